@@ -1,0 +1,55 @@
+"""What every benchmark shares. A benchmark is a module here whose `rows()` yields `Row`s."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One measurement beside its peer's. The ratio is peer / ours, so more is better; `target` is its least value."""
+
+    workload: str
+    ours: float
+    peer_name: str
+    peer: float
+    unit: str
+    target: float | None = None
+
+    @property
+    def ratio(self):
+        return self.peer / self.ours
+
+
+def best_seconds(work, repeats=5, clock=time.process_time):
+    """The least time that `work()` takes, after a warm-up call."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = clock()
+        work()
+        times.append(clock() - start)
+    return min(times)
+
+
+def run_peer(script, requirements, *arguments):
+    """Runs bench/peers/<script>.py in an environment of its own, and returns the JSON on its last line.
+
+    For peers whose pins conflict with ours.
+    """
+    environment = ROOT / f".venv-{script}"
+    python = environment / "bin" / "python"
+    if not (environment / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        (environment / "ready").touch()
+    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+    command = [python, ROOT / "bench" / "peers" / f"{script}.py", *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | one_thread)
+    return json.loads(output.stdout.splitlines()[-1])
