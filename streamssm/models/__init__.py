@@ -1,0 +1,1 @@
+"""Model descriptions: values, components, observation families and their composition."""

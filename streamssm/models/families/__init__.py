@@ -1,0 +1,1 @@
+"""Observation families: how y depends on the signal."""

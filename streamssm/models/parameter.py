@@ -1,0 +1,179 @@
+"""One declared value of a model, with its shape and constraint."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import ModelError
+from streamssm.models import priors, transforms
+from streamssm.models.constraints import REAL, Constraint
+from streamssm.models.values import Free, Input, numbers, show
+
+_PRIOR_ROUNDS = 1_000
+
+
+def as_value(given: Any) -> Any:
+    """`given` as an Input, a Free, or something to be read as numbers."""
+    if isinstance(given, list | tuple) and len(given) == 1:
+        only = given[0]
+        if isinstance(only, Free | Input) or priors.is_prior(only):
+            given = only
+    if given is None:
+        return Free()
+    return Free(prior=given) if priors.is_prior(given) else given
+
+
+def shape_of(given: Any, what: str) -> tuple[int, ...] | None:
+    """The shape that a value states for itself, if it does."""
+    given = as_value(given)
+    if isinstance(given, Input):
+        return None
+    if not isinstance(given, Free):
+        return numbers(given, what).shape
+    for evidence in (given.value, given.mask):
+        if evidence is not None:
+            return np.shape(evidence)
+    return (priors.prior_shape(given.prior) or None) if given.prior is not None else None
+
+
+def same_but_for_ones(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Whether one shape only lacks axes of length 1 that the other has, so that reshaping cannot misread it."""
+    return first == second or (len(first) != len(second) and _long_axes(first) == _long_axes(second))
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+class Parameter:
+    """A fixed number or array, an unknown (`free`), or a value read from the inputs (`input`).
+
+    `value` is the current value or None. An unknown one has a `transform` to the unconstrained scale.
+    """
+
+    def __init__(
+        self, name: str, given: Any, constraint: Constraint = REAL, shape: tuple[int, ...] | None = None
+    ) -> None:
+        given = as_value(given)
+        self.name = name
+        self.constraint = constraint
+        self.shape = shape if shape is not None else shape_of(given, name) or ()
+        self.input = given.name if isinstance(given, Input) else None
+        self.free = given if isinstance(given, Free) else None
+        value = None if self.input else self.free.value if self.free else given
+        self.value = None if value is None else self._checked(value)
+        if self.free:
+            self.transform = self._choose_transform(self.free)
+
+    @property
+    def prior(self) -> Any:
+        return self.free.prior if self.free else None
+
+    @property
+    def current(self) -> Any:
+        """The value as users see it: a float, an array or None."""
+        return float(self.value) if self.value is not None and not self.shape else self.value
+
+    def given_with(self, value: Any) -> Any:
+        """What to declare instead, for a new value: an unknown stays unknown."""
+        if self.free and value is not None and not isinstance(as_value(value), Free | Input):
+            return replace(self.free, value=self._shaped(numbers(value, self.name)))
+        return value
+
+    def log_prior(self, values: Array) -> Array:
+        """The prior's log density at `values` (shape + (n,)), not renormalised for the constraint; 0 without one."""
+        if self.prior is None:
+            return np.zeros(values.shape[-1])
+        return priors.log_density(self.prior, values, self.transform.entries)
+
+    def sample_prior(self, n: int, rng: np.random.Generator) -> Array:
+        """`n` draws from the prior cut to the constraint, of shape `shape + (n,)`."""
+        kept, count = [], 0
+        for _ in range(_PRIOR_ROUNDS):
+            draws = priors.draw(self.prior, self.shape, max(n, 100), rng)
+            if not priors.is_joint(self.prior):
+                draws = np.where(self.transform.entries[..., None], draws, self.transform.base[..., None])
+            kept.append(draws[..., np.isfinite(self.transform.unconstrain(draws)).all(axis=0)])
+            count += kept[-1].shape[-1]
+            if count >= n:
+                return np.ascontiguousarray(np.concatenate(kept, axis=-1)[..., :n])
+        raise ModelError(f"the prior of {self.name}, {show(self.prior)}, puts almost no mass on its allowed values")
+
+    def _shaped(self, array: Array, what: str = "") -> Array:
+        if not same_but_for_ones(array.shape, self.shape):
+            raise ModelError(f"{what}{self.name} has shape {array.shape}, but the model needs {self.shape}")
+        return array.reshape(self.shape)
+
+    def _checked(self, value: Any) -> Array:
+        array = self._shaped(numbers(value, self.name))
+        if array.size and not self.constraint.allows(array[..., None])[0]:
+            raise ModelError(f"{self.name} must be {self.constraint}, not {show(array)}")
+        if self.constraint.kind == "covariance":
+            return numbers((array + array.T) / 2, self.name)
+        return array
+
+    def _choose_transform(self, free: Free) -> transforms.Transform:
+        entries = np.ones(self.shape, bool) if free.mask is None else self._shaped(free.mask, "the mask of ")
+        if free.structure == "diagonal" and len(self.shape) == 2:
+            entries = entries & np.eye(*self.shape, dtype=bool)
+        base = np.zeros(self.shape) if self.value is None else self.value
+        if not entries.any():
+            raise ModelError(f"the mask of {self.name} leaves nothing unknown; give a plain value instead")
+        low, high = self._limits(free)
+        kind = self.constraint.kind
+        if kind == "covariance":
+            self._check_blocks(entries, base)
+            if np.count_nonzero(entries) == np.count_nonzero(np.diagonal(entries)):
+                return self._box(entries, base, np.maximum(low, 0), high)
+        if kind in ("covariance", "simplex"):
+            if free.bounds is not None or (free.prior is not None and not priors.is_joint(free.prior)):
+                takes = "an invwishart or wishart" if kind == "covariance" else "a dirichlet"
+                raise ModelError(f"{self.name} is {self.constraint}: it takes no bounds, and only {takes} prior")
+            return (transforms.Covariance if kind == "covariance" else transforms.Simplex)(entries, base)
+        if kind in ("stationary", "invertible") and free.bounds is None:
+            if base.size == 1:
+                return self._box(entries, base, np.maximum(low, -1), np.minimum(high, 1))
+            if entries.all():
+                return transforms.Stationary(base, 1.0 if kind == "stationary" else -1.0)
+        return self._box(entries, base, low, high)
+
+    def _limits(self, free: Free) -> tuple[Array, Array]:
+        """The constraint's limits, cut to the bounds and to the prior's support."""
+        low, high = free._limits()
+        limit_shapes = [low.shape, high.shape]
+        if free.prior is not None and not priors.is_joint(free.prior):
+            limit_shapes.append(priors.prior_shape(free.prior))
+        elif free.prior is not None:
+            shape = priors.prior_shape(free.prior)
+            if shape != self.shape[-len(shape) :] and not same_but_for_ones(shape, self.shape):
+                raise ModelError(f"the prior of {self.name} has shape {shape}, but the model needs {self.shape}")
+        for shape in limit_shapes:
+            if shape and shape != self.shape[-len(shape) :]:
+                raise ModelError(f"the bounds or prior of {self.name} have shape {shape}, not {self.shape}")
+        if len(limit_shapes) == 3:
+            support = free.prior.support()
+            if np.isnan(support).any():
+                raise ModelError(f"the prior of {self.name}, {show(free.prior)}, has invalid arguments")
+            low, high = np.maximum(low, support[0]), np.minimum(high, support[1])
+        return np.maximum(low, self.constraint.low), np.minimum(high, self.constraint.high)
+
+    def _box(self, entries: Array, base: Array, low: Array, high: Array) -> transforms.Box:
+        box = transforms.Box(entries, base, low, high)
+        if (box.low >= box.high).any():
+            raise ModelError(f"the bounds or prior of {self.name} leave it no value: it must be {self.constraint}")
+        if self.value is not None and ((base[entries] < box.low) | (base[entries] > box.high)).any():
+            raise ModelError(
+                f"the value of {self.name}, {show(base)}, lies outside its range from {show(box.low)} to "
+                f"{show(box.high)}; change it, or its bounds"
+            )
+        return box
+
+    def _check_blocks(self, entries: Array, base: Array) -> None:
+        inside = np.diagonal(entries)
+        closed = np.array_equal(entries, entries.T) and np.array_equal(entries @ entries, entries)
+        if not closed or base[(inside[:, None] | inside[None, :]) & ~entries].any():
+            raise ModelError(
+                f"the unknown entries of {self.name} must form square blocks on the diagonal, with zeros beside them"
+            )

@@ -1,0 +1,82 @@
+"""Frozen scipy.stats distributions as priors. scipy.stats is slow to import, so it is only recognised here."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import ModelError
+
+# The multivariate priors, and the attributes that rebuild each.
+JOINT_PRIORS = {
+    "multivariate_normal": ("mean", "cov"),
+    "invwishart": ("df", "scale"),
+    "wishart": ("df", "scale"),
+    "dirichlet": ("alpha",),
+}
+
+
+def is_prior(value: Any) -> bool:
+    kind = type(value)
+    return kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen")
+
+
+def is_joint(prior: Any) -> bool:
+    """Whether the prior describes a whole array, not each entry on its own."""
+    return not hasattr(prior, "dist")
+
+
+def prior_arguments(prior: Any) -> tuple[str, dict[str, Any]]:
+    """The distribution's name in scipy.stats, and all of its arguments by keyword."""
+    if is_joint(prior):
+        name = type(prior).__name__.removesuffix("_frozen")
+        if name not in JOINT_PRIORS:
+            raise ModelError(f"{name} is not a supported prior; the multivariate ones are {', '.join(JOINT_PRIORS)}")
+        return name, {key: getattr(prior, key) for key in JOINT_PRIORS[name]}
+    if not hasattr(prior.dist, "pdf"):
+        raise ModelError(f"a prior must be continuous, and {prior.dist.name} is not")
+    keys = [*(prior.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(keys, prior.args, strict=False)) | prior.kwds
+    return prior.dist.name, {key: given[key] for key in keys}
+
+
+def make_prior(name: str, arguments: dict[str, Any]) -> Any:
+    """The reverse of `prior_arguments`."""
+    from scipy import stats
+
+    family = getattr(stats, name, None)
+    if name not in JOINT_PRIORS and not isinstance(family, stats.rv_continuous):
+        raise ModelError(f"{name!r} is not a continuous distribution of scipy.stats")
+    return getattr(stats, name)(**arguments)
+
+
+def describe_prior(prior: Any) -> str:
+    name, arguments = prior_arguments(prior)
+    return f"{name}({', '.join(f'{key}={np.asarray(value).tolist()}' for key, value in arguments.items())})"
+
+
+def prior_shape(prior: Any) -> tuple[int, ...]:
+    """The shape of one draw."""
+    name, arguments = prior_arguments(prior)
+    if is_joint(prior):
+        return np.shape(np.atleast_2d(arguments["scale"]) if "wishart" in name else next(iter(arguments.values())))
+    return np.broadcast_shapes(*map(np.shape, arguments.values()))
+
+
+def log_density(prior: Any, values: Array, free: Array) -> Array:
+    """The log density of `values` (shape + (n,)), over the `free` entries; shape (n,)."""
+    n = values.shape[-1]
+    if not is_joint(prior):
+        return prior.logpdf(np.moveaxis(values, -1, 0))[:, free].reshape(n, -1).sum(axis=1)
+    name, shape = prior_arguments(prior)[0], prior_shape(prior)
+    blocks = values.reshape(-1, *shape, n)  # a dirichlet applies to each row of a matrix
+    return sum(np.reshape(prior.logpdf(block.T if name == "multivariate_normal" else block), n) for block in blocks)
+
+
+def draw(prior: Any, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:
+    """`n` draws, of shape `shape + (n,)`."""
+    if is_joint(prior):
+        size: Any = n * int(np.prod(shape)) // int(np.prod(prior_shape(prior)))
+    else:
+        size = (n, *shape)
+    return np.moveaxis(np.reshape(prior.rvs(size=size, random_state=rng), (n, *shape)), 0, -1)

@@ -1,0 +1,113 @@
+"""The values that a model can hold besides plain numbers."""
+
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import ModelError
+from streamssm.models.priors import describe_prior, is_prior
+
+
+def numbers(value: Any, what: str) -> Array:
+    """A read-only float copy of `value`, which must be finite."""
+    try:
+        if np.asarray(value).dtype.kind not in "biuf":
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        hint = ""
+        if isinstance(value, list | tuple):
+            hint = "; for an array that is partly unknown use Free(value, mask=...), and one prior for all of it"
+        raise ModelError(f"{what} must be a number or an array of numbers, not {value!r}{hint}") from None
+    if not np.isfinite(array).all():
+        raise ModelError(f"{what} must be finite, not {array.tolist()}")
+    array.flags.writeable = False
+    return array
+
+
+def whole_number(value: Any, what: str, least: int = 0, error: type[ValueError] = ModelError) -> int:
+    """`value` as an int of at least `least`."""
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (is_number and least <= value < 2**63 and value == int(value)):
+        raise error(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def show(value: Any) -> str:
+    """A value as it would be typed."""
+    if isinstance(value, np.ndarray | np.generic):
+        return repr(value.tolist())
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))}{',' * (len(value) == 1)})"
+    return describe_prior(value) if is_prior(value) else repr(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Free:
+    """An unknown value, to be fitted or learnt.
+
+    `value` is the current estimate. `bounds` is (low, high), with None for an open end; on AR and MA coefficients it
+    replaces the stationary region. `prior` is a frozen `scipy.stats` distribution. A covariance matrix has
+    `structure` "full" or "diagonal". `mask` marks the unknown entries of an array; the rest stay at `value`.
+
+    >>> Free(0.5, bounds=(0, 1))
+    Free(0.5, bounds=(0, 1))
+    """
+
+    value: Any = None
+    _: KW_ONLY
+    bounds: Any = None
+    prior: Any = None
+    structure: str = "full"
+    mask: Any = None
+
+    def __post_init__(self) -> None:
+        if self.value is not None:
+            value = numbers(self.value, "the value of Free")
+            object.__setattr__(self, "value", value if value.ndim else float(value))
+        if self.mask is not None:
+            object.__setattr__(self, "mask", numbers(self.mask, "the mask of Free") != 0)
+        if self.structure not in ("full", "diagonal"):
+            raise ModelError(f"structure must be 'full' or 'diagonal', not {self.structure!r}")
+        if self.prior is not None and not is_prior(self.prior):
+            raise ModelError(f"a prior must be a frozen scipy.stats distribution, not {self.prior!r}")
+        if self.bounds is not None:
+            try:
+                low, high = self._limits()
+                ordered = bool(np.all(low < high))
+            except (TypeError, ValueError):
+                ordered = False
+            if not ordered:
+                raise ModelError(f"bounds must be (low, high) with low < high, not {self.bounds!r}")
+            object.__setattr__(self, "bounds", tuple(self.bounds))
+
+    def _limits(self) -> tuple[Array, Array]:
+        low, high = (None, None) if self.bounds is None else self.bounds
+        return np.asarray(-np.inf if low is None else low, float), np.asarray(np.inf if high is None else high, float)
+
+    def __repr__(self) -> str:
+        settings = [(field.name, getattr(self, field.name)) for field in fields(self)]
+        given = [(name, value) for name, value in settings if value is not None and not _is_full(value)]
+        return (
+            f"Free({', '.join(show(value) if name == 'value' else f'{name}={show(value)}' for name, value in given)})"
+        )
+
+
+def _is_full(value: Any) -> bool:
+    return isinstance(value, str) and value == "full"
+
+
+@dataclass(frozen=True, repr=False)
+class Input:
+    """A value that arrives with each observation, as `inputs[name]`."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise ModelError(f"an Input needs a name, not {self.name!r}")
+
+    def __repr__(self) -> str:
+        return f"Input({self.name!r})"
