@@ -1,0 +1,19 @@
+"""The sequential Monte Carlo engine: arrays in, arrays out. A cloud has shape (dim, n), one row for each state."""
+
+from ._arrays import ess, exp, log, log1p, moments, normalize, quantile, resample
+from ._generator import Generator
+from ._threads import get_threads, set_threads
+
+__all__ = [
+    "Generator",
+    "ess",
+    "exp",
+    "get_threads",
+    "log",
+    "log1p",
+    "moments",
+    "normalize",
+    "quantile",
+    "resample",
+    "set_threads",
+]

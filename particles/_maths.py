@@ -1,0 +1,188 @@
+"""Elementary functions for use inside kernels.
+
+They have no branch, table or library call, so that a loop over them compiles to vector instructions.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from ._jit import inline, long_kernel
+
+LOG_2PI = math.log(2 * math.pi)
+_LOG2_E = 1 / math.log(2)
+# log 2 in two parts; the first has trailing zeros, so that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# Adding this to a small float rounds it, and leaves it plus the exponent bias in the low bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_SMALLEST_NORMAL = 2.0**-1022
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_EXP_EVEN = tuple(1 / math.factorial(k) for k in range(12, 1, -2))
+_EXP_ODD = tuple(1 / math.factorial(k) for k in range(13, 2, -2))
+_ATANH_EVEN = tuple(2 / k for k in range(19, 2, -4))
+_ATANH_ODD = tuple(2 / k for k in range(21, 4, -4))
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+
+def at(value: Any, i: int) -> Any:
+    """Particle i's value of a parameter that is either one float or an array with an entry for each particle."""
+    return value if np.ndim(value) == 0 else value[i]
+
+
+@overload(at, jit_options={"forceinline": True})
+def _compile_at(value, i):  # type: ignore[no-untyped-def]
+    if isinstance(value, types.Array):
+        return lambda value, i: value[np.uint64(i)]
+    return lambda value, i: value
+
+
+@inline
+def to_bits(x: float) -> Any:
+    return np.float64(x).view(np.int64)
+
+
+@inline
+def from_bits(bits: Any) -> Any:
+    return np.int64(bits).view(np.float64)
+
+
+@inline
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Horner's rule, from the highest power down."""
+    value = coefficients[0]
+    for k in range(1, len(coefficients)):
+        value = value * x + coefficients[k]
+    return value
+
+
+@inline
+def _small_expm1(r: float) -> float:
+    """exp(r) - 1 for |r| <= log(2) / 2. Even and odd powers are summed apart, which halves the chain of latencies."""
+    square = r * r
+    return r + square * (polynomial(_EXP_EVEN, square) + r * polynomial(_EXP_ODD, square))
+
+
+@inline
+def _power_of_two(k: float) -> float:
+    """2 ** round(k), for k from -1022 to 1023."""
+    return from_bits(to_bits(k + _ROUNDER) << 52)
+
+
+@inline
+def exp_in_range(x: float) -> float:
+    """exp(x) for |x| < 708, or NaN."""
+    k = np.rint(x * _LOG2_E)
+    scale = _power_of_two(k)
+    return scale + scale * _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)
+
+
+@inline
+def exp(x: float) -> float:
+    x = -746.0 if x < -746.0 else x
+    x = 710.0 if x > 710.0 else x
+    k = np.rint(x * _LOG2_E)
+    half = np.rint(0.5 * k)
+    # Scaling in two steps overflows, and underflows gradually, just where the true value does.
+    scale = _power_of_two(half)
+    return (scale + scale * _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)) * _power_of_two(k - half)
+
+
+@inline
+def expm1(x: float) -> float:
+    small, large = _small_expm1(x), exp(x) - 1.0
+    return small if abs(x) < 0.34 else large
+
+
+@inline
+def _scaled_log(x: float, exponent: float) -> float:
+    """log(x * 2 ** exponent) for a positive normal x, by log(1 + f) = 2 atanh(f / (2 + f))."""
+    k = (to_bits(x) - _ROOT_HALF_BITS) >> 52
+    f = from_bits(to_bits(x) - (k << 52)) - 1.0
+    exponent += np.int32(k)  # AVX2 converts only 32-bit integers
+    s = f / (2.0 + f)
+    z = s * s
+    tail = z * (polynomial(_ATANH_EVEN, z * z) + z * polynomial(_ATANH_ODD, z * z))
+    return exponent * _LN2_HIGH + (f - (s * (f - tail) - exponent * _LN2_LOW))
+
+
+@inline
+def log_in_range(x: float) -> float:
+    """log(x) for a positive, finite x that is not subnormal."""
+    return _scaled_log(x, -0.0)
+
+
+@inline
+def log(x: float) -> float:
+    subnormal = x < _SMALLEST_NORMAL
+    value = _scaled_log(x * (2.0**54 if subnormal else 1.0), -54.0 if subnormal else 0.0)
+    value = value if x < np.inf else x
+    value = -np.inf if x == 0.0 else value
+    return np.nan if x < 0.0 else value
+
+
+@inline
+def log1p(x: float) -> float:
+    rounded = 1.0 + x
+    lost = (x - (rounded - 1.0)) / rounded
+    value = log(rounded) + (lost if abs(lost) < 1.0 else 0.0)
+    return x if rounded == 1.0 else value
+
+
+@inline
+def softplus(x: float) -> tuple[float, float, float]:
+    """log(1 + exp(x)), then its derivative p = 1 / (1 + exp(-x)), and 1 - p."""
+    small = exp(-abs(x))
+    rounded = 1.0 + small
+    larger = 1.0 / rounded
+    smaller = small * larger
+    value = (0.0 if x < 0.0 else x) + (log_in_range(rounded) + (small - (rounded - 1.0)) * larger)
+    return value, (smaller if x < 0.0 else larger), (larger if x < 0.0 else smaller)
+
+
+@inline
+def stirling_error(x: float) -> float:
+    """log Gamma(x) - ((x - 1/2) log x - x + log(2 pi) / 2), for x > 0.
+
+    Densities written with it keep their digits at counts and shapes where differences of log Gamma lose them all.
+    """
+    small = x < 10.0
+    z = x + 10.0 if small else x
+    inverse = 1.0 / z
+    series = inverse * polynomial(_STIRLING, inverse * inverse)
+    u = x * (x + 9.0)  # x (x + 1) ... (x + 9), with its factors paired from both ends
+    rising = u * (u + 8.0) * (u + 14.0) * (u + 18.0) * (u + 20.0)
+    shift = (z - 0.5) * log_in_range(z) - (x - 0.5) * log(x) - 10.0 - log(rising)
+    return series + (shift if small else 0.0)
+
+
+@inline
+def log_rising(a: float, k: float) -> float:
+    """log(Gamma(a + k) / (Gamma(a) a ** k)), which tends to 0 as a grows."""
+    return (a + k - 0.5) * log1p(k / a) - k + stirling_error(a + k) - stirling_error(a)
+
+
+@inline
+def log_gamma(x: float) -> float:
+    return (x - 0.5) * log(x) - x + 0.5 * LOG_2PI + stirling_error(x)
+
+
+@long_kernel
+def fill_exp(x: Any, out: Any) -> None:
+    for i in range(out.size):
+        out[i] = exp(x[i])
+
+
+@long_kernel
+def fill_log(x: Any, out: Any) -> None:
+    for i in range(out.size):
+        out[i] = log(x[i])
+
+
+@long_kernel
+def fill_log1p(x: Any, out: Any) -> None:
+    for i in range(out.size):
+        out[i] = log1p(x[i])

@@ -1,0 +1,137 @@
+"""Resampling schemes (Douc, Cappé and Moulines 2005).
+
+Each takes weights that sum to 1 up to rounding, a stream's key, and an int32 array that it fills with ancestors in
+ascending order. None searches: where parent i's offspring end, it writes i + 1, and a running maximum fills the rest.
+The last parent with any weight takes whatever rounding leaves over, so a zero weight is never chosen.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ._jit import inline, long_kernel
+from ._maths import log_in_range
+from ._random import open_stream, uniform_at
+
+
+@inline
+def _begin(weights: Any, ancestors: Any) -> int:
+    """Clears the marks, and returns the last parent that has any weight."""
+    for j in range(ancestors.size):
+        ancestors[j] = 0
+    last = weights.size - 1
+    while last > 0 and not weights[last] > 0.0:
+        last -= 1
+    return last
+
+
+@inline
+def _mark(ancestors: Any, end: int, parent: int) -> None:
+    if end < ancestors.size:
+        ancestors[np.uint64(end)] = parent + 1
+
+
+@inline
+def _fill_between_marks(ancestors: Any) -> None:
+    parent = np.int32(0)
+    for j in range(ancestors.size):
+        parent = max(parent, ancestors[j])
+        ancestors[j] = parent
+
+
+@inline
+def systematic_from(weights: Any, offset: float, ancestors: Any) -> None:
+    position = offset
+    for i in range(_begin(weights, ancestors)):
+        position += weights[i] * ancestors.size
+        _mark(ancestors, int(position), i)
+    _fill_between_marks(ancestors)
+
+
+@long_kernel
+def systematic(weights: Any, key: int, ancestors: Any) -> None:
+    systematic_from(weights, uniform_at(open_stream(key, 0), 0), ancestors)
+
+
+@long_kernel
+def stratified(weights: Any, key: int, ancestors: Any) -> None:
+    stream, position = open_stream(key, 0), 0.0
+    for i in range(_begin(weights, ancestors)):
+        position += weights[i] * ancestors.size
+        stratum = int(position)
+        _mark(ancestors, stratum + (uniform_at(stream, stratum) < position - stratum), i)
+    _fill_between_marks(ancestors)
+
+
+@long_kernel
+def _sorted_uniforms(count: int, key: int) -> tuple[Any, float]:
+    """Ordered uniforms on (0, length) as sums of exponentials, then four infinities; and that length."""
+    stream, points = open_stream(key, 0), np.empty(count + 4)
+    for j in range(count + 1):
+        points[j] = -log_in_range(uniform_at(stream, j))
+    length = 0.0
+    for j in range(count + 1):
+        length += points[j]
+        points[j] = length
+    for j in range(count, count + 4):
+        points[j] = np.inf
+    return points, length
+
+
+@inline
+def _passed(points: Any, count: int, position: float) -> int:
+    """How many points lie below `position`, given that `count` do. Four at a time, the branch is predictable."""
+    while True:
+        ahead = 0
+        for j in range(4):
+            ahead += points[np.uint64(count + j)] < position
+        count += ahead
+        if ahead < 4:
+            return count
+
+
+@long_kernel
+def multinomial(weights: Any, key: int, ancestors: Any) -> None:
+    points, length = _sorted_uniforms(ancestors.size, key)
+    position, drawn = 0.0, 0
+    for i in range(_begin(weights, ancestors)):
+        position += weights[i] * length
+        drawn = _passed(points, drawn, position)
+        _mark(ancestors, drawn, i)
+    _fill_between_marks(ancestors)
+
+
+@inline
+def _whole_offspring(expected: float) -> int:
+    """Rounds down, but not a count that is whole up to rounding: equal weights must give one offspring each."""
+    return int(expected * (1.0 + 2.0**-48))
+
+
+@long_kernel
+def residual(weights: Any, key: int, ancestors: Any) -> None:
+    left = ancestors.size
+    for i in range(weights.size):
+        left -= _whole_offspring(weights[i] * ancestors.size)
+    points, length = _sorted_uniforms(max(left, 0), key)
+    scale = length / max(left, 1)
+    position, kept, drawn = 0.0, 0, 0
+    for i in range(_begin(weights, ancestors)):
+        expected = weights[i] * ancestors.size
+        whole = _whole_offspring(expected)
+        kept += whole
+        position += (expected - whole) * scale
+        drawn = _passed(points, drawn, position)
+        _mark(ancestors, kept + drawn, i)
+    _fill_between_marks(ancestors)
+
+
+SCHEMES = {"systematic": systematic, "stratified": stratified, "residual": residual, "multinomial": multinomial}
+
+
+@long_kernel
+def gather(state: Any, ancestors: Any, out: Any) -> None:
+    """out[:, j] = state[:, ancestors[j]]"""
+    for k in range(state.shape[0]):
+        source, target = state[k], out[k]
+        for j in range(ancestors.size):
+            target[j] = source[np.uint32(ancestors[j])]

@@ -1,0 +1,117 @@
+"""Shares a large cloud between threads.
+
+Work is cut only at multiples of `BLOCK`, and sums are kept block by block, so no result depends on the thread count.
+Numba's own threading layers are not used: without TBB each is unsafe either after a fork or under Python threads.
+"""
+
+import operator
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from queue import SimpleQueue
+
+import numba
+from numba.np.ufunc import parallel
+
+BLOCK = 1024
+# Waking a thread costs as much as moving some thousands of particles.
+_LEAST_SHARE = 16 * BLOCK
+# Bounds the temporary arrays of a piece of work.
+_LARGEST_PIECE = 64 * BLOCK
+
+Work = Callable[[int, int], object]
+_chosen: int | None = None
+
+
+def set_threads(count: int | None) -> None:
+    """Sets how many threads a large cloud may use, for the whole process. Results are the same for any count.
+
+    `None` restores the default, which follows `numba.set_num_threads`, else the environment variable
+    `NUMBA_NUM_THREADS`, else the number of cores.
+    """
+    global _chosen
+    if count is not None and operator.index(count) < 1:
+        raise ValueError(f"the thread count must be at least 1, not {count}")
+    _chosen = count
+
+
+def get_threads() -> int:
+    """How many threads a large cloud may use; see `set_threads`."""
+    if _chosen is not None:
+        return _chosen
+    # Asking Numba would start its threading layer; if that is not running, nobody has set a count there.
+    if getattr(parallel, "_is_initialized", False):
+        return numba.get_num_threads()
+    return numba.config.NUMBA_NUM_THREADS
+
+
+class _Job:
+    """Pieces that any thread may take, so that the caller never waits for a worker that is busy elsewhere."""
+
+    def __init__(self, work: Work, pieces: list[tuple[int, int]]) -> None:
+        self.work = work
+        self.pieces = deque(pieces)
+        self.outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+
+    def take_pieces(self) -> None:
+        while True:
+            try:
+                piece = self.pieces.popleft()
+            except IndexError:
+                return
+            try:
+                self.work(*piece)
+            except BaseException as error:  # raised by the caller, once no thread is writing any more
+                self.outcomes.put(error)
+            else:
+                self.outcomes.put(None)
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.size = 0
+        self.lock = threading.Lock()
+
+    def offer(self, job: _Job, workers: int) -> None:
+        if self.size < workers:
+            with self.lock:
+                while self.size < workers:
+                    threading.Thread(target=self.serve, name="streamssm", daemon=True).start()
+                    self.size += 1
+        for _ in range(workers):
+            self.jobs.put(job)
+
+    def serve(self) -> None:
+        while True:
+            self.jobs.get().take_pieces()
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)
+
+
+def share(work: Work, n: int, threaded: bool = True) -> None:
+    """Calls `work(start, stop)` on pieces that cover range(n). It should spend its time in kernels without the GIL."""
+    if n < 2 * _LEAST_SHARE:
+        work(0, n)
+        return
+    threads = min(get_threads(), n // _LEAST_SHARE) if threaded else 1
+    count = threads * -(-n // (threads * _LARGEST_PIECE))
+    size = BLOCK * -(-n // (count * BLOCK))
+    pieces = [(start, min(start + size, n)) for start in range(0, n, size)]
+    if threads == 1:
+        for piece in pieces:
+            work(*piece)
+        return
+    job = _Job(work, pieces)
+    _pool.offer(job, threads - 1)
+    job.take_pieces()
+    for error in [job.outcomes.get() for _ in pieces]:
+        if error is not None:
+            raise error

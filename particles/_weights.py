@@ -1,0 +1,144 @@
+"""Log weights to weights, sums and moments, block by block."""
+
+from typing import Any
+
+import numpy as np
+
+from ._jit import inline, kernel, long_kernel, reduction
+from ._maths import exp, exp_in_range, from_bits, to_bits
+from ._threads import BLOCK
+
+# The columns of a table of sums, which has a row for each block and a last row for the whole cloud.
+PEAK, TOTAL, SQUARES, MEAN = 0, 1, 2, 3
+# Next to a weight of 1 this adds nothing to a sum, and its square is not subnormal, which would be slow.
+_NEGLIGIBLE = -300.0
+_MAGNITUDE = 2**63 - 1
+
+
+def new_sums(n: int, dim: int) -> Any:
+    return np.zeros((-(-n // BLOCK) + 1, MEAN + dim))
+
+
+@inline
+def _ordered(bits: Any) -> Any:
+    """Maps a float's bits to an integer of the same rank, and back. Only an integer maximum vectorises."""
+    return bits ^ ((bits >> 63) & _MAGNITUDE)
+
+
+@inline
+def _peak(values: Any) -> float:
+    best = -_MAGNITUDE
+    for i in range(values.size):
+        best = max(best, _ordered(to_bits(values[i])))
+    return from_bits(_ordered(best))
+
+
+@reduction
+def _total_and_squares(weights: Any) -> tuple[float, float]:
+    total = squares = 0.0
+    for i in range(weights.size):
+        total += weights[i]
+        squares += weights[i] * weights[i]
+    return total, squares
+
+
+@reduction
+def _weighted_sum(weights: Any, values: Any) -> float:
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * (values[i] if weights[i] > 0.0 else 0.0)  # a dead particle may be NaN
+    return total
+
+
+@long_kernel
+def sum_blocks(
+    log_weights: Any, carried: Any, carried_peak: float, state: Any, sums: Any, start: int, stop: int
+) -> None:
+    """Adds `carried - carried_peak` to the log weights, unless `carried` is empty, and fills these rows of `sums`.
+
+    Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads.
+    """
+    scratch = np.empty(BLOCK)
+    for first in range(start, stop, BLOCK):
+        last = min(first + BLOCK, stop)
+        block, weights, row = log_weights[first:last], scratch[: last - first], first // BLOCK
+        earlier = carried[first:last]
+        for i in range(earlier.size):
+            block[i] += earlier[i] - carried_peak
+        peak = _peak(block)
+        shift = 0.0 if peak == -np.inf else peak
+        for i in range(block.size):
+            relative = block[i] - shift
+            weight = exp_in_range(relative)
+            weights[i] = 0.0 if relative < _NEGLIGIBLE else weight
+        sums[row, PEAK] = peak
+        sums[row, TOTAL], sums[row, SQUARES] = _total_and_squares(weights)
+        for k in range(state.shape[0]):
+            sums[row, MEAN + k] = _weighted_sum(weights, state[k, first:last])
+
+
+@kernel
+def join_blocks(sums: Any) -> tuple[float, float, float]:
+    """Returns the largest log weight, the sum of the weights over the largest, and the effective sample size.
+
+    The mean goes to the last row. The sum is 0 if every weight is, and NaN if a log weight is NaN or +inf.
+    """
+    blocks = sums.shape[0] - 1
+    peak = -np.inf
+    for row in range(blocks):
+        peak = max(peak, sums[row, PEAK])
+    total = squares = 0.0
+    for k in range(MEAN, sums.shape[1]):
+        sums[blocks, k] = 0.0
+    for row in range(blocks):
+        scale = 1.0 if sums[row, PEAK] == peak else np.exp(sums[row, PEAK] - peak)
+        total += scale * sums[row, TOTAL]
+        squares += scale * scale * sums[row, SQUARES]
+        for k in range(MEAN, sums.shape[1]):
+            sums[blocks, k] += scale * sums[row, k]
+    for k in range(MEAN, sums.shape[1]):
+        sums[blocks, k] /= total
+    return peak, total, total * total / squares
+
+
+@long_kernel
+def fill_weights(log_weights: Any, peak: float, total: float, out: Any) -> None:
+    """Weights that sum to 1, given what `join_blocks` returned."""
+    scale = 1.0 / total
+    for i in range(out.size):
+        out[i] = scale * exp(log_weights[i] - peak)
+
+
+@reduction
+def fill_mean(state: Any, weights: Any, out: Any) -> None:
+    for k in range(out.size):
+        out[k] = _weighted_sum(weights, state[k])
+
+
+@reduction
+def _centred_product(weights: Any, first: Any, first_mean: float, second: Any, second_mean: float) -> float:
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * (
+            _deviation(first[i], first_mean) * _deviation(second[i], second_mean) if weights[i] > 0.0 else 0.0
+        )
+    return total
+
+
+@inline
+def _deviation(value: float, mean: float) -> float:
+    """Compiled apart from the sum, whose licence to reorder would let it multiply out a large mean."""
+    return value - mean
+
+
+@long_kernel
+def add_cov(state: Any, weights: Any, mean: Any, diagonal: bool, out: Any) -> None:
+    """Adds the covariance, or its diagonal alone, to the square matrix `out`. The weights sum to 1."""
+    for first in range(0, weights.size, BLOCK):
+        last = min(first + BLOCK, weights.size)
+        for j in range(mean.size):
+            for k in range(j if diagonal else 0, j + 1):
+                out[j, k] += _centred_product(
+                    weights[first:last], state[j, first:last], mean[j], state[k, first:last], mean[k]
+                )
+                out[k, j] = out[j, k]
