@@ -98,6 +98,16 @@ def expm1(x: float) -> float:
 
 
 @inline
+def exp_and_expm1(x: float) -> tuple[float, float]:
+    """Both for the price of one, with x held within ±708, so that they stay finite."""
+    x = -708.0 if x < -708.0 else x
+    x = 708.0 if x > 708.0 else x
+    k = np.rint(x * _LOG2_E)
+    scale, small = _power_of_two(k), _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)
+    return scale + scale * small, (scale - 1.0) + scale * small
+
+
+@inline
 def _scaled_log(x: float, exponent: float) -> float:
     """log(x * 2 ** exponent) for a positive normal x, by log(1 + f) = 2 atanh(f / (2 + f))."""
     k = (to_bits(x) - _ROOT_HALF_BITS) >> 52

@@ -1,20 +1,45 @@
 """The base of every observation family."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
+from streamssm.models.families import numerical
 from streamssm.models.part import Part
+
+
+class Derivatives(NamedTuple):
+    """Of log p(y | signal) in the signal: `slope` is (signal_dim, n), the others (signal_dim, signal_dim, n).
+
+    `curvature` is never negative, so a Newton step `slope / curvature` always points uphill. It is `-hessian` for a
+    log-concave family. It may be as good as 0 beside a slope that is not, as for a return of exactly 0.
+    """
+
+    slope: Array
+    hessian: Array
+    curvature: Array
 
 
 class Family(Part, ABC):
     """How an observation depends on the signal.
 
     In every method `signal` is (signal_dim, n), `y` is (obs_dim, 1 or n), and `p[argument]` has a last axis of length
-    1 or n. The n are particles, draws or rows.
+    1 or n. The n are particles, draws or rows. A new family needs only `log_density` and `sample`; the other methods
+    then work numerically, and can be replaced by exact ones. Set `discrete = True` if y takes whole values.
+
+    >>> class Laplace(Family):
+    ...     def __init__(self, scale=None):
+    ...         super().__init__()
+    ...         self.declare("scale", scale)
+    ...     def log_density(self, y, signal, p):
+    ...         return -abs(y[0] - signal[0]) / p["scale"] - np.log(2 * p["scale"])
+    ...     def sample(self, signal, p, rng):
+    ...         return rng.laplace(signal, p["scale"])
+    >>> Laplace(0.5).log_density(np.array([[1.0]]), np.array([[1.0, 2.0]]), {"scale": np.array([0.5])})
+    array([ 0., -2.])
     """
 
     discrete = False
@@ -38,6 +63,10 @@ class Family(Part, ABC):
         """
         return None
 
+    def admits(self, y: float, p: Batch) -> bool:
+        """A quick check of one finite scalar observation. If it is false, `invalid` decides and says why."""
+        return type(self).invalid is Family.invalid
+
     @abstractmethod
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         """log p(y | signal) with every constant, of shape (n,)."""
@@ -45,3 +74,28 @@ class Family(Part, ABC):
     @abstractmethod
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
         """One observation for each signal, of shape (obs_dim, n)."""
+
+    def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
+        """The mean and variance of each entry of y given the signal, both (obs_dim, n). By default, from draws."""
+        draws = numerical.repeated_draws(self.sample, signal, p)
+        return draws.mean(axis=1), draws.var(axis=1)
+
+    def cdf(self, y: Array, signal: Array, p: Batch) -> Array:
+        """P(entry <= y | signal) for each entry, of shape (obs_dim, n). By default, from draws."""
+        return (numerical.repeated_draws(self.sample, signal, p) <= y[:, None]).mean(axis=1)
+
+    def derivatives(self, y: Array, signal: Array, p: Batch) -> Derivatives:
+        """The derivatives of `log_density` in the signal; 0 where y is missing. By default, by differences."""
+        slope, hessian = numerical.differences(lambda moved: self.log_density(y, moved, p), signal)
+        missing = np.isnan(y).all(axis=0)
+        slope, hessian = np.where(missing, 0, slope), np.where(missing, 0, hessian)
+        return Derivatives(slope, hessian, numerical.safe_curvature(slope, hessian))
+
+    def rough_signal(self, y: Array, p: Batch) -> Array:
+        """A signal (signal_dim, n) that explains y well, finite also at the edge of the support, as for a count of 0.
+
+        It is NaN where y is missing or says nothing of where the signal lies. By default it comes from a search.
+        """
+        signal_dim = next(dim for dim in range(1, 1000) if self.obs_dim(dim) == len(y))
+        n = max(values.shape[-1] for values in (y, *p.values()))
+        return numerical.search(lambda signal: self.log_density(y, signal, p), y, (signal_dim, n))

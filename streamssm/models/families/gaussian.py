@@ -1,17 +1,43 @@
 """Gaussian noise."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.models.families.base import Family
+from streamssm.errors import ModelError
+from streamssm.models.families.base import Derivatives
+from streamssm.models.families.scalar import GAUSSIAN, ScalarFamily, spread
+from streamssm.models.families.shapes import Curve, quadratic
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
+from streamssm.particles._jit import inline, long_kernel
+from streamssm.particles._maths import LOG_2PI, at, log
 
 
-class Gaussian(Family):
-    """y = signal + N(0, var). For a vector signal `var` is one number for all, one each, or a matrix; it may be 0."""
+@inline
+def gaussian_curve(y: float, var: float) -> Curve:
+    """With no noise there is no density, and every signal counts as impossible."""
+    constant, precision = -0.5 * (LOG_2PI + log(var)), 1.0 / var
+    return (constant if var > 0.0 else -np.inf), y, (precision if var > 0.0 else 0.0), 0.0
+
+
+@long_kernel
+def _fill(out: Array, signal: Array, y: Any, var: Any) -> None:
+    for i in range(out.size):
+        out[i] = quadratic(gaussian_curve(at(y, i), at(var, i)), signal[i])[0]
+
+
+class Gaussian(ScalarFamily):
+    """y = signal + N(0, var). For a vector signal `var` is one number for all, one each, or a matrix; it may be 0.
+
+    >>> Gaussian(var=[[1.0, 0.5], [0.5, 2.0]])
+    Gaussian(var=[[1.0, 0.5], [0.5, 2.0]])
+    """
+
+    _code = GAUSSIAN
+    _fill = staticmethod(_fill)
 
     def __init__(self, var: Any = None, *, name: str = "obs") -> None:
         super().__init__(name)
@@ -22,10 +48,68 @@ class Gaussian(Family):
         family.declare_variance("var", self._arguments().get("var"), signal_dim)
         return family
 
+    def _arguments_of(self, p: Batch) -> list[Array]:
+        return [p["var"].reshape(-1)]
+
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
-        return -0.5 * (np.log(2 * np.pi * p["var"]) + (y - signal) ** 2 / p["var"]).sum(axis=0)
+        if len(signal) == 1:
+            return super().log_density(y, signal, p)
+        if p["var"].ndim < 3:
+            variances, scalar = np.broadcast_to(p["var"], (len(signal), p["var"].shape[-1])), super().log_density
+            return np.sum([scalar(y[[j]], signal[j : j + 1], {"var": var}) for j, var in enumerate(variances)], axis=0)
+        errors = np.where(np.isnan(y), 0, y - signal)
+        total = np.zeros(np.broadcast_shapes(errors.shape[1:], p["var"].shape[2:]))
+        for row, variance, seen in _whitening(y, p["var"]):
+            error = row[:, 0] @ errors if row.shape[1] == 1 else (row * errors).sum(axis=0)
+            total -= seen * 0.5 * (LOG_2PI + np.log(variance)) + 0.5 / variance * error**2
+        return total
+
+    def derivatives(self, y: Array, signal: Array, p: Batch) -> Derivatives:
+        if len(signal) == 1:
+            return super().derivatives(y, signal, p)
+        rows = _whitening(y, as_matrix(p["var"], len(signal)))
+        precision = np.sum([seen * row * row[:, None] / variance for row, variance, seen in rows], axis=0)
+        slope = (precision * np.where(np.isnan(y), 0, y - signal)).sum(axis=1)
+        curvature = np.array(np.broadcast_to(precision, (len(slope), *slope.shape)))
+        return Derivatives(slope, -curvature, curvature)
+
+    def rough_signal(self, y: Array, p: Batch) -> Array:
+        return spread(y, y, np.empty(p["var"].shape[-1]))[0]
 
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
-        variances, axes = np.linalg.eigh(np.moveaxis(as_matrix(p["var"], len(signal)), -1, 0))
-        noise = np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(signal.T.shape)
-        return signal + (axes @ noise[..., None])[..., 0].T
+        if p["var"].ndim < 3:
+            return rng.normal(signal, np.sqrt(p["var"]))
+        sd = np.sqrt(_variances(p["var"]))
+        scale = np.where(sd > 0, sd, 1)  # on the correlation scale, entries of any units are equally exact
+        variances, axes = np.linalg.eigh(np.moveaxis(p["var"] / scale / scale[:, None], -1, 0))
+        noise = rng.normal(np.zeros(signal.T.shape), np.sqrt(np.maximum(variances, 0)))
+        return signal + sd * (axes @ noise[..., None])[..., 0].T
+
+    def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
+        mean, var = spread(signal, signal, _variances(p["var"]))
+        return mean, var
+
+    def cdf(self, y: Array, signal: Array, p: Batch) -> Array:
+        from scipy.special import ndtr
+
+        sd = np.sqrt(_variances(p["var"]))
+        return np.where(sd > 0, ndtr((y - signal) / np.where(sd > 0, sd, 1)), y >= signal)
+
+
+def _variances(var: Array) -> Array:
+    return np.diagonal(var).T if var.ndim == 3 else var
+
+
+def _whitening(y: Array, cov: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For each entry: the sum of errors that is independent of those before, its variance, and if it was seen."""
+    seen, identity = ~np.isnan(y), np.eye(len(y))[..., None]
+    seen = seen[:, :1] if (seen == seen[:, :1]).all() else seen
+    left = np.where(seen & seen[:, None], cov, identity)
+    rows = np.array(np.broadcast_to(identity, left.shape))
+    for j in range(len(y)):
+        if not (left[j, j] > 0).all():
+            raise ModelError("the noise covariance is singular, so y has no density given the signal; use KalmanFilter")
+        yield rows[j], left[j, j], seen[j]
+        regression = (left[j + 1 :, j] / left[j, j])[:, None]
+        rows[j + 1 :] -= regression * rows[j]
+        left[j + 1 :] -= regression * left[j]

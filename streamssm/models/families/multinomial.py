@@ -1,0 +1,81 @@
+"""Counts in several categories."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.models.families.base import Derivatives, Family
+from streamssm.models.families.binomial import binomial_cdf, declare_trials, whole_trials
+from streamssm.models.families.scalar import not_counts
+from streamssm.particles import exp, log
+
+
+class Multinomial(Family):
+    """Counts in k categories, from a signal with k - 1 entries: the log odds of each category against the last.
+
+    The likelihood takes each observation's own total as given, and leaves out a missing category. `trials` is the
+    total of a simulated or forecast observation; with 1, the forecast's mean holds the probabilities.
+
+    >>> Multinomial().obs_dim(2)
+    3
+    """
+
+    discrete = True
+
+    def __init__(self, trials: Any = 1, *, name: str = "obs") -> None:
+        super().__init__(name)
+        declare_trials(self, trials)
+
+    def for_signal(self, signal_dim: int) -> Self:
+        return self
+
+    def obs_dim(self, signal_dim: int) -> int:
+        return signal_dim + 1
+
+    def invalid(self, y: Array, p: Batch) -> tuple[Array, str] | None:
+        return not_counts(y), "whole numbers of at least 0"
+
+    def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
+        from scipy.special import gammaln
+
+        counts, (logits, odds) = np.nan_to_num(y), _odds(signal, y)
+        total = counts.sum(axis=0)
+        fit = counts[:, 0] @ logits if counts.shape[1] == 1 else (counts * logits).sum(axis=0)
+        return fit - total * log(odds.sum(axis=0)) + (gammaln(total + 1) - gammaln(counts + 1).sum(axis=0))
+
+    def derivatives(self, y: Array, signal: Array, p: Batch) -> Derivatives:
+        counts, shares = np.nan_to_num(y), _shares(signal, y)[:-1]
+        expected = counts.sum(axis=0) * shares
+        curvature = expected[:, None] * (np.eye(len(signal))[..., None] - shares)
+        return Derivatives(counts[:-1] - expected, -curvature, curvature)
+
+    def rough_signal(self, y: Array, p: Batch) -> Array:
+        return np.where(np.nansum(y, axis=0) > 0, np.log(y[:-1] + 0.5) - np.log(y[-1] + 0.5), np.nan)
+
+    def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
+        return rng.multinomial(whole_trials(p), _shares(signal).T).T.astype(np.float64)
+
+    def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
+        shares = _shares(signal)
+        return p["trials"] * shares, p["trials"] * shares * (1 - shares)
+
+    def cdf(self, y: Array, signal: Array, p: Batch) -> Array:
+        return binomial_cdf(y, p["trials"], 1 - _shares(signal))
+
+
+def _odds(signal: Array, y: Array | None = None) -> tuple[Array, Array]:
+    """Each category's log odds and odds against the likeliest; the odds of one that is missing from y are 0."""
+    logits = np.zeros((len(signal) + 1, signal.shape[1]))
+    logits[:-1] = signal
+    if y is None or not np.isnan(y).any():
+        logits -= logits.max(axis=0)
+        return logits, exp(logits)
+    kept = np.where(np.isnan(y) & ~np.isnan(y).all(axis=0), -np.inf, logits)
+    peak = kept.max(axis=0)
+    return logits - peak, exp(kept - peak)
+
+
+def _shares(signal: Array, y: Array | None = None) -> Array:
+    odds = _odds(signal, y)[1]
+    return odds / odds.sum(axis=0)

@@ -1,0 +1,62 @@
+"""Overdispersed counts."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.models.constraints import POSITIVE
+from streamssm.models.families.poisson import COUNT, poisson_draws
+from streamssm.models.families.scalar import NEGATIVE_BINOMIAL, ScalarFamily, not_counts
+from streamssm.models.families.shapes import Curve, log_choose, logistic
+from streamssm.particles import exp
+from streamssm.particles._jit import inline, long_kernel
+from streamssm.particles._maths import at, log, log1p
+
+
+@inline
+def negative_binomial_curve(y: float, size: float) -> Curve:
+    return log_choose(y, size) - log1p(y / size), log(size), y, size
+
+
+@long_kernel
+def _fill(out: Array, signal: Array, y: Any, size: Any) -> None:
+    for i in range(out.size):
+        out[i] = logistic(negative_binomial_curve(at(y, i), at(size, i)), signal[i])[0]
+
+
+class NegativeBinomial(ScalarFamily):
+    """Counts with mean m = exp(signal) and variance m + m² / size. As `size` grows they become Poisson.
+
+    >>> NegativeBinomial(size=5.0)
+    NegativeBinomial(size=5.0)
+    """
+
+    discrete = True
+    _code = NEGATIVE_BINOMIAL
+    _fill = staticmethod(_fill)
+
+    def __init__(self, size: Any = None, *, name: str = "obs") -> None:
+        super().__init__(name)
+        self.declare("size", size, POSITIVE)
+
+    def invalid(self, y: Array, p: Batch) -> tuple[Array, str] | None:
+        return not_counts(y), COUNT
+
+    def admits(self, y: float, p: Batch) -> bool:
+        return y >= 0 and y % 1 == 0
+
+    def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
+        return poisson_draws(rng.gamma(p["size"], exp(signal) / p["size"]), rng)
+
+    def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
+        var = exp(signal) * (1 + exp(signal) / p["size"])
+        return exp(np.broadcast_to(signal, var.shape)), var
+
+    def cdf(self, y: Array, signal: Array, p: Batch) -> Array:
+        from scipy.special import betainc, betaincc, expit
+
+        above, odds = np.floor(np.maximum(y, 0)) + 1, signal - np.log(p["size"])
+        # Each form keeps its digits where the probability that it is given is the smaller one.
+        cdf = np.where(odds > 0, betainc(p["size"], above, expit(-odds)), betaincc(above, p["size"], expit(odds)))
+        return np.where(y < 0, 0, np.where(y == np.inf, 1, cdf))
