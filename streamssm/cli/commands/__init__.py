@@ -1,0 +1,10 @@
+"""The commands. Each is a module here with `configure(parser)` and `run(args)`, and a line in this table.
+
+A module is imported only when its command is asked for, and imports the compiled parts only inside `run`.
+"""
+
+COMMANDS = {
+    "demo": "stream real series through the filters and the monitor",
+    "filter": "filter a file or a live pipe: one CSV row an observation",
+    "watch": "watch a stream for incidents: one JSON line an event",
+}

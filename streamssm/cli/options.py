@@ -1,0 +1,99 @@
+"""The options that the commands share. Cheap to import, so that `--help` is quick."""
+
+import argparse
+import dataclasses
+import math
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from streamssm.cli.errors import CommandError
+
+if TYPE_CHECKING:
+    from streamssm.cli.table import Table
+
+_DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
+
+
+def number(low: float, high: float = math.inf, *, whole: bool = False, strict: bool = False) -> Callable[[str], Any]:
+    """An argparse type for a number from `low` to `high`; with `strict`, between them."""
+
+    def convert(text: str) -> float:
+        try:
+            value = int(text) if whole and text.isdecimal() else float(text)
+            inside = math.isfinite(value) and (low < value < high if strict else low <= value <= high)
+        except (ValueError, OverflowError):
+            inside = False
+        if not inside or (whole and value != int(value)):
+            span = (
+                f"between {low:g} and {high:g}"
+                if high < math.inf
+                else f"{'above' if strict else 'of at least'} {low:g}"
+            )
+            raise argparse.ArgumentTypeError(f"must be a {'whole ' * whole}number {span}, not {text!r}")
+        return int(value) if whole else value
+
+    return convert
+
+
+def _decimal(text: str) -> str:
+    if text not in _DECIMALS:
+        raise argparse.ArgumentTypeError(f"must be point or comma, not {text!r}")
+    return _DECIMALS[text]
+
+
+def add_input(parser: argparse.ArgumentParser, *, key: bool = False) -> None:
+    """The input file, its columns and its format. With `key`, also `--key`."""
+    parser.add_argument("input", nargs="?", metavar="FILE", help="CSV, TSV, JSON Lines, xlsx or Parquet; - is a pipe")
+    add = parser.add_argument_group(
+        "columns, by name or by number from 1 (found unaided where that is plain)"
+    ).add_argument
+    add("-c", "--column", action="append", default=[], metavar="NAME", help="the observation; repeat for a vector")
+    add("-t", "--time", metavar="NAME", help="dates, epoch times or numbers of steps")
+    add("--no-time", action="store_true", help="take one step a row, whatever times the table holds")
+    if key:
+        add("-k", "--key", metavar="NAME", help="keep a separate stream for each value of this column")
+    add = parser.add_argument_group("time").add_argument
+    add(
+        "--freq",
+        metavar="STEP",
+        help="one model step, such as 5min, 1h, day, month or a number (default: the usual gap)",
+    )
+    add("--snap", action=argparse.BooleanOptionalAction, help="round times to the nearest step (default: if jittered)")
+    add("--timezone", metavar="ZONE", help="the zone of local times, such as Europe/Berlin")
+    add("--time-format", metavar="FORM", help="dmy, mdy, ymd, epoch-s (ms, us, ns), excel, steps, or like %%d.%%m.%%Y")
+    add = parser.add_argument_group("format (found unaided where that is plain)").add_argument
+    add("--delimiter", metavar="CHAR", help="one character, or tab, space or none")
+    add("--decimal", type=_decimal, metavar="MARK", help="point or comma")
+    add("--encoding", metavar="NAME", help="such as utf-8, cp1251 or shift-jis")
+    add("--header", type=number(0, whole=True), metavar="LINE", help="the line that names the columns; 0 if none does")
+    add("--no-header", dest="header", action="store_const", const=0, help="the same as --header 0")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--errors", choices=("stop", "skip"), default="stop", help="what a bad or late row does (default: stop)")
+
+
+def add_model(parser: argparse.ArgumentParser, note: str = "") -> None:
+    """`--model`; read it with `formula.read_model`."""
+    text = 'a formula such as "level(var=1469.1) + gaussian(var=15099)", or a JSON file from `fit --output`'
+    parser.add_argument("-m", "--model", metavar="MODEL", help=text + note)
+
+
+def add_state(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("resuming").add_argument
+    add("--state", metavar="FILE", help="resume from this checkpoint if it exists, and keep it up to date")
+    add("--checkpoint-every", type=number(0), default=1.0, metavar="SECONDS", help="between checkpoints (default: 1)")
+
+
+def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
+    """The input that the options of `add_input` describe, with the columns that `model` needs."""
+    from streamssm.cli.table import Settings, Table
+
+    if args.input is None and sys.stdin.isatty():
+        raise CommandError("no input; name a file, or pipe one in")
+    if args.time is not None and args.no_time:
+        raise CommandError("--time and --no-time contradict each other")
+    given: dict[str, Any] = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Settings)}
+    names = list(getattr(model, "inputs", ()))
+    optional = [name for name in names if name == "intercept"]
+    required = [name for name in names if name not in optional]
+    return Table(args.input or "-", Settings(**given), required, optional, getattr(model, "obs_dim", 1))

@@ -1,0 +1,50 @@
+"""Rows on their way through the reader: first as text, then as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from streamssm._types import Array
+
+# Why rows cannot be taken, by line number or by position.
+Faults = dict[int, str]
+
+
+@dataclass
+class Rows:
+    """Rows of text cells with their line numbers, and the lines that could not even be split into cells."""
+
+    lines: Sequence[int]
+    cells: Sequence[Sequence[str]]
+    faults: Faults = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """n rows. `y` is (n,) or (n, columns); `time` holds numbers or `datetime64[us]`; `keys` holds str objects."""
+
+    lines: Array
+    y: Array
+    time: Array | None
+    keys: Array | None
+    inputs: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        time, keys = (None if array is None else array[rows] for array in (self.time, self.keys))
+        inputs = {name: values[rows] for name, values in self.inputs.items()}
+        return type(self)(self.lines[rows], self.y[rows], time, keys, inputs)
+
+    @classmethod
+    def join(cls, chunks: Sequence[Self]) -> Self:
+        def joined(name: str) -> Array:
+            return np.concatenate([getattr(chunk, name) for chunk in chunks])
+
+        first = chunks[0]
+        time, keys = (None if getattr(first, name) is None else joined(name) for name in ("time", "keys"))
+        inputs = {name: np.concatenate([chunk.inputs[name] for chunk in chunks]) for name in first.inputs}
+        return cls(joined("lines"), joined("y"), time, keys, inputs)

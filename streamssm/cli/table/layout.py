@@ -1,0 +1,180 @@
+"""Where a table stands among its titles, comments and empty rows, and what its columns are called."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamssm.cli.table.chunk import Rows
+from streamssm.cli.table.dates import is_clock, is_date
+from streamssm.cli.table.numbers import is_missing, is_number
+
+Row = Sequence[str]
+
+_VALUES = ("number", "date", "clock")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe):?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|%|-?")
+# Any first cell that may mark a row as something other than data, in lines of first cells.
+_ODD = re.compile(r"^[^\S\n]*(?:$|#|//|`|grand |total|sum)", re.IGNORECASE | re.MULTILINE)
+
+
+def plain_name(name: str) -> str:
+    """A name without its case, spacing and punctuation.
+
+    >>> plain_name(" Petrol Price ") == plain_name("petrol_price")
+    True
+    """
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(filter(str.isalnum, folded)) or folded.strip()
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("# ", "##", "//", "```")) or line.strip() == "#"
+
+
+def kind_of(cell: str) -> str:
+    if is_missing(cell):
+        return "missing"
+    return "number" if is_number(cell) else "date" if is_date(cell) else "clock" if is_clock(cell) else "text"
+
+
+def is_value(cell: str) -> bool:
+    return kind_of(cell) in _VALUES
+
+
+def column_kinds(rows: Sequence[Row], width: int) -> list[str]:
+    """What each column mostly holds. A tie goes to a value, since the text may be a header or a slip."""
+    kinds = []
+    for column in range(width):
+        counts = Counter(kind_of(row[column]) for row in rows if column < len(row))
+        del counts["missing"]
+        kinds.append(max(counts, key=lambda kind: (counts[kind], kind != "text"), default="missing"))
+    return kinds
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column `names`, and the line after which the data start. Without a `header` columns go by number."""
+
+    names: list[str]
+    after: int = 0
+    header: Row | None = None
+    titles: int = 0
+    starts_with_value: bool = False
+
+    def data(self, rows: Rows) -> Rows:
+        """The data among `rows`, all of the table's width. Rows that do not fit become faults."""
+        width = len(self.names)
+        if not rows.lines or rows.lines[0] > self.after:  # noqa: SIM102
+            if set(map(len, rows.cells)) == {width} and not (self.header and self.header in rows.cells):
+                firsts = [row[0] for row in rows.cells]
+                if not _ODD.search("\n".join(firsts)):
+                    return rows
+        lines, cells = [], []
+        faults = {line: reason for line, reason in rows.faults.items() if line > self.after}
+        for line, row in zip(rows.lines, rows.cells, strict=True):
+            if line <= self.after or row == self.header or self._is_filler(row):
+                continue
+            if len(row) < width or "".join(row[width:]).strip():
+                faults[line] = f"the row has {len(row)} cell{'s' * (len(row) != 1)}, and the table has {width}"
+                faults[line] += "; a cell that holds the delimiter needs quotes" * (len(row) > width)
+            else:
+                lines.append(line)
+                cells.append(row[:width])
+        return Rows(lines, cells, faults)
+
+    def _is_filler(self, row: Row) -> bool:
+        if not "".join(row).strip():
+            return not (len(self.names) == 1 and row == [""])  # a lone "" is how one missing value is written
+        return is_comment(row[0]) or (self.starts_with_value and _TOTAL.fullmatch(row[0].strip()) is not None)
+
+
+def find_layout(lines: Sequence[int], rows: Sequence[Row], header: int | None, wanted: list[str]) -> Layout | None:
+    """The layout that the top `rows` show, or None if they hold no data yet. `header` is a line number, or 0."""
+    top = [(line, row) for line, row in zip(lines, rows, strict=True) if "".join(row).strip()]
+    body = [row for line, row in top if line > (header or 0) and not is_comment(row[0]) and any(map(is_value, row))]
+    if not body:
+        return None
+    widths = Counter(map(len, body[-50:]))
+    width = max(reversed(widths), key=widths.__getitem__)
+    kinds = column_kinds([row for row in body if len(row) == width][-30:], width)
+    if header is None:
+        start = _first_data_row(top, kinds)
+        at, after = _header_above(top[:start], kinds, wanted)
+    else:
+        start = next(i for i, (line, _) in enumerate(top) if line > header)
+        at, after = start - 1 if start else None, header
+    if at is None:
+        first = next((i for i in range(start) if len(top[i][1]) == width and _opens_like_data(top[i][1], kinds)), start)
+        names = [str(number) for number in range(1, width + 1)]
+        return Layout(names, top[first][0] - 1 if header is None else 0, None, first, kinds[0] in _VALUES)
+    row = top[at][1]
+    names = [cell.strip() for cell in row]
+    names[0] = names[0].lstrip("#").strip() or names[0]
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) == width - 1 and all(row[0].strip().isdigit() and row[-1].strip() for row in body) and width > 2:
+        names.insert(0, "")  # R leaves the row numbers without a name
+    names = [name or str(number) for number, name in enumerate(names, 1)]
+    return Layout(names, after, row, at, kinds[0] in _VALUES)
+
+
+def _fits(row: Row, kinds: list[str]) -> bool:
+    if len(row) < len(kinds) or is_comment(row[0]):
+        return False
+    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES]
+    return all(one in (kind, "missing") for one, kind in found) and any(one == kind for one, kind in found)
+
+
+def _opens_like_data(row: Row, kinds: list[str]) -> bool:
+    return is_missing(row[0]) if len(kinds) == 1 else kinds[0] in _VALUES and kind_of(row[0]) == kinds[0]
+
+
+def _is_heading(row: Row, kinds: list[str]) -> bool:
+    """Whether a row has words over the values, and none of the values that a damaged row of data would have."""
+    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES]
+    named = sum(one != "missing" for one, _ in found)
+    if len(row) < len(kinds) - 1 or not any(one == "text" for one, _ in found) or named < len(found) - 1:
+        return False
+    if len(kinds) > 1 and sum(bool(cell.strip()) for cell in row) == 1 and row[0].strip():
+        return False  # a title
+    return not _opens_like_data(row, kinds) and all(one in ("text", "missing", "number") for one, _ in found)
+
+
+def _first_data_row(top: list[tuple[int, Row]], kinds: list[str]) -> int:
+    fitting = [i for i, (_, row) in enumerate(top) if _fits(row, kinds)] or [len(top) - 1]
+    start = fitting[0]
+    if len(kinds) > 1 or start == 0:
+        # Details such as "Rows,100" can pass for data. A gap and then a row of names show that they are not.
+        for i in range(start + 1, min(len(top) - 1, start + 20)):
+            line, row = top[i]
+            is_new = all(row != other for _, other in top[:start])
+            if line > top[i - 1][0] + 1 and is_new and not any(map(is_value, row)) and _is_heading(row, kinds):
+                return next((later for later in fitting if later > i), start)
+    return start + 1 if start == 0 and list(top[0][1]) == ["", "0"] and len(top) > 1 else start
+
+
+def _header_above(above: list[tuple[int, Row]], kinds: list[str], wanted: list[str]) -> tuple[int | None, int]:
+    """The header's place in `above`, and its last line, which may be a row of units."""
+    if above and list(above[-1][1]) == ["", "0"]:  # an unnamed pandas series
+        return len(above) - 1, above[-1][0]
+    headings = [i for i, (_, row) in enumerate(above) if _is_heading(row, kinds)]
+    headings = [i for i in headings if not is_comment(above[i][1][0])] or [
+        i for i in headings if len(above[i][1]) == len(kinds) > 1
+    ]
+    if not headings:
+        return None, 0
+
+    def merit(i: int) -> tuple[int, bool, bool, int, int]:
+        row = above[i][1]
+        matches = len({plain_name(cell) for cell in row} & set(map(plain_name, wanted)))
+        return matches, not any(map(is_value, row)), not _is_units(row), sum(bool(cell.strip()) for cell in row), i
+
+    at = max(headings, key=merit)
+    has_units = at + 1 < len(above) and _is_units(above[at + 1][1]) and not all(map(is_missing, above[at + 1][1]))
+    return at, above[at + has_units][0]
+
+
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell.strip()) for cell in row)

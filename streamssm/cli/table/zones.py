@@ -1,0 +1,58 @@
+"""Local times in a named zone, to and from UTC, through changes of the clocks."""
+
+from datetime import UTC, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.cli.errors import CommandError
+from streamssm.cli.table.chunk import Faults
+
+
+def find_zone(name: str) -> tzinfo:
+    try:
+        return UTC if name.upper() == "UTC" else ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise CommandError(f"--timezone {name} is not a known zone; give one like Europe/Berlin or UTC") from None
+
+
+def _quarter_hours(times: Array) -> tuple[list[datetime], Array]:
+    """Clocks change on the quarter hour, so one look-up serves all the times in each."""
+    safe = np.clip(times, np.datetime64("0002-01-01"), np.datetime64("9998-01-01"))
+    quarters, which = np.unique(safe.astype("M8[15m]"), return_inverse=True)
+    return quarters.astype("M8[us]").tolist(), which
+
+
+def offsets_at(instants: Array, zone: tzinfo) -> Array:
+    """The zone's offset at each UTC time."""
+    quarters, which = _quarter_hours(instants)
+    return np.array([moment.replace(tzinfo=UTC).astimezone(zone).utcoffset() for moment in quarters], "m8[us]")[which]
+
+
+class LocalClock:
+    """Turns local times, oldest first, into UTC. In the hour that comes twice, the order of the rows tells which."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self._zone = zone
+        self._in_repeat: dict[str | None, tuple[np.datetime64, np.datetime64]] = {}
+
+    def to_utc(self, wall: Array, keys: Array | None, faults: Faults) -> Array:
+        quarters, which = _quarter_hours(wall)
+        before, after = (
+            np.array([moment.replace(tzinfo=self._zone, fold=fold).utcoffset() for moment in quarters], "m8[us]")[which]
+            for fold in (0, 1)
+        )
+        instants = wall - before
+        for row in np.flatnonzero(before != after).tolist():
+            if before[row] < after[row]:
+                faults[row] = f"{wall[row].item()} does not exist in {self._zone}: the clocks went forward over it"
+                continue
+            key, early = None if keys is None else keys[row], instants[row]
+            first, last = self._in_repeat.get(key, (None, None))
+            if first is None or early - first > timedelta(days=1):
+                first = early
+            elif early < last or early == last == first:
+                instants[row] = wall[row] - after[row]
+            self._in_repeat[key] = first, instants[row]
+        return instants
