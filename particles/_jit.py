@@ -66,3 +66,5 @@ long_kernel = _compiler(fastmath={"contract"}, nogil=True)
 reduction = _compiler(fastmath={"contract", "reassoc"}, nogil=True)
 # Inlined by LLVM, which costs far less compile time than Numba's own inliner.
 inline = _compiler(fastmath={"contract"}, forceinline=True)
+# For a kernel that allocates nothing and returns no array: its slices then skip their atomic reference counts.
+borrowing = _compiler(fastmath={"contract"}, _nrt=False)

@@ -115,6 +115,18 @@ def fill_normal(out: Any, key: int, start: int) -> None:
 
 
 @long_kernel
+def add_normal(out: Any, scale: float, key: int, start: int) -> None:
+    """Adds `scale` times the normals of `fill_normal`."""
+    stream = open_stream(key, 0)
+    for i in range(out.size >> 1):
+        even, odd = normal_pair_at(stream, start + 2 * i)
+        out[2 * i] += scale * even
+        out[2 * i + 1] += scale * odd
+    if out.size & 1:
+        out[out.size - 1] += scale * normal_pair_at(stream, start + out.size - 1)[0]
+
+
+@long_kernel
 def fill_student_t(out: Any, key: int, start: int, df: Any) -> None:
     """Bailey's (1994) polar method, which needs no rejection. `df` is a float or an array like `out`."""
     radii, angles = open_stream(key, 0), open_stream(key, 1)

@@ -128,10 +128,14 @@ def residual(weights: Any, key: int, ancestors: Any) -> None:
 SCHEMES = {"systematic": systematic, "stratified": stratified, "residual": residual, "multinomial": multinomial}
 
 
+@inline
+def pick(source: Any, ancestors: Any, out: Any) -> None:
+    for j in range(ancestors.size):
+        out[j] = source[np.uint32(ancestors[j])]
+
+
 @long_kernel
 def gather(state: Any, ancestors: Any, out: Any) -> None:
     """out[:, j] = state[:, ancestors[j]]"""
     for k in range(state.shape[0]):
-        source, target = state[k], out[k]
-        for j in range(ancestors.size):
-            target[j] = source[np.uint32(ancestors[j])]
+        pick(state[k], ancestors, out[k])

@@ -17,6 +17,7 @@ from numba.np.ufunc import parallel
 BLOCK = 1024
 # Waking a thread costs as much as moving some thousands of particles.
 _LEAST_SHARE = 16 * BLOCK
+LEAST_SHARED = 2 * _LEAST_SHARE
 # Bounds the temporary arrays of a piece of work.
 _LARGEST_PIECE = 64 * BLOCK
 
@@ -98,7 +99,7 @@ if hasattr(os, "register_at_fork"):
 
 def share(work: Work, n: int, threaded: bool = True) -> None:
     """Calls `work(start, stop)` on pieces that cover range(n). It should spend its time in kernels without the GIL."""
-    if n < 2 * _LEAST_SHARE:
+    if n < LEAST_SHARED:
         work(0, n)
         return
     threads = min(get_threads(), n // _LEAST_SHARE) if threaded else 1

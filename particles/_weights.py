@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import inline, kernel, long_kernel, reduction
+from ._jit import borrowing, inline, kernel, long_kernel, reduction
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK
 
@@ -26,19 +26,32 @@ def _ordered(bits: Any) -> Any:
 
 
 @inline
-def _peak(values: Any) -> float:
+def _peak(values: Any, carried: Any, carried_peak: float) -> float:
+    """The largest of the values, after adding those carried over, if any."""
     best = -_MAGNITUDE
-    for i in range(values.size):
+    for i in range(carried.size):
+        values[i] += carried[i] - carried_peak
+        best = max(best, _ordered(to_bits(values[i])))
+    for i in range(0 if carried.size else values.size):
         best = max(best, _ordered(to_bits(values[i])))
     return from_bits(_ordered(best))
 
 
+@inline
+def _weight(log_weight: float, shift: float) -> float:
+    relative = log_weight - shift
+    weight = exp_in_range(relative)
+    return 0.0 if relative < _NEGLIGIBLE else weight
+
+
 @reduction
-def _total_and_squares(weights: Any) -> tuple[float, float]:
+def _exponentiate(log_weights: Any, shift: float, out: Any) -> tuple[float, float]:
+    """Fills in the weights, and returns their sum and that of their squares."""
     total = squares = 0.0
-    for i in range(weights.size):
-        total += weights[i]
-        squares += weights[i] * weights[i]
+    for i in range(out.size):
+        out[i] = weight = _weight(log_weights[i], shift)
+        total += weight
+        squares += weight * weight
     return total, squares
 
 
@@ -48,6 +61,18 @@ def _weighted_sum(weights: Any, values: Any) -> float:
     for i in range(weights.size):
         total += weights[i] * (values[i] if weights[i] > 0.0 else 0.0)  # a dead particle may be NaN
     return total
+
+
+@borrowing
+def sum_block(
+    log_weights: Any, carried: Any, carried_peak: float, state: Any, sums: Any, first: int, size: int, scratch: Any
+) -> None:
+    last, row = first + size, first // BLOCK
+    block, weights = log_weights[first:last], scratch[:size]
+    sums[row, PEAK] = peak = _peak(block, carried[first:last], carried_peak)
+    sums[row, TOTAL], sums[row, SQUARES] = _exponentiate(block, 0.0 if peak == -np.inf else peak, weights)
+    for k in range(state.shape[0]):
+        sums[row, MEAN + k] = _weighted_sum(weights, state[k][first:last])
 
 
 @long_kernel
@@ -60,21 +85,7 @@ def sum_blocks(
     """
     scratch = np.empty(BLOCK)
     for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        block, weights, row = log_weights[first:last], scratch[: last - first], first // BLOCK
-        earlier = carried[first:last]
-        for i in range(earlier.size):
-            block[i] += earlier[i] - carried_peak
-        peak = _peak(block)
-        shift = 0.0 if peak == -np.inf else peak
-        for i in range(block.size):
-            relative = block[i] - shift
-            weight = exp_in_range(relative)
-            weights[i] = 0.0 if relative < _NEGLIGIBLE else weight
-        sums[row, PEAK] = peak
-        sums[row, TOTAL], sums[row, SQUARES] = _total_and_squares(weights)
-        for k in range(state.shape[0]):
-            sums[row, MEAN + k] = _weighted_sum(weights, state[k, first:last])
+        sum_block(log_weights, carried, carried_peak, state, sums, first, min(BLOCK, stop - first), scratch)
 
 
 @kernel

@@ -102,6 +102,28 @@ def fill_log_density(code: int, curve: Curve, signal: Array, arguments: Array, o
             out[i] = logistic(curve, signal[i])[0]
 
 
+@long_kernel
+def fill_cloud_derivatives(
+    code: int, curve: Curve, signal: Array, arguments: Array, slope: Array, second: Array, curvature: Array
+) -> None:
+    """The derivatives for one prepared observation at each signal, in vector instructions but for a mixture."""
+    if code == scalar.POISSON:
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = rising(curve, signal[i])
+    elif code in (scalar.GAMMA, scalar.VOLATILITY):
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = falling(curve, signal[i])
+    elif code == scalar.STUDENT_T:
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = heavy(curve, signal[i])
+    elif code in (scalar.GAUSSIAN, scalar.MIXTURE):
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = expand(code, curve, signal[i], arguments)
+    else:
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = logistic(curve, signal[i])
+
+
 @kernel
 def rough(code: int, y: float, arguments: Array) -> float:
     """As `Family.rough_signal`: the likeliest signal, with half a count added to counts."""

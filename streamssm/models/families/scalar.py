@@ -56,10 +56,14 @@ class ScalarFamily(Family):
         return tuple(map(lane, self._arguments_of(p)))
 
     def _packed(self, p: Batch) -> Array:
-        return np.stack(np.broadcast_arrays(*self._arguments_of(p)), axis=1).astype(np.float64)
+        arguments = self._arguments_of(p)
+        packed = np.empty((max(values.size for values in arguments), len(arguments)))
+        for k, values in enumerate(arguments):
+            packed[:, k] = values
+        return packed
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
-        n = np.broadcast_shapes(*(values.shape[-1:] for values in (y, signal, *p.values())))[0]
+        (n,) = {values.shape[-1] for values in (y, signal, *p.values())} - {1} or {1}
         out, lanes = np.empty((len(signal), n)), self._lanes(p)
         for row, seen, signals in zip(out, y, signal, strict=True):
             signals = np.full(n, signals[0], np.float64) if signals.size < n else signals
@@ -69,15 +73,19 @@ class ScalarFamily(Family):
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def derivatives(self, y: Array, signal: Array, p: Batch) -> Derivatives:
-        from streamssm.models.families.compiled import fill_derivatives
+        from streamssm.models.families.compiled import fill_cloud_derivatives, fill_derivatives, prepare
 
         arguments = self._packed(p)
+        if y.size == len(arguments) == 1 and signal.size > 1 and not np.isnan(y.item()):
+            rows, curve = np.empty((3, 1, 1, signal.size)), prepare(self._code, float(y.item()), arguments[0])
+            fill_cloud_derivatives(self._code, curve, lane(signal[0]), arguments[0], *rows[:, 0, 0])
+            return Derivatives(rows[0, 0], rows[1], rows[2])
         ys, signals, _ = spread(signal, y.astype(np.float64), signal.astype(np.float64), arguments[:, 0])
         dim, n = signals.shape
         slope, hessian, curvature = np.empty((dim, n)), np.zeros((dim, dim, n)), np.zeros((dim, dim, n))
         for j in range(dim):
-            rows = np.ascontiguousarray(ys[j]), np.ascontiguousarray(signals[j])
-            fill_derivatives(self._code, *rows, arguments, slope[j], hessian[j, j], curvature[j, j])
+            entries = np.ascontiguousarray(ys[j]), np.ascontiguousarray(signals[j])
+            fill_derivatives(self._code, *entries, arguments, slope[j], hessian[j, j], curvature[j, j])
         return Derivatives(slope, hessian, curvature)
 
     def rough_signal(self, y: Array, p: Batch) -> Array:

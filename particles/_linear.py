@@ -1,0 +1,86 @@
+"""Linear maps of a cloud. A matrix has a last axis of length 1, or n where each particle has its own."""
+
+from typing import Any
+
+import numpy as np
+
+from ._jit import borrowing, inline, long_kernel
+from ._random import add_normal
+from ._resampling import pick
+from ._threads import BLOCK
+
+NO_PARENTS = np.empty(0, np.int32)
+
+
+@inline
+def _add_term(coefficients: Any, first: int, values: Any, out: Any) -> None:
+    """out += coefficients * values, for a shared coefficient or for those of the particles from `first` on."""
+    shared = coefficients[0]
+    if coefficients.size > 1:
+        for i in range(out.size):
+            out[i] += coefficients[np.uint64(first + i)] * values[i]
+    else:
+        for i in range(out.size):
+            out[i] += shared * values[i]
+
+
+@inline
+def _matters(matrix: Any, j: int, k: int) -> bool:
+    return matrix.shape[2] > 1 or matrix[j, k, 0] != 0.0
+
+
+@borrowing
+def affine_block(
+    matrix: Any,
+    shift: Any,
+    factor: Any,
+    state: Any,
+    parents: Any,
+    key: int,
+    out: Any,
+    first: int,
+    place: int,
+    size: int,
+    scratch: Any,
+) -> None:
+    """`affine` for at most a block of particles from `first` on, which go to `out` from `place` on."""
+    dim, n = state.shape
+    for k in range(dim if parents.size else 0):
+        pick(state[k], parents[first : first + size], scratch[k])
+    for j in range(out.shape[0]):
+        target, base = out[j][place : place + size], shift[j, 0]
+        for i in range(size):
+            target[i] = shift[j, np.uint64(first + i)] if shift.shape[1] > 1 else base
+        for k in range(dim):
+            if _matters(matrix, j, k):
+                _add_term(matrix[j, k], first, scratch[k] if parents.size else state[k][first:], target)
+    for k in range(factor.shape[1]):
+        position, reached, row = k * (n + (n & 1)) + first, 0, 0
+        for j in range(out.shape[0]):
+            if _matters(factor, j, k):
+                reached, row = reached + 1, j
+        if reached == 1 and factor.shape[2] == 1:
+            add_normal(out[row][place : place + size], factor[row, k, 0], key, position)
+        elif reached:
+            normals = scratch[0][:size]
+            for i in range(size):
+                normals[i] = 0.0
+            add_normal(normals, 1.0, key, position)
+            for j in range(out.shape[0]):
+                if _matters(factor, j, k):
+                    _add_term(factor[j, k], first, normals, out[j][place : place + size])
+
+
+@long_kernel
+def affine(
+    matrix: Any, shift: Any, factor: Any, state: Any, parents: Any, key: int, out: Any, start: int, stop: int
+) -> None:
+    """out = matrix @ state[:, parents] + shift + factor @ normals, for the particles from `start` to `stop`.
+
+    Empty `parents` leave each particle its own. `out` spans the whole cloud, or just these particles. The zeros of a
+    shared matrix cost nothing.
+    """
+    scratch = np.empty((max(len(state), 1) if parents.size else 1, BLOCK))
+    for first in range(start, stop, BLOCK):
+        size, place = min(BLOCK, stop - first), first if out.shape[1] == state.shape[1] else first - start
+        affine_block(matrix, shift, factor, state, parents, key, out, first, place, size, scratch)

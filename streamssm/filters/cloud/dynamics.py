@@ -1,0 +1,116 @@
+"""A model as operations on a cloud of states, whatever kind of model it is."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+from streamssm.models.custom import Custom
+from streamssm.models.parametric import Parametric
+from streamssm.models.rows import Step
+from streamssm.models.system import is_linear
+from streamssm.particles._linear import NO_PARENTS
+
+if TYPE_CHECKING:
+    from streamssm.filters.cloud.weighted import Cloud
+
+# A method that is given a stream's key may use this many keys from it on.
+KEYS = 8
+
+
+class Dynamics(ABC):
+    """A model at given values. It holds no state of any stream.
+
+    A cloud is a C-contiguous (dim, n) array, whose first `model.state_dim` rows are the model's states. Each of the
+    `values` has a last axis of length 1 or n; value i then belongs to new particle i, so resample the values first.
+    `y` is (obs_dim,) and not wholly missing. With `first`, a move starts from the initial law, not from `state`.
+    """
+
+    def __init__(self, model: Any, values: Batch, dim: int) -> None:
+        self.model = model
+        self.values = values
+        self.dim = dim
+
+    @abstractmethod
+    def with_values(self, values: Batch) -> Self:
+        """The same model at other values of all its parameters."""
+
+    def initial(self, n: int, step: Step, key: int) -> Array:
+        """The states at the first observation, which `step` describes; their diffuse part is 0."""
+        return self.move(np.zeros((self.dim, n)), step, key, first=True)
+
+    @abstractmethod
+    def move(
+        self,
+        state: Array,
+        step: Step,
+        key: int,
+        parents: Array = NO_PARENTS,
+        out: Array | None = None,
+        first: bool = False,
+    ) -> Array:
+        """Draws the states at `step` from `state[:, parents]`, over any `step.dt`. `parents` is int32, of length n."""
+
+    @abstractmethod
+    def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
+        """log p(y | state), (n,)."""
+
+    @abstractmethod
+    def sample_y(self, state: Array, step: Step, key: int) -> Array:
+        """An observation for each state, (obs_dim, n)."""
+
+    @abstractmethod
+    def log_transition(self, new: Array, old: Array, step: Step) -> Array:
+        """log p(new | old) for the move into `step`; either may be (dim, 1). A ModelError if it has no density."""
+
+    def log_transition_bound(self, step: Step) -> Array | None:
+        """The largest value of `log_transition`, (1,) or (n,), if it is known."""
+        return None
+
+    @abstractmethod
+    def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
+        """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
+
+    @abstractmethod
+    def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
+        """log p(y | the state before the move), exactly or roughly, (n,)."""
+
+    @property
+    def can_propose(self) -> bool:
+        return True
+
+    def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
+        """Fills the cloud's next states, log weights and sums by a blind move."""
+        self.move(cloud.state, step, key, parents, cloud.next_state, not cloud.started)
+        self.log_density(y, cloud.next_state, step, cloud.next_log_weights)
+        cloud.sum_weights(parents)
+
+    def flat_after(self, flat: Array | None, step: Step, first: bool) -> Array | None:
+        """The directions (dim, k) in which the state is still diffuse after the move, if any; see `diffuse`."""
+        return None
+
+
+def dynamics_of(model: Any, values: Batch | None = None, method: str = "a particle method") -> Dynamics:
+    """The dynamics of a `Model`, a `Custom`, a `Parametric` or any model that has `to_custom()`."""
+    from streamssm.filters.cloud.custom import CustomDynamics
+    from streamssm.filters.cloud.linear import LinearDynamics
+
+    if values is None and isinstance(model, Parametric):
+        model = model._concrete()
+    if is_linear(model):
+        return LinearDynamics(model, model._values() if values is None else values)
+    if isinstance(model, Parametric) and values is not None:
+        if any(value.shape[-1] > 1 for value in values.values()):
+            raise ModelError(
+                f"{method} cannot give each particle its own values in a Parametric that builds a "
+                f"{type(model._template).__name__}; put the priors in that model itself, or use SMC2Filter"
+            )
+        return dynamics_of(model._each(values)[0], method=method)
+    custom = model.to_custom() if hasattr(model, "to_custom") else model
+    if not isinstance(custom, Custom):
+        other = {"Switching": "SwitchingFilter(method='particle')", "GLARMA": "GlarmaFilter"}.get(type(model).__name__)
+        advice = f"use {other}" if other else "describe it with Model, Nonlinear or Custom"
+        raise ModelError(f"{method} cannot run a {type(model).__name__}; {advice}")
+    return CustomDynamics(custom, model._values() if values is None else values)

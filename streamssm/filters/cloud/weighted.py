@@ -1,0 +1,175 @@
+"""A cloud of weighted particles, and the steps that every particle filter takes with it."""
+
+import math
+import warnings
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError, DegeneracyWarning, ModelError
+from streamssm.filters.cloud import diffuse
+from streamssm.filters.cloud.dynamics import Dynamics
+from streamssm.models.rows import Step
+from streamssm.particles._linear import NO_PARENTS
+from streamssm.particles._resampling import SCHEMES, gather
+from streamssm.particles._threads import share
+from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
+
+NO_WEIGHTS = np.empty(0)
+
+
+class Cloud:
+    """`state` (dim, n) and `log_weights` (n,), with room for the next ones beside them.
+
+    `resample` and `propagate` only prepare a step; nothing that can be read changes until `commit`. Resampling opens
+    the next step rather than closing the last, so estimates are free of its noise. The weights are
+    `exp(log_weights - peak) / total`. `flat` holds the directions that are still diffuse, if any.
+    """
+
+    def __init__(self, dim: int, n: int) -> None:
+        self.n = n
+        self.state, self.next_state = np.zeros((dim, n)), np.empty((dim, n))
+        self.log_weights, self.next_log_weights = np.zeros(n), np.empty(n)
+        self.sums, self._last_sums = new_sums(n, dim), new_sums(n, dim)
+        self._means = self.sums[-1, MEAN:], self._last_sums[-1, MEAN:]
+        self.peak, self.total, self.ess = 0.0, float(n), float(n)
+        self.flat: Array | None = None
+        self.started = False
+        self._next = (self.peak, self.total, self.ess), self.flat
+        self._parents = np.empty(n, np.int32)
+        self._collapsed_below = min(1 + (n - 1) / 100, 3)
+
+    def restore(self, state: Array, log_weights: Array, flat: Array | None = None, started: bool = True) -> None:
+        """Takes copies of these particles as its own."""
+        self.next_state[...], self.next_log_weights[...] = state, log_weights
+        self.sum_weights(self._parents)
+        self._next = self._joined(), flat
+        self.commit()
+        self.started = started
+
+    @property
+    def mean(self) -> Array:
+        """A view, which the step after the next overwrites."""
+        return self._means[1]
+
+    def weights(self, out: Array | None = None) -> Array:
+        return _normalised(self.log_weights, self.peak, self.total, np.empty(self.n) if out is None else out)
+
+    def cov(self, diagonal: bool = False) -> Array:
+        """The covariance of the finite part, or its diagonal alone. It spoils a step that is not yet committed."""
+        cov = np.zeros((len(self.state),) * 2)
+        add_cov(self.state, self.weights(self.next_log_weights), self.mean, diagonal, cov)
+        return cov
+
+    def is_uneven(self, ess_threshold: float, ess: float | None = None) -> bool:
+        """Whether to resample. Weights that are equal but for rounding never need it."""
+        return (self.ess if ess is None else ess) < ess_threshold * self.n * (1 - 1e-12)
+
+    def resample(self, method: str, key: int) -> Array:
+        """The parent of each next particle, in an array that the next call overwrites."""
+        SCHEMES[method](self.weights(self.next_log_weights), key, self._parents)
+        return self._parents
+
+    def resample_ahead(self, lookahead: Array, ess_threshold: float, method: str, key: int) -> tuple[Array, Array]:
+        """Resamples by weight times exp(lookahead), if uneven: the parents, and the log weights they carry."""
+        self.next_log_weights[...] = lookahead
+        self.next_state[...] = self.state
+        self.sum_weights(NO_PARENTS)
+        peak, total, ess = self._joined()
+        if not self.is_uneven(ess_threshold, ess):
+            return NO_PARENTS, NO_WEIGHTS
+        self._warn_below(ess)
+        SCHEMES[method](_normalised(self.next_log_weights, peak, total, np.empty(self.n)), key, self._parents)
+        return self._parents, (peak + math.log(total / self.total)) - lookahead[self._parents]
+
+    def propagate(
+        self,
+        dynamics: Dynamics,
+        y: Array | None,
+        step: Step,
+        key: int,
+        parents: Array = NO_PARENTS,
+        guided: bool = False,
+        carried: Array = NO_WEIGHTS,
+    ) -> float:
+        """Prepares the cloud at `step`, and returns log p(y | the past). `y` is None if it is missing.
+
+        With `parents` the particles start equal, or with the log weights `carried`.
+        """
+        flat, first = self.flat, not self.started
+        if first or flat is not None:
+            flat = dynamics.flat_after(flat, step, first)
+        pins = flat is not None and y is not None and diffuse.touched(dynamics.measure(step).matrix, flat).any()
+        if y is not None and not (guided or pins or carried.size):
+            dynamics.bootstrap(self, y, step, key, parents)
+        else:
+            if y is not None and guided and not pins:
+                if parents.size:
+                    gather(self.state, parents, self.next_state)
+                start = self.next_state if parents.size else self.state
+                self.next_state[...], self.next_log_weights[...] = dynamics.propose(y, start, step, key, first)
+            else:
+                dynamics.move(self.state, step, key, parents, self.next_state, first)
+                if y is None:
+                    self.next_log_weights[...] = 0
+                elif pins:
+                    self.next_log_weights[...], flat = diffuse.pin(dynamics, y, self.next_state, flat, step, key + 1)
+                else:
+                    dynamics.log_density(y, self.next_state, step, self.next_log_weights)
+            if carried.size:
+                self.next_log_weights += carried
+            self.sum_weights(parents)
+        peak, total, ess = join_blocks(self.sums)
+        if not total > 0:
+            peak, total, ess = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
+        self._next = (peak, total, ess), flat
+        return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
+
+    def sum_weights(self, parents: Array) -> None:
+        """Adds the present log weights to the next ones, unless there are parents, and fills in their sums."""
+        arguments = self.next_log_weights, NO_WEIGHTS if parents.size else self.log_weights, self.peak, self.next_state
+        share(lambda start, stop: sum_blocks(*arguments, self.sums, start, stop), self.n)
+
+    def _joined(self, earlier: Array = NO_WEIGHTS) -> tuple[float, float, float]:
+        """The next peak, total and effective size. A particle that was dead, or is no longer finite, is dead."""
+        peak, total, ess = join_blocks(self.sums)
+        if math.isnan(total):
+            dead = ~np.isfinite(self.next_state).all(axis=0)
+            if earlier.size:
+                dead |= earlier == -np.inf
+            self.next_log_weights[dead] = -np.inf
+            self.sum_weights(self._parents)
+            peak, total, ess = join_blocks(self.sums)
+        if math.isnan(total):
+            raise ModelError("the model gave a log density of NaN or +inf; where y is impossible it must be -inf")
+        if total == 0:
+            raise DataError("no particle can explain this observation: its density is 0 at all of them")
+        return peak, total, ess
+
+    def warn_if_collapsed(self) -> None:
+        """Warns if the prepared step rests on almost one particle."""
+        if self._next[0][2] < self._collapsed_below:
+            self._warn_below(self._next[0][2])
+
+    def _warn_below(self, ess: float) -> None:
+        if ess < self._collapsed_below:
+            # The text never varies: Python remembers each one that it has shown.
+            warnings.warn(
+                "the weight has collapsed onto fewer than three particles, so the estimates cannot be trusted; check "
+                "the data for outliers, or use more particles, resampling, a guided proposal or heavier tails",
+                DegeneracyWarning,
+                stacklevel=2,
+            )
+
+    def commit(self) -> None:
+        self.state, self.next_state = self.next_state, self.state
+        self.log_weights, self.next_log_weights = self.next_log_weights, self.log_weights
+        self.sums, self._last_sums = self._last_sums, self.sums
+        self._means = self._means[::-1]
+        (self.peak, self.total, self.ess), self.flat = self._next
+        self.started = True
+
+
+def _normalised(log_weights: Array, peak: float, total: float, out: Array) -> Array:
+    share(lambda start, stop: fill_weights(log_weights[start:stop], peak, total, out[start:stop]), out.size)
+    return out
