@@ -1,11 +1,16 @@
 """The errors and warnings of streamssm."""
 
+from typing import Any
+
 
 class DataError(ValueError):
     """An observation, input or time that the model cannot take. Nothing was changed by it.
 
-    `index` is the position of the bad row when many were given, and `reason` the message without it.
+    `index` is the position of the bad row when many were given, and `reason` the message without it. From a filter's
+    `run`, `result` is the output for the rows before it, or None if there were none.
     """
+
+    result: Any = None
 
     def __init__(self, reason: str, index: int | None = None) -> None:
         super().__init__(reason, index)

@@ -1,0 +1,1 @@
+"""The components that add up to a model's signal."""

@@ -1,0 +1,153 @@
+"""The distribution of the next observations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import ModelError
+from streamssm.filters.series import frame
+from streamssm.models.inputs import as_floats
+from streamssm.models.rows import Rows
+from streamssm.models.simulation import user_shape
+from streamssm.models.values import whole_number
+
+
+class Forecast:
+    """What y may be at each step ahead. Arrays are (horizon,), or (horizon, obs_dim) for a vector.
+
+    A subclass gives the mean and variance, both (horizon, obs_dim), and defines `_cdf` and `_paths`.
+    """
+
+    def __init__(self, mean: Array, var: Array, rows: Rows, discrete: bool = False) -> None:
+        self._mean, self._var, self._rows, self._discrete = mean, var, rows, discrete
+
+    @property
+    def mean(self) -> Array:
+        return user_shape(self._mean)
+
+    @property
+    def var(self) -> Array:
+        return user_shape(self._var)
+
+    @property
+    def time(self) -> Array:
+        """The time of each step: numbers, or dates when dates came in."""
+        return self._rows._timeline.labels(self._rows.index)
+
+    def quantile(self, q: Any) -> Array:
+        """The quantile at each step; for several `q` they lie along a last axis."""
+        levels = np.asarray(q, float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must be from 0 to 1, not {q!r}")
+        found = [user_shape(self._quantile(level)) for level in levels.ravel().tolist()]
+        return np.stack(found, axis=-1).reshape(*self.mean.shape, *levels.shape)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval with this probability."""
+        low, high = tails(level)
+        return self.quantile(low), self.quantile(high)
+
+    def cdf(self, y: Any) -> Array:
+        """P(Y <= y) at each step; `y` is one value for all steps, or one for each."""
+        values = as_floats(y, "y")
+        try:
+            values = np.broadcast_to(values, self.mean.shape if self.mean.size > 1 else values.shape or (1,))
+        except ValueError:
+            raise ValueError(f"y has shape {values.shape}, but the forecast has {self.mean.shape}") from None
+        if values.size != self.mean.size:  # one step and many values
+            return np.reshape([self._cdf(np.full((1, 1), value)) for value in values.ravel()], values.shape)
+        return user_shape(self._cdf(values.reshape(self._mean.shape)))
+
+    def sample(self, n: int, seed: Any = None) -> Array:
+        """`n` joint paths, of shape (n, horizon) or (n, horizon, obs_dim)."""
+        return user_shape(self._paths(whole_number(n, "n", 1, ValueError), np.random.default_rng(seed)))
+
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A data frame of the mean, the variance and the interval, indexed by time."""
+        lower, upper = self.interval(level)
+        return frame({"mean": self.mean, "var": self.var, "lower": lower, "upper": upper}, self.time)
+
+    def __repr__(self) -> str:
+        mean, sd = (np.array2string(v, precision=4, threshold=6, separator=", ") for v in (self.mean, self.var**0.5))
+        return f"<Forecast mean={mean} sd={sd}>"
+
+    def _cdf(self, y: Array) -> Array:
+        """Of y (horizon, obs_dim), entry by entry."""
+        raise NotImplementedError
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        """(n, horizon, obs_dim)."""
+        raise NotImplementedError
+
+    def _quantile(self, q: float) -> Array:
+        """The least y whose cdf reaches q, by bracketing and bisection."""
+        centre = np.where(np.isfinite(self._mean), self._mean, 0.0)
+        sd = np.sqrt(self._var)
+        width = np.where(np.isfinite(sd) & (sd > 0), sd, np.where(centre != 0, abs(centre), 1.0))
+        if self._discrete:
+            centre, width = centre.round(), np.ceil(width)
+        low = _bracket(lambda y: self._cdf(y) < max(q, 1e-300), centre, -width)
+        high = _bracket(lambda y: self._cdf(y) >= min(q, 1 - 1e-15), centre, width)
+        for _ in range(_BISECTIONS):
+            middle = np.floor((low + high) / 2) if self._discrete else (low + high) / 2
+            if not (
+                (middle > low) & (high - low > (0 if self._discrete else 1e-9 * np.minimum(width, abs(high))))
+            ).any():
+                break
+            reached = self._cdf(middle) >= np.clip(q, 1e-300, 1 - 1e-15)
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high
+
+
+_BISECTIONS = 200
+
+
+def _bracket(far_enough: Callable[[Array], Array], centre: Array, width: Array) -> Array:
+    for _ in range(_BISECTIONS):
+        reached = far_enough(centre + width)
+        if reached.all():
+            break
+        width = np.where(reached, width, 4 * width)
+    return centre + width
+
+
+def tails(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise ValueError(f"an interval's probability must lie between 0 and 1, such as 0.95, not {level!r}")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def normal_quantile(mean: Array, var: Array, q: float) -> Array:
+    from statistics import NormalDist
+
+    score = NormalDist().inv_cdf(q) if 0 < q < 1 else np.copysign(np.inf, q - 0.5)
+    with np.errstate(invalid="ignore"):
+        return np.where((var == 0) | (score == 0), mean, mean + score * np.sqrt(var))
+
+
+class GaussianForecast(Forecast):
+    """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
+
+    def __init__(self, mean: Array, var: Array, rows: Rows, paths: Callable[[int, np.random.Generator], Array]) -> None:
+        super().__init__(mean, var, rows)
+        self._draw = paths
+
+    def _quantile(self, q: float) -> Array:
+        return normal_quantile(self._mean, self._var, q)
+
+    def _cdf(self, y: Array) -> Array:
+        from scipy.special import ndtr
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                (self._var == 0) | np.isinf(y), y >= self._mean, ndtr((y - self._mean) / np.sqrt(self._var))
+            )
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        if np.isinf(self._var).any():
+            raise ModelError(
+                "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
+            )
+        return self._draw(n, rng)

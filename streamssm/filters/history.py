@@ -1,0 +1,87 @@
+"""The most recent observations of a stream, in a ring that grows to its limit."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.clock import Timeline
+from streamssm.filters.series import Series
+from streamssm.models.rows import Rows
+from streamssm.models.values import whole_number
+
+_ALL = 2**62
+
+
+def history_limit(history: Any) -> int:
+    if isinstance(history, str) and history == "all":
+        return _ALL
+    return whole_number(history, "history, unless it is 'all',", 0, ValueError)
+
+
+class History:
+    """Columns by name: "index", "y", and "input <name>". Where a row lacks an input the column has NaN."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._columns: dict[str, Array] = {}
+        self._capacity = self._size = self._next = 0
+
+    def append(self, index: float, y: Any, inputs: dict[str, Any]) -> None:
+        columns, at = self._columns, self._next
+        if at < self._capacity and not inputs and len(columns) == 2 and (type(y) is float or y.size == self._width):
+            columns["index"][at], columns["y"][at] = index, y
+            self._next = (at + 1) % self.limit
+            self._size += self._size < self.limit
+        else:
+            named = {f"input {name}": np.asarray(value)[None] for name, value in inputs.items()}
+            self.add({"index": np.array([index], float), "y": np.reshape(y, (1, -1)), **named})
+
+    def extend(self, y: Array, rows: Rows) -> None:
+        named = {f"input {name}": np.moveaxis(values, -1, 0) for name, values in rows.inputs.items()}
+        self.add({"index": rows.index, "y": y, **named})
+
+    def add(self, new: dict[str, Array]) -> None:
+        n = min(len(new["index"]), self.limit)
+        if self._size + n > self._capacity < self.limit:
+            self._grow(min(self.limit, max(2 * self._capacity, self._size + n, 16)))
+        for name, values in new.items():
+            if name not in self._columns or self._columns[name].shape[1:] != values.shape[1:]:
+                self._reshape(name, values)
+        self._width = self._columns["y"].shape[1]
+        places = slice(self._next, self._next + n)
+        wrapped = places if places.stop <= self.limit else np.arange(places.start, places.stop) % self.limit
+        for name, column in self._columns.items():
+            column[wrapped] = new[name][len(new[name]) - n :] if name in new else np.nan
+        self._next, self._size = places.stop % self.limit, min(self._size + n, self.limit)
+
+    def _grow(self, capacity: int) -> None:
+        for name, column in self._columns.items():
+            self._columns[name] = np.full((capacity, *column.shape[1:]), np.nan)
+            self._columns[name][: len(column)] = column
+        self._capacity = capacity
+
+    def _reshape(self, name: str, values: Array) -> None:
+        """Starts a column, or widens one that has held only missing values so far."""
+        self._columns[name] = np.full((self._capacity, *values.shape[1:]), np.nan)
+
+    def shape_clash(self, inputs: dict[str, Any], last_axis: bool) -> str | None:
+        """The name of an undeclared input whose shape has changed, which no column could hold."""
+        for name, value in inputs.items():
+            column = self._columns.get(f"input {name}")
+            if column is not None and column.shape[1:] != np.shape(value)[: -1 if last_axis else None]:
+                return name
+        return None
+
+    def export(self) -> dict[str, Array]:
+        """Copies of the columns, oldest row first."""
+        order = (np.arange(self._size) + self._next - self._size) % max(self._capacity, 1)
+        return {name: column[order] for name, column in self._columns.items()}
+
+    def series(self, model: Any, timeline: Timeline, steps: int) -> Series:
+        columns = {"index": np.empty(0), "y": np.empty((0, model._obs_dim or 1))} | self.export()
+        index, y = columns.pop("index"), columns.pop("y")
+        inputs = {name.removeprefix("input "): np.moveaxis(values, 0, -1) for name, values in columns.items()}
+        inputs = {name: np.empty((*spec.shape, 0)) for name, spec in model._inputs.items()} | inputs
+        dt = np.diff(index, prepend=-model.initial_lag)
+        return Series(y, Rows(index, dt, inputs, steps - len(y), timeline))

@@ -1,0 +1,204 @@
+"""A checked run of observations: what `run` takes, what a history holds, and what the offline functions read."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError
+from streamssm.filters.clock import Timeline, check_moves
+from streamssm.filters.frequency import read_frequency
+from streamssm.filters.times import Times, is_date_index, read_times
+from streamssm.models.inputs import as_floats, read_input_rows
+from streamssm.models.rows import Rows
+from streamssm.models.simulation import user_shape
+
+
+class Series:
+    """Observations with their inputs and times. A filter's `history` is one, and any offline function takes it as y.
+
+    `y` is (n,) or (n, obs_dim), `inputs` maps names to arrays with a first axis of n, and `time` is (n,). `dropped`
+    counts the earlier observations of the stream that are no longer held.
+    """
+
+    def __init__(self, values: Array, rows: Rows, labels: Any = None) -> None:
+        self._values = values  # (n, obs_dim), contiguous
+        self._rows = rows
+        self._labels = labels  # the pandas index that y came with
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @property
+    def y(self) -> Array:
+        return user_shape(self._values)
+
+    @property
+    def inputs(self) -> dict[str, Array]:
+        return {name: np.moveaxis(values, -1, 0) for name, values in self._rows.inputs.items()}
+
+    @property
+    def time(self) -> Array:
+        return self._rows._timeline.labels(self._rows.index)
+
+    @property
+    def dropped(self) -> int:
+        return self._rows.count
+
+    def to_pandas(self) -> Any:
+        """A data frame of y and the inputs, indexed by time."""
+        return self._frame({"y": self.y, **self.inputs})
+
+    def _frame(self, columns: dict[str, Array]) -> Any:
+        return frame(columns, self.time if self._labels is None else self._labels)
+
+    def __repr__(self) -> str:
+        span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
+        return f"<Series of {len(self)} observations{span}>"
+
+
+def frame(columns: dict[str, Array], index: Any) -> Any:
+    """A data frame; an array with more axes than one becomes the columns name[0], name[1], ..."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
+    flat = {}
+    for name, values in columns.items():
+        for place in np.ndindex(values.shape[1:]):
+            flat[name + (str(list(place)) if place else "")] = values[(slice(None), *place)]
+    return pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name="time"))
+
+
+def read_observation(y: Any, width: int | None) -> Array:
+    """One observation as a new array (width,), with NaN where it is missing."""
+    if isinstance(y, float) and (width == 1 or width is None) and not math.isinf(y):
+        return np.array([y])
+    values = as_floats(y, "y")
+    if width and values.ndim == 0 and np.isnan(values):
+        return np.full(width, np.nan)
+    if values.size != (width or max(values.size, 1)) or values.size != max(values.shape, default=1) or values.ndim > 2:
+        needed = "one number" if width == 1 else f"a vector of {width}" if width else "a number or a vector"
+        hint = "; for many observations use run()" * (width == 1)
+        raise DataError(f"y has shape {values.shape}, but the model needs {needed}{hint}")
+    if np.isinf(values).any():
+        raise DataError(f"y is {values.tolist()}, which is not finite; use NaN or None for a missing value")
+    return values.flatten()
+
+
+def _read_observations(y: Any, width: int | None) -> Array:
+    if not hasattr(y, "__len__") and hasattr(y, "__iter__"):
+        y = list(y)
+    if hasattr(y, "update") and hasattr(y, "history"):
+        raise DataError("y is a filter; pass its history, as in f.history")
+    values = as_floats(y, "y", many=True)
+    if values.ndim == 1 and (width is None or width == 1 or np.isnan(values).all()):
+        values = values[:, None] if width in (None, 1) else np.full((len(values), width), np.nan)
+    if values.ndim != 2 or values.shape[1] != (width or max(values.shape[1], 1)):
+        needed = "(n,)" if width == 1 else f"(n, {width or 'obs_dim'})"
+        raise DataError(f"y has shape {values.shape}, but the model needs {needed}: one row for each observation")
+    if np.isinf(values).any():
+        i = int(np.isinf(values).any(axis=1).argmax())
+        raise DataError(f"y is {user_shape(values)[i]}, which is not finite; use NaN for a missing value", i)
+    return np.require(values, requirements="CWAE")
+
+
+def read_rows(
+    model: Any, n: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int, unobserved: Any
+) -> Rows:
+    """The next n rows of a stream whose `count` observations so far ended at the position `last`."""
+    given = read_input_rows(model._inputs, inputs, n, unobserved, model._takes_any_input)
+    times = None if time is None else read_times(time)
+    if times is not None and len(times.values) != n:
+        raise DataError(f"there are {len(times.values)} times for {n} rows")
+    if n == 0:
+        return Rows(np.empty(0), np.empty(0), given, count, timeline)
+    timeline = timeline.begun(times)
+    if times is None:
+        index, dt = np.arange(n) + (0.0 if last is None else last + 1.0), np.ones(n)
+    else:
+        index = timeline.positions(times)
+        dt = np.diff(index, prepend=index[0] if last is None else last)
+        check_moves(dt, model._whole_steps)
+    if last is None:
+        dt[0] = model.initial_lag
+    return Rows(index, dt, given, count, timeline)
+
+
+def read_series(
+    model: Any,
+    y: Any,
+    inputs: Any = None,
+    time: Any = None,
+    timeline: Timeline = Timeline(),  # noqa: B008 (immutable)
+    last: float | None = None,
+    count: int = 0,
+    width: int | None = None,
+) -> Series:
+    """Checks all rows against the model. A `DataError` about one row has its index."""
+    if isinstance(y, Series):
+        if inputs is not None or time is not None:
+            raise DataError("a history carries its own inputs and times; do not give them again")
+        if timeline.origin is None and timeline.freq is None:
+            timeline = Timeline(y._rows._timeline.freq, timeline.snap)
+        y, inputs, time = y._values, y.inputs, y.time
+    labels = pandas_index(y)
+    values = _read_observations(y, model._obs_dim or width)
+    _check_alignment(labels, pandas_index(inputs))
+    if time is None and is_date_index(labels):
+        time = labels
+    elif time is not None:
+        labels = None
+    unobserved = np.isnan(values).all(axis=1) if model._inputs else False
+    rows = read_rows(model, len(values), inputs, time, timeline, last, count, unobserved)
+    model._check_observations(values, rows)
+    return Series(values, rows, labels)
+
+
+def pandas_index(data: Any) -> Any:
+    return data.index if hasattr(data, "iloc") else None
+
+
+def _check_alignment(labels: Any, others: Any) -> None:
+    if is_date_index(labels) and is_date_index(others) and len(labels) == len(others) and not labels.equals(others):
+        raise DataError("y and the inputs are indexed by different dates; align them first")
+
+
+def first_rows(data: Any, stop: int) -> Any:
+    """The first rows of y, of times, or of each input."""
+    if isinstance(data, Series):
+        return Series(data._values[:stop], data._rows.part(0, stop))
+    if isinstance(data, Times):
+        return data._replace(values=data.values[:stop], offsets=None if data.offsets is None else data.offsets[:stop])
+    if hasattr(data, "iloc"):
+        return data.iloc[:stop]
+    if hasattr(data, "items"):
+        return {name: first_rows(values, stop) for name, values in data.items()}
+    return data[:stop] if hasattr(data, "__len__") and getattr(data, "ndim", 1) else data
+
+
+def whole_series(
+    model: Any, y: Any, inputs: Any = None, time: Any = None, freq: Any = None, snap: bool = False
+) -> Series:
+    """A series from the model's start, for offline work. A history keeps its positions, also after it has wrapped."""
+    if y is None:
+        raise DataError("y is None; a filter has a history only if it was made with history=n or history='all'")
+    if not isinstance(y, Series):
+        series = read_series(model, y, inputs, time, Timeline(read_frequency(freq), snap))
+    elif inputs is not None or time is not None:
+        raise DataError("a history carries its own inputs and times; do not give them again")
+    else:
+        series = read_series(model, y._values, y.inputs)
+        if len(y):
+            old = y._rows
+            # A stated start belongs to position 0. A stationary or diffuse one holds at any position.
+            stated = getattr(model, "_initial", True) is not None
+            dt = np.diff(old.index, prepend=(0 if stated else old.index[0]) - model.initial_lag)
+            check_moves(dt, model._whole_steps)
+            series = Series(
+                series._values, Rows(old.index, dt, series._rows.inputs, old.count, old._timeline), y._labels
+            )
+    if not len(series):
+        raise DataError("the series is empty")
+    return series

@@ -1,0 +1,117 @@
+"""Seasonal ARIMA processes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+from streamssm.models.base import check_state_count
+from streamssm.models.components.autoregression import is_fixed_nonstationary
+from streamssm.models.components.base import Component
+from streamssm.models.constraints import INVERTIBLE, STATIONARY
+from streamssm.models.matrices import Measure, Move, constant
+from streamssm.models.rows import Rows
+from streamssm.models.values import whole_number
+
+
+def _orders(given: Any, letters: str, what: str) -> list[int]:
+    if not np.iterable(given) or len(given) != len(letters.split()):
+        raise ModelError(f"{what} must be ({letters}), not {given!r}")
+    return [whole_number(number, f"each entry of {what}") for number in given]
+
+
+def _times_lags(polynomial: Array, coef: Array | None, sign: float, period: int) -> Array:
+    """The polynomial (length, n) times 1 + sign * (coef[0] B^period + coef[1] B^(2 period) + ...)."""
+    if coef is None:
+        return polynomial
+    size = len(polynomial)
+    result = np.zeros((size + period * len(coef), max(polynomial.shape[1], coef.shape[1])))
+    result[:size] = polynomial
+    for k, value in enumerate(coef, 1):
+        result[k * period : k * period + size] += sign * value * polynomial
+    return result
+
+
+class ARIMA(Component):
+    """An ARIMA process of `order` (p, d, q) and `seasonal_order` (P, D, Q, period), with innovations of variance `var`.
+
+    The signs are those of x[t] = ar[0] x[t-1] + ... + e[t] + ma[0] e[t-1] + .... The first d + D * period states are
+    lags of the process and start diffuse; the rest are the differenced process in Harvey's (1989) form and start
+    stationary. For a pure ARIMA series use `Model(ARIMA(...), Gaussian(var=0))`.
+
+    >>> len(ARIMA((0, 1, 1), (0, 1, 1, 12)).state_names)
+    27
+    """
+
+    def __init__(
+        self,
+        order: Sequence[int],
+        seasonal_order: Sequence[int] | None = None,
+        ar: Any = None,
+        ma: Any = None,
+        seasonal_ar: Any = None,
+        seasonal_ma: Any = None,
+        var: Any = None,
+        *,
+        name: str = "arima",
+    ) -> None:
+        super().__init__(name)
+        p, d, q = _orders(order, "p, d, q", f"the order of {name}")
+        given = (0, 0, 0, 2) if seasonal_order is None else seasonal_order
+        seasonal_p, seasonal_d, seasonal_q, period = _orders(given, "P, D, Q, period", f"the seasonal_order of {name}")
+        if period < 2 and seasonal_p + seasonal_d + seasonal_q:
+            raise ModelError(f"the period of {name} must be at least 2, not {period}")
+        self.order, self.seasonal_order = (p, d, q), (seasonal_p, seasonal_d, seasonal_q, period)
+        self._lags = lags = d + seasonal_d * period
+        size = lags + max(p + seasonal_p * period, q + seasonal_q * period + 1)
+        check_state_count(size, name)
+        for argument, value, count, constraint in [
+            ("ar", ar, p, STATIONARY),
+            ("ma", ma, q, INVERTIBLE),
+            ("seasonal_ar", seasonal_ar, seasonal_p, STATIONARY),
+            ("seasonal_ma", seasonal_ma, seasonal_q, INVERTIBLE),
+        ]:
+            if count:
+                self.declare(argument, value, constraint, (count,))
+            elif value is not None and np.size(value):
+                raise ModelError(f"{name}.{argument} is given, but its order is 0")
+        self.declare_variance("var", var)
+        self.state_names = (
+            *(f"{name}.lag{k + 1}" for k in range(lags)),
+            *(f"{name}.arma{k}" for k in range(size - lags)),
+        )
+        self._lay_out([1] * d + [period] * seasonal_d)
+
+    def _lay_out(self, differences: list[int]) -> None:
+        lags, size = self._lags, len(self.state_names)
+        polynomial = np.ones((1, 1))
+        for lag in differences:
+            polynomial = _times_lags(polynomial, np.ones((1, 1)), -1, lag)
+        design, transition = np.eye(1, size, lags), np.zeros((size, size))
+        design[0, :lags] = -polynomial[1:, 0]
+        transition[:lags, :lags] = np.eye(lags, k=-1)
+        transition[lags:, lags:] = np.eye(size - lags, k=1)
+        transition[: min(lags, 1)] = design
+        self._design, self._transition = constant(design), constant(transition)
+
+    def _polynomial(self, p: Batch, kind: str, sign: float) -> Array:
+        plain = _times_lags(np.ones((1, 1)), p.get(kind), sign, 1)
+        return _times_lags(plain, p.get(f"seasonal_{kind}"), sign, self.seasonal_order[3])
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        ar, ma, lags = self._polynomial(p, "ar", -1), self._polynomial(p, "ma", 1), self._lags
+        transition = self._transition.repeat(ar.shape[1], axis=2)
+        transition[lags : lags + len(ar) - 1, lags] = -ar[1:]
+        loading = np.zeros((len(transition), ma.shape[1]))
+        loading[lags : lags + len(ma)] = ma
+        return Move(transition, loading[:, None] * loading * p["var"])
+
+    def measure(self, p: Batch, rows: Rows) -> Measure:
+        return Measure(self._design)
+
+    def diffuse(self, p: Batch, rows: Rows) -> Array:
+        if any(is_fixed_nonstationary(self._parameters[key], p[key]) for key in ("ar", "seasonal_ar") if key in p):
+            return np.ones(len(self.state_names), bool)
+        return np.arange(len(self.state_names)) < self._lags

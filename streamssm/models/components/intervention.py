@@ -1,0 +1,51 @@
+"""A change at a known time."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Batch
+from streamssm.errors import ModelError
+from streamssm.models.components.base import Nonstationary
+from streamssm.models.matrices import Measure, Move
+from streamssm.models.rows import Rows
+from streamssm.models.values import numbers
+
+
+class Intervention(Nonstationary):
+    """An effect of unknown size that begins `at` a position (steps from 0 at the first observation) or a date.
+
+    Its size is a constant state, which multiplies 1 from then on ("step"), 1, 2, 3, ... from then on ("slope"), or 1
+    for that step alone ("pulse").
+
+    >>> Intervention("1983-02-01", name="law").state_names
+    ('law',)
+    """
+
+    continuous = True
+    timed = True
+
+    def __init__(self, at: Any, kind: str = "step", *, name: str = "intervention") -> None:
+        super().__init__(name)
+        if kind not in ("step", "slope", "pulse"):
+            raise ModelError(f"the kind of {name} must be 'step', 'slope' or 'pulse', not {kind!r}")
+        if isinstance(at, str):
+            try:
+                at = datetime.datetime.fromisoformat(at + "-01" * (len(at) == len("1983-02")))
+            except ValueError:
+                raise ModelError(f"{name} must be at a position or a date such as '1983-02-01', not {at!r}") from None
+        elif not isinstance(at, datetime.date | np.datetime64):
+            if numbers(at, f"the position of {name}").ndim:
+                raise ModelError(f"{name} must be at one position, not {at!r}")
+            at = float(at)
+        self.at, self.kind = at, kind
+        self.state_names = (name,)
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
+
+    def measure(self, p: Batch, rows: Rows) -> Measure:
+        since = rows.index - (self.at if isinstance(self.at, float) else rows.position_of(self.at))
+        size = since + 1 if self.kind == "slope" else since < 1 if self.kind == "pulse" else 1
+        return Measure(np.where(since >= 0, size, 0.0)[None, None])

@@ -1,0 +1,100 @@
+"""A component given as raw matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+from streamssm.models.base import check_state_count
+from streamssm.models.components.base import Component, input_names, stacked_inputs
+from streamssm.models.matrices import Measure, Move, apply, sandwich
+from streamssm.models.parameter import shape_of
+from streamssm.models.part import as_matrix
+from streamssm.models.rows import Rows
+from streamssm.models.values import whole_number
+
+
+class Linear(Component):
+    """Raw matrices, with u the `inputs` of step t:
+
+        state[t] = transition @ state[t-1] + intercept + input_coef @ u + selection @ N(0, cov)
+        signal[t] = design @ state[t] + obs_intercept + obs_input_coef @ u
+
+    `design` is a vector for a scalar signal. `cov` is a matrix, a diagonal, or one variance for all. Any of them may be
+    unknown, or an `Input` that changes with time; where no shape tells the sizes, give `state_dim` and `signal_dim`.
+    States that a unit or explosive root reaches start diffuse, and the others stationary.
+
+    >>> Linear([[1, 1], [0, 1]], [1, 0], [0.1, 0.01]).state_names
+    ('linear[0]', 'linear[1]')
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        design: Any,
+        cov: Any = None,
+        *,
+        intercept: Any = None,
+        obs_intercept: Any = None,
+        inputs: Sequence[str] | None = None,
+        input_coef: Any = None,
+        obs_input_coef: Any = None,
+        selection: Any = None,
+        state_dim: int | None = None,
+        signal_dim: int | None = None,
+        name: str = "linear",
+    ) -> None:
+        super().__init__(name)
+        m, q, r = self._sizes(transition, design, cov, selection, state_dim, signal_dim)
+        self.state_names = (name,) if m == 1 else tuple(f"{name}[{i}]" for i in range(m))
+        self.signal_dim, self._noises = q, r
+        self.declare("transition", transition, shape=(m, m))
+        self.declare("design", design, shape=(q, m))
+        self.declare_variance("cov", cov, r)
+        names = () if inputs is None else input_names(inputs, f"the inputs of {name}")
+        if bool(names) != (input_coef is not None or obs_input_coef is not None):
+            raise ModelError(f"{name} needs inputs=[names] together with input_coef or obs_input_coef")
+        self.drivers = () if input_coef is None else names
+        self.regressors = () if obs_input_coef is None else names
+        for argument, value, shape in [
+            ("intercept", intercept, (m,)),
+            ("obs_intercept", obs_intercept, (q,)),
+            ("input_coef", input_coef, (m, len(names))),
+            ("obs_input_coef", obs_input_coef, (q, len(names))),
+            ("selection", selection, (m, r)),
+        ]:
+            if value is not None:
+                self.declare(argument, value, shape=shape)
+
+    def _sizes(self, transition: Any, design: Any, cov: Any, selection: Any, m: Any, q: Any) -> tuple[int, int, int]:
+        """The numbers of states, signals and noises."""
+        given = {"transition": transition, "design": design, "cov": cov, "selection": selection}
+        moves, measures, noises, selects = (shape_of(value, f"{self.name}.{key}") for key, value in given.items())
+        if m is None and moves is not None:
+            m = (*moves, 1)[0]
+        elif m is None:
+            m = measures[-1] if measures else (selects or noises or (1,))[0]
+        m = whole_number(m, f"state_dim of {self.name}", 1)
+        if q is None:
+            q = measures[0] if measures and (len(measures) == 2 or m == 1) else 1
+        q = whole_number(q, f"signal_dim of {self.name}", 1)
+        check_state_count(max(m, q), self.name)
+        if selection is None:
+            return m, q, m
+        return m, q, (*selects, 1)[1] if selects else (noises or (1,))[0]
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        cov = as_matrix(p["cov"], self._noises)
+        if "selection" in p:
+            cov = sandwich(p["selection"], cov)
+        return Move(p["transition"], cov, _shift(p.get("intercept"), p.get("input_coef"), self.drivers, rows))
+
+    def measure(self, p: Batch, rows: Rows) -> Measure:
+        return Measure(p["design"], _shift(p.get("obs_intercept"), p.get("obs_input_coef"), self.regressors, rows))
+
+
+def _shift(intercept: Array | None, coef: Array | None, names: tuple[str, ...], rows: Rows) -> Array | None:
+    if coef is None:
+        return intercept
+    effect = apply(coef, stacked_inputs(names, rows))
+    return effect if intercept is None else effect + intercept

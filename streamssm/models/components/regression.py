@@ -1,0 +1,76 @@
+"""Effects of inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Batch
+from streamssm.models.base import check_state_count
+from streamssm.models.components.base import Nonstationary, input_names, stacked_inputs
+from streamssm.models.constraints import VARIANCE
+from streamssm.models.matrices import Measure, Move, apply, constant
+from streamssm.models.parameter import as_value, shape_of
+from streamssm.models.part import as_matrix
+from streamssm.models.rows import Rows
+from streamssm.models.values import Free, Input, whole_number
+
+
+class Regression(Nonstationary):
+    """Coefficients of the named inputs, as states: they are learnt online, and drift if `var` is above 0.
+
+    `var` is one number for all, one each, or a matrix. An unknown `var` without a value, or with a prior, is one each.
+    The input "intercept" is 1 unless given.
+
+    >>> Regression(["price", "promotion"]).state_names
+    ('regression.price', 'regression.promotion')
+    """
+
+    continuous = True
+
+    def __init__(self, names: Sequence[str], var: Any = 0.0, *, name: str = "regression") -> None:
+        super().__init__(name)
+        self.regressors = input_names(names, f"the names of {name}")
+        size, given = len(self.regressors), as_value(var)
+        check_state_count(size, name)
+        shape = shape_of(var, f"{name}.var")
+        if isinstance(given, Free) and shape is None and size > 1:
+            self.declare("var", var, VARIANCE, (size,))
+        else:
+            self.declare_variance("var", var, 1 if isinstance(given, Input) else size)
+        self.state_names = tuple(f"{name}.{regressor}" for regressor in self.regressors)
+        self._identity = constant(np.eye(size))
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        return Move(self._identity, as_matrix(p["var"], len(self.regressors)) * rows.dt)
+
+    def measure(self, p: Batch, rows: Rows) -> Measure:
+        return Measure(stacked_inputs(self.regressors, rows)[None])
+
+
+class FixedEffects(Nonstationary):
+    """Coefficients of the named inputs, as parameters. The input "intercept" is 1 unless given.
+
+    For a signal of `dim` series, `coef` is (dim, len(names)).
+
+    >>> FixedEffects(["intercept", "trend"], coef=[0.2, -3.7]).state_names
+    ()
+    """
+
+    continuous = True
+
+    def __init__(
+        self, names: Sequence[str], coef: Any = None, *, dim: int | None = None, name: str = "fixed_effects"
+    ) -> None:
+        super().__init__(name)
+        self.regressors = input_names(names, f"the names of {name}")
+        shape = shape_of(coef, f"{name}.coef") or ()
+        self.signal_dim = whole_number((shape[0] if len(shape) == 2 else 1) if dim is None else dim, "dim", 1)
+        self.declare("coef", coef, shape=(self.signal_dim,) * (self.signal_dim > 1) + (len(self.regressors),))
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        return Move(np.zeros((0, 0, 1)), np.zeros((0, 0, 1)))
+
+    def measure(self, p: Batch, rows: Rows) -> Measure:
+        coef = p["coef"].reshape(self.signal_dim, len(self.regressors), -1)
+        return Measure(np.zeros((self.signal_dim, 0, 1)), apply(coef, stacked_inputs(self.regressors, rows)))

@@ -1,0 +1,71 @@
+"""Levels and trends."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.models.components.panel import Panel
+from streamssm.models.constraints import PROBABILITY
+from streamssm.models.matrices import Move, constant, kron
+from streamssm.models.part import as_matrix
+from streamssm.models.rows import Rows
+
+
+class Level(Panel):
+    """A random walk whose steps have variance `var`; exact at any fraction of a step.
+
+    With `dim` there are that many walks, and `var` is one number, one each, or a matrix. `loadings` (series, dim)
+    makes them common to several series.
+
+    >>> Level(var=0.5, loadings=[1, 1]).signal_dim
+    2
+    """
+
+    continuous = True
+
+    def __init__(self, var: Any = None, *, dim: int | None = None, loadings: Any = None, name: str = "level") -> None:
+        super().__init__(name, dim, loadings, var)
+        self.declare_variance("var", var, self.dim)
+        self._set_states([name], [1])
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        return Move(self._identity, as_matrix(p["var"], self.dim) * rows.dt)
+
+
+class Trend(Panel):
+    """The local linear trend (Harvey 1989): level += slope + noise, and slope = damping * slope + noise.
+
+    `level_var=0` is the smooth trend. A damped slope starts stationary. `dim` and `loadings` are as for `Level`.
+
+    >>> Trend().state_names
+    ('trend.level', 'trend.slope')
+    """
+
+    def __init__(
+        self,
+        level_var: Any = None,
+        slope_var: Any = None,
+        damping: Any = 1.0,
+        *,
+        dim: int | None = None,
+        loadings: Any = None,
+        name: str = "trend",
+    ) -> None:
+        super().__init__(name, dim, loadings, level_var, slope_var)
+        self.declare_variance("level_var", level_var, self.dim)
+        self.declare_variance("slope_var", slope_var, self.dim)
+        self.declare("damping", damping, PROBABILITY)
+        self._set_states([f"{name}.level", f"{name}.slope"], [1, 0])
+        self._level_rows = kron(constant([[1, 1], [0, 0]]), self._identity)
+        self._slope_rows = kron(constant([[0, 0], [0, 1]]), self._identity)
+
+    def move(self, p: Batch, rows: Rows) -> Move:
+        dim = self.dim
+        cov = np.zeros((2 * dim, 2 * dim, max(p["level_var"].shape[-1], p["slope_var"].shape[-1])))
+        cov[:dim, :dim] = as_matrix(p["level_var"], dim)
+        cov[dim:, dim:] = as_matrix(p["slope_var"], dim)
+        return Move(self._level_rows + self._slope_rows * p["damping"], cov)
+
+    def diffuse(self, p: Batch, rows: Rows) -> Array:
+        return np.array([True] * self.dim + [p["damping"].min() >= 1] * self.dim)

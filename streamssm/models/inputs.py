@@ -1,0 +1,159 @@
+"""Reading numbers and inputs as users give them, for one row or many."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError
+from streamssm.models.constraints import REAL, Constraint
+from streamssm.models.parameter import same_but_for_ones
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    """What a model needs of one input. One that never `moves` the state may be absent where y is missing."""
+
+    shape: tuple[int, ...] = ()
+    constraint: Constraint = REAL
+    moves: bool = False
+    default: float | None = None
+
+    def neutral(self) -> Any:
+        """An allowed value, for a method that needs only the model's structure."""
+        if self.constraint.kind == "covariance":
+            return np.eye(self.shape[0])
+        value = self.default or (0.0 if self.constraint == REAL else min(self.constraint.low + 1, self.constraint.high))
+        value = value if math.isfinite(value) else 0.0
+        return np.full(self.shape, value) if self.shape else value
+
+
+def _number(item: Any, what: str, index: int | None) -> float:
+    if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
+        return math.nan
+    if isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal":
+        try:
+            return float(item)
+        except OverflowError:
+            return math.inf
+    raise DataError(f"{what} must be a number, not {item!r:.60}", index)
+
+
+def as_floats(value: Any, what: str, many: bool = False) -> Array:
+    """`value` as floats, with NaN for None. Text is refused. With `many`, errors name the row along the first axis."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan, as_floats(value.data, what, many))
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return _uneven_rows(value, what, many)
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64)
+    if array.dtype.kind in "mM":
+        raise DataError(f"{what} must be numbers, not dates or durations")
+    items = np.asarray(value, dtype=object)
+    floats = np.empty(items.shape)
+    for place, item in np.ndenumerate(items):
+        floats[place] = _number(item, what, place[0] if many and place else None)
+    return floats
+
+
+def _uneven_rows(rows: Any, what: str, many: bool) -> Array:
+    """Rows of vectors, among which a single None or NaN stands for a whole missing row."""
+    if not many:
+        raise DataError(f"{what} must be a number or a regular array of numbers, not {rows!r:.60}")
+    arrays = []
+    for i, row in enumerate(rows):
+        try:
+            arrays.append(as_floats(row, what))
+        except DataError as error:
+            raise DataError(error.reason, i) from None
+    given = [(i, row) for i, row in enumerate(arrays) if row.ndim or not np.isnan(row)]
+    shape = given[0][1].shape
+    for i, row in given:
+        if row.shape != shape:
+            raise DataError(f"{what} has shape {row.shape}, but the rows before it have {shape}", i)
+    return np.array([np.broadcast_to(row, shape) for row in arrays])
+
+
+def _names(given: Any) -> Any:
+    if given is None:
+        return {}
+    if not hasattr(given, "keys"):
+        raise DataError(f"inputs must be a mapping by name or a data frame, not {type(given).__name__}")
+    return given
+
+
+def _absent(name: str, given: Any) -> DataError:
+    names = [repr(key) for key in given.keys()]  # noqa: SIM118 (a pandas row iterates over its values)
+    return DataError(f"the input {name!r} is missing" + (f"; there are only {', '.join(names[:20])}" if names else ""))
+
+
+def _check(name: str, values: Array, spec: InputSpec, unobserved: Any, many: bool) -> None:
+    flat = values.reshape(math.prod(spec.shape), -1)
+    bad = ~spec.constraint.allows(values)
+    if not spec.moves:
+        bad &= ~(unobserved & np.isnan(flat).any(axis=0))
+    if bad.any():
+        i = int(bad.argmax())
+        fault = "is missing (NaN)"
+        if not np.isnan(flat[:, i]).any():
+            fault = f"must be {spec.constraint}, not {values[..., i].tolist()}"
+        raise DataError(f"the input {name!r} {fault}", i if many else None)
+
+
+def read_inputs(specs: Mapping[str, InputSpec], given: Any, unobserved: bool, others: bool) -> dict[str, Any]:
+    """One row's inputs, as floats and arrays. `others` keeps those that the model has not declared."""
+    given, inputs = _names(given), dict[str, Any]()
+    for name, spec in specs.items():
+        value = given.get(name, spec.default)
+        if isinstance(value, float) and spec.constraint.low < value < spec.constraint.high and not spec.shape:
+            inputs[name] = value
+            continue
+        if value is None:
+            if spec.moves or not unobserved:
+                raise _absent(name, given)
+            value = np.full(spec.shape, np.nan)
+        array = as_floats(value, f"the input {name!r}")
+        if not same_but_for_ones(array.shape, spec.shape):
+            raise DataError(f"the input {name!r} has shape {array.shape}, but the model needs {spec.shape}")
+        _check(name, array.reshape(*spec.shape, 1), spec, unobserved, many=False)
+        inputs[name] = array.reshape(spec.shape).copy() if spec.shape else array.item()
+    if others:
+        for name, value in given.items():
+            if name not in specs:
+                array = as_floats(value, f"the input {name!r}")
+                inputs[name] = array.copy() if array.ndim else float(array)
+    return inputs
+
+
+def read_input_rows(specs: Mapping[str, InputSpec], given: Any, n: int, unobserved: Any, others: bool) -> Batch:
+    """The inputs of n rows, each with a last axis of length n. A single number stands for all rows."""
+    given, inputs = _names(given), {}
+    for name, spec in specs.items():
+        value = given.get(name, spec.default)
+        if value is None:
+            raise _absent(name, given)
+        array = as_floats(value, f"the input {name!r}", many=True)
+        if array.shape == spec.shape and (n == 1 or not spec.shape):
+            array = np.broadcast_to(array, (n, *spec.shape))
+        if array.shape[:1] != (n,) or not same_but_for_ones(array.shape[1:], spec.shape):
+            raise DataError(f"the input {name!r} has shape {array.shape}, but {n} rows need {(n, *spec.shape)}")
+        inputs[name] = np.moveaxis(array.reshape(n, *spec.shape), 0, -1).copy()
+        if n:
+            _check(name, inputs[name], spec, unobserved, many=True)
+    if others:
+        for name, value in given.items():
+            if name in specs:
+                continue
+            array = as_floats(value, f"the input {name!r}", many=True)
+            if array.ndim and len(array) != n:
+                raise DataError(f"the input {name!r} has {len(array)} rows, not {n}")
+            inputs[name] = np.moveaxis(array, 0, -1).copy() if array.ndim else np.full(n, array)
+    return inputs

@@ -1,0 +1,137 @@
+"""The linear Gaussian pieces of a model. Every array has a last axis of length 1 or n: rows, particles or streams."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array
+
+_DOUBLINGS = 62
+
+
+class Move(NamedTuple):
+    """state = transition @ previous + intercept + N(0, cov); of shapes (m, m, n), (m, m, n) and (m, n)."""
+
+    transition: Array
+    cov: Array
+    intercept: Array | None = None
+
+
+class Measure(NamedTuple):
+    """signal = design @ state + offset; of shapes (signal_dim, m, n) and (signal_dim, n)."""
+
+    design: Array
+    offset: Array | None = None
+
+
+class FullMove(NamedTuple):
+    """A whole model's `Move`."""
+
+    transition: Array
+    cov: Array
+    intercept: Array
+
+
+class FullMeasure(NamedTuple):
+    """A whole model's `Measure`."""
+
+    design: Array
+    offset: Array
+
+
+class Start(NamedTuple):
+    """The first state is N(mean, cov), but flat in the states marked `diffuse` (m,), whose mean and cov are 0."""
+
+    mean: Array
+    cov: Array
+    diffuse: Array
+
+
+def product(left: Array, right: Array) -> Array:
+    """Matrix products along the last axis. The order of summation is fixed, so no bit depends on that axis's length."""
+    total = np.zeros((len(left), right.shape[1], max(left.shape[2], right.shape[2])))
+    for j in range(len(right)):
+        total += left[:, j, None] * right[j]
+    return total
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return product(matrix, vector[:, None])[:, 0]
+
+
+def sandwich(matrix: Array, cov: Array) -> Array:
+    """matrix @ cov @ matrix.T, exactly symmetric."""
+    result = product(product(matrix, cov), matrix.swapaxes(0, 1))
+    return (result + result.swapaxes(0, 1)) / 2
+
+
+def constant(matrix: Array | list) -> Array:
+    """A matrix that is the same for all n."""
+    return np.array(matrix, float)[..., None]
+
+
+def kron(left: Array, right: Array) -> Array:
+    blocks = left[:, None, :, None] * right[None, :, None, :]
+    return blocks.reshape(len(left) * len(right), left.shape[1] * right.shape[1], blocks.shape[-1])
+
+
+def _stacked(move: Move) -> tuple[Array, Array, Array]:
+    intercept = np.zeros((len(move.cov), 1)) if move.intercept is None else move.intercept
+    return move.transition.transpose(2, 0, 1).copy(), move.cov.transpose(2, 0, 1).copy(), intercept.T[..., None].copy()
+
+
+def _then(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    transition, cov, intercept = second
+    moved = transition @ first[1] @ transition.mT
+    return transition @ first[0], (moved + moved.mT) / 2 + cov, transition @ first[2] + intercept
+
+
+def repeated(move: Move, times: Array) -> Move:
+    """The move made a whole number of `times` (n,), by repeated squaring."""
+    left, power = times.astype(np.int64)[:, None, None], _stacked(move)
+    m = len(move.cov)
+    total: tuple[Array, ...] = (np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m, 1)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        while left.any():
+            total = tuple(np.where(left & 1, new, old) for new, old in zip(_then(total, power), total, strict=True))
+            left, power = left >> 1, _then(power, power)
+    return Move(total[0].transpose(1, 2, 0), total[1].transpose(1, 2, 0), total[2][..., 0].T)
+
+
+def stationary_law(move: Move) -> tuple[Array, Array]:
+    """The mean and covariance that the move leaves unchanged; NaN where it has none."""
+    if len(move.cov) == 1:
+        coef = np.where(abs(move.transition[0]) < 1, move.transition[0], np.nan)
+        return (0.0 if move.intercept is None else move.intercept) / (1 - coef), move.cov / ((1 - coef) * (1 + coef))
+    power = _stacked(move)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(_DOUBLINGS):
+            power = _then(power, power)
+            remainder = abs(power[0]).max(axis=(1, 2), keepdims=True)
+            if not (remainder >= 1e-30).any():
+                break
+        settled = np.where(remainder < 1e-30, 1.0, np.nan)
+        return (power[2] * settled)[..., 0].T, (power[1] * settled).transpose(1, 2, 0)
+
+
+def nonstationary_states(transition: Array) -> Array:
+    """The states that a unit or explosive root reaches, for any of the n matrices."""
+    m = len(transition)
+    depends = (transition != 0).any(axis=-1) | np.eye(m, dtype=bool)
+    for _ in range(m.bit_length()):
+        depends = (depends.astype(float) @ depends) > 0
+    unstable = np.zeros(m, bool)
+    for group in np.unique(depends & depends.T, axis=0):
+        roots = np.linalg.eigvals(transition[np.ix_(group, group)].transpose(2, 0, 1))
+        unstable[group] = abs(roots).max() > 1 - 1e-10
+    return (depends & unstable).any(axis=1)
+
+
+def noise_factor(cov: Array) -> Array:
+    """L with L @ L.T = cov, for semi-definite matrices (m, m, n); lower triangular, whatever the units of each row."""
+    work, factor = np.array(cov), np.zeros(cov.shape)
+    for j in range(len(cov)):
+        pivot = np.where(work[j, j] > 1e-14 * cov[j, j], work[j, j], np.inf)
+        factor[j:, j] = work[j:, j] / np.sqrt(pivot)
+        work[j:, j:] -= factor[j:, j, None] * factor[j:, j]
+    return factor

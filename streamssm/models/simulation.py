@@ -1,0 +1,79 @@
+"""Drawing states and observations from a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.models.inputs import read_input_rows
+from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.rows import Rows
+from streamssm.models.system import checked_start
+from streamssm.models.values import whole_number
+from streamssm.particles._jit import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated series: `y` is (n,) or (n, obs_dim), and `states` (n, state_dim).
+
+    `signal` is shaped like y; it is None for a model that has none.
+    """
+
+    y: Array
+    states: Array
+    signal: Array | None = None
+
+
+def user_shape(values: Array) -> Array:
+    """Drops a last axis of length 1: users see a scalar series as (n,)."""
+    return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def regular_rows(model: Any, n: int, inputs: Any) -> Rows:
+    """`n` steps from the start, one apart."""
+    n = whole_number(n, "n", 1, ValueError)
+    dt = np.ones(n)
+    dt[0] = model.initial_lag
+    given = read_input_rows(model._inputs, inputs, n, False, model._takes_any_input)
+    return Rows(np.arange(n, dtype=float), dt, given)
+
+
+@kernel
+def _accumulate(transition: Array, paths: Array) -> None:
+    """Turns paths[0], a start, and paths[1:], the shocks, into states; `transition` is (m, m, 1 or n)."""
+    for t in range(1, paths.shape[0]):
+        at = min(t - 1, transition.shape[2] - 1)
+        for i in range(paths.shape[1]):
+            for j in range(paths.shape[1]):
+                weight = transition[i, j, at]
+                if weight != 0.0:
+                    for k in range(paths.shape[2]):
+                        paths[t, i, k] += weight * paths[t - 1, j, k]
+
+
+def draw_paths(model: Any, values: Batch, rows: Rows, start: Array, rng: Any) -> tuple[Array, Array, Array]:
+    """Continues each of the k states `start` (m, k) over the rows: states, signals and y, each (n, dim, k)."""
+    n, (m, k) = len(rows), start.shape
+    still = int(rows.dt[0] == 0)  # a first row that needs no move would make the matrices vary
+    paths = np.empty((n + 1, m, k))
+    paths[: 1 + still] = start
+    if n > still:
+        move = model._move(values, rows.part(still, n))
+        noise = noise_factor(move.cov).transpose(2, 0, 1) @ rng.standard_normal((n - still, m, k))
+        paths[1 + still :] = noise + move.intercept.T[..., None]
+        _accumulate(np.array(move.transition, order="C"), paths[still:])
+    measure = model._measure(values, rows)
+    signal = measure.design.transpose(2, 0, 1) @ paths[1:] + measure.offset.T[..., None]
+    p = {key: v.repeat(k, axis=-1) if v.shape[-1] > 1 else v for key, v in model._obs_arguments(values, rows).items()}
+    y = model.obs.sample(np.ascontiguousarray(signal.swapaxes(0, 1)).reshape(-1, n * k), p, rng)
+    return paths[1:], signal, np.asarray(y, float).reshape(-1, n, k).swapaxes(0, 1)
+
+
+def simulate(model: Any, n: int, inputs: Any, seed: Any) -> Simulation:
+    rows, values, rng = regular_rows(model, n, inputs), model._values(), np.random.default_rng(seed)
+    start = checked_start(model, values, rows)
+    first = start.mean + apply(noise_factor(start.cov), rng.standard_normal(start.mean.shape))
+    states, signal, y = (array[..., 0] for array in draw_paths(model, values, rows, first, rng))
+    return Simulation(user_shape(y), states[:, : model.state_dim], user_shape(signal))

@@ -1,0 +1,88 @@
+"""A model's matrices for one stream, in the form that the Kalman kernels read."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+from streamssm.kalman.tables import NEVER, STILL, Tables
+from streamssm.kalman.workspace import Workspace
+from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.rows import ONE, Rows
+
+_CHUNK_ROWS, _CHUNK_NUMBERS = 32_768, 1_000_000
+
+
+def is_linear(model: Any) -> bool:
+    """Whether the model has a linear Gaussian signal: a `Model`, or a `Parametric` that builds one."""
+    return hasattr(model, "_is_gaussian")
+
+
+def is_gaussian(model: Any) -> bool:
+    """Whether the Kalman filter is exact for the model."""
+    return getattr(model, "_is_gaussian", False)
+
+
+def checked_start(model: Any, values: Batch, rows: Rows) -> Start:
+    """The law before the first of the rows."""
+    start = model._start(values, rows.part(0, 1))
+    if not (np.isfinite(start.mean).all() and np.isfinite(start.cov).all()):
+        raise ModelError("the model is not stationary at these values, so it has no stationary start; give initial=")
+    return start
+
+
+def start_workspace(model: Any, values: Batch, rows: Rows, start: Start | None = None) -> Workspace:
+    """A Kalman state before the first of the rows. A stated start is held as a factor, so it may be of any width."""
+    mean, cov, diffuse = checked_start(model, values, rows) if start is None else start
+    work = Workspace(model._size, model.signal_dim)
+    if model._initial is None:
+        work.start(mean[:, 0], cov[..., 0], np.eye(len(diffuse))[diffuse], flat=True)
+    else:
+        factor = noise_factor(cov)[..., 0].T
+        work.start(mean[:, 0], 0.0, factor[factor.any(axis=1)], flat=False)
+    return work
+
+
+def by_row(array: Array) -> Array:
+    """A copy with the last axis first."""
+    return np.array(array.transpose(-1, *range(array.ndim - 1)), order="C")
+
+
+def _distinct_moves(model: Any, rows: Rows) -> tuple[Rows, Array]:
+    """The rows whose moves have to be built, and which of them each row makes."""
+    dt = rows.dt
+    still = dt == 0
+    if model._move_varies:
+        return rows.with_dt(np.where(still, 1.0, dt)), np.where(still, STILL, np.arange(len(dt)))
+    if (still | (dt == 1)).all():
+        return rows.part(0, 1).with_dt(ONE), np.where(still, STILL, 0)
+    lengths, which = np.unique(np.append(dt[~still], 1.0), return_inverse=True)
+    moves = np.full(len(dt), STILL)
+    moves[~still] = which[:-1]
+    return Rows(np.zeros(len(lengths)), lengths, {}), moves
+
+
+def system_tables(model: Any, values: Batch, rows: Rows, noise: Array | None = None) -> Tables:
+    """The matrices of each row, for one set of values. `noise` (1 or n, p, p) stands in for the family's."""
+    distinct, moves = _distinct_moves(model, rows)
+    move, measure = model._move(values, distinct), model._measure(values, rows)
+    noise = by_row(model._noise(values, rows)) if noise is None else noise
+    regular = int(np.searchsorted(distinct.dt, 1.0)) if can_settle(model) else NEVER
+    return Tables(*map(by_row, move), moves, *map(by_row, measure), noise, regular)
+
+
+def can_settle(model: Any) -> bool:
+    """Whether the Kalman gain can reach a steady state.
+
+    The model tells, not the tables' lengths: a row must give the same bits alone as among many.
+    """
+    if model._obs_varies or model._move_varies or not model._is_gaussian:
+        return False
+    return not any(part.state_names and (part.timed or part.regressors) for part in model.components)
+
+
+def chunks(model: Any, n: int) -> list[tuple[int, int]]:
+    """Splits n rows so that tables with matrices for each row stay small."""
+    size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (model._size + model.signal_dim) ** 2))
+    return [(start, min(start + size, n)) for start in range(0, n, size)]

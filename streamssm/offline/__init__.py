@@ -1,0 +1,9 @@
+"""Inference on a whole series: an array, a pandas object, or a filter's history."""
+
+from streamssm._lazy import lazy_names
+
+# Each public name and the module that defines it. No module may share a name with a function.
+_HOMES: dict[str, str] = {}
+
+__all__ = sorted(_HOMES)
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)
