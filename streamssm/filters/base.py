@@ -155,7 +155,10 @@ class Filter(Saveable):
 
         On a `DataError` the filter is left exactly as it was.
         """
-        values, step = self._read(y, inputs, time)
+        return self._accept(*self._read(y, inputs, time))
+
+    def _accept(self, values: Array, step: Step) -> float:
+        """`update`, for an observation that `_read` has passed."""
         logp = float(self._take(values, step))
         self._timeline, self._index = step._timeline, step.index
         self._steps += 1
