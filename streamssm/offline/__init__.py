@@ -3,7 +3,10 @@
 from streamssm._lazy import lazy_names
 
 # Each public name and the module that defines it. No module may share a name with a function.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "segment": "segmentation.driver",
+    "Segmentation": "segmentation.result",
+}
 
 __all__ = sorted(_HOMES)
 __getattr__, __dir__ = lazy_names(__name__, _HOMES)

@@ -1,0 +1,1 @@
+"""Breaks in a whole series, by minimum description length."""
