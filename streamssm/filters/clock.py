@@ -20,7 +20,8 @@ _ROUNDING = 4e-16  # of a time that is a float, relative to its size
 class Timeline:
     """A stream's origin and the length of its steps. It is immutable: a first time gives a new one, by `begun`.
 
-    `origin` is the first time: a number, or for dates microseconds, both elapsed and (`wall`) on the local clock.
+    `origin` is the first time: a number, or for dates microseconds, both elapsed and (`wall`) on the local clock. For
+    the rows of many streams, both are arrays with an entry a row.
     """
 
     freq: Frequency | None = None
@@ -51,7 +52,7 @@ class Timeline:
 
     def position(self, time: Any) -> float:
         """The position of one time, once begun."""
-        freq, origin = self.freq, self.origin or 0
+        freq, origin = self.freq, 0 if self.origin is None else self.origin
         if not self.dated and freq is None and isinstance(time, float | int) and (time - origin) % 1 == 0:
             steps = time - origin
         elif self.dated and isinstance(time, datetime.datetime) and freq and time == time and self._elapsed(time):
@@ -79,7 +80,7 @@ class Timeline:
         return np.floor(steps + 0.5) if self.snap else steps
 
     def _exact_positions(self, times: Times) -> Array:
-        freq, origin = self.freq, self.origin or 0
+        freq, origin = self.freq, 0 if self.origin is None else self.origin
         if times.dated != self.dated:
             kinds = ("numbers", "dates")
             raise DataError(f"this stream's times are {kinds[self.dated]}, but {kinds[times.dated]} were given", 0)
@@ -102,8 +103,11 @@ class Timeline:
             days = (wall // DAY).astype("datetime64[D]")
             if not np.is_busday(days).all():
                 raise DataError("the date is on a weekend, but steps are weekdays", int(np.is_busday(days).argmin()))
-            return np.busday_count(np.datetime64(self.wall // DAY, "D"), days) + (wall % DAY - self.wall % DAY) / DAY
-        first, first_into, _ = split_months(np.array([self.wall]))
+            return (
+                np.busday_count(np.asarray(self.wall // DAY).astype("datetime64[D]"), days)
+                + (wall % DAY - self.wall % DAY) / DAY
+            )
+        first, first_into, _ = split_months(np.atleast_1d(self.wall))
         months, into, _ = split_months(wall)
         whole = months - first
         whole -= (wall < self._month_later(whole)) & (into != first_into)
@@ -112,28 +116,29 @@ class Timeline:
 
     def _month_later(self, count: Array) -> Array:
         """The origin's local time that many months on. A month's end stays one, and so does a day that it lacks."""
-        first, into, length = split_months(np.array([self.wall]))
+        first, into, length = split_months(np.atleast_1d(self.wall))
         start = (first + count).astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
         last_day = split_months(start)[2] // DAY - 1
         day = last_day if into // DAY == length // DAY - 1 else np.minimum(into // DAY, last_day)
         return start + day * DAY + into % DAY
 
-    def position_of_date(self, date: Any) -> float:
+    def position_of_date(self, date: Any) -> Any:
         """Where a date that a model names lies; one without a zone is read in the stream's."""
         times = read_times([date])
         if times.zone is None and self.zone is not None:
             times = read_times([as_date(int(times.values[0]), None).replace(tzinfo=tzinfo(self.zone))])
-        return float(self._exact_positions(times)[0])
+        positions = self._exact_positions(times)
+        return positions if np.ndim(self.origin) else float(positions[0])
 
     def labels(self, positions: Array) -> Array:
         """The times at these positions: numbers, `datetime64`, or `datetime` objects where there is a zone."""
-        freq, origin = self.freq, self.origin or 0
+        freq, origin = self.freq, 0 if self.origin is None else self.origin
         if freq is None or not self.dated:
             times = origin + positions * (freq.size if freq and freq.unit == "number" else 1)
             return times.astype(np.int64) if ((times % 1 == 0) & (abs(times) < 2**62)).all() else times
         units = positions * freq.size
         if freq.unit == "us":
-            values = int(origin) + units.round().astype(np.int64)
+            values = np.asarray(origin, np.int64) + units.round().astype(np.int64)
         else:
             values = self._local_times(units, freq.unit)
         if self.zone is None:
@@ -147,7 +152,7 @@ class Timeline:
             return self.wall + (units * DAY).round().astype(np.int64)
         if unit == "weekday":
             days, into = np.divmod((units * DAY).round().astype(np.int64) + self.wall % DAY, DAY)
-            first = np.datetime64(self.wall // DAY, "D")
+            first = np.asarray(self.wall // DAY).astype("datetime64[D]")
             return np.busday_offset(first, days, roll="forward").astype(np.int64) * DAY + into
         whole = np.floor(units).astype(np.int64)
         start, end = self._month_later(whole), self._month_later(whole + 1)
