@@ -58,11 +58,15 @@ _HOMES = {
     "StudentT": "models.families",
     "Volatility": "models.families",
     # filters
+    "AuxiliaryFilter": "filters.auxiliary",
     "Filter": "filters.base",
     "Forecast": "filters.forecast",
     "KalmanFilter": "filters.kalman",
+    "ParticleFilter": "filters.particle",
     "load": "filters.checkpoint",
     # monitoring
+    "Monitor": "monitoring.monitor",
+    "MonitorBank": "monitoring.bank",
 }
 
 __all__ = sorted(_HOMES)

@@ -121,3 +121,11 @@ class _Gaussian:
         errors = (signal - self.rough)[self.pinned]
         distance = (errors * product(self.precision, errors[:, None])[:, 0]).sum(axis=0)
         return self.family.log_density(self.y, signal, self.p) - self.log_peak + 0.5 * distance
+
+
+def widened(cov: Array, flat: Array | None) -> Array:
+    """The covariance, infinite where the state is still diffuse."""
+    if flat is None:
+        return cov
+    unbounded = mapped(flat[..., None], flat.T)
+    return np.where(unbounded != 0, np.copysign(np.inf, unbounded), cov)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
+from streamssm.filters.choice import cannot_run
 from streamssm.models.custom import Custom
 from streamssm.models.parametric import Parametric
 from streamssm.models.rows import Step
@@ -81,11 +82,20 @@ class Dynamics(ABC):
     def can_propose(self) -> bool:
         return True
 
+    def check(self, step: Step, guided: bool) -> None:
+        """Raises the ModelError that the first update would, where that is known without data."""
+        if guided and not self.can_propose:
+            raise ModelError("this model has no proposal function to guide particles; use proposal='bootstrap'")
+
     def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
         """Fills the cloud's next states, log weights and sums by a blind move."""
         self.move(cloud.state, step, key, parents, cloud.next_state, not cloud.started)
         self.log_density(y, cloud.next_state, step, cloud.next_log_weights)
         cloud.sum_weights(parents)
+
+    def sees(self, flat: Array, step: Step) -> bool:
+        """Whether y depends on any of these directions."""
+        return False
 
     def flat_after(self, flat: Array | None, step: Step, first: bool) -> Array | None:
         """The directions (dim, k) in which the state is still diffuse after the move, if any; see `diffuse`."""
@@ -110,7 +120,5 @@ def dynamics_of(model: Any, values: Batch | None = None, method: str = "a partic
         return dynamics_of(model._each(values)[0], method=method)
     custom = model.to_custom() if hasattr(model, "to_custom") else model
     if not isinstance(custom, Custom):
-        other = {"Switching": "SwitchingFilter(method='particle')", "GLARMA": "GlarmaFilter"}.get(type(model).__name__)
-        advice = f"use {other}" if other else "describe it with Model, Nonlinear or Custom"
-        raise ModelError(f"{method} cannot run a {type(model).__name__}; {advice}")
+        raise cannot_run(model, method)
     return CustomDynamics(custom, model._values() if values is None else values)

@@ -118,25 +118,23 @@ class LaplaceGuide(Guide):
         return u, inverse, log_root
 
     def lookahead(self, state: Array) -> Array:
-        with np.errstate(all="ignore"):
-            expected = self.expected(state)
-            mode, _, log_root = self._mode(expected)
-            return np.nan_to_num(self._log_posterior(mode, expected) - log_root, nan=-np.inf, neginf=-np.inf)
+        expected = self.expected(state)
+        mode, _, log_root = self._mode(expected)
+        return np.nan_to_num(self._log_posterior(mode, expected) - log_root, nan=-np.inf, neginf=-np.inf)
 
     def propose(self, state: Array, key: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            expected, new = self.expected(state), self.move(state, key)
-            mode, inverse, log_root = self._mode(expected)
-            usable = np.isfinite(mode.sum(axis=0) + log_root)
-            normals = rng.standard_normal(mode.shape)
-            aimed = usable & (rng.random(usable.size) > _BLIND)
-            u = np.where(aimed, mode + apply(transposed(inverse), normals), normals)
-            distance = _solved(transposed(inverse), u - mode)
-            ratio = exp(log_root + 0.5 * (u * u - distance * distance).sum(axis=0))
-            unscale = whitening(self.signal_cov)[0]
-            change = u - apply(unscale, self.measure(new) - expected)
-            log_weights = self.family.log_density(self.y, expected + apply(self.scale, u), self.p)
-            log_weights = log_weights - log(np.where(usable, _BLIND + (1 - _BLIND) * ratio, 1))
+        expected, new = self.expected(state), self.move(state, key)
+        mode, inverse, log_root = self._mode(expected)
+        usable = np.isfinite(mode.sum(axis=0) + log_root)
+        normals = rng.standard_normal(mode.shape)
+        aimed = usable & (rng.random(usable.size) > _BLIND)
+        u = np.where(aimed, mode + apply(transposed(inverse), normals), normals)
+        distance = _solved(transposed(inverse), u - mode)
+        ratio = exp(log_root + 0.5 * (u * u - distance * distance).sum(axis=0))
+        unscale = whitening(self.signal_cov)[0]
+        change = u - apply(unscale, self.measure(new) - expected)
+        log_weights = self.family.log_density(self.y, expected + apply(self.scale, u), self.p)
+        log_weights = log_weights - log(np.where(usable, _BLIND + (1 - _BLIND) * ratio, 1))
         return Affine(product(self.cross_cov, transposed(unscale)), new)(change), log_weights
 
 

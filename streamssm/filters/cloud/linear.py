@@ -121,10 +121,8 @@ class LinearDynamics(Dynamics):
 
     def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
         measure, p, n = self.measure(step), self.observing(step).p, state.shape[1]
-        if self.model._is_gaussian and lacks_noise(p["var"], ~np.isnan(y)):
-            raise ModelError(
-                "with no observation noise a blind move never meets y; use KalmanFilter, or proposal='guided'"
-            )
+        if self.model._is_gaussian:
+            _require_noise(p["var"], ~np.isnan(y))
         result = np.empty(n) if out is None else out
         fill = self._filler(y)
 
@@ -146,6 +144,12 @@ class LinearDynamics(Dynamics):
             out[:] = values
 
         return general if self._code is None else compiled
+
+    def check(self, step: Step, guided: bool) -> None:
+        if not self.model._move_varies:
+            self.start(step)
+        if self.model._is_gaussian and not (guided or self.model._obs_varies):
+            _require_noise(self.observing(step).p["var"], np.ones(self.model.signal_dim, bool))
 
     def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
         packed = (self._observing or self.observing(step)).packed
@@ -180,13 +184,18 @@ class LinearDynamics(Dynamics):
         return self._whitened_move(step)[2]
 
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
-        return self._guide(y, step, first).propose(state, key, self.rng(key + 1))
+        with np.errstate(all="ignore"):  # overflow ends as a weight of 0
+            return self._guide(y, step, first).propose(state, key, self.rng(key + 1))
 
     def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
-        return self._guide(y, step, False).lookahead(state)
+        with np.errstate(all="ignore"):
+            return self._guide(y, step, False).lookahead(state)
 
     def _guide(self, y: Array, step: Step, first: bool) -> guided.Guide:
         return guided.guide(self.family, self.observing(step).p, y, self.transition(step, first), self.measure(step))
+
+    def sees(self, flat: Array, step: Step) -> bool:
+        return bool(diffuse.touched(self.measure(step).matrix, flat).any())
 
     def flat_after(self, flat: Array | None, step: Step, first: bool) -> Array | None:
         if first:
@@ -196,8 +205,11 @@ class LinearDynamics(Dynamics):
         return diffuse.remaining(flat)
 
 
-def lacks_noise(var: Array, seen: Array) -> bool:
-    """Whether a Gaussian family's observed entries have no density, whatever the particle."""
+def _require_noise(var: Array, seen: Array) -> None:
+    """Refuses a Gaussian family whose observed entries have no density, whatever the particle."""
     if var.ndim == 3:
-        return not np.isfinite(whitening(var[np.ix_(seen, seen)])[1]).any()
-    return not (var[seen].all(axis=0) if var.ndim == 2 else var).any()
+        dense = np.isfinite(whitening(var[np.ix_(seen, seen)])[1])
+    else:
+        dense = var[seen].all(axis=0) if var.ndim == 2 else var
+    if not dense.any():
+        raise ModelError("with no observation noise a blind move never meets y; use KalmanFilter, or proposal='guided'")

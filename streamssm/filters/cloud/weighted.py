@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Cloud:
         self._means = self.sums[-1, MEAN:], self._last_sums[-1, MEAN:]
         self.peak, self.total, self.ess = 0.0, float(n), float(n)
         self.flat: Array | None = None
+        self.slide: Array | None = None  # how far the last step slid each particle along those directions
         self.started = False
         self._next = (self.peak, self.total, self.ess), self.flat
         self._parents = np.empty(n, np.int32)
@@ -46,6 +48,29 @@ class Cloud:
         self._next = self._joined(), flat
         self.commit()
         self.started = started
+
+    def export(self) -> dict[str, Any]:
+        sums = np.array([self.peak, self.total, self.ess, *self.mean])
+        return {"state": self.state, "log_weights": self.log_weights, "sums": sums, "flat": self.flat}
+
+    @classmethod
+    def from_export(cls, saved: dict[str, Any], dim: int, n: int) -> Self:
+        """The cloud that `export` described, to the bit; a ValueError if it is not of this size."""
+        flat = saved["flat"]
+        shapes = [saved[name].shape for name in ("state", "log_weights", "sums")]
+        if shapes != [(dim, n), (n,), (3 + dim,)] or not (flat is None or flat.shape[:-1] == (dim,)):
+            raise ValueError(f"the cloud does not have {n} particles of {dim} states")
+        cloud = cls(dim, n)
+        cloud.state[...], cloud.log_weights[...], cloud.mean[...] = (
+            saved["state"],
+            saved["log_weights"],
+            saved["sums"][3:],
+        )
+        cloud.peak, cloud.total, cloud.ess = map(float, saved["sums"][:3])
+        cloud.flat, cloud.started = flat, True
+        if not abs(cloud.weights(cloud.next_log_weights).sum() - 1) < 1e-6:
+            raise ValueError("the weights do not sum to 1")
+        return cloud
 
     @property
     def mean(self) -> Array:
@@ -64,6 +89,11 @@ class Cloud:
     def is_uneven(self, ess_threshold: float, ess: float | None = None) -> bool:
         """Whether to resample. Weights that are equal but for rounding never need it."""
         return (self.ess if ess is None else ess) < ess_threshold * self.n * (1 - 1e-12)
+
+    def pins(self, dynamics: Dynamics, step: Step) -> bool:
+        """Whether the observation at `step` sees a direction that is still diffuse."""
+        flat = dynamics.flat_after(self.flat, step, not self.started)
+        return flat is not None and dynamics.sees(flat, step)
 
     def resample(self, method: str, key: int) -> Array:
         """The parent of each next particle, in an array that the next call overwrites."""
@@ -96,10 +126,10 @@ class Cloud:
 
         With `parents` the particles start equal, or with the log weights `carried`.
         """
-        flat, first = self.flat, not self.started
+        flat, first, self.slide = self.flat, not self.started, None
         if first or flat is not None:
             flat = dynamics.flat_after(flat, step, first)
-        pins = flat is not None and y is not None and diffuse.touched(dynamics.measure(step).matrix, flat).any()
+        pins = flat is not None and y is not None and dynamics.sees(flat, step)
         if y is not None and not (guided or pins or carried.size):
             dynamics.bootstrap(self, y, step, key, parents)
         else:
@@ -113,7 +143,9 @@ class Cloud:
                 if y is None:
                     self.next_log_weights[...] = 0
                 elif pins:
+                    moved = self.next_state.copy()
                     self.next_log_weights[...], flat = diffuse.pin(dynamics, y, self.next_state, flat, step, key + 1)
+                    self.slide = np.subtract(self.next_state, moved, out=moved)
                 else:
                     dynamics.log_density(y, self.next_state, step, self.next_log_weights)
             if carried.size:

@@ -1,0 +1,155 @@
+"""The particle filter beside `particles` and smcx, and each family and component beside the volatility model."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_features
+
+import streamssm as ssm
+from bench.harness import ROOT, Row, best_seconds, run_peer
+
+STEPS, UNIT = 500, "ns a particle-step"
+STATE = ssm.AR(1, coef=[0.97], var=0.04, mean=-1.0)
+STOCK = ssm.Model(STATE, ssm.Volatility())
+NUMPY_STOCK = ssm.Custom(
+    initial=lambda n, rng, p: rng.normal(p["mean"], p["sd"] / np.sqrt(1 - p["coef"] ** 2), (1, n)),
+    transition=lambda state, step, rng, p: (
+        p["mean"] + p["coef"] * (state - p["mean"]) + p["sd"] * rng.standard_normal(state.shape)
+    ),
+    loglik=lambda y, state, step, p: -0.5 * (np.log(2 * np.pi) + state[0] + y * y * np.exp(-state[0])),
+    params={"mean": -1.0, "coef": 0.97, "sd": 0.2},
+)
+FAMILIES = [
+    ssm.Gaussian(1.0),
+    ssm.StudentT(4, 1.0),
+    ssm.GaussianMixture([0.9, 0.1], [0, 0], [1, 25]),
+    ssm.Poisson(),
+    ssm.NegativeBinomial(5),
+    ssm.Binomial(5),
+    ssm.Multinomial(5),
+    ssm.Gamma(2),
+    ssm.Volatility(df=8),
+]
+COMPONENTS = [
+    ssm.Level(0.04),
+    ssm.Trend(0.04, 1e-4),
+    ssm.Seasonal(12, 0.01),
+    ssm.Seasonal(12, 0.01, "trig"),
+    ssm.Cycle(20, 0.9, 0.04),
+    ssm.AR(3, [0.5, 0.2, 0.1], 0.04),
+    ssm.ARIMA((1, 1, 1), ar=[0.5], ma=[0.3], var=0.04),
+    ssm.Kinematic(1, 1e-3),
+    ssm.Regression(["x"], 0.04),
+    STATE + ssm.FixedEffects(["x"], [0.5]),
+    STATE + ssm.Intervention(50),
+    ssm.Linear([[0.9, 0.1], [-0.1, 0.8]], [1, 1], [[0.04, 0.01], [0.01, 0.04]]),
+]
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2"}
+# An optional yardstick beside the checkout: the same filter as one bare Numba loop.
+FLOOR = ROOT.parent / "shared" / "tools" / "floor.py"
+
+
+def returns():
+    rng, h, ys = np.random.default_rng(1), -1.0, []
+    for _ in range(STEPS):
+        h = -1 + 0.97 * (h + 1) + 0.2 * rng.standard_normal()
+        ys.append(np.exp(h / 2) * rng.standard_normal())
+    return np.array(ys)
+
+
+def stream(model, ys, n, inputs=None, make=ssm.ParticleFilter):
+    """Updates one at a time, reading the filtered mean at each."""
+    f = make(model, n_particles=n, seed=1)
+    for y, given in zip(ys, inputs or [None] * len(ys), strict=True):
+        f.update(y, given)
+        _ = f.mean
+    return f.loglik
+
+
+def cost(model, ys, n, threads=1, clock=time.process_time, repeats=7, **options):
+    ssm.particles.set_threads(threads)
+    try:
+        return best_seconds(partial(stream, model, ys.tolist(), n, **options), repeats, clock) / n / len(ys) * 1e9
+    finally:
+        ssm.particles.set_threads(None)
+
+
+def peer_rows(ys):
+    targets = {"particles": {1_000: 15, 10_000: 8, 100_000: 10}, "smcx": {1_000: None, 10_000: 8, 100_000: None}}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "returns.npy", ys)
+        for name, requirement in (("particles", "particles==0.4"), ("smcx", "smcx==2.1.*")):
+            for n, target in targets[name].items():
+                found = run_peer(name, [requirement], path, n)[str(n)]
+                if abs(found["loglik"] - stream(STOCK, ys, n)) > 60 / n**0.5:
+                    raise RuntimeError(f"{name} gives another likelihood, so it is not running the same filter")
+                peer = found["seconds"] / n / len(ys) * 1e9
+                yield Row(f"bootstrap filter, {n:,} particles", cost(STOCK, ys, n), name, peer, UNIT, target)
+                if (name, n) == ("particles", 10_000):
+                    yield Row("NumPy Custom model, 10,000 particles", cost(NUMPY_STOCK, ys, n), name, peer, UNIT, 4)
+
+
+def floor_rows(ys):
+    if FLOOR.exists():
+        spec = importlib.util.spec_from_file_location("floor", FLOOR)
+        spec.loader.exec_module(floor := importlib.util.module_from_spec(spec))
+        bare = best_seconds(lambda: floor.run(ys, 10_000, -1.0, 0.97, 0.2, 1), 7) / 10_000 / len(ys) * 1e9
+        yield Row("bootstrap filter, 10,000 particles", cost(STOCK, ys, 10_000), "a bare loop", bare, UNIT, 1 / 1.3)
+
+
+def in_new_process(code, **environment):
+    """The number that `code` prints, with nothing compiled beforehand."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-c", f"from bench.particle_filters import *; print({code})"]
+        environment = os.environ | environment | {"NUMBA_CACHE_DIR": cache}
+        return float(subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def machine_rows(ys):
+    one, two = (cost(STOCK, ys, 100_000, threads, time.perf_counter) for threads in (1, 2))
+    yield Row("bootstrap filter, 100,000 particles, two threads", two, "one thread", one, UNIT, 1.6)
+    if get_host_cpu_features().get("avx2"):
+        held = in_new_process("cost(STOCK, returns(), 10_000)", **AVX2)
+        yield Row("bootstrap filter, 10,000 particles, held to AVX2", held, "this CPU", cost(STOCK, ys, 10_000), UNIT)
+    first = in_new_process("(stream(STOCK, returns(), 1_000), time.process_time())[1]")
+    yield Row("bootstrap filter, first run ever", first, "the budget", 12.0, "s", 1)
+    tracemalloc.start()
+    stream(STOCK, ys[:30], 10**6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    yield Row("bootstrap filter, 1,000,000 particles, memory", peak / 1e6, "five times the cloud", 40.0, "MB", 1)
+
+
+def part_rows(ys):
+    """Each should take at most twice the volatility model's time for each state."""
+    models = {repr(family): ssm.Model(STATE, family) for family in FAMILIES}
+    models |= {repr(part): ssm.Model(part, ssm.Gaussian(1.0), initial=(0.0, 0.1)) for part in COMPONENTS}
+    x = np.cos(np.arange(200.0))
+    for name, model in models.items():
+        inputs = [{"x": value} for value in x.tolist()] if model.input_names else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ssm.DegeneracyWarning)
+            ours = cost(model, model.simulate(len(x), {"x": x}, seed=1).y, 10_000, inputs=inputs) / model.state_dim
+        yield Row(
+            f"particle filter, {name:.60}", ours, "volatility", cost(STOCK, ys[:200], 10_000), f"{UNIT} a state", 0.5
+        )
+    for name, make in (("guided", partial(ssm.ParticleFilter, proposal="guided")), ("auxiliary", ssm.AuxiliaryFilter)):
+        for model in (STOCK, ssm.Model(STATE, ssm.Gaussian(1.0))):
+            y = model.simulate(100, seed=1).y
+            ours, blind = cost(model, y, 10_000, repeats=3, make=make), cost(model, y, 10_000)
+            yield Row(f"{name} filter, {type(model.obs).__name__}, 10,000 particles", ours, "bootstrap", blind, UNIT)
+
+
+def rows():
+    ys = returns()
+    for group in (peer_rows, floor_rows, machine_rows, part_rows):
+        yield from group(ys)

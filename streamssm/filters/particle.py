@@ -1,0 +1,52 @@
+"""The particle filter."""
+
+from typing import Any
+
+from streamssm._types import Array
+from streamssm.filters.cloud.filter import RESAMPLE, CloudFilter
+from streamssm.filters.cloud.weighted import Cloud
+from streamssm.models.rows import Step
+from streamssm.particles._linear import NO_PARENTS
+
+
+class ParticleFilter(CloudFilter):
+    """Sequential importance sampling with resampling (Gordon, Salmond and Smith 1993), for any model.
+
+    It resamples when the effective sample size falls below `ess_threshold * n_particles`: always at 1 (SIR), never at 0
+    (SIS). `resampling` is "systematic", "stratified", "residual" or "multinomial". The "bootstrap" `proposal` moves
+    particles blindly; "guided" looks at y, and is optimal for Gaussian and mixture noise. `lag=k` keeps a fixed-lag
+    smoother, read as `lagged`. From a proper start, `exp(loglik)` is an unbiased estimate of the likelihood.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0))
+    >>> f = ssm.ParticleFilter(model, n_particles=100_000, seed=1)
+    >>> out = f.run([1, 2, 3])
+    >>> f.mean.round(1), round(f.loglik, 1)
+    (array([2.4]), -5.2)
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        n_particles: int = 1_000,
+        seed: Any = None,
+        proposal: str = "bootstrap",
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        lag: int | None = None,
+        history: int | str = 0,
+        freq: Any = None,
+        snap: bool = False,
+    ) -> None:
+        super().__init__(
+            model, n_particles=n_particles, seed=seed, resampling=resampling, ess_threshold=ess_threshold, lag=lag,
+            history=history, freq=freq, snap=snap,
+        )  # fmt: skip
+        self._guided = self._is_guided(proposal)
+
+    def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
+        parents = NO_PARENTS
+        if cloud.is_uneven(self._ess_threshold):
+            parents = cloud.resample(self._resampling, key + RESAMPLE)
+        return cloud.propagate(self._dynamics, y, step, key, parents, self._guided), parents
