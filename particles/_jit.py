@@ -22,7 +22,7 @@ def _sources(function: FunctionType, seen: set[FunctionType]) -> set[str]:
     used += [vars(module).get(name) for module in modules for name in names]
     files = {function.__code__.co_filename, *(str(module.__file__) for module in modules)}
     for item in used:
-        callee = getattr(item, "py_func", None)
+        callee = getattr(item, "py_func", None) or getattr(item, "_defn", None)  # a kernel, or an intrinsic
         if isinstance(callee, FunctionType) and callee not in seen:
             files |= _sources(callee, seen)
     return files
