@@ -1,0 +1,58 @@
+"""Many rows through default monitors, in compiled code."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError
+from streamssm.filters.clock import Timeline
+from streamssm.models.inputs import as_floats
+from streamssm.monitoring import engine
+from streamssm.monitoring.clock import NUMBERS
+from streamssm.monitoring.incidents import INCIDENT
+from streamssm.monitoring.report import Reports, event_of, place
+
+EVENTS_PER_CALL = 1024
+
+
+def read_values(y: Any, allow_infinite: bool = False) -> Array:
+    """One number a row, as a new array."""
+    values = as_floats(y, "y", many=True)
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise DataError(f"y has shape {values.shape}, but a monitor without a filter needs (n,): one number a row")
+    values = values.flatten()
+    if not allow_infinite and np.isinf(values).any():
+        i = int(np.isinf(values).argmax())
+        raise DataError(f"y is {values[i]}, which is not finite; use NaN for a missing value", i)
+    return values
+
+
+def refuse_inputs(inputs: Any) -> None:
+    if inputs is not None and (not hasattr(inputs, "keys") or len(inputs.keys())):
+        raise DataError("a monitor without a filter takes no inputs; give Monitor a filter whose model uses them")
+
+
+def take_rows(
+    states: Array,
+    streams: Array,
+    y: Array,
+    positions: Array,
+    timeline: Timeline | None,
+    keys: Sequence[Any] = (None,),
+    labels: Any = None,
+) -> Reports:
+    """Gives row i to `states[streams[i]]`, whose key is `keys[streams[i]]`."""
+    out, timeline = np.empty((6, len(y))), timeline or NUMBERS
+    incidents: list[Any] = []
+    done = 0
+    while done < len(y):
+        found = np.empty(min(len(y), EVENTS_PER_CALL), INCIDENT)
+        done, count = engine.run(states, streams, y, positions, done, out, found)
+        incidents += list(found[:count])
+    first, changed = states["first"], ~np.isnan(out[4])
+    owners = zip(incidents, streams[out[5] != 0].tolist(), strict=True)
+    events = [event_of(incident, timeline, first[i], keys[i]) for incident, i in owners]
+    onsets = zip(out[4, changed].tolist(), first[streams[changed]].tolist(), strict=True)
+    return Reports(y, out, events, [place(timeline, *onset) for onset in onsets], labels)

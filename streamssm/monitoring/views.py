@@ -1,0 +1,127 @@
+"""The statistics that a monitor watches, each in both directions, and their shares of the false-alarm budget.
+
+| view | is | sees |
+|---|---|---|
+| ERROR | the forecast error | spikes, also inside the past range |
+| SCALED | the error over its recent size | the same, after the stream has calmed down |
+| SHIFT, DRIFT | a fast and a slow mean of bounded scaled errors | level shifts; small ones and changes of slope |
+| NOISE | the mean size of bounded scaled errors | changes of variance, and a stream that freezes |
+| VALUE, MEAN | the value and its moving mean | where the stream has not been before, however gently it got there |
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm.monitoring import calibration
+from streamssm.monitoring.changes import LEVEL, SPIKE, VARIANCE
+from streamssm.monitoring.season import clip
+from streamssm.particles._jit import inline, kernel
+
+COUNT = 7
+ERROR, SCALED, SHIFT, DRIFT, NOISE, VALUE, MEAN = range(COUNT)
+KINDS = np.array([SPIKE, SPIKE, LEVEL, LEVEL, VARIANCE, SPIKE, LEVEL])
+# For each side of a view. They add up to more than 1, because the views often see the same thing and a predictive
+# tail errs on the safe side; the monitor's running count of alarms corrects the total.
+LOG_SHARES = np.log([1 / 6, 1 / 16, 1 / 6, 1 / 6, 1 / 12, 2 / 5, 1 / 4])
+BLOCK = 16
+RELEARNING = 18 * BLOCK  # steps after which a tail holds the peaks of a new normal
+BOUND = 4.0  # on a scaled error within a mean
+MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
+
+VIEWS = np.dtype(
+    [
+        ("centre", "f8"),  # the long-run mean of the values
+        ("quantum", "f8"),  # the least step between values: in counts, ties hide how far the tail reaches
+        ("now", "f8", (COUNT,)),
+        ("since", "f8", (COUNT,)),  # the position at which each view last left its ordinary range
+        ("away", "i8", (COUNT,)),  # for how many steps since
+        ("total", "f8", (COUNT,)),  # of the errors in those steps
+        ("muted", "i8"),  # steps for which the views in the data's units only learn
+        ("tails", calibration.TAIL, (2 * COUNT,)),  # upper, lower, upper, ...
+    ]
+)
+
+
+@kernel
+def restart(views: Any, count: int, seen: int) -> None:
+    """Forgets the tails of the first `count` views."""
+    for i in range(2 * count):
+        calibration.restart(views.tails[i], seen)
+
+
+@inline
+def _limit(views: Any, view: int, side: int, threshold: float) -> float:
+    return calibration.limit(views.tails[2 * view + side], threshold - LOG_SHARES[view])
+
+
+@inline
+def reach(views: Any, side: int, expected: float, scale: float, threshold: float) -> float:
+    """How far above (side 0) or below what is expected a single value may lie without being strange."""
+    scaled = _limit(views, SCALED, side, threshold)
+    if scaled == np.inf:
+        scaled = np.expm1((threshold - LOG_SHARES[SCALED]) / 3)
+    room = _limit(views, VALUE, side, threshold) - (1 - 2 * side) * expected
+    unscaled = min(_limit(views, ERROR, side, threshold), room if room > 0 else np.inf)
+    return scaled * scale if views.muted else min(scaled * scale, unscaled)
+
+
+@kernel
+def observe(views: Any, x: float, error: float, scale: float, seen: int, threshold: float) -> None:
+    now = views.now
+    z = error / scale
+    move = abs(x - now[VALUE])
+    if move > 0 and (move < views.quantum or views.quantum == 0):
+        views.quantum = move
+    now[ERROR], now[SCALED], now[VALUE] = error, z, x
+    now[SHIFT] += (clip(z, BOUND) - now[SHIFT]) / 6
+    now[DRIFT] += (clip(z, BOUND) - now[DRIFT]) / 64
+    ratio = np.exp(now[NOISE])
+    now[NOISE] = np.log(ratio + (max(min(abs(z), BOUND) / MEAN_SIZE, 0.02) - ratio) / 24)
+    # Bounded, or one spike would keep the mean strange for hundreds of steps.
+    if views.muted or views.tails[2 * VALUE].power == 0.0:
+        x += clip(error, 8 * scale) - error
+    else:
+        x = min(max(x, -_limit(views, VALUE, 1, threshold)), _limit(views, VALUE, 0, threshold))
+    now[MEAN] += (x - now[MEAN]) / 16
+    views.centre += (x - views.centre) / min(seen, 1024)
+
+
+@kernel
+def strangest(views: Any, position: float) -> tuple[float, int]:
+    """The log of the mean wait for a step as strange as this one, and the view that finds it so."""
+    worst, which = 0.0, 0
+    for view in range(COUNT):
+        centre = views.centre if view >= VALUE else 0.0
+        x = views.now[view]
+        upper, lower = views.tails[2 * view], views.tails[2 * view + 1]
+        upper.peak, lower.peak = max(upper.peak, x), max(lower.peak, -x)
+        tail, sign = (upper, 1.0) if x >= centre else (lower, -1.0)
+        wait = calibration.log_wait(tail, sign * x, sign * centre)
+        if view == SCALED and tail.power == 0.0:
+            wait = 3 * np.log1p(abs(x))  # until a tail is learnt, one as heavy as Student's t(3)
+        if not views.away[view]:
+            views.since[view], views.total[view] = position, 0.0
+        away = KINDS[view] != SPIKE and sign * (x - centre) > (tail.base - sign * centre) / 2
+        views.away[view] = views.away[view] + 1 if away else 0
+        views.total[view] += views.now[ERROR]
+        wait += LOG_SHARES[view]
+        if wait > worst and not (views.muted and (view >= VALUE or view == ERROR)):
+            worst, which = wait, view
+    views.muted = max(views.muted - 1, 0)
+    return worst, which
+
+
+@kernel
+def learn(views: Any, seen: int, horizon: float, floor: float, scale: float) -> None:
+    """Files the peaks of a block when it ends. Single values start with short blocks, to have a tail soon."""
+    if seen % (4 if seen < 4 * BLOCK else BLOCK):
+        return
+    for view in range(COUNT):
+        if seen % BLOCK and KINDS[view] != SPIKE:
+            continue
+        centre = views.centre if view >= VALUE else 0.0
+        least = floor if view == ERROR or view >= VALUE else 0.5 if view == SCALED else 0.05
+        quantum = views.quantum * (1.0 if view in (ERROR, VALUE) else 1 / scale if view == SCALED else 0.0)
+        calibration.end_block(views.tails[2 * view], seen, horizon, centre, least, quantum)
+        calibration.end_block(views.tails[2 * view + 1], seen, horizon, -centre, least, quantum)
