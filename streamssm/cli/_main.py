@@ -9,10 +9,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from streamssm import __version__
 from streamssm.cli import signals
 from streamssm.cli.commands import COMMANDS
 from streamssm.cli.console import clear_status, note
 from streamssm.cli.errors import CommandError
+from streamssm.cli.methods import in_flags
 from streamssm.errors import CheckpointError, DataError, ModelError
 
 _CLOSED_PIPE = 128 + 13  # as if ended by SIGPIPE, like any other tool in a pipeline
@@ -26,9 +28,7 @@ class _Parser(argparse.ArgumentParser):
 
 class _Version(argparse.Action):
     def __call__(self, *_: Any, **__: Any) -> NoReturn:
-        from importlib.metadata import version
-
-        print(f"streamssm {version('streamssm')}")
+        print(f"streamssm {__version__}")
         raise SystemExit(0)
 
 
@@ -64,8 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _discard_output()
         return _CLOSED_PIPE
-    except (CommandError, CheckpointError, DataError, ModelError, ImportError) as error:
+    except (CommandError, CheckpointError, ImportError) as error:
         note(f"error: {error}")
+    except (DataError, ModelError) as error:
+        note(f"error: {in_flags(str(error))}")
     except MemoryError:
         note("error: out of memory")
     except OSError as error:
@@ -106,4 +108,4 @@ class _Warnings:
         gist = "".join(filter(str.isalpha, str(message)))[:60]
         if gist not in self._seen:
             self._seen.add(gist)
-            note(f"warning: {message}")
+            note(f"warning: {in_flags(str(message))}")

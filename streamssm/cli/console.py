@@ -40,7 +40,7 @@ def note(message: str) -> None:
 def show_status(message: str) -> None:
     """Replaces the status line. Does nothing unless standard error is a terminal."""
     global _status_shown
-    if sys.stderr.isatty():
+    if message and sys.stderr.isatty():
         width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
         print(f"\r{printable(message)[: width - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
         _status_shown = True

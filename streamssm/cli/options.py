@@ -93,7 +93,15 @@ def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
     if args.time is not None and args.no_time:
         raise CommandError("--time and --no-time contradict each other")
     given: dict[str, Any] = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Settings)}
-    names = list(getattr(model, "inputs", ()))
-    optional = [name for name in names if name == "intercept"]
-    required = [name for name in names if name not in optional]
-    return Table(args.input or "-", Settings(**given), required, optional, getattr(model, "obs_dim", 1))
+    specs = {} if model is None else model._inputs
+    for name, spec in specs.items():
+        if math.prod(spec.shape) > 1:
+            raise CommandError(f"the input {name!r} is an array of shape {spec.shape}, which no column can hold")
+    optional = [name for name, spec in specs.items() if spec.default is not None]
+    required = [name for name in specs if name not in optional]
+    dim = None if model is None else model._obs_dim
+    table = Table(args.input or "-", Settings(**given), required, optional, dim or 1)
+    if dim not in (None, len(table.value_names)):
+        table.close()
+        raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
+    return table

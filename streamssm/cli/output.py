@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import re
+import stat
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, tzinfo
@@ -94,6 +96,22 @@ def write(text: str, file: IO[bytes] | None = None) -> None:
     while data:  # an unbuffered stream may take only a part
         data = data[file.write(data) :]
     file.flush()
+
+
+def continues_a_file(resumed: bool) -> bool:
+    """Whether a resumed run appends to its earlier output, which has a header. Ends a line that a kill cut short."""
+    try:
+        status = os.fstat(sys.stdout.fileno())
+        if not (resumed and stat.S_ISREG(status.st_mode) and status.st_size):
+            return False
+        with open(f"/dev/fd/{sys.stdout.fileno()}", "rb") as file:
+            is_ours = file.read(9).startswith((b"time,", b"key,time,", b"{"))
+            file.seek(-1, os.SEEK_END)
+            is_cut = file.read(1) != b"\n"
+    except OSError:
+        return False
+    write("\n" * is_cut)
+    return is_ours
 
 
 def write_header(names: Sequence[str], file: IO[bytes] | None = None) -> None:

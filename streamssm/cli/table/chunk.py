@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,6 +38,19 @@ class Chunk:
         time, keys = (None if array is None else array[rows] for array in (self.time, self.keys))
         inputs = {name: values[rows] for name, values in self.inputs.items()}
         return type(self)(self.lines[rows], self.y[rows], time, keys, inputs)
+
+    def as_json(self) -> dict[str, Any]:
+        """A chunk with dates, as plain data."""
+        assert self.time is not None
+        arrays = {"y": self.y, "time": self.time.astype(np.int64), "keys": self.keys}
+        plain = {name: None if array is None else array.tolist() for name, array in arrays.items()}
+        return plain | {"inputs": {name: values.tolist() for name, values in self.inputs.items()}}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Self:
+        y, time = np.array(data["y"], float), np.array(data["time"], np.int64).astype("M8[us]")
+        inputs = {name: np.array(values, float) for name, values in data["inputs"].items()}
+        return cls(np.zeros(len(y), np.int64), y, time, data["keys"] and np.array(data["keys"], object), inputs)
 
     @classmethod
     def join(cls, chunks: Sequence[Self]) -> Self:

@@ -74,8 +74,11 @@ class Table:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._source.close()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
         if self.skipped:
             note(f"skipped {counted(self.skipped, 'bad row')}")
 

@@ -1,0 +1,97 @@
+"""The scenes of `streamssm demo`. Each streams one series, and gives the lines that tell what came of it."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import streamssm as ssm
+from streamssm import datasets
+from streamssm._types import Array
+
+NEXT = """Next, on your own data:
+  streamssm watch metrics.csv
+  streamssm filter data.csv --model "level(var=1) + gaussian(var=10)"
+"""
+
+
+def nile() -> Iterator[str]:
+    data = datasets.nile()
+    model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    f, rows, speed = _stream(lambda: ssm.KalmanFilter(model), data.y, lambda f, logp: (logp, f.mean[0]))
+    logp, level = np.array(rows).T
+    drop = int(np.argmin(level[5:] - level[:-5]))
+    low, high = (end[0] for end in f.forecast().interval(0.95))
+    yield f"Nile: {len(data.y)} yearly flows through a Kalman filter"
+    yield _chart("flow", data.y)
+    yield _chart("level", level)
+    yield (
+        f"  The level fell fastest from {data.time[drop]} to {data.time[drop + 5]}: {level[drop]:.0f} to "
+        f"{level[drop + 5]:.0f}. The greatest surprise was {data.time[np.argmin(logp)]}."
+    )
+    yield f"  Log-likelihood {f.loglik:.4f}; {data.time[-1] + 1} is forecast at {low:.0f} to {high:.0f} (95%)."
+    yield f"  {speed}."
+
+
+def nyse() -> Iterator[str]:
+    data, n = datasets.nyse(), 10_000
+    model = ssm.Model(ssm.AR(1, coef=[0.96], var=0.05, mean=-9.7), ssm.Volatility())
+    f, rows, speed = _stream(lambda: ssm.ParticleFilter(model, n_particles=n, seed=1), data.y, lambda f, _: f.mean[0])
+    volatility = np.exp(np.array(rows) / 2)
+    peak, worst = int(volatility.argmax()), int(data.y.argmin())
+    yield f"NYSE: {len(data.y):,} daily returns through a {n:,}-particle volatility filter"
+    yield _chart("|return|", np.abs(data.y))
+    yield _chart("volatility", volatility)
+    yield (
+        f"  Daily volatility is usually {np.median(volatility):.1%}. It peaked at {volatility[peak]:.1%} on day "
+        f"{data.time[peak]}; the worst return was {data.y[worst]:.1%}, on day {data.time[worst]}."
+    )
+    yield f"  Log-likelihood {f.loglik:.1f}."
+    yield f"  {speed}, or {speed.seconds / n * 1e9:.1f} ns a particle."
+
+
+def incident() -> Iterator[str]:
+    data = datasets.nyse()
+    _, rows, speed = _stream(ssm.Monitor, data.y, lambda _, report: report)
+    opened = [event for report in rows for event in report.events if event.status == "opened"]
+    yield "NYSE again: the default monitor, with no model and no tuning"
+    yield _chart("score", np.array([report.score for report in rows]))
+    for event in opened:
+        yield (
+            f"  Day {data.time[event.step]}: incident {event.id}, a return of {event.value:+.1%} where "
+            f"{event.lower:+.1%} to {event.upper:+.1%} was ordinary."
+        )
+    yield f"  {speed}."
+
+
+SCENES = [nile, nyse, incident]
+
+
+class _Speed:
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+    def __str__(self) -> str:
+        return f"{self.seconds * 1e6:.2f} microseconds an update, {1 / self.seconds:,.0f} updates a second"
+
+
+def _stream(make: Callable[[], Any], ys: Array, read: Callable[[Any, Any], Any]) -> tuple[Any, list[Any], _Speed]:
+    """Two passes: the first compiles and reads off each step; the second times `update` alone."""
+    item, values = make(), ys.tolist()
+    rows = [read(item, item.update(y)) for y in values]
+    update = make().update
+    update(values[0])
+    start = time.perf_counter()
+    for y in values[1:]:
+        update(y)
+    return item, rows, _Speed((time.perf_counter() - start) / (len(values) - 1))
+
+
+def _chart(label: str, values: Array, width: int = 66) -> str:
+    """A chart on one line, of the greatest value in each stretch."""
+    bars = "▁▂▃▄▅▆▇█" if (sys.stdout.encoding or "").lower().startswith("utf") else "_.-:=+*#"
+    peaks = np.maximum.reduceat(values, np.arange(width) * len(values) // width)
+    heights = np.interp(peaks, (peaks.min(), peaks.max()), (0, len(bars) - 1)).round().astype(int)
+    return f"  {label:<11}{''.join(bars[height] for height in heights)}"
