@@ -84,10 +84,7 @@ class Stationary(Transform):
         self.sign = sign
 
     def constrain(self, z: Array) -> Array:
-        coef = np.tanh(z)
-        for k in range(1, self.size):
-            coef[:k] -= coef[k] * coef[k - 1 :: -1]
-        return self.sign * coef
+        return self.sign * coefficients(np.tanh(z))
 
     def unconstrain(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -97,6 +94,14 @@ class Stationary(Transform):
         log_above, log_below = np.log(2) - np.logaddexp(0, -2 * z), np.log(2) - np.logaddexp(0, 2 * z)  # log(1 ± r)
         lag = np.arange(1, self.size + 1)[:, None]
         return ((lag + 1) // 2 * log_above + (lag // 2 + 1) * log_below).sum(axis=0)
+
+
+def coefficients(partial: Array) -> Array:
+    """The AR coefficients with these partial autocorrelations (order, n)."""
+    coef = np.array(partial, float)
+    for k in range(1, len(coef)):
+        coef[:k] -= coef[k] * coef[k - 1 :: -1]
+    return coef
 
 
 def partial_autocorrelations(coef: Array) -> Array:

@@ -4,6 +4,10 @@ from streamssm._lazy import lazy_names
 
 # Each public name and the module that defines it. No module may share a name with a function.
 _HOMES: dict[str, str] = {
+    "Bootstrap": "fitting.resampling",
+    "fit": "fitting.driver",
+    "FitResult": "fitting.result",
+    "refit": "refitting",
     "segment": "segmentation.driver",
     "Segmentation": "segmentation.result",
 }

@@ -1,0 +1,95 @@
+"""`fit`: checks its arguments, and runs the model's objective."""
+
+import inspect
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from streamssm.errors import ConvergenceWarning, DataError, ModelError
+from streamssm.filters.series import whole_series
+from streamssm.models.base import BaseModel
+from streamssm.models.values import whole_number
+from streamssm.offline.fitting.objective import Estimate, Objective
+from streamssm.offline.fitting.registry import find_objective
+from streamssm.offline.fitting.result import FitResult, Settings
+
+
+def fit(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    method: str = "mle",
+    likelihood: str = "auto",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    **options: Any,
+) -> FitResult:
+    """Estimates the model's unknown parameters from y: an array, a pandas object or a filter's history.
+
+    `method` is "mle", "map" (the mode under the parameters' priors) or "em". An unknown starts from its current value,
+    or else from the data. The search ends when the log-likelihood can gain less than `tol`; `tol=0` runs exactly
+    `max_iter` iterations. One that fails sets `converged` to False and gives a `ConvergenceWarning`. Other keywords
+    belong to the likelihood, such as `n_draws` and `seed`.
+
+    >>> import streamssm as ssm
+    >>> result = fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
+    >>> round(result.params["level.var"]), round(result.loglik, 4), result.converged
+    (1469, -633.4646, True)
+    """
+    if not isinstance(model, BaseModel):
+        hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
+        raise ModelError(f"fit takes a model first, not {model!r:.200}{hint}")
+    if max_iter is not None:
+        max_iter = whole_number(max_iter, "max_iter", 0, ValueError)
+    if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
+        raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
+    likelihood, kind = find_objective(model, likelihood, method)
+    _check_options(kind, likelihood, options)
+    if method == "map" and not any(p.prior is not None for p in model._parameters.values()):
+        raise ModelError("method='map' needs a prior on some parameter, as in Level(var=stats.invgamma(3, scale=2))")
+    series = whole_series(model, y, inputs, time, freq, snap)
+    if np.isnan(series._values).all():
+        raise DataError("every value of y is missing, so there is nothing to fit")
+    with np.errstate(all="ignore"):
+        objective = kind(model, series, **options)
+        estimate = _estimate(objective, method, max_iter, tol)
+        estimate.details |= objective.details(objective.batch(estimate.values))
+    if estimate.failure and tol != 0:
+        warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
+    return FitResult(objective, estimate, Settings(kind, likelihood, method, max_iter, tol, objective.options))
+
+
+def _check_options(kind: type, likelihood: str, options: dict[str, Any]) -> None:
+    if not options:
+        return
+    known = {
+        name
+        for base in kind.__mro__[:-1]
+        for name, p in inspect.signature(base.__init__).parameters.items()  # type: ignore[misc]
+        if p.default is not p.empty
+    }
+    if unknown := sorted(set(options) - known):
+        raise TypeError(
+            f"fit has no option {unknown[0]!r} with likelihood={likelihood!r}; it has {', '.join(sorted(known)) or 'none'}"
+        )
+
+
+def _estimate(objective: Objective, method: str, max_iter: int | None, tol: float | None) -> Estimate:
+    size, n, d = objective.space.size, objective.n_obs, objective.n_diffuse
+    if not size:
+        if not math.isfinite(loglik := objective.loglik(objective.batch({}))):
+            raise DataError("y is impossible under the model, which has no unknown parameter")
+        return Estimate({}, loglik, 0)
+    if n - d < size and method != "map":
+        diffuse = f" after the {d} that its diffuse states take up" if d else ""
+        raise DataError(
+            f"the series is too short for the model: {size} unknown{'s' * (size > 1)} cannot be estimated from "
+            f"{n - d} observed value{'s' * (n - d != 1)}{diffuse}"
+        )
+    return objective.estimate(method, max_iter, tol, objective.starts())

@@ -1,0 +1,45 @@
+"""Which objective fits which kind of model."""
+
+import importlib
+from typing import Any
+
+from streamssm.errors import ModelError
+from streamssm.filters.choice import kind_of
+from streamssm.models.system import is_gaussian, is_linear
+
+# (kind of model, likelihood): "module:class" under streamssm.offline. A kind's first line is what "auto" chooses.
+# A kind is "gaussian", "linear" (components with another family), or the name of a model's class.
+OBJECTIVES = {
+    ("gaussian", "exact"): "fitting.gaussian:GaussianObjective",
+}
+
+
+def kinds_of(model: Any) -> list[str]:
+    """From the narrowest to the widest; a `Parametric` is of the kind that it builds."""
+    model = getattr(model, "_template", model)
+    linear = ["gaussian"] * is_gaussian(model) + ["linear"] * is_linear(model)
+    return linear + [kind.__name__ for kind in type(model).__mro__]
+
+
+def located(place: str) -> Any:
+    module, _, name = place.partition(":")
+    return getattr(importlib.import_module(f"streamssm.offline.{module}"), name)
+
+
+def find_objective(model: Any, likelihood: str, method: str) -> tuple[str, Any]:
+    """The likelihood's name and its objective's class. "auto" takes the first that has the method."""
+    places: dict[str, str] = {}
+    for kind in kinds_of(model):
+        places |= {name: place for (own, name), place in OBJECTIVES.items() if own == kind and name not in places}
+    if likelihood != "auto" and likelihood not in places:
+        known = ", ".join(map(repr, places)) or "none"
+        raise ModelError(f"fit has no likelihood {likelihood!r} for {kind_of(model)}; it has {known}")
+    methods: dict[str, None] = {}
+    for name in places if likelihood == "auto" else [likelihood]:
+        objective = located(places[name])
+        if method in objective.methods:
+            return name, objective
+        methods |= dict.fromkeys(objective.methods)
+    with_it = "" if likelihood == "auto" else f" with likelihood={likelihood!r}"
+    known = ", ".join(map(repr, methods)) or "none"
+    raise ModelError(f"fit has no method {method!r} for {kind_of(model)}{with_it}; it has {known}")

@@ -1,0 +1,93 @@
+"""The bootstrap: the spread of the estimates over series made from the fitted model."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamssm._parallel import parallel_map
+from streamssm._types import Array
+from streamssm.errors import ConvergenceWarning, DataError, ModelError
+from streamssm.filters.series import Series, frame
+from streamssm.models.values import whole_number
+from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.space import Space, Values
+
+
+class Bootstrap:
+    """`draws[name]` holds each replicate's estimate, (n, *shape), and `converged` (n,) says which searches succeeded.
+
+    The other figures, each by name and shaped as the parameter, rest on those that did.
+    """
+
+    def __init__(self, fit: FitResult, kind: str, draws: dict[str, Array], converged: Array) -> None:
+        self.kind, self.draws, self.converged = kind, draws, converged
+        self.params, self._model = fit.params, fit.model
+
+    def _each(self, statistic: Any) -> dict[str, Any]:
+        found = {name: statistic(draws[self.converged], self.params[name]) for name, draws in self.draws.items()}
+        return {name: value if np.ndim(value) else float(value) for name, value in found.items()}
+
+    @property
+    def se(self) -> dict[str, Any]:
+        """The standard deviation of the draws."""
+        return self._each(lambda draws, _: draws.std(axis=0, ddof=1))
+
+    @property
+    def bias(self) -> dict[str, Any]:
+        """Their mean less the estimate."""
+        return self._each(lambda draws, estimate: draws.mean(axis=0) - estimate)
+
+    @property
+    def corrected(self) -> dict[str, Any]:
+        """The estimate less its bias; near a limit it may lie beyond it."""
+        return self._each(lambda draws, estimate: 2 * estimate - draws.mean(axis=0))
+
+    def interval(self, level: float = 0.95) -> dict[str, Array]:
+        """The percentile interval: its two ends along the first axis."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+        return self._each(lambda draws, _: np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0))
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each replicate."""
+        space = Space(self._model)
+        entries = space.entries({name: np.moveaxis(draws, 0, -1) for name, draws in self.draws.items()})
+        columns = dict(zip(space.labels, entries, strict=True)) | {"converged": self.converged}
+        return frame(columns, np.arange(len(self.converged))).rename_axis("replicate")
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap ({self.kind}) of {len(self.converged)} replicates, {self.converged.sum()} converged>"
+
+
+def bootstrap(fit: FitResult, n: int, seed: Any, kind: str | None, n_jobs: int | None, options: Any) -> Bootstrap:
+    n, kinds = whole_number(n, "n", 2, ValueError), fit._settings.kind.resamplings
+    kind = kinds[0] if kind is None else kind
+    if kind not in kinds:
+        raise ModelError(f"this fit has no {kind!r} bootstrap; it has {', '.join(map(repr, kinds))}")
+    if not fit.n_params:
+        raise ModelError("the model has no unknown parameter, so there is nothing to bootstrap")
+    seeds = np.random.default_rng(seed).integers(2**63, size=n).tolist()
+    found = parallel_map(partial(_replicates, fit, kind, options), seeds, n_jobs)
+    converged = np.array([succeeded for _, succeeded in found])
+    if converged.sum() < 2:
+        raise ModelError(f"only {converged.sum()} of the {n} bootstrap fits converged")
+    if not converged.all():
+        message = f"{n - converged.sum()} of the {n} bootstrap fits did not converge, and are left out of its figures"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Bootstrap(fit, kind, {name: np.array([v[name] for v, _ in found]) for name in fit.params}, converged)
+
+
+def _replicates(fit: FitResult, kind: str, options: Any, seeds: list[int]) -> list[tuple[Values, bool]]:
+    source, settings, found = fit._objective(), fit._settings, []
+    for seed in seeds:
+        y = np.ascontiguousarray(source.resample(kind, np.random.default_rng(seed), **options))
+        try:
+            with np.errstate(all="ignore"):
+                objective = fit._objective(Series(y, fit.series._rows))
+                estimate = objective.estimate(settings.method, settings.max_iter, settings.tol, [fit.params])
+            found.append((estimate.values, not estimate.failure or settings.tol == 0))
+        except (DataError, ModelError):  # such as counts that came out all 0
+            found.append(({name: np.full(np.shape(value), np.nan) for name, value in fit.params.items()}, False))
+    return found

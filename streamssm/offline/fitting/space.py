@@ -1,0 +1,89 @@
+"""A model's unknown parameters as one vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.offline.fitting.charts import chart_of
+
+# Values by name, each of its parameter's own shape.
+Values = dict[str, Any]
+
+
+class Space:
+    """Maps between the unknown parameters and `size` coordinates, of which any values are allowed."""
+
+    def __init__(self, model: Any) -> None:
+        self.parameters = {name: p for name, p in model._parameters.items() if p.free}
+        self._known: Batch = model._known
+        self.charts = {name: chart_of(p) for name, p in self.parameters.items()}
+        self.spans: dict[str, slice] = {}
+        self.size = 0
+        for name, chart in self.charts.items():
+            self.spans[name], self.size = slice(self.size, self.size + chart.size), self.size + chart.size
+        self.reach = np.array([reach for chart in self.charts.values() for reach in chart.reach])
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each estimated entry, such as "ar.coef[1]"."""
+        return [
+            name + (str(place.tolist()) if p.transform.entries.size > 1 else "")
+            for name, p in self.parameters.items()
+            for place in np.argwhere(p.transform.entries)
+        ]
+
+    def coordinates(self, values: Mapping[str, Any]) -> Array:
+        """Of one value for each unknown. One outside its limits is moved to them."""
+        z = np.empty(self.size)
+        for name, chart in self.charts.items():
+            z[self.spans[name]] = chart.coordinates(np.asarray(values[name], float).reshape(chart.transform.base.shape))
+        return z
+
+    def batch(self, z: Array) -> Batch:
+        """All of the model's values at the n points z (size, n), as its methods take them."""
+        return self._known | {name: chart.values(z[self.spans[name]]) for name, chart in self.charts.items()}
+
+    def values(self, z: Array) -> Values:
+        """The unknowns at the point z (size,)."""
+        return {name: chart.values(z[self.spans[name], None])[..., 0] for name, chart in self.charts.items()}
+
+    def entries(self, values: Mapping[str, Any]) -> Array:
+        """The estimated entries, in the order of `labels`; any axis after the parameter's own is kept."""
+        picked = [np.asarray(values[name])[p.transform.entries] for name, p in self.parameters.items()]
+        return np.concatenate(picked) if picked else np.empty(0)
+
+    def edges(self, z: Array) -> Array:
+        return np.concatenate([chart.edges(z[self.spans[name]]) for name, chart in self.charts.items()])
+
+    def jacobians(self, z: Array) -> dict[str, Array]:
+        """d value / d z for each unknown, of shape `shape + (size,)`."""
+        jacobians = {}
+        for name, chart in self.charts.items():
+            jacobians[name] = np.zeros((*chart.transform.base.shape, self.size))
+            jacobians[name][..., self.spans[name]] = chart.jacobian(z[self.spans[name]])
+        return jacobians
+
+    def pulled(self, z: Array, gradients: Mapping[str, Any]) -> Array:
+        """The gradient in z, from that in every entry of each unknown."""
+        pulled = np.empty(self.size)
+        for name, chart in self.charts.items():
+            span = self.spans[name]
+            pulled[span] = np.ravel(gradients[name]) @ chart.jacobian(z[span]).reshape(-1, chart.size)
+        return pulled
+
+    def log_prior(self, values: Batch) -> Array:
+        """The priors' log density on the parameters' own scale, (n,)."""
+        return sum(
+            (p.log_prior(values[name]) for name, p in self.parameters.items() if p.prior is not None), np.zeros(1)
+        )
+
+
+def column(values: Batch, i: int) -> Batch:
+    """The i-th set of values, still with a last axis."""
+    return {name: value if value.shape[-1] == 1 else value[..., i : i + 1] for name, value in values.items()}
+
+
+def as_batch(values: Mapping[str, Any]) -> Batch:
+    return {name: np.asarray(value, float)[..., None] for name, value in values.items()}

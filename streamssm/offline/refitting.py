@@ -1,0 +1,60 @@
+"""Re-estimating a live filter or monitor on its history."""
+
+from typing import Any
+
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.base import Filter
+from streamssm.filters.series import whole_series
+from streamssm.offline.fitting.driver import fit
+from streamssm.offline.fitting.registry import located
+
+# The name of a class: "module:function" under streamssm.offline, called as function(live, **options). The line for the
+# narrowest of an object's classes applies.
+REFITS = {
+    "Filter": "refitting:refit_filter",
+    "Monitor": "refitting:refit_monitor",
+}
+
+
+def refit(live: Any, **options: Any) -> Any:
+    """A new filter or monitor like `live`, re-estimated on its history and caught up to the same step.
+
+    The search starts from the current values, and `options` go to `fit`. `live` is not changed. The new state and
+    `loglik` rest on the history alone, which may be shorter than the stream.
+
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=ssm.Free(1.0)), ssm.Gaussian(ssm.Free(1.0))), history="all")
+    >>> _ = f.run(ssm.datasets.nile().y)
+    >>> g = refit(f)
+    >>> g.steps, round(g.model.params["level.var"])
+    (100, 1469)
+    """
+    for kind in type(live).__mro__:
+        if kind.__name__ in REFITS:
+            return located(REFITS[kind.__name__])(live, **options)
+    raise ModelError(f"refit takes a filter or a monitor, not {live!r:.100}; for a model and a series use fit")
+
+
+def kept_history(live: Filter) -> Any:
+    """The history to re-estimate on, or an error that says why there is none."""
+    if live._history is None:
+        raise DataError(f"refit needs a history: make the {type(live).__name__} with history=n or history='all'")
+    if not live.steps:
+        raise DataError("the history is empty: the filter has taken no observation yet")
+    if not live.model.free:
+        raise ModelError("the model has no unknown parameter to re-estimate; declare one as Free(value)")
+    return live.history
+
+
+def caught_up(live: Filter, model: Any, **changes: Any) -> Any:
+    """A filter of the same kind and options, with this model, that has taken the history."""
+    return live._fresh(model, **changes)._catch_up(whole_series(model, live.history))
+
+
+def refit_filter(live: Filter, **options: Any) -> Any:
+    return caught_up(live, fit(live.model, kept_history(live), **options).model)
+
+
+def refit_monitor(live: Any, **options: Any) -> Any:
+    """The default monitor tunes itself as it goes, and so has nothing to re-estimate."""
+    return live.copy() if live.filter is None else live.with_filter(refit(live.filter, **options))
