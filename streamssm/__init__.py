@@ -59,9 +59,11 @@ _HOMES = {
     "Volatility": "models.families",
     # filters
     "AuxiliaryFilter": "filters.auxiliary",
+    "ChangepointFilter": "filters.changepoint.filter",
     "Filter": "filters.base",
     "Forecast": "filters.forecast",
     "KalmanFilter": "filters.kalman",
+    "LaplaceFilter": "filters.laplace.filter",
     "ParticleFilter": "filters.particle",
     "load": "filters.checkpoint",
     # monitoring

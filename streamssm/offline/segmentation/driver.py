@@ -40,7 +40,7 @@ def segment(
     freq: Any = None,
     seed: Any = 0,
 ) -> Segmentation:
-    """Splits a series (n,) where it changes for good, by minimum description length (Davis, Lee and Rodriguez-Yam 2006).
+    """Splits a series (n,) at its lasting changes, by minimum description length (Davis, Lee and Rodriguez-Yam 2006).
 
     Each segment has its own level, variance and AR process of an order up to `max_order`. With `obs=Poisson()` or
     `Volatility()` these describe the log rate or log variance. With `trend`, a segment may pay for a slope, and a

@@ -166,7 +166,7 @@ def _blur(reading: Reading) -> float:
 
 
 def _on_best_scale(plain: Reading, best: Reading, period: float | None, outliers: bool) -> Reading:
-    """Steady growth has a level, noise and season that swell together; a log scale is taken if it needs fewer breaks."""
+    """Steady growth has a level, noise and season that swell together: takes a log scale if it needs fewer breaks."""
     low, high = plain.y.min(), plain.y.max()
     options = []
     for depth in _LOG_ORIGINS:

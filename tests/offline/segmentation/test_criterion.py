@@ -90,7 +90,7 @@ def dense_laplace(y, counts, mean, cov):
 @pytest.mark.parametrize("obs", [ssm.Poisson(), ssm.Volatility()])
 @pytest.mark.parametrize("coef", [[], [0.8], [1.4, -0.8]])
 def test_a_latent_segment_is_at_the_maximum_of_the_dense_laplace_likelihood(obs, coef):
-    n = 150
+    n = 250
     y = ssm.Model(ssm.AR(len(coef) or 1, coef=coef or [0.0], var=1.0, mean=1.5), obs).simulate(n, seed=3).y
     found = segment(y, obs, max_order=2, max_segments=1, **PUBLISHED)
     (part,) = found.segments
