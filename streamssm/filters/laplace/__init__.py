@@ -1,0 +1,1 @@
+"""The Laplace filter: a Kalman filter whose correction takes any observation family."""
