@@ -30,7 +30,7 @@ class Filter(Saveable):
     are dates, such as "5min" or "M") and `snap` (round times to the nearest step).
 
     A new filter takes its options by keyword and defines `_start`, `_advance`, `_moments` and `_forecast`. Its state is
-    a dict of arrays and numbers, which `_advance` replaces and never changes; the rest of the contract follows from that.
+    a dict of arrays and numbers, which `_advance` replaces and never changes. The rest of the contract follows.
     """
 
     _options: dict[str, Any]  # the constructor's keywords, from which a copy is made; store a drawn seed here

@@ -27,7 +27,7 @@ Path = str | os.PathLike[str]
 class Saveable:
     """An object that `_snapshot` can describe and `_from_snapshot` rebuild.
 
-    A snapshot is a dict whose values are JSON's, numeric arrays, models, other `Saveable`s, and lists and dicts of them.
+    A snapshot is a dict of JSON values, numeric arrays, models, other `Saveable`s, and lists and dicts of them.
     It may share arrays with the object; `_from_snapshot` may keep the arrays that it is given.
     """
 

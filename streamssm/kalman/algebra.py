@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from streamssm.kalman.compile import inline, routine
 from streamssm.kalman.lanes import LANES, axpy, load, shifted, store, transpose_block, zeros
-from streamssm.particles._jit import inline, kernel
 
 Pointer = Any
 
@@ -70,7 +70,7 @@ def add_outer(weight: float, left: Pointer, right: Pointer, matrix: Pointer, row
             store(matrix, i * stride + j, axpy(weight * left[i], vector, load(matrix, i * stride + j)))
 
 
-@kernel
+@routine
 def transpose(source: Pointer, target: Pointer, stride: int) -> None:
     """Of a whole square of `stride` rows, into another."""
     for i in range(0, stride, LANES):
@@ -78,9 +78,27 @@ def transpose(source: Pointer, target: Pointer, stride: int) -> None:
             transpose_block(shifted(source, i * stride + j), shifted(target, j * stride + i), stride)
 
 
-@kernel
+@routine
 def symmetrize(source: Pointer, target: Pointer, rows: int, stride: int) -> None:
     """target = (source + source.T) / 2."""
     transpose(source, target, stride)
     for j in range(0, rows * stride, LANES):
         store(target, j, axpy(0.5, axpy(1.0, load(source, j), load(target, j)), zeros()))
+
+
+@routine
+def add_product(weight: float, left: Pointer, right: Pointer, target: Pointer, rows: int, inner: int, s: int) -> None:
+    """target += weight * left @ right."""
+    for i in range(rows):
+        for j in range(0, s, LANES):
+            total = zeros()
+            for e in range(inner):
+                total = axpy(left[i * s + e], load(right, e * s + j), total)
+            store(target, i * s + j, axpy(weight, total, load(target, i * s + j)))
+
+
+@routine
+def add_transposed_product(left: Pointer, right: Pointer, target: Pointer, rows: int, inner: int, s: int) -> None:
+    """target += left.T @ right."""
+    for e in range(inner):
+        add_outer(1.0, shifted(left, e * s), shifted(right, e * s), target, rows, s)

@@ -3,10 +3,10 @@
 import math
 
 from streamssm.kalman.algebra import Pointer, absolute_dot, add, add_outer, clear, combine, copy, dot, scale
+from streamssm.kalman.compile import inline, routine
 from streamssm.kalman.factor import correct_factor, find_loads, flushed
 from streamssm.kalman.lanes import shifted
 from streamssm.kalman.workspace import CORRELATED, ROWS, SEEN, view
-from streamssm.particles._jit import inline, kernel
 
 LOG_2PI = math.log(2 * math.pi)
 ROUNDING = 1e-14  # a variance this small beside what it was subtracted from is 0
@@ -21,7 +21,7 @@ def design_row(base: Pointer, i: int) -> Pointer:
     return shifted(k.whitened, i * k.stride) if k.flags[CORRELATED] else shifted(k.design, k.seen[i] * k.stride)
 
 
-@kernel
+@routine
 def _decorrelate(base: Pointer) -> None:
     """Factors the noise of the entries seen as L D L', with L in `mixing`, and applies L's inverse to the design."""
     k = view(base)
@@ -41,7 +41,7 @@ def _decorrelate(base: Pointer) -> None:
         k.variances[i] = 0.0 if left <= ROUNDING * whole else left
 
 
-@kernel
+@routine
 def _correct_precisely(base: Pointer, z: Pointer, noise: float, variance: float, gain: Pointer) -> float:
     """Joseph's form (I - K z') P (I - K z')' + K h K' in O(m²), for a noise h that is small or 0."""
     k = view(base)
@@ -67,10 +67,9 @@ def _correct_precisely(base: Pointer, z: Pointer, noise: float, variance: float,
 
 
 @inline
-def correct_cov(base: Pointer) -> None:
-    """Updates the covariance for the entries of y that are present, and keeps each one's gain and density's terms."""
-    k = view(base)
-    m, s, count = k.m, k.stride, 0
+def select_entries(base: Pointer) -> int:
+    """Turns the entries of y that are present into independent scalar observations, and counts them."""
+    k, count = view(base), 0
     for i in range(k.p):
         if not math.isnan(k.y[i]):
             k.seen[count], k.variances[count] = i, k.noise[i * (k.p + 1)]
@@ -78,6 +77,14 @@ def correct_cov(base: Pointer) -> None:
     k.flags[SEEN] = count
     if k.flags[CORRELATED]:
         _decorrelate(base)
+    return count
+
+
+@inline
+def correct_cov(base: Pointer) -> None:
+    """Updates the covariance, and keeps each scalar observation's gain and the terms of its density."""
+    k = view(base)
+    m, s, count = k.m, k.stride, select_entries(base)
     wide = k.flags[ROWS] > 0
     for i in range(count):
         z, noise, gain = design_row(base, i), k.variances[i], shifted(k.inner_gain if wide else k.gain, i * s)
@@ -118,7 +125,7 @@ def correct_mean(base: Pointer) -> float:
     return logp
 
 
-@kernel
+@routine
 def forecast_variances(base: Pointer) -> None:
     k = view(base)
     for i in range(k.p):
@@ -129,7 +136,7 @@ def forecast_variances(base: Pointer) -> None:
         k.forecast_var[i] = math.inf if flat > 0.0 else variance
 
 
-@kernel
+@routine
 def forecast_means(base: Pointer) -> None:
     k = view(base)
     for i in range(k.p):

@@ -8,9 +8,9 @@ collinear at first, lose no digits.
 import math
 
 from streamssm.kalman.algebra import Pointer, absolute_dot, add, add_outer, clear, copy, dot, scale
+from streamssm.kalman.compile import inline, routine
 from streamssm.kalman.lanes import shifted
 from streamssm.kalman.workspace import CALM, PATIENCE, ROWS, TRACING, view
-from streamssm.particles._jit import inline, kernel
 
 # A sum this small beside its terms is rounding, and becomes exactly 0. In a flat row any remainder would count in full.
 FLAT_ROUNDING, FINITE_ROUNDING = 1e-10, 4e-15
@@ -23,7 +23,7 @@ def flushed(total: float, size: float, flat: float) -> float:
     return total if abs(total) > (FLAT_ROUNDING if flat else FINITE_ROUNDING) * size or size == math.inf else 0.0
 
 
-@kernel
+@routine
 def predict_factor(base: Pointer) -> None:
     k = view(base)
     for row in range(k.flags[ROWS]):
@@ -37,7 +37,7 @@ def predict_factor(base: Pointer) -> None:
             direction[i] = flushed(total, size, k.flat[row])
 
 
-@kernel
+@routine
 def find_loads(base: Pointer, z: Pointer) -> tuple[float, float, float]:
     """loads = factor @ z. Returns its squared length over the flat rows and the finite ones, and the latter's terms."""
     k = view(base)
@@ -53,7 +53,7 @@ def find_loads(base: Pointer, z: Pointer) -> tuple[float, float, float]:
     return flat, finite, terms
 
 
-@kernel
+@routine
 def _narrow(base: Pointer, rows: Pointer, width: int, pivot: int, beta: float, weight: float, out: Pointer) -> None:
     """Reflects the rows of the pivot's kind, so that the pivot alone meets the observation, with the load `beta`.
 
@@ -77,7 +77,7 @@ def _narrow(base: Pointer, rows: Pointer, width: int, pivot: int, beta: float, w
             add(-k.loads[row], out, shifted(rows, row * s), s)
 
 
-@kernel
+@routine
 def correct_factor(base: Pointer, i: int, z: Pointer) -> tuple[float, float]:
     """Takes the i-th scalar observation, whose gain and variance given δ are in `inner_gain` and `inner_var`.
 
@@ -90,7 +90,7 @@ def correct_factor(base: Pointer, i: int, z: Pointer) -> tuple[float, float]:
     k.flags[CALM] = k.flags[CALM] + 1 if flat == 0.0 and terms <= LITTLE * inner else 0
     tracing, mapping, shift = k.flags[TRACING], shifted(k.trace_map, i * s * s), shifted(k.trace_shift, i * s)
     if tracing:  # δ = shift * error + mapping.T @ (the next δ)
-        copy(k.loads, shifted(k.trace_loads, i * s), s)
+        k.trace_pivot[i] = -1.0
         clear(shift, s)
         clear(mapping, count * s)
         for row in range(count):
@@ -113,13 +113,14 @@ def correct_factor(base: Pointer, i: int, z: Pointer) -> tuple[float, float]:
     add(-beta, inner_gain, narrowed, s)
     scale(shrink, narrowed, narrowed, s)
     if tracing:
+        k.trace_pivot[i], k.trace_weight[i] = pivot, beta * shrink / inner if inner > 0.0 else 0.0
         _narrow(base, mapping, count, pivot, beta, weight, shift)
         scale(shrink, shifted(mapping, pivot * s), shifted(mapping, pivot * s), s)
     k.flat[pivot] = 0.0
     return flat, variance
 
 
-@kernel
+@routine
 def is_narrow(base: Pointer) -> bool:
     """Whether the factor can join the covariance without loss."""
     k = view(base)
@@ -132,7 +133,7 @@ def is_narrow(base: Pointer) -> bool:
     return True
 
 
-@kernel
+@routine
 def fold(base: Pointer) -> None:
     k = view(base)
     for row in range(k.flags[ROWS]):

@@ -6,13 +6,13 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.kalman.algebra import Pointer, clear, copy
+from streamssm.kalman.compile import inline, kernel, long_kernel, routine
 from streamssm.kalman.correct import correct_cov, correct_mean, forecast_means, forecast_variances
 from streamssm.kalman.factor import fold, is_narrow, predict_factor
 from streamssm.kalman.lanes import address
 from streamssm.kalman.predict import entry, predict_cov, predict_mean, set_rows, set_transition
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import CALM, CORRELATED, FORECASTING, ROWS, SEEN, STEADY, TRACING, view
-from streamssm.particles._jit import inline, kernel, long_kernel
 
 SETTLED = 1e-14  # a covariance that changes by less than this share in a step has reached its fixed point
 
@@ -31,7 +31,7 @@ def _has_settled(base: Pointer) -> bool:
     return True
 
 
-@kernel
+@routine
 def _advance_cov(base: Pointer, moves: bool, regular: bool) -> bool:
     """The half of a step that does not depend on the values observed. Returns whether it stayed finite."""
     k = view(base)
@@ -59,7 +59,7 @@ def _advance_cov(base: Pointer, moves: bool, regular: bool) -> bool:
     return math.isfinite(total)
 
 
-@kernel
+@routine
 def _undo_cov(base: Pointer, calm: int) -> None:
     k = view(base)
     s = k.stride
@@ -113,7 +113,7 @@ def update_scalar(buffer: Array, y: float) -> float:
     return step(base, True, True)
 
 
-@kernel
+@inline
 def set_move(base: Pointer, tables: Tables, move: int, before: int) -> None:
     """Sets a move's matrices, given which were set `before` (STILL for none)."""
     k = view(base)
@@ -143,20 +143,20 @@ def set_measure(base: Pointer, tables: Tables, t: int, first: bool) -> None:
 
 
 @inline
-def take_row(base: Pointer, tables: Tables, y: Array, t: int, before: int) -> tuple[float, int]:
-    """The step of row t. `before` is the move whose matrices are set; the one set now is returned with log p."""
+def set_row(base: Pointer, tables: Tables, y: Array, t: int, first: bool, before: int) -> tuple[int, int]:
+    """Sets row t, given the move whose matrices were set `before`. Returns the row's move, and the one set now."""
     k = view(base)
     move = entry(tables.moves, t, 1)[0]
     if move != STILL and move != before:
         set_move(base, tables, move, before)
         before = move
-    set_measure(base, tables, t, t == 0)
+    set_measure(base, tables, t, first)
     for i in range(k.p):
         k.y[i] = address(y)[t * k.p + i]
-    return step(base, move != STILL, move == tables.regular), before
+    return move, before
 
 
-@kernel
+@inline
 def _write_moments(base: Pointer, mean: Array, var: Array, t: int) -> None:
     k = view(base)
     for i in range(mean.shape[1]):
@@ -188,7 +188,8 @@ def run(
     k = view(base)
     k.flags[FORECASTING], k.flags[STEADY] = forecast_mean.shape[0] > 0, 0
     for t in range(y.shape[0]):
-        value, before = take_row(base, tables, y, t, before)
+        move, before = set_row(base, tables, y, t, t == 0, before)
+        value = step(base, move != STILL, move == tables.regular)
         if math.isnan(value):
             return t, loglik
         loglik += value

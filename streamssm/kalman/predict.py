@@ -2,9 +2,9 @@
 
 from streamssm._types import Array
 from streamssm.kalman.algebra import Pointer, symmetrize, transpose
+from streamssm.kalman.compile import inline, routine
 from streamssm.kalman.lanes import LANES, address, axpy, load, shifted, store, zeros
 from streamssm.kalman.workspace import view
-from streamssm.particles._jit import inline, kernel
 
 
 @inline
@@ -13,7 +13,7 @@ def entry(table: Array, index: int, size: int) -> Pointer:
     return shifted(address(table), min(index, table.shape[0] - 1) * size)
 
 
-@kernel
+@routine
 def set_transition(base: Pointer, transition: Pointer) -> None:
     k, count = view(base), 0
     for i in range(k.m):
@@ -42,7 +42,7 @@ def predict_mean(base: Pointer) -> None:
         k.next_mean[i] = total
 
 
-@kernel
+@routine
 def times_transition(base: Pointer, source: Pointer, target: Pointer, add_noise: bool) -> None:
     """target = T source, plus Q if asked."""
     k = view(base)

@@ -17,8 +17,8 @@ from numba.extending import intrinsic
 
 from streamssm._types import Array
 from streamssm.errors import ModelError
+from streamssm.kalman.compile import kernel
 from streamssm.kalman.lanes import FLOATS, INTEGERS, LANES, address
-from streamssm.particles._jit import kernel
 
 MAX_OBSERVED = 4_096
 
@@ -40,13 +40,21 @@ def _lengths(m: int, p: int, s: int, tracing: bool) -> dict[str, int]:
         "starts": m + 1,
         "columns": m * m,
         "seen": p,
-        "mean flat next_mean old_flat spread column leak loads reflector intercept": s,
-        "cov factor old_cov old_factor state_cov scratch": s * s,
+        "mean next_mean old_flat spread column leak loads reflector intercept": s,
+        "cov old_cov old_factor state_cov scratch": s * s,
         "weights": m * m,
-        "design whitened gain inner_gain": p * s,
+        "design whitened gain": p * s,
         "noise mixing": p * p,
-        "y offset whitened_y variances constant precision inner_var error forecast_mean forecast_var": p,
-        "trace_loads trace_shift": p * s * tracing,
+        "y offset whitened_y variances constant precision error forecast_mean forecast_var": p,
+        "information": p * p,
+        "reach": p * s,
+        # From here to the end is what the smoother keeps of each step while there is a factor.
+        "factor": s * s,
+        "flat": s,
+        "inner_gain": p * s,
+        "inner_var": p,
+        "trace_pivot trace_weight": p * tracing,
+        "trace_shift": p * s * tracing,
         "trace_map": p * s * s * tracing,
     }
     return {name: length for names, length in groups.items() for name in names.split()}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.kalman.roots import noise_factor as noise_factor
 
 _DOUBLINGS = 62
 
@@ -125,13 +126,3 @@ def nonstationary_states(transition: Array) -> Array:
         roots = np.linalg.eigvals(transition[np.ix_(group, group)].transpose(2, 0, 1))
         unstable[group] = abs(roots).max() > 1 - 1e-10
     return (depends & unstable).any(axis=1)
-
-
-def noise_factor(cov: Array) -> Array:
-    """L with L @ L.T = cov, for semi-definite matrices (m, m, n); lower triangular, whatever the units of each row."""
-    work, factor = np.array(cov), np.zeros(cov.shape)
-    for j in range(len(cov)):
-        pivot = np.where(work[j, j] > 1e-14 * cov[j, j], work[j, j], np.inf)
-        factor[j:, j] = work[j:, j] / np.sqrt(pivot)
-        work[j:, j:] -= factor[j:, j, None] * factor[j:, j]
-    return factor

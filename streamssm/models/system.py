@@ -86,3 +86,14 @@ def chunks(model: Any, n: int) -> list[tuple[int, int]]:
     """Splits n rows so that tables with matrices for each row stay small."""
     size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (model._size + model.signal_dim) ** 2))
     return [(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def regular_system(model: Any) -> tuple[Workspace, Tables] | None:
+    """The start (to be copied) and the tables of any number of rows one step apart, if the model needs nothing more."""
+    known = getattr(model, "__dict__", {})
+    if "_regular_system" not in known:
+        if not is_gaussian(model) or model._inputs or model._measure_varies:
+            return None
+        rows, values = Rows(np.arange(2.0), np.array([model.initial_lag, 1.0]), {}), model._values()
+        known["_regular_system"] = start_workspace(model, values, rows), system_tables(model, values, rows)
+    return known["_regular_system"]

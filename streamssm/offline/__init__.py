@@ -4,6 +4,9 @@ from streamssm._lazy import lazy_names
 
 # Each public name and the module that defines it. No module may share a name with a function.
 _HOMES: dict[str, str] = {
+    "loglik": "likelihood",
+    "sample_states": "smoothing",
+    "smooth": "smoothing",
     "Bootstrap": "fitting.resampling",
     "fit": "fitting.driver",
     "FitResult": "fitting.result",

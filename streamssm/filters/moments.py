@@ -1,0 +1,18 @@
+"""A mean and a covariance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array
+
+
+class Moments(NamedTuple):
+    """A `mean` (..., dim) and its `cov` (..., dim, dim)."""
+
+    mean: Array
+    cov: Array
+
+    @property
+    def var(self) -> Array:
+        return np.diagonal(self.cov, axis1=-2, axis2=-1)

@@ -1,0 +1,56 @@
+"""The log-likelihood of a series."""
+
+from typing import Any, NamedTuple
+
+from streamssm.filters.choice import filters_for
+from streamssm.filters.series import whole_series
+from streamssm.offline.dispatch import choose
+from streamssm.offline.gaussian import regular_loglik
+
+# Each takes (model, series, n_draws, seed, **options), and returns the value and its standard error.
+_METHODS = {
+    "gaussian": {"exact": "gaussian:exact_loglik"},
+}
+
+
+class LogLikelihood(NamedTuple):
+    """A log-likelihood with every constant, its Monte Carlo standard error (0 if none), and the method used."""
+
+    value: float
+    se: float
+    likelihood: str
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def loglik(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    likelihood: str = "auto",
+    n_draws: int | None = None,
+    seed: Any = None,
+    **options: Any,
+) -> LogLikelihood:
+    """log p(y) at the model's current values, as `.value` and `.se`.
+
+    `likelihood` is "exact", "laplace", "importance" or "particle"; "auto" is exact wherever that can be had. `n_draws`
+    counts importance draws or particles.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    >>> round(ssm.offline.loglik(model, ssm.datasets.nile().y).value, 6)
+    -633.464564
+    """
+    if inputs is None and time is None and likelihood in ("auto", "exact") and not options:
+        value = regular_loglik(model, y)
+        if value is not None:
+            return LogLikelihood(value, 0.0, "exact")
+    name, compute = choose(_METHODS, model, "loglik", "likelihood", likelihood, filters_for(model))
+    value, se = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), n_draws, seed, **options)
+    return LogLikelihood(float(value), float(se), name)

@@ -1,0 +1,75 @@
+"""The states given the whole series: their moments, and draws."""
+
+from typing import Any
+
+from streamssm._types import Array
+from streamssm.filters.choice import filters_for
+from streamssm.filters.series import whole_series
+from streamssm.models.values import whole_number
+from streamssm.offline.dispatch import choose
+from streamssm.offline.smoothed import SmoothResult
+
+# Each takes (model, series, **options), and returns a SmoothResult.
+_SMOOTHERS = {
+    "gaussian": {"exact": "gaussian:exact_smooth"},
+}
+# Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).
+_SAMPLERS = {
+    "gaussian": {"exact": "gaussian:exact_draws"},
+}
+
+
+def smooth(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    method: str = "auto",
+    **options: Any,
+) -> SmoothResult:
+    """The law of each state given all of y, at the model's current values.
+
+    `y` is an array, a pandas object or a filter's history. "auto" is the exact smoother wherever there is one, and the
+    result's `method` says what it chose. Methods that simulate take `n_draws` and `seed`. If the data leave a diffuse
+    state undetermined that is a `ModelError`; for a Gaussian model `allow_diffuse=True` gives it infinite variance.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    >>> smoothed = ssm.offline.smooth(model, ssm.datasets.nile().y)
+    >>> smoothed.mean[0].round(2), smoothed.var[0].round(2)
+    (array([1111.67]), array([4032.16]))
+    """
+    name, compute = choose(_SMOOTHERS, model, "smooth", "method", method, filters_for(model))
+    result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
+    result.method = name
+    return result
+
+
+def sample_states(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    n_draws: int = 1_000,
+    seed: Any = None,
+    method: str = "auto",
+    **options: Any,
+) -> Array:
+    """Whole paths of the states given y, of shape (n_draws, n, state_dim).
+
+    With `antithetic=True` each odd draw mirrors the one before it about the mean, which makes averages more precise.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    >>> ssm.offline.sample_states(model, ssm.datasets.nile().y, n_draws=20, seed=1).shape
+    (20, 100, 1)
+    """
+    _, compute = choose(_SAMPLERS, model, "sample_states", "method", method, "smooth")
+    series, count = whole_series(model, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
+    return compute(model._concrete(), series, count, seed, **options)
