@@ -2,7 +2,7 @@
 
 At any point the state is mean + e + C'δ, with e ~ N(0, P) and C the factor. Given all later observations,
 
-    E e = P r,   Var e = P - P N P,   E δ = ρ,   Var δ = S + ∞ U,   Cov(δ, e) = -G P.
+    E e = P r,   Var e = P - P N P,   E δ = ρ,   Var δ = S'S + ∞ U'U,   Cov(δ, e) = -G P.
 
 Nothing here is a difference of two wide terms, so a diffuse or wide start loses no digits.
 """
@@ -21,10 +21,12 @@ from streamssm.kalman.algebra import (
     combine,
     copy,
     dot,
+    scale,
     symmetrize,
     transpose,
 )
 from streamssm.kalman.compile import inline, routine
+from streamssm.kalman.factor import flushed
 from streamssm.kalman.lanes import address, shifted
 from streamssm.kalman.workspace import ROWS, view
 
@@ -85,18 +87,21 @@ def unfold(base: Pointer, b: Later) -> None:
             for j in range(rows):
                 b.S[i * s + j] = (i == j) - dot(shifted(k.factor, j * s), shifted(b.G, i * s), m)
         b.U[i * s + i] = k.flat[i]
+    for i in range(rows):  # from the variance to its triangular root
+        row = shifted(b.S, i * s)
+        scale(1.0 / math.sqrt(row[i]) if row[i] > 1e-15 else 0.0, row, row, s)
+        for j in range(i):
+            row[j] = 0.0
+        for j in range(i + 1, rows):
+            add(-row[j], row, shifted(b.S, j * s), s)
 
 
 @routine
-def _map_back(mapping: Pointer, matrix: Pointer, both_sides: bool, scratch: Pointer, rows: int, s: int) -> None:
-    """matrix = mapping' matrix, and times mapping on the right if asked."""
-    clear(scratch, rows * s)
-    add_transposed_product(mapping, matrix, scratch, rows, rows, s)
-    if both_sides:
-        clear(matrix, rows * s)
-        add_product(1.0, scratch, mapping, matrix, rows, rows, s)
-    else:
-        copy(scratch, matrix, rows * s)
+def _map_back(mapping: Pointer, root: Pointer, scratch: Pointer, rows: int, s: int) -> None:
+    """root = root @ mapping."""
+    copy(root, scratch, rows * s)
+    clear(root, rows * s)
+    add_product(1.0, scratch, mapping, root, rows, rows, s)
 
 
 @inline
@@ -131,16 +136,20 @@ def correct_back(
     if precision == math.inf:
         return 0.0, 0.0
     u, d, pivot = error * precision, precision, int(k.trace_pivot[i]) if rows else -1
+    shared = b.third  # Cov(δ, δ[pivot])
+    clear(shared, s)
+    for row in range(rows if second and pivot >= 0 else 0):
+        add(b.S[row * s + pivot], shifted(b.S, row * s), shared, s)
     # The whole gain is huge in a direction that later data narrow, so there the gain given δ takes its place.
-    given = pivot >= 0 and k.inner_var[i] > 0.0 and (not second or b.S[pivot * (s + 1)] < 0.5)
+    given = pivot >= 0 and k.inner_var[i] > 0.0 and shared[pivot] < 0.5
     weight = k.trace_weight[i] if given else 0.0
     if given:
         gain = shifted(k.inner_gain, i * s)
-        u, d = u - weight * b.rho[pivot], 1.0 / k.inner_var[i] - weight * weight * b.S[pivot * (s + 1)]
+        u, d = u - weight * b.rho[pivot], 1.0 / k.inner_var[i] - weight * weight * shared[pivot]
         add(weight, shifted(b.G, pivot * s), b.n, s)
     u, d = _plain_back(b, z, gain, u, d, m, s, second)
     for row in range(rows if second else 0):
-        pull = weight * b.S[row * s + max(pivot, 0)] - dot(gain, shifted(b.G, row * s), m)
+        pull = weight * shared[row] - dot(gain, shifted(b.G, row * s), m)
         add(pull, z, shifted(b.G, row * s), s)
     if pivot >= 0:
         mapping, shift = shifted(k.trace_map, i * s * s), shifted(k.trace_shift, i * s)
@@ -148,20 +157,22 @@ def correct_back(
         copy(b.first, b.rho, s)
         add(error, shift, b.rho, s)
         if second:
-            _map_back(mapping, b.G, False, b.first, rows, s)
-            _map_back(mapping, b.S, True, b.first, rows, s)
+            copy(b.G, b.first, rows * s)
+            clear(b.G, rows * s)
+            add_transposed_product(mapping, b.first, b.G, rows, rows, s)
+            _map_back(mapping, b.S, b.first, rows, s)
             if not given:
                 add_outer(1.0, shift, z, b.G, rows, s)
             if has_unresolved(b, rows, s):
-                _map_back(mapping, b.U, True, b.first, rows, s)
+                _map_back(mapping, b.U, b.first, rows, s)
     return u, d
 
 
 @inline
 def has_unresolved(b: Later, rows: int, s: int) -> bool:
     total = 0.0
-    for i in range(rows):
-        total += b.U[i * s + i]
+    for i in range(rows * s):
+        total += abs(b.U[i])
     return total > 0.0
 
 
@@ -226,7 +237,7 @@ def move_adjoint(base: Pointer, b: Later, cov: Pointer, out: Pointer) -> None:
 
 @routine
 def smooth_cov(base: Pointer, b: Later, cov: Pointer) -> None:
-    """cov = P - P (N P + G'C) + C'(S C - G P), its finite part."""
+    """cov = P - P (N P + G'C) - C'G P + (S C)'(S C), its finite part."""
     k = view(base)
     m, s, rows = k.m, k.stride, k.flags[ROWS]
     clear(b.first, m * s)
@@ -238,6 +249,8 @@ def smooth_cov(base: Pointer, b: Later, cov: Pointer) -> None:
     if rows:
         clear(b.first, rows * s)
         add_product(1.0, b.S, k.factor, b.first, rows, rows, s)
+        add_transposed_product(b.first, b.first, b.second, m, rows, s)
+        clear(b.first, rows * s)
         add_product(-1.0, b.G, cov, b.first, rows, m, s)
         add_transposed_product(k.factor, b.first, b.second, m, rows, s)
     if m > 1:
@@ -249,16 +262,14 @@ def smooth_cov(base: Pointer, b: Later, cov: Pointer) -> None:
 
 @routine
 def unbounded_cov(base: Pointer, b: Later, out: Pointer) -> None:
-    """out = C'U C: the part of the covariance that no data have made finite."""
+    """out = (U C)'(U C): the part of the covariance that no data have made finite."""
     k = view(base)
     m, s, rows = k.m, k.stride, k.flags[ROWS]
-    clear(b.first, rows * s)
-    add_product(1.0, b.U, k.factor, b.first, rows, rows, s)
-    add_transposed_product(k.factor, b.first, out, m, rows, s)
-    for i in range(m):
-        size = 0.0
-        for row in range(rows):
-            size += abs(k.factor[row * s + i]) * math.sqrt(max(b.U[row * s + row], 0.0))
-        if out[i * s + i] <= 1e-14 * size * size:
-            for j in range(m):
-                out[i * s + j] = out[j * s + i] = 0.0
+    for i in range(rows):
+        for j in range(m):
+            total = size = 0.0
+            for row in range(rows):
+                term = b.U[i * s + row] * k.factor[row * s + j]
+                total, size = total + term, size + abs(term)
+            b.first[i * s + j] = flushed(total, size, 1.0)
+    add_transposed_product(b.first, b.first, out, m, rows, s)

@@ -1,4 +1,4 @@
-"""The log-likelihood's derivatives in the system's matrices, which the backward pass yields (Koopman and Shephard 1992)."""
+"""The log-likelihood's derivatives in the matrices, which the backward pass yields (Koopman and Shephard 1992)."""
 
 import math
 from typing import NamedTuple

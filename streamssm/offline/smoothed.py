@@ -82,7 +82,7 @@ class SmoothResult:
         return quadratic(design, self.cov[:, span, span])
 
     def to_pandas(self) -> Any:
-        """A data frame indexed by time: y, the signal, and for each state its mean, and its variance as `<state>.var`."""
+        """A data frame indexed by time: y, the signal, and each state's mean, with its variance as `<state>.var`."""
         columns = {"y": self.y}
         if is_linear(self.model):
             columns |= {"signal": self.signal, "signal.var": self.signal_var}

@@ -48,7 +48,7 @@ def test_nile():
 
 def test_the_state_before_the_first_observation():
     model = ssm.Model(ssm.Level(var=1), ssm.Gaussian(var=1), initial=(0, 1), initial_lag=1)
-    result = smooth(model, table("sim_local_level")["y"])
+    result = smooth(model, table("sim_local_level")["y"][1:])
     assert_allclose([result.initial.mean[0], result.initial.var[0]], [-0.324154, 0.618034], atol=1e-6)
     assert_allclose(result.mean[[0, 1, 9], 0], [-0.648308, -0.565934, 3.481313], atol=1e-6)
     assert_allclose(result.var[[0, 1, 9], 0], [0.472136, 0.450850, 0.447214], atol=1e-6)
@@ -122,7 +122,7 @@ def test_series_without_information():
         loglik(NILE, np.empty(0))
     with pytest.raises(ssm.ModelError, match="too few"):
         smooth(NILE, [np.nan] * 3)
-    with pytest.raises(ssm.DataError, match="index 1.*not finite"):
+    with pytest.raises(ssm.DataError, match=r"index 1.*not finite"):
         loglik(NILE, np.array([1, np.inf]))
     stationary = smooth(ssm.Model(ssm.AR(1, [0.6], 0.64, mean=3), ssm.Gaussian(1)), [None] * 3)
     assert_allclose([stationary.mean[:, 0], stationary.var[:, 0]], [[3] * 3, [1] * 3])
