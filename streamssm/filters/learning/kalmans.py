@@ -1,0 +1,201 @@
+"""A linear Gaussian model's Kalman filters at n sets of parameter values."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.filters.cloud import diffuse
+from streamssm.filters.cloud.algebra import plain, root
+from streamssm.kalman import ensemble
+from streamssm.kalman.ensemble import Systems
+from streamssm.kalman.sideways import WIDTH
+from streamssm.kalman.tables import STILL
+from streamssm.models.matrices import product
+from streamssm.models.parametric import Parametric
+from streamssm.models.rows import Rows, Step
+from streamssm.models.system import _distinct_moves
+
+_TABLE_NUMBERS = 2**21  # in tables that differ by row and by particle
+_PATH_NUMBERS = 2**23
+_NO_FADING = np.empty(0)
+
+
+class Moments(NamedTuple):
+    """`mean` (m, 1 or n), `cov` (m, m, 1 or n), and the directions (m, k) that are still diffuse for all, if any."""
+
+    mean: Array
+    cov: Array
+    flat: Array | None
+
+
+def lane(values: Batch, i: int) -> Batch:
+    return {name: value if value.shape[-1] == 1 else value[..., i : i + 1] for name, value in values.items()}
+
+
+class Kalmans:
+    """`values` have a last axis of length 1 or n. `variances` (rows, p, 1 or n) stand in for the family's noise."""
+
+    def __init__(self, model: Any, values: Batch, n: int, variances: Array | None = None) -> None:
+        self.model, self.values, self.n, self.variances = model, values, n, variances
+        self._regular: tuple[Array, ...] | None = None
+        self._regular_move: list[Array] | None = None
+
+    def start(self, rows: Rows) -> Moments:
+        """Before the first of the rows."""
+        mean, cov, flags = self.model._start(self.values, rows.part(0, 1))
+        return Moments(plain(mean), plain(cov), diffuse.remaining(np.eye(len(flags))[:, flags]))
+
+    def step(self, moments: Moments, y: Array, step: Step) -> tuple[Moments, Array]:
+        """Takes one observation; also returns its log density under each filter."""
+        if self._regular is not None and step.dt == 1 and moments.flat is None:
+            return self._run(self._regular, y[None], _NO_FADING, moments, None)
+        systems, flat, whitened = self.systems(y[None], step.rows(), moments.flat)
+        model = self.model
+        varies = model._move_varies or model._measure_varies or model._obs_varies
+        if step.dt == 1 and moments.flat is None and len(y) == 1 and not varies and not np.isnan(y[0]):
+            self._regular = tuple(systems)
+        return self._run(tuple(systems), whitened, _NO_FADING, moments, flat)
+
+    def run(self, moments: Moments, y: Array, rows: Rows, forgetting: float = 1.0) -> tuple[Moments, Array]:
+        """Takes many; also returns the log-likelihoods, in which a row counts `forgetting` ** its age."""
+        model, total = self.model, np.zeros(self.n)
+        varies = model._move_varies or model._measure_varies or model._obs_varies or model.signal_dim > 1
+        size = len(rows)
+        if self.variances is None and (varies or (rows.dt[1:] != 1).any()):
+            size = max(1, _TABLE_NUMBERS // (self.n * (model._size + model.signal_dim) ** 2))
+        for start in range(0, len(rows), size):
+            part = rows.part(start, start + size)
+            systems, flat, whitened = self.systems(y[start : start + size], part, moments.flat)
+            fading = _NO_FADING if forgetting == 1 else np.maximum(forgetting**part.dt, 1e-300)
+            moments, loglik = self._run(tuple(systems), whitened, fading, moments, flat)
+            total = total * max(fading.prod(), 1e-300) + loglik
+        return moments, total
+
+    def _run(self, systems: tuple, y: Array, fading: Array, old: Moments, flat: Array | None) -> tuple[Moments, Array]:
+        m, n = len(old.mean), self.n
+        new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), flat), np.empty(n)
+        ensemble.run(systems, y, fading, old.mean, old.cov, new.mean, new.cov, loglik)
+        return new, loglik
+
+    def paths(self, moments: Moments, y: Array, rows: Rows, key: int) -> Iterator[tuple[int, Array]]:
+        """For a block of filters at a time: the first one's number, and their states given y, (rows + 1, m, size).
+
+        The next block overwrites the array. Block b draws from the stream `key + b`.
+        """
+        systems, _, whitened = self.systems(y, rows, moments.flat)
+        (r, p), (k, m, _, lanes) = y.shape, systems.cov.shape
+        factors = root(systems.cov.transpose(1, 2, 0, 3).reshape(m, m, k * lanes))
+        factors = plain(factors.reshape(m, factors.shape[1], k, lanes).transpose(2, 0, 1, 3))
+        flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
+        start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
+        width, path = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH)), np.empty(0)
+        for block, first in enumerate(range(0, self.n, width)):
+            if (size := min(width, self.n - first)) != path.shape[-1]:
+                path, kept = np.empty((r + 1, m, size)), np.empty((r, p, m + 1, size))
+                wide = np.empty((len(systems.flat_var), p, m + 1, size))
+            ensemble.draw_paths(tuple(systems), whitened, factors, start, key + block, first, path, kept, wide)
+            yield first, path
+
+    def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
+        """The rows' matrices, the directions still diffuse after them, and y as the kernels take it."""
+        model = self.model
+        distinct, moves = _distinct_moves(model, rows)
+        regular = not model._move_varies and len(distinct) == 1
+        move = self._regular_move if regular and self._regular_move else self._tables("_move", distinct, True)
+        if regular:
+            self._regular_move = move
+        design, offset = self._tables("_measure", rows, model._measure_varies)
+        flat_gain, flat_var, flat = _diffuse_gains(flat, move[0], moves, design, y)
+        if self.variances is not None:
+            noise = self.variances
+        else:
+            (cov,) = self._tables("_noise", rows, model._obs_varies)
+            noise = plain(np.diagonal(cov, axis1=1, axis2=2).swapaxes(1, 2))
+            if cov.shape[1] > 1 and np.count_nonzero(cov) > np.count_nonzero(noise):
+                design, offset, noise, y = _made_independent(design, offset, cov, y)
+        return Systems(move[0], move[1], move[2], moves, design, offset, noise, flat_gain, flat_var), flat, plain(y)
+
+    def _tables(self, method: str, rows: Rows, varies: bool) -> list[Array]:
+        """What one of the model's methods returns, each array as (1 or rows, ..., 1 or n)."""
+
+        def call(model: Any, values: Batch, rows: Rows) -> tuple[Array, ...]:
+            result = getattr(model, method)(values, rows)
+            return result if isinstance(result, tuple) else (result,)
+
+        def by_row(array: Array) -> Array:
+            return array.transpose(-1, *range(array.ndim - 1))[..., None]
+
+        r, n = len(rows), self.n
+        if r == 1 or not varies:
+            return [plain(array[None]) for array in call(self.model, self.values, rows.part(0, 1))]
+        if isinstance(self.model, Parametric):
+            each = [call(model, model._values(), rows) for model in self.model._each(self.values)]
+            return [
+                plain(np.concatenate(np.broadcast_arrays(*map(by_row, same)), axis=-1))
+                for same in zip(*each, strict=True)
+            ]
+        over_rows = call(self.model, lane(self.values, 0), rows)
+        over_lanes = over_rows if n == 1 else call(self.model, self.values, rows.part(0, 1))
+        tables, both = [], None
+        for i, (of_rows, of_lanes) in enumerate(zip(over_rows, over_lanes, strict=True)):
+            if n == 1 or of_lanes.shape[-1] == 1:
+                tables.append(plain(by_row(of_rows)))
+            elif of_rows.shape[-1] == 1:
+                tables.append(plain(of_lanes[None]))
+            else:
+                both = both or call(self.model, *_crossed(self.values, rows, n))
+                tables.append(plain(np.moveaxis(both[i].reshape(*both[i].shape[:-1], r, n), -2, 0)))
+        return tables
+
+
+def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
+    """Every row at every set of values."""
+    inputs = {name: given.repeat(n, axis=-1) for name, given in rows.inputs.items()}
+    tiled = {name: value if value.shape[-1] == 1 else np.tile(value, len(rows)) for name, value in values.items()}
+    return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows._timeline)
+
+
+def _diffuse_gains(
+    flat: Array | None, transition: Array, moves: Array, design: Array, y: Array
+) -> tuple[Array, Array, Array | None]:
+    """Each entry's gain and variance under the diffuse part alone, for as long as that lasts; and what is left."""
+    gains, variances, (p, m) = [], [], design.shape[1:3]
+    for t in range(len(y)):
+        if flat is not None and moves[t] != STILL:
+            flat = diffuse.remaining(diffuse.mapped(transition[min(moves[t], len(transition) - 1)], flat))
+        if flat is None:
+            break
+        gains.append(np.zeros((p, m)))
+        variances.append(np.zeros(p))
+        for j in np.flatnonzero(~np.isnan(y[t])):
+            loads = diffuse.mapped(design[min(t, len(design) - 1), j : j + 1], flat)[0]
+            if loads.any():
+                variances[t][j] = loads @ loads
+                gains[t][j], flat = flat @ loads / variances[t][j], diffuse._unseen(flat, loads)
+        flat = diffuse.remaining(flat)
+    return np.array(gains).reshape(len(gains), p, m), np.array(variances).reshape(len(gains), p), flat
+
+
+def _made_independent(design: Array, offset: Array, cov: Array, y: Array) -> tuple[Array, Array, Array, Array]:
+    """Takes from each entry its regression on the observed entries before it. y moves into the offset."""
+    (r, p), seen = y.shape, ~np.isnan(y)
+    n = max(array.shape[-1] for array in (design, offset, cov))
+
+    def flattened(array: Array) -> Array:
+        return np.moveaxis(np.broadcast_to(array, (r, *array.shape[1:-1], n)), 0, -2).reshape(*array.shape[1:-1], -1)
+
+    def tabled(array: Array) -> Array:
+        return plain(np.moveaxis(array.reshape(*array.shape[:-1], r, n), -2, 0))
+
+    left = flattened(np.where((seen[:, None] & seen[..., None])[..., None], cov, 0)).copy()
+    own, mixing = np.diagonal(left).T.copy(), np.eye(p)[..., None].repeat(r * n, axis=-1)
+    for j in range(p):
+        left[j, j] *= left[j, j] > 1e-14 * own[j]
+        regression = (left[j + 1 :, j] / np.where(left[j, j] > 0, left[j, j], np.inf))[:, None]
+        mixing[j + 1 :] -= regression * mixing[j]
+        left[j + 1 :] -= regression * left[j]
+    loads, shifts = (flattened(np.nan_to_num(a)) for a in (design, (offset - y[..., None])[:, :, None]))
+    variances = tabled(np.diagonal(left).T)
+    return tabled(product(mixing, loads)), tabled(product(mixing, shifts)[:, 0]), variances, np.where(seen, 0.0, np.nan)
