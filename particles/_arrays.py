@@ -145,7 +145,7 @@ def quantile(particles: ArrayLike, weights: ArrayLike, q: ArrayLike) -> Any:
     """
     proportions, levels = _proportions(weights), _floats(q)
     if not ((levels >= 0) & (levels <= 1)).all():
-        raise ValueError(f"q must be between 0 and 1, not {q}")
+        raise ValueError(f"q must be between 0 and 1, not {levels.tolist()}")
     alive = proportions > 0
     cloud = _cloud(particles, proportions.size)[..., alive]
     return np.quantile(cloud, levels, axis=-1, weights=proportions[alive], method="inverted_cdf")

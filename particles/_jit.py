@@ -42,10 +42,17 @@ class _Cache(FunctionCache):
         return (*super()._index_key(signature, codegen), tuple(stamps))
 
 
+@cache
+def entry_point(dispatcher: Any) -> Any:
+    """The machine code of a kernel that has run, and always gets the same types: a call skips the check of them."""
+    compiled = list(getattr(dispatcher, "overloads", {}).values())
+    return compiled[0].entry_point if len(compiled) == 1 else dispatcher
+
+
 def _compiler(*, fastmath: set[str], **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_lazily(function: Callable[..., Any]) -> Any:
         # error_model="numpy" drops the division-by-zero branch that stops vectorisation.
-        dispatcher = njit(error_model="numpy", fastmath=fastmath, **options)(function)
+        dispatcher = njit(error_model="numpy", fastmath=fastmath, **{"no_cfunc_wrapper": True} | options)(function)
         if dispatcher is not function:  # NUMBA_DISABLE_JIT hands the function back
             try:
                 dispatcher._cache = _Cache(function)

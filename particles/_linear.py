@@ -1,5 +1,6 @@
 """Linear maps of a cloud. A matrix has a last axis of length 1, or n where each particle has its own."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,26 @@ from ._threads import BLOCK
 NO_PARENTS = np.empty(0, np.int32)
 
 
+def aligned(*shape: int) -> Any:
+    """Zeros that begin at a cache line, so that no vector load or store straddles two."""
+    room = np.zeros(math.prod(shape) + 7)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + room.size - 7].reshape(shape)
+
+
 @inline
-def _add_term(coefficients: Any, first: int, values: Any, out: Any) -> None:
-    """out += coefficients * values, for a shared coefficient or for those of the particles from `first` on."""
+def _add_term(coefficients: Any, first: int, values: Any, begun: bool, base: float, out: Any) -> None:
+    """Adds coefficients * values to `out`, or to `base` if `out` is not begun. Own coefficients count from `first`."""
     shared = coefficients[0]
     if coefficients.size > 1:
         for i in range(out.size):
-            out[i] += coefficients[np.uint64(first + i)] * values[i]
-    else:
+            out[i] = (out[i] if begun else base) + coefficients[np.uint64(first + i)] * values[i]
+    elif begun:
         for i in range(out.size):
             out[i] += shared * values[i]
+    else:
+        for i in range(out.size):
+            out[i] = base + shared * values[i]
 
 
 @inline
@@ -49,11 +60,16 @@ def affine_block(
         pick(state[k], parents[first : first + size], scratch[k])
     for j in range(out.shape[0]):
         target, base = out[j][place : place + size], shift[j, 0]
-        for i in range(size):
-            target[i] = shift[j, np.uint64(first + i)] if shift.shape[1] > 1 else base
+        begun = shift.shape[1] > 1
+        for i in range(size if begun else 0):
+            target[i] = shift[j, np.uint64(first + i)]
         for k in range(dim):
             if _matters(matrix, j, k):
-                _add_term(matrix[j, k], first, scratch[k] if parents.size else state[k][first:], target)
+                values = scratch[k] if parents.size else state[k][first:]
+                _add_term(matrix[j, k], first, values, begun, base, target)
+                begun = True
+        for i in range(0 if begun else size):
+            target[i] = base
     for k in range(factor.shape[1]):
         position, reached, row = k * (n + (n & 1)) + first, 0, 0
         for j in range(out.shape[0]):
@@ -68,7 +84,7 @@ def affine_block(
             add_normal(normals, 1.0, key, position)
             for j in range(out.shape[0]):
                 if _matters(factor, j, k):
-                    _add_term(factor[j, k], first, normals, out[j][place : place + size])
+                    _add_term(factor[j, k], first, normals, True, 0.0, out[j][place : place + size])
 
 
 @long_kernel

@@ -13,6 +13,7 @@ PEAK, TOTAL, SQUARES, MEAN = 0, 1, 2, 3
 # Next to a weight of 1 this adds nothing to a sum, and its square is not subnormal, which would be slow.
 _NEGLIGIBLE = -300.0
 _MAGNITUDE = 2**63 - 1
+LOWEST_RANK = -_MAGNITUDE
 
 
 def new_sums(n: int, dim: int) -> Any:
@@ -26,15 +27,13 @@ def _ordered(bits: Any) -> Any:
 
 
 @inline
-def _peak(values: Any, carried: Any, carried_peak: float) -> float:
-    """The largest of the values, after adding those carried over, if any."""
-    best = -_MAGNITUDE
-    for i in range(carried.size):
-        values[i] += carried[i] - carried_peak
-        best = max(best, _ordered(to_bits(values[i])))
-    for i in range(0 if carried.size else values.size):
-        best = max(best, _ordered(to_bits(values[i])))
-    return from_bits(_ordered(best))
+def rank(value: float) -> Any:
+    return _ordered(to_bits(value))
+
+
+@inline
+def of_rank(ordered: Any) -> float:
+    return from_bits(_ordered(ordered))
 
 
 @inline
@@ -64,12 +63,10 @@ def _weighted_sum(weights: Any, values: Any) -> float:
 
 
 @borrowing
-def sum_block(
-    log_weights: Any, carried: Any, carried_peak: float, state: Any, sums: Any, first: int, size: int, scratch: Any
-) -> None:
-    last, row = first + size, first // BLOCK
-    block, weights = log_weights[first:last], scratch[:size]
-    sums[row, PEAK] = peak = _peak(block, carried[first:last], carried_peak)
+def sum_block(block: Any, peak: float, state: Any, sums: Any, first: int, scratch: Any) -> None:
+    """Fills the row of `sums` for a block of log weights, which begins at particle `first` and has this peak."""
+    last, row, weights = first + block.size, first // BLOCK, scratch[: block.size]
+    sums[row, PEAK] = peak
     sums[row, TOTAL], sums[row, SQUARES] = _exponentiate(block, 0.0 if peak == -np.inf else peak, weights)
     for k in range(state.shape[0]):
         sums[row, MEAN + k] = _weighted_sum(weights, state[k][first:last])
@@ -85,7 +82,13 @@ def sum_blocks(
     """
     scratch = np.empty(BLOCK)
     for first in range(start, stop, BLOCK):
-        sum_block(log_weights, carried, carried_peak, state, sums, first, min(BLOCK, stop - first), scratch)
+        last, best = min(first + BLOCK, stop), LOWEST_RANK
+        block, earlier = log_weights[first:last], carried[first:last]
+        for i in range(earlier.size):
+            block[i] += earlier[i] - carried_peak
+        for i in range(block.size):
+            best = max(best, rank(block[i]))
+        sum_block(block, of_rank(best), state, sums, first, scratch)
 
 
 @kernel

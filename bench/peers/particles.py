@@ -7,6 +7,7 @@ import time
 sys.path.pop(0)  # this file has the library's name
 
 import numpy as np
+
 import particles
 from particles import collectors, state_space_models
 

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from streamssm._types import Array
 from streamssm.filters.cloud.filter import RESAMPLE, CloudFilter
 from streamssm.filters.cloud.weighted import Cloud
 from streamssm.models.rows import Step
 from streamssm.particles._linear import NO_PARENTS
+from streamssm.particles._random import PURPOSES
+
+_NUMBERS = frozenset({float, int, np.float64, np.int64})
 
 
 class ParticleFilter(CloudFilter):
@@ -44,6 +49,29 @@ class ParticleFilter(CloudFilter):
             history=history, freq=freq, snap=snap,
         )  # fmt: skip
         self._guided = self._is_guided(proposal)
+        self._regular: tuple[Any, ...] | None = None
+        self._admits: Any = None
+
+    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
+        # The commonest step, without the general machinery, which costs as much as moving a thousand particles.
+        if self._regular and time is None and type(y) in _NUMBERS and -1e300 < y < 1e300 and self._admits(y):
+            cloud, key, parents = self._state, self._root + self._steps * PURPOSES, NO_PARENTS
+            if cloud.is_uneven(self._ess_threshold):
+                parents = cloud.resample(self._resampling, key + RESAMPLE)
+            logp = cloud.propagate_regular(self._regular, float(y), key, parents)
+            if logp == logp:
+                self._index += 1  # type: ignore[operator]
+                self._steps += 1
+                self._loglik += logp
+                if self._history is not None:
+                    self._history.append(self._index, float(y), {})
+                return logp
+        logp = super().update(y, inputs, time)
+        if self._lineage is None and self._state.flat is None and not self._model._inputs:
+            self._regular, self._admits = self._dynamics.regular_step(), getattr(self._model, "_admits", None)
+        return logp
+
+    update.__doc__ = CloudFilter.update.__doc__
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         parents = NO_PARENTS

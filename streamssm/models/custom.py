@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.errors import DataError, ModelError
 from streamssm.models.base import BaseModel, merge_inputs, parameter_inputs
 from streamssm.models.parameter import Parameter
 from streamssm.models.parametric import _typical
@@ -16,6 +16,11 @@ from streamssm.particles import Generator
 
 Function = Callable[..., Any]
 _PROBES = 11, 13
+
+
+class _Inputs(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise DataError(f"the input {name!r} is missing")
 
 
 class Custom(BaseModel):
@@ -107,6 +112,8 @@ class Custom(BaseModel):
     # The user's functions, with their results checked.
 
     def _p(self, values: Batch, step: Step) -> Batch:
+        """The functions' `p` at a step, whose inputs now name any that is asked for in vain."""
+        step.inputs = _Inputs(step.inputs)
         if not self._inputs:
             return values
         given = {name: np.asarray(step.inputs[p.input])[..., None] for name, p in self._parameters.items() if p.input}

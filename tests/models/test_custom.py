@@ -77,6 +77,8 @@ def test_the_functions_see_steps_inputs_and_values():
     f = ssm.ParticleFilter(walk(transition=noting, params={"var": ssm.Input("v")}), seed=1)
     f.run([0, 0, 0], {"u": [1, 2, 3], "v": [4, 5, 6]}, time=[0, 1, 3.5])
     assert seen == [(1, 1, 2, [5]), (2, 1, 3, [6]), (3, 1, 3, [6]), (3.5, 0.5, 3, [6])]
+    with pytest.raises(ssm.DataError, match="'u' is missing"):
+        f.update(0, {"v": 1})
     with pytest.raises(ssm.DataError, match="limit"):
         f.update(0, {"u": 1, "v": 1}, time=1e12)
 

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.models.matrices import noise_factor, product
+from streamssm.models import matrices
+from streamssm.models.matrices import noise_factor
 from streamssm.particles import log
 from streamssm.particles._linear import NO_PARENTS, affine
 from streamssm.particles._threads import share
@@ -23,6 +24,18 @@ def lanes_of(p: Batch, start: int, stop: int) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., start:stop] for name, value in p.items()}
 
 
+def product(left: Array, right: Array) -> Array:
+    return left * right if len(right) == 1 else matrices.product(left, right)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return product(matrix, vector[:, None])[:, 0]
+
+
+def total(rows: Array) -> Array:
+    return rows[0] if len(rows) == 1 else rows.sum(axis=0)
+
+
 def root(cov: Array) -> Array:
     """L with L @ L.T = cov, and no column that is 0 throughout."""
     if len(cov) == 1:
@@ -38,12 +51,13 @@ def whitening(cov: Array) -> tuple[Array, Array]:
 
     A variable that depends on those before it gets a row of zeros, and makes the logarithm -inf.
     """
-    factor = np.sqrt(cov) if len(cov) == 1 else noise_factor(cov)
+    if len(cov) == 1 and cov.min() > 0:
+        return 1 / np.sqrt(cov), 0.5 * log(cov[0, 0])
+    factor = noise_factor(cov)
     inverse = np.zeros(cov.shape)
     for j in range(len(cov)):
         inverse[j, j] = 1
-        if j:
-            inverse[j] -= (factor[j, :j, None] * inverse[:j]).sum(axis=0)
+        inverse[j] -= (factor[j, :j, None] * inverse[:j]).sum(axis=0)
         inverse[j] /= np.where(factor[j, j] > 0, factor[j, j], np.inf)
     return inverse, log(np.diagonal(factor).T).sum(axis=0)
 
@@ -65,6 +79,11 @@ class Affine:
         arrays = self.matrix, self.shift, self.factor
         share(lambda start, stop: affine(*arrays, state, parents, key, result, start, stop), state.shape[1])
         return result
+
+    def shifted(self, shift: Array) -> "Affine":
+        other = Affine(self.matrix, shift)
+        other.factor = self.factor
+        return other
 
     def piece(self, state: Array, start: int, stop: int) -> Array:
         """The images of these particles alone, under a map with no noise."""

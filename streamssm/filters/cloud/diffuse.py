@@ -38,7 +38,7 @@ def remaining(flat: Array | None) -> Array | None:
     return flat[:, flat.any(axis=0)] if flat is not None and flat.any() else None
 
 
-def touched(design: Array, flat: Array) -> Array:
+def touched(design: Array, flat: Array) -> Any:
     """Which entries of the signal are diffuse."""
     return mapped(design, flat).any(axis=1)
 

@@ -93,6 +93,10 @@ class Dynamics(ABC):
         self.log_density(y, cloud.next_state, step, cloud.next_log_weights)
         cloud.sum_weights(parents)
 
+    def regular_step(self) -> tuple[Any, ...] | None:
+        """The model's arguments of `bootstrap_step`, once that has made a unit step and they can never change."""
+        return None
+
     def sees(self, flat: Array, step: Step) -> bool:
         """Whether y depends on any of these directions."""
         return False

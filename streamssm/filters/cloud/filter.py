@@ -26,6 +26,12 @@ RESAMPLE, LOOKAHEAD, FORECAST = KEYS, 2 * KEYS, 3 * KEYS
 class CloudFilter(Filter):
     """A filter whose state is a `Cloud`. A subclass defines `_prepare`, the step of its algorithm."""
 
+    _dynamics: Dynamics
+    _lineage: Lineage | None
+    _root: int
+    _resampling: str
+    _ess_threshold: float
+
     def __init__(
         self,
         model: Any,

@@ -1,6 +1,5 @@
 """The dynamics of a linear Gaussian state seen through a family."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -19,7 +18,7 @@ from streamssm.models.rows import Step
 from streamssm.particles import Generator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._maths import LOG_2PI
-from streamssm.particles._threads import LEAST_SHARED, share
+from streamssm.particles._threads import share
 
 if TYPE_CHECKING:
     from streamssm.filters.cloud.weighted import Cloud
@@ -38,13 +37,21 @@ class LinearDynamics(Dynamics):
         self.family = model.obs
         self._code = code_of(model.obs) if model.signal_dim == 1 else None
         self._rng = rng
+        self._lanes = {value.shape[-1] for value in values.values()} - {1}
         # What is the same at every step, once it has been built.
         self._unit_move: Affine | None = None
         self._measure: Affine | None = None
         self._observing: Observing | None = None
+        self._last_guide: guided.Guide | None = None
+        self._regular: tuple[Any, ...] | None = None
 
     def with_values(self, values: Batch) -> Self:
         return type(self)(self.model, values, self._rng)
+
+    def _check_size(self, state: Array) -> None:
+        """The kernels check no bounds."""
+        if len(state) != self.dim or (self._lanes and self._lanes != {state.shape[1]}):
+            raise ValueError(f"a cloud of shape {state.shape} does not fit {self.dim} states and {self._lanes} values")
 
     def rng(self, key: int) -> Generator:
         self._rng = Generator(0) if self._rng is None else self._rng
@@ -87,6 +94,7 @@ class LinearDynamics(Dynamics):
         return observing
 
     def signal(self, state: Array, step: Step) -> Array:
+        self._check_size(state)
         return self.measure(step)(state)
 
     @cached_property
@@ -117,33 +125,25 @@ class LinearDynamics(Dynamics):
         out: Array | None = None,
         first: bool = False,
     ) -> Array:
+        self._check_size(state)
         return self.transition(step, first)(state, key, parents, out)
 
     def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
+        self._check_size(state)
         measure, p, n = self.measure(step), self.observing(step).p, state.shape[1]
         if self.model._is_gaussian:
             _require_noise(p["var"], ~np.isnan(y))
         result = np.empty(n) if out is None else out
-        fill = self._filler(y)
 
         def work(start: int, stop: int) -> None:
-            fill(result[start:stop], measure.piece(state, start, stop), lanes_of(p, start, stop))
+            signal, own = measure.piece(state, start, stop), lanes_of(p, start, stop)
+            if self._code is None:
+                result[start:stop] = self.family.log_density(y[:, None], signal, own)
+            else:
+                self.family._fill(result[start:stop], signal[0], y.item(), *self.family._lanes(own))
 
         share(work, n, threaded=code_of(self.family) is not None)
         return result
-
-    def _filler(self, y: Array) -> Callable[[Array, Array, Batch], None]:
-        def compiled(out: Array, signal: Array, p: Batch) -> None:
-            self.family._fill(out, signal[0], y.item(), *self.family._lanes(p))
-
-        def general(out: Array, signal: Array, p: Batch) -> None:
-            values = self.family.log_density(y[:, None], signal, p)
-            if np.shape(values) not in (out.shape, (1, out.size)):
-                name = type(self.family).__name__
-                raise ModelError(f"{name}.log_density returned shape {np.shape(values)}, not {out.shape}")
-            out[:] = values
-
-        return general if self._code is None else compiled
 
     def check(self, step: Step, guided: bool) -> None:
         if not self.model._move_varies:
@@ -152,18 +152,19 @@ class LinearDynamics(Dynamics):
             _require_noise(self.observing(step).p["var"], np.ones(self.model.signal_dim, bool))
 
     def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
+        self._check_size(cloud.state)
         packed = (self._observing or self.observing(step)).packed
         if packed is None:
             return super().bootstrap(cloud, y, step, key, parents)
         move, measure = self.transition(step, not cloud.started), self._measure or self.measure(step)
-        arguments = (
-            move.matrix, move.shift, move.factor, measure.matrix, measure.shift, self._code, packed, y.item(), key,
-            cloud.state, parents, cloud.log_weights, cloud.peak, cloud.next_state, cloud.next_log_weights, cloud.sums,
-        )  # fmt: skip
-        if cloud.n < LEAST_SHARED:
-            bootstrap_step(*arguments, 0, cloud.n)
-        else:
-            share(lambda start, stop: bootstrap_step(*arguments, start, stop), cloud.n)
+        model = move.matrix, move.shift, move.factor, measure.matrix, measure.shift, self._code, packed
+        now, new = (cloud.state, parents, cloud.log_weights, cloud.peak), (cloud.next_state, cloud.next_log_weights)
+        share(lambda start, stop: bootstrap_step(*model, y.item(), key, *now, *new, cloud.sums, start, stop), cloud.n)
+        if move is self._unit_move and self._measure and self._observing:
+            self._regular = model
+
+    def regular_step(self) -> tuple[Any, ...] | None:
+        return self._regular
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
         y = self.family.sample(self.signal(state, step), self.observing(step).p, self.rng(key))
@@ -184,15 +185,21 @@ class LinearDynamics(Dynamics):
         return self._whitened_move(step)[2]
 
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
+        self._check_size(state)
         with np.errstate(all="ignore"):  # overflow ends as a weight of 0
-            return self._guide(y, step, first).propose(state, key, self.rng(key + 1))
+            return self._guide(y, step, first).propose(y[:, None], state, key, lambda: self.rng(key + 1))
 
     def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
+        self._check_size(state)
         with np.errstate(all="ignore"):
-            return self._guide(y, step, False).lookahead(state)
+            return self._guide(y, step, False).lookahead(y[:, None], state)
 
     def _guide(self, y: Array, step: Step, first: bool) -> guided.Guide:
-        return guided.guide(self.family, self.observing(step).p, y, self.transition(step, first), self.measure(step))
+        last, seen = self._last_guide, y == y
+        p, move, measure = self.observing(step).p, self.transition(step, first), self.measure(step)
+        if not (last and last.p is p and last.move is move and last.measure is measure and (last.seen == seen).all()):
+            last = self._last_guide = guided.guide(self.family, p, seen, move, measure)
+        return last
 
     def sees(self, flat: Array, step: Step) -> bool:
         return bool(diffuse.touched(self.measure(step).matrix, flat).any())
@@ -208,7 +215,7 @@ class LinearDynamics(Dynamics):
 def _require_noise(var: Array, seen: Array) -> None:
     """Refuses a Gaussian family whose observed entries have no density, whatever the particle."""
     if var.ndim == 3:
-        dense = np.isfinite(whitening(var[np.ix_(seen, seen)])[1])
+        dense: Any = np.isfinite(whitening(var[np.ix_(seen, seen)])[1])
     else:
         dense = var[seen].all(axis=0) if var.ndim == 2 else var
     if not dense.any():

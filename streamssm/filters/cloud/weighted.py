@@ -10,10 +10,12 @@ from streamssm._types import Array
 from streamssm.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.dynamics import Dynamics
+from streamssm.filters.cloud.fused import bootstrap_step
 from streamssm.models.rows import Step
-from streamssm.particles._linear import NO_PARENTS
+from streamssm.particles._jit import entry_point
+from streamssm.particles._linear import NO_PARENTS, aligned
 from streamssm.particles._resampling import SCHEMES, gather
-from streamssm.particles._threads import share
+from streamssm.particles._threads import LEAST_SHARED, share
 from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 
 NO_WEIGHTS = np.empty(0)
@@ -29,15 +31,15 @@ class Cloud:
 
     def __init__(self, dim: int, n: int) -> None:
         self.n = n
-        self.state, self.next_state = np.zeros((dim, n)), np.empty((dim, n))
-        self.log_weights, self.next_log_weights = np.zeros(n), np.empty(n)
+        self.state, self.next_state = aligned(dim, n), aligned(dim, n)
+        self.log_weights, self.next_log_weights = aligned(n), aligned(n)
         self.sums, self._last_sums = new_sums(n, dim), new_sums(n, dim)
         self._means = self.sums[-1, MEAN:], self._last_sums[-1, MEAN:]
         self.peak, self.total, self.ess = 0.0, float(n), float(n)
         self.flat: Array | None = None
         self.slide: Array | None = None  # how far the last step slid each particle along those directions
         self.started = False
-        self._next = (self.peak, self.total, self.ess), self.flat
+        self._next: tuple[tuple[float, float, float], Array | None] = (self.peak, self.total, self.ess), None
         self._parents = np.empty(n, np.int32)
         self._collapsed_below = min(1 + (n - 1) / 100, 3)
 
@@ -105,12 +107,12 @@ class Cloud:
         self.next_log_weights[...] = lookahead
         self.next_state[...] = self.state
         self.sum_weights(NO_PARENTS)
-        peak, total, ess = self._joined()
+        peak, total, ess = self._joined(self.log_weights)
         if not self.is_uneven(ess_threshold, ess):
             return NO_PARENTS, NO_WEIGHTS
         self._warn_below(ess)
         SCHEMES[method](_normalised(self.next_log_weights, peak, total, np.empty(self.n)), key, self._parents)
-        return self._parents, (peak + math.log(total / self.total)) - lookahead[self._parents]
+        return self._parents, (peak + math.log(total / self.total)) - lookahead.take(self._parents)
 
     def propagate(
         self,
@@ -129,37 +131,54 @@ class Cloud:
         flat, first, self.slide = self.flat, not self.started, None
         if first or flat is not None:
             flat = dynamics.flat_after(flat, step, first)
-        pins = flat is not None and y is not None and dynamics.sees(flat, step)
-        if y is not None and not (guided or pins or carried.size):
-            dynamics.bootstrap(self, y, step, key, parents)
-        else:
-            if y is not None and guided and not pins:
-                if parents.size:
-                    gather(self.state, parents, self.next_state)
-                start = self.next_state if parents.size else self.state
-                self.next_state[...], self.next_log_weights[...] = dynamics.propose(y, start, step, key, first)
-            else:
-                dynamics.move(self.state, step, key, parents, self.next_state, first)
-                if y is None:
-                    self.next_log_weights[...] = 0
-                elif pins:
-                    moved = self.next_state.copy()
-                    self.next_log_weights[...], flat = diffuse.pin(dynamics, y, self.next_state, flat, step, key + 1)
-                    self.slide = np.subtract(self.next_state, moved, out=moved)
-                else:
-                    dynamics.log_density(y, self.next_state, step, self.next_log_weights)
-            if carried.size:
-                self.next_log_weights += carried
+        if y is None:
+            dynamics.move(self.state, step, key, parents, self.next_state, first)
+            self.next_log_weights[...] = 0
             self.sum_weights(parents)
+        elif flat is not None and dynamics.sees(flat, step):
+            moved = dynamics.move(self.state, step, key, parents, None, first)
+            self.next_state[...] = moved
+            self.next_log_weights[...], flat = diffuse.pin(dynamics, y, self.next_state, flat, step, key + 1)
+            self.slide = np.subtract(self.next_state, moved, out=moved)
+            self.sum_weights(parents, carried)
+        elif guided:
+            if parents.size:
+                gather(self.state, parents, self.next_state)
+            start = self.next_state if parents.size else self.state
+            self.next_state[...], self.next_log_weights[...] = dynamics.propose(y, start, step, key, first)
+            self.sum_weights(parents, carried)
+        else:
+            dynamics.bootstrap(self, y, step, key, parents)
+            if carried.size:
+                self.sum_weights(parents, carried)
         peak, total, ess = join_blocks(self.sums)
         if not total > 0:
             peak, total, ess = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
         self._next = (peak, total, ess), flat
         return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
 
-    def sum_weights(self, parents: Array) -> None:
-        """Adds the present log weights to the next ones, unless there are parents, and fills in their sums."""
-        arguments = self.next_log_weights, NO_WEIGHTS if parents.size else self.log_weights, self.peak, self.next_state
+    def propagate_regular(self, model: tuple[Any, ...], y: float, key: int, parents: Array) -> float:
+        """`propagate` and `commit` for the usual bootstrap step, whose `model` is `Dynamics.regular_step()`.
+
+        NaN, with nothing changed, if the weights call for a warning or an error.
+        """
+        arguments = y, key, self.state, parents, self.log_weights, self.peak, self.next_state, self.next_log_weights
+        if self.n < LEAST_SHARED:
+            entry_point(bootstrap_step)(*model, *arguments, self.sums, 0, self.n)
+        else:
+            share(lambda start, stop: bootstrap_step(*model, *arguments, self.sums, start, stop), self.n)
+        peak, total, ess = found = join_blocks(self.sums)
+        if not ess >= self._collapsed_below:
+            return math.nan
+        logp = peak + math.log(total / (self.n if parents.size else self.total))
+        self._next = found, None
+        self.commit()
+        return logp
+
+    def sum_weights(self, parents: Array, carried: Array = NO_WEIGHTS) -> None:
+        """Adds the present log weights to the next ones (those `carried`, if there are parents), and sums them."""
+        earlier, peak = (carried, 0.0) if parents.size else (self.log_weights, self.peak)
+        arguments = self.next_log_weights, earlier, peak, self.next_state
         share(lambda start, stop: sum_blocks(*arguments, self.sums, start, stop), self.n)
 
     def _joined(self, earlier: Array = NO_WEIGHTS) -> tuple[float, float, float]:
@@ -197,7 +216,7 @@ class Cloud:
         self.state, self.next_state = self.next_state, self.state
         self.log_weights, self.next_log_weights = self.next_log_weights, self.log_weights
         self.sums, self._last_sums = self._last_sums, self.sums
-        self._means = self._means[::-1]
+        self._means = self._means[1], self._means[0]
         (self.peak, self.total, self.ess), self.flat = self._next
         self.started = True
 

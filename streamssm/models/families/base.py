@@ -1,7 +1,9 @@
 """The base of every observation family."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +25,20 @@ class Derivatives(NamedTuple):
     curvature: Array
 
 
+def _checking_shape(log_density: Callable[..., Any]) -> Callable[..., Array]:
+    """Guards every method against a user's density that would broadcast silently."""
+
+    @wraps(log_density)
+    def checked(self: "Family", y: Array, signal: Array, p: Batch) -> Array:
+        values = np.asarray(log_density(self, y, signal, p), np.float64)
+        n = max(array.shape[-1] for array in (y, signal, *p.values()))
+        if values.shape not in ((n,), (1, n)):
+            raise ModelError(f"{type(self).__name__}.log_density returned shape {values.shape}, not {(n,)}")
+        return values.reshape(n)
+
+    return checked
+
+
 class Family(Part, ABC):
     """How an observation depends on the signal.
 
@@ -38,11 +54,15 @@ class Family(Part, ABC):
     ...         return -abs(y[0] - signal[0]) / p["scale"] - np.log(2 * p["scale"])
     ...     def sample(self, signal, p, rng):
     ...         return rng.laplace(signal, p["scale"])
-    >>> Laplace(0.5).log_density(np.array([[1.0]]), np.array([[1.0, 2.0]]), {"scale": np.array([0.5])})
-    array([ 0., -2.])
+    >>> Laplace(0.5).log_density(np.array([[1.0]]), np.array([[1.5, 2.0]]), {"scale": np.array([0.5])})
+    array([-1., -2.])
     """
 
     discrete = False
+
+    def __init_subclass__(cls) -> None:
+        if "log_density" in vars(cls) and not cls.__module__.startswith(__package__):
+            cls.log_density = _checking_shape(cls.log_density)  # type: ignore[method-assign]
 
     def __init__(self, name: str = "obs") -> None:
         super().__init__(name)

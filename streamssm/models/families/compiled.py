@@ -22,6 +22,7 @@ from streamssm.models.families.shapes import Curve, Terms, falling, heavy, logis
 from streamssm.models.families.student_t import student_t_curve
 from streamssm.models.families.volatility import t_volatility_curve, volatility_curve
 from streamssm.particles._jit import kernel, long_kernel
+from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
 def code_of(family: Family) -> int | None:
@@ -80,26 +81,45 @@ def terms(code: int, y: float, signal: float, arguments: Array) -> Terms:
 
 
 @long_kernel
-def fill_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
-    """The log density of one prepared observation at each signal, in vector instructions. `out` is not `signal`."""
+def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> float:
+    """Adds a prepared observation's log density at each signal to `out`, and returns the largest sum."""
+    best = LOWEST_RANK
     if code == scalar.POISSON:
         for i in range(out.size):
-            out[i] = rising(curve, signal[i])[0]
+            out[i] += rising(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
     elif code in (scalar.GAMMA, scalar.VOLATILITY):
         for i in range(out.size):
-            out[i] = falling(curve, signal[i])[0]
+            out[i] += falling(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
     elif code == scalar.GAUSSIAN:
         for i in range(out.size):
-            out[i] = quadratic(curve, signal[i])[0]
+            out[i] += quadratic(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
     elif code == scalar.STUDENT_T:
         for i in range(out.size):
-            out[i] = heavy(curve, signal[i])[0]
+            out[i] += heavy(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
     elif code == scalar.MIXTURE:
+        mixed = np.empty(out.size)
         for j in range(0, arguments.size, 3):
-            mix_in(out, signal, curve[1], arguments[j], arguments[j + 1], arguments[j + 2], j == 0)
+            mix_in(mixed, signal, curve[1], arguments[j], arguments[j + 1], arguments[j + 2], j == 0)
+        for i in range(out.size):
+            out[i] += mixed[i]
+            best = max(best, rank(out[i]))
     else:
         for i in range(out.size):
-            out[i] = logistic(curve, signal[i])[0]
+            out[i] += logistic(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
+    return of_rank(best)
+
+
+@long_kernel
+def fill_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
+    """As `add_log_density`, from 0."""
+    for i in range(out.size):
+        out[i] = 0.0
+    add_log_density(code, curve, signal, arguments, out)
 
 
 @long_kernel

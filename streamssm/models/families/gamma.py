@@ -39,7 +39,7 @@ class Gamma(ScalarFamily):
         self.declare("shape", shape, POSITIVE)
 
     def invalid(self, y: Array, p: Batch) -> tuple[Array, str] | None:
-        return (y <= 0).any(axis=0), "above 0"
+        return np.asarray((y <= 0).any(axis=0)), "above 0"
 
     def admits(self, y: float, p: Batch) -> bool:
         return y > 0

@@ -8,7 +8,27 @@ from streamssm._types import Array, Batch
 from streamssm.models.families.base import Derivatives, Family
 from streamssm.models.families.binomial import binomial_cdf, declare_trials, whole_trials
 from streamssm.models.families.scalar import not_counts
+from streamssm.models.families.shapes import log_choose
 from streamssm.particles import exp, log
+from streamssm.particles._jit import long_kernel
+from streamssm.particles._maths import softplus
+
+
+@long_kernel
+def _fill(out: Array, signal: Array, counts: Array) -> None:
+    total, constant = counts[-1], 0.0
+    for i in range(out.size):
+        out[i] = 0.0
+    for j in range(len(signal)):  # the log of the sum of the odds, one category at a time
+        constant, total, logits = constant + log_choose(total, counts[j]), total + counts[j], signal[j]
+        for i in range(out.size):
+            out[i] += softplus(logits[i] - out[i])[0]
+    for i in range(out.size):
+        out[i] = constant - total * out[i]
+    for j in range(len(signal)):
+        count, logits = counts[j], signal[j]
+        for i in range(out.size):
+            out[i] += count * logits[i]
 
 
 class Multinomial(Family):
@@ -37,6 +57,10 @@ class Multinomial(Family):
         return not_counts(y), "whole numbers of at least 0"
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
+        if y.shape[1] == 1 and not np.isnan(y).any():
+            out = np.empty(signal.shape[1])
+            _fill(out, np.require(signal, np.float64, ["C", "W"]), y[:, 0].astype(np.float64))
+            return out
         from scipy.special import gammaln
 
         counts, (logits, odds) = np.nan_to_num(y), _odds(signal, y)

@@ -17,7 +17,7 @@ def lane(values: Array) -> Any:
     return float(values[0]) if values.size == 1 else np.require(values, np.float64, ["C", "W"])
 
 
-def not_counts(y: Array) -> Array:
+def not_counts(y: Array) -> Any:
     return ((y < 0) | (np.floor(y) < y)).any(axis=0)
 
 
@@ -37,6 +37,7 @@ class ScalarFamily(Family):
     _fill: Callable[..., None]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # A subclass with a density of its own must not inherit formulas and kernels that belong to another.
         if "log_density" in vars(cls) and "_fill" not in vars(cls):
             cls._code = None

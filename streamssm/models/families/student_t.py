@@ -59,7 +59,7 @@ class StudentT(ScalarFamily):
         self.declare("var", var, NOISE_VARIANCE)
 
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
-        return signal + unit_t_draws(p["df"], *spread(signal, np.sqrt(p["var"])), rng)
+        return signal + unit_t_draws(p["df"], spread(signal, np.sqrt(p["var"]))[0], rng)
 
     def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
         mean, var = spread(signal, signal, p["var"])

@@ -55,7 +55,7 @@ class Volatility(ScalarFamily):
     Volatility(df=8)
     """
 
-    _code = VOLATILITY
+    _code: int | None = VOLATILITY
 
     def __init__(self, loc: Any = 0.0, df: Any = None, *, name: str = "obs") -> None:
         super().__init__(name)

@@ -156,3 +156,16 @@ def test_the_transition_density():
     assert_allclose(dynamics.log_transition_bound(step), law.logpdf([0, 0]))
     with pytest.raises(ssm.ModelError, match="lag="):
         dynamics_of(ssm.Model(ssm.Trend(0.0, 1.0), ssm.Gaussian(1.0))).log_transition(new, old, Step(1, 1.0, {}))
+
+
+@pytest.mark.parametrize("n", [300, 40_000])
+def test_the_short_path_of_update_gives_the_bits_of_run(n):
+    y = STOCK.simulate(30, seed=2).y
+    y[10] = np.nan
+    looped, whole = (ssm.ParticleFilter(STOCK, n_particles=n, seed=1, ess_threshold=0.9, history=9) for _ in range(2))
+    assert_array_equal([looped.update(value) for value in y], whole.run(y).logp)
+    assert_array_equal(looped.particles, whole.particles)
+    assert_array_equal(looped.history.y, whole.history.y)
+    assert (looped.time, looped.steps, looped.loglik) == (whole.time, whole.steps, whole.loglik)
+    with pytest.warns(ssm.DegeneracyWarning):
+        looped.update(1e4)

@@ -69,7 +69,7 @@ def test_every_component(make, name):
         return np.concatenate([values.ravel() for values in found])
 
     exact = results(ssm.KalmanFilter(MODELS[name]))
-    runs = np.array([results(make(MODELS[name], n_particles=5_000, seed=seed)) for seed in range(20)])
+    runs = np.array([results(make(MODELS[name], n_particles=4_000, seed=seed)) for seed in range(30)])
     known = np.isfinite(exact)
     assert (np.isfinite(runs) == known).all()
     errors = runs[:, known] - exact[known]

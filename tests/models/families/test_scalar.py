@@ -159,3 +159,12 @@ def test_a_subclass_with_its_own_density_inherits_no_kernel():
     family, y = Tempered(), np.array([[2.0]])
     assert compiled.code_of(family) is None
     assert_allclose(family.derivatives(y, SIGNAL, values(family)).slope, (2 - np.exp(SIGNAL)) / 2, atol=1e-7)
+
+
+def test_a_users_density_of_the_wrong_shape_is_named():
+    class Careless(families.Gaussian):
+        def log_density(self, y, signal, p):
+            return -((y - signal.T) ** 2)
+
+    with pytest.raises(ModelError, match=r"Careless.log_density returned shape \(41, 1\)"):
+        Careless(1.0).log_density(np.ones((1, 1)), SIGNAL, {})
