@@ -26,9 +26,11 @@ _HOMES = {
     # models
     "Custom": "models.custom",
     "Free": "models.values",
+    "GLARMA": "models.glarma.model",
     "Input": "models.values",
     "LinearGaussian": "models.linear_gaussian",
     "Model": "models.model",
+    "Nonlinear": "models.nonlinear",
     "Parametric": "models.parametric",
     "load_model": "models.files",
     # components
@@ -60,11 +62,16 @@ _HOMES = {
     # filters
     "AuxiliaryFilter": "filters.auxiliary",
     "ChangepointFilter": "filters.changepoint.filter",
+    "Bank": "filters.banks.bank",
     "Filter": "filters.base",
     "Forecast": "filters.forecast",
+    "GlarmaFilter": "filters.glarma",
+    "DiscountFilter": "filters.discount.filter",
+    "ExtendedKalmanFilter": "filters.nonlinear.extended",
     "KalmanFilter": "filters.kalman",
     "LaplaceFilter": "filters.laplace.filter",
     "ParticleFilter": "filters.particle",
+    "UnscentedKalmanFilter": "filters.nonlinear.unscented",
     "load": "filters.checkpoint",
     # monitoring
     "Monitor": "monitoring.monitor",

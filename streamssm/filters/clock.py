@@ -119,7 +119,7 @@ class Timeline:
         first, into, length = split_months(np.atleast_1d(self.wall))
         start = (first + count).astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
         last_day = split_months(start)[2] // DAY - 1
-        day = last_day if into // DAY == length // DAY - 1 else np.minimum(into // DAY, last_day)
+        day = np.where(into // DAY == length // DAY - 1, last_day, np.minimum(into // DAY, last_day))
         return start + day * DAY + into % DAY
 
     def position_of_date(self, date: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Many filters of one model, by key, in flat arrays."""

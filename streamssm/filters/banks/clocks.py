@@ -1,0 +1,181 @@
+"""A clock for each stream. All share a step's length and a time zone; each counts from its own first time."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError
+from streamssm.filters.banks.store import Store
+from streamssm.filters.clock import Timeline, check_moves
+from streamssm.filters.series import first_rows
+from streamssm.filters.times import Times, as_date
+from streamssm.kalman.compile import kernel
+
+_NO_POSITIONS = np.empty(0)
+
+
+class BadRows(DataError):
+    """The first of several `rows` that are bad for one `shared` reason, if all the other rows are taken."""
+
+    rows: Array
+    shared: str
+
+    @classmethod
+    def of(cls, first: DataError, rows: Array, shared: str) -> "BadRows":
+        error = cls(first.reason, int(rows[0]))
+        error.rows, error.shared = rows, shared
+        return error
+
+
+@kernel
+def _tick(last: Array, slots: Array, given: Array, lag: float, whole: bool, index: Array, dt: Array) -> int:
+    """Moves each stream's `last` position on, to the `given` ones or by one step; a bad row moves nothing.
+
+    Returns the number of bad rows.
+    """
+    bad = 0
+    for t in range(slots.size):
+        before = last[slots[t]]
+        if math.isnan(before):
+            index[t], dt[t] = 0.0, lag
+        elif given.size == 0:
+            index[t], dt[t] = before + 1.0, 1.0
+        else:
+            index[t], dt[t] = given[t], given[t] - before
+            if dt[t] < 0.0 or (whole and dt[t] != math.floor(dt[t])):
+                bad += 1
+                continue
+        last[slots[t]] = index[t]
+    return bad
+
+
+@kernel
+def count_rows(slots: Array, logp: Array, steps: Array, loglik: Array) -> None:
+    for t in range(slots.size):
+        steps[slots[t]] += 1
+        loglik[slots[t]] += logp[t]
+
+
+def shared_timeline(timeline: Timeline, times: Times | None) -> Timeline:
+    """What the streams' timelines share, once it has met these times. Its origin only says that it has begun."""
+    if timeline.origin is None:
+        try:
+            # One date gives no spacing, so the step's length cannot depend on which rows came first.
+            timeline = replace(timeline.begun(None if times is None else first_rows(times, 1)), origin=0, wall=0)
+        except DataError as error:
+            raise DataError(error.reason) from None
+    if times is not None:
+        kinds = ("numbers", "dates")
+        if times.dated != timeline.dated:
+            raise DataError(f"this bank's times are {kinds[timeline.dated]}, but {kinds[times.dated]} were given")
+        if timeline.freq and times.dated == (timeline.freq.unit == "number"):
+            raise DataError(f"freq={timeline.freq} does not suit times that are {kinds[times.dated]}")
+        if (times.zone is None) != (timeline.zone is None):
+            raise DataError("dates with and without a time zone are mixed")
+    return timeline
+
+
+def declare_origins(store: Store, dated: bool) -> None:
+    if "origin" not in store:
+        store.declare("origin", (), np.int64 if dated else float)
+        if dated:
+            store.declare("wall", (), np.int64)
+
+
+def timeline_of(store: Store, shared: Timeline, slots: Any) -> Timeline:
+    """The timeline of one stream, or with an origin for each of several slots."""
+    own = {name: store[name][slots] for name in ("origin", "wall") if name in store}
+    return replace(shared, **{name: value if value.ndim else value.item() for name, value in own.items()})
+
+
+def joined_timeline(shared: Timeline, own: Timeline) -> Timeline:
+    """The shared timeline once a filter with its `own` has joined. A bank that has seen no time yet adapts to it."""
+    if own.origin is None:
+        return shared
+    if shared.origin is None:
+        shared = replace(own, freq=shared.freq or own.freq, snap=shared.snap or own.snap, origin=0, wall=0)
+    # Where a step is elapsed time, the zone changes only how times are shown.
+    elapsed = own.freq is not None and own.freq.unit == "us" and None not in (own.zone, shared.zone)
+    for name in ("dated", "freq", "snap", *["zone"] * (not elapsed)):
+        if (theirs := getattr(own, name)) != (ours := getattr(shared, name)):
+            raise DataError(f"the filter's clock has {name}={theirs}, but the bank's has {name}={ours}")
+    return shared
+
+
+def put_clock(store: Store, slot: int, own: Timeline, last: float | None) -> None:
+    if own.origin or own.dated:
+        declare_origins(store, own.dated)
+    for name, value in {"last": np.nan if last is None else last, "origin": own.origin or 0, "wall": own.wall}.items():
+        if name in store:
+            store[name][slot] = value
+
+
+def first_rows_of(store: Store, slots: Array) -> Array:
+    """The rows with which a stream begins."""
+    waiting = np.flatnonzero(np.isnan(store["last"][slots]))
+    return waiting[np.unique(slots[waiting], return_index=True)[1]] if len(waiting) else waiting
+
+
+def check_begun(store: Store, slots: Array) -> None:
+    """For rows without times, where times are dates."""
+    if len(rows := np.flatnonzero(np.isnan(store["last"][slots]))):
+        reason = "this bank's times are dates, so a key's first row needs one; give time="
+        raise BadRows.of(DataError(reason), rows, reason)
+
+
+def _set_origins(store: Store, shared: Timeline, slots: Array, times: Times) -> None:
+    if len(first := first_rows_of(store, slots)):
+        times = pick_times(times, first)
+        store["origin"][slots[first]] = times.values
+        if shared.dated:
+            store["wall"][slots[first]] = times.wall(shared.zone)
+
+
+def pick_times(times: Times, rows: Any) -> Times:
+    """Some of the rows' times. A single time stands for all rows."""
+    if len(times.values) == 1:
+        return times
+    return times._replace(values=times.values[rows], offsets=None if times.offsets is None else times.offsets[rows])
+
+
+def tick(
+    store: Store, shared: Timeline, slots: Array, times: Times | None, model: Any
+) -> tuple[Array, Array, Timeline]:
+    """Advances the clocks. Returns each row's position, the steps since its stream's last row, and their timeline."""
+    if times is not None:
+        _set_origins(store, shared, slots, times)
+    needed = times is not None or model._measure_varies
+    timeline = timeline_of(store, shared, slots) if needed else shared
+    given = _NO_POSITIONS if times is None else timeline.positions(times)
+    index, dt = np.empty((2, len(slots)))
+    whole = model._whole_steps
+    bad = _tick(store["last"], slots, given, float(model.initial_lag), bool(whole), index, dt)
+    if bad:
+        try:
+            check_moves(dt, whole)
+        except DataError as error:
+            rows = np.flatnonzero((dt < 0) | ((dt % 1 != 0) & bool(whole)))
+            fault = " or not a whole number of steps after it" * bool(whole)
+            raise BadRows.of(error, rows, f"the time is earlier than its key's last{fault}") from None
+    return index, dt, timeline
+
+
+def labels(store: Store, shared: Timeline, slots: Array, positions: Array) -> Array:
+    """The times at positions of these streams; NaN, NaT or None where there is no position or no first date."""
+    known = ~np.isnan(store["last"][slots] if shared.dated else positions)
+    found = timeline_of(store, shared, slots[known]).labels(positions[known])
+    if known.all():
+        return found
+    times = np.full(len(slots), None, found.dtype if found.dtype.kind in "MO" else float)
+    times[known] = found
+    return times
+
+
+def shown(times: Times) -> Array:
+    """The times as the API reports them: numbers, `datetime64`, or `datetime` objects where there is a zone."""
+    if times.zone is None:
+        return times.values.astype("datetime64[us]") if times.dated else times.values
+    return np.array([as_date(value, times.zone) for value in times.values.tolist()], object)

@@ -1,0 +1,90 @@
+"""What a bank of Laplace filters does in its own way."""
+
+import math
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError
+from streamssm.filters.banks.kalman import KalmanMethod, Marginals
+from streamssm.filters.banks.states import put_workspace, states_of, workspace_of
+from streamssm.filters.banks.store import Store
+from streamssm.filters.forecast import Forecast
+from streamssm.filters.laplace import general, steps
+from streamssm.filters.laplace.filter import REFUSED, LaplaceFilter
+from streamssm.filters.laplace.mixture import MixtureForecast, is_entrywise
+from streamssm.kalman.columns import States, load_mean, load_spread, save_state, set_own_row, write_marginals
+from streamssm.kalman.compile import long_kernel
+from streamssm.kalman.lanes import address
+from streamssm.kalman.tables import NEVER, STILL, Tables
+from streamssm.kalman.workspace import FORECASTING, Workspace, view
+from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.rows import Rows
+
+
+@long_kernel
+def _run_streams(
+    columns: tuple, slots: Array, matrices: tuple, y: Array, outputs: tuple, buffer: Array, code: int, arguments: Array
+) -> int:
+    """As the Kalman `run_streams`, a row at a time: the quadrature of each outweighs its algebra."""
+    states, tables, base, before = States(*columns), Tables(*matrices), address(buffer), STILL
+    logp, mean, var, signal_mean, signal_var = outputs
+    k = view(base)
+    k.flags[FORECASTING] = signal_mean.shape[0] > 0
+    for t in range(y.shape[0]):
+        move, before = set_own_row(base, tables, y, t, before, t == 0)
+        load_mean(base, states, slots[t])
+        load_spread(base, states, slots[t])
+        logp[t] = steps.step(base, move != STILL, code, arguments[min(t, arguments.shape[0] - 1)])
+        if math.isnan(logp[t]):
+            return t
+        save_state(base, states, slots[t])
+        if mean.shape[0]:
+            write_marginals(states, slots[t], k.m, mean, var, t)
+        for i in range(k.p if k.flags[FORECASTING] else 0):
+            signal_mean[t, i], signal_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
+    return y.shape[0]
+
+
+def _row_of(tables: Tables, t: int) -> Tables:
+    move = int(tables.moves[min(t, len(tables.moves) - 1)])
+
+    def entries(some: tuple[Array, ...], index: int) -> list[Array]:
+        return [table[min(index, len(table) - 1)][None] for table in some]
+
+    moves = np.array([STILL if move == STILL else 0])
+    return Tables(*entries(tables[:3], max(move, 0)), moves, *entries(tables[4:7], t), NEVER)  # type: ignore[arg-type]
+
+
+class LaplaceMethod(KalmanMethod):
+    filter_class = LaplaceFilter
+
+    def advance(
+        self, store: Store, slots: Array, y: Array, rows: Rows, own: Batch, out: Marginals, forecasting: bool
+    ) -> Forecast | None:
+        model, family, tables = self.model, self.model.obs, self.tables(rows, own)
+        m, width, p = model._size, model.signal_dim, model._obs_arguments(model._known | own, rows)
+        mean, var = np.empty((2, len(y) * forecasting, width))
+        roots = np.empty((len(y), width, width)) if forecasting and not is_entrywise(family, width) else None
+        if (code := code_of(family)) is not None:
+            buffer, outputs = Workspace(m, width).buffer, (*out, mean, var)
+            done = _run_streams(states_of(store), slots, tuple(tables), y, outputs, buffer, code, pack(family, p))
+            if done < len(y):
+                raise DataError(REFUSED, done)
+        for t, slot in enumerate(slots.tolist() if code is None else ()):  # the family has only Python methods
+            work, row = workspace_of(store, slot, m, width), _row_of(tables, t)
+            if forecasting and (signal := general.predict(ahead := work.copy(), row)):
+                mean[t], var[t] = signal
+                if roots is not None:
+                    roots[t] = general.signal_root(ahead, row.design[0])
+            values = {name: value[..., min(t, value.shape[-1] - 1), None] for name, value in p.items()}
+            out.logp[t] = general.step(work, row, y[t], family, values)
+            if not np.isfinite(out.logp[t]):
+                raise DataError(REFUSED, t)
+            put_workspace(store, slot, work)
+            if len(out.mean):
+                out.mean[t], out.var[t] = work.mean[: model.state_dim], work.cov().diagonal()[: model.state_dim]
+        return MixtureForecast(family, p, mean, var, rows, None, roots) if forecasting else None  # type: ignore[arg-type]
+
+    def noise(self, values: Batch, rows: Rows) -> Array:
+        return np.zeros((1, self.model.signal_dim, self.model.signal_dim))

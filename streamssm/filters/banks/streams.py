@@ -1,0 +1,194 @@
+"""The streams of a bank by slot: their states, clocks and values, and the taking of rows."""
+
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.banks import clocks
+from streamssm.filters.banks.batch import Checked
+from streamssm.filters.banks.kalman import KalmanMethod, Marginals
+from streamssm.filters.banks.params import PREFIX, differences, own_values
+from streamssm.filters.banks.states import declare_states, put_workspace, starts, states_of, workspace_of
+from streamssm.filters.banks.store import Store
+from streamssm.filters.choice import cannot_run
+from streamssm.filters.clock import Timeline
+from streamssm.kalman.workspace import ROWS
+from streamssm.models.rows import Rows, plain
+from streamssm.models.system import chunks, is_gaussian, is_linear
+
+# A batch that would need a larger copy of the states than this, to be undone, is first tried out piece by piece.
+_UNDO_BYTES = 64 * 2**20
+
+
+class Piece(NamedTuple):
+    """Of consecutive rows that were taken: their positions and, if asked, the forecasts that they met."""
+
+    positions: Array
+    law: Any
+
+
+def _method_for(model: Any) -> KalmanMethod:
+    if is_gaussian(model):
+        return KalmanMethod(model)
+    if not is_linear(model):
+        raise cannot_run(model, "Bank")
+    from streamssm.filters.banks.laplace import LaplaceMethod
+
+    return LaplaceMethod(model)
+
+
+class Streams:
+    """`store` holds the states, the clocks ("last" is NaN before a first row), and values of the streams' own."""
+
+    def __init__(self, model: Any, timeline: Timeline) -> None:
+        self.model, self.timeline = model, timeline
+        self.method = _method_for(model)
+        self.store = Store()
+        declare_states(self.store, model._size)
+        self.store.declare("last")
+        self.store.declare("loglik")
+        self.store.declare("steps", (), np.int64)
+        self._starts_with_inputs = any(spec.moves for spec in model._inputs.values())
+        self._neutral = {name: np.asarray(spec.neutral())[..., None] for name, spec in model._inputs.items()}
+        self._common_start: list[Any] = []
+
+    def subset(self, slots: Array) -> "Streams":
+        part = copy(self)
+        part.store = self.store.select(slots)
+        return part
+
+    def values(self, slots: Any) -> Batch:
+        return self.model._known | own_values(self.store, slots)
+
+    def give_own(self, name: str) -> Array:
+        """The column of a parameter's values, which is made if the streams have shared one so far."""
+        if PREFIX + name not in self.store:
+            self.store.declare(PREFIX + name, self.model._parameters[name].shape)[:] = self.model._known.get(
+                name, np.nan
+            )
+        return self.store[PREFIX + name]
+
+    def add(self, count: int, own: Batch) -> None:
+        """Starts new streams, with the model's values but for their `own`."""
+        if lacking := [name for name in self.model._lacking if name not in own]:
+            raise ModelError(f"{', '.join(lacking)} must have a value, in the model or in params=")
+        for name in own:
+            self.give_own(name)
+        new = self.store.grow(count)
+        self.store["last"][new] = np.nan
+        for name, values in own_values(self.store, new).items():
+            values[:] = (own if name in own else self.model._known)[name]
+        if own:
+            for start, stop in chunks(self.model, count):
+                self._start(np.arange(new.start + start, new.start + stop), self._neutral)
+            return
+        self._common_start = self._common_start or list(starts(self.model, self.model._known, self._neutral))
+        for column, values in zip(states_of(self.store), self._common_start[0][1], strict=True):
+            column[:, new] = values
+
+    def _start(self, slots: Array, inputs: Batch) -> None:
+        for group, start in starts(self.model, self.values(slots), inputs):
+            for column, values in zip(states_of(self.store), start, strict=True):
+                column[:, slots[group]] = values
+
+    def take(self, slots: Array | None, batch: Checked, out: Marginals, forecasting: bool) -> list[Piece]:
+        """Takes all rows or, on any error, none. No `slots` means each stream in order."""
+        store, n = self.store, len(batch.y)
+        timeline, names, saved = self.timeline, set(store), dict[str, Array]()
+        parts = [slice(*ends) for ends in chunks(self.model, n)]
+        where: Any = slice(0, store.size) if slots is None or n >= store.size else slots
+
+        def advance(part: slice) -> Piece:
+            own = np.arange(part.start, part.stop) if slots is None else slots[part]
+            try:
+                return self._advance(own, batch.part(part), Marginals(*(array[part] for array in out)), forecasting)
+            except DataError as error:
+                raise _moved(error, part.start) from None
+
+        try:
+            self.timeline = clocks.shared_timeline(timeline, batch.times)
+            if batch.times is not None:
+                clocks.declare_origins(store, self.timeline.dated)
+            if slots is None and len(parts) > 1 and sum(array.nbytes for array in states_of(store)) > _UNDO_BYTES:
+                for where in parts:
+                    saved = self._changeable(where)
+                    advance(where)
+                    self._put_back(where, saved)
+            else:
+                saved = self._changeable(where)
+            pieces = [advance(part) for part in parts]
+        except BaseException:
+            self._put_back(where, saved)
+            self.timeline = timeline
+            for name in set(store) - names:
+                del store[name]
+            raise
+        if slots is None:
+            store["steps"][:n] += 1
+            store["loglik"][:n] += out.logp
+        else:
+            clocks.count_rows(slots, out.logp, store["steps"], store["loglik"])
+        return pieces
+
+    def _changeable(self, where: Any) -> dict[str, Array]:
+        """A copy of all that rows can change in these streams."""
+        store, names = self.store, ["moments", "last", "origin", "wall"]
+        if self._starts_with_inputs or store["marks"][ROWS, where].any():
+            names += ["factor", "marks"]
+        return {name: store[name][..., where].copy() for name in names if name in store}
+
+    def _put_back(self, where: Any, saved: dict[str, Array]) -> None:
+        while saved:
+            name, values = saved.popitem()
+            self.store[name][..., where] = values
+
+    def _advance(self, slots: Array, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
+        store = self.store
+        if self._starts_with_inputs and len(first := clocks.first_rows_of(store, slots)):
+            self._start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
+        index, dt, timeline = clocks.tick(store, self.timeline, slots, batch.times, self.model)
+        rows, own = Rows(index, dt, batch.inputs, 0, timeline), own_values(store, slots)
+        law = self.method.advance(store, slots, batch.y, rows, own, out, forecasting)
+        return Piece(index, law)
+
+    def model_at(self, slot: int) -> Any:
+        own = own_values(self.store, slot)
+        return self.model.with_params(own) if own else self.model
+
+    def filter_at(self, slot: int, history: int | str = 0) -> Any:
+        """A copy of one stream as an ordinary filter, without its history."""
+        store, shared = self.store, self.timeline
+        f = self.method.filter_class(self.model_at(slot), history=history, freq=shared.freq, snap=shared.snap)
+        if not np.isnan(last := store["last"][slot]):
+            f._state = workspace_of(store, slot, self.model._size, self.model.signal_dim)
+            f._timeline, f._index = clocks.timeline_of(store, shared, slot), plain(last)
+            f._steps, f._loglik = int(store["steps"][slot]), float(store["loglik"][slot])
+        return f
+
+    def put_filter(self, slot: int | None, f: Any) -> None:
+        """Replaces a stream by a filter's state and values, or with no slot adds one."""
+        own, timeline = differences(self.model, f.model), clocks.joined_timeline(self.timeline, f._timeline)
+        if slot is None:
+            slot = self.store.size
+            self.add(1, own)
+        store, self.timeline = self.store, timeline
+        for name in own:
+            self.give_own(name)
+        for name in own_values(store, slot):
+            store[PREFIX + name][..., slot] = f.model._known[name][..., 0]
+        store["steps"][slot], store["loglik"][slot] = f.steps, f.loglik
+        clocks.put_clock(store, slot, f._timeline, f._index)
+        if f._index is None:
+            self._start(np.array([slot]), self._neutral)
+        else:
+            put_workspace(store, slot, f._state)
+
+
+def _moved(error: DataError, offset: int) -> DataError:
+    """An error about a part of a batch, as one about the whole."""
+    if isinstance(error, clocks.BadRows):
+        return clocks.BadRows.of(error, error.rows + offset, error.shared)
+    return DataError(error.reason, None if error.index is None else error.index + offset)

@@ -1,0 +1,151 @@
+"""Kalman steps for the rows of many streams.
+
+Rows of different streams go through `block` side by side. A row that needs more care (a diffuse or wide state, a
+precise or vector observation, a large state) goes through the step of a single filter. Which way a row goes depends on
+its own stream alone, so no bit of a result depends on the other rows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.kalman.algebra import Pointer
+from streamssm.kalman.block import (
+    WIDTH,
+    at,
+    block_at,
+    block_size,
+    correct_block,
+    predict_block,
+    set_lanes,
+    weigh_gaussian,
+)
+from streamssm.kalman.columns import (
+    FLAT,
+    States,
+    gather,
+    load_mean,
+    load_spread,
+    save_state,
+    scatter,
+    set_own_row,
+    swap_spread,
+    write_marginals,
+)
+from streamssm.kalman.compile import inline, long_kernel, routine
+from streamssm.kalman.filtering import step
+from streamssm.kalman.lanes import LANES, address, shifted
+from streamssm.kalman.tables import STILL, Tables
+from streamssm.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, view
+
+MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
+_STAMPS = 2_048
+_UNSET = -3  # in place of a move: the workspace holds no gains that another stream could use
+
+
+class Outputs(NamedTuple):
+    """What each row gave. An array with no rows is not filled."""
+
+    logp: Array  # (n,)
+    mean: Array  # (n, state_dim)
+    var: Array
+    forecast_mean: Array  # (n, p)
+    forecast_var: Array
+
+
+def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
+    """Working memory for one call: a workspace, a block, room for `swap_spread`, and stamps for `next_block`."""
+    block = np.zeros(block_size(m) if p == 1 and 0 < m <= MAX_BLOCK_STATES else 0)
+    return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
+
+
+@inline
+def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[int, bool]:
+    """How many of the next rows are surely of different streams, and whether their columns are adjacent."""
+    count = 1
+    while count < most and slots[count] == slots[0] + count:
+        count += 1
+    if count == most:
+        return count, True
+    count = 0
+    while count < most and stamps[slots[count] % _STAMPS] != stamp:
+        stamps[slots[count] % _STAMPS] = stamp
+        count += 1
+    return count, False
+
+
+@inline
+def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: bool) -> None:
+    """Saves the lanes that can be trusted. The others get a `logp` of NaN."""
+    for lane in range(count):
+        if states.marks[ROWS, slots[lane]] or not math.isfinite(b.total[lane]):
+            b.logp[lane] = math.nan
+            for field in range(states.moments.shape[0]):
+                at(b.next_mean, field)[lane] = at(b.mean, field)[lane]
+    scatter(b, states.moments, slots, count, adjacent)
+
+
+@routine
+def _step_alone(base: Pointer, states: States, slot: int, kept: Pointer, moves: bool, alike: bool) -> float:
+    """Streams that started together have equal covariances, so the last one's gains serve if the rows are `alike`."""
+    k = view(base)
+    same = swap_spread(states, slot, k.m, kept) and alike
+    if not same:
+        load_spread(base, states, slot)
+    load_mean(base, states, slot)
+    k.flags[STEADY] = same
+    logp = step(base, moves, same)
+    if not math.isnan(logp):
+        save_state(base, states, slot)
+    return logp
+
+
+@long_kernel
+def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs: tuple, memory: tuple) -> int:
+    """Row t of y (n, p) goes to the stream in column `slots[t]`. Returns the first row that failed, or n.
+
+    The tuples are those of `States`, `Tables`, `Outputs` and `scratch`. After a failure the columns must be restored.
+    """
+    states, tables, out = States(*columns), Tables(*matrices), Outputs(*outputs)
+    buffer, block, kept, stamps = memory
+    base, n = address(buffer), y.shape[0]
+    k = view(base)
+    k.flags[FORECASTING] = forecasting = out.forecast_mean.shape[0] > 0
+    shared = tables.design.shape[0] == 1 and tables.noise.shape[0] == 1
+    b = block_at(address(block), k.m)
+    first, filled, before, gains, fresh = 0, 0, STILL, _UNSET, True
+    while first < n:
+        own = shifted(address(slots), first)
+        count, adjacent = next_block(own, min(WIDTH, n - first), stamps, first + 1)
+        if block.size:
+            size = count + -count % LANES
+            set_lanes(b, tables, y, first, count, filled)
+            filled = max(filled, count)
+            gather(b, states.moments, own, count, adjacent)
+            predict_block(b.mean, k.m, size)
+            weigh_gaussian(b.y, size)
+            correct_block(b.mean, k.m, size)
+            keep_block(b, states, own, count, adjacent)
+        for lane in range(count):
+            t, logp = first + lane, b.logp[lane] if block.size else math.nan
+            if math.isnan(logp):
+                move, before = set_own_row(base, tables, y, t, before, fresh)
+                whole, fresh = shared, False
+                for i in range(k.p):
+                    whole &= not math.isnan(y[t, i])
+                logp = _step_alone(base, states, own[lane], address(kept), move != STILL, whole and move == gains)
+                if math.isnan(logp):
+                    return t
+                gains = move if whole else _UNSET
+                for i in range(k.p if forecasting else 0):
+                    out.forecast_mean[t, i], out.forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
+            elif forecasting:
+                out.forecast_mean[t, 0] = b.signal[lane]
+                out.forecast_var[t, 0] = max(b.signal_var[lane], 0.0) + b.noise[lane]
+            out.logp[t] = logp
+        for lane in range(count if out.mean.shape[0] else 0):
+            write_marginals(states, own[lane], k.m, out.mean, out.var, first + lane)
+        first += count
+    return n
