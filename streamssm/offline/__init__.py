@@ -8,10 +8,15 @@ _HOMES: dict[str, str] = {
     "sample_states": "smoothing",
     "smooth": "smoothing",
     "Bootstrap": "fitting.resampling",
+    "diagnose": "diagnostics.driver",
+    "Diagnostics": "diagnostics.result",
+    "likelihood_ratio": "fitting.comparison",
+    "LikelihoodRatio": "fitting.comparison",
     "fit": "fitting.driver",
     "FitResult": "fitting.result",
     "refit": "refitting",
     "segment": "segmentation.driver",
+    "serial_dependence": "glarma.dependence",
     "Segmentation": "segmentation.result",
 }
 

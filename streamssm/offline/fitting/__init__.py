@@ -1,1 +1,1 @@
-"""Estimating a model's unknown parameters. `driver.fit` finds the model's `Objective` in `registry` and maximises it."""
+"""Estimating unknown parameters: `driver.fit` finds the model's `Objective` in `registry`, and maximises it."""

@@ -22,6 +22,8 @@ _INSIDE = 1e-9  # how far, as a share of its range, a start on an open limit is 
 class Chart:
     """The parameter's own transform. `reach` is the longest sensible step in each coordinate."""
 
+    is_square = False  # whether each entry is just the square of its coordinate
+
     def __init__(self, parameter: Parameter) -> None:
         self.transform = parameter.transform
         self.size = self.transform.size
@@ -92,6 +94,7 @@ class Box(Chart):
         closed = parameter.constraint.low_allowed and parameter.constraint.kind != "stationary"
         self.intervals = [Interval(low, high, closed) for low, high in box._limits]
         self.reach = [interval.reach for interval in self.intervals]
+        self.is_square = closed and all(limits == (0, math.inf) for limits in box._limits)
         self._places = box.entries.ravel().nonzero()[0].tolist()
 
     def values(self, z: Array) -> Array:

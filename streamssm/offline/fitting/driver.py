@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamssm.errors import ConvergenceWarning, DataError, ModelError
-from streamssm.filters.series import whole_series
+from streamssm.filters.series import Series, whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.objective import Estimate, Objective
@@ -42,9 +42,7 @@ def fit(
     >>> round(result.params["level.var"]), round(result.loglik, 4), result.converged
     (1469, -633.4646, True)
     """
-    if not isinstance(model, BaseModel):
-        hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
-        raise ModelError(f"fit takes a model first, not {model!r:.200}{hint}")
+    check_model(model, "fit")
     if max_iter is not None:
         max_iter = whole_number(max_iter, "max_iter", 0, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
@@ -54,8 +52,7 @@ def fit(
     if method == "map" and not any(p.prior is not None for p in model._parameters.values()):
         raise ModelError("method='map' needs a prior on some parameter, as in Level(var=stats.invgamma(3, scale=2))")
     series = whole_series(model, y, inputs, time, freq, snap)
-    if np.isnan(series._values).all():
-        raise DataError("every value of y is missing, so there is nothing to fit")
+    check_observed(series)
     with np.errstate(all="ignore"):
         objective = kind(model, series, **options)
         estimate = _estimate(objective, method, max_iter, tol)
@@ -63,6 +60,17 @@ def fit(
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
     return FitResult(objective, estimate, Settings(kind, likelihood, method, max_iter, tol, objective.options))
+
+
+def check_model(model: Any, function: str) -> None:
+    if not isinstance(model, BaseModel):
+        hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
+        raise ModelError(f"{function} takes a model first, not {model!r:.200}{hint}")
+
+
+def check_observed(series: Series) -> None:
+    if np.isnan(series._values).all():
+        raise DataError("every value of y is missing")
 
 
 def _check_options(kind: type, likelihood: str, options: dict[str, Any]) -> None:
@@ -75,9 +83,8 @@ def _check_options(kind: type, likelihood: str, options: dict[str, Any]) -> None
         if p.default is not p.empty
     }
     if unknown := sorted(set(options) - known):
-        raise TypeError(
-            f"fit has no option {unknown[0]!r} with likelihood={likelihood!r}; it has {', '.join(sorted(known)) or 'none'}"
-        )
+        listed = ", ".join(sorted(known)) or "none"
+        raise TypeError(f"fit has no option {unknown[0]!r} with likelihood={likelihood!r}; it has {listed}")
 
 
 def _estimate(objective: Objective, method: str, max_iter: int | None, tol: float | None) -> Estimate:
@@ -92,4 +99,4 @@ def _estimate(objective: Objective, method: str, max_iter: int | None, tol: floa
             f"the series is too short for the model: {size} unknown{'s' * (size > 1)} cannot be estimated from "
             f"{n - d} observed value{'s' * (n - d != 1)}{diffuse}"
         )
-    return objective.estimate(method, max_iter, tol, objective.starts())
+    return objective.estimate(method, max_iter, tol, objective.starts_for(method))

@@ -13,7 +13,7 @@ _TOUCHED = 1e-3
 
 
 class Spread(NamedTuple):
-    """The coordinates' covariance is factor @ factor.T, but for the directions `flat`, on which the data say nothing."""
+    """The coordinates' covariance is factor @ factor.T, but for the unidentified directions `flat`."""
 
     factor: Array
     flat: Array

@@ -64,6 +64,10 @@ class Objective:
         """Values of all the unknowns. The search climbs from each, and finishes from the highest."""
         return [rough_values(self.model, self.series)]
 
+    def starts_for(self, method: str) -> list[Values]:
+        """The same, where they depend on the method."""
+        return self.starts()
+
     def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
         """Runs one of `methods`. Replace it for those that are not a smooth search, such as EM."""
         space, surface = self.space, self.surface(method == "map")
@@ -142,5 +146,8 @@ class Objective:
         return -math.inf, np.full(len(z), np.nan)
 
     def surface(self, with_prior: bool) -> Surface:
-        surface = Surface(self.heights, self.exact if self.score else None, self.space.reach)
+        surface = self._likelihood_surface()
         return posterior_surface(surface, self.space) if with_prior else surface
+
+    def _likelihood_surface(self) -> Surface:
+        return Surface(self.heights, self.exact if self.score else None, self.space.reach)

@@ -11,6 +11,9 @@ from streamssm.models.system import is_gaussian, is_linear
 # A kind is "gaussian", "linear" (components with another family), or the name of a model's class.
 OBJECTIVES = {
     ("gaussian", "exact"): "fitting.gaussian:GaussianObjective",
+    ("gaussian", "diffuse"): "fitting.gaussian:GaussianObjective",
+    ("gaussian", "concentrated"): "fitting.concentrated:ConcentratedObjective",
+    ("GLARMA", "exact"): "glarma.objective:GlarmaObjective",
 }
 
 

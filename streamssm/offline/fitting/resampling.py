@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm._parallel import parallel_map
 from streamssm._types import Array
-from streamssm.errors import ConvergenceWarning, DataError, ModelError
+from streamssm.errors import ConvergenceWarning, ModelError
 from streamssm.filters.series import Series, frame
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.result import FitResult
@@ -80,14 +80,9 @@ def bootstrap(fit: FitResult, n: int, seed: Any, kind: str | None, n_jobs: int |
 
 
 def _replicates(fit: FitResult, kind: str, options: Any, seeds: list[int]) -> list[tuple[Values, bool]]:
-    source, settings, found = fit._objective(), fit._settings, []
+    source, found = fit._objective(), []
     for seed in seeds:
         y = np.ascontiguousarray(source.resample(kind, np.random.default_rng(seed), **options))
-        try:
-            with np.errstate(all="ignore"):
-                objective = fit._objective(Series(y, fit.series._rows))
-                estimate = objective.estimate(settings.method, settings.max_iter, settings.tol, [fit.params])
-            found.append((estimate.values, not estimate.failure or settings.tol == 0))
-        except (DataError, ModelError):  # such as counts that came out all 0
-            found.append(({name: np.full(np.shape(value), np.nan) for name, value in fit.params.items()}, False))
+        estimate = fit._again(Series(y, fit.series._rows), False)
+        found.append((estimate.values, not estimate.failure))
     return found

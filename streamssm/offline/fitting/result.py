@@ -1,12 +1,14 @@
 """What `fit` returns."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.errors import DataError, ModelError
 from streamssm.filters.series import Series, frame
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Space
@@ -109,6 +111,21 @@ class FitResult:
         """Of the fitted model. None is kept, so that a result stays small and can be pickled."""
         with np.errstate(all="ignore"):
             return self._settings.kind(self.model, series or self.series, **self._settings.options)
+
+    def _again(self, series: Series, widely: bool) -> Estimate:
+        """The same fit of a simulated series: from the estimates alone, or `widely` from the usual starts too."""
+        _, _, method, max_iter, tol, _ = self._settings
+        try:
+            with np.errstate(all="ignore"):
+                objective = self._objective(series)
+                estimate = objective.estimate(
+                    method, max_iter, tol, objective.starts_for(method) if widely else [self.params]
+                )
+        except (DataError, ModelError) as error:  # such as counts that came out all 0
+            return Estimate(
+                {name: np.full(np.shape(v), np.nan) for name, v in self.params.items()}, math.nan, 0, str(error)
+            )
+        return replace(estimate, failure="") if tol == 0 else estimate
 
     @cached_property
     def _factors(self) -> dict[str, Array]:

@@ -54,6 +54,16 @@ class Space:
         picked = [np.asarray(values[name])[p.transform.entries] for name, p in self.parameters.items()]
         return np.concatenate(picked) if picked else np.empty(0)
 
+    def from_entries(self, entries: Array) -> Batch:
+        """All of the model's values, given the estimated entries (size, n) of n sets. Nothing is checked."""
+        values = dict(self._known)
+        for name, p in self.parameters.items():
+            values[name] = value = p.transform._filled(entries.shape[1])
+            value[p.transform.entries] = entries[self.spans[name]]
+            if p.constraint.kind == "covariance":
+                value.swapaxes(0, 1)[p.transform.entries] = entries[self.spans[name]]
+        return values
+
     def edges(self, z: Array) -> Array:
         return np.concatenate([chart.edges(z[self.spans[name]]) for name, chart in self.charts.items()])
 

@@ -9,21 +9,26 @@ import numpy as np
 
 from streamssm._types import Array
 
-_SLOPE_STEP, _EXACT_STEP, _CURVE_STEP = 1e-3, 1e-4, 1e-2
-_PROBES = 24
+_SLOPE_STEP, _EXACT_STEP, _CURVE_STEP = 1e-3, 1e-3, 1e-2
+_PROBES, _FAR = 24, 1e6
 _LEAST_DROP, _AIMED_DROP, _MOST_DROP = 1e-5, 0.01, 2.0
 
 
 class Surface:
-    """`heights` maps points (size, n) to (n,), with -inf outside the model. `exact` gives one's height and gradient."""
+    """`heights` maps points (size, n) to (n,), with -inf outside the model. `exact` gives one's height and gradient.
+
+    `lengths` holds each coordinate's scale as last measured, for an `exact` that takes differences of its own.
+    """
 
     def __init__(
         self,
         heights: Callable[[Array], Array],
         exact: Callable[[Array], tuple[float, Array]] | None,
         reach: Array,
+        lengths: Array | None = None,
     ) -> None:
         self.heights, self.exact, self.reach = heights, exact, reach
+        self.lengths = np.zeros(len(reach)) if lengths is None else lengths
 
     def height(self, z: Array) -> float:
         return float(self.heights(z[:, None])[0])
@@ -68,7 +73,24 @@ class Surface:
                 break
             left, factors = left[~found], np.sqrt(_AIMED_DROP / drops[~found]).clip(0.03, 100)
             steps[left] = np.minimum(steps[left] * factors, self.reach[left])
-        return np.diag(np.minimum(lengths, self.reach))
+        if len(far := (steps > _FAR * first).nonzero()[0]):
+            # Along a flat coordinate a huge step bends the surface by rounding, which does not grow as a power.
+            both = np.diag(steps)[:, far]
+            drops = abs(2 * height - self._around(z, np.concatenate([both, 1.1 * both], axis=1)).sum(axis=0))
+            flat = far[~(abs(drops[len(far) :] / drops[: len(far)] - 1.3) < 0.2) | (drops[: len(far)] < _LEAST_DROP)]
+            lengths[flat] = 50 * first[flat]
+        self.lengths[:] = np.minimum(lengths, self.reach)
+        return np.diag(self.lengths)
 
     def within_reach(self, basis: Array) -> Array:
         return basis / np.maximum((abs(basis) / self.reach[:, None]).max(axis=0), 1)
+
+
+def small_steps(z: Array, lengths: Array) -> Array:
+    """Steps for the central differences of a smooth function that is cheap and free of noise."""
+    return np.maximum(1e-4 * lengths, 1e-8 * abs(z))
+
+
+def stencil(z: Array, steps: Array) -> Array:
+    """The points (size, 1 + 2 size): z, then z plus each step, then z minus each."""
+    return z[:, None] + np.concatenate([np.zeros((len(z), 1)), np.diag(steps), np.diag(-steps)], axis=1)

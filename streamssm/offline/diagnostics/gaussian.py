@@ -1,0 +1,91 @@
+"""Diagnostics of a linear Gaussian model."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.series import Series
+from streamssm.kalman.record import Record
+from streamssm.kalman.smoothing import smooth_back
+from streamssm.models.components.seasonal import Seasonal
+from streamssm.models.simulation import user_shape
+from streamssm.models.values import whole_number
+from streamssm.offline.diagnostics.result import Diagnostics, Flag, flag
+from streamssm.offline.fitting.innovations import standardised
+
+_NO_INFORMATION = 1e-9  # of the most that the data hold on a shock at any row: less is rounding
+_NEIGHBOURS = 3  # one break raises the scores of the rows around it too
+_MEANS = (".mean", "intercept", "input_coef")
+
+
+def gaussian_diagnostics(
+    model: Any, series: Series, filtered: Record, lags: int | None = None, threshold: float = 3.0
+) -> Diagnostics:
+    """The score of a shock, over its standard deviation, is its t statistic (de Jong and Penzer 1998)."""
+    if not threshold > 0:
+        raise ValueError(f"threshold must be above 0, not {threshold!r}")
+    innovations, concrete = standardised(filtered), model._concrete()
+    fitted = max(_dynamic_parameters(model) // innovations.shape[1] - 1, 0)
+    lags = _default_lags(concrete, len(series), fitted) if lags is None else whole_number(lags, "lags", 1, ValueError)
+    found = Diagnostics(series, innovations, lags, fitted, threshold)
+    scores = smooth_back(filtered, scores="rows").scores
+    t, sizes = _shocks(scores.offset, scores.noise)
+    names = [f"y[{j}]" for j in range(t.shape[1])] if t.shape[1] > 1 else ["y"]
+    found.outlier_scores = user_shape(t)
+    found.outliers = _largest_first(
+        [flag(series, i, names[j], t[i, j], sizes[i, j]) for i, j in np.argwhere(abs(t) > threshold)]
+    )
+    t, sizes = _shocks(scores.intercept, scores.cov)
+    states = {name: j for j, name in enumerate(concrete.state_names) if not _is_lag(name)}
+    found.break_scores = {name: t[:, j] for name, j in states.items()}
+    seasonal = {name for part in concrete.components if isinstance(part, Seasonal) for name in part.state_names}
+    watched = [j for name, j in states.items() if name not in seasonal]
+    peaks = _peaks(abs(np.nan_to_num(t[:, watched])), threshold)
+    found.breaks = _largest_first(
+        [flag(series, i, concrete.state_names[watched[j]], t[i, watched[j]], sizes[i, watched[j]]) for i, j in peaks]
+    )
+    return found
+
+
+def _shocks(score: Array, cov_score: Array) -> tuple[Array, Array]:
+    """The t statistic and the estimate of a shock to each entry at each row."""
+    information = -2 * cov_score.diagonal(axis1=1, axis2=2)
+    information = np.where(information > _NO_INFORMATION * information.max(axis=0).clip(0), information, np.nan)
+    return score / np.sqrt(information), score / information
+
+
+def _peaks(heights: Array, threshold: float) -> list[tuple[int, int]]:
+    """The rows, each with its highest column, that stand above the threshold and above their neighbours."""
+    highest = heights.max(axis=1, initial=0)
+    return [
+        (i, heights[i].argmax())
+        for i in np.flatnonzero(highest > threshold)
+        if (first := max(i - _NEIGHBOURS, 0)) + highest[first : i + _NEIGHBOURS + 1].argmax() == i
+    ]
+
+
+def _largest_first(flags: list[Flag]) -> list[Flag]:
+    return sorted(flags, key=lambda found: -abs(found.score))
+
+
+def _is_lag(state: str) -> bool:
+    last = state.rpartition(".")[2]
+    return last.rstrip("0123456789[]") in ("lag", "arma") and last not in ("arma0", "lag", "arma")
+
+
+def _dynamic_parameters(model: Any) -> int:
+    """The estimated numbers that shape the autocorrelations: all but those of means and of the start."""
+    effects = {f"{part.name}.coef" for part in model.components if not part.state_names}
+    return sum(
+        p.transform.size
+        for name, p in model._parameters.items()
+        if p.free and not (name in effects or name.endswith(_MEANS) or name.startswith("initial."))
+    )
+
+
+def _default_lags(model: Any, n: int, fitted: int) -> int:
+    """Ten, or two seasons, but few beside the series' length."""
+    periods = [part.period for part in model.components if isinstance(part, Seasonal)]
+    periods += [part.seasonal_order[3] for part in model.components if hasattr(part, "seasonal_order")]
+    return max(int(min(max(10, 2 * min(periods, default=0)), n / 5)), fitted + 1)

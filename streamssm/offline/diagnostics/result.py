@@ -1,0 +1,132 @@
+"""What `diagnose` returns for a Gaussian model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.series import Series
+from streamssm.models.rows import plain
+from streamssm.models.simulation import user_shape
+from streamssm.offline.diagnostics import statistics
+from streamssm.offline.diagnostics.statistics import Test
+from streamssm.offline.tabulation import number, table
+
+_SHOWN = 5
+
+
+class Flag(NamedTuple):
+    """A large auxiliary residual. `at` is a position, or a date if dates came in, as `Intervention` takes it.
+
+    `name` is the series or the state, `score` the t statistic of a shock to it there, and `size` that shock's estimate.
+    """
+
+    at: Any
+    row: int
+    name: str
+    score: float
+    size: float
+
+
+class Diagnostics:
+    """Tests of the standardised one-step errors, and auxiliary residuals (Harvey and Koopman 1992).
+
+    `innovations` is shaped like y, with NaN where y is missing or diffuse; each entry of a vector is judged given those
+    before it. `normality`, `heteroscedasticity`, `ljung_box` and `durbin_watson` each have a `.statistic` and a
+    `.pvalue`. `acf` holds lags from 1, and `acf_band` the half width of their 95% band.
+
+    `outlier_scores`, shaped like y, and `break_scores`, by state name, are standard normal if the model holds.
+    `outliers` and `breaks` list their peaks beyond `threshold`, largest first.
+    """
+
+    outlier_scores: Array
+    break_scores: dict[str, Array]
+    outliers: list[Flag]
+    breaks: list[Flag]
+
+    def __init__(self, series: Series, innovations: Array, lags: int, fitted: int, threshold: float) -> None:
+        self._series, self._width = series, innovations.shape[1]
+        self.innovations, self.lags, self.threshold = user_shape(innovations), lags, threshold
+        self.n = self._each(np.count_nonzero(~np.isnan(innovations), axis=0))
+        spaced = _spaced(innovations, series._rows.index)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.skewness, self.kurtosis = map(self._each, statistics.shape_moments(innovations))
+            self.normality = self._test(statistics.normality(innovations))
+            self.heteroscedasticity = self._test(statistics.heteroscedasticity(innovations))
+            self.ljung_box = self._test(statistics.ljung_box(spaced, lags, fitted))
+            self.durbin_watson = self._test(statistics.durbin_watson(innovations))
+            self.acf = user_shape(statistics.autocorrelations(spaced, lags)[0])
+            self.acf_band = self._each(1.96 / np.sqrt(np.atleast_1d(self.n)))
+
+    def _each(self, values: Array | None) -> Any:
+        return values if values is None or self._width > 1 else values.item()
+
+    def _test(self, test: Test) -> Test:
+        return Test(*map(self._each, test))
+
+    @property
+    def time(self) -> Array:
+        return self._series.time
+
+    def summary(self) -> str:
+        """The tests as a table, and the largest outliers and breaks."""
+        rows = [["Innovations", "statistic", "df", "p-value"]]
+        tests = {
+            "Normality (Bowman-Shenton)": self.normality,
+            "Skewness": Test(self.skewness, None),
+            "Kurtosis": Test(self.kurtosis, None),
+            "Variance, last third / first": self.heteroscedasticity,
+            f"Ljung-Box, {self.lags} lags": self.ljung_box,
+            "Durbin-Watson": self.durbin_watson,
+        }
+        for name, test in tests.items():
+            for j in range(self._width):
+                statistic, pvalue, df = (None if part is None else np.atleast_1d(part)[j] for part in test)
+                shown = ["" if df is None else str(df), "" if pvalue is None else p_text(pvalue)]
+                rows.append([name + f", y[{j}]" * (self._width > 1), number(statistic, 4), *shown])
+        flags = [("Outlier", self.outliers), ("Break", self.breaks)]
+        found = [
+            [f"{kind} in {f.name}", _place(f.at), number(f.size, 4), f"{f.score:.2f}"]
+            for kind, own in flags
+            for f in own[:_SHOWN]
+        ]
+        if not found:
+            return f"{table(rows)}\n\nNo auxiliary residual lies beyond ±{self.threshold:g}."
+        more = len(self.outliers) + len(self.breaks) - len(found)
+        header = [f"Auxiliary residuals beyond ±{self.threshold:g}", "at", "size", "t"]
+        return f"{table(rows)}\n\n{table([header, *found])}" + f"\nand {more} more" * (more > 0)
+
+    def to_pandas(self) -> Any:
+        """A data frame indexed by time: `innovation`, `outlier_score`, and `<state>.break_score`."""
+        columns = {"innovation": self.innovations, "outlier_score": self.outlier_scores}
+        return self._series._frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<Diagnostics of {len(self._series)} rows: {len(self.outliers)} outliers, {len(self.breaks)} breaks>"
+
+
+def flag(series: Series, row: int, name: str, score: float, size: float) -> Flag:
+    rows = series._rows
+    at = rows._timeline.place(plain(rows.index[row]))
+    return Flag(at, int(row), name, float(score), float(size))
+
+
+def _spaced(residuals: Array, index: Array) -> Array:
+    """With a NaN for each step that the times skip, so that lags count steps. Uneven times leave lags of rows."""
+    steps = np.diff(index)
+    if (steps == 1).all() or (steps % 1).any() or not steps.all() or steps.mean() > 20:
+        return residuals
+    spaced = np.full((int(steps.sum()) + 1, residuals.shape[1]), np.nan)
+    spaced[np.append(0, steps.cumsum()).astype(int)] = residuals
+    return spaced
+
+
+def p_text(pvalue: float) -> str:
+    return "-" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def _place(at: Any) -> str:
+    return str(at).removesuffix(" 00:00:00")

@@ -1,0 +1,137 @@
+"""Where to start the searches of a Gaussian likelihood, which often has several maxima.
+
+A noise can be laid at the door of one component or another, AR and MA factors can all but cancel at any frequency, and
+a cycle can take any peak of the spectrum. Each such reading is a group of trial points, and its best one a start.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.models.components.arima import ARIMA
+from streamssm.models.components.autoregression import AR
+from streamssm.models.components.cycle import Cycle
+from streamssm.models.components.trends import Trend
+from streamssm.models.model import Model
+from streamssm.offline.fitting.moments import spectral_peaks
+from streamssm.offline.fitting.space import Values
+from streamssm.offline.fitting.starts import rough_values
+
+if TYPE_CHECKING:
+    from streamssm.offline.fitting.gaussian import GaussianObjective
+
+_DECADES = 10.0 ** np.arange(-8, 8.5, 0.5)
+_HOPELESS = 0.5  # of the observations' count: a start this far below the best one is not worth a search
+
+
+def candidates(objective: "GaussianObjective", method: str) -> list[Array]:
+    """Coordinates to start from; the unknowns' current values come first, if they have any."""
+    return _Candidates(objective, method).starts()
+
+
+class _Candidates:
+    def __init__(self, objective: "GaussianObjective", method: str) -> None:
+        self.objective, self.space, self.model = objective, objective.space, objective.model
+        self.scale_free = method != "map" and objective.is_scale_free
+        self.heights = objective.surface(method == "map").heights
+        self.warm = any(p.value is not None for p in self.space.parameters.values())
+        self.guess = rough_values(self.model, objective.series, keep=False) if self.warm else objective.first
+
+    def starts(self) -> list[Array]:
+        first = self.space.coordinates(self.objective.first)
+        if not isinstance(self.model, Model):
+            scanned = self._scanned(first)
+            found = [self._best([first])] * self.warm + [scanned] * (not self.warm or (scanned[1] != first).any())
+        else:
+            found = [self._best([first])] * self.warm + [self._best(group) for group in self._groups()]
+        highest, centre = max(found, key=lambda pair: pair[0])
+        starts = [z for height, z in found if not height < highest - _HOPELESS * self.objective.n_obs]
+        if count := self.objective.options["restarts"]:
+            rng = np.random.default_rng(self.objective.options["seed"])
+            starts += [self._best([self._random(centre, rng)])[1] for _ in range(count)]
+        return starts
+
+    def _best(self, points: list[Array]) -> tuple[float, Array]:
+        if self.scale_free:
+            return max(map(self.objective.concentrated, points), key=lambda pair: pair[0])
+        heights = self.heights(np.array(points).T)
+        return heights.max(), points[heights.argmax()]
+
+    def _groups(self) -> Iterator[list[Array]]:
+        centre = self.space.coordinates(self.guess)
+        trends = [c for c in self.model.components if isinstance(c, Trend) and self._free(c, "level_var", "slope_var")]
+        if trends:
+            level, slope = (self.space.spans[f"{trends[0].name}.{key}"] for key in ("level_var", "slope_var"))
+            yield [_scaled(_scaled(centre, level, a), slope, b) for a, b in [(0.2, 0.005), (1, 0.03), (4, 0.1)]]
+            yield [_scaled(_scaled(centre, level, a), slope, b) for a, b in [(0.02, 0.1), (0.1, 1), (0.3, 8)]]
+        else:
+            yield self._shares(centre)
+        for changes in self._readings():
+            yield self._shares(self.space.coordinates(self.guess | changes))
+
+    def _free(self, part: Any, *arguments: str) -> bool:
+        return all(f"{part.name}.{argument}" in self.space.parameters for argument in arguments)
+
+    def _shares(self, z: Array) -> list[Array]:
+        """The point, and others at which one variance has much less or much more of the noise."""
+        spans = [span for span in self.space.spans.values() if self.objective.variances[span.start]]
+        spans = spans[: 1 if len(spans) == 2 else len(spans) * (len(spans) > 2)] if self.scale_free else spans
+        return [z] + [_scaled(z, span, factor) for span in spans for factor in (0.04, 0.25, 4)]
+
+    def _readings(self) -> Iterator[Values]:
+        for part in self.model.components:
+            if isinstance(part, ARIMA):
+                yield from self._arma_readings(part, "ar", "ma")
+                yield from self._arma_readings(part, "seasonal_ar", "seasonal_ma")
+            elif isinstance(part, Cycle) and self._free(part, "period"):
+                for period in spectral_peaks(self.objective.series._values[:, 0], 4)[1:]:
+                    yield {f"{part.name}.period": period}
+            elif isinstance(part, AR) and self._free(part, "coef") and self.objective.variances.sum() > 1:
+                for root in (0.9, -0.8):
+                    yield {f"{part.name}.coef": root * np.eye(1, part.order)[0]}
+            if isinstance(part, Cycle | Trend) and self._free(part, "damping"):
+                yield {f"{part.name}.damping": 0.99}
+
+    def _arma_readings(self, part: ARIMA, ar: str, ma: str) -> Iterator[Values]:
+        names = [f"{part.name}.{ar}", f"{part.name}.{ma}"]
+        p, q = (len(self.guess.get(name, ())) for name in names)
+        if not q:
+            return
+        factors = [([1, -root], [1, -root * shrink]) for root in (0.9, -0.9) for shrink in (0.85, 1.09)] if p else []
+        if min(p, q) > 1:
+            for angle in np.pi * (np.arange(6) + 0.5) / 6:
+                factors.append(tuple([1, -2 * size * np.cos(angle), size**2] for size in (0.88, 0.96)))
+        if not p:
+            factors = [([1], [1, -0.95])]
+        for top, bottom in factors:
+            coefs = [-np.pad(top[1:], (0, p))[:p], np.pad(bottom[1:], (0, q))[:q]]
+            yield {name: coef for name, coef in zip(names, coefs, strict=True) if len(coef)}
+
+    def _scanned(self, z: Array) -> tuple[float, Array]:
+        """For parameters of unknown meaning and units: scales those with one limit together, then each alone."""
+        positive = np.isinf(self.space.reach) & (self.space.edges(z) == 0)
+        height = self._best([z])[0]
+        unset = np.array([p.value is None for p in self.space.parameters.values() for _ in range(p.transform.size)])
+        groups = [positive] * int(positive.any()) + list(np.eye(len(z), dtype=bool)[unset & np.isinf(self.space.reach)])
+        for group in groups + groups[:1] * (len(groups) > 2):
+            factors = _DECADES if (positive | ~group).all() else np.concatenate([_DECADES[::2], -_DECADES[::2]])
+            trial = self._best([_scaled(z, group, factor) for factor in factors])
+            if trial[0] > height:
+                height, z = trial
+        return height, z
+
+    def _random(self, centre: Array, rng: np.random.Generator) -> Array:
+        reach = self.space.reach
+        bounded = np.where(reach < 1, rng.uniform(0.05, 1.5, len(reach)), rng.normal(0, 1.5, len(reach)))
+        spread = np.where(
+            self.space.edges(centre) == 0, 10 ** rng.uniform(-1.5, 1, len(reach)), rng.normal(1, 0.5, len(reach))
+        )
+        return np.where(np.isfinite(reach), bounded, centre * spread)
+
+
+def _scaled(z: Array, which: Any, factor: float) -> Array:
+    z = z.copy()
+    z[which] *= factor
+    return z

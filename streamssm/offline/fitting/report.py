@@ -1,0 +1,129 @@
+"""A fit as text for a report."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from streamssm.errors import ModelError
+from streamssm.models.components.intervention import Intervention
+from streamssm.models.components.regression import Regression
+from streamssm.models.system import is_gaussian, is_linear
+from streamssm.offline.diagnostics.result import p_text
+from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.space import Space
+from streamssm.offline.fitting.starts import is_variance
+from streamssm.offline.tabulation import number, table
+
+_METHODS = {"mle": "maximum likelihood", "map": "maximum a posteriori", "em": "EM"}
+_COLUMNS = ["estimate", "std. error", "z", "p-value"]
+_WIDTH = 100
+
+
+def summary(fit: FitResult) -> str:
+    parts = [_heading(fit), _estimates(fit), _effects(fit), _diagnostics(fit), _notes(fit)]
+    return "\n\n".join(part for part in parts if part)
+
+
+def _heading(fit: FitResult) -> str:
+    series, steps = fit.series, f"{fit.iterations} iteration{'s' * (fit.iterations != 1)}"
+    missing = series._values.size - fit.n_obs
+    first, last = (
+        str(series._rows._timeline.label(at)).removesuffix(" 00:00:00") for at in series._rows.index[[0, -1]]
+    )
+    lines = {
+        "Model": _formula(fit.model),
+        "Data": f"{fit.n_obs} observed values" + f", {missing} missing" * (missing > 0) + f", from {first} to {last}",
+        "Method": f"{_METHODS.get(fit.method, fit.method)}, {fit.likelihood} likelihood",
+        "Search": f"converged in {steps}" if fit.converged else f"DID NOT CONVERGE in {steps}: {fit.message}",
+        "Log-likelihood": f"{fit.loglik:.4f}"
+        + f" (diffuse: {fit.n_diffuse} observation{'s' * (fit.n_diffuse > 1)})" * (fit.n_diffuse > 0),
+        "AIC, BIC": f"{fit.aic:.3f}, {fit.bic:.3f} ({fit.n_params} parameter{'s' * (fit.n_params != 1)})",
+    }
+    for name, value in fit.details.items():
+        if isinstance(value, str | int | float) and value != 0:
+            lines[name.replace("_", " ").capitalize()] = number(value) if isinstance(value, float) else str(value)
+    width = max(map(len, lines)) + 2
+    return "\n".join(
+        textwrap.fill(text, _WIDTH, initial_indent=name.ljust(width), subsequent_indent=" " * width)
+        for name, text in lines.items()
+    )
+
+
+def _formula(model: Any) -> str:
+    """Its structure and known values; the unknowns have a table of their own."""
+    if type(model).__name__ != "Model":
+        built = getattr(model, "_template", None)
+        return type(model).__name__ + (
+            f" ({' + '.join(type(c).__name__ for c in built.components)})" if is_linear(built) else ""
+        )
+
+    def described(part: Any) -> str:
+        unknown = [key for key, p in part._parameters.items() if p.free]
+        return repr(part._replace(dict.fromkeys(unknown))).replace("=None", "=?")
+
+    try:
+        return f"{' + '.join(map(described, model.components))}, with {described(model.obs)}"
+    except ModelError:  # some shapes are known only from the values
+        return f"{' + '.join(type(c).__name__ for c in model.components)}, with {type(model.obs).__name__}"
+
+
+def _row(label: str, estimate: float, se: float, testable: bool) -> list[str]:
+    if not (testable and 0 < se < math.inf):
+        return [label, number(estimate), number(se, 4), "", ""]
+    z = estimate / se
+    return [label, number(estimate), number(se, 4), f"{z:.2f}", p_text(math.erfc(abs(z) / math.sqrt(2)))]
+
+
+def _estimates(fit: FitResult) -> str:
+    if not fit.n_params:
+        return ""
+    space, testable = Space(fit.model), {}
+    for name, p in space.parameters.items():
+        # A z test of 0 holds only where 0 lies inside the allowed values.
+        inside = np.all(getattr(p.transform, "low", -1) < 0) and not is_variance(p) and p.constraint.kind != "simplex"
+        testable[name] = (
+            ~np.eye(p.shape[0], dtype=bool) if p.constraint.kind == "covariance" else np.full(p.shape, inside)
+        )
+    columns = (space.entries(values).tolist() for values in (fit.params, fit.se, testable))
+    return table([["Parameter", *_COLUMNS], *map(_row, space.labels, *columns)])
+
+
+def _effects(fit: FitResult) -> str:
+    """Coefficients that are states, as the last row leaves them."""
+    if not is_gaussian(fit.model):
+        return ""
+    model = fit.model._concrete()
+    names = [name for c in model.components if isinstance(c, Regression | Intervention) for name in c.state_names]
+    if not names:
+        return ""
+    objective: Any = fit._objective()
+    work = objective.system.record(objective.matrices(fit.model._values())).work
+    mean, sd, rows = work.mean, np.sqrt(work.cov().diagonal()), [["State at the end", *_COLUMNS]]
+    for name in names:
+        i = model.state_names.index(name)
+        rows.append(_row(name, *((mean[i], sd[i]) if sd[i] < math.inf else (math.nan, math.nan)), True))
+    return table(rows)
+
+
+def _diagnostics(fit: FitResult) -> str:
+    try:
+        checks = fit.diagnostics()
+    except ModelError:
+        return ""
+    return checks.summary() if hasattr(checks, "summary") else ""
+
+
+def _notes(fit: FitResult) -> str:
+    notes = []
+    if fit.n_params and np.isnan(fit.cov.diagonal()).any():
+        notes.append(
+            "A dash marks an estimate that lies on a limit, or that the data do not identify; the other standard "
+            "errors take it as known."
+        )
+    if fit.n_diffuse:
+        notes.append("AIC and BIC compare only models with the same diffuse part.")
+    if "unidentified_states" in fit.details:
+        notes.append("The unidentified states are collinear, or are never observed: their variance stays infinite.")
+    return "\n".join(textwrap.fill(note, _WIDTH) for note in notes)
