@@ -11,6 +11,8 @@ from streamssm.offline.smoothed import SmoothResult
 
 # Each takes (model, series, **options), and returns a SmoothResult.
 _SMOOTHERS = {
+    "Nonlinear": {"unscented": "nonlinear:unscented_smooth", "extended": "nonlinear:extended_smooth"},
+    "GLARMA": {"exact": "glarma.states:exact_smooth"},
     "gaussian": {"exact": "gaussian:exact_smooth"},
 }
 # Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).

@@ -1,9 +1,9 @@
 """One scalar observation of a built-in family meets a Gaussian signal.
 
 Newton's method finds the posterior's mode and curvature: Laplace's approximation. A few dozen nodes placed by it then
-give the posterior's true mass, mean and variance. They lie at centre + width * sinh(u) for evenly spaced u, dense at the
-mode and ever sparser in the tails. A second set of nodes joins in where the first would step over a narrow feature: the
-other mode that an outlier makes, or the edge that a count of 0 cuts into a wide prior.
+give the posterior's true mass, mean and variance. They lie at centre + width * sinh(u) for even steps of u, dense at
+the mode and ever sparser in the tails. A second set of nodes joins in where the first would step over a narrow
+feature: the other mode that an outlier makes, or the edge that a count of 0 cuts into a wide prior.
 """
 
 import math
@@ -17,7 +17,7 @@ from streamssm.particles._jit import borrowing
 
 Posterior = tuple[float, float, float]  # log p(y), and the signal's mean and variance given y
 
-SPACING = 0.25  # of u
+SPACING = 0.2  # of u
 WIDTH = 3.0  # in standard deviations
 NEGLIGIBLE = 1e-10  # of the mass
 COARSE = 1.5  # nodes this much further apart than a feature's own would be do not resolve it

@@ -40,7 +40,7 @@ class LaplaceFilter(Filter):
     >>> f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=0.05), ssm.Poisson()))
     >>> out = f.run([0, 0, 3, 5, 4])
     >>> f.forecast().mean.round(1), f.forecast().interval(0.9)
-    (array([2.9]), (array([0.]), array([7.])))
+    (array([3.7]), (array([0.]), array([8.])))
     """
 
     def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:

@@ -1,0 +1,1 @@
+"""Dynamic linear models with discount factors in place of variances."""

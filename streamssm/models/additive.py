@@ -1,0 +1,111 @@
+"""The additive noise of a `Nonlinear` model, and that model as functions of a cloud."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.models.custom import Custom
+from streamssm.models.families.student_t import DEGREES_OF_FREEDOM
+from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.part import Part, as_matrix
+from streamssm.models.rows import Step
+from streamssm.particles._maths import LOG_2PI
+
+
+class Noise(Part):
+    """Gaussian noise, or multivariate Student's t with the same covariance. `p` holds all of a model's values."""
+
+    def __init__(self, name: str, argument: str, cov: Any, df: Any, dim: int) -> None:
+        super().__init__(name)
+        self.declare_variance(argument, cov, dim)
+        if df is not None:
+            self.declare("df", df, DEGREES_OF_FREEDOM)
+        self._cov = self._parameters[argument]
+        self._last: tuple[Any, int, Array] = None, 0, np.empty(0)
+
+    def df(self, p: Batch) -> Array | None:
+        return p[f"{self.name}.df"] if "df" in self._parameters else None
+
+    def root(self, p: Batch, dim: int) -> Array:
+        """A lower triangular root of the covariance, (dim, dim, 1 or n)."""
+        given, last = p[self._cov.name], self._last
+        if last[1] != dim or not np.array_equal(given, last[0]):
+            self._last = last = given.copy(), dim, noise_factor(as_matrix(given, dim))
+        return last[2]
+
+    def draw(self, p: Batch, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        noise, df = apply(self.root(p, shape[0]), rng.standard_normal(shape)), self.df(p)
+        return noise if df is None else noise * np.sqrt((df - 2) / rng.chisquare(df, shape[1]))
+
+    def log_density(self, p: Batch, errors: Array, seen: Array, scale: float = 1.0) -> Array:
+        """Of the `seen` entries of errors (dim, n), when the covariance is multiplied by `scale`."""
+        root, df = self.root(p, len(seen)), self.df(p)
+        if not seen.all():
+            root, errors = noise_factor(as_matrix(p[self._cov.name], len(seen))[np.ix_(seen, seen)]), errors[seen]
+        dim, sd = len(errors), np.diagonal(root).T
+        if not (sd > 0).any(axis=1).all():
+            raise ModelError(
+                f"{self._cov.name} is singular, so this noise has no density; use ExtendedKalmanFilter or "
+                "UnscentedKalmanFilter, or give every entry some variance"
+            )
+        whitened = np.array(errors)
+        for j in range(dim):
+            whitened[j] /= sd[j]
+            whitened[j + 1 :] -= root[j + 1 :, j] * whitened[j]
+        with np.errstate(over="ignore"):
+            distance = (whitened**2).sum(axis=0) / scale
+        constant = -np.log(sd).sum(axis=0) - 0.5 * dim * np.log(scale)
+        if df is None:
+            return constant - 0.5 * dim * LOG_2PI - 0.5 * distance
+        from scipy.special import gammaln
+
+        constant = constant + gammaln((df + dim) / 2) - gammaln(df / 2) - 0.5 * dim * np.log(np.pi * (df - 2))
+        return constant - 0.5 * (df + dim) * np.log1p(distance / (df - 2))
+
+
+def check_width(y: Array, predicted: Array) -> None:
+    if len(y) != len(predicted):
+        raise DataError(f"y has {len(y)} entries, but the model's observation function returns {len(predicted)}")
+
+
+class AsCustom(Custom):
+    """A `Nonlinear` model for the particle methods. It shares the model's parameters and their constraints."""
+
+    def __init__(self, model: Any) -> None:
+        self._source = model
+        for name in ("_parameters", "_inputs", "_obs_dim", "state_names", "initial_lag"):
+            setattr(self, name, getattr(model, name))
+        self._functions = {
+            "initial": self._draw_first,
+            "transition": self._draw_next,
+            "loglik": self._loglik,
+            "sample_y": self._draw_y,
+            "log_transition": self._log_transition,
+        }
+
+    def _with_params(self, values: Mapping[str, Any]) -> "AsCustom":
+        return AsCustom(self._source.with_params(values))
+
+    def _draw_first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
+        mean, cov = self._source._first_law(p)
+        return mean + apply(noise_factor(cov), rng.standard_normal((self.state_dim, n)))
+
+    def _draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
+        model = self._source
+        return model._transition(state, step, p) + np.sqrt(step.dt) * model._state_noise.draw(p, state.shape, rng)
+
+    def _log_transition(self, new: Array, state: Array, step: Step, p: Batch) -> Array:
+        errors = self._source._transition.difference(new, self._source._transition(state, step, p))
+        return self._source._state_noise.log_density(p, errors, np.ones(len(new), bool), step.dt)
+
+    def _loglik(self, y: Any, state: Array, step: Step, p: Batch) -> Array:
+        y, observation = np.atleast_1d(y), self._source._observation
+        check_width(y, predicted := observation(state, step, p))
+        return self._source._obs_noise.log_density(p, observation.difference(y[:, None], predicted), ~np.isnan(y))
+
+    def _draw_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
+        predicted = self._source._observation(state, step, p)
+        return predicted + self._source._obs_noise.draw(p, predicted.shape, rng)
