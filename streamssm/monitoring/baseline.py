@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.monitoring.season import SEASON, clip, correct, effect, remember, search
-from streamssm.particles._jit import inline, kernel
+from streamssm.kalman.compile import inline, routine
+from streamssm.monitoring.robust import clip
+from streamssm.monitoring.season import SEASON, correct, effect, remember
 
 LEVEL_GAINS = np.array([1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 1 / 32, 0.15, 0.4, 0.8, 1.0])
 SLOPE_GAINS = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1 / 2048, 0.01, 0.08, 0.4, 1 / 64])
@@ -54,7 +55,7 @@ def cycle_gain(baseline: Any) -> float:
     return (plain + baseline.floor) / (baseline.loss[baseline.best_seasonal] + baseline.floor)
 
 
-@kernel
+@routine
 def learn(baseline: Any, x: float) -> None:
     """Takes one value. A lone outlier moves nothing; a run of them on one side is followed ever faster."""
     b, season = baseline, baseline.season
@@ -95,7 +96,7 @@ def learn(baseline: Any, x: float) -> None:
     remember(season, x)
 
 
-@kernel
+@routine
 def skip(baseline: Any, steps: int) -> None:
     """Lets steps pass unobserved."""
     season = baseline.season
@@ -108,12 +109,10 @@ def skip(baseline: Any, steps: int) -> None:
         baseline.level[i] += baseline.slope[i] * min(steps, 4 / np.sqrt(SLOPE_GAINS[i % PLAIN]))
 
 
-@kernel
-def review_cycle(baseline: Any) -> bool:
-    """Looks for the cycle when that is due. With a new period, the filters that see it start afresh."""
+@routine
+def adopt_cycle(baseline: Any) -> None:
+    """Starts the filters that see the cycle afresh, on a new period and level with the best of the others."""
     b, season = baseline, baseline.season
-    if season.clock < season.next_search or not search(season, b.level[1]):
-        return False
     least = b.loss[b.best]
     for i in range(PLAIN):
         b.slope[PLAIN + i] = season.slope if SLOPE_GAINS[i] else 0.0
@@ -123,10 +122,9 @@ def review_cycle(baseline: Any) -> bool:
     if b.best >= PLAIN:
         b.best = b.best_seasonal
     b.loss_age = min(b.loss_age, max(season.period // 2, 4))
-    return True
 
 
-@kernel
+@routine
 def settle(baseline: Any, level: float, slope: float, cycle: float, count: int) -> None:
     """Restarts the slow filters on a line fitted to the `count` values since a change, whose mean cycle was `cycle`."""
     for i in range(2 * PLAIN):

@@ -11,10 +11,7 @@ from streamssm.filters.clock import Timeline
 from streamssm.models.inputs import as_floats
 from streamssm.monitoring import engine
 from streamssm.monitoring.clock import NUMBERS
-from streamssm.monitoring.incidents import INCIDENT
 from streamssm.monitoring.report import Reports, event_of, place
-
-EVENTS_PER_CALL = 1024
 
 
 def read_values(y: Any, allow_infinite: bool = False) -> Array:
@@ -44,15 +41,15 @@ def take_rows(
     labels: Any = None,
 ) -> Reports:
     """Gives row i to `states[streams[i]]`, whose key is `keys[streams[i]]`."""
-    out, timeline = np.empty((6, len(y))), timeline or NUMBERS
-    incidents: list[Any] = []
-    done = 0
+    table, timeline = engine.blank_table(len(y)), timeline or NUMBERS
+    table[engine.Y], table[engine.POSITION], table[engine.STREAM] = y, positions, streams
+    first, incidents = states["first"], states["incident"]
+    done, events = 0, []
     while done < len(y):
-        found = np.empty(min(len(y), EVENTS_PER_CALL), INCIDENT)
-        done, count = engine.run(states, streams, y, positions, done, out, found)
-        incidents += list(found[:count])
-    first, changed = states["first"], ~np.isnan(out[4])
-    owners = zip(incidents, streams[out[5] != 0].tolist(), strict=True)
-    events = [event_of(incident, timeline, first[i], keys[i]) for incident, i in owners]
-    onsets = zip(out[4, changed].tolist(), first[streams[changed]].tolist(), strict=True)
-    return Reports(y, out, events, [place(timeline, *onset) for onset in onsets], labels)
+        done = engine.run(states, table, done)
+        if table[engine.STATUS, done - 1]:
+            i = streams[done - 1]
+            events.append(event_of(incidents[i], timeline, first[i], keys[i]))
+    changed = ~np.isnan(table[engine.ONSET])
+    onsets = zip(table[engine.ONSET, changed].tolist(), first[streams[changed]].tolist(), strict=True)
+    return Reports(y, table[engine.SCORE :].copy(), events, [place(timeline, *onset) for onset in onsets], labels)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.particles._jit import inline, kernel
+from streamssm.kalman.compile import inline, routine
 
 USED = 15  # excesses
 KEPT = 32  # more than are used, to replace those that grow old
@@ -34,7 +34,7 @@ TAIL = np.dtype(
 )
 
 
-@kernel
+@routine
 def restart(tail: Any, now: int) -> None:
     tail.blocks = tail.count = 0
     tail.start = now
@@ -60,7 +60,7 @@ def limit(tail: Any, wait: float) -> float:
     return tail.base + tail.spread * np.expm1(max(wait - tail.log_wait, 0.0) / tail.power)
 
 
-@kernel
+@routine
 def end_block(tail: Any, now: int, horizon: float, centre: float, least: float, quantum: float) -> None:
     """Files the last block's peak, forgets those older than `horizon`, and fits the tail again.
 

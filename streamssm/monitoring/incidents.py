@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.monitoring.changes import REGIME, SPIKE, VARIANCE
-from streamssm.particles._jit import inline, kernel
+from streamssm.kalman.compile import inline, routine
 
+NONE, SPIKE, LEVEL, SLOPE, VARIANCE, REGIME = range(6)
 SILENT, OPENED, UPDATED, CLOSED = range(4)
 QUIET = 30  # ordinary observations that close an incident
 QUIET_AFTER_CHANGE = 80  # longer, so that a return to the old normal still belongs to it
@@ -49,7 +49,7 @@ def worsen(incident: Any, score: float, error: float) -> None:
             incident.size = error
 
 
-@kernel
+@routine
 def explain(incident: Any, kind: int, onset: float, size: float) -> None:
     """Puts a confirmed change to the open incident: it names the incident, adds to it, or undoes it."""
     if not incident.lasting or kind == REGIME:

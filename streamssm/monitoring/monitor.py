@@ -14,6 +14,7 @@ from streamssm.filters.clock import Timeline
 from streamssm.filters.series import first_rows, pandas_index, read_observation
 from streamssm.filters.times import is_date_index
 from streamssm.monitoring import engine
+from streamssm.monitoring.baseline import PLAIN
 from streamssm.monitoring.batch import read_values, refuse_inputs, take_rows
 from streamssm.monitoring.clock import NUMBERS, read_position, read_positions
 from streamssm.monitoring.incidents import OPENED
@@ -63,6 +64,8 @@ class Monitor(Portable):
         self._filter = filter
         self._states = fresh_states(1, read_every(false_alarm_every), filter is not None)
         self._steering = Steering()
+        self._table = engine.blank_table(1)
+        self._cells: Any = self._table.reshape(-1).data  # quicker to index than an array
         self._timeline: Timeline | None = None  # of a monitor without a filter, from its first row on
 
     @property
@@ -87,7 +90,8 @@ class Monitor(Portable):
     @property
     def period(self) -> int | None:
         """The length in steps of the cycle that the forecasts use now, if they use one."""
-        return engine.period(self._states) or None
+        baseline = self._states["baseline"][0]
+        return int(baseline["season"]["period"]) if baseline["best"] >= PLAIN else None
 
     @property
     def incident(self) -> Event | None:
@@ -106,7 +110,10 @@ class Monitor(Portable):
             if inputs is not None:
                 refuse_inputs(inputs)
             self._timeline, position = read_position(self._timeline, time)
-            result = engine.update(self._states, value, position)
+            cells = self._cells
+            cells[engine.Y], cells[engine.POSITION] = value, position
+            engine.run(self._states, self._table, 0)
+            result = cells[engine.SCORE :].tolist()
         score, expected, lower, upper, onset, status = result
         changepoint = place(self._clock()[0], onset, self._clock()[1]) if onset == onset else None
         events = [event_of(self._states["incident"][0], *self._clock())] if status else []

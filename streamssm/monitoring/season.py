@@ -1,7 +1,6 @@
-"""Finds a stream's cycle from its values alone, and keeps the cycle's shape.
+"""A stream's cycle: the values from which it is found, and its shape.
 
-The period is the lag at which the stream differs least from itself, relative to all shorter lags (de Cheveigné and
-Kawahara 2002). Short periods are looked for in the latest values, long ones in means of `BIN` values.
+Short periods are looked for in the latest values, long ones in means of `BIN` values.
 """
 
 from typing import Any
@@ -9,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.particles._jit import inline, kernel, reduction
+from streamssm.kalman.compile import inline, routine
+from streamssm.monitoring.period import CYCLES, best_period
+from streamssm.monitoring.robust import clip, median
+from streamssm.monitoring.scratch import CAPACITY, scratch
 
-RECENT = 1024
+RECENT = CAPACITY
 BINS = 256
 BIN = 24  # divides a day at any usual spacing
 LONGEST = 2016  # a week of five-minute steps
-CYCLES = 2.25  # seen before a period is believed
 LARGEST = 1e30  # fits single precision
 
 SEASON = np.dtype(
@@ -37,11 +38,6 @@ SEASON = np.dtype(
 
 
 @inline
-def clip(x: float, bound: float) -> float:
-    return min(max(x, -bound), bound)
-
-
-@inline
 def effect(season: Any, clock: int) -> float:
     """What the cycle adds at a step."""
     return np.float64(season.shape[clock % season.period]) if season.period else 0.0
@@ -54,7 +50,7 @@ def correct(season: Any, error: float) -> None:
     season.shape[season.clock % season.period] += clip(error, LARGEST) / min(cycles, 8)
 
 
-@kernel
+@routine
 def remember(season: Any, x: float) -> None:
     """Keeps a value and ends the step."""
     x = clip(x - season.anchor, LARGEST)
@@ -66,100 +62,12 @@ def remember(season: Any, x: float) -> None:
         season.bin_sum = 0.0
 
 
-@kernel
-def ranked(values: Array, n: int, rank: int) -> float:
-    """The value of that rank among the first n, which are reordered (Hoare's selection)."""
-    low, high = 0, n - 1
-    while low < high:
-        pivot, i, j = values[rank], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        if j < rank:
-            low = i
-        if rank < i:
-            high = j
-    return values[rank]
-
-
-@inline
-def median(values: Array, n: int) -> float:
-    return 0.5 * (ranked(values, n, (n - 1) // 2) + ranked(values, n, n // 2))
-
-
-@reduction
-def _distance(later: Array, earlier: Array, n: int) -> float:
-    total = np.float32(0.0)
-    for i in range(n):
-        total += abs(later[i] - earlier[i])
-    return total / n
-
-
-@kernel
-def _tamed(x: Array) -> Array:
-    """x without its drift, and with its extremes pulled in."""
-    n = len(x)
-    work, tamed = np.empty(n), np.empty(n, np.float32)
-    half = n // 2
-    for i in range(n - half):
-        work[i] = x[i + half] - x[i]
-    drift = median(work, n - half) / half
-    for i in range(n):
-        work[i] = x[i] - drift * i
-    low, high = ranked(work, n, 1 + n // 50), ranked(work, n, n - 2 - n // 50)
-    for i in range(n):
-        tamed[i] = min(max(x[i] - drift * i, low), high) - low
-    return tamed
-
-
-@kernel
-def _best_period(x: Array, shortest: int, longest: int, current: int) -> int:
-    """The period of x, or 0. Among lags that do about equally well: the current, the shortest, the roundest."""
-    n = len(x)
-    longest = min(longest, int(n / CYCLES))
-    if longest < shortest:
-        return 0
-    tamed = _tamed(x)
-    distance = np.zeros(longest + 2)
-    best, total = 0, 0.0
-    dips = np.zeros(longest + 2, np.bool_)
-    for lag in range(1, longest + 2):
-        distance[lag] = _distance(tamed[lag:], tamed, n - lag)
-        total += distance[lag]
-        dips[lag] = distance[lag] < total / lag * (0.95 - 2.0 / np.sqrt(n - lag))
-        if dips[lag] and lag >= shortest and (best == 0 or distance[lag] < distance[best]):
-            best = lag
-    if best == 0:
-        return 0
-    good = distance[best] * (1.0 + 2.5 / np.sqrt(n - best)) + 1e-4 * total / longest
-    first = shortest
-    while not (dips[first] and distance[first] <= good):
-        first += 1
-    best = last = first
-    while last <= longest and distance[last + 1] <= good:
-        last += 1
-        if distance[last] < distance[best]:
-            best = last
-    if last > longest and best > longest:  # still falling where the search ends
-        return 0
-    for lag in range(first, min(last, longest) + 1):
-        if lag % 12 == 0 and (best % 12 or lag % 48 == 0):
-            best = lag
-    keep = 0 < current <= longest and distance[current] <= good and (current < 1.5 * best or current % best == 0)
-    return current if (keep and best % 12 != 0) or (keep and current % 12 == 0) else best
-
-
-@kernel
-def _smoothed(shape: Array) -> Array:
-    """A long cycle averaged over neighbouring phases, except where that would blur an edge or a peak."""
+@routine
+def _smooth(shape: Array) -> None:
+    """Averages a long cycle over neighbouring phases, except where that would blur an edge or a peak."""
     n = len(shape)
     half = n // 40
-    smooth = np.empty(n)
+    smooth = scratch(n)
     for i in range(n):
         smooth[i] = abs(shape[i] - shape[i - 1])
     noise = median(smooth, n)
@@ -172,14 +80,15 @@ def _smoothed(shape: Array) -> Array:
             total += (early + late) * (1.0 if j else 0.5)
             count += 2.0 if j else 1.0
         smooth[i] = total / count
-    return smooth
+    for i in range(n):
+        shape[i] = smooth[i]
 
 
-@kernel
+@routine
 def _decompose(season: Any, x: Array, period: int, width: int) -> None:
     """Sets the shape to the median, over cycles, of x less its moving mean. Each x is the mean of `width` steps."""
     n = len(x)
-    work, trend, shape = np.empty(n), np.empty(n), np.empty(period)
+    work, trend, shape = scratch(n), scratch(n), scratch(period)
     for i in range(n - period):
         work[i] = x[i + period] - x[i]
     slope = median(work, n - period) / period
@@ -201,7 +110,7 @@ def _decompose(season: Any, x: Array, period: int, width: int) -> None:
             level = median(work, end - start)
             for i in range(start, end):
                 trend[i] = level + slope * i
-    shape = _smoothed(shape)
+    _smooth(shape)
     centre, low, high = 0.0, np.inf, -np.inf
     for phase in range(period):
         low, high = min(low, shape[phase]), max(high, shape[phase])
@@ -216,16 +125,7 @@ def _decompose(season: Any, x: Array, period: int, width: int) -> None:
         season.shape[(first + step) % season.period] = value - centre
 
 
-@kernel
-def _unrolled(ring: Array, count: int) -> Array:
-    n = min(count, len(ring))
-    x = np.empty(n)
-    for i in range(n):
-        x[i] = ring[(count - n + i) % len(ring)]
-    return x
-
-
-@kernel
+@routine
 def search(season: Any, level: float) -> bool:
     """Looks for the period again, and says whether it found a new one."""
     season.next_search = season.clock + min(max(season.clock // 12, 2), 512)
@@ -238,12 +138,18 @@ def search(season: Any, level: float) -> bool:
         season.bins[i] -= move
     if season.clock < 12:
         return False
-    x, width = _unrolled(season.recent, season.clock), 1
-    period = _best_period(x, 2, RECENT, season.period)
-    if period == 0 and season.clock > RECENT:
-        x, width = _unrolled(season.bins, season.clock // BIN), BIN
-        period = _best_period(x, int(RECENT / CYCLES) // BIN + 1, LONGEST // BIN, season.period // BIN)
-    if period == 0 or period * width == season.period:
-        return False
-    _decompose(season, x, period, width)
-    return True
+    for coarse in range(2 if season.clock > RECENT else 1):
+        width = BIN if coarse else 1
+        count, size = season.clock // width, BINS if coarse else RECENT
+        x = scratch(min(count, size))
+        for i in range(len(x)):
+            j = (count - len(x) + i) % size
+            x[i] = season.bins[j] if coarse else season.recent[j]
+        shortest = int(RECENT / CYCLES) // BIN + 1 if coarse else 2
+        period = best_period(x, shortest, LONGEST // width, season.period // width)
+        if period * width == season.period != 0:
+            return False
+        if period:
+            _decompose(season, x, period, width)
+            return True
+    return False

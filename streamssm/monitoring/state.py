@@ -25,6 +25,7 @@ STATE = np.dtype(
         ("origin", "f8"),  # inside, a value is (y - origin) / unit
         ("unit", "f8"),  # 0 while the stream has been constant
         ("credit", "f8"),  # the log of the factor by which false alarms have fallen short of the budget
+        ("owed", "f8"),  # what the open incident took from it
         ("fatigue", "f8"),  # recent changes, discounted
         ("known_period", "i8"),
         ("early", "f8", (WARM_UP,)),
@@ -81,8 +82,8 @@ def verify_states(states: Array) -> None:
         "baseline.best_seasonal": 2 * baseline.PLAIN,
         "baseline.season.period": season.LONGEST + 1,
         "views.tails.count": calibration.KEPT + 1,
-        "incident.kind": changes.REGIME + 1,
-        "changes.kind": changes.REGIME + 1,
+        "incident.kind": incidents.REGIME + 1,
+        "changes.kind": incidents.REGIME + 1,
         "changes.start": fields["changes.count"] + 1,
     }
     for name, values in fields.items():

@@ -29,8 +29,8 @@ class Steering:
     evidence: float = 0.0  # log odds against `regime`, summed since `challenged_at`
     challenged_at: float = 0.0
 
-    def take(self, f: Any, states: Array, values: Array, step: Step) -> tuple[Any, ...]:
-        """One step of the filter and the monitor, with the results of `engine.update`. All or nothing."""
+    def take(self, f: Any, states: Array, values: Array, step: Step) -> list[float]:
+        """One step of the filter and the monitor, with the engine's results. All or nothing."""
         value, mean, sd, forecast = _strangest_entry(f, values, step)
         side = _side(states, (value - mean) / sd)
         if side and forecast is not None and _switches(f):
@@ -49,9 +49,13 @@ class Steering:
             track = value - mean + self.revisions
             self.revisions += _revision(f, step, mean)
         switch = self._switch(f, step.index, float(states["every"][0])) if value == value else math.nan
-        result = engine.update_filtered(states, value, float(step.index), mean, sd, track, switch)
+        table = engine.blank_table(1)
+        table[: engine.SCORE, 0] = value, step.index, 0, mean, sd, track, switch
+        engine.run(states, table, 0)
+        result: list[float] = table[engine.SCORE :, 0].tolist()
         incident = states["incident"][0]
-        if result[4] == result[4] and incident["lasting"] and len(values) == 1 and isinstance(f, KalmanFilter):
+        changed = not math.isnan(table[engine.ONSET, 0])
+        if changed and incident["lasting"] and len(values) == 1 and isinstance(f, KalmanFilter):
             _loosen(f, KINDS[incident["kind"]], float(incident["size"]), sd)
         return result
 
@@ -86,7 +90,7 @@ def _log_density(f: Any, values: Array, step: Step) -> float:
 
 
 def _side(states: Array, z: float) -> int:
-    _, lower, upper = engine.outlook(states)
+    lower, upper = engine.ordinary_range(states)
     if upper == math.inf or states["seen"][0] < 64:
         lower, upper = -UNPROVEN_REACH, UNPROVEN_REACH
     return (z > upper) - (z < lower)

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.kalman.compile import inline, routine
 from streamssm.monitoring import calibration
-from streamssm.monitoring.changes import LEVEL, SPIKE, VARIANCE
-from streamssm.monitoring.season import clip
-from streamssm.particles._jit import inline, kernel
+from streamssm.monitoring.incidents import LEVEL, SPIKE, VARIANCE
+from streamssm.monitoring.robust import clip
 
 COUNT = 7
+UPPER, LOWER = range(2)
 ERROR, SCALED, SHIFT, DRIFT, NOISE, VALUE, MEAN = range(COUNT)
 KINDS = np.array([SPIKE, SPIKE, LEVEL, LEVEL, VARIANCE, SPIKE, LEVEL])
 # For each side of a view. They add up to more than 1, because the views often see the same thing and a predictive
@@ -43,7 +44,7 @@ VIEWS = np.dtype(
 )
 
 
-@kernel
+@routine
 def restart(views: Any, count: int, seen: int) -> None:
     """Forgets the tails of the first `count` views."""
     for i in range(2 * count):
@@ -57,7 +58,7 @@ def _limit(views: Any, view: int, side: int, threshold: float) -> float:
 
 @inline
 def reach(views: Any, side: int, expected: float, scale: float, threshold: float) -> float:
-    """How far above (side 0) or below what is expected a single value may lie without being strange."""
+    """How far above or below what is expected a single value may lie without being strange."""
     scaled = _limit(views, SCALED, side, threshold)
     if scaled == np.inf:
         scaled = np.expm1((threshold - LOG_SHARES[SCALED]) / 3)
@@ -66,7 +67,7 @@ def reach(views: Any, side: int, expected: float, scale: float, threshold: float
     return scaled * scale if views.muted else min(scaled * scale, unscaled)
 
 
-@kernel
+@routine
 def observe(views: Any, x: float, error: float, scale: float, seen: int, threshold: float) -> None:
     now = views.now
     z = error / scale
@@ -82,12 +83,12 @@ def observe(views: Any, x: float, error: float, scale: float, seen: int, thresho
     if views.muted or views.tails[2 * VALUE].power == 0.0:
         x += clip(error, 8 * scale) - error
     else:
-        x = min(max(x, -_limit(views, VALUE, 1, threshold)), _limit(views, VALUE, 0, threshold))
+        x = min(max(x, -_limit(views, VALUE, LOWER, threshold)), _limit(views, VALUE, UPPER, threshold))
     now[MEAN] += (x - now[MEAN]) / 16
     views.centre += (x - views.centre) / min(seen, 1024)
 
 
-@kernel
+@routine
 def strangest(views: Any, position: float) -> tuple[float, int]:
     """The log of the mean wait for a step as strange as this one, and the view that finds it so."""
     worst, which = 0.0, 0
@@ -112,7 +113,7 @@ def strangest(views: Any, position: float) -> tuple[float, int]:
     return worst, which
 
 
-@kernel
+@routine
 def learn(views: Any, seen: int, horizon: float, floor: float, scale: float) -> None:
     """Files the peaks of a block when it ends. Single values start with short blocks, to have a tail soon."""
     if seen % (4 if seen < 4 * BLOCK else BLOCK):
