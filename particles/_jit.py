@@ -2,13 +2,14 @@
 
 import os
 import warnings
+import zlib
 from collections.abc import Callable
 from functools import cache
 from types import FunctionType, ModuleType
 from typing import Any
 
 from numba import njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -34,8 +35,23 @@ def _stamp(path: str) -> tuple[float, int]:
     return status.st_mtime, status.st_size
 
 
+class _Files(IndexDataCacheFile):
+    """Numba numbers a kernel's files in turn, so two processes that compile at once could swap two signatures' code."""
+
+    def save(self, key: Any, data: Any) -> None:
+        self._first_number = zlib.crc32(repr(key).encode())
+        super().save(key, data)
+
+    def _data_name(self, number: int) -> str:
+        return super()._data_name(self._first_number + number)
+
+
 class _Cache(FunctionCache):
     """Numba's cache watches a kernel's own file alone, and would serve stale code after a callee's file changed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _Files
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         stamps = sorted(_stamp(path) for path in _sources(self._py_func, set()))

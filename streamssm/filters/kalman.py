@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from functools import cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from streamssm._types import Array
 from streamssm.errors import DataError
 from streamssm.filters.base import Filter
+from streamssm.filters.checkpoint import Tree
 from streamssm.filters.choice import require_gaussian
+from streamssm.filters.features import Features
 from streamssm.filters.forecast import GaussianForecast, normal_quantile, tails
+from streamssm.filters.hindsight import Pin, Trail
+from streamssm.filters.moments import Lagged, Moments
 from streamssm.filters.output import RunResult
 from streamssm.kalman.filtering import NO_ROWS, NO_VALUES, run, set_regular, update_scalar
 from streamssm.kalman.workspace import Workspace
@@ -18,6 +22,7 @@ from streamssm.models.matrices import noise_factor
 from streamssm.models.rows import UNIT_ROW, Rows, Step
 from streamssm.models.simulation import draw_paths
 from streamssm.models.system import chunks, start_workspace, system_tables
+from streamssm.models.values import whole_number
 
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 REFUSED = (
@@ -37,6 +42,8 @@ def _compiled_update() -> Any:
 class KalmanFilter(Filter):
     """The exact filter of a linear Gaussian model (Kalman 1960), with an exact diffuse start.
 
+    `lag=k` keeps a fixed-lag smoother, read as `lagged`; `pin()` starts a fixed-point one.
+
     >>> import streamssm as ssm
     >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0)))
     >>> [round(f.update(y), 4) for y in (1, 2, 3)]
@@ -45,19 +52,42 @@ class KalmanFilter(Filter):
     (array([2.3846]), array([2.6154, 3.6154]))
     """
 
-    def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
+    def __init__(
+        self, model: Any, *, lag: int | None = None, history: int | str = 0, freq: Any = None, snap: bool = False
+    ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         self._system = system = require_gaussian(model, "KalmanFilter")
         self._values = system._values()
+        self._trail = None if lag is None else Trail(system, whole_number(lag, "lag", 0, ValueError))
+        self._pin: Pin | None = None
         constant = not (system._inputs or system._measure_varies)
         self._regular = tuple(system_tables(system, self._values, UNIT_ROW)) if constant else None
-        self._hot: Array | None = None  # the state's buffer, while it holds the matrices of a regular scalar step
+        self._features: Features | None = None
+        self._hot: Array | None = None  # the state's buffer, while it holds the matrices of a scalar step of length 1
         self._update: Any = None
         if not system._move_varies:
             self._start(self._blank_step())
 
+    @property
+    def lagged(self) -> Lagged:
+        """The `.mean` and `.cov` of the state `lag` updates ago, given all the data so far."""
+        if self._trail is None:
+            raise AttributeError("this filter keeps no past states; make it with KalmanFilter(model, lag=k)")
+        return self._trail.oldest() if self._steps else Lagged(self.mean, self.cov, 0)
+
+    def pin(self) -> None:
+        """Starts fixed-point smoothing of the present state, in place of any pinned before. Read it as `pinned`."""
+        self._pin, self._hot = Pin.of(self._system, self._current), None
+
+    @property
+    def pinned(self) -> Moments:
+        """The `.mean` and `.cov` of the state at the time of `pin()`, given all the data so far."""
+        if self._pin is None:
+            raise AttributeError("no state is pinned; call pin() at the step whose state you want to follow")
+        return self._pin.moments()
+
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        if time is None and self._hot is not None and (type(y) in _NUMBERS or y is None):
+        if time is None and self._hot is not None and self._features is None and (type(y) in _NUMBERS or y is None):
             logp = self._update(self._hot, np.nan if y is None else y)
             if logp == logp:
                 self._index += 1  # type: ignore[operator]
@@ -86,15 +116,32 @@ class KalmanFilter(Filter):
         return logp
 
     def _take(self, y: Array, step: Step) -> float:
-        if self._hot is not None and step.dt == 1 and (logp := self._update(self._hot, y[0])) == logp:
-            return logp
+        if self._hot is not None and step.dt == 1:
+            if self._features is not None:
+                self._features.set(self._hot, step)
+            if (logp := self._update(self._hot, y[0])) == logp:
+                return logp
         work, self._hot = self._state_at(step), None
         logp = self._step(work, y, step)
         self._state = work
-        if self._regular and work.p == 1:
-            set_regular(work.buffer, self._regular)
-            self._hot, self._update = work.buffer, _compiled_update()
+        if self._trail or self._pin:
+            self._follow(y[None], step.rows())
+        elif work.p == 1:
+            self._heat(step)
         return logp
+
+    def _heat(self, step: Step) -> None:
+        """Lets the next updates skip building matrices, if the model allows."""
+        if self._regular is None and self._features is None and Features.suit(self._system):
+            self._features = Features(self._system, step)
+        if tables := self._regular or (self._features and self._features.tables):
+            set_regular(self._state.buffer, tables)
+            self._hot, self._update = self._state.buffer, _compiled_update()
+
+    def _follow(self, y: Array, rows: Rows) -> None:
+        for follower in (self._trail, self._pin):
+            if follower is not None:
+                follower.take(y, rows)
 
     def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
         self._hot = None
@@ -108,6 +155,7 @@ class KalmanFilter(Filter):
                 lower[:done], upper[:done] = ends
             if done:
                 self._state = work
+                self._follow(y[start : start + done], rows.part(start, start + done))
                 yield start + done
             if start + done < stop:
                 raise DataError(REFUSED)
@@ -129,6 +177,21 @@ class KalmanFilter(Filter):
         work = Workspace(self._system._size, self._system.signal_dim)
         work.restore(saved)
         return work
+
+    def _snapshot(self) -> Tree:
+        return super()._snapshot() | {
+            "trail": self._trail and self._trail.export(),
+            "pin": self._pin and self._pin.export(),
+        }
+
+    @classmethod
+    def _from_snapshot(cls, snapshot: Tree) -> Self:
+        self = super()._from_snapshot(snapshot)
+        if self._trail and snapshot.get("trail"):
+            self._trail.restore(snapshot["trail"], self._timeline)
+        if snapshot.get("pin"):
+            self._pin = Pin.restored(self._system, snapshot["pin"])
+        return self
 
 
 def gaussian_forecast(system: Any, state: Workspace, rows: Rows) -> GaussianForecast:

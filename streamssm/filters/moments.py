@@ -16,3 +16,11 @@ class Moments(NamedTuple):
     @property
     def var(self) -> Array:
         return np.diagonal(self.cov, axis1=-2, axis2=-1)
+
+
+class Lagged(NamedTuple):
+    """The state `lag` updates ago, given all the data so far. Early in a stream it is the first state."""
+
+    mean: Array
+    cov: Array
+    lag: int

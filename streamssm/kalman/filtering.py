@@ -12,7 +12,7 @@ from streamssm.kalman.factor import fold, is_narrow, predict_factor
 from streamssm.kalman.lanes import address
 from streamssm.kalman.predict import entry, predict_cov, predict_mean, set_rows, set_transition
 from streamssm.kalman.tables import STILL, Tables
-from streamssm.kalman.workspace import CALM, CORRELATED, FORECASTING, ROWS, SEEN, STEADY, TRACING, view
+from streamssm.kalman.workspace import CALM, CORRELATED, FORECASTING, ROWS, SEEN, SETTLES, STEADY, TRACING, view
 
 SETTLED = 1e-14  # a covariance that changes by less than this share in a step has reached its fixed point
 
@@ -107,10 +107,23 @@ def step(base: Pointer, moves: bool, regular: bool) -> float:
 
 @kernel
 def update_scalar(buffer: Array, y: float) -> float:
-    """A regular step with a scalar observation."""
+    """A step with a scalar observation, and the matrices that `set_regular` has set."""
     base = address(buffer)
-    view(base).y[0] = y
-    return step(base, True, True)
+    k = view(base)
+    k.y[0] = y
+    return step(base, True, k.flags[SETTLES] != 0)
+
+
+@kernel
+def set_measure_from(buffer: Array, features: Array, weights: Array) -> None:
+    """A scalar observation's design, offset and noise, side by side, become features @ weights."""
+    k = view(address(buffer))
+    for j in range(k.m + 2):
+        total = 0.0
+        for i in range(features.size):
+            if weights[i, j] != 0.0:
+                total += weights[i, j] * features[i]
+        (k.design if j < k.m else k.offset if j == k.m else k.noise)[j if j < k.m else 0] = total
 
 
 @inline
@@ -209,4 +222,4 @@ def set_regular(buffer: Array, matrices: tuple) -> None:
     set_move(base, tables, 0, STILL)
     set_measure(base, tables, 0, True)
     k = view(base)
-    k.flags[FORECASTING] = k.flags[STEADY] = 0
+    k.flags[FORECASTING], k.flags[STEADY], k.flags[SETTLES] = 0, 0, tables.regular == 0

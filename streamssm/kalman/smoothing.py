@@ -45,6 +45,14 @@ class Smoothed(NamedTuple):
     start_mean: Array
     start_cov: Array
 
+    def whole_cov(self) -> Array:
+        """The covariances, infinite where a state is still diffuse."""
+        if not len(self.unbounded):
+            return self.cov
+        sd = np.sqrt(np.diagonal(self.unbounded, axis1=1, axis2=2))
+        is_open = abs(self.unbounded) > 1e-10 * sd[:, None] * sd[..., None]
+        return np.where(is_open, np.copysign(np.inf, self.unbounded), self.cov)
+
 
 @inline
 def recall_factor(base: Pointer, wide: Array, at: int, rows: int) -> None:

@@ -31,12 +31,13 @@ SEEN = 4  # entries of y that are not missing
 CORRELATED = 5  # the noise is not diagonal
 FORECASTING = 6  # steps also find the mean and variance of y
 TRACING = 7  # steps also record what the smoother needs of the factor
+SETTLES = 8  # the matrices that are set stay the same, so the gain may settle
 
 
 def _lengths(m: int, p: int, s: int, tracing: bool) -> dict[str, int]:
     """The length of each field; those up to `seen` are integers."""
     groups = {
-        "flags": LANES,
+        "flags": 2 * LANES,
         "starts": m + 1,
         "columns": m * m,
         "seen": p,
@@ -145,7 +146,7 @@ class Workspace:
 
     @property
     def flags(self) -> Array:
-        return self.vector("flags", LANES).view(np.int64)
+        return self.vector("flags", 2 * LANES).view(np.int64)
 
     @property
     def mean(self) -> Array:

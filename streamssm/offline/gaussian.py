@@ -97,11 +97,7 @@ class GaussianSmoothResult(SmoothResult):
     """An exact `SmoothResult`, which also has lag-one covariances and both disturbances."""
 
     def __init__(self, model: Any, series: Series, smoothed: Smoothed, loglik: float) -> None:
-        m, cov = model.state_dim, smoothed.cov
-        if len(smoothed.unbounded):
-            sd = np.sqrt(np.diagonal(smoothed.unbounded, axis1=1, axis2=2))
-            is_open = abs(smoothed.unbounded) > 1e-10 * sd[:, None] * sd[..., None]
-            cov = np.where(is_open, np.copysign(np.inf, smoothed.unbounded), cov)
+        m, cov = model.state_dim, smoothed.whole_cov()
         initial = Moments(smoothed.mean[0, :m], cov[0, :m, :m])
         super().__init__(model, series, np.array(smoothed.mean[1:, :m]), cov[1:, :m, :m], initial, loglik)
         self._smoothed = smoothed

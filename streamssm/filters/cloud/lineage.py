@@ -1,23 +1,16 @@
 """Fixed-lag smoothing along the particles' ancestry (Kitagawa 1996)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamssm._types import Array
 from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.weighted import Cloud
+from streamssm.filters.moments import Lagged
 from streamssm.models.rows import Step
 from streamssm.particles import moments
 from streamssm.particles._resampling import gather
-
-
-class Lagged(NamedTuple):
-    """The state `lag` updates ago, given all the data so far. Early in a stream it is the first state."""
-
-    mean: Array
-    cov: Array
-    lag: int
 
 
 class Lineage:

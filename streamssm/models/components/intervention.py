@@ -46,6 +46,11 @@ class Intervention(Nonstationary):
         return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        since = rows.index - (self.at if isinstance(self.at, float) else rows.position_of(self.at))
-        size = since + 1 if self.kind == "slope" else since < 1 if self.kind == "pulse" else 1
-        return Measure(np.where(since >= 0, size, 0.0)[None, None])
+        return Measure(self._weight(rows.index - self._position(rows))[None, None])
+
+    def _position(self, rows: Rows) -> float:
+        return self.at if isinstance(self.at, float) else rows.position_of(self.at)
+
+    def _weight(self, since: Any) -> Any:
+        """Of a number of steps since it began, or an array of them."""
+        return (since >= 0) * (abs(since) + 1.0 if self.kind == "slope" else (self.kind == "step") | (since < 1)) * 1.0
