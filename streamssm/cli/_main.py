@@ -1,6 +1,7 @@
 """Picks the command, runs it, and turns whatever ends it into one line and an exit status."""
 
 import argparse
+import gc
 import importlib
 import os
 import signal
@@ -51,6 +52,8 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs `streamssm` with the arguments `argv`, or else the process's own, and returns its exit status."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)  # rows are many small lists without cycles, and collecting them costs a third of the time
     try:
         with signals.handled(), warnings.catch_warnings():
             warnings.showwarning = _Warnings()
@@ -74,6 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"error: {f'{error.filename}: ' * (error.filename is not None)}{error.strerror or error}")
         _discard_output()
     finally:
+        gc.set_threshold(*thresholds)
         clear_status()
     return 1
 

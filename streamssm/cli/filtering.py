@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+import streamssm
 from streamssm._types import Array
 from streamssm.cli import methods, output
 from streamssm.cli.console import note
+from streamssm.cli.per_key import PerKey, sample_of
 from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
 from streamssm.cli.table import Chunk, Table
+from streamssm.models.system import is_gaussian
 
 
 class Filtering(Stream):
@@ -21,21 +24,36 @@ class Filtering(Stream):
     ) -> None:
         self._model, self._method = model, method[0]
         self._has_header = False
+        is_bank = table.key_name and hasattr(state.item, "keys")
+        self._steps = dict(zip(state.item.keys, state.item.steps.tolist(), strict=True)) if is_bank else {}
         super().__init__(args, table, state, methods.kept_flags(args, method[0]))
         item = self.build(Spacing()) if self.item is None else self.item
-        note(f"{methods.describe_method(*method, item)}; reading {table.describe()}")
+        note(f"{methods.describe_method(*method, sample_of(item))}; reading {table.describe()}")
 
     def build(self, spacing: Spacing) -> Any:
-        build = methods.build_bank if self.table.key_name else methods.build_filter
-        return build(self._model, self._method, self.args, **spacing._asdict())
+        one = methods.build_filter(self._model, self._method, self.args, **spacing._asdict())
+        if not self.table.key_name:
+            return one
+        is_banked = self._method == ("kalman" if is_gaussian(self._model) else "laplace") and not self.args.option
+        return streamssm.Bank(self._model, **spacing._asdict()) if is_banked else PerKey(one)
 
-    def take(self, chunk: Chunk) -> Any:
+    def take(self, item: Any, chunk: Chunk) -> Any:
         if chunk.keys is None:
-            return self.item.run(chunk.y, chunk.inputs, self.times(chunk), interval=self.args.interval)
-        return self.item.run(chunk.y, chunk.keys, chunk.inputs, self.times(chunk), interval=self.args.interval)
+            return item.run(chunk.y, chunk.inputs, self.times(chunk), interval=self.args.interval)
+        return item.run(chunk.y, chunk.keys, chunk.inputs, self.times(chunk), interval=self.args.interval)
 
     def status(self) -> str:
         return "" if sys.stdout.isatty() else super().status()
+
+    def _steps_of(self, chunk: Chunk, result: Any) -> Array:
+        """The times of rows that have none: each stream counts its own from 0."""
+        if chunk.keys is None or isinstance(self.item, PerKey):
+            return result.time
+        steps = []
+        for key in chunk.keys:
+            steps.append(self._steps.get(key, 0))
+            self._steps[key] = steps[-1] + 1
+        return np.array(steps)
 
     def answer(self, chunk: Chunk, result: Any) -> None:
         entries = self.table.value_names
@@ -45,8 +63,8 @@ class Filtering(Stream):
         if self.args.sd:
             sds = np.sqrt(np.maximum(result.var.T, 0))
             columns += [(f"{name}.sd", sd) for name, sd in zip(self._model.state_names, sds, strict=True)]
-        columns += [item for name, values in result.details.items() for item in _spread(name, values)]
-        labels = {"time": self.time_texts(result.time if chunk.time is None else chunk.time)}
+        columns += [item for name, values in getattr(result, "details", {}).items() for item in _spread(name, values)]
+        labels = {"time": self.time_texts(self._steps_of(chunk, result) if chunk.time is None else chunk.time)}
         if chunk.keys is not None:
             labels = {"key": output.csv_texts(chunk.keys), **labels}
         if not self._has_header:

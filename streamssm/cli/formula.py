@@ -89,7 +89,8 @@ class _Builder:
 
     def model(self, node: Node, settings: dict[str, Node]) -> Any:
         """Components and at most one family, with any `initial(...)`; or else one whole model."""
-        components, families, start = [], [], {name: self.value(item) for name, item in settings.items()}
+        components, families = list[Any](), list[Any]()
+        start = {name: self.value(item) for name, item in settings.items()}
         for name in start.keys() - {"initial", "initial_lag"}:
             raise self._fail(settings[name], f"{name}= belongs inside a part's brackets; only initial= stands outside")
         terms = node.items if node.kind == "sum" else [node]
@@ -127,7 +128,7 @@ class _Builder:
         return self._call(node, kind)
 
     def _call(self, node: Node, kind: Any) -> Any:
-        signature = inspect.signature(kind.__init__ if isinstance(kind, type) else kind)
+        signature = inspect.signature(inspect.getattr_static(kind, "__init__") if isinstance(kind, type) else kind)
         parameters = [p for name, p in signature.parameters.items() if name != "self"]
         takes = f"{node.value} takes {', '.join(p.name for p in parameters) or 'no arguments'}"
         for name in node.keywords:

@@ -19,6 +19,9 @@ class ByTime:
     def __init__(self, saved: dict[str, Any] | None, any_order: bool) -> None:
         self._any_order = any_order
         self._reached: set[str] = set()
+        self._has_refused = bool(saved and saved["has_refused"])
+        # A later time shows that the old rows are over, unless it may be that of a row that was refused before.
+        self._trusts_later = not self._has_refused
         pairs = zip(saved["times"], saved["counts"], strict=True) if saved else ()
         self._last: dict[str, tuple[float, int]] = dict(zip(saved["keys"] if saved else (), pairs, strict=True))
         self._to_pass = dict(self._last)
@@ -28,7 +31,7 @@ class ByTime:
 
     def as_json(self) -> dict[str, Any]:
         times, counts = ([pair[i] for pair in self._last.values()] for i in (0, 1))
-        return {"keys": list(self._last), "times": times, "counts": counts}
+        return {"keys": list(self._last), "times": times, "counts": counts, "has_refused": self._has_refused}
 
     def fresh(self, chunk: Chunk) -> Chunk:
         """The rows that have not been taken before."""
@@ -45,7 +48,7 @@ class ByTime:
                 self._to_pass[key] = last, count
                 if self._any_order:
                     self._reached.add(key)
-            if count == 0 or (time > last and self._any_order):
+            if count == 0 or (time > last and self._trusts_later):
                 del self._to_pass[key]
         self.passed += len(chunk) - int(keep.sum())
         return chunk[keep]
@@ -64,6 +67,7 @@ class ByTime:
             self._last[key] = time, before[1] + 1 if before and before[0] == time else 1
 
     def refused(self, row: Chunk) -> None:
+        self._has_refused = True
         (key,), (time,) = keys_and_times(row)
         book = self._last if key in self._last and self._last[key][0] == time else self._refused
         before = book.get(key)

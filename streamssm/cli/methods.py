@@ -84,10 +84,9 @@ def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
 
     if args.method:
         return args.method, "as asked"
-    keyed = getattr(args, "key", None) is not None
     if unknown := [name for name, value in model.params.items() if value is None]:
-        if keyed or any(model._parameters[name].prior is None for name in unknown):
-            raise CommandError(_how_to_get(model, unknown, args, keyed))
+        if any(model._parameters[name].prior is None for name in unknown):
+            raise CommandError(_how_to_get(model, unknown))
         for name in _LEARNERS[:-1]:
             try:
                 _filter_class(name)(model, n_particles=2, seed=0)
@@ -101,18 +100,17 @@ def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
         return "particle", "as its flags were given"
     if is_gaussian(model):
         return "kalman", "which is exact for this model"
-    if keyed:
-        return "laplace", "as the model is not Gaussian, and keys need a method without particles"
+    if getattr(args, "key", None) is not None:
+        return "laplace", "which is quick over many keys of a model that is not Gaussian"
     return "particle", "as no exact filter runs this model"
 
 
-def _how_to_get(model: Any, unknown: list[str], args: argparse.Namespace, keyed: bool) -> str:
-    if not keyed:
-        unknown = [name for name in unknown if model._parameters[name].prior is None]
+def _how_to_get(model: Any, unknown: list[str]) -> str:
+    unknown = [name for name in unknown if model._parameters[name].prior is None]
     lack = f"{', '.join(unknown)} {'has' if len(unknown) == 1 else 'have'} no value"
     fit = "estimate them with `streamssm fit FILE --model FORMULA --output model.json` and pass --model model.json"
     learn = "; or learn them on the way, from priors such as var=invgamma(3, scale=2) or with --method discount"
-    return f"{lack}: write values in the formula; or {fit}" + learn * (not keyed)
+    return f"{lack}: write values in the formula; or {fit}" + learn
 
 
 def _filter_class(name: str) -> Any:
@@ -139,18 +137,6 @@ def build_filter(model: Any, name: str, args: argparse.Namespace, **timing: Any)
         raise
     except (ValueError, TypeError) as error:
         raise CommandError(f"--method {name}: {error}") from None
-
-
-def build_bank(model: Any, name: str, args: argparse.Namespace, **timing: Any) -> Any:
-    """A bank of the named filter, for `--key`."""
-    from streamssm.models.system import is_gaussian
-
-    if name != ("kalman" if is_gaussian(model) else "laplace"):
-        raise CommandError(
-            f"--key runs the Kalman filter on Gaussian models and the Laplace filter on others, not --method {name}"
-        )
-    build_filter(model, name, args)  # refuses the flags that neither has
-    return streamssm.Bank(model, **timing)
 
 
 def _keywords(kind: type) -> list[str]:

@@ -106,10 +106,9 @@ def _usual_step(streams: list, gaps: Array) -> Frequency:
     longest = streams[0]
     if np.ptp(longest.values):
         exact = infer_frequency(longest.values, longest.wall(longest.zone))
-        is_common = exact.unit != "us" or np.mean(gaps == exact.size) >= 0.5
         # One or two gaps of 61 seconds are more likely a minute with jitter.
         is_proven = len(gaps) > 4 or not is_near or exact.unit != "us"
-        if is_common and is_proven and _furthest_from_grid(streams, exact) == 0:
+        if is_proven and _furthest_from_grid(streams, exact) == 0:
             return exact
     if is_near:
         weekdays = Frequency("weekday", 1)

@@ -66,6 +66,8 @@ class StateFile:
             raise CheckpointError(f"{self.path} was not written by --state, so it does not say which rows it has taken")
         if extra["command"] != self._command:
             raise CheckpointError(f"{self.path} is a state of `streamssm {extra['command']}`, not of {self._command}")
+        if not isinstance(extra.get("options"), dict):
+            raise CheckpointError(f"{self.path} is damaged: it does not hold the flags that it was made with")
         self.notes = extra
 
     def check(self, options: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from dataclasses import replace
 from datetime import UTC
 from typing import Any
 
@@ -12,6 +13,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.ledger import ByPosition, ByTime, keys_and_times
 from streamssm.cli.methods import in_flags
 from streamssm.cli.output import time_texts
+from streamssm.cli.per_key import PerKey, next_turn
 from streamssm.cli.spacing import Spacing, core_times, find_spacing, given_frequency
 from streamssm.cli.state import StateFile
 from streamssm.cli.table import Chunk, Table
@@ -56,8 +58,8 @@ class Stream:
         """A new item."""
         raise NotImplementedError
 
-    def take(self, chunk: Chunk) -> Any:
-        """Gives the rows to the item, and returns its result or lets its `DataError` through."""
+    def take(self, item: Any, chunk: Chunk) -> Any:
+        """Gives the rows to a filter, monitor or bank, and returns its result or lets its `DataError` through."""
         raise NotImplementedError
 
     def answer(self, chunk: Chunk, result: Any) -> None:
@@ -104,7 +106,7 @@ class Stream:
     def _take_some(self, chunk: Chunk) -> tuple[Chunk, tuple[int, str] | None]:
         """Takes as many rows as fit in a moment. Returns the rest, and the line and reason of any refusal."""
         start = time.monotonic()
-        batch, result, reason = self._take_until_bad(chunk[: self._size])
+        batch, result, reason = self._take_until_bad(next_turn(self.item, chunk[: self._size]))
         if batch:
             self.answer(batch, result)
         done, seconds = len(batch), time.monotonic() - start
@@ -125,12 +127,18 @@ class Stream:
         reason = None
         while batch:
             try:
-                return batch, self.take(batch), reason
+                return batch, self._give(batch), reason
             except DataError as error:
                 batch, reason = batch[: error.index or 0], in_flags(error.reason)
-                if batch.keys is None:  # a filter keeps the rows before a bad one, but a bank takes none
+                # A filter keeps the rows before a bad one, but a bank takes none.
+                if batch.keys is None or isinstance(self.item, PerKey):
                     return batch, error.result, reason
         return batch, None, reason
+
+    def _give(self, batch: Chunk) -> Any:
+        if batch.keys is None or not isinstance(self.item, PerKey):
+            return self.take(self.item, batch)
+        return self.item.give(batch.keys[0], lambda own: self.take(own, replace(batch, keys=None)))
 
     def _find_step(self, chunk: Chunk) -> None:
         if self.item is not None and (self._opening is None or not self._moves_on(chunk)):
@@ -145,7 +153,9 @@ class Stream:
             item, self.item = self.item, self.build(spacing or _ANY_STEP)
             try:
                 for earlier in self._opening or ():
-                    self.take(earlier)
+                    while earlier:
+                        self._give(turn := next_turn(self.item, earlier))
+                        earlier = earlier[len(turn) :]
             except BaseException:
                 self.item = item
                 raise

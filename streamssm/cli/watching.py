@@ -1,6 +1,7 @@
 """What `streamssm watch` does with each batch of rows."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
 import streamssm
@@ -8,6 +9,7 @@ from streamssm._types import Array
 from streamssm.cli import methods, output
 from streamssm.cli.console import counted, note
 from streamssm.cli.errors import CommandError
+from streamssm.cli.per_key import PerKey, sample_of
 from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
@@ -28,15 +30,18 @@ class Watching(Stream):
         traces: Traces | None,
     ) -> None:
         self._model, self._method, self._traces = model, method, traces
-        self._every = state.item.false_alarm_every if state.item is not None else args.false_alarm_every or _EVERY
+        self._every = getattr(sample_of(state.item), "false_alarm_every", args.false_alarm_every or _EVERY)
         self._incidents, self._open, self._last = 0, set[tuple[Any, int]](), ""
         kept = methods.kept_flags(args, method[0]) if method else {}
         super().__init__(args, table, state, kept | {"false_alarm_every": self._every}, any_order=model is None)
         monitor = self.build(Spacing()) if self.item is None else self.item
-        around = f"around the {methods.describe_method(*method, monitor.filter)}" if method else "that tunes itself"
+        around = (
+            f"around the {methods.describe_method(*method, sample_of(monitor).filter)}"
+            if method
+            else "that tunes itself"
+        )
         note(f"monitor {around}, with one false alarm in {self._every:,.0f} rows; reading {table.describe()}")
-        still_open = monitor.incidents if table.key_name else filter(None, [monitor.incident])
-        self._open = {(incident.key, incident.id) for incident in still_open}
+        self._open = {(incident.key, incident.id) for incident in _open_incidents(monitor)}
         output.continues_a_file(self.resumed)
 
     def find_spacing(self, time: Array | None, keys: Array | None) -> Spacing | None:
@@ -45,20 +50,24 @@ class Watching(Stream):
     def build(self, spacing: Spacing) -> Any:
         inner = self._method and methods.build_filter(self._model, self._method[0], self.args, **spacing._asdict())
         try:
-            if self.table.key_name:
+            if self.table.key_name and inner is None:
                 return streamssm.MonitorBank(false_alarm_every=self._every)
-            return streamssm.Monitor(inner, self._every)
+            one = streamssm.Monitor(inner, self._every)
+            return PerKey(one) if self.table.key_name else one
         except ValueError as error:
             raise CommandError(methods.in_flags(str(error))) from None
 
-    def take(self, chunk: Chunk) -> Any:
+    def take(self, item: Any, chunk: Chunk) -> Any:
         if chunk.keys is None:
-            return self.item.run(chunk.y, chunk.inputs or None, self.times(chunk))
-        return self.item.update(chunk.y, chunk.keys, self.times(chunk))
+            return item.run(chunk.y, chunk.inputs or None, self.times(chunk))
+        return item.update(chunk.y, chunk.keys, self.times(chunk))
 
     def answer(self, chunk: Chunk, result: Any) -> None:
-        output.write_json_lines(event.to_dict() for event in result.events)
-        for event in result.events:
+        events = result.events
+        if chunk.keys is not None and isinstance(self.item, PerKey):
+            events = [replace(event, key=chunk.keys[0]) for event in events]
+        output.write_json_lines(event.to_dict() for event in events)
+        for event in events:
             self._incidents += event.status == "opened"
             (self._open.discard if event.status == "closed" else self._open.add)((event.key, event.id))
         if chunk.y.ndim == 1:
@@ -82,3 +91,9 @@ class Watching(Stream):
         finally:
             if self._traces:
                 self._traces.draw(self.table.value_names[0])
+
+
+def _open_incidents(item: Any) -> list[Any]:
+    if isinstance(item, PerKey):
+        return [replace(own.incident, key=key) for key, own in item.items.items() if own.incident]
+    return item.incidents if isinstance(item, streamssm.MonitorBank) else [item.incident] if item.incident else []

@@ -73,6 +73,7 @@ SAVED = {
     "commented header": "# date,sales\n" + rows(),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "units": "date,sales\n,(EUR)\n" + rows(),
+    "bare units": "date,sales\n,€\n" + rows(),
     "groups": "When,What\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,\n  \n"),
     "total": CLEAN + "Total,1002202.875\n",
@@ -310,8 +311,8 @@ def test_workbooks(read, tmp_path):
         read(both)
     assert_clean(read(both, sheet="New"))
     assert_clean(read(both, column=["sales"]))
-    with pytest.raises(CommandError, match=r"^line 5: 'oops'"):
-        read(workbook(tmp_path / "a.xlsx", data=[[], [], ["t", "y"], [0, 1], [1, "oops"], [2, 3]]))
+    with pytest.raises(CommandError, match=r"^line 5: '#DIV/0!'"):
+        read(workbook(tmp_path / "a.xlsx", data=[[], [], ["t", "y"], [0, 1], [1, "#DIV/0!"], [2, 3]]))
 
 
 def test_workbooks_past_the_limits(read, tmp_path, monkeypatch):

@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli.filtering import Filtering
     from streamssm.cli.formula import read_model
+    from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
 
     model = None if args.model is None else read_model(args.model)
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
         if state.item is None and model is None:
             raise CommandError('filter needs a model, such as --model "level(var=1) + gaussian(var=10)"')
         state.check(methods.method_flags(args))
-        model = model or state.item.model
+        model = model or sample_of(state.item).model
         method = methods.resumed(state.notes) or methods.choose_method(model, args)
         with options.open_table(args, model) as table:
             Filtering(args, table, state, model, method).follow()

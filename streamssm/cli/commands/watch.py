@@ -24,17 +24,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli.formula import read_model
+    from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
     from streamssm.cli.trace import Traces
     from streamssm.cli.watching import Watching
 
     traces = None if args.plot is None else Traces(args.plot)
     model = None if args.model is None else read_model(args.model)
-    if model is not None and args.key is not None:
-        raise CommandError("--key watches each stream with the monitor that tunes itself; leave out --model")
     with StateFile(args.state, args.checkpoint_every, "watch", model) as state:
         state.check(methods.method_flags(args) | {"false_alarm_every": args.false_alarm_every})
-        model = model or getattr(getattr(state.item, "filter", None), "model", None)
+        model = model or getattr(getattr(sample_of(state.item), "filter", None), "model", None)
         if model is None and any(value is not None for value in methods.method_flags(args).values()):
             raise CommandError("the flags of a method need --model; without one the monitor uses no filter")
         method = model and (methods.resumed(state.notes) or methods.choose_method(model, args))

@@ -1,7 +1,9 @@
 """Workbooks and Parquet files, as rows of text."""
 
+import io
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from datetime import date, time
 from functools import reduce
@@ -32,13 +34,13 @@ class Sheet:
 
         try:
             if zipfile.is_zipfile(file):
-                _check_size(zipfile.ZipFile(file))
+                file = _checked(zipfile.ZipFile(file)) or file
             file.seek(0)
             book = CalamineWorkbook.from_filelike(file)
             shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
             names = shown if name is None else [n for n in book.sheet_names if plain_name(n) == plain_name(name)]
             sheets = {title: book.get_sheet_by_name(title) for title in names}
-        except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
             raise CommandError(f"the file is not a workbook that can be read: {error}") from None
         if not sheets:
             raise CommandError(f"--sheet must name one of the workbook's sheets: {listed(book.sheet_names)}")
@@ -67,12 +69,22 @@ def _holds(sheet: Any, columns: list[str]) -> bool:
     return sum(any(map(is_value, row)) for row in top) > 1 and names.issuperset(map(plain_name, columns))
 
 
-def _check_size(archive: zipfile.ZipFile) -> None:
+def _checked(archive: zipfile.ZipFile) -> IO[bytes] | None:
+    """Enforces the limits. Calamine reads an error such as #DIV/0! as empty, so a copy has any of them as text."""
     if sum(item.file_size for item in archive.infolist()) > limits.UNPACKED_BYTES:
         raise CommandError(f"the workbook unpacks to more than the limit of {limits.UNPACKED_BYTES:,} bytes")
-    for item in archive.infolist():
-        if "/worksheets/" in item.filename and item.filename.endswith(".xml"):
-            _check_extent(archive.read(item))
+    mended = {}
+    for name in archive.namelist():
+        if "/worksheets/" in name and name.endswith(".xml"):
+            _check_extent(sheet := archive.read(name))
+            if b' t="e"' in sheet:
+                mended[name] = sheet.replace(b' t="e"', b' t="str"')
+    if not mended:
+        return None
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as other:
+        for name in archive.namelist():
+            other.writestr(name, mended.get(name) or archive.read(name))
+    return copy
 
 
 def _check_extent(sheet: bytes) -> None:

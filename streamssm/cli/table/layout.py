@@ -172,7 +172,10 @@ def _header_above(above: list[tuple[int, Row]], kinds: list[str], wanted: list[s
         return matches, not any(map(is_value, row)), not _is_units(row), sum(bool(cell.strip()) for cell in row), i
 
     at = max(headings, key=merit)
-    has_units = at + 1 < len(above) and _is_units(above[at + 1][1]) and not all(map(is_missing, above[at + 1][1]))
+    below = above[at + 1][1] if at + 1 < len(above) else []
+    # With two columns of values, a row that has none is no slip of the pen.
+    is_wordy = sum(kind in _VALUES for kind in kinds) > 1 and not any(map(is_value, below))
+    has_units = (is_wordy or _is_units(below)) and not all(map(is_missing, below))
     return at, above[at + has_units][0]
 
 

@@ -21,7 +21,7 @@ from streamssm.cli.table.numbers import Numbers, Undecided
 from streamssm.cli.table.settings import Settings
 from streamssm.cli.table.source import Source
 from streamssm.cli.table.times import Times
-from streamssm.cli.table.zones import LocalClock, find_zone
+from streamssm.cli.table.zones import ClockChangeWatch, LocalClock, find_zone
 
 _SHOWN_FAULTS = 10
 # While a chunk is inside the reader, its rows' offsets from UTC travel among the inputs under this name.
@@ -43,6 +43,7 @@ class Table:
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
         self.zoned: bool | None = True if self.zone else None
         self.skipped = 0
+        self._clock_changes = ClockChangeWatch()
         self._source = Source(path, settings.encoding)
         try:
             self._prepare(list(inputs), list(optional), dim)
@@ -174,6 +175,8 @@ class Table:
         local, faults = np.isnat(offset), Faults()
         if self.zoned is None:
             self.zoned = not local[0]
+        if not self.zoned:
+            self._clock_changes.see(chunk.lines, chunk.time, chunk.keys)
         time = np.where(local, chunk.time, chunk.time - offset)
         if clock is None:
             reason = "some times have an offset from UTC and some have none; give the zone of these with --timezone"

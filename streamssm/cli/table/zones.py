@@ -6,8 +6,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.table.chunk import Faults
+
+_A_SATURDAY_AT_TEN = (2 * 24 + 22) * 60  # in the evening, in minutes since 1970
 
 
 def find_zone(name: str) -> tzinfo:
@@ -56,3 +59,27 @@ class LocalClock:
                 instants[row] = wall[row] - after[row]
             self._in_repeat[key] = first, instants[row]
         return instants
+
+
+class ClockChangeWatch:
+    """For times without a zone: says, once, where they skip or repeat an hour on a night when clocks often change."""
+
+    def __init__(self) -> None:
+        self._before: dict[str | None, tuple[int, int | None]] = {}
+        self._said = False
+
+    def see(self, lines: Array, wall: Array, keys: Array | None) -> None:
+        minutes = wall.astype("M8[m]").astype(np.int64)
+        rows = np.flatnonzero((minutes - _A_SATURDAY_AT_TEN) % (7 * 24 * 60) <= 6 * 60)
+        rows = rows[np.isin(wall[rows].astype("M8[M]").astype(np.int64) % 12 + 1, (3, 4, 10, 11))]
+        for row, minute in zip(rows.tolist(), minutes[rows].tolist(), strict=True) if not self._said else ():
+            key = None if keys is None else keys[row]
+            last, usual = self._before.get(key, (None, None))
+            gap = None if last is None else minute - last
+            self._before[key] = minute, gap
+            if gap is None or usual is None or not 0 <= usual <= 60 or usual < gap <= 60:
+                continue
+            if abs(abs(gap - usual) - 60) <= 1:
+                note(f"line {lines[row]}: the clocks may have changed; if these are local times, give --timezone")
+                self._said = True
+                return
