@@ -327,7 +327,7 @@ class Filter(Saveable):
         self._steps, self._loglik = int(snapshot["steps"]), float(snapshot["loglik"])
         self._width = self._width or snapshot["width"]
         if self._history and snapshot["history"]:
-            self._history.add(snapshot["history"])
+            self._history.restore(snapshot["history"], self._model)
         self._state = None if snapshot["state"] is None else self._restore(snapshot["state"])
         return self
 

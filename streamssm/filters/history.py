@@ -55,6 +55,15 @@ class History:
             column[wrapped] = new[name][len(new[name]) - n :] if name in new else np.nan
         self._next, self._size = places.stop % self.limit, min(self._size + n, self.limit)
 
+    def restore(self, saved: dict[str, Array], model: Any) -> None:
+        n, shapes = len(saved["index"]), {f"input {name}": spec.shape for name, spec in model._inputs.items()}
+        shapes |= {"index": (), "y": (model._obs_dim or saved["y"].shape[1],)}
+        if any(len(column) != n for column in saved.values()) or any(
+            saved[k].shape[1:] != v for k, v in shapes.items()
+        ):
+            raise ValueError("the history's columns do not fit together")
+        self.add(saved)
+
     def _grow(self, capacity: int) -> None:
         for name, column in self._columns.items():
             self._columns[name] = np.full((capacity, *column.shape[1:]), np.nan)

@@ -27,6 +27,11 @@ def scale(weight: float, source: Pointer, target: Pointer, size: int) -> None:
 
 
 @inline
+def _add_lanes(weight: float, vector: Any, target: Pointer, offset: int) -> None:
+    store(target, offset, axpy(weight, vector, load(target, offset)))
+
+
+@inline
 def add(weight: float, source: Pointer, target: Pointer, size: int) -> None:
     for j in range(0, size, LANES):
         store(target, j, axpy(weight, load(source, j), load(target, j)))
@@ -89,12 +94,22 @@ def symmetrize(source: Pointer, target: Pointer, rows: int, stride: int) -> None
 @routine
 def add_product(weight: float, left: Pointer, right: Pointer, target: Pointer, rows: int, inner: int, s: int) -> None:
     """target += weight * left @ right."""
-    for i in range(rows):
-        for j in range(0, s, LANES):
+    for j in range(0, s, LANES):
+        for i in range(0, rows - 3, 4):  # four rows at once share their loads, and hide each other's latency
+            first = second = third = fourth = zeros()
+            for e in range(inner):
+                row, at = load(right, e * s + j), i * s + e
+                first, second = axpy(left[at], row, first), axpy(left[at + s], row, second)
+                third, fourth = axpy(left[at + 2 * s], row, third), axpy(left[at + 3 * s], row, fourth)
+            _add_lanes(weight, first, target, i * s + j)
+            _add_lanes(weight, second, target, (i + 1) * s + j)
+            _add_lanes(weight, third, target, (i + 2) * s + j)
+            _add_lanes(weight, fourth, target, (i + 3) * s + j)
+        for i in range(rows - rows % 4, rows):
             total = zeros()
             for e in range(inner):
                 total = axpy(left[i * s + e], load(right, e * s + j), total)
-            store(target, i * s + j, axpy(weight, total, load(target, i * s + j)))
+            _add_lanes(weight, total, target, i * s + j)
 
 
 @routine

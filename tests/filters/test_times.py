@@ -1,0 +1,103 @@
+import datetime as dt
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import streamssm as ssm
+
+LL = ssm.Model(ssm.Level(var=1), ssm.Gaussian(var=1), initial=(0, 1))
+WHOLE = ssm.Model(ssm.Trend(1, 1), ssm.Gaussian(1))
+
+
+def positions(times, **options):
+    """Read from the variance of a level that is never observed."""
+    streamed = ssm.KalmanFilter(LL, **options)
+    out = streamed.copy().run([None] * len(times), time=times).var[:, 0] - 1
+    if "freq" in options:
+        assert_allclose([streamed.update(None, time=time) + streamed.cov[0, 0] - 1 for time in times], out)
+    return out
+
+
+@pytest.mark.parametrize("freq", ["250ms", "5min", "h", "D", "B", "W", "2W", "MS", "ME", "QE", "QS", "YE", "YS"])
+@pytest.mark.parametrize("zone", [None, "UTC", "America/New_York"])
+def test_pandas_ranges_are_one_step_apart_and_continue(freq, zone):
+    dates = pd.date_range("2024-03-08", periods=14, freq=freq, tz=zone)
+    kept = [0, 1, 2, 3, 4, 5, 6, 7, 10]
+    assert_allclose(positions(dates[kept], freq=freq), kept)
+    for index in (dates[:11], dates[kept]):  # the second has lost its frequency
+        f = ssm.KalmanFilter(WHOLE)
+        f.run(pd.Series(1.0, index))
+        assert f.time == dates[10]
+        assert f.copy().forecast(3).to_pandas().index.equals(dates[11:])
+
+
+def test_periods_dates_and_text():
+    assert_allclose(positions(pd.period_range("2024Q1", periods=3, freq="Q")), [0, 1, 2])
+    assert_allclose(positions([dt.date(2024, 1, 30), dt.date(2024, 2, 29), dt.date(2024, 4, 30)], freq="M"), [0, 1, 3])
+    assert_allclose(positions(["2024-01-01T00:00", "2024-01-01T01:30"], freq=dt.timedelta(hours=1)), [0, 1.5])
+    assert_allclose(positions(np.array(["2024-01-01", "2024-01-16T12", "2024-03-01"], "M8[h]"), freq="M"), [0, 0.5, 2])
+
+
+@pytest.mark.parametrize("written", [lambda time: time, lambda time: time.isoformat()], ids=["zone", "offsets"])
+def test_hours_elapse_and_days_follow_the_calendar(written):
+    berlin = ZoneInfo("Europe/Berlin")
+    hours = [dt.datetime(2025, 10, 26, hour, tzinfo=berlin, fold=fold) for hour, fold in [(1, 0), (2, 0), (2, 1)]]
+    days = [dt.datetime(2025, 10, day, tzinfo=berlin) for day in (25, 26, 27)]
+    assert_allclose(positions(list(map(written, hours)), freq="h"), [0, 1, 2])
+    assert_allclose(positions(list(map(written, days)), freq="D"), [0, 1, 2])
+    assert_allclose(positions(list(map(written, days)), freq="24h"), [0, 1, 49 / 24])
+
+
+def test_numbers_count_from_the_first_and_forgive_rounding():
+    f = ssm.KalmanFilter(WHOLE)
+    f.run([1, 2, 3], time=np.arange(3) + 1871.1)
+    f.update(4)
+    assert_allclose([f.time, *f.forecast(1).time], [1874.1, 1875.1])
+    assert_allclose(positions([1.7e9, 1.7e9 + 601], freq=300, snap=True), [0, 2])
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        ([0, 3, 0.5], {}, "index 2.*earlier"),
+        ([0, 1, np.inf], {}, "index 2.*inf"),
+        ([0, 1, 1e300], {}, "index 2.*limit"),
+        ([0, 1], {}, "2 times for 3 rows"),
+        ([0, 1, 2], {"freq": "D"}, "does not suit"),
+        (["2024-01-01", "2024-01-02", "03/01/2024"], {}, "index 2.*ISO"),
+        (["2024-01-01", "2024-01-02", "2024-01-03T00:00Z"], {}, "index 2.*time zone"),
+        (pd.to_datetime(["2024-01-01", "2024-01-02", None]), {}, "index 2.*NaT"),
+        (["2024-01-04", "2024-01-05", "2024-01-06"], {"freq": "B"}, "index 2.*weekend"),
+    ],
+)
+def test_bad_times(times, options, message):
+    f = ssm.KalmanFilter(LL, **options)
+    with pytest.raises(ssm.DataError, match=message):
+        f.run([1, 2, 3], time=times)
+    assert f.steps == (2 if "index" in message else 0)
+
+
+def test_one_date_needs_a_frequency():
+    with pytest.raises(ssm.DataError, match="freq="):
+        ssm.KalmanFilter(LL).update(1.0, time=dt.datetime(2024, 1, 1))
+    with pytest.raises(ValueError, match="freq must be"):
+        ssm.KalmanFilter(LL, freq="5m")  # minutes or months?
+
+
+def test_inputs_on_other_dates_are_refused():
+    model, dates = ssm.Model(ssm.Regression(["x"]), ssm.Gaussian(1)), pd.date_range("2024-01-01", periods=4)
+    with pytest.raises(ssm.DataError, match="different dates"):
+        ssm.KalmanFilter(model).run(pd.Series(1.0, dates[:3]), pd.DataFrame({"x": 1.0}, dates[1:]))
+
+
+def test_a_history_wraps_in_any_mix_of_updates_and_runs():
+    rng, f, seen = np.random.default_rng(0), ssm.KalmanFilter(LL, history=23), []
+    for size in rng.integers(0, 40, 30) * rng.integers(0, 2, 30):
+        seen += rng.normal(size=size + 1).tolist()
+        f.run(seen[-size - 1 : -1])
+        f.update(seen[-1])
+        assert_array_equal(f.history.y, seen[-23:])
+        assert f.history.dropped == f.history.time[0] == max(len(seen) - 23, 0)
