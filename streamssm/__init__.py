@@ -72,6 +72,10 @@ _HOMES = {
     "LaplaceFilter": "filters.laplace.filter",
     "ParticleFilter": "filters.particle",
     "UnscentedKalmanFilter": "filters.nonlinear.unscented",
+    "LiuWestFilter": "filters.learning.liu_west",
+    "ParticleLearningFilter": "filters.learning.particle_learning",
+    "SMC2Filter": "filters.learning.smc2",
+    "StorvikFilter": "filters.learning.storvik",
     "load": "filters.checkpoint",
     # monitoring
     "Monitor": "monitoring.monitor",

@@ -1,0 +1,247 @@
+"""What the learning filters have in common: the posterior, the measure of degeneracy, forgetting and checkpoints."""
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+
+from streamssm import particles
+from streamssm._types import Array, Batch
+from streamssm.errors import DegeneracyWarning
+from streamssm.filters.cloud import diffuse
+from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.cloud.filter import FORECAST, CloudFilter
+from streamssm.filters.cloud.forecast import CloudForecast
+from streamssm.filters.history import History
+from streamssm.filters.learning.carriers import Carrier, Exact, Sampled, is_observed
+from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.posterior import Posterior
+from streamssm.filters.learning.unknowns import Unknowns
+from streamssm.models.parametric import Parametric
+from streamssm.models.rows import Rows, Step
+from streamssm.models.system import is_gaussian
+from streamssm.particles import Generator
+from streamssm.particles._random import PURPOSES
+
+# More of a step's random streams, as offsets from its key.
+RENEW, DRAWS, PRIOR = 4 * KEYS, 5 * KEYS, 6 * KEYS
+# With fewer independent particles than this, a posterior mean is typically a quarter of its sd off, or more.
+LEAST_DIVERSITY = 15
+_CHECKS_A_DOUBLING = 16
+
+
+class Learner(CloudFilter):
+    """A filter whose state is a `Population`. A subclass defines `_step`, and `_equip` for what its particles carry."""
+
+    _kind: type[Carrier] = Sampled
+    _inner_size = 0
+    _record: History | None = None  # the observations that the algorithm itself needs again
+    _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
+
+    def __init__(self, model: Any, *, forgetting: float, exact: bool = True, **options: Any) -> None:
+        if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
+            raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, not {forgetting!r}")
+        self._forgetting, self._rng = float(forgetting), Generator(0)
+        self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
+        super().__init__(model, lag=None, **options)
+        if exact and is_gaussian(model):
+            self._kind = Exact
+
+    def _first_dynamics(self) -> Dynamics:
+        name = type(self).__name__
+        self._unknowns = Unknowns(self._model, name)
+        typical = self._unknowns.known | self._unknowns.draw(1, np.random.default_rng(0))
+        return dynamics_of(self._model, typical, name)
+
+    def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        """Takes y, which may be missing, into a draft. Returns log p(y | the past)."""
+        raise NotImplementedError
+
+    def _equip(self, population: Population) -> None:
+        """Adds what the algorithm keeps to a population that has only its values."""
+
+    @property
+    def params(self) -> dict[str, Posterior]:
+        """The posterior of each unknown parameter by name, with `.mean`, `.sd`, `.quantile(q)` and `.interval()`."""
+        return self._posteriors(self._state or self._start(self._blank_step()))
+
+    @property
+    def diversity(self) -> float:
+        """How many independent particles the parameter cloud is worth, from 1 to `n_particles`; unlike `ess`, it does
+        not recover by resampling. A posterior mean is off by about `sd / sqrt(diversity)`."""
+        return self._diversity(self._state) if self._state else float(self._n)
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether the filter has warned that its parameter cloud cannot be trusted. A refit starts clear."""
+        return bool(self._state and self._state.shared["degenerate"])
+
+    @property
+    def forgotten(self) -> int:
+        """How many of the stream's first observations the posterior has lost, by a refit on a bounded history."""
+        return int(self._state.shared["forgotten"]) if self._state else 0
+
+    @property
+    def particles(self) -> Array:
+        """A state for each particle, (state_dim, n_particles); a draw, where it carries a law. It goes with `weights`."""
+        return self._sampled(self._current, self._steps).state[: self._model.state_dim].copy()
+
+    def quantile(self, q: Any) -> Array:
+        found, flat = particles.quantile(self.particles, self.weights, q), self._current.flat
+        side = np.asarray(q, float)[..., None] - 0.5
+        unbounded = False if flat is None else flat[: self._model.state_dim].any(axis=1) & (side != 0)
+        return np.where(unbounded, np.copysign(np.inf, side), found)
+
+    quantile.__doc__ = CloudFilter.quantile.__doc__
+
+    def _posteriors(self, population: Population) -> dict[str, Posterior]:
+        weights = population.weights()
+        return {name: Posterior(values, weights) for name, values in population.values.items()}
+
+    def _carrier(self, population: Population) -> Any:
+        if population.carrier is None:
+            population.carrier = self._bind(self._unknowns.known | population.values)
+        return population.carrier
+
+    def _bind(self, values: Batch) -> Carrier:
+        return Exact(self._model, values, self._n) if self._kind is Exact else Sampled(self._dynamics_at(values))
+
+    def _dynamics_at(self, values: Batch) -> Dynamics:
+        if isinstance(self._model, Parametric):
+            return dynamics_of(self._model, values, type(self).__name__)
+        return self._dynamics.with_values(values)
+
+    def _start(self, step: Step) -> Any:
+        return self._populated(self._unknowns.draw(self._n, np.random.default_rng(self._root + PRIOR)), 0)
+
+    def _populated(self, values: Batch, count: int) -> Population:
+        """Equal, unrelated particles with these values and no states yet, after `count` observations."""
+        dim, n = self._dynamics.dim, self._n
+        population = Population(dim, n, values)
+        population.carry(**{name: np.zeros((*s, n)) for name, s in self._kind.shapes(dim, self._inner_size).items()})
+        population.note(degenerate=False, forgotten=0, check_at=count)
+        self._unrelate(population, count)
+        self._equip(population)
+        return population
+
+    @property
+    def _current(self) -> Any:
+        if self._state is not None:
+            return self._state
+        population, step = super(CloudFilter, self)._current, self._blank_step()
+        step.dt, missing = 0.0, np.full(self._model._obs_dim or 1, np.nan)
+        with np.errstate(all="ignore"):
+            population.weigh(self._carrier(population).advance(population, missing, step, self._root))
+        return population
+
+    def _advance(self, state: Any, y: Array, step: Step) -> tuple[Any, float]:
+        population = state.draft()
+        with np.errstate(all="ignore"):  # wild values from a vague prior end as weights of 0
+            logp = self._step(population, y, step, self._root + step.count * PURPOSES)
+        return population, logp if is_observed(y) else 0.0
+
+    def _take(self, y: Array, step: Step) -> float:
+        population, logp = self._advance(self._state or self._start(step), y, step)
+        if population.ess < 3 or step.count >= population.shared["check_at"]:
+            self._examine(population, step.count + 1)
+        self._state = population
+        if self._record is not None:
+            self._record.append(step.index, y, step.inputs)
+        return logp
+
+    def _recorded(self, step: Step, last: int | None = None) -> tuple[Array, Rows]:
+        """The observations before `step` that are on record, or the last few of them."""
+        assert self._record is not None
+        series = self._record.series(self._model, step._timeline, step.count)
+        first = 0 if last is None else len(series) - last
+        return series._values[first:], series._rows.part(first, len(series))
+
+    # Degeneracy. Each particle carries the number of its ancestor at two past times. The older lies a quarter to a half
+    # of the way through what the filter remembers: all that was learnt before it rests on those ancestors alone.
+
+    def _unrelate(self, population: Population, count: int) -> None:
+        population.carry(ancestors=np.tile(np.arange(self._n, dtype=float), (2, 1)))
+        population.note(relabel_at=count + self._epoch(count))
+
+    def _epoch(self, count: int) -> int:
+        return int(min(max(count, 1), max(self._memory / 2, 1)))
+
+    def _diversity(self, population: Population) -> float:
+        shares = np.bincount(population.each["ancestors"][0].astype(np.intp), population.weights())
+        return float(np.clip(1 / np.square(shares).sum(), 1, self._n))
+
+    def _examine(self, population: Population, count: int) -> None:
+        """Warns when the cloud has degenerated: once, or once for each span of a memory that forgets."""
+        least, shared = min(LEAST_DIVERSITY, 1 + (self._n - 1) / 20), population.shared
+        degenerate = self._diversity(population) < (least if population.values else min(least, 3))
+        if degenerate and not shared["degenerate"]:
+            # The text never varies: Python remembers each one that it has shown.
+            warnings.warn(
+                f"the parameter cloud of {type(self).__name__} has degenerated to a few independent particles, so its "
+                f"posterior is too narrow and may be off; {self._remedy}",
+                DegeneracyWarning,
+                stacklevel=5,
+            )
+        relabels = count >= shared["relabel_at"]
+        degenerate |= shared["degenerate"] and not (relabels and self._forgetting < 1)
+        population.note(degenerate=degenerate, check_at=count + self._epoch(count) // _CHECKS_A_DOUBLING)
+        if relabels:
+            population.carry(ancestors=np.array([population.each["ancestors"][1], np.arange(self._n)]))
+            population.note(relabel_at=count + self._epoch(count))
+
+    def _mean(self, state: Any) -> Array:
+        return state.mean[: self._model.state_dim]
+
+    def _moments(self, state: Any, diagonal: bool = False) -> tuple[Array, Array]:
+        m, cov = self._model.state_dim, state.cov(diagonal) + self._kind.inner_cov(state)
+        return state.mean[:m], diffuse.widened(cov, state.flat)[:m, :m]
+
+    def _details(self, state: Any) -> dict[str, Any]:
+        details = {"ess": state.ess}
+        for name, posterior in self._posteriors(state).items():
+            details[name], details[f"{name}.sd"] = posterior.mean, posterior.sd
+        return details
+
+    def _sampled(self, population: Population, count: int) -> Population:
+        """The same with a drawn state in each particle."""
+        population = population.draft()
+        population.state = self._kind.draws(population, self._root + count * PURPOSES + DRAWS)
+        return population
+
+    def _forecast(self, state: Any, rows: Rows) -> CloudForecast:
+        cloud: Any = self._sampled(state, rows.count)
+        dynamics = self._dynamics_at(self._unknowns.known | state.values)
+        return CloudForecast(dynamics, cloud, rows, self._root + rows.count * PURPOSES + FORECAST)
+
+    def _export(self, state: Any) -> dict[str, Any]:
+        return state.export() | {"record": self._record.export() if self._record else {}}
+
+    def _restore(self, saved: dict[str, Any]) -> Any:
+        if self._record is not None and saved["record"]:
+            self._record.add(saved["record"])
+        return Population.from_export(saved, self._n)
+
+    def _verify(self) -> None:
+        state, dim = self._state, self._dynamics.dim
+        if state is None:
+            return
+        fresh, ancestors = self._start(self._blank_step()), state.each["ancestors"]
+        flats = [state.flat, state.shared.get("anchor_flat")]
+        if state.shapes() != fresh.shapes() or state.shared.keys() != fresh.shared.keys():
+            raise ValueError("the particles do not fit the model")
+        if any(flat is not None and flat.shape[:-1] != (dim,) for flat in flats):
+            raise ValueError("the diffuse directions do not fit the model")
+        if not (abs(state.weights().sum() - 1) < 1e-6 and 0 <= ancestors.min() <= ancestors.max() < self._n):
+            raise ValueError("the weights or the ancestors are damaged")
+        if self._record is not None:
+            width = self._record.export()["y"].shape[1]
+            if self._record._size != min(self._steps, self._record.limit) or width != (self._model._obs_dim or width):
+                raise ValueError("the recorded observations do not fit the filter")
+
+
+def weighted_moments(z: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean (size, 1) of points z (size, n), and their covariance with a last axis of length 1."""
+    mean, cov = particles.moments(z, weights)
+    return mean[:, None], cov[..., None]

@@ -1,0 +1,221 @@
+"""Three ways for a parameter particle to know the state: as one draw, by a Kalman filter, or by a cloud of its own."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.filters.cloud import diffuse
+from streamssm.filters.cloud.algebra import Affine, plain
+from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.learning.kalmans import Kalmans, Moments
+from streamssm.filters.learning.population import Population, picked
+from streamssm.models.parametric import Parametric
+from streamssm.models.rows import Rows, Step
+from streamssm.particles import Generator
+from streamssm.particles._jit import long_kernel
+from streamssm.particles._maths import exp
+from streamssm.particles._random import PURPOSES, open_stream, root_key, uniform_at
+from streamssm.particles._resampling import systematic_from
+
+
+class Carrier(ABC):
+    """A model at the values of n particles. Its methods replace a population's `state`, `flat` and what they add."""
+
+    @classmethod
+    def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
+        """Of what each particle carries beside `state`."""
+        return {}
+
+    @abstractmethod
+    def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
+        """Moves and takes y, which may be missing. Returns each particle's log p(y | its past), as a new array."""
+
+    def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
+        """Starts anew and takes all the rows. Returns the log-likelihoods, in which a row counts forgetting ** age."""
+        total, population.started, key = np.zeros(population.n), False, root_key(key)
+        for t, step in enumerate(rows):
+            total *= max(forgetting**step.dt, 1e-300)
+            total += self.advance(population, y[t], step, key + t * PURPOSES)
+        return np.where(total < np.inf, total, -np.inf)
+
+    @classmethod
+    def draws(cls, population: Population, key: int) -> Array:
+        """One state for each particle."""
+        return population.state
+
+    @classmethod
+    def inner_cov(cls, population: Population) -> Array | float:
+        """The weighted mean of the state's covariance given each particle."""
+        return 0.0
+
+
+def is_observed(y: Array) -> bool:
+    return not (math.isnan(y.item(0)) and np.isnan(y).all())
+
+
+def blind_step(
+    dynamics: Dynamics, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool
+) -> tuple[Array, Array | None, Array]:
+    """The new states, the directions still diffuse, and the log weights."""
+    if first or flat is not None:
+        flat = dynamics.flat_after(flat, step, first)
+    state = dynamics.move(state, step, key, first=first)
+    if not is_observed(y):
+        return state, flat, np.zeros(state.shape[1])
+    if flat is None or not dynamics.sees(flat, step):
+        return state, flat, dynamics.log_density(y, state, step)
+    log_weights, flat = diffuse.pin(dynamics, y, state, flat, step, key + 1)
+    return state, flat, log_weights
+
+
+class Sampled(Carrier):
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+
+    def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
+        population.state, population.flat, increments = blind_step(
+            self.dynamics, population.state, population.flat, y, step, key, not population.started
+        )
+        population.started = True
+        return increments
+
+
+class Exact(Carrier):
+    def __init__(self, model: Any, values: Batch, n: int) -> None:
+        self.kalmans = Kalmans(model, values, n)
+
+    @classmethod
+    def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
+        return {"cov": (dim, dim)}
+
+    @staticmethod
+    def read(population: Population) -> Moments:
+        return Moments(population.state, population.each["cov"], population.flat)
+
+    @staticmethod
+    def write(population: Population, moments: Moments) -> None:
+        population.state, population.flat, population.started = moments.mean, moments.flat, True
+        population.carry(cov=moments.cov)
+
+    def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
+        moments = self.read(population) if population.started else self.kalmans.start(step.rows())
+        moments, increments = self.kalmans.step(moments, y, step)
+        self.write(population, moments)
+        return increments
+
+    def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
+        moments, loglik = self.kalmans.run(self.kalmans.start(rows), y, rows, forgetting)
+        self.write(population, moments)
+        return loglik
+
+    @classmethod
+    def draws(cls, population: Population, key: int) -> Array:
+        cov = np.nan_to_num(population.each["cov"], nan=0, posinf=0, neginf=0)
+        cov[np.diag_indices(len(cov))] = np.maximum(np.diagonal(cov).T, 0)  # rounding, where a state is known exactly
+        return Affine(np.eye(len(cov))[..., None], np.zeros((len(cov), 1)), cov)(population.state, key)
+
+    @classmethod
+    def inner_cov(cls, population: Population) -> Array:
+        weights, cov = population.weights(), population.each["cov"]
+        return np.einsum("ijn,n->ij", cov if weights.all() else np.where(weights > 0, cov, 0), weights)
+
+
+class Nested(Carrier):
+    """A bootstrap filter of `size` states inside each particle. It resamples at every observation."""
+
+    def __init__(self, model: Any, values: Batch, n: int, size: int, rng: Generator) -> None:
+        self.n, self.size = n, size
+        if isinstance(model, Parametric):  # each is built on its own, so each runs on its own
+            self.parts = [dynamics_of(built) for built in model._each(values)]
+        else:
+            repeated = {name: v if v.shape[-1] == 1 else v.repeat(size, axis=-1) for name, v in values.items()}
+            self.parts = [dynamics_of(model, repeated)]
+        for part in self.parts:
+            part._rng = rng  # type: ignore[attr-defined]
+
+    @classmethod
+    def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
+        return {"cloud": (dim, size)}
+
+    def step(self, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool) -> tuple[Any, ...]:
+        """For states (dim, n * size): the new ones, what is still diffuse, each filter's log p(y), and the parents."""
+        if len(self.parts) == 1:
+            state, flat, log_weights = blind_step(self.parts[0], state, flat, y, step, key, first)
+        else:
+            pieces, key = np.split(state, self.n, axis=1), root_key(key)
+            moved = [
+                blind_step(part, plain(piece), flat, y, step, key + i * PURPOSES, first)
+                for i, (part, piece) in enumerate(zip(self.parts, pieces, strict=True))
+            ]
+            state, flat, log_weights = np.hstack([m[0] for m in moved]), moved[0][1], np.hstack([m[2] for m in moved])
+        parents, logp = np.empty(log_weights.size, np.int32), np.empty(self.n)
+        _resample_each(log_weights.reshape(self.n, -1), key + KEYS - 1, parents.reshape(self.n, -1), logp)
+        return picked(state, parents), flat, logp, parents
+
+    def _write(self, population: Population, state: Array, flat: Array | None) -> None:
+        # The particles' axis is last in name only: in memory each particle's states lie together.
+        clouds = state.reshape(len(state), self.n, self.size)
+        population.state, population.flat, population.started = clouds.mean(axis=2), flat, True
+        population.carry(cloud=clouds.swapaxes(1, 2))
+
+    def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
+        state = plain(population.each["cloud"].swapaxes(1, 2)).reshape(len(population.state), self.n * self.size)
+        state, flat, logp, _ = self.step(state, population.flat, y, step, key, not population.started)
+        self._write(population, state, flat)
+        return logp
+
+    def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
+        state, flat = np.zeros((len(population.state), self.n * self.size)), None
+        total, key = np.zeros(self.n), root_key(key)
+        for t, step in enumerate(rows):
+            state, flat, logp, _ = self.step(state, flat, y[t], step, key + t * PURPOSES, t == 0)
+            total = total * max(forgetting**step.dt, 1e-300) + logp
+        self._write(population, state, flat)
+        return total
+
+    @classmethod
+    def draws(cls, population: Population, key: int) -> Array:
+        clouds = population.each["cloud"]
+        which = np.random.default_rng(key).integers(clouds.shape[1], size=population.n)
+        return plain(clouds[:, which, np.arange(population.n)])
+
+    @classmethod
+    def inner_cov(cls, population: Population) -> Array:
+        weights, clouds = population.weights(), population.each["cloud"]
+        errors = (clouds - population.state[:, None])[..., weights > 0] * np.sqrt(weights[weights > 0])
+        errors = plain(errors).reshape(len(clouds), -1)
+        return np.einsum("in,jn->ij", errors, errors) / clouds.shape[1]
+
+
+@long_kernel
+def normalise(log_weights: Array, weights: Array) -> float:
+    """Fills in weights that sum to 1, and returns the log of the mean before; NaN counts as 0."""
+    peak, total = -np.inf, 0.0
+    for value in log_weights:
+        peak = value if value > peak else peak
+    if not abs(peak) < np.inf:
+        for i in range(weights.size):
+            weights[i] = 1.0 / weights.size
+        return -np.inf
+    for i in range(weights.size):
+        weight = exp(log_weights[i] - peak)
+        weights[i] = weight if weight > 0.0 else 0.0
+    for weight in weights:
+        total += weight
+    scale = 1.0 / total
+    for i in range(weights.size):
+        weights[i] *= scale
+    return peak + math.log(total / weights.size)
+
+
+@long_kernel
+def _resample_each(log_weights: Array, key: int, parents: Array, logp: Array) -> None:
+    stream, weights = open_stream(key, 0), np.empty(log_weights.shape[1])
+    for i in range(len(logp)):
+        logp[i] = normalise(log_weights[i], weights)
+        systematic_from(weights, uniform_at(stream, i), parents[i])
+        for j in range(weights.size):
+            parents[i, j] += i * weights.size

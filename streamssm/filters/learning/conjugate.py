@@ -1,0 +1,158 @@
+"""A model's conjugate structure, derived from its declaration; for the filters that carry statistics, and for Gibbs."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.learning.conditionals import InverseGamma, Normal
+from streamssm.filters.learning.equations import Autoregression, Equation, Observation, StateVariance
+from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
+from streamssm.models.components.autoregression import AR
+from streamssm.models.components.regression import FixedEffects
+from streamssm.models.families import Gaussian, StudentT
+from streamssm.models.model import Model
+from streamssm.models.parametric import _typical
+from streamssm.models.rows import MAX_STEPPED_GAP, Rows, Step
+from streamssm.models.values import show
+
+
+class Conjugacy:
+    """The `equations` of a model, and the `rest` of its unknowns, which have none.
+
+    `values` are typical ones, with a last axis of length 1. The features do not depend on those that are drawn here.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.equations, self._drawn = model, list[Equation](), set[str]()
+        self.values = {name: _typical(p)[..., None] for name, p in model._parameters.items() if not p.input}
+        self.heavy = False  # whether the noise's equation needs each observation's scale
+        if isinstance(model, Model) and model._size == model.state_dim:
+            rows = Step(0, 1.0, {name: spec.neutral() for name, spec in model._inputs.items()}).rows()
+            for part, span in zip(model.components, model._spans, strict=True):
+                self._derive_component(part, span, rows)
+            self._derive_noise()
+        self.rest = [name for name in model.free if name not in self._drawn]
+        self.size = 0
+        for equation in self.equations:
+            equation.at, self.size = self.size, self.size + equation.size
+
+    def _derive_component(self, part: Any, span: slice, rows: Rows) -> None:
+        model, parameters = self.model, part._parameters
+        if type(part) is AR and not any(p.input for p in parameters.values()):
+            diffuse = part.diffuse(model._arguments_of(part, self.values, rows), rows).any()
+            equation = Autoregression(model, span, parameters, model._initial is None and not diffuse)
+            if (equation.coef or equation.mean) and self.values[parameters["var"].name].all():
+                self._accept(equation, equation.coef, equation.mean, equation.variance)
+                return
+        for p in parameters.values():
+            found = [StateVariance(model, variance) for variance in InverseGamma.entries_of(p)]
+            if all(equation.is_separate(self.values, rows) for equation in found):
+                for each in found:
+                    self._accept(each, each.variance)
+
+    def _derive_noise(self) -> None:
+        model, p = self.model, self.model.signal_dim
+        if type(model.obs) is not Gaussian and (type(model.obs) is not StudentT or p > 1):
+            return
+        noise, effects = model.obs._parameters["var"], []
+        variances = InverseGamma.entries_of(noise)
+        if p == 1 and (noise.input or self.values[noise.name].all()):
+            found = [
+                (part, Normal.of(part._parameters["coef"])) for part in model.components if type(part) is FixedEffects
+            ]
+            effects = [(part, coef) for part, coef in found if coef]
+        for variance in variances or [None] * bool(effects):
+            entries = np.arange(p) if variance is None or not noise.shape else np.array([variance.entry % p])
+            self._accept(Observation(model, entries, variance, effects), variance, *(coef for _, coef in effects))
+            self.heavy = type(model.obs) is StudentT
+
+    def _accept(self, equation: Equation, *unknowns: Any) -> None:
+        self.equations.append(equation)
+        self._drawn |= {unknown.name for unknown in unknowns if unknown}
+
+    def require_all(self, method: str) -> None:
+        if not isinstance(self.model, Model):
+            raise ModelError(
+                f"{method} derives its statistics from components, which a {type(self.model).__name__} model does not "
+                "declare; use LiuWestFilter or SMC2Filter"
+            )
+        if self.rest:
+            listed = " and ".join(f"{name}, {show(self.model._parameters[name].prior)}," for name in self.rest)
+            raise ModelError(
+                f"the prior of {listed} is not conjugate here. {method} takes invgamma on variances, and norm on the "
+                "coef and mean of AR and, with Gaussian or Student t noise, on the coef of FixedEffects; LiuWestFilter "
+                "and SMC2Filter take any prior"
+            )
+
+    def empty(self, n: int) -> Statistics:
+        return Statistics(np.zeros((self.size, n)), np.zeros(self.size))
+
+    def start(self, values: Batch, rows: Rows) -> list[Features]:
+        return [features for equation in self.equations for features in equation.start(values, rows.part(0, 1))]
+
+    def move(self, values: Batch, rows: Rows) -> list[Features]:
+        return [features for equation in self.equations for features in equation.move(values, rows)]
+
+    def observe(self, values: Batch, rows: Rows) -> list[tuple[Features, Array]]:
+        """For `with_y`."""
+        return [features for equation in self.equations for features in equation.observe(values, rows)]
+
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
+        """One Gibbs sweep over the unknowns, which leaves p(unknowns | statistics) as it is."""
+        for equation in self.equations:
+            values = equation.draw(values, statistics, rng)
+        return values
+
+
+def with_y(lacking: list[tuple[Features, Array]], y: Array) -> list[Features]:
+    """Completes the features of observations with y (r, obs_dim). One that needs a missing entry is absent."""
+    return [
+        Features(loads, shifts + np.where(weights != 0, weights * y[:, None], 0).sum(axis=2), at, gram)
+        for (loads, shifts, at, gram), weights in lacking
+    ]
+
+
+def noise_scales(errors: Array, p: Batch, rng: np.random.Generator) -> Array:
+    """Student's t as a scale mixture: given the errors, draws s such that each is N(0, var / s ** 2); NaN is missing."""
+    df, known = p["df"], ~np.isnan(errors)
+    rate = df - 2 + np.where(known, errors * errors / p["var"], 0)
+    return np.sqrt(2 * rng.standard_gamma(0.5 * (df + known)) / rate)
+
+
+class PathFeatures:
+    """All the features of a run of rows. `whole` says that a path's first slot is the model's start."""
+
+    def __init__(self, conjugacy: Conjugacy, values: Batch, y: Array, rows: Rows, whole: bool = True) -> None:
+        self._start = conjugacy.start(values, rows) if whole else []
+        self._moves, self._observations = conjugacy.move(values, rows), with_y(conjugacy.observe(values, rows), y)
+        if conjugacy.model._whole_steps:  # a move over many steps that `one_by_one` has left has no statistics
+            for features in self._moves:
+                features.shifts[rows.dt > 1] = np.nan
+
+    def add(self, statistics: Statistics, path: Array, first: int = 0, scales: Array = NO_SCALES) -> None:
+        """Adds the paths (rows + 1, m, size) of the particles from `first` on."""
+        statistics.add(self._start, path[:1], path[:1], first)
+        statistics.add(self._moves, path[1:], path[:-1], first)
+        statistics.add(self._observations, path[1:], path[:-1], first, scales)
+
+
+def one_by_one(y: Array, rows: Rows, longest: float | None = None) -> tuple[Array, Rows]:
+    """The same series with a missing row for each step of a gap. Gaps above `longest` stay; without it, none does."""
+    if longest is None and rows.dt.max() > MAX_STEPPED_GAP:
+        raise DataError(
+            f"a gap of {rows.dt.max():g} steps is above the limit of {MAX_STEPPED_GAP:,} for a method that takes them "
+            "one by one; use method='pmmh'"
+        )
+    split = (rows.dt > 1) & (rows.dt <= (longest or np.inf))
+    if not split.any():
+        return y, rows
+    counts = np.where(split, np.ceil(rows.dt), 1).astype(np.int64)
+    source, last = np.arange(len(rows)).repeat(counts), counts.cumsum() - 1
+    dt, filled = np.ones(len(source)), np.full((len(source), y.shape[1]), np.nan)
+    dt[last], filled[last] = rows.dt - (counts - 1), y
+    ahead = last[source] - np.arange(len(source))
+    index = rows.index[source] - np.where(ahead > 0, ahead - 1 + dt[last][source], 0)
+    inputs = {name: values[..., source] for name, values in rows.inputs.items()}
+    return filled, Rows(index, dt, inputs, rows.count, rows._timeline)

@@ -1,0 +1,107 @@
+"""The filter of Liu and West."""
+
+import numbers
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.cloud.algebra import Affine, transposed, whitening
+from streamssm.filters.cloud.filter import RESAMPLE
+from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
+from streamssm.filters.learning.population import Population
+from streamssm.models.matrices import apply, noise_factor, product
+from streamssm.models.rows import Step
+
+_LEAST_SHRINKAGE = 0.8  # of one jitter, however many steps it stands for: a state stays with values near its own
+_FADED = 0.9  # forgetting is applied once the past has lost this much weight
+
+
+class LiuWestFilter(Learner):
+    """Learns any parameters with any priors, by kernel shrinkage (Liu and West 2001).
+
+    When it resamples, it shrinks the parameters toward their mean and jitters them back to their covariance, on the
+    unconstrained scale, by as much as `discount` asks for the steps since the last time. For a linear Gaussian model a
+    particle carries a Kalman filter in place of a state. With `forgetting` below 1, an observation k steps old counts
+    `forgetting ** k`, so the parameters may drift. `exp(loglik)` estimates the evidence.
+
+    >>> import streamssm as ssm
+    >>> from scipy import stats
+    >>> model = ssm.Model(ssm.Level(var=stats.lognorm(1, scale=1500)), ssm.Gaussian(var=stats.lognorm(1, scale=15000)))
+    >>> f = ssm.LiuWestFilter(model, seed=1)
+    >>> out = f.run(ssm.datasets.nile().y)
+    >>> round(f.params["obs.var"].mean, -4)
+    20000.0
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        n_particles: int = 5_000,
+        seed: Any = None,
+        discount: float = 0.99,
+        forgetting: float = 1.0,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        history: int | str = 0,
+        freq: Any = None,
+        snap: bool = False,
+    ) -> None:
+        if not (isinstance(discount, numbers.Real) and 1 / 3 < float(discount) <= 1):
+            raise ValueError(f"discount must be above 1/3 and at most 1, such as 0.99, not {discount!r}")
+        super().__init__(
+            model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+        )  # fmt: skip
+        self._shrinkage = (3 * float(discount) - 1) / (2 * float(discount))
+        self._dynamics_at(self._unknowns.known | self._unknowns.draw(2, np.random.default_rng(0)))
+
+    def _equip(self, population: Population) -> None:
+        population.carry(z=self._unknowns.points(population.values, self._n))
+        population.note(waited=0, kept=1.0)
+
+    def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        uneven = population.is_uneven(self._ess_threshold)
+        if uneven or population.shared["kept"] < _FADED:
+            self._jitter(population, uneven, key)
+        shared = population.shared
+        population.note(waited=shared["waited"] + 1, kept=shared["kept"] * self._forgetting**step.dt)
+        return population.weigh(self._carrier(population).advance(population, y, step, key))
+
+    def _jitter(self, population: Population, resamples: bool, key: int) -> None:
+        """z = a z + (1 - a) mean + N(0, (1 - a ** 2) cov), after resampling."""
+        weights, z = population.weights(), population.each["z"]
+        if resamples:
+            population.resample(self._resampling, key + RESAMPLE)
+        if not len(z):
+            return
+        mean, cov = weighted_moments(z, weights)
+        a = max(self._shrinkage ** population.shared["waited"], min(self._shrinkage, _LEAST_SHRINKAGE))
+        stretch, new_mean = np.eye(len(z))[..., None], mean
+        if (kept := population.shared["kept"]) < 1:
+            new_mean, cov, stretch = self._faded(mean, cov, kept)
+        z = Affine(a * stretch, new_mean - a * apply(stretch, mean), (1 - a * a) * cov)(
+            population.each["z"], key + RENEW
+        )
+        population.carry(z=z)
+        population.note(waited=0, kept=1.0)
+        population.set_values(self._unknowns.values(z))
+
+    def _faded(self, mean: Array, cov: Array, kept: float) -> tuple[Array, Array, Array]:
+        """The moments of posterior ** kept * prior ** (1 - kept), both as Gaussians; and the map that widens to them."""
+        prior_mean, prior_cov = self._prior
+        inverse = whitening(kept * prior_cov + (1 - kept) * cov)[0]
+        gain = product(cov, product(transposed(inverse), inverse))
+        wider = product(gain, prior_cov)
+        wider = (wider + transposed(wider)) / 2
+        return (
+            mean + (1 - kept) * apply(gain, prior_mean - mean),
+            wider,
+            product(noise_factor(wider), whitening(cov)[0]),
+        )
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        return weighted_moments(self._start(self._blank_step()).each["z"], np.ones(self._n))

@@ -1,0 +1,190 @@
+"""SMC²: sequential Monte Carlo over the parameters, with a filter inside each particle."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.filters.cloud.algebra import whitening
+from streamssm.filters.cloud.filter import RESAMPLE
+from streamssm.filters.history import History, history_limit
+from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
+from streamssm.filters.learning.carriers import Carrier, Exact, Nested
+from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.unknowns import chosen
+from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.rows import Rows, Step
+from streamssm.models.values import whole_number
+from streamssm.particles._random import root_key
+
+_MOST_MOVES, _ENOUGH_MOVED = 8, 0.9
+_WIDER = 1.1  # the independent proposal, against the cloud's own spread
+_POOR = 0.2  # below this acceptance rate it gives way to a random walk
+_SHOCK = 0.2  # an observation that keeps less than this share of the effective size is taken in stages
+_MOST_STAGES = 30
+
+
+class SMC2Filter(Learner):
+    """The reference for long streams: it stays exact, at the price of keeping and replaying all its data.
+
+    Each of `n_particles` parameter values carries its own filter: Kalman's for a linear Gaussian model (Chopin 2002),
+    else a particle filter of `n_state_particles` (Chopin, Jacob and Papaspiliopoulos 2013). When the weights grow
+    uneven it resamples, and makes Metropolis moves on the likelihood of the whole stream. Those updates take time in
+    proportion to the stream's length, and grow rarer as it does. With `forgetting` below 1, an observation k steps old
+    counts `forgetting ** k`. `exp(loglik)` estimates the evidence.
+
+    >>> import streamssm as ssm
+    >>> from scipy import stats
+    >>> model = ssm.Model(ssm.Level(var=stats.lognorm(1, scale=1500)), ssm.Gaussian(var=stats.lognorm(1, scale=15000)))
+    >>> f = ssm.SMC2Filter(model, seed=1)
+    >>> out = f.run(ssm.datasets.nile().y)
+    >>> round(f.loglik)
+    -635
+    """
+
+    _remedy = "use more particles, and more n_state_particles if the model is not linear Gaussian"
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        n_particles: int = 1_000,
+        n_state_particles: int = 100,
+        seed: Any = None,
+        forgetting: float = 1.0,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        history: int | str = 0,
+        freq: Any = None,
+        snap: bool = False,
+    ) -> None:
+        self._kind, self._record = Nested, History(history_limit("all"))
+        self._inner_size = whole_number(n_state_particles, "n_state_particles", 1, ValueError)
+        super().__init__(
+            model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+        )  # fmt: skip
+        if self._kind is Nested and self._n * self._inner_size >= 2**31:
+            raise ValueError("n_particles * n_state_particles must be below 2**31")
+
+    def _bind(self, values: Batch) -> Carrier:
+        if self._kind is Exact:
+            return super()._bind(values)
+        return Nested(self._model, values, self._n, self._inner_size, self._rng)
+
+    def _equip(self, population: Population) -> None:
+        population.carry(z=self._unknowns.points(population.values, self._n), loglik=np.zeros(self._n))
+
+    def _diversity(self, population: Population) -> float:
+        """Copies that no move has parted count as one."""
+        z = population.each["z"]
+        shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
+        return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
+
+    def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        fading = max(self._forgetting**step.dt, 1e-300)
+        if population.is_uneven(self._ess_threshold):
+            self._resample_and_move(population, _Target(*self._recorded(step)), key)
+        if fading < 1:
+            loglik = population.each["loglik"]
+            population.weigh(np.where(loglik > -np.inf, (fading - 1) * loglik, 0))
+            population.carry(loglik=fading * loglik)
+        newest, before = self._carrier(population).advance(population, y, step, key), population.draft()
+        logp = population.weigh(newest.copy())
+        if population.ess < _SHOCK * before.ess and self._ess_threshold > 0 and population.values:
+            vars(population).update(vars(before))
+            logp, newest = self._take_in_stages(population, newest, y, step, key)
+        population.carry(loglik=population.each["loglik"] + newest)
+        return logp
+
+    def _take_in_stages(
+        self, population: Population, newest: Array, y: Array, step: Step, key: int
+    ) -> tuple[float, Array]:
+        """Raises the power of y's density from 0 to 1, with moves between, so that no stage collapses the weights."""
+        target, logp, key = _Target(*self._recorded(step), y, step), 0.0, root_key(key)
+        population.carry(newest=newest)
+        for stage in range(_MOST_STAGES):
+            rise = _bearable(population, population.each["newest"], 1 - target.power)
+            if rise == 1 - target.power or stage == _MOST_STAGES - 1:
+                break
+            logp += population.weigh(rise * population.each["newest"])
+            target.power += rise
+            self._resample_and_move(population, target, key + stage * 4 * RENEW)
+        newest = population.each["newest"]
+        population.each = {name: array for name, array in population.each.items() if name != "newest"}
+        return logp + population.weigh((1 - target.power) * newest), newest
+
+    def _resample_and_move(self, population: Population, target: "_Target", key: int) -> None:
+        weights, z = population.weights(), population.each["z"]
+        population.resample(self._resampling, key + RESAMPLE)
+        if not len(z):
+            return
+        mean, cov = weighted_moments(z, weights)
+        factor, inverse = noise_factor(cov), whitening(cov)[0]
+        rng, moved, walks = np.random.default_rng(key + RENEW), np.zeros(self._n, bool), False
+        prior = self._unknowns.log_prior(population.each["z"], population.values)
+        for _ in range(_MOST_MOVES):
+            z, normals = population.each["z"], rng.standard_normal(z.shape)
+            if walks:
+                new, odds = z + apply(factor, normals) * (2.38 / len(z) ** 0.5 * rng.random(self._n)), 0.0
+            else:
+                new = mean + _WIDER * apply(factor, normals)
+                odds = 0.5 * (np.square(normals) - np.square(apply(inverse, z - mean) / _WIDER)).sum(axis=0)
+            taken, prior = self._move(population, new, odds, prior, target, rng)
+            moved |= taken
+            if moved.mean() >= _ENOUGH_MOVED:
+                break
+            walks = not walks and taken.mean() < _POOR
+
+    def _move(
+        self, population: Population, z: Array, odds: Any, prior: Array, target: "_Target", rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """One Metropolis step to the points z. Returns who took it, and the log prior of where each now is."""
+        values, trial = self._unknowns.values(z), population.draft()
+        new_prior = self._unknowns.log_prior(z, values)
+        trial.set_values(chosen(new_prior > -np.inf, values, population.values))
+        trial.carry(z=z)
+        target.run(self._carrier(trial), trial, self._forgetting, root_key(rng))
+        gain = new_prior + target.height(trial) - prior - target.height(population) + odds
+        taken = np.log(rng.random(self._n)) < gain
+        population.state = np.where(taken, trial.state, population.state)
+        population.each = chosen(taken, trial.each, population.each)
+        population.set_values(chosen(taken, trial.values, population.values))
+        return taken, np.where(taken, new_prior, prior)
+
+
+class _Target:
+    """The likelihood of the past rows, times that of the newest observation, if any, to a `power`."""
+
+    def __init__(self, y: Array, rows: Rows, newest: Array | None = None, step: Step | None = None) -> None:
+        self.y, self.rows, self.newest, self.step, self.power = y, rows, newest, step, 0.0
+
+    def run(self, carrier: Carrier, population: Population, forgetting: float, key: int) -> None:
+        population.started, loglik = False, np.zeros(population.n)
+        if len(self.rows):
+            loglik = carrier.replay(population, self.y, self.rows, key, forgetting)
+        if self.newest is not None and self.step is not None:
+            loglik = loglik * max(forgetting**self.step.dt, 1e-300)
+            population.carry(newest=carrier.advance(population, self.newest, self.step, key))
+        population.carry(loglik=loglik)
+
+    def height(self, population: Population) -> Array:
+        return population.each["loglik"] + (self.power * population.each["newest"] if self.power else 0)
+
+
+def _bearable(population: Population, increments: Array, most: float) -> float:
+    """About the largest multiple of the increments, up to `most`, that keeps half the effective size of the living."""
+
+    def size(rise: float) -> float:
+        trial = population.draft()
+        trial.weigh(rise * increments)
+        return trial.ess
+
+    low, high = -700.0, 0.0
+    least = size(most * np.exp(low)) / 2
+    if size(most) >= least:
+        return most
+    for _ in range(14):
+        middle = (low + high) / 2
+        low, high = (middle, high) if size(most * np.exp(middle)) >= least else (low, middle)
+    return float(most * np.exp(low))

@@ -1,0 +1,51 @@
+"""A model's unknown parameters, with their priors, as points on the unconstrained scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+
+
+class Unknowns:
+    """Maps between the values of the named unknowns, by default all, and points z of shape (size, n)."""
+
+    def __init__(self, model: Any, method: str, names: Sequence[str] | None = None) -> None:
+        self.parameters = {name: model._parameters[name] for name in (model.free if names is None else names)}
+        if lacking := [name for name, p in self.parameters.items() if p.prior is None]:
+            raise ModelError(
+                f"{method} needs a prior for each unknown, and {', '.join(lacking)} "
+                f"{'has' if len(lacking) == 1 else 'have'} none; give a scipy.stats distribution, or a fixed value"
+            )
+        self.known: Batch = {name: value for name, value in model._known.items() if name not in self.parameters}
+        self._spans, self.size = {}, 0
+        for name, p in self.parameters.items():
+            self._spans[name], self.size = slice(self.size, self.size + p.transform.size), self.size + p.transform.size
+
+    def draw(self, n: int, rng: np.random.Generator) -> Batch:
+        """From the priors."""
+        with np.errstate(all="ignore"):
+            return {name: p.sample_prior(n, rng) for name, p in self.parameters.items()}
+
+    def values(self, z: Array) -> Batch:
+        return {name: p.transform.constrain(z[self._spans[name]]) for name, p in self.parameters.items()}
+
+    def points(self, values: Batch, n: int) -> Array:
+        parts = [p.transform.unconstrain(values[name]) for name, p in self.parameters.items()]
+        return np.concatenate(parts) if parts else np.empty((0, n))
+
+    def log_prior(self, z: Array, values: Batch) -> Array:
+        """The priors' log density on the scale of z, up to a constant. It is -inf where a value rounds to a limit."""
+        total = np.zeros(z.shape[1])
+        inside = np.isfinite(self.points(values, z.shape[1])).all(axis=0)
+        for name, p in self.parameters.items() if inside.any() else ():
+            own = z[self._spans[name]][:, inside]
+            total[inside] += p.log_prior(values[name][..., inside]) + p.transform.log_jacobian(own)
+        return np.where(inside & np.isfinite(total), total, -np.inf)
+
+
+def chosen(take: Array, new: Batch, old: Batch) -> Batch:
+    """For each particle its new arrays where `take` (n,) says so, else its old ones."""
+    return {name: np.where(take, value, old[name]) for name, value in new.items()}
