@@ -93,6 +93,10 @@ class Dynamics(ABC):
         self.log_density(y, cloud.next_state, step, cloud.next_log_weights)
         cloud.sum_weights(parents)
 
+    def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
+        """Parts of a cloud that can be handled one by one, to bound the temporary arrays, each with a key."""
+        return [(slice(None), key)]
+
     def regular_step(self) -> tuple[Any, ...] | None:
         """The model's arguments of `bootstrap_step`, once that has made a unit step and they can never change."""
         return None

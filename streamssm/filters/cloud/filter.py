@@ -123,6 +123,7 @@ class CloudFilter(Filter):
 
     def _take(self, y: Array, step: Step) -> float:
         cloud = self._state or self._start(step)
+        cloud.keeps_slide = self._lineage is not None
         logp, parents = self._prepare(cloud, _observed(y), step, self._root + step.count * PURPOSES)
         cloud.warn_if_collapsed()
         cloud.commit()

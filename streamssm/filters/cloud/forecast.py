@@ -20,6 +20,7 @@ from streamssm.particles._random import PURPOSES, root_key
 _BINS = 512
 # Other clouds are thinned so that a forecast keeps about this many particles over all its steps.
 _KEPT = 2**21
+_SECANT_STEPS = 12
 
 
 class _Mixture(NamedTuple):
@@ -130,9 +131,26 @@ class CloudForecast(Forecast):
         elif self._diffuse.all():
             found = self._mean
         else:
-            found = super()._quantile(q)
+            quick = None if self._discrete or self._diffuse.any() else self._secant_quantile(q)
+            found = super()._quantile(q) if quick is None else quick
         end = self._mean if q == 0.5 else np.inf if q > 0.5 else 0.0 if self._positive else -np.inf
         return np.where(self._diffuse, end, found)
+
+    def _secant_quantile(self, q: float) -> Array | None:
+        """On the normal scale a smooth cdf is nearly straight, and a few secant steps find the quantile, or give up."""
+        from scipy.special import ndtri
+
+        with np.errstate(all="ignore"):
+            target, step = ndtri(q), np.sqrt(self._var)
+            y, last_error = self._mean + target * step, None
+            for _ in range(_SECANT_STEPS):
+                error = ndtri(self._cdf(y)) - target
+                settled = abs(error) < 1e-9
+                if settled.all() or not np.isfinite(error).all():
+                    return y if settled.all() else None
+                step = np.where(settled, 0, error * (-step if last_error is None else step / (last_error - error)))
+                y, last_error = y + step, error
+        return None
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
         if self._diffuse.any():

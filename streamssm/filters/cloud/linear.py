@@ -23,6 +23,10 @@ from streamssm.particles._threads import share
 if TYPE_CHECKING:
     from streamssm.filters.cloud.weighted import Cloud
 
+_PIECE = 2**14
+# The distance between the keys of pieces: that of 2 ** 36 steps.
+_PIECE_KEYS = 2**44
+
 
 class Observing(NamedTuple):
     """The family's arguments at a step; `packed` is their one row if the fused kernel can take them."""
@@ -163,6 +167,10 @@ class LinearDynamics(Dynamics):
         if move is self._unit_move and self._measure and self._observing:
             self._regular = model
 
+    def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
+        size = n if self._lanes else _PIECE
+        return [(slice(start, start + size), key + start // size * _PIECE_KEYS) for start in range(0, n, size)]
+
     def regular_step(self) -> tuple[Any, ...] | None:
         return self._regular
 
@@ -192,7 +200,10 @@ class LinearDynamics(Dynamics):
     def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
         self._check_size(state)
         with np.errstate(all="ignore"):
-            return self._guide(y, step, False).lookahead(y[:, None], state)
+            guide, result = self._guide(y, step, False), np.empty(state.shape[1])
+            for part, _ in self.pieces(result.size, key):
+                result[part] = guide.lookahead(y[:, None], state[:, part])
+        return result
 
     def _guide(self, y: Array, step: Step, first: bool) -> guided.Guide:
         last, seen = self._last_guide, y == y

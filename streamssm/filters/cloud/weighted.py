@@ -14,7 +14,7 @@ from streamssm.filters.cloud.fused import bootstrap_step
 from streamssm.models.rows import Step
 from streamssm.particles._jit import entry_point
 from streamssm.particles._linear import NO_PARENTS, aligned
-from streamssm.particles._resampling import SCHEMES, gather
+from streamssm.particles._resampling import SCHEMES
 from streamssm.particles._threads import LEAST_SHARED, share
 from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 
@@ -31,6 +31,7 @@ class Cloud:
 
     def __init__(self, dim: int, n: int) -> None:
         self.n = n
+        self.keeps_slide = False
         self.state, self.next_state = aligned(dim, n), aligned(dim, n)
         self.log_weights, self.next_log_weights = aligned(n), aligned(n)
         self.sums, self._last_sums = new_sums(n, dim), new_sums(n, dim)
@@ -136,16 +137,12 @@ class Cloud:
             self.next_log_weights[...] = 0
             self.sum_weights(parents)
         elif flat is not None and dynamics.sees(flat, step):
-            moved = dynamics.move(self.state, step, key, parents, None, first)
-            self.next_state[...] = moved
-            self.next_log_weights[...], flat = diffuse.pin(dynamics, y, self.next_state, flat, step, key + 1)
-            self.slide = np.subtract(self.next_state, moved, out=moved)
+            flat = self._pin(dynamics, y, step, key, parents, flat)
             self.sum_weights(parents, carried)
         elif guided:
-            if parents.size:
-                gather(self.state, parents, self.next_state)
-            start = self.next_state if parents.size else self.state
-            self.next_state[...], self.next_log_weights[...] = dynamics.propose(y, start, step, key, first)
+            for part, own in dynamics.pieces(self.n, key):
+                start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
+                self.next_state[:, part], self.next_log_weights[part] = dynamics.propose(y, start, step, own, first)
             self.sum_weights(parents, carried)
         else:
             dynamics.bootstrap(self, y, step, key, parents)
@@ -156,6 +153,16 @@ class Cloud:
             peak, total, ess = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
         self._next = (peak, total, ess), flat
         return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
+
+    def _pin(self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, flat: Array) -> Array | None:
+        """Moves the particles and slides them to meet y. Returns the directions that stay diffuse."""
+        moved = dynamics.move(self.state, step, key, parents, self.next_state, not self.started)
+        self.slide = -moved if self.keeps_slide else None
+        for part, own in dynamics.pieces(self.n, key + 1):
+            self.next_log_weights[part], left = diffuse.pin(dynamics, y, moved[:, part], flat, step, own)
+        if self.slide is not None:
+            self.slide += moved
+        return left
 
     def propagate_regular(self, model: tuple[Any, ...], y: float, key: int, parents: Array) -> float:
         """`propagate` and `commit` for the usual bootstrap step, whose `model` is `Dynamics.regular_step()`.

@@ -105,14 +105,17 @@ def test_threads_give_the_same_bits(make, model, threads):
         assert_array_equal(one, three)
 
 
-def test_a_million_particles_take_under_five_times_their_size():
-    ssm.ParticleFilter(STOCK, seed=1, ess_threshold=1).run([0.1, 0.2, None])
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+@pytest.mark.parametrize("model", [STOCK, ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0))], ids=["stationary", "diffuse"])
+def test_a_million_particles_take_under_five_times_their_size(model, proposal):
+    ssm.ParticleFilter(model, seed=1, ess_threshold=1, proposal=proposal).run([0.1, 0.2, None])
     tracemalloc.start()
-    f = ssm.ParticleFilter(STOCK, n_particles=10**6, seed=1, ess_threshold=1)
+    f = ssm.ParticleFilter(model, n_particles=10**6, seed=1, ess_threshold=1, proposal=proposal)
     f.run([0.3, -1.0, None, 0.2])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 8e6 < peak < 5 * 8e6
+    assert len(np.unique(f.particles)) == 10**6
 
 
 def test_memory_does_not_grow():
