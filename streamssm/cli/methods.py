@@ -32,6 +32,12 @@ _LEARNERS = ("particle-learning", "storvik", "liu-west")
 # Each flag, and the filter's keyword for it.
 _FLAGS = {"particles": "n_particles", "seed": "seed", "resampling": "resampling", "ess_threshold": "ess_threshold"}
 _FLAGS |= {"proposal": "proposal"}
+_IN_FLAGS = {
+    "snap=True": "--snap",
+    "n_particles": "--particles",
+    "false_alarm_every": "--false-alarm-every",
+    "give time=": "name their column with --time",
+}
 
 
 def _method(text: str) -> str:
@@ -75,7 +81,9 @@ def in_flags(message: str) -> str:
     message = re.sub(r"(?<!<)\b\w+Filter\b", lambda m: f"--method {names[m[0]]}" if m[0] in names else m[0], message)
     message = re.sub(r"\bfreq=('?)([\w.]*)\1", lambda m: f"--freq {m[2]}".strip(), message)
     message = re.sub(r"(?:streamssm\.)?offline\.fit", "`streamssm fit`", message)
-    return message.replace("snap=True", "--snap").replace("n_particles", "--particles")
+    for python, flag in _IN_FLAGS.items():
+        message = message.replace(python, flag)
+    return message
 
 
 def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:

@@ -76,7 +76,11 @@ def time_texts(times: Array, zone: tzinfo | None = None, dates_only: bool = Fals
     times = times.astype("M8[us]")
     offsets = None if zone is None or zone is UTC else offsets_at(times, zone)
     wall = times if offsets is None else times + offsets
-    text = orjson.dumps(np.ascontiguousarray(wall), option=orjson.OPT_SERIALIZE_NUMPY)[2:-1].replace(b"T", b" ")
+    try:
+        text = orjson.dumps(np.ascontiguousarray(wall), option=orjson.OPT_SERIALIZE_NUMPY)
+    except TypeError:  # it stops short of the last day of 9999, which stands for "never" in many tables
+        text = orjson.dumps([stamp.removesuffix(".000000") for stamp in np.datetime_as_string(wall).tolist()])
+    text = text[2:-1].replace(b"T", b" ")
     if dates_only and zone is None:
         text = text.replace(b' 00:00:00"', b'"')
     texts = text[:-1].decode().split('","')

@@ -80,7 +80,10 @@ def find_spacing(args: argparse.Namespace, table: Table, time: Array | None, key
     found = freq or _usual_step(streams, gaps)
     offset = _furthest_from_grid(streams, found)
     # Offsets name no zone, so a day across a change of the clocks is an hour long or short.
-    jitter = 0 < offset <= _JITTER or (offset == 0 and found.unit != "us" and bool(table.zoned) and table.zone is None)
+    is_grid = freq is not None or found in _ROUND or len(gaps) > 8  # a few times lie near any grid fitted to them
+    jitter = (is_grid and 0 < offset <= _JITTER) or (
+        offset == 0 and found.unit != "us" and bool(table.zoned) and table.zone is None
+    )
     snap = jitter if args.snap is None else args.snap
     if freq is None:
         note(f"one step is {found}{', the weekdays' * (found.unit == 'weekday')}; --freq sets another")
@@ -114,6 +117,8 @@ def _usual_step(streams: list, gaps: Array) -> Frequency:
         weekdays = Frequency("weekday", 1)
         skips_weekends = nearest == Frequency("day", 1) and len(gaps) >= 10 and gaps.max() > 2.5 * DAY
         return weekdays if skips_weekends and _furthest_from_grid(streams, weekdays) <= _JITTER else nearest
+    if not (gaps % DAY).any():
+        return Frequency("day", int(median // DAY))
     return Frequency("us", max(round(float(f"{median:.3g}")), 1))
 
 

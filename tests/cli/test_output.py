@@ -32,6 +32,7 @@ def test_text_is_one_harmless_cell(text):
 @pytest.mark.parametrize(
     ("times", "dates_only", "texts"),
     [
+        (np.array(["9999-12-31"], "M8[us]"), True, ["9999-12-31"]),
         (np.array([1871, 0.5, 10.05]), False, ["1871", "0.5", "10.05"]),
         (np.array(["2024-01-31", "2024-02-01T06"], "M8[us]"), True, ["2024-01-31", "2024-02-01 06:00:00"]),
         (np.array(["1871-01-31T00:00:00.25"], "M8[us]"), False, ["1871-01-31 00:00:00.250000"]),

@@ -265,6 +265,30 @@ def test_a_bad_first_row_is_not_taken_for_a_header(read, text):
         read(text, column=["2"])
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("y\noops\n1\n2\n", 2),
+        ("1\n\noops\n2\n3\n", 3),
+        ("t,y\nfoo,bar\n1,2\n", 2),
+        ("t,y\n1,1,120\n2,1,160\n", 2),
+        ('{"y":1}\n' * 400 + '{"y":[2]}', 401),
+    ],
+    ids=range(5),
+)
+def test_odd_rows_are_not_passed_over(read, text, line):
+    with pytest.raises(CommandError, match=f"^line {line}: "):
+        read(text)
+
+
+def test_a_column_may_start_with_any_number_of_missing_values(read):
+    assert np.isnan(read("y\n" + "NA\n" * 400 + "1\n").y).sum() == 400
+
+
+def test_a_far_jump_does_not_turn_steps_into_epoch_times(read):
+    assert read("t,y\n0,1\n1e12,2\n").time.tolist() == [0, 1e12]
+
+
 def test_a_bad_json_line(read):
     text = '{"y": 1}\n{"y": \n{"y": null}\n{}\n' + '{"y":' + "[" * 100_000 + '\n{"Y": 4}\n'
     with pytest.raises(CommandError, match=r"^line 2: not valid JSON"):

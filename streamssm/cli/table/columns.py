@@ -7,13 +7,8 @@ from itertools import pairwise
 
 from streamssm.cli.console import listed, quoted
 from streamssm.cli.errors import CommandError
-from streamssm.cli.table.layout import Row, column_kinds, plain_name
+from streamssm.cli.table.layout import PERIOD_NAMES, TIME_NAMES, VALUE_NAMES, Row, column_kinds, plain_name
 from streamssm.cli.table.settings import Settings
-
-_TIME_NAMES = ("timestamp", "datetime", "date", "time", "ts", "t", "step", "epoch", "unixtime", "ds", "timestampms")
-# These may also be a part of a date, or a place in a season, so they count only where they never repeat.
-_PERIOD_NAMES = ("year", "quarter", "month", "week", "day", "hour", "period", "index", "yearmonth")
-_VALUE_NAMES = ("y", "value")
 
 
 @dataclass(frozen=True)
@@ -36,7 +31,7 @@ def choose_columns(names: list[str], top: Sequence[Row], settings: Settings, inp
         time = _find_several(names, settings.time, "--time")
     else:
         free = [index for index in range(len(names)) if index not in (*values, key)]
-        time = [] if settings.no_time else _guess_time(names, kinds, top, free, key, spare=0 if values else 1)
+        time = [] if settings.no_time else _guess_time(names, kinds, top, free, key, spare=0 if values else dim)
     if len(time) == 1 and kinds[time[0]] == "date" and kinds.count("clock") == 1 and ":" not in top[0][time[0]]:
         time.append(kinds.index("clock"))
     if len(time) == 1 and kinds[time[0]] == "clock" and kinds.count("date") == 1:
@@ -78,39 +73,40 @@ def _guess_time(
     plain = [plain_name(name) for name in names]
     dated = [index for index in free if kinds[index] == "date"]
     if len(dated) > 1:
-        dated = [index for index in dated if plain[index] in _TIME_NAMES][:1] or dated
+        dated = [index for index in dated if plain[index] in TIME_NAMES][:1] or dated
     if len(dated) > 1:
         raise CommandError(f"several columns hold dates, {listed([names[i] for i in dated])}; choose one with --time")
     if dated:
         return dated
     numeric = [index for index in free if kinds[index] in ("number", "missing")]
-    for name in _TIME_NAMES:
+    for name in TIME_NAMES:
         for index in free:
             # An unreadable date should be an error, and not be passed over in silence.
             if plain[index] == name and kinds[index] != "clock" and len(set(numeric) - {index}) >= spare:
                 return [index]
-    periods = [index for index in numeric if plain[index] in _PERIOD_NAMES]
+    periods = [index for index in numeric if plain[index] in PERIOD_NAMES]
     if len(periods) == 1 and len(numeric) > spare:
         seen = [(None if key is None else row[key], row[periods[0]].strip()) for row in top]
         if len(set(seen)) > 0.9 * len(seen):
             return periods
-    if not periods and len(numeric) == 2 and numeric[0] == 0 and names[0] == "1" and spare and _counts_up(top):
+    is_open = names[0] == "1" or (len(top) >= 5 and plain[0] not in VALUE_NAMES)
+    if not periods and spare and len(numeric) == spare + 1 and numeric[0] == 0 and is_open and _counts_up(top):
         return [0]
     return []
 
 
 def _counts_up(top: Sequence[Row]) -> bool:
-    """Whether the first column, which has no name, is a counter or an epoch time."""
+    """Whether the first column is a counter or an epoch time."""
     firsts = [int(cell) for row in top if (cell := row[0].strip()).isdecimal() and len(cell) < 20]
     gaps = {later - earlier for earlier, later in pairwise(firsts)}
-    return len(firsts) == len(top) and (min(firsts) > 10**9 or gaps in ({1}, {-1}))
+    return len(firsts) == len(top) and (gaps in ({1}, {-1}) or (min(firsts) > 10**9 and min(gaps, default=0) >= 0))
 
 
 def _guess_values(names: list[str], kinds: list[str], taken: set[int | None], dim: int) -> list[int]:
     free = [index for index in range(len(names)) if index not in taken]
     numeric = [index for index in free if kinds[index] == "number"]
-    numeric = [index for index in numeric if plain_name(names[index]) not in _TIME_NAMES + _PERIOD_NAMES] or numeric
-    named = [index for index in free if plain_name(names[index]) in _VALUE_NAMES]
+    numeric = [index for index in numeric if plain_name(names[index]) not in TIME_NAMES + PERIOD_NAMES] or numeric
+    named = [index for index in free if plain_name(names[index]) in VALUE_NAMES]
     for found in (named, numeric, [] if numeric else [index for index in free if kinds[index] == "missing"], free):
         if len(found) == dim:
             return found

@@ -12,9 +12,15 @@ from streamssm.cli.table.numbers import is_missing, is_number
 
 Row = Sequence[str]
 
+TIME_NAMES = ("timestamp", "datetime", "date", "time", "ts", "t", "step", "epoch", "unixtime", "ds", "timestampms")
+# These may also be a part of a date, or a place in a season, so they count as the time only where they do not repeat.
+PERIOD_NAMES = ("year", "quarter", "month", "week", "day", "hour", "period", "index", "yearmonth")
+VALUE_NAMES = ("y", "value")
+
 _VALUES = ("number", "date", "clock")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|%|-?")
+_TIME_UNIT = re.compile(r"m?s|sec|seconds|min|h|d|days|yr|years|utc|(yy|dd|mm).*", re.IGNORECASE)
 # Any first cell that may mark a row as something other than data, in lines of first cells.
 _ODD = re.compile(r"^[^\S\n]*(?:$|#|//|`|grand |total|sum)", re.IGNORECASE | re.MULTILINE)
 
@@ -94,6 +100,8 @@ def find_layout(lines: Sequence[int], rows: Sequence[Row], header: int | None, w
     """The layout that the top `rows` show, or None if they hold no data yet. `header` is a line number, or 0."""
     top = [(line, row) for line, row in zip(lines, rows, strict=True) if "".join(row).strip()]
     body = [row for line, row in top if line > (header or 0) and not is_comment(row[0]) and any(map(is_value, row))]
+    if not body and len(top) > 1 and len(top[-1][1]) == 1 and is_missing(top[-1][1][0]):
+        body = [["0"]]  # one column, with nothing but missing values so far
     if not body:
         return None
     widths = Counter(map(len, body[-50:]))
@@ -114,8 +122,6 @@ def find_layout(lines: Sequence[int], rows: Sequence[Row], header: int | None, w
     names[0] = names[0].lstrip("#").strip() or names[0]
     while len(names) > width and not names[-1]:
         names.pop()
-    if len(names) == width - 1 and all(row[0].strip().isdigit() and row[-1].strip() for row in body) and width > 2:
-        names.insert(0, "")  # R leaves the row numbers without a name
     names = [name or str(number) for number, name in enumerate(names, 1)]
     return Layout(names, after, row, at, kinds[0] in _VALUES)
 
@@ -145,7 +151,7 @@ def _is_heading(row: Row, kinds: list[str]) -> bool:
 def _first_data_row(top: list[tuple[int, Row]], kinds: list[str]) -> int:
     fitting = [i for i, (_, row) in enumerate(top) if _fits(row, kinds)] or [len(top) - 1]
     start = fitting[0]
-    if len(kinds) > 1 or start == 0:
+    if len(kinds) > 1:
         # Details such as "Rows,100" can pass for data. A gap and then a row of names show that they are not.
         for i in range(start + 1, min(len(top) - 1, start + 20)):
             line, row = top[i]
@@ -166,15 +172,24 @@ def _header_above(above: list[tuple[int, Row]], kinds: list[str], wanted: list[s
     if not headings:
         return None, 0
 
-    def merit(i: int) -> tuple[int, bool, bool, int, int]:
+    def merit(i: int) -> tuple[int, ...]:
         row = above[i][1]
         matches = len({plain_name(cell) for cell in row} & set(map(plain_name, wanted)))
-        return matches, not any(map(is_value, row)), not _is_units(row), sum(bool(cell.strip()) for cell in row), i
+        known = any(plain_name(cell) in TIME_NAMES + PERIOD_NAMES + VALUE_NAMES for cell in row)
+        return (
+            matches,
+            known and not _is_units(row),
+            not any(map(is_value, row)),
+            not _is_units(row),
+            sum(bool(cell.strip()) for cell in row),
+            i,
+        )
 
     at = max(headings, key=merit)
     below = above[at + 1][1] if at + 1 < len(above) else []
-    # With two columns of values, a row that has none is no slip of the pen.
+    # Under a column of times, an empty cell or a unit of time shows that the words beside it are no slip of the pen.
     is_wordy = sum(kind in _VALUES for kind in kinds) > 1 and not any(map(is_value, below))
+    is_wordy = is_wordy and any(_UNIT.fullmatch(cell.strip()) or _TIME_UNIT.fullmatch(cell.strip()) for cell in below)
     has_units = (is_wordy or _is_units(below)) and not all(map(is_missing, below))
     return at, above[at + has_units][0]
 

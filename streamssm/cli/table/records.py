@@ -34,7 +34,15 @@ def as_rows(records: Records, names: list[str]) -> Rows:
     if not known.issuperset(chain.from_iterable(flat)):
         spellings = {plain_name(name): name for name in names}
         other = {name: spellings.get(plain_name(name), name) for name in set(chain.from_iterable(flat)) - known}
-        flat = [{other.get(name, name): value for name, value in record.items()} for record in flat]
+        # A field that holds a list or an object where a value was expected is bad, and not missing.
+        other |= {
+            name: head for name in other if (head := name.rpartition(".")[0]) in known and other[name] not in known
+        }
+        nested = {name for name, head in other.items() if name.startswith(f"{head}.")}
+        flat = [
+            {other.get(name, name): "[...]" if name in nested else value for name, value in record.items()}
+            for record in flat
+        ]
     return Rows(lines, [[record.get(name) or "null" for name in names] for record in flat], faults)
 
 

@@ -65,7 +65,7 @@ class Times:
         values = values[np.isfinite(values)]
         if not len(values):
             return "steps"
-        middle = np.median(values)
+        middle = np.quantile(values, 0.5, method="lower")
         compact = {len(cell) for cell in numeric} in ({8}, {12}, {14}) and 1800 <= int(f"{middle:04.0f}"[:4]) < 2200
         if compact and not np.isnat(dates.read_dates(numeric, None).wall).any():
             return "dates"
