@@ -7,6 +7,7 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.errors import ModelError
+from streamssm.filters.quantiles import invert_cdf
 from streamssm.filters.series import frame
 from streamssm.models.inputs import as_floats
 from streamssm.models.rows import Rows
@@ -82,35 +83,7 @@ class Forecast:
         raise NotImplementedError
 
     def _quantile(self, q: float) -> Array:
-        """The least y whose cdf reaches q, by bracketing and bisection."""
-        centre = np.where(np.isfinite(self._mean), self._mean, 0.0)
-        sd = np.sqrt(self._var)
-        width = np.where(np.isfinite(sd) & (sd > 0), sd, np.where(centre != 0, abs(centre), 1.0))
-        if self._discrete:
-            centre, width = centre.round(), np.ceil(width)
-        low = _bracket(lambda y: self._cdf(y) < max(q, 1e-300), centre, -width)
-        high = _bracket(lambda y: self._cdf(y) >= min(q, 1 - 1e-15), centre, width)
-        for _ in range(_BISECTIONS):
-            middle = np.floor((low + high) / 2) if self._discrete else (low + high) / 2
-            if not (
-                (middle > low) & (high - low > (0 if self._discrete else 1e-9 * np.minimum(width, abs(high))))
-            ).any():
-                break
-            reached = self._cdf(middle) >= np.clip(q, 1e-300, 1 - 1e-15)
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
-
-
-_BISECTIONS = 200
-
-
-def _bracket(far_enough: Callable[[Array], Array], centre: Array, width: Array) -> Array:
-    for _ in range(_BISECTIONS):
-        reached = far_enough(centre + width)
-        if reached.all():
-            break
-        width = np.where(reached, width, 4 * width)
-    return centre + width
+        return invert_cdf(self._cdf, q, self._mean, self._var, self._discrete)
 
 
 def tails(level: float) -> tuple[float, float]:
