@@ -11,7 +11,10 @@ from streamssm.offline.fitting.registry import located
 # The name of a class: "module:function" under streamssm.offline, called as function(live, **options). The line for the
 # narrowest of an object's classes applies.
 REFITS = {
+    "ChangepointFilter": "changepoint:refit_changepoint",
     "Filter": "refitting:refit_filter",
+    "DiscountFilter": "approximate:refit_discount",
+    "LinearisingFilter": "approximate:refit_linearising",
     "Monitor": "refitting:refit_monitor",
 }
 
@@ -35,13 +38,13 @@ def refit(live: Any, **options: Any) -> Any:
     raise ModelError(f"refit takes a filter or a monitor, not {live!r:.100}; for a model and a series use fit")
 
 
-def kept_history(live: Filter) -> Any:
+def kept_history(live: Filter, needs_unknowns: bool = True) -> Any:
     """The history to re-estimate on, or an error that says why there is none."""
     if live._history is None:
         raise DataError(f"refit needs a history: make the {type(live).__name__} with history=n or history='all'")
     if not live.steps:
         raise DataError("the history is empty: the filter has taken no observation yet")
-    if not live.model.free:
+    if needs_unknowns and not live.model.free:
         raise ModelError("the model has no unknown parameter to re-estimate; declare one as Free(value)")
     return live.history
 

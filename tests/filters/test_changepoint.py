@@ -96,6 +96,11 @@ FAMILIES = {
     "Poisson": (ssm.Poisson(), COUNTS, lambda y, s: stats.poisson.logpmf(y, np.exp(s))),
     "binomial": (ssm.Binomial(20), COUNTS, lambda y, s: stats.binom.logpmf(y, 20, 1 / (1 + np.exp(-s)))),
     "Student t": (ssm.StudentT(4, 0.7), Y, lambda y, s: stats.t.logpdf(y, 4, s, T_SCALE)),
+    "mixture": (
+        ssm.GaussianMixture([0.5, 0.5], [0, 0], [1, 2]),
+        Y,
+        lambda y, s: np.logaddexp(stats.norm.logpdf(y, s), stats.norm.logpdf(y, s, np.sqrt(2))) - np.log(2),
+    ),
     "volatility": (ssm.Volatility(), Y, lambda y, s: stats.norm.logpdf(y, 0, np.exp(s / 2))),
 }
 GRID = np.linspace(-16, 16, 6_401)
@@ -187,12 +192,27 @@ def test_forecasts_agree_with_their_paths_and_with_the_next_density(obs):
     assert np.diff(f.forecast().cdf([3 - width, 3])) / width == pytest.approx(np.exp(f.logpdf(3)), rel=2e-3)
 
 
+def test_refit_does_not_take_the_changes_for_noise():
+    y = np.random.default_rng(0).normal(0, 2, 500) + np.repeat([0, 20, -10, 15, 0], 100)
+    f = ssm.ChangepointFilter(levels(ssm.Gaussian(ssm.Free(30.0)), 200.0), history=400)
+    f.run(y)
+    g = ssm.offline.refit(f)
+    assert g.model.params["obs.var"] == pytest.approx(y[100:].reshape(4, 100).var(axis=1, ddof=1).mean(), rel=0.02)
+    assert (g.steps, g.onset) == (500, 400)
+
+    f = ssm.ChangepointFilter(levels(ssm.Gaussian(stats.invgamma(3, scale=8)), ssm.Free(4.0)), history="all")
+    f.run(y[50:350:5])
+    g = ssm.offline.refit(f)
+    assert g.model.params["obs.var"] is None
+    assert g.model.params["initial.cov"] == pytest.approx((20**2 + 10**2 + 15**2) / 4, rel=0.25)
+
+
 @pytest.mark.parametrize(
     ("model", "options", "words"),
     [
         (ssm.Model(ssm.Level(var=0), NOISE), {}, "initial="),
         (levels(ssm.Gaussian()), {}, "obs.var"),
-        (levels(ssm.GaussianMixture([0.5, 0.5], [0, 0], [1, 9])), {}, "ParticleFilter"),
+        (levels(ssm.Multinomial()), {}, "ParticleFilter"),
         (levels(NOISE), {"hazard": 100}, "between 0 and 1"),
         (levels(NOISE), {"max_runs": 1}, "max_runs"),
         (levels(NOISE), {"max_runs": 10**9}, "max_runs"),

@@ -9,18 +9,16 @@ import math
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.models.families.compiled import expand, prepare, rough
-from streamssm.particles._jit import kernel
+from streamssm.filters.laplace.correction import correct_signal
+from streamssm.particles._jit import borrowing
 from streamssm.particles._maths import LOG_2PI, exp, log, log_gamma
 
 # The rows of `scratch`. From LOADS on stands the covariance of each state with the signal.
 SIGNAL, SPREAD, LOGP, PULL, SHRINK, _TOTAL, _SECOND, LOADS = range(8)
 _MOST_SCALES = 400
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-_LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
 
 
-@kernel
+@borrowing
 def gaussian(y: float, var: float, scales: Array, n: int, scratch: Array) -> None:
     """Belief i has noise of variance `var × scales[i]`."""
     signal, spread, logp, pull, shrink = scratch[SIGNAL], scratch[SPREAD], scratch[LOGP], scratch[PULL], scratch[SHRINK]
@@ -34,7 +32,7 @@ def gaussian(y: float, var: float, scales: Array, n: int, scratch: Array) -> Non
         logp[i] = value if total > 0.0 else -np.inf
 
 
-@kernel
+@borrowing
 def student_t(y: float, df: float, var: float, scales: Array, n: int, scratch: Array) -> None:
     """The noise is Gaussian given a gamma precision λ, which the trapezoid rule integrates out in log λ."""
     signal, spread, logp, pull, shrink = scratch[SIGNAL], scratch[SPREAD], scratch[LOGP], scratch[PULL], scratch[SHRINK]
@@ -73,35 +71,13 @@ def student_t(y: float, df: float, var: float, scales: Array, n: int, scratch: A
         logp[i] += log(total[i]) + constant
 
 
-@kernel
-def log_concave(code: int, y: float, arguments: Array, n: int, scratch: Array) -> None:
-    """Gauss-Hermite quadrature about the posterior's mode, for counts and the other log-concave families."""
-    curve, likeliest = prepare(code, y, arguments), rough(code, y, arguments)
+@borrowing
+def other(code: int, y: float, arguments: Array, n: int, scratch: Array) -> None:
+    """Any other built-in family, by the quadrature of `LaplaceFilter`."""
     for i in range(n):
-        prior, spread = scratch[SIGNAL, i], scratch[SPREAD, i]
-        if not spread > 0.0:
-            scratch[LOGP, i], scratch[PULL, i], scratch[SHRINK, i] = expand(code, curve, prior, arguments)[0], 0.0, 1.0
-            continue
-        mode, var = prior, spread
-        if not np.isnan(likeliest):
-            mode = likeliest + (prior - likeliest) / (1.0 + spread * expand(code, curve, likeliest, arguments)[3])
-        for _ in range(100):
-            _, slope, _, curvature = expand(code, curve, mode, arguments)
-            var = spread / (1.0 + spread * curvature)
-            step = (slope - (mode - prior) / spread) * var
-            mode += step if abs(step) < 1.0 else math.copysign(1.0 + math.log(abs(step)), step)
-            if step * step < 1e-4 * var:
-                break
-        sd = math.sqrt(var)
-        peak = expand(code, curve, mode, arguments)[0] - 0.5 * (mode - prior) ** 2 / spread
-        total = first = second = 0.0
-        for j in range(_NODES.size):
-            signal = mode + sd * _NODES[j]
-            value = expand(code, curve, signal, arguments)[0] - 0.5 * (signal - prior) ** 2 / spread
-            weight = exp(value - peak + _LOG_WEIGHTS[j])
-            total += weight
-            first += weight * _NODES[j]
-            second += weight * _NODES[j] ** 2
-        scratch[LOGP, i] = peak + math.log(total * math.sqrt(var / spread)) - 0.5 * LOG_2PI
-        scratch[PULL, i] = (mode - prior + sd * first / total) / spread
-        scratch[SHRINK, i] = var / spread * max(second / total - (first / total) ** 2, 0.0)
+        signal, spread = scratch[SIGNAL, i], scratch[SPREAD, i]
+        logp, mean, var = correct_signal(code, y, arguments, signal, spread)
+        moved = spread > 0.0 and logp > -np.inf
+        scratch[LOGP, i] = logp if logp > -np.inf else -np.inf
+        scratch[PULL, i] = (mean - signal) / spread if moved else 0.0
+        scratch[SHRINK, i] = var / spread if moved else 1.0

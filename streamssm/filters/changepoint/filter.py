@@ -11,8 +11,8 @@ from streamssm.errors import DataError, ModelError
 from streamssm.filters.base import Filter
 from streamssm.filters.changepoint import forecast, runs
 from streamssm.filters.changepoint.segments import Segments, too_long
-from streamssm.filters.mixture_forecast import MixtureForecast
 from streamssm.filters.output import RunResult
+from streamssm.filters.weighted_forecast import WeightedForecast
 from streamssm.models.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.models.system import chunks
 from streamssm.models.values import whole_number
@@ -89,10 +89,10 @@ class ChangepointFilter(Filter):
     def noise_var(self) -> float:
         """The posterior mean of the present segment's noise variance, where `obs.var` has a prior."""
         segments, state = self._segments, self._current
-        if segments.width == 1:
+        if segments.learnt is None:
             raise ModelError("the noise variance is not learnt; give obs.var a prior")
         weights, scales, _, _ = forecast.beliefs(segments, state["pool"], max(state["n_runs"], 1))
-        return float(segments.values[f"{segments.model.obs.name}.var"].item() * weights @ scales)
+        return float(segments.values[segments.learnt].item() * weights @ scales)
 
     def _start(self, step: Step) -> State:
         """No run has opened yet; the pool shows the law of the first."""
@@ -167,14 +167,14 @@ class ChangepointFilter(Filter):
         probs, onsets = self._summary(state)[0], state["onsets"]
         return {"change_prob": probs[-1], "run_length": _run_lengths(onsets[len(probs) - 1], onsets[probs.argmax()])}
 
-    def _forecast(self, state: State, rows: Rows) -> MixtureForecast:
+    def _forecast(self, state: State, rows: Rows) -> WeightedForecast:
         segments, missing, steps = self._segments, np.full(self._model._obs_dim, np.nan), []
         for h, step in enumerate(rows):
             state, _ = self._advance(state, missing, step)
             steps.append(forecast.mixture(segments, state["pool"], state["n_runs"], rows.part(h, h + 1)))
             if h == 0:
                 paths = partial(forecast.paths, segments, state["pool"], state["n_runs"], rows)
-        return MixtureForecast(segments.model.obs, steps, rows, paths)
+        return WeightedForecast(segments.model.obs, steps, rows, paths)
 
     def _verify(self) -> None:
         super()._verify()

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.filters.changepoint.segments import Segments
-from streamssm.filters.mixture_forecast import Mixture
+from streamssm.filters.weighted_forecast import Mixture
 from streamssm.models.families.scalar import GAUSSIAN
 from streamssm.models.matrices import apply, noise_factor, sandwich
 from streamssm.models.rows import Rows

@@ -2,7 +2,7 @@
 
 A run is one guess at where the present segment began. It has a lane for each value that the noise variance may take,
 and a lane is a weighted Gaussian belief about the state. The pool has a column for each lane, so that loops vectorise:
-its rows are the log weight, the mean (m) and the covariance (m × m). `onsets` holds the runs' first positions, in order.
+its rows are the log weight, the mean (m) and the covariance (m × m). `onsets` has the runs' first positions in order.
 """
 
 import math
@@ -13,13 +13,14 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.filters.changepoint import evidence
 from streamssm.filters.changepoint.evidence import LOADS, LOGP, PULL, SHRINK, SIGNAL, SPREAD
+from streamssm.kalman.compile import routine
 from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
-from streamssm.particles._jit import inline, kernel, long_kernel
+from streamssm.particles._jit import borrowing, inline, kernel, long_kernel
 from streamssm.particles._maths import exp
 
 
 class Tables(NamedTuple):
-    """Row t reads entry t of each table, or its last entry. A move is (m, 2m + 1): transition, covariance, intercept."""
+    """Row t reads entry t of each table, or its last. A move is (m, 2m + 1): transition, covariance, intercept."""
 
     whole: Array  # the move of one step
     fraction: Array  # the move of what is left of dt after its whole steps
@@ -28,48 +29,51 @@ class Tables(NamedTuple):
     arguments: Array  # the family's; for a Gaussian one, its flattened covariance
 
 
-@kernel
+@borrowing
 def _move(pool: Array, n: int, move: Array, spare: Array) -> None:
     m = len(move)
     for _ in range(2):  # T P T' is T applied twice, with a transposition after each
         for i in range(m):
             for j in range(m):
                 target = spare[j * m + i]
-                for lane in range(n):
-                    target[lane] = 0.0
+                _fill(target, 0.0, n)
                 for k in range(m):
                     if move[i, k] != 0.0:
                         _add(target, move[i, k], pool[1 + m + k * m + j], n)
         for i in range(m * m):
-            for lane in range(n):
-                pool[1 + m + i, lane] = spare[i, lane]
+            _copy(pool[1 + m + i], spare[i], n)
     for i in range(m):
         _fill(spare[i], move[i, 2 * m], n)
         for k in range(m):
             if move[i, k] != 0.0:
                 _add(spare[i], move[i, k], pool[1 + k], n)
     for i in range(m):
-        for lane in range(n):
-            pool[1 + i, lane] = spare[i, lane]
+        _copy(pool[1 + i], spare[i], n)
         for j in range(m):
             cov, added = pool[1 + m + i * m + j], move[i, m + j]
             for lane in range(n):
                 cov[lane] += added
 
 
-@inline
+@borrowing
 def _fill(target: Array, value: float, n: int) -> None:
     for lane in range(n):
         target[lane] = value
 
 
-@inline
+@borrowing
+def _copy(target: Array, source: Array, n: int) -> None:
+    for lane in range(n):
+        target[lane] = source[lane]
+
+
+@borrowing
 def _add(target: Array, weight: float, source: Array, n: int) -> None:
     for lane in range(n):
         target[lane] += weight * source[lane]
 
 
-@kernel
+@routine
 def _open(pool: Array, n: int, log_stay: float, restart: Array, log_prior: Array) -> None:
     """Each run goes on with probability exp(log_stay), and a new one takes the rest."""
     for lane in range(n):
@@ -82,7 +86,7 @@ def _open(pool: Array, n: int, log_stay: float, restart: Array, log_prior: Array
             pool[1 + i, n + k] = restart[i]
 
 
-@kernel
+@borrowing
 def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scales: Array, scratch: Array) -> None:
     """Takes one scalar observation; `row` is its design, its offset and its value."""
     m, y = row.size - 2, row[-1]
@@ -103,7 +107,7 @@ def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scale
     elif code == STUDENT_T:
         evidence.student_t(y, arguments[0], arguments[1], scales, n, scratch)
     else:
-        evidence.log_concave(code, y, arguments, n, scratch)
+        evidence.other(code, y, arguments, n, scratch)
     _add(pool[0], 1.0, scratch[LOGP], n)
     for i in range(m):
         mean, loads = pool[1 + i], scratch[LOADS + i]
@@ -115,8 +119,7 @@ def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scale
                 # Removing all that the signal explains, then giving back what is left of it, survives a wide start.
                 explained = loads[lane] / spread[lane] * others[lane] if spread[lane] > 0.0 else 0.0
                 cov[lane] = (cov[lane] - explained) + explained * shrink[lane]
-            for lane in range(n if j < i else 0):
-                mirror[lane] = cov[lane]
+            _copy(mirror, cov, n if j < i else 0)
 
 
 @kernel
@@ -142,7 +145,7 @@ def _observe(
     return seen
 
 
-@kernel
+@borrowing
 def _settle(pool: Array, onsets: Array, n_runs: int, width: int, weights: Array) -> tuple[int, float]:
     """Normalises, and if the pool is full hands the weight of the least likely run to the one nearest in time.
 
@@ -166,20 +169,16 @@ def _settle(pool: Array, onsets: Array, n_runs: int, width: int, weights: Array)
         log_weights[lane] -= log_total
     if n_runs < onsets.size:
         return n_runs, log_total
-    later = onsets[weakest + 1] - onsets[weakest]
-    heir = (
-        weakest - 1
-        if weakest and (weakest == n_runs - 2 or onsets[weakest] - onsets[weakest - 1] < later)
-        else weakest + 1
-    )
+    heir = weakest + 1
+    if weakest and (heir == n_runs - 1 or onsets[weakest] - onsets[weakest - 1] < onsets[heir] - onsets[weakest]):
+        heir = weakest - 1
     mass = 0.0
     for k in range(width):
         mass += weights[heir * width + k]
     for k in range(width):
         log_weights[heir * width + k] += math.log1p(least / mass) if least > 0.0 else 0.0
     for i in range(len(pool)):
-        for lane in range(weakest * width, n - width):
-            pool[i, np.uint64(lane)] = pool[i, np.uint64(lane + width)]
+        _copy(pool[i][weakest * width :], pool[i][(weakest + 1) * width :], n - (weakest + 1) * width)
     for run in range(weakest, n_runs - 1):
         onsets[run] = onsets[run + 1]
     return n_runs - 1, log_total

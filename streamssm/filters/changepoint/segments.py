@@ -10,7 +10,7 @@ from streamssm.errors import DataError, ModelError
 from streamssm.filters.changepoint.runs import Tables
 from streamssm.filters.choice import cannot_run, filters_for, kind_of
 from streamssm.models.families.compiled import code_of, pack
-from streamssm.models.families.scalar import GAUSSIAN, MIXTURE, STUDENT_T
+from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
 from streamssm.models.matrices import apply, sandwich
 from streamssm.models.rows import MAX_STEPPED_GAP, ONE, UNIT_ROW, Rows
 from streamssm.models.system import by_row, checked_start, is_linear
@@ -47,17 +47,13 @@ class Segments:
             raise cannot_run(model, "ChangepointFilter")
         self.model = model = model._concrete()
         code = code_of(model.obs)
-        if (
-            code is None
-            or code == MIXTURE
-            or (model.signal_dim > 1 and code != GAUSSIAN)
-            or model._size > model.state_dim
-        ):
+        if code is None or (model.signal_dim > 1 and code != GAUSSIAN) or model._size > model.state_dim:
             raise ModelError(
                 f"ChangepointFilter cannot run this kind of {kind_of(model)[2:]}: it takes Gaussian noise that is "
                 f"independent of the state's, or a built-in family of one signal; use {filters_for(model)}"
             )
         self.scales, self.log_prior = np.ones(1), np.zeros(1)
+        self.learnt: str | None = None  # the name of the variance, if it has a prior
         variance = model.obs._parameters["var"] if code in (GAUSSIAN, STUDENT_T) else None
         if variance is not None and variance.prior is not None:
             if model.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
@@ -65,6 +61,7 @@ class Segments:
             variances, log_mass = variance_grid(
                 variance.prior, variance.transform.low.item(), variance.transform.high.item()
             )
+            self.learnt = variance.name
             usual = variances[log_mass.argmax()]
             self.scales, self.log_prior, model = variances / usual, log_mass, model.with_params({variance.name: usual})
         self.values = model._values()
@@ -116,7 +113,7 @@ class Segments:
 
 def too_long(dt: float) -> DataError:
     return DataError(
-        f"a gap of {dt:g} steps is above the limit of {MAX_STEPPED_GAP:,} for so small a hazard; check the times and freq="
+        f"a gap of {dt:g} steps is above the limit of {MAX_STEPPED_GAP:,} for so small a hazard; check the times"
     )
 
 

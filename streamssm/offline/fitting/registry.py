@@ -13,6 +13,8 @@ OBJECTIVES = {
     ("gaussian", "exact"): "fitting.gaussian:GaussianObjective",
     ("gaussian", "diffuse"): "fitting.gaussian:GaussianObjective",
     ("gaussian", "concentrated"): "fitting.concentrated:ConcentratedObjective",
+    ("Nonlinear", "unscented"): "approximate:UnscentedObjective",
+    ("Nonlinear", "extended"): "approximate:ExtendedObjective",
     ("GLARMA", "exact"): "glarma.objective:GlarmaObjective",
 }
 

@@ -20,7 +20,7 @@ from streamssm.offline.segmentation.costs import (
     fill_polynomial,
     highest_order,
 )
-from streamssm.particles._jit import inline, kernel, long_kernel
+from streamssm.particles._jit import borrowing, inline, long_kernel
 
 _LOG_2PI = math.log(2 * math.pi)
 _SETTLED = 1e-8  # nats
@@ -84,7 +84,7 @@ def _best_partial(kappa: float, b: float, c: float, weight: float) -> float:
     return kappa
 
 
-@kernel
+@borrowing
 def _sweep(moments: Array, m: int, order: int, degree: int, floor: float, work: Array) -> tuple[float, float]:
     """One round of coordinate descent over the polynomial and each partial autocorrelation: −loglik and variance."""
     partials, beta, w, gram, fixed, squares = work[0], work[1], work[2], work[3], work[4], work[5:]
@@ -121,7 +121,7 @@ def _sweep(moments: Array, m: int, order: int, degree: int, floor: float, work: 
     return 0.5 * (m * (_LOG_2PI + math.log(var)) + residual / var - math.log(shrinkage)), var
 
 
-@kernel
+@borrowing
 def _choose(
     moments: Array, m: int, span: float, max_order: int, max_degree: int, floor: float, work: Array, best: Array
 ) -> None:

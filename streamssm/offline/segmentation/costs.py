@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.particles._jit import inline
+from streamssm.kalman.compile import inline, kernel
 
 # The columns of a table of fits. The AR coefficients follow from COEF on.
 COST, ORDER, DEGREE, VAR, LEVEL, SLOPE, CURVE, COEF = range(8)
@@ -17,7 +17,7 @@ COST, ORDER, DEGREE, VAR, LEVEL, SLOPE, CURVE, COEF = range(8)
 Edges = tuple[int, ...]
 
 
-@inline
+@kernel
 def highest_order(length: int, max_order: int) -> int:
     """Order p needs 8 + 2p points, as in Davis, Lee and Rodriguez-Yam (2006)."""
     return max(0, min(max_order, (length - 8) // 2))

@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.kalman.compile import inline, routine
 from streamssm.models.families.shapes import rising
 from streamssm.offline.segmentation.costs import COEF, COST, DEGREE, LEVEL, ORDER, SLOPE, VAR, fill_polynomial
-from streamssm.particles._jit import inline, kernel, long_kernel
+from streamssm.particles._jit import borrowing, kernel, long_kernel
 from streamssm.particles._maths import log
 
 # The rows of `data`; TIME runs from −1/2 to 1/2.
@@ -34,7 +35,7 @@ def _precision(beta: Array, order: int, t: int, lag: int, m: int) -> float:
     return total
 
 
-@kernel
+@routine
 def _factorise(beta: Array, order: int, var: float, work: Array) -> None:
     m, curvature, inverse, scale = work.shape[1], work[_CURVATURE], work[_INVERSE], 1.0 / var
     if order == 1:  # the usual case, with its recursion in registers
@@ -54,7 +55,7 @@ def _factorise(beta: Array, order: int, var: float, work: Array) -> None:
                 inverse[t] = 1.0 / (value + curvature[t])
 
 
-@kernel
+@routine
 def _solve(order: int, work: Array, x: Array) -> None:
     """Replaces x by (G + K)⁻¹ x."""
     m, inverse = x.size, work[_INVERSE]
@@ -75,7 +76,7 @@ def _solve(order: int, work: Array, x: Array) -> None:
             x[t] -= work[_FACTOR + k - 1, t] * x[t + k]
 
 
-@kernel
+@routine
 def _fill_covariance(order: int, work: Array, cov: Array) -> None:
     """cov[lag, t] = (G + K)⁻¹[t, t + lag], by Takahashi's recursion."""
     m = work.shape[1]
@@ -94,7 +95,7 @@ def _fill_covariance(order: int, work: Array, cov: Array) -> None:
             cov[lag, t] = value
 
 
-@kernel
+@borrowing
 def _find_mode(data: Array, theta: Array, beta: Array, order: int, var: float, work: Array) -> float:
     """Newton steps from the last signal. Returns the densities' sum less half of log det (G + K)."""
     a, b, centre, time = data[A], data[B], data[CENTRE], data[TIME]
@@ -123,7 +124,7 @@ def _find_mode(data: Array, theta: Array, beta: Array, order: int, var: float, w
     return total
 
 
-@inline
+@routine
 def _unpack(theta: Array, order: int, partials: Array, beta: Array) -> float:
     """Fills the partials and the polynomial, and returns the innovation variance."""
     var = math.exp(min(max(theta[_LOG_VAR], _LEAST_LOG_VAR), _MOST_LOG_VAR))
@@ -241,7 +242,7 @@ def _maximise(data: Array, theta: Array, order: int, sloped: bool, work: Array) 
     return loglik
 
 
-@inline
+@routine
 def _likely_partial(x: Array) -> float:
     """The AR(1) coefficient, of a few, against which the score test most strongly rejects independence."""
     best, strongest = 0.0, -np.inf

@@ -19,7 +19,7 @@ class Mixture(NamedTuple):
     p: Batch
 
 
-class MixtureForecast(Forecast):
+class WeightedForecast(Forecast):
     """`paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
 
     def __init__(

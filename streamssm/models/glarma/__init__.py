@@ -1,0 +1,1 @@
+"""Observation-driven models of counts."""

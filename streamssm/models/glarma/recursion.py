@@ -1,0 +1,109 @@
+"""The GLARMA recursion: W_t = x_t'β + Z_t, with Z_t = Σ φ_i (Z_{t−i} + e_{t−i}) + Σ θ_j e_{t−j}.
+
+A state is (Z, e, the number of observations at this step, then what the past has so far added to each later Z).
+A missing y has the residual 0, its expectation. Several observations of one step share the mean of their residuals.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.kalman.compile import long_kernel, routine
+from streamssm.models.families.compiled import terms
+from streamssm.models.families.scalar import BINOMIAL, POISSON
+from streamssm.particles._jit import kernel
+
+Z, RESIDUAL, COUNT, CARRIED = range(4)
+LARGEST_SHIFT = 700.0  # beyond it, exp(W) is no longer a number
+_LARGEST_RATE = 1e18
+
+
+class Recursion(NamedTuple):
+    """A residual is (y − mean) / scale ** power, where the scale is the variance, or the mean if `by_mean`."""
+
+    code: int
+    by_mean: bool
+    power: float
+    weights: Array  # (2, longest lag): φ and θ at every lag
+
+
+@routine
+def mean_and_scale(code: int, by_mean: bool, signal: float, argument: float) -> tuple[float, float]:
+    """`argument` is the family's one value: exposure, trials or size."""
+    if code == BINOMIAL:
+        mean = argument / (1.0 + math.exp(-signal))
+        return mean, mean / (1.0 + math.exp(signal))
+    mean = math.exp(signal) * (argument if code == POISSON else 1.0)
+    return mean, mean if code == POISSON or by_mean else mean * (1.0 + mean / argument)
+
+
+@routine
+def _move(state: Array, weights: Array, dt: float) -> None:
+    longest = weights.shape[1]
+    for _ in range(int(dt)):
+        z, residual, live = state[Z], state[RESIDUAL], False
+        for j in range(longest):
+            value = state[CARRIED + j] + weights[0, j] * (z + residual) + weights[1, j] * residual
+            state[CARRIED + j - 1 if j else Z] = value
+            live |= value != 0.0
+        state[RESIDUAL] = state[COUNT] = 0.0
+        if not live:
+            break
+
+
+@routine
+def _observe(state: Array, recursion: tuple, y: float, signal: float, argument: float) -> bool:
+    """Takes y's residual; False if that would make the recursion overflow."""
+    code, by_mean, power, weights = recursion
+    if argument == 0.0:  # no trials, or no exposure
+        return True
+    mean, scale = mean_and_scale(code, by_mean, signal, argument)
+    residual = (y - mean) / scale**power if y != mean else 0.0
+    state[COUNT] += 1.0
+    state[RESIDUAL] += (residual - state[RESIDUAL]) / state[COUNT]
+    largest = 0.0
+    for j in range(weights.shape[1]):
+        largest = max(largest, abs(weights[0, j] + weights[1, j]))
+    return abs(residual) * largest <= LARGEST_SHIFT
+
+
+@long_kernel
+def advance(state: Array, recursion: tuple, y: Array, dt: Array, fixed: Array, arguments: Array, out: Array) -> int:
+    """Takes the rows in place, and returns how many it could. `fixed` is x'β, and `arguments` is (1 or n, 1).
+
+    A row of `out` gets log p(y | the past), Z and e.
+    """
+    for t in range(y.size):
+        _move(state, recursion[3], dt[t])
+        logp, row = 0.0, arguments[min(t, len(arguments) - 1)]
+        if not np.isnan(y[t]):
+            logp = terms(recursion[0], y[t], fixed[t] + state[Z], row)[0]
+            if not _observe(state, recursion, y[t], fixed[t] + state[Z], row[0]):
+                return t
+        if not np.isfinite(logp + state[Z]):
+            return t
+        out[t, 0], out[t, 1], out[t, 2] = logp, state[Z], state[RESIDUAL]
+    return y.size
+
+
+@kernel
+def draw(start: Array, recursion: tuple, dt: Array, fixed: Array, arguments: Array, rng: Any, out: Array) -> int:
+    """Fills `out` (3, paths, rows) with y, Z and e. Returns the row at which a path overflowed, or else −1."""
+    code = recursion[0]
+    for path in range(out.shape[1]):
+        state = start.copy()
+        for t in range(dt.size):
+            _move(state, recursion[3], dt[t])
+            signal, argument = fixed[t] + state[Z], arguments[min(t, len(arguments) - 1), 0]
+            mean, _ = mean_and_scale(code, True, signal, argument)
+            if code == BINOMIAL:
+                y = float(rng.binomial(int(argument), mean / argument)) if mean > 0.0 else 0.0
+            else:
+                rate = mean if code == POISSON else rng.standard_gamma(argument) * mean / argument
+                y = float(rng.poisson(rate)) if rate < _LARGEST_RATE else np.nan
+            if not _observe(state, recursion, y, signal, argument):
+                return t
+            out[0, path, t], out[1, path, t], out[2, path, t] = y, state[Z], state[RESIDUAL]
+    return -1

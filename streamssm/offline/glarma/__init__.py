@@ -1,0 +1,1 @@
+"""GLARMA models on a whole series."""
