@@ -27,8 +27,8 @@ class Nonlinear(BaseModel):
     (state_dim, n) and read-only; `step` has `.index`, `.dt` (at most 1) and `.inputs`; `p[name]` is `params[name]` with
     a last axis. They return (state_dim, n) and (obs_dim, n).
 
-    `state_cov` (for a whole step) and `obs_cov` are one number, a diagonal or a matrix. `state_df` or `obs_df` makes that
-    noise Student's t with the same covariance. `initial` is (mean, cov), as for `Model`. `residual(a, b)` replaces
+    `state_cov` (for a whole step) and `obs_cov` are one number, a diagonal or a matrix. `state_df` or `obs_df` makes
+    that noise Student's t of the same covariance. `initial` is (mean, cov), as for `Model`. `residual(a, b)` replaces
     a - b between observations, and `state_residual` between states: for angles. The optional Jacobians take one state
     (state_dim,) and plain values in `p`, and return a matrix.
 

@@ -1,4 +1,4 @@
-"""The extended and unscented Rauch-Tung-Striebel smoothers (Särkkä 2008), in square-root form."""
+"""The extended and unscented Rauch-Tung-Striebel smoothers (Särkkä 2008), and their filters' likelihoods."""
 
 from typing import Any
 
@@ -45,3 +45,13 @@ def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
             changes = gain @ whitened(spread, np.hstack([transition.difference(mean, predicted[:, None]), root]))
             mean, root = transition.wrapped(before[:, None] + changes[:, :1]), triangular(left, changes[:, 1:])
     return SmoothResult(f.model, series, means, covs, Moments(mean[:, 0], root @ root.T), loglik)
+
+
+def extended_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
+    return ExtendedKalmanFilter(model)._catch_up(series).loglik, 0.0
+
+
+def unscented_loglik(
+    model: Any, series: Series, n_draws: Any = None, seed: Any = None, **options: Any
+) -> tuple[float, float]:
+    return UnscentedKalmanFilter(model, **options)._catch_up(series).loglik, 0.0

@@ -23,7 +23,7 @@ State = dict[str, Array]  # the "mean", and a lower triangular "root" of the cov
 
 
 class LinearisingFilter(Filter):
-    """A subclass defines `_linearise`. A linear Gaussian model needs none of it, and goes to the Kalman filter's steps."""
+    """A subclass defines `_linearise`. A linear Gaussian model goes to the Kalman filter's steps instead."""
 
     def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)

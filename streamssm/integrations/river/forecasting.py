@@ -1,0 +1,105 @@
+"""Any filter as a River forecaster or regressor."""
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from river import base
+from river.time_series.base import Forecaster as RiverForecaster
+
+import streamssm as ssm
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.base import Filter
+
+Features = Mapping[Any, Any]
+
+
+class _Streaming:
+    """`filter` stays as it was given, so that River's `clone` starts afresh. `live` is the copy that learns."""
+
+    def __init__(self, filter: Filter, time: str | None = None) -> None:
+        if not isinstance(filter, Filter):
+            raise ModelError(
+                f"{type(self).__name__} takes a filter, such as DiscountFilter(model), not {filter!r:.200}"
+            )
+        self.filter, self.time, self.live = filter, time, filter.copy()
+        # River leaves out a feature that is 0, as its one-hot encoder does. No other input has such a default.
+        parts = getattr(filter.model, "components", ())
+        self._zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
+
+    def _inputs(self, x: Features | None) -> dict[str, Any]:
+        model, x = self.live.model, x or {}
+        inputs = self._zeros | {name: x[name] for name in model.input_names if name in x}
+        if model._takes_any_input:
+            inputs |= {name: v for name, v in x.items() if isinstance(v, numbers.Real | np.ndarray)}
+        return inputs
+
+    def _time(self, x: Features | None) -> Any:
+        if self.time is None:
+            return None
+        if not x or x.get(self.time) is None:
+            raise DataError(f"the feature {self.time!r}, which holds the time, is missing")
+        return x[self.time]
+
+    def _learn(self, x: Features | None, y: Any) -> None:
+        self.live.update(y, self._inputs(x), self._time(x))
+
+    def _means(self, xs: Sequence[Features]) -> list[Any]:
+        rows = [self._inputs(x) for x in xs]
+        inputs = {name: [row[name] for row in rows] for name in rows[0] if all(name in row for row in rows)}
+        times = None if self.time is None else [self._time(x) for x in xs]
+        return self.live.forecast(len(xs), inputs, time=times).mean.tolist()
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"filter": ssm.DiscountFilter(ssm.Model(ssm.Level()))}
+
+
+class Forecaster(_Streaming, RiverForecaster):
+    """A River forecaster that streams through a copy of `filter`, kept as `live`.
+
+    The model's inputs are read from the features by name; an absent regressor is 0. `time` names the feature that holds
+    each observation's time, if they are not one step apart.
+
+    >>> import streamssm as ssm
+    >>> model = Forecaster(ssm.DiscountFilter(ssm.Model(ssm.Trend())))
+    >>> for y in (1, 2, 3):
+    ...     model.learn_one(y)
+    >>> [round(y, 6) for y in model.forecast(2)]
+    [4.0, 5.0]
+    """
+
+    def learn_one(self, y: Any, x: Features | None = None) -> None:
+        self._learn(x, y)
+
+    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[Any]:
+        """The mean at each step ahead. For intervals use `live.forecast`."""
+        if xs is None:
+            return self.live.forecast(horizon).mean.tolist()
+        if len(xs) != horizon or not xs:
+            raise DataError(f"a horizon of {horizon} needs as many sets of features, not {len(xs)}")
+        return self._means(xs)
+
+
+class Regressor(_Streaming, base.Regressor):
+    """A River regressor: `predict_one` is the mean of the one-step forecast. The arguments are as for `Forecaster`.
+
+    >>> import streamssm as ssm
+    >>> model = Regressor(ssm.DiscountFilter(ssm.Model(ssm.Regression(["intercept", "price"]))))
+    >>> for price, sales in [(1, 8), (2, 6)]:
+    ...     model.learn_one({"price": price}, sales)
+    >>> round(model.predict_one({"price": 4}), 6)
+    2.0
+    """
+
+    def __init__(self, filter: Filter, time: str | None = None) -> None:
+        super().__init__(filter, time)
+        if (filter.model._obs_dim or 1) > 1:
+            raise ModelError("a River regressor predicts one number, but the model has several; use Forecaster")
+
+    def learn_one(self, x: Features, y: Any) -> None:
+        self._learn(x, y)
+
+    def predict_one(self, x: Features) -> float:
+        return self._means([x])[0]
