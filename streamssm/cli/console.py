@@ -34,13 +34,14 @@ def counted(n: int, noun: str) -> str:
 def note(message: str) -> None:
     """Prints one line on standard error."""
     clear_status()
-    print(f"streamssm: {printable(message)}", file=sys.stderr, flush=True)
+    if sys.stderr is not None:  # closed, and print would turn to the results' stream
+        print(f"streamssm: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def show_status(message: str) -> None:
     """Replaces the status line. Does nothing unless standard error is a terminal."""
     global _status_shown
-    if message and sys.stderr.isatty():
+    if message and sys.stderr is not None and sys.stderr.isatty():
         width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
         print(f"\r{printable(message)[: width - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
         _status_shown = True

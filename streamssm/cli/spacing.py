@@ -61,8 +61,13 @@ def given_frequency(args: argparse.Namespace, table: Table) -> Frequency | None:
     return freq
 
 
-def find_spacing(args: argparse.Namespace, table: Table, time: Array | None, keys: Array | None) -> Spacing | None:
-    """The spacing that the flags and these first times give, with a note of it; None if dates have yet to show one."""
+def find_spacing(
+    args: argparse.Namespace, table: Table, time: Array | None, keys: Array | None, expect_jitter: bool = False
+) -> Spacing | None:
+    """The spacing that the flags and these first times give, with a note of it; None if dates have yet to show one.
+
+    With `expect_jitter`, dates that keep to a grid so far are rounded to it from now on.
+    """
     freq = given_frequency(args, table)
     if time is None:
         return Spacing()
@@ -84,11 +89,14 @@ def find_spacing(args: argparse.Namespace, table: Table, time: Array | None, key
     jitter = (is_grid and 0 < offset <= _JITTER) or (
         offset == 0 and found.unit != "us" and bool(table.zoned) and table.zone is None
     )
-    snap = jitter if args.snap is None else args.snap
+    foreseen = expect_jitter and offset == 0 and found.unit == "us"
+    snap = jitter or foreseen if args.snap is None else args.snap
     if freq is None:
         note(f"one step is {found}{', the weekdays' * (found.unit == 'weekday')}; --freq sets another")
     if args.snap is None and jitter and offset:
         note("the times have jitter, and are rounded to whole steps; --no-snap keeps them exact")
+    if args.snap is None and foreseen:
+        note("the model moves by whole steps, so later times are rounded to them; --no-snap refuses those between")
     return Spacing(found, snap)
 
 

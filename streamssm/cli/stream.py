@@ -30,6 +30,8 @@ class Stream:
     `options` are the flags that a state keeps, and `any_order` says that the item takes late rows.
     """
 
+    _model: Any
+
     def __init__(
         self, args: argparse.Namespace, table: Table, state: StateFile, options: dict[str, Any], any_order: bool = False
     ) -> None:
@@ -170,7 +172,9 @@ class Stream:
         return any(self._first_times.setdefault(key, time) != time for key, time in rows)
 
     def find_spacing(self, time: Array | None, keys: Array | None) -> Spacing | None:
-        return find_spacing(self.args, self.table, time, keys)
+        # Jitter that shows up later must not end a long run, and a state cannot start to round halfway.
+        goes_on = self.table.live or self._state.path is not None
+        return find_spacing(self.args, self.table, time, keys, goes_on and bool(self._model._whole_steps))
 
     def _tick(self) -> None:
         if self._state.is_due:

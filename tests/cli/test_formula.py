@@ -1,5 +1,7 @@
 """A formula builds the model that the same Python would, and anything else is a message that points at the cause."""
 
+import re
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,6 +13,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.formula import from_formula, part_names, read_model
 from streamssm.models.base import BaseModel
 from streamssm.models.files import describe
+from tests.support.data import ROOT
 
 
 def level(var=1, noise=2, **start):
@@ -58,6 +61,15 @@ def test_every_part_has_a_name():
     components = "level trend seasonal cycle ar arima kinematic regression fixed_effects intervention linear"
     families = "gaussian student_t gaussian_mixture poisson negative_binomial binomial multinomial gamma volatility"
     assert set(part_names()) >= {*components.split(), *families.split()}
+
+
+def test_the_manuals_examples():
+    section = (
+        (ROOT / "docs" / "commands.md").read_text(encoding="utf-8").split("## Model formulas")[1].split("\n## ")[0]
+    )
+    examples = re.findall(r"\| `(.*)` \|$", section, re.MULTILINE)
+    assert len(examples) > 5
+    assert all(isinstance(from_formula(example), BaseModel) for example in examples)
 
 
 def test_a_model_file(tmp_path):

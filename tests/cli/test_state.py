@@ -81,6 +81,13 @@ def test_bad_and_late_rows_are_neither_lost_nor_taken_twice(cli, command, rows):
     assert contents("parts") == contents("whole")
 
 
+def test_jitter_that_comes_after_a_regular_start(cli):
+    rows = "time,y\n2024-01-01 00:00:00,1\n2024-01-01 00:01:00,2\n"
+    cli(*COMMANDS["kalman"], "--state", "s", data=rows)
+    assert cli("filter", "--state", "s", data=rows + "2024-01-01 00:02:01,3\n").status == 0
+    assert ssm.load("s").time.second == 0
+
+
 def test_a_mended_row_is_taken_up_where_the_run_stopped(cli):
     assert "line 3" in cli("filter", "-m", LL, "--state", "s", data="y\n1\n#DIV/0!\n3\n").error
     assert cli("filter", "-m", LL, "--state", "s", data="y\n1\n2\n3\n").column("level") == pytest.approx(

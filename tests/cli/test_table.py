@@ -74,6 +74,7 @@ SAVED = {
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "units": "date,sales\n,(EUR)\n" + rows(),
     "bare units": "date,sales\n,€\n" + rows(),
+    "no units": "date,sales\n,-\n" + rows(),
     "groups": "When,What\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,\n  \n"),
     "total": CLEAN + "Total,1002202.875\n",

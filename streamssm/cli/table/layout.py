@@ -190,7 +190,9 @@ def _header_above(above: list[tuple[int, Row]], kinds: list[str], wanted: list[s
     # Under a column of times, an empty cell or a unit of time shows that the words beside it are no slip of the pen.
     is_wordy = sum(kind in _VALUES for kind in kinds) > 1 and not any(map(is_value, below))
     is_wordy = is_wordy and any(_UNIT.fullmatch(cell.strip()) or _TIME_UNIT.fullmatch(cell.strip()) for cell in below)
-    has_units = (is_wordy or _is_units(below)) and not all(map(is_missing, below))
+    is_timed = kinds[0] == "date" or plain_name(above[at][1][0]) in TIME_NAMES + PERIOD_NAMES
+    is_row = all(map(is_missing, below)) and not (is_wordy and is_timed)  # of missing values
+    has_units = (is_wordy or _is_units(below)) and not is_row
     return at, above[at + has_units][0]
 
 
