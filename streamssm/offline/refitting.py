@@ -11,6 +11,7 @@ from streamssm.offline.fitting.registry import located
 # The name of a class: "module:function" under streamssm.offline, called as function(live, **options). The line for the
 # narrowest of an object's classes applies.
 REFITS = {
+    "Bank": "many.driver:refit_bank",
     "ChangepointFilter": "changepoint:refit_changepoint",
     "Filter": "refitting:refit_filter",
     "DiscountFilter": "approximate:refit_discount",

@@ -4,6 +4,7 @@ A noise can be laid at the door of one component or another, AR and MA factors c
 a cycle can take any peak of the spectrum. Each such reading is a group of trial points, and its best one a start.
 """
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +16,17 @@ from streamssm.models.components.autoregression import AR
 from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.trends import Trend
 from streamssm.models.model import Model
+from streamssm.models.transforms import partial_autocorrelations
+from streamssm.offline.fitting.arma import NAMES, arma_peaks
 from streamssm.offline.fitting.moments import spectral_peaks
 from streamssm.offline.fitting.space import Values
-from streamssm.offline.fitting.starts import rough_values
+from streamssm.offline.fitting.starts import Guesses
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian import GaussianObjective
 
 _DECADES = 10.0 ** np.arange(-8, 8.5, 0.5)
+_CLOSE = 0.2  # in log-likelihood: the survey of ARMA peaks climbs only roughly
 _HOPELESS = 0.5  # of the observations' count: a start this far below the best one is not worth a search
 
 
@@ -37,7 +41,9 @@ class _Candidates:
         self.scale_free = method != "map" and objective.is_scale_free
         self.heights = objective.surface(method == "map").heights
         self.warm = any(p.value is not None for p in self.space.parameters.values())
-        self.guess = rough_values(self.model, objective.series, keep=False) if self.warm else objective.first
+        if isinstance(self.model, Model):
+            self.guesses = objective.guesses or Guesses(self.model, objective.series, None, {})
+            self.guess = self.guesses.values
 
     def starts(self) -> list[Array]:
         first = self.space.coordinates(self.objective.first)
@@ -60,15 +66,15 @@ class _Candidates:
         return heights.max(), points[heights.argmax()]
 
     def _groups(self) -> Iterator[list[Array]]:
-        centre = self.space.coordinates(self.guess)
+        centre, readings = self.space.coordinates(self.guess), list(self._readings())
         trends = [c for c in self.model.components if isinstance(c, Trend) and self._free(c, "level_var", "slope_var")]
         if trends:
             level, slope = (self.space.spans[f"{trends[0].name}.{key}"] for key in ("level_var", "slope_var"))
             yield [_scaled(_scaled(centre, level, a), slope, b) for a, b in [(0.2, 0.005), (1, 0.03), (4, 0.1)]]
             yield [_scaled(_scaled(centre, level, a), slope, b) for a, b in [(0.02, 0.1), (0.1, 1), (0.3, 8)]]
-        else:
+        elif not (readings and self._is_pure(self.model.components[0])):
             yield self._shares(centre)
-        for changes in self._readings():
+        for changes in readings:
             yield self._shares(self.space.coordinates(self.guess | changes))
 
     def _free(self, part: Any, *arguments: str) -> bool:
@@ -83,10 +89,9 @@ class _Candidates:
     def _readings(self) -> Iterator[Values]:
         for part in self.model.components:
             if isinstance(part, ARIMA):
-                yield from self._arma_readings(part, "ar", "ma")
-                yield from self._arma_readings(part, "seasonal_ar", "seasonal_ma")
+                yield from self._arma_readings(part)
             elif isinstance(part, Cycle) and self._free(part, "period"):
-                for period in spectral_peaks(self.objective.series._values[:, 0], 4)[1:]:
+                for period in spectral_peaks(self.guesses.left[:, 0], 4)[1:]:
                     yield {f"{part.name}.period": period}
             elif isinstance(part, AR) and self._free(part, "coef") and self.objective.variances.sum() > 1:
                 for root in (0.9, -0.8):
@@ -94,20 +99,37 @@ class _Candidates:
             if isinstance(part, Cycle | Trend) and self._free(part, "damping"):
                 yield {f"{part.name}.damping": 0.99}
 
-    def _arma_readings(self, part: ARIMA, ar: str, ma: str) -> Iterator[Values]:
-        names = [f"{part.name}.{ar}", f"{part.name}.{ma}"]
-        p, q = (len(self.guess.get(name, ())) for name in names)
-        if not q:
-            return
-        factors = [([1, -root], [1, -root * shrink]) for root in (0.9, -0.9) for shrink in (0.85, 1.09)] if p else []
-        if min(p, q) > 1:
-            for angle in np.pi * (np.arange(6) + 0.5) / 6:
-                factors.append(tuple([1, -2 * size * np.cos(angle), size**2] for size in (0.88, 0.96)))
-        if not p:
-            factors = [([1], [1, -0.95])]
-        for top, bottom in factors:
-            coefs = [-np.pad(top[1:], (0, p))[:p], np.pad(bottom[1:], (0, q))[:q]]
-            yield {name: coef for name, coef in zip(names, coefs, strict=True) if len(coef)}
+    def _arma_readings(self, part: ARIMA) -> list[Values]:
+        """The highest peaks of the component's own likelihood, if it has unknown coefficients."""
+        own = {key: p for key in NAMES if (p := part._parameters.get(key))}
+        if not any(p.free for p in own.values()):
+            return []
+        guess, y = self.guesses.arma(part), self.guesses.arma_series(part)
+        if len(y) <= 2 * len(part.state_names) - 2 * part._lags:
+            return []
+        if self._others:
+            y = y - np.nanmean(y)
+        first = [partial_autocorrelations(guess[key] * (-1 if key.endswith("ma") else 1)) for key in own]
+        counts = [len(guess.get(key, ())) for key in NAMES]
+        peaks = arma_peaks(y, counts, part.seasonal_order[3], np.concatenate(first))
+        margin = _CLOSE if self._is_pure(part) else math.inf
+        return [
+            {p.name: self.guesses.allowed(p, coefs[key]) for key, p in own.items() if p.free}
+            for height, coefs in peaks
+            if height > peaks[0][0] - margin
+        ]
+
+    @property
+    def _others(self) -> bool:
+        return sum(bool(part.state_names) for part in self.model.components) > 1
+
+    def _is_pure(self, part: Any) -> bool:
+        """Whether the model's likelihood is just this ARIMA component's, over a series without gaps."""
+        series, noise = self.objective.series, self.model.obs._parameters["var"]
+        plain = all(p.free and p.free.bounds is None and p.free.mask is None for p in part._parameters.values())
+        whole = self.objective.n_obs == len(series) and (series._rows.dt[1:] == 1).all()
+        alone = len(self.model.components) == 1 and not (noise.free or noise.input or noise.value.any())
+        return isinstance(part, ARIMA) and self.scale_free and plain and whole and alone
 
     def _scanned(self, z: Array) -> tuple[float, Array]:
         """For parameters of unknown meaning and units: scales those with one limit together, then each alone."""

@@ -81,9 +81,8 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
             "likelihoods do not compare; keep a component and fix its variance at 0, or use FixedEffects"
         )
     if null.n_params >= alternative.n_params:
-        raise ModelError(
-            f"the null must have fewer parameters than the alternative, not {null.n_params} against {alternative.n_params}"
-        )
+        counts = f"{null.n_params} against {alternative.n_params}"
+        raise ModelError(f"the null must have fewer parameters than the alternative, not {counts}")
     if alternative.loglik < null.loglik - _BELOW - 4 * sum(f.details.get("loglik_se", 0) for f in (null, alternative)):
         raise ModelError(
             f"the alternative's log-likelihood, {alternative.loglik:.4f}, is below the null's, {null.loglik:.4f}: the "

@@ -38,7 +38,7 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
         return
     moved = np.einsum("tpi,ij,tpj->p", np.nan_to_num(at.design), at.cov.max(axis=0), np.nan_to_num(at.design))
     silent = (np.nan_to_num(at.noise).diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
-    advice = "so the likelihood grows without limit as the variances go to 0; fix a variance, or use method='map' with a prior"
+    advice = "so the likelihood grows without limit as the variances go to 0; fix one, or give it a prior for MAP"
     if (silent & constant).any():
         which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"
         raise DataError(f"{which} is constant, {advice}")

@@ -17,7 +17,7 @@ from streamssm.offline.fitting.candidates import candidates
 from streamssm.offline.fitting.degenerate import check_noise, check_regressors
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
-from streamssm.offline.fitting.starts import is_variance, rough_values
+from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
 from streamssm.offline.fitting.surface import Surface, small_steps, stencil
 from streamssm.offline.fitting.systems import Matrices, System, chained, scores_of
 from streamssm.offline.fitting.variances import LinearVariances
@@ -34,7 +34,9 @@ class GaussianObjective(Objective):
     def __init__(self, model: Any, series: Series, *, restarts: int = 0, seed: Any = 0) -> None:
         super().__init__(model, series, restarts=whole_number(restarts, "restarts", 0, ValueError), seed=seed)
         free = self.space.parameters
-        self.first = rough_values(model, series)
+        cold = isinstance(model, Model) and all(p.value is None for p in free.values())
+        self.guesses = Guesses(model, series, None, {}) if cold and free else None
+        self.first = self.guesses.values if self.guesses else rough_values(model, series)
         inside = {name: v if is_variance(free[name]) else _shrunk(free[name], v) for name, v in self.first.items()}
         self.system = System(model, series, self.batch(inside))
         only_variances = bool(free) and all(map(is_variance, free.values()))

@@ -49,6 +49,7 @@ class Guesses:
 
     def __init__(self, model: Model, series: Series, signal: Array | None, kept: Values) -> None:
         self.model, self.rows, self.values = model, series._rows, dict(kept)
+        self._armas: dict[str, Values] = {}
         self.left = _rough_signal(model, series) if signal is None else signal
         for part in model.components:
             if isinstance(part, FixedEffects | Linear) and part.regressors:
@@ -59,21 +60,24 @@ class Guesses:
                 for argument, p in part._parameters.items():
                     if p.free and p.name not in self.values and is_variance(p) == variances:
                         self._set(p, self._variance(part, argument) if variances else self._other(part, argument))
-        for name in model.free:
+        for name in model.free:  # such as cross_cov, which belongs to no part
             if name not in self.values:
                 self._set(model._parameters[name], 0.0)
 
     def _set(self, p: Parameter, guess: Any) -> None:
-        """Keeps to the entries that are unknown, and inside their limits."""
+        self.values[p.name] = self.allowed(p, guess)
+
+    @staticmethod
+    def allowed(p: Parameter, guess: Any) -> Array:
+        """The guess for the entries that are unknown, inside their limits."""
         if guess is None or not np.isfinite(guess).all():
-            self.values[p.name] = _typical(p)
-            return
+            return _typical(p)
         entries = p.transform.entries
         value = np.where(entries | entries.T if is_variance(p) else entries, guess, p.transform.base)
         assert p.free is not None
         if (p.free.bounds is not None or p.prior is not None) and isinstance(chart := chart_of(p), Box):
             value[entries] = list(map(_inside, chart.intervals, value[entries]))
-        self.values[p.name] = value
+        return value
 
     @cached_property
     def _wanders(self) -> bool:
@@ -99,7 +103,7 @@ class Guesses:
                 return 0.5 * np.eye(1, part.order)[0]
             return arma_estimates(y, {"ar": np.arange(1, part.order + 1)})["ar"]
         if isinstance(part, ARIMA):
-            return self._arma(part)[argument]
+            return self.arma(part)[argument]
         if argument == "damping":
             return 0.9
         if isinstance(part, Cycle):
@@ -116,12 +120,17 @@ class Guesses:
             return self._first_state(p)
         return {"df": 8.0, "size": 5.0}.get(argument) if part is self.model.obs else None
 
-    def _arma(self, part: ARIMA) -> Values:
-        (p, d, q), (seasonal_p, seasonal_d, seasonal_q, period) = part.order, part.seasonal_order
-        orders = {"ar": (p, 1), "ma": (q, 1), "seasonal_ar": (seasonal_p, period), "seasonal_ma": (seasonal_q, period)}
-        lags = {key: np.arange(1, count + 1) * step for key, (count, step) in orders.items() if count}
-        differences = [1] * (d or (self._wanders and not seasonal_d)) + [period] * seasonal_d
-        return arma_estimates(differenced(self.left[:, 0], differences), lags)
+    def arma_series(self, part: ARIMA) -> Array:
+        """What is left of the series for the component's ARMA part."""
+        d, (_, seasonal_d, _, period) = part.order[1], part.seasonal_order
+        return differenced(self.left[:, 0], [1] * (d or (self._wanders and not seasonal_d)) + [period] * seasonal_d)
+
+    def arma(self, part: ARIMA) -> Values:
+        if part.name not in self._armas:
+            steps = {"ar": 1, "ma": 1, "seasonal_ar": part.seasonal_order[3], "seasonal_ma": part.seasonal_order[3]}
+            lags = {k: np.arange(1, p.shape[0] + 1) * steps[k] for k, p in part._parameters.items() if k in steps}
+            self._armas[part.name] = arma_estimates(self.arma_series(part), lags)
+        return self._armas[part.name]
 
     def _so_far(self) -> Any:
         """The model's values, with 0 for those still to be guessed."""
