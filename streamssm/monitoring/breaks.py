@@ -19,10 +19,10 @@ CLOSE_CALL = 4.0  # between a jump and a bend, in units of deviance
 
 
 @routine
-def best_break(x: Array, errors: Array, swing: float, floor: float, curved: bool) -> tuple[int, int, bool, float]:
+def best_break(x: Array, errors: Array, swing: float, floor: float, degree: int) -> tuple[int, int, bool, float]:
     """The kind and index of the best break in the mean, whether it has slopes, and by how much it beats no break.
 
-    Leaves in `errors` the one-step errors of the best smooth curve.
+    The smooth curve is a polynomial of at most this `degree`, and its one-step errors are left in `errors`.
     """
     n = len(x) - 1
     low, high = x[0], x[0]
@@ -48,11 +48,12 @@ def best_break(x: Array, errors: Array, swing: float, floor: float, curved: bool
         mean, trend = mean / n, trend / tt
         flat = squares - n * mean * mean
         line = flat - trend * trend * tt
-        parabola = line - curve * curve / (tt * (n * n - 4.0) / 15) if curved else np.inf
+        parabola = line - curve * curve / (tt * (n * n - 4.0) / 15) if degree == 2 else np.inf
+        unbroken = line if degree else np.inf
         cost = price if rho else 1.0
-        least = cost * min(flat + faint, price * (line + faint), price**2 * (parabola + faint))
+        least = cost * min(flat + faint, price * (unbroken + faint), price**2 * (parabola + faint))
         smooth_bent = min(
-            smooth_bent, cost * min(flat + slight, price * (line + slight), price**2 * (parabola + slight))
+            smooth_bent, cost * min(flat + slight, price * (unbroken + slight), price**2 * (parabola + slight))
         )
         if least < smooth:
             smooth = least
@@ -93,15 +94,19 @@ def best_break(x: Array, errors: Array, swing: float, floor: float, curved: bool
                     bend, bend_at = fit, i
     jump_gain, bend_gain = n * np.log(smooth / jump), n * np.log(smooth_bent / bend)
     lead = n * np.log((bend - (slight - faint) * price) / jump)  # of the jump over the bend, on equal terms
+    patience = 16 if degree == 2 else 48
     if bend_gain > jump_gain or not lead > 0:
-        return SLOPE, bend_at, True, bend_gain if lead < -CLOSE_CALL or n - bend_at > 48 else 0.0
+        return SLOPE, bend_at, True, bend_gain if lead < -CLOSE_CALL or n - bend_at > patience else 0.0
     # The start of a ramp looks like a small jump, so a close call waits for more values.
-    return LEVEL, jump_at, jump_sloped, jump_gain if lead > CLOSE_CALL or n - jump_at > 48 else 0.0
+    return LEVEL, jump_at, jump_sloped, jump_gain if lead > CLOSE_CALL or n - jump_at > patience else 0.0
 
 
 @routine
 def best_rescaling(errors: Array, floor: float) -> tuple[int, float, float, float]:
-    """The index of the best break in the size of errors[1:], its gain, and the mean size before and after it."""
+    """The index of the best break in the size of errors[1:], its gain, and the mean size before and after it.
+
+    Leaves the sizes in `errors`.
+    """
     n = len(errors) - 1
     total = squares = 0.0
     for i in range(1, n + 1):
@@ -142,3 +147,34 @@ def fit_line(x: Array, start: int, end: int, sloped: bool) -> tuple[float, float
         mean += x[i] / n
         slope += (x[i] - x[start]) * (i - mid)
     return mean, slope / (n * (n * n - 1.0) / 12) if sloped else 0.0
+
+
+@routine
+def most_gain(x: Array, at: int) -> float:
+    """A bound on the gain of a break: when k values carry all the variation, chance puts them on one side of it."""
+    n = len(x)
+    mean = squares = fourths = 0.0
+    for i in range(n):
+        mean += x[i] / n
+    for i in range(n):
+        squares += (x[i] - mean) ** 2 / n
+    for i in range(n):
+        fourths += ((x[i] - mean) ** 2 / squares) ** 2 / n
+    return 2 * n / fourths * np.log(n / min(at, n - at))
+
+
+@routine
+def unskewed(gain: float, x: Array, at: int, usual: float) -> float:
+    """The gain of a break in the mean of x, less what it owes to noise that is more skewed than `usual`.
+
+    A short stretch strays towards the long tail more often than the normal law says (Bernstein's inequality).
+    """
+    n = len(x)
+    start, end = (0, at) if 2 * at > n else (at, n)  # the longer side
+    mean, other = fit_line(x, start, end, False)[0], fit_line(x, end % n, start or n, False)[0]
+    squares = cubes = 0.0
+    for i in range(start, end):
+        squares += (x[i] - mean) ** 2 / (end - start)
+        cubes += (x[i] - mean) ** 3 / (end - start)
+    skew = np.sign(other - mean) * cubes / squares**1.5 - usual - np.sqrt(6 / (end - start))
+    return gain / (1 + skew * np.sqrt(gain / min(at, n - at)) / 3) if skew > 0 and gain > 0 else gain

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from streamssm.kalman.compile import inline, routine
-from streamssm.monitoring.breaks import SHORTEST, best_break, best_rescaling, fit_line, step_variance
+from streamssm.monitoring.breaks import (
+    SHORTEST,
+    best_break,
+    best_rescaling,
+    fit_line,
+    most_gain,
+    step_variance,
+    unskewed,
+)
 from streamssm.monitoring.incidents import LEVEL, VARIANCE
 from streamssm.monitoring.robust import median_of_three, without_outliers
 from streamssm.monitoring.scratch import scratch
@@ -56,8 +64,11 @@ def append(changes: Any, x: float, clock: int, position: float, scale: float) ->
 
 
 @routine
-def confirm(changes: Any, season: Any, seasonal: bool, suspect: bool, price: float, floor: float) -> bool:
-    """Whether the values now confirm a change. Its details are left in `changes`."""
+def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float, floor: float, quantum: float) -> bool:
+    """Whether the values now confirm a change. Its details are left in `changes`.
+
+    A polynomial of this `degree` is no change, and the noise is taken to be at least `floor`.
+    """
     n = min(changes.count - changes.start, WINDOW)
     if n < 2 * SHORTEST + 2:
         return False
@@ -67,23 +78,26 @@ def confirm(changes: Any, season: Any, seasonal: bool, suspect: bool, price: flo
         j = (first + i) % WINDOW
         raw[i] = changes.value[j] - (effect(season, changes.clock[j]) if seasonal else 0.0)
     swing = season.swing if seasonal else 0.0
-    without_outliers(raw, x)
+    without_outliers(raw, x, quantum)
     moved = 0.0
     for i in range(1, n):
         moved = max(moved, abs(x[i] - x[0]))
     if moved <= floor:
         return False
 
-    kind, at, sloped, gain = best_break(x, raw, swing, floor, not suspect)
+    kind, at, sloped, gain = best_break(x, raw, swing, floor, degree)
     price *= 1 + 10 / n  # sums of squares of few values vary more than the criterion assumes
     if gain > price and n - at >= 3:  # a short side that is much noisier than the rest is less telling
         early, late = step_variance(x, 0, at), step_variance(x, at, n)
         pooled = (early * at + late * (n - at)) / n
         gain /= max(1.0, (early if 2 * at < n else late) / (2 * pooled + floor**2))
-    scale_at, scale_gain, before, after = best_rescaling(raw, 0.01 * (moved + swing) + floor)
+        gain = unskewed(gain, x, at, 0.0)
+    scale_at, scale_gain, before, after = best_rescaling(raw, 0.01 * (moved + swing) + floor + quantum / 2)
+    if scale_gain > price:
+        scale_gain = unskewed(scale_gain, raw[1:], scale_at - 1, 1.0)
     if scale_gain > price and scale_gain > gain:
         kind, at, gain = VARIANCE, scale_at, scale_gain
-    if not gain > price or n - at < LASTS[kind]:
+    if not gain > price or n - at < LASTS[kind] or most_gain(x, at) < price:
         return False
 
     old, old_slope = fit_line(x, 0, at, sloped)

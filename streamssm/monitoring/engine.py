@@ -19,6 +19,7 @@ ROUNDING = 1e-13  # relative to the values
 SHORTEST_HORIZON = 16_384  # observations for which a peak is remembered
 STRONG_CYCLE = 1.5  # divides the forecast error by this much
 FATIGUE_MEMORY = 400
+STEADINESS_MEMORY = 400
 
 # The lines of a table, which has a column for each observation. Given: the value and its position, NaN for the next.
 Y, POSITION, STREAM = range(3)
@@ -85,7 +86,7 @@ def _start(s: Any) -> None:
     clean, work = scratch(WARM_UP), scratch(WARM_UP)
     for i in range(WARM_UP):
         work[i] = s.early[i]
-    without_outliers(work, clean)
+    without_outliers(work, clean, 0.0)
     for i in range(WARM_UP):
         work[i] = clean[i]
     s.origin = median(work, WARM_UP)
@@ -112,7 +113,7 @@ def _follow_cycle(s: Any, is_new: bool) -> bool:
         s.known_period = season.period
         b.scale, b.scale_age = min(b.scale, baseline.SD_PER_ERROR * b.loss[b.best]), min(b.scale_age, 32)
         views.restart(s.views, views.VALUE, s.seen)
-    return gain > 0.95 and not s.filtered
+    return gain > (0.95 if season.clock - season.found_at < season.period else 1.0) and not s.filtered
 
 
 @routine
@@ -189,12 +190,12 @@ def run(states: Array, table: Array, start: int) -> int:
         b.floor = _rounding(s)
         seasonal = _follow_cycle(s, b.season.clock >= b.season.next_search and season.search(b.season, b.level[1]))
 
+        s.steadiness += ((b.best % baseline.PLAIN < 2) - s.steadiness) / STEADINESS_MEMORY
         s.fatigue *= 1 - 1 / FATIGUE_MEMORY
         if s.seen % (2 if incident.is_open or s.seen < 512 else 8) == 0 and not explained:
             floor = 0.1 * s.changes.roughness + (0.0 if s.filtered else b.floor)
-            found = changes.confirm(
-                s.changes, b.season, seasonal, incident.is_open > 0, judging.price_of_change(s), floor
-            )
+            price, quantum = judging.price_of_change(s), 0.0 if s.filtered else s.views.quantum
+            found = changes.confirm(s.changes, b.season, seasonal, judging.excused_degree(s), price, floor, quantum)
             if found and judging.is_news(s, seasonal):
                 table[ONSET, i], explained = s.changes.onset, incident.is_open > 0
         if explained:

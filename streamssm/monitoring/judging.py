@@ -108,10 +108,17 @@ def price_of_change(s: Any) -> float:
 
 
 @inline
+def excused_degree(s: Any) -> int:
+    """How curved the stream may be without a change: less so after an alarm, and not at all if it has long been flat."""
+    return 0 if s.steadiness > 0.6 else 1 if s.incident.is_open else 2
+
+
+@inline
 def is_news(s: Any, seasonal: bool) -> bool:
     """Whether the change just confirmed is more than a part of the cycle."""
     if changes.recurs(s.changes, s.baseline.season.period if seasonal else 0):
         s.changes.kind = NONE
         return False
     s.fatigue += 1
+    s.steadiness = 0.0
     return True

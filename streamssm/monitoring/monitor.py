@@ -19,8 +19,15 @@ from streamssm.monitoring.batch import read_values, refuse_inputs, take_rows
 from streamssm.monitoring.clock import NUMBERS, read_position, read_positions
 from streamssm.monitoring.incidents import OPENED
 from streamssm.monitoring.report import Event, Report, Reports, event_of, place
-from streamssm.monitoring.state import export_states, fresh_states, read_every, restore_states, verify_states
-from streamssm.monitoring.steering import Steering
+from streamssm.monitoring.state import (
+    copy_states,
+    export_states,
+    fresh_states,
+    read_every,
+    restore_states,
+    verify_states,
+)
+from streamssm.monitoring.steering import Steering, trial_score
 
 _new_report = tuple.__new__  # a named tuple's own constructor costs as much as the whole step
 
@@ -118,6 +125,16 @@ class Monitor(Portable):
         changepoint = place(self._clock()[0], onset, self._clock()[1]) if onset == onset else None
         events = [event_of(self._states["incident"][0], *self._clock())] if status else []
         return _new_report(Report, (score, status == OPENED, changepoint, events, expected, lower, upper))
+
+    def score(self, y: Any, inputs: Any = None, time: Any = None) -> float:
+        """The score that `update` would give, regime switches aside. Nothing changes."""
+        if self._filter is not None:
+            return trial_score(self._filter, self._states, *self._filter._read(y, inputs, time))
+        refuse_inputs(inputs)
+        table = engine.blank_table(1)
+        table[engine.Y], table[engine.POSITION] = read_observation(y, 1), read_position(self._timeline, time)[1]
+        engine.run(copy_states(self._states), table, 0)
+        return float(table[engine.SCORE, 0])
 
     def run(self, ys: Any, inputs: Any = None, time: Any = None) -> Reports:
         """Takes many observations, as `update` would in a loop. A pandas index of dates is their time.

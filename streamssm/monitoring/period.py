@@ -40,15 +40,14 @@ def _tame(x: Array, tamed: Array) -> None:
 
 
 @inline
-def _telling_share(x: Array) -> float:
-    """The share of the values that carry the variation: about 2/3 for noise, and little for rare events."""
-    mean = sizes = squares = 0.0
+def _unevenness(x: Array) -> float:
+    """The coefficient of variation of the distance between unrelated values: 0.76 for noise, more for rare events."""
+    sizes = squares = 0.0
     for i in range(len(x)):
-        mean += x[i] / len(x)
-    for i in range(len(x)):
-        sizes += abs(x[i] - mean)
-        squares += (x[i] - mean) ** 2
-    return (sizes * sizes / (len(x) * squares)) ** 2 * 1.5
+        distance = abs(x[i] - x[(7919 * i * i + i // 2) % len(x)])
+        sizes += distance
+        squares += distance**2
+    return np.sqrt(max(len(x) * squares / sizes**2 - 1, 0.5))
 
 
 @routine
@@ -60,12 +59,12 @@ def best_period(x: Array, shortest: int, longest: int, current: int) -> int:
         return 0
     tamed, distance, dips = scratch(n), scratch(longest + 2), scratch(longest + 2)
     _tame(x, tamed)
-    telling = _telling_share(tamed)
+    chance = _unevenness(tamed) * (2 + np.log(longest) / 4)  # how deep the deepest dip of noise goes
     best, total = 0, 0.0
     for lag in range(1, longest + 2):
         distance[lag] = _distance(tamed[lag:], tamed, n - lag)
         total += distance[lag]
-        dips[lag] = distance[lag] < total / lag * (0.95 - 1.6 / np.sqrt(telling * (n - lag)))
+        dips[lag] = distance[lag] < total / lag * (0.95 - chance / np.sqrt(n - lag))
         if dips[lag] and lag >= shortest and (best == 0 or distance[lag] < distance[best]):
             best = lag
     if best == 0:

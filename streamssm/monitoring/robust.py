@@ -53,8 +53,11 @@ def _is_usual_nearby(raw: Array, i: int, size: float) -> bool:
 
 
 @routine
-def without_outliers(raw: Array, x: Array) -> None:
-    """Fills x with raw, where values far from the median of the five around them give way to it (Hampel's filter)."""
+def without_outliers(raw: Array, x: Array, quantum: float) -> None:
+    """Fills x with raw, where values far from the median of the five around them give way to it (Hampel's filter).
+
+    In counts, whose `quantum` is 1, a value that is off by one is never an outlier.
+    """
     n = len(raw)
     for i in range(n):
         j = min(max(i, 2), n - 3)
@@ -69,6 +72,7 @@ def without_outliers(raw: Array, x: Array) -> None:
         typical, before = total / (n - 1), typical
         if typical >= 0.9 * before:
             break
+    typical = max(typical, quantum / 2)
     for i in range(n):
         distance = abs(raw[i] - x[i]) / (2.5 if 2 <= i < n - 2 else 4.0)
         if distance <= typical or _is_usual_nearby(raw, i, distance):

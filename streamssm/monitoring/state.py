@@ -27,6 +27,7 @@ STATE = np.dtype(
         ("credit", "f8"),  # the log of the factor by which false alarms have fallen short of the budget
         ("owed", "f8"),  # what the open incident took from it
         ("fatigue", "f8"),  # recent changes, discounted
+        ("steadiness", "f8"),  # the recent share of steps at which a slow level forecast best
         ("known_period", "i8"),
         ("early", "f8", (WARM_UP,)),
         ("incident", incidents.INCIDENT),
@@ -50,6 +51,10 @@ def fresh_states(n: int, every: float, filtered: bool = False) -> Array:
     states = np.zeros(n, STATE)
     states["every"], states["filtered"] = every, filtered
     return states
+
+
+def copy_states(states: Array) -> Array:
+    return states.view(np.uint8).copy().view(STATE)  # as bytes: NumPy copies records field by field
 
 
 def _fields(records: Array, prefix: str = "") -> Iterator[tuple[str, Array]]:

@@ -13,6 +13,7 @@ from streamssm.filters.kalman import KalmanFilter
 from streamssm.models.rows import Step
 from streamssm.monitoring import engine
 from streamssm.monitoring.report import KINDS
+from streamssm.monitoring.state import copy_states
 
 WITHHELD = 4  # strange values in a row on one side; the next is taken as the new normal
 UNPROVEN_REACH = 8.0  # standard deviations, while the monitor has yet to learn how far errors go
@@ -49,9 +50,7 @@ class Steering:
             track = value - mean + self.revisions
             self.revisions += _revision(f, step, mean)
         switch = self._switch(f, step.index, float(states["every"][0])) if value == value else math.nan
-        table = engine.blank_table(1)
-        table[: engine.SCORE, 0] = value, step.index, 0, mean, sd, track, switch
-        engine.run(states, table, 0)
+        table = _step(states, value, step.index, mean, sd, track, switch)
         result: list[float] = table[engine.SCORE :, 0].tolist()
         incident = states["incident"][0]
         changed = not math.isnan(table[engine.ONSET, 0])
@@ -75,6 +74,19 @@ class Steering:
             return math.nan
         self.regime, self.evidence = likeliest, 0.0
         return self.challenged_at
+
+
+def trial_score(f: Any, states: Array, values: Array, step: Step) -> float:
+    """The score of an observation that is not taken. It cannot know of a regime switch."""
+    value, mean, sd, _ = _strangest_entry(f, values, step)
+    return float(_step(copy_states(states), value, step.index, mean, sd, 0.0, math.nan)[engine.SCORE, 0])
+
+
+def _step(states: Array, value: float, position: float, *given: float) -> Array:
+    table = engine.blank_table(1)
+    table[: engine.SCORE, 0] = value, position, 0, *given
+    engine.run(states, table, 0)
+    return table
 
 
 def _switches(f: Any) -> bool:
