@@ -9,6 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from queue import SimpleQueue
 
 import numba
@@ -18,6 +19,8 @@ BLOCK = 1024
 # Waking a thread costs as much as moving some thousands of particles.
 _LEAST_SHARE = 16 * BLOCK
 LEAST_SHARED = 2 * _LEAST_SHARE
+# The caller works while the others wake, and should end last, so that it need not sleep and be woken in turn.
+_HEAD_START = 8 * BLOCK
 # Bounds the temporary arrays of a piece of work.
 _LARGEST_PIECE = 64 * BLOCK
 
@@ -104,8 +107,9 @@ def share(work: Work, n: int, threaded: bool = True) -> None:
         return
     threads = min(get_threads(), n // _LEAST_SHARE) if threaded else 1
     count = threads * -(-n // (threads * _LARGEST_PIECE))
-    size = BLOCK * -(-n // (count * BLOCK))
-    pieces = [(start, min(start + size, n)) for start in range(0, n, size)]
+    lead = _HEAD_START if threads > 1 else 0
+    size = BLOCK * -(-(n - lead) // (count * BLOCK))
+    pieces = list(pairwise([0, *range(lead + size, n, size), n]))
     if threads == 1:
         for piece in pieces:
             work(*piece)

@@ -36,7 +36,7 @@ def test_pieces_really_run_at_once():
     particles.set_threads(2)
     both, pieces = threading.Barrier(2, timeout=30), []
     share(lambda start, stop: (both.wait(), pieces.append((start, stop))), 100_000)
-    assert sorted(pieces) == [(0, 50_176), (50_176, 100_000)]
+    assert sorted(pieces) == [(0, 54_272), (54_272, 100_000)]
 
 
 def test_several_callers_at_once():

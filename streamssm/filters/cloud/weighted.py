@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,12 @@ from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.dynamics import Dynamics
 from streamssm.filters.cloud.fused import bootstrap_step
 from streamssm.models.rows import Step
+from streamssm.particles._block_resampling import systematic_blocks
 from streamssm.particles._jit import entry_point
 from streamssm.particles._linear import NO_PARENTS, aligned
 from streamssm.particles._resampling import SCHEMES
-from streamssm.particles._threads import LEAST_SHARED, share
-from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
+from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
+from streamssm.particles._weights import MEAN, TOTAL, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 
 NO_WEIGHTS = np.empty(0)
 
@@ -35,6 +37,7 @@ class Cloud:
         self.state, self.next_state = aligned(dim, n), aligned(dim, n)
         self.log_weights, self.next_log_weights = aligned(n), aligned(n)
         self.sums, self._last_sums = new_sums(n, dim), new_sums(n, dim)
+        self._last_sums[:-1, TOTAL] = np.minimum(n - np.arange(0, n, BLOCK), BLOCK)
         self._means = self.sums[-1, MEAN:], self._last_sums[-1, MEAN:]
         self.peak, self.total, self.ess = 0.0, float(n), float(n)
         self.flat: Array | None = None
@@ -53,27 +56,27 @@ class Cloud:
         self.started = started
 
     def export(self) -> dict[str, Any]:
-        sums = np.array([self.peak, self.total, self.ess, *self.mean])
-        return {"state": self.state, "log_weights": self.log_weights, "sums": sums, "flat": self.flat}
+        return {"state": self.state, "log_weights": self.log_weights, "flat": self.flat, "sums": self._last_sums}
 
     @classmethod
     def from_export(cls, saved: dict[str, Any], dim: int, n: int) -> Self:
         """The cloud that `export` described, to the bit; a ValueError if it is not of this size."""
-        flat = saved["flat"]
-        shapes = [saved[name].shape for name in ("state", "log_weights", "sums")]
-        if shapes != [(dim, n), (n,), (3 + dim,)] or not (flat is None or flat.shape[:-1] == (dim,)):
-            raise ValueError(f"the cloud does not have {n} particles of {dim} states")
-        cloud = cls(dim, n)
-        cloud.state[...], cloud.log_weights[...], cloud.mean[...] = (
-            saved["state"],
-            saved["log_weights"],
-            saved["sums"][3:],
-        )
-        cloud.peak, cloud.total, cloud.ess = map(float, saved["sums"][:3])
-        cloud.flat, cloud.started = flat, True
-        if not abs(cloud.weights(cloud.next_log_weights).sum() - 1) < 1e-6:
-            raise ValueError("the weights do not sum to 1")
+        cloud, flat = cls(dim, n), saved["flat"]
+        for name, own in (("state", cloud.next_state), ("log_weights", cloud.next_log_weights), ("sums", cloud.sums)):
+            if saved[name].shape != own.shape or not (flat is None or flat.shape[:-1] == (dim,)):
+                raise ValueError(f"the cloud does not have {n} particles of {dim} states")
+            own[...] = saved[name]
+        cloud._next = join_blocks(cloud.sums), flat
+        cloud.commit()
+        cloud._check_sums()
         return cloud
+
+    def _check_sums(self) -> None:
+        """Resampling trusts the sums, and checks no bounds."""
+        self.next_log_weights[...], self.next_state[...] = self.log_weights, self.state
+        self.sum_weights(self._parents)
+        if not (self.total > 0 and np.allclose(self.sums[:-1, :MEAN], self._last_sums[:-1, :MEAN], 1e-9, 0)):
+            raise ValueError("the weights do not match their sums")
 
     @property
     def mean(self) -> Array:
@@ -100,7 +103,13 @@ class Cloud:
 
     def resample(self, method: str, key: int) -> Array:
         """The parent of each next particle, in an array that the next call overwrites."""
-        SCHEMES[method](self.weights(self.next_log_weights), key, self._parents)
+        return self._drawn(method, self.log_weights, self._last_sums, self.peak, self.total, key)
+
+    def _drawn(self, method: str, log_weights: Array, sums: Array, peak: float, total: float, key: int) -> Array:
+        if method == "systematic":
+            share(partial(systematic_blocks, log_weights, sums, peak, total, key, self._parents), self.n)
+        else:
+            SCHEMES[method](_normalised(log_weights, peak, total, self.next_log_weights), key, self._parents)
         return self._parents
 
     def resample_ahead(self, lookahead: Array, ess_threshold: float, method: str, key: int) -> tuple[Array, Array]:
@@ -112,8 +121,8 @@ class Cloud:
         if not self.is_uneven(ess_threshold, ess):
             return NO_PARENTS, NO_WEIGHTS
         self._warn_below(ess)
-        SCHEMES[method](_normalised(self.next_log_weights, peak, total, np.empty(self.n)), key, self._parents)
-        return self._parents, (peak + math.log(total / self.total)) - lookahead.take(self._parents)
+        parents = self._drawn(method, self.next_log_weights, self.sums, peak, total, key)
+        return parents, (peak + math.log(total / self.total)) - lookahead.take(parents)
 
     def propagate(
         self,

@@ -1,0 +1,35 @@
+"""Systematic resampling from log weights and their table of sums, block by block, so that threads can share it."""
+
+from typing import Any
+
+import numpy as np
+
+from ._jit import long_kernel
+from ._random import open_stream, uniform_at
+from ._resampling import systematic_from
+from ._threads import BLOCK
+from ._weights import PEAK, TOTAL, _weight
+
+
+@long_kernel
+def systematic_blocks(
+    log_weights: Any, sums: Any, peak: float, total: float, key: int, ancestors: Any, start: int, stop: int
+) -> None:
+    """Writes the offspring of the parents from `start` to `stop`. The sums of earlier blocks say where they begin."""
+    n, last = ancestors.size, len(sums) - 2
+    while last > 0 and not np.exp(sums[last, PEAK] - peak) > 0.0:
+        last -= 1
+    position, weights = uniform_at(open_stream(key, 0), 0), np.empty(BLOCK)
+    for row in range(min(last + 1, (stop + BLOCK - 1) // BLOCK)):
+        first, unit = row * BLOCK, np.exp(sums[row, PEAK] - peak) * n / total
+        following = position + unit * sums[row, TOTAL]
+        begin, end = int(position), n if row == last else min(int(following), n)
+        if first >= start and end > begin:
+            block, offspring = log_weights[first : first + BLOCK], ancestors[begin:end]
+            scale, shift = unit / offspring.size, sums[row, PEAK]
+            for i in range(block.size):
+                weights[i] = scale * _weight(block[i], shift)
+            systematic_from(weights[: block.size], position - begin, offspring)
+            for j in range(offspring.size):
+                offspring[j] += first
+        position = following
