@@ -24,7 +24,7 @@ class Noise(Part):
         if df is not None:
             self.declare("df", df, DEGREES_OF_FREEDOM)
         self._cov = self._parameters[argument]
-        self._last: tuple[Any, int, Array] = None, 0, np.empty(0)
+        self._last: tuple[bytes, int, Array] = b"", 0, np.empty(0)
 
     def df(self, p: Batch) -> Array | None:
         return p[f"{self.name}.df"] if "df" in self._parameters else None
@@ -32,8 +32,8 @@ class Noise(Part):
     def root(self, p: Batch, dim: int) -> Array:
         """A lower triangular root of the covariance, (dim, dim, 1 or n)."""
         given, last = p[self._cov.name], self._last
-        if last[1] != dim or not np.array_equal(given, last[0]):
-            self._last = last = given.copy(), dim, noise_factor(as_matrix(given, dim))
+        if last[1] != dim or last[0] != given.tobytes():
+            self._last = last = given.tobytes(), dim, noise_factor(as_matrix(given, dim))
         return last[2]
 
     def draw(self, p: Batch, shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -153,7 +153,7 @@ class Map:
             return None
         name, shape = f"{self.name}_jacobian", (size, len(state))
         result = _regular(self._jacobian(read_only(state), step, {key: v[..., 0] for key, v in p.items()}), name)
-        if result.squeeze().shape != tuple(length for length in shape if length > 1):
+        if result.shape != shape and result.squeeze().shape != tuple(length for length in shape if length > 1):
             raise ModelError(f"{name} returned shape {result.shape}, but the model needs {shape}")
         return checked(result.reshape(shape), shape, name)
 

@@ -36,6 +36,6 @@ def refit_linearising(live: Any, **options: Any) -> Any:
 
 
 def refit_discount(live: DiscountFilter, *, discount: Any = "auto") -> DiscountFilter:
-    """The filter with the one set of discounts, of the candidates that `discount` names, that suits the history best."""
+    """The filter with the discounts, among the candidates in `discount`, that suit the history best."""
     kept_history(live, needs_unknowns=False)
     return caught_up(live, live.model, discount=caught_up(live, live.model, discount=discount).discounts)

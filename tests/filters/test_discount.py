@@ -155,6 +155,7 @@ def test_a_stationary_component_keeps_its_own_variance():
         (ssm.Model(ssm.Level(), ssm.StudentT(4, 1.0)), {}, "LaplaceFilter"),
         (ssm.Model(ssm.Level(dim=2)), {}, "one series"),
         (ssm.Model(ssm.AR(1, coef=[0.5])), {}, "stationary"),
+        (ssm.Model(ssm.ARIMA((0, 1, 1), ma=[0.5])), {}, "defines arima"),
         (ssm.Model(ssm.AR(1)), {}, "ar.coef has no value"),
         (ssm.Model(ssm.Level(), ssm.Gaussian(stats.lognorm(1))), {}, "invgamma"),
     ],

@@ -196,6 +196,18 @@ def test_parameters_are_fitted_and_refitted():
     assert ssm.offline.fit(f.model, y, likelihood="unscented").params["rate"] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["LiuWestFilter", "SMC2Filter"])
+def test_learners_find_the_posterior_of_a_noise_variance(kind):
+    prior, grid = stats.invgamma(3, scale=4), np.linspace(0.2, 12, 60)
+    y = level(obs_cov=3.0).simulate(30, seed=5).y
+    linear = [ssm.Model(ssm.Level(1.0), ssm.Gaussian(var), initial=(0.0, 1.0)) for var in grid]
+    weights = prior.pdf(grid) * np.exp([ssm.offline.loglik(model, y).value for model in linear])
+    mean = np.average(grid, weights=weights)
+    f = getattr(ssm, kind)(level(obs_cov=prior), n_particles=5000 if kind == "LiuWestFilter" else 200, seed=1)
+    f.run(y)
+    assert abs(f.params["obs.var"].mean - mean) < 0.4 * np.average((grid - mean) ** 2, weights=weights) ** 0.5
+
+
 def test_mistakes_are_named():
     with pytest.raises(ssm.ModelError, match="initial="):
         ssm.Nonlinear(same, same, 1.0, 1.0)

@@ -51,7 +51,7 @@ class DiscountFilter(Filter):
     >>> f = ssm.DiscountFilter(ssm.Model(ssm.Level()), discount="auto")
     >>> out = f.run(ssm.datasets.nile().y)
     >>> f.discounts, round(f.noise_var)
-    ({'level': 0.7}, 14561)
+    ({'level': 0.7}, 14728)
     """
 
     def __init__(
@@ -72,8 +72,10 @@ class DiscountFilter(Filter):
             raise ModelError(f"variance_discount must be a number from 0.8 to 1, not {variance_discount!r}")
         if variance_discount < 1 and not self._gaussian:
             raise ModelError("counts have no noise variance, so they take no variance_discount")
-        self._variance_discount, self._stride = float(variance_discount), padded(max(model.state_dim, 1))
-        self._regular = None if plan.model._inputs or plan.model._measure_varies else self._matrices(UNIT_ROW)
+        self._variance_discount: float = float(variance_discount)
+        self._stride: int = padded(max(model.state_dim, 1))
+        varies = plan.model._inputs or plan.model._measure_varies
+        self._regular: Matrices | None = None if varies else self._matrices(UNIT_ROW)
         self._hot: Array | None = None  # the only candidate, while it holds the matrices of a regular step
         self._update: Any = None
 

@@ -14,6 +14,7 @@ from streamssm.filters.choice import filters_for, kind_of
 from streamssm.filters.discount import steps
 from streamssm.kalman.lanes import LANES
 from streamssm.kalman.workspace import Workspace
+from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.seasonal import Seasonal
@@ -33,13 +34,12 @@ class Plan:
     """How a model is discounted: its `values` with stand-ins for the variances, and which `parts` get a discount."""
 
     def __init__(self, model: Any, row: Rows) -> None:
+        others = filters_for(model)
         family = getattr(model, "obs", None) if is_linear(model) else None
         if family is None or not (model._is_gaussian or (family.discrete and code_of(family) is not None)):
-            raise ModelError(f"DiscountFilter cannot run {kind_of(model)}; use {filters_for(model)}")
+            raise ModelError(f"DiscountFilter cannot run {kind_of(model)}; use {others}")
         if model.signal_dim > 1 or model._size > model.state_dim or (model._is_gaussian and model._obs_varies):
-            raise ModelError(
-                f"DiscountFilter takes one series with one unknown noise variance; use {filters_for(model)}"
-            )
+            raise ModelError(f"DiscountFilter takes one series with one unknown noise variance; use {others}")
         self.model = model = model._concrete()
         self.values: Batch = dict(model._known)
         for name in model._lacking:
@@ -47,11 +47,15 @@ class Plan:
             if p.constraint.kind not in ("variance", "covariance") or name.startswith("initial."):
                 raise ModelError(f"{name} has no value; DiscountFilter does without variances only")
             self.values[name] = (np.eye(p.shape[0]) if len(p.shape) == 2 else np.ones(p.shape))[..., None]
-        self.df, self.total, self.unit = _noise_prior(model.obs._parameters["var"]) if model._is_gaussian else (0, 0, 1)
+        self.df, self.total, self.unit = 0.0, 0.0, 1.0
+        if model._is_gaussian:
+            self.df, self.total, self.unit = _noise_prior(model.obs._parameters["var"])
         self.parts: dict[str, tuple[Component, slice]] = {}
         self.discounted = np.zeros(model.state_dim, bool)
         for part, span in zip(model.components, model._spans, strict=True):
             if part.state_names and np.any(part.diffuse(model._arguments_of(part, self.values, row), row)):
+                if isinstance(part, ARIMA):
+                    raise ModelError(f"a discount would replace the noise that defines {part.name}; use {others}")
                 self.parts[part.name], self.discounted[span] = (part, span), True
             elif part.state_names and not (self.unit and set(model._lacking).isdisjoint(_names(part))):
                 raise ModelError(

@@ -9,6 +9,7 @@ from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
 from streamssm.filters.forecast import Forecast
 from streamssm.filters.laplace.nodes import REACH, even_rule, gathered_nodes, normal_rule
+from streamssm.filters.quantiles import invert_cdf
 from streamssm.models.families import Binomial, Family, Gamma
 from streamssm.models.families.compiled import code_of
 from streamssm.models.rows import Rows
@@ -111,7 +112,16 @@ class MixtureForecast(Forecast):
         low, high = self._ends
         if q in (0, 1):
             return np.full(self._mean.shape, high if q else low)
-        return np.where(self._diffuse, low if q < 0.5 else high if q > 0.5 else self._mean, _Search(self)._quantile(q))
+        # A lognormal's mean can lie far beyond all its usual quantiles, so the search starts from the median signal.
+        with np.errstate(over="ignore", invalid="ignore"):
+            start, var = (v.T for v in self._family.moments(self._centre[..., 0], self._p))
+            var = np.clip(self._var, var, 1e4 * var)
+
+        def cdf(y: Array) -> Array:
+            return np.where(self._diffuse, y >= start, self._cdf(y))
+
+        found = invert_cdf(cdf, q, start, var, self._discrete) + 0.0  # never -0
+        return np.where(self._diffuse, low if q < 0.5 else high if q > 0.5 else self._mean, found)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
         if self._diffuse.any():
@@ -119,17 +129,3 @@ class MixtureForecast(Forecast):
                 "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
             )
         return self._draw(n, rng)
-
-
-class _Search(Forecast):
-    """Finds a mixture's quantiles from its median signal: a lognormal's mean can lie far beyond all of them."""
-
-    def __init__(self, mixture: MixtureForecast) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            centre, var = mixture._family.moments(mixture._centre[..., 0], mixture._p)
-            var = np.clip(mixture._var, var.T, 1e4 * var.T)
-        super().__init__(centre.T, var, mixture._rows, mixture._discrete)
-        self._mixture = mixture
-
-    def _cdf(self, y: Array) -> Array:
-        return np.where(self._mixture._diffuse, y >= self._mean, self._mixture._cdf(y))

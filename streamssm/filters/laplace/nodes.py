@@ -18,7 +18,7 @@ def normal_rule(dim: int) -> tuple[Array, Array]:
     """
     each = min(int(_JOINT_NODES ** (1 / max(dim, 1)) + 1e-9), 24)
     if each < 3:
-        half = np.random.default_rng(0).standard_normal((dim, max(_JOINT_NODES // 2, 4 * dim)))
+        half: Array = np.random.default_rng(0).standard_normal((dim, max(_JOINT_NODES // 2, 4 * dim)))
         half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
         return np.hstack([half, -half]), np.full(2 * half.shape[1], 0.5 / half.shape[1])
     nodes, weights = np.polynomial.hermite_e.hermegauss(each)

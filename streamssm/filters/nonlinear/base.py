@@ -1,5 +1,6 @@
 """What the extended and unscented filters share: a square-root Kalman filter on linearised functions."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecast import Forecast, GaussianForecast
 from streamssm.filters.kalman import KalmanFilter
-from streamssm.filters.nonlinear.roots import Linearised, condition, condition_on_t, triangular
+from streamssm.filters.nonlinear.roots import Linearised, condition, condition_on_t, is_finite, triangular
 from streamssm.models.additive import check_width
 from streamssm.models.matrices import noise_factor
 from streamssm.models.nonlinear import Map, Nonlinear
@@ -55,26 +56,27 @@ class LinearisingFilter(Filter):
         model = self._system
         for part in step.split():
             centre, slope, rest = self._finite(model._transition, state, part, p)
-            noise = np.hstack([rest, model._state_noise.root(p, len(centre))[..., 0] * part.dt**0.5])
+            noise = np.concatenate([rest, model._state_noise.root(p, len(centre))[..., 0] * part.dt**0.5], axis=1)
             state = {"mean": centre, "root": triangular(slope, noise)}
-            if not np.isfinite(state["root"]).all():
+            if not is_finite(state["root"]):
                 raise DataError("the state's variance overflows")
             yield slope, noise, state
 
     def _correct(self, state: State, y: Array, step: Step, p: Batch) -> tuple[State, float]:
-        model, seen = self._system, ~np.isnan(y)
+        model, missing = self._system, np.isnan(y)
         centre, slope, rest = self._finite(model._observation, state, step, p, y)
-        error = model._observation.difference(np.where(seen, y, centre)[:, None], centre[:, None])[seen, 0]
-        noise, df = model._obs_noise.root(p, len(y))[seen, :, 0], model._obs_noise.df(p)
+        error = model._observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
+        noise, df, size = model._obs_noise.root(p, len(y))[..., 0], model._obs_noise.df(p), abs(y) + abs(centre)
+        if np.count_nonzero(missing):
+            slope, rest, noise, error, size = (array[~missing] for array in (slope, rest, noise, error, size))
         with np.errstate(all="ignore"):
             if df is None:
-                noise, size = np.hstack([rest[seen], noise]), (abs(y) + abs(centre))[seen]
-                shift, root, logp = condition(state["root"], slope[seen], noise, error, size)
+                shift, root, logp = condition(state["root"], slope, np.concatenate([rest, noise], axis=1), error, size)
             elif (noise := triangular(noise)).diagonal().all():
-                shift, root, logp = condition_on_t(state["root"], slope[seen], rest[seen], noise, df.item(), error)
+                shift, root, logp = condition_on_t(state["root"], slope, rest, noise, df.item(), error)
             else:
                 raise ModelError("with obs_df, obs_cov must not be singular")
-        if not np.isfinite(logp + shift.sum() + root.sum()):
+        if not (math.isfinite(logp) and is_finite(shift, root)):
             raise DataError("y is impossible under the model (is a variance 0?), or so large that the state overflows")
         return {"mean": model._transition.wrapped((state["mean"] + shift)[:, None])[:, 0], "root": root}, logp
 
@@ -108,11 +110,9 @@ class LinearisingFilter(Filter):
         """`_linearise`, checked in the entries that matter: all, or those that y has."""
         with np.errstate(all="ignore"):
             linear = self._linearise(function, state, step, p)
-            good = np.isfinite(linear.centre + linear.slope.sum(axis=1) + linear.rest.sum(axis=1))
         if y is not None:
-            check_width(y, good)
-            good |= np.isnan(y)
-        if not good.all():
+            check_width(y, linear.centre)
+        if not is_finite(*linear) and (y is None or not is_finite(*(array[~np.isnan(y)] for array in linear))):
             raise DataError(f"{function.name} is not finite near the state {state['mean']}; check it and its inputs")
         return linear
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.kalman.compile import kernel
 from streamssm.kalman.correct import AGREEMENT, LOG_2PI, ROUNDING
-from streamssm.particles._jit import kernel
 
 
 class Linearised(NamedTuple):
@@ -50,6 +50,11 @@ def _substitute(root: Array, values: Array) -> None:
                 values[i, k] /= root[i, i]
 
 
+def is_finite(*arrays: Array) -> bool:
+    """Also of their squares. Quicker than NumPy's own test, for small arrays."""
+    return math.isfinite(sum(np.vdot(array, array) for array in arrays))
+
+
 def triangular(*blocks: Array) -> Array:
     """The lower triangular root of the sum of block @ block.T."""
     rows = np.ascontiguousarray(np.concatenate(blocks, axis=1))
@@ -64,21 +69,41 @@ def whitened(root: Array, values: Array) -> Array:
     return values
 
 
+def _joint_root(root: Array, slope: Array, noise: Array) -> Array:
+    k, m = slope.shape
+    rows, joint = np.zeros((k + m, m + noise.shape[1])), np.zeros((k + m, k + m))
+    rows[:k, :m], rows[:k, m:], rows[k:, :m] = slope, noise, root
+    _orthogonalise(rows, joint)
+    return joint
+
+
 def joint_roots(root: Array, slope: Array, noise: Array) -> tuple[Array, Array, Array]:
     """For x = root @ u and y = slope @ u + noise @ v: y's root, the gain on whitened y, and x's root given y."""
-    (k, m), rows = slope.shape, np.zeros((len(slope) + len(root), len(root) + noise.shape[1]))
-    rows[:k, :m], rows[:k, m:], rows[k:, :m] = slope, noise, root
-    joint = triangular(rows)
+    joint, k = _joint_root(root, slope, noise), len(slope)
     return joint[:k, :k], joint[k:, :k], joint[k:, k:]
+
+
+@kernel
+def _score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
+    """Whitens the error in `scores` with the leading block of a joint root, and adds what it tells to `shift`."""
+    k, logp = scores.size, 0.0
+    for i in range(k):
+        for j in range(i):
+            scores[i] -= joint[i, j] * scores[j]
+        if joint[i, i] > 0.0:
+            scores[i] /= joint[i, i]
+            logp -= math.log(joint[i, i]) + 0.5 * (LOG_2PI + scores[i] * scores[i])
+        elif not abs(scores[i]) <= AGREEMENT * size[i]:
+            return -math.inf
+        for j in range(shift.size):
+            shift[j] += joint[k + j, i] * scores[i]
+    return logp
 
 
 def condition(root: Array, slope: Array, noise: Array, error: Array, size: Array) -> tuple[Array, Array, float]:
     """The shift of x's mean, its new root and log p(error); -inf if an error that must be 0 is not, beside `size`."""
-    spread, gain, root = joint_roots(root, slope, noise)
-    scores, sd = whitened(spread, error[:, None])[:, 0], spread.diagonal()
-    if not (random := sd > 0).all() and (abs(scores) > AGREEMENT * size)[~random].any():
-        return np.zeros(len(root)), root, -math.inf
-    return gain @ scores, root, -float((np.log(sd[random]) + 0.5 * (LOG_2PI + scores[random] ** 2)).sum())
+    joint, shift, k = _joint_root(root, slope, noise), np.zeros(len(root)), len(slope)
+    return shift, joint[k:, k:].copy(), _score(joint, error.copy(), size, shift)
 
 
 def condition_on_t(
