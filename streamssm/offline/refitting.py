@@ -16,6 +16,7 @@ REFITS = {
     "Filter": "refitting:refit_filter",
     "DiscountFilter": "approximate:refit_discount",
     "LinearisingFilter": "approximate:refit_linearising",
+    "Learner": "sampling.renewal:refit_learner",
     "Monitor": "refitting:refit_monitor",
 }
 

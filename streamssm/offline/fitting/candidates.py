@@ -25,7 +25,7 @@ from streamssm.offline.fitting.starts import Guesses
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian import GaussianObjective
 
-_DECADES = 10.0 ** np.arange(-8, 8.5, 0.5)
+_LONGEST_WALK = 200
 _CLOSE = 0.2  # in log-likelihood: the survey of ARMA peaks climbs only roughly
 _HOPELESS = 0.5  # of the observations' count: a start this far below the best one is not worth a search
 
@@ -49,7 +49,7 @@ class _Candidates:
         first = self.space.coordinates(self.objective.first)
         if not isinstance(self.model, Model):
             scanned = self._scanned(first)
-            found = [self._best([first])] * self.warm + [scanned] * (not self.warm or (scanned[1] != first).any())
+            found = [self._best([first])] * self.warm + [scanned] * int(not self.warm or (scanned[1] != first).any())
         else:
             found = [self._best([first])] * self.warm + [self._best(group) for group in self._groups()]
         highest, centre = max(found, key=lambda pair: pair[0])
@@ -94,7 +94,7 @@ class _Candidates:
                 for period in spectral_peaks(self.guesses.left[:, 0], 4)[1:]:
                     yield {f"{part.name}.period": period}
             elif isinstance(part, AR) and self._free(part, "coef") and self.objective.variances.sum() > 1:
-                for root in (0.9, -0.8):
+                for root in (0.95, -0.6, -0.98):
                     yield {f"{part.name}.coef": root * np.eye(1, part.order)[0]}
             if isinstance(part, Cycle | Trend) and self._free(part, "damping"):
                 yield {f"{part.name}.damping": 0.99}
@@ -132,17 +132,27 @@ class _Candidates:
         return isinstance(part, ARIMA) and self.scale_free and plain and whole and alone
 
     def _scanned(self, z: Array) -> tuple[float, Array]:
-        """For parameters of unknown meaning and units: scales those with one limit together, then each alone."""
-        positive = np.isinf(self.space.reach) & (self.space.edges(z) == 0)
-        height = self._best([z])[0]
-        unset = np.array([p.value is None for p in self.space.parameters.values() for _ in range(p.transform.size)])
-        groups = [positive] * int(positive.any()) + list(np.eye(len(z), dtype=bool)[unset & np.isinf(self.space.reach)])
-        for group in groups + groups[:1] * (len(groups) > 2):
-            factors = _DECADES if (positive | ~group).all() else np.concatenate([_DECADES[::2], -_DECADES[::2]])
-            trial = self._best([_scaled(z, group, factor) for factor in factors])
-            if trial[0] > height:
-                height, z = trial
-        return height, z
+        """For parameters of unknown meaning and units: while it helps, rescales one, or all that have one limit."""
+        unbounded = np.isinf(self.space.reach)
+        positive = unbounded & (self.space.edges(z) == 0)
+        groups = [positive] * int(positive.sum() > 1) + list(np.eye(len(z), dtype=bool)[unbounded])
+        best = self._best([z])
+        for _ in range(2 * len(groups)):
+            trial = max(
+                (self._walked(best, g, factor) for g in groups for factor in (4, 0.25)), key=lambda pair: pair[0]
+            )
+            if not trial[0] > best[0] + 1:
+                break
+            best = trial
+        return best
+
+    def _walked(self, best: tuple[float, Array], group: Array, factor: float) -> tuple[float, Array]:
+        for _ in range(_LONGEST_WALK):
+            trial = self._best([_scaled(best[1], group, factor)])
+            if not trial[0] > best[0] + 0.01:
+                break
+            best = trial
+        return best
 
     def _random(self, centre: Array, rng: np.random.Generator) -> Array:
         reach = self.space.reach

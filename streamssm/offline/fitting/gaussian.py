@@ -93,8 +93,8 @@ class GaussianObjective(Objective):
         filtered = self.system.record(stack.pick(0), slopes)
         gradient = chained(stack, scores_of(smooth_back(filtered, scores="tables", slopes=slopes)), steps)
         if not np.isfinite(gradient).all():  # the design has no such score where y has no noise
-            up, down = self.heights(stencil(z, 10 * steps)[:, 1:]).reshape(2, -1)
-            gradient = (up - down) / (20 * steps)
+            up, down = self.heights(stencil(z, steps)[:, 1:]).reshape(2, -1)
+            gradient = (up - down) / (2 * steps)
         return filtered.loglik, gradient
 
     def _likelihood_surface(self) -> Surface:
@@ -169,7 +169,9 @@ class GaussianObjective(Objective):
         if self.n_diffuse == self.system.diffuse.sum():
             return {}
         filtered = self.system.record(self.matrices(values))
-        flat = filtered.work.factors()[1].any(axis=0)
+        sizes = np.nan_to_num(abs(filtered.tables.design)).max(axis=(0, 1))
+        shares = abs(filtered.work.factors()[1]) * np.where(sizes > 0, sizes, 1.0)
+        flat = (shares > 1e-6 * shares.max(axis=1, keepdims=True)).any(axis=0)
         names = [name for name, unknown in zip(self.model.state_names, flat, strict=False) if unknown]
         return {"unidentified_states": ", ".join(names)} if names else {}
 

@@ -9,7 +9,7 @@ from streamssm.offline.fitting.surface import Surface
 
 # A direction is not identified if the information along it is this small beside that of each parameter alone.
 _UNIDENTIFIED = 1e-9
-_TOUCHED = 1e-3
+_TOUCHED, _WEAK = 1e-3, 1e-2
 
 
 class Spread(NamedTuple):
@@ -31,9 +31,12 @@ def observed_spread(surface: Surface, z: Array) -> Spread:
     height = surface.height(z)
     basis = surface.axes(z, height)
     lengths = basis.diagonal().copy()
+    bends = np.ones(1)
     for _ in range(2):
         basis = surface.within_reach(basis)
-        curvature = surface.curvature(z, height, surface.slopes(z, height, basis), basis)
+        curvature = surface.precise_curvature(z, height, basis)
+        if bends[0] < _WEAK:  # long steps leave a curved ridge; Richardson's extrapolation removes that from the bend
+            curvature = (16 * surface.precise_curvature(z, height, basis / 2) - curvature) / 3
         if not np.isfinite(curvature).all():
             return Spread(np.empty((len(z), 0)), np.diag(lengths), lengths)
         bends, turn = np.linalg.eigh(curvature)

@@ -61,17 +61,25 @@ class Surface:
         curvature[i, j] = curvature[j, i] = (drops[size:] - drops[i] - drops[j]) / 2
         return curvature
 
+    def precise_curvature(self, z: Array, height: float, basis: Array) -> Array:
+        """The same by central differences."""
+        if not self.exact:
+            return self.curvature(z, height, np.empty(0), basis)
+        up, down = (np.array([self.exact(point)[1] for point in z + h * basis.T]) for h in (_CURVE_STEP, -_CURVE_STEP))
+        curvature = (down - up) @ basis / (2 * _CURVE_STEP)
+        return (curvature + curvature.T) / 2
+
     def axes(self, z: Array, height: float) -> Array:
         """A diagonal basis, from steps that grow or shrink until they bend the surface measurably."""
         first = np.where(np.isinf(self.reach), np.where(z == 0, 1.0, 0.02 * abs(z)), 0.05 * self.reach)
         steps, lengths, left = first.copy(), np.minimum(50 * first, self.reach), np.arange(len(z))
-        for _ in range(_PROBES):
+        for probe in range(_PROBES):
             drops = abs(2 * height - self._around(z, np.diag(steps)[:, left]).sum(axis=0))
             found = (drops <= _MOST_DROP) & ((drops >= _LEAST_DROP) | (steps[left] >= self.reach[left]))
             lengths[left[found]] = (steps[left] / np.sqrt(drops))[found]
             if found.all():
                 break
-            left, factors = left[~found], np.sqrt(_AIMED_DROP / drops[~found]).clip(0.03, 100)
+            left, factors = left[~found], np.sqrt(_AIMED_DROP / drops[~found]).clip(0.03 ** (1 + probe // 3), 100)
             steps[left] = np.minimum(steps[left] * factors, self.reach[left])
         if len(far := (steps > _FAR * first).nonzero()[0]):
             # Along a flat coordinate a huge step bends the surface by rounding, which does not grow as a power.
@@ -88,7 +96,7 @@ class Surface:
 
 def small_steps(z: Array, lengths: Array) -> Array:
     """Steps for the central differences of a smooth function that is cheap and free of noise."""
-    return np.maximum(1e-4 * lengths, 1e-8 * abs(z))
+    return np.maximum(1e-3 * lengths, 1e-8 * abs(z))
 
 
 def stencil(z: Array, steps: Array) -> Array:
