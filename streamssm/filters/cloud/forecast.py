@@ -134,7 +134,7 @@ class CloudForecast(Forecast):
             quick = None if self._discrete or self._diffuse.any() else self._secant_quantile(q)
             found = super()._quantile(q) if quick is None else quick
         end = self._mean if q == 0.5 else np.inf if q > 0.5 else 0.0 if self._positive else -np.inf
-        return np.where(self._diffuse, end, found)
+        return np.where(self._diffuse | np.isnan(found), end, found) + 0.0  # NaN is overflow; the sum clears -0.0
 
     def _secant_quantile(self, q: float) -> Array | None:
         """On the normal scale a smooth cdf is nearly straight, and a few secant steps find the quantile, or give up."""

@@ -21,6 +21,8 @@ from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import MEAN, TOTAL, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 
 NO_WEIGHTS = np.empty(0)
+# A log density below this has overflowed, though the kernels hold it finite.
+_IMPOSSIBLE = -1e300
 
 
 class Cloud:
@@ -143,7 +145,11 @@ class Cloud:
             flat = dynamics.flat_after(flat, step, first)
         if y is None:
             dynamics.move(self.state, step, key, parents, self.next_state, first)
+            finite = np.isfinite(self.next_state).all(axis=0)
+            if not finite.any():
+                raise DataError("the time since the last observation is so long that the state overflows")
             self.next_log_weights[...] = 0
+            self.next_log_weights[~finite] = -np.inf
             self.sum_weights(parents)
         elif flat is not None and dynamics.sees(flat, step):
             flat = self._pin(dynamics, y, step, key, parents, flat)
@@ -158,7 +164,7 @@ class Cloud:
             if carried.size:
                 self.sum_weights(parents, carried)
         peak, total, ess = join_blocks(self.sums)
-        if not total > 0:
+        if not (total > 0 and peak > _IMPOSSIBLE):
             peak, total, ess = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
         self._next = (peak, total, ess), flat
         return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
@@ -184,7 +190,7 @@ class Cloud:
         else:
             share(lambda start, stop: bootstrap_step(*model, *arguments, self.sums, start, stop), self.n)
         peak, total, ess = found = join_blocks(self.sums)
-        if not ess >= self._collapsed_below:
+        if not (ess >= self._collapsed_below and peak > _IMPOSSIBLE):
             return math.nan
         logp = peak + math.log(total / (self.n if parents.size else self.total))
         self._next = found, None
@@ -209,7 +215,7 @@ class Cloud:
             peak, total, ess = join_blocks(self.sums)
         if math.isnan(total):
             raise ModelError("the model gave a log density of NaN or +inf; where y is impossible it must be -inf")
-        if total == 0:
+        if total == 0 or peak <= _IMPOSSIBLE:
             raise DataError("no particle can explain this observation: its density is 0 at all of them")
         return peak, total, ess
 

@@ -172,3 +172,14 @@ def test_the_short_path_of_update_gives_the_bits_of_run(n):
     assert (looped.time, looped.steps, looped.loglik) == (whole.time, whole.steps, whole.loglik)
     with pytest.warns(ssm.DegeneracyWarning):
         looped.update(1e4)
+
+
+def test_overflow_is_refused():
+    f = ssm.ParticleFilter(ssm.Model(ssm.AR(1, [1.5], 1.0), ssm.Volatility()), seed=1)
+    f.update(1.0)
+    f.update(1.0)
+    with pytest.raises(ssm.DataError, match="overflows"):
+        f.update(None, time=10**6)
+    with pytest.raises(ssm.DataError, match="no particle"):
+        f.update(1e200)
+    assert f.steps == 2 and np.isfinite(f.mean).all()
