@@ -128,7 +128,7 @@ class Timeline:
         if times.zone is None and self.zone is not None:
             times = read_times([as_date(int(times.values[0]), None).replace(tzinfo=tzinfo(self.zone))])
         positions = self._exact_positions(times)
-        return positions if np.ndim(self.origin) else float(positions[0])
+        return positions if isinstance(self.origin, np.ndarray) else float(positions[0])
 
     def labels(self, positions: Array) -> Array:
         """The times at these positions: numbers, `datetime64`, or `datetime` objects where there is a zone."""

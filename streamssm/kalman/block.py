@@ -25,9 +25,8 @@ from streamssm.particles._maths import log
 WIDTH = 64
 
 _SCALARS = "y offset noise signal signal_var shift weight logp total step move"
-Block = namedtuple(  # type: ignore[misc]
-    "Block", f"m mean cov next_mean next_cov intercept state_cov design spread transition product used {_SCALARS}"
-)
+_FIELDS = f"m mean cov next_mean next_cov intercept state_cov design spread transition product used {_SCALARS}"
+Block = namedtuple("Block", _FIELDS)  # type: ignore[misc]
 
 
 def block_size(m: int) -> int:
@@ -54,7 +53,7 @@ def block_at(base: Pointer, m: int) -> Any:
     transition = at(design, 2 * m)
     used = at(transition, 2 * m * m)
     y = at(used, m * m)
-    return Block(
+    return Block(  # type: ignore[call-arg]
         m, base, at(base, m), next_mean, at(next_mean, m), intercept, at(intercept, m), design, at(design, m),
         transition, at(transition, m * m), used,
         y, at(y, 1), at(y, 2), at(y, 3), at(y, 4), at(y, 5), at(y, 6), at(y, 7), at(y, 8), at(y, 9), at(y, 10),
@@ -72,8 +71,19 @@ def _fused(typing: Any, x: Any, y: Any, z: Any) -> Any:
 
 @inline
 def _add_product(left: Pointer, right: Pointer, target: Pointer, size: int) -> None:
-    for j in range(0, size, LANES):
+    j = 0
+    while j < size:
         store(target, j, _fused(load(left, j), load(right, j), load(target, j)))
+        j += LANES
+
+
+@inline
+def copy_run(source: Pointer, target: Pointer, count: int) -> None:
+    """Exactly `count` numbers, for arrays that are not padded."""
+    whole = count & -LANES
+    copy(source, target, whole)
+    for lane in range(whole, count):
+        target[lane] = source[lane]
 
 
 @routine
@@ -94,8 +104,8 @@ def set_lane_move(base: Pointer, m: int, lane: int, move: int, transition: Point
 def set_lanes(b: Any, tables: Tables, y: Array, first: int, count: int, filled: int) -> None:
     """Sets the rows from `first` on. Matrices that all rows share stay in the lanes that have been `filled` before."""
     m = b.m
-    for lane in range(count):
-        b.y[lane] = address(y)[first + lane]
+    copy_run(shifted(address(y), first), b.y, count)
+    for lane in range(0 if tables.moves.shape[0] > 1 else filled, count):
         move = entry(tables.moves, first + lane, 1)[0]
         if lane >= filled or move != b.move[lane]:
             index = max(move, 0)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from streamssm._types import Array
 from streamssm.kalman.algebra import Pointer
-from streamssm.kalman.block import at, triangle
+from streamssm.kalman.block import at, copy_run, triangle
 from streamssm.kalman.compile import inline, routine
 from streamssm.kalman.filtering import set_measure, set_move
-from streamssm.kalman.lanes import LANES, address, load, shifted, store
+from streamssm.kalman.lanes import address, shifted
 from streamssm.kalman.predict import entry
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import PATIENCE, ROWS, view
@@ -24,7 +24,7 @@ class States(NamedTuple):
     marks: Array  # (FLAT + m, n), 32-bit integers: the flags ROWS, CALM and PATIENCE, then which rows are flat
 
 
-@routine
+@inline
 def set_own_row(base: Pointer, tables: Tables, y: Array, t: int, before: int, first: bool) -> tuple[int, int]:
     """Sets row t in the workspace, given the move set `before`. Returns the row's move, and the one set now."""
     k = view(base)
@@ -61,7 +61,7 @@ def load_mean(base: Pointer, states: States, slot: int) -> None:
         k.mean[i] = states.moments[i, slot]
 
 
-@routine
+@inline
 def save_state(base: Pointer, states: States, slot: int) -> None:
     k = view(base)
     m, s = k.m, k.stride
@@ -107,22 +107,22 @@ def write_marginals(states: States, slot: int, m: int, mean: Array, var: Array, 
 @inline
 def gather(b: Any, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
     """The streams' means and covariances into a block."""
-    whole = count - count % LANES if adjacent else 0
     for field in range(moments.shape[0]):
         source, target = shifted(address(moments), field * moments.shape[1]), at(b.mean, field)
-        for lane in range(0, whole, LANES):
-            store(target, lane, load(source, slots[0] + lane))
-        for lane in range(whole, count):
-            target[lane] = source[slots[lane]]
+        if adjacent:
+            copy_run(shifted(source, slots[0]), target, count)
+        else:
+            for lane in range(count):
+                target[lane] = source[slots[lane]]
 
 
 @inline
 def scatter(b: Any, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
     """A block's results back to the streams."""
-    whole = count - count % LANES if adjacent else 0
     for field in range(moments.shape[0]):
         source, target = at(b.next_mean, field), shifted(address(moments), field * moments.shape[1])
-        for lane in range(0, whole, LANES):
-            store(target, slots[0] + lane, load(source, lane))
-        for lane in range(whole, count):
-            target[slots[lane]] = source[lane]
+        if adjacent:
+            copy_run(source, shifted(target, slots[0]), count)
+        else:
+            for lane in range(count):
+                target[slots[lane]] = source[lane]

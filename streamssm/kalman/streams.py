@@ -17,6 +17,7 @@ from streamssm.kalman.block import (
     at,
     block_at,
     block_size,
+    copy_run,
     correct_block,
     predict_block,
     set_lanes,
@@ -34,11 +35,12 @@ from streamssm.kalman.columns import (
     swap_spread,
     write_marginals,
 )
-from streamssm.kalman.compile import inline, long_kernel, routine
+from streamssm.kalman.compile import inline, long_kernel
 from streamssm.kalman.filtering import step
 from streamssm.kalman.lanes import LANES, address, shifted
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, view
+from streamssm.particles._jit import borrowing
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
 _STAMPS = 2_048
@@ -61,33 +63,51 @@ def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
     return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
 
 
+@borrowing
+def _are_adjacent(slots: Pointer, count: int) -> bool:
+    strays = 0
+    for lane in range(count):
+        strays |= slots[lane] - slots[0] - lane
+    return strays == 0
+
+
+@borrowing
+def _are_plain(total: Pointer, rows: Pointer, count: int) -> bool:
+    others = 0
+    for lane in range(count):
+        others |= rows[lane] | (not abs(total[lane]) < math.inf)
+    return others == 0
+
+
 @inline
 def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[int, bool]:
     """How many of the next rows are surely of different streams, and whether their columns are adjacent."""
-    count = 1
-    while count < most and slots[count] == slots[0] + count:
-        count += 1
-    if count == most:
-        return count, True
+    if slots[most - 1] - slots[0] == most - 1 and _are_adjacent(slots, most):
+        return most, True
     count = 0
-    while count < most and stamps[slots[count] % _STAMPS] != stamp:
-        stamps[slots[count] % _STAMPS] = stamp
+    while count < most and stamps[slots[count] & (_STAMPS - 1)] != stamp:
+        stamps[slots[count] & (_STAMPS - 1)] = stamp
         count += 1
     return count, False
 
 
 @inline
-def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: bool) -> None:
-    """Saves the lanes that can be trusted. The others get a `logp` of NaN."""
-    for lane in range(count):
-        if states.marks[ROWS, slots[lane]] or not math.isfinite(b.total[lane]):
-            b.logp[lane] = math.nan
-            for field in range(states.moments.shape[0]):
-                at(b.next_mean, field)[lane] = at(b.mean, field)[lane]
+def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
+    """Saves the lanes that can be trusted, and returns whether all can. The others get a `logp` of NaN."""
+    rows = shifted(address(states.marks), ROWS * states.marks.shape[1])
+    plain = adjacent and _are_plain(b.total, shifted(rows, slots[0]), count)
+    if not plain:
+        plain = True
+        for lane in range(count):
+            if rows[slots[lane]] or not math.isfinite(b.total[lane]):
+                b.logp[lane], plain = math.nan, False
+                for field in range(states.moments.shape[0]):
+                    at(b.next_mean, field)[lane] = at(b.mean, field)[lane]
     scatter(b, states.moments, slots, count, adjacent)
+    return plain
 
 
-@routine
+@inline
 def _step_alone(base: Pointer, states: States, slot: int, kept: Pointer, moves: bool, alike: bool) -> float:
     """Streams that started together have equal covariances, so the last one's gains serve if the rows are `alike`."""
     k = view(base)
@@ -119,16 +139,18 @@ def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs
     while first < n:
         own = shifted(address(slots), first)
         count, adjacent = next_block(own, min(WIDTH, n - first), stamps, first + 1)
+        plain = False
         if block.size:
-            size = count + -count % LANES
+            size = (count + LANES - 1) & -LANES
             set_lanes(b, tables, y, first, count, filled)
             filled = max(filled, count)
             gather(b, states.moments, own, count, adjacent)
             predict_block(b.mean, k.m, size)
             weigh_gaussian(b.y, size)
             correct_block(b.mean, k.m, size)
-            keep_block(b, states, own, count, adjacent)
-        for lane in range(count):
+            plain = keep_block(b, states, own, count, adjacent)
+            copy_run(b.logp, shifted(address(out.logp), first), count)
+        for lane in range(0 if plain and not forecasting else count):
             t, logp = first + lane, b.logp[lane] if block.size else math.nan
             if math.isnan(logp):
                 move, before = set_own_row(base, tables, y, t, before, fresh)

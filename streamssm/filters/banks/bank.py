@@ -8,7 +8,7 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.errors import DataError, ModelError
 from streamssm.filters.banks import clocks, states
-from streamssm.filters.banks.batch import Given, check_order, read_batch, take_skipping
+from streamssm.filters.banks.batch import Checked, Given, check_order, read_batch, take_skipping
 from streamssm.filters.banks.forecast import BankForecast
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.keys import UNKNOWN, Keys, check_key_count, key_rows, plain_key
@@ -21,7 +21,8 @@ from streamssm.filters.base import MAX_HORIZON, Filter
 from streamssm.filters.checkpoint import Saveable, Tree
 from streamssm.filters.clock import Timeline
 from streamssm.filters.frequency import read_frequency
-from streamssm.filters.history import history_limit
+from streamssm.filters.history import History, history_limit
+from streamssm.filters.series import Series
 from streamssm.filters.times import read_times
 from streamssm.models.base import BaseModel
 from streamssm.models.values import whole_number
@@ -65,7 +66,7 @@ class Bank(Saveable):
         self._log, self._history = None, history
         if limit := history_limit(history):
             shapes = {f"input {name}": spec.shape for name, spec in model._inputs.items()}
-            self._log = Log(limit, {"index": (), "y": (model._obs_dim,), **shapes})
+            self._log = Log(limit, {"index": (), "y": (model._obs_dim or 1,), **shapes})
             self._streams.store.declare("held", (), np.int64)
         own = {} if params is None else read_params(model, params, len(self._keys))
         if not own:
@@ -109,7 +110,7 @@ class Bank(Saveable):
         if horizon > MAX_HORIZON or horizon * len(slots) > MAX_FORECASTS:
             limits = f"{MAX_HORIZON:,} steps, or {MAX_FORECASTS:,} for all keys"
             raise DataError(f"a horizon of {horizon:,} for {len(slots):,} keys is above the limit of {limits}")
-        names = self.keys if keys is None else [self._keys[slot] for slot in slots]
+        names = self.keys if keys is None else [self._keys[slot] for slot in slots.tolist()]
         return BankForecast(streams.subset(slots), names, horizon, inputs, times)
 
     # Each array below has the keys along its first axis, in the order of `keys`, and is a copy.
@@ -144,7 +145,7 @@ class Bank(Saveable):
     @property
     def diffuse(self) -> Array:
         """Which streams still have a state of infinite variance."""
-        return np.isinf(self.var).any(axis=1)
+        return np.asarray(np.isinf(self.var).any(axis=1))
 
     @property
     def loglik(self) -> Array:
@@ -217,6 +218,20 @@ class Bank(Saveable):
             raise KeyError(key)
         return self._keys.slot(key)
 
+    def _series(self, slot: int) -> Series:
+        """One stream's history, without the cost of its filter."""
+        assert self._log
+        streams, history = self._streams, History(self._log.limit)
+        if (held := streams.store.used("held"))[slot]:
+            history.add(self._log.rows_of(slot, held))
+        timeline = clocks.timeline_of(streams.store, streams.timeline, slot)
+        return history.series(self.model, timeline, int(streams.store["steps"][slot]))
+
+    def _own_params(self) -> dict[str, Array]:
+        """The values that the keys do not share, as `params=` takes them."""
+        own = own_values(self._live.store, slice(len(self)))
+        return {name: np.moveaxis(values, -1, 0) for name, values in own.items()}
+
     def _known_slots(self, keys: Any) -> Array:
         slots = self._keys.slots(rows := key_rows(keys))
         if (slots == UNKNOWN).any():
@@ -256,7 +271,7 @@ class Bank(Saveable):
         except DataError as error:
             if errors == "raise" or error.index is None:
                 raise DataError(error.reason, error.index) from None
-            out.skipped = take_skipping(lambda rows: self._take(given.pick(rows), rows, out), n)
+            out._skip(take_skipping(lambda rows: self._take(given.pick(rows), rows, out), n))
         return out
 
     def _take(self, given: Given, rows: Array | None, out: BankResult) -> None:
@@ -278,10 +293,13 @@ class Bank(Saveable):
             raise
         self._keys.extend(new)
         if self._log:
-            columns = {f"input {name}": np.moveaxis(values, -1, 0) for name, values in batch.inputs.items()}
-            columns |= {"index": np.concatenate([piece.positions for piece in pieces]), "y": batch.y}
-            self._log.append(np.arange(n) if slots is None else slots, columns, streams.store.used("held"))
+            self._record(np.arange(n) if slots is None else slots, batch, np.concatenate([p.positions for p in pieces]))
         out._keep(rows, own, [piece.law for piece in pieces])
+
+    def _record(self, slots: Array, batch: Checked, positions: Array) -> None:
+        assert self._log
+        columns = {f"input {name}": np.moveaxis(values, -1, 0) for name, values in batch.inputs.items()}
+        self._log.append(slots, columns | {"index": positions, "y": batch.y}, self._streams.store.used("held"))
 
     def _add(self, slots: Any, new: list[Any]) -> None:
         if lacking := self.model._lacking:
@@ -319,7 +337,5 @@ class Bank(Saveable):
         return self
 
     def _verify(self) -> None:
-        store = self._streams.store
-        states.verify_states(store, self.model._size)
-        own = own_values(store, slice(None))
-        read_params(self.model, {name: np.moveaxis(values, -1, 0) for name, values in own.items()}, len(self))
+        states.verify_states(self._streams.store, self.model._size)
+        read_params(self.model, self._own_params(), len(self))

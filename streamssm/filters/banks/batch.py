@@ -24,7 +24,7 @@ class Checked(NamedTuple):
     inputs: Batch
     times: Times | None
 
-    def part(self, rows: slice) -> "Checked":
+    def part(self, rows: slice | Array) -> "Checked":
         inputs = {name: values[..., rows] for name, values in self.inputs.items()}
         return Checked(self.y[rows], inputs, self.times and pick_times(self.times, rows))
 
@@ -141,7 +141,7 @@ def take_skipping(take: Callable[[Array], None], n: int) -> dict[int, str]:
     skipped: dict[int, str] = {}
     start, size = 0, _WINDOW
     while start < n:
-        rows, dropped = np.arange(start, min(start + size, n)), {}
+        rows, dropped = np.arange(start, min(start + size, n)), dict[int, str]()
         try:
             while len(rows):
                 try:

@@ -13,6 +13,7 @@ from streamssm.filters.clock import Timeline, check_moves
 from streamssm.filters.series import first_rows
 from streamssm.filters.times import Times, as_date
 from streamssm.kalman.compile import kernel
+from streamssm.models.rows import ONE
 
 _NO_POSITIONS = np.empty(0)
 
@@ -28,6 +29,10 @@ class BadRows(DataError):
         error = cls(first.reason, int(rows[0]))
         error.rows, error.shared = rows, shared
         return error
+
+
+class Positions(Times):
+    """In place of times: positions on clocks whose origins are set already."""
 
 
 @kernel
@@ -61,6 +66,8 @@ def count_rows(slots: Array, logp: Array, steps: Array, loglik: Array) -> None:
 
 def shared_timeline(timeline: Timeline, times: Times | None) -> Timeline:
     """What the streams' timelines share, once it has met these times. Its origin only says that it has begun."""
+    if isinstance(times, Positions):
+        return timeline
     if timeline.origin is None:
         try:
             # One date gives no spacing, so the step's length cannot depend on which rows came first.
@@ -101,7 +108,7 @@ def joined_timeline(shared: Timeline, own: Timeline) -> Timeline:
     elapsed = own.freq is not None and own.freq.unit == "us" and None not in (own.zone, shared.zone)
     for name in ("dated", "freq", "snap", *["zone"] * (not elapsed)):
         if (theirs := getattr(own, name)) != (ours := getattr(shared, name)):
-            raise DataError(f"the filter's clock has {name}={theirs}, but the bank's has {name}={ours}")
+            raise DataError(f"its clock has {name}={theirs}, but the bank's has {name}={ours}")
     return shared
 
 
@@ -142,14 +149,23 @@ def pick_times(times: Times, rows: Any) -> Times:
 
 
 def tick(
-    store: Store, shared: Timeline, slots: Array, times: Times | None, model: Any
+    store: Store, shared: Timeline, slots: Array, run: slice | None, times: Times | None, model: Any
 ) -> tuple[Array, Array, Timeline]:
-    """Advances the clocks. Returns each row's position, the steps since its stream's last row, and their timeline."""
+    """Advances the clocks. Returns each row's position, the steps since its stream's last row, and their timeline.
+
+    `run` is the same as `slots` where those are consecutive. The steps are `ONE` itself if it is known that all are 1.
+    """
     if times is not None:
         _set_origins(store, shared, slots, times)
     needed = times is not None or model._measure_varies
     timeline = timeline_of(store, shared, slots) if needed else shared
-    given = _NO_POSITIONS if times is None else timeline.positions(times)
+    if times is None and run is not None and not np.isnan((index := store["last"][run] + 1).max()):
+        store["last"][run] = index
+        return index, ONE, timeline
+    if times is None or isinstance(times, Positions):
+        given = _NO_POSITIONS if times is None else times.values
+    else:
+        given = timeline.positions(times)
     index, dt = np.empty((2, len(slots)))
     whole = model._whole_steps
     bad = _tick(store["last"], slots, given, float(model.initial_lag), bool(whole), index, dt)

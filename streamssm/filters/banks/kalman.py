@@ -12,7 +12,7 @@ from streamssm.filters.forecast import Forecast, GaussianForecast
 from streamssm.filters.kalman import REFUSED, KalmanFilter
 from streamssm.kalman.streams import run_streams, scratch
 from streamssm.kalman.tables import NEVER, STILL, Tables
-from streamssm.models.rows import UNIT_ROW, Rows
+from streamssm.models.rows import ONE, UNIT_ROW, Rows
 from streamssm.models.system import by_row, system_tables
 
 
@@ -46,15 +46,17 @@ class KalmanMethod:
 
     def tables(self, rows: Rows, own: Batch) -> Tables:
         model, dt, values = self.model, rows.dt, self.model._known | own
-        if not (own or model._inputs or model._measure_varies) and dt.min() == 1 == dt.max():
+        if not (own or model._inputs or model._measure_varies) and (dt is ONE or (dt == 1).all()):
             self._regular = self._regular or system_tables(model, values, UNIT_ROW, self.noise(values, UNIT_ROW))
             return self._regular
+        if dt is ONE:
+            rows = rows.with_dt(dt := np.ones(len(rows)))
         if not own:
             return system_tables(model, values, rows, self.noise(values, rows))
         still = dt == 0
         move, measure = model._move(values, rows.with_dt(np.where(still, 1.0, dt))), model._measure(values, rows)
         moves = np.where(still, STILL, np.arange(len(dt)) if max(part.shape[-1] for part in move) > 1 else 0)
-        return Tables(*map(by_row, move), moves, *map(by_row, measure), self.noise(values, rows), NEVER)
+        return Tables._make([*map(by_row, move), moves, *map(by_row, measure), self.noise(values, rows), NEVER])
 
     def noise(self, values: Batch, rows: Rows) -> Array:
         return by_row(self.model._noise(values, rows))

@@ -53,7 +53,7 @@ def _row_of(tables: Tables, t: int) -> Tables:
         return [table[min(index, len(table) - 1)][None] for table in some]
 
     moves = np.array([STILL if move == STILL else 0])
-    return Tables(*entries(tables[:3], max(move, 0)), moves, *entries(tables[4:7], t), NEVER)  # type: ignore[arg-type]
+    return Tables._make([*entries(tables[:3], max(move, 0)), moves, *entries(tables[4:7], t), NEVER])
 
 
 class LaplaceMethod(KalmanMethod):

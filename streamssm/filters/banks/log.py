@@ -18,7 +18,7 @@ class Log:
 
     def __init__(self, limit: int, shapes: dict[str, tuple[int, ...]]) -> None:
         self.limit = limit
-        self._columns = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
+        self._columns: dict[str, Array] = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
         self._columns["slot"] = np.empty(0, np.int64)
         self._size = self._sorted = self._scanned = 0
 

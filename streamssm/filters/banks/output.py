@@ -21,11 +21,11 @@ class BankResult:
 
     def __init__(self, model: Any, n: int, states: bool, level: float | None) -> None:
         self.state_names: tuple[str, ...] = model.state_names
-        self.logp = np.full(n, np.nan)
-        self.mean, self.var = np.full((2, n * states, model.state_dim), np.nan)
+        self.logp = np.empty(n)
+        self.mean, self.var = np.empty((2, n * states, model.state_dim))
         self.skipped: dict[int, str] = {}
         self._tails = () if level is None else tails(level)
-        self._forecasts = np.full((4, n * bool(level), model._obs_dim), np.nan)
+        self._forecasts = np.empty((4, n * bool(level), model._obs_dim))
 
     def _keep(self, rows: Array | None, taken: Marginals, laws: list[Forecast]) -> None:
         """Records what some rows gave, or with no `rows` all of them."""
@@ -39,6 +39,12 @@ class BankResult:
             with np.errstate(invalid="ignore"):
                 parts = [(law._mean, law._var, *map(law._quantile, self._tails)) for law in laws]
             self._forecasts[:, slice(None) if rows is None else rows] = np.concatenate(parts, axis=1)
+
+    def _skip(self, skipped: dict[int, str]) -> None:
+        self.skipped = skipped
+        for values in (self.logp, self.mean, self.var, *self._forecasts):
+            if len(values):
+                values[list(skipped)] = np.nan
 
     def _forecast_part(self, which: int) -> Array:
         if not self._tails:

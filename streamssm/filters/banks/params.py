@@ -77,6 +77,7 @@ def _outline(model: Any) -> Any:
 
 
 def _settings(part: Any) -> Any:
-    bound = _signature(type(part)).bind(part, **part._arguments())
+    kind: type = type(part)
+    bound = _signature(kind).bind(part, **part._arguments())
     bound.apply_defaults()
     return describe({key: value for key, value in list(bound.arguments.items())[1:] if key not in part._parameters})

@@ -82,17 +82,19 @@ class Streams:
         for name, values in own_values(self.store, new).items():
             values[:] = (own if name in own else self.model._known)[name]
         if own:
-            for start, stop in chunks(self.model, count):
-                self._start(np.arange(new.start + start, new.start + stop), self._neutral)
+            self.start(np.arange(new.start, new.stop), self._neutral)
             return
         self._common_start = self._common_start or list(starts(self.model, self.model._known, self._neutral))
         for column, values in zip(states_of(self.store), self._common_start[0][1], strict=True):
             column[:, new] = values
 
-    def _start(self, slots: Array, inputs: Batch) -> None:
-        for group, start in starts(self.model, self.values(slots), inputs):
-            for column, values in zip(states_of(self.store), start, strict=True):
-                column[:, slots[group]] = values
+    def start(self, slots: Array, inputs: Batch) -> None:
+        """Puts the streams' states at the model's start, for their values and their first rows' inputs."""
+        for part in (slice(*ends) for ends in chunks(self.model, len(slots))):
+            given = {name: values if values.shape[-1] == 1 else values[..., part] for name, values in inputs.items()}
+            for group, start in starts(self.model, self.values(slots[part]), given):
+                for column, values in zip(states_of(self.store), start, strict=True):
+                    column[:, slots[part][group]] = values
 
     def take(self, slots: Array | None, batch: Checked, out: Marginals, forecasting: bool) -> list[Piece]:
         """Takes all rows or, on any error, none. No `slots` means each stream in order."""
@@ -102,7 +104,7 @@ class Streams:
         where: Any = slice(0, store.size) if slots is None or n >= store.size else slots
 
         def advance(part: slice) -> Piece:
-            own = np.arange(part.start, part.stop) if slots is None else slots[part]
+            own = part if slots is None else slots[part]
             try:
                 return self._advance(own, batch.part(part), Marginals(*(array[part] for array in out)), forecasting)
             except DataError as error:
@@ -136,7 +138,7 @@ class Streams:
     def _changeable(self, where: Any) -> dict[str, Array]:
         """A copy of all that rows can change in these streams."""
         store, names = self.store, ["moments", "last", "origin", "wall"]
-        if self._starts_with_inputs or store["marks"][ROWS, where].any():
+        if self._starts_with_inputs or np.count_nonzero(store["marks"][ROWS, where]):
             names += ["factor", "marks"]
         return {name: store[name][..., where].copy() for name in names if name in store}
 
@@ -145,12 +147,13 @@ class Streams:
             name, values = saved.popitem()
             self.store[name][..., where] = values
 
-    def _advance(self, slots: Array, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
-        store = self.store
+    def _advance(self, where: Any, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
+        store, run = self.store, where if isinstance(where, slice) else None
+        slots = where if run is None else np.arange(run.start, run.stop)
         if self._starts_with_inputs and len(first := clocks.first_rows_of(store, slots)):
-            self._start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
-        index, dt, timeline = clocks.tick(store, self.timeline, slots, batch.times, self.model)
-        rows, own = Rows(index, dt, batch.inputs, 0, timeline), own_values(store, slots)
+            self.start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
+        index, dt, timeline = clocks.tick(store, self.timeline, slots, run, batch.times, self.model)
+        rows, own = Rows(index, dt, batch.inputs, 0, timeline), own_values(store, where)
         law = self.method.advance(store, slots, batch.y, rows, own, out, forecasting)
         return Piece(index, law)
 
@@ -182,7 +185,7 @@ class Streams:
         store["steps"][slot], store["loglik"][slot] = f.steps, f.loglik
         clocks.put_clock(store, slot, f._timeline, f._index)
         if f._index is None:
-            self._start(np.array([slot]), self._neutral)
+            self.start(np.array([slot]), self._neutral)
         else:
             put_workspace(store, slot, f._state)
 

@@ -1,0 +1,1 @@
+"""Fitting many series, and refitting while a stream goes on."""
