@@ -57,3 +57,25 @@ def local_level_posterior(y, prior, initial=(0.0, 10.0), forgetting=1.0):
         return ar1_loglik(y, state_var, obs_var, initial=initial, forgetting=forgetting)
 
     return grid_posterior(loglik, {"level.var": prior, "obs.var": prior})
+
+
+def family_loglik(y, log_density, coef, var, mean=0.0, nodes=60):
+    """Of a stationary AR(1) seen through `log_density(y, signal)`, on a grid of states for each set of values."""
+    coef, var, mean = (np.reshape(a, (-1, 1)) for a in np.broadcast_arrays(coef, var, mean))
+    scores, total = np.linspace(-5, 5, nodes), 0.0
+    signal = mean + np.sqrt(var / (1 - coef**2)) * scores
+    moves = special.softmax(-0.5 * (scores - (coef * scores)[..., None]) ** 2 / (1 - coef**2)[..., None], axis=-1)
+    law = special.softmax(-0.5 * scores**2) + 0 * signal
+    for value in y:
+        if not np.isnan(value):
+            law = law * np.exp(log_density(value, signal)) + 1e-300
+            total, law = total + np.log(law.sum(axis=1)), law / law.sum(axis=1, keepdims=True)
+        law = (law[:, None] @ moves)[:, 0]
+    return total
+
+
+def assert_close(exact, params, mean, sd):
+    """Each posterior in `params` has its mean within `mean` exact sds, and its sd within the share `sd`."""
+    for name, found in zip(exact.mean, (params[name] for name in exact.mean), strict=True):
+        errors = exact.errors(name, found.mean, found.sd)
+        assert errors[0] < mean and errors[1] < sd, (name, errors)

@@ -107,7 +107,7 @@ class Kalmans:
         if regular:
             self._regular_move = move
         design, offset = self._tables("_measure", rows, model._measure_varies)
-        flat_gain, flat_var, flat = _diffuse_gains(flat, move[0], moves, design, y)
+        flat_gain, flat_var, flat = _remembered_gains(flat, move[0], moves, design, y)
         if self.variances is not None:
             noise = self.variances
         else:
@@ -155,6 +155,24 @@ def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
     inputs = {name: given.repeat(n, axis=-1) for name, given in rows.inputs.items()}
     tiled = {name: value if value.shape[-1] == 1 else np.tile(value, len(rows)) for name, value in values.items()}
     return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows._timeline)
+
+
+_last_gains: list[Any] = [(None, None)]
+
+
+def _remembered_gains(
+    flat: Array | None, transition: Array, moves: Array, design: Array, y: Array
+) -> tuple[Array, Array, Array | None]:
+    """`_diffuse_gains`, which MCMC asks for again and again with the same diffuse part."""
+    if flat is None or len(y) == 1:
+        return _diffuse_gains(flat, transition, moves, design, y)
+    reached = flat.any(axis=1)
+    parts = [flat, transition[:, :, reached], moves, design[:, :, reached], np.isnan(y)]
+    key, (known, found) = [(part.shape, part.tobytes()) for part in parts], _last_gains[0]
+    if key != known or parts[1][:, ~reached].any():
+        found = _diffuse_gains(flat, transition, moves, design, y)
+        _last_gains[0] = key, found
+    return found
 
 
 def _diffuse_gains(

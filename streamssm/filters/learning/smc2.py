@@ -84,7 +84,7 @@ class SMC2Filter(Learner):
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         fading = max(self._forgetting**step.dt, 1e-300)
         if population.is_uneven(self._ess_threshold):
-            self._resample_and_move(population, _Target(*self._recorded(step)), key)
+            self._resample_and_move(population, Target(*self._recorded(step)), key)
         if fading < 1:
             loglik = population.each["loglik"]
             population.weigh(np.where(loglik > -np.inf, (fading - 1) * loglik, 0))
@@ -101,7 +101,7 @@ class SMC2Filter(Learner):
         self, population: Population, newest: Array, y: Array, step: Step, key: int
     ) -> tuple[float, Array]:
         """Raises the power of y's density from 0 to 1, with moves between, so that no stage collapses the weights."""
-        target, logp, key = _Target(*self._recorded(step), y, step), 0.0, root_key(key)
+        target, logp, key = Target(*self._recorded(step), y, step), 0.0, root_key(key)
         population.carry(newest=newest)
         for stage in range(_MOST_STAGES):
             rise = _bearable(population, population.each["newest"], 1 - target.power)
@@ -114,7 +114,7 @@ class SMC2Filter(Learner):
         population.each = {name: array for name, array in population.each.items() if name != "newest"}
         return logp + population.weigh((1 - target.power) * newest), newest
 
-    def _resample_and_move(self, population: Population, target: "_Target", key: int) -> None:
+    def _resample_and_move(self, population: Population, target: "Target", key: int) -> None:
         weights, z = population.weights(), population.each["z"]
         population.resample(self._resampling, key + RESAMPLE)
         if not len(z):
@@ -137,7 +137,7 @@ class SMC2Filter(Learner):
             walks = not walks and taken.mean() < _POOR
 
     def _move(
-        self, population: Population, z: Array, odds: Any, prior: Array, target: "_Target", rng: np.random.Generator
+        self, population: Population, z: Array, odds: Any, prior: Array, target: "Target", rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """One Metropolis step to the points z. Returns who took it, and the log prior of where each now is."""
         values, trial = self._unknowns.values(z), population.draft()
@@ -153,7 +153,7 @@ class SMC2Filter(Learner):
         return taken, np.where(taken, new_prior, prior)
 
 
-class _Target:
+class Target:
     """The likelihood of the past rows, times that of the newest observation, if any, to a `power`."""
 
     def __init__(self, y: Array, rows: Rows, newest: Array | None = None, step: Step | None = None) -> None:

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo over a whole series, and the renewal of learning filters by it."""

@@ -1,0 +1,102 @@
+"""What every sampler is, and where it begins."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.learning.kalmans import lane
+from streamssm.filters.learning.unknowns import Unknowns, chosen
+from streamssm.filters.series import Series
+from streamssm.models.parametric import Parametric
+from streamssm.offline.fitting.space import as_batch
+from streamssm.offline.fitting.starts import rough_values
+from streamssm.offline.sampling.walk import Target, Walk
+from streamssm.particles._random import root_key
+
+_CANDIDATES = 24
+
+
+class Chain(ABC):
+    """One Markov chain. `values` holds all of the model's, each with a last axis of length 1."""
+
+    values: Batch
+
+    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
+        self.model, self.series, self.rng, self.warmup = model, series, rng, warmup
+        self.y, self.rows = series._values, series._rows
+        self.unknowns = Unknowns(model, "mcmc")
+        self.walks: list[Walk] = []
+
+    @abstractmethod
+    def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
+        """Starts from these values, and this path if the chain keeps one; by default from likely ones."""
+
+    @abstractmethod
+    def sweep(self) -> None:
+        """One step of the chain."""
+
+    @abstractmethod
+    def path(self) -> Array:
+        """States (1 + len(self.rows), m) that go with the current values; slot 0 is the start."""
+
+    def _key(self) -> int:
+        return root_key(self.rng)
+
+    def _walk(self, names: list[str] | None, tries: int, noisy: bool = False, repeats: int = 1) -> Walk | None:
+        unknowns = Unknowns(self.model, "mcmc", names)
+        if not unknowns.size:
+            return None
+        self.walks.append(Walk(unknowns, self.rng, self.warmup * repeats, tries, noisy))
+        return self.walks[-1]
+
+    def _likely_values(self, target: Target) -> Batch:
+        """The best of some draws from the priors, and of points between them and a rough guess from the data."""
+        unknowns, n = self.unknowns, _CANDIDATES
+        drawn = unknowns.draw(n, self.rng)
+        z, guess = unknowns.points(drawn, n), unknowns.points(as_batch(rough_values(self.model, self.series)), 1)
+        between = guess + (z - guess) * np.minimum(np.geomspace(1e-3, 30, n), 1)
+        z = np.where(np.isfinite(guess), between, z)
+        values = unknowns.values(z)
+        priors = unknowns.log_prior(z, values)
+        values = unknowns.known | chosen(priors > -np.inf, values, drawn)
+        heights = np.nan_to_num(priors + target(values, n), nan=-np.inf, neginf=-np.inf)
+        if heights.max() == -np.inf:
+            raise DataError(
+                "the data are impossible at every starting value that was tried; check the model and priors"
+            )
+        # A little of each candidate's luck keeps the chains' starts apart.
+        best = int((heights + 3 * self.rng.gumbel(size=n)).argmax())
+        return {name: value.copy() for name, value in lane(values, best).items()}
+
+    def given_rows(self) -> Array:
+        """Which of its rows are the series' own, and not the steps of a gap."""
+        counts = np.ceil(np.maximum(self.series._rows.dt, 1)).astype(np.int64)
+        return np.arange(len(self.rows)) if len(self.rows) == len(self.series) else counts.cumsum() - 1
+
+
+def concrete(model: Any, values: Batch) -> tuple[Any, Batch]:
+    """A model that is not `Parametric`, and its values."""
+    if not isinstance(model, Parametric):
+        return model, values
+    built = model._each(values)[0]
+    return built, built._values()
+
+
+def singly(loglik: Any) -> Target:
+    """A target from a function of one set of values. Those from which a `Parametric` builds nothing are impossible."""
+
+    def target(values: Batch, n: int) -> Array:
+        logliks, failure = np.full(n, -np.inf), None
+        for i in range(n):
+            try:
+                logliks[i] = loglik(lane(values, i))
+            except ModelError as error:
+                failure = error
+        if failure is not None and n == _CANDIDATES and logliks.max() == -np.inf:
+            raise failure
+        return logliks
+
+    return target

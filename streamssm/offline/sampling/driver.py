@@ -1,0 +1,227 @@
+"""`mcmc`: choosing a sampler, and running its chains."""
+
+import time as clock
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._parallel import parallel_map
+from streamssm._types import Array
+from streamssm.errors import ConvergenceWarning, ModelError
+from streamssm.filters.choice import kind_of
+from streamssm.filters.learning.conjugate import Conjugacy
+from streamssm.filters.learning.unknowns import Unknowns
+from streamssm.filters.series import Series, whole_series
+from streamssm.models.families import StudentT
+from streamssm.models.model import Model
+from streamssm.models.system import is_gaussian
+from streamssm.models.values import whole_number
+from streamssm.offline.dispatch import model_kind
+from streamssm.offline.sampling.chain import Chain
+from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain
+from streamssm.offline.sampling.gibbs import Gibbs
+from streamssm.offline.sampling.paths import ParticleGibbs, SingleSite
+from streamssm.offline.sampling.pmmh import ParticleMarginal
+from streamssm.offline.sampling.progress import counters, progress_bars
+from streamssm.offline.sampling.result import MCMCResult
+from streamssm.particles import get_threads
+from streamssm.particles._random import whole_seed
+
+METHODS = ("auto", "gibbs", "pmmh", "particle_gibbs")
+_MANY_UNKNOWNS = 8  # from here on, conjugate steps mix better than a random walk
+_PATH_PARTICLES = 32
+_WORTH_SECONDS = 4.0  # of a chain, for a process of its own
+_TIMED_SWEEPS = 20
+
+
+class Drawn(NamedTuple):
+    """One chain's output. `extras` has what the plan's `extra` gave at each draw."""
+
+    draws: dict[str, Array]
+    extras: list[Any]
+    acceptance: float | None
+    n_particles: int | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a chain depends on, beside its number. `extra(chain)` may read the chain's path."""
+
+    model: Any
+    series: Series
+    method: str
+    n_draws: int
+    warmup: int
+    thin: int
+    n_particles: int | None
+    seed: int
+    extra: Callable[[Chain], Any] | None
+
+    def chain(self, number: int) -> Chain:
+        model, arguments = (
+            self.model,
+            (self.model, self.series, np.random.default_rng([self.seed, number]), self.warmup),
+        )
+        if self.method == "pmmh":
+            if is_gaussian(model):
+                return ExactMetropolis(*arguments)
+            return ParticleMarginal(*arguments, self.n_particles, self.extra is not None)
+        if self.method == "gibbs" and (is_gaussian(model) or _is_scale_mixture(model)):
+            return Gibbs(*arguments)
+        return (SingleSite if self.method == "gibbs" else ParticleGibbs)(
+            *arguments, self.n_particles or _PATH_PARTICLES
+        )
+
+
+def _is_scale_mixture(model: Any) -> bool:
+    return isinstance(model, Model) and type(model.obs) is StudentT
+
+
+def choose_method(model: Any, method: str) -> str:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+    kind = model_kind(model)
+    if kind not in ("gaussian", "non_gaussian", "Custom", "Nonlinear", "AsCustom"):
+        raise ModelError(f"mcmc cannot run {kind_of(model)}; use streamssm.offline.fit")
+    if not model.free:
+        raise ModelError("the model has no unknown parameter; give one a prior, or use sample_states for the states")
+    size = Unknowns(model, "mcmc").size
+    if method != "auto":
+        return method
+    many = kind == "gaussian" and size >= _MANY_UNKNOWNS and not Conjugacy(model).rest
+    return "gibbs" if many or _is_scale_mixture(model) else "pmmh"
+
+
+class _Run:
+    """A chain that can be paused, so that its first sweeps can be timed."""
+
+    def __init__(self, plan: Plan, number: int, progress: str | None) -> None:
+        self.plan, self.number, self.done = plan, number, 0
+        self.counts = None if progress is None else counters(progress)
+        self.values: list[Any] = []
+        self.extras: list[Any] = []
+        with np.errstate(all="ignore"):
+            self.chain = plan.chain(number)
+            self.chain.begin()
+
+    def advance(self, until: int) -> "_Run":
+        plan, chain = self.plan, self.chain
+        with np.errstate(all="ignore"):  # a wild proposal ends as a density of 0
+            while self.done < until:
+                chain.sweep()
+                self.done += 1
+                if self.done > plan.warmup and (self.done - plan.warmup) % plan.thin == 0:
+                    self.values.append(chain.values)
+                    if plan.extra is not None:
+                        self.extras.append(plan.extra(chain))
+                if self.counts is not None:
+                    self.counts[self.number] = self.done
+        return self
+
+    def finish(self) -> Drawn:
+        chain = self.advance(_sweeps(self.plan)).chain
+        draws = {name: np.array([values[name][..., 0] for values in self.values]) for name in chain.model.free}
+        acceptance = float(np.mean([walk.acceptance for walk in chain.walks])) if chain.walks else None
+        return Drawn(draws, self.extras, acceptance, getattr(chain, "n_particles", None))
+
+
+def _sweeps(plan: Plan) -> int:
+    return plan.warmup + plan.n_draws * plan.thin
+
+
+def _run_whole(plan: Plan, progress: str | None, numbers: list[int]) -> list[Drawn]:
+    return [_Run(plan, number, progress).finish() for number in numbers]
+
+
+def run_chains(plan: Plan, n_chains: int, n_jobs: int | None, progress: bool | None) -> list[Drawn]:
+    with progress_bars(progress, n_chains, _sweeps(plan)) as path:
+        first = _Run(plan, 0, path).advance(1)  # errors and compilation belong in this process
+        if n_jobs is None:
+            start, timed = clock.perf_counter(), min(_TIMED_SWEEPS, _sweeps(plan))
+            first.advance(timed)
+            n_jobs = get_threads() if (clock.perf_counter() - start) / timed * _sweeps(plan) > _WORTH_SECONDS else 1
+        if min(whole_number(n_jobs, "n_jobs", 1, ValueError), n_chains) == 1:
+            return [first.finish(), *_run_whole(plan, path, list(range(1, n_chains)))]
+        return parallel_map(partial(_run_whole, plan, path), range(n_chains), n_jobs)
+
+
+def make_plan(
+    model: Any,
+    series: Series,
+    method: str,
+    n_draws: Any,
+    warmup: Any,
+    thin: Any,
+    n_particles: Any,
+    seed: Any,
+    extra: Any,
+) -> Plan:
+    n_draws, thin = whole_number(n_draws, "n_draws", 1, ValueError), whole_number(thin, "thin", 1, ValueError)
+    if warmup is None:
+        warmup = max(500, 150 * Unknowns(model, "mcmc").size, n_draws * thin // 4)
+    if n_particles is not None:
+        n_particles = whole_number(n_particles, "n_particles", 2, ValueError)
+    warmup = whole_number(warmup, "warmup", 0, ValueError)
+    return Plan(model, series, method, n_draws, warmup, thin, n_particles, whole_seed(seed), extra)
+
+
+def warn_if_unconverged(result: MCMCResult) -> None:
+    if not result.converged:
+        warnings.warn(
+            "the chains have not converged: an R-hat is above 1.05, or an effective sample size below 50; take more "
+            "draws, or try another method",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _states(chain: Chain) -> Array:
+    return chain.path()[1:][chain.given_rows(), : chain.model.state_dim]
+
+
+def mcmc(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    method: str = "auto",
+    n_draws: int = 2_000,
+    n_chains: int = 2,
+    seed: Any = None,
+    warmup: int | None = None,
+    thin: int = 1,
+    n_particles: int | None = None,
+    states: bool = False,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> MCMCResult:
+    """Draws the unknown parameters from their posterior; each needs a prior. With `states`, it draws paths too.
+
+    `method` is "gibbs", "pmmh" (on the exact likelihood where there is one), "particle_gibbs" or "auto". Each chain
+    keeps `n_draws`, every `thin`-th after its `warmup`. Long chains run in `n_jobs` processes, and the draws depend only
+    on `seed`. `progress` shows bars, by default at a terminal. Chains that have not converged raise a
+    `ConvergenceWarning`.
+
+    >>> import streamssm as ssm
+    >>> from scipy import stats
+    >>> model = ssm.Model(ssm.Level(var=stats.invgamma(2, scale=2000)), ssm.Gaussian(var=stats.invgamma(2, scale=2e4)))
+    >>> posterior = ssm.offline.mcmc(model, ssm.datasets.nile().y, n_draws=300, warmup=200, seed=1)
+    >>> posterior.draws["obs.var"].shape, round(posterior.params["obs.var"].mean / 5_000)
+    ((2, 300), 3)
+    """
+    method, n_chains = choose_method(model, method), whole_number(n_chains, "n_chains", 1, ValueError)
+    series = whole_series(model, y, inputs, time, freq, snap)
+    plan = make_plan(model, series, method, n_draws, warmup, thin, n_particles, seed, _states if states else None)
+    if states and isinstance(trial := plan.chain(0), KalmanChain):
+        trial.begin()
+        trial.require_proper()
+    result = MCMCResult(model, series, method, plan.seed, plan.warmup, run_chains(plan, n_chains, n_jobs, progress))
+    warn_if_unconverged(result)
+    return result

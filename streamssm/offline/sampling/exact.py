@@ -1,0 +1,67 @@
+"""Metropolis on the exact likelihood of a linear Gaussian model."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.learning.kalmans import Kalmans
+from streamssm.filters.series import Series
+from streamssm.models.parametric import Parametric
+from streamssm.offline.sampling.chain import Chain, singly
+
+_TRIES = 16
+
+
+class KalmanChain(Chain):
+    """A chain on a model that is linear and Gaussian, at least given each observation's variance."""
+
+    variances: Array | None = None
+
+    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
+        super().__init__(model, series, rng, warmup)
+        self._side_by_side = not isinstance(model, Parametric)
+
+    def _tries(self) -> int:
+        """Filters run side by side cost little more than one, unless they cannot share a diffuse start."""
+        if self._side_by_side:
+            try:
+                self._logliks(self.unknowns.known | self.unknowns.draw(2, self.rng), 2)
+            except ModelError:
+                self._side_by_side = False
+        return _TRIES if self._side_by_side else 1
+
+    def _logliks(self, values: Batch, n: int) -> Array:
+        if n > 1 and not self._side_by_side:
+            return self._target(values, n)
+        kalmans = Kalmans(self.model, values, n, self.variances)
+        return kalmans.run(kalmans.start(self.rows), self.y, self.rows)[1]
+
+    def _target(self, values: Batch, n: int) -> Array:
+        return (
+            self._logliks(values, n) if self._side_by_side else singly(lambda one: self._logliks(one, 1)[0])(values, n)
+        )
+
+    def _draw_path(self) -> Array:
+        """Forward filtering and backward sampling: (rows + 1, m, 1)."""
+        kalmans = Kalmans(self.model, self.values, 1, self.variances)
+        return next(kalmans.paths(kalmans.start(self.rows), self.y, self.rows, self._key()))[1]
+
+    def require_proper(self) -> None:
+        kalmans = Kalmans(self.model, self.values, 1, self.variances)
+        if kalmans.run(kalmans.start(self.rows), self.y, self.rows)[0].flat is not None:
+            raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
+
+
+class ExactMetropolis(KalmanChain):
+    def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
+        self._stepper = self._walk(None, self._tries())
+        self.values = values or self._likely_values(self._target)
+
+    def sweep(self) -> None:
+        assert self._stepper is not None
+        self.values = self._stepper.step(self.values, self._target)[0]
+
+    def path(self) -> Array:
+        return self._draw_path()[..., 0]

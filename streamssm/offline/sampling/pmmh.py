@@ -1,0 +1,59 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.filters.series import Series
+from streamssm.offline.sampling.chain import Chain, singly
+from streamssm.offline.sampling.sweeps import Sweep, Sweeper
+
+_PILOT_PARTICLES, _MOST_PARTICLES = 256, 20_000
+_PILOTS = 16
+_WANTED_VARIANCE = 0.8  # of the estimated log-likelihood (Doucet, Pitt, Deligiannidis and Kohn 2015)
+
+
+class ParticleMarginal(Chain):
+    """Without `n_particles`, the warm-up finds how many make the likelihood's estimate precise enough."""
+
+    def __init__(
+        self, model: Any, series: Series, rng: np.random.Generator, warmup: int, n_particles: int | None, traces: bool
+    ) -> None:
+        super().__init__(model, series, rng, warmup)
+        self.n_particles, self._tunes = n_particles or _PILOT_PARTICLES, n_particles is None
+        self._sweeper, self._traces = Sweeper(model, self.y, self.rows), traces
+        self._latest = Sweep(-np.inf)
+        self._kept: Sweep | None = None
+
+    def _loglik(self, values: Batch) -> float:
+        dynamics = self._sweeper.dynamics(values)
+        start = self._sweeper.start(dynamics, self.n_particles, self._key())
+        self._latest = self._sweeper.run(dynamics, start, self._key(), self._traces)
+        return self._latest.loglik
+
+    def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
+        self._stepper = self._walk(None, 1, noisy=True)
+        self.values = values or self._likely_values(singly(self._loglik))
+
+    def sweep(self) -> None:
+        walk = self._stepper
+        assert walk is not None
+        if self._tunes and walk.steps in (self.warmup // 8, self.warmup // 2):
+            self._choose_size()
+        if walk.is_rough or self._kept is None:  # early on, a lucky estimate must not hold the chain
+            walk.settle(self._loglik(self.values))
+            self._kept = self._latest
+        self.values, moved = walk.step(self.values, singly(self._loglik))
+        if moved:
+            self._kept = self._latest
+
+    def _choose_size(self) -> None:
+        variance = np.nan_to_num(np.var([self._loglik(self.values) for _ in range(_PILOTS)], ddof=1), nan=np.inf)
+        least = 64 if self._sweeper.compiled else _PILOT_PARTICLES  # below this, a step costs no less
+        self.n_particles = int(np.clip(self.n_particles * min(variance / _WANTED_VARIANCE, 16), least, _MOST_PARTICLES))
+        self._kept = None
+
+    def path(self) -> Array:
+        assert self._kept is not None
+        return self._kept.path

@@ -1,0 +1,170 @@
+"""`refit` for the learning filters: a new cloud from MCMC on the history."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.learning.base import Learner
+from streamssm.filters.learning.carriers import Exact
+from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, one_by_one
+from streamssm.filters.learning.particle_learning import ParticleLearningFilter
+from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.smc2 import SMC2Filter, Target
+from streamssm.filters.learning.statistics import NO_SCALES, Statistics
+from streamssm.filters.learning.storvik import LONGEST_SPLIT, ConjugateLearner
+from streamssm.filters.series import Series, whole_series
+from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.values import whole_number
+from streamssm.offline.refitting import kept_history
+from streamssm.offline.sampling.chain import Chain
+from streamssm.offline.sampling.driver import choose_method, make_plan, run_chains, warn_if_unconverged
+from streamssm.offline.sampling.gibbs import draw_scales
+from streamssm.offline.sampling.paths import require_density
+from streamssm.offline.sampling.result import MCMCResult
+from streamssm.offline.sampling.sweeps import Sweeper
+from streamssm.particles._random import PURPOSES, root_key
+
+_REFIT = PURPOSES - 1  # the random stream of a refit, among those of its step
+_LONG = 500  # rows, from which particle Gibbs is quicker than PMMH
+
+
+def refit_learner(
+    live: Learner,
+    *,
+    method: str = "auto",
+    n_draws: int | None = None,
+    n_chains: int = 2,
+    seed: Any = None,
+    warmup: int | None = None,
+    thin: int = 1,
+    n_particles: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Learner:
+    """The options are those of `mcmc`. The new filter keeps the old one's `loglik`, history and place in the stream."""
+    model, series = live.model, _remembered(live)
+    gaussian, carries = is_gaussian(model), isinstance(live, ConjugateLearner)
+    y, rows = series._values, series._rows
+    if carries and model._whole_steps:
+        y, rows = one_by_one(y, rows, LONGEST_SPLIT)
+    series, chosen = Series(y, rows), choose_method(model, method)
+    if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(model, series):
+        chosen = "particle_gibbs"
+    extra = (
+        None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(model) if carries else None)
+    )
+    seed = live._root + live.steps * PURPOSES + _REFIT if seed is None else seed
+    n_draws = (500 if gaussian else 2_000) if n_draws is None else n_draws
+    plan = make_plan(model, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
+    chains = run_chains(plan, whole_number(n_chains, "n_chains", 1, ValueError), n_jobs, progress)
+    result = MCMCResult(model, series, chosen, plan.seed, plan.warmup, [c._replace(extras=[]) for c in chains])
+    warn_if_unconverged(result)
+
+    new, total = live.copy(), plan.n_draws * len(chains)
+    which = np.arange(new._n) * total // new._n
+    values = {name: posterior.particles[..., which].copy() for name, posterior in result.params.items()}
+    with np.errstate(all="ignore"):
+        if extra is None:
+            population = _by_replay(new, values, series, root_key(plan.seed))
+        else:
+            population = _from_draws(new, values, _picked(chains, which))
+            worth = min(np.nanmin(np.nan_to_num(ess, nan=total)) for ess in result.ess.values())
+            population.carry(ancestors=np.tile(np.floor(which * min(worth, new._n) / total), (2, 1)))
+    forgotten = 0 if isinstance(live, SMC2Filter) else series.dropped
+    population.note(forgotten=forgotten)
+    if forgotten and live._forgetting == 1:
+        warnings.warn(
+            f"the history held only the last {live.steps - forgotten:,} observations, so the refitted posterior has "
+            f"forgotten the first {forgotten:,}; use history='all' to keep them",
+            stacklevel=3,
+        )
+    new._state = population
+    return new
+
+
+def _picked(chains: list[Any], which: Array) -> list[Any]:
+    extras = [extra for chain in chains for extra in chain.extras]
+    return [extras[i] for i in which]
+
+
+def _remembered(live: Learner) -> Series:
+    """The history, cut to the span that a filter which forgets would remember."""
+    if isinstance(live, SMC2Filter) and live.steps and live._record is not None:
+        history = live._record.series(live.model, live._timeline, live.steps)
+    else:
+        history = kept_history(live)
+    index = history._rows.index
+    first = int(np.searchsorted(index, index[-1] - live._memory, side="right"))
+    return whole_series(live.model, Series(history._values[first:], history._rows.part(first, len(index))))
+
+
+def _suits_particle_gibbs(model: Any, series: Series) -> bool:
+    if not is_linear(model) or len(series) < _LONG or (model._whole_steps and series._rows.dt.max() > 1):
+        return False
+    try:
+        require_density(Sweeper(model, series._values, series._rows), Conjugacy(model).values)
+    except ModelError:
+        return False
+    return True
+
+
+def _carried(conjugacy: Conjugacy | None, chain: Chain) -> tuple[Array, Statistics | None]:
+    """A draw's last state, and the statistics of its path."""
+    path = chain.path()
+    if conjugacy is None:
+        return path[-1].copy(), None
+    if not hasattr(chain, "features"):
+        chain.features = PathFeatures(conjugacy, conjugacy.values, chain.y, chain.rows)  # type: ignore[attr-defined]
+    statistics, scales = conjugacy.empty(1), NO_SCALES
+    if conjugacy.heavy:
+        scales = draw_scales(chain.model, chain.values, chain.y, chain.rows, path, chain.rng)
+    chain.features.add(statistics, np.ascontiguousarray(path[..., None]), 0, scales)  # type: ignore[attr-defined]
+    return path[-1].copy(), statistics
+
+
+def _from_draws(new: Learner, values: Batch, extras: list[Any]) -> Population:
+    if new.diffuse:
+        raise DataError("the data so far leave some state diffuse, so it has no draws; give initial=, or refit later")
+    population = new._populated(values, new.steps)
+    population.state, population.started = np.array([state for state, _ in extras]).T.copy(), True
+    if isinstance(new, ConjugateLearner):
+        new._keep(population, Statistics(np.hstack([own.sums for _, own in extras]), extras[0][1].counts))
+    population.weigh(np.zeros(new._n))
+    return population
+
+
+def _by_replay(new: Learner, values: Batch, series: Series, key: int) -> Population:
+    """Filters the data at each particle's values, parts the copies by SMC²'s moves, and draws what else they carry."""
+    y, rows = series._values, series._rows
+    if isinstance(new, SMC2Filter) and new._record is not None:
+        whole = new._record.series(new.model, new._timeline, new.steps)
+        mover, target = new, Target(whole._values, whole._rows)
+    else:
+        mover, target = SMC2Filter(new.model, n_particles=new._n, seed=0), Target(y, rows)
+    moved = mover._populated(values, new.steps)
+    target.run(mover._carrier(moved), moved, mover._forgetting, key)
+    moved.weigh(np.where(np.isfinite(moved.each["loglik"]), 0.0, -np.inf))
+    mover._resample_and_move(moved, target, key + PURPOSES)
+    population = moved
+    if mover is not new:
+        population, kalmans = new._populated(moved.values, new.steps), mover._carrier(moved).kalmans
+        population.state, population.flat, population.started = moved.state, moved.flat, True
+        if new._kind is Exact:
+            Exact.write(population, Exact.read(moved))
+        if isinstance(new, ConjugateLearner):
+            conjugacy, last = new._conjugacy, np.empty(moved.state.shape)
+            statistics, features = conjugacy.empty(new._n), PathFeatures(conjugacy, conjugacy.values, y, rows)
+            for first, path in kalmans.paths(kalmans.start(rows), y, rows, root_key(key)):
+                features.add(statistics, path, first)
+                last[:, first : first + path.shape[2]] = path[-1]
+            new._keep(population, statistics)
+            if isinstance(new, ParticleLearningFilter):
+                new._drop_anchor(population)
+            else:
+                population.state = last
+    population.weigh(np.zeros(new._n))
+    return population

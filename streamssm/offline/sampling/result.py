@@ -1,0 +1,128 @@
+"""What `mcmc` returns."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.learning.posterior import Posterior
+from streamssm.filters.series import Series
+from streamssm.offline.sampling.convergence import effective_size, r_hat
+from streamssm.offline.tabulation import number, table
+
+MOST_R_HAT, LEAST_ESS = 1.05, 50
+_COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "r_hat")
+
+
+class MCMCResult:
+    """Draws from the posterior. `draws[name]` is (chain, draw), followed by the parameter's own shape.
+
+    `params[name]` has `.mean`, `.sd`, `.quantile(q)` and `.interval()`, as a learning filter's does. `r_hat` and `ess`
+    map names to values shaped like the parameter. `method` is the sampler that ran. `acceptance` is each chain's share
+    of Metropolis steps that moved, and `n_particles` its filter's size; None where there are none. `states` is
+    (chain, draw, n, state_dim) if they were asked for.
+    """
+
+    def __init__(self, model: Any, series: Series, method: str, seed: int, warmup: int, chains: list[Any]) -> None:
+        self._model, self._series = model, series
+        self.method, self.seed, self.warmup = method, seed, warmup
+        self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in model.free}
+        self.states: Array | None = np.array([c.extras for c in chains]) if chains[0].extras else None
+        self.acceptance, self.n_particles = (
+            None if getattr(chains[0], name) is None else np.array([getattr(c, name) for c in chains])
+            for name in ("acceptance", "n_particles")
+        )
+
+    @property
+    def params(self) -> dict[str, Posterior]:
+        pooled = {name: np.moveaxis(np.concatenate(draws), 0, -1) for name, draws in self.draws.items()}
+        return {name: Posterior(v, np.full(v.shape[-1], 1 / v.shape[-1])) for name, v in pooled.items()}
+
+    @cached_property
+    def model(self) -> Any:
+        """The model with the posterior means as current values."""
+        return self._model.with_params({name: posterior.mean for name, posterior in self.params.items()})
+
+    @cached_property
+    def r_hat(self) -> dict[str, Any]:
+        """Near 1 if the chains, and the halves of each, agree; NaN for an entry that is not estimated."""
+        return self._for_entries(r_hat)
+
+    @cached_property
+    def ess(self) -> dict[str, Any]:
+        """How many independent draws all the chains together are worth."""
+        return self._for_entries(effective_size)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is at most 1.05, and every effective size at least 50."""
+        return all(row[-1] <= MOST_R_HAT and row[-2] >= LEAST_ESS for row in self._rows.values())
+
+    def _entries(self) -> Iterator[tuple[str, tuple[int, ...], Array]]:
+        for name, draws in self.draws.items():
+            for place in map(tuple, np.argwhere(self._model._parameters[name].transform.entries).tolist()):
+                yield name, place, draws[(..., *place)]
+
+    def _for_entries(self, measure: Callable[[Array], float]) -> dict[str, Any]:
+        found = {name: np.full(draws.shape[2:], np.nan) for name, draws in self.draws.items()}
+        for name, place, draws in self._entries():
+            found[name][place] = measure(draws)
+        return {name: values if values.ndim else float(values) for name, values in found.items()}
+
+    @cached_property
+    def _rows(self) -> dict[str, list[float]]:
+        rows = {}
+        for name, place, draws in self._entries():
+            label = name + (str(list(place)) if self.draws[name][0, 0].size > 1 else "")
+            quality = [np.asarray(measure[name])[place] for measure in (self.ess, self.r_hat)]
+            rows[label] = [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.5, 0.975]), *quality]
+        return rows
+
+    def summary(self) -> str:
+        """A table of each parameter's mean, sd, quantiles, effective sample size and R-hat."""
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        body = [
+            [label, *(number(value, 4) for value in row[:-2]), f"{row[-2]:.0f}", f"{row[-1]:.3f}"]
+            for label, row in self._rows.items()
+        ]
+        lines = [
+            f"{self.method}: {chains} x {draws:,} draws after {self.warmup:,} of warm-up, {len(self._series):,} rows",
+            table([["parameter", *_COLUMNS], *body]),
+        ]
+        if self._series.dropped:
+            lines.append(f"The stream's first {self._series.dropped:,} observations were no longer in the history.")
+        if not self.converged:
+            lines.append("The chains have not converged: take more draws, or try another method.")
+        return "\n".join(lines)
+
+    def to_pandas(self) -> Any:
+        """The summary's table as a data frame."""
+        from streamssm.filters.series import frame
+
+        columns = dict(zip(_COLUMNS, np.array(list(self._rows.values())).T, strict=True))
+        return frame(columns, list(self._rows)).rename_axis("parameter")
+
+    def to_datatree(self) -> Any:
+        """An `xarray.DataTree` with the groups `posterior` and `observed_data`, which ArviZ reads."""
+        try:
+            from xarray import Dataset, DataTree
+        except ImportError:
+            raise ImportError("to_datatree() needs xarray 2024.10 or later: pip install 'streamssm[xarray]'") from None
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        variables = {
+            name: (("chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values)
+            for name, values in self.draws.items()
+        }
+        if self.states is not None:
+            variables["states"] = (("chain", "draw", "time", "state"), self.states)
+            coords |= {"time": self._series.time, "state": list(self._model.state_names)}
+        y = self._series.y
+        observed = Dataset({"y": (("time", "y_dim_0")[: y.ndim], y)}, {"time": self._series.time})
+        posterior = Dataset(variables, coords, {"inference_library": "streamssm", "method": self.method})
+        return DataTree.from_dict({"posterior": posterior, "observed_data": observed})
+
+    def __repr__(self) -> str:
+        return self.summary()

@@ -1,0 +1,122 @@
+"""One particle filter over a whole series at one set of values: its likelihood, and a path drawn from it."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.filters.cloud import diffuse
+from streamssm.filters.cloud.algebra import plain, root, whitening
+from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.learning.carriers import normalise
+from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.rows import Rows, Step
+from streamssm.models.system import _distinct_moves, by_row, is_linear
+from streamssm.offline.sampling.chain import concrete
+from streamssm.offline.sampling.compiled import filter_rows, pick_one, trace
+from streamssm.particles import Generator
+from streamssm.particles._resampling import multinomial, systematic
+
+_STEP_KEYS = 2 * KEYS
+
+
+class Sweep(NamedTuple):
+    """`path` is (rows + 1, m), and `origin` the number of the starting particle that it descends from."""
+
+    loglik: float
+    path: Any = None
+    origin: int = 0
+
+
+class Sweeper:
+    def __init__(self, model: Any, y: Array, rows: Rows) -> None:
+        self.model, self.y, self.rows, self._rng = model, y, rows, Generator(0)
+        self.observed = (~np.isnan(y).all(axis=1)).tolist()
+        first = rows.step(0)
+        self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first._timeline)
+        self.compiled = is_linear(model) and model.signal_dim == 1 and code_of(model.obs) is not None
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return list(self.rows)
+
+    def dynamics(self, values: Batch) -> Any:
+        dynamics: Any = dynamics_of(*concrete(self.model, values), method="mcmc")
+        dynamics._rng = self._rng
+        return dynamics
+
+    def start(self, dynamics: Dynamics, n: int, key: int) -> Array:
+        return dynamics.initial(n, self.start_step, key)
+
+    def run(self, dynamics: Any, state: Array, key: int, traces: bool, reference: Array | None = None) -> Sweep:
+        """From the starting particles `state`. With a `reference` path, the last particle is held to it."""
+        (m, n), r = state.shape, len(self.rows)
+        states, parents = np.empty((r + 1 if traces else 2, m, n)), np.empty((r if traces else 1, n), np.int32)
+        flat = dynamics.flat_after(None, self.start_step, True) if reference is None else None
+        log_weights, weights, total, slides, t = np.zeros(n), np.empty(n), 0.0, [], 0
+        states[0] = state
+        while t < r and (flat is not None or not self.compiled):
+            step, chosen, key = self.steps[t], parents[t if traces else 0], key + _STEP_KEYS
+            before = flat
+            if step.dt:
+                total += normalise(log_weights, weights)
+                if reference is None:
+                    systematic(weights, key + KEYS, chosen)
+                else:
+                    multinomial(weights, key + KEYS, chosen[:-1])
+                    normalise(log_weights + dynamics.log_transition(reference[t + 1, :, None], state, step), weights)
+                    chosen[-1] = pick_one(weights, key + KEYS + 1)
+                state, log_weights = dynamics.move(state, step, key, chosen), np.zeros(n)
+                flat = None if flat is None else dynamics.flat_after(flat, step, False)
+                if reference is not None:
+                    state[:, -1] = reference[t + 1]
+            else:
+                chosen[:] = np.arange(n)
+            moved = state
+            if self.observed[t] and flat is not None and dynamics.sees(flat, step):
+                state = state.copy()
+                pinned, flat = diffuse.pin(dynamics, self.y[t], state, flat, step, key + 1)
+                log_weights += pinned
+            elif self.observed[t]:
+                log_weights += dynamics.log_density(self.y[t], state, step)
+            if traces and before is not None:
+                slides.append((before, state - moved))
+            t += 1
+            states[t if traces else 0] = state
+        if t < r:
+            held = np.empty((0, m)) if reference is None else plain(reference)
+            tables = _tables(dynamics, self.rows.part(t, r), reference is not None)
+            done = t if traces else 0
+            code, y = code_of(dynamics.family), plain(self.y[t:, 0])
+            total += filter_rows(tables, code, y, key + _STEP_KEYS, held, states[done:], parents[done:], log_weights)
+        else:
+            total += normalise(log_weights, weights)
+        if not traces:
+            return Sweep(total)
+        normalise(log_weights, weights)
+        path, last = np.empty((r + 1, m)), pick_one(weights, key + KEYS + 2)
+        origin = trace(states, parents, last, path)
+        if slides:
+            t = len(slides)
+            self._slide_back(dynamics, path, slides, trace(states[t:], parents[t:], last, path[t:]), parents)
+        return Sweep(total, path, origin)
+
+    def _slide_back(self, dynamics: Any, path: Array, slides: list[Any], particle: int, parents: Array) -> None:
+        """Where a diffuse state slid to meet an observation, the states before it slide along."""
+        shift = np.zeros(path.shape[1])
+        for t, (flat, slid) in reversed(list(enumerate(slides))):
+            moved = dynamics.transition(self.steps[t]).matrix[..., 0] @ flat
+            shift = flat @ np.linalg.lstsq(moved, shift + slid[:, particle], rcond=None)[0]
+            path[t] += shift
+            particle = parents[t, particle]
+
+
+def _tables(dynamics: Any, rows: Rows, needs_density: bool) -> tuple[Array, ...]:
+    model, values = dynamics.model, dynamics.values
+    distinct, moves = _distinct_moves(model, rows)
+    (transition, cov, intercept), (design, offset) = model._move(values, distinct), model._measure(values, rows)
+    inverse = whitening(cov)[0] if needs_density else cov
+    moving = [by_row(array)[..., None] for array in (transition, intercept, root(cov), inverse)]
+    measuring = [by_row(array)[..., None] for array in (design, offset)]
+    return *map(plain, moving), moves, *map(plain, measuring), pack(model.obs, model._obs_arguments(values, rows))
