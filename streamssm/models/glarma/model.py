@@ -84,7 +84,7 @@ class GLARMA(BaseModel):
             own.append(Parameter("glarma.power", residuals, Constraint(low=0), ()))
         if given_by_row := [p.name for p in own if p.input]:
             raise ModelError(f"{given_by_row[0]} cannot be an Input")
-        (self._argument,) = self.obs._parameters.values()
+        self._argument: Parameter = next(iter(self.obs._parameters.values()))
         if self._argument.free and type(self.obs) is Poisson:
             raise ModelError(f"{self._argument.name} must be known; the intercept takes its place")
         self._parameters = {p.name: p for p in (*own, self._argument)}

@@ -32,7 +32,7 @@ class SerialDependence(NamedTuple):
 
 
 def serial_dependence(result: FitResult) -> SerialDependence:
-    """The Wald and likelihood-ratio tests of a fitted `GLARMA` against its plain regression (Dunsmuir and Scott 2015).
+    """The Wald and likelihood-ratio tests of a fitted `GLARMA` against its plain regression (Dunsmuir 2014).
 
     An estimated power is held at its estimate. With no dependence it is not identified, and nor are an AR and an MA
     coefficient at the same lag, so the p-values are then only a guide.
@@ -49,13 +49,14 @@ def serial_dependence(result: FitResult) -> SerialDependence:
     if not isinstance(model, GLARMA) or result.method != "mle" or not set(_SERIAL) & set(model.free):
         raise ModelError("serial_dependence takes the maximum likelihood fit of a GLARMA with unknown AR or MA terms")
     unknown = [model._parameters[name] for name in _SERIAL if name in model.free]
-    zeroed = {p.name.removeprefix("glarma."): np.where(p.transform.entries, 0.0, p.value) for p in unknown}
+    zeroed = {p.name.removeprefix("glarma."): np.where(p.transform.entries, 0.0, p.current) for p in unknown}
     power = {"residuals": model.params["glarma.power"]} if "glarma.power" in model.free else {}
     null = fit(model._replace(zeroed | power), result.series)
 
-    estimates = np.concatenate([p.value[p.transform.entries] for p in unknown])
+    estimates = np.concatenate([p.current[p.transform.entries] for p in unknown])
     tested = [label.startswith(_SERIAL) for label in result.labels]
     cov, df = result.cov[np.ix_(tested, tested)], len(estimates)
     wald = float(estimates @ np.linalg.solve(cov, estimates)) if np.isfinite(cov).all() else np.nan
     ratio = max(2 * (result.loglik - null.loglik), 0.0)
-    return SerialDependence(*(ChiSquare(value, float(chdtrc(df, value)), df) for value in (wald, ratio)), null)
+    first, second = (ChiSquare(value, float(chdtrc(df, value)), df) for value in (wald, ratio))
+    return SerialDependence(first, second, null)

@@ -23,7 +23,7 @@ class GlarmaStates(SmoothResult):
     """The `components` of the signal are "regression" and "z"; all variances are 0."""
 
     @property
-    def _shares(self) -> dict[str | None, tuple[Array, Array]]:  # type: ignore[override]
+    def _shares(self) -> dict[str | None, tuple[Array, Array]]:
         fixed, z = self.model._fixed(self.model._values(), self._series._rows), self.mean[:, 0]
         return {name: (share, np.zeros(len(z))) for name, share in [(None, fixed + z), ("regression", fixed), ("z", z)]}
 

@@ -75,6 +75,7 @@ def segment(
     search = _search(method, 200 if is_gaussian else 40, seed)
 
     reading: gaussian.Reading | latent.Reading
+    costs: Costs
     growth = None
     if is_gaussian:
         centre = float(np.median(values[rows]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.offline.segmentation.ar_likelihood import fill_fits
-from streamssm.offline.segmentation.costs import COEF, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
+from streamssm.offline.segmentation.costs import COEF, COST, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
 from streamssm.offline.segmentation.dynamic import coarse_to_fine, nudged
 from streamssm.offline.segmentation.outliers import suspects
 from streamssm.offline.segmentation.seasons import Season, likely_periods, patterns
@@ -19,6 +19,7 @@ from streamssm.offline.segmentation.seasons import Season, likely_periods, patte
 Search = Callable[[Costs], Edges]
 sketch: Search = partial(coarse_to_fine, n_cells=50)
 
+_SHORTNESS = 12.0  # nats, over a segment's length: a few points often look calm by chance
 _LEAST_SD = 1e-6  # of the series' standard deviation
 _LOG_ORIGINS = (0.008, 0.02, 0.05, 0.12, 0.3, 0.7, 1.6)  # below the least value, in ranges
 _BLUR_PER_ROOT_N, _MOST_BLUR = 0.012, 0.3  # of the series' standard deviation
@@ -34,6 +35,8 @@ class ARCosts(Costs):
     def fits(self, start: int, stops: Array) -> Array:
         out = np.empty((len(stops), COEF + self.rules.max_order))
         fill_fits(self.steps[start:], self.y[start:], stops - start, self.rules.trend, self.floor, self.blur, out)
+        if self.blur:
+            out[:, COST] += _SHORTNESS / (stops - start)
         return out
 
     def hints(self, count: int) -> Array:
@@ -88,8 +91,8 @@ class Reading:
         return replace(self, starts=(0, *rows.tolist()))
 
     def outlier_price(self) -> float:
-        """Its place, and its value anywhere in the range."""
-        return math.log(self.rules.n) + 0.5 * math.log(np.ptp(self.y) ** 2 + 2 * math.pi * self.floor)
+        """Its place, and its value anywhere in a span of five ranges."""
+        return math.log(5 * self.rules.n) + 0.5 * math.log(np.ptp(self.y) ** 2 + 2 * math.pi * self.floor)
 
     def mdl(self) -> float:
         extras = self.left_out.sum() * self.outlier_price() + (self.origin is not None) / 2 * math.log(self.rules.n)

@@ -25,7 +25,7 @@ def evolve(costs: Costs, guesses: Iterable[Edges] = (), *, rng: np.random.Genera
     if size < 2 * gap or costs.rules.max_segments == 1:
         return (0, size)
     stride = -(-size // _N_CELLS)
-    grid = np.union1d(np.arange(gap, size - gap + 1, stride), [size - gap])
+    grid = np.union1d(np.arange(gap, size - gap + 1, stride), [size - gap, *costs.hints(_N_CELLS // 3)])
     founders = [_split_greedily(costs, (0, size), grid), *(_pruned(costs, guess) for guess in guesses)]
     islands = [
         sorted(

@@ -22,7 +22,8 @@ A, B, CENTRE, TIME = range(4)
 _SIGNAL, _SCORE, _CURVATURE, _X, _PULL, _INVERSE, _FACTOR = range(7)
 # theta is the line, the log variance of x, and the inverse tanh of each partial autocorrelation.
 _LOG_VAR, _PARTIALS = 2, 3
-_LEAST_LOG_VAR, _MOST_LOG_VAR, _MOST_PARTIAL = -20.0, 3.5, 4.0
+# Above a variance of 10, Laplace overrates sparse counts so much that the search would go there.
+_LEAST_LOG_VAR, _MOST_LOG_VAR, _MOST_PARTIAL = -20.0, math.log(10.0), 4.0
 _SETTLED = 1e-4  # nats, and units of the signal
 
 

@@ -53,7 +53,7 @@ def likely_periods(steps: Array, y: Array) -> list[float]:
     """Periods of which the sharpest spectral peaks could be harmonics, and that fit in the series several times."""
     span = round(steps[-1] - steps[0]) + 1
     longest = max(span / 4, min(12, span / 3))
-    if len(y) < 12 or span > 20 * len(y):
+    if min(len(y), span) < 12 or span > 20 * len(y):
         return []
     changes = np.diff(np.interp(steps[0] + np.arange(span), steps, y))
     changes = changes.clip(*np.quantile(changes, [0.03, 0.97]))

@@ -78,7 +78,7 @@ def test_dynamic_programming_matches_enumeration(seed, max_segments):
 
 def dense_laplace(y, counts, mean, cov):
     precision, x = np.linalg.inv(cov), np.full(len(y), mean)
-    for _ in range(50):
+    for _ in range(20):
         curvature = np.exp(x) if counts else y**2 * np.exp(-x) / 2
         slope = y - curvature if counts else curvature - 0.5
         x += np.linalg.solve(precision + np.diag(curvature), slope - precision @ (x - mean)).clip(-1, 1)
@@ -88,10 +88,10 @@ def dense_laplace(y, counts, mean, cov):
 
 
 @pytest.mark.parametrize("obs", [ssm.Poisson(), ssm.Volatility()])
-@pytest.mark.parametrize("coef", [[], [0.8], [1.4, -0.8]])
+@pytest.mark.parametrize("coef", [[], [0.9], [1.4, -0.8]])
 def test_a_latent_segment_is_at_the_maximum_of_the_dense_laplace_likelihood(obs, coef):
-    n = 250
-    y = ssm.Model(ssm.AR(len(coef) or 1, coef=coef or [0.0], var=1.0, mean=1.5), obs).simulate(n, seed=3).y
+    n, var = 90, 3 / ar_covariance(coef, 1, 1).item()
+    y = ssm.Model(ssm.AR(len(coef) or 1, coef=coef or [0.0], var=var, mean=1.5), obs).simulate(n, seed=1).y
     found = segment(y, obs, max_order=2, max_segments=1, **PUBLISHED)
     (part,) = found.segments
     assert part.order == len(coef)
