@@ -32,6 +32,7 @@ _HOMES = {
     "Model": "models.model",
     "Nonlinear": "models.nonlinear",
     "Parametric": "models.parametric",
+    "Switching": "models.switching",
     "load_model": "models.files",
     # components
     "AR": "models.components.autoregression",
@@ -76,6 +77,7 @@ _HOMES = {
     "ParticleLearningFilter": "filters.learning.particle_learning",
     "SMC2Filter": "filters.learning.smc2",
     "StorvikFilter": "filters.learning.storvik",
+    "SwitchingFilter": "filters.switching.filter",
     "load": "filters.checkpoint",
     # monitoring
     "Monitor": "monitoring.monitor",

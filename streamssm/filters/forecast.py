@@ -100,6 +100,13 @@ def normal_quantile(mean: Array, var: Array, q: float) -> Array:
         return np.where((var == 0) | (score == 0), mean, mean + score * np.sqrt(var))
 
 
+def normal_cdf(mean: Array, var: Array, y: Array) -> Array:
+    from scipy.special import ndtr
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((var == 0) | np.isinf(y), y >= mean, ndtr((y - mean) / np.sqrt(var)))
+
+
 class GaussianForecast(Forecast):
     """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
 
@@ -111,12 +118,7 @@ class GaussianForecast(Forecast):
         return normal_quantile(self._mean, self._var, q)
 
     def _cdf(self, y: Array) -> Array:
-        from scipy.special import ndtr
-
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(
-                (self._var == 0) | np.isinf(y), y >= self._mean, ndtr((y - self._mean) / np.sqrt(self._var))
-            )
+        return normal_cdf(self._mean, self._var, y)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
         if np.isinf(self._var).any():

@@ -63,10 +63,14 @@ def require_proper(model: Any, smoothed: Smoothed) -> None:
     if len(smoothed.unbounded):
         open_states = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)
         if names := [name for name, is_open in zip(model.state_names, open_states, strict=False) if is_open]:
-            raise ModelError(
-                f"the data do not determine {', '.join(names[:6])}{', ...' * (len(names) > 6)}: there are too few "
-                "observations, or regressors or components are collinear; give more data, drop one, or give initial="
-            )
+            raise undetermined(names)
+
+
+def undetermined(states: list[str]) -> ModelError:
+    return ModelError(
+        f"the data do not determine {', '.join(states[:6])}{', ...' * (len(states) > 6)}: there are too few "
+        "observations, or regressors or components are collinear; give more data, drop one, or give initial="
+    )
 
 
 def exact_smooth(model: Any, series: Series, allow_diffuse: bool = False) -> "GaussianSmoothResult":

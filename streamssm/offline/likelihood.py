@@ -9,6 +9,7 @@ from streamssm.offline.gaussian import regular_loglik
 
 # Each takes (model, series, n_draws, seed, **options), and returns the value and its standard error.
 _METHODS = {
+    "Switching": {name: f"switching.passes:{name}_loglik" for name in ("kim", "imm", "single", "particle")},
     "Nonlinear": {"unscented": "nonlinear:unscented_loglik", "extended": "nonlinear:extended_loglik"},
     "GLARMA": {"exact": "glarma.states:exact_loglik"},
     "gaussian": {"exact": "gaussian:exact_loglik"},

@@ -17,6 +17,7 @@ REFITS = {
     "DiscountFilter": "approximate:refit_discount",
     "LinearisingFilter": "approximate:refit_linearising",
     "Learner": "sampling.renewal:refit_learner",
+    "SwitchingFilter": "switching.objective:refit_switching",
     "Monitor": "refitting:refit_monitor",
 }
 

@@ -11,12 +11,14 @@ from streamssm.offline.smoothed import SmoothResult
 
 # Each takes (model, series, **options), and returns a SmoothResult.
 _SMOOTHERS = {
+    "Switching": {"kim": "switching.smoothing:kim_smooth", "particle": "switching.smoothing:particle_smooth"},
     "Nonlinear": {"unscented": "nonlinear:unscented_smooth", "extended": "nonlinear:extended_smooth"},
     "GLARMA": {"exact": "glarma.states:exact_smooth"},
     "gaussian": {"exact": "gaussian:exact_smooth"},
 }
 # Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).
 _SAMPLERS = {
+    "Switching": {"kim": "switching.smoothing:kim_draws", "particle": "switching.smoothing:particle_draws"},
     "gaussian": {"exact": "gaussian:exact_draws"},
 }
 

@@ -15,6 +15,12 @@ OBJECTIVES = {
     ("gaussian", "concentrated"): "fitting.concentrated:ConcentratedObjective",
     ("Nonlinear", "unscented"): "approximate:UnscentedObjective",
     ("Nonlinear", "extended"): "approximate:ExtendedObjective",
+    ("Switching", "kim"): "switching.objective:KimObjective",
+    ("Switching", "imm"): "switching.objective:ImmObjective",
+    ("Switching", "single"): "switching.objective:SingleObjective",
+    ("linear", "kim"): "switching.objective:KimObjective",
+    ("linear", "imm"): "switching.objective:ImmObjective",
+    ("linear", "single"): "switching.objective:SingleObjective",
     ("GLARMA", "exact"): "glarma.objective:GlarmaObjective",
 }
 

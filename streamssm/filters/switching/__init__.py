@@ -1,0 +1,1 @@
+"""Filters for a Markov chain of regimes."""

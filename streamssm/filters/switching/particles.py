@@ -1,0 +1,56 @@
+"""Particles over sequences of regimes, each with its exact Kalman moments (Fearnhead and Clifford 2003)."""
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError
+from streamssm.filters.switching.collapsed import IMPOSSIBLE, Runner, overall
+from streamssm.kalman.mixtures import branch_all
+from streamssm.models.regimes import Belief, RegimeSystem, unequal_diffuse
+
+
+def thin(weights: Array, limit: int, offset: float) -> tuple[Array, Array]:
+    """At most `limit` distinct entries with new weights, without bias: the heavy stay, and the rest are stratified."""
+    alive = np.flatnonzero(weights > 0)
+    if len(alive) <= limit:
+        return alive, weights[alive]
+    ascending = np.sort(weights)
+    shares = ascending.cumsum()[: -limit - 1 : -1] / np.arange(limit, 0, -1)  # of the rest, if that many stay
+    share = shares[np.argmax(ascending[: -limit - 1 : -1] <= shares)]
+    marks = np.floor(np.minimum(weights / share, 1).cumsum() + offset)
+    chosen = np.flatnonzero((np.diff(marks, prepend=0) > 0) | (weights >= share))
+    return chosen, np.maximum(weights[chosen], share)
+
+
+def branch_and_thin(
+    runner: Runner, system: RegimeSystem, belief: Belief, y: Array, stays: bool, limit: int, offset: float
+) -> tuple[Belief, float, Array]:
+    """One step: every particle tries every regime. Returns the new belief, log p(y), and each survivor's parent."""
+    count, flat = runner.count, belief.flat.copy()
+    branches = np.empty((len(belief.parts), count, belief.parts.shape[1]))
+    if not branch_all(runner.works, system.tables, y[None], belief.parts, flat, branches, runner.scratch):
+        raise unequal_diffuse()
+    prior = belief.parts[:, :1] * (np.eye(count) if stays else system.chain)[belief.regimes]
+    with np.errstate(divide="ignore"):
+        logs = (np.log(prior) + branches[..., 0]).T.ravel()  # by regime, so that strata follow the regimes
+    if not np.isfinite(peak := logs.max()):
+        raise DataError(IMPOSSIBLE)
+    weights = np.exp(logs - peak)
+    chosen, kept = thin(weights, limit, offset)
+    regimes, parents = np.divmod(chosen, len(belief.parts))
+    parts = branches[parents, regimes]
+    parts[:, 0] = kept / kept.sum()
+    logp = 0.0 if np.isnan(y).all() else float(peak + np.log(weights.sum()))
+    return Belief(parts, flat, regimes, False), logp, parents
+
+
+def by_regime(belief: Belief, count: int) -> Belief:
+    """The same mixture with one part for each regime."""
+    parts, proper = np.empty((count, belief.parts.shape[1])), np.zeros_like(belief.flat)
+    for j in range(count):
+        own = belief.parts[belief.regimes == j]
+        weight = own[:, 0].sum()
+        own = own if weight > 0 else belief.parts.copy()
+        own[:, 0] /= own[:, 0].sum()
+        parts[j] = np.concatenate([[weight], *overall(own, proper)], axis=None)
+    return Belief(parts, belief.flat, np.arange(count), belief.first)

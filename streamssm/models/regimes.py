@@ -1,0 +1,162 @@
+"""The matrices of all regimes side by side. The parts of a Gaussian mixture are regimes without memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
+from streamssm.kalman.roots import noise_factor
+from streamssm.kalman.tables import NEVER, STILL, Tables
+from streamssm.models.families import GaussianMixture
+from streamssm.models.rows import Rows
+from streamssm.models.system import checked_start, system_tables
+from streamssm.particles._jit import kernel
+
+
+class RegimeSystem(NamedTuple):
+    """`tables` have a first axis of regimes. With `memory`, the regime stays while no time passes."""
+
+    tables: tuple[Array, ...]
+    chain: Array
+    memory: bool
+
+    def at(self, row: int) -> "RegimeSystem":
+        """For that row alone."""
+        own = (np.ascontiguousarray(table[:, min(row, table.shape[1] - 1), None]) for table in self.tables[3:])
+        return self._replace(tables=(*self.tables[:3], *own))
+
+    def along(self, path: Array) -> Tables:
+        """The tables of one sequence of regimes."""
+        transition, cov, intercept, moves, *measures = self.tables
+        rows, width = np.arange(len(path)), transition.shape[1]
+        moves = moves[path, np.minimum(rows, moves.shape[1] - 1)]
+        moves = np.where(moves == STILL, STILL, path * width + np.minimum(moves, width - 1))
+        each = [table.reshape(len(table) * width, *table.shape[2:]) for table in (transition, cov, intercept)]
+        design, offset, noise = (table[path, np.minimum(rows, table.shape[1] - 1)] for table in measures)
+        return Tables(each[0], each[1], each[2], moves, design, offset, noise, NEVER)
+
+
+class Belief(NamedTuple):
+    """A mixture of Gaussians. Each row of `parts` is a weight, a mean (m,) and a covariance (m * m,).
+
+    All are flat along the rows of `flat` (m, m) that are not 0. The `first` belief is that before any observation.
+    """
+
+    parts: Array
+    flat: Array
+    regimes: Array
+    first: bool
+
+    @property
+    def mean(self) -> Array:
+        return self.parts[:, 1 : 1 + len(self.flat)]
+
+    @property
+    def cov(self) -> Array:
+        m = len(self.flat)
+        return self.parts[:, 1 + m :].reshape(len(self.parts), m, m)
+
+
+def is_mixture(model: Any) -> bool:
+    return isinstance(getattr(model, "obs", None), GaussianMixture)
+
+
+def _mixture_parts(model: Any, values: Batch, rows: Rows) -> Batch:
+    if model.signal_dim != 1 or model.obs._parameters["weights"].input:
+        raise ModelError("a mixture runs as regimes only for a scalar y and constant weights; use ParticleFilter")
+    return model._obs_arguments(values, rows)
+
+
+def _stacked(tables: list[Array], length: int) -> Array:
+    """Tables of any lengths, each continued with its last entry."""
+    return np.array([t if len(t) == length else t[np.minimum(np.arange(length), len(t) - 1)] for t in tables])
+
+
+def regime_system(model: Any, values: Batch, rows: Rows) -> RegimeSystem:
+    if is_mixture(model):
+        p = _mixture_parts(model, values, rows)
+        shared = system_tables(model, values, rows, np.zeros((1, 1, 1)))
+        parts = zip(p["means"], p["vars"], strict=True)
+        each = [shared._replace(offset=shared.offset + mean[:, None], noise=var[:, None, None]) for mean, var in parts]
+        chain = np.tile(p["weights"][:, 0], (len(each), 1))
+    else:
+        each = [system_tables(regime, own, rows) for regime, own in model._regimes(values)]
+        chain = np.array(values["switching.transition"][..., 0])
+    columns = [list(column) for column in zip(*each, strict=True)][:-1]
+    lengths = [max(map(len, column)) for column in columns]
+    lengths[:3] = [max(lengths[:3])] * 3
+    return RegimeSystem(tuple(map(_stacked, columns, lengths)), chain, not is_mixture(model))
+
+
+def regime_starts(model: Any, values: Batch, rows: Rows) -> Belief:
+    if is_mixture(model):
+        probs = _mixture_parts(model, values, rows)["weights"][:, 0]
+        starts = [checked_start(model, values, rows)] * len(probs)
+    else:
+        probs, starts = model._chain(values)[1], [checked_start(m, own, rows) for m, own in model._regimes(values)]
+    if any(not np.array_equal(start.diffuse, starts[0].diffuse) for start in starts):
+        raise unequal_diffuse()
+    parts = [
+        np.concatenate([[p], start.mean.ravel(), start.cov.ravel()]) for p, start in zip(probs, starts, strict=True)
+    ]
+    return Belief(np.array(parts), np.diag(starts[0].diffuse.astype(float)), np.arange(len(parts)), True)
+
+
+def unequal_diffuse() -> ModelError:
+    return ModelError(
+        "the regimes differ in their diffuse states, so their likelihoods cannot be compared; give each initial="
+    )
+
+
+@kernel
+def _walk(cumulative: Array, uniforms: Array, stays: Array, regimes: Array) -> None:
+    """Continues each row of `regimes` (k, n + 1) from its first entry."""
+    for i in range(uniforms.shape[0]):
+        for t in range(uniforms.shape[1]):
+            before, drawn = regimes[i, t], 0
+            while drawn < len(cumulative) - 1 and uniforms[i, t] >= cumulative[before, drawn]:
+                drawn += 1
+            regimes[i, t + 1] = before if stays[t] else drawn
+
+
+@kernel
+def _accumulate(transition: Array, moves: Array, regimes: Array, states: Array) -> None:
+    """Turns states (k, n + 1, m), a start and then the shocks, into paths."""
+    for k in range(states.shape[0]):
+        for t in range(states.shape[1] - 1):
+            for i in range(states.shape[2]):
+                if moves[k, t] == STILL:
+                    states[k, t + 1, i] = states[k, t, i]
+                    continue
+                for j in range(states.shape[2]):
+                    states[k, t + 1, i] += transition[regimes[k, t], moves[k, t], i, j] * states[k, t, j]
+
+
+def _drawn(cov: Array, which: tuple[Array, ...], rng: np.random.Generator) -> Array:
+    """Normal vectors with the covariances cov[which]."""
+    size, count = cov.shape[-1], int(np.prod(cov.shape[:-2]))
+    roots = noise_factor(cov.reshape(count, size, size).transpose(1, 2, 0)).transpose(2, 0, 1).reshape(cov.shape)[which]
+    return (roots @ rng.standard_normal((*roots.shape[:-1], 1)))[..., 0]
+
+
+def draw_regime_paths(system: RegimeSystem, belief: Belief, n: int, k: int, rng: Any) -> tuple[Array, ...]:
+    """k paths over n rows: regimes (k, n), and states, signals and y, each (k, n, dim)."""
+    transition, cov, intercept, moves, design, offset, noise = system.tables
+    parts = rng.choice(len(belief.parts), k, p=belief.parts[:, 0] / belief.parts[:, 0].sum())
+
+    def at(table: Array) -> tuple[Array, Array]:
+        return regimes, np.minimum(np.arange(n), table.shape[1] - 1)
+
+    walk = np.empty((k, n + 1), np.int64)
+    walk[:, 0], regimes = belief.regimes[parts], walk[:, 1:]
+    stays = (moves[0, at(moves)[1]] == STILL) & system.memory
+    stays[0] |= belief.first
+    _walk(system.chain.cumsum(axis=1), rng.random((k, n)), stays, walk)
+    move = np.minimum(moves[at(moves)], transition.shape[1] - 1)
+    states = np.empty((k, n + 1, len(belief.flat)))
+    states[:, 0] = belief.mean[parts] + _drawn(belief.cov, (parts,), rng)
+    states[:, 1:] = intercept[regimes, move] + _drawn(cov, (regimes, move), rng)
+    _accumulate(transition, np.ascontiguousarray(move), np.ascontiguousarray(regimes), states)
+    signal = (design[at(design)] @ states[:, 1:, :, None])[..., 0] + offset[at(offset)]
+    return regimes, states[:, 1:], signal, signal + _drawn(noise, at(noise), rng)

@@ -1,0 +1,1 @@
+"""Offline inference for a Markov chain of regimes."""

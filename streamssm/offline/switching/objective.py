@@ -1,0 +1,110 @@
+"""Fitting and refitting by the likelihood of a collapsing filter."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array, Batch
+from streamssm.errors import DataError, ModelError
+from streamssm.filters.series import Series
+from streamssm.filters.switching.collapsed import method_code
+from streamssm.models.regimes import is_mixture, regime_starts, regime_system
+from streamssm.models.switching import Switching
+from streamssm.offline.fitting.objective import Objective
+from streamssm.offline.fitting.space import Values
+from streamssm.offline.fitting.starts import is_variance, rough_values
+from streamssm.offline.refitting import refit_filter
+from streamssm.offline.switching.passes import collapsed_pass, filled
+
+
+class KimObjective(Objective):
+    collapse = "kim"
+
+    def __init__(self, model: Any, series: Series, *, spread: bool = True) -> None:
+        super().__init__(model, series, spread=spread)
+        self._template = template = getattr(model, "_template", model)
+        if not (isinstance(template, Switching) or is_mixture(template)):
+            raise ModelError(f"likelihood={self.collapse!r} is for Switching and GaussianMixture; use 'laplace'")
+        self._code, self._data = method_code(self.collapse, spread), filled(template, series)
+        self.n_diffuse = int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
+
+    def _at(self, values: Batch) -> tuple[Any, Batch]:
+        if self._template is self.model:
+            return self.model, values
+        return (built := self.model_at(values)), built._values()
+
+    def loglik(self, values: Batch) -> float:
+        return float(collapsed_pass(*self._at(values), self._data, self._code)[0].logp.sum())
+
+    def starts(self) -> list[Values]:
+        """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""
+        model = self.model
+        if not isinstance(model, Switching) or not model._lacking:
+            return [rough_values(model, self.series)]
+        guesses = rough_values(model, self.series)
+        for j, regime in enumerate(model.models):
+            guesses |= {f"regime{j}.{name}": value for name, value in rough_values(regime, self.series).items()}
+        count, spread = len(model.models), np.nanstd(self.series._values)
+        if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
+            guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
+        starts = []
+        for noise, level in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1)]:
+            start = dict(guesses)
+            for name in model._lacking:
+                p = model._parameters[name]
+                if name.startswith("regime") and p.free.bounds is None:
+                    rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / (count - 1) - 1
+                    if is_variance(p):
+                        start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
+                    elif name.endswith((".mean", "intercept", "effects.coef")) and p.prior is None:
+                        start[name] = guesses[name] + level * rank * spread * np.eye(1, guesses[name].size).reshape(
+                            p.shape
+                        )
+            if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
+                starts.append(start)
+        return starts
+
+
+class ImmObjective(KimObjective):
+    collapse = "imm"
+
+
+class SingleObjective(KimObjective):
+    collapse = "single"
+    resamplings = ("parametric", "innovations")
+
+    def resample(self, kind: str, rng: np.random.Generator) -> Array:
+        if kind == "parametric":
+            return super().resample(kind, rng)
+        return self.reordered(rng.integers(0, len(self.series), len(self.series)))
+
+    def reordered(self, order: Array) -> Array:
+        """The series in which row t has the innovations and probabilities of row order[t] (Stoffer and Wall 2004)."""
+        (model, values), y = self._at(self.model._known), self._data.y
+        if not is_mixture(model) or self.n_diffuse or np.isnan(y).any():
+            raise DataError(
+                "a bootstrap of innovations needs GaussianMixture noise, a proper start and no missing values; "
+                "use the parametric one"
+            )
+        passed, runner = collapsed_pass(model, values, self._data, self._code, "states ahead")
+        n, m, parts = len(y), runner.m, runner.unpacked(passed.states)[0]
+        _, means, variances = passed.ahead.reshape(n, runner.count, runner.count, 3)[:, :, 0].transpose(2, 0, 1)
+        probs, sd = parts[..., 0], np.sqrt(variances)
+        shocks = probs * (y - means) / sd
+        change, levels = (shocks[order] - shocks) * sd, ((probs[order] - probs) * (means - means[:, :1])).sum(axis=1)
+        tables = regime_system(model, values, self._data.rows).along(np.zeros(n, np.int64))
+        cov, moved, result = regime_starts(model, values, self._data.rows).cov[0], np.zeros(m), np.empty(n)
+        for t, move in enumerate(tables.moves):
+            if move >= 0:
+                transition = tables.transition[move]
+                moved, cov = transition @ moved, transition @ cov @ transition.T + tables.cov[move]
+            design = tables.design[t, 0]
+            result[t] = y[t, 0] + design @ moved + change[t].sum() + levels[t]
+            moved, cov = moved + cov @ design * (change[t] / variances[t]).sum(), parts[t, 0, 1 + m :].reshape(m, m)
+        return result[:, None]
+
+
+def refit_switching(live: Any, **options: Any) -> Any:
+    """By the likelihood of the filter's own method; for particles, whose estimate is not smooth, by Kim's."""
+    own = {"likelihood": live._method.replace("particle", "kim"), "spread": live._options.get("spread", True)}
+    return refit_filter(live, **(options if "likelihood" in options else own | options))
