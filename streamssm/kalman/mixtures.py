@@ -182,7 +182,7 @@ def run_collapsed(
     backs: Array,
     ahead: Array,
 ) -> tuple[int, int]:
-    """Takes the rows y, and fills `logp` and those other outputs that have rows. Returns the rows done, and 0 or why."""
+    """Takes the rows y, and fills `logp` and those other outputs that have rows. Returns the rows done, and a code."""
     count = chain.shape[0]
     for j in range(count):
         view(slot(works, j, works.shape[1])).flags[FORECASTING] = ahead.shape[0] > 0
