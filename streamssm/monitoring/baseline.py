@@ -52,7 +52,7 @@ def cycle_gain(baseline: Any) -> float:
     plain = baseline.loss[0]
     for i in range(PLAIN):
         plain = min(plain, baseline.loss[i])
-    return (plain + baseline.floor) / (baseline.loss[baseline.best_seasonal] + baseline.floor)
+    return np.sqrt((plain + baseline.floor**2) / (baseline.loss[baseline.best_seasonal] + baseline.floor**2))
 
 
 @routine
@@ -73,14 +73,14 @@ def learn(baseline: Any, x: float) -> None:
 
     cycle = effect(season, season.clock)
     if season.period:
-        correct(season, clip(x - cycle - b.level[b.best_seasonal], bound if b.best >= PLAIN else 4 * bound))
+        correct(season, x - cycle - b.level[b.best_seasonal], bound if b.best >= PLAIN else 4 * bound)
     n = float(b.age)
     # The first steps after a jump would count against the slow filters, which `settle` is about to put right.
     weight = 0.0 if 2 <= abs(b.outliers) <= 10 else 1.0 / min(b.loss_age, MEMORY)
     for i in range(2 * PLAIN if season.period else PLAIN):
         error = x - b.level[i] - (cycle if i >= PLAIN else 0.0)
-        b.loss[i] += weight * (min(abs(error), 2 * bound) - b.loss[i])
-        error = 0.0 if abs(b.outliers) == 1 and abs(error) > bound else clip(error, max(reach, 4 * b.loss[i]))
+        b.loss[i] += weight * (min(abs(error), bound) ** 2 - b.loss[i])
+        error = 0.0 if abs(b.outliers) == 1 and abs(error) > bound else clip(error, max(reach, 3 * np.sqrt(b.loss[i])))
         level_gain, slope_gain = LEVEL_GAINS[i % PLAIN], SLOPE_GAINS[i % PLAIN]
         # While young, the gains are those of least squares.
         if slope_gain and n > 1:
@@ -89,9 +89,9 @@ def learn(baseline: Any, x: float) -> None:
         else:
             b.level[i] += max(level_gain, 1 / n) * error
     for i in range(2 * PLAIN if season.period else PLAIN):
-        if b.loss[i] < 0.995 * b.loss[b.best]:
+        if b.loss[i] < 0.99 * b.loss[b.best]:
             b.best = i
-        if i >= PLAIN and b.loss[i] < 0.995 * b.loss[b.best_seasonal]:
+        if i >= PLAIN and b.loss[i] < 0.99 * b.loss[b.best_seasonal]:
             b.best_seasonal = i
     remember(season, x)
 
@@ -117,7 +117,7 @@ def adopt_cycle(baseline: Any) -> None:
     for i in range(PLAIN):
         b.slope[PLAIN + i] = season.slope if SLOPE_GAINS[i] else 0.0
         b.level[PLAIN + i] = season.level + season.slope
-        b.loss[PLAIN + i] = 1.02 * least
+        b.loss[PLAIN + i] = 1.04 * least
     b.best_seasonal = PLAIN + 3
     if b.best >= PLAIN:
         b.best = b.best_seasonal

@@ -85,17 +85,21 @@ def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float
     if moved <= floor:
         return False
 
-    kind, at, sloped, gain = best_break(x, raw, swing, floor, degree)
     price *= 1 + 10 / n  # sums of squares of few values vary more than the criterion assumes
-    if gain > price and n - at >= 3:  # a short side that is much noisier than the rest is less telling
+    kind, at, sloped, gain = best_break(x, raw, swing, floor, degree)
+    scale_at, scale_gain, before, after = best_rescaling(raw, 0.01 * (moved + swing) + floor + quantum / 2)
+    if max(gain, scale_gain) <= price:
+        return False
+    # Noise grows along with what grows, and then neither a larger error nor a larger step is news.
+    growing = abs(fit_line(x, 0, n, True)[1]) * n > 4 * np.sqrt(step_variance(x, 0, n))
+    if gain > price and n - at >= 3:  # a short side that is noisier than the rest is less telling
         early, late = step_variance(x, 0, at), step_variance(x, at, n)
         pooled = (early * at + late * (n - at)) / n
-        gain /= max(1.0, (early if 2 * at < n else late) / (2 * pooled + floor**2))
-        gain = unskewed(gain, x, at, 0.0)
-    scale_at, scale_gain, before, after = best_rescaling(raw, 0.01 * (moved + swing) + floor + quantum / 2)
+        excess = (early if 2 * at < n else late) / ((1 if growing else 2) * pooled + floor**2)
+        gain = unskewed(gain / max(excess, 1.0), x, at, 0.0)
     if scale_gain > price:
-        scale_gain = unskewed(scale_gain, raw[1:], scale_at - 1, 1.0)
-    if scale_gain > price and scale_gain > gain:
+        scale_gain = unskewed(scale_gain / (2 if growing else 1), raw[1:], scale_at - 1, 1.0)
+    if scale_gain > max(price, gain):
         kind, at, gain = VARIANCE, scale_at, scale_gain
     if not gain > price or n - at < LASTS[kind] or most_gain(x, at) < price:
         return False

@@ -111,7 +111,7 @@ def _follow_cycle(s: Any, is_new: bool) -> bool:
     gain = baseline.cycle_gain(b)
     if not s.known_period and gain > STRONG_CYCLE and season.clock - season.found_at > season.period // 2:
         s.known_period = season.period
-        b.scale, b.scale_age = min(b.scale, baseline.SD_PER_ERROR * b.loss[b.best]), min(b.scale_age, 32)
+        b.scale, b.scale_age = min(b.scale, np.sqrt(b.loss[b.best])), min(b.scale_age, 32)
         views.restart(s.views, views.VALUE, s.seen)
     return gain > (0.95 if season.clock - season.found_at < season.period else 1.0) and not s.filtered
 
@@ -181,6 +181,8 @@ def run(states: Array, table: Array, start: int) -> int:
         x, scale = _inside(s, standard), max(b.scale, b.floor)
         strange = _judge(s, x, table, i)
         explained = incident.status == OPENED and judging.was_foreseen(s)
+        if explained and s.filtered:  # it was no news until now
+            table[ONSET, i] = s.changes.onset
         if s.filtered:
             changes.append(s.changes, table[TRACK, i], b.season.clock, position, scale * s.unit * sd)
         else:

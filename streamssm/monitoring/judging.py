@@ -79,7 +79,7 @@ def open_incident(s: Any, view: int, error: float, scale: float, unit: float) ->
 def was_foreseen(s: Any) -> bool:
     """Whether the incident that opens now is a change that was confirmed a little earlier."""
     recent = s.changes.kind != NONE and s.changes.count - s.changes.confirmed < incidents.QUIET
-    return recent and s.incident.kind != SPIKE
+    return recent and s.incident.kind not in (SPIKE, REGIME)
 
 
 @inline
@@ -104,18 +104,20 @@ def switch_regime(s: Any, onset: float, error: float) -> None:
 @inline
 def price_of_change(s: Any) -> float:
     """The gain that a break must show. It grows with the stream's age, and with the changes that it has had of late."""
-    return (5 + 2 * np.log(min(s.seen, s.every))) * (1 + s.fatigue / 10)
+    return (2 + 2.25 * np.log(min(s.seen, s.every))) * (1 + s.fatigue / 10)
 
 
 @inline
 def excused_degree(s: Any) -> int:
-    """How curved the stream may be without a change: less so after an alarm, and not at all if it has long been flat."""
+    """How curved the stream may be without a change: less after an alarm, not at all if it has long been flat."""
     return 0 if s.steadiness > 0.6 else 1 if s.incident.is_open else 2
 
 
 @inline
 def is_news(s: Any, seasonal: bool) -> bool:
-    """Whether the change just confirmed is more than a part of the cycle."""
+    """Whether the change just confirmed is more than a part of the cycle, or a move that the user's model allows."""
+    if s.filtered and (not s.incident.is_open or s.incident.kind == REGIME):
+        return False
     if changes.recurs(s.changes, s.baseline.season.period if seasonal else 0):
         s.changes.kind = NONE
         return False

@@ -3,6 +3,9 @@
 from streamssm._lazy import lazy_names
 
 _HOMES = {
+    "AnomalyDetector": "detectors",
+    "DriftDetector": "detectors",
+    "SupervisedAnomalyDetector": "detectors",
     "Forecaster": "forecasting",
     "Regressor": "forecasting",
 }
