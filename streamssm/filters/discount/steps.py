@@ -17,7 +17,6 @@ from streamssm.kalman.predict import predict_mean
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import CALM, ROWS, STEADY, view
 from streamssm.models.families.scalar import GAUSSIAN
-from streamssm.particles._maths import log_rising
 
 DF, TOTAL = 0, 1
 SCORE = 2  # the log likelihood so far
@@ -99,6 +98,15 @@ def _set_active(base: Pointer, own: Pointer, code: int) -> bool:
 
 
 @inline
+def _t_excess(df: float) -> float:
+    """The log of Student's t density at 0 over the standard normal's; by its series where that is exact to rounding."""
+    if df < 40.0:
+        return math.lgamma(0.5 * df + 0.5) - math.lgamma(0.5 * df) - 0.5 * math.log(0.5 * df)
+    u = 1.0 / df
+    return u * (-1 / 4 + u * u * (1 / 24 + u * u * (-1 / 20 + u * u * (17 / 112))))
+
+
+@routine
 def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
     """Corrects the mean. Returns log p(y) with the noise variance integrated out, and the squared standard error."""
     k = view(base)
@@ -109,7 +117,7 @@ def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
         return k.constant[0], 0.0
     if total > 0.0 and square / total < math.inf:
         spread = 0.5 * math.log(df / total) - 0.5 * (df + 1.0) * math.log1p(square / total)
-        return k.constant[0] + log_rising(0.5 * df, 0.5) + spread, square
+        return k.constant[0] + _t_excess(df) + spread, square
     if abs(error) <= EXACT * abs(k.y[0]):
         return 0.0, 0.0
     return -math.log(abs(error)) if square < math.inf else math.nan, square  # under the prior 1 / variance

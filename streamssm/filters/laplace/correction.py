@@ -9,11 +9,11 @@ feature: the other mode that an outlier makes, or the edge that a count of 0 cut
 import math
 
 from streamssm._types import Array
+from streamssm.kalman.compile import kernel, routine
 from streamssm.kalman.correct import LOG_2PI
 from streamssm.models.families import scalar
 from streamssm.models.families.compiled import expand, prepare, rough
 from streamssm.models.families.shapes import Curve
-from streamssm.particles._jit import borrowing
 
 Posterior = tuple[float, float, float]  # log p(y), and the signal's mean and variance given y
 
@@ -24,13 +24,13 @@ COARSE = 1.5  # nodes this much further apart than a feature's own would be do n
 MAX_STEPS = 200
 
 
-@borrowing
+@routine
 def _height(code: int, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> float:
     """The log of the likelihood times the prior, without the prior's constant."""
     return expand(code, curve, x, arguments)[0] - 0.5 * precision * (x - mean) * (x - mean)
 
 
-@borrowing
+@routine
 def _climb(code: int, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> tuple[float, float]:
     """The mode above x, and the standard deviation that the curvature there implies."""
     bend = precision
@@ -48,7 +48,7 @@ def _climb(code: int, curve: Curve, arguments: Array, mean: float, precision: fl
     return x, 1.0 / math.sqrt(bend)
 
 
-@borrowing
+@routine
 def _by_nodes(code: int, y: float, arguments: Array, mean: float, var: float) -> Posterior:
     curve, precision, peak = prepare(code, y, arguments), 1.0 / var, rough(code, y, arguments)
     start, sharpness = mean, 0.0
@@ -87,7 +87,7 @@ def _by_nodes(code: int, y: float, arguments: Array, mean: float, var: float) ->
     return logp, mode + sd * first, sd * sd * (second - first * first)
 
 
-@borrowing
+@routine
 def _of_mixture(y: float, arguments: Array, mean: float, var: float) -> Posterior:
     """Exact: each part of the noise makes a Kalman update, and their results are averaged."""
     top, mass, first, second = -math.inf, 0.0, 0.0, 0.0
@@ -104,7 +104,7 @@ def _of_mixture(y: float, arguments: Array, mean: float, var: float) -> Posterio
     return top + math.log(mass), mean + first, second / mass
 
 
-@borrowing
+@kernel
 def correct_signal(code: int, y: float, arguments: Array, mean: float, var: float) -> Posterior:
     """Conditions a signal that is N(mean, var) on y. `code` and `arguments` are as in `families.compiled`.
 

@@ -84,7 +84,7 @@ def absorb(base: Pointer, i: int, shift: float, var: float, new_var: float) -> N
         add(shift / var, k.spread, k.next_mean, k.stride)
 
 
-@inline
+@routine
 def correct(base: Pointer, code: int, arguments: Array) -> float:
     """Takes the entries of `y` in turn, and returns their log density."""
     k = view(base)
