@@ -44,6 +44,8 @@ class Gaussian(ScalarFamily):
         self.declare_variance("var", var, (shape_of(var, f"{name}.var") or (1,))[0])
 
     def for_signal(self, signal_dim: int) -> Self:
+        if signal_dim == 1 and not self._parameters["var"].shape:
+            return self
         family = self._replace({})
         family.declare_variance("var", self._arguments().get("var"), signal_dim)
         return family

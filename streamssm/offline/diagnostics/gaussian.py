@@ -59,8 +59,8 @@ def _peaks(heights: Array, threshold: float) -> list[tuple[int, int]]:
     """The rows, each with its highest column, that stand above the threshold and above their neighbours."""
     highest = heights.max(axis=1, initial=0)
     return [
-        (i, heights[i].argmax())
-        for i in np.flatnonzero(highest > threshold)
+        (i, int(heights[i].argmax()))
+        for i in np.flatnonzero(highest > threshold).tolist()
         if (first := max(i - _NEIGHBOURS, 0)) + highest[first : i + _NEIGHBOURS + 1].argmax() == i
     ]
 

@@ -17,8 +17,6 @@ class Test(NamedTuple):
     pvalue: Any
     df: Any = None
 
-    __test__ = False  # type: ignore[misc]  # not one for pytest
-
 
 def _counts(residuals: Array) -> Array:
     counts = np.count_nonzero(~np.isnan(residuals), axis=0)

@@ -20,7 +20,7 @@ from streamssm.models.transforms import partial_autocorrelations
 from streamssm.offline.fitting.arma import NAMES, arma_peaks
 from streamssm.offline.fitting.moments import spectral_peaks
 from streamssm.offline.fitting.space import Values
-from streamssm.offline.fitting.starts import Guesses
+from streamssm.offline.fitting.starts import Guesses, is_variance
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian import GaussianObjective
@@ -83,7 +83,8 @@ class _Candidates:
     def _shares(self, z: Array) -> list[Array]:
         """The point, and others at which one variance has much less or much more of the noise."""
         spans = [span for span in self.space.spans.values() if self.objective.variances[span.start]]
-        spans = spans[: 1 if len(spans) == 2 else len(spans) * (len(spans) > 2)] if self.scale_free else spans
+        if self.scale_free and len(spans) <= 2:  # only their ratios count
+            spans.pop()
         return [z] + [_scaled(z, span, factor) for span in spans for factor in (0.04, 0.25, 4)]
 
     def _readings(self) -> Iterator[Values]:
@@ -91,13 +92,45 @@ class _Candidates:
             if isinstance(part, ARIMA):
                 yield from self._arma_readings(part)
             elif isinstance(part, Cycle) and self._free(part, "period"):
-                for period in spectral_peaks(self.guesses.left[:, 0], 4)[1:]:
-                    yield {f"{part.name}.period": period}
+                yield from self._cycle_readings(part)
             elif isinstance(part, AR) and self._free(part, "coef") and self.objective.variances.sum() > 1:
-                for root in (0.95, -0.6, -0.98):
-                    yield {f"{part.name}.coef": root * np.eye(1, part.order)[0]}
-            if isinstance(part, Cycle | Trend) and self._free(part, "damping"):
-                yield {f"{part.name}.damping": 0.99}
+                yield from self._noisy_ar_readings(part)
+            elif isinstance(part, Cycle | Trend) and self._free(part, "damping"):
+                yield from (self._with(part, damping=damping) for damping in (0.5, 0.99))
+
+    def _with(self, part: Any, share: float = 1.0, /, **guesses: Any) -> Values:
+        """Those of a component's guesses that are of unknowns; its variance takes this share of the first guess."""
+        if self._free(part, "var"):
+            guesses["var"] = share * self.guess[f"{part.name}.var"]
+        own = {key: p for key in guesses if (p := part._parameters[key]).free}
+        return {p.name: self.guesses.allowed(p, guesses[key]) for key, p in own.items()}
+
+    def _cycle_readings(self, part: Cycle) -> Iterator[Values]:
+        """Nearly fixed waves at the spectrum's sharp peaks, and a loose one in each of three bands of periods."""
+        for period in spectral_peaks(self.guesses.left[:, 0], 3):
+            yield self._with(part, 0.01, period=period, damping=0.99)
+        for band in np.geomspace(2.5, max(len(self.objective.series) / 3, 8), 12).reshape(3, -1):
+            trials = [self._with(part, period=period) for period in band]
+            yield max(trials, key=lambda trial: self._best([self.space.coordinates(self.guess | trial)])[0])
+
+    def _noisy_ar_readings(self, part: AR) -> Iterator[Values]:
+        """An autoregression in white noise is an ARMA process with the same AR part."""
+        order, y = part.order, self.guesses.left[:, 0]
+        coefs = [root * np.eye(1, order)[0] for root in (0.9, -0.6, -0.98)]
+        if order > 1 and not self._others and len(y) > 4 * order:
+            peaks = arma_peaks(y - np.nanmean(y), [order, 0, order, 0], 2, np.zeros(2 * order))
+            coefs[1:] = [found["ar"] * 0.99 ** np.arange(1, order + 1) for _, found in peaks]
+        for coef in coefs:
+            yield self._with(part, np.prod(1 - partial_autocorrelations(coef) ** 2), coef=coef)
+        if self._others:  # a slow autoregression can stand in for a level
+            others = [c for c in self.model.components if c is not part]
+            quiet = {
+                p.name: 1e-3 * self.guess[p.name]
+                for c in others
+                for p in c._parameters.values()
+                if p.free and is_variance(p)
+            }
+            yield quiet | self._with(part, coef=coefs[0])
 
     def _arma_readings(self, part: ARIMA) -> list[Values]:
         """The highest peaks of the component's own likelihood, if it has unknown coefficients."""
@@ -113,11 +146,7 @@ class _Candidates:
         counts = [len(guess.get(key, ())) for key in NAMES]
         peaks = arma_peaks(y, counts, part.seasonal_order[3], np.concatenate(first))
         margin = _CLOSE if self._is_pure(part) else math.inf
-        return [
-            {p.name: self.guesses.allowed(p, coefs[key]) for key, p in own.items() if p.free}
-            for height, coefs in peaks
-            if height > peaks[0][0] - margin
-        ]
+        return [self._with(part, **coefs) for height, coefs in peaks if height > peaks[0][0] - margin]
 
     @property
     def _others(self) -> bool:

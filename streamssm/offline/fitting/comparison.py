@@ -59,7 +59,7 @@ def likelihood_ratio(
     if n_draws := whole_number(n_draws, "n_draws", 0, ValueError):
         seeds = np.random.default_rng(seed).integers(2**63, size=n_draws).tolist()
         drawn = np.array(parallel_map(partial(_simulated, null, alternative), seeds, n_jobs))
-        pvalue = (1 + np.count_nonzero(drawn.clip(0) >= statistic)) / (1 + np.count_nonzero(~np.isnan(drawn)))
+        pvalue = float((1 + np.sum(drawn.clip(0) >= statistic)) / (1 + np.sum(~np.isnan(drawn))))
     else:
         pvalue = _mixture_tail(statistic, df, boundary)
     return LikelihoodRatio(statistic, float(pvalue), df, boundary)
@@ -92,7 +92,7 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
 
 def _on_limits(null: FitResult, alternative: FitResult) -> int:
     """How many of the entries that only the alternative estimates the null holds on a limit."""
-    count = 0
+    count: Any = 0
     for name in alternative.params:
         p, held = alternative.model._parameters[name], null.model._parameters.get(name)
         if held is not None and (held.shape != p.shape or held.value is None):

@@ -89,7 +89,8 @@ def _surprises(objective: "GaussianObjective", y: Array) -> Array:
 def _dependent(names: list[str], rows: Array, sizes: Array | None) -> list[str]:
     """The names of rows of which some sum is 0."""
     sizes = np.linalg.norm(rows, axis=1) if sizes is None else sizes
-    directions, lengths, _ = np.linalg.svd(np.linalg.qr((rows / np.where(sizes > 0, sizes, 1)[:, None]).T, "r").T)
+    scaled = rows / np.where(sizes > 0, sizes, 1)[:, None]
+    directions, lengths, _ = np.linalg.svd(scaled, full_matrices=scaled.shape[1] < len(names))
     if len(lengths) == len(names) and lengths[-1] > _COLLINEAR:
         return []
     return [name for name, weight in zip(names, directions[:, -1], strict=True) if abs(weight) > 1e-6]

@@ -97,7 +97,7 @@ def _same_lengths(stack: Matrices) -> Matrices:
     for group in (stack[:3], stack[3:6]):
         length = max(table.shape[1] for table in group)
         tables += [table.repeat(length // table.shape[1], axis=1) for table in group]
-    return Matrices(*tables, *stack[6:])
+    return Matrices._make([*tables, *stack[6:]])
 
 
 class _Step:
@@ -147,11 +147,13 @@ class _Step:
     def maximum(self) -> Array:
         coefs, change = ~self.objective.variances, np.zeros(len(self.entries))
         if coefs.any():
-            information, scale = _on_correlation_scale(sum(part.information(coefs) for part in self.regressions)[None])
+            information, scale = _on_correlation_scale(
+                np.sum([part.information(coefs) for part in self.regressions], axis=0)[None]
+            )
             inverse = np.linalg.pinv(information[0], rcond=1e-14, hermitian=True) / scale[0]
             change[coefs] = inverse @ np.nan_to_num(chained(self.stack, self.scores, self.steps)[coefs])
             change = self._within_bounds(self.entries + change) - self.entries
-        scores = sum(part.variance_scores(change) for part in self.regressions)
+        scores = np.sum([part.variance_scores(change) for part in self.regressions], axis=0)
         for name, p in self.space.parameters.items():
             if is_variance(p):
                 span = self.space.spans[name]
@@ -160,8 +162,8 @@ class _Step:
 
     def _variance_change(self, p: Any, span: slice, scores: Array) -> Array:
         if isinstance(p.transform, transforms.Box):
-            draws = [self._draws(np.array([i])) for i in range(span.start, span.stop)]
-            return 2 * self.entries[span] ** 2 * scores / draws
+            counts = [self._draws(np.array([i])) for i in range(span.start, span.stop)]
+            return 2 * self.entries[span] ** 2 * scores / counts
         (rows, columns), value, score = p.transform.entries.nonzero(), self.values[p.name][..., 0], np.zeros(p.shape)
         score[rows, columns] = scores
         blocks, diagonal = p.transform.entries | p.transform.entries.T, span.start + np.flatnonzero(rows == columns)

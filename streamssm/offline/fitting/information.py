@@ -35,8 +35,9 @@ def observed_spread(surface: Surface, z: Array) -> Spread:
     for _ in range(2):
         basis = surface.within_reach(basis)
         curvature = surface.precise_curvature(z, height, basis)
-        if bends[0] < _WEAK:  # long steps leave a curved ridge; Richardson's extrapolation removes that from the bend
-            curvature = (16 * surface.precise_curvature(z, height, basis / 2) - curvature) / 3
+        coarse = curvature
+        if bends[0] < _WEAK:
+            curvature = 4 * surface.precise_curvature(z, height, basis / 2)
         if not np.isfinite(curvature).all():
             return Spread(np.empty((len(z), 0)), np.diag(lengths), lengths)
         bends, turn = np.linalg.eigh(curvature)
@@ -44,4 +45,7 @@ def observed_spread(surface: Surface, z: Array) -> Spread:
         basis = directions / np.sqrt(np.maximum(abs(bends), 1e-4))
     sizes = np.linalg.norm(directions / lengths[:, None], axis=0)
     flat = bends < np.maximum(_UNIDENTIFIED * sizes**2, 1e-5)
+    flat |= (
+        turn.T @ coarse @ turn
+    ).diagonal() > 2 * bends  # a curved ridge bends a straight step more, the longer it is
     return Spread(directions[:, ~flat] / np.sqrt(bends[~flat]), (directions / sizes)[:, flat], lengths)

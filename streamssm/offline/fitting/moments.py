@@ -62,10 +62,14 @@ def _stationary(coef: Array) -> Array:
 
 
 def spectral_peaks(y: Array, count: int) -> list[float]:
-    """The periods at which the smoothed spectrum of the series, partly differenced, stands highest."""
-    y = _centred(y[1:] - 0.9 * y[:-1])
-    if len(y) < 12:
+    """The periods at which the periodogram of the series' steps stands highest above its neighbourhood."""
+    y = _centred(np.diff(y[-_MOST_ROWS:]))
+    if len(y) < 12 or not y.any():
         return [4.0]
-    power = np.convolve(abs(np.fft.rfft(y * np.hanning(len(y)), 2 * len(y))) ** 2, np.hanning(9), "same")
-    peaks = 3 + np.flatnonzero((power[3:-1] > power[2:-2]) & (power[3:-1] >= power[4:]))
-    return (2 * len(y) / peaks[np.argsort(-power[peaks])[:count]]).tolist() or [4.0]
+    power = abs(np.fft.rfft(y, 4 * len(y))) ** 2
+    window = np.hanning(min(len(power), 81))
+    power /= np.exp(
+        np.convolve(np.log(power + 1e-9 * power.mean()), window, "same") / np.convolve(power >= 0, window, "same")
+    )
+    peaks = 8 + np.flatnonzero((power[8:-1] > power[7:-2]) & (power[8:-1] >= power[9:]))
+    return (4 * len(y) / peaks[np.argsort(-power[peaks])[:count]]).tolist() or [4.0]

@@ -1,6 +1,7 @@
 """Which objective fits which kind of model."""
 
 import importlib
+from functools import cache
 from typing import Any
 
 from streamssm.errors import ModelError
@@ -32,6 +33,7 @@ def kinds_of(model: Any) -> list[str]:
     return linear + [kind.__name__ for kind in type(model).__mro__]
 
 
+@cache
 def located(place: str) -> Any:
     module, _, name = place.partition(":")
     return getattr(importlib.import_module(f"streamssm.offline.{module}"), name)

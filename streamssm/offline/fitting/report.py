@@ -54,7 +54,7 @@ def _heading(fit: FitResult) -> str:
 def _formula(model: Any) -> str:
     """Its structure and known values; the unknowns have a table of their own."""
     if type(model).__name__ != "Model":
-        built = getattr(model, "_template", None)
+        built: Any = getattr(model, "_template", None)
         return type(model).__name__ + (
             f" ({' + '.join(type(c).__name__ for c in built.components)})" if is_linear(built) else ""
         )
@@ -103,7 +103,7 @@ def _effects(fit: FitResult) -> str:
     mean, sd, rows = work.mean, np.sqrt(work.cov().diagonal()), [["State at the end", *_COLUMNS]]
     for name in names:
         i = model.state_names.index(name)
-        rows.append(_row(name, *((mean[i], sd[i]) if sd[i] < math.inf else (math.nan, math.nan)), True))
+        rows.append(_row(name, mean[i], sd[i], True) if sd[i] < math.inf else _row(name, math.nan, math.nan, False))
     return table(rows)
 
 

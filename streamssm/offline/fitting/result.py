@@ -10,6 +10,7 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.errors import DataError, ModelError
 from streamssm.filters.series import Series, frame
+from streamssm.models.values import numbers
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Space
 
@@ -38,8 +39,11 @@ class FitResult:
     """
 
     def __init__(self, objective: Objective, estimate: Estimate, settings: Settings) -> None:
-        self.model = objective.model.with_params(estimate.values)
-        self.params = {name: self.model._parameters[name].current for name in objective.space.parameters}
+        found = {
+            name: p._shaped(numbers(estimate.values[name], name)) for name, p in objective.space.parameters.items()
+        }
+        self.params: dict[str, Any] = {name: value if value.ndim else float(value) for name, value in found.items()}
+        self._given, self._found = objective.model, found
         self.loglik = float(estimate.loglik)
         self.converged, self.message = not estimate.failure, estimate.failure
         self.iterations, self.details = estimate.iterations, estimate.details
@@ -47,6 +51,10 @@ class FitResult:
         self.n_obs, self.n_params, self.n_diffuse = objective.n_obs, objective.space.size, objective.n_diffuse
         self.series: Series = objective.series
         self._settings = settings
+
+    @cached_property
+    def model(self) -> Any:
+        return self._given.with_params(self._found)
 
     @property
     def aic(self) -> float:

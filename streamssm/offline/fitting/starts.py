@@ -51,9 +51,9 @@ class Guesses:
         self.model, self.rows, self.values = model, series._rows, dict(kept)
         self._armas: dict[str, Values] = {}
         self.left = _rough_signal(model, series) if signal is None else signal
-        for part in model.components:
-            if isinstance(part, FixedEffects | Linear) and part.regressors:
-                self._regress(part, "coef" if isinstance(part, FixedEffects) else "obs_input_coef")
+        for term in model.components:
+            if isinstance(term, FixedEffects | Linear) and term.regressors:
+                self._regress(term, "coef" if isinstance(term, FixedEffects) else "obs_input_coef")
         self.steps = step_variance(self.left)
         for variances in (False, True):  # a variance's effect depends on the other values
             for part in model._parts:
@@ -92,7 +92,7 @@ class Guesses:
             centred = any(isinstance(c, AR) and (c._parameters["mean"].free) for c in self.model.components)
             coef = [_least_squares(x, y, self._wanders, centred) for y in self.left.T]
             self._set(p, np.reshape(coef, p.shape))
-        self.left = self.left - x @ np.reshape(self.values.get(p.name, p.value), (-1, x.shape[1])).T
+        self.left = self.left - x @ np.asarray(self.values.get(p.name, p.value)).reshape(-1, x.shape[1]).T
 
     def _other(self, part: Any, argument: str) -> Any:
         p, y = part._parameters[argument], self.left[:, 0]

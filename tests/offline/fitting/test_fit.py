@@ -131,7 +131,7 @@ def test_correlated_trends_can_turn_out_common():
 def test_parameters_that_the_data_cannot_tell_apart_have_no_standard_error():
     result = fit(ssm.Model(ssm.Level() + ssm.Level(name="twin")), NILE)
     assert result.params["level.var"] + result.params["twin.var"] == pytest.approx(1469.18, rel=1e-3)
-    assert not result.se["level.var"] < 10 * 1281
+    assert np.isnan([result.se["level.var"], result.se["twin.var"]]).all()
     assert result.se["obs.var"] == pytest.approx(3146, rel=0.01)
     hidden_mean = fit(ssm.Model(ssm.Level() + ssm.AR(1, [0.5], 100.0, Free())), NILE)
     assert np.isnan(hidden_mean.se["ar.mean"])
