@@ -1,8 +1,11 @@
 """The scenes of `streamssm demo`. Each streams one series, and gives the lines that tell what came of it."""
 
+import os
+import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,30 @@ NEXT = """Next, on your own data:
   streamssm watch metrics.csv
   streamssm filter data.csv --model "level(var=1) + gaussian(var=10)"
 """
+
+
+def play() -> Generator[str, None, None]:
+    """The text of each scene. Those with the most to compile get ready in processes of their own meanwhile."""
+    with ExitStack() as stack:
+        aside = {scene: _start_aside(scene, stack) for scene in (nyse, incident) if (os.cpu_count() or 1) > 1}
+        for scene in (nile, nyse, flu, incident):
+            text = aside[scene].communicate("\n")[0] if scene in aside else ""
+            yield text or "\n".join(scene()) + "\n"  # if it failed there, it shows why here
+
+
+def _start_aside(scene: Callable[[], Iterator[str]], stack: ExitStack) -> subprocess.Popen[str]:
+    encoding = sys.stdout.encoding or "ascii"
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, scene.__name__],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        encoding=encoding,
+        env=os.environ | {"PYTHONIOENCODING": encoding},
+    )
+    stack.enter_context(process)
+    stack.callback(process.kill)
+    return process
 
 
 def nile() -> Iterator[str]:
@@ -52,6 +79,33 @@ def nyse() -> Iterator[str]:
     yield f"  {speed}, or {speed.seconds / n * 1e9:.1f} ns a particle."
 
 
+def flu() -> Iterator[str]:
+    data = datasets.flu()
+    model = ssm.Switching([_flu_regime(0), _flu_regime(1)], [[0.75, 0.25], [0.25, 0.75]])
+    _, rows, speed = _stream(lambda: ssm.SwitchingFilter(model), data.y, lambda f, _: f.regime_probs[1])
+    chance = np.array(rows)
+    onsets = data.time[np.diff(chance > 0.5, prepend=False) & (chance > 0.5)]
+    yield f"Flu: {len(data.y)} months of US deaths through a filter with two regimes, normal and epidemic"
+    yield _chart("deaths", data.y)
+    yield _chart("epidemic", chance)
+    yield f"  Epidemics found as they began, with no sight of later months: {len(onsets)}."
+    yield "  " + " ".join(np.datetime_as_string(onsets, "M"))
+    yield f"  {speed}."
+
+
+def _flu_regime(epidemic: int) -> Any:
+    """Shumway and Stoffer's example 6.17. The states are a cycle, its lag, an epidemic's excess, and a constant."""
+    return ssm.LinearGaussian(
+        transition=[[1.406, -0.622, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1]],
+        design=[[1, 0, epidemic, 1]],
+        state_cov=np.diag([0.0231**2, 0, 0.112**2, 0]),
+        obs_cov=0.0,
+        intercept=[0, 0, 0.21, 0],
+        initial=(0.0, 0.1),
+        initial_lag=1,
+    )
+
+
 def incident() -> Iterator[str]:
     data = datasets.nyse()
     _, rows, speed = _stream(ssm.Monitor, data.y, lambda _, report: report)
@@ -64,9 +118,6 @@ def incident() -> Iterator[str]:
             f"{event.lower:+.1%} to {event.upper:+.1%} was ordinary."
         )
     yield f"  {speed}."
-
-
-SCENES = [nile, nyse, incident]
 
 
 class _Speed:
@@ -95,3 +146,10 @@ def _chart(label: str, values: Array, width: int = 66) -> str:
     peaks = np.maximum.reduceat(values, np.arange(width) * len(values) // width)
     heights = np.interp(peaks, (peaks.min(), peaks.max()), (0, len(bars) - 1)).round().astype(int)
     return f"  {label:<11}{''.join(bars[height] for height in heights)}"
+
+
+if __name__ == "__main__":
+    _scene = globals()[sys.argv[1]]
+    list(_scene())
+    if sys.stdin.readline():  # its turn has come, so no other scene is being timed
+        print(*_scene(), sep="\n")

@@ -114,6 +114,8 @@ class Stream:
         done, seconds = len(batch), time.monotonic() - start
         if reason or seconds > _BATCH_SECONDS or done == self._size:
             self._size = max(1, min(8 * done + 8, int(done * _BATCH_SECONDS / max(seconds, 1e-6))))
+        if reason and "earlier" in reason and self.table.live and self.rows + done == 1:
+            reason += "; if the newest row comes first, name the file instead of piping it"
         self.rows += done
         self._unsaved = True
         if self._opening is not None and done:

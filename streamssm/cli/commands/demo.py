@@ -1,6 +1,7 @@
 """Stream real series through the filters and the monitor, one observation at a time, and show what each finds."""
 
 import argparse
+from contextlib import closing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +14,7 @@ def run(args: argparse.Namespace) -> None:
     note("the first run compiles once, which takes some seconds; later runs start at once")
     from streamssm.cli import output, scenes
 
-    for scene in scenes.SCENES:
-        output.write("\n".join(scene()) + "\n\n")
+    with closing(scenes.play()) as texts:
+        for text in texts:
+            output.write(text + "\n")
     output.write(scenes.NEXT)
