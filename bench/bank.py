@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -55,8 +56,9 @@ def rows():
     scale = 1e9 / whole.size
     for label, y, initial in [("", whole, (0, 10)), (", diffuse", whole, None), (", 10% missing", gappy, (0, 10))]:
         np.testing.assert_allclose(bank_means(y, initial), simdkalman_means(y), atol=1e-6)
-        ours = best_seconds(lambda: bank_means(y, initial))  # noqa: B023
-        peer = best_seconds(lambda: simdkalman_means(y), repeats=2)  # noqa: B023
+        # In turns, so that both meet the same state of the machine.
+        works = partial(bank_means, y, initial), partial(simdkalman_means, y)
+        ours, peer = np.min([[best_seconds(works[0], 10), best_seconds(works[1], 1)] for _ in range(3)], axis=0)
         yield Row(f"bank of 10,000 trends{label}", ours * scale, "simdkalman", peer * scale, "ns an update", 30)
     for label, keys in [("numbered", "10**6"), ("named", "[f'host-{i}' for i in range(10**6)]")]:
         done = subprocess.run([sys.executable, "-c", MEMORY.format(keys=keys)], check=True, stdout=subprocess.PIPE)

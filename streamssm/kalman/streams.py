@@ -12,17 +12,8 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.kalman.algebra import Pointer
-from streamssm.kalman.block import (
-    WIDTH,
-    at,
-    block_at,
-    block_size,
-    copy_run,
-    correct_block,
-    predict_block,
-    set_lanes,
-    weigh_gaussian,
-)
+from streamssm.kalman.block import WIDTH, at, block_at, block_size, copy_run, set_lanes
+from streamssm.kalman.block_step import step_block
 from streamssm.kalman.columns import (
     FLAT,
     States,
@@ -39,7 +30,7 @@ from streamssm.kalman.compile import inline, long_kernel
 from streamssm.kalman.filtering import step
 from streamssm.kalman.lanes import LANES, address, shifted
 from streamssm.kalman.tables import STILL, Tables
-from streamssm.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, view
+from streamssm.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, _as_integer, view
 from streamssm.particles._jit import borrowing
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
@@ -59,8 +50,14 @@ class Outputs(NamedTuple):
 
 def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
     """Working memory for one call: a workspace, a block, room for `swap_spread`, and stamps for `next_block`."""
-    block = np.zeros(block_size(m) if p == 1 and 0 < m <= MAX_BLOCK_STATES else 0)
+    block = np.zeros(block_size(m) + LANES if p == 1 and 0 < m <= MAX_BLOCK_STATES else 0)
     return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
+
+
+@inline
+def _aligned(memory: Pointer) -> Pointer:
+    """The first multiple of 64 bytes, from which no vector straddles two cache lines."""
+    return shifted(memory, -(_as_integer(memory) // 8) % LANES)
 
 
 @borrowing
@@ -134,20 +131,17 @@ def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs
     k = view(base)
     k.flags[FORECASTING] = forecasting = out.forecast_mean.shape[0] > 0
     shared = tables.design.shape[0] == 1 and tables.noise.shape[0] == 1
-    b = block_at(address(block), k.m)
+    b = block_at(_aligned(address(block)), k.m)
     first, filled, before, gains, fresh = 0, 0, STILL, _UNSET, True
     while first < n:
         own = shifted(address(slots), first)
         count, adjacent = next_block(own, min(WIDTH, n - first), stamps, first + 1)
         plain = False
         if block.size:
-            size = (count + LANES - 1) & -LANES
             set_lanes(b, tables, y, first, count, filled)
             filled = max(filled, count)
             gather(b, states.moments, own, count, adjacent)
-            predict_block(b.mean, k.m, size)
-            weigh_gaussian(b.y, size)
-            correct_block(b.mean, k.m, size)
+            step_block(b.mean, k.m, (count + LANES - 1) & -LANES)
             plain = keep_block(b, states, own, count, adjacent)
             copy_run(b.logp, shifted(address(out.logp), first), count)
         for lane in range(0 if plain and not forecasting else count):

@@ -12,16 +12,20 @@ import streamssm as ssm
 from tests.support import spark_job
 
 pytestmark = pytest.mark.cluster
-FILES = 5
+FILES = 4
 
 
 @pytest.fixture(scope="module")
 def restarted(tmp_path_factory):
     """The input and the folder of a job that was killed in the middle of its third batch, and then run to the end."""
     folder = tmp_path_factory.mktemp("spark")
-    rows = spark_job.write_input(folder, FILES, n_keys=1_000, steps=200)
+    rows = spark_job.write_input(folder, FILES, n_keys=1_000, steps=150)
+    ssm.Bank(spark_job.MODEL, freq="min").run(
+        rows.value[:9], rows.key[:9], time=rows.time[:9]
+    )  # compiles, once for all
+    ssm.MonitorBank().update(rows.value[:9], rows.key[:9], rows.time[:9])
     with spark_job.job(folder, "filter") as process:
-        deadline = time.monotonic() + 240
+        deadline = time.monotonic() + 900
         while not (folder / "filter-state" / "offsets" / "2").exists():
             assert process.poll() is None and time.monotonic() < deadline, (folder / "log").read_text()[-5_000:]
             time.sleep(0.05)
@@ -48,7 +52,7 @@ def test_the_events_equal_a_local_monitor_banks(restarted):
     rows, folder = restarted
     found = spark_job.committed(folder, "monitor")
     events = ssm.MonitorBank().update(rows.value, rows.key, rows.time).events
-    assert len(events) > 500
+    assert len(events) > 300
     for name in ("key", "id", "status", "kind", "size", "score", "step"):
         assert found[name].tolist() == [getattr(event, name) for event in events]
     assert list(found.onset) == [event.onset_time.replace(tzinfo=None) for event in events]

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 def local_client():
     # Even without a dashboard, the scheduler and the workers serve HTTP.
     servers = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    options = {"scheduler_kwargs": {"dashboard": False}, "dashboard": False}
+    options = {"scheduler_kwargs": {"dashboard": False}}
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", **servers, **options

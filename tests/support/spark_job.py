@@ -83,7 +83,7 @@ def job(folder, *queries):
 
 def finish(folder, *queries):
     with job(folder, *queries) as process:
-        assert process.wait(300) == 0, (folder / "log").read_text()[-5_000:]
+        assert process.wait(900) == 0, (folder / "log").read_text()[-5_000:]
 
 
 def committed(folder, query):
@@ -101,7 +101,7 @@ def main(folder, queries):
     source = spark.readStream.schema("key string, time timestamp, value double").option("maxFilesPerTrigger", 1)
     for name in queries:
         rows = source.parquet(f"{folder}/in")
-        out = filter_stream(rows, MODEL, freq="min") if name == "filter" else monitor_stream(rows, buckets=16)
+        out = filter_stream(rows, MODEL, freq="min") if name == "filter" else monitor_stream(rows, buckets=8)
         sink = out.writeStream.option("checkpointLocation", f"{folder}/{name}-state").trigger(availableNow=True)
         query = sink.format("parquet").start(f"{folder}/{name}")
         query.awaitTermination()

@@ -11,7 +11,7 @@ from streamssm.filters.banks.clocks import BadRows, pick_times
 from streamssm.filters.banks.keys import key_rows
 from streamssm.filters.series import _read_observations, pandas_index
 from streamssm.filters.times import Times, read_times
-from streamssm.models.inputs import as_floats, read_input_rows
+from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
 from streamssm.models.rows import Rows
 
 _WINDOW = 32_768
@@ -46,6 +46,8 @@ class Given(NamedTuple):
 
     def checked(self, model: Any) -> Checked:
         y = as_floats(self.y, "y", many=True)
+        if y.ndim == model._obs_dim == 1 and model._is_gaussian and not model._inputs and _is_plain(y):
+            return Checked(y[:, None], {}, None if self.time is None else read_times(self.time))
         try:
             y = _read_observations(y, model._obs_dim)
         except DataError as error:
@@ -54,7 +56,9 @@ class Given(NamedTuple):
             infinite = np.isinf(y).reshape(len(y), -1).any(axis=1)
             raise BadRows.of(error, np.flatnonzero(infinite), "y is not finite") from None
         unobserved = np.isnan(y).all(axis=1) if model._inputs else False
-        inputs = read_input_rows(model._inputs, self.inputs, len(y), unobserved, False)
+        inputs = {
+            name: _checked_input(name, spec, self.inputs[name], unobserved) for name, spec in model._inputs.items()
+        }
         try:
             model._check_observations(y, Rows(y[:, 0], y[:, 0], inputs))
         except DataError as error:
@@ -62,6 +66,24 @@ class Given(NamedTuple):
             outside, needed = system.obs.invalid(y.T, system._known_obs(inputs))
             raise BadRows.of(error, np.flatnonzero(outside), f"y must be {needed}") from None
         return Checked(y, inputs, None if self.time is None else read_times(self.time))
+
+
+def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Any) -> Array:
+    try:
+        return read_input_rows({name: spec}, {name: given}, len(given), unobserved, False)[name]
+    except DataError as error:
+        if error.index is None or given.dtype == object or spec.shape:
+            raise
+        values = given.ravel()
+        bad = ~spec.constraint.allows(values) & ~(np.isnan(values) & unobserved & (not spec.moves))
+        raise BadRows.of(
+            error, np.flatnonzero(bad), f"the input {name!r} is missing or not {spec.constraint}"
+        ) from None
+
+
+def _is_plain(y: Array) -> bool:
+    """Whether the kernels can take the numbers as they are."""
+    return y.flags.carray and not np.count_nonzero(np.isinf(y))
 
 
 def _column(values: Any, what: str) -> Array:

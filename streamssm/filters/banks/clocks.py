@@ -14,6 +14,7 @@ from streamssm.filters.series import first_rows
 from streamssm.filters.times import Times, as_date
 from streamssm.kalman.compile import kernel
 from streamssm.models.rows import ONE
+from streamssm.particles._jit import reduction
 
 _NO_POSITIONS = np.empty(0)
 
@@ -55,6 +56,18 @@ def _tick(last: Array, slots: Array, given: Array, lag: float, whole: bool, inde
                 continue
         last[slots[t]] = index[t]
     return bad
+
+
+@reduction
+def _step_on(last: Array, index: Array) -> bool:
+    """`_tick` for a row of each stream without times, unless one has not begun."""
+    total = 0.0
+    for i in range(last.size):
+        index[i] = last[i] + 1.0
+        total += index[i]
+    for i in range(last.size if total == total else 0):
+        last[i] = index[i]
+    return total == total
 
 
 @kernel
@@ -159,8 +172,7 @@ def tick(
         _set_origins(store, shared, slots, times)
     needed = times is not None or model._measure_varies
     timeline = timeline_of(store, shared, slots) if needed else shared
-    if times is None and run is not None and not np.isnan((index := store["last"][run] + 1).max()):
-        store["last"][run] = index
+    if times is None and run is not None and _step_on(store["last"][run], index := np.empty(len(slots))):
         return index, ONE, timeline
     if times is None or isinstance(times, Positions):
         given = _NO_POSITIONS if times is None else times.values

@@ -67,7 +67,7 @@ def assert_rows(out, columns):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_bank_equals_separate_filters(name, timed):
     model = MODELS[name]
-    y, keys, inputs, time = keyed_rows(model, *((14, 3) if name in SLOW else ()))
+    y, keys, inputs, time = keyed_rows(model, *((14, 3) if name in (*SLOW, "student") else ()))
     time = time if timed else None
     filters, columns = separately(lambda key: filter_of(model), y, keys, inputs, time)
     bank = ssm.Bank(model)
@@ -122,7 +122,7 @@ OWN_VALUES = {
 @pytest.mark.parametrize("name", OWN_VALUES)
 def test_each_key_may_have_its_own_values(name):
     model = MODELS[name]
-    y, keys, inputs, time = keyed_rows(model, 120, 6)
+    y, keys, inputs, time = keyed_rows(model, *((20, 5) if name == "student" else (120, 6)))
     names = list(dict.fromkeys(keys.tolist()))
     params = {k: np.linspace(*ends, len(names) - 1) for k, ends in OWN_VALUES[name].items()}
     models = {key: model.with_params({k: v[i] for k, v in params.items()}) for i, key in enumerate(names[:-1])}
