@@ -10,6 +10,7 @@ from streamssm._types import Array
 from streamssm.particles._jit import borrowing
 
 WIDTH = 256  # even, as normals are drawn in pairs
+PADDED = WIDTH + 8  # rows of scratch that are a power of two apart would contend for the same places in the cache
 ZERO = np.int64(0)  # a literal 0 as an argument would compile the callee a second time
 
 
@@ -41,6 +42,16 @@ def add_scaled(out: Array, weight: float, whole: Array, first: int, size: int) -
     """out += weight * whole[first:]"""
     for i in range(size):
         out[i] += weight * whole[np.uint64(first + i)]
+
+
+@borrowing
+def add_coef(out: Array, coef: Array, first: int, size: int) -> None:
+    shared = coef[0]
+    if coef.size > 1:
+        add_scaled(out, 1.0, coef, first, size)
+    elif shared != 0.0:
+        for i in range(size):
+            out[i] += shared
 
 
 @borrowing

@@ -62,6 +62,9 @@ class Learner(CloudFilter):
     def _equip(self, population: Population) -> None:
         """Adds what the algorithm keeps to a population that has only its values."""
 
+    def _finish(self, population: Population, step: Step) -> None:
+        """Does the work that is `pending`. The old population is done with, so what they share may change in place."""
+
     @property
     def params(self) -> dict[str, Posterior]:
         """The posterior of each unknown parameter by name, with `.mean`, `.sd`, `.quantile(q)` and `.interval()`."""
@@ -85,7 +88,7 @@ class Learner(CloudFilter):
 
     @property
     def particles(self) -> Array:
-        """A state for each particle, (state_dim, n_particles); a draw, where it carries a law. It goes with `weights`."""
+        """The states (state_dim, n_particles) that go with `weights`: a draw, where a particle carries a filter."""
         return self._sampled(self._current, self._steps).state[: self._model.state_dim].copy()
 
     def quantile(self, q: Any) -> Array:
@@ -146,6 +149,7 @@ class Learner(CloudFilter):
         population, logp = self._advance(self._state or self._start(step), y, step)
         if population.ess < 3 or step.count >= population.shared["check_at"]:
             self._examine(population, step.count + 1)
+        self._finish(population, step)
         self._state = population
         if self._record is not None:
             self._record.append(step.index, y, step.inputs)

@@ -74,6 +74,7 @@ def blind_step(
 class Sampled(Carrier):
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
+        self.regular: Any = None  # a move of one step, for the filters that keep it in a form of their own
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
         population.state, population.flat, increments = blind_step(

@@ -108,6 +108,8 @@ class Conjugacy:
 
 def with_y(lacking: list[tuple[Features, Array]], y: Array) -> list[Features]:
     """Completes the features of observations with y (r, obs_dim). One that needs a missing entry is absent."""
+    if y.shape[1] == 1:
+        return [Features(loads, shifts + w[..., 0] * y, at, gram) for (loads, shifts, at, gram), w in lacking]
     return [
         Features(loads, shifts + np.where(weights != 0, weights * y[:, None], 0).sum(axis=2), at, gram)
         for (loads, shifts, at, gram), weights in lacking
@@ -115,7 +117,7 @@ def with_y(lacking: list[tuple[Features, Array]], y: Array) -> list[Features]:
 
 
 def noise_scales(errors: Array, p: Batch, rng: np.random.Generator) -> Array:
-    """Student's t as a scale mixture: given the errors, draws s such that each is N(0, var / s ** 2); NaN is missing."""
+    """Student's t as a scale mixture: draws s given the errors, so that each is N(0, var / s ** 2). NaN is missing."""
     df, known = p["df"], ~np.isnan(errors)
     rate = df - 2 + np.where(known, errors * errors / p["var"], 0)
     return np.sqrt(2 * rng.standard_gamma(0.5 * (df + known)) / rate)

@@ -190,18 +190,15 @@ class Observation(Equation):
         self, model: Any, entries: Array, variance: InverseGamma | None, effects: list[tuple[Any, Normal]]
     ) -> None:
         self.model, self.entries, self.variance, self.effects = model, entries, variance, effects
-        self._noise = model.obs._parameters["var"]
+        self._noise, self._weights = model.obs._parameters["var"], np.eye(model.signal_dim)[None, entries]
         self._features = 1 + sum(len(coef.free) for _, coef in effects)
         self.size = gram_size(self._features)
 
     def observe(self, values: Batch, rows: Rows) -> list[tuple[Features, Array]]:
         design, offset = self.model._measure(values | {coef.name: coef.centre for _, coef in self.effects}, rows)
-        loads, shifts = (
-            -by_row(design[self.entries]),
-            -np.broadcast_to(offset[self.entries].T, (len(rows), len(self.entries))),
-        )
-        loads = np.concatenate([loads, np.zeros(loads.shape)], axis=2)
-        weights = np.eye(self.model.signal_dim)[None, self.entries]
+        loads, shifts = np.zeros((design.shape[2], len(self.entries), 2 * design.shape[1])), -offset[self.entries].T
+        loads[..., : design.shape[1]], weights = -design[self.entries].transpose(2, 0, 1), self._weights
+        shifts = shifts + np.zeros((len(rows), 1))
         if self.effects:
             regressors = [stacked_inputs(part.regressors, rows)[coef.free].T for part, coef in self.effects]
             extra = ((0, 0), (0, self._features - 1), (0, 0))

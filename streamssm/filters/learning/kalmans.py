@@ -10,6 +10,7 @@ from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.algebra import plain, root
 from streamssm.kalman import ensemble
 from streamssm.kalman.ensemble import Systems
+from streamssm.kalman.ensemble_paths import draw_paths
 from streamssm.kalman.sideways import WIDTH
 from streamssm.kalman.tables import STILL
 from streamssm.models.matrices import product
@@ -95,7 +96,7 @@ class Kalmans:
             if (size := min(width, self.n - first)) != path.shape[-1]:
                 path, kept = np.empty((r + 1, m, size)), np.empty((r, p, m + 1, size))
                 wide = np.empty((len(systems.flat_var), p, m + 1, size))
-            ensemble.draw_paths(tuple(systems), whitened, factors, start, key + block, first, path, kept, wide)
+            draw_paths(tuple(systems), whitened, factors, start, key + block, first, (path, kept, wide))
             yield first, path
 
     def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:

@@ -90,7 +90,7 @@ class LiuWestFilter(Learner):
         population.set_values(self._unknowns.values(z))
 
     def _faded(self, mean: Array, cov: Array, kept: float) -> tuple[Array, Array, Array]:
-        """The moments of posterior ** kept * prior ** (1 - kept), both as Gaussians; and the map that widens to them."""
+        """The moments of posterior ** kept * prior ** (1 - kept), both as Gaussians, and the widening map."""
         prior_mean, prior_cov = self._prior
         inverse = whitening(kept * prior_cov + (1 - kept) * cov)[0]
         gain = product(cov, product(transposed(inverse), inverse))

@@ -19,17 +19,18 @@ from streamssm.particles import exp, log
 from streamssm.particles._random import PURPOSES, root_key
 
 _BLOCK = 128
-_FIRST_SWEEPS = 5  # while the block is the whole stream, a sweep is exact and parts the copies of a particle
+# While the block is the whole stream a sweep is exact, and cheap: several then part the copies of a particle.
+_EARLY_ROWS, _MOST_SWEEPS = 32, 8
 
 
 class ParticleLearningFilter(ConjugateLearner):
     """Resamples by the next observation, then propagates (Carvalho, Johannes, Lopes and Polson 2010).
 
-    It takes the priors that `StorvikFilter` does. For a linear Gaussian model a particle carries Kalman moments in place
-    of a state, and its statistics grow by blocks of 128 observations, each drawn whole given its data, where the paper
-    draws one step at a time. So its weights vary only with the parameters, and it degenerates far more slowly. For
-    other families it carries a state. With `forgetting` below 1, an observation k steps old counts `forgetting ** k`.
-    `exp(loglik)` estimates the evidence.
+    It takes the priors that `StorvikFilter` does. For a linear Gaussian model a particle carries Kalman moments in
+    place of a state, and its statistics grow by blocks of 128 observations, each drawn whole given its data, where the
+    paper draws one step at a time. So its weights vary only with the parameters, and it degenerates far more slowly.
+    For other families it carries a state. With `forgetting` below 1, an observation k steps old counts
+    `forgetting ** k`. `exp(loglik)` estimates the evidence.
 
     >>> import streamssm as ssm
     >>> from scipy import stats
@@ -77,11 +78,11 @@ class ParticleLearningFilter(ConjugateLearner):
             return population.weigh(self._propagate(population, y, step, key))
         ahead = self._lookahead(population, y, step)
         logp = population.weigh(ahead.copy())
-        parents = population.resample(self._resampling, key + RESAMPLE)
+        parents = self._resample(population, key)
         return logp + population.weigh(self._propagate(population, y, step, key) - ahead[parents])
 
     def _lookahead(self, population: Population, y: Array, step: Step) -> Array:
-        """y's density at the expected state, averaged with its mean over the cloud to keep the later weights bounded."""
+        """y's density at the expected state, averaged with its mean over the cloud to bound the later weights."""
         if population.flat is not None or not is_observed(y):
             return np.zeros(self._n)
         dynamics = self._carrier(population).dynamics
@@ -98,28 +99,28 @@ class ParticleLearningFilter(ConjugateLearner):
         uneven, full = population.is_uneven(self._ess_threshold), population.shared["open"] >= self._block
         if uneven:
             population.resample(self._resampling, key + RESAMPLE)
-        if (uneven or full) and population.values and population.shared["open"]:
+        early = not population.shared["anchored"] and population.shared["open"] > 0
+        if population.values and (full or (uneven and early)):
             self._renew(population, step, key, closes=full)
         population.note(open=min(population.shared["open"] + 1, self._block))
         return population.weigh(self._carrier(population).advance(population, y, step, key))
 
     def _renew(self, population: Population, step: Step, key: int, closes: bool) -> None:
-        """Draws the open block's states, then the parameters, and filters the block again under them."""
+        """Draws the open block's states, then the parameters. The first block is filtered again under them."""
         y, rows = self._recorded(step, population.shared["open"])
         if self._model._whole_steps:
             y, rows = one_by_one(y, rows, LONGEST_SPLIT)
         whole, key = not population.shared["anchored"], root_key(key + LOOKAHEAD)
         features = PathFeatures(self._conjugacy, self._conjugacy.values, y, rows, whole)
-        for sweep in range(_FIRST_SWEEPS if whole else 1):
+        for sweep in range(min(max(_EARLY_ROWS // len(rows), 1), _MOST_SWEEPS) if whole else 1):
             kalmans = self._carrier(population).kalmans
             statistics = self._statistics(population).faded(self._forgetting ** rows.dt.sum())
             start = kalmans.start(rows) if whole else self._anchor(population)
             for first, path in kalmans.paths(start, y, rows, root_key(key + sweep * PURPOSES)):
                 features.add(statistics, path, first)
             self._redraw(population, statistics, key + sweep * PURPOSES + RENEW)
-        kalmans = self._carrier(population).kalmans
-        Exact.write(population, kalmans.run(kalmans.start(rows) if whole else start, y, rows)[0])
         if whole:
+            self._carrier(population).replay(population, y, rows, key)
             self._unrelate(population, step.count)
         if closes:
             self._keep(population, statistics)

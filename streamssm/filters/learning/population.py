@@ -15,11 +15,12 @@ _SAVED = "state log_weights peak total ess mean flat started values each shared"
 
 
 class Population:
-    """No array or dict in it is ever changed in place: a step works on a `draft`, and replaces what it changes.
+    """A step works on a `draft`, and replaces the arrays and dicts that it changes, so a failed one changes nothing.
 
     `state` (dim, n) is each particle's state, or its mean. `values` holds the unknown parameters and `each` whatever
     else a particle carries, all with a last axis of length n; `shared` is common to all. `carrier` caches the model at
-    these values. The weights are `exp(log_weights - peak) / total`.
+    these values, and `pending` is work that a step has left for when it is sure to be kept. The weights are
+    `exp(log_weights - peak) / total`.
     """
 
     def __init__(self, dim: int, n: int, values: Batch) -> None:
@@ -29,6 +30,7 @@ class Population:
         self.started = False
         self.values, self.each, self.shared = values, dict[str, Array](), dict[str, Any]()
         self.carrier: Any = None
+        self.pending: list[Any] = []
 
     def draft(self) -> Self:
         other = object.__new__(type(self))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.kalman.sideways import WIDTH, ZERO, add_product, add_scaled, fill
-from streamssm.particles._jit import long_kernel
+from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill
+from streamssm.particles._jit import borrowing, long_kernel
 
-NO_SCALES = np.empty((0, 0))
+NO_SCALES = np.empty((1, 0))
 
 
 class Features(NamedTuple):
@@ -60,28 +60,43 @@ def _places(size: int) -> Array:
     return high * (high + 1) // 2 + low
 
 
+@borrowing
+def _add_row(
+    loads: Array,
+    shifts: Array,
+    gram: bool,
+    new: Array,
+    old: Array,
+    scales: Array,
+    sums: Array,
+    place: tuple,
+    work: Array,
+) -> int:
+    (first, start, size), m, count = place, len(new), 0
+    for j in range(len(shifts)):
+        if math.isnan(shifts[0 if gram else j]):
+            continue
+        feature = work[j]
+        fill(feature, shifts[j], size)
+        for k in range(2 * m):
+            if loads[j, k] != 0.0:
+                add_scaled(feature, loads[j, k], new[k] if k < m else old[k - m], start, size)
+        for i in range(size if scales.size else ZERO):
+            feature[i] *= scales[start + i]
+        for k in range(0 if gram else j, j + 1):
+            add_product(sums[j * (j + 1) // 2 + k if gram else 0][first + start :], 1.0, feature, work[k], size)
+        count += j == 0 or not gram
+    return count
+
+
 @long_kernel
 def _add_products(
     loads: Array, shifts: Array, gram: bool, new: Array, old: Array, scales: Array, sums: Array, first: int
 ) -> int:
-    (r, m, n), count = new.shape, 0
-    features = np.empty((shifts.shape[1], min(WIDTH, n)))
+    n, count, work = new.shape[2], 0, np.empty((shifts.shape[1], PADDED))
     for start in range(0, n, WIDTH):
-        size, count = min(WIDTH, n - start), 0
-        for t in range(r):
-            at = min(t, len(loads) - 1)
-            for j in range(shifts.shape[1]):
-                if math.isnan(shifts[t, 0 if gram else j]):
-                    continue
-                feature = features[j]
-                fill(feature, shifts[t, j], size)
-                for k in range(2 * m):
-                    if loads[at, j, k] != 0.0:
-                        add_scaled(feature, loads[at, j, k], new[t, k] if k < m else old[t, k - m], start, size)
-                for i in range(size if scales.size else ZERO):
-                    feature[i] *= scales[t, start + i]
-                for k in range(0 if gram else j, j + 1):
-                    target = sums[j * (j + 1) // 2 + k if gram else 0]
-                    add_product(target[first + start :], 1.0, feature, features[k], size)
-                count += j == 0 or not gram
+        place, count = (first, start, min(WIDTH, n - start)), 0
+        for t in range(len(new)):
+            own, scale = loads[min(t, len(loads) - 1)], scales[min(t, len(scales) - 1)]
+            count += _add_row(own, shifts[t], gram, new[t], old[t], scale, sums, place, work)
     return count

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.algebra import plain
 from streamssm.filters.cloud.filter import RESAMPLE
-from streamssm.filters.cloud.linear import LinearDynamics
 from streamssm.filters.learning.base import RENEW, Learner
 from streamssm.filters.learning.carriers import blind_step, is_observed
 from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
 from streamssm.filters.learning.population import Population
-from streamssm.filters.learning.proposal import guided_step
+from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
 from streamssm.models.rows import UNIT_ROW, Step
 from streamssm.particles._random import PURPOSES, root_key
 
 LONGEST_SPLIT = 256  # a longer gap is crossed in one move, which adds nothing to the statistics of whole-step parts
-_MOST_WAITED = 32
+_MOST_WAITED = 64  # steps between two draws of the parameters
 _MISSING = np.full(1, np.nan)
 
 
@@ -53,55 +53,70 @@ class ConjugateLearner(Learner):
 
     def _is_stale(self, population: Population, step: Step) -> bool:
         """Whether the statistics have changed enough to draw from them again."""
-        return population.shared["waited"] > min(min(step.count, self._memory) / 16, _MOST_WAITED)
+        return population.shared["waited"] > min(step.count / 4, self._memory / 16, _MOST_WAITED)
+
+    def _resample(self, population: Population, key: int) -> Array:
+        regular = population.carrier and population.carrier.regular
+        parents = population.resample(self._resampling, key + RESAMPLE)
+        if regular:
+            self._carrier(population).regular = regular.picked(parents)
+        return parents
 
     def _propagate(self, population: Population, y: Array, step: Step, key: int) -> Array:
-        """Draws the next states and adds them to the statistics. Returns the log weights."""
-        dynamics, conjugacy = self._carrier(population).dynamics, self._conjugacy
-        state, flat = population.state, population.flat
-        statistics = self._statistics(population).faded(self._forgetting**step.dt)
+        """Draws the next states, and notes what they add to the statistics. Returns the log weights."""
+        dynamics, conjugacy, population.pending = self._carrier(population).dynamics, self._conjugacy, []
         if not population.started:
             still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step._timeline)
-            state, flat, _ = blind_step(dynamics, state, None, _MISSING, still, key + 2, True)
-            statistics.add(conjugacy.start(conjugacy.values, step.rows()), state[None], state[None])
+            state, population.flat, _ = blind_step(dynamics, population.state, None, _MISSING, still, key + 2, True)
+            population.pending.append((conjugacy.start(conjugacy.values, step.rows()), state, state, NO_SCALES))
+            population.state, population.started = state, True
         if self._model._whole_steps and 1 < step.dt <= LONGEST_SPLIT:
             *unseen, step = step.split()
             for i, part in enumerate(unseen):
-                state, flat, _ = self._move(
-                    dynamics, statistics, state, flat, _MISSING, part, root_key(key) + i * PURPOSES
-                )
-        state, flat, increments = self._move(dynamics, statistics, state, flat, y, step, key)
-        if is_observed(y) and (
-            lacking := self._regular_observation or conjugacy.observe(conjugacy.values, step.rows())
-        ):
-            scales = NO_SCALES
+                self._move(population, None, part, root_key(key) + i * PURPOSES)
+        observed = is_observed(y)
+        increments = self._move(population, y if observed else None, step, key)
+        if observed and (lacking := self._observation_features(step)):
+            state, scales = population.state, NO_SCALES
             if conjugacy.heavy:
                 errors = y.item() - dynamics.signal(state, step)
                 scales = noise_scales(errors, dynamics.observing(step).p, self._rng._rekey(key + 3))
-            statistics.add(with_y(lacking, y[None]), state[None], state[None], 0, scales)
-        population.state, population.flat, population.started = state, flat, True
-        self._keep(population, statistics)
+            population.pending.append((with_y(lacking, y[None]), state, state, scales))
         population.note(waited=population.shared["waited"] + 1)
         return increments
 
-    def _move(
-        self, dynamics: Any, statistics: Statistics, old: Array, flat: Array | None, y: Array, step: Step, key: int
-    ) -> tuple[Array, Array | None, Array]:
+    def _move(self, population: Population, y: Array | None, step: Step, key: int) -> Array:
         """One move, with y in view if it is Gaussian."""
-        if flat is None and self._model._is_gaussian and is_observed(y):
-            new, increments = _guided(dynamics, old, y, step, key)
-        elif flat is None:
-            new, _, increments = blind_step(dynamics, old, None, y, step, key, False)
-        else:  # a diffuse state slides to meet y, and that is no part of the move's noise
-            new, flat, increments = blind_step(dynamics, old, flat, _MISSING, step, key, False)
-            if is_observed(y) and self._model._is_gaussian and (flat is None or not dynamics.sees(flat, step)):
-                new, increments = _guided(dynamics, old, y, step, key)
-            elif is_observed(y):
-                statistics.add(self._move_features(step), new[None], old[None])
-                still = Step(step.index, 0.0, step.inputs, step.count, step._timeline)
-                return blind_step(dynamics, new, flat, y, still, key + 4, False)
-        statistics.add(self._move_features(step), new[None], old[None])
-        return new, flat, increments
+        carrier, old, flat = population.carrier, population.state, population.flat
+        dynamics = carrier.dynamics
+        if step.dt != 1 or self._model._move_varies:
+            move = SparseMove.of(dynamics.transition(step), self._n)
+        elif (move := carrier.regular) is None:
+            move = carrier.regular = SparseMove.of(dynamics.transition(step), self._n)
+        flat = None if flat is None else dynamics.flat_after(flat, step, False)
+        pins = y is not None and flat is not None and dynamics.sees(flat, step)
+        if y is None or pins or not self._model._is_gaussian:
+            new = move(old, key)[0]
+            increments = np.zeros(self._n) if y is None or pins else dynamics.log_density(y, new, step)
+        elif len(y) == 1:
+            measure, noise = dynamics.measure(step), plain(dynamics.observing(step).p["var"].reshape(-1))
+            new, increments = move(old, key, (measure.matrix, measure.shift, noise, y.item()))
+        else:
+            new, increments = map(plain, dynamics.propose(y, old, step, key))
+        population.pending.append((self._move_features(step), new, old, NO_SCALES))
+        if y is not None and pins:  # a diffuse state slides to meet y, and that is no part of the move's noise
+            increments, flat = diffuse.pin(dynamics, y, new := new.copy(), flat, step, key + 1)
+        population.state, population.flat = new, flat
+        return increments
+
+    def _finish(self, population: Population, step: Step) -> None:
+        if population.pending:
+            statistics = self._statistics(population)
+            if self._forgetting < 1:
+                self._keep(population, statistics := statistics.faded(self._forgetting**step.dt))
+            for features, new, old, scales in population.pending:
+                statistics.add(features, new[None], old[None], 0, scales)
+            population.pending = []
 
     def _move_features(self, step: Step) -> list[Features]:
         if step.dt == 1 and not self._model._move_varies:
@@ -114,21 +129,14 @@ class ConjugateLearner(Learner):
     def _regular_move(self) -> list[Features]:
         return self._conjugacy.move(self._conjugacy.values, UNIT_ROW)
 
+    def _observation_features(self, step: Step) -> list[tuple[Features, Array]]:
+        if self._model._measure_varies or self._model._obs_varies:
+            return self._conjugacy.observe(self._conjugacy.values, step.rows())
+        return self._regular_observation
+
     @cached_property
-    def _regular_observation(self) -> Any:
-        varies = self._model._measure_varies or self._model._obs_varies
-        return None if varies else self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
-
-
-def _guided(dynamics: LinearDynamics, state: Array, y: Array, step: Step, key: int) -> tuple[Array, Array]:
-    if len(y) > 1:
-        new, log_weights = dynamics.propose(y, state, step, key)
-        return plain(new), np.zeros(state.shape[1]) + log_weights
-    move, measure, noise = dynamics.transition(step), dynamics.measure(step), dynamics.observing(step).p["var"]
-    matrices = move.matrix, move.shift, move.factor, measure.matrix, measure.shift, plain(noise.reshape(-1))
-    new, log_weights = np.empty(state.shape), np.empty(state.shape[1])
-    guided_step(matrices, y.item(), key, state, new, log_weights)
-    return new, log_weights
+    def _regular_observation(self) -> list[tuple[Features, Array]]:
+        return self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
 
 
 class StorvikFilter(ConjugateLearner):
@@ -168,7 +176,7 @@ class StorvikFilter(ConjugateLearner):
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         if population.is_uneven(self._ess_threshold):
-            population.resample(self._resampling, key + RESAMPLE)
+            self._resample(population, key)
         if self._is_stale(population, step):
             self._redraw(population, self._statistics(population), key + RENEW)
         return population.weigh(self._propagate(population, y, step, key))

@@ -7,6 +7,9 @@ import numpy as np
 
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
+from streamssm.models.parameter import Parameter
+from streamssm.models.priors import prior_arguments
+from streamssm.models.transforms import Box
 
 
 class Unknowns:
@@ -27,7 +30,7 @@ class Unknowns:
     def draw(self, n: int, rng: np.random.Generator) -> Batch:
         """From the priors."""
         with np.errstate(all="ignore"):
-            return {name: p.sample_prior(n, rng) for name, p in self.parameters.items()}
+            return {name: _drawn(p, n, rng) for name, p in self.parameters.items()}
 
     def values(self, z: Array) -> Batch:
         return {name: p.transform.constrain(z[self._spans[name]]) for name, p in self.parameters.items()}
@@ -44,6 +47,17 @@ class Unknowns:
             own = z[self._spans[name]][:, inside]
             total[inside] += p.log_prior(values[name][..., inside]) + p.transform.log_jacobian(own)
         return np.where(inside & np.isfinite(total), total, -np.inf)
+
+
+def _drawn(p: Parameter, n: int, rng: np.random.Generator) -> Array:
+    """SciPy draws the commonest prior by inverting its distribution function, which takes as long as 100 updates."""
+    name, given = prior_arguments(p.prior)
+    if name == "invgamma" and p.transform.entries.all() and type(p.transform) is Box:
+        gammas = rng.standard_gamma(given["a"], (n, *p.shape))
+        values = np.ascontiguousarray(np.moveaxis(given["loc"] + given["scale"] / gammas, 0, -1))
+        if np.isfinite(p.transform.unconstrain(values)).all():
+            return values
+    return p.sample_prior(n, rng)
 
 
 def chosen(take: Array, new: Batch, old: Batch) -> Batch:

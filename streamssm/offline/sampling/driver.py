@@ -162,7 +162,7 @@ def make_plan(
 ) -> Plan:
     n_draws, thin = whole_number(n_draws, "n_draws", 1, ValueError), whole_number(thin, "thin", 1, ValueError)
     if warmup is None:
-        warmup = max(500, 150 * Unknowns(model, "mcmc").size, n_draws * thin // 4)
+        warmup = max(max(3, Unknowns(model, "mcmc").size) * (100 if is_gaussian(model) else 200), n_draws * thin // 4)
     if n_particles is not None:
         n_particles = whole_number(n_particles, "n_particles", 2, ValueError)
     warmup = whole_number(warmup, "warmup", 0, ValueError)
@@ -205,8 +205,8 @@ def mcmc(
     """Draws the unknown parameters from their posterior; each needs a prior. With `states`, it draws paths too.
 
     `method` is "gibbs", "pmmh" (on the exact likelihood where there is one), "particle_gibbs" or "auto". Each chain
-    keeps `n_draws`, every `thin`-th after its `warmup`. Long chains run in `n_jobs` processes, and the draws depend only
-    on `seed`. `progress` shows bars, by default at a terminal. Chains that have not converged raise a
+    keeps `n_draws`, every `thin`-th after its `warmup`. Long chains run in `n_jobs` processes, and the draws depend
+    only on `seed`. `progress` shows bars, by default at a terminal. Chains that have not converged raise a
     `ConvergenceWarning`.
 
     >>> import streamssm as ssm

@@ -16,7 +16,7 @@ def counters(path: str) -> np.memmap:
 
 @contextmanager
 def progress_bars(wanted: bool | None, n_chains: int, total: int) -> Iterator[str | None]:
-    """Yields the path for `counters`, or None if nothing is shown. By default bars need a terminal on standard error."""
+    """Yields the path for `counters`, or None if nothing is shown. By default, standard error must be a terminal."""
     if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
         yield None
         return

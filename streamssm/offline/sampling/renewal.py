@@ -58,7 +58,7 @@ def refit_learner(
         None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(model) if carries else None)
     )
     seed = live._root + live.steps * PURPOSES + _REFIT if seed is None else seed
-    n_draws = (500 if gaussian else 2_000) if n_draws is None else n_draws
+    n_draws = (max(3, live._unknowns.size) * 100 if gaussian else 2_000) if n_draws is None else n_draws
     plan = make_plan(model, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
     chains = run_chains(plan, whole_number(n_chains, "n_chains", 1, ValueError), n_jobs, progress)
     result = MCMCResult(model, series, chosen, plan.seed, plan.warmup, [c._replace(extras=[]) for c in chains])

@@ -1,0 +1,158 @@
+"""A draw of the whole path of the states under each of n sets of parameter values, side by side.
+
+A draw is the smoothed mean of a model whose start, intercepts and observations have been perturbed by their own noise.
+That is the simulation smoother of Durbin and Koopman (2002), with one pass of the filter.
+"""
+
+import math
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.kalman.ensemble import (
+    ERROR,
+    PRECISION,
+    SPARE,
+    VAR,
+    Block,
+    Systems,
+    correct,
+    is_diffuse,
+    is_identity,
+    load,
+    meet,
+    new_block,
+    predict,
+    row_of,
+)
+from streamssm.kalman.sideways import ZERO, add_image, add_product, add_scaled, add_term, assign, fill, put
+from streamssm.kalman.tables import STILL
+from streamssm.particles._jit import borrowing, long_kernel
+from streamssm.particles._random import add_normal
+
+
+@borrowing
+def _fill_normals(out: Array, key: int, at: int, size: int) -> int:
+    """From position `at` of the stream. Returns the next position."""
+    fill(out, 0.0, size)
+    add_normal(out[:size], 1.0, key, at)
+    return at + size + (size & 1)
+
+
+@borrowing
+def _add_noise(out: Array, factor: Array, spare: Array, key: int, at: int, first: int, size: int) -> int:
+    """out += factor @ normals"""
+    for k in range(factor.shape[1]):
+        at = _fill_normals(spare, key, at, size)
+        for j in range(len(factor)):
+            add_term(out[j], 1.0, factor[j, k], first, spare, size)
+    return at
+
+
+@borrowing
+def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, first: int, out: tuple) -> None:
+    """Leaves the perturbed start and intercepts in `path`, and in `kept` each entry's gain and its error over F."""
+    (start_root, factors), (path, kept, wide) = roots, out
+    (_, m, size), error, spare, precision = path.shape, b.scalars[ERROR], b.scalars[SPARE], b.scalars[PRECISION]
+    at = _add_noise(b.mean, start_root, spare, key, ZERO, first, size)
+    for j in range(m):
+        put(path[0, j], ZERO, b.mean[j], size)
+    for t in range(len(y)):
+        k = s.moves[t]
+        if k != STILL:
+            for j in range(m):
+                assign(path[t + 1, j], s.intercept[row_of(s.intercept, k), j], first, size)
+            at = _add_noise(path[t + 1], factors[row_of(factors, k)], spare, key, at, first, size)
+            predict(b, s.transition[row_of(s.transition, k)], s.cov[row_of(s.cov, k)], path[t + 1], ZERO, first, size)
+        for j in range(y.shape[1]):
+            if math.isnan(y[t, j]):
+                continue
+            meet(b, s, y[t, j], t, j, first, size)
+            scaled = kept[t, j, m]
+            at = _fill_normals(spare, key, at, size)
+            assign(scaled, s.noise[row_of(s.noise, t), j], first, size)
+            for i in range(size):
+                error[i] += np.sqrt(scaled[i]) * spare[i]
+            if correct(b, s, t, j, size):  # the terms of the next order in 1 / (the diffuse variance)
+                for i in range(m + 1):
+                    fill(wide[t, j, i], 0.0, size)
+                    add_scaled(wide[t, j, i], 1.0 / s.flat_var[t, j], b.column[i] if i < m else error, ZERO, size)
+                for i in range(m):
+                    add_product(wide[t, j, i], -1.0 / s.flat_var[t, j], b.gain[i], b.scalars[VAR], size)
+            for i in range(size):
+                scaled[i] = error[i] * precision[i]
+            for i in range(m):
+                put(kept[t, j, i], ZERO, b.gain[i], size)
+
+
+@borrowing
+def _step_back(r: Array, spare: Array, transition: Array, first: int, size: int) -> None:
+    """r = T' r"""
+    if is_identity(transition):
+        return
+    for j in range(len(r)):
+        put(spare[j], ZERO, r[j], size)
+        fill(r[j], 0.0, size)
+    for k in range(len(r)):
+        for j in range(len(r)):
+            add_term(r[j], 1.0, transition[k, j], first, spare[k], size)
+
+
+@borrowing
+def _smooth_noise(b: Block, s: Systems, y: Array, cov: Array, flat_cov: Array, first: int, out: tuple) -> None:
+    """Adds the smoothed disturbances to the start and the intercepts."""
+    (path, kept, wide), r, flat_r = out, b.mean, b.gain
+    _, m, size = path.shape
+    for j in range(m):
+        fill(r[j], 0.0, size)
+        fill(flat_r[j], 0.0, size)
+    for t in range(len(y) - 1, -1, -1):
+        for j in range(y.shape[1] - 1, -1, -1):
+            if math.isnan(y[t, j]):
+                continue
+            design = s.design[row_of(s.design, t), j]
+            if is_diffuse(s, t, j):
+                for i in range(m):
+                    add_product(wide[t, j, m], -1.0, wide[t, j, i], r[i], size)
+                    add_product(wide[t, j, m], -1.0, kept[t, j, i], flat_r[i], size)
+                for i in range(m):
+                    add_term(flat_r[i], 1.0, design[i], first, wide[t, j, m], size)
+            for i in range(m):
+                add_product(kept[t, j, m], -1.0, kept[t, j, i], r[i], size)
+            for i in range(m):
+                add_term(r[i], 1.0, design[i], first, kept[t, j, m], size)
+        k = s.moves[t]
+        if k != STILL:
+            add_image(path[t + 1], 1.0, s.cov[row_of(s.cov, k)], first, r, size)
+            _step_back(r, b.column, s.transition[row_of(s.transition, k)], first, size)
+            if t < len(s.flat_var):
+                _step_back(flat_r, b.column, s.transition[row_of(s.transition, k)], first, size)
+    add_image(path[0], 1.0, cov, first, r, size)
+    add_image(path[0], 1.0, flat_cov, first, flat_r, size)
+
+
+@borrowing
+def _accumulate(s: Systems, path: Array, first: int) -> None:
+    _, m, size = path.shape
+    for t in range(len(path) - 1):
+        k = s.moves[t]
+        if k != STILL:
+            add_image(path[t + 1], 1.0, s.transition[row_of(s.transition, k)], first, path[t], size)
+        for j in range(m if k == STILL else 0):
+            put(path[t + 1, j], ZERO, path[t, j], size)
+
+
+@long_kernel
+def draw_paths(systems: tuple, y: Array, factors: Array, start: tuple, key: int, first: int, out: tuple) -> None:
+    """Fills `path` (r + 1, m, size) with the states given y, for the filters from `first` on; slot 0 is the start.
+
+    `factors` (k, m, q, n) are roots of the moves' covariances, and `start` is the mean, covariance, its root, and the
+    diffuse covariance (m, m, 1). `out` is `path`, then scratch for all r rows and for the diffuse ones, each
+    (rows, p, m + 1, size).
+    """
+    s, (mean, cov, root, flat_cov), (_, m, size) = Systems(*systems), start, out[0].shape
+    b = new_block(m, size + 8)
+    load(b, mean, cov, first, size)
+    _filter_perturbed(b, s, y, (root, factors), key, first, out)
+    _smooth_noise(b, s, y, cov, flat_cov, first, out)
+    _accumulate(s, out[0], first)
