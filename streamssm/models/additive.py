@@ -43,6 +43,9 @@ class Noise(Part):
     def log_density(self, p: Batch, errors: Array, seen: Array, scale: float = 1.0) -> Array:
         """Of the `seen` entries of errors (dim, n), when the covariance is multiplied by `scale`."""
         root, df = self.root(p, len(seen)), self.df(p)
+        if df is None and len(seen) == 1 and seen[0] and (sd := root[0, 0] * scale**0.5).all():  # the common case
+            with np.errstate(over="ignore"):
+                return -0.5 * np.square(errors[0] / sd) - (np.log(sd) + 0.5 * LOG_2PI)
         if not seen.all():
             root, errors = noise_factor(as_matrix(p[self._cov.name], len(seen))[np.ix_(seen, seen)]), errors[seen]
         dim, sd = len(errors), np.diagonal(root).T
