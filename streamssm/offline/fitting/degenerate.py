@@ -15,7 +15,14 @@ if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian import GaussianObjective
 
 _ROUNDING = 1e-13  # of y: innovations below this are no noise
-_COLLINEAR = 1e-9
+_COLLINEAR, _LARGEST = 1e-9, 1e150
+
+
+def check_size(y: Array) -> None:
+    if (size := np.fmax.reduce(abs(y), axis=None)) > _LARGEST or 0 < size < 1 / _LARGEST:
+        raise DataError(
+            f"y reaches {size:.3g}, so its variance is beyond the range of floating point; change its units"
+        )
 
 
 def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None:
@@ -36,8 +43,8 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     at = objective.guarded(objective.matrices, objective.space.batch(np.where(shed, 0.0, z)[:, None]), None)
     if at is None or not shed.any():
         return
-    moved = np.einsum("tpi,ij,tpj->p", np.nan_to_num(at.design), at.cov.max(axis=0), np.nan_to_num(at.design))
-    silent = (np.nan_to_num(at.noise).diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
+    moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
+    silent = (at.noise.diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
     advice = "so the likelihood grows without limit as the variances go to 0; fix one, or give it a prior for MAP"
     if (silent & constant).any():
         which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"

@@ -14,7 +14,7 @@ from streamssm.kalman.smoothing import smooth_back
 from streamssm.models.model import Model
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.candidates import candidates
-from streamssm.offline.fitting.degenerate import check_noise, check_regressors
+from streamssm.offline.fitting.degenerate import check_noise, check_regressors, check_size
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
@@ -150,6 +150,7 @@ class GaussianObjective(Objective):
         return height, np.where(self.variances, z * math.sqrt(squares / count), z)
 
     def starts_for(self, method: str) -> list[Values]:
+        check_size(self.series._values)
         check_regressors(self)
         if method != "map":
             check_noise(self, self.first_record)
@@ -169,7 +170,7 @@ class GaussianObjective(Objective):
         if self.n_diffuse == self.system.diffuse.sum():
             return {}
         filtered = self.system.record(self.matrices(values))
-        sizes = np.nan_to_num(abs(filtered.tables.design)).max(axis=(0, 1))
+        sizes = abs(filtered.tables.design).max(axis=(0, 1))
         shares = abs(filtered.work.factors()[1]) * np.where(sizes > 0, sizes, 1.0)
         flat = (shares > 1e-6 * shares.max(axis=1, keepdims=True)).any(axis=0)
         names = [name for name, unknown in zip(self.model.state_names, flat, strict=False) if unknown]

@@ -21,7 +21,7 @@ class Spread(NamedTuple):
 
     def along(self, jacobian: Array) -> Array:
         """The factor of the quantities with this Jacobian (..., size); NaN for those on a limit or not identified."""
-        size = np.linalg.norm(jacobian * self.lengths, axis=-1, keepdims=True)
+        size = abs(jacobian * self.lengths).max(axis=-1, keepdims=True)
         unknown = (abs(jacobian @ self.flat) > _TOUCHED * size).any(axis=-1, keepdims=True) | (size == 0)
         return np.where(unknown, np.nan, jacobian @ self.factor if self.factor.size else np.zeros(size.shape))
 

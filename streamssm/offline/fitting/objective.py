@@ -13,7 +13,7 @@ from streamssm.errors import DataError, ModelError
 from streamssm.filters.choice import kind_of
 from streamssm.filters.series import Series
 from streamssm.offline.fitting.information import Spread, observed_spread
-from streamssm.offline.fitting.posterior import posterior_surface
+from streamssm.offline.fitting.posterior import pole_reached, posterior_surface
 from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, maximise
 from streamssm.offline.fitting.space import Space, Values, as_batch, column
 from streamssm.offline.fitting.starts import rough_values
@@ -76,9 +76,10 @@ class Objective:
         if (peak := maximise(surface, points, space.edges, *limits)) is None:
             raise self.no_start(starts[0])
         values = space.values(peak.z)
-        loglik = self.loglik(self.batch(values)) if method == "map" else peak.height
-        details = {"log_prior": peak.height - loglik} if method == "map" else {}
-        return Estimate(values, loglik, peak.iterations, peak.failure, details)
+        if method != "map":
+            return Estimate(values, peak.height, peak.iterations, peak.failure)
+        loglik, pole = self.loglik(self.batch(values)), pole_reached(self.surface(False), space, peak.z)
+        return Estimate(values, loglik, peak.iterations, pole or peak.failure, {"log_prior": peak.height - loglik})
 
     def details(self, values: Batch) -> dict[str, Any]:
         """More to report at the estimate, such as the likelihood's Monte Carlo error."""

@@ -5,8 +5,11 @@ import math
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.models.priors import is_joint
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.surface import Surface, small_steps, stencil
+
+_THERE = 1e-4  # in log-likelihood
 
 
 def posterior_surface(likelihood: Surface, space: Space) -> Surface:
@@ -34,3 +37,16 @@ def posterior_surface(likelihood: Surface, space: Space) -> Surface:
         return (height + prior[0] if np.isfinite(slopes).all() else -math.inf), gradient + slopes
 
     return Surface(heights, exact if likelihood.exact else None, space.reach, likelihood.lengths)
+
+
+def pole_reached(likelihood: Surface, space: Space, z: Array) -> str:
+    """Why z is no mode, if it has all but reached a limit at which a prior's density is infinite."""
+    for i, edge in enumerate(space.edges(z)):
+        moved = np.where(np.arange(len(z)) == i, edge, z)
+        name, p = next((name, p) for name, p in space.parameters.items() if i < space.spans[name].stop)
+        if math.isnan(edge) or p.prior is None or is_joint(p.prior):
+            continue
+        infinite = p.log_prior(space.batch(moved[:, None])[name])[0] == math.inf
+        if infinite and abs(likelihood.height(moved) - likelihood.height(z)) < _THERE:
+            return f"the posterior has no mode, because the prior of {name} is infinite at its limit"
+    return ""

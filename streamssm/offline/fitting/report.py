@@ -117,7 +117,7 @@ def _diagnostics(fit: FitResult) -> str:
 
 def _notes(fit: FitResult) -> str:
     notes = []
-    if fit.n_params and np.isnan(fit.cov.diagonal()).any():
+    if any(np.isnan(se).any() for se in fit.se.values()):
         notes.append(
             "A dash marks an estimate that lies on a limit, or that the data do not identify; the other standard "
             "errors take it as known."

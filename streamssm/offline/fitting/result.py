@@ -77,7 +77,7 @@ class FitResult:
 
         NaN marks an estimate on a limit, such as a variance of 0, or one that the data do not identify.
         """
-        errors = {name: np.sqrt((factor**2).sum(axis=-1)) for name, factor in self._factors.items()}
+        errors = {name: np.hypot.reduce(factor, axis=-1, initial=0.0) for name, factor in self._factors.items()}
         return {name: error if error.ndim else float(error) for name, error in errors.items()}
 
     @property

@@ -16,7 +16,7 @@ from streamssm.offline.fitting.surface import Surface
 TOLERANCE, MAX_ITERATIONS = 1e-8, 500
 _ROUNDING = 1e-14  # of the height: no smaller gain can be seen
 _STALLED_GAIN = 1e-4  # a search that can go no further has converged if the Hessian promises less than this
-_FLAT = 1e-6
+_FLAT, _ROUGH = 1e-6, 0.02
 _ARMIJO, _STILL_STEEP, _TRIALS = 1e-4, 0.7, 25
 
 
@@ -55,7 +55,7 @@ class Search:
         checked, promised, failure = False, math.inf, ""
         while True:
             if not self.climb(aim / 4, max_iter) and checked and self.iterations < max_iter:
-                if not promised < max(aim, _STALLED_GAIN):
+                if not (promised < max(aim, _STALLED_GAIN) and self._is_smooth()):
                     failure = "no step leads higher, yet the likelihood is not level: it may be unbounded or at an edge"
                 break
             self._settle_on_edges(aim)
@@ -69,6 +69,14 @@ class Search:
                 break
             checked = True
         return Peak(self.z, self.height, self.iterations if tol else max_iter, failure)
+
+    def _is_smooth(self) -> bool:
+        """Whether tiny steps leave the height as it is; if not, rounding has made the Hessian meaningless."""
+        return bool(
+            (
+                abs(self.surface.around(self.z, 1e-3 * self.surface.within_reach(self.basis)) - self.height) < _ROUGH
+            ).all()
+        )
 
     def _trial(self, z: Array) -> tuple[float, Array | None]:
         return self.surface.exact(z) if self.surface.exact else (self.surface.height(z), None)

@@ -33,14 +33,14 @@ class Surface:
     def height(self, z: Array) -> float:
         return float(self.heights(z[:, None])[0])
 
-    def _around(self, z: Array, steps: Array) -> Array:
+    def around(self, z: Array, steps: Array) -> Array:
         """The heights (2, n) at z plus and minus each step."""
         return self.heights(z[:, None] + np.concatenate([steps, -steps], axis=1)).reshape(2, -1)
 
     def slopes(self, z: Array, height: float, basis: Array) -> Array:
         if self.exact:
             return self.exact(z)[1] @ basis
-        up, down = self._around(z, _SLOPE_STEP * basis)
+        up, down = self.around(z, _SLOPE_STEP * basis)
         slopes = (up - down) / 2
         if not np.isfinite(slopes).all():
             one_sided = np.where(np.isfinite(up), up - height, np.where(np.isfinite(down), height - down, 0))
@@ -56,7 +56,7 @@ class Surface:
             return (curvature + curvature.T) / 2
         i, j = np.triu_indices(size, 1)
         steps = _CURVE_STEP * np.concatenate([basis, basis[:, i] + basis[:, j]], axis=1)
-        drops = (2 * height - self._around(z, steps).sum(axis=0)) / _CURVE_STEP**2
+        drops = (2 * height - self.around(z, steps).sum(axis=0)) / _CURVE_STEP**2
         curvature = np.diag(drops[:size])
         curvature[i, j] = curvature[j, i] = (drops[size:] - drops[i] - drops[j]) / 2
         return curvature
@@ -74,7 +74,7 @@ class Surface:
         first = np.where(np.isinf(self.reach), np.where(z == 0, 1.0, 0.02 * abs(z)), 0.05 * self.reach)
         steps, lengths, left = first.copy(), np.minimum(50 * first, self.reach), np.arange(len(z))
         for probe in range(_PROBES):
-            drops = abs(2 * height - self._around(z, np.diag(steps)[:, left]).sum(axis=0))
+            drops = abs(2 * height - self.around(z, np.diag(steps)[:, left]).sum(axis=0))
             found = (drops <= _MOST_DROP) & ((drops >= _LEAST_DROP) | (steps[left] >= self.reach[left]))
             lengths[left[found]] = (steps[left] / np.sqrt(drops))[found]
             if found.all():
@@ -84,7 +84,7 @@ class Surface:
         if len(far := (steps > _FAR * first).nonzero()[0]):
             # Along a flat coordinate a huge step bends the surface by rounding, which does not grow as a power.
             both = np.diag(steps)[:, far]
-            drops = abs(2 * height - self._around(z, np.concatenate([both, 1.1 * both], axis=1)).sum(axis=0))
+            drops = abs(2 * height - self.around(z, np.concatenate([both, 1.1 * both], axis=1)).sum(axis=0))
             flat = far[~(abs(drops[len(far) :] / drops[: len(far)] - 1.3) < 0.2) | (drops[: len(far)] < _LEAST_DROP)]
             lengths[flat] = 50 * first[flat]
         self.lengths[:] = np.minimum(lengths, self.reach)

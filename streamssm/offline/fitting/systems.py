@@ -51,6 +51,9 @@ class System:
         self.distinct, self.moves = _distinct_moves(model, self.rows)
         self.regular = int(self.distinct.dt.searchsorted(1.0)) if can_settle(model) else NEVER
         self._first_row = self.rows.part(0, 1)
+        self._lacks_inputs = any(
+            np.isnan(values).any() for values in self.rows.inputs.values()
+        )  # only where y is missing
         self.diffuse = model._start(first, self._first_row).diffuse
         self._may_settle_down = self.diffuse.any() and (
             not isinstance(model, Model) or any(map(_has_unknown_roots, model.components))
@@ -65,12 +68,15 @@ class System:
 
     def _stack(self, model: Any, values: Batch, n: int) -> Matrices:
         rows, first = self.rows, self._first_row
-        return Matrices(
+        stack = Matrices(
             *_stacked(model._move, values, n, self.distinct),
             *_stacked(model._measure, values, n, rows if model._measure_varies else first),
             *_stacked(lambda *given: [model._noise(*given)], values, n, rows if model._obs_varies else first),
             *_stacked(lambda *given: model._start(*given, self.diffuse)[:2], values, n, first),
         )
+        for table in stack[3:6] if self._lacks_inputs else ():
+            np.nan_to_num(table, copy=False)
+        return stack
 
     def check_start(self, values: Batch) -> None:
         """At one set of values."""

@@ -72,3 +72,12 @@ def test_an_effect_on_a_series_without_noise_is_refused():
     model = ssm.Model(ssm.AR(1) + ssm.FixedEffects(["intercept"]), ssm.Gaussian(0.0))
     with pytest.raises(ssm.ModelError, match=r"cannot move fixed_effects\.coef"):
         fit(model, NILE, method="em")
+
+
+def test_inputs_may_be_missing_with_y():
+    model, _, y, inputs = case("effects", gaps=True)
+    given, lacking = (
+        fit(model, y, inputs={"x": x}, method="em", max_iter=5, tol=0) for x in (inputs["x"], inputs["x"] + 0 * y)
+    )
+    assert lacking.params["fixed_effects.coef"] == pytest.approx(given.params["fixed_effects.coef"], rel=0.01)
+    assert lacking.loglik == pytest.approx(given.loglik, abs=0.01)

@@ -184,9 +184,17 @@ def test_a_search_that_is_cut_short_says_so():
     assert fit(LEVEL, NILE, max_iter=40, tol=0).iterations == 40
 
 
-def test_a_likelihood_without_a_maximum_is_not_reported_as_converged():
+@pytest.mark.parametrize(
+    ("state", "y", "method"),
+    [
+        (ssm.Level(dim=2), np.column_stack([NILE, 2 * NILE]), "mle"),
+        (ssm.Cycle(), np.sin(np.arange(40.0)), "mle"),
+        (ssm.Level(stats.gamma(0.5, scale=100)), np.random.default_rng(0).normal(size=60), "map"),
+    ],
+)
+def test_a_likelihood_without_a_maximum_is_not_reported_as_converged(state, y, method):
     with pytest.warns(ssm.ConvergenceWarning):
-        assert not fit(ssm.Model(ssm.Level(dim=2)), np.column_stack([NILE, 2 * NILE])).converged
+        assert not fit(ssm.Model(state), y, method=method, max_iter=150).converged
 
 
 @pytest.mark.parametrize(
@@ -201,6 +209,7 @@ def test_a_likelihood_without_a_maximum_is_not_reported_as_converged():
         (case("tied")[0], [7.0] * 30, "constant"),
         (ssm.Model(ssm.Level(dim=2)), np.column_stack([NILE, NILE * 0]), "column 1 of y is constant"),
         (ssm.Model(ssm.Trend() + ssm.Seasonal(4)), np.arange(40) * 0.1 + np.tile([1, 5, 2, 3], 10), "exactly"),
+        (LEVEL, NILE * 1e200, "change its units"),
         (LEVEL, [1.0], "too short"),
         (ssm.Model(ssm.ARIMA((2, 1, 2))), NILE[:4], "too short"),
         (ssm.Model(ssm.Trend() + ssm.Seasonal(12)), NILE[:10], "too short"),
