@@ -10,11 +10,12 @@ import numpy as np
 
 from streamssm.kalman.compile import inline, routine
 from streamssm.monitoring.robust import clip
-from streamssm.monitoring.season import SEASON, correct, effect, remember
+from streamssm.monitoring.season import CYCLES, RECENT, SEASON, correct, effect, remember
 
 LEVEL_GAINS = np.array([1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0, 1 / 32, 0.15, 0.4, 0.8, 1.0])
 SLOPE_GAINS = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1 / 2048, 0.01, 0.08, 0.4, 1 / 64])
 PLAIN = len(LEVEL_GAINS)  # the filters from here on see the cycle
+SLOW_TREND = 6
 MEMORY = 256
 OUTLIER = 4.0  # in standard deviations
 SD_PER_ERROR = np.sqrt(np.pi / 2)
@@ -72,14 +73,18 @@ def learn(baseline: Any, x: float) -> None:
     b.last = x
 
     cycle = effect(season, season.clock)
+    foreseen = side != 0 and season.period > 0 and abs(x - cycle - b.level[b.best_seasonal]) < bound
     if season.period:
-        correct(season, x - cycle - b.level[b.best_seasonal], bound if b.best >= PLAIN else 4 * bound)
+        # Over a long cycle a quick level would take the shape's errors for its own.
+        level = b.level[PLAIN + SLOW_TREND if season.period > RECENT / CYCLES else b.best_seasonal]
+        cycle += correct(season, x - cycle - level, bound if b.best >= PLAIN else 4 * bound)
     n = float(b.age)
     # The first steps after a jump would count against the slow filters, which `settle` is about to put right.
-    weight = 0.0 if 2 <= abs(b.outliers) <= 10 else 1.0 / min(b.loss_age, MEMORY)
+    weight = 0.0 if 2 <= abs(b.outliers) <= 10 and not foreseen else 1.0 / min(b.loss_age, max(MEMORY, season.period))
+    worst = 4 * bound if foreseen else bound  # a jump that the cycle foresaw counts in full against those that lack it
     for i in range(2 * PLAIN if season.period else PLAIN):
         error = x - b.level[i] - (cycle if i >= PLAIN else 0.0)
-        b.loss[i] += weight * (min(abs(error), bound) ** 2 - b.loss[i])
+        b.loss[i] += weight * (min(abs(error), worst) ** 2 - b.loss[i])
         error = 0.0 if abs(b.outliers) == 1 and abs(error) > bound else clip(error, max(reach, 3 * np.sqrt(b.loss[i])))
         level_gain, slope_gain = LEVEL_GAINS[i % PLAIN], SLOPE_GAINS[i % PLAIN]
         # While young, the gains are those of least squares.
@@ -128,7 +133,8 @@ def adopt_cycle(baseline: Any) -> None:
 def settle(baseline: Any, level: float, slope: float, cycle: float, count: int) -> None:
     """Restarts the slow filters on a line fitted to the `count` values since a change, whose mean cycle was `cycle`."""
     for i in range(2 * PLAIN):
-        if LEVEL_GAINS[i % PLAIN] * count < 4:
+        foreseen = i >= PLAIN and abs(baseline.level[i] - level) < baseline.scale
+        if LEVEL_GAINS[i % PLAIN] * count < 4 and not foreseen:
             baseline.level[i] = level + slope + (cycle if i < PLAIN else 0.0)
             baseline.slope[i] = slope if SLOPE_GAINS[i % PLAIN] else 0.0
     baseline.age = min(baseline.age, 2 * count)

@@ -126,7 +126,8 @@ def best_rescaling(errors: Array, floor: float) -> tuple[int, float, float, floa
         return at, 0.0, 1.0, 1.0
     # Heavy tails and bursts make sizes uneven without any change, so the break must also explain much of their spread.
     explained = (after - before) ** 2 * (at - 1) * (n - at + 1) / n / (squares - total * total / n)
-    return at, min(1.5 * best, -1.15 * n * np.log1p(-min(explained, 0.999))), before, after
+    # Most of the floor comes off again; what stays keeps the ratio finite for a stream that froze.
+    return at, min(1.5 * best, -1.15 * n * np.log1p(-min(explained, 0.999))), before - 0.9 * floor, after - 0.9 * floor
 
 
 @routine

@@ -104,6 +104,9 @@ def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float
     if not gain > price or n - at < LASTS[kind] or most_gain(x, at) < price:
         return False
 
+    if first > changes.start and at < WINDOW // 8:  # it had its chance while more of what came before was in view
+        return False
+
     old, old_slope = fit_line(x, 0, at, sloped)
     new, new_slope = fit_line(x, at, n, sloped)
     half = 0.5 * (n - at - 1)

@@ -43,4 +43,4 @@ def read_positions(timeline: Timeline | None, time: Any, n: int) -> tuple[Timeli
     if n == 0:
         return timeline, np.empty(0)
     timeline = timeline or _timeline_for(times)
-    return timeline, np.require(timeline.positions(times), np.float64, "CWAE")
+    return timeline, timeline.positions(times)

@@ -13,6 +13,7 @@ from streamssm.monitoring.state import WARM_UP
 # Each alarm raises the threshold by this much, on the log scale, and each promised interval lowers it as much again.
 CORRECTION = 0.1
 MOST_CREDIT = 3.0
+STRONG_SWING = 10.0  # of a cycle, from trough to crest, in standard deviations of the error
 
 
 @inline
@@ -41,7 +42,7 @@ def accept_change(s: Any) -> None:
     unit = 1.0 if found.kind == VARIANCE or s.filtered else s.unit
     incidents.explain(s.incident, found.kind, found.onset, found.size * unit)
     s.credit += s.owed  # the alarm was a true one
-    s.owed = 0.0
+    s.owed, s.settled_at = 0.0, s.seen
     for view in (views.SHIFT, views.DRIFT, views.NOISE):
         s.views.now[view] = 0.0
     s.views.muted = views.RELEARNING if s.incident.lasting else 0
@@ -73,6 +74,16 @@ def open_incident(s: Any, view: int, error: float, scale: float, unit: float) ->
     incidents.begin(s.incident, kind, s.views.since[view], size)
     s.owed = min(CORRECTION, s.credit + MOST_CREDIT)
     s.credit -= s.owed
+
+
+@inline
+def is_foreseen_crest(s: Any, error: float, scale: float) -> bool:
+    """Whether a record would be no surprise: after a shift, or on a trend, a strong cycle sets one at its crest."""
+    b, season = s.baseline, s.baseline.season
+    shifted = s.settled_at > 0 and s.seen - s.settled_at < 8 * season.period
+    rising = abs(b.slope[baseline.PLAIN + baseline.SLOW_TREND]) * season.period > baseline.OUTLIER * scale
+    moved = shifted or (rising and b.best == baseline.PLAIN + baseline.SLOW_TREND)
+    return moved and abs(error) < baseline.OUTLIER * scale and season.swing > STRONG_SWING * scale
 
 
 @inline
@@ -118,7 +129,9 @@ def is_news(s: Any, seasonal: bool) -> bool:
     """Whether the change just confirmed is more than a part of the cycle, or a move that the user's model allows."""
     if s.filtered and (not s.incident.is_open or s.incident.kind == REGIME):
         return False
-    if changes.recurs(s.changes, s.baseline.season.period if seasonal else 0):
+    if changes.recurs(
+        s.changes, s.baseline.season.period if seasonal or s.baseline.season.period > changes.WINDOW else 0
+    ):
         s.changes.kind = NONE
         return False
     s.fatigue += 1

@@ -44,16 +44,20 @@ def effect(season: Any, clock: int) -> float:
 
 
 @inline
-def correct(season: Any, error: float, bound: float) -> None:
-    """Moves the shape at the current phase: a mean over the cycles so far, then over about the last eight."""
+def correct(season: Any, error: float, bound: float) -> float:
+    """Moves the shape at the current phase: a mean over the cycles so far, then over about the last eight.
+
+    Returns the part of the error that was the shape's alone.
+    """
     shape, period, clock = season.shape, season.period, season.clock
     cycles = (clock - season.found_at) // period
-    if cycles == 0 and period > RECENT / CYCLES:  # a shape made from bins has blurred edges, which are taken afresh
+    if cycles < 2 and period > RECENT / CYCLES:  # a shape made from bins has blurred edges, which are taken afresh
         edge = abs(shape[(clock + BIN) % period] - shape[(clock - BIN) % period])
         if edge > bound and abs(error) > bound / 2:
             shape[clock % period] += clip(error, edge)
-            return
+            return clip(error, edge)
     shape[clock % period] += clip(error, min(bound, LARGEST)) / min(3 + cycles, 8)
+    return 0.0
 
 
 @routine

@@ -28,6 +28,7 @@ STATE = np.dtype(
         ("owed", "f8"),  # what the open incident took from it
         ("fatigue", "f8"),  # recent changes, discounted
         ("steadiness", "f8"),  # the recent share of steps at which a slow level forecast best
+        ("settled_at", "i8"),  # the count of values when a change last explained an incident
         ("known_period", "i8"),
         ("early", "f8", (WARM_UP,)),
         ("incident", incidents.INCIDENT),

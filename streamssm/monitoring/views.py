@@ -89,8 +89,11 @@ def observe(views: Any, x: float, error: float, scale: float, seen: int, thresho
 
 
 @routine
-def strangest(views: Any, position: float) -> tuple[float, int]:
-    """The log of the mean wait for a step as strange as this one, and the view that finds it so."""
+def strangest(views: Any, position: float, foreseen: bool) -> tuple[float, int]:
+    """The log of the mean wait for a step as strange as this one, and the view that finds it so.
+
+    A `foreseen` value may lie outside the past range without being strange.
+    """
     worst, which = 0.0, 0
     for view in range(COUNT):
         centre = views.centre if view >= VALUE else 0.0
@@ -107,7 +110,8 @@ def strangest(views: Any, position: float) -> tuple[float, int]:
         views.away[view] = views.away[view] + 1 if away else 0
         views.total[view] += views.now[ERROR]
         wait += LOG_SHARES[view]
-        if wait > worst and not (views.muted and (view >= VALUE or view == ERROR)):
+        silent = (views.muted > 0 or foreseen) if view >= VALUE else views.muted > 0 and view == ERROR
+        if wait > worst and not silent:
             worst, which = wait, view
     views.muted = max(views.muted - 1, 0)
     return worst, which

@@ -103,6 +103,12 @@ def test_a_spike_is_seen_soon_after_a_lasting_change():
     assert alarms(y) == [500, 650]
 
 
+def test_the_next_crest_after_a_shift_in_a_cycle_is_no_second_incident():
+    shift = 6 * (np.arange(4_000) >= 3_000)
+    runs = [ssm.Monitor().run(QUIET["daily cycle"](np.random.default_rng(seed), 4_000) + shift) for seed in range(20)]
+    assert 0.9 <= np.mean([run.alarm[3_000:].sum() for run in runs]) <= 1.25
+
+
 def test_a_frozen_stream_is_an_incident():
     y = noise(1_200)
     y[1_000:] = y[999]
