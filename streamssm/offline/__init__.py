@@ -5,6 +5,11 @@ from streamssm._lazy import lazy_names
 # Each public name and the module that defines it. No module may share a name with a function.
 _HOMES: dict[str, str] = {
     "loglik": "likelihood",
+    "estimating_equations": "latent.zeger",
+    "gaussianity": "latent.distances",
+    "QuantileDiagnostics": "diagnostics.quantile",
+    "mode": "latent.modes",
+    "Mode": "latent.modes",
     "sample_states": "smoothing",
     "smooth": "smoothing",
     "Bootstrap": "fitting.resampling",

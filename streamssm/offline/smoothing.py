@@ -9,17 +9,34 @@ from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import choose
 from streamssm.offline.smoothed import SmoothResult
 
+_BY_PARTICLES = {"particle": "particle.backward:particle_smooth", "fixed_lag": "particle.fixed_lag:fixed_lag_smooth"}
+_BACKWARD = {"particle": "particle.backward:particle_draws"}
 # Each takes (model, series, **options), and returns a SmoothResult.
 _SMOOTHERS = {
     "Switching": {"kim": "switching.smoothing:kim_smooth", "particle": "switching.smoothing:particle_smooth"},
-    "Nonlinear": {"unscented": "nonlinear:unscented_smooth", "extended": "nonlinear:extended_smooth"},
+    "Nonlinear": {"unscented": "nonlinear:unscented_smooth", "extended": "nonlinear:extended_smooth", **_BY_PARTICLES},
     "GLARMA": {"exact": "glarma.states:exact_smooth"},
-    "gaussian": {"exact": "gaussian:exact_smooth"},
+    "gaussian": {
+        "exact": "gaussian:exact_smooth",
+        **dict.fromkeys(("importance", "laplace", "ep"), "latent.smoothing:gaussian_smooth"),
+        **_BY_PARTICLES,
+    },
+    "non_gaussian": {
+        **{name: f"latent.smoothing:{name}_smooth" for name in ("auto", "importance", "laplace", "ep")},
+        **_BY_PARTICLES,
+    },
+    "Custom": _BY_PARTICLES,
 }
 # Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).
 _SAMPLERS = {
     "Switching": {"kim": "switching.smoothing:kim_draws", "particle": "switching.smoothing:particle_draws"},
-    "gaussian": {"exact": "gaussian:exact_draws"},
+    "gaussian": {**dict.fromkeys(("exact", "importance", "laplace", "ep"), "gaussian:exact_draws"), **_BACKWARD},
+    "non_gaussian": {
+        **{name: f"latent.smoothing:{name}_draws" for name in ("importance", "laplace", "ep")},
+        **_BACKWARD,
+    },
+    "Nonlinear": _BACKWARD,
+    "Custom": _BACKWARD,
 }
 
 
@@ -48,7 +65,7 @@ def smooth(
     """
     name, compute = choose(_SMOOTHERS, model, "smooth", "method", method, filters_for(model))
     result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
-    result.method = name
+    result.method = result.method or name
     return result
 
 

@@ -13,7 +13,8 @@ def diagnose(
     """Checks a model at its current values against y; `fit(...).diagnostics()` does the same at the estimates.
 
     For a Gaussian model it returns `Diagnostics`. The options are then `lags`, for the Ljung-Box test, and `threshold`
-    (3), beyond which an auxiliary residual is listed as an outlier or a break.
+    (3), beyond which an auxiliary residual is listed as an outlier or a break. For other families and GLARMA it returns
+    `QuantileDiagnostics`, with the options `bins` (10), `lags` and `seed` (0).
 
     >>> import streamssm as ssm
     >>> checks = diagnose(ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099)), ssm.datasets.nile().y)

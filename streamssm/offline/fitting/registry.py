@@ -30,6 +30,9 @@ OBJECTIVES = {
     ("linear", "imm"): "switching.objective:ImmObjective",
     ("linear", "single"): "switching.objective:SingleObjective",
     ("GLARMA", "exact"): "glarma.objective:GlarmaObjective",
+    ("linear", "particle"): "particle.objective:ParticleObjective",
+    ("Nonlinear", "particle"): "particle.objective:ParticleObjective",
+    ("Custom", "particle"): "particle.objective:ParticleObjective",
 }
 
 

@@ -69,6 +69,11 @@ class GlarmaObjective(Objective):
         directions, flat = lengths[:, None] * turn, bends < 1e-9
         return Spread(directions[:, ~flat] / np.sqrt(bends[~flat]), directions[:, flat], lengths)
 
+    def diagnostics(self, **options: Any) -> Any:
+        from streamssm.offline.diagnostics.quantile import glarma_diagnostics
+
+        return glarma_diagnostics(self.model._concrete(), self.series, **options)
+
 
 def _regression(model: GLARMA, series: Series) -> tuple[Array, float]:
     """The generalised linear model by reweighted least squares, and a negative binomial's size by moments."""

@@ -1,0 +1,1 @@
+"""Inference for a linear Gaussian signal under any family, from a Gaussian approximation of its posterior."""
