@@ -1,5 +1,6 @@
 """The contract of all filters: checks of input, time, history and checkpoints, written once."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -74,7 +75,10 @@ class Filter(Saveable):
 
     def _take(self, y: Array, step: Step) -> float:
         """Advances the filter's own state, or raises and leaves it as it was."""
-        self._state, logp = self._advance(self._start(step) if self._state is None else self._state, y, step)
+        state, logp = self._advance(self._start(step) if self._state is None else self._state, y, step)
+        if not math.isfinite(logp):
+            raise DataError("y is impossible under the model, or so large that its density overflows")
+        self._state = state
         return logp
 
     def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:

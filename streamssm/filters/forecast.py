@@ -24,6 +24,11 @@ class Forecast:
     def __init__(self, mean: Array, var: Array, rows: Rows, discrete: bool = False) -> None:
         self._mean, self._var, self._rows, self._discrete = mean, var, rows, discrete
 
+    @staticmethod
+    def from_paths(paths: Array, rows: Rows) -> "Forecast":
+        """The forecast that equally likely `paths` (n, horizon, obs_dim) describe, for a filter of your own."""
+        return _PathForecast(np.asarray(paths, float), rows)
+
     @property
     def mean(self) -> Array:
         return user_shape(self._mean)
@@ -84,6 +89,23 @@ class Forecast:
 
     def _quantile(self, q: float) -> Array:
         return invert_cdf(self._cdf, q, self._mean, self._var, self._discrete)
+
+
+class _PathForecast(Forecast):
+    def __init__(self, paths: Array, rows: Rows) -> None:
+        if paths.ndim != 3 or paths.shape[1] != len(rows):
+            raise ValueError(f"paths must have shape (n, {len(rows)}, obs_dim), not {paths.shape}")
+        super().__init__(paths.mean(axis=0), paths.var(axis=0), rows)
+        self._all = paths
+
+    def _cdf(self, y: Array) -> Array:
+        return (self._all <= y).mean(axis=0)
+
+    def _quantile(self, q: float) -> Array:
+        return np.quantile(self._all, q, axis=0, method="inverted_cdf")
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        return self._all[rng.integers(len(self._all), size=n)]
 
 
 def tails(level: float) -> tuple[float, float]:

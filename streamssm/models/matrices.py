@@ -40,6 +40,20 @@ class FullMeasure(NamedTuple):
     offset: Array
 
 
+class Matrices(NamedTuple):
+    """One step of a model, without a last axis. `obs_cov` is None unless the family is Gaussian.
+
+    state = transition @ previous + intercept + N(0, state_cov), and signal = design @ state + offset.
+    """
+
+    transition: Array
+    intercept: Array
+    state_cov: Array
+    design: Array
+    offset: Array
+    obs_cov: Array | None
+
+
 class Start(NamedTuple):
     """The first state is N(mean, cov), but flat in the states marked `diffuse` (m,), whose mean and cov are 0."""
 

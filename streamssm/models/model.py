@@ -12,12 +12,13 @@ from streamssm.models.base import BaseModel, check_state_count, merge_inputs, pa
 from streamssm.models.components.base import Addable, Component, Sum
 from streamssm.models.components.seasonal import without_overlaps
 from streamssm.models.families import Family, Gaussian
-from streamssm.models.inputs import InputSpec
-from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, repeated, stationary_law
+from streamssm.models.inputs import InputSpec, read_inputs
+from streamssm.models.matrices import FullMeasure, FullMove, Matrices, Move, Start, repeated, stationary_law
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import Part, as_matrix
 from streamssm.models.rows import ONE, Rows, Step
 from streamssm.models.simulation import Simulation, simulate
+from streamssm.models.system import checked_start
 
 
 class Initial(Part):
@@ -91,6 +92,24 @@ class Model(BaseModel):
     def simulate(self, n: int, inputs: Any = None, seed: Any = None) -> Simulation:
         """Draws `n` steps: `.y`, `.states` (n, state_dim) and `.signal`. Diffuse states start at 0."""
         return simulate(self, n, inputs, seed)
+
+    def matrices(self, step: Step | None = None) -> Matrices:
+        """The matrices at the current values, for the `step` that a filter is given; by default, one plain step."""
+        rows, values = self._public_rows(step), self._values()
+        noise = self._noise(values, rows)[..., 0].copy() if self._is_gaussian else None
+        transition, cov, intercept = (array[..., 0] for array in self._move(values, rows))
+        design, offset = (array[..., 0] for array in self._measure(values, rows))
+        return Matrices(transition, intercept, cov, design, offset, noise)
+
+    def start(self, step: Step | None = None) -> tuple[Array, Array]:
+        """The state's mean and covariance before the first `step`'s move. A diffuse state has infinite variance."""
+        mean, cov, diffuse = checked_start(self, self._values(), self._public_rows(step))
+        return mean[:, 0], cov[..., 0] + np.diag(np.where(diffuse, np.inf, 0))
+
+    def _public_rows(self, step: Step | None) -> Rows:
+        if self._size > self.state_dim:
+            raise ModelError("with cross_cov the two noises are not independent, so these matrices cannot describe it")
+        return (step or Step(0, 1.0, read_inputs(self._inputs, None, False, False))).rows()
 
     def _with_params(self, values: Mapping[str, Any]) -> Self:
         terms = tuple(part._with_params(values) for part in self.components)

@@ -53,6 +53,14 @@ class Parametric(BaseModel):
         """Draws `n` steps from the model at the current values."""
         return self._concrete().simulate(n, inputs=inputs, seed=seed)
 
+    def matrices(self, step: Step | None = None) -> Any:
+        """As `Model.matrices`."""
+        return self._concrete().matrices(step)
+
+    def start(self, step: Step | None = None) -> Any:
+        """As `Model.start`."""
+        return self._concrete().start(step)
+
     def _built(self, values: Mapping[str, Array]) -> Any:
         model = self._build(**{name: value.copy() if value.ndim else float(value) for name, value in values.items()})
         if not isinstance(model, BaseModel):

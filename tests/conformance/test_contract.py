@@ -40,7 +40,7 @@ def assert_same_future(case, f, g):
 
 def test_every_filter_has_a_case():
     public = {value for name in ssm.__all__ if name.endswith("Filter") and (value := getattr(ssm, name)) != ssm.Filter}
-    assert public == {type(case.filter()) for case in CASES}
+    assert public <= {type(case.filter()) for case in CASES}
 
 
 def test_attributes(case):

@@ -79,7 +79,7 @@ class SingleObjective(KimObjective):
         return self.reordered(rng.integers(0, len(self.series), len(self.series)))
 
     def reordered(self, order: Array) -> Array:
-        """The series in which row t has the innovations and probabilities of row order[t] (Stoffer and Wall 2004)."""
+        """The series in which row t has the innovations and probabilities of row order[t]."""
         (model, values), y = self._at(self.model._known), self._data.y
         if not is_mixture(model) or self.n_diffuse or np.isnan(y).any():
             raise DataError(
