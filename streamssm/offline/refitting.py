@@ -16,6 +16,7 @@ REFITS = {
     "Filter": "refitting:refit_filter",
     "DiscountFilter": "approximate:refit_discount",
     "LinearisingFilter": "approximate:refit_linearising",
+    "CloudFilter": "particle.objective:refit_particles",
     "Learner": "sampling.renewal:refit_learner",
     "SwitchingFilter": "switching.objective:refit_switching",
     "Monitor": "refitting:refit_monitor",
@@ -27,6 +28,9 @@ def refit(live: Any, **options: Any) -> Any:
 
     The search starts from the current values, and `options` go to `fit`. `live` is not changed. The new state and
     `loglik` rest on the history alone, which may be shorter than the stream.
+
+    A learning filter gets a new cloud by `mcmc`, which takes the `options`. It keeps its `loglik`, and its `forgotten`
+    counts the observations that the history no longer held.
 
     >>> import streamssm as ssm
     >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=ssm.Free(1.0)), ssm.Gaussian(ssm.Free(1.0))), history="all")

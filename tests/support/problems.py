@@ -146,6 +146,21 @@ def tied():
     return Problem(model, y, grid_posterior(lambda v: ar1_loglik(y, v / 4, v, initial=(0.0, 10.0)), {"v": prior}))
 
 
+def glarma():
+    y, priors = np.random.default_rng(0).poisson(np.exp(_ar_path(60, 10)[0])), {"glarma.coef": stats.norm(0, 1)}
+    priors["glarma.ma"] = stats.norm(0, 0.2)
+
+    def loglik(coef, ma):
+        total = residual = 0
+        for value in y:
+            mean = np.exp(np.clip(coef + ma * residual, -30, 30))
+            total, residual = total + stats.poisson.logpmf(value, mean), (value - mean) / np.sqrt(mean)
+        return total
+
+    model = ssm.GLARMA(["intercept"], ssm.Poisson(), ma_lags=[1], coef=priors["glarma.coef"], ma=priors["glarma.ma"])
+    return Problem(model, y, grid_posterior(loglik, priors))
+
+
 @cache
 def problem(name):
     return globals()[name]()

@@ -40,13 +40,13 @@ class Learner(CloudFilter):
     _record: History | None = None  # the observations that the algorithm itself needs again
     _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
 
-    def __init__(self, model: Any, *, forgetting: float, exact: bool = True, **options: Any) -> None:
+    def __init__(self, model: Any, *, forgetting: float, **options: Any) -> None:
         if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, not {forgetting!r}")
         self._forgetting, self._rng = float(forgetting), Generator(0)
         self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
         super().__init__(model, lag=None, **options)
-        if exact and is_gaussian(model):
+        if is_gaussian(model):
             self._kind = Exact
 
     def _first_dynamics(self) -> Dynamics:
@@ -105,11 +105,15 @@ class Learner(CloudFilter):
 
     def _carrier(self, population: Population) -> Any:
         if population.carrier is None:
-            population.carrier = self._bind(self._unknowns.known | population.values)
+            population.carrier = self._bind(self._kind_of(population), self._unknowns.known | population.values)
         return population.carrier
 
-    def _bind(self, values: Batch) -> Carrier:
-        return Exact(self._model, values, self._n) if self._kind is Exact else Sampled(self._dynamics_at(values))
+    def _kind_of(self, population: Population) -> type[Carrier]:
+        """Particles that began with Kalman moments may have shed them."""
+        return Sampled if self._kind is Exact and "cov" not in population.each else self._kind
+
+    def _bind(self, kind: type[Carrier], values: Batch) -> Carrier:
+        return Exact(self._model, values, self._n) if kind is Exact else Sampled(self._dynamics_at(values))
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
         if isinstance(self._model, Parametric):
@@ -151,7 +155,7 @@ class Learner(CloudFilter):
             self._examine(population, step.count + 1)
         self._finish(population, step)
         self._state = population
-        if self._record is not None:
+        if self._record is not None and self._kind_of(population) is not Sampled:
             self._record.append(step.index, y, step.inputs)
         return logp
 
@@ -199,7 +203,7 @@ class Learner(CloudFilter):
         return state.mean[: self._model.state_dim]
 
     def _moments(self, state: Any, diagonal: bool = False) -> tuple[Array, Array]:
-        m, cov = self._model.state_dim, state.cov(diagonal) + self._kind.inner_cov(state)
+        m, cov = self._model.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.flat)[:m, :m]
 
     def _details(self, state: Any) -> dict[str, Any]:
@@ -211,7 +215,7 @@ class Learner(CloudFilter):
     def _sampled(self, population: Population, count: int) -> Population:
         """The same with a drawn state in each particle."""
         population = population.draft()
-        population.state = self._kind.draws(population, self._root + count * PURPOSES + DRAWS)
+        population.state = self._kind_of(population).draws(population, self._root + count * PURPOSES + DRAWS)
         return population
 
     def _forecast(self, state: Any, rows: Rows) -> CloudForecast:
@@ -224,14 +228,19 @@ class Learner(CloudFilter):
 
     def _restore(self, saved: dict[str, Any]) -> Any:
         if self._record is not None and saved["record"]:
+            self._record = History(self._record.limit)
             self._record.add(saved["record"])
         return Population.from_export(saved, self._n)
+
+    def _template(self, state: Population) -> Population:
+        """A population whose arrays are shaped as this one's must be."""
+        return self._start(self._blank_step())
 
     def _verify(self) -> None:
         state, dim = self._state, self._dynamics.dim
         if state is None:
             return
-        fresh, ancestors = self._start(self._blank_step()), state.each["ancestors"]
+        fresh, ancestors = self._template(state), state.each["ancestors"]
         flats = [state.flat, state.shared.get("anchor_flat")]
         if state.shapes() != fresh.shapes() or state.shared.keys() != fresh.shared.keys():
             raise ValueError("the particles do not fit the model")
@@ -239,10 +248,10 @@ class Learner(CloudFilter):
             raise ValueError("the diffuse directions do not fit the model")
         if not (abs(state.weights().sum() - 1) < 1e-6 and 0 <= ancestors.min() <= ancestors.max() < self._n):
             raise ValueError("the weights or the ancestors are damaged")
-        if self._record is not None:
+        if self._record is not None and self._record._size:
             width = self._record.export()["y"].shape[1]
-            if self._record._size != min(self._steps, self._record.limit) or width != (self._model._obs_dim or width):
-                raise ValueError("the recorded observations do not fit the filter")
+            if width != (self._model._obs_dim or width):
+                raise ValueError("the recorded observations do not fit the model")
 
 
 def weighted_moments(z: Array, weights: Array) -> tuple[Array, Array]:

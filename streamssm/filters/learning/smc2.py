@@ -67,9 +67,9 @@ class SMC2Filter(Learner):
         if self._kind is Nested and self._n * self._inner_size >= 2**31:
             raise ValueError("n_particles * n_state_particles must be below 2**31")
 
-    def _bind(self, values: Batch) -> Carrier:
-        if self._kind is Exact:
-            return super()._bind(values)
+    def _bind(self, kind: type[Carrier], values: Batch) -> Carrier:
+        if kind is Exact:
+            return super()._bind(kind, values)
         return Nested(self._model, values, self._n, self._inner_size, self._rng)
 
     def _equip(self, population: Population) -> None:

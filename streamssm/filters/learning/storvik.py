@@ -1,145 +1,20 @@
 """Storvik's filter."""
 
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from streamssm._types import Array
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.algebra import plain
-from streamssm.filters.cloud.filter import RESAMPLE
-from streamssm.filters.learning.base import RENEW, Learner
-from streamssm.filters.learning.carriers import blind_step, is_observed
-from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
+from streamssm.filters.cloud.filter import LOOKAHEAD
+from streamssm.filters.learning.base import RENEW
+from streamssm.filters.learning.blocks import BLOCK, BlockLearner
+from streamssm.filters.learning.carriers import is_observed
 from streamssm.filters.learning.population import Population
-from streamssm.filters.learning.proposal import SparseMove
-from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
-from streamssm.models.rows import UNIT_ROW, Step
-from streamssm.particles._random import PURPOSES, root_key
+from streamssm.filters.learning.statistics import Statistics
+from streamssm.models.rows import Step
 
-LONGEST_SPLIT = 256  # a longer gap is crossed in one move, which adds nothing to the statistics of whole-step parts
-_MOST_WAITED = 64  # steps between two draws of the parameters
-_MISSING = np.full(1, np.nan)
+_SPARE_ROWS = 8  # of the exact start, beyond two for each state
 
 
-class ConjugateLearner(Learner):
-    """A learner whose particles carry sufficient statistics, and the steps that it takes with sampled states."""
-
-    def __init__(self, model: Any, **options: Any) -> None:
-        super().__init__(model, **options)
-        with np.errstate(all="ignore"):
-            self._conjugacy = Conjugacy(model)
-        self._conjugacy.require_all(type(self).__name__)
-
-    def _equip(self, population: Population) -> None:
-        self._keep(population, self._conjugacy.empty(self._n))
-        population.note(waited=0)
-
-    @staticmethod
-    def _statistics(population: Population) -> Statistics:
-        return Statistics(population.each["sums"], population.shared["counts"])
-
-    @staticmethod
-    def _keep(population: Population, statistics: Statistics) -> None:
-        population.carry(sums=statistics.sums)
-        population.note(counts=statistics.counts)
-
-    def _redraw(self, population: Population, statistics: Statistics, key: int) -> None:
-        """Renews the parameters given the statistics."""
-        values = self._unknowns.known | population.values
-        population.set_values(self._conjugacy.draw(values, statistics, self._rng._rekey(key)))
-        population.note(waited=0)
-
-    def _is_stale(self, population: Population, step: Step) -> bool:
-        """Whether the statistics have changed enough to draw from them again."""
-        return population.shared["waited"] > min(step.count / 4, self._memory / 16, _MOST_WAITED)
-
-    def _resample(self, population: Population, key: int) -> Array:
-        regular = population.carrier and population.carrier.regular
-        parents = population.resample(self._resampling, key + RESAMPLE)
-        if regular:
-            self._carrier(population).regular = regular.picked(parents)
-        return parents
-
-    def _propagate(self, population: Population, y: Array, step: Step, key: int) -> Array:
-        """Draws the next states, and notes what they add to the statistics. Returns the log weights."""
-        dynamics, conjugacy, population.pending = self._carrier(population).dynamics, self._conjugacy, []
-        if not population.started:
-            still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step._timeline)
-            state, population.flat, _ = blind_step(dynamics, population.state, None, _MISSING, still, key + 2, True)
-            population.pending.append((conjugacy.start(conjugacy.values, step.rows()), state, state, NO_SCALES))
-            population.state, population.started = state, True
-        if self._model._whole_steps and 1 < step.dt <= LONGEST_SPLIT:
-            *unseen, step = step.split()
-            for i, part in enumerate(unseen):
-                self._move(population, None, part, root_key(key) + i * PURPOSES)
-        observed = is_observed(y)
-        increments = self._move(population, y if observed else None, step, key)
-        if observed and (lacking := self._observation_features(step)):
-            state, scales = population.state, NO_SCALES
-            if conjugacy.heavy:
-                errors = y.item() - dynamics.signal(state, step)
-                scales = noise_scales(errors, dynamics.observing(step).p, self._rng._rekey(key + 3))
-            population.pending.append((with_y(lacking, y[None]), state, state, scales))
-        population.note(waited=population.shared["waited"] + 1)
-        return increments
-
-    def _move(self, population: Population, y: Array | None, step: Step, key: int) -> Array:
-        """One move, with y in view if it is Gaussian."""
-        carrier, old, flat = population.carrier, population.state, population.flat
-        dynamics = carrier.dynamics
-        if step.dt != 1 or self._model._move_varies:
-            move = SparseMove.of(dynamics.transition(step), self._n)
-        elif (move := carrier.regular) is None:
-            move = carrier.regular = SparseMove.of(dynamics.transition(step), self._n)
-        flat = None if flat is None else dynamics.flat_after(flat, step, False)
-        pins = y is not None and flat is not None and dynamics.sees(flat, step)
-        if y is None or pins or not self._model._is_gaussian:
-            new = move(old, key)[0]
-            increments = np.zeros(self._n) if y is None or pins else dynamics.log_density(y, new, step)
-        elif len(y) == 1:
-            measure, noise = dynamics.measure(step), plain(dynamics.observing(step).p["var"].reshape(-1))
-            new, increments = move(old, key, (measure.matrix, measure.shift, noise, y.item()))
-        else:
-            new, increments = map(plain, dynamics.propose(y, old, step, key))
-        population.pending.append((self._move_features(step), new, old, NO_SCALES))
-        if y is not None and pins:  # a diffuse state slides to meet y, and that is no part of the move's noise
-            increments, flat = diffuse.pin(dynamics, y, new := new.copy(), flat, step, key + 1)
-        population.state, population.flat = new, flat
-        return increments
-
-    def _finish(self, population: Population, step: Step) -> None:
-        if population.pending:
-            statistics = self._statistics(population)
-            if self._forgetting < 1:
-                self._keep(population, statistics := statistics.faded(self._forgetting**step.dt))
-            for features, new, old, scales in population.pending:
-                statistics.add(features, new[None], old[None], 0, scales)
-            population.pending = []
-
-    def _move_features(self, step: Step) -> list[Features]:
-        if step.dt == 1 and not self._model._move_varies:
-            return self._regular_move
-        if step.dt == 0 or (step.dt > 1 and self._model._whole_steps):
-            return []
-        return self._conjugacy.move(self._conjugacy.values, step.rows())
-
-    @cached_property
-    def _regular_move(self) -> list[Features]:
-        return self._conjugacy.move(self._conjugacy.values, UNIT_ROW)
-
-    def _observation_features(self, step: Step) -> list[tuple[Features, Array]]:
-        if self._model._measure_varies or self._model._obs_varies:
-            return self._conjugacy.observe(self._conjugacy.values, step.rows())
-        return self._regular_observation
-
-    @cached_property
-    def _regular_observation(self) -> list[tuple[Features, Array]]:
-        return self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
-
-
-class StorvikFilter(ConjugateLearner):
+class StorvikFilter(BlockLearner):
     """Learns conjugate parameters from sufficient statistics of each particle's path (Storvik 2002).
 
     It takes `invgamma` priors on the variances of any component and of the noise, and `norm` on the coefficients and
@@ -170,13 +45,36 @@ class StorvikFilter(ConjugateLearner):
         snap: bool = False,
     ) -> None:
         super().__init__(
-            model, exact=False, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
+            model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
         )  # fmt: skip
 
+    def _equip(self, population: Population) -> None:
+        super()._equip(population)
+        population.note(observed=0)
+
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        if "cov" in population.each:
+            # States drawn from a wide start would miss the data, so Kalman moments take the first few observations.
+            observed = population.shared["observed"]
+            if observed < 2 * len(population.state) + _SPARE_ROWS and population.shared["open"] < BLOCK:
+                population.note(observed=observed + is_observed(y))
+                return self._step_moments(population, y, step, key)
+            self._close(population, *self._draw_block(population, *self._open_block(population, step), key + LOOKAHEAD))
         if population.is_uneven(self._ess_threshold):
             self._resample(population, key)
         if self._is_stale(population, step):
             self._redraw(population, self._statistics(population), key + RENEW)
         return population.weigh(self._propagate(population, y, step, key))
+
+    def _close(self, population: Population, statistics: Statistics, last: Array) -> None:
+        """From here on a particle carries a state."""
+        self._keep(population, statistics)
+        population.each = {name: population.each[name] for name in ("ancestors", "sums")}
+        population.state, population.carrier = last, None
+
+    def _template(self, state: Population) -> Population:
+        fresh = super()._template(state)
+        if "cov" not in state.each:
+            self._close(fresh, self._statistics(fresh), fresh.state)
+        return fresh

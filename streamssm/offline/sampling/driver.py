@@ -22,7 +22,7 @@ from streamssm.models.system import is_gaussian
 from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import model_kind
 from streamssm.offline.sampling.chain import Chain
-from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain
+from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain, ObservationDriven
 from streamssm.offline.sampling.gibbs import Gibbs
 from streamssm.offline.sampling.paths import ParticleGibbs, SingleSite
 from streamssm.offline.sampling.pmmh import ParticleMarginal
@@ -69,6 +69,8 @@ class Plan:
         if self.method == "pmmh":
             if is_gaussian(model):
                 return ExactMetropolis(*arguments)
+            if model_kind(model) == "GLARMA":
+                return ObservationDriven(*arguments)
             return ParticleMarginal(*arguments, self.n_particles, self.extra is not None)
         if self.method == "gibbs" and (is_gaussian(model) or _is_scale_mixture(model)):
             return Gibbs(*arguments)
@@ -85,8 +87,10 @@ def choose_method(model: Any, method: str) -> str:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
     kind = model_kind(model)
-    if kind not in ("gaussian", "non_gaussian", "Custom", "Nonlinear", "AsCustom"):
+    if kind not in ("gaussian", "non_gaussian", "Custom", "Nonlinear", "AsCustom", "GLARMA"):
         raise ModelError(f"mcmc cannot run {kind_of(model)}; use streamssm.offline.fit")
+    if kind == "GLARMA" and method not in ("auto", "pmmh"):
+        raise ModelError(f"a GLARMA model has no hidden states for method={method!r} to draw; use method='pmmh'")
     if not model.free:
         raise ModelError("the model has no unknown parameter; give one a prior, or use sample_states for the states")
     size = Unknowns(model, "mcmc").size

@@ -1,4 +1,4 @@
-"""Metropolis on the exact likelihood of a linear Gaussian model."""
+"""Metropolis on the exact likelihood of a linear Gaussian or an observation-driven model."""
 
 from typing import Any
 
@@ -9,9 +9,10 @@ from streamssm.errors import DataError, ModelError
 from streamssm.filters.learning.kalmans import Kalmans
 from streamssm.filters.series import Series
 from streamssm.models.parametric import Parametric
-from streamssm.offline.sampling.chain import Chain, singly
+from streamssm.offline.glarma.states import filtered
+from streamssm.offline.sampling.chain import Chain, concrete, singly
 
-_TRIES = 16
+_TRIES, _FEW_TRIES = 16, 4
 
 
 class KalmanChain(Chain):
@@ -65,3 +66,24 @@ class ExactMetropolis(KalmanChain):
 
     def path(self) -> Array:
         return self._draw_path()[..., 0]
+
+
+class ObservationDriven(Chain):
+    """For a `GLARMA` model, whose past fixes its states."""
+
+    def _loglik(self, values: Batch) -> float:
+        try:
+            return filtered(*concrete(self.model, values), self.series)[:, 0].sum()
+        except DataError:  # the recursion diverges at these values
+            return -np.inf
+
+    def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
+        self._stepper = self._walk(None, _FEW_TRIES)
+        self.values = values or self._likely_values(singly(self._loglik))
+
+    def sweep(self) -> None:
+        assert self._stepper is not None
+        self.values = self._stepper.step(self.values, singly(self._loglik))[0]
+
+    def path(self) -> Array:
+        return np.pad(filtered(*concrete(self.model, self.values), self.series)[:, 1:], ((1, 0), (0, 0)))

@@ -14,6 +14,7 @@ from streamssm.filters.learning.kalmans import lane
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.series import Series
 from streamssm.models.matrices import apply
+from streamssm.models.nonlinear import Nonlinear
 from streamssm.models.parametric import Parametric
 from streamssm.models.rows import Step
 from streamssm.models.system import _distinct_moves, is_linear
@@ -43,6 +44,8 @@ class PathChain(Chain):
         self._conjugate = ConjugateSteps(Conjugacy(model), self.y, self.rows)
         self._still = int(np.append(self.rows.dt, 1).nonzero()[0][0]) + 1  # the slots that hold the start
         self._origin = (0, 1, 0)  # the key, the number of particles drawn with it, and which one
+        stated = isinstance(model, Nonlinear) and not any(name.startswith("initial.") for name in model.free)
+        self._start_moves = not (self._linear or stated)
         require_density(self._sweeper, self._conjugate.conjugacy.values)
 
     @abstractmethod
@@ -69,7 +72,7 @@ class PathChain(Chain):
             self._stepper.forget()
             for _ in range(self._repeats):
                 self.values, moved = self._stepper.step(self.values, self._log_densities)
-            if moved and not self._linear:
+            if moved and self._start_moves:
                 self._path[: self._still] = self._start_at(self.values)
         scales = NO_SCALES
         if self._conjugate.conjugacy.heavy:
@@ -108,8 +111,8 @@ class PathChain(Chain):
 
     def _by_steps(self, values: Batch, n: int) -> Array:
         sweeper, total = self._sweeper, np.zeros(n)
-        dynamics, state = sweeper.dynamics(values), np.array([self._start_at(lane(values, i)) for i in range(n)]).T
-        states = self._path[..., None].repeat(n, axis=2)
+        dynamics, states = sweeper.dynamics(values), self._path[..., None].repeat(n, axis=2)
+        state = np.array([self._start_at(lane(values, i)) for i in range(n)]).T if self._start_moves else states[0]
         for t, step in enumerate(sweeper.steps):
             if step.dt:
                 total += dynamics.log_transition(states[t + 1], state, step)

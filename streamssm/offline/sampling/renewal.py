@@ -9,13 +9,13 @@ import numpy as np
 from streamssm._types import Array, Batch
 from streamssm.errors import DataError, ModelError
 from streamssm.filters.learning.base import Learner
+from streamssm.filters.learning.blocks import BlockLearner
 from streamssm.filters.learning.carriers import Exact
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, one_by_one
-from streamssm.filters.learning.particle_learning import ParticleLearningFilter
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.smc2 import SMC2Filter, Target
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
-from streamssm.filters.learning.storvik import LONGEST_SPLIT, ConjugateLearner
+from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.series import Series, whole_series
 from streamssm.models.system import is_gaussian, is_linear
 from streamssm.models.values import whole_number
@@ -117,12 +117,11 @@ def _carried(conjugacy: Conjugacy | None, chain: Chain) -> tuple[Array, Statisti
     path = chain.path()
     if conjugacy is None:
         return path[-1].copy(), None
-    if not hasattr(chain, "features"):
-        chain.features = PathFeatures(conjugacy, conjugacy.values, chain.y, chain.rows)  # type: ignore[attr-defined]
     statistics, scales = conjugacy.empty(1), NO_SCALES
     if conjugacy.heavy:
         scales = draw_scales(chain.model, chain.values, chain.y, chain.rows, path, chain.rng)
-    chain.features.add(statistics, np.ascontiguousarray(path[..., None]), 0, scales)  # type: ignore[attr-defined]
+    features = PathFeatures(conjugacy, conjugacy.values, chain.y, chain.rows)
+    features.add(statistics, np.ascontiguousarray(path[..., None]), 0, scales)
     return path[-1].copy(), statistics
 
 
@@ -151,20 +150,9 @@ def _by_replay(new: Learner, values: Batch, series: Series, key: int) -> Populat
     mover._resample_and_move(moved, target, key + PURPOSES)
     population = moved
     if mover is not new:
-        population, kalmans = new._populated(moved.values, new.steps), mover._carrier(moved).kalmans
-        population.state, population.flat, population.started = moved.state, moved.flat, True
-        if new._kind is Exact:
-            Exact.write(population, Exact.read(moved))
-        if isinstance(new, ConjugateLearner):
-            conjugacy, last = new._conjugacy, np.empty(moved.state.shape)
-            statistics, features = conjugacy.empty(new._n), PathFeatures(conjugacy, conjugacy.values, y, rows)
-            for first, path in kalmans.paths(kalmans.start(rows), y, rows, root_key(key)):
-                features.add(statistics, path, first)
-                last[:, first : first + path.shape[2]] = path[-1]
-            new._keep(population, statistics)
-            if isinstance(new, ParticleLearningFilter):
-                new._drop_anchor(population)
-            else:
-                population.state = last
+        population = new._populated(moved.values, new.steps)
+        Exact.write(population, Exact.read(moved))
+        if isinstance(new, BlockLearner):
+            new._close(population, *new._draw_block(population, y, rows, key + 2 * PURPOSES))
     population.weigh(np.zeros(new._n))
     return population

@@ -11,11 +11,11 @@ from streamssm.filters.cloud.algebra import plain, root, whitening
 from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.filters.learning.carriers import normalise
 from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.parametric import Parametric
 from streamssm.models.rows import Rows, Step
 from streamssm.models.system import _distinct_moves, by_row, is_linear
 from streamssm.offline.sampling.chain import concrete
 from streamssm.offline.sampling.compiled import filter_rows, pick_one, trace
-from streamssm.particles import Generator
 from streamssm.particles._resampling import multinomial, systematic
 
 _STEP_KEYS = 2 * KEYS
@@ -31,7 +31,8 @@ class Sweep(NamedTuple):
 
 class Sweeper:
     def __init__(self, model: Any, y: Array, rows: Rows) -> None:
-        self.model, self.y, self.rows, self._rng = model, y, rows, Generator(0)
+        self.model, self.y, self.rows = model, y, rows
+        self._last: Dynamics | None = None
         self.observed = (~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
         self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first._timeline)
@@ -42,9 +43,10 @@ class Sweeper:
         return list(self.rows)
 
     def dynamics(self, values: Batch) -> Any:
-        dynamics: Any = dynamics_of(*concrete(self.model, values), method="mcmc")
-        dynamics._rng = self._rng
-        return dynamics
+        if self._last is None or isinstance(self.model, Parametric):
+            self._last = dynamics_of(*concrete(self.model, values), method="mcmc")
+            return self._last
+        return self._last.with_values(values)
 
     def start(self, dynamics: Dynamics, n: int, key: int) -> Array:
         return dynamics.initial(n, self.start_step, key)

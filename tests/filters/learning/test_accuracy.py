@@ -73,6 +73,12 @@ def holsclaw():
     return ssm.Model(state, ssm.Gaussian(unknown(0.5))), {"z": np.random.default_rng(0).normal(size=60)}
 
 
+def wide_start():
+    """Holsclaw's own start, from which no sampled state would meet the data."""
+    model, inputs = holsclaw()
+    return ssm.Model(sum(model.components), model.obs, initial=(0.0, 1e7), initial_lag=1), inputs
+
+
 def unknown(value):
     return ssm.Free(value, prior=SMALL)
 
@@ -91,7 +97,9 @@ def two_series():
     return ssm.Model(ssm.Kinematic(1, unknown(0.3), dim=2), ssm.Gaussian(unknown([0.3, 0.6]))), None
 
 
-@pytest.mark.parametrize("build", [holsclaw, structure, second_order, two_series])
+@pytest.mark.parametrize(
+    "build", [wide_start, *(pytest.param(b, marks=SLOW) for b in (holsclaw, structure, second_order, two_series))]
+)
 def test_derived_statistics_give_the_posterior_of_the_likelihood(build):
     """SMC² knows nothing of conjugacy, and is held to exact posteriors above."""
     model, inputs = build()
@@ -99,7 +107,7 @@ def test_derived_statistics_give_the_posterior_of_the_likelihood(build):
     y[17] = np.nan
     reference = SMC2(model, n_particles=3_000, seed=1)
     reference.run(y, inputs)
-    learners = [STORVIK(model, n_particles=40_000, seed=1), LEARNING(model, n_particles=3_000, seed=1)]
+    learners = [STORVIK(model, n_particles=20_000, seed=1), LEARNING(model, n_particles=3_000, seed=1)]
     for f in learners:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore" if type(f) is STORVIK else "error")

@@ -124,8 +124,8 @@ def test_the_posterior_as_users_read_it(kind):
     ],
 )
 def test_with_nothing_to_learn_it_is_the_kalman_filter(kind, y, time, mean, loglik):
-    f = ran(kind(KNOWN, n_particles=50_000 if kind is STORVIK else 20, seed=1), y, time=time)
-    assert_allclose([*f.mean, f.loglik], [mean, loglik], atol=0.03 if kind is STORVIK else 1e-6)
+    f = ran(kind(KNOWN, n_particles=20, seed=1), y, time=time)
+    assert_allclose([*f.mean, f.loglik], [mean, loglik], atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ALL)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::streamssm.errors.ConvergenceWarn
 QUICK = [("level", "gibbs"), ("level", "pmmh"), ("volatility", "particle_gibbs"), ("volatility", "pmmh")]
 OTHERS = {
     "gibbs": "autoregression diffuse_level effects not_conjugate heavy_tails unknown_tails tied nonlinear custom",
-    "pmmh": "autoregression diffuse_level tied custom",
+    "pmmh": "autoregression diffuse_level tied custom glarma",
     "particle_gibbs": "autoregression diffuse_level not_conjugate heavy_tails custom",
 }
 

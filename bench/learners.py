@@ -1,0 +1,143 @@
+"""The learning filters: speed and memory as rows, and with `python -m bench.learners`, accuracy against time."""
+
+import gc
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import streamssm as ssm
+from bench.harness import Row, best_seconds, run_peer
+from tests.support.posterior import family_loglik, grid_posterior, local_level, local_level_posterior
+
+PARTICLES, UNIT = 10_000, "ns a particle-step"
+VARIANCE, SMALL = stats.invgamma(3, scale=2), stats.invgamma(3, scale=0.1)
+LIU_WEST, STORVIK, LEARNING, SMC2 = ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter
+
+
+def unknown(value, prior=VARIANCE):
+    """The learners start from the prior, and the bootstrap filter runs on the value."""
+    return ssm.Free(value, prior=prior)
+
+
+def volatility(coef_prior):
+    state = ssm.AR(1, unknown([0.97], coef_prior), unknown(0.04, SMALL), unknown(-1.0, stats.norm(-1, 1)))
+    return ssm.Model(state, ssm.Volatility())
+
+
+LEVEL = ssm.Model(ssm.Level(unknown(0.25)), ssm.Gaussian(unknown(1.0)), initial=(0.0, 10.0))
+DRIFTING = ssm.Model(
+    ssm.Regression(["intercept", "z"], unknown([0.3, 0.3]))
+    + ssm.AR(1, unknown([0.9], stats.norm(0.7, 0.3)), unknown(0.5)),
+    ssm.Gaussian(unknown(0.5)),
+)
+
+
+def stream(kind, model, ys, inputs=None, **options):
+    f = kind(model, **{"n_particles": PARTICLES, "seed": 1} | options)
+    for t, y in enumerate(ys):
+        f.update(y, inputs and {"z": inputs["z"][t]})
+        f.mean  # noqa: B018
+    return f
+
+
+def cost(kind, model, ys, inputs=None):
+    return best_seconds(lambda: stream(kind, model, ys, inputs), 3) / PARTICLES / len(ys) * 1e9
+
+
+def peer_rows():
+    model = volatility(stats.beta(20, 1.5))
+    ys = model.simulate(500, seed=1).y.tolist()
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "returns.npy", ys)
+        found = run_peer("smcx", ["smcx==2.1.*"], "liu_west", path, PARTICLES)[str(PARTICLES)]
+    if abs(found["loglik"] - stream(LIU_WEST, model, ys).loglik) > 2:
+        raise RuntimeError("smcx gives another evidence, so it is not running the same filter")
+    peer = found["seconds"] / PARTICLES / len(ys) * 1e9
+    yield Row("Liu-West, three volatility parameters", cost(LIU_WEST, model, ys), "smcx", peer, UNIT, 4)
+
+
+def conjugate_rows(steps=2_000):
+    z = {"z": np.random.default_rng(0).normal(size=steps).tolist()}
+    models = [("local level", LEVEL, None), ("volatility", volatility(stats.norm(0.9, 0.1)), None)]
+    for name, model, inputs in [*models, ("drifting regression and AR(1)", DRIFTING, z)]:
+        ys = model.simulate(steps, inputs, seed=1).y.tolist()
+        bootstrap = cost(ssm.ParticleFilter, model, ys, inputs)
+        for label, kind in (("Storvik", STORVIK), ("particle learning", LEARNING)):
+            yield Row(f"{label}, {name}", cost(kind, model, ys, inputs), "our bootstrap filter", bootstrap, UNIT, 1 / 5)
+
+
+def memory_rows():
+    def held(kind, steps):
+        ys = local_level(steps, 0).tolist()
+        tracemalloc.start()
+        f = stream(kind, LEVEL, ys, n_particles=1_000)  # noqa: F841
+        gc.collect()
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        return size / 1e3
+
+    for kind in (LIU_WEST, STORVIK, LEARNING):
+        held(kind, 200)
+        yield Row(
+            f"{kind.__name__}, memory at 10,000 steps", held(kind, 10_000), "itself at 500", held(kind, 500), "kB", 0.9
+        )
+
+
+def rows():
+    with warnings.catch_warnings(action="ignore", category=ssm.DegeneracyWarning):
+        yield from peer_rows()
+        yield from conjugate_rows()
+        yield from memory_rows()
+
+
+def level_problem(steps, seed):
+    y = local_level(steps, seed, state_var=[0.25, 1, 0.1, 2][seed % 4])
+    return LEVEL, y, local_level_posterior(y, VARIANCE)
+
+
+def volatility_problem(steps, seed):
+    priors = {"ar.var": stats.invgamma(3, scale=0.3), "ar.mean": stats.norm(-1, 1)}
+    model = ssm.Model(
+        ssm.AR(1, [0.9], unknown(0.15, priors["ar.var"]), unknown(-1.0, priors["ar.mean"])), ssm.Volatility()
+    )
+    y = model.simulate(steps, seed=seed).y
+
+    def log_density(value, signal):
+        return -0.5 * (np.log(2 * np.pi) + signal + value**2 * np.exp(-signal))
+
+    return model, y, grid_posterior(lambda var, mean: family_loglik(y, log_density, 0.9, var, mean), priors, 19)
+
+
+def accuracy(seeds=4):
+    """Root mean square errors over series and parameters: of the posterior mean, in exact sds, and of the sd."""
+    print("| model | steps | filter | particles | error of mean | error of sd | warned | relative time |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name, build, steps, n in [
+        ("local level", level_problem, 300, 20_000),
+        ("local level", level_problem, 10_000, 1_000),
+        ("volatility", volatility_problem, 500, 10_000),
+    ]:
+        problems, base = [build(steps, seed) for seed in range(seeds)], None
+        for kind in (LIU_WEST, STORVIK, LEARNING, SMC2):
+            size, errors, warned, seconds = 1_000 if kind is SMC2 else n, [], 0, 0.0
+            stream(kind, problems[0][0], problems[0][1][:150], n_particles=100)
+            for seed, (model, y, exact) in enumerate(problems):
+                start = time.process_time()
+                f = stream(kind, model, y.tolist(), n_particles=size, seed=seed)
+                seconds, warned = seconds + time.process_time() - start, warned + f.degenerate
+                errors += [exact.errors(key, found.mean, found.sd) for key, found in f.params.items()]
+            (mean, sd), base = np.sqrt(np.square(errors).mean(axis=0)), base or seconds
+            print(
+                f"| {name} | {steps:,} | `{kind.__name__}` | {size:,} | {mean:.2f} | {sd:.0%} | {warned} of {seeds} "
+                f"| {seconds / base:.1f} |"
+            )
+
+
+if __name__ == "__main__":
+    with warnings.catch_warnings(action="ignore", category=ssm.DegeneracyWarning):
+        accuracy()

@@ -1,0 +1,91 @@
+"""Learners whose particles carry sufficient statistics: the steps with Kalman moments in place of states.
+
+The statistics cover the stream up to an anchor, whose moments each particle keeps. The observations since then are the
+open block. Its states are drawn all at once, given its data, whenever the parameters are to be renewed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.cloud.filter import LOOKAHEAD, RESAMPLE
+from streamssm.filters.history import History
+from streamssm.filters.learning.base import RENEW
+from streamssm.filters.learning.carriers import Exact
+from streamssm.filters.learning.conjugate import PathFeatures, one_by_one
+from streamssm.filters.learning.kalmans import Moments
+from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.statistics import Statistics
+from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
+from streamssm.models.rows import Rows, Step
+from streamssm.particles._random import PURPOSES, root_key
+
+BLOCK = 128
+# While the block is the whole stream a sweep is exact, and cheap: several then part the copies of a particle.
+_EARLY_ROWS, _MOST_SWEEPS = 32, 8
+
+
+class BlockLearner(ConjugateLearner):
+    _block = BLOCK
+
+    def __init__(self, model: Any, **options: Any) -> None:
+        super().__init__(model, **options)
+        if self._kind is Exact:
+            self._record = History(BLOCK + 1)
+
+    def _equip(self, population: Population) -> None:
+        super()._equip(population)
+        if self._kind is Exact:
+            population.carry(anchor_mean=population.state, anchor_cov=population.each["cov"])
+            population.note(anchored=False, anchor_flat=None, open=0)
+
+    def _step_moments(self, population: Population, y: Array, step: Step, key: int) -> float:
+        uneven, full = population.is_uneven(self._ess_threshold), population.shared["open"] >= self._block
+        if uneven:
+            population.resample(self._resampling, key + RESAMPLE)
+        early = not population.shared["anchored"] and population.shared["open"] > 0
+        if population.values and (full or (uneven and early)):
+            self._renew(population, step, root_key(key + LOOKAHEAD), closes=full)
+        population.note(open=min(population.shared["open"] + 1, self._block))
+        return population.weigh(self._carrier(population).advance(population, y, step, key))
+
+    def _open_block(self, population: Population, step: Step) -> tuple[Array, Rows]:
+        y, rows = self._recorded(step, population.shared["open"])
+        return one_by_one(y, rows, LONGEST_SPLIT) if self._model._whole_steps else (y, rows)
+
+    def _draw_block(self, population: Population, y: Array, rows: Rows, key: int) -> tuple[Statistics, Array]:
+        """The statistics with a draw of these rows' states added, and the last of those states."""
+        kalmans, whole, each = self._carrier(population).kalmans, not population.shared["anchored"], population.each
+        anchor = Moments(each["anchor_mean"], each["anchor_cov"], population.shared["anchor_flat"])
+        features = PathFeatures(self._conjugacy, self._conjugacy.values, y, rows, whole)
+        statistics = self._statistics(population).faded(self._forgetting ** rows.dt.sum())
+        last = np.empty(population.state.shape)
+        for first, path in kalmans.paths(kalmans.start(rows) if whole else anchor, y, rows, root_key(key)):
+            features.add(statistics, path, first)
+            last[:, first : first + path.shape[2]] = path[-1]
+        return statistics, last
+
+    def _renew(self, population: Population, step: Step, key: int, closes: bool) -> None:
+        """Draws the open block's states, then the parameters. The first block is filtered again under them."""
+        (y, rows), whole = self._open_block(population, step), not population.shared["anchored"]
+        for sweep in range(min(max(_EARLY_ROWS // len(rows), 1), _MOST_SWEEPS) if whole else 1):
+            statistics = self._draw_block(population, y, rows, key + sweep * PURPOSES)[0]
+            self._redraw(population, statistics, key + sweep * PURPOSES + RENEW)
+        if whole:
+            self._carrier(population).replay(population, y, rows, key)
+            self._unrelate(population, step.count)
+        if closes:
+            self._close(population, statistics, population.state)
+
+    def _close(self, population: Population, statistics: Statistics, last: Array) -> None:
+        """Keeps the statistics of all rows so far, and anchors the next block here. `last` goes with them."""
+        self._keep(population, statistics)
+        population.carry(anchor_mean=population.state, anchor_cov=population.each["cov"])
+        population.note(anchored=True, anchor_flat=population.flat, open=0)
+
+    def _verify(self) -> None:
+        super()._verify()
+        state, held = self._state, self._record._size if self._record else 0
+        if state and "cov" in state.each and not 0 <= state.shared["open"] <= min(held, BLOCK):
+            raise ValueError("the recorded observations do not fit the filter")
