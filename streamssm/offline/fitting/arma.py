@@ -160,7 +160,7 @@ def _factors(p: int, q: int) -> list[tuple[Array, Array]]:
     pairs: list[tuple[list[float], list[float]]] = [([], [root]) for root in (0.95, -0.95) if q]
     if p and q:
         pairs += [([sign * a], [sign * b]) for sign in (1, -1) for a, b in [(0.9, 0.99), (0.95, 0.8), (0.5, 0.6)]]
-    for angle in np.pi * (np.arange(12) + 0.5) / 12 if min(p, q) > 1 else []:
+    for angle in np.pi * np.linspace(0.02, 0.98, 14) if min(p, q) > 1 else []:
         for sizes in [(0.9, 0.99), (0.96, 0.88)]:
             top, bottom = ([2 * size * math.cos(angle), -(size**2)] for size in sizes)
             pairs.append((top, bottom))

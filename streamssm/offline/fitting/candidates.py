@@ -122,15 +122,12 @@ class _Candidates:
             coefs[1:] = [found["ar"] * 0.99 ** np.arange(1, order + 1) for _, found in peaks]
         for coef in coefs:
             yield self._with(part, np.prod(1 - partial_autocorrelations(coef) ** 2), coef=coef)
-        if self._others:  # a slow autoregression can stand in for a level
+        if self._others:  # a slow autoregression can stand in for a level, and a quick one for the noise
             others = [c for c in self.model.components if c is not part]
-            quiet = {
-                p.name: 1e-3 * self.guess[p.name]
-                for c in others
-                for p in c._parameters.values()
-                if p.free and is_variance(p)
-            }
-            yield quiet | self._with(part, coef=coefs[0])
+            for root, replaced in [(0.97, others), (0.1, [self.model.obs])]:
+                variances = [p for c in replaced for p in c._parameters.values() if p.free and is_variance(p)]
+                quiet = {p.name: 1e-4 * self.guess[p.name] for p in variances}
+                yield quiet | self._with(part, coef=root * np.eye(1, order)[0])
 
     def _arma_readings(self, part: ARIMA) -> list[Values]:
         """The highest peaks of the component's own likelihood, if it has unknown coefficients."""
