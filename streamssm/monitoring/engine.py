@@ -122,7 +122,7 @@ def _judge(s: Any, x: float, table: Array, i: int) -> bool:
     incident, error = s.incident, x - baseline.expected(s.baseline)
     scale, threshold = max(s.baseline.scale, s.baseline.floor), judging.threshold(s)
     views.observe(s.views, x, error, scale, s.seen, threshold)
-    wait, view = views.strangest(s.views, incident.position, judging.is_foreseen_crest(s, error, scale))
+    wait, view = views.strangest(s.views, incident.position, judging.is_foreseen_crest(s, x, scale))
     switched = table[SWITCH, i] == table[SWITCH, i]
     table[SCORE, i] = judging.score(s, max(wait, threshold) if switched else wait)
     judging.earn_credit(s)

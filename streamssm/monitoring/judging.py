@@ -77,12 +77,13 @@ def open_incident(s: Any, view: int, error: float, scale: float, unit: float) ->
 
 
 @inline
-def is_foreseen_crest(s: Any, error: float, scale: float) -> bool:
+def is_foreseen_crest(s: Any, x: float, scale: float) -> bool:
     """Whether a record would be no surprise: after a shift, or on a trend, a strong cycle sets one at its crest."""
     b, season = s.baseline, s.baseline.season
     shifted = s.settled_at > 0 and s.seen - s.settled_at < 8 * season.period
     rising = abs(b.slope[baseline.PLAIN + baseline.SLOW_TREND]) * season.period > baseline.OUTLIER * scale
     moved = shifted or (rising and b.best == baseline.PLAIN + baseline.SLOW_TREND)
+    error = x - effect(season, season.clock) - b.level[baseline.PLAIN + baseline.SLOW_TREND]
     return moved and abs(error) < baseline.OUTLIER * scale and season.swing > STRONG_SWING * scale
 
 

@@ -27,6 +27,7 @@ KINDS = np.array([SPIKE, SPIKE, LEVEL, LEVEL, VARIANCE, SPIKE, LEVEL])
 LOG_SHARES = np.log([1 / 6, 1 / 16, 1 / 6, 1 / 6, 1 / 12, 2 / 5, 1 / 4])
 BLOCK = 16
 RELEARNING = 18 * BLOCK  # steps after which a tail holds the peaks of a new normal
+NEW_NORMAL = 5.0  # until then, a value within this many standard deviations of its forecast is no record
 BOUND = 4.0  # on a scaled error within a mean
 MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 
@@ -64,7 +65,7 @@ def reach(views: Any, side: int, expected: float, scale: float, threshold: float
         scaled = np.expm1((threshold - LOG_SHARES[SCALED]) / 3)
     room = _limit(views, VALUE, side, threshold) - (1 - 2 * side) * expected
     unscaled = min(_limit(views, ERROR, side, threshold), room if room > 0 else np.inf)
-    return scaled * scale if views.muted else min(scaled * scale, unscaled)
+    return min(scaled * scale, max(unscaled, NEW_NORMAL * scale) if views.muted else unscaled)
 
 
 @routine
@@ -95,6 +96,7 @@ def strangest(views: Any, position: float, foreseen: bool) -> tuple[float, int]:
     A `foreseen` value may lie outside the past range without being strange.
     """
     worst, which = 0.0, 0
+    muted = views.muted > 0 and abs(views.now[SCALED]) < NEW_NORMAL
     for view in range(COUNT):
         centre = views.centre if view >= VALUE else 0.0
         x = views.now[view]
@@ -110,7 +112,7 @@ def strangest(views: Any, position: float, foreseen: bool) -> tuple[float, int]:
         views.away[view] = views.away[view] + 1 if away else 0
         views.total[view] += views.now[ERROR]
         wait += LOG_SHARES[view]
-        silent = (views.muted > 0 or foreseen) if view >= VALUE else views.muted > 0 and view == ERROR
+        silent = (muted or foreseen) if view >= VALUE else muted and view == ERROR
         if wait > worst and not silent:
             worst, which = wait, view
     views.muted = max(views.muted - 1, 0)
