@@ -9,7 +9,7 @@ from streamssm.errors import DataError, ModelError
 from streamssm.filters.laplace.filter import REFUSED, LaplaceFilter
 from streamssm.filters.laplace.mixture import MixtureForecast, is_entrywise
 from streamssm.filters.series import Series
-from streamssm.kalman.filtering import NO_ROWS, NO_VALUES
+from streamssm.kalman.filtering import NO_ROWS
 from streamssm.models.families import Multinomial
 from streamssm.models.simulation import user_shape
 from streamssm.models.system import chunks
@@ -139,7 +139,7 @@ def _signal_forecasts(model: Any, series: Series) -> tuple[Array, Array, Array |
             work = f._advance(work, y[t], step)[0]
         return mean, var, roots
     for start, stop in chunks(model, len(y)):
-        part, outputs = slice(start, stop), (NO_VALUES, NO_ROWS, NO_ROWS)
+        part, outputs = slice(start, stop), (np.empty(stop - start), NO_ROWS, NO_ROWS)
         done = f._run(work, f._matrices(rows.part(start, stop)), y[part], *outputs, mean[part], var[part])
         if start + done < stop:
             raise DataError(REFUSED, start + done)

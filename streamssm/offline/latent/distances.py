@@ -19,7 +19,7 @@ from streamssm.particles._random import whole_seed
 
 
 class Gaussianity(NamedTuple):
-    """Sorted squared `distances` of posterior draws from the mode, and the `quantiles` of χ²(`df`) to plot them against.
+    """Sorted squared `distances` of posterior draws from the mode, and the matching `quantiles` of χ²(`df`).
 
     `correlation` is that of the two. `pvalue` is Kolmogorov and Smirnov's, small if the posterior is not that Gaussian.
     """

@@ -44,7 +44,8 @@ class Mode:
         return self._series._frame(columns | state_columns(self.state_names, self.mean, self.var))
 
     def __repr__(self) -> str:
-        return f"<Mode of {len(self.mean)} rows after {self.iterations} iterations{', not converged' * (not self.converged)}>"
+        state = "" if self.converged else ", not converged"
+        return f"<Mode of {len(self.mean)} rows after {self.iterations} iterations{state}>"
 
 
 def mode(

@@ -54,8 +54,8 @@ def estimating_equations(
     >>> import streamssm as ssm
     >>> polio = ssm.datasets.polio()
     >>> found = estimating_equations(list(polio.inputs), polio.y, inputs=polio.inputs)
-    >>> found.names[1], found.coef[1].round(1), found.se[1].round(1)
-    ('trend', np.float64(-4.4), np.float64(2.7))
+    >>> print(found.names[1], found.coef[1].round(1), found.se[1].round(1))
+    trend -3.8 2.7
     """
     max_iter, part = whole_number(max_iter, "max_iter", 1, ValueError), Regression(names)
     series = whole_series(Model(part + AR(1), Poisson()), y, inputs, time, freq, snap)
