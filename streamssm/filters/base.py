@@ -299,7 +299,8 @@ class Filter(Saveable):
 
     def _fresh(self, model: Any, **changes: Any) -> Self:
         """A filter of the same kind and options that has seen nothing."""
-        return type(self)(model, **self._options | {"freq": self._timeline.freq, "snap": self._timeline.snap} | changes)
+        options: dict[str, Any] = self._options | {"freq": self._timeline.freq, "snap": self._timeline.snap} | changes
+        return type(self)(model, **options)
 
     def _catch_up(self, series: Series) -> Self:
         """Makes a fresh filter take a `whole_series`, at its own positions and step counts, as `refit` needs."""

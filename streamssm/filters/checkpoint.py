@@ -120,7 +120,7 @@ class _Reader:
                 raise ValueError(f"{key} is not the array that it claims to be")
             member.seek(0)
             array = np.lib.format.read_array(member, allow_pickle=False)
-        return np.require(array, dtype.newbyteorder("="), "CW")
+        return np.require(array, dtype.newbyteorder("="), ["C", "W"])
 
     def decoded(self, data: Any, key: str = "") -> Any:
         if isinstance(data, list):

@@ -101,7 +101,7 @@ def _read_observations(y: Any, width: int | None) -> Array:
     if np.isinf(values).any():
         i = int(np.isinf(values).any(axis=1).argmax())
         raise DataError(f"y is {user_shape(values)[i]}, which is not finite; use NaN for a missing value", i)
-    return np.require(values, requirements="CWAE")
+    return np.require(values, requirements=["C", "W", "A", "E"])
 
 
 def read_rows(
@@ -175,7 +175,7 @@ def first_rows(data: Any, stop: int) -> Any:
         return data.iloc[:stop]
     if hasattr(data, "items"):
         return {name: first_rows(values, stop) for name, values in data.items()}
-    return data[:stop] if hasattr(data, "__len__") and getattr(data, "ndim", 1) else data
+    return data[:stop] if hasattr(data, "__len__") and getattr(data, "ndim", None) != 0 else data
 
 
 def whole_series(

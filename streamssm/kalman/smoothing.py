@@ -167,7 +167,7 @@ def smooth_back(
         kept.cov[: (n + 1) * cov, :, :m],
         unbounded[..., :m],
         lags[..., :m],
-        Scores(*(table[..., :m] for table in found[:4]), found.offset, found.noise),
+        Scores._make([*(table[..., :m] for table in found[:4]), found.offset, found.noise]),
         r,
         (r[:, None] * r - information) / 2,
     )

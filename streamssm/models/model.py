@@ -187,9 +187,9 @@ class Model(BaseModel):
         for part, span in zip(self.components, self._spans, strict=True):
             p = self._arguments_of(part, values, rows)
             flags.append(np.asarray(part.diffuse(p, rows), bool) if diffuse is None else diffuse[span])
-            mean, cov = (None, None) if flags[-1].all() else _stationary_start(part.move(p, rows), ~flags[-1])
-            means.append(mean)
-            covs.append(cov)
+            law = (None, None) if flags[-1].all() else _stationary_start(part.move(p, rows), ~flags[-1])
+            means.append(law[0])
+            covs.append(law[1])
         return Start(
             self._placed(means, [(span,) for span in self._spans], (m,), "mean"),
             self._placed(covs, [(span, span) for span in self._spans], (m, m), "cov"),

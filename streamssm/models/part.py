@@ -16,8 +16,8 @@ from streamssm.models.values import Free, Input, show
 
 
 @cache
-def _signature(kind: type) -> inspect.Signature:
-    return inspect.signature(inspect.getattr_static(kind, "__init__"))
+def _signature(constructor: Any) -> inspect.Signature:
+    return inspect.signature(constructor)
 
 
 def _snapshot(value: Any) -> Any:
@@ -45,7 +45,7 @@ class Described:
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments that were given, by keyword."""
-        signature, arguments = _signature(type(self)), {}
+        signature, arguments = _signature(type(self).__init__), {}
         for name, value in list(signature.bind(self, *self._given[0], **self._given[1]).arguments.items())[1:]:
             is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
             arguments.update(value if is_mapping else {name: value})
@@ -59,7 +59,7 @@ class Described:
 
     def __repr__(self) -> str:
         arguments = self._arguments()
-        required = {name for name, p in _signature(type(self)).parameters.items() if p.default is p.empty}
+        required = {name for name, p in _signature(type(self).__init__).parameters.items() if p.default is p.empty}
         first = next(iter(arguments), None)
         shown = [
             show(v) if name == first and name in required else f"{name}={show(v)}" for name, v in arguments.items()

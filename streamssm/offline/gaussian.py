@@ -61,7 +61,7 @@ def filtered(model: Any, series: Series, covariances: bool = True) -> Record:
 def require_proper(model: Any, smoothed: Smoothed) -> None:
     """Refuses a posterior in which the state at some row is still diffuse."""
     if len(smoothed.unbounded):
-        open_states = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)
+        open_states: Any = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)
         if names := [name for name, is_open in zip(model.state_names, open_states, strict=False) if is_open]:
             raise undetermined(names)
 

@@ -70,7 +70,8 @@ class SmoothResult:
         whole = model._measure(values, rows)
         shares[None] = self._share(whole.design[:, : model.state_dim], whole.offset, slice(None))
         for part, span in zip(model.components, model._spans, strict=True):
-            shares[part.name] = self._share(*part.measure(model._arguments_of(part, values, rows), rows), span)
+            design, offset = part.measure(model._arguments_of(part, values, rows), rows)
+            shares[part.name] = self._share(design, offset, span)
         return shares
 
     def _share(self, design: Array, offset: Array | None, span: slice) -> tuple[Array, Array]:

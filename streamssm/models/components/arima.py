@@ -17,7 +17,7 @@ from streamssm.models.values import whole_number
 
 
 def _orders(given: Any, letters: str, what: str) -> list[int]:
-    if not np.iterable(given) or len(given) != len(letters.split()):
+    if not np.iterable(given) or len(list(given)) != len(letters.split()):
         raise ModelError(f"{what} must be ({letters}), not {given!r}")
     return [whole_number(number, f"each entry of {what}") for number in given]
 

@@ -38,8 +38,8 @@ class KimObjective(Objective):
 
     def starts(self) -> list[Values]:
         """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""
-        model = self.model
-        if not isinstance(model, Switching) or not model._lacking:
+        model: Any = self.model
+        if self._template is not model or is_mixture(model) or not model._lacking:
             return [rough_values(model, self.series)]
         guesses = rough_values(model, self.series)
         for j, regime in enumerate(model.models):
@@ -47,7 +47,7 @@ class KimObjective(Objective):
         count, spread = len(model.models), np.nanstd(self.series._values)
         if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
             guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
-        starts = []
+        starts: list[Values] = []
         for noise, level in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1)]:
             start = dict(guesses)
             for name in model._lacking:
