@@ -26,7 +26,8 @@ class Constraint:
     def allows(self, values: Array) -> Array:
         """Which of the values, stacked along the last axis, may stand in a model."""
         above = values >= self.low if self.low_allowed else values > self.low
-        allowed = (np.isfinite(values) & above & (values <= self.high)).reshape(-1, values.shape[-1]).all(axis=0)
+        inside = np.isfinite(values) & above & (values <= self.high)
+        allowed = np.asarray(inside.reshape(-1, values.shape[-1]).all(axis=0))
         if self.kind == "simplex":
             allowed &= (abs(values.sum(axis=-2) - 1) <= ROUNDING).reshape(-1, values.shape[-1]).all(axis=0)
         if self.kind == "covariance":

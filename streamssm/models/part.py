@@ -45,7 +45,7 @@ class Described:
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments that were given, by keyword."""
-        signature, arguments = _signature(type(self).__init__), {}
+        signature, arguments = _signature(type(self).__init__), dict[str, Any]()
         for name, value in list(signature.bind(self, *self._given[0], **self._given[1]).arguments.items())[1:]:
             is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
             arguments.update(value if is_mapping else {name: value})

@@ -70,7 +70,8 @@ def log_density(prior: Any, values: Array, free: Array) -> Array:
         return prior.logpdf(np.moveaxis(values, -1, 0))[:, free].reshape(n, -1).sum(axis=1)
     name, shape = prior_arguments(prior)[0], prior_shape(prior)
     blocks = values.reshape(-1, *shape, n)  # a dirichlet applies to each row of a matrix
-    return sum(np.reshape(prior.logpdf(block.T if name == "multivariate_normal" else block), n) for block in blocks)
+    each = [np.reshape(prior.logpdf(block.T if name == "multivariate_normal" else block), n) for block in blocks]
+    return np.sum(each, axis=0)
 
 
 def draw(prior: Any, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:

@@ -69,7 +69,7 @@ def system_tables(model: Any, values: Batch, rows: Rows, noise: Array | None = N
     move, measure = model._move(values, distinct), model._measure(values, rows)
     noise = by_row(model._noise(values, rows)) if noise is None else noise
     regular = int(np.searchsorted(distinct.dt, 1.0)) if can_settle(model) else NEVER
-    return Tables(*map(by_row, move), moves, *map(by_row, measure), noise, regular)
+    return Tables._make([*map(by_row, move), moves, *map(by_row, measure), noise, regular])
 
 
 def can_settle(model: Any) -> bool:
