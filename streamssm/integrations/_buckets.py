@@ -38,7 +38,7 @@ class Work:
 
     def __call__(self, state: bytes | None, rows: pd.DataFrame) -> tuple[bytes, pd.DataFrame]:
         # Rows come in any order. The value settles ties, so that a batch that is run again gives the same output.
-        rows = rows.take(np.lexsort([rows[name].to_numpy() for name in rows.columns[:0:-1]]))
+        rows = rows.take(np.lexsort([rows[name].to_numpy() for name in list(rows)[:0:-1]]))
         bank = self._fresh() if state is None else self._loaded(state)
         time = rows["time"].to_numpy()
         times = Times(time, True, self.zone) if self.dated else time

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import streamssm as ssm
 from streamssm import offline
+from streamssm.offline.many import driver
 from streamssm.offline.many.workers import Processes, results
 from tests.support.banks import assert_holds, close
 
@@ -33,6 +34,15 @@ def test_results_are_those_of_single_fits_whoever_works():
     assert_same_fits(offline.fit_many(MODEL, series, n_jobs=2, chunk_size=2), expected)
     with ThreadPoolExecutor(3) as threads:
         assert_same_fits(offline.fit_many(MODEL, pd.DataFrame(series), executor=threads), expected)
+
+
+def test_long_work_moves_to_processes(monkeypatch):
+    pools = []
+    monkeypatch.setattr(driver, "_START_SECONDS", 0)
+    monkeypatch.setattr(driver, "get_threads", lambda: 2)
+    monkeypatch.setattr(driver, "Processes", lambda count: pools.append(count) or ThreadPoolExecutor(count))
+    assert_same_fits(offline.fit_many(MODEL, walks(7)), offline.fit_many(MODEL, walks(7), n_jobs=1))
+    assert pools == [2]
 
 
 def test_a_long_table_with_dates_and_inputs_feeds_a_bank():
@@ -129,3 +139,18 @@ def test_a_bank_is_refitted_as_its_filters_would_be(initial):
     assert_holds(refitted, {key: bank[key] if key == "young" else offline.refit(bank[key]) for key in bank})
     assert_array_equal(refitted["k1"].history.time, bank["k1"].history.time)
     assert bank.params["level.var"].tolist() == [1] * 4
+
+
+def test_one_seed_serves_every_series_and_counts_feed_a_laplace_bank():
+    model = ssm.Model(ssm.Level(), ssm.Poisson(), initial=(1.0, 1.0))
+    y, options = (
+        model.with_params({"level.var": 0.05}).simulate(60, seed=0).y,
+        {"likelihood": "importance", "n_draws": 50},
+    )
+    unseeded = offline.fit_many(model, {"a": y, "b": y}, **options)
+    assert unseeded["a"].params == unseeded["b"].params
+    fits = offline.fit_many(model, {"a": y}, seed=3, **options)
+    assert fits["a"].params == offline.fit(model, y, seed=3, **options).params
+    f = ssm.LaplaceFilter(fits["a"].model)
+    f.run(y)
+    assert_holds(fits.bank(), {"a": f})
