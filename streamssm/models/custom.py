@@ -18,7 +18,9 @@ Function = Callable[..., Any]
 _PROBES = 11, 13
 
 
-class _Inputs(dict[str, Any]):
+class NamedInputs(dict[str, Any]):
+    """The inputs as a user's function gets them: one that is asked for in vain is a DataError."""
+
     def __missing__(self, name: str) -> Any:
         raise DataError(f"the input {name!r} is missing")
 
@@ -100,8 +102,8 @@ class Custom(BaseModel):
         values, rng, states, ys = self._values(), np.random.default_rng(seed), list[Array](), []
         for step in regular_rows(self, n, inputs):
             p = self._p(values, step)
-            states.append(self._moved(states[-1], step, rng, p) if states else self._first(1, rng, p))
-            states[-1] = states[-1].copy()
+            state = states[-1] if states else self._first(1, rng, p)
+            states.append((self._moved(state, step, rng, p) if step.dt else state).copy())
             ys.append(self._drawn_y(states[-1], step, rng, p).copy())
         return Simulation(user_shape(np.array(ys)[..., 0]), np.array(states)[..., 0])
 
@@ -113,7 +115,7 @@ class Custom(BaseModel):
 
     def _p(self, values: Batch, step: Step) -> Batch:
         """The functions' `p` at a step, whose inputs now name any that is asked for in vain."""
-        step.inputs = _Inputs(step.inputs)
+        step.inputs = NamedInputs(step.inputs)
         if not self._inputs:
             return values
         given = {name: np.asarray(step.inputs[p.input])[..., None] for name, p in self._parameters.items() if p.input}

@@ -11,7 +11,7 @@ from streamssm._types import Array, Batch
 from streamssm.errors import DataError, ModelError
 from streamssm.models.additive import AsCustom, Noise
 from streamssm.models.base import BaseModel, check_state_count, merge_inputs, parameter_inputs
-from streamssm.models.custom import Custom, Function, checked, read_only
+from streamssm.models.custom import Custom, Function, NamedInputs, checked, read_only
 from streamssm.models.model import Initial
 from streamssm.models.parameter import Parameter, shape_of
 from streamssm.models.parametric import _typical
@@ -128,11 +128,6 @@ class Nonlinear(BaseModel):
         return mean, as_matrix(p["initial.cov"], self.state_dim)
 
 
-class _Inputs(dict):
-    def __missing__(self, name: str) -> Any:
-        raise DataError(f"the input {name!r} is missing")
-
-
 class Map:
     """One of the user's two functions, with its Jacobian and its kind of difference. `size` is that of its result."""
 
@@ -192,7 +187,7 @@ def _with_all_arguments(function: Any, name: str) -> Callable[[Array, Step, Batc
     def call(state: Array, step: Step, p: Batch) -> Any:
         if count == 1:
             return function(state)
-        step = Step(step.index, step.dt, _Inputs(step.inputs), step.count, step._timeline)
+        step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step._timeline)
         return function(state, step) if count == 2 else function(state, step, p)
 
     return call

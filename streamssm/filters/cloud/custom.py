@@ -13,7 +13,7 @@ from streamssm.particles import Generator, exp, log
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._resampling import gather
 
-NO_DENSITY = "fixed-lag smoothing (lag= on ParticleFilter) and mcmc(method='pmmh') work without one"
+NO_DENSITY = "smooth(method='fixed_lag'), lag= on ParticleFilter and mcmc(method='pmmh') work without one"
 
 
 class CustomDynamics(Dynamics):

@@ -119,12 +119,12 @@ class CloudFilter(Filter):
         return cloud
 
     def _advance(self, state: Cloud, y: Array, step: Step) -> tuple[Cloud, float]:
-        return state, self._prepare(state, _observed(y), step, self._root + step.count * PURPOSES)[0]
+        return state, self._prepare(state, observed(y), step, self._root + step.count * PURPOSES)[0]
 
     def _take(self, y: Array, step: Step) -> float:
         cloud = self._state or self._start(step)
         cloud.keeps_slide = self._lineage is not None
-        logp, parents = self._prepare(cloud, _observed(y), step, self._root + step.count * PURPOSES)
+        logp, parents = self._prepare(cloud, observed(y), step, self._root + step.count * PURPOSES)
         cloud.warn_if_collapsed()
         cloud.commit()
         self._state = cloud
@@ -163,6 +163,6 @@ class CloudFilter(Filter):
         return cloud
 
 
-def _observed(y: Array) -> Array | None:
+def observed(y: Array) -> Array | None:
     first = y.item(0)
     return y if first == first or not np.isnan(y).all() else None

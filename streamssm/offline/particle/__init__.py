@@ -1,0 +1,1 @@
+"""Likelihoods, fits and smoothers that rest on a particle filter."""
