@@ -73,11 +73,15 @@ def conjugate_rows(steps=2_000):
 
 def memory_rows():
     def held(kind, steps):
-        ys = local_level(steps, 0).tolist()
+        """The most that 256 further updates need."""
+        ys = local_level(steps + 256, 0).tolist()
         tracemalloc.start()
-        f = stream(kind, LEVEL, ys, n_particles=1_000)  # noqa: F841
+        f = stream(kind, LEVEL, ys[:steps], n_particles=1_000)
         gc.collect()
-        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.reset_peak()
+        for y in ys[steps:]:
+            f.update(y)
+        size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size / 1e3
 

@@ -15,6 +15,7 @@ from streamssm.kalman.sideways import (
     WIDTH,
     ZERO,
     add_coef,
+    add_image,
     add_product,
     add_scaled,
     add_term,
@@ -22,6 +23,7 @@ from streamssm.kalman.sideways import (
     fill,
     matters,
     put,
+    scale,
 )
 from streamssm.kalman.tables import STILL
 from streamssm.particles._jit import borrowing, inline, long_kernel
@@ -41,13 +43,16 @@ class Systems(NamedTuple):
     design: Array  # (r, p, m, n)
     offset: Array  # (r, p, n)
     noise: Array  # (r, p, n): the variances of independent entries
+    moved: Array  # (m, m): where any transition is not 0
+    noisy: Array  # the same for `cov`
+    diagonal: bool  # whether every transition is
     flat_gain: Array  # (d, p, m), for the first d rows
     flat_var: Array  # (d, p): 0 where the entry sees nothing diffuse
 
 
 class Block(NamedTuple):
     mean: Array
-    cov: Array
+    cov: Array  # its lower triangle
     column: Array  # cov @ design
     gain: Array
     product: Array
@@ -69,48 +74,47 @@ def row_of(table: Array, t: int) -> int:
 def load(b: Block, mean: Array, cov: Array, first: int, size: int) -> None:
     for j in range(len(mean)):
         assign(b.mean[j], mean[j], first, size)
-        for k in range(len(mean)):
+        for k in range(j + 1):
             assign(b.cov[j, k], cov[j, k], first, size)
 
 
 @borrowing
-def is_identity(transition: Array) -> bool:
-    same = transition.shape[2] == 1
-    for j in range(len(transition)):
-        for k in range(len(transition)):
-            same = same and transition[j, k, 0] == (j == k)
-    return same
+def predict(b: Block, s: Systems, move: int, shift: Array, at: int, first: int, size: int) -> None:
+    """mean = T mean + shift, cov = T cov T' + Q. The block begins `at` this place of the shift."""
+    transition, cov, m = s.transition[row_of(s.transition, move)], s.cov[row_of(s.cov, move)], len(b.mean)
+    if not s.diagonal:
+        _mix(b, transition, s.moved, first, size)
+    for j in range(m):
+        if s.diagonal:
+            scale(b.mean[j], transition[j, j], first, size)
+        add_coef(b.mean[j], shift[j], at, size)
+        for k in range(j + 1):
+            if s.diagonal:
+                scale(b.cov[j, k], transition[j, j], first, size)
+                scale(b.cov[j, k], transition[k, k], first, size)
+            if s.noisy[j, k]:
+                add_coef(b.cov[j, k], cov[j, k], first, size)
 
 
 @borrowing
-def predict(b: Block, transition: Array, cov: Array, shift: Array, at: int, first: int, size: int) -> None:
-    """mean = T mean + shift, cov = T cov T' + Q. The block begins `at` this place of the shift."""
+def _mix(b: Block, transition: Array, used: Array, first: int, size: int) -> None:
+    """mean = T mean, cov = T cov T'"""
     m = len(transition)
-    if is_identity(transition):
-        for j in range(m):
-            add_coef(b.mean[j], shift[j], at, size)
-            for k in range(m):
-                add_coef(b.cov[j, k], cov[j, k], first, size)
-        return
     for j in range(m):
-        assign(b.column[j], shift[j], at, size)
+        fill(b.column[j], 0.0, size)
+        for i in range(m):
+            fill(b.product[j, i], 0.0, size)
         for k in range(m):
-            fill(b.product[j, k], 0.0, size)
-        for k in range(m):
-            if matters(transition[j, k], first, size):
-                add_term(b.column[j], 1.0, transition[j, k], first, b.mean[k], size)
-                for i in range(m):
-                    add_term(b.product[j, i], 1.0, transition[j, k], first, b.cov[k, i], size)
+            for i in range(m if used[j, k] else 0):
+                add_term(b.product[j, i], 1.0, transition[j, k], first, b.cov[max(i, k), min(i, k)], size)
+    add_image(b.column, transition, used, first, b.mean, size)
     for j in range(m):
         put(b.mean[j], ZERO, b.column[j], size)
         for i in range(j + 1):
-            assign(b.cov[j, i], cov[j, i], first, size)
+            fill(b.cov[j, i], 0.0, size)
         for k in range(m):
-            if matters(transition[j, k], first, size):
-                for i in range(j + 1):
-                    add_term(b.cov[j, i], 1.0, transition[j, k], first, b.product[i, k], size)
-        for i in range(j):
-            put(b.cov[i, j], ZERO, b.cov[j, i], size)
+            for i in range(j + 1 if used[j, k] else 0):
+                add_term(b.cov[j, i], 1.0, transition[j, k], first, b.product[i, k], size)
 
 
 @borrowing
@@ -128,7 +132,7 @@ def meet(b: Block, s: Systems, y: float, t: int, entry: int, first: int, size: i
         if matters(design[k], first, size):
             add_term(error, -1.0, design[k], first, b.mean[k], size)
             for j in range(m):
-                add_term(b.column[j], 1.0, design[k], first, b.cov[k, j], size)
+                add_term(b.column[j], 1.0, design[k], first, b.cov[max(j, k), min(j, k)], size)
     for k in range(m):
         add_term(var, 1.0, design[k], first, b.column[k], size)
 
@@ -155,8 +159,6 @@ def correct(b: Block, s: Systems, t: int, entry: int, size: int) -> bool:
             if diffuse:
                 add_scaled(b.cov[j, k], -s.flat_gain[t, entry, k], column, ZERO, size)
                 add_scaled(b.cov[j, k], flat * s.flat_gain[t, entry, k], var, ZERO, size)
-            if k < j:
-                put(b.cov[k, j], ZERO, b.cov[j, k], size)
     return diffuse
 
 
@@ -176,8 +178,7 @@ def _run_block(b: Block, s: Systems, y: Array, fading: Array, first: int, size: 
     for t in range(len(y)):
         k = s.moves[t]
         if k != STILL:
-            shift = s.intercept[row_of(s.intercept, k)]
-            predict(b, s.transition[row_of(s.transition, k)], s.cov[row_of(s.cov, k)], shift, first, first, size)
+            predict(b, s, k, s.intercept[row_of(s.intercept, k)], first, first, size)
         for i in range(size if fading.size else 0):
             total[i] *= fading[t]
         for j in range(y.shape[1]):
@@ -199,7 +200,7 @@ def _store(b: Block, mean: Array, cov: Array, first: int, size: int) -> None:
     for j in range(len(mean)):
         put(mean[j], first, b.mean[j], size)
         for k in range(len(mean)):
-            put(cov[j, k], first, b.cov[j, k], size)
+            put(cov[j, k], first, b.cov[max(j, k), min(j, k)], size)
 
 
 @long_kernel

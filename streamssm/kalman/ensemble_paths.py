@@ -18,14 +18,13 @@ from streamssm.kalman.ensemble import (
     Systems,
     correct,
     is_diffuse,
-    is_identity,
     load,
     meet,
     new_block,
     predict,
     row_of,
 )
-from streamssm.kalman.sideways import ZERO, add_image, add_product, add_scaled, add_term, assign, fill, put
+from streamssm.kalman.sideways import ZERO, add_image, add_product, add_scaled, add_term, assign, fill, put, scale
 from streamssm.kalman.tables import STILL
 from streamssm.particles._jit import borrowing, long_kernel
 from streamssm.particles._random import add_normal
@@ -40,21 +39,22 @@ def _fill_normals(out: Array, key: int, at: int, size: int) -> int:
 
 
 @borrowing
-def _add_noise(out: Array, factor: Array, spare: Array, key: int, at: int, first: int, size: int) -> int:
+def _add_noise(out: Array, factor: Array, used: Array, spare: Array, key: int, at: int, first: int, size: int) -> int:
     """out += factor @ normals"""
     for k in range(factor.shape[1]):
         at = _fill_normals(spare, key, at, size)
         for j in range(len(factor)):
-            add_term(out[j], 1.0, factor[j, k], first, spare, size)
+            if used[j, k]:
+                add_term(out[j], 1.0, factor[j, k], first, spare, size)
     return at
 
 
 @borrowing
 def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, first: int, out: tuple) -> None:
     """Leaves the perturbed start and intercepts in `path`, and in `kept` each entry's gain and its error over F."""
-    (start_root, factors), (path, kept, wide) = roots, out
+    (start_root, everywhere, factors, used), (path, kept, wide) = roots, out
     (_, m, size), error, spare, precision = path.shape, b.scalars[ERROR], b.scalars[SPARE], b.scalars[PRECISION]
-    at = _add_noise(b.mean, start_root, spare, key, ZERO, first, size)
+    at = _add_noise(b.mean, start_root, everywhere, spare, key, ZERO, first, size)
     for j in range(m):
         put(path[0, j], ZERO, b.mean[j], size)
     for t in range(len(y)):
@@ -62,8 +62,8 @@ def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, fi
         if k != STILL:
             for j in range(m):
                 assign(path[t + 1, j], s.intercept[row_of(s.intercept, k), j], first, size)
-            at = _add_noise(path[t + 1], factors[row_of(factors, k)], spare, key, at, first, size)
-            predict(b, s.transition[row_of(s.transition, k)], s.cov[row_of(s.cov, k)], path[t + 1], ZERO, first, size)
+            at = _add_noise(path[t + 1], factors[row_of(factors, k)], used, spare, key, at, first, size)
+            predict(b, s, k, path[t + 1], ZERO, first, size)
         for j in range(y.shape[1]):
             if math.isnan(y[t, j]):
                 continue
@@ -86,21 +86,24 @@ def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, fi
 
 
 @borrowing
-def _step_back(r: Array, spare: Array, transition: Array, first: int, size: int) -> None:
+def _step_back(r: Array, spare: Array, s: Systems, move: int, first: int, size: int) -> None:
     """r = T' r"""
-    if is_identity(transition):
-        return
+    transition = s.transition[row_of(s.transition, move)]
     for j in range(len(r)):
-        put(spare[j], ZERO, r[j], size)
-        fill(r[j], 0.0, size)
-    for k in range(len(r)):
+        if s.diagonal:
+            scale(r[j], transition[j, j], first, size)
+        else:
+            put(spare[j], ZERO, r[j], size)
+            fill(r[j], 0.0, size)
+    for k in range(0 if s.diagonal else len(r)):
         for j in range(len(r)):
-            add_term(r[j], 1.0, transition[k, j], first, spare[k], size)
+            if s.moved[k, j]:
+                add_term(r[j], 1.0, transition[k, j], first, spare[k], size)
 
 
 @borrowing
-def _smooth_noise(b: Block, s: Systems, y: Array, cov: Array, flat_cov: Array, first: int, out: tuple) -> None:
-    """Adds the smoothed disturbances to the start and the intercepts."""
+def _smooth_noise(b: Block, s: Systems, y: Array, first: int, out: tuple) -> None:
+    """Adds the smoothed disturbances to the intercepts, and leaves the start's two cumulants in the block."""
     (path, kept, wide), r, flat_r = out, b.mean, b.gain
     _, m, size = path.shape
     for j in range(m):
@@ -123,12 +126,10 @@ def _smooth_noise(b: Block, s: Systems, y: Array, cov: Array, flat_cov: Array, f
                 add_term(r[i], 1.0, design[i], first, kept[t, j, m], size)
         k = s.moves[t]
         if k != STILL:
-            add_image(path[t + 1], 1.0, s.cov[row_of(s.cov, k)], first, r, size)
-            _step_back(r, b.column, s.transition[row_of(s.transition, k)], first, size)
+            add_image(path[t + 1], s.cov[row_of(s.cov, k)], s.noisy, first, r, size)
+            _step_back(r, b.column, s, k, first, size)
             if t < len(s.flat_var):
-                _step_back(flat_r, b.column, s.transition[row_of(s.transition, k)], first, size)
-    add_image(path[0], 1.0, cov, first, r, size)
-    add_image(path[0], 1.0, flat_cov, first, flat_r, size)
+                _step_back(flat_r, b.column, s, k, first, size)
 
 
 @borrowing
@@ -137,22 +138,25 @@ def _accumulate(s: Systems, path: Array, first: int) -> None:
     for t in range(len(path) - 1):
         k = s.moves[t]
         if k != STILL:
-            add_image(path[t + 1], 1.0, s.transition[row_of(s.transition, k)], first, path[t], size)
+            add_image(path[t + 1], s.transition[row_of(s.transition, k)], s.moved, first, path[t], size)
         for j in range(m if k == STILL else 0):
             put(path[t + 1, j], ZERO, path[t, j], size)
 
 
 @long_kernel
-def draw_paths(systems: tuple, y: Array, factors: Array, start: tuple, key: int, first: int, out: tuple) -> None:
+def draw_paths(systems: tuple, y: Array, factors: tuple, start: tuple, key: int, first: int, out: tuple) -> None:
     """Fills `path` (r + 1, m, size) with the states given y, for the filters from `first` on; slot 0 is the start.
 
-    `factors` (k, m, q, n) are roots of the moves' covariances, and `start` is the mean, covariance, its root, and the
-    diffuse covariance (m, m, 1). `out` is `path`, then scratch for all r rows and for the diffuse ones, each
+    `factors` are roots (k, m, q, n) of the moves' covariances, and where any is not 0. `start` is the mean, covariance,
+    its root, and the diffuse covariance (m, m, 1).
+    `out` is `path`, then scratch for all r rows and for the diffuse ones, each
     (rows, p, m + 1, size).
     """
     s, (mean, cov, root, flat_cov), (_, m, size) = Systems(*systems), start, out[0].shape
-    b = new_block(m, size + 8)
+    b, everywhere = new_block(m, size + 8), np.ones((m, m), np.bool_)
     load(b, mean, cov, first, size)
-    _filter_perturbed(b, s, y, (root, factors), key, first, out)
-    _smooth_noise(b, s, y, cov, flat_cov, first, out)
+    _filter_perturbed(b, s, y, (root, everywhere, factors[0], factors[1]), key, first, out)
+    _smooth_noise(b, s, y, first, out)
+    add_image(out[0][0], cov, everywhere, first, b.mean, size)
+    add_image(out[0][0], flat_cov, everywhere, first, b.gain, size)
     _accumulate(s, out[0], first)

@@ -84,8 +84,20 @@ def matters(coef: Array, first: int, size: int) -> bool:
 
 
 @borrowing
-def add_image(out: Array, weight: float, matrix: Array, first: int, vector: Array, size: int) -> None:
-    """out += weight * matrix @ vector, for a matrix of coefficients."""
+def scale(out: Array, coef: Array, first: int, size: int) -> None:
+    shared = coef[0]
+    if coef.size > 1:
+        for i in range(size):
+            out[i] *= coef[np.uint64(first + i)]
+    elif shared != 1.0:
+        for i in range(size):
+            out[i] *= shared
+
+
+@borrowing
+def add_image(out: Array, matrix: Array, used: Array, first: int, vector: Array, size: int) -> None:
+    """out += matrix @ vector, for a matrix of coefficients that is 0 wherever it is not `used`."""
     for j in range(matrix.shape[0]):
         for k in range(matrix.shape[1]):
-            add_term(out[j], weight, matrix[j, k], first, vector[k], size)
+            if used[j, k]:
+                add_term(out[j], 1.0, matrix[j, k], first, vector[k], size)

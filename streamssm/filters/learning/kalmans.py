@@ -40,8 +40,8 @@ class Kalmans:
 
     def __init__(self, model: Any, values: Batch, n: int, variances: Array | None = None) -> None:
         self.model, self.values, self.n, self.variances = model, values, n, variances
-        self._regular: tuple[Array, ...] | None = None
-        self._regular_move: list[Array] | None = None
+        self._regular: Systems | None = None
+        self._regular_move: list[Any] | None = None
 
     def start(self, rows: Rows) -> Moments:
         """Before the first of the rows."""
@@ -50,13 +50,15 @@ class Kalmans:
 
     def step(self, moments: Moments, y: Array, step: Step) -> tuple[Moments, Array]:
         """Takes one observation; also returns its log density under each filter."""
-        if self._regular is not None and step.dt == 1 and moments.flat is None:
-            return self._run(self._regular, y[None], _NO_FADING, moments, None)
+        model, systems, regular = self.model, self._regular, step.dt == 1 and moments.flat is None
+        if regular and systems is not None:
+            if model._measure_varies:
+                design, offset = model._measure(self.values, step.rows())
+                systems = systems._replace(design=plain(design[None]), offset=plain(offset[None]))
+            return self._run(tuple(systems), y[None], _NO_FADING, moments, None)
         systems, flat, whitened = self.systems(y[None], step.rows(), moments.flat)
-        model = self.model
-        varies = model._move_varies or model._measure_varies or model._obs_varies
-        if step.dt == 1 and moments.flat is None and len(y) == 1 and not varies and not np.isnan(y[0]):
-            self._regular = tuple(systems)
+        if regular and len(y) == 1 and not (model._move_varies or model._obs_varies):
+            self._regular = systems
         return self._run(tuple(systems), whitened, _NO_FADING, moments, flat)
 
     def run(self, moments: Moments, y: Array, rows: Rows, forgetting: float = 1.0) -> tuple[Moments, Array]:
@@ -89,6 +91,7 @@ class Kalmans:
         (r, p), (k, m, _, lanes) = y.shape, systems.cov.shape
         factors = root(systems.cov.transpose(1, 2, 0, 3).reshape(m, m, k * lanes))
         factors = plain(factors.reshape(m, factors.shape[1], k, lanes).transpose(2, 0, 1, 3))
+        roots = factors, _used(factors)
         flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
         start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
         width, path = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH)), np.empty(0)
@@ -96,7 +99,7 @@ class Kalmans:
             if (size := min(width, self.n - first)) != path.shape[-1]:
                 path, kept = np.empty((r + 1, m, size)), np.empty((r, p, m + 1, size))
                 wide = np.empty((len(systems.flat_var), p, m + 1, size))
-            draw_paths(tuple(systems), whitened, factors, start, key + block, first, (path, kept, wide))
+            draw_paths(tuple(systems), whitened, roots, start, key + block, first, (path, kept, wide))
             yield first, path
 
     def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
@@ -104,7 +107,7 @@ class Kalmans:
         model = self.model
         distinct, moves = _distinct_moves(model, rows)
         regular = not model._move_varies and len(distinct) == 1
-        move = self._regular_move if regular and self._regular_move else self._tables("_move", distinct, True)
+        move = self._regular_move if regular and self._regular_move else self._moves(distinct)
         if regular:
             self._regular_move = move
         design, offset = self._tables("_measure", rows, model._measure_varies)
@@ -116,7 +119,13 @@ class Kalmans:
             noise = plain(np.diagonal(cov, axis1=1, axis2=2).swapaxes(1, 2))
             if cov.shape[1] > 1 and np.count_nonzero(cov) > np.count_nonzero(noise):
                 design, offset, noise, y = _made_independent(design, offset, cov, y)
-        return Systems(move[0], move[1], move[2], moves, design, offset, noise, flat_gain, flat_var), flat, plain(y)
+        return Systems._make((*move[:3], moves, design, offset, noise, *move[3:], flat_gain, flat_var)), flat, plain(y)
+
+    def _moves(self, rows: Rows) -> list[Any]:
+        """The tables of `Systems` that describe moves, in its order."""
+        transition, cov, intercept = self._tables("_move", rows, True)
+        moved = _used(transition)
+        return [transition, cov, intercept, moved, _used(cov), bool(moved.sum() == moved.trace())]
 
     def _tables(self, method: str, rows: Rows, varies: bool) -> list[Array]:
         """What one of the model's methods returns, each array as (1 or rows, ..., 1 or n)."""
@@ -149,6 +158,10 @@ class Kalmans:
                 both = both or call(self.model, *_crossed(self.values, rows, n))
                 tables.append(plain(np.moveaxis(both[i].reshape(*both[i].shape[:-1], r, n), -2, 0)))
         return tables
+
+
+def _used(tables: Array) -> Array:
+    return np.array((tables != 0).any(axis=(0, 3)), order="C")
 
 
 def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:

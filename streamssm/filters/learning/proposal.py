@@ -9,12 +9,14 @@ from streamssm._types import Array
 from streamssm.filters.cloud.algebra import Affine
 from streamssm.filters.learning.population import picked
 from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_term, assign, fill, matters, put
+from streamssm.models.families.compiled import fill_log_density, prepare
+from streamssm.models.families.scalar import GAUSSIAN
 from streamssm.particles._jit import borrowing, long_kernel
 from streamssm.particles._maths import LOG_2PI, log
 from streamssm.particles._random import add_normal
 
 _SHARED = -1
-UNSEEN = np.empty((0, 0, 1)), np.empty((0, 1)), np.empty(0), math.nan
+UNSEEN = np.empty((0, 0, 1)), np.empty((0, 1)), np.empty(0), math.nan, GAUSSIAN
 
 
 class SparseMove(NamedTuple):
@@ -43,7 +45,11 @@ class SparseMove(NamedTuple):
         return self._replace(table=picked(self.table, parents))
 
     def __call__(self, state: Array, key: int, seen: tuple = UNSEEN) -> tuple[Array, Array]:
-        """The next states. `seen` is the design, offset, variance and value of y; then also log p(y | state)."""
+        """The next states and their log weights.
+
+        `seen` is the design, the offset, the family's arguments, y and the family's code. Only a Gaussian's variance
+        may differ by particle.
+        """
         new, log_weights = np.empty(state.shape), np.empty(state.shape[1])
         _move(tuple(self), seen, key, state, new, log_weights)
         return new, log_weights
@@ -62,7 +68,7 @@ def _guide(move: tuple, seen: tuple, mean: Array, normals: Array, work: Array, f
     y has the loads g = L'Z' on u, and the variance F = H + g'g. With v its error, u = e + g (v - g'e / d) / F, where
     d = 1 + sqrt(H / F).
     """
-    (design, offset, noise, y), m = seen, len(mean)
+    (design, offset, noise, y, _), m = seen, len(mean)
     spare, error, own, var, along, loads = work[0], work[1], work[2], work[3], work[4], work[5:]
     assign(error, offset[0], first, size)
     assign(own, noise, first, size)
@@ -102,13 +108,20 @@ def _move_block(
     for k in range(q):
         fill(normals[k], 0.0, size)
         add_normal(normals[k][:size], 1.0, key, k * (n + (n & 1)) + first)
-    if not math.isnan(seen[3]):
+    design, offset, arguments, y, code = seen
+    if code == GAUSSIAN and not math.isnan(y):
         _guide(move, seen, mean, normals, work[m + q :], first, size)
         put(log_weights, first, work[m + q], size)
     for j in range(m):
         for k in range(q):
             _add_entry(mean[j], move, j, 1 + m + k, first, normals[k], size)
         put(new[j], first, mean[j], size)
+    if code != GAUSSIAN:
+        signal = work[m + q]
+        assign(signal, offset[0], first, size)
+        for j in range(m):
+            add_term(signal, 1.0, design[0, j], first, mean[j], size)
+        fill_log_density(code, prepare(code, y, arguments), signal, arguments, log_weights[first : first + size])
 
 
 @long_kernel

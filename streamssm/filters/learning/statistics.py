@@ -76,11 +76,17 @@ def _add_row(
     for j in range(len(shifts)):
         if math.isnan(shifts[0 if gram else j]):
             continue
-        feature = work[j]
-        fill(feature, shifts[j], size)
+        feature, shift, empty = work[j], shifts[j], True
         for k in range(2 * m):
-            if loads[j, k] != 0.0:
-                add_scaled(feature, loads[j, k], new[k] if k < m else old[k - m], start, size)
+            load, source = loads[j, k], (new[k] if k < m else old[k - m])[start:]
+            if load != 0.0 and empty:
+                empty = False
+                for i in range(size):
+                    feature[i] = shift + load * source[i]
+            elif load != 0.0:
+                add_scaled(feature, load, source, ZERO, size)
+        if empty:
+            fill(feature, shift, size)
         for i in range(size if scales.size else ZERO):
             feature[i] *= scales[start + i]
         for k in range(0 if gram else j, j + 1):

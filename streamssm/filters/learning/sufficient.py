@@ -19,7 +19,7 @@ from streamssm.models.rows import UNIT_ROW, Step
 from streamssm.particles._random import PURPOSES, root_key
 
 LONGEST_SPLIT = 256  # a longer gap is crossed in one move, which adds nothing to the statistics of whole-step parts
-_MOST_WAITED = 64  # steps between two draws of the parameters
+_MOST_WAITED, _MOST_RESAMPLED = 256, 16  # steps, and resamplings, between two draws of the parameters
 _MISSING = np.full(1, np.nan)
 
 
@@ -34,7 +34,7 @@ class ConjugateLearner(Learner):
 
     def _equip(self, population: Population) -> None:
         self._keep(population, self._conjugacy.empty(self._n))
-        population.note(waited=0)
+        population.note(waited=0, resampled=0)
 
     @staticmethod
     def _statistics(population: Population) -> Statistics:
@@ -49,15 +49,17 @@ class ConjugateLearner(Learner):
         """Renews the parameters given the statistics."""
         values = self._unknowns.known | population.values
         population.set_values(self._conjugacy.draw(values, statistics, self._rng._rekey(key)))
-        population.note(waited=0)
+        population.note(waited=0, resampled=0)
 
     def _is_stale(self, population: Population, step: Step) -> bool:
-        """Whether the statistics have changed enough to draw from them again."""
-        return population.shared["waited"] > min(step.count / 4, self._memory / 16, _MOST_WAITED)
+        """Whether the statistics have changed enough, or the values been copied often enough, to draw them again."""
+        waited, resampled = population.shared["waited"], population.shared["resampled"]
+        return waited > min(step.count / 4, self._memory / 16, _MOST_WAITED) or resampled >= _MOST_RESAMPLED
 
     def _resample(self, population: Population, key: int) -> Array:
         regular = population.carrier and population.carrier.regular
         parents = population.resample(self._resampling, key + RESAMPLE)
+        population.note(resampled=population.shared["resampled"] + 1)
         if regular:
             self._carrier(population).regular = regular.picked(parents)
         return parents
@@ -95,14 +97,15 @@ class ConjugateLearner(Learner):
             move = carrier.regular = SparseMove.of(dynamics.transition(step), self._n)
         flat = None if flat is None else dynamics.flat_after(flat, step, False)
         pins = y is not None and flat is not None and dynamics.sees(flat, step)
-        if y is None or pins or not self._model._is_gaussian:
-            new = move(old, key)[0]
-            increments = np.zeros(self._n) if y is None or pins else dynamics.log_density(y, new, step)
-        elif len(y) == 1:
-            measure, noise = dynamics.measure(step), plain(dynamics.observing(step).p["var"].reshape(-1))
-            new, increments = move(old, key, (measure.matrix, measure.shift, noise, y.item()))
-        else:
+        if y is None or pins:
+            new, increments = move(old, key)[0], np.zeros(self._n)
+        elif len(y) == 1 and (arguments := _packed(dynamics, step)) is not None:
+            measure = dynamics.measure(step)
+            new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics._code))
+        elif self._model._is_gaussian:
             new, increments = map(plain, dynamics.propose(y, old, step, key))
+        else:
+            increments = dynamics.log_density(y, new := move(old, key)[0], step)
         population.pending.append((self._move_features(step), new, old, NO_SCALES))
         if y is not None and pins:  # a diffuse state slides to meet y, and that is no part of the move's noise
             increments, flat = diffuse.pin(dynamics, y, new := new.copy(), flat, step, key + 1)
@@ -137,3 +140,9 @@ class ConjugateLearner(Learner):
     @cached_property
     def _regular_observation(self) -> list[tuple[Features, Array]]:
         return self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
+
+
+def _packed(dynamics: Any, step: Step) -> Array | None:
+    """The family's arguments as a `SparseMove` takes them, if it can."""
+    observing = dynamics.observing(step)
+    return plain(observing.p["var"].reshape(-1)) if dynamics.model._is_gaussian else observing.packed
