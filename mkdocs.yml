@@ -1,0 +1,71 @@
+site_name: streamssm
+site_description: State-space models on live data
+use_directory_urls: false # so that site/index.html can be read without a server
+
+theme:
+  name: readthedocs
+  highlightjs: false
+
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/stream.md
+      - tutorials/watching.md
+      - tutorials/refits.md
+      - choosing.md
+      - migrating.md
+  - Models:
+      - models.md
+      - families.md
+      - regimes.md
+      - glarma.md
+  - Streams:
+      - filters.md
+      - approximate-filters.md
+      - particle-filters.md
+      - learning.md
+      - monitoring.md
+      - changepoints.md
+      - many-streams.md
+  - Whole series:
+      - smoothing.md
+      - fitting.md
+      - non-gaussian.md
+      - mcmc.md
+  - Command line:
+      - commands.md
+      - files.md
+  - More:
+      - river.md
+      - clusters.md
+      - extending.md
+      - engine.md
+      - benchmarks.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: { noclasses: true }
+  - toc: { permalink: true }
+
+hooks: [tools/reference.py] # adds the API reference to the nav
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: ["tools/reference.py:FenceExamples"]
+            docstring_style: null
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
