@@ -17,6 +17,7 @@ _HOMES = {
     "datasets": "datasets",
     "offline": "offline",
     "particles": "particles",
+    "plots": "integrations.plots",
     # errors
     "CheckpointError": "errors",
     "ConvergenceWarning": "errors",

@@ -45,6 +45,14 @@ def from_formula(formula: str) -> Any:
         return _Builder(formula).model(top, settings)
 
 
+def read_family(text: str) -> Any:
+    """The family of observations that a formula of one term describes."""
+    family = _Builder(text)._part(parse(text)[0])
+    if not isinstance(family, Family):
+        raise CommandError(f"{text} is not a family of observations, such as gaussian or poisson")
+    return family
+
+
 def read_options(texts: list[str]) -> dict[str, Any]:
     """Keywords from `--option NAME=VALUE`, with values as in a formula."""
     options = {}

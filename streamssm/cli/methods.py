@@ -113,6 +113,13 @@ def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
     return "particle", "as no exact filter runs this model"
 
 
+def is_banked(model: Any, method: str, args: argparse.Namespace) -> bool:
+    """Whether one `Bank` can run all keys."""
+    from streamssm.models.system import is_gaussian
+
+    return method == ("kalman" if is_gaussian(model) else "laplace") and not args.option
+
+
 def _how_to_get(model: Any, unknown: list[str]) -> str:
     unknown = [name for name in unknown if model._parameters[name].prior is None]
     lack = f"{', '.join(unknown)} {'has' if len(unknown) == 1 else 'have'} no value"

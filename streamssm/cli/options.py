@@ -36,6 +36,11 @@ def number(low: float, high: float = math.inf, *, whole: bool = False, strict: b
     return convert
 
 
+def word(text: str) -> str:
+    """An argparse type for the name of a method, as the library spells it."""
+    return text.lower().replace("-", "_")
+
+
 def _decimal(text: str) -> str:
     if text not in _DECIMALS:
         raise argparse.ArgumentTypeError(f"must be point or comma, not {text!r}")
@@ -72,10 +77,21 @@ def add_input(parser: argparse.ArgumentParser, *, key: bool = False) -> None:
     add("--errors", choices=("stop", "skip"), default="stop", help="what a bad or late row does (default: stop)")
 
 
-def add_model(parser: argparse.ArgumentParser, note: str = "") -> None:
-    """`--model`; read it with `formula.read_model`."""
+def add_model(parser: argparse.ArgumentParser, note: str = "", *, required: bool = False) -> None:
+    """`--model`; read it with `keyed.read_models`."""
     text = 'a formula such as "level(var=1469.1) + gaussian(var=15099)", or a JSON file from `fit --output`'
-    parser.add_argument("-m", "--model", metavar="MODEL", help=text + note)
+    parser.add_argument("-m", "--model", metavar="MODEL", required=required, help=text + note)
+
+
+def add_interval(parser: argparse.ArgumentParser) -> None:
+    share = number(0, 1, strict=True)
+    parser.add_argument("--interval", type=share, default=0.95, metavar="P", help="its coverage (default: 0.95)")
+
+
+def add_products(parser: argparse.ArgumentParser, output: str, plot: str) -> None:
+    """`--output`, with this help, and `--plot`, which draws that; check them with `products.prepare`."""
+    parser.add_argument("-o", "--output", metavar="FILE", help=output)
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {plot} (png, svg, pdf)")
 
 
 def add_state(parser: argparse.ArgumentParser) -> None:

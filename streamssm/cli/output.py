@@ -118,6 +118,24 @@ def continues_a_file(resumed: bool) -> bool:
     return is_ours
 
 
+def spread(name: str, values: Array, entries: list[str] | None = None) -> list[tuple[str, Array]]:
+    """One column for each entry of a vector or a matrix."""
+    if values[0].size == 1:
+        return [(name, values.ravel())]
+    entries = entries or [".".join(map(str, place)) for place in np.ndindex(values.shape[1:])]
+    return [
+        (f"{name}.{entry}", column) for entry, column in zip(entries, values.reshape(len(values), -1).T, strict=True)
+    ]
+
+
+def distinct(names: list[str]) -> list[str]:
+    seen: set[str] = set()
+    for i, name in enumerate(names):
+        names[i] = f"{name}.estimate" if name in seen else name
+        seen.add(name)
+    return names
+
+
 def write_header(names: Sequence[str], file: IO[bytes] | None = None) -> None:
     write(",".join(map(csv_text, names)) + "\n", file)
 

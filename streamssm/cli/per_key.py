@@ -10,14 +10,14 @@ from streamssm.filters.checkpoint import Saveable, Tree
 
 
 class PerKey(Saveable):
-    """Each key starts as a copy of `blank`, and so gives what a run on its rows alone would.
+    """Each key that is not among `items` starts as a copy of `blank`, and gives what its rows alone would.
 
     State files name this class by its module, so neither may be renamed.
     """
 
-    def __init__(self, blank: Any) -> None:
+    def __init__(self, blank: Any, items: dict[str, Any] | None = None) -> None:
         self.blank = blank
-        self.items: dict[str, Any] = {}
+        self.items = items or {}
 
     def give(self, key: str, take: Callable[[Any], Any]) -> Any:
         """Calls `take` on the key's own object."""

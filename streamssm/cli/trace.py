@@ -1,6 +1,5 @@
 """The picture that `watch --plot` draws, kept in bounded memory however long the stream runs."""
 
-import os
 from collections import deque
 from typing import Any
 
@@ -8,11 +7,11 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.cli.console import note, printable
-from streamssm.cli.errors import CommandError
+from streamssm.cli.products import MOST_KEYS_DRAWN, Picture
 from streamssm.cli.table import Chunk
+from streamssm.integrations.plots._changes import watched
 
 _POINTS = 20_000
-_PANELS = 8
 
 
 class Trace:
@@ -42,22 +41,14 @@ class Traces:
     """The first few keys' traces, and the file to draw them in, which is checked before any row is read."""
 
     def __init__(self, path: str) -> None:
-        try:
-            from matplotlib.figure import Figure
-        except ImportError:
-            raise CommandError("--plot needs matplotlib: pip install 'streamssm[plot]'") from None
-        self._path, self._figure = path, Figure(layout="constrained")
+        self._picture = Picture(path)
         self._traces: dict[str | None, Trace] = {}
         self._dated = self._has_more = False
-        if os.path.splitext(path)[1][1:].lower() not in self._figure.canvas.get_supported_filetypes():
-            raise CommandError(f"--plot {path} must end in the kind of picture, such as .png, .svg or .pdf")
-        if not os.access(os.path.dirname(path) or ".", os.W_OK):
-            raise CommandError(f"--plot {path} is not in a folder that can be written")
 
     def add(self, chunk: Chunk, reports: Any) -> None:
         self._dated = chunk.time is not None and chunk.time.dtype.kind == "M"
         for key in [None] if chunk.keys is None else dict.fromkeys(chunk.keys):
-            if key not in self._traces and len(self._traces) == _PANELS:
+            if key not in self._traces and len(self._traces) == MOST_KEYS_DRAWN:
                 self._has_more = True
                 continue
             own = slice(None) if chunk.keys is None else np.flatnonzero(chunk.keys == key)
@@ -68,21 +59,21 @@ class Traces:
     def draw(self, name: str) -> None:
         if not self._traces:
             return
-        self._figure.set_size_inches(11, 1.5 + 2 * len(self._traces))
-        panels = self._figure.subplots(len(self._traces), squeeze=False, sharex=True)[:, 0]
-        for axes, (key, trace) in zip(panels, self._traces.items(), strict=True):
+        streams = []
+        for key, trace in self._traces.items():
             _, time, least, greatest, lower, upper = trace.bins.T
-            values = np.column_stack([least, greatest]).ravel()
-            axes.plot(self._axis(time.repeat(2)), values, color="black", linewidth=0.6, label="observed")
-            axes.set_ylim(axes.get_ylim())  # the first ranges are very wide
-            axes.fill_between(self._axis(time), lower, upper, alpha=0.25, linewidth=0, label="ordinary range")
             when, seen = np.array(trace.alarms).reshape(-1, 2).T
-            axes.plot(self._axis(when), seen, "o", color="tab:red", fillstyle="none", label="incident opened")
-            axes.set_ylabel(printable(name if key is None else key)[:40], parse_math=False)
-        self._figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-        self._figure.savefig(self._path, dpi=120)
+            rows = (
+                self._axis(time.repeat(2)),
+                np.column_stack([least, greatest]).ravel(),
+                lower.repeat(2),
+                upper.repeat(2),
+            )
+            streams.append((printable(name if key is None else key), rows, (self._axis(when), seen)))
+        watched(streams, self._picture.figure)
+        self._picture.save()
         if self._has_more:
-            note(f"{self._path} shows the first {_PANELS} keys")
+            note(f"{self._picture.path} shows the first {MOST_KEYS_DRAWN} keys")
 
     def _axis(self, time: Array) -> Array:
         return time.astype(np.int64).astype("M8[us]") if self._dated else time

@@ -9,6 +9,7 @@ from streamssm._types import Array
 from streamssm.cli import methods, output
 from streamssm.cli.console import counted, note
 from streamssm.cli.errors import CommandError
+from streamssm.cli.keyed import Keyed
 from streamssm.cli.per_key import PerKey, sample_of
 from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
@@ -25,15 +26,15 @@ class Watching(Stream):
         args: argparse.Namespace,
         table: Table,
         state: StateFile,
-        model: Any,
+        models: Keyed,
         method: tuple[str, str] | None,
         traces: Traces | None,
     ) -> None:
-        self._model, self._method, self._traces = model, method, traces
+        self._models, self._model, self._method, self._traces = models, models.model, method, traces
         self._every = getattr(sample_of(state.item), "false_alarm_every", args.false_alarm_every or _EVERY)
         self._incidents, self._open, self._last = 0, set[tuple[Any, int]](), ""
-        kept = methods.kept_flags(args, method[0]) if method else {}
-        super().__init__(args, table, state, kept | {"false_alarm_every": self._every}, any_order=model is None)
+        kept = methods.kept_flags(args, method[0]) | models.kept() if method else {}
+        super().__init__(args, table, state, kept | {"false_alarm_every": self._every}, any_order=self._model is None)
         monitor = self.build(Spacing()) if self.item is None else self.item
         around = (
             f"around the {methods.describe_method(*method, sample_of(monitor).filter)}"
@@ -48,12 +49,16 @@ class Watching(Stream):
         return Spacing() if self._model is None else super().find_spacing(time, keys)
 
     def build(self, spacing: Spacing) -> Any:
-        inner = self._method and methods.build_filter(self._model, self._method[0], self.args, **spacing._asdict())
+        def make(model: Any) -> Any:
+            return self._method and methods.build_filter(model, self._method[0], self.args, **spacing._asdict())
+
+        inner, own = make(self._model), {key: make(model) for key, model in self._models.models().items()}
         try:
             if self.table.key_name and inner is None:
                 return streamssm.MonitorBank(false_alarm_every=self._every)
             one = streamssm.Monitor(inner, self._every)
-            return PerKey(one) if self.table.key_name else one
+            monitors = {key: streamssm.Monitor(f, self._every) for key, f in own.items()}
+            return PerKey(one, monitors) if self.table.key_name else one
         except ValueError as error:
             raise CommandError(methods.in_flags(str(error))) from None
 

@@ -12,6 +12,8 @@ _HOMES: dict[str, str] = {
     "Mode": "latent.modes",
     "sample_states": "smoothing",
     "smooth": "smoothing",
+    "backtest": "backtesting.driver",
+    "Backtest": "backtesting.result",
     "Bootstrap": "fitting.resampling",
     "diagnose": "diagnostics.driver",
     "Diagnostics": "diagnostics.result",

@@ -15,8 +15,7 @@ from streamssm.cli.errors import CommandError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
-    share = options.number(0, 1, strict=True)
-    parser.add_argument("--interval", type=share, default=0.95, metavar="P", help="its coverage (default: 0.95)")
+    options.add_interval(parser)
     parser.add_argument("--sd", action="store_true", help="also print each state's standard deviation")
     options.add_input(parser, key=True)
     methods.add_method(parser)
@@ -25,16 +24,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli.filtering import Filtering
-    from streamssm.cli.formula import read_model
+    from streamssm.cli.keyed import read_models
     from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
 
-    model = None if args.model is None else read_model(args.model)
+    models = read_models(args.model, args.key)
+    model = models.model
     with StateFile(args.state, args.checkpoint_every, "filter", model) as state:
         if state.item is None and model is None:
             raise CommandError('filter needs a model, such as --model "level(var=1) + gaussian(var=10)"')
+        models.check(state)
         state.check(methods.method_flags(args))
         model = model or sample_of(state.item).model
         method = methods.resumed(state.notes) or methods.choose_method(model, args)
         with options.open_table(args, model) as table:
-            Filtering(args, table, state, model, method).follow()
+            Filtering(args, table, state, models._replace(model=model), method).follow()

@@ -23,15 +23,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from streamssm.cli.formula import read_model
+    from streamssm.cli.keyed import read_models
     from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
     from streamssm.cli.trace import Traces
     from streamssm.cli.watching import Watching
 
     traces = None if args.plot is None else Traces(args.plot)
-    model = None if args.model is None else read_model(args.model)
+    models = read_models(args.model, args.key)
+    model = models.model
     with StateFile(args.state, args.checkpoint_every, "watch", model) as state:
+        models.check(state)
         state.check(methods.method_flags(args) | {"false_alarm_every": args.false_alarm_every})
         model = model or getattr(getattr(sample_of(state.item), "filter", None), "model", None)
         if model is None and any(value is not None for value in methods.method_flags(args).values()):
@@ -40,4 +42,4 @@ def run(args: argparse.Namespace) -> None:
         with options.open_table(args, model) as table:
             if model is None and len(table.value_names) > 1:
                 raise CommandError("without --model the monitor watches one column; name only one with --column")
-            Watching(args, table, state, model, method, traces).follow()
+            Watching(args, table, state, models._replace(model=model), method, traces).follow()

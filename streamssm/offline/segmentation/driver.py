@@ -107,6 +107,9 @@ def segment(
         origin,
         growth,
         fitted if origin is None else origin + np.exp(fitted),
+        series,
+        model,
+        rows[reading.left_out],
     )
 
 

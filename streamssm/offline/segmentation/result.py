@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.filters.series import frame
+from streamssm.filters.series import Series, frame
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,9 @@ class Segmentation:
     log_origin: float | None
     growth: tuple[float, float] | None
     fitted: Array = field(repr=False)
+    _series: Series
+    _model: Any
+    _outlier_rows: Array
 
     @property
     def breaks(self) -> list[Any]:

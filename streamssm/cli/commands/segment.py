@@ -1,0 +1,98 @@
+"""Split a series at its lasting changes, and print one CSV row for each segment. It needs no model and no tuning.
+
+The columns are the first and last time, the first row (from 0) and the number of rows, then the level, slope, curve,
+AR order and noise variance.
+
+example:
+  streamssm segment nile.csv --plot segments.png
+"""
+
+import argparse
+from typing import Any
+
+from streamssm.cli import options
+
+_KEYWORDS = ("max_order", "trend", "period", "outliers", "min_length", "max_segments", "method", "seed")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    count, whole = options.number(1, whole=True), options.number(0, whole=True)
+    text = 'gaussian (the default), poisson or volatility, as in a formula: "poisson(exposure=input(people))"'
+    parser.add_argument("--obs", "--family", default="gaussian", metavar="FAMILY", help=text)
+    options.add_products(parser, "write the rows here, and not to standard output", "the series and its segments")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, with the breaks and outliers too")
+    add = parser.add_argument_group("what a segment may be").add_argument
+    add("--max-order", type=whole, metavar="N", help="the highest AR order")
+    add("--trend", action=argparse.BooleanOptionalAction, help="let a segment pay for a slope (default: yes)")
+    add("--outliers", action=argparse.BooleanOptionalAction, help="let a point pay to be left out (default: yes)")
+    add("--period", type=options.number(0), metavar="STEPS", help="of a season, or 0 for none (default: look for one)")
+    add("--min-length", type=count, metavar="ROWS", help="of a segment")
+    add("--max-segments", type=count, metavar="N")
+    add("--method", choices=("auto", "exact", "grid", "genetic"), help="the search (default: exact if that is quick)")
+    add("--seed", type=whole, metavar="N", help="of the genetic search (default: 0)")
+    options.add_input(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import numpy as np
+
+    import streamssm
+    from streamssm.cli import output, products
+    from streamssm.cli.console import counted, note
+    from streamssm.cli.estimating import in_words
+    from streamssm.cli.formula import read_family
+    from streamssm.cli.recorded import Recorded
+    from streamssm.cli.working import working
+
+    picture, obs = products.prepare(args), read_family(args.obs)
+    data = Recorded(args, streamssm.Model(streamssm.Level(var=0.0), obs))
+    given = {name: value for name in _KEYWORDS if (value := getattr(args, name)) is not None}
+    with in_words(data), working("segmenting"):
+        result = streamssm.offline.segment(data.series(), obs, **given)
+    segments, times = result.segments, data.time_texts()
+    labels = {
+        "start": [times[one.rows[0]] for one in segments],
+        "end": [times[one.rows[-1]] for one in segments],
+        "row": [str(one.rows[0]) for one in segments],
+        "length": [str(len(one.rows)) for one in segments],
+        "order": [str(one.order) for one in segments],
+    }
+    figures = [
+        (name, np.array([getattr(one, name) for one in segments])) for name in ("level", "slope", "curve", "var")
+    ]
+    found = f"{counted(len(segments) - 1, 'break')} and {counted(len(result.outliers), 'outlier')}"
+    note(f"{found}, by the {result.method} search" + _reading(result))
+    if args.output or not args.json:
+        products.write_table(args.output, labels, figures)
+    if args.json:
+        output.write_json_lines([_record(result, times if data.table.has_dates else list(map(_number, times)))])
+    if picture:
+        streamssm.plots.segments(result, names=products.labels_of(data.table), ax=picture.figure)
+        picture.save()
+
+
+def _reading(result: Any) -> str:
+    """What the figures are of, where that is not y itself."""
+    parts = [f"a season of {result.period:g} steps was removed"] if result.period else []
+    if result.log_origin is not None:
+        parts.append(f"the figures are of log(y {-result.log_origin:+.6g})")
+    if result.growth is not None:
+        parts.append("the figures are of y less {:.6g} exp({:.6g} t)".format(*result.growth))
+    return "".join(f"; {part}" for part in parts)
+
+
+def _number(text: str) -> float:
+    return int(text) if text.lstrip("-").isdecimal() else float(text)
+
+
+def _record(result: Any, times: list[Any]) -> dict[str, Any]:
+    segments = [
+        {"start": times[one.rows[0]], "end": times[one.rows[-1]], "row": one.rows[0], "length": len(one.rows)}
+        | {name: getattr(one, name) for name in ("order", "level", "slope", "curve", "var", "coef")}
+        for one in result.segments
+    ]
+    return {
+        "breaks": [one["start"] for one in segments[1:]],
+        "segments": segments,
+        "outliers": [times[row] for row in result._outlier_rows],
+    } | {name: getattr(result, name) for name in ("mdl", "method", "period", "log_origin", "growth")}

@@ -1,0 +1,122 @@
+"""Running the offline functions from flags, and fitting first where a command meets unknown values."""
+
+import argparse
+import inspect
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from streamssm import offline
+from streamssm.cli import keyed
+from streamssm.cli.console import counted, note
+from streamssm.cli.errors import CommandError
+from streamssm.cli.formula import read_options
+from streamssm.cli.methods import in_flags
+from streamssm.cli.recorded import Recorded, of_key
+from streamssm.cli.table import Chunk
+from streamssm.cli.working import working
+from streamssm.errors import DataError
+from streamssm.models.system import is_linear
+from streamssm.offline.dispatch import choose
+
+_LEARNERS = ("liu-west", "storvik", "particle-learning", "smc2")
+_OWN = ("model", "y", "inputs", "time", "freq", "snap", "keys", "executor", "progress")
+_SHOWN = 8
+
+
+def given_options(args: argparse.Namespace, **flags: str) -> dict[str, Any]:
+    """The keywords of `--option`, and those of the flags that were given; `flags` maps a keyword to its flag."""
+    options = read_options(args.option or [])
+    for name in options.keys() & _OWN:
+        raise CommandError(f"--option cannot set {name}, which comes from the input and its flags")
+    return {name: value for name, flag in flags.items() if (value := getattr(args, flag)) is not None} | options
+
+
+@contextmanager
+def in_words(data: Recorded, rows: Chunk | None = None) -> Iterator[None]:
+    """Turns what the library refuses into one line, with flags and lines in place of keywords and indices."""
+    try:
+        with data.naming_lines(rows):
+            yield
+    except DataError:
+        raise
+    except (ValueError, TypeError) as error:
+        message = re.sub(r"\b(method|likelihood)='(\w+)'", r"--\1 \2", str(error))
+        message = re.sub(r"^\w+\(\) got an unexpected keyword argument", "this method has no option", message)
+        raise CommandError(in_flags(message)) from None
+
+
+def seeded(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `fit` with a seed of 0 if its likelihood draws, and none if it does not."""
+    from streamssm.offline.fitting.registry import find_objective
+
+    _, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
+    return _with_seed(options, any("seed" in inspect.signature(base.__init__).parameters for base in kind.__mro__))
+
+
+def _with_seed(options: dict[str, Any], draws: bool) -> dict[str, Any]:
+    return {"seed": 0} | options if draws else {name: value for name, value in options.items() if name != "seed"}
+
+
+def fit_one(data: Recorded, options: dict[str, Any], rows: Chunk | None = None) -> Any:
+    with in_words(data, rows), working("fitting"):
+        return offline.fit(data.model, data.series(rows), **seeded(data.model, options))
+
+
+def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
+    """A fit for each key. Those that fail are named, and at least one must not."""
+    rows = data.rows
+    with in_words(data), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")
+        fits = offline.fit_many(
+            data.model, rows.y, keys=rows.keys, **data.given(), **data.spacing._asdict(), **seeded(data.model, options)
+        )
+    reasons = [f"{of_key(key)}: {in_flags(reason.partition(': ')[2])}" for key, reason in fits.failed.items()]
+    if not fits:
+        raise CommandError(f"no key could be fitted; the first failure was{reasons[0]}")
+    for reason in reasons[:_SHOWN]:
+        note(f"warning: no fit{reason}")
+    if len(reasons) > _SHOWN:
+        note(f"warning: no fit for {counted(len(reasons) - _SHOWN, 'more key')}")
+    return fits
+
+
+def smooth(data: Recorded, model: Any, series: Any, options: dict[str, Any]) -> Any:
+    """`offline.smooth`, with a seed of 0 if its method draws, and none if it does not."""
+    from streamssm.offline.smoothing import _SMOOTHERS
+
+    with in_words(data), working("smoothing"):
+        _, compute = choose(_SMOOTHERS, model, "smooth", "method", options.get("method", "auto"), "`streamssm filter`")
+        return offline.smooth(model, series, **_with_seed(options, "seed" in inspect.signature(compute).parameters))
+
+
+def needs_fit(model: Any, method: str | None) -> bool:
+    """Whether the model lacks values that this filter, or the one that would be picked, cannot do without."""
+    if not model._lacking or method in ("discount", *_LEARNERS):
+        return False
+    has_priors = all(model._parameters[name].prior is not None for name in model._lacking)
+    return not (has_priors and is_linear(model) and method in (None, "changepoint"))
+
+
+def fit_first(data: Recorded, rows: Chunk | None = None) -> keyed.Keyed:
+    """The model fitted to the rows, for each key if there are keys, with a note of that."""
+    model = data.model
+    has_prior = any(p.prior is not None for p in model._parameters.values())
+    options, how = ({"method": "map"}, "posterior mode") if has_prior else ({}, "maximum likelihood")
+    lack = f"{', '.join(model._lacking)} {'has' if len(model._lacking) == 1 else 'have'} no value"
+    where = " to each key" if data.table.key_name else "" if rows is None else f" to the first {len(rows):,} rows"
+    note(f"{lack}, so the model is first fitted{where} by {how}; `streamssm fit --output` would keep the fit")
+    if data.table.key_name:
+        return keyed.of_fits(fit_each(data, options))
+    fit = fit_one(data, options, rows)
+    note("fitted " + ", ".join(f"{name}={_brief(value)}" for name, value in fit.params.items()))
+    return keyed.Keyed(fit.model)
+
+
+def _brief(value: Any) -> str:
+    entries = [f"{entry:.6g}" for entry in np.ravel(value)]
+    return entries[0] if np.ndim(value) == 0 else f"[{', '.join(entries[:_SHOWN])}{', ...' * (len(entries) > _SHOWN)}]"

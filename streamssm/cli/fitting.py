@@ -1,0 +1,140 @@
+"""What `streamssm fit` does: one fit, one for each key, or MCMC."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from streamssm import offline, plots
+from streamssm.cli import estimating, keyed, output, products
+from streamssm.cli.console import counted, note, printable
+from streamssm.cli.errors import CommandError
+from streamssm.cli.recorded import Recorded
+from streamssm.cli.working import working
+from streamssm.errors import ModelError
+from streamssm.offline.fitting.space import Space
+from streamssm.offline.tabulation import number, table
+
+SAMPLERS = {"mcmc": "auto", "gibbs": "gibbs", "pmmh": "pmmh", "particle_gibbs": "particle_gibbs"}
+_SHARED = {"n_draws": "draws", "n_particles": "particles", "seed": "seed"}
+_FIGURES = ("loglik", "aic", "bic", "n_obs", "converged")
+
+
+def check_flags(args: argparse.Namespace) -> None:
+    """Refuses flags that the chosen kind of fit would have to ignore."""
+    is_sampled = args.method in SAMPLERS
+    unused = ["likelihood", "max_iter", "tol", "bootstrap", "key"] if is_sampled else ["chains", "save_draws"]
+    for name in unused:
+        if getattr(args, name) is not None:
+            needs = "does not go with" if is_sampled else "needs"
+            raise CommandError(f"--{name.replace('_', '-')} {needs} --method {args.method if is_sampled else 'mcmc'}")
+    if args.key is not None and args.bootstrap is not None:
+        raise CommandError("--bootstrap does not go with --key")
+
+
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    flags = {name: name for name in ("method", "likelihood", "max_iter", "tol")}
+    return estimating.given_options(args, **flags, **_SHARED)
+
+
+def fit_one(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
+    fit = estimating.fit_one(data, _options(args))
+    _save(args, fit.model)
+    with estimating.in_words(data):
+        with working("finding standard errors"):
+            report = _record(fit) if args.json else fit.summary()
+        if args.bootstrap:
+            with working(f"fitting {args.bootstrap:,} bootstrap series"):
+                draws = fit.bootstrap(args.bootstrap, seed=args.seed or 0, n_jobs=args.jobs)
+            figures = {"se": draws.se, "bias": draws.bias, "interval": draws.interval()}
+            report = report | {"bootstrap": figures} if args.json else f"{report}\n\n{_bootstrap_table(fit, draws)}"
+    _print(report)
+    if picture:
+        _draw(fit, picture, data)
+        picture.save()
+
+
+def _draw(fit: Any, picture: products.Picture, data: Recorded) -> None:
+    """The diagnostics of each entry of y or, for a model that has none, the regimes."""
+    names = products.labels_of(data.table)
+    try:
+        checks = fit.diagnostics()
+    except ModelError:
+        smoothed = estimating.smooth(data, fit.model, fit.series, {})
+        (plots.regimes if hasattr(smoothed, "regime_probs") else plots.signal)(smoothed, names=names, ax=picture.figure)
+        return
+    shown = min(len(names), products.MOST_KEYS_DRAWN)
+    if shown == 1:
+        plots.diagnostics(checks, ax=picture.figure)
+        return
+    picture.figure.set(layout_engine="constrained", size_inches=(10, 8 * shown))
+    for entry, part in enumerate(picture.figure.subfigures(shown)):
+        plots.diagnostics(checks, entry=entry, names=names, ax=part)
+
+
+def _record(fit: Any) -> dict[str, Any]:
+    names = ("params", "se", *_FIGURES, "message", "iterations", "n_params", "n_diffuse", "method", "likelihood")
+    return {name: getattr(fit, name) for name in names}
+
+
+def _bootstrap_table(fit: Any, draws: Any) -> str:
+    space, ends = Space(fit.model), draws.interval()
+    figures = draws.se, draws.bias, *({name: both[side] for name, both in ends.items()} for side in (0, 1))
+    rows = zip(space.labels, *(space.entries(figure).tolist() for figure in figures), strict=True)
+    header = [f"Bootstrap ({draws.kind}, {draws.converged.sum():,} fits)", "std. error", "bias", "2.5%", "97.5%"]
+    return table([header, *([label, *(number(value, 4) for value in values)] for label, *values in rows)])
+
+
+def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
+    if not data.model.free:
+        raise CommandError("the model has no unknown value to fit for each key; leave one out, or write it as free(1)")
+    fits = estimating.fit_each(data, _options(args) | {"n_jobs": args.jobs})
+    _save(args, keyed.of_fits(fits))
+    if args.json:
+        output.write_json_lines({"key": key} | _record(fit) for key, fit in fits.items())
+    else:
+        space = Space(next(iter(fits.values())).model)
+        estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
+        columns = list(zip(space.labels, estimates, strict=True))
+        columns += [(name, np.array([getattr(fit, name) for fit in fits.values()], float)) for name in _FIGURES]
+        products.write_table(None, {"key": output.csv_texts(fits)}, columns)
+    if picture:
+        keys = list(fits)[: products.MOST_KEYS_DRAWN]
+        smoothed = {key: [estimating.smooth(data, fits[key].model, fits[key].series, {})] for key in keys}
+        picture.draw_keys(plots.signal, smoothed, data.table, len(fits))
+
+
+def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
+    options = {"seed": 0} | estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SHARED)
+    with estimating.in_words(data):
+        result = offline.mcmc(data.model, data.series(), **{"method": SAMPLERS[args.method]} | options)
+    _save(args, result.model)
+    if args.save_draws:
+        columns = [(label, draws.ravel()) for label, (*_, draws) in zip(result._rows, result._entries(), strict=True)]
+        places = np.indices(next(iter(result.draws.values())).shape[:2]).reshape(2, -1)
+        labels = dict(zip(("chain", "draw"), map(output.time_texts, places), strict=True))
+        products.write_table(args.save_draws, labels, columns)
+    posterior = result.params
+    record = {
+        "params": {name: law.mean for name, law in posterior.items()},
+        "sd": {name: law.sd for name, law in posterior.items()},
+        "interval": {name: law.interval() for name, law in posterior.items()},
+    } | {name: getattr(result, name) for name in ("ess", "r_hat", "converged", "method")}
+    _print(record if args.json else result.summary())
+    if picture:
+        plots.posterior(result, ax=picture.figure)
+        picture.save()
+
+
+def _save(args: argparse.Namespace, model: Any) -> None:
+    if args.output is not None:
+        model.save(args.output)
+        each = f" for {counted(len(model.keys), 'key')}" if isinstance(model, keyed.Keyed) else ""
+        note(f"wrote the fitted model{each} to {args.output}; pass it on as --model {args.output}")
+
+
+def _print(report: Any) -> None:
+    if isinstance(report, str):
+        output.write("".join(printable(line) + "\n" for line in report.split("\n")))
+    else:
+        output.write_json_lines([report])

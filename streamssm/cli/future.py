@@ -1,0 +1,132 @@
+"""The rows to forecast: their inputs, and their times where those are given."""
+
+import argparse
+import dataclasses
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.cli.console import counted, listed, note, quoted
+from streamssm.cli.errors import CommandError
+from streamssm.cli.formula import read_options
+from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
+from streamssm.cli.spacing import core_times
+from streamssm.cli.table import Chunk, Settings, Table
+from streamssm.cli.table.layout import plain_name
+
+HORIZON = 10
+
+
+class Ahead(NamedTuple):
+    """The arguments of one stream's `forecast`, and the lines that they came from."""
+
+    horizon: int
+    inputs: dict[str, Any]
+    time: Any = None
+    lines: Any = None
+
+
+class Future:
+    """From `--future`, `--set`, or the last rows of the input if they have inputs but no y; `data` then loses those."""
+
+    def __init__(self, args: argparse.Namespace, data: Recorded) -> None:
+        self._data, self._horizon, self.path = data, args.horizon, args.future
+        self.constants = _constants(args.set, data.model)
+        self.needed = [name for name in data.rows.inputs if name not in self.constants and not _is_default(data, name)]
+        self._rows: Chunk | None = None
+        if args.future is not None:
+            self._rows = self._read(args)
+        elif self.needed:
+            self._rows = self._take_last_rows()
+        self._places = {} if self._rows is None else rows_by_key(self._rows)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all keys have the same."""
+        return self._rows is None
+
+    def of(self, key: Any, past: Chunk | None) -> Ahead:
+        if self._rows is None:
+            return Ahead(self._horizon or HORIZON, self.constants)
+        rows = self._rows[self._places.get(None if self._rows.keys is None else key, np.empty(0, int))]
+        if self.path and rows.time is not None and past is not None and past.time is not None:
+            rows = rows[rows.time > past.time[-1]]
+        if len(rows) < (self._horizon or 1):
+            where = f"{self.path} has {counted(len(rows), 'row')} after the end of the input"
+            where = where if self.path else f"the input ends in {counted(len(rows), 'row')} without a value"
+            wanted = f", but --horizon is {self._horizon}" if self._horizon else ""
+            raise CommandError(f"{where}{of_key(key)}{wanted}; the forecast needs the inputs of each step")
+        rows = rows[: self._horizon]
+        return Ahead(len(rows), rows.inputs | self.constants, core_times(self._data.table, rows.time), rows.lines)
+
+    def _take_last_rows(self) -> Chunk:
+        data = self._data
+        empty = np.isnan(data.rows.y.reshape(len(data.rows), -1)).all(axis=1)
+        ahead = np.zeros(len(empty), bool)
+        for places in data.streams().values():
+            ahead[places] = np.logical_and.accumulate(empty[places][::-1])[::-1]
+        if not ahead.any() or ahead.all():
+            raise CommandError(
+                f"the forecast needs future values of {listed(self.needed)}: give a table of them with --future FILE, "
+                f"end the input with rows that have them and no observation, or hold one with --set {self.needed[0]}=1"
+            )
+        note(f"forecasting the {counted(int(ahead.sum()), 'row')} at the end without an observation")
+        future, data.rows = data.rows[ahead], data.rows[~ahead]
+        return future
+
+    def _read(self, args: argparse.Namespace) -> Chunk:
+        main = self._data.table
+        if not self.needed:
+            raise CommandError("--future gives a model's inputs, and this one needs no more; give --horizon instead")
+        if args.future == "-" and args.input in (None, "-"):
+            raise CommandError("the input and --future cannot both be standard input")
+        first, *others = self.needed
+        # Flags that say how values are written hold for both files. Those of the layout belong to the input alone.
+        shared = {name: getattr(args, name) for name in ("encoding", "decimal", "time_format", "timezone")}
+        settings = Settings([first], no_time=main.time_name is None, **shared)
+        try:
+            with self._open(settings, others) as table:
+                rows = all_rows(table)
+                note(f"read {counted(len(rows), 'row')} of inputs from {args.future}")
+                if table.time_name and (table.has_dates, bool(table.zoned)) != (main.has_dates, bool(main.zoned)):
+                    raise CommandError(f"its times are {_kind(table)}, but those of the input are {_kind(main)}")
+        except CommandError as error:
+            message = str(error).replace("--column", "the model's input").partition(" (--errors skip")[0]
+            raise CommandError(f"--future {args.future}: {message}") from None
+        return dataclasses.replace(rows, inputs={first: rows.y, **rows.inputs})
+
+    def _open(self, settings: Settings, others: list[str]) -> Table:
+        """With the input's columns of times and keys, if it has them too."""
+        main, names = self._data.table, None
+        if os.path.isfile(self.path):
+            with Table(self.path, dataclasses.replace(settings, no_time=True), others) as table:
+                names = set(map(plain_name, table._names))
+        key = main.key_name if names is None or plain_name(main.key_name or "") in names else None
+        time = main.time_name if names and plain_name(main.time_name or "") in names else None
+        return Table(self.path, dataclasses.replace(settings, key=key, time=time), others)
+
+
+def _kind(table: Table) -> str:
+    return f"dates {'with' if table.zoned else 'without'} a zone" if table.has_dates else "numbers"
+
+
+def _is_default(data: Recorded, name: str) -> bool:
+    """Whether the column, such as an intercept, never leaves the value that it would have anyway."""
+    values, default = data.rows.inputs[name], data.model._inputs[name].default
+    return default is not None and bool((np.isnan(values) | (values == default)).all())
+
+
+def _constants(texts: list[str], model: Any) -> dict[str, float]:
+    names, constants = {plain_name(name): name for name in model._inputs}, {}
+    for text in texts:
+        name, _, given = text.rpartition("=")
+        if plain_name(name) not in names:
+            known = f"its inputs are {listed(list(names.values()))}" if names else "it has none"
+            raise CommandError(f"--set takes NAME=VALUE for an input of the model, not {quoted(text)}; {known}")
+        value = read_options([f"value={given}"])["value"] if given.strip() else None
+        if not isinstance(value, int | float) or not math.isfinite(value):
+            raise CommandError(f"--set {text} needs a number")
+        constants[names[plain_name(name)]] = float(value)
+    return constants

@@ -1,0 +1,98 @@
+"""A model with values of its own for each key: what `fit --key --output` writes, and `--model` reads."""
+
+import hashlib
+import json
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import streamssm
+from streamssm._atomic import replacing
+from streamssm._types import Array
+from streamssm.cli.console import counted, note
+from streamssm.cli.errors import CommandError
+from streamssm.cli.formula import read_model
+from streamssm.errors import CheckpointError
+from streamssm.filters.banks.params import read_params
+from streamssm.models.files import MAX_MODEL_BYTES, UserCode, check_version, describe, rebuild
+
+_NAME, _VERSION = "keyed model", 1
+
+
+class Keyed(NamedTuple):
+    """`params[name]` has a row for each of the `keys`. Any other key takes the values of `model`."""
+
+    model: Any
+    keys: tuple[str, ...] = ()
+    params: dict[str, Array] = {}  # noqa: RUF012 (never changed)
+
+    def models(self) -> dict[str, Any]:
+        return {
+            key: self.model.with_params({name: values[i] for name, values in self.params.items()})
+            for i, key in enumerate(self.keys)
+        }
+
+    def bank(self, spacing: Any) -> Any:
+        return streamssm.Bank(self.model, list(self.keys), params=self.params or None, **spacing._asdict())
+
+    def kept(self) -> dict[str, str]:
+        """What a state file keeps, to know these values again."""
+        return {"values": hashlib.sha256(json.dumps(self._content()).encode()).hexdigest()} if self.keys else {}
+
+    def check(self, state: Any) -> None:
+        """Refuses a state whose keys have other values."""
+        saved = state.notes.get("options", {}).get("values")
+        if state.item is not None and self.model is not None and saved != self.kept().get("values"):
+            raise CheckpointError(f"{state.path} was made with other values for its keys than --model has")
+        if saved and self.model is None and state.notes.get("opening") is not None:
+            raise CommandError(f"{state.path} has yet to see the step of its dates, so it still needs its --model")
+
+    def save(self, path: str) -> None:
+        with replacing(path) as file:
+            file.write(json.dumps(self._content()).encode() + b"\n")
+
+    def _content(self) -> dict[str, Any]:
+        head = {"format": f"streamssm {_NAME}", "version": _VERSION, "model": describe(self.model)}
+        return head | {"keys": self.keys, "params": {name: values.tolist() for name, values in self.params.items()}}
+
+
+def of_fits(fits: Any) -> Keyed:
+    from streamssm.offline.many.result import _most_central
+
+    params = fits.params
+    central = {name: values[_most_central(params)] for name, values in params.items()}
+    return Keyed(fits.model.with_params(central), tuple(fits), params)
+
+
+def read_models(text: str | None, key: str | None) -> Keyed:
+    """Whatever `--model` holds. `key` is the value of `--key`."""
+    if text is None or not _is_keyed(text):
+        return Keyed(None if text is None else read_model(text))
+    if key is None:
+        raise CommandError(
+            f"{text} holds values for each key, so it needs --key, which filter, watch, fit and forecast take"
+        )
+    if os.path.getsize(text) > MAX_MODEL_BYTES:
+        raise CheckpointError(f"{text} is above the limit of {MAX_MODEL_BYTES >> 20} MiB for a model file")
+    try:
+        with open(text, "rb") as file:
+            content = json.load(file)
+        check_version(content, _NAME, _VERSION, text)
+        model, keys = rebuild(content["model"]), tuple(content["keys"])
+        if set(map(type, keys)) != {str} or len(set(keys)) < len(keys):
+            raise ValueError("its keys must be distinct texts")
+        params = read_params(model, content["params"], len(keys))
+    except CheckpointError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError, UserCode) as error:
+        raise CheckpointError(f"{text} is not a valid model file: {error or type(error).__name__}") from None
+    note(f"{text} has values for {counted(len(keys), 'key')}; any other key takes those of the most central one")
+    return Keyed(model, keys, {name: np.moveaxis(values, -1, 0) for name, values in params.items()})
+
+
+def _is_keyed(text: str) -> bool:
+    if not os.path.isfile(text):
+        return False
+    with open(text, "rb") as file:
+        return f'"streamssm {_NAME}"'.encode() in file.read(200)

@@ -1,0 +1,95 @@
+"""The files behind `--output` and `--plot`, which are checked before any work is done and then written whole."""
+
+import argparse
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from streamssm._atomic import replacing
+from streamssm._types import Array
+from streamssm.cli import output
+from streamssm.cli.console import note, printable
+from streamssm.cli.errors import CommandError
+
+MOST_KEYS_DRAWN = 8
+_ROWS_AT_ONCE = 20_000
+_READ = ("input", "future", "windows")
+
+
+def check_targets(args: argparse.Namespace, *flags: str) -> None:
+    """Refuses files that cannot be written, and any that would replace one that the command reads or writes."""
+    taken = {os.path.realpath(path): "an input" for name in _READ if (path := getattr(args, name, None))}
+    for flag in flags:
+        if (path := getattr(args, flag.replace("-", "_"))) in (None, "-"):
+            continue
+        check_target(f"--{flag}", path)
+        if (real := os.path.realpath(path)) in taken:
+            raise CommandError(f"--{flag} {path} is also {taken[real]}, which it would replace")
+        taken[real] = f"--{flag}"
+
+
+def check_target(flag: str, path: str) -> None:
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise CommandError(f"{flag} {path} is a folder; name a file")
+    folder = os.path.dirname(path) or "."
+    is_device = os.path.exists(path) and not os.path.isfile(path)
+    if not (is_device or (os.path.isdir(folder) and os.access(folder, os.W_OK))):
+        raise CommandError(f"{flag} {path} is not in a folder that can be written")
+
+
+class Picture:
+    """A `figure` to draw on, that needs no screen."""
+
+    def __init__(self, path: str) -> None:
+        from streamssm.integrations.plots._canvas import figure_class
+
+        self.path, self.figure = path, figure_class()()
+        self._kind = os.path.splitext(path)[1][1:].lower()
+        if self._kind not in self.figure.canvas.get_supported_filetypes():
+            raise CommandError(f"--plot {path} must end in the kind of picture, such as .png, .svg or .pdf")
+        check_target("--plot", path)
+
+    def draw_keys(self, plot: Any, results: Mapping[Any, Any], table: Any, total: int, **options: Any) -> None:
+        """Saves a panel for each key and entry of y. `results` has the arguments of `plot` for some of `total` keys."""
+        from streamssm.integrations.plots._canvas import finish, panels
+
+        names = labels_of(table)
+        all_axes = panels(self.figure, len(results) * len(names))
+        for i, (key, arguments) in enumerate(results.items()):
+            own = names if key is None else [printable(key) + f": {name}" * (len(names) > 1) for name in names]
+            own_axes = all_axes[i * len(names) : (i + 1) * len(names)]
+            plot(*arguments, names=own, ax=own_axes, **options)
+            if legend := own_axes[0].get_legend():
+                legend.remove()
+        finish(all_axes)
+        self.save()
+        if total > len(results):
+            note(f"{self.path} shows the first {len(results)} keys")
+
+    def save(self) -> None:
+        with replacing(self.path) as file:
+            self.figure.savefig(file, format=self._kind, dpi=120)
+
+
+def prepare(args: argparse.Namespace, *flags: str) -> Picture | None:
+    """Checks `--output`, `--plot` and the files of any other `flags`. Returns the picture, if one is wanted."""
+    check_targets(args, "output", "plot", *flags)
+    return None if args.plot is None else Picture(args.plot)
+
+
+def labels_of(table: Any) -> list[str]:
+    """The observed columns' names, for a picture or a report."""
+    return [printable(name) for name in table.value_names]
+
+
+def write_table(path: str | None, labels: Mapping[str, Sequence[str]], columns: Sequence[tuple[str, Array]]) -> None:
+    """CSV, to the file or else to standard output: the columns of text, then those of numbers."""
+    with nullcontext() if path in (None, "-") else replacing(str(path)) as file:
+        output.write_header(output.distinct([*labels, *(name for name, _ in columns)]), file)
+        for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            numbers = np.column_stack([values[part] for _, values in columns])
+            output.write_rows([texts[part] for texts in labels.values()], numbers, file)

@@ -1,0 +1,135 @@
+"""Labelled windows: the start and end of each true incident."""
+
+import argparse
+import json
+import os
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from streamssm.cli.console import listed
+from streamssm.cli.errors import CommandError, RowError
+from streamssm.cli.spacing import core_times
+from streamssm.cli.table import Settings, Table
+from streamssm.cli.table.chunk import Faults
+from streamssm.cli.table.grid import Grid
+from streamssm.cli.table.layout import column_kinds, plain_name
+from streamssm.cli.table.numbers import Numbers, Undecided
+from streamssm.cli.table.source import Source
+from streamssm.cli.table.times import Times
+from streamssm.cli.table.zones import LocalClock
+
+_STARTS, _ENDS = ("start", "begin", "from", "onset", "first"), ("end", "stop", "to", "until", "last")
+_MOST_JSON = 2**26
+
+
+def read_windows(args: argparse.Namespace, table: Table) -> Any:
+    """The starts and ends by turns, as times of the same kind as the table's."""
+    try:
+        pairs = _from_json(args.windows, args.input)
+        if pairs is None:
+            lines, pairs, delimiter = _from_table(args)
+        else:
+            lines, delimiter = None, ","
+        return _as_times(pairs, lines, delimiter, args, table)
+    except CommandError as error:
+        raise CommandError(f"--windows {args.windows}: {error}") from None
+
+
+def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
+    """A list of pairs, or such lists by the name of the data's file. None for any other content."""
+    if not os.path.isfile(path) or os.path.getsize(path) > _MOST_JSON:
+        return None
+    with open(path, "rb") as file:
+        try:
+            content = json.load(file)
+        except (ValueError, RecursionError):
+            return None
+    if isinstance(content, dict) and all(isinstance(value, list) for value in content.values()):
+        own = PurePath(os.path.abspath(data_path or "-")).parts
+        names = [name for name in content if (parts := PurePath(name).parts) and own[-len(parts) :] == parts]
+        names = names or [name for name in content if PurePath(name).name == own[-1]]
+        if len(names) != 1 and list(content) != ["windows"]:
+            raise CommandError(f"it has windows for {listed(list(content))}, and not just one of those is the input")
+        content = content[names[0] if names else "windows"]
+    if not isinstance(content, list) or not all(isinstance(pair, list) for pair in content):
+        return None
+    if any(len(pair) != 2 for pair in content):
+        raise CommandError("each window must be a pair, [start, end]")
+    return [[str(time) for time in pair] for pair in content]
+
+
+def _from_table(args: argparse.Namespace) -> tuple[list[int], list[Sequence[str]], str | None]:
+    source = Source(args.windows, args.encoding)
+    try:
+        grid = Grid(source, Settings(), [])
+        batches = list(filter(None, (rows for rows in grid if rows is not None)))
+    finally:
+        source.close()
+    for line, reason in sorted(fault for rows in batches for fault in rows.faults.items())[:1]:
+        raise RowError(line, reason)
+    cells = [row for rows in batches for row in rows.cells]
+    start, end = _columns(grid.layout.names, cells)
+    return [line for rows in batches for line in rows.lines], [(row[start], row[end]) for row in cells], grid.delimiter
+
+
+def _columns(names: list[str], cells: list[Sequence[str]]) -> list[int]:
+    """The columns that are named as a start and an end, or else the only two that hold times."""
+    kinds = column_kinds(cells[:50], len(names))
+    if "clock" in kinds:
+        raise CommandError("a time of day must stand in the same cell as its date")
+    timed = [i for i, kind in enumerate(kinds) if kind == "date"] or [
+        i for i, kind in enumerate(kinds) if kind == "number"
+    ]
+    words = [plain_name(name).removeprefix("window") for name in names]
+    for is_like in (
+        lambda word, known: word in known,
+        lambda word, known: word.startswith(known) or word.endswith(known),
+    ):
+        found = [[i for i, word in enumerate(words) if is_like(word, known)] for known in (_STARTS, _ENDS)]
+        if list(map(len, found)) == [1, 1] and found[0] != found[1]:
+            return [found[0][0], found[1][0]]
+    if len(timed) == 2 and (kinds[timed[0]] == "date" or names[timed[0]].isdecimal()):
+        return timed
+    raise CommandError(f"it needs the columns start and end, but has {listed(names)}")
+
+
+def _as_times(
+    pairs: list[Sequence[str]], lines: list[int] | None, delimiter: str | None, args: argparse.Namespace, table: Table
+) -> Any:
+    def refuse(place: int, reason: str) -> CommandError:
+        return RowError(lines[place // 2], reason) if lines else CommandError(f"window {place // 2 + 1}: {reason}")
+
+    cells, faults = [cell for pair in pairs for cell in pair], Faults()
+    if not cells:
+        return []
+    # The name lets numbers be read as a spreadsheet's dates where the data have dates.
+    name, form = "start or end" + " date" * table.has_dates, args.time_format if table.has_dates else "steps"
+    try:
+        numbers = Numbers(name, args.decimal, delimiter != ";", lambda: [cells])
+        reader = Times(name, form, numbers, lambda: [cells])
+        times, offsets = reader.read(cells, faults)
+    except Undecided as undecided:
+        raise refuse(undecided.row, undecided.reason) from None
+    if faults:
+        hint = "" if table.has_dates else "; the input has no dates, so windows are in its own numbers or steps"
+        raise refuse(min(faults), faults[min(faults)] + hint)
+    if reader.are_dates != table.has_dates:
+        raise CommandError("its times are numbers, but those of the input are dates")
+    if table.has_dates:
+        local = np.isnat(offsets)
+        if table.zone is None and (local == table.zoned).any():
+            reason = (
+                "of the windows and the input, only one has offsets from UTC; give the other's zone with --timezone"
+            )
+            raise refuse(int((local == table.zoned).argmax()), reason)
+        times = np.where(local, times, times - offsets)
+        for place in np.flatnonzero(local) if table.zone else ():
+            times[place] = LocalClock(table.zone).to_utc(times[place : place + 1], None, faults)[0]  # type: ignore[arg-type]
+            if faults:
+                raise refuse(place, faults[0])
+    if (backwards := times[1::2] < times[::2]).any():
+        raise refuse(2 * int(backwards.argmax()), "the window ends before it starts")
+    return core_times(table, times)

@@ -1,0 +1,89 @@
+"""Figures and their panels: making them, labelling them, and finishing their axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+MOST_PANELS = 12
+
+
+def figure_class() -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("plots need matplotlib: pip install 'streamssm[plot]'") from None
+    return Figure
+
+
+def panels(ax: Any, rows: int, columns: int = 1, *, height: float = 2.0, in_time: bool = True) -> list[Any]:
+    """The axes to draw on, row by row. Those of a new figure that run `in_time` share that axis."""
+    kind = figure_class()
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure()
+    if not hasattr(ax, "subplots"):
+        given = list(np.ravel(ax))
+        if len(given) != rows * columns:
+            raise ValueError(f"this plot has {rows * columns} panels, but ax holds {len(given)}; give that many")
+        return given
+    if isinstance(ax, kind):
+        ax.set_layout_engine("constrained")
+        ax.set_size_inches(10 if in_time or columns > 1 else 5, max(3.8, 0.8 + height * rows))
+    return list(ax.subplots(rows, columns, squeeze=False, sharex=in_time).ravel())
+
+
+def expect(result: Any, attribute: str, function: str, kind: str) -> None:
+    if not hasattr(result, attribute):
+        raise TypeError(f"plots.{function} takes {kind}, not {result!r:.100}")
+
+
+def entry_names(names: Any, width: int) -> list[str]:
+    """What to call each entry of y."""
+    if names is None:
+        return ["y"] if width == 1 else [f"y[{j}]" for j in range(width)]
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(names) != width:
+        raise ValueError(f"y has {width} entries, but there are {len(names)} names")
+    return names
+
+
+def chosen(names: Any, known: Sequence[str], usual: Sequence[str], kind: str) -> list[str]:
+    """The names that were asked for, or else the usual ones."""
+    names = list(usual) if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"there is no {kind} {name!r}; there are {', '.join(known)}")
+    if not names:
+        raise ValueError(f"there is no {kind} to draw")
+    return names
+
+
+def name_panel(axes: Any, text: str) -> None:
+    axes.set_ylabel(text if len(text) <= 40 else f"{text[:37]}...", parse_math=False)
+
+
+def title(axes: Any, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize="medium", parse_math=False)
+
+
+def finish(all_axes: Sequence[Any], legend: bool = True) -> Any:
+    """Tidies the panels, puts one legend for all above the first, and returns the figure."""
+    from matplotlib import dates
+
+    entries: dict[str, Any] = {}
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_xmargin(0.01)
+        axes.autoscale_view(scaley=False)
+        if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, axes.xaxis.get_units()))
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    if legend and len(entries) > 1:
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "ncols": min(len(entries), 6)}
+        all_axes[0].legend(entries.values(), entries, frameon=False, fontsize="small", **place)
+    figure = all_axes[0].figure
+    figure.align_ylabels(all_axes)
+    return figure.figure

@@ -1,0 +1,113 @@
+"""Regimes, segments and incidents."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.integrations.plots import _marks as marks
+from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
+from streamssm.integrations.plots._states import draw_signal
+from streamssm.models.families import Poisson, Volatility
+from streamssm.models.system import is_gaussian
+
+_MOST_NAMED = 12  # incidents, past which their kinds would overprint
+
+
+def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+    """The data, then each regime's probability, from a `SwitchingFilter`'s `run` or from `offline.smooth`.
+
+    `labels` name the regimes. For a `ChangepointFilter` the lower panel is the probability of a change.
+    """
+    details = result.details if hasattr(result, "logp") else vars(result)
+    if "regime_probs" not in details and "change_prob" not in details:
+        raise TypeError(f"plots.regimes takes the result of a switching or change-point model, not {result!r:.100}")
+    probs = marks.by_entry(details["regime_probs" if "regime_probs" in details else "change_prob"])
+    usual = [f"regime {k}" for k in range(len(probs))] if "regime_probs" in details else ["change"]
+    if len(labels := usual if labels is None else list(labels)) != len(probs):
+        raise ValueError(f"there are {len(probs)} regimes, but {len(labels)} labels")
+    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+    all_axes = panels(ax, len(y) + len(probs), height=1.6)
+    if ax is None or hasattr(ax, "subplots"):
+        all_axes[0].get_gridspec().set_height_ratios([2.5] * len(y) + [1] * len(probs))
+    if hasattr(result, "logp"):
+        for axes, name, values in zip(all_axes, entry_names(names, len(y)), y, strict=False):
+            marks.observed(axes, time, values)
+            name_panel(axes, name)
+    else:
+        draw_signal(all_axes[: len(y)], result, level, names)
+    for k, axes in enumerate(all_axes[len(y) :]):
+        marks.band(axes, time, np.zeros(len(time)), probs[k], color=f"C{k + 1}", alpha=0.6, step="mid")
+        axes.set(ylim=(0, 1.02), yticks=[0, 0.5, 1])
+        name_panel(axes, f"P({labels[k]})")
+    return finish(all_axes)
+
+
+def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+    """The data with the breaks, levels, trends and outliers that `offline.segment` found."""
+    expect(result, "segments", "segments", "the result of offline.segment")
+    series, model = result._series, result._model
+    time, y = marks.time_of(series), series.y
+    p = {} if is_gaussian(model) else model._obs_arguments(model._values(), series._rows)
+    label, curves = "level and trend", [result.fitted]
+    if isinstance(model.obs, Poisson):
+        label, curves = "typical count", [p["exposure"] * np.exp(result.fitted)]
+    elif isinstance(model.obs, Volatility):
+        label, curves = "±2 typical sd", [p["loc"] + side * np.exp(result.fitted / 2) for side in (2, -2)]
+    (axes,) = panels(ax, 1)
+    marks.observed(axes, time, y)
+    for number, segment in enumerate(result.segments):
+        rows = slice(segment.rows.start, segment.rows.stop)
+        for curve in curves:
+            marks.line(axes, time[rows], curve[rows], label=label, linewidth=1.8)
+        if number:
+            axes.axvline(time[rows.start], color=marks.INK, linewidth=0.9, linestyle="--", label="break")
+    marks.rings(axes, time[result._outlier_rows], y[result._outlier_rows], "outlier")
+    name_panel(axes, entry_names(names, 1)[0])
+    return finish([axes])
+
+
+def incidents(reports: Any, *, names: Any = None, ax: Any = None) -> Any:
+    """A monitor's `run`: the data in their ordinary range with each incident and its kind, above the score."""
+    expect(reports, "event_rows", "incidents", "the result of a monitor's run")
+    if reports.y.ndim > 1:
+        y = reports.y[np.arange(len(reports)), np.nan_to_num(abs(reports.y.T - reports.expected), nan=np.inf).argmin(0)]
+    else:
+        y = reports.y
+    time = np.arange(len(y)) if reports._labels is None else marks.as_axis(reports._labels)
+    top, below = all_axes = panels(ax, 2, height=2.3)
+    if ax is None or hasattr(ax, "subplots"):
+        top.get_gridspec().set_height_ratios([3, 1])
+    _draw_watched(top, (time, y, reports.lower, reports.upper), (time[reports.alarm], y[reports.alarm]))
+    spans: dict[int, tuple[int, int, str]] = {}
+    for event, row in zip(reports.events, reports.event_rows, strict=True):
+        spans[event.id] = spans.get(event.id, (row,))[0], row if event.status == "closed" else len(y) - 1, event.kind
+    for first, last, kind in spans.values():
+        top.axvspan(time[first], time[last], color=marks.ALERT, alpha=0.1, linewidth=0, label="incident open")
+        if len(spans) <= _MOST_NAMED and np.isfinite(y[first]):
+            where = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
+            top.annotate(kind, (time[first], y[first]), color=marks.ALERT, fontsize="small", **where)
+    marks.line(below, time, reports.score, color=marks.INK, linewidth=0.6)
+    below.set_ylim(bottom=0)
+    name_panel(top, entry_names(names, 1)[0])
+    name_panel(below, "score")
+    return finish(all_axes)
+
+
+def watched(streams: list[tuple[str, Any, Any]], ax: Any) -> Any:
+    """A panel for each (name, rows, alarms), for a monitor whose reports were not kept."""
+    all_axes = panels(ax, len(streams))
+    for axes, (name, rows, alarms) in zip(all_axes, streams, strict=True):
+        _draw_watched(axes, rows, alarms)
+        name_panel(axes, name)
+    return finish(all_axes)
+
+
+def _draw_watched(axes: Any, rows: tuple[Array, ...], alarms: tuple[Array, Array]) -> None:
+    """The axis fits the data, as a young monitor's range is very wide."""
+    time, y, lower, upper = rows
+    marks.rings(axes, *alarms, "incident opened")
+    marks.observed(axes, time, y)
+    marks.band(axes, time, lower, upper, label="ordinary range")
+    ends = marks.settled(lower, upper)
+    marks.frame(axes, y, *([np.median(ends, axis=1)] if ends.size else []))

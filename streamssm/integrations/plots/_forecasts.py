@@ -1,0 +1,109 @@
+"""Forecast fans, and how past forecasts fared."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.filters.forecast import Forecast, tails
+from streamssm.filters.series import Series, pandas_index
+from streamssm.filters.times import is_date_index
+from streamssm.integrations.plots import _marks as marks
+from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
+from streamssm.models.inputs import as_floats
+
+_LEAST_PAST = 100
+
+
+def forecast(
+    result: Forecast,
+    past: Any = None,
+    *,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    last: int | None = None,
+    names: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A fan of central intervals about the median, after the `last` rows of the `past`.
+
+    `past` is a filter's history, the result of its `run`, a pandas object, or an array that ends where the filter did.
+    By default five horizons of it are shown, and at least 100 rows.
+    """
+    expect(result, "_rows", "forecast", "one filter's forecast; of a bank, take bank[key].forecast(...)")
+    time, levels = result.time, sorted(np.atleast_1d(levels).tolist(), reverse=True)
+    median = marks.by_entry(result.quantile(0.5))
+    fans = [[marks.by_entry(result.quantile(q)) for q in tails(level)] for level in levels]
+    before, y = _past(result, past, max(5 * len(time), _LEAST_PAST) if last is None else last)
+    if len(y) != len(median):
+        raise ValueError(f"the past has {len(y)} entries a row, but the forecast has {len(median)}")
+    all_axes = panels(ax, len(median))
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(median)), strict=True)):
+        if len(before):
+            marks.observed(axes, before, y[j])
+        known = np.isfinite(fans[0][1][j]) if fans else True
+        marks.line(axes, time, np.where(known, median[j], np.nan), label="median", zorder=3)
+        for depth, (level, (lower, upper)) in enumerate(zip(levels, fans, strict=True), 1):
+            style = {"color": _tint(0.05 + 0.5 * depth / max(len(levels), 2)), "label": marks.percent(level)}
+            if len(time) > 1:
+                marks.band(axes, time, lower[j], upper[j], alpha=1, **style)
+            elif np.all(known):
+                axes.vlines(time, lower[j], upper[j], linewidth=8, **style)
+        marks.frame(axes, y[j], *(end[j] for fan in fans for end in fan), median[j])
+        name_panel(axes, name)
+    return finish(all_axes)
+
+
+def _tint(strength: float) -> Any:
+    """Opaque, so that each band has the colour that its legend shows."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - strength * (1 - np.array(to_rgb(marks.ESTIMATE))))
+
+
+def _past(result: Forecast, past: Any, last: int) -> tuple[Array, Array]:
+    rows, past = result._rows, getattr(past, "_series", past) if pandas_index(past) is None else past
+    if past is None:
+        return np.empty(0), np.empty((result._mean.shape[1], 0))
+    y = past.y if isinstance(past, Series) else as_floats(past, "the past", many=True)
+    start = max(len(y) - last, 0)
+    if isinstance(past, Series):
+        time = past.time[start:]
+    elif is_date_index(pandas_index(past)) and rows._timeline.dated:
+        time = marks.as_axis(pandas_index(past)[start:])
+    else:
+        time = rows._timeline.labels(rows.index[0] - rows.dt[0] - np.arange(len(y) - start)[::-1])
+    return time, marks.by_entry(y[start:])
+
+
+def backtest(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+    """The forecasts of `offline.backtest` over the data, its alarms and windows, and the coverage and CRPS so far."""
+    expect(result, "covered", "backtest", "the result of offline.backtest")
+    time, y = result.time, marks.by_entry(result.y)
+    ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
+    all_axes = panels(ax, len(y) + 2, height=1.9)
+    if (grid := all_axes[0].get_gridspec()) is not None and (ax is None or hasattr(ax, "subplots")):
+        grid.set_height_ratios([2.4] * len(y) + [1, 1])
+    *tops, coverage, errors = all_axes
+    for j, (axes, name) in enumerate(zip(tops, entry_names(names, len(y)), strict=True)):
+        marks.estimate(axes, time, ends[:, j], "forecast", result.level, y[j])
+        for start, end in result.windows or ():
+            axes.axvspan(start, end, color="C1", alpha=0.2, linewidth=0, label="labelled window")
+        marks.rings(axes, time[result.alarm], y[j, result.alarm], "alarm")
+        if result.train:
+            axes.axvline(time[result.train], color=marks.INK, linewidth=0.8, linestyle=":", label="scoring starts")
+        name_panel(axes, name)
+        style = {"color": f"C{j}", "label": name if len(y) > 1 else None}
+        marks.line(coverage, time, 100 * _mean_so_far(marks.by_entry(result.covered)[j]), **style)
+        marks.line(errors, time, _mean_so_far(marks.by_entry(result.crps)[j]), color=f"C{j}")
+    coverage.axhline(100 * result.level, color=marks.INK, linewidth=0.8, linestyle="--")
+    name_panel(coverage, "coverage\nso far, %")
+    name_panel(errors, "mean CRPS\nso far")
+    errors.set_ylim(bottom=0)
+    return finish(all_axes)
+
+
+def _mean_so_far(values: Array) -> Array:
+    """It starts once enough values have come for it to mean something."""
+    counts = np.cumsum(~np.isnan(values))
+    return np.where(counts > min(counts[-1] // 10, 100), np.nancumsum(values) / np.maximum(counts, 1), np.nan)

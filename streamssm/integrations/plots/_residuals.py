@@ -1,0 +1,159 @@
+"""Checks of a fitted model: its residuals, and the calibration of its forecasts."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.integrations.plots import _marks as marks
+from streamssm.integrations.plots._canvas import entry_names, expect, finish, panels, title
+
+_KIND = "a fit, or the result of its diagnostics() or of offline.diagnose"
+_MOST_POINTS = 2_000
+
+
+def diagnostics(checks: Any, *, entry: int = 0, names: Any = None, ax: Any = None) -> Any:
+    """The checks of a fit, or of `offline.diagnose`, for one `entry` of y.
+
+    A Gaussian model gets its standardised innovations with their autocorrelations, histogram and normal quantiles, and
+    the auxiliary residuals. Another gets its quantile residuals with theirs, and the PIT histogram.
+    """
+    checks = _checks(checks)
+    is_gaussian = hasattr(checks, "break_scores")
+    if not is_gaussian:
+        expect(checks, "pit", "diagnostics", _KIND)
+    all_axes = panels(ax, 2 + is_gaussian, 2, height=2.6, in_time=False)
+    residuals = _draw_residuals(all_axes[:3], checks, entry, names)
+    if is_gaussian:
+        _draw_histogram(all_axes[3], residuals)
+        _draw_auxiliary(all_axes[4:], checks, entry)
+    else:
+        _draw_pit(all_axes[3], checks, entry)
+    return finish(all_axes, legend=False)
+
+
+def pit(checks: Any, *, entry: int = 0, ax: Any = None) -> Any:
+    """The PIT histogram (Czado, Gneiting and Held 2009): flat for right forecasts, a U for too narrow ones."""
+    checks = _checks(checks)
+    expect(checks, "innovations" if hasattr(checks, "innovations") else "pit", "pit", _KIND)
+    (axes,) = panels(ax, 1, in_time=False)
+    _draw_pit(axes, checks, entry)
+    return finish([axes], legend=False)
+
+
+def quantile_residuals(checks: Any, *, entry: int = 0, names: Any = None, ax: Any = None) -> Any:
+    """Randomised quantile residuals (Dunn and Smyth 1996) in time, with autocorrelations and normal quantiles."""
+    checks = _checks(checks)
+    expect(checks, "acf", "quantile_residuals", _KIND)
+    all_axes = panels(ax, 1, 3, in_time=False)
+    _draw_residuals(all_axes, checks, entry, names)
+    return finish(all_axes, legend=False)
+
+
+def _checks(given: Any) -> Any:
+    return given.diagnostics() if hasattr(given, "diagnostics") else given
+
+
+def _residuals(checks: Any) -> Array:
+    return marks.by_entry(checks.innovations if hasattr(checks, "break_scores") else checks.residuals)
+
+
+def _draw_residuals(all_axes: list[Any], checks: Any, entry: int, names: Any) -> Array:
+    """Returns those that are not missing."""
+    in_time, by_lag, by_rank = all_axes
+    every = _residuals(checks)
+    if not 0 <= entry < len(every):
+        raise ValueError(f"entry must be from 0 to {len(every) - 1}, not {entry!r}")
+    _draw_scores(in_time, marks.time_of(checks._series), every[entry], 1.96)
+    kind = "Standardised innovations" if hasattr(checks, "break_scores") else "Quantile residuals"
+    title(in_time, kind + f" of {entry_names(names, len(every))[entry]}" * (len(every) > 1))
+    _draw_acf(by_lag, marks.by_entry(checks.acf)[entry], np.atleast_1d(checks.acf_band)[entry])
+    title(by_lag, "Autocorrelations" + _p_value(checks, "ljung_box", "Ljung-Box", entry))
+    seen = every[entry][np.isfinite(every[entry])]
+    _draw_quantiles(by_rank, seen)
+    title(by_rank, "Normal quantiles" + _p_value(checks, "normality", "normality", entry))
+    return seen
+
+
+def _p_value(checks: Any, test: str, name: str, entry: int) -> str:
+    p = np.atleast_1d(getattr(checks, test).pvalue)[entry]
+    return "" if np.isnan(p) else f" ({name} p {'< 0.001' if p < 0.001 else f'= {p:.2g}'})"
+
+
+def _guides(axes: Any, limit: float) -> None:
+    axes.axhline(0, color=marks.GUIDE, linewidth=0.6)
+    for side in (limit, -limit):
+        axes.axhline(side, color=marks.ESTIMATE, linewidth=0.8, linestyle="--")
+
+
+def _draw_scores(axes: Any, time: Array, scores: Array, limit: float) -> None:
+    marks.observed(axes, time, scores, None)
+    _guides(axes, limit)
+
+
+def _draw_acf(axes: Any, acf: Array, limit: float) -> None:
+    axes.vlines(np.arange(1, len(acf) + 1), 0, acf, color=marks.INK, linewidth=2)
+    _guides(axes, limit)
+    axes.set(xlabel="lag", xlim=(0.3, len(acf) + 0.7))
+    axes.locator_params("x", integer=True)
+
+
+def _draw_quantiles(axes: Any, values: Array) -> None:
+    """In the pointwise 95% band of a standard normal sample's order statistics."""
+    from scipy.special import betaincinv, ndtri
+
+    n = len(values)
+    ranks = np.arange(1, n + 1)
+    if n > _MOST_POINTS:  # the tails are kept whole
+        ranks = ranks[(np.minimum(ranks, n + 1 - ranks) <= _MOST_POINTS // 4) | (ranks % (n // _MOST_POINTS) == 0)]
+    expected = ndtri((ranks - 0.375) / (n + 0.25))
+    marks.band(axes, expected, *(ndtri(betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.975)))
+    axes.axline((0, 0), slope=1, color=marks.ESTIMATE, linewidth=0.8)
+    axes.plot(expected, np.sort(values)[ranks - 1], ".", color=marks.INK, markersize=3)
+    axes.set(xlabel="standard normal", ylabel="observed")
+
+
+def _draw_histogram(axes: Any, values: Array) -> None:
+    reach = max(3.5, abs(values).max(initial=0))
+    if len(values):
+        edges = np.linspace(-reach, reach, int(np.clip(0.6 * reach * len(values) ** (1 / 3) + 6, 8, 80)))
+        axes.hist(values, edges, density=True, color="0.75", edgecolor="white")
+    grid = np.linspace(-reach, reach, 400)
+    axes.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color=marks.ESTIMATE)
+    title(axes, "Histogram, and the standard normal density")
+
+
+def _draw_auxiliary(all_axes: list[Any], checks: Any, entry: int) -> None:
+    """The outlier scores, and the break scores of the state that has the largest."""
+    time, outliers = marks.time_of(checks._series), marks.by_entry(checks.outlier_scores)[entry]
+    peaks = {name: np.nan_to_num(abs(scores)).max() for name, scores in checks.break_scores.items()}
+    state = max(peaks, key=peaks.__getitem__, default=None)
+    breaks = np.full(len(time), np.nan) if state is None else checks.break_scores[state]
+    headings = "Outlier scores", "Break scores" + f" of {state}" * (state is not None)
+    for axes, scores, heading in zip(all_axes, (outliers, breaks), headings, strict=True):
+        title(axes, heading)
+        if np.isnan(scores).all():
+            axes.text(0.5, 0.5, "the model has no such noise", ha="center", color="0.4", transform=axes.transAxes)
+            axes.set(xticks=[], yticks=[])
+            continue
+        _draw_scores(axes, time, scores, checks.threshold)
+        beyond = abs(scores) > checks.threshold
+        marks.rings(axes, time[beyond], scores[beyond], "beyond the threshold", markersize=6)
+
+
+def _draw_pit(axes: Any, checks: Any, entry: int) -> None:
+    """With the range that holds 95% of the bars of a uniform sample."""
+    from scipy.special import bdtrik, ndtr
+
+    # The histogram of a model that is not Gaussian is of all entries together.
+    residuals = _residuals(checks)[slice(None) if hasattr(checks, "pit") else entry]
+    residuals = residuals[~np.isnan(residuals)]
+    n = max(len(residuals), 1)
+    heights = checks.pit if hasattr(checks, "pit") else np.histogram(ndtr(residuals), 10, (0, 1))[0] * 10 / n
+    bins = len(heights)
+    axes.bar((np.arange(bins) + 0.5) / bins, heights, 1 / bins, color="0.75", edgecolor="white")
+    axes.axhline(1, color=marks.ESTIMATE, linewidth=1)
+    for q in (0.025, 0.975):
+        axes.axhline(np.ceil(bdtrik(q, n, 1 / bins)) * bins / n, color=marks.ESTIMATE, linewidth=0.8, linestyle="--")
+    axes.set(xlim=(0, 1), xlabel="probability integral transform", ylabel="relative frequency")
+    title(axes, "PIT histogram")

@@ -1,0 +1,129 @@
+"""Filtered and smoothed states, the signal, and its components."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.integrations.plots import _marks as marks
+from streamssm.integrations.plots._canvas import MOST_PANELS, chosen, entry_names, expect, finish, name_panel, panels
+from streamssm.models.families import GaussianMixture, Volatility
+
+_SMOOTHED = "the result of offline.smooth, for a model made of components"
+_HELPER = re.compile(r"\.(lag\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)$")
+
+
+def states(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """A panel for each state of a filter's `run` or of `offline.smooth`: its mean, in a normal band.
+
+    `names` picks states or, for a learning filter, parameters. The default is up to 12, without lags and harmonics.
+    """
+    expect(result, "state_names", "states", "the result of a filter's run or of offline.smooth")
+    laws = {name: (result.mean[:, i], result.var[:, i]) for i, name in enumerate(result.state_names)}
+    usual = [name for name in laws if not _HELPER.search(name)] or list(laws)
+    details = result.details if hasattr(result, "logp") else {}
+    for name in [name for name in details if f"{name}.sd" in details]:
+        means, sds = (details[key].reshape(len(result), -1).T for key in (name, f"{name}.sd"))
+        for j, (mean, sd) in enumerate(zip(means, sds, strict=True)):
+            usual.append(name + f"[{j}]" * (len(means) > 1))
+            laws[usual[-1]] = mean, sd**2
+    names = chosen(names, list(laws), usual[:MOST_PANELS], "state")
+    all_axes, time = panels(ax, len(names)), marks.time_of(result._series)
+    label = "filtered" if hasattr(result, "logp") else "smoothed"
+    for axes, name in zip(all_axes, names, strict=True):
+        marks.estimate(axes, time, marks.normal_band(*laws[name], level), label, level)
+        name_panel(axes, name)
+    return finish(all_axes)
+
+
+def filtered(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+    """The data with the one-step forecasts and intervals of `run(..., interval=0.95)`. `names` label y's entries."""
+    expect(result, "logp", "filtered", "the result of a filter's run")
+    ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
+    ends[0, ~np.isfinite(ends[2])] = np.nan
+    y, time = marks.by_entry(result.y), marks.time_of(result._series)
+    all_axes = panels(ax, len(y))
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y)), strict=True)):
+        marks.estimate(axes, time, ends[:, j], "one-step forecast", result._level, y[j])
+        name_panel(axes, name)
+    return finish(all_axes)
+
+
+def signal(result: Any, *, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+    """The data with their smoothed signal, in their own units: for counts the mean, for returns the volatility."""
+    expect(result, "signal", "signal", _SMOOTHED)
+    all_axes = panels(ax, len(marks.by_entry(result.y)))
+    draw_signal(all_axes, result, level, names)
+    return finish(all_axes)
+
+
+def components(result: Any, which: Any = None, *, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+    """The signal over the data, then each smoothed component, or those in `which`, and what they leave of y.
+
+    A vector has a column for each entry. With a link, as for counts, the components are on the scale of the signal.
+    """
+    expect(result, "components", "components", _SMOOTHED)
+    shares, variances = result.components, result.components_var
+    which = chosen(which, list(shares), list(shares), "component")
+    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+    fitted = marks.by_entry(result.signal)
+    rest = y - fitted if _is_additive(result.model) else None
+    rest = rest if rest is not None and (abs(rest) > 1e-7 * np.ptp(fitted, axis=1, keepdims=True)).any() else None
+    width, rows = len(y), 1 + len(which) + (rest is not None)
+    all_axes = panels(ax, rows, width, height=1.6)
+    draw_signal(all_axes[:width], result, level, names)
+    for row, name in enumerate(which, 1):
+        mean, var = marks.by_entry(shares[name]), marks.by_entry(variances[name])
+        for j in range(len(mean)):
+            axes = all_axes[row * width + j]
+            marks.estimate(axes, time, marks.normal_band(mean[j], var[j], level), "smoothed", level)
+        name_panel(all_axes[row * width], name)
+    if rest is not None:
+        for axes, values in zip(all_axes[-width:], rest, strict=True):
+            axes.axhline(0, color=marks.GUIDE, linewidth=0.6)
+            marks.observed(axes, time, values, None)
+        name_panel(all_axes[-width], "irregular")
+    return finish(all_axes, legend=width == 1)
+
+
+def _is_additive(model: Any) -> bool:
+    """Whether y is the signal plus noise."""
+    return type(getattr(model, "obs", None)).__name__ in ("NoneType", "Gaussian", "StudentT")
+
+
+def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> None:
+    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+    ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
+    family, label = getattr(result.model, "obs", None), "smoothed"
+    if not _is_additive(result.model) and not isinstance(family, GaussianMixture):
+        means, variances = np.array([_moments_of_y(result, part) for part in ends]).swapaxes(0, 1)
+        label = "expected"
+        if len(y) > len(ends[0]):  # each mean rests on several signals, so the ends of theirs give no interval
+            means[1:] = means[0]
+        ends = means[0], np.fmin(means[1], means[2]), np.fmax(means[1], means[2])
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y)), strict=True)):
+        if isinstance(family, Volatility):
+            _draw_volatility(axes, time, y[j], means[0, j], np.sqrt(variances[:, j]), level)
+        else:
+            marks.estimate(axes, time, [part[j] for part in ends], label, level, y[j])
+        name_panel(axes, name)
+
+
+def _moments_of_y(result: Any, signal: Array) -> Array:
+    model, rows = result.model, result._series._rows
+    with np.errstate(all="ignore"):
+        p = model._obs_arguments(model._values(), rows)
+        if type(model.obs).__name__ == "Multinomial":
+            shares = np.array(model.obs.moments(signal, p))
+            return shares / shares[0].sum(axis=0) * result._series._values.sum(axis=1)
+        return np.array(model.obs.moments(signal, p))
+
+
+def _draw_volatility(axes: Any, time: Array, y: Array, centre: Array, sds: Array, level: float) -> None:
+    marks.observed(axes, time, y)
+    for side in (2, -2):
+        middle, *ends = centre + side * sds
+        marks.line(axes, time, middle, label="±2 smoothed sd")
+        marks.band(axes, time, np.fmin(*ends), np.fmax(*ends), label=f"{marks.percent(level)} interval")
+    marks.frame(axes, y, centre + 2 * sds[0], centre - 2 * sds[0])

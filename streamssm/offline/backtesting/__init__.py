@@ -1,0 +1,1 @@
+"""Replaying a series, to score its forecasts and alarms."""
