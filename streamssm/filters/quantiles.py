@@ -42,4 +42,4 @@ def invert_cdf(cdf: Callable[[Array], Array], q: float, mean: Array, var: Array,
             blind = np.where(np.isinf(high), low + reach, np.where(np.isinf(low), high - reach, (low + high) / 2))
             before, last_miss, y = y, miss, np.where(done, y, np.where(useful, y + move, blind))
             stride = abs(y - before)
-    return np.where(np.isnan(level), np.nan, high)
+    return np.where(np.isnan(level), np.nan, high + 0.0)  # never -0

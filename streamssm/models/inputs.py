@@ -1,5 +1,6 @@
 """Reading numbers and inputs as users give them, for one row or many."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Mapping
@@ -31,6 +32,14 @@ class InputSpec:
         value = value if math.isfinite(value) else 0.0
         return np.full(self.shape, value) if self.shape else value
 
+    def fitted(self, rows: Array) -> Array | None:
+        """Rows along the first axis in the model's shape, if they fit. A covariance may be one number or a diagonal."""
+        if same_but_for_ones(rows.shape[1:], self.shape):
+            return rows.reshape(len(rows), *self.shape)
+        if self.constraint.kind == "covariance" and rows.shape[1:] in ((), self.shape[:1]):
+            return np.where(np.eye(self.shape[0], dtype=bool), rows.reshape(len(rows), 1, math.prod(rows.shape[1:])), 0)
+        return None
+
 
 def _number(item: Any, what: str, index: int | None) -> float:
     if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
@@ -58,6 +67,8 @@ def as_floats(value: Any, what: str, many: bool = False) -> Array:
     if array.dtype.kind in "mM":
         raise DataError(f"{what} must be numbers, not dates or durations")
     items = np.asarray(value, dtype=object)
+    if items.ndim == 1 and any(isinstance(item, list | tuple | np.ndarray) for item in items):  # a column of vectors
+        return _uneven_rows(items, what, many)
     floats = np.empty(items.shape)
     for place, item in np.ndenumerate(items):
         floats[place] = _number(item, what, place[0] if many and place else None)
@@ -75,7 +86,7 @@ def _uneven_rows(rows: Any, what: str, many: bool) -> Array:
         except DataError as error:
             raise DataError(error.reason, i) from None
     given = [(i, row) for i, row in enumerate(arrays) if row.ndim or not np.isnan(row)]
-    shape = given[0][1].shape
+    shape = given[0][1].shape if given else ()
     for i, row in given:
         if row.shape != shape:
             raise DataError(f"{what} has shape {row.shape}, but the rows before it have {shape}", i)
@@ -121,16 +132,44 @@ def read_inputs(specs: Mapping[str, InputSpec], given: Any, unobserved: bool, ot
                 raise _absent(name, given)
             value = np.full(spec.shape, np.nan)
         array = as_floats(value, f"the input {name!r}")
-        if not same_but_for_ones(array.shape, spec.shape):
+        if (row := spec.fitted(array[None])) is None:
             raise DataError(f"the input {name!r} has shape {array.shape}, but the model needs {spec.shape}")
-        _check(name, array.reshape(*spec.shape, 1), spec, unobserved, many=False)
-        inputs[name] = array.reshape(spec.shape).copy() if spec.shape else array.item()
-    if others:
-        for name, value in given.items():
-            if name not in specs:
-                array = as_floats(value, f"the input {name!r}")
-                inputs[name] = array.copy() if array.ndim else float(array)
+        _check(name, row.reshape(*spec.shape, 1), spec, unobserved, many=False)
+        inputs[name] = row[0].copy() if spec.shape else row.item()
+    for name, value in _undeclared(specs, given) if others else ():
+        array = as_floats(value, f"the input {name!r}")
+        inputs[name] = array.copy() if array.ndim else float(array)
     return inputs
+
+
+def _undeclared(specs: Mapping[str, InputSpec], given: Any) -> list[tuple[str, Any]]:
+    """The other inputs, without the columns of text or dates that a data frame or its row has beside them."""
+    is_table = hasattr(given, "iloc")
+    return [(name, value) for name, value in given.items() if name not in specs and not (is_table and _is_label(value))]
+
+
+def _is_label(column: Any) -> bool:
+    items = np.ravel(column)
+    if items.dtype.kind != "O":
+        return items.dtype.kind in "UmM"
+    labels = (str, datetime.date, datetime.time, datetime.timedelta)
+    return any(isinstance(item, labels) for item in items) and not any(
+        isinstance(item, numbers.Real) and item == item for item in items
+    )
+
+
+def _fitted_rows(name: str, array: Array, spec: InputSpec, n: int) -> Array:
+    """As (n, *spec.shape)."""
+    if array.ndim == 0 and (one := spec.fitted(array[None])) is not None:
+        return np.broadcast_to(one, (n, *spec.shape))
+    # With as many rows as series, one covariance matrix could be misread as a diagonal for each row.
+    unclear = n > 1 and array.shape == spec.shape == (n, n) and np.allclose(array, array.T, atol=0)
+    rows = spec.fitted(array) if array.shape[:1] == (n,) and not unclear else None
+    if rows is None and n == 1:
+        rows = spec.fitted(array[None])
+    if rows is None:
+        raise DataError(f"the input {name!r} has shape {array.shape}, but {n} rows need {(n, *spec.shape)}")
+    return rows
 
 
 def read_input_rows(specs: Mapping[str, InputSpec], given: Any, n: int, unobserved: Any, others: bool) -> Batch:
@@ -141,19 +180,16 @@ def read_input_rows(specs: Mapping[str, InputSpec], given: Any, n: int, unobserv
         if value is None:
             raise _absent(name, given)
         array = as_floats(value, f"the input {name!r}", many=True)
-        if array.shape == spec.shape and (n == 1 or not spec.shape):
-            array = np.broadcast_to(array, (n, *spec.shape))
-        if array.shape[:1] != (n,) or not same_but_for_ones(array.shape[1:], spec.shape):
-            raise DataError(f"the input {name!r} has shape {array.shape}, but {n} rows need {(n, *spec.shape)}")
-        inputs[name] = np.moveaxis(array.reshape(n, *spec.shape), 0, -1).copy()
+        plain = spec.constraint is REAL and not spec.shape and array.shape == (n,)
+        if plain and np.count_nonzero(np.isfinite(array)) == n:
+            inputs[name] = array.copy()
+            continue
+        inputs[name] = np.moveaxis(_fitted_rows(name, array, spec, n), 0, -1).copy()
         if n:
             _check(name, inputs[name], spec, unobserved, many=True)
-    if others:
-        for name, value in given.items():
-            if name in specs:
-                continue
-            array = as_floats(value, f"the input {name!r}", many=True)
-            if array.ndim and len(array) != n:
-                raise DataError(f"the input {name!r} has {len(array)} rows, not {n}")
-            inputs[name] = np.moveaxis(array, 0, -1).copy() if array.ndim else np.full(n, array)
+    for name, value in _undeclared(specs, given) if others else ():
+        array = as_floats(value, f"the input {name!r}", many=True)
+        if array.ndim and len(array) != n:
+            raise DataError(f"the input {name!r} has {len(array)} rows, not {n}")
+        inputs[name] = np.moveaxis(array, 0, -1).copy() if array.ndim else np.full(n, array)
     return inputs

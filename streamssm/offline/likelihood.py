@@ -24,6 +24,7 @@ _METHODS = {
         "ep": "latent.likelihoods:ep_loglik",
         "corrected": "latent.expansion:corrected_loglik",
         **_BY_PARTICLES,
+        **{name: f"latent.mixtures:{name}_loglik" for name in ("kim", "imm", "single")},
     },
     "Custom": _BY_PARTICLES,
 }
@@ -55,8 +56,8 @@ def loglik(
 ) -> LogLikelihood:
     """log p(y) at the model's current values, as `.value` and `.se`.
 
-    `likelihood` is "exact", "laplace", "importance" or "particle"; "auto" is exact wherever that can be had. `n_draws`
-    counts importance draws or particles.
+    `likelihood` is "exact", "laplace", "importance", "ep", "corrected" or "particle"; "auto" is exact wherever that can
+    be had, and Laplace's for another family. `n_draws` counts importance draws or particles.
 
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))

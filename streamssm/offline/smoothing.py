@@ -1,5 +1,6 @@
 """The states given the whole series: their moments, and draws."""
 
+import inspect
 from typing import Any
 
 from streamssm._types import Array
@@ -24,6 +25,7 @@ _SMOOTHERS = {
     "non_gaussian": {
         **{name: f"latent.smoothing:{name}_smooth" for name in ("auto", "importance", "laplace", "ep")},
         **_BY_PARTICLES,
+        "kim": "latent.mixtures:kim_smooth",
     },
     "Custom": _BY_PARTICLES,
 }
@@ -54,8 +56,9 @@ def smooth(
     """The law of each state given all of y, at the model's current values.
 
     `y` is an array, a pandas object or a filter's history. "auto" is the exact smoother wherever there is one, and the
-    result's `method` says what it chose. Methods that simulate take `n_draws` and `seed`. If the data leave a diffuse
-    state undetermined that is a `ModelError`; for a Gaussian model `allow_diffuse=True` gives it infinite variance.
+    result's `method` says what it chose. Methods that simulate take `n_draws` and `seed`, which the others ignore. If
+    the data leave a diffuse state undetermined that is a `ModelError`; for a Gaussian model `allow_diffuse=True` gives
+    it infinite variance.
 
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
@@ -64,6 +67,8 @@ def smooth(
     (array([1111.67]), array([4032.16]))
     """
     name, compute = choose(_SMOOTHERS, model, "smooth", "method", method, filters_for(model))
+    taken = inspect.signature(compute).parameters if options else ()
+    options = {key: value for key, value in options.items() if key in taken or key not in ("n_draws", "seed")}
     result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
     result.method = result.method or name
     return result

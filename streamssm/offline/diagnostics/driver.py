@@ -13,7 +13,7 @@ def diagnose(
     """Checks a model at its current values against y; `fit(...).diagnostics()` does the same at the estimates.
 
     For a Gaussian model it returns `Diagnostics`. The options are then `lags`, for the Ljung-Box test, and `threshold`
-    (3), beyond which an auxiliary residual is listed as an outlier or a break. For other families and GLARMA it returns
+    (3), beyond which an auxiliary residual is listed as an outlier or a break. For any other model it returns
     `QuantileDiagnostics`, with the options `bins` (10), `lags` and `seed` (0).
 
     >>> import streamssm as ssm

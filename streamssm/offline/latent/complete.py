@@ -16,11 +16,13 @@ from streamssm.offline.fitting.objective import Estimate
 from streamssm.offline.fitting.search import Search
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.surface import Surface
+from streamssm.offline.latent.density import Density
 from streamssm.offline.latent.objective import ImportanceObjective
+from streamssm.offline.latent.prior import Prior
 from streamssm.offline.latent.proposal import Proposal
 
 _TOLERANCE, _MAX_ITERATIONS = 1e-5, 500
-_MAX_NUMBERS = 50_000_000
+_MAX_NUMBERS, _IN_CACHE = 50_000_000, 32_768
 _SINGULAR, _OFF = 1e-12, 1e-6
 _KEPT_SHARE = 0.3  # of the effective draws: beyond that a sample says too little of the relative likelihood
 _TIED = (
@@ -42,30 +44,47 @@ class Sample:
         drawn, weights = np.concatenate(errors, axis=2), np.hstack(logs).ravel()
         self._paths = mean + np.concatenate([drawn, -drawn], axis=2)
         self.log_weights = weights - np.logaddexp.reduce(weights)
-        self._rank: int | None = None
-        self._base = self._log_densities(values)
+        self._prior, self._density = objective.parts(values)
+        self._states, self._rank = self._of_states(self._prior)
+        self._data = self._of_data(self._prior, self._density)
 
     def gains(self, values: Batch) -> Array:
-        """The change in log p(y, states) along each path."""
-        return self._log_densities(values) - self._base
+        """The change in log p(y, states) along each path. Most differences move only one of its two factors."""
+        (prior, density), old, gains = self._objective.parts(values), self._prior, np.zeros(len(self.log_weights))
+        if not all(map(np.array_equal, (*prior.moving, *prior.start), (*old.moving, *old.start))):
+            states, rank = self._of_states(prior)
+            if rank != self._rank:
+                raise ModelError(_TIED)
+            gains += states - self._states
+        if density is not self._density or not all(map(np.array_equal, prior.measure, old.measure)):
+            gains += self._of_data(prior, density) - self._data
+        return gains
 
-    def _log_densities(self, values: Batch) -> Array:
-        (prior, density), paths = self._objective.parts(values), self._paths
-        transition, cov, intercept, moves = prior.moving
-        proper = ~prior.start.diffuse
+    def _of_states(self, prior: Prior) -> tuple[Array, int]:
+        (transition, cov, intercept, moves), paths, proper = prior.moving, self._paths, ~prior.start.diffuse
         first = (paths[0] - prior.start.mean)[None, proper]
         total, rank = _log_normal(first, prior.start.cov[np.ix_(proper, proper)].transpose(2, 0, 1), paths[:1, proper])
-        if len(rows := (moves != STILL).nonzero()[0]):
-            coef, noise, shift = (t if len(t) == 1 else t[moves[rows]] for t in (transition, cov, intercept))
-            before, after = paths[rows], paths[rows + 1]
-            after -= coef * before if paths.shape[1] == 1 else coef @ before
-            after -= shift[..., None]
-            moved = _log_normal(after, noise, before)
-            total, rank = total + moved[0], rank + moved[1]
-        if self._rank not in (None, rank):
-            raise ModelError(_TIED)
-        self._rank = rank
-        return total + density.each(prior.signals(paths[1:]) + prior.offset[..., None]).sum(axis=(0, 1))
+        for block in self._blocks():
+            if len(rows := block.start + (moves[block] != STILL).nonzero()[0]):
+                coef, noise, shift = (t if len(t) == 1 else t[moves[rows]] for t in (transition, cov, intercept))
+                before, after = paths[rows], paths[rows + 1]
+                after -= coef * before if paths.shape[1] == 1 else coef @ before
+                after -= shift[..., None]
+                moved = _log_normal(after, noise, before)
+                total, rank = total + moved[0], rank + moved[1]
+        return total, rank
+
+    def _of_data(self, prior: Prior, density: Density) -> Array:
+        total = np.zeros(len(self.log_weights))
+        for block in self._blocks():
+            (design, offset), states = (t if len(t) == 1 else t[block] for t in prior.measure), self._paths[1:][block]
+            signals = design * states if states.shape[1] == 1 else design @ states
+            total += density.each(signals + offset[..., None], block.start).sum(axis=(0, 1))
+        return total
+
+    def _blocks(self) -> list[slice]:
+        size = max(1, _IN_CACHE // max(self._paths[0].size, 1))
+        return [slice(start, start + size) for start in range(0, len(self._paths) - 1, size)]
 
 
 def _log_normal(errors: Array, cov: Array, states: Array) -> tuple[Array, int]:

@@ -43,7 +43,7 @@ def _prepare_all(code: int, y: Array, arguments: Array, curves: Array) -> None:
 
 
 @long_kernel
-def _expand_all(code: int, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
+def expand_all(code: int, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
     """Fills `out` (4, n, p) with each entry's log density, slope, bend and curvature."""
     size, p, signal, flat = signals.size, signals.shape[1], signals.reshape(-1), out.reshape(4, -1)
     value, slope, bend, curvature = flat[0], flat[1], flat[2], flat[3]
@@ -93,11 +93,12 @@ class CompiledDensity:
     def __init__(self, code: int, y: Array, arguments: Array) -> None:
         self._code, self._arguments, self._curves = code, arguments, np.empty((5, y.size))
         _prepare_all(code, y, arguments, self._curves)
+        self.packed = code, self._curves, arguments
         self.rough = self._curves[4].reshape(y.shape)  # NaN where y says nothing of where the signal lies
 
     def terms(self, signal: Array) -> Terms:
         out = np.empty((4, *signal.shape))
-        total, concave = _expand_all(self._code, self._curves, self._arguments, signal, out)
+        total, concave = expand_all(self._code, self._curves, self._arguments, signal, out)
         return Terms(total, out[1], out[2], out[3], concave)
 
     def each(self, signals: Array, first: int = 0) -> Array:

@@ -66,8 +66,9 @@ def _pair_sum(values: Array, links: Array) -> float:
 
 
 class CorrectedObjective(RefinedObjective):
-    def __init__(self, model: Any, series: Series, *, skewness: bool = True) -> None:
-        super().__init__(model, series, skewness=skewness)
+    def __init__(self, model: Any, series: Series, *, skewness: bool = True, **unused: Any) -> None:
+        super().__init__(model, series)
+        self.options = {"skewness": skewness}
 
     def height(self, peak: Peak) -> float:
         return expanded_loglik(peak, self.options["skewness"])

@@ -4,7 +4,7 @@ from typing import Any
 
 from streamssm.errors import ModelError
 from streamssm.filters.series import Series
-from streamssm.offline.latent.newton import Peak, peak_of
+from streamssm.offline.latent.newton import Peak, near_peak, peak_of
 from streamssm.offline.latent.proposal import Proposal
 from streamssm.offline.latent.weights import Weights, draw_count
 
@@ -16,7 +16,7 @@ def laplace_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = 
 
 
 def importance_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
-    value, weights = sampled_loglik(peak_of(model, series), draw_count(n_draws), seed)
+    value, weights = sampled_loglik(near_peak(model, series), draw_count(n_draws), seed)
     weights.warn_if_uneven(INSTEAD)
     return value, weights.se
 
@@ -30,7 +30,7 @@ def sampled_loglik(peak: Peak, n_draws: int, seed: Any) -> tuple[float, Weights]
 
 
 def ep_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
-    return propagated_loglik(peak_of(model, series)), 0.0
+    return propagated_loglik(near_peak(model, series)), 0.0
 
 
 def propagated_loglik(peak: Peak) -> float:

@@ -68,9 +68,9 @@ def mode(
     >>> import streamssm as ssm
     >>> found = mode(ssm.Model(ssm.Level(var=0.1), ssm.Poisson()), [0, 0, 3, 5, 4])
     >>> np.exp(found.signal).round(1), found.converged
-    (array([1.6, 1.8, 2.5, 3. , 3.2]), True)
+    (array([1.5, 1.7, 2.4, 3.1, 3.3]), True)
     """
-    _, compute = choose(_METHODS, model, "mode", "method", "auto", "smooth or mcmc")
+    _, compute = choose(_METHODS, model, "mode", "method", "auto", "smooth")
     max_iter = MAX_ITERATIONS if max_iter is None else whole_number(max_iter, "max_iter", 1, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a number of at least 0, not {tol!r}")

@@ -9,14 +9,16 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.filters.series import Series
-from streamssm.offline.latent.density import Density, Terms, density_of
+from streamssm.offline.latent.density import CompiledDensity, Density, Terms, density_of
 from streamssm.offline.latent.prior import Prior, Sites, Solution, sites_of
+from streamssm.offline.latent.undamped import full_steps
 
-MAX_ITERATIONS = 500
+MAX_ITERATIONS, ENOUGH = 500, 100
 # Squared lengths of a step, in posterior standard deviations.
 TOLERANCE = 1e-17
 _NEAR, _LEVEL = 1e-6, 1e-10
 _HALVINGS = 60
+KINKS = "if the family's density has a kink, use 'importance' or 'ep'"
 
 
 class Peak(NamedTuple):
@@ -35,23 +37,34 @@ def peak_of(model: Any, series: Series, max_iter: int = MAX_ITERATIONS, tol: flo
     """At the model's current values, with a warning if the search fails."""
     peak = find_peak(Prior.of(model, series), density_of(model, series), None, max_iter, tol)
     if not peak.converged and tol:
-        message = f"the search for the states' mode did not converge in {peak.iterations} iterations"
+        message = f"the search for the states' mode did not converge in {peak.iterations} iterations; {KINKS}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return peak
+
+
+def near_peak(model: Any, series: Series) -> Peak:
+    """For a method that only starts from the mode, and can do without reaching it."""
+    return find_peak(Prior.of(model, series), density_of(model, series), None, ENOUGH)
 
 
 def find_peak(
     prior: Prior, density: Density, near: Array | None = None, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE
 ) -> Peak:
     """`near` is a signal from which to start, such as the mode at nearby parameters."""
+    if prior.is_scalar and isinstance(density, CompiledDensity) and max_iter >= ENOUGH:
+        signal, work = (density.rough if near is None else near).copy(), np.empty((9, len(density.rough), 1))
+        matrices = prior.moving, prior.design, prior.offset, prior.first
+        steps, total, loglik = full_steps(*matrices, density.packed, signal, work, tol)
+        if steps and math.isfinite(loglik):
+            return Peak(prior, density, signal, Terms(total, work[1], work[2], work[3], True), loglik, steps, True)
     with np.errstate(all="ignore"):
         at, terms = _first_step(prior, density, near)
-        iterations, last, converged = 1, math.inf, False
+        iterations, last, last_log_det, converged = 1, math.inf, at.log_det, False
         while True:
             sites, target = _newton_target(prior, at.signal, terms)
             step = target.signal - at.signal
-            length = abs(float(np.vdot(terms.slope, step) - np.vdot(at.dual, step)))
-            settled = abs(target.log_det - at.log_det) < 0.1
+            length = abs(float(np.vdot(terms.slope - at.dual, step)))
+            settled, last_log_det = last_log_det - target.log_det < 0.3, target.log_det
             if length < _LEVEL and last < _NEAR and not settled and prior.is_diffuse:
                 raise improper(prior)  # the density only levels off, and its curvature fades with it
             converged = length < tol or (tol > 0 and last <= length < _NEAR + _rounding(sites))
@@ -116,7 +129,8 @@ def _advance(
     floor -= 1e-13 * abs(floor) + (_NEAR if length < _NEAR else 0.0)
     for _ in range(trials):
         found = density.terms(trial.signal)
-        if found.total - trial.quadratic / 2 >= floor:
+        short = floor - (found.total - trial.quadratic / 2)
+        if short <= 0 or short < 1e-15 * np.vdot(abs(at.dual), abs(at.signal)):
             return trial, found
         share /= 2
         dual = at.dual + share * (target.dual - at.dual)

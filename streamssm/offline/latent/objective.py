@@ -7,31 +7,43 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.errors import DataError, ModelError
 from streamssm.filters.series import Series
-from streamssm.models.matrices import Start
+from streamssm.models.families import Multinomial, Volatility
+from streamssm.models.matrices import Start, noise_factor
 from streamssm.models.model import Model
+from streamssm.models.rows import Rows
+from streamssm.models.simulation import draw_paths
 from streamssm.models.system import _distinct_moves, by_row
 from streamssm.offline.fitting.gaussian import GaussianObjective
 from streamssm.offline.fitting.information import Spread
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
-from streamssm.offline.latent.density import Density, density_of
+from streamssm.offline.fitting.starts import rough_values
+from streamssm.offline.latent.density import Density, FamilyDensity, density_of
 from streamssm.offline.latent.likelihoods import INSTEAD, propagated_loglik, sampled_loglik
-from streamssm.offline.latent.newton import Peak, find_peak
+from streamssm.offline.latent.newton import ENOUGH, KINKS, Peak, find_peak, peak_of
 from streamssm.offline.latent.prior import Prior
+from streamssm.offline.latent.proposal import Proposal
 from streamssm.offline.latent.starts import first_values
 from streamssm.offline.latent.weights import draw_count
 from streamssm.particles._random import whole_seed
 
+_CERTAIN = 1e-4  # counts this likely under a fit are all at an end of their range
+
 
 class LaplaceObjective(Objective):
-    """Laplace's approximation (Davis and Rodriguez-Yam 2005). Each search for the mode starts from the last one."""
+    """Laplace's approximation (Davis and Rodriguez-Yam 2005). Each search for the mode starts from the last one.
 
-    def __init__(self, model: Any, series: Series, **options: Any) -> None:
-        super().__init__(model, series, **options)
+    As in `loglik`, `n_draws` and `seed` matter only to the likelihoods that simulate.
+    """
+
+    def __init__(self, model: Any, series: Series, *, n_draws: int | None = None, seed: Any = None) -> None:
+        super().__init__(model, series)
         self._near: Array | None = None
         self._direct = isinstance(model, Model)  # else a Parametric builds it
+        if self._direct and model.free and isinstance(model.obs, Volatility) and not np.nan_to_num(series.y).any():
+            raise DataError("every value of y is 0, which leaves no volatility to estimate")
 
     def height(self, peak: Peak) -> float:
         return peak.loglik
@@ -53,7 +65,7 @@ class LaplaceObjective(Objective):
         if not peak.converged and self._near is not None:
             peak = find_peak(prior, density)
         if not peak.converged:
-            raise ModelError("the search for the states' mode does not converge there")
+            raise ModelError(f"the search for the states' mode does not converge there; {KINKS}")
         # With several modes, a warm start would make the likelihood depend on the order of the calls.
         self._near = peak.signal if peak.terms.concave else None
         return peak
@@ -85,20 +97,36 @@ class LaplaceObjective(Objective):
 
         return np.array([self.guarded(one, i, -math.inf) for i in range(n)])
 
+    def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
+        found = super().estimate(method, max_iter, tol, starts)
+        if method == "mle" and not found.failure:
+            discrete = getattr(self.model, "_template", self.model).obs.discrete
+            if discrete and found.loglik > -_CERTAIN and not self.n_diffuse:
+                found.failure = "the likelihood has no maximum, as when all counts are 0; give priors and method='map'"
+        return found
+
     def starts(self) -> list[Values]:
         return first_values(self.model, self.series)
 
     @cached_property
     def n_diffuse(self) -> int:  # type: ignore[override]
-        from streamssm.offline.fitting.starts import rough_values
+        model = self.model_at(self.batch(rough_values(self.model, self.series)))
+        return int(model._start(model._values(), self.series._rows.part(0, 1)).diffuse.sum())
 
-        if self._direct and not any(len(part.state_names) for part in self.model.components):
-            return 0
-        values = self.batch(rough_values(self.model, self.series))
-        model = self.model if self._direct else self.model_at(values)
-        return int(
-            model._start(values if self._direct else model._values(), self.series._rows.part(0, 1)).diffuse.sum()
-        )
+    def resample(self, kind: str, rng: np.random.Generator) -> Array:
+        """Diffuse states start at their mode: unlike a Gaussian family's, these laws change with the level."""
+        model, y, rows = self.model._concrete(), self.series._values, self.series._rows
+        peak, values = peak_of(model, self.series), model._values()
+        mean, cov, diffuse = peak.prior.start
+        first = mean + noise_factor(cov)[..., 0] @ rng.standard_normal(mean.shape)
+        if peak.prior.is_diffuse:
+            first[diffuse, 0] = Proposal(peak).smoothed.mean[0, diffuse]
+        inputs = {name: np.nan_to_num(given, nan=1.0) for name, given in rows.inputs.items()}
+        rows = Rows(rows.index, rows.dt, inputs, rows.count, rows._timeline)
+        _, signal, drawn = (array[..., 0] for array in draw_paths(model, values, rows, first, rng))
+        if isinstance(model.obs, Multinomial):  # the likelihood takes each row's total as given
+            drawn = model.obs.sample(signal.T, {"trials": np.nansum(y, axis=1)}, rng).T
+        return np.where(np.isnan(y), np.nan, drawn)
 
     def diagnostics(self, **options: Any) -> Any:
         from streamssm.offline.diagnostics.quantile import latent_diagnostics
@@ -111,23 +139,37 @@ class RefinedObjective(LaplaceObjective):
 
     def starts_for(self, method: str) -> list[Values]:
         laplace, starts = LaplaceObjective(self.model, self.series), self.starts()
-        found = laplace.estimate("map" if method == "map" else "mle", 100, 1e-4, starts)
-        return starts if found.failure else [found.values]
+        found = self.guarded(
+            lambda s: laplace.estimate("map" if method == "map" else "mle", 100, 1e-4, s), starts, None
+        )
+        return starts if found is None or found.failure else [found.values]
 
 
 class PropagationObjective(RefinedObjective):
+    """Where the mode cannot be reached, as at a kink, the sweeps start from the search's first step instead."""
+
+    _max_iter = ENOUGH
+
+    def _peak(self, prior: Prior, density: Density) -> Peak:
+        peak = find_peak(prior, density, self._near, self._max_iter)
+        self._near = peak.signal if peak.converged and peak.terms.concave else None
+        if not peak.converged and isinstance(density, FamilyDensity) and density.entrywise:
+            self._max_iter = 1
+        return peak
+
     def height(self, peak: Peak) -> float:
         return propagated_loglik(peak)
 
 
-class ImportanceObjective(RefinedObjective):
+class ImportanceObjective(PropagationObjective):
     """Every evaluation takes the same random numbers, so the surface is smooth."""
 
     methods: tuple[str, ...] = ("mle", "map", "em")
 
     def __init__(self, model: Any, series: Series, *, n_draws: int | None = None, seed: Any = None) -> None:
         self.n_draws, self.seed = draw_count(n_draws), whole_seed(seed)
-        super().__init__(model, series, n_draws=self.n_draws, seed=self.seed)
+        super().__init__(model, series)
+        self.options = {"n_draws": self.n_draws, "seed": self.seed}
 
     def height(self, peak: Peak) -> float:
         return sampled_loglik(peak, self.n_draws, self.seed)[0]

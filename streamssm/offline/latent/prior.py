@@ -11,6 +11,7 @@ from streamssm.filters.series import Series
 from streamssm.kalman.tables import NEVER, Tables
 from streamssm.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.rows import ONE
 from streamssm.models.system import _distinct_moves, by_row, start_workspace
 from streamssm.offline.latent.passes import FOUND, many_states, one_state
 
@@ -51,25 +52,30 @@ class Prior:
     """`moving` is the transition, cov, intercept and moves, and `design` and `offset` are too, as in `Tables`."""
 
     def __init__(self, model: Any, series: Series, moving: tuple, design: Array, offset: Array, start: Start) -> None:
-        if not math.isfinite(start.cov.sum() + start.mean.sum()):
-            raise ModelError(
-                "the model is not stationary at these values, so it has no stationary start; give initial="
-            )
-        if model._inputs and math.isnan(design.sum() + offset.sum()):  # inputs may be missing where y is
+        if not math.isfinite(np.vdot(start.cov, start.cov) + np.vdot(start.mean, start.mean)):
+            raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
+        if model._inputs and math.isnan(
+            np.vdot(design, design) + np.vdot(offset, offset)
+        ):  # inputs may be missing where y is
             design, offset = np.nan_to_num(design), np.nan_to_num(offset)
         self.model, self.series, self.start = model, series, start
         self.moving, self.design, self.offset = moving, design, offset
         self.is_diffuse = True in start.diffuse.tolist()
-        self._is_scalar = design.shape[1:] == (1, 1) and not self.is_diffuse
-        self._first = (start.mean.item(), start.cov.item()) if self._is_scalar else self._augmented_start()
+        self.is_scalar = design.shape[1:] == (1, 1) and not self.is_diffuse
+        self.first = (start.mean.item(), start.cov.item()) if self.is_scalar else self._augmented_start()
 
     @classmethod
     def of(cls, model: Any, series: Series, values: Batch | None = None) -> "Prior":
-        values, rows = model._values() if values is None else values, series._rows
+        """At these values, or else the current ones."""
+        rows, own = series._rows, model._values() if values is None else values
         distinct, moves = _distinct_moves(model, rows)
-        moving = *map(by_row, model._move(values, distinct)), moves
-        design, offset = map(by_row, model._measure(values, rows))
-        return cls(model, series, moving, design, offset, model._start(values, rows.part(0, 1)))
+        # A model never changes, so it can keep its move of one step and its start.
+        kept = vars(model) if values is None and distinct.dt is ONE else {}
+        if "_step_and_start" not in kept:
+            kept["_step_and_start"] = *map(by_row, model._move(own, distinct)), model._start(own, rows.part(0, 1))
+        *move, start = kept["_step_and_start"]
+        design, offset = map(by_row, model._measure(own, rows))
+        return cls(model, series, (*move, moves), design, offset, start)
 
     def _augmented_start(self) -> tuple[Array, float]:
         mean, cov, diffuse = self.start
@@ -79,14 +85,18 @@ class Prior:
         noise = np.diag(self.moving[1][0].diagonal() * diffuse)
         return np.ascontiguousarray(np.hstack([cov[..., 0] + noise, mean, np.eye(len(diffuse))[:, diffuse]])), 0.0
 
+    @property
+    def measure(self) -> tuple[Array, Array]:
+        return self.design, self.offset
+
     def solve(self, sites: Sites) -> Solution | None:
         """None if the weighted prior has no maximum."""
         design, offset, arrays, out = self.design, self.offset, sites[:3], np.empty((4, *sites.centre.shape))
         if sites.axes is not None:
             design, offset, *turned = map(np.ascontiguousarray, map(sites.turned, (design, offset, *sites[:2])))
             arrays = *turned, sites.weight
-        smoother = one_state if self._is_scalar else many_states
-        status, quadratic, log_det = smoother(self.moving, design, offset, *self._first, arrays, out)
+        smoother = one_state if self.is_scalar else many_states
+        status, quadratic, log_det = smoother(self.moving, design, offset, *self.first, arrays, out)
         if status != FOUND or not math.isfinite(quadratic + log_det):
             return None
         if sites.axes is not None:

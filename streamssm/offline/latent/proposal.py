@@ -21,6 +21,7 @@ _PAIRS, _DRAWN_AT_ONCE, _IN_CACHE = 128, 2_000_000, 32_768
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _LOG_NODE_WEIGHTS = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
 _DAMPINGS = 0.6, 0.8, 0.8  # a fixed number of sweeps keeps the likelihood smooth in the parameters
+_DAMPINGS_FROM_AFAR = (0.6,) * 30
 
 
 class Proposal:
@@ -96,8 +97,8 @@ class Proposal:
 
         These are sweeps of expectation propagation (Minka 2001), over all sites at once.
         """
-        proposal = self
-        for damping in _DAMPINGS if self.density.entrywise else ():
+        proposal, dampings = self, _DAMPINGS if self.peak.converged else _DAMPINGS_FROM_AFAR
+        for damping in dampings if self.density.entrywise else ():
             _, shift, stretch = proposal.tilted()
             var, old = np.where(proposal.signal_var > 0, proposal.signal_var, np.inf), proposal.sites.weight
             weight = np.maximum(old + damping * (1 / stretch - 1) / var, 0)

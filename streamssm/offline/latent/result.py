@@ -64,7 +64,7 @@ class LatentSmoothResult(SmoothResult):
         >>> import streamssm as ssm
         >>> model = ssm.Model(ssm.AR(1, coef=[0.8], var=0.2), ssm.Poisson())
         >>> ssm.offline.smooth(model, [0, 1, 6, 9, 2], seed=1).expect(np.exp, of="signal").round()
-        array([1., 2., 5., 7., 3.])
+        array([1., 2., 4., 5., 3.])
         """
         if of not in ("states", "signal"):
             raise ValueError(f"of must be 'states' or 'signal', not {of!r}")

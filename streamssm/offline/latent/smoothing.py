@@ -9,7 +9,7 @@ from streamssm._types import Array
 from streamssm.filters.series import Series
 from streamssm.offline import gaussian
 from streamssm.offline.latent.likelihoods import propagated
-from streamssm.offline.latent.newton import Peak, peak_of
+from streamssm.offline.latent.newton import Peak, near_peak, peak_of
 from streamssm.offline.latent.proposal import Proposal
 from streamssm.offline.latent.result import LatentSmoothResult
 from streamssm.offline.latent.weights import DRAWS, Weights, draw_count
@@ -25,18 +25,18 @@ def laplace_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = 
 
 
 def ep_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
-    return _propagated(peak_of(model, series), n_draws, seed)
+    return _propagated(near_peak(model, series), n_draws, seed)
 
 
 def importance_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
-    result, weights = _weighted(peak_of(model, series), draw_count(n_draws), whole_seed(seed))
+    result, weights = _weighted(near_peak(model, series), draw_count(n_draws), whole_seed(seed))
     weights.warn_if_uneven(_INSTEAD)
     return result
 
 
 def auto_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
     """By importance weights; where they collapse, the Gaussian approximation is the better answer."""
-    peak = peak_of(model, series)
+    peak = near_peak(model, series)
     result, weights = _weighted(peak, draw_count(n_draws), whole_seed(seed))
     result.method = "importance"
     if not weights.trusted:
@@ -85,7 +85,7 @@ def _weighted(peak: Peak, n_draws: int, seed: int) -> tuple[LatentSmoothResult, 
 def importance_draws(model: Any, series: Series, n_draws: int, seed: Any, n_candidates: Any = None) -> Array:
     """Resamples `n_draws` paths from `n_candidates` weighted ones."""
     count = max(DRAWS, _CANDIDATES * n_draws) if n_candidates is None else draw_count(n_candidates)
-    proposal = Proposal(peak_of(model, series)).refined()
+    proposal = Proposal(near_peak(model, series)).refined()
     draws, weights = resampled(proposal, n_draws, count, whole_seed(seed), lambda errors: errors[1:])
     weights.warn_if_uneven("raise n_candidates, or use method='laplace', 'ep' or 'particle'")
     draws += proposal.smoothed.mean[1:]
@@ -120,7 +120,7 @@ def laplace_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
 
 
 def ep_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
-    return _plain_draws(propagated(peak_of(model, series)), n_draws, seed)
+    return _plain_draws(propagated(near_peak(model, series)), n_draws, seed)
 
 
 def _plain_draws(proposal: Proposal, n_draws: int, seed: Any) -> Array:
