@@ -16,7 +16,7 @@ from streamssm.filters.frequency import DAY, Frequency, infer_frequency, read_fr
 from streamssm.filters.times import Times
 
 _JITTER = 1 / 3  # of a step
-_MICROSECONDS = {"us": 1, "day": DAY, "weekday": DAY, "month": 30.4375 * DAY}
+_MICROSECONDS = {"us": 1, "day": DAY, "weekday": DAY, **dict.fromkeys(("month", "BMS", "BME"), 30.4375 * DAY)}
 _ROUND = [
     *(Frequency("us", size * 10**power) for power in range(6) for size in (1, 2, 5)),
     Frequency("us", 250_000),

@@ -8,7 +8,15 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.errors import DataError
-from streamssm.filters.frequency import DAY, Frequency, infer_frequency, read_frequency, split_months
+from streamssm.filters.frequency import (
+    BUSINESS_MONTHS,
+    DAY,
+    Frequency,
+    business_days,
+    infer_frequency,
+    read_frequency,
+    split_months,
+)
 from streamssm.filters.times import Times, Zone, as_date, microseconds_of, read_times, tzinfo
 from streamssm.models.rows import plain
 
@@ -39,14 +47,7 @@ class Timeline:
             return replace(self, origin=0.0)
         if not times.dated:
             return replace(self, origin=float(times.values[0]))
-        freq = self.freq
-        if freq is None:
-            try:
-                freq = read_frequency(times.freq) or infer_frequency(times.values, times.wall(times.zone))
-            except DataError:
-                raise
-            except ValueError:
-                raise DataError(f"steps of {times.freq} are not supported; give freq=, or times as numbers") from None
+        freq = self.freq or _own_frequency(times) or infer_frequency(times.values, times.wall(times.zone))
         first = times._replace(values=times.values[:1], offsets=None if times.offsets is None else times.offsets[:1])
         return Timeline(freq, self.snap, int(first.values[0]), True, times.zone, int(first.wall(times.zone)[0]))
 
@@ -110,6 +111,8 @@ class Timeline:
         first, first_into, _ = split_months(np.atleast_1d(self.wall))
         months, into, _ = split_months(wall)
         whole = months - first
+        if unit in BUSINESS_MONTHS:
+            return whole
         whole -= (wall < self._month_later(whole)) & (into != first_into)
         start, end = self._month_later(whole), self._month_later(whole + 1)
         return whole + np.where(into == first_into, 0, (wall - start) / (end - start))
@@ -127,6 +130,10 @@ class Timeline:
         times = read_times([date])
         if times.zone is None and self.zone is not None:
             times = read_times([as_date(int(times.values[0]), None).replace(tzinfo=tzinfo(self.zone))])
+        if self.freq and self.freq.unit == "weekday":  # a date on a weekend begins with the next Monday
+            days = (times.wall(self.zone) // DAY).astype("datetime64[D]")
+            if not np.is_busday(days)[0]:
+                return self.position_of_date(np.busday_offset(days[0], 0, roll="forward"))
         positions = self._exact_positions(times)
         return positions if isinstance(self.origin, np.ndarray) else float(positions[0])
 
@@ -155,6 +162,8 @@ class Timeline:
             first = np.asarray(self.wall // DAY).astype("datetime64[D]")
             return np.busday_offset(first, days, roll="forward").astype(np.int64) * DAY + into
         whole = np.floor(units).astype(np.int64)
+        if unit in BUSINESS_MONTHS:
+            return business_days(split_months(np.atleast_1d(self.wall))[0] + whole, unit) * DAY + self.wall % DAY
         start, end = self._month_later(whole), self._month_later(whole + 1)
         return start + ((units - whole) * (end - start)).round().astype(np.int64)
 
@@ -172,11 +181,19 @@ class Timeline:
     @classmethod
     def restore(cls, saved: list[Any]) -> "Timeline":
         freq, snap, origin, dated, zone, wall = saved
-        if freq and not (freq[0] in ("us", "day", "weekday", "month", "number") and freq[1] > 0):
+        if freq and not (freq[0] in ("us", "day", "weekday", "month", "number", *BUSINESS_MONTHS) and freq[1] > 0):
             raise ValueError(f"{freq} is not a frequency")
         timeline = cls(Frequency(*freq) if freq else None, bool(snap), origin, bool(dated), zone, int(wall))
         timeline.label(0)
         return timeline
+
+
+def _own_frequency(times: Times) -> Frequency | None:
+    """That of a pandas index. One with a calendar of its own, such as holidays, leaves it to the dates' spacing."""
+    try:
+        return read_frequency(times.freq)
+    except ValueError:
+        return None
 
 
 def check_moves(dt: Array, whole_steps: str | None) -> None:

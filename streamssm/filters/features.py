@@ -51,6 +51,6 @@ class Features:
             features[at] = inputs[name]
             at += 1
         for weight, position in self._interventions:
-            features[at] = weight(step.index - position)
+            features[at] = weight(step.index, position)
             at += 1
         set_measure_from(buffer, features, self._weights)

@@ -13,7 +13,10 @@ DAY = 86_400_000_000  # microseconds
 
 
 class Frequency(NamedTuple):
-    """`size` units a step. A unit is "us" (elapsed microseconds), "day", "weekday", "month", or a plain "number"."""
+    """`size` units a step. A unit is "us" (elapsed microseconds), "day", "weekday", "month", or a plain "number".
+
+    "BMS" and "BME" are whole months, which are dated by their first or last weekday.
+    """
 
     unit: str
     size: float
@@ -22,9 +25,10 @@ class Frequency(NamedTuple):
         if self.unit == "us":
             name, size = next((k, v) for k, v in reversed(_ELAPSED.items()) if self.size % v == 0)
             return f"{int(self.size // size)}{name}"
-        return f"{self.size:g}{ {'day': 'D', 'weekday': 'B', 'month': 'M', 'number': ''}[self.unit] }"
+        return f"{self.size:g}{ {'day': 'D', 'weekday': 'B', 'month': 'M', 'number': ''}.get(self.unit, self.unit) }"
 
 
+BUSINESS_MONTHS = ("BMS", "BME")
 _ELAPSED = {"us": 1, "ms": 1_000, "s": 1_000_000, "min": 60_000_000, "h": 3_600_000_000}
 _SPELLINGS = {
     ("us", 1): "us microsecond",
@@ -38,6 +42,12 @@ _SPELLINGS = {
     ("month", 1): "M MS ME mo month monthly",
     ("month", 3): "Q QS QE q quarter quarterly",
     ("month", 12): "Y YS YE A AS y year yearly annual",
+    ("BMS", 1): "BMS",
+    ("BMS", 3): "BQS",
+    ("BMS", 12): "BYS BAS",
+    ("BME", 1): "BME BM",
+    ("BME", 3): "BQE BQ",
+    ("BME", 12): "BYE BY BA",
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
@@ -80,6 +90,13 @@ def split_months(wall: Array) -> tuple[Array, Array, Array]:
     return months.astype(np.int64), wall - start, end - start
 
 
+def business_days(months: Array, unit: str) -> Array:
+    """The first ("BMS") or last ("BME") weekday of each month, in days since 1970."""
+    last = int(unit == "BME")
+    days = (months + last).astype("datetime64[M]").astype("datetime64[D]") - last
+    return np.busday_offset(days, 0, roll="backward" if last else "forward").astype(np.int64)
+
+
 def infer_frequency(instants: Array, wall: Array) -> Frequency:
     """The usual spacing of these times, which are given as elapsed and as local microseconds."""
     gaps = np.diff(np.unique(wall))
@@ -91,6 +108,9 @@ def infer_frequency(instants: Array, wall: Array) -> Frequency:
     day, last = into // DAY, length // DAY - 1
     if (day == np.minimum(day.max(), last)).all() and gaps.min() >= 28 * DAY:
         return Frequency("month", _commonest(np.diff(months)))
+    for unit in BUSINESS_MONTHS:
+        if len(gaps) > 1 and (np.unique(wall) // DAY == business_days(months, unit)).all():
+            return Frequency(unit, _commonest(np.diff(months)))
     days = _commonest(gaps) // DAY
     weekends_skipped = np.is_busday((wall // DAY).astype("datetime64[D]")).all() and (gaps == 3 * DAY).any()
     return Frequency("weekday", 1) if days == 1 and weekends_skipped and len(gaps) >= 5 else Frequency("day", days)

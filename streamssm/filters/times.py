@@ -102,8 +102,8 @@ def read_times(times: Any) -> Times:
     """A sequence of times; a `DataError` names the first that is not one."""
     if isinstance(times, Times):
         return times
-    array, zone = getattr(times, "array", times), None  # a pandas object's own array knows its zone and frequency
-    freq = getattr(array, "freq", None)
+    array, zone = getattr(times, "array", times), None  # a pandas object's own array knows its zone
+    freq = getattr(times, "freq", None) or getattr(array, "freq", None)
     if hasattr(array, "to_timestamp"):
         array = array.to_timestamp()
     if getattr(array, "tz", None) is not None and len(array) and not array.isna()[0]:
@@ -118,7 +118,8 @@ def read_times(times: Any) -> Times:
             Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq),
         )
     elif values.dtype.kind in "OU" and len(values) and _is_date(values[0]):
-        return _from_dates(values)
+        read = _from_dates(values)
+        return read._replace(freq=freq or read.freq)
     else:
         read = Times(as_floats(values, "the time", many=True))
         missing = ~np.isfinite(read.values)

@@ -33,6 +33,8 @@ def own_class(name: Any) -> Any:
 
 def describe(value: Any) -> Any:
     """A model, or any value in one, as plain JSON data."""
+    if hasattr(value, "to_timestamp") and not np.iterable(value):  # a pandas Period
+        value = value.to_timestamp()
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, np.ndarray | np.generic):

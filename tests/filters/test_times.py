@@ -101,3 +101,40 @@ def test_a_history_wraps_in_any_mix_of_updates_and_runs():
         f.update(seen[-1])
         assert_array_equal(f.history.y, seen[-23:])
         assert f.history.dropped == f.history.time[0] == max(len(seen) - 23, 0)
+
+
+@pytest.mark.parametrize("freq", ["B", "D", "ME", "BME", "BMS", "BQE"])
+@pytest.mark.parametrize("n", [1, 4])
+def test_an_index_tells_its_own_frequency_however_short(freq, n):
+    dates = pd.date_range("2020-01-02", periods=n + 8, freq=freq)
+    f = ssm.KalmanFilter(WHOLE)
+    f.run(pd.Series(1.0, dates[:n]))
+    assert_array_equal(f.copy().forecast(8).time, dates[n:])
+    assert_allclose(positions(dates[:n]), range(n))
+
+
+@pytest.mark.parametrize("freq", ["BME", "BMS", "BQE"])
+def test_business_months_are_found_from_their_dates(freq):
+    dates = pd.date_range("2024-01-01", periods=9, freq=freq, tz="Europe/Berlin")[[0, 1, 2, 3, 4, 5, 8]]
+    assert_allclose(positions(dates), [0, 1, 2, 3, 4, 5, 8])
+    assert_allclose(positions(dates, freq=freq), [0, 1, 2, 3, 4, 5, 8])
+
+
+def test_holidays_in_a_custom_calendar_are_gaps():
+    dates = pd.bdate_range("2024-01-02", periods=7, freq="C", holidays=["2024-01-04"])
+    assert_allclose(positions(dates), [0, 1, 3, 4, 5, 6, 7])
+
+
+@pytest.mark.parametrize("kind", ["step", "slope", "pulse"])
+@pytest.mark.parametrize(
+    ("at", "freq"), [("2020-03", "ME"), (pd.Period("2020-03"), "MS"), ("2022", "YE"), ("2020-01-04", "B")]
+)
+def test_a_dated_intervention_begins_with_the_next_step(at, freq, kind):
+    y = pd.Series([1.0, 2, 13, 24, 30], pd.date_range("2020-01-02" if freq == "B" else "2020", periods=5, freq=freq))
+    f, g = (ssm.KalmanFilter(ssm.Model(ssm.Level(1) + ssm.Intervention(a, kind), ssm.Gaussian(1))) for a in (at, 2))
+    f.run(y[:3])
+    for time, value in y[3:].items():
+        f.update(value, time=time)
+    g.run(y.to_numpy())
+    assert_allclose(f.mean, g.mean)
+    assert_allclose(ssm.offline.smooth(f.model, y).mean[-1], g.mean)

@@ -17,7 +17,7 @@ class Intervention(Nonstationary):
     """An effect of unknown size that begins `at` a position (steps from 0 at the first observation) or a date.
 
     Its size is a constant state, which multiplies 1 from then on ("step"), 1, 2, 3, ... from then on ("slope"), or 1
-    for that step alone ("pulse").
+    for that step alone ("pulse"). A slope that begins between two steps is 1 at the later one.
 
     >>> Intervention("1983-02-01", name="law").state_names
     ('law',)
@@ -30,9 +30,12 @@ class Intervention(Nonstationary):
         super().__init__(name)
         if kind not in ("step", "slope", "pulse"):
             raise ModelError(f"the kind of {name} must be 'step', 'slope' or 'pulse', not {kind!r}")
+        at = at.to_timestamp() if hasattr(at, "to_timestamp") else at
         if isinstance(at, str):
             try:
-                at = datetime.datetime.fromisoformat(at + "-01" * (len(at) == len("1983-02")))
+                at = datetime.datetime.fromisoformat(
+                    at + {len("1983"): "-01-01", len("1983-02"): "-01"}.get(len(at), "")
+                )
             except ValueError:
                 raise ModelError(f"{name} must be at a position or a date such as '1983-02-01', not {at!r}") from None
         elif not isinstance(at, datetime.date | np.datetime64):
@@ -46,11 +49,13 @@ class Intervention(Nonstationary):
         return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        return Measure(self._weight(rows.index - self._position(rows))[None, None])
+        return Measure(self._weight(rows.index, self._position(rows))[None, None])
 
     def _position(self, rows: Rows) -> float:
         return self.at if isinstance(self.at, float) else rows.position_of(self.at)
 
-    def _weight(self, since: Any) -> Any:
-        """Of a number of steps since it began, or an array of them."""
-        return (since >= 0) * (abs(since) + 1.0 if self.kind == "slope" else (self.kind == "step") | (since < 1)) * 1.0
+    def _weight(self, index: Any, begin: Any) -> Any:
+        """At a position, or an array of them."""
+        if self.kind == "slope":
+            return (index >= begin) * abs(index + 1.0 + -begin // 1)
+        return (index >= begin) * ((self.kind == "step") | (index < begin + 1)) * 1.0
