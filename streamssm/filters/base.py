@@ -14,7 +14,7 @@ from streamssm.filters.forecast import Forecast, tails
 from streamssm.filters.frequency import read_frequency
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunResult
-from streamssm.filters.series import Series, first_rows, pandas_index, read_observation, read_rows, read_series
+from streamssm.filters.series import Series, first_rows, listed, pandas_index, read_observation, read_rows, read_series
 from streamssm.filters.times import is_date_index, read_times
 from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
@@ -185,9 +185,7 @@ class Filter(Saveable):
         """
         if interval is not None:
             tails(interval)
-        series, error = self._read_until_bad(
-            ys if hasattr(ys, "__len__") or np.isscalar(ys) else list(ys), inputs, time
-        )
+        series, error = self._read_until_bad(listed(ys), inputs, listed(time))
         out, done = RunResult(series, self._model.state_names, interval), 0
         try:
             for done in self._take_rows(series._values, series._rows, out):  # noqa: B007
@@ -241,7 +239,7 @@ class Filter(Saveable):
     def _read(self, y: Any, inputs: Any, time: Any) -> tuple[Array, Step]:
         model, timeline, last = self._model, self._timeline, self._index
         values = read_observation(y, self._width)
-        if model._inputs or (inputs is not None and model._takes_any_input):
+        if model._inputs or inputs is not None:
             unobserved = not (isinstance(y, float) and y == y) and bool(np.isnan(values).all())
             inputs = read_inputs(model._inputs, inputs, unobserved, model._takes_any_input)
             self._check_shapes(inputs, False)

@@ -87,7 +87,8 @@ class KalmanFilter(Filter):
         return self._pin.moments()
 
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        if time is None and self._hot is not None and self._features is None and (type(y) in _NUMBERS or y is None):
+        plain = time is None and (inputs is None or type(inputs) is dict)
+        if plain and self._hot is not None and self._features is None and (type(y) in _NUMBERS or y is None):
             logp = self._update(self._hot, np.nan if y is None else y)
             if logp == logp:
                 self._index += 1  # type: ignore[operator]

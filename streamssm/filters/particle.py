@@ -49,12 +49,13 @@ class ParticleFilter(CloudFilter):
             history=history, freq=freq, snap=snap,
         )  # fmt: skip
         self._guided = self._is_guided(proposal)
-        self._regular: tuple[Any, ...] | None = None
+        self._regular: Any = None
         self._admits: Any = None
 
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
         # The commonest step, without the general machinery, which costs as much as moving a thousand particles.
-        if self._regular and time is None and type(y) in _NUMBERS and -1e300 < y < 1e300 and self._admits(y):
+        plain = time is None and (inputs is None or type(inputs) is dict)
+        if self._regular and plain and type(y) in _NUMBERS and -1e300 < y < 1e300 and self._admits(y):
             cloud, key, parents = self._state, self._root + self._steps * PURPOSES, NO_PARENTS
             if cloud.is_uneven(self._ess_threshold):
                 parents = cloud.resample(self._resampling, key + RESAMPLE)

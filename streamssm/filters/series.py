@@ -87,9 +87,14 @@ def read_observation(y: Any, width: int | None) -> Array:
     return values.flatten()
 
 
+def listed(rows: Any) -> Any:
+    """Rows that can only be iterated over, as a list; anything else as it is."""
+    ordered = hasattr(rows, "__iter__") and not isinstance(rows, set | frozenset)
+    return list(rows) if ordered and not hasattr(rows, "__getitem__") else rows
+
+
 def _read_observations(y: Any, width: int | None) -> Array:
-    if not hasattr(y, "__len__") and hasattr(y, "__iter__"):
-        y = list(y)
+    y = listed(y)
     if hasattr(y, "update") and hasattr(y, "history"):
         raise DataError("y is a filter; pass its history, as in f.history")
     values = as_floats(y, "y", many=True)
@@ -145,7 +150,9 @@ def read_series(
         y, inputs, time = y._values, y.inputs, y.time
     labels = pandas_index(y)
     values = _read_observations(y, model._obs_dim or width)
-    _check_alignment(labels, pandas_index(inputs))
+    if labels is not None:
+        for table in inputs.values() if isinstance(inputs, dict) else (inputs,):
+            _check_alignment(labels, pandas_index(table))
     if time is None and is_date_index(labels):
         time = labels
     elif time is not None:
@@ -161,8 +168,13 @@ def pandas_index(data: Any) -> Any:
 
 
 def _check_alignment(labels: Any, others: Any) -> None:
-    if is_date_index(labels) and is_date_index(others) and len(labels) == len(others) and not labels.equals(others):
+    """Rows are paired by position, so indexes that say otherwise are refused."""
+    if others is None or len(labels) != len(others) or labels.equals(others):
+        return
+    if is_date_index(labels) and is_date_index(others):
         raise DataError("y and the inputs are indexed by different dates; align them first")
+    if set(labels) == set(others):
+        raise DataError("y and the inputs have the same index in different orders; align them first")
 
 
 def first_rows(data: Any, stop: int) -> Any:
@@ -200,5 +212,6 @@ def whole_series(
                 series._values, Rows(old.index, dt, series._rows.inputs, old.count, old._timeline), y._labels
             )
     if not len(series):
-        raise DataError("the series is empty")
+        hint = "; a filter has a history only if it was made with history=n or history='all'" * isinstance(y, Series)
+        raise DataError(f"the series is empty{hint}")
     return series

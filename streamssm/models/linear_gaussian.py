@@ -12,7 +12,7 @@ from streamssm.models.constraints import is_covariance
 from streamssm.models.families import Gaussian
 from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, constant, product, repeated
 from streamssm.models.model import Model
-from streamssm.models.parameter import Parameter
+from streamssm.models.parameter import Parameter, shape_of
 from streamssm.models.part import as_matrix
 from streamssm.models.rows import ONE, Rows
 
@@ -51,6 +51,11 @@ class LinearGaussian(Model):
     ) -> None:
         passed = ("intercept", "obs_intercept", "inputs", "input_coef", "obs_input_coef", "selection", "state_dim")
         options = {key: value for key, value in self._arguments().items() if key in passed}
+        # Where the transition or the design is an Input or unknown, the start and the noise may tell the sizes.
+        if state_dim is None and isinstance(initial, tuple | list) and shape_of(transition, "transition") is None:
+            options["state_dim"] = _length(*initial)
+        if obs_dim is None and shape_of(design, "design") is None:
+            obs_dim = _length(obs_cov, obs_intercept)
         try:
             self._linear = Linear(transition, design, state_cov, signal_dim=obs_dim, **options)
             super().__init__(self._linear, Gaussian(obs_cov), initial=initial, initial_lag=initial_lag)
@@ -132,3 +137,8 @@ class LinearGaussian(Model):
         noises = self._linear._noises
         cov = self._widened(start.cov, as_matrix(values["linear.cov"], noises))
         return Start(np.pad(start.mean, ((0, noises), (0, 0))), cov, np.pad(start.diffuse, (0, noises)))
+
+
+def _length(*values: Any) -> int | None:
+    """Of the first of them that is an array."""
+    return next((shape[0] for value in values if (shape := shape_of(value, "a value of LinearGaussian"))), None)

@@ -127,6 +127,7 @@ def test_a_refused_update_changes_nothing(case):
         ((y + np.inf, inputs), "finite"),
         ((np.ones(y.size + 1), inputs), "shape"),
         (("3", inputs), "number"),
+        ((y, 25), "mapping"),  # a time in the place of the inputs
         ((y, inputs, 18), "earlier"),
         ((y, inputs, np.nan), "time"),
         ((y, inputs, datetime.datetime(2024, 1, 1)), "dates"),

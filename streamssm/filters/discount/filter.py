@@ -93,7 +93,8 @@ class DiscountFilter(Filter):
         return float(self._chosen(self._current)[1])
 
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        if time is None and self._hot is not None and (type(y) in _NUMBERS or y is None):
+        plain = time is None and (inputs is None or type(inputs) is dict)
+        if plain and self._hot is not None and (type(y) in _NUMBERS or y is None):
             value = np.nan if y is None else y
             logp = self._update(self._hot, value)
             if logp == logp:

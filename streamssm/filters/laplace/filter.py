@@ -56,7 +56,8 @@ class LaplaceFilter(Filter):
             self._start(self._blank_step())
 
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        if time is None and self._hot is not None and (type(y) in kalman._NUMBERS or y is None):
+        plain = time is None and (inputs is None or type(inputs) is dict)
+        if plain and self._hot is not None and (type(y) in kalman._NUMBERS or y is None):
             value = np.nan if y is None else float(y)
             logp = self._hot(value) if value != value or self._system._admits(value) else np.nan
             if logp == logp:
