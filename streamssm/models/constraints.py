@@ -8,6 +8,7 @@ from streamssm._types import Array
 
 # Rounding allowed in a covariance's symmetry and eigenvalues (on the correlation scale), and in a sum of probabilities.
 ROUNDING = 1e-9
+_SINGLE_ROUNDING = 1e-6  # the same, for numbers that were computed in single precision
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,19 @@ class Constraint:
             allowed[allowed] = is_covariance(np.moveaxis(values[..., allowed], -1, 0))
         return allowed
 
+    def mended(self, value: Array) -> Array:
+        """A refused value without the rounding of single precision, if that is all that is wrong with it."""
+        with np.errstate(over="ignore"):
+            if (value != value.astype(np.float32)).any():
+                return value
+        if self.kind == "simplex" and (abs(value.sum(axis=-1) - 1) <= _SINGLE_ROUNDING).all():
+            return value / value.sum(axis=-1, keepdims=True)
+        if self.kind == "covariance" and is_covariance(value[None], _SINGLE_ROUNDING)[0]:
+            scale = np.sqrt(np.outer(value.diagonal(), value.diagonal()))
+            sizes, axes = np.linalg.eigh(value / np.where(scale > 0, scale, 1))
+            return scale * (axes * np.maximum(sizes, 0) @ axes.T)
+        return value
+
     def __str__(self) -> str:
         if self.kind == "covariance":
             return "a symmetric, positive semi-definite matrix"
@@ -44,15 +58,15 @@ class Constraint:
         return " and ".join(limits) or "finite"
 
 
-def is_covariance(matrices: Array) -> Array:
+def is_covariance(matrices: Array, rounding: float = ROUNDING) -> Array:
     """Which of the finite (n, d, d) matrices are symmetric and semi-definite, whatever the units of each row."""
     variances = np.diagonal(matrices, axis1=1, axis2=2)
     sd = np.sqrt(abs(variances))
     scale = sd[:, :, None] * sd[:, None, :]
-    bounded = abs(matrices) <= scale * (1 + ROUNDING)
+    bounded = abs(matrices) <= scale * (1 + rounding)
     correlation = np.where(bounded, matrices, 0) / np.where(scale > 0, scale, 1)
-    symmetric = abs(correlation - correlation.swapaxes(1, 2)) <= ROUNDING
-    return (bounded & symmetric).all(axis=(1, 2)) & (np.linalg.eigvalsh(correlation)[:, 0] >= -ROUNDING)
+    symmetric = abs(correlation - correlation.swapaxes(1, 2)) <= rounding
+    return (bounded & symmetric).all(axis=(1, 2)) & (np.linalg.eigvalsh(correlation)[:, 0] >= -rounding)
 
 
 REAL = Constraint()

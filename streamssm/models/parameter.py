@@ -9,6 +9,7 @@ from streamssm._types import Array
 from streamssm.errors import ModelError
 from streamssm.models import priors, transforms
 from streamssm.models.constraints import REAL, Constraint
+from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_entries
 from streamssm.models.values import Free, Input, numbers, show
 
 _PRIOR_ROUNDS = 1_000
@@ -16,10 +17,8 @@ _PRIOR_ROUNDS = 1_000
 
 def as_value(given: Any) -> Any:
     """`given` as an Input, a Free, or something to be read as numbers."""
-    if isinstance(given, list | tuple) and len(given) == 1:
-        only = given[0]
-        if isinstance(only, Free | Input) or priors.is_prior(only):
-            given = only
+    if has_unknown_entries(given):
+        given = given[0] if len(given) == 1 and not has_unknown_entries(given[0]) else as_one_unknown(given)
     if given is None:
         return Free()
     return Free(prior=given) if priors.is_prior(given) else given
@@ -56,7 +55,7 @@ class Parameter:
     def __init__(
         self, name: str, given: Any, constraint: Constraint = REAL, shape: tuple[int, ...] | None = None
     ) -> None:
-        given = as_value(given)
+        listed, given = given, as_value(given)
         self.name = name
         self.constraint = constraint
         self.shape = shape if shape is not None else shape_of(given, name) or ()
@@ -65,7 +64,12 @@ class Parameter:
         value = None if self.input else self.free.value if self.free else given
         self.value = None if value is None else self._checked(value)
         if self.free:
-            self.transform = self._choose_transform(self.free)
+            base = np.zeros(self.shape) if self.value is None else self.value
+            if self.value is None and has_unknown_entries(listed) and np.size(listed) > 1:
+                base = self._shaped(known_entries(listed))
+                if constraint.kind == "variance" and (base < 0).any():
+                    raise ModelError(f"{name} must be {constraint}, not {show(listed)}")
+            self.transform = self._choose_transform(self.free, base)
 
     @property
     def prior(self) -> Any:
@@ -109,16 +113,17 @@ class Parameter:
     def _checked(self, value: Any) -> Array:
         array = self._shaped(numbers(value, self.name))
         if array.size and not self.constraint.allows(array[..., None])[0]:
-            raise ModelError(f"{self.name} must be {self.constraint}, not {show(array)}")
+            array = numbers(self.constraint.mended(array), self.name)
+            if not self.constraint.allows(array[..., None])[0]:
+                raise ModelError(f"{self.name} must be {self.constraint}, not {show(array)}")
         if self.constraint.kind == "covariance":
             return numbers((array + array.T) / 2, self.name)
         return array
 
-    def _choose_transform(self, free: Free) -> transforms.Transform:
+    def _choose_transform(self, free: Free, base: Array) -> transforms.Transform:
         entries = np.ones(self.shape, bool) if free.mask is None else self._shaped(free.mask, "the mask of ")
         if free.structure == "diagonal" and len(self.shape) == 2:
             entries = entries & np.eye(*self.shape, dtype=bool)
-        base = np.zeros(self.shape) if self.value is None else self.value
         if not entries.any():
             raise ModelError(f"the mask of {self.name} leaves nothing unknown; give a plain value instead")
         low, high = self._limits(free)

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping, ValuesView
 from functools import cache
 from typing import Any, Self
 
@@ -24,6 +24,8 @@ def _snapshot(value: Any) -> Any:
     """Guards a description against later changes to the lists and arrays that it was made from."""
     if type(value) in (list, tuple):
         return type(value)(map(_snapshot, value))
+    if isinstance(value, KeysView | ValuesView):
+        return _snapshot(list(value))
     if type(value) is dict:
         return {key: _snapshot(item) for key, item in value.items()}
     return copy.copy(value) if isinstance(value, np.ndarray) else value

@@ -16,9 +16,39 @@ JOINT_PRIORS = {
 }
 
 
+class Entrywise(tuple[Any, ...]):
+    """Independent priors of different families, one for each entry of a vector; it acts as one frozen distribution."""
+
+    dist = None
+
+    def support(self) -> Array:
+        return np.array([prior.support() for prior in self], float).T
+
+    def logpdf(self, values: Array) -> Array:
+        return np.stack([prior.logpdf(values[..., i]) for i, prior in enumerate(self)], axis=-1)
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
+        return np.stack([prior.rvs(size=size[:-1], random_state=random_state) for prior in self], axis=-1)
+
+
 def is_prior(value: Any) -> bool:
     kind = type(value)
-    return kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen")
+    return kind is Entrywise or (kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen"))
+
+
+def side_by_side(each: Array) -> Any:
+    """One prior for an array of scalar priors. Those of one family stay of it, and so stay conjugate."""
+    if not each.size or not all(
+        is_prior(prior) and not is_joint(prior) and not prior_shape(prior) for prior in each.flat
+    ):
+        raise ModelError("a list of priors needs a frozen scipy.stats distribution of one number for each entry")
+    names, arguments = zip(*map(prior_arguments, each.flat), strict=True)
+    if len({type(prior.dist) for prior in each.flat}) == 1 and type(each.flat[0].dist).__name__ == f"{names[0]}_gen":
+        stacked = {key: np.reshape([given[key] for given in arguments], each.shape) for key in arguments[0]}
+        return each.flat[0].dist(**stacked)
+    if each.ndim > 1:
+        raise ModelError(f"the priors of a matrix's entries must be of one family, not {', '.join(sorted(set(names)))}")
+    return Entrywise(each)
 
 
 def is_joint(prior: Any) -> bool:
@@ -28,6 +58,8 @@ def is_joint(prior: Any) -> bool:
 
 def prior_arguments(prior: Any) -> tuple[str, dict[str, Any]]:
     """The distribution's name in scipy.stats, and all of its arguments by keyword."""
+    if isinstance(prior, Entrywise):
+        return "entrywise", {}
     if is_joint(prior):
         name = type(prior).__name__.removesuffix("_frozen")
         if name not in JOINT_PRIORS:
@@ -51,12 +83,16 @@ def make_prior(name: str, arguments: dict[str, Any]) -> Any:
 
 
 def describe_prior(prior: Any) -> str:
+    if isinstance(prior, Entrywise):
+        return f"[{', '.join(map(describe_prior, prior))}]"
     name, arguments = prior_arguments(prior)
     return f"{name}({', '.join(f'{key}={np.asarray(value).tolist()}' for key, value in arguments.items())})"
 
 
 def prior_shape(prior: Any) -> tuple[int, ...]:
     """The shape of one draw."""
+    if isinstance(prior, Entrywise):
+        return (len(prior),)
     name, arguments = prior_arguments(prior)
     if is_joint(prior):
         return np.shape(np.atleast_2d(arguments["scale"]) if "wishart" in name else next(iter(arguments.values())))

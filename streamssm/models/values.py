@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.errors import ModelError
-from streamssm.models.priors import describe_prior, is_prior
+from streamssm.models.priors import describe_prior, is_prior, side_by_side
 
 
 def numbers(value: Any, what: str) -> Array:
@@ -17,10 +17,7 @@ def numbers(value: Any, what: str) -> Array:
             raise TypeError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        hint = ""
-        if isinstance(value, list | tuple):
-            hint = "; for an array that is partly unknown use Free(value, mask=...), and one prior for all of it"
-        raise ModelError(f"{what} must be a number or an array of numbers, not {value!r}{hint}") from None
+        raise ModelError(f"{what} must be a number or an array of numbers, not {show(value)}") from None
     if not np.isfinite(array).all():
         raise ModelError(f"{what} must be finite, not {array.tolist()}")
     array.flags.writeable = False
@@ -39,9 +36,11 @@ def show(value: Any) -> str:
     """A value as it would be typed."""
     if isinstance(value, np.ndarray | np.generic):
         return repr(value.tolist())
+    if is_prior(value):
+        return describe_prior(value)
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))}{',' * (len(value) == 1)})"
-    return describe_prior(value) if is_prior(value) else repr(value)
+    return f"[{', '.join(map(show, value))}]" if isinstance(value, list) else repr(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,8 +48,9 @@ class Free:
     """An unknown value, to be fitted or learnt.
 
     `value` is the current estimate. `bounds` is (low, high), with None for an open end; on AR and MA coefficients it
-    replaces the stationary region. `prior` is a frozen `scipy.stats` distribution. A covariance matrix has
-    `structure` "full" or "diagonal". `mask` marks the unknown entries of an array; the rest stay at `value`.
+    replaces the stationary region. `prior` is a frozen `scipy.stats` distribution, or a list with one for each entry. A
+    covariance matrix has `structure` "full" or "diagonal". `mask` marks the unknown entries of an array; the rest stay
+    at `value`.
 
     >>> Free(0.5, bounds=(0, 1))
     Free(0.5, bounds=(0, 1))
@@ -71,6 +71,8 @@ class Free:
             object.__setattr__(self, "mask", numbers(self.mask, "the mask of Free") != 0)
         if self.structure not in ("full", "diagonal"):
             raise ModelError(f"structure must be 'full' or 'diagonal', not {self.structure!r}")
+        if type(self.prior) in (list, tuple):
+            object.__setattr__(self, "prior", side_by_side(np.array(self.prior, object)))
         if self.prior is not None and not is_prior(self.prior):
             raise ModelError(f"a prior must be a frozen scipy.stats distribution, not {self.prior!r}")
         if self.bounds is not None:

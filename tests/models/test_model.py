@@ -107,3 +107,26 @@ def test_a_model_of_functions_has_no_file(tmp_path):
     with pytest.raises(ssm.ModelError, match="your own functions"):
         ssm.Parametric(lambda: ssm.Model(ssm.Level(1), ssm.Gaussian(1))).save(tmp_path / "model.json")
     assert not list(tmp_path.iterdir())
+
+
+def test_single_precision_rounding_does_not_spoil_probabilities_or_covariances():
+    weights = np.float32([0.9, 0.1])
+    kept = ssm.Model(ssm.Level(1), ssm.GaussianMixture(weights, [0, 0], [1, 9])).params["obs.weights"]
+    assert_allclose(kept, [0.9, 0.1], rtol=1e-6)
+    assert_allclose(kept.sum(), 1, rtol=1e-14)
+    for loading in np.random.default_rng(0).normal(size=(20, 3)).astype(np.float32) * np.float32([1e-4, 1, 1e4]):
+        singular = np.outer(loading, loading)
+        assert_allclose(ssm.Model(ssm.Level(singular)).params["level.var"], singular, rtol=1e-6)
+    with pytest.raises(ssm.ModelError, match="semi-definite"):
+        ssm.Level(np.float32([[1, 1.0001], [1.0001, 1]]))
+
+
+def test_input_names_from_a_mapping_are_kept_as_a_list(tmp_path):
+    inputs = {"b": 1.0, "a": 2.0}
+    model = ssm.Model(ssm.Regression(inputs.keys()))
+    inputs["c"] = 3.0
+    model.with_params({"regression.var": 1}).save(tmp_path / "model.json")
+    assert ssm.load_model(tmp_path / "model.json").input_names == ["b", "a"]
+    for unfit in (set(inputs), iter(inputs)):
+        with pytest.raises(ssm.ModelError, match="list of input names"):
+            ssm.Regression(unfit)

@@ -1,5 +1,6 @@
 """The base of every component, and their sum."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,9 @@ class Sum(Described, Addable):
 
 def input_names(names: Any, what: str) -> tuple[str, ...]:
     """One name or several, as a tuple without repeats."""
-    listed = (names,) if isinstance(names, str) else tuple(names) if np.iterable(names) else ()
+    # A set has no order for the states to follow, and an iterator could not be read again for a copy.
+    is_list = np.iterable(names) and not isinstance(names, set | frozenset | Iterator)
+    listed = (names,) if isinstance(names, str) else tuple(names) if is_list else ()
     if not listed or not all(isinstance(name, str) and name for name in listed):
         raise ModelError(f"{what} must be a list of input names, not {names!r}")
     if len(set(listed)) < len(listed):
