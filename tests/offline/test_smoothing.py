@@ -158,3 +158,9 @@ def test_draws_have_the_smoothed_moments_and_antithetic_pairs_the_exact_mean():
 def test_an_unknown_method_names_those_that_exist():
     with pytest.raises(ssm.ModelError, match="method='exact'"):
         smooth(NILE, [1.0], method="magic")
+
+
+def test_a_method_that_does_not_simulate_ignores_draws_and_seed():
+    model = ssm.Model(ssm.Level(1), ssm.Gaussian(1), initial=(0, 1))
+    smoothed = ssm.offline.smooth(model, [1, 2, 3], n_draws=10, seed=1)
+    assert_allclose(smoothed.mean[:, 0], [0.923077, 1.769231, 2.384615], atol=1e-6)
