@@ -77,7 +77,6 @@ def _outline(model: Any) -> Any:
 
 
 def _settings(part: Any) -> Any:
-    kind: type = type(part)
-    bound = _signature(kind).bind(part, **part._arguments())
+    bound = _signature(type(part).__init__).bind(part, **part._arguments())
     bound.apply_defaults()
     return describe({key: value for key, value in list(bound.arguments.items())[1:] if key not in part._parameters})
