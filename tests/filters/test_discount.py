@@ -158,6 +158,7 @@ def test_a_stationary_component_keeps_its_own_variance():
         (ssm.Model(ssm.ARIMA((0, 1, 1), ma=[0.5])), {}, "defines arima"),
         (ssm.Model(ssm.AR(1)), {}, "ar.coef has no value"),
         (ssm.Model(ssm.Level(), ssm.Gaussian(stats.lognorm(1))), {}, "invgamma"),
+        (ssm.Model(ssm.Level(1), ssm.Gaussian(0)), {}, "cannot be 0; use KalmanFilter"),
     ],
 )
 def test_what_it_cannot_run_is_named(model, options, words):

@@ -61,7 +61,7 @@ class Plan:
                 raise ModelError(
                     f"{part.name} is stationary, and would fade away under a discount. Give its variance"
                     f"{' and a first guess of the noise variance' * model._is_gaussian}, or learn them with "
-                    "offline.fit or StorvikFilter"
+                    "offline.fit or, with priors, StorvikFilter"
                 )
 
     def start(self, rows: Rows) -> Workspace:
@@ -157,4 +157,6 @@ def _noise_prior(p: Any) -> tuple[float, float, float]:
         shape, scale = (np.asarray(value, float).item() for value in (arguments["a"], arguments.get("scale", 1)))
         return 2 * shape, 2 * scale, scale / (shape - 1 if shape > 1 else shape)
     guess = 0.0 if p.value is None else p.value.item()
+    if guess == 0 and not p.free:
+        raise ModelError(f"DiscountFilter measures all variances against {p.name}, which cannot be 0; use KalmanFilter")
     return 3.0 * (guess > 0), guess, guess  # its mean is the guess, which weighs as one observation
