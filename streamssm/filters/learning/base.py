@@ -37,6 +37,9 @@ class Learner(CloudFilter):
 
     _kind: type[Carrier] = Sampled
     _inner_size = 0
+    _forgetting: float
+    _memory: float  # in steps
+    _rng: Generator
     _record: History | None = None  # the observations that the algorithm itself needs again
     _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
 

@@ -85,8 +85,8 @@ class Normal:
             return np.where((drawn > box.low[0]) & (drawn < box.high[0]), new.reshape(old.shape), old)
         inverse, new = whitening(precision)[0], flat.copy()
         new[self.free] += apply(transposed(inverse), apply(inverse, slope) + rng.standard_normal(slope.shape))
-        new = new.reshape(old.shape)
-        return np.where(np.isfinite(box.unconstrain(new)).all(axis=0), new, old)
+        shaped = new.reshape(old.shape)
+        return np.where(np.isfinite(box.unconstrain(shaped)).all(axis=0), shaped, old)
 
 
 def _cut_normal(mean: Array, sd: Array, low: float, high: float, rng: np.random.Generator) -> Array:

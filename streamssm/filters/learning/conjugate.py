@@ -48,7 +48,7 @@ class Conjugacy:
                 return
         for p in parameters.values():
             found = [StateVariance(model, variance) for variance in InverseGamma.entries_of(p)]
-            if all(equation.is_separate(self.values, rows) for equation in found):
+            if all(equation.is_separate(part, self.values, rows) for equation in found):
                 for each in found:
                     self._accept(each, each.variance)
 
@@ -63,7 +63,7 @@ class Conjugacy:
                 (part, Normal.of(part._parameters["coef"])) for part in model.components if type(part) is FixedEffects
             ]
             effects = [(part, coef) for part, coef in found if coef]
-        for variance in variances or [None] * bool(effects):
+        for variance in list[Any](variances) or [None] * bool(effects):
             entries = np.arange(p) if variance is None or not noise.shape else np.array([variance.entry % p])
             self._accept(Observation(model, entries, variance, effects), variance, *(coef for _, coef in effects))
             self.heavy = type(model.obs) is StudentT

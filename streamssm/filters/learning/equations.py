@@ -56,7 +56,7 @@ class StateVariance(Equation):
     def _probed(self, method: str, values: Batch, rows: Rows, variance: float) -> Any:
         return getattr(self.model, method)(self.variance.set(values, variance), rows)
 
-    def is_separate(self, values: Batch, rows: Rows) -> bool:
+    def is_separate(self, part: Any, values: Batch, rows: Rows) -> bool:
         """Whether the variance only multiplies noise that reaches states which no other noise does."""
         for method in ("_move", "_start"):
             without, unit, larger = (self._probed(method, values, rows, variance) for variance in (0.0, 1.0, 4.0))
@@ -66,8 +66,8 @@ class StateVariance(Equation):
                 return False
             if not all(np.array_equal(a, b) for a, b in zip(unit, larger, strict=True) if a is not unit.cov):
                 return False
-        measures = (self._probed("_measure", values, rows, variance) for variance in (1.0, 4.0))
-        return all(map(np.array_equal, *measures))
+        arguments = (self.model._arguments_of(part, self.variance.set(values, v), rows) for v in (1.0, 4.0))
+        return all(map(np.array_equal, *(part.measure(p, rows) for p in arguments)))
 
     def _whitened(self, cov: Array, transition: Array, intercept: Array) -> tuple[Array, Array]:
         """Loads and shifts for each of k moves, with a feature for each independent noise."""
@@ -177,7 +177,7 @@ def _start_precision(coef: Array) -> Array:
     return precision
 
 
-def _start_terms(coef: Array, products: Array) -> tuple[Array, Array]:
+def _start_terms(coef: Array, products: Array) -> tuple[Array, Any]:
     """A stationary start's sum of squares, and the log determinant of its precision: NaN if there is no such start."""
     logs = log(1 - np.square(partial_autocorrelations(coef)))
     return (_start_precision(coef) * products).sum(axis=(0, 1)), sum(k * row for k, row in enumerate(logs, 1))

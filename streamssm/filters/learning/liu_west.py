@@ -14,17 +14,16 @@ from streamssm.filters.learning.population import Population
 from streamssm.models.matrices import apply, noise_factor, product
 from streamssm.models.rows import Step
 
-_LEAST_SHRINKAGE = 0.8  # of one jitter, however many steps it stands for: a state stays with values near its own
 _FADED = 0.9  # forgetting is applied once the past has lost this much weight
 
 
 class LiuWestFilter(Learner):
     """Learns any parameters with any priors, by kernel shrinkage (Liu and West 2001).
 
-    When it resamples, it shrinks the parameters toward their mean and jitters them back to their covariance, on the
-    unconstrained scale, by as much as `discount` asks for the steps since the last time. For a linear Gaussian model a
-    particle carries a Kalman filter in place of a state. With `forgetting` below 1, an observation k steps old counts
-    `forgetting ** k`, so the parameters may drift. `exp(loglik)` estimates the evidence.
+    When it resamples, it shrinks the parameters toward their mean by the factor `shrinkage`, and jitters them back to
+    their covariance, on the unconstrained scale. For a linear Gaussian model a particle carries a Kalman filter in
+    place of a state. With `forgetting` below 1, an observation k steps old counts `forgetting ** k`, so the
+    parameters may drift. `exp(loglik)` estimates the evidence.
 
     >>> import streamssm as ssm
     >>> from scipy import stats
@@ -41,7 +40,7 @@ class LiuWestFilter(Learner):
         *,
         n_particles: int = 5_000,
         seed: Any = None,
-        discount: float = 0.99,
+        shrinkage: float | None = None,
         forgetting: float = 1.0,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
@@ -49,45 +48,51 @@ class LiuWestFilter(Learner):
         freq: Any = None,
         snap: bool = False,
     ) -> None:
-        if not (isinstance(discount, numbers.Real) and 1 / 3 < float(discount) <= 1):
-            raise ValueError(f"discount must be above 1/3 and at most 1, such as 0.99, not {discount!r}")
+        if not (shrinkage is None or (isinstance(shrinkage, numbers.Real) and 0 <= float(shrinkage) <= 1)):
+            raise ValueError(f"shrinkage must be from 0 to 1, such as 0.97, not {shrinkage!r}")
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
         )  # fmt: skip
-        self._shrinkage = (3 * float(discount) - 1) / (2 * float(discount))
+        self._shrinkage = None if shrinkage is None else float(shrinkage)
         self._dynamics_at(self._unknowns.known | self._unknowns.draw(2, np.random.default_rng(0)))
 
     def _equip(self, population: Population) -> None:
         population.carry(z=self._unknowns.points(population.values, self._n))
-        population.note(waited=0, kept=1.0)
+        population.note(kept=1.0)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         uneven = population.is_uneven(self._ess_threshold)
         if uneven or population.shared["kept"] < _FADED:
             self._jitter(population, uneven, key)
-        shared = population.shared
-        population.note(waited=shared["waited"] + 1, kept=shared["kept"] * self._forgetting**step.dt)
+        population.note(kept=population.shared["kept"] * self._forgetting**step.dt)
         return population.weigh(self._carrier(population).advance(population, y, step, key))
 
     def _jitter(self, population: Population, resamples: bool, key: int) -> None:
         """z = a z + (1 - a) mean + N(0, (1 - a ** 2) cov), after resampling."""
         weights, z = population.weights(), population.each["z"]
+        a = self._default_shrinkage(population.ess) if self._shrinkage is None else self._shrinkage
         if resamples:
             population.resample(self._resampling, key + RESAMPLE)
         if not len(z):
             return
         mean, cov = weighted_moments(z, weights)
-        a = max(self._shrinkage ** population.shared["waited"], min(self._shrinkage, _LEAST_SHRINKAGE))
         stretch, new_mean = np.eye(len(z))[..., None], mean
         if (kept := population.shared["kept"]) < 1:
             new_mean, cov, stretch = self._faded(mean, cov, kept)
-        z = Affine(a * stretch, new_mean - a * apply(stretch, mean), (1 - a * a) * cov)(
-            population.each["z"], key + RENEW
-        )
+        kernel = Affine(a * stretch, new_mean - a * apply(stretch, mean), (1 - a * a) * cov)
+        z = kernel(population.each["z"], key + RENEW)
         population.carry(z=z)
-        population.note(waited=0, kept=1.0)
+        population.note(kept=1.0)
         population.set_values(self._unknowns.values(z))
+
+    def _default_shrinkage(self, ess: float) -> float:
+        """Jitter grows back the tails that resampling cuts, but also bends the cloud toward a Gaussian.
+
+        So there is more of it for a small cloud, for uneven weights, and for a short memory, where the cloud travels.
+        """
+        renewed = (0.1 * (1_000 / self._n) ** 0.25 + 60 / self._memory) * min(2 * (1 - ess / self._n), 1)
+        return (1 - min(max(renewed, 0), 0.7)) ** 0.5
 
     def _faded(self, mean: Array, cov: Array, kept: float) -> tuple[Array, Array, Array]:
         """The moments of posterior ** kept * prior ** (1 - kept), both as Gaussians, and the widening map."""

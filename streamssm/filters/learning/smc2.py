@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array, Batch
+from streamssm.errors import ModelError
 from streamssm.filters.cloud.algebra import whitening
 from streamssm.filters.cloud.filter import RESAMPLE
+from streamssm.filters.cloud.forecast import CloudForecast
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.carriers import Carrier, Exact, Nested
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.unknowns import chosen
 from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.parametric import Parametric
 from streamssm.models.rows import Rows, Step
+from streamssm.models.system import is_linear
 from streamssm.models.values import whole_number
 from streamssm.particles._random import root_key
 
@@ -80,6 +84,13 @@ class SMC2Filter(Learner):
         z = population.each["z"]
         shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
+
+    def _forecast(self, state: Any, rows: Rows) -> CloudForecast:
+        if isinstance(self._model, Parametric) and not is_linear(self._model):
+            raise ModelError(
+                "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
+            )
+        return super()._forecast(state, rows)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         fading = max(self._forgetting**step.dt, 1e-300)

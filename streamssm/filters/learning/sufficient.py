@@ -107,7 +107,7 @@ class ConjugateLearner(Learner):
         else:
             increments = dynamics.log_density(y, new := move(old, key)[0], step)
         population.pending.append((self._move_features(step), new, old, NO_SCALES))
-        if y is not None and pins:  # a diffuse state slides to meet y, and that is no part of the move's noise
+        if pins and y is not None and flat is not None:  # a slide to meet y is no part of the move's noise
             increments, flat = diffuse.pin(dynamics, y, new := new.copy(), flat, step, key + 1)
         population.state, population.flat = new, flat
         return increments

@@ -20,7 +20,8 @@ class Unknowns:
         if lacking := [name for name, p in self.parameters.items() if p.prior is None]:
             raise ModelError(
                 f"{method} needs a prior for each unknown, and {', '.join(lacking)} "
-                f"{'has' if len(lacking) == 1 else 'have'} none; give a scipy.stats distribution, or a fixed value"
+                f"{'has' if len(lacking) == 1 else 'have'} none; give a scipy.stats distribution or a fixed value, "
+                "or estimate with streamssm.offline.fit"
             )
         self.known: Batch = {name: value for name, value in model._known.items() if name not in self.parameters}
         self._spans, self.size = {}, 0

@@ -63,7 +63,7 @@ class MCMCResult:
     def _entries(self) -> Iterator[tuple[str, tuple[int, ...], Array]]:
         for name, draws in self.draws.items():
             for place in map(tuple, np.argwhere(self._model._parameters[name].transform.entries).tolist()):
-                yield name, place, draws[(..., *place)]
+                yield name, place, np.moveaxis(draws, (0, 1), (-2, -1))[place]
 
     def _for_entries(self, measure: Callable[[Array], float]) -> dict[str, Any]:
         found = {name: np.full(draws.shape[2:], np.nan) for name, draws in self.draws.items()}

@@ -33,7 +33,7 @@ class Sweeper:
     def __init__(self, model: Any, y: Array, rows: Rows) -> None:
         self.model, self.y, self.rows = model, y, rows
         self._last: Dynamics | None = None
-        self.observed = (~np.isnan(y).all(axis=1)).tolist()
+        self.observed: Any = (~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
         self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first._timeline)
         self.compiled = is_linear(model) and model.signal_dim == 1 and code_of(model.obs) is not None

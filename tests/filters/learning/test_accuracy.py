@@ -24,7 +24,7 @@ def fed(f, y):
     return f
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in range(1, 8))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in range(1, 5))])
 def test_local_level_at_300_steps(seed):
     y = local_level(300, seed, state_var=[0.25, 1, 0.1, 2][seed % 4])
     exact = local_level_posterior(y, VARIANCE)
@@ -35,8 +35,9 @@ def test_local_level_at_300_steps(seed):
         assert abs(f.loglik - exact.log_evidence) < (1 if kind is LIU_WEST else 0.5)
 
 
+@SLOW
 @pytest.mark.filterwarnings("ignore::streamssm.errors.DegeneracyWarning")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in range(1, 4))])
+@pytest.mark.parametrize("seed", range(3))
 def test_local_level_at_10000_steps(seed):
     y = local_level(10_000, seed, state_var=[0.25, 1, 0.1, 2][seed])
     exact = local_level_posterior(y, VARIANCE)

@@ -191,6 +191,18 @@ def test_memory_is_flat(kind):
     assert sizes[1] - sizes[0] < 8 * 1_024  # less than a number a step
 
 
+@pytest.mark.parametrize("kind", ALL)
+def test_an_intervention_by_date_that_stays_diffuse_for_long(kind):
+    y, dates = local_level(150, 0) + 5 * (np.arange(150) >= 140), np.datetime64("2024-01-01") + np.arange(150)
+    f, g = (
+        kind(ssm.Model(ssm.Level(VARIANCE) + ssm.Intervention(at), ssm.Gaussian(1.0)), n_particles=500, seed=1)
+        for at in ("2024-05-20", 140)
+    )
+    assert ran(f, y[:140], time=dates[:140]).diffuse
+    assert ran(f, y[140:], time=dates[140:]).loglik == pytest.approx(ran(g, y).loglik)
+    assert abs(f.mean[1] - 5) < 3 * np.sqrt(f.cov[1, 1]) < 5
+
+
 def test_a_checkpoint_of_another_size_is_refused(tmp_path):
     f = ran(LEARNING(LEVEL, n_particles=50, seed=1), [1.0, 2.0])
     f._state.each["sums"] = f._state.each["sums"][:, :7].copy()

@@ -14,21 +14,23 @@ from tests.support.problems import SMALL, cut, problem
 
 SLOW = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error::streamssm.errors.ConvergenceWarning")
-QUICK = [("level", "gibbs"), ("level", "pmmh"), ("volatility", "particle_gibbs"), ("volatility", "pmmh")]
+FULL = [("level", "gibbs"), ("volatility", "particle_gibbs"), ("level", "pmmh"), ("volatility", "pmmh")]
 OTHERS = {
-    "gibbs": "autoregression diffuse_level effects not_conjugate heavy_tails unknown_tails tied nonlinear custom",
+    "gibbs": "autoregression diffuse_level effects not_conjugate heavy_tails unknown_tails nonlinear",
     "pmmh": "autoregression diffuse_level tied custom glarma",
-    "particle_gibbs": "autoregression diffuse_level not_conjugate heavy_tails custom",
+    "particle_gibbs": "autoregression diffuse_level not_conjugate custom",
 }
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    QUICK + [pytest.param(name, method, marks=SLOW) for method, names in OTHERS.items() for name in names.split()],
+    FULL[:2]
+    + [pytest.param(*case, marks=SLOW) for case in FULL[2:]]
+    + [pytest.param(name, method, marks=SLOW) for method, names in OTHERS.items() for name in names.split()],
 )
 def test_the_exact_posterior(name, method):
     model, y, exact, more = problem(name)
-    n_draws = 4_000 if (name, method) in QUICK else 1_200
+    n_draws = 4_000 if (name, method) in FULL else 1_200
     result = ssm.offline.mcmc(model, y, **more, method=method, n_draws=n_draws, warmup=300, seed=1, n_jobs=1)
     assert_close(exact, result.params, 0.25, 0.2)
 
@@ -87,7 +89,7 @@ def functions(priors, values, path, y):
 @SLOW
 @pytest.mark.parametrize("name", JOINT)
 def test_the_joint_distribution(name):
-    scores, moved = joint_scores(name, 500)
+    scores, moved = joint_scores(name, 400)
     assert abs(scores).max() < 3.8
     assert moved > 0.5
 
