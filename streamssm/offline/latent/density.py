@@ -113,7 +113,7 @@ class FamilyDensity:
 
     def __init__(self, family: Family, y: Array, p: Batch, signal_dim: int) -> None:
         self._family, self._y, self._p, self._dim = family, y, p, signal_dim
-        self._seen, self.entrywise = ~np.isnan(y).all(axis=1), signal_dim == 1
+        self._seen, self.entrywise = np.asarray(~np.isnan(y).all(axis=1)), signal_dim == 1
 
     def _given(self, rows: Array) -> tuple[Array, Batch]:
         p = {name: value if value.shape[-1] == 1 else value[..., rows] for name, value in self._p.items()}

@@ -91,7 +91,8 @@ class LaplaceObjective(Objective):
         def one(i: int) -> float:
             own = column(values, i)
             moving = *(table[i : i + 1] if len(table) > 1 else table for table in move), moved[1]
-            start = Start(*(a[..., i : i + 1] if a.shape[-1] > 1 else a for a in (mean, cov)), diffuse)
+            law = column({"mean": mean, "cov": cov}, i)
+            start = Start(law["mean"], law["cov"], diffuse)
             design, offset = map(by_row, model._measure(own, rows))
             return self.height(self._peak(Prior(model, self.series, moving, design, offset, start), self._density(own)))
 

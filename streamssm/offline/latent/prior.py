@@ -94,7 +94,7 @@ class Prior:
         design, offset, arrays, out = self.design, self.offset, sites[:3], np.empty((4, *sites.centre.shape))
         if sites.axes is not None:
             design, offset, *turned = map(np.ascontiguousarray, map(sites.turned, (design, offset, *sites[:2])))
-            arrays = *turned, sites.weight
+            arrays = turned[0], turned[1], sites.weight
         smoother = one_state if self.is_scalar else many_states
         status, quadratic, log_det = smoother(self.moving, design, offset, *self.first, arrays, out)
         if status != FOUND or not math.isfinite(quadratic + log_det):
@@ -106,7 +106,8 @@ class Prior:
     def tables(self, design: Array, noise: Array) -> Tables:
         """For the Kalman kernels, with no offset; `noise` (n or 1, signal_dim) is a diagonal."""
         p = noise.shape[1]
-        return Tables(*self.moving, np.ascontiguousarray(design), np.zeros((1, p)), noise[..., None] * np.eye(p), NEVER)
+        measure = np.ascontiguousarray(design), np.zeros((1, p)), noise[..., None] * np.eye(p)
+        return Tables._make((*self.moving, *measure, NEVER))
 
     def workspace(self) -> Workspace:
         return start_workspace(self.model, {}, self.series._rows, self.start)

@@ -29,7 +29,9 @@ def test_simulated_fits_reach_the_exact_maximum_from_afar(exact, options):
     start = UNKNOWN.with_params({"ar.mean": 0.3, "ar.coef": [0.2], "ar.var": 1.0})
     fit = offline.fit(start, COUNTS, seed=1, **options)
     assert fit.converged and 0 < fit.details["loglik_se"] < 0.03
-    assert_allclose(np.hstack([fit.params[f"ar.{name}"] for name in ("mean", "coef", "var")]), exact, atol=0.01)
+    found, se = (np.hstack([own[f"ar.{name}"] for name in ("mean", "coef", "var")]) for own in (fit.params, fit.se))
+    # A fixed sample's score is noisy: over seeds its estimates spread by a tenth of a standard error.
+    assert_allclose((found - exact) / se, 0, atol=0.05 if "ais" in options.values() else 0.35)
 
 
 def test_em_takes_a_diffuse_level_and_the_familys_unknowns():
@@ -104,7 +106,7 @@ def test_the_bootstrap_keeps_a_diffuse_level_and_the_totals():
     assert fit.bootstrap(40, seed=1, n_jobs=1).se["level.var"] == pytest.approx(fit.se["level.var"], rel=0.4)
     shares = ssm.Model(ssm.Level(0.005), ssm.Multinomial(3000)).simulate(80, seed=1).y
     fit = offline.fit(ssm.Model(ssm.Level(), ssm.Multinomial()), shares)
-    assert fit.bootstrap(20, seed=1, n_jobs=1).se["level.var"] == pytest.approx(fit.se["level.var"], rel=0.5)
+    assert fit.bootstrap(60, seed=1, n_jobs=1).se["level.var"] == pytest.approx(fit.se["level.var"], rel=0.4)
 
 
 @pytest.mark.parametrize("kind", [ssm.LaplaceFilter, ssm.ParticleFilter])
