@@ -16,7 +16,7 @@ from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table
 
 SAMPLERS = {"mcmc": "auto", "gibbs": "gibbs", "pmmh": "pmmh", "particle_gibbs": "particle_gibbs"}
-_SHARED = {"n_draws": "draws", "n_particles": "particles", "seed": "seed"}
+_SAMPLING = {"n_draws": "draws", "n_particles": "particles", "seed": "seed"}
 _FIGURES = ("loglik", "aic", "bic", "n_obs", "converged")
 
 
@@ -34,7 +34,9 @@ def check_flags(args: argparse.Namespace) -> None:
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     flags = {name: name for name in ("method", "likelihood", "max_iter", "tol")}
-    return estimating.given_options(args, **flags, **_SHARED)
+    if args.particles is not None and (args.likelihood != "particle" or args.draws is not None):
+        raise CommandError("--particles needs --method mcmc, or stands for --draws with --likelihood particle")
+    return estimating.given_options(args, **flags, n_draws="particles" if args.particles else "draws", seed="seed")
 
 
 def fit_one(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
@@ -105,7 +107,7 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
 
 
 def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
-    options = {"seed": 0} | estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SHARED)
+    options = {"seed": 0} | estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SAMPLING)
     with estimating.in_words(data):
         result = offline.mcmc(data.model, data.series(), **{"method": SAMPLERS[args.method]} | options)
     _save(args, result.model)

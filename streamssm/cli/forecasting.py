@@ -18,6 +18,7 @@ from streamssm.cli.table import Chunk
 from streamssm.cli.working import working
 from streamssm.errors import DataError
 
+_PARTICLES = 10_000  # the tails of a fan need more than a running estimate does
 _ROWS_AT_ONCE = 500  # of a slow filter, between signs of progress
 
 
@@ -29,6 +30,8 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
             fitted = set(models.keys)
             data.rows = data.rows[np.array([key in fitted for key in data.rows.keys])]
     method, reason = methods.choose_method(models.model, args)
+    if method == "particle" and args.particles is None and data.rows.keys is None:
+        args.particles = _PARTICLES
     blank = methods.build_filter(models.model, method, args, **data.spacing._asdict())
     note(methods.describe_method(method, reason, blank))
     streams = data.streams()

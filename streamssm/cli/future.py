@@ -15,6 +15,7 @@ from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
 from streamssm.cli.spacing import core_times
 from streamssm.cli.table import Chunk, Settings, Table
 from streamssm.cli.table.layout import plain_name
+from streamssm.filters.banks.clocks import shown
 
 HORIZON = 10
 
@@ -59,7 +60,8 @@ class Future:
             wanted = f", but --horizon is {self._horizon}" if self._horizon else ""
             raise CommandError(f"{where}{of_key(key)}{wanted}; the forecast needs the inputs of each step")
         rows = rows[: self._horizon]
-        return Ahead(len(rows), rows.inputs | self.constants, core_times(self._data.table, rows.time), rows.lines)
+        times = core_times(self._data.table, rows.time)
+        return Ahead(len(rows), rows.inputs | self.constants, None if times is None else shown(times), rows.lines)
 
     def _take_last_rows(self) -> Chunk:
         data = self._data

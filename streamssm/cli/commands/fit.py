@@ -18,14 +18,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_products(parser, "write the fitted model here, as JSON", "the checks of the fit, or the chains")
     parser.add_argument("--json", action="store_true", help="print the results as JSON")
     add = parser.add_argument_group("method (picked from the model unless given)").add_argument
-    text = "mle (the default), map, em or if2; or mcmc, or one of its samplers: gibbs, pmmh, particle-gibbs"
+    text = "mle (the default), map or em; or mcmc, or one of its samplers: gibbs, pmmh, particle-gibbs"
     add("--method", type=options.word, metavar="NAME", help=text)
     text = "such as exact, diffuse, concentrated, laplace, importance, ais or particle"
     add("--likelihood", type=options.word, metavar="NAME", help=text)
     add("--max-iter", type=options.number(0, whole=True), metavar="N", help="the most iterations of the search")
     add("--tol", type=options.number(0), metavar="GAIN", help="end when the log-likelihood can gain less than this")
     add("--draws", "--n-draws", type=count, metavar="N", help="of a simulated likelihood, or of each chain")
-    add("--particles", "--n-particles", type=count, metavar="N", help="of a method that runs a particle filter")
+    add("--particles", "--n-particles", type=count, metavar="N", help="of a sampler that runs a particle filter")
     add("--chains", "--n-chains", type=count, metavar="N", help="of MCMC (default: 2)")
     add("--save-draws", metavar="FILE", help="write the draws of MCMC here, as CSV")
     add("--bootstrap", type=options.number(2, whole=True), metavar="N", help="also refit N series made from the fit")

@@ -105,7 +105,9 @@ def estimate(axes: Any, time: Array, ends: Any, label: str, level: float, y: Arr
     centre, lower, upper = ends
     if y is not None:
         observed(axes, time, y)
-    line(axes, time, centre, label=label)
+    # One-step forecasts follow the data so closely that on a long series they would hide them.
+    hides = label.endswith("forecast") and len(time) > _DOTTED
+    line(axes, time, centre, label=label, zorder=1.2 if hides else 2)
     if (upper > lower).any():
         band(axes, time, lower, upper, label=f"{percent(level)} interval")
     frame(axes, settled(lower, upper), *([] if y is None else [y]))

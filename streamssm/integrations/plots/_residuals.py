@@ -89,6 +89,7 @@ def _guides(axes: Any, limit: float) -> None:
 def _draw_scores(axes: Any, time: Array, scores: Array, limit: float) -> None:
     marks.observed(axes, time, scores, None)
     _guides(axes, limit)
+    axes.set_ymargin(0.08)
 
 
 def _draw_acf(axes: Any, acf: Array, limit: float) -> None:

@@ -95,10 +95,9 @@ def _is_additive(model: Any) -> bool:
 def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> None:
     time, y = marks.time_of(result._series), marks.by_entry(result.y)
     ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
-    family, label = getattr(result.model, "obs", None), "smoothed"
+    family = getattr(result.model, "obs", None)
     if not _is_additive(result.model) and not isinstance(family, GaussianMixture):
         means, variances = np.array([_moments_of_y(result, part) for part in ends]).swapaxes(0, 1)
-        label = "expected"
         if len(y) > len(ends[0]):  # each mean rests on several signals, so the ends of theirs give no interval
             means[1:] = means[0]
         ends = means[0], np.fmin(means[1], means[2]), np.fmax(means[1], means[2])
@@ -106,7 +105,7 @@ def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> N
         if isinstance(family, Volatility):
             _draw_volatility(axes, time, y[j], means[0, j], np.sqrt(variances[:, j]), level)
         else:
-            marks.estimate(axes, time, [part[j] for part in ends], label, level, y[j])
+            marks.estimate(axes, time, [part[j] for part in ends], "smoothed", level, y[j])
         name_panel(axes, name)
 
 

@@ -1,0 +1,78 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import streamssm as ssm
+
+NILE = Path(ssm.datasets.__file__).parent / "nile.csv"
+PAIRS = [["2024-01-17 15:00", "2024-01-17 20:00"], ["2024-01-13 00:00", "2024-01-13 05:00"]]
+
+
+@pytest.fixture
+def spiked():
+    """Hourly noise with a spike at 16:00 on 17 January."""
+    y = np.random.default_rng(0).normal(size=500) + 30 * (np.arange(500) == 400)
+    return "time,y\n" + "".join(f"{np.datetime64('2024-01-01T00:00') + 60 * t},{value}\n" for t, value in enumerate(y))
+
+
+def test_the_report_agrees_with_filter(cli):
+    model = ["-m", "level(1469.1) + gaussian(15099)"]
+    (scores,) = cli("backtest", NILE, *model, "--json", "-o", "rows.csv").events
+    rows = cli("filter", NILE, *model)
+    y, forecast, lower, upper = (rows.column(name)[1:] for name in ("y", "forecast", "lower", "upper"))
+    assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((y - forecast) ** 2)))
+    assert scores["coverage"] == pytest.approx(np.mean((lower <= y) & (y <= upper)))
+    assert np.nanmean(np.genfromtxt("rows.csv", delimiter=",", names=True)["crps"]) == pytest.approx(scores["crps"])
+
+
+def test_unknown_values_are_fitted_on_rows_that_are_not_scored(cli):
+    result, y = cli("backtest", NILE, "-m", "level", "--json"), ssm.datasets.nile().y
+    f = ssm.KalmanFilter(ssm.offline.fit(ssm.Model(ssm.Level()), y[:50]).model)
+    assert "to the first 50 rows" in result.err
+    assert result.events[0]["mae"] == pytest.approx(abs(y - f.run(y, interval=0.95).forecast)[50:].mean())
+
+
+@pytest.mark.parametrize(
+    "windows",
+    [
+        "start,end\n" + "\n".join(map(",".join, PAIRS)),
+        "Log\n\nWhat;End Time;Start Time\nx;17.01.2024 20:00;17.01.2024 15:00\ny;13.01.2024 05:00;13.01.2024 00:00",
+        "\n".join(map("\t".join, PAIRS)),
+        json.dumps(PAIRS),
+        json.dumps({"some/data.csv": PAIRS, "some/other.csv": []}),
+        json.dumps([{"start": start, "end": end} for start, end in PAIRS]),
+    ],
+)
+def test_alarms_are_scored_against_windows(cli, spiked, windows):
+    Path("windows").write_text(windows)
+    (scores,) = cli("backtest", "--windows", "windows", "--json", data=spiked).events
+    found = [scores[name] for name in ("alarms", "false_alarms", "windows", "detected", "recall", "mean_delay")]
+    assert found == [1, 0, 2, 1, 0.5, 1]
+
+
+def test_windows_with_offsets_meet_local_times(cli, spiked):
+    Path("windows").write_text("start,end\n2024-01-17T15:00Z,2024-01-17T15:00Z\n")
+    assert "--timezone" in cli("backtest", "--windows", "windows", data=spiked).error
+    result = cli(
+        "backtest", "--windows", "windows", "--timezone", "Europe/Berlin", "--json", "--plot", "a.png", data=spiked
+    )
+    assert result.status == 0 and result.events[0]["detected"] == 1
+
+
+@pytest.mark.parametrize(
+    ("windows", "words"),
+    [
+        ("start,end\n2024-01-20,2024-01-19\n", "line 2: the window ends before it starts"),
+        ("start,end\n2024-01-20,2024-01-21\n2024-01-22,soon\n", "line 3: 'soon'"),
+        ("start,end\n1,2\n", "its times are numbers"),
+        ("start,end\n01/02/2024,01/03/2024\n", "--time-format"),
+        ("when\n2024-01-20\n", "needs the columns start and end"),
+        ('{"other.csv": []}', "'other.csv'"),
+        ("[[1, 2, 3]]", "must be a pair"),
+    ],
+)
+def test_bad_windows(cli, spiked, windows, words):
+    Path("windows").write_text(windows)
+    assert words in cli("backtest", "--windows", "windows", data=spiked).error

@@ -1,0 +1,126 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import dates
+from matplotlib.figure import Figure
+
+import streamssm as ssm
+from streamssm import offline, plots
+
+NILE = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+
+
+def drawn(plot, *results, **options):
+    figure = plot(*results, ax=Figure(), **options)
+    figure.draw_without_rendering()
+    return figure.axes
+
+
+def curve(axes, label):
+    return next(line for line in axes.lines if line.get_label() == label)
+
+
+def band(axes, label):
+    own = next(one for one in axes.collections if one.get_label() == label)
+    return np.concatenate([path.vertices[:, 1] for path in own.get_paths()])
+
+
+@pytest.fixture
+def y():
+    return ssm.datasets.nile().y.copy()
+
+
+def test_bands_are_the_stated_intervals(y):
+    smoothed, f = offline.smooth(NILE, y), ssm.KalmanFilter(NILE)
+    (axes,) = drawn(plots.states, smoothed, level=0.9)
+    np.testing.assert_allclose(curve(axes, "smoothed").get_ydata(), smoothed.mean[:, 0])
+    assert band(axes, "90% interval").max() == pytest.approx((smoothed.mean + 1.644854 * smoothed.var**0.5).max())
+    f.run(y)
+    (axes,) = drawn(plots.forecast, f.forecast(5), y, last=20)
+    assert band(axes, "80%").min() == pytest.approx(f.forecast(5).quantile(0.1).min())
+    np.testing.assert_array_equal(curve(axes, "observed").get_xydata(), np.c_[80:100, y[80:]])
+
+
+@pytest.mark.parametrize("initial", [None, (np.zeros(2), 1e14 * np.eye(2))])
+@pytest.mark.parametrize("plot", [plots.states, plots.filtered])
+def test_a_vague_start_does_not_wreck_the_axis(y, plot, initial):
+    model = ssm.Model(ssm.Trend(1469.1, 1.0), ssm.Gaussian(var=15099), initial=initial)
+    for axes in drawn(plot, ssm.KalmanFilter(model).run(y, interval=0.95)):
+        assert 10 < np.ptp(axes.get_ylim()) < 2_000
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_stay_dates(y, zone):
+    y[[10, 12, 50]] = np.nan
+    series = pd.Series(y, pd.date_range("2024-01-01", periods=100, freq="h", tz=zone))
+    f = ssm.KalmanFilter(NILE)
+    replayed, run = offline.backtest(f, series), f.run(series, interval=0.95)
+    results = {
+        plots.filtered: [run],
+        plots.components: [offline.smooth(NILE, series)],
+        plots.forecast: [f.forecast(3), series],
+        plots.diagnostics: [offline.diagnose(NILE, series)],
+        plots.segments: [offline.segment(series)],
+        plots.incidents: [ssm.Monitor().run(series)],
+        plots.backtest: [replayed],
+    }
+    for plot, given in results.items():
+        axes = drawn(plot, *given)[0]
+        assert isinstance(axes.xaxis.get_major_formatter(), dates.ConciseDateFormatter)
+        assert axes.lines[0].get_xydata()[0, 0] == pytest.approx(dates.date2num(series.index[0]), abs=1e-6)
+        assert (
+            axes.xaxis.get_major_formatter().format_data_short(axes.lines[0].get_xydata()[0, 0]).endswith("01 00:00:00")
+        )
+
+
+def test_a_long_series_is_thinned_but_keeps_its_spike():
+    y = np.random.default_rng(0).normal(size=50_000)
+    y[31_234] = 99
+    top, _ = drawn(plots.incidents, ssm.Monitor().run(y))
+    shown = curve(top, "observed").get_ydata()
+    assert len(shown) < 10_000 and shown.max() == 99
+    assert [31_234, 99] in curve(top, "incident opened").get_xydata().tolist()
+
+
+def test_counts_are_drawn_in_their_own_units():
+    y = ssm.datasets.polio().y
+    model = ssm.Model(ssm.AR(1, coef=[0.6], var=0.4), ssm.Poisson(exposure=2))
+    smoothed, checks = offline.smooth(model, y, method="laplace"), offline.diagnose(model, y)
+    (axes,) = drawn(plots.signal, smoothed)
+    np.testing.assert_allclose(curve(axes, "smoothed").get_ydata(), 2 * np.exp(smoothed.signal))
+    (axes,) = drawn(plots.pit, checks)
+    np.testing.assert_allclose([bar.get_height() for bar in axes.patches], checks.pit)
+    np.testing.assert_allclose(drawn(plots.quantile_residuals, checks)[0].lines[0].get_ydata(), checks.residuals)
+
+
+def test_a_vector_has_a_column_for_each_entry():
+    model = ssm.Model(ssm.Kinematic(1, var=1.0, dim=2), ssm.Gaussian(var=1.0))
+    y = np.random.default_rng(0).normal(size=(30, 2)).cumsum(axis=0)
+    y[3, 1] = np.nan
+    all_axes = drawn(plots.components, offline.smooth(model, y), names=["$north", "east$^$"])
+    assert len(all_axes) == 6 and all_axes[1].get_ylabel() == "east$^$"
+    np.testing.assert_array_equal(curve(all_axes[1], "observed").get_ydata(), y[:, 1])
+
+
+def test_regimes_fill_given_axes():
+    regimes = [ssm.Model(ssm.AR(1, coef=[0.5], var=var), ssm.Gaussian(var=0.1)) for var in (1.0, 25.0)]
+    model = ssm.Switching(regimes, [[0.9, 0.1], [0.1, 0.9]])
+    run, figure = ssm.SwitchingFilter(model).run(model.simulate(50, seed=0).y), Figure()
+    assert plots.regimes(run, labels=["calm", "wild"], ax=figure.subplots(3)) is figure
+    assert figure.axes[2].get_ylabel() == "P(wild)"
+    assert set(run.details["regime_probs"][:, 1]) <= set(figure.axes[2].collections[0].get_paths()[0].vertices[:, 1])
+
+
+def test_refusals(y, monkeypatch):
+    smoothed = offline.smooth(NILE, y)
+    with pytest.raises(ValueError, match="there are level"):
+        drawn(plots.states, smoothed, "slope")
+    with pytest.raises(TypeError, match="result of a monitor's run"):
+        drawn(plots.incidents, smoothed)
+    with pytest.raises(ValueError, match="has 3 panels"):
+        plots.components(smoothed, ax=Figure().subplots())
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r"streamssm\[plot\]"):
+        plots.signal(smoothed)
