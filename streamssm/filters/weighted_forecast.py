@@ -1,45 +1,58 @@
 """Forecasts that mix a family over a weighted set of signals."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.filters.forecast import Forecast
+from streamssm.filters.family_forecast import FamilyForecast, Paths
 from streamssm.models.families import Family
 from streamssm.models.rows import Rows
 
 
 class Mixture(NamedTuple):
-    """One step's law: the family at each of the `signals` (signal_dim, k), with its arguments `p`."""
+    """One step's law: a family at each of the `signals` (signal_dim, k), with its arguments `p`.
+
+    Where the family is None, the signals are draws of y itself.
+    """
 
     signals: Array
     weights: Array
     p: Batch
 
+    def moments(self, family: Family | None) -> tuple[Array, Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            means, variances = family.moments(self.signals, self.p) if family else (self.signals, 0.0)
+            mean = means @ self.weights
+            return mean, (variances + np.square(means - mean[:, None])) @ self.weights
 
-class WeightedForecast(Forecast):
-    """`paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
+    def cdf(self, family: Family | None, y: Array) -> Array:
+        return (family.cdf(y[:, None], self.signals, self.p) if family else self.signals <= y[:, None]) @ self.weights
+
+
+class WeightedForecast(FamilyForecast):
+    """`moments` are each step's mean and variance, if they are known better than from `steps`."""
 
     def __init__(
-        self, family: Family, steps: list[Mixture], rows: Rows, paths: Callable[[int, np.random.Generator], Array]
+        self,
+        family: Family | None,
+        steps: list[Mixture],
+        rows: Rows,
+        paths: Paths,
+        moments: list[tuple[Array, Array]] | None = None,
+        diffuse: Array | None = None,
     ) -> None:
-        self._family, self._steps, self._draw = family, steps, paths
-        mean, var = np.array([self._moments(step) for step in steps]).swapaxes(0, 1)
-        super().__init__(mean, np.where(np.isnan(var), np.inf, var), rows, family.discrete)
+        self._family, self._steps = family, steps
+        mean, var = np.array(moments or [step.moments(family) for step in steps]).swapaxes(0, 1)
+        trials = np.array([step.p["trials"].max() for step in steps]) if "trials" in steps[0].p else None
+        diffuse = np.zeros(mean.shape, bool) if diffuse is None else diffuse
+        super().__init__(family, mean, np.where(np.isnan(var), np.inf, var), rows, paths, diffuse, trials)
 
-    def _moments(self, step: Mixture) -> tuple[Array, Array]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            means, variances = self._family.moments(step.signals, step.p)
-            mean = means @ step.weights
-            return mean, (variances + np.square(means - mean[:, None])) @ step.weights
+    def _mixed_cdf(self, y: Array) -> Array:
+        return np.array([step.cdf(self._family, value) for step, value in zip(self._steps, y, strict=True)])
 
-    def _cdf(self, y: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            pairs = zip(self._steps, y, strict=True)
-            below = [self._family.cdf(value[:, None], step.signals, step.p) @ step.weights for step, value in pairs]
-        return np.where(np.isnan(y), np.nan, np.minimum(below, 1))
-
-    def _paths(self, n: int, rng: np.random.Generator) -> Array:
-        return self._draw(n, rng)
+    def _quantile(self, q: float) -> Array:
+        if self._family is not None:
+            return super()._quantile(q)
+        found = [np.quantile(s.signals, q, axis=1, weights=s.weights, method="inverted_cdf") for s in self._steps]
+        return np.where(self._diffuse, self._mean if q == 0.5 else np.copysign(np.inf, q - 0.5), found) + 0.0

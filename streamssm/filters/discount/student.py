@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.filters.family_forecast import Paths
 from streamssm.filters.forecast import GaussianForecast
-from streamssm.filters.laplace.mixture import Paths
 from streamssm.models.rows import Rows
 
 

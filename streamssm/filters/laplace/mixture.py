@@ -1,20 +1,17 @@
 """The forecast of y from a Gaussian signal: the family's law, averaged over the signal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
-from streamssm.filters.forecast import Forecast
+from streamssm.filters.family_forecast import FamilyForecast, Paths
 from streamssm.filters.laplace.nodes import REACH, even_rule, gathered_nodes, normal_rule
-from streamssm.filters.quantiles import invert_cdf
-from streamssm.models.families import Binomial, Family, Gamma
+from streamssm.models.families import Family
 from streamssm.models.families.compiled import code_of
 from streamssm.models.rows import Rows
 
-Paths = Callable[[int, np.random.Generator], Array]
 Nodes = tuple[Array, Array]  # signals (signal_dim, rows, n), and weights that broadcast with them
 
 # The variance of a lognormal count lies far out in its signal's tail.
@@ -28,7 +25,7 @@ def is_entrywise(family: Family, signal_dim: int) -> bool:
     return signal_dim == 1 or code_of(family) is not None
 
 
-class MixtureForecast(Forecast):
+class MixtureForecast(FamilyForecast):
     """`mean` and `var` (n, signal_dim) are the signal's, and each of `p` has a last axis of length 1 or n.
 
     A family that is not entrywise also needs `roots` (n, signal_dim, signal_dim) of the signal's covariance.
@@ -38,11 +35,11 @@ class MixtureForecast(Forecast):
     def __init__(
         self, family: Family, p: Batch, mean: Array, var: Array, rows: Rows, paths: Paths, roots: Array | None = None
     ) -> None:
-        self._family, self._p, self._draw, self._roots = family, p, paths, roots
+        self._family, self._p, self._roots = family, p, roots
         self._built_in, diffuse = code_of(family) is not None, np.isinf(var)
         self._centre, self._sd = mean.T[..., None], np.sqrt(np.where(diffuse, 0, var)).T[..., None]
         y_mean, y_var = np.empty((2, len(mean), family.obs_dim(mean.shape[1])))
-        self._diffuse = np.broadcast_to(diffuse if roots is None else diffuse.any(axis=1, keepdims=True), y_mean.shape)
+        diffuse = np.broadcast_to(diffuse if roots is None else diffuse.any(axis=1, keepdims=True), y_mean.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             for part in self._blocks():
                 signal, weights = self._fixed_nodes(part)
@@ -52,7 +49,7 @@ class MixtureForecast(Forecast):
                 middle = np.where(np.isfinite(middle), middle, 0)
                 centre = middle + ((given - middle) * weights).sum(axis=2, keepdims=True)
                 y_mean[part], y_var[part] = centre[..., 0].T, ((spread + (given - centre) ** 2) * weights).sum(axis=2).T
-        super().__init__(y_mean, np.where(self._diffuse | np.isinf(y_mean), np.inf, y_var), rows, family.discrete)
+        super().__init__(family, y_mean, y_var, rows, paths, diffuse, p.get("trials"))
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
@@ -89,43 +86,17 @@ class MixtureForecast(Forecast):
         weights = spacing * np.exp(-0.5 * z * z)
         return centre + sd * z, weights / weights.sum(axis=2, keepdims=True)
 
-    def _cdf(self, y: Array) -> Array:
+    def _mixed_cdf(self, y: Array) -> Array:
         result = np.empty(y.shape)
-        with np.errstate(all="ignore"):
-            for part in self._blocks():
-                values = np.array(np.where(np.isinf(y[part]), 0, y[part]).T, order="C")
-                signal, weights = self._nodes_around(values, part) if self._built_in else self._fixed_nodes(part)
-                given = self._family.cdf(values.repeat(signal.shape[2], axis=1), *self._flat(signal, part))
-                result[part] = (given.reshape(-1, *signal.shape[1:]) * weights).sum(axis=2).T
-        low, high = self._ends
-        result = np.where(self._diffuse, np.where(y < low, 0, 0.5), result.clip(0, 1))
-        return np.where(np.isnan(y), np.nan, np.where(np.isinf(y) | (y >= high), y >= low.clip(-1e308), result))
+        for part in self._blocks():
+            values = np.array(np.where(np.isinf(y[part]), 0, y[part]).T, order="C")
+            signal, weights = self._nodes_around(values, part) if self._built_in else self._fixed_nodes(part)
+            given = self._family.cdf(values.repeat(signal.shape[2], axis=1), *self._flat(signal, part))
+            result[part] = (given.reshape(-1, *signal.shape[1:]) * weights).sum(axis=2).T
+        return result
 
-    @cached_property
-    def _ends(self) -> tuple[Array, Array]:
-        """The least and greatest values of y, as far as they are known."""
-        positive = self._built_in and (self._family.discrete or isinstance(self._family, Gamma))
-        high = self._p["trials"][:, None] if isinstance(self._family, Binomial) else np.array(np.inf)
-        return np.array(0.0 if positive else -np.inf), high
-
-    def _quantile(self, q: float) -> Array:
-        low, high = self._ends
-        if q in (0, 1):
-            return np.full(self._mean.shape, high if q else low)
-        # A lognormal's mean can lie far beyond all its usual quantiles, so the search starts from the median signal.
+    def _search_start(self) -> tuple[Array, Array]:
+        """A lognormal's mean can lie far beyond all its usual quantiles, so it starts from the median signal."""
         with np.errstate(over="ignore", invalid="ignore"):
             start, var = (v.T for v in self._family.moments(self._centre[..., 0], self._p))
-            var = np.clip(self._var, var, 1e4 * var)
-
-        def cdf(y: Array) -> Array:
-            return np.where(self._diffuse, y >= start, self._cdf(y))
-
-        found = invert_cdf(cdf, q, start, var, self._discrete) + 0.0  # never -0
-        return np.where(self._diffuse, low if q < 0.5 else high if q > 0.5 else self._mean, found)
-
-    def _paths(self, n: int, rng: np.random.Generator) -> Array:
-        if self._diffuse.any():
-            raise ModelError(
-                "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
-            )
-        return self._draw(n, rng)
+            return start, np.clip(self._var, var, 1e4 * var)
