@@ -102,8 +102,13 @@ def floor_rows(ys):
     if FLOOR.exists():
         spec = importlib.util.spec_from_file_location("floor", FLOOR)
         spec.loader.exec_module(floor := importlib.util.module_from_spec(spec))
-        bare = best_seconds(lambda: floor.run(ys, 10_000, -1.0, 0.97, 0.2, 1), 7) / 10_000 / len(ys) * 1e9
-        yield Row("bootstrap filter, 10,000 particles", cost(STOCK, ys, 10_000), "a bare loop", bare, UNIT, 1 / 1.3)
+        loop = partial(floor.run, ys, 10_000, -1.0, 0.97, 0.2, 1)
+        # They take turns, so that a change in the machine's load falls on both.
+        turns = [
+            (cost(STOCK, ys, 10_000, repeats=2), best_seconds(loop, 2) / 10_000 / len(ys) * 1e9) for _ in range(15)
+        ]
+        ours, bare = np.min(turns, axis=0).tolist()
+        yield Row("bootstrap filter, 10,000 particles", ours, "a bare loop", bare, UNIT, 1 / 1.3)
 
 
 def in_new_process(code, **environment):
@@ -122,11 +127,17 @@ def machine_rows(ys):
         yield Row("bootstrap filter, 10,000 particles, held to AVX2", held, "this CPU", cost(STOCK, ys, 10_000), UNIT)
     first = in_new_process("(stream(STOCK, returns(), 1_000), time.process_time())[1]")
     yield Row("bootstrap filter, first run ever", first, "the budget", 12.0, "s", 1)
-    tracemalloc.start()
-    stream(STOCK, ys[:30], 10**6)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    yield Row("bootstrap filter, 1,000,000 particles, memory", peak / 1e6, "five times the cloud", 40.0, "MB", 1)
+    for name, model, make in (
+        ("bootstrap filter", STOCK, ssm.ParticleFilter),
+        ("auxiliary filter", STOCK, ssm.AuxiliaryFilter),
+        ("NumPy Custom model", NUMPY_STOCK, ssm.ParticleFilter),
+    ):
+        stream(model, ys[:30], 40_000, make=make)  # loading compiled code is not the filter's memory
+        tracemalloc.start()
+        stream(model, ys[:30], 10**6, make=make)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield Row(f"{name}, 1,000,000 particles, memory", peak / 1e6, "five times the cloud", 40.0, "MB", 1)
 
 
 def part_rows(ys):

@@ -4,7 +4,7 @@ from typing import Any
 
 from streamssm._types import Array
 from streamssm.filters.cloud.filter import LOOKAHEAD, RESAMPLE, CloudFilter
-from streamssm.filters.cloud.weighted import NO_WEIGHTS, Cloud
+from streamssm.filters.cloud.weighted import Cloud
 from streamssm.models.rows import Step
 from streamssm.particles._linear import NO_PARENTS
 
@@ -46,10 +46,11 @@ class AuxiliaryFilter(CloudFilter):
         self._guided = self._is_guided(best if proposal is None else proposal)
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
-        parents, carried = NO_PARENTS, NO_WEIGHTS
+        parents, carries = NO_PARENTS, False
         if y is not None and cloud.started and not cloud.pins(self._dynamics, step):
-            lookahead = self._dynamics.lookahead(y, cloud.state, step, key + LOOKAHEAD)
-            parents, carried = cloud.resample_ahead(lookahead, self._ess_threshold, self._resampling, key + RESAMPLE)
+            self._dynamics.lookahead(y, cloud.state, step, key + LOOKAHEAD, out=cloud.next_log_weights)
+            parents = cloud.resample_ahead(self._ess_threshold, self._resampling, key + RESAMPLE)
+            carries = parents.size > 0
         elif cloud.is_uneven(self._ess_threshold):
             parents = cloud.resample(self._resampling, key + RESAMPLE)
-        return cloud.propagate(self._dynamics, y, step, key, parents, self._guided, carried), parents
+        return cloud.propagate(self._dynamics, y, step, key, parents, self._guided, carries), parents

@@ -34,7 +34,8 @@ class Custom(BaseModel):
 
     `y` is a float or a vector, and is never wholly missing. `step` has `.index`, `.dt` (at most 1: a gap is crossed
     step by step) and `.inputs`. `p[name]` is the value of `params[name]` with a last axis of length 1, or n under a
-    learner. `rng` is a `numpy.random.Generator`. Optional functions open more methods:
+    learner. `rng` is a `numpy.random.Generator`. Particles must not depend on one another: a cloud of more than 2**18
+    comes in pieces. Optional functions open more methods:
 
         sample_y(state, step, rng, p)          draws of y, for `simulate` and forecasts
         proposal(y, state, step, rng, p)       next states drawn with y in view, and log(transition / proposal density)

@@ -201,7 +201,7 @@ class Model(BaseModel):
         return type(self.obs) is Gaussian
 
     def _check_observation(self, y: Array, step: Step) -> None:
-        if not self._is_gaussian and not (len(y) == 1 and self._admits(y.item())):
+        if not self._is_gaussian and not (self._admits(y.item()) if len(y) == 1 else self.obs._admits_vector(y)):
             try:
                 self._check_observations(y[None], step.rows())
             except DataError as error:

@@ -18,6 +18,7 @@ NO_DENSITY = "smooth(method='fixed_lag'), lag= on ParticleFilter and mcmc(method
 
 class CustomDynamics(Dynamics):
     model: Custom
+    _largest_whole = 2**18
 
     def __init__(self, model: Custom, values: Batch, rng: Generator | None = None) -> None:
         super().__init__(model, values, model.state_dim)
@@ -39,22 +40,28 @@ class CustomDynamics(Dynamics):
         out: Array | None = None,
         first: bool = False,
     ) -> Array:
-        rng, p = self._rng._rekey(key), self.model._p(self.values, step)
-        out = np.empty(state.shape) if out is None else out
-        if first:
-            state = self.model._first(state.shape[1], rng, p)
-        elif parents.size:
+        p, out = self.model._p(self.values, step), np.empty(state.shape) if out is None else out
+        if parents.size and not first:
             gather(state, parents, out)
             state = out
-        for part in () if first and not self.model.initial_lag else (step,) if step.dt == 1 else step.split():
-            state = self.model._moved(state, part, rng, p)
-        out[...] = state
+        for piece, own in self.pieces(state.shape[1], key):
+            rng, moved = self._rng._rekey(own), np.ascontiguousarray(state[:, piece])
+            if first:
+                moved = self.model._first(moved.shape[1], rng, p)
+            for part in () if first and not self.model.initial_lag else (step,) if step.dt == 1 else step.split():
+                moved = self.model._moved(moved, part, rng, p)
+            out[:, piece] = moved
         return out
 
     def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
-        result = self.model._functions["loglik"](_as_given(y), read_only(state), step, self.model._p(self.values, step))
+        return self._evaluated("loglik", y, state, step, out)
+
+    def _evaluated(self, name: str, y: Array, state: Array, step: Step, out: Array | None) -> Array:
+        function, p = self.model._functions[name], self.model._p(self.values, step)
         out = np.empty(state.shape[1]) if out is None else out
-        out[...] = checked(result, out.shape, "loglik")
+        for piece, _ in self.pieces(out.size, 0):
+            own = read_only(np.ascontiguousarray(state[:, piece]))
+            out[piece] = checked(function(_as_given(y), own, step, p), own.shape[1:], name)
         return out
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
@@ -69,8 +76,7 @@ class CustomDynamics(Dynamics):
 
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
         if step.dt == 0 or (first and not self.model.initial_lag):
-            state = self.move(state, step, key, first=first)
-            return state, self.log_density(y, state, step)
+            return self.propose_blindly(y, state, step, key, first)
         rng, p = self._rng._rekey(key), self.model._p(self.values, step)
         state = self.model._first(state.shape[1], rng, p) if first else state
         *unseen, last = step.split()
@@ -82,22 +88,24 @@ class CustomDynamics(Dynamics):
         new = np.array(checked(result[0], state.shape, "proposal"), order="C")
         return new, checked(result[1], state.shape[1:], "proposal") + self.log_density(y, new, step)
 
-    def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
+    def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         """Without the user's function: the likelihood at one trial move, averaged with its mean over the cloud.
 
         The average keeps the second-stage weights bounded, however unlucky a trial is.
         """
-        if step.dt == 0:
-            return self.log_density(y, state, step)
-        if (function := self.model._functions.get("lookahead")) is not None:
-            result = function(_as_given(y), read_only(state), step, self.model._p(self.values, step))
-            return checked(result, state.shape[1:], "lookahead").copy()
-        trial = self.log_density(y, self.move(state, step, key), step)
-        usable = np.isfinite(trial)
-        if not usable.any():
-            return np.zeros(trial.size)
-        likelihood = exp(np.where(usable, trial - trial[usable].max(), -np.inf))
-        return log(likelihood + likelihood.mean())
+        if step.dt == 0 or "lookahead" in self.model._functions:
+            return self._evaluated("lookahead" if step.dt else "loglik", y, state, step, out)
+        out, pieces = np.empty(state.shape[1]) if out is None else out, self.pieces(state.shape[1], key)
+        for piece, own in pieces:
+            trial = self.log_density(y, self.move(state[:, piece], step, own), step)
+            out[piece] = np.where(np.isfinite(trial), trial, -np.inf)
+        peak = out.max()
+        for piece, _ in pieces:
+            out[piece] = exp(out[piece] - peak) if peak > -np.inf else 0.5
+        out += out.mean()
+        for piece, _ in pieces:
+            out[piece] = log(out[piece])
+        return out
 
 
 def _as_given(y: Array) -> Any:

@@ -1,6 +1,7 @@
 """A model as operations on a cloud of states, whatever kind of model it is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 # A method that is given a stream's key may use this many keys from it on.
 KEYS = 8
+_PIECE = 2**14
+# The distance between the keys of pieces: that of 2 ** 36 steps.
+_PIECE_KEYS = 2**44
 
 
 class Dynamics(ABC):
@@ -29,10 +33,13 @@ class Dynamics(ABC):
     `y` is (obs_dim,) and not wholly missing. With `first`, a move starts from the initial law, not from `state`.
     """
 
+    _largest_whole = _PIECE  # a cloud above this size is handled in pieces
+
     def __init__(self, model: Any, values: Batch, dim: int) -> None:
         self.model = model
         self.values = values
         self.dim = dim
+        self._lanes = {value.shape[-1] for value in values.values()} - {1}
 
     @abstractmethod
     def with_values(self, values: Batch) -> Self:
@@ -74,8 +81,13 @@ class Dynamics(ABC):
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
         """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
 
+    def propose_blindly(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
+        """As `propose`, by the model's own move."""
+        state = self.move(state, step, key, first=first)
+        return state, self.log_density(y, state, step)
+
     @abstractmethod
-    def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
+    def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         """log p(y | the state before the move), exactly or roughly, (n,)."""
 
     @property
@@ -95,10 +107,12 @@ class Dynamics(ABC):
 
     def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
         """Parts of a cloud that can be handled one by one, to bound the temporary arrays, each with a key."""
-        return [(slice(None), key)]
+        if n <= self._largest_whole or self._lanes:
+            return [(slice(0, n), key)]
+        return [(slice(start, start + _PIECE), key + start // _PIECE * _PIECE_KEYS) for start in range(0, n, _PIECE)]
 
-    def regular_step(self) -> tuple[Any, ...] | None:
-        """The model's arguments of `bootstrap_step`, once that has made a unit step and they can never change."""
+    def regular_step(self) -> Callable[..., Any] | None:
+        """`bootstrap_step` with the model's arguments, once it has made a unit step and they can never change."""
         return None
 
     def sees(self, flat: Array, step: Step) -> bool:

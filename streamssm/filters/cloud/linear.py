@@ -1,6 +1,8 @@
 """The dynamics of a linear Gaussian state seen through a family."""
 
-from functools import cached_property
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -8,24 +10,22 @@ import numpy as np
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
 from streamssm.filters.cloud import diffuse, guided
-from streamssm.filters.cloud.algebra import Affine, lanes_of, whitening
+from streamssm.filters.cloud.algebra import Affine, lanes_of, plain, whitening
 from streamssm.filters.cloud.custom import NO_DENSITY
 from streamssm.filters.cloud.dynamics import Dynamics
-from streamssm.filters.cloud.fused import bootstrap_step
+from streamssm.filters.cloud.fused import bootstrap_step, multinomial_step
+from streamssm.models.families import Multinomial
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.matrices import Start, apply, sandwich
 from streamssm.models.rows import Step
 from streamssm.particles import Generator
+from streamssm.particles._jit import entry_point
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._maths import LOG_2PI
 from streamssm.particles._threads import share
 
 if TYPE_CHECKING:
     from streamssm.filters.cloud.weighted import Cloud
-
-_PIECE = 2**14
-# The distance between the keys of pieces: that of 2 ** 36 steps.
-_PIECE_KEYS = 2**44
 
 
 class Observing(NamedTuple):
@@ -41,7 +41,6 @@ class LinearDynamics(Dynamics):
         self.family = model.obs
         self._code = code_of(model.obs) if model.signal_dim == 1 else None
         self._rng = rng
-        self._lanes = {value.shape[-1] for value in values.values()} - {1}
         # What is the same at every step, once it has been built.
         self._unit_move: Affine | None = None
         self._measure: Affine | None = None
@@ -158,21 +157,20 @@ class LinearDynamics(Dynamics):
     def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
         self._check_size(cloud.state)
         packed = (self._observing or self.observing(step)).packed
-        if packed is None:
+        if packed is None and (type(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
             return super().bootstrap(cloud, y, step, key, parents)
         move, measure = self.transition(step, not cloud.started), self._measure or self.measure(step)
-        model = move.matrix, move.shift, move.factor, measure.matrix, measure.shift, self._code, packed
+        maps = move.matrix, move.shift, move.factor, measure.matrix, measure.shift
         now, new = (cloud.state, parents, cloud.log_weights, cloud.peak), (cloud.next_state, cloud.next_log_weights)
+        if packed is None:
+            return share(partial(multinomial_step, *maps, plain(y), key, *now, *new, cloud.sums), cloud.n)
+        model = *maps, self._code, packed
         share(lambda start, stop: bootstrap_step(*model, y.item(), key, *now, *new, cloud.sums, start, stop), cloud.n)
         if move is self._unit_move and self._measure and self._observing:
             self._regular = model
 
-    def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
-        size = n if self._lanes else _PIECE
-        return [(slice(start, start + size), key + start // size * _PIECE_KEYS) for start in range(0, n, size)]
-
-    def regular_step(self) -> tuple[Any, ...] | None:
-        return self._regular
+    def regular_step(self) -> Callable[..., Any] | None:
+        return partial(entry_point(bootstrap_step), *self._regular) if self._regular else None
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
         y = self.family.sample(self.signal(state, step), self.observing(step).p, self.rng(key))
@@ -197,10 +195,10 @@ class LinearDynamics(Dynamics):
         with np.errstate(all="ignore"):  # overflow ends as a weight of 0
             return self._guide(y, step, first).propose(y[:, None], state, key, lambda: self.rng(key + 1))
 
-    def lookahead(self, y: Array, state: Array, step: Step, key: int) -> Array:
+    def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         self._check_size(state)
         with np.errstate(all="ignore"):
-            guide, result = self._guide(y, step, False), np.empty(state.shape[1])
+            guide, result = self._guide(y, step, False), np.empty(state.shape[1]) if out is None else out
             for part, _ in self.pieces(result.size, key):
                 result[part] = guide.lookahead(y[:, None], state[:, part])
         return result

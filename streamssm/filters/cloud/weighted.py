@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -11,10 +12,9 @@ from streamssm._types import Array
 from streamssm.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.dynamics import Dynamics
-from streamssm.filters.cloud.fused import bootstrap_step
 from streamssm.models.rows import Step
 from streamssm.particles._block_resampling import systematic_blocks
-from streamssm.particles._jit import entry_point
+from streamssm.particles._jit import long_kernel
 from streamssm.particles._linear import NO_PARENTS, aligned
 from streamssm.particles._resampling import SCHEMES
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
@@ -111,20 +111,28 @@ class Cloud:
         if method == "systematic":
             share(partial(systematic_blocks, log_weights, sums, peak, total, key, self._parents), self.n)
         else:
-            SCHEMES[method](_normalised(log_weights, peak, total, self.next_log_weights), key, self._parents)
+            SCHEMES[method](_normalised(log_weights, peak, total, self._spare()), key, self._parents)
         return self._parents
 
-    def resample_ahead(self, lookahead: Array, ess_threshold: float, method: str, key: int) -> tuple[Array, Array]:
-        """Resamples by weight times exp(lookahead), if uneven: the parents, and the log weights they carry."""
-        self.next_log_weights[...] = lookahead
+    def _spare(self) -> Array:
+        """Room for n numbers, until the next states are drawn."""
+        return self.next_state[0] if len(self.state) else np.empty(self.n)
+
+    def resample_ahead(self, ess_threshold: float, method: str, key: int) -> Array:
+        """Resamples by weight times exp(lookahead), if uneven, and returns the parents.
+
+        The lookahead stands in `next_log_weights`, and the log weights that the offspring carry are left there.
+        """
         self.next_state[...] = self.state
         self.sum_weights(NO_PARENTS)
         peak, total, ess = self._joined(self.log_weights)
         if not self.is_uneven(ess_threshold, ess):
-            return NO_PARENTS, NO_WEIGHTS
+            return NO_PARENTS
         self._warn_below(ess)
         parents = self._drawn(method, self.next_log_weights, self.sums, peak, total, key)
-        return parents, (peak + math.log(total / self.total)) - lookahead.take(parents)
+        before, after, level = self.log_weights, self.next_log_weights, peak + math.log(total / self.total)
+        _undo_lookahead(before, self.peak, after, level, parents, self._spare())
+        return parents
 
     def propagate(
         self,
@@ -134,11 +142,11 @@ class Cloud:
         key: int,
         parents: Array = NO_PARENTS,
         guided: bool = False,
-        carried: Array = NO_WEIGHTS,
+        carries: bool = False,
     ) -> float:
         """Prepares the cloud at `step`, and returns log p(y | the past). `y` is None if it is missing.
 
-        With `parents` the particles start equal, or with the log weights `carried`.
+        With `parents` the particles start equal, unless each `carries` a weight from `resample_ahead`.
         """
         flat, first, self.slide = self.flat, not self.started, None
         if first or flat is not None:
@@ -153,16 +161,16 @@ class Cloud:
             self.sum_weights(parents)
         elif flat is not None and dynamics.sees(flat, step):
             flat = self._pin(dynamics, y, step, key, parents, flat)
-            self.sum_weights(parents, carried)
-        elif guided:
+            self.sum_weights(parents)
+        elif guided or carries:
+            propose = dynamics.propose if guided else dynamics.propose_blindly
             for part, own in dynamics.pieces(self.n, key):
                 start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
-                self.next_state[:, part], self.next_log_weights[part] = dynamics.propose(y, start, step, own, first)
-            self.sum_weights(parents, carried)
+                self.next_state[:, part], gained = propose(y, start, step, own, first)
+                self.next_log_weights[part] = self.next_log_weights[part] + gained if carries else gained
+            self.sum_weights(parents)
         else:
             dynamics.bootstrap(self, y, step, key, parents)
-            if carried.size:
-                self.sum_weights(parents, carried)
         peak, total, ess = join_blocks(self.sums)
         if not (total > 0 and peak > _IMPOSSIBLE):
             peak, total, ess = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
@@ -179,17 +187,30 @@ class Cloud:
             self.slide += moved
         return left
 
-    def propagate_regular(self, model: tuple[Any, ...], y: float, key: int, parents: Array) -> float:
-        """`propagate` and `commit` for the usual bootstrap step, whose `model` is `Dynamics.regular_step()`.
+    def propagate_regular(self, step: Callable[..., Any], y: float, key: int, parents: Array) -> float:
+        """`propagate` and `commit` for the usual bootstrap step, given as `Dynamics.regular_step()`.
 
         NaN, with nothing changed, if the weights call for a warning or an error.
         """
-        arguments = y, key, self.state, parents, self.log_weights, self.peak, self.next_state, self.next_log_weights
         if self.n < LEAST_SHARED:
-            entry_point(bootstrap_step)(*model, *arguments, self.sums, 0, self.n)
+            found = step(
+                y,
+                key,
+                self.state,
+                parents,
+                self.log_weights,
+                self.peak,
+                self.next_state,
+                self.next_log_weights,
+                self.sums,
+                0,
+                self.n,
+            )
         else:
-            share(lambda start, stop: bootstrap_step(*model, *arguments, self.sums, start, stop), self.n)
-        peak, total, ess = found = join_blocks(self.sums)
+            now, new = (self.state, parents, self.log_weights, self.peak), (self.next_state, self.next_log_weights)
+            share(partial(step, y, key, *now, *new, self.sums), self.n)
+            found = join_blocks(self.sums)
+        peak, total, ess = found
         if not (ess >= self._collapsed_below and peak > _IMPOSSIBLE):
             return math.nan
         logp = peak + math.log(total / (self.n if parents.size else self.total))
@@ -197,9 +218,9 @@ class Cloud:
         self.commit()
         return logp
 
-    def sum_weights(self, parents: Array, carried: Array = NO_WEIGHTS) -> None:
-        """Adds the present log weights to the next ones (those `carried`, if there are parents), and sums them."""
-        earlier, peak = (carried, 0.0) if parents.size else (self.log_weights, self.peak)
+    def sum_weights(self, parents: Array) -> None:
+        """Adds the present log weights to the next ones, unless there are parents, and sums them."""
+        earlier, peak = (NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
         arguments = self.next_log_weights, earlier, peak, self.next_state
         share(lambda start, stop: sum_blocks(*arguments, self.sums, start, stop), self.n)
 
@@ -246,3 +267,13 @@ class Cloud:
 def _normalised(log_weights: Array, peak: float, total: float, out: Array) -> Array:
     share(lambda start, stop: fill_weights(log_weights[start:stop], peak, total, out[start:stop]), out.size)
     return out
+
+
+@long_kernel
+def _undo_lookahead(before: Array, peak: float, after: Array, level: float, parents: Array, spare: Array) -> None:
+    """Sets `after` to `level` less each parent's lookahead, which is what `after` has gained on `before - peak`."""
+    for i in range(parents.size):
+        parent = np.uint32(parents[i])
+        spare[i] = (level - after[parent]) + (before[parent] - peak)
+    for i in range(parents.size):
+        after[i] = spare[i]

@@ -87,6 +87,10 @@ class Family(Part, ABC):
         """A quick check of one finite scalar observation. If it is false, `invalid` decides and says why."""
         return type(self).invalid is Family.invalid
 
+    def _admits_vector(self, y: Array) -> bool:
+        """The same for a vector, whatever the arguments."""
+        return False
+
     @abstractmethod
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         """log p(y | signal) with every constant, of shape (n,)."""

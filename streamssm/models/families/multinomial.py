@@ -12,23 +12,25 @@ from streamssm.models.families.shapes import log_choose
 from streamssm.particles import exp, log
 from streamssm.particles._jit import long_kernel
 from streamssm.particles._maths import softplus
+from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
 @long_kernel
-def _fill(out: Array, signal: Array, counts: Array) -> None:
-    total, constant = counts[-1], 0.0
+def add_multinomial(out: Array, signal: Array, counts: Array, scratch: Array) -> float:
+    """Adds the log density at each signal to `out`, and returns the largest sum."""
+    total, constant, best = counts[-1], 0.0, LOWEST_RANK
     for i in range(out.size):
-        out[i] = 0.0
+        scratch[i] = 0.0
     for j in range(len(signal)):  # the log of the sum of the odds, one category at a time
-        constant, total, logits = constant + log_choose(total, counts[j]), total + counts[j], signal[j]
-        for i in range(out.size):
-            out[i] += softplus(logits[i] - out[i])[0]
-    for i in range(out.size):
-        out[i] = constant - total * out[i]
-    for j in range(len(signal)):
         count, logits = counts[j], signal[j]
+        constant, total = constant + log_choose(total, count), total + count
         for i in range(out.size):
+            scratch[i] += softplus(logits[i] - scratch[i])[0]
             out[i] += count * logits[i]
+    for i in range(out.size):
+        out[i] += constant - total * scratch[i]
+        best = max(best, rank(out[i]))
+    return of_rank(best)
 
 
 class Multinomial(Family):
@@ -56,10 +58,13 @@ class Multinomial(Family):
     def invalid(self, y: Array, p: Batch) -> tuple[Array, str] | None:
         return not_counts(y), "whole numbers of at least 0"
 
+    def _admits_vector(self, y: Array) -> bool:
+        return type(self) is Multinomial and all(count >= 0 and count.is_integer() for count in y.tolist())
+
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         if y.shape[1] == 1 and not np.isnan(y).any():
-            out = np.empty(signal.shape[1])
-            _fill(out, np.require(signal, np.float64, ["C", "W"]), y[:, 0].astype(np.float64))
+            out, signal = np.zeros(signal.shape[1]), np.require(signal, np.float64, ["C", "W"])
+            add_multinomial(out, signal, y[:, 0].astype(np.float64), np.empty(out.size))
             return out
         from scipy.special import gammaln
 
