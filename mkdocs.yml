@@ -31,6 +31,7 @@ nav:
       - smoothing.md
       - fitting.md
       - non-gaussian.md
+      - particle-smoothing.md
       - mcmc.md
   - Command line:
       - commands.md
@@ -67,5 +68,6 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_root_full_path: false
             show_root_heading: true
             show_source: false
