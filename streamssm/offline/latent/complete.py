@@ -132,6 +132,7 @@ def _iterate(
     z, failure = space.coordinates(start), f"it was still climbing at max_iter={max_iter}"
     if (z == space.edges(z)).any():
         raise ModelError("a start on a limit, such as a variance of 0, would never leave it; give another Free(value)")
+    last, gain, share = np.zeros(len(z)), math.inf, 1.0
     while iterations < max_iter:
         sample = Sample(objective, z)
 
@@ -147,11 +148,15 @@ def _iterate(
         if search is None:
             search = Search(surface, z, 0.0, space.edges)
         else:
-            search.surface, search.height, search.slopes = surface, 0.0, surface.slopes(z, 0.0, search.basis)
+            search.surface, search.z, search.height = surface, z, 0.0
+            search.slopes = surface.slopes(z, 0.0, search.basis)
         if objective.refusal == _TIED and not iterations:
             raise ModelError(_TIED)
         search.climb(tol / 10, search.iterations + steps)
-        z, iterations = search.z, iterations + 1
+        step = search.z - z
+        if step @ (last / (search.basis**2).sum(axis=1)) < 0 and search.height > gain / 2:
+            share /= 2  # the samples' maxima swing about the fixed point
+        z, last, gain, iterations = z + share * step, step, search.height, iterations + 1
         if search.height < tol:
             failure = "" if search.slopes @ search.slopes < max(20 * tol, 1e-3) else "no step leads higher"
             break

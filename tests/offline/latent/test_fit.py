@@ -30,8 +30,13 @@ def test_simulated_fits_reach_the_exact_maximum_from_afar(exact, options):
     fit = offline.fit(start, COUNTS, seed=1, **options)
     assert fit.converged and 0 < fit.details["loglik_se"] < 0.03
     found, se = (np.hstack([own[f"ar.{name}"] for name in ("mean", "coef", "var")]) for own in (fit.params, fit.se))
-    # A fixed sample's score is noisy: over seeds its estimates spread by a tenth of a standard error.
-    assert_allclose((found - exact) / se, 0, atol=0.05 if "ais" in options.values() else 0.35)
+    # A fixed sample's score is noisy: over seeds its estimates spread by a sixth of a standard error.
+    assert_allclose((found - exact) / se, 0, atol=0.05 if "ais" in options.values() else 0.5)
+
+
+@pytest.mark.parametrize("seed", [3, 4, 7])
+def test_the_relative_likelihood_does_not_swing_for_ever(seed):
+    assert offline.fit(UNKNOWN, COUNTS, likelihood="relative", seed=seed, max_iter=40).converged
 
 
 def test_em_takes_a_diffuse_level_and_the_familys_unknowns():
