@@ -32,6 +32,7 @@ nav:
       - fitting.md
       - non-gaussian.md
       - particle-smoothing.md
+      - particle-smoothing.md
       - mcmc.md
   - Command line:
       - commands.md

@@ -9,21 +9,24 @@ from typing import Any
 import griffe
 from mkdocs.structure.files import File
 
+import streamssm as ssm
+
 PACKAGES = ["", ".offline", ".datasets", ".integrations.plots", ".particles", ".integrations.river"]
-# A name goes on the page of the first of these that begins the name of its module.
+BASES = [ssm.Filter, ssm.Family, ssm.Component]
+# The title of each page, and where its names are imported from. A name goes on the first that begins its home module.
 PAGES = {
-    "models.components": "Components",
-    "models.families": "Families",
-    "models": "Models",
-    "filters": "Filters and banks",
-    "monitoring": "Monitoring",
-    "offline": "Offline",
-    "integrations.plots": "Plots",
-    "integrations.river": "River",
-    "integrations.spark": "Spark",
-    "particles": "Particle engine",
-    "datasets": "Datasets",
-    "errors": "Errors",
+    "models.components": ("Components", ""),
+    "models.families": ("Families", ""),
+    "models": ("Models", ""),
+    "filters": ("Filters and banks", ""),
+    "monitoring": ("Monitoring", ""),
+    "offline": ("Offline", ".offline"),
+    "integrations.plots": ("Plots", ".plots"),
+    "integrations.river": ("River", ".integrations.river"),
+    "integrations.spark": ("Spark", ".integrations.spark"),
+    "particles": ("Particle engine", ".particles"),
+    "datasets": ("Datasets", ".datasets"),
+    "errors": ("Errors", ""),
 }
 # Results that users meet without ever naming their class, and what cannot be imported without its extra.
 OTHERS = [
@@ -39,27 +42,36 @@ OTHERS = [
 ]
 
 
-def public_names() -> dict[str, str]:
-    """Where each public object is defined, and what users call it."""
-    names = {}
-    for package in PACKAGES:
-        module = importlib.import_module(f"streamssm{package}")
-        for name in module.__all__:
-            value = getattr(module, name)
-            if inspect.isclass(value) or inspect.isfunction(value):
-                prefix = package.replace("integrations.plots", "plots")
-                names[f"{value.__module__.removeprefix('streamssm.')}.{value.__name__}"] = f"ssm{prefix}.{name}"
-    return names | {home: home.rpartition(".")[2] for home in OTHERS if home not in names}
+def public_objects() -> dict[str, Any]:
+    """Each public class and function, by where it is defined. The common bases come first."""
+    modules = [importlib.import_module(f"streamssm{package}") for package in PACKAGES]
+    values = [*BASES, *(getattr(module, name) for module in modules for name in module.__all__)]
+    return {
+        f"{value.__module__.removeprefix('streamssm.')}.{value.__name__}": value
+        for value in values
+        if inspect.isclass(value) or inspect.isfunction(value)
+    }
+
+
+def entry(home: str, value: Any) -> str:
+    """What a class has from one of the common bases is told there, once."""
+    text = f"::: streamssm.{home}\n"
+    for base in BASES:
+        if inspect.isclass(value) and base in value.__mro__[1:]:
+            own = [name for name in dir(value) if not hasattr(base, name) and not name.startswith("_")]
+            text += f"    options: {{members: {own or 'false'}}}\n"
+    return text
 
 
 def on_files(files: Any, config: Any) -> Any:
     entries = defaultdict(list)
-    for home, name in public_names().items():
-        title = next(title for start, title in PAGES.items() if home.startswith(start))
-        entries[title].append(f"::: streamssm.{home}\n    options: {{heading: {name}, toc_label: {name}}}\n")
-    pages = {title: f"reference/{title.split()[0].lower()}.md" for title in PAGES.values()}
-    for title, path in pages.items():
-        files.append(File.generated(config, path, content="\n".join([f"# {title}\n", *entries[title]])))
+    for home, value in (public_objects() | dict.fromkeys(OTHERS)).items():
+        entries[next(start for start in PAGES if home.startswith(start))].append(entry(home, value))
+    pages = {}
+    for start, (title, module) in PAGES.items():
+        pages[title] = f"reference/{start.rpartition('.')[2]}.md"
+        content = "\n".join([f"# {title}\n\nIn `streamssm{module}`.\n", *entries[start]])
+        files.append(File.generated(config, pages[title], content=content))
     config.nav.append({"API reference": [{title: path} for title, path in pages.items()]})
     return files
 

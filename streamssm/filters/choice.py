@@ -15,6 +15,11 @@ _BY_KIND = {
 
 def filters_for(model: Any) -> str:
     """The names of filters that run the model on its current values."""
+    first = ", once streamssm.offline.fit has given the unknowns values" if getattr(model, "_lacking", None) else ""
+    return _filters_for(model) + first
+
+
+def _filters_for(model: Any) -> str:
     model = getattr(model, "_template", model)
     if is_linear(model):
         return "KalmanFilter" if is_gaussian(model) else "LaplaceFilter or ParticleFilter"

@@ -25,6 +25,7 @@ class BaseModel(Described):
     _obs_dim: int | None = None  # None if only the data tell
     _inputs: Mapping[str, InputSpec] = {}
     _takes_any_input = False  # user functions read inputs that nothing declares
+    _is_learnable = True  # whether a filter that learns can run it
     _whole_steps: str | None = None  # the part that cannot move by a fraction of a step, if any
 
     @property
@@ -83,10 +84,12 @@ class BaseModel(Described):
         """All parameters but the inputs, for a method that runs on current values."""
         if self._lacking:
             names, one = ", ".join(self._lacking), len(self._lacking) == 1
-            raise ModelError(
-                f"{names} {'has' if one else 'have'} no value: give {'it one' if one else 'them values'}, estimate "
-                "with streamssm.offline.fit, or give priors and use a filter that learns, such as LiuWestFilter"
-            )
+            remedies = f"give {'it one' if one else 'them values'}, or estimate with streamssm.offline.fit"
+            if getattr(self, "_template", self)._is_learnable:
+                has_priors = all(self._parameters[name].prior is not None for name in self.free)
+                remedies += "; or " if has_priors else "; or give priors and "
+                remedies += "use a filter that learns, such as LiuWestFilter"
+            raise ModelError(f"{names} {'has' if one else 'have'} no value: {remedies}")
         return self._known
 
 

@@ -39,6 +39,7 @@ class Switching(BaseModel):
     ['regime1.obs.var', 'switching.transition']
     """
 
+    _is_learnable = False
     _whole_steps = "the chain of regimes"
 
     def __init__(self, models: Sequence[Model], transition: Any = None, initial_probs: Any = None) -> None:

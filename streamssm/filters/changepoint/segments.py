@@ -84,7 +84,8 @@ class Segments:
             checked_start(model, self.values, rows)
             raise ModelError(
                 "ChangepointFilter draws each new segment's state from the model's start, which must be proper: give "
-                "initial=(mean, cov), wide enough for the levels that may come"
+                "initial=(mean, cov), wide enough for the levels that may come. Without changes, use "
+                f"{filters_for(model)}"
             )
         if model.initial_lag:
             transition, added, intercept = model._move(self.values, rows.with_dt(ONE))

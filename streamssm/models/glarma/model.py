@@ -49,6 +49,7 @@ class GLARMA(BaseModel):
 
     state_names = ("z", "residual")
     _obs_dim = 1
+    _is_learnable = False
     _whole_steps = "a GLARMA model"
     _initial = None  # Z = e = 0 holds before whichever row comes first
 

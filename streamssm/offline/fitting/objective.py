@@ -102,7 +102,12 @@ class Objective:
 
     def diagnostics(self, **options: Any) -> Any:
         """What `fit.diagnostics(**options)` returns; `model` is then the fitted one."""
-        raise ModelError(f"there are no diagnostics for {kind_of(self.model)}")
+        from streamssm.offline.diagnostics.replayed import replayed_diagnostics
+        from streamssm.offline.fitting.registry import find_objective, kinds_of
+
+        if "linear" in kinds_of(self.model):  # the checks do not depend on which likelihood was maximised
+            return find_objective(self.model, "auto", "mle")[1](self.model, self.series).diagnostics(**options)
+        return replayed_diagnostics(self.model._concrete(), self.series, **options)
 
     # What a subclass may use.
 
