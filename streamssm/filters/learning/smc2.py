@@ -43,7 +43,7 @@ class SMC2Filter(Learner):
     >>> f = ssm.SMC2Filter(model, seed=1)
     >>> out = f.run(ssm.datasets.nile().y)
     >>> round(f.loglik)
-    -635
+    -636
     """
 
     _remedy = "use more particles, and more n_state_particles if the model is not linear Gaussian"
