@@ -14,7 +14,16 @@ from streamssm.filters.forecast import Forecast, tails
 from streamssm.filters.frequency import read_frequency
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunResult
-from streamssm.filters.series import Series, first_rows, listed, pandas_index, read_observation, read_rows, read_series
+from streamssm.filters.series import (
+    Series,
+    first_inputs,
+    first_rows,
+    listed,
+    pandas_index,
+    read_observation,
+    read_rows,
+    read_series,
+)
 from streamssm.filters.times import is_date_index, read_times
 from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
@@ -280,7 +289,8 @@ class Filter(Saveable):
                     raise
                 if error is None:
                     timeline = _with_frequency_of(timeline, pandas_index(ys) if time is None else time)
-                error, (ys, inputs, time) = failure, (first_rows(data, failure.index) for data in (ys, inputs, time))
+                error, stop = failure, failure.index
+                ys, inputs, time = first_rows(ys, stop), first_inputs(inputs, stop), first_rows(time, stop)
             else:
                 self._check_shapes(series._rows.inputs, True)
                 return series, error

@@ -1,6 +1,8 @@
 """A checked run of observations: what `run` takes, what a history holds, and what the offline functions read."""
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -106,7 +108,7 @@ def _read_observations(y: Any, width: int | None) -> Array:
     if np.isinf(values).any():
         i = int(np.isinf(values).any(axis=1).argmax())
         raise DataError(f"y is {user_shape(values)[i]}, which is not finite; use NaN for a missing value", i)
-    return np.require(values, requirements=["C", "W", "A", "E"])
+    return np.array(values, order="C")  # results read y later, when the caller may have reused the array
 
 
 def read_rows(
@@ -178,16 +180,22 @@ def _check_alignment(labels: Any, others: Any) -> None:
 
 
 def first_rows(data: Any, stop: int) -> Any:
-    """The first rows of y, of times, or of each input."""
+    """The first rows of y, of times, or of one input."""
     if isinstance(data, Series):
         return Series(data._values[:stop], data._rows.part(0, stop))
     if isinstance(data, Times):
         return data._replace(values=data.values[:stop], offsets=None if data.offsets is None else data.offsets[:stop])
     if hasattr(data, "iloc"):
         return data.iloc[:stop]
-    if hasattr(data, "items"):
-        return {name: first_rows(values, stop) for name, values in data.items()}
-    return data[:stop] if hasattr(data, "__len__") and getattr(data, "ndim", None) != 0 else data
+    if hasattr(data, "__array__"):
+        return data[:stop] if np.ndim(data) else data
+    return list(islice(data, stop)) if isinstance(data, Sequence) and not isinstance(data, str) else data
+
+
+def first_inputs(inputs: Any, stop: int) -> Any:
+    if hasattr(inputs, "keys") and not hasattr(inputs, "columns"):
+        return {name: first_rows(values, stop) for name, values in inputs.items()}
+    return first_rows(inputs, stop)
 
 
 def whole_series(

@@ -110,6 +110,8 @@ def read_times(times: Any) -> Times:
         zone = _zone_of(array[0])
         array = array.tz_convert("UTC").tz_localize(None) if isinstance(zone, str) or zone == 0 else array
     values = np.asarray(array)
+    if values.dtype.kind == "U":  # numbers beside one text are not text
+        values = np.asarray(array, object)
     if values.ndim != 1:
         raise DataError(f"time must hold one time for each row, but has shape {values.shape}")
     if values.dtype.kind == "M":
@@ -117,7 +119,7 @@ def read_times(times: Any) -> Times:
             np.isnat(values),
             Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq),
         )
-    elif values.dtype.kind in "OU" and len(values) and _is_date(values[0]):
+    elif values.dtype.kind == "O" and len(values) and _is_date(values[0]):
         read = _from_dates(values)
         return read._replace(freq=freq or read.freq)
     else:

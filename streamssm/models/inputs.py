@@ -163,7 +163,7 @@ def _fitted_rows(name: str, array: Array, spec: InputSpec, n: int) -> Array:
     if array.ndim == 0 and (one := spec.fitted(array[None])) is not None:
         return np.broadcast_to(one, (n, *spec.shape))
     # With as many rows as series, one covariance matrix could be misread as a diagonal for each row.
-    unclear = n > 1 and array.shape == spec.shape == (n, n) and np.allclose(array, array.T, atol=0)
+    unclear = array.shape == spec.shape == (n, n) and np.allclose(array, array.T, atol=0) and np.ptp(array) > 0
     rows = spec.fitted(array) if array.shape[:1] == (n,) and not unclear else None
     if rows is None and n == 1:
         rows = spec.fitted(array[None])

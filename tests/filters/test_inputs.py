@@ -1,3 +1,5 @@
+from collections import deque
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,3 +63,27 @@ def test_run_takes_any_ordered_iterable():
     for unordered in (None, {1.0, 3.0}):
         with pytest.raises(ssm.DataError):
             ssm.KalmanFilter(model).run(unordered)
+
+
+@pytest.mark.parametrize(
+    ("model", "ys", "inputs", "time"),
+    [
+        (PRICED, deque([1, 2, np.inf, 4]), {"price": range(4), "unread": {1}}, None),
+        (PRICED, [1, 2, np.inf, 4], pd.Series({"a": 1.0, "b": 2.0, "price": 3.0}), None),
+        (PRICED, [1, 2, 3, 4], {"price": 1}, [0, 1, "n/a", 3]),
+        (TRACK, [[1, 1], [2, 2], [np.inf, 3]], {"noise": np.ones((3, 2))}, None),
+    ],
+)
+def test_run_keeps_the_rows_before_a_bad_one_in_any_container(model, ys, inputs, time):
+    f = ssm.KalmanFilter(model)
+    with pytest.raises(ssm.DataError, match="index 2"):
+        f.run(ys, inputs, time)
+    assert f.steps == 2
+
+
+def test_results_do_not_change_when_the_array_is_reused():
+    model, buffer = ssm.Model(ssm.Level(1), ssm.Gaussian(1)), Y[:, 0].copy()
+    out, smoothed = ssm.KalmanFilter(model).run(buffer), ssm.offline.smooth(model, buffer)
+    buffer[:] = 9
+    assert_array_equal(out.y, Y[:, 0])
+    assert_allclose(smoothed.obs_disturbance, Y[:, 0] - smoothed.signal)
