@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._parallel import parallel_map
 from streamssm.errors import DataError, ModelError
 from streamssm.filters.series import Series
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.starts import is_variance
+from streamssm.offline.parallel import parallel_map
 
 _SAME = 1e-6  # log-likelihoods this close are equal, to a search's precision
 _BELOW = 1e-3

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._parallel import parallel_map
 from streamssm._types import Array
 from streamssm.errors import ConvergenceWarning, ModelError
 from streamssm.filters.series import Series, frame
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.space import Space, Values
+from streamssm.offline.parallel import parallel_map
 
 
 class Bootstrap:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._parallel import parallel_map
 from streamssm._types import Array
 from streamssm.errors import ConvergenceWarning, ModelError
 from streamssm.filters.choice import kind_of
@@ -21,6 +20,7 @@ from streamssm.models.model import Model
 from streamssm.models.system import is_gaussian
 from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import model_kind
+from streamssm.offline.parallel import parallel_map
 from streamssm.offline.sampling.chain import Chain
 from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain, ObservationDriven
 from streamssm.offline.sampling.gibbs import Gibbs

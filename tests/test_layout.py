@@ -1,0 +1,64 @@
+"""The shape of the package: the direction of imports, what is shipped, and what loads at the start."""
+
+import ast
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import streamssm
+from tests.conformance.cases_outside import CLASSES
+from tests.test_docs import ROOT, SOURCES, module_name
+
+# A package may import only those before it.
+LAYERS = ["particles", "kalman", "models", "filters", "monitoring", "offline", "integrations", "cli"]
+BESIDE = {"streamssm.__main__"}
+
+
+def layer(module):
+    """Of a dotted name. A public name belongs where it is defined; modules beside the packages are below them all."""
+    name = (module + ".").split(".")[1]
+    if name in streamssm.__all__ and name not in LAYERS:
+        found = getattr(streamssm, name)
+        name = getattr(found, "__module__", getattr(found, "__name__", "")).split(".")[1]
+    return LAYERS.index(name) if name in LAYERS else -1
+
+
+def imported(path: Path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    own = [(module_name(path), name) for path in SOURCES for name in imported(path) if name.startswith("streamssm.")]
+    assert len(own) > 100
+    assert [(module, name) for module, name in own if layer(name) > layer(module) and module not in BESIDE] == []
+    assert [(module, name) for module, name in own if module.startswith("streamssm.particles")] == []
+
+
+def test_every_package_is_shipped():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    assert set(listed) == {module_name(path.with_name("__init__.py")) for path in SOURCES}
+
+
+@pytest.mark.parametrize("package", [streamssm, streamssm.offline, streamssm.particles], ids=lambda p: p.__name__)
+def test_every_public_name_exists_and_is_documented(package):
+    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+def test_a_first_update_loads_nothing_heavy():
+    code = (
+        "import sys, streamssm as s; s.KalmanFilter(s.Model(s.Level(1), s.Gaussian(1))).update(1); print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
+    assert not {"pandas", "river", "rich", "matplotlib", "scipy.stats", "scipy.optimize"} & set(loaded)
+
+
+def test_the_guides_extensions_are_short():
+    assert len(CLASSES) == 3
+    assert max(source.count("\n") + 1 for source in CLASSES) < 40
