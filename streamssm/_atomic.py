@@ -13,8 +13,8 @@ from typing import BinaryIO
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended and its bytes are on the disk."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():  # renaming over a device or a pipe would remove it
-        with open(target, "wb") as file:
+    if os.path.exists(path) and not os.path.isfile(path):  # renaming over a device or a pipe would remove it
+        with open(path, "wb") as file:
             yield file
         return
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")

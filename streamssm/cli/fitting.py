@@ -98,7 +98,7 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
         space = Space(next(iter(fits.values())).model)
         estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
         columns = list(zip(space.labels, estimates, strict=True))
-        columns += [(name, np.array([getattr(fit, name) for fit in fits.values()], float)) for name in _FIGURES]
+        columns += [(name, np.array([getattr(fit, name) for fit in fits.values()])) for name in _FIGURES]
         products.write_table(None, {"key": output.csv_texts(fits)}, columns)
     if picture:
         keys = list(fits)[: products.MOST_KEYS_DRAWN]

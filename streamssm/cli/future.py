@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamssm._types import Array
 from streamssm.cli.console import counted, listed, note, quoted
 from streamssm.cli.errors import CommandError
 from streamssm.cli.formula import read_options
@@ -65,8 +66,8 @@ class Future:
 
     def _take_last_rows(self) -> Chunk:
         data = self._data
-        empty = np.isnan(data.rows.y.reshape(len(data.rows), -1)).all(axis=1)
-        ahead = np.zeros(len(empty), bool)
+        empty: Array = np.isnan(data.rows.y.reshape(len(data.rows), -1)).min(axis=1)
+        ahead: Array = np.zeros(len(empty), bool)
         for places in data.streams().values():
             ahead[places] = np.logical_and.accumulate(empty[places][::-1])[::-1]
         if not ahead.any() or ahead.all():

@@ -91,5 +91,11 @@ def write_table(path: str | None, labels: Mapping[str, Sequence[str]], columns: 
         output.write_header(output.distinct([*labels, *(name for name, _ in columns)]), file)
         for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            numbers = np.column_stack([values[part] for _, values in columns])
-            output.write_rows([texts[part] for texts in labels.values()], numbers, file)
+            cells = [texts[part] for texts in labels.values()] + [_texts(values[part]) for _, values in columns]
+            output.write("\n".join(map(",".join, zip(*cells, strict=True))) + "\n", file)
+
+
+def _texts(values: Array) -> list[str]:
+    if values.dtype.kind in "biu":
+        return list(map(str, values.astype(np.int64).tolist()))
+    return output.number_rows(values[:, None])

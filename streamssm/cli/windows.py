@@ -126,7 +126,7 @@ def _as_times(
             )
             raise refuse(int((local == table.zoned).argmax()), reason)
         times = np.where(local, times, times - offsets)
-        for place in np.flatnonzero(local) if table.zone else ():
+        for place in np.flatnonzero(local).tolist() if table.zone else ():
             times[place] = LocalClock(table.zone).to_utc(times[place : place + 1], None, faults)[0]  # type: ignore[arg-type]
             if faults:
                 raise refuse(place, faults[0])

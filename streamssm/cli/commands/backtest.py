@@ -31,6 +31,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    import numpy as np
+
     from streamssm import offline, plots
     from streamssm.cli import estimating, output, products
     from streamssm.cli.console import counted, note
@@ -63,6 +65,8 @@ def run(args: argparse.Namespace) -> None:
         result = offline.backtest(f, data.rows.y, **data.given(), **settings, progress=report)
     if windows and (unused := len(windows.values) // 2 - len(result.windows)):
         note(f"left out {counted(unused, 'window')} in which no row is scored")
+    if np.isnan(result.crps).all():
+        note("warning: no row is scored, as too few have a value and a proper forecast")
     names = products.labels_of(data.table)
     if args.output is not None:
         figures = {name: getattr(result, name) for name in ("y", "forecast", "lower", "upper", "crps", "alarm")}

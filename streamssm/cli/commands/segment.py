@@ -1,7 +1,7 @@
 """Split a series at its lasting changes, and print one CSV row for each segment. It needs no model and no tuning.
 
-The columns are the first and last time, the first row (from 0) and the number of rows, then the level, slope, curve,
-AR order and noise variance.
+The columns are the first and last time, the first row (from 0) and the number of rows, then the AR order, level,
+slope, curve and noise variance.
 
 example:
   streamssm segment nile.csv --plot segments.png

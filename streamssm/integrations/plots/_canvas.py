@@ -78,6 +78,9 @@ def finish(all_axes: Sequence[Any], legend: bool = True) -> Any:
         axes.set_xmargin(0.01)
         axes.autoscale_view(scaley=False)
         if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
+            if axes.get_position().width < 0.5:
+                locator = dates.AutoDateLocator(axes.xaxis.get_units(), minticks=2, maxticks=6)
+                axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, axes.xaxis.get_units()))
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)

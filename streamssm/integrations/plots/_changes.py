@@ -23,6 +23,8 @@ def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any 
     if "regime_probs" not in details and "change_prob" not in details:
         raise TypeError(f"plots.regimes takes the result of a switching or change-point model, not {result!r:.100}")
     probs = marks.by_entry(details["regime_probs" if "regime_probs" in details else "change_prob"])
+    if "regime_probs" not in details and not result._series.dropped:
+        probs = probs * (np.arange(probs.shape[1]) > 0)  # the first row always opens a segment
     usual = [f"regime {k}" for k in range(len(probs))] if "regime_probs" in details else ["change"]
     if len(labels := usual if labels is None else list(labels)) != len(probs):
         raise ValueError(f"there are {len(probs)} regimes, but {len(labels)} labels")
@@ -84,9 +86,11 @@ def incidents(reports: Any, *, names: Any = None, ax: Any = None) -> Any:
         spans[event.id] = spans.get(event.id, (row,))[0], row if event.status == "closed" else len(y) - 1, event.kind
     for first, last, kind in spans.values():
         top.axvspan(time[first], time[last], color=marks.ALERT, alpha=0.1, linewidth=0, label="incident open")
-        if len(spans) <= _MOST_NAMED and np.isfinite(y[first]):
-            where = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
-            top.annotate(kind, (time[first], y[first]), color=marks.ALERT, fontsize="small", **where)
+        if len(spans) <= _MOST_NAMED:
+            where = {"transform": top.get_xaxis_transform(), "rotation": 90, "ha": "right", "va": "top"}
+            top.text(time[first], 0.99, kind, color=marks.ALERT, fontsize="small", **where)
+    low, high = top.get_ylim()
+    top.set_ylim(low, high + 0.2 * (high - low) * (0 < len(spans) <= _MOST_NAMED))  # room for their kinds
     marks.line(below, time, reports.score, color=marks.INK, linewidth=0.6)
     below.set_ylim(bottom=0)
     name_panel(top, entry_names(names, 1)[0])

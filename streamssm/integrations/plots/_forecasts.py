@@ -37,12 +37,13 @@ def forecast(
     before, y = _past(result, past, max(5 * len(time), _LEAST_PAST) if last is None else last)
     if len(y) != len(median):
         raise ValueError(f"the past has {len(y)} entries a row, but the forecast has {len(median)}")
-    all_axes, drawn = panels(ax, len(median)), "steps-mid" if result._discrete else "default"
+    all_axes = panels(ax, len(median))
+    drawn: dict[str, Any] = {"drawstyle": "steps-mid" if result._discrete else "default", "markersize": 12}
     for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(median)), strict=True)):
         if len(before):
             marks.observed(axes, before, y[j])
         known = np.isfinite(fans[0][1][j]) if fans else True
-        marks.line(axes, time, np.where(known, median[j], np.nan), label="median", zorder=3, drawstyle=drawn)
+        marks.line(axes, time, np.where(known, median[j], np.nan), label="median", zorder=3, **drawn)
         for depth, (level, (lower, upper)) in enumerate(zip(levels, fans, strict=True), 1):
             style = {"color": _tint(0.05 + 0.5 * depth / max(len(levels), 2)), "label": marks.percent(level)}
             if len(time) > 1:

@@ -32,9 +32,18 @@ def states(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = Non
     all_axes, time = panels(ax, len(names)), marks.time_of(result._series)
     label = "filtered" if hasattr(result, "logp") else "smoothed"
     for axes, name in zip(all_axes, names, strict=True):
-        marks.estimate(axes, time, marks.normal_band(*laws[name], level), label, level)
+        is_variance = name not in result.state_names and name.endswith("var")
+        ends = (_lognormal_band if is_variance else marks.normal_band)(*laws[name], level)
+        marks.estimate(axes, time, ends, label, level)
         name_panel(axes, name)
     return finish(all_axes)
+
+
+def _lognormal_band(mean: Array, var: Array, level: float) -> tuple[Array, ...]:
+    """With these moments, and never below 0."""
+    with np.errstate(all="ignore"):
+        spread = np.log1p(var / mean**2)
+        return mean, *np.exp(marks.normal_band(np.log(mean) - spread / 2, spread, level)[1:])
 
 
 def filtered(result: Any, *, names: Any = None, ax: Any = None) -> Any:
@@ -78,6 +87,8 @@ def components(result: Any, which: Any = None, *, level: float = 0.95, names: An
         for j in range(len(mean)):
             axes = all_axes[row * width + j]
             marks.estimate(axes, time, marks.normal_band(mean[j], var[j], level), "smoothed", level)
+        for axes in all_axes[row * width + len(mean) : (row + 1) * width]:  # a multinomial's last category has none
+            axes.set_axis_off()
         name_panel(all_axes[row * width], name)
     if rest is not None:
         for axes, values in zip(all_axes[-width:], rest, strict=True):

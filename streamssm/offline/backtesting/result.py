@@ -32,8 +32,7 @@ class Backtest:
         self.windows = None if windows is None else [span for span, _ in windows]
         self._inside = None if windows is None else [rows for _, rows in windows]
         self._entries = [
-            _accuracy(y[:, j], *(part[:, j] for part in replayed), scored[:, j], self.horizon)
-            for j in range(y.shape[1])
+            _accuracy(y[:, j], [part[:, j] for part in replayed], scored[:, j], self.horizon) for j in range(y.shape[1])
         ]
 
     @cached_property
@@ -104,9 +103,8 @@ class Backtest:
         return f"<Backtest of {len(self.y)} rows: {self.alarm.sum()} alarms>"
 
 
-def _accuracy(
-    y: Array, forecast: Array, lower: Array, upper: Array, crps: Array, scored: Array, horizon: int
-) -> dict[str, Any]:
+def _accuracy(y: Array, replayed: list[Array], scored: Array, horizon: int) -> dict[str, Any]:
+    forecast, lower, upper, crps = replayed
     last_seen = np.maximum.accumulate(np.where(np.isnan(y), 0, np.arange(len(y))))
     naive = np.append(np.full(horizon, np.nan), y[last_seen])[: len(y)]
     errors = (y - forecast)[scored]
