@@ -46,7 +46,10 @@ class ParticleObjective(Objective):
         return count_diffuse(self.model_at(self.batch(self.starts()[0])), self.series)
 
     def loglik(self, values: Batch) -> float:
-        return self._pooled(values)[0]
+        """From several filters; `details` reports the error of the last call."""
+        logliks = np.array([self._tried(self._one, values, -math.inf) for _ in range(REPLICATES)])
+        value, self._last_se = pooled(logliks) if logliks.max() > -math.inf else (-math.inf, math.nan)
+        return value
 
     def logliks(self, values: Batch, n: int) -> Array:
         """From one filter each, with its own random numbers."""
@@ -57,11 +60,6 @@ class ParticleObjective(Objective):
 
     def _one(self, values: Batch) -> float:
         return one_loglik(self.model_at(values), self.series, self._n, self._rng, self._proposal)
-
-    def _pooled(self, values: Batch) -> tuple[float, float]:
-        logliks = np.array([self._tried(self._one, values, -math.inf) for _ in range(REPLICATES)])
-        value, self._last_se = pooled(logliks) if logliks.max() > -math.inf else (-math.inf, math.nan)
-        return value, self._last_se
 
     def _tried(self, function: Any, argument: Any, otherwise: Any) -> Any:
         """As `guarded`. A user's function may also refuse values, as NumPy does a negative scale."""
