@@ -38,6 +38,7 @@ nav:
       - commands.md
       - files.md
   - More:
+      - plots.md
       - river.md
       - clusters.md
       - extending.md

@@ -235,10 +235,24 @@ def test_a_monitor_and_refit_take_every_filter(kind, method):
     monitor = ssm.Monitor(make_filter(p, method))
     reports = monitor.run(p.y)
     assert np.isfinite(reports.score).all() and not reports.alarm.any()
-    refitted = offline.refit(monitor, **({"seed": 1} if method in LEARNERS or p.kind == "custom" else {})).filter
+    refitted = offline.refit(monitor, **({"n_draws": 600, "n_chains": 1} if method in LEARNERS else {})).filter
     assert type(refitted) is type(monitor.filter) and refitted.steps == len(p.y)
     if method in LEARNERS:
         p.check_posterior(np.ravel(refitted.params[p.name].mean)[0])
     elif method != "DiscountFilter":  # whose refit chooses discounts, not values
         p.check_estimate(refitted.model)
     assert np.isfinite(refitted.update(p.y[0]))
+
+
+def test_a_parametric_model_learns_as_the_model_that_it_builds():
+    y, time = problem("poisson").y[:8], [0, 1, 2, 5, 6, 6, 8, 9]
+    plain, tied = (
+        ssm.LiuWestFilter(KINDS[kind](PRIOR), n_particles=50, seed=1) for kind in ("poisson", "parametric_poisson")
+    )
+    np.testing.assert_allclose(tied.run(y, time=time).logp, plain.run(y, time=time).logp)
+
+
+@pytest.mark.parametrize("taker", [ssm.KalmanFilter, ssm.Bank, lambda fit: offline.smooth(fit, [1.0])])
+def test_a_fit_in_the_place_of_its_model_is_told_so(taker):
+    with pytest.raises(ssm.ModelError, match=r"not a FitResult; pass its \.model"):
+        taker(offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y))

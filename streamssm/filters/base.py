@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
+from streamssm.errors import DataError
 from streamssm.filters.checkpoint import Saveable, Tree
 from streamssm.filters.clock import Timeline, check_moves
 from streamssm.filters.forecast import Forecast, tails
@@ -25,7 +25,7 @@ from streamssm.filters.series import (
     read_series,
 )
 from streamssm.filters.times import is_date_index, read_times
-from streamssm.models.base import BaseModel
+from streamssm.models.base import check_model
 from streamssm.models.inputs import read_inputs
 from streamssm.models.rows import Rows, Step, plain
 from streamssm.models.values import whole_number
@@ -51,9 +51,7 @@ class Filter(Saveable):
         return self
 
     def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
-        if not isinstance(model, BaseModel):
-            hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
-            raise ModelError(f"a filter takes a model first, not {model!r:.200}{hint}")
+        check_model(model, "a filter")
         self._model: Any = model
         self._history = History(limit) if (limit := history_limit(history)) else None
         self._timeline = Timeline(read_frequency(freq), bool(snap))

@@ -93,6 +93,16 @@ class BaseModel(Described):
         return self._known
 
 
+def check_model(given: Any, taker: str) -> None:
+    """Refuses what is not a model, with the way out of the usual mistakes."""
+    if isinstance(given, BaseModel):
+        return
+    if isinstance(getattr(given, "model", None), BaseModel):
+        raise ModelError(f"{taker} takes a model first, not a {type(given).__name__}; pass its .model")
+    hint = "; wrap components in Model(...)" if hasattr(given, "_terms") else ""
+    raise ModelError(f"{taker} takes a model first, not {given!r:.200}{hint}")
+
+
 def parameter_inputs(parameters: Iterable[Parameter], moves: bool) -> list[tuple[str, InputSpec]]:
     return [(p.input, InputSpec(p.shape, p.constraint, moves)) for p in parameters if p.input]
 

@@ -43,7 +43,6 @@ class Parametric(BaseModel):
         for name in ("state_names", "initial_lag", "_obs_dim", "_inputs", "_takes_any_input", "_whole_steps"):
             setattr(self, name, getattr(self._template, name))
         self._last_batch: tuple[Batch, list[Any]] = ({}, [])
-        self._steady: dict[tuple[str, float], Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         if name in _STRUCTURE:
@@ -94,18 +93,11 @@ class Parametric(BaseModel):
             models = [self._built({name: v[..., i % v.shape[-1]] for name, v in own.items()}) for i in range(n)]
             if any(model.state_names != self.state_names for model in models):
                 raise ModelError("build must return models with the same states for all values")
-            self._last_batch, self._steady = (own, models), {}
+            self._last_batch = own, models
         return models
 
     def _gathered(self, method: str, values: Batch, rows: Rows, *more: Any) -> list[Any]:
         models = self._each(values)
-        if len(rows) == 1 and not (more or self._move_varies or self._measure_varies or self._obs_varies):
-            # A learner asks each of its particles' models for the same matrices at step after step.
-            dt = float(rows.dt[0])
-            if (method, dt) not in self._steady:
-                self._steady = {key: kept for key, kept in self._steady.items() if key[0] != method}
-                self._steady[method, dt] = [getattr(m, method)(m._values(), rows) for m in models]
-            return self._steady[method, dt]
         own_rows = [rows.part(i, i + 1) if 1 < len(models) == len(rows) else rows for i in range(len(models))]
         return [getattr(m, method)(m._values(), r, *more) for m, r in zip(models, own_rows, strict=True)]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from streamssm.errors import ModelError
 from streamssm.filters.choice import kind_of
-from streamssm.models.base import BaseModel
+from streamssm.models.base import check_model
 from streamssm.models.system import is_gaussian, is_linear
 
 # By kind of model, then by method: "module:function" within streamssm.offline. "auto" takes a kind's first method.
@@ -15,9 +15,7 @@ Methods = Mapping[str, Mapping[str, str]]
 
 def model_kind(model: Any) -> str:
     """One of "gaussian", "non_gaussian" (a linear signal), or the name of one of streamssm's other model classes."""
-    if not isinstance(model, BaseModel):
-        hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
-        raise ModelError(f"the first argument must be a model, not {model!r:.200}{hint}")
+    check_model(model, "an offline function")
     model = getattr(model, "_template", model)
     if is_linear(model):
         return "gaussian" if is_gaussian(model) else "non_gaussian"

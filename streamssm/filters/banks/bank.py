@@ -24,7 +24,7 @@ from streamssm.filters.frequency import read_frequency
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.series import Series
 from streamssm.filters.times import read_times
-from streamssm.models.base import BaseModel
+from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
 
 MAX_FORECASTS = 200_000_000  # keys times steps
@@ -58,8 +58,7 @@ class Bank(Saveable):
         freq: Any = None,
         snap: bool = False,
     ) -> None:
-        if not isinstance(model, BaseModel):
-            raise ModelError(f"a bank takes a model first, not {model!r:.200}")
+        check_model(model, "a bank")
         self._streams = Streams(model, Timeline(read_frequency(freq), bool(snap)))
         self._keys = Keys(() if keys is None else keys)
         self._deleted: set[int] = set()  # slots that are given up, until `_live` closes the gaps

@@ -3,7 +3,8 @@
 from typing import Any
 
 from streamssm.filters.series import whole_series
-from streamssm.offline.fitting.driver import check_model, check_observed
+from streamssm.models.base import check_model
+from streamssm.offline.fitting.driver import check_observed
 from streamssm.offline.fitting.registry import find_objective
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamssm.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.filters.series import Series, whole_series
-from streamssm.models.base import BaseModel
+from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import find_objective
@@ -60,12 +60,6 @@ def fit(
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
     return FitResult(objective, estimate, Settings(kind, likelihood, method, max_iter, tol, objective.options))
-
-
-def check_model(model: Any, function: str) -> None:
-    if not isinstance(model, BaseModel):
-        hint = "; wrap components in Model(...)" if hasattr(model, "_terms") else ""
-        raise ModelError(f"{function} takes a model first, not {model!r:.200}{hint}")
 
 
 def check_observed(series: Series) -> None:

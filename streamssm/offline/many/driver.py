@@ -15,8 +15,9 @@ from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.transfer import restart
 from streamssm.filters.frequency import read_frequency
 from streamssm.filters.series import whole_series
+from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
-from streamssm.offline.fitting.driver import _check_options, check_model, fit
+from streamssm.offline.fitting.driver import _check_options, fit
 from streamssm.offline.fitting.registry import find_objective
 from streamssm.offline.many.collection import Task, read_tasks
 from streamssm.offline.many.progress import reporting
