@@ -1,0 +1,108 @@
+"""One small file of everything that can be saved. `python -m tests.formats.samples FOLDER` writes them.
+
+Each folder beside this file holds those of one format version. They stand for users' files: never write them again.
+"""
+
+import contextlib
+import io
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import streamssm as ssm
+from streamssm.cli import main
+
+Y = (10 + 3 * np.sin(np.arange(24.0) ** 2)).round()
+DATES = np.datetime64("2024-01-01") + np.arange(len(Y))
+SAVED = 20  # rows before the save
+TABLE = "day,host,y\n" + "".join(f"{day},{'ab'[t % 2]},{y}\n" for t, (day, y) in enumerate(zip(DATES, Y, strict=True)))
+FORMULA = "level(var=1) + gaussian(var=4)"
+COMMANDS = {
+    "filter-bank.state": ["filter", "--model", FORMULA, "--key", "host"],
+    "filter-keys.state": ["filter", "--model", FORMULA, "--key", "host", "--method", "discount"],
+    "watch.state": ["watch", "--column", "y"],
+}
+
+
+def objects():
+    prior, shared = stats.invgamma(3, scale=2), {"history": 5, "freq": "D"}
+    cloud = shared | {"n_particles": 16, "seed": 1}
+    gaussian = ssm.Model(ssm.Trend(1, 0.1) + ssm.Intervention("2024-01-10"), ssm.Gaussian(ssm.Free(4)))
+    counts = ssm.Model(ssm.AR(1, [0.8], 0.05, mean=2.3), ssm.Poisson())
+    level = ssm.Model(ssm.Level(0), ssm.Gaussian(4), initial=(10, 9))
+    learnt = ssm.Model(ssm.Level(prior), ssm.Gaussian(prior), initial=(10, 9))
+    regimes = ssm.Switching([ssm.Model(ssm.Level(1), ssm.Gaussian(var)) for var in (1, 9)], [[0.9, 0.1], [0.2, 0.8]])
+    glarma = ssm.GLARMA(["intercept"], ssm.Poisson(), ma_lags=[1], coef=[2.3], ma=[0.1])
+    pinned = ssm.KalmanFilter(gaussian, lag=2, **shared)
+    pinned.pin()
+    learners = (ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter)
+    return [
+        pinned,
+        *(
+            kind(gaussian, **shared)
+            for kind in (ssm.ExtendedKalmanFilter, ssm.UnscentedKalmanFilter, ssm.DiscountFilter)
+        ),
+        ssm.LaplaceFilter(counts, **shared),
+        *(kind(counts, lag=2, **cloud) for kind in (ssm.ParticleFilter, ssm.AuxiliaryFilter)),
+        *(kind(learnt, **cloud) for kind in learners),
+        ssm.SwitchingFilter(regimes, **shared),
+        ssm.ChangepointFilter(level, hazard=0.1, max_runs=8, **shared),
+        ssm.GlarmaFilter(glarma, **shared),
+        ssm.Bank(ssm.Model(ssm.Level(1), ssm.Gaussian(4)), ["a"], params={"obs.var": [2.0]}, **shared),
+        ssm.Monitor(ssm.KalmanFilter(gaussian, **shared)),
+        ssm.MonitorBank(["a"]),
+    ]
+
+
+def feed(item, rows):
+    """What the object reports for each of the rows."""
+    keyed = isinstance(item, ssm.Bank | ssm.MonitorBank)
+    with warnings.catch_warnings(action="ignore", category=ssm.DegeneracyWarning):
+        results = [item.update([Y[t]] if keyed else Y[t], time=DATES[t]) for t in rows]
+    return [float(np.squeeze(getattr(result, "score", result))) for result in results]
+
+
+def held(item):
+    """Numbers that a loaded object must have, whatever the machine."""
+    inner = getattr(item, "filter", item)
+    parts = [item.steps, *(getattr(inner, name, ()) for name in ("mean", "cov", "loglik"))]
+    parts += [inner.history.y] if isinstance(inner, ssm.Filter) else []
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def command(arguments, rows, folder):
+    """The output of a command on the table's first rows."""
+    (data := Path(folder) / "data.csv").write_text("".join(TABLE.splitlines(True)[: rows + 1]))
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), write_through=True)) as output:
+        assert main([arguments[0], str(data), *map(str, arguments[1:])]) == 0
+    data.unlink()
+    return output.buffer.getvalue().decode()
+
+
+def write(folder):
+    folder.mkdir()
+    expected = {}
+    for item in objects():
+        feed(item, range(SAVED))
+        item.save(folder / (name := f"{type(item).__name__}.npz"))
+        expected[name] = {"held": held(item), "next": feed(item, range(SAVED, len(Y)))}
+    for name, arguments in COMMANDS.items():
+        command([*arguments, "--state", folder / name], SAVED, folder)
+    command(
+        ["fit", "--model", "level + gaussian(var=4)", "--key", "host", "--output", folder / "keyed.json"], 24, folder
+    )
+    state = ssm.Level(ssm.Free(1, prior=stats.invgamma(3, scale=2))) + ssm.Seasonal(7.5, 0.1, "trig", 2)
+    ssm.Model(state + ssm.AR(1, ssm.Free([0.5], bounds=(0, 1)), 1), ssm.Gaussian(ssm.Input("h"))).save(
+        folder / "model.json"
+    )
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    for lock in folder.glob("*.lock"):
+        lock.unlink()
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

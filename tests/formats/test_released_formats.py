@@ -1,0 +1,54 @@
+"""Files of every format version open whole, and carry on."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import streamssm as ssm
+from streamssm.filters.checkpoint import CHECKPOINT_FORMAT, Saveable
+from tests.formats.samples import COMMANDS, SAVED, Y, command, feed, held
+
+HERE = Path(__file__).parent
+VERSIONS = sorted(HERE.glob("v[0-9]*"))
+
+
+def test_the_current_format_has_a_file_of_every_kind():
+    public = [getattr(ssm, name) for name in ssm.__all__]
+    kinds = {kind.__name__ for kind in public if isinstance(kind, type) and issubclass(kind, Saveable)} - {"Filter"}
+    assert kinds == {file.stem for file in (HERE / f"v{CHECKPOINT_FORMAT}").glob("*.npz")}
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("v*/*.npz")), ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_checkpoints(file):
+    item, expected = ssm.load(file), json.loads(file.with_name("expected.json").read_text())[file.name]
+    assert type(item).__name__ == file.stem
+    assert_allclose(held(item), expected["held"], rtol=1e-9, atol=1e-12)
+    # On another processor a last bit can change which particles survive.
+    assert_allclose(feed(item, range(SAVED, len(Y))), expected["next"], atol=1.5 if hasattr(item, "ess") else 1e-6)
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", COMMANDS)
+def test_states_of_commands(folder, name, tmp_path):
+    state = shutil.copy(folder / name, tmp_path)
+    resumed = command([*COMMANDS[name], "--state", state], len(Y), tmp_path).splitlines()
+    if name.startswith("watch"):
+        assert ssm.load(state).steps == len(Y)
+    else:
+        whole = command(COMMANDS[name], len(Y), tmp_path).splitlines()
+        numbers = [[line.split(",")[2:] for line in lines] for lines in (resumed[1:], whole[1 + SAVED :])]
+        assert_allclose(*(np.array(rows, float) for rows in numbers))
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_model_files(folder, tmp_path):
+    model = ssm.load_model(folder / "model.json")
+    assert (model.free, model.input_names, model.state_dim) == (["level.var", "ar.coef"], ["h"], 6)
+    assert (model.params["level.var"], model.params["ar.coef"][0], model.params["seasonal_7_5.var"]) == (1, 0.5, 0.1)
+    assert "invgamma(a=3" in repr(model) and "bounds=(0, 1)" in repr(model)
+    keyed = command(["filter", "--model", folder / "keyed.json", "--key", "host"], len(Y), tmp_path)
+    assert len(keyed.splitlines()) == len(Y) + 1
