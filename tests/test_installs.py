@@ -1,4 +1,4 @@
-"""A wheel and an install from git each run outside the checkout. Dependencies come from the environment of the tests."""
+"""A wheel and an install from git each run outside the checkout, on the dependencies that the tests have."""
 
 import os
 import shutil
