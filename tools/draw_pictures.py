@@ -26,7 +26,7 @@ def draw_front() -> None:
     above.axes[0].set_title("Road casualties in Britain, forecast as they arrive", loc="left", fontsize="medium")
 
     ssm.plots.incidents(ssm.Monitor().run(100 * ssm.datasets.nyse().y), names="return, %", ax=below)
-    below.axes[0].set_title("NYSE returns: one alarm, on the 1987 crash", loc="left", fontsize="medium")
+    below.axes[0].set_title("NYSE returns, watched with no model", loc="left", fontsize="medium")
     below.axes[1].set_xlabel("trading day")
     figure.savefig("front.png")
 

@@ -12,6 +12,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.cli.working import working
 from streamssm.errors import ModelError
+from streamssm.models.switching import Switching
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table
 
@@ -57,11 +58,13 @@ def fit_one(args: argparse.Namespace, data: Recorded, picture: products.Picture 
 
 
 def _draw(fit: Any, picture: products.Picture, data: Recorded) -> None:
-    """The diagnostics of each entry of y or, for a model that has none, the regimes."""
+    """The diagnostics of each entry of y or, for a switching model, the regimes; failing both, the signal."""
     names = products.labels_of(data.table)
     try:
-        checks = fit.diagnostics()
+        checks = None if isinstance(fit.model, Switching) else fit.diagnostics()
     except ModelError:
+        checks = None
+    if checks is None:
         smoothed = estimating.smooth(data, fit.model, fit.series, {})
         (plots.regimes if hasattr(smoothed, "regime_probs") else plots.signal)(smoothed, names=names, ax=picture.figure)
         return

@@ -119,8 +119,8 @@ def _read_inputs(model: Any, inputs: Any, n: int) -> dict[str, Array]:
     columns = {}
     for name, spec in model._inputs.items():
         values = _column(inputs.get(name, spec.default) if inputs is not None else spec.default, f"the input {name!r}")
-        if values.shape == spec.shape and (n == 1 or not spec.shape):
-            values = np.broadcast_to(values, (n, *spec.shape))
+        if not values.ndim or (values.shape == spec.shape and n == 1):
+            values = np.broadcast_to(values, (n, *values.shape))
         if values.shape[:1] != (n,):
             raise DataError(f"the input {name!r} has shape {values.shape}, but {n} rows need {(n, *spec.shape)}")
         columns[name] = values

@@ -300,3 +300,9 @@ def test_forecast_inputs_are_never_guessed():
     for inputs, cause in [({"x": [1, 2]}, "one a key or one a step"), (None, "'x' is missing")]:
         with pytest.raises(ssm.DataError, match=cause):
             bank.forecast(2, inputs)
+
+
+def test_one_number_is_a_covariance_input_for_all_rows():
+    model = ssm.Model(ssm.Level(np.eye(2), dim=2), ssm.Gaussian(ssm.Input("noise")), initial=(0, 1))
+    logp = ssm.Bank(model, 2).update([[1.0, 2.0]] * 2, inputs={"noise": 2.0})
+    np.testing.assert_allclose(logp, ssm.KalmanFilter(model).update([1.0, 2.0], {"noise": 2.0}))
