@@ -94,7 +94,9 @@ def main():
         print("NAB: not run; set NAB_DATA to a folder of its data files")
         return
     print("NAB, standard profile: score, windows found, false alarms")
-    print("  {:28} {:5.1f} {:4} {:4}".format("Monitor", *nab.score(lambda y: ssm.Monitor().run(y).alarm)))
+    for series in (nab.files, nab.every_second_row, nab.backwards):
+        result = nab.score(lambda y: ssm.Monitor().run(y).alarm, series)
+        print("  {:28} {:5.1f} {:4} {:4}".format(f"Monitor, {series.__name__}", *result))
     for name in ("GaussianScorer", "StandardAbsoluteDeviation", "HalfSpaceTrees"):
         print("  {:28} {:5.1f} {:4} {:4}".format(name, *best_in_hindsight(name)), flush=True)
 

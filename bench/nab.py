@@ -22,10 +22,20 @@ def files():
         yield table.timestamp, table.value.to_numpy(float), rows
 
 
-def score(detect):
+def backwards():
+    for times, y, windows in files():
+        yield times, y[::-1], [(len(y) - 1 - last, len(y) - 1 - first) for first, last in windows[::-1]]
+
+
+def every_second_row():
+    for times, y, windows in files():
+        yield times[1::2], y[1::2], [(first // 2, min(last // 2, len(y) // 2 - 1)) for first, last in windows]
+
+
+def score(detect, series=files):
     """The score (0 for silence, 100 at best), windows found and false alarms of `detect(y) -> one boolean a row`."""
     total = best = found = false = 0
-    for _, y, windows in files():
+    for _, y, windows in series():
         start = min(int(0.15 * len(y)), 750)
         alarms = start + np.flatnonzero(np.asarray(detect(y))[start:])
         cost = np.full(len(y), FALSE_ALARM_COST)

@@ -7,6 +7,9 @@
 | SHIFT, DRIFT | a fast and a slow mean of bounded scaled errors | level shifts; small ones and changes of slope |
 | NOISE | the mean size of bounded scaled errors | changes of variance, and a stream that freezes |
 | VALUE, MEAN | the value and its moving mean | where the stream has not been before, however gently it got there |
+
+A heavy or young tail expects to be exceeded widely, so it finds little in a new record. But n independent values
+set only about log n records under any law (Rényi 1962), so VALUE and MEAN can afford to favour the clear ones.
 """
 
 from typing import Any
@@ -28,6 +31,8 @@ LOG_SHARES = np.log([1 / 6, 1 / 16, 1 / 6, 1 / 6, 1 / 12, 2 / 5, 1 / 4])
 BLOCK = 16
 RELEARNING = 18 * BLOCK  # steps after which a tail holds the peaks of a new normal
 NEW_NORMAL = 5.0  # until then, a value within this many standard deviations of its forecast is no record
+MATURE = 100  # blocks, after which the margin for a clear record shrinks no further
+LOG_FAVOUR = 3.0  # a clear record counts as twenty times rarer than the tail says
 BOUND = 4.0  # on a scaled error within a mean
 MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 
@@ -53,8 +58,32 @@ def restart(views: Any, count: int, seen: int) -> None:
 
 
 @inline
+def _past_range(views: Any, view: int) -> float:
+    return views.tails[2 * view + UPPER].peaks[0] + views.tails[2 * view + LOWER].peaks[0]
+
+
+@inline
+def _clear_record(views: Any, view: int, side: int) -> float:
+    """The height beyond which a peak is a clear record; infinite where none is favoured.
+
+    The margin is a tenth of the values' past range, and more in a young stream, whose range has yet to fill out.
+    """
+    tail = views.tails[2 * view + side]
+    if view < VALUE or tail.power == 0.0:
+        return np.inf
+    past_range = _past_range(views, VALUE)
+    if 2 * _past_range(views, MEAN) > past_range:  # a stream that wanders sets records all the time
+        return np.inf
+    age = min(views.tails[2 * MEAN].blocks, MATURE) + 0.5  # never a square, so that no count ties with the margin
+    return max(tail.peaks[0] + past_range / np.sqrt(age), tail.base)
+
+
+@routine
 def _limit(views: Any, view: int, side: int, threshold: float) -> float:
-    return calibration.limit(views.tails[2 * view + side], threshold - LOG_SHARES[view])
+    """The height beyond which a view is strange."""
+    tail, wait = views.tails[2 * view + side], threshold - LOG_SHARES[view]
+    plain, record = calibration.limit(tail, wait), _clear_record(views, view, side)
+    return plain if plain <= record else max(record, calibration.limit(tail, wait - LOG_FAVOUR))
 
 
 @inline
@@ -104,6 +133,8 @@ def strangest(views: Any, position: float, foreseen: bool) -> tuple[float, int]:
         upper.peak, lower.peak = max(upper.peak, x), max(lower.peak, -x)
         tail, sign = (upper, 1.0) if x >= centre else (lower, -1.0)
         wait = calibration.log_wait(tail, sign * x, sign * centre)
+        if sign * x > _clear_record(views, view, UPPER if x >= centre else LOWER):
+            wait += LOG_FAVOUR
         if view == SCALED and tail.power == 0.0:
             wait = 3 * np.log1p(abs(x))  # until a tail is learnt, one as heavy as Student's t(3)
         if not views.away[view]:

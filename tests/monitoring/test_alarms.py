@@ -109,6 +109,31 @@ def test_the_next_crest_after_a_shift_in_a_cycle_is_no_second_incident():
     assert 0.9 <= np.mean([run.alarm[3_000:].sum() for run in runs]) <= 1.25
 
 
+def test_a_clear_record_is_seen_under_a_heavy_tail():
+    seen = 0
+    for seed in range(40):
+        y = np.exp(noise(1_000, seed))
+        y[-1] = 1.25 * y.max()
+        seen += ssm.Monitor().run(y).alarm[-1]
+    assert seen >= 36
+
+
+@pytest.mark.parametrize("every", [1_000, 5_000, 50_000])
+def test_the_ordinary_range_ends_where_a_record_becomes_strange(every):
+    just_inside = []
+    for seed in range(10):
+        monitor = ssm.Monitor(false_alarm_every=every)
+        monitor.run(np.exp(noise(600, seed)))
+        upper = monitor.copy().update(1.0).upper
+        assert monitor.score(1.001 * upper) > np.log10(every)
+        just_inside.append(monitor.score(0.999 * upper))
+    assert np.median(just_inside) < np.log10(every)  # the range is for one value: a moving mean may object sooner
+
+
+def test_the_records_of_a_young_random_walk_are_not_favoured():
+    assert false_alarm_ratio("random walk", 2_000, 100) <= 2
+
+
 def test_a_frozen_stream_is_an_incident():
     y = noise(1_200)
     y[1_000:] = y[999]
