@@ -11,6 +11,7 @@ from streamssm.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.filters.series import Series, whole_series
 from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
+from streamssm.offline.fitting.identification import check_empty_columns, separation
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import find_objective
 from streamssm.offline.fitting.result import FitResult, Settings
@@ -55,7 +56,9 @@ def fit(
     check_observed(series)
     with np.errstate(all="ignore"):
         objective = kind(model, series, **options)
+        check_empty_columns(model, series, method)
         estimate = _estimate(objective, method, max_iter, tol)
+        estimate.failure = separation(model, series, method) or estimate.failure
         estimate.details |= objective.details(objective.batch(estimate.values))
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)

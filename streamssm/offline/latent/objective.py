@@ -215,7 +215,8 @@ class LinearisedObjective(ImportanceObjective):
         values = self.batch(found.values)
         found.loglik = laplace.loglik(values) + gaps[0] + slopes @ (self.space.coordinates(found.values) - z)
         found.details = {"log_prior": self.space.log_prior(values).item()} if method == "map" else {}
-        found.iterations, found.failure = first.iterations + found.iterations, first.failure or found.failure
+        found.iterations = max(first.iterations, found.iterations)  # max_iter holds for each of the two searches
+        found.failure = first.failure or found.failure
         return found
 
     def starts_for(self, method: str) -> list[Values]:

@@ -1,0 +1,143 @@
+"""Unknowns to which a series gives no finite estimate, under any likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm._types import Array
+from streamssm.errors import DataError
+from streamssm.filters.series import Series
+from streamssm.models.components.autoregression import AR
+from streamssm.models.components.base import stacked_inputs
+from streamssm.models.components.regression import FixedEffects
+from streamssm.models.components.trends import Level, Trend
+from streamssm.models.families import Binomial, Multinomial, NegativeBinomial, Poisson
+from streamssm.models.model import Model
+from streamssm.offline.fitting.registry import find_objective
+
+_ROUNDING = 1e-11  # of the log-likelihood
+_NULL = 1e-9  # of regressors scaled to at most 1
+_SLACK, _ROWS_A_ROUND = 1e-7, 200
+
+
+def check_empty_columns(model: Any, series: Series, method: str) -> None:
+    """A column of y may be wholly missing, unless some unknown bears on that column alone."""
+    empty = np.flatnonzero(np.isnan(series._values).all(axis=0))
+    if not (len(empty) and model.free):
+        return
+    objective = find_objective(model, "auto", "mle")[1](model, series)
+    space = objective.space
+    z = space.coordinates(objective.starts()[0])
+    z = z + 0.1 * (z == 0)  # a loading or coefficient of exactly 0 would hide the others
+    height = objective.heights(z[:, None])[0]
+    # A coordinate is a pure number or in the units of y, and is moved in both ways.
+    steps = np.array([0.5, -0.5, np.nanstd(series._values)])
+    idle = []
+    for name, p in space.parameters.items():
+        if method == "map" and p.prior is not None:
+            continue
+        for axis in np.eye(len(z))[space.spans[name]]:
+            changes = abs(objective.heights(z[:, None] + np.outer(axis, steps)) - height)
+            finite = changes[np.isfinite(changes)]
+            if len(finite) > 1 and finite.max() <= _ROUNDING * (abs(height) + objective.n_obs):
+                idle.append(name)
+                break
+    if idle:
+        which = f"column {empty[0]} of y is" if len(empty) == 1 else f"columns {empty.tolist()} of y are"
+        raise DataError(
+            f"{which} wholly missing, which leaves some or all of {', '.join(idle)} with nothing to be estimated "
+            "from; leave out what is missing, or fix those values"
+        )
+
+
+def separation(model: Any, series: Series, method: str) -> str:
+    """Why the fixed effects of counts have no finite estimate (Albert and Anderson 1984); empty if they have one."""
+    model = getattr(model, "_regression", model)  # a GLARMA model's
+    if not (isinstance(model, Model) and isinstance(model.obs, Poisson | NegativeBinomial | Binomial | Multinomial)):
+        return ""
+    names, effects = _unbounded_effects(model, series, method)
+    if not any(names):
+        return ""
+    direction = _endless_ascent(*_contrasts(model, series, effects))
+    found = dict.fromkeys(name for name, size in zip(names, direction, strict=True) if name and abs(size) > 1e-6)
+    if not found:
+        return ""
+    return (
+        f"the counts are separated by {', '.join(map(repr, found))}: on one side all are 0 or at their largest, so the "
+        "likelihood has no maximum; leave out such a regressor, or give bounds, or priors and method='map'"
+    )
+
+
+def _unbounded_effects(model: Model, series: Series, method: str) -> tuple[list[str], Array]:
+    """What each coefficient that may grow without limit adds to the signal, (n, signal_dim, k). A level has no name."""
+
+    def unbounded(p: Any) -> Array:
+        if not p.free or (method == "map" and p.prior is not None):
+            return np.zeros(p.shape, bool)
+        low, high = (getattr(p.transform, side, np.inf) for side in ("low", "high"))
+        entries = np.array(p.transform.entries)
+        entries[entries.copy()] = np.ravel(np.isinf(low) & np.isinf(high))
+        return entries
+
+    names, effects, axes = [], [], np.eye(model.signal_dim)
+    for part in model.components:
+        if isinstance(part, FixedEffects):
+            x = stacked_inputs(part.regressors, series._rows)
+            for row, i in np.argwhere(unbounded(part._parameters["coef"]).reshape(part.signal_dim, -1)):
+                names.append(part.regressors[i])
+                effects.append(np.outer(x[i], axes[row]))
+        elif (isinstance(part, Level | Trend) and model._initial is None) or (
+            isinstance(part, AR) and unbounded(part._parameters["mean"]).any()
+        ):
+            names.append("")
+            effects.append(np.ones((len(series._values), model.signal_dim)))
+    return names, np.stack(effects, axis=-1) if effects else np.empty(0)
+
+
+def _contrasts(model: Model, series: Series, effects: Array) -> tuple[Array, Array]:
+    """Sums of the coefficients that the likelihood holds in place, and sums that it would have rise for ever."""
+    y = series._values
+    if isinstance(model.obs, Multinomial):
+        effects = np.pad(effects, ((0, 0), (0, 1), (0, 0)))
+        leading = effects[np.arange(len(y)), np.nan_to_num(y).argmax(axis=1), None] - effects
+        return leading[y > 0], leading[(y == 0) & (y > 0).any(axis=1, keepdims=True)]
+    known = model._known_obs(series._rows.inputs)
+    largest = np.reshape(known.get("trials", np.inf), (-1, 1))
+    informative = (largest > 0) & (np.reshape(known.get("exposure", 1.0), (-1, 1)) > 0)
+    rising = np.vstack([-effects[(y == 0) & informative], effects[(y == largest) & informative]])
+    return effects[(y > 0) & (y < largest)], rising
+
+
+def _endless_ascent(held: Array, rising: Array) -> Array:
+    """A unit direction d with held d = 0, and rising d at least 0 but not all 0. It is 0 if there is none."""
+    none = np.zeros(held.shape[1])
+    if not len(rising):
+        return none
+    sizes = np.maximum(abs(held).max(axis=0, initial=0), abs(rising).max(axis=0))
+    sizes[sizes == 0] = 1.0
+    _, lengths, turn = np.linalg.svd(held / sizes, full_matrices=len(held) < len(sizes))
+    free = turn[np.count_nonzero(lengths > _NULL * lengths.max(initial=0)) :]
+    if not len(free):
+        return none
+    rows, lengths, turn = np.linalg.svd(rising / sizes @ free.T, full_matrices=False)
+    if not (moved := lengths > _NULL * np.sqrt(len(rising))).any():
+        return none
+    if (best := _steepest(rows[:, moved] * np.sqrt(len(rising)))) is None:
+        return none
+    direction = best / lengths[moved] @ turn[moved] @ free
+    return direction / np.linalg.norm(direction)
+
+
+def _steepest(rows: Array) -> Array | None:
+    """A d with rows d at least 0 but not all 0, by a linear program that takes in only the rows that it violates."""
+    from scipy.optimize import linprog
+
+    total, taken = rows.sum(axis=0), np.zeros(len(rows), bool)
+    while True:
+        found = linprog(-total, -rows[taken], np.zeros(taken.sum()), bounds=(-1, 1))
+        if not found.success or -found.fun < 0.5:  # the columns are orthogonal, so the optimum is 0 or at least 1
+            return None
+        rises = np.where(taken, 0.0, rows @ found.x)
+        if rises.min() > -_SLACK:
+            return found.x
+        taken[np.argsort(rises)[:_ROWS_A_ROUND]] = True
