@@ -59,7 +59,8 @@ def entry(home: str, value: Any) -> str:
     for base in BASES:
         if inspect.isclass(value) and base in value.__mro__[1:]:
             own = [name for name in dir(value) if not hasattr(base, name) and not name.startswith("_")]
-            text += f"    options: {{members: {own or 'false'}}}\n"
+            options = f"members: {own}" if own else "members: false, inherited_members: false"
+            text += f"    options: {{{options}}}\n"
     return text
 
 
