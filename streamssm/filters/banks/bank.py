@@ -14,7 +14,7 @@ from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.keys import UNKNOWN, Keys, check_key_count, key_rows, plain_key
 from streamssm.filters.banks.log import Log
 from streamssm.filters.banks.output import BankResult
-from streamssm.filters.banks.params import own_values, read_params
+from streamssm.filters.banks.params import in_key_order, own_values, read_params
 from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import Streams
 from streamssm.filters.base import MAX_HORIZON, Filter
@@ -67,7 +67,7 @@ class Bank(Saveable):
             shapes = {f"input {name}": spec.shape for name, spec in model._inputs.items()}
             self._log = Log(limit, {"index": (), "y": (model._obs_dim or 1,), **shapes})
             self._streams.store.declare("held", (), np.int64)
-        own = {} if params is None else read_params(model, params, len(self._keys))
+        own = {} if params is None else read_params(model, in_key_order(params, lambda: self.keys), len(self._keys))
         if not own:
             model._values()
         self._streams.add(len(self._keys), own)
@@ -263,7 +263,9 @@ class Bank(Saveable):
                 raise DataError(
                     f"y has {n} rows, but the bank has {len(self)} keys; give one each, or name them with keys="
                 )
-            check_order(y, self._keys.listed)
+            check_order(y, "y", self._keys.listed)
+            for name in given.inputs:
+                check_order(None if inputs is None else inputs.get(name), f"the input {name!r}", self._keys.listed)
         out = BankResult(self.model, n, moments, level)
         try:
             self._take(given, None, out)

@@ -119,7 +119,8 @@ def _read_inputs(model: Any, inputs: Any, n: int) -> dict[str, Array]:
     columns = {}
     for name, spec in model._inputs.items():
         values = _column(inputs.get(name, spec.default) if inputs is not None else spec.default, f"the input {name!r}")
-        if not values.ndim or (values.shape == spec.shape and n == 1):
+        could_be_diagonals = spec.constraint.kind == "covariance" and values.shape == (n, n) and n > 1
+        if not values.ndim or (values.shape == spec.shape and not could_be_diagonals):
             values = np.broadcast_to(values, (n, *values.shape))
         if values.shape[:1] != (n,):
             raise DataError(f"the input {name!r} has shape {values.shape}, but {n} rows need {(n, *spec.shape)}")
@@ -149,13 +150,18 @@ def read_batch(model: Any, y: Any, keys: Any, inputs: Any, time: Any) -> Given:
     return Given(values, keys, inputs, _read_time(time, len(values)))
 
 
-def check_order(y: Any, keys: Callable[[], list[Any]]) -> None:
-    """Refuses a pandas object that is labelled by the bank's keys in another order than theirs."""
-    labels = pandas_index(y)
+def check_order(values: Any, what: str, keys: Callable[[], list[Any]]) -> None:
+    """Refuses a pandas object that goes by position, but is labelled by the bank's keys in other places than theirs."""
+    labels = pandas_index(values)
     if labels is not None and type(labels).__name__ != "RangeIndex":
         given, own = labels.tolist(), keys()
-        if given != own and set(given) == set(own):
-            raise DataError("y is indexed by the bank's keys, but in another order; give keys=y.index")
+        if given == own:
+            return
+        # Row numbers can meet a few numeric keys by chance; text cannot.
+        shared = set(given) & set(own)
+        if len(shared) == len(own) or any(isinstance(key, str | tuple) for key in shared):
+            advice = "give keys=y.index" if what == "y" else "reindex it by bank.keys"
+            raise DataError(f"{what} is indexed by the bank's keys, but in another order or with others; {advice}")
 
 
 def take_skipping(take: Callable[[Array], None], n: int) -> dict[int, str]:

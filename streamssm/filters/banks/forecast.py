@@ -13,14 +13,19 @@ from streamssm.filters.banks.streams import Streams
 from streamssm.filters.forecast import Forecast
 from streamssm.filters.series import frame
 from streamssm.filters.times import Times
-from streamssm.models.inputs import as_floats, read_input_rows
+from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
 
 _GROUP_ROWS = 32_768
 
 
-def _per_row(value: Any, name: str, shape: tuple[int, ...], n: int, horizon: int) -> Array:
+def _per_row(value: Any, name: str, spec: InputSpec, n: int, horizon: int) -> Array:
     """An input as (n * horizon, *shape), from one for all, one a step, or one for each key and step."""
-    array = as_floats(value, f"the input {name!r}")
+    array, shape = as_floats(value, f"the input {name!r}"), spec.shape
+    if array.ndim < len(shape):  # a covariance as one number or a diagonal; to broadcast it would fill the matrix
+        unclear = array.shape in ((n,), (horizon,)) and array.size > 1
+        if unclear or (one := spec.fitted(array[None])) is None:
+            raise DataError(f"the input {name!r} has shape {array.shape}, but the forecast needs matrices {shape}")
+        array = one[0]
     lead = array.shape[: array.ndim - len(shape)]
     if lead == (n,) and horizon == 1:
         array = array[:, None]
@@ -38,7 +43,7 @@ def _per_row(value: Any, name: str, shape: tuple[int, ...], n: int, horizon: int
 def _read_inputs(model: Any, inputs: Any, n: int, horizon: int) -> Batch:
     if hasattr(inputs, "keys"):
         specs = model._inputs
-        inputs = {k: _per_row(v, k, specs[k].shape, n, horizon) if k in specs else v for k, v in inputs.items()}
+        inputs = {k: _per_row(v, k, specs[k], n, horizon) if k in specs else v for k, v in inputs.items()}
     try:
         return read_input_rows(model._inputs, inputs, n * horizon, False, False)
     except DataError as error:

@@ -1,12 +1,13 @@
 """Parameter values that differ from key to key. They are columns of the store."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
+from streamssm.filters.series import pandas_index
 from streamssm.models.files import describe
 from streamssm.models.parameter import same_but_for_ones
 from streamssm.models.part import _signature
@@ -16,6 +17,25 @@ PREFIX = "param "
 
 def own_values(store: Mapping[str, Array], slots: Any) -> Batch:
     return {name.removeprefix(PREFIX): array[..., slots] for name, array in store.items() if name.startswith(PREFIX)}
+
+
+def in_key_order(params: Any, keys: Callable[[], list[Any]]) -> Any:
+    """Values in a mapping, or in a pandas object labelled by the keys, go by their labels; others go by position."""
+
+    def ordered(name: str, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            by_key = given
+        elif (labels := pandas_index(given)) is not None:
+            by_key = dict(zip(labels.tolist(), np.asarray(given), strict=True))
+            if len(by_key) < len(labels) or not by_key.keys() >= set(keys()):
+                return given
+        else:
+            return given
+        if absent := [key for key in keys() if key not in by_key]:
+            raise ModelError(f"{name} has no value for the key {absent[0]!r:.60}")
+        return [by_key[key] for key in keys()]
+
+    return {name: ordered(name, given) for name, given in params.items()} if hasattr(params, "items") else params
 
 
 def read_params(model: Any, params: Any, n: int) -> Batch:
