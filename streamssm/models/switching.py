@@ -15,6 +15,7 @@ from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
 from streamssm.models.regimes import draw_regime_paths, regime_starts, regime_system
 from streamssm.models.simulation import Simulation, regular_rows, user_shape
+from streamssm.models.values import Free
 
 MAX_REGIMES = 256
 
@@ -52,6 +53,9 @@ class Switching(BaseModel):
             for parameter in map(copy.copy, model._parameters.values()):
                 parameter.name = f"regime{j}.{parameter.name}"
                 self._parameters[parameter.name] = parameter
+        if count == 1:  # nothing is left to estimate
+            transition = [[1.0]] if transition is None or isinstance(transition, Free) else transition
+            initial_probs = None if isinstance(initial_probs, Free) else initial_probs
         own = [Parameter("switching.transition", transition, SIMPLEX, (count, count))]
         own += [] if initial_probs is None else [Parameter("switching.initial_probs", initial_probs, SIMPLEX, (count,))]
         if any(parameter.input for parameter in own):
@@ -98,8 +102,8 @@ class Switching(BaseModel):
 
 
 def _checked(models: Any) -> tuple[Model, ...]:
-    if not isinstance(models, list | tuple) or not 2 <= len(models) <= MAX_REGIMES:
-        raise ModelError(f"Switching takes a list of 2 to {MAX_REGIMES} models, not {models!r:.200}")
+    if not isinstance(models, list | tuple) or not 1 <= len(models) <= MAX_REGIMES:
+        raise ModelError(f"Switching takes a list of 1 to {MAX_REGIMES} models, not {models!r:.200}")
     for j, model in enumerate(models):
         if not isinstance(model, Model) or not model._is_gaussian or model._size > model.state_dim:
             raise ModelError(

@@ -111,3 +111,26 @@ def test_bad_models():
     ]:
         with pytest.raises(ssm.ModelError, match=message):
             build()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_regime_is_the_kalman_filter_and_any_method_takes_the_particle_options(method):
+    level = ssm.Model(ssm.Trend(0.5, 0.1), ssm.Gaussian(2.0))
+    model = ssm.Switching([level], [[1.0]])
+    f, kalman = ssm.SwitchingFilter(model, method=method, n_particles=50, seed=1), ssm.KalmanFilter(level)
+    assert_allclose(f.quantile([0.1, 0.9]), [[-np.inf] * 2, [np.inf] * 2])
+    assert_allclose(f.run(Y).logp, kalman.run(Y).logp)
+    assert_allclose(f.forecast(3).var, kalman.forecast(3).var)
+    assert_allclose(f.quantile(0.975), kalman.mean + 1.959964 * np.sqrt(kalman.cov.diagonal()), rtol=1e-6)
+    assert_allclose(ssm.offline.smooth(model, Y).mean, ssm.offline.smooth(level, Y).mean)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_particles_and_quantiles_have_the_moments_of_the_filter(method):
+    f = ssm.SwitchingFilter(two_regimes(False)[0], method=method, seed=1)
+    f.run(Y)
+    assert_allclose(f.particles @ f.weights, f.mean)
+    assert 1 <= f.ess <= len(f.weights)
+    quantiles = f.quantile((np.arange(200) + 0.5) / 200)
+    assert_allclose(quantiles.mean(axis=0), f.mean, atol=0.01)
+    assert_allclose(quantiles.var(axis=0), f.cov.diagonal(), rtol=0.03)

@@ -13,7 +13,7 @@ from streamssm.filters.forecast import tails
 from streamssm.filters.output import RunResult
 from streamssm.filters.switching.collapsed import METHODS, Passed, Runner, method_code, overall, with_gaps_filled
 from streamssm.filters.switching.forecast import RegimeForecast
-from streamssm.filters.switching.particles import branch_and_thin, by_regime
+from streamssm.filters.switching.particles import branch_and_thin, by_regime, state_quantiles
 from streamssm.kalman.mixtures import IMM, KIM
 from streamssm.models.regimes import Belief, RegimeSystem, draw_regime_paths, is_mixture, regime_starts, regime_system
 from streamssm.models.rows import UNIT_ROW, Rows, Step
@@ -34,6 +34,7 @@ class SwitchingFilter(Filter):
     - "imm" (Blom and Bar-Shalom 1988) mixes before the step, and so takes only one step a regime.
     - "single" collapses to one Gaussian; `spread=False` leaves out the spread of the means, as Shumway and Stoffer do.
     - "particle" keeps the `n_particles` sequences that matter, and is exact until there are more than that.
+      The other methods have no use for `n_particles` and `seed`.
 
     >>> import streamssm as ssm
     >>> regimes = [ssm.Model(ssm.Level(0.1), ssm.Gaussian(var)) for var in (1, 100)]
@@ -67,8 +68,6 @@ class SwitchingFilter(Filter):
         if method == "particle":
             self._limit = whole_number(200 if n_particles is None else n_particles, "n_particles", 1, ValueError)
             self._options["seed"] = self._seed = whole_seed(seed)
-        elif n_particles is not None:
-            raise ValueError(f"n_particles belongs to method='particle', not to {method!r}")
         regimes = getattr(system, "models", [system])
         constant = not (system._inputs or any(regime._measure_varies for regime in regimes))
         self._regular = regime_system(system, self._values, UNIT_ROW) if constant else None
@@ -78,6 +77,25 @@ class SwitchingFilter(Filter):
     def regime_probs(self) -> Array:
         """The probability of each regime at the last observation, given the data so far."""
         return self._details(self._current)["regime_probs"]
+
+    @property
+    def particles(self) -> Array:
+        """The mean (state_dim, n) of each Gaussian that is kept: one a particle, or else one a regime."""
+        return self._current.mean.T.copy()
+
+    @property
+    def weights(self) -> Array:
+        """Their probabilities, which sum to 1."""
+        return self._current.parts[:, 0].copy()
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size of the weights."""
+        return float(1 / np.square(self.weights).sum())
+
+    def quantile(self, q: Any) -> Array:
+        """Each state's quantile under the mixture, of shape (state_dim,); for several `q`, their shape comes first."""
+        return state_quantiles(self._current, q)
 
     def _start(self, step: Step) -> Belief:
         return regime_starts(self._system, self._values, step.rows())

@@ -1,9 +1,12 @@
 """Particles over sequences of regimes, each with its exact Kalman moments (Fearnhead and Clifford 2003)."""
 
+from typing import Any
+
 import numpy as np
 
 from streamssm._types import Array
 from streamssm.errors import DataError
+from streamssm.filters.quantiles import invert_cdf
 from streamssm.filters.switching.collapsed import IMPOSSIBLE, Runner, overall
 from streamssm.kalman.mixtures import branch_all
 from streamssm.models.regimes import Belief, RegimeSystem, unequal_diffuse
@@ -54,3 +57,23 @@ def by_regime(belief: Belief, count: int) -> Belief:
         own[:, 0] /= own[:, 0].sum()
         parts[j] = np.concatenate([[weight], *overall(own, proper)], axis=None)
     return Belief(parts, belief.flat, np.arange(count), belief.first)
+
+
+def state_quantiles(belief: Belief, q: Any) -> Array:
+    """Of each state under the mixture. They are infinite where the state is still diffuse."""
+    from scipy.special import ndtr
+
+    levels = np.asarray(q, float)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"q must be between 0 and 1, not {q!r}")
+    mean, cov = overall(belief.parts, belief.flat)
+    var, own = cov.diagonal(), belief.parts[:, 0] > 0
+    weights, means, sds = belief.parts[own, 0], belief.mean[own], np.sqrt(belief.cov[own].diagonal(0, 1, 2).clip(0))
+
+    def cdf(x: Array) -> Array:
+        return weights @ np.where(sds > 0, ndtr((x - means) / sds), x >= means)
+
+    found = np.reshape([invert_cdf(cdf, level, mean, var, False) for level in levels.flat], (*levels.shape, len(mean)))
+    side = levels[..., None] - 0.5
+    unbounded = (np.isinf(var) & (side != 0)) | ((abs(side) == 0.5) & (var > 0))
+    return np.where(unbounded, np.copysign(np.inf, side), np.where(var == 0, mean, found))
