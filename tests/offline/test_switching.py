@@ -124,3 +124,16 @@ def test_refit_uses_the_filters_own_likelihood():
     assert (g.steps, g.time) == (400, 399)
     assert_allclose(g.loglik, offline.fit(f.model, f.history, likelihood="imm").loglik)
     assert g.loglik > offline.loglik(f.model, f.history, likelihood="imm").value
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_a_fit_without_values_does_not_take_a_change_of_mean_for_persistence(offset):
+    y = np.random.default_rng(0).normal(size=120) + np.repeat([0, 5], 60) + offset
+    regimes = [ssm.Model(ssm.AR(1, mean=ssm.Free()), ssm.Gaussian(0))] * 2
+    params = ssm.offline.fit(ssm.Switching(regimes), y).params
+    assert sorted(params[f"regime{j}.ar.mean"] - offset for j in (0, 1)) == pytest.approx([0, 5], abs=0.3)
+
+
+def test_the_fit_of_one_regime_is_that_of_its_model():
+    model, y = ssm.Model(ssm.Level()), ssm.datasets.nile().y
+    assert ssm.offline.fit(ssm.Switching([model]), y).loglik == pytest.approx(ssm.offline.fit(model, y).loglik)

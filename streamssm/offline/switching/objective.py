@@ -16,6 +16,8 @@ from streamssm.offline.fitting.starts import is_variance, rough_values
 from streamssm.offline.refitting import refit_filter
 from streamssm.offline.switching.passes import collapsed_pass, filled
 
+_LEVELS = (".mean", "intercept", "effects.coef")
+
 
 class KimObjective(Objective):
     collapse = "kim"
@@ -42,9 +44,8 @@ class KimObjective(Objective):
         if self._template is not model or is_mixture(model) or not model._lacking:
             return [rough_values(model, self.series)]
         guesses = rough_values(model, self.series)
-        for j, regime in enumerate(model.models):
-            guesses |= {f"regime{j}.{name}": value for name, value in rough_values(regime, self.series).items()}
         count, spread = len(model.models), np.nanstd(self.series._values)
+        guesses |= self._regime_guesses([None] * count)
         if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
             guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
         starts: list[Values] = []
@@ -53,16 +54,39 @@ class KimObjective(Objective):
             for name in model._lacking:
                 p = model._parameters[name]
                 if name.startswith("regime") and p.free.bounds is None:
-                    rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / (count - 1) - 1
+                    rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / max(count - 1, 1) - 1
                     if is_variance(p):
                         start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
-                    elif name.endswith((".mean", "intercept", "effects.coef")) and p.prior is None:
+                    elif name.endswith(_LEVELS) and p.prior is None:
                         start[name] = guesses[name] + level * rank * spread * np.eye(1, guesses[name].size).reshape(
                             p.shape
                         )
             if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
                 starts.append(start)
+        if self.series._values.shape[1] == 1 and any(name.endswith(_LEVELS) for name in model._lacking):
+            # Jumps between levels pass for a persistent autoregression, unless they are taken out first.
+            centres, rest = _clusters(self.series._values, count)
+            starts += [guesses | self._regime_guesses([rest + c for c in each]) for each in (centres, centres[::-1])]
         return starts
+
+    def _regime_guesses(self, signals: list[Any]) -> Values:
+        return {
+            f"regime{j}.{name}": value
+            for j, (regime, signal) in enumerate(zip(self.model.models, signals, strict=True))
+            for name, value in rough_values(regime, self.series, signal).items()
+        }
+
+
+def _clusters(y: Array, count: int) -> tuple[Array, Array]:
+    """Ascending k-means centres of y (n, 1), and each value's distance from its own."""
+    seen = y[~np.isnan(y)]
+    low, high = np.quantile(seen, [0.02, 0.98]) if len(seen) else np.zeros(2)
+    centres = np.linspace(low, high, count)
+    for _ in range(10):
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, seen)
+        sizes = np.bincount(nearest, minlength=count)
+        centres = np.where(sizes, np.bincount(nearest, seen, count) / np.maximum(sizes, 1), centres)
+    return centres, y - centres[np.searchsorted((centres[1:] + centres[:-1]) / 2, y)]
 
 
 class ImmObjective(KimObjective):
