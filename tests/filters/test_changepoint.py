@@ -221,3 +221,12 @@ def test_refit_does_not_take_the_changes_for_noise():
 def test_what_cannot_run_is_named(model, options, words):
     with pytest.raises(ssm.ModelError, match=words):
         ssm.ChangepointFilter(model, **options)
+
+
+@pytest.mark.parametrize("max_runs", [2, 100])
+def test_without_a_hazard_it_is_the_kalman_filter(max_runs):
+    model, time = ssm.Model(ssm.Level(0.5), ssm.Gaussian(1.0), initial=(0.0, 25.0)), np.arange(len(Y)) ** 2
+    f, kalman = ssm.ChangepointFilter(model, hazard=0, max_runs=max_runs), ssm.KalmanFilter(model)
+    np.testing.assert_allclose(f.run(Y, time=time).logp, kalman.run(Y, time=time).logp)
+    np.testing.assert_allclose(f.copy().forecast(3).var, kalman.forecast(3).var)
+    assert f.change_prob < 1e-300 and f.onset == 0 and np.isfinite(f.forecast(3).sample(5, seed=1)).all()

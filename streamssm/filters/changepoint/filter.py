@@ -50,7 +50,7 @@ class ChangepointFilter(Filter):
         snap: bool = False,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
-        if not (isinstance(hazard, int | float | np.number) and 0 < hazard < 1):
+        if not (isinstance(hazard, int | float | np.number) and 0 <= hazard < 1):
             raise ModelError(f"hazard is the chance of a change at each step, between 0 and 1, not {hazard!r}")
         self._max_runs = whole_number(max_runs, "max_runs", 2)
         self._segments = Segments(model, float(hazard), self._max_runs)

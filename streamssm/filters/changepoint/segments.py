@@ -109,7 +109,7 @@ class Segments:
 
     def stepped(self, dt: Array) -> Array:
         """The part of each gap that has to be stepped through: what came before it is as good as forgotten."""
-        return np.minimum(dt, math.ceil(-_FORGOTTEN / self.log_stay) + dt % 1)
+        return np.minimum(dt, np.ceil(-_FORGOTTEN / self.log_stay) + dt % 1) if self.log_stay else dt
 
 
 def too_long(dt: float) -> DataError:
