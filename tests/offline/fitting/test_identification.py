@@ -89,7 +89,8 @@ def test_separation_agrees_with_a_linear_program():
     for _ in range(100):
         held, rising = (rng.integers(-1, 2, (rng.integers(*n), 3)).astype(float) for n in ((0, 3), (1, 8)))
         best = linprog(-rising.sum(axis=0), -rising, np.zeros(len(rising)), held, np.zeros(len(held)), (-1, 1))
-        assert (found := _endless_ascent(held, rising).any()) == (best.fun < -1e-6)
+        found = _endless_ascent(held, rising).any()
+        assert found == (best.fun < -1e-6)
         seen.add(found)
     assert len(seen) == 2
 
