@@ -32,7 +32,6 @@ nav:
       - fitting.md
       - non-gaussian.md
       - particle-smoothing.md
-      - particle-smoothing.md
       - mcmc.md
   - Command line:
       - commands.md
