@@ -10,6 +10,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -53,6 +54,12 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._cache_file.__class__ = _Files
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that a compiler needs, SciPy's linear algebra too: half of the start-up time.
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         stamps = sorted(_stamp(path) for path in _sources(self._py_func, set()))
         return (*super()._index_key(signature, codegen), tuple(stamps))
@@ -90,4 +97,4 @@ reduction = _compiler(fastmath={"contract", "reassoc"}, nogil=True)
 # Inlined by LLVM, which costs far less compile time than Numba's own inliner.
 inline = _compiler(fastmath={"contract"}, forceinline=True)
 # For a kernel that allocates nothing and returns no array: its slices then skip their atomic reference counts.
-borrowing = _compiler(fastmath={"contract"}, _nrt=False)
+borrowing = _compiler(fastmath={"contract"}, _nrt=False, nogil=True)

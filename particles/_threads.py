@@ -11,18 +11,26 @@ from collections import deque
 from collections.abc import Callable
 from itertools import pairwise
 from queue import SimpleQueue
+from typing import Any
 
 import numba
+import numpy as np
+from numba.extending import intrinsic
 from numba.np.ufunc import parallel
+
+from ._jit import borrowing
 
 BLOCK = 1024
 # Waking a thread costs as much as moving some thousands of particles.
 _LEAST_SHARE = 16 * BLOCK
 LEAST_SHARED = 2 * _LEAST_SHARE
 # The caller works while the others wake, and should end last, so that it need not sleep and be woken in turn.
-_HEAD_START = 8 * BLOCK
+_HEAD_START = 3 * BLOCK
 # Bounds the temporary arrays of a piece of work.
 _LARGEST_PIECE = 64 * BLOCK
+# A worker watches this many times (about 0.1 ms) for the next job before it sleeps, and a little longer once it is
+# there, so that the caller has let go of the GIL.
+_WATCH, _LINGER = 400_000, 8_000
 
 Work = Callable[[int, int], object]
 _chosen: int | None = None
@@ -72,27 +80,51 @@ class _Job:
                 self.outcomes.put(None)
 
 
+@intrinsic
+def _peek(typing: Any, counter: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(context.make_array(counter)(context, builder, args[0]).data, "acquire", 8)
+
+    return numba.int64(counter), build
+
+
+@borrowing
+def _watch(offers: Any, seen: int) -> None:
+    for _ in range(_WATCH):
+        if _peek(offers) != seen:
+            break
+    for _ in range(_LINGER):
+        _peek(offers)
+
+
 class _Pool:
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
+        self.offers = np.zeros(1, np.int64)
         self.size = 0
         self.lock = threading.Lock()
 
     def offer(self, job: _Job, workers: int) -> None:
         if self.size < workers:
+            _watch(self.offers, -1)  # compiled here, so that no fork finds a worker holding the compiler's lock
             with self.lock:
                 while self.size < workers:
                     threading.Thread(target=self.serve, name="streamssm", daemon=True).start()
                     self.size += 1
         for _ in range(workers):
             self.jobs.put(job)
+        self.offers[0] += 1
 
     def serve(self) -> None:
         while True:
-            self.jobs.get().take_pieces()
+            job, seen = self.jobs.get(), int(self.offers[0])
+            job.take_pieces()
+            del job  # or its arrays would outlive their filter
+            if self.jobs.empty():
+                _watch(self.offers, seen)
 
 
 _pool = _Pool()

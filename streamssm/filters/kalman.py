@@ -23,6 +23,7 @@ from streamssm.models.rows import UNIT_ROW, Rows, Step
 from streamssm.models.simulation import draw_paths
 from streamssm.models.system import chunks, start_workspace, system_tables
 from streamssm.models.values import whole_number
+from streamssm.particles._jit import entry_point
 
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 REFUSED = (
@@ -33,10 +34,8 @@ REFUSED = (
 
 @cache
 def _compiled_update() -> Any:
-    """The machine code itself: the dispatcher's check of its arguments' types costs as much as the update."""
-    work = Workspace(1, 1)
-    update_scalar(work.buffer, np.nan)
-    return next(iter(update_scalar.overloads.values())).entry_point
+    update_scalar(Workspace(1, 1).buffer, np.nan)
+    return entry_point(update_scalar)
 
 
 class KalmanFilter(Filter):

@@ -56,6 +56,7 @@ class CloudFilter(Filter):
         self._root = root_key(self._options["seed"])
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
+        self._hides_states = self._dynamics.dim > model.state_dim
 
     def _first_dynamics(self) -> Dynamics:
         return dynamics_of(self._model, method=type(self).__name__)
@@ -69,6 +70,11 @@ class CloudFilter(Filter):
             raise ValueError(f"proposal must be 'bootstrap' or 'guided', not {proposal!r}")
         self._dynamics.check(self._blank_step(), proposal == "guided")
         return proposal == "guided"
+
+    @property
+    def mean(self) -> Array:
+        """The state's mean given the data so far, of shape (state_dim,)."""
+        return self._mean(self._state or self._current).copy()
 
     @property
     def n_particles(self) -> int:
@@ -133,7 +139,7 @@ class CloudFilter(Filter):
         return logp
 
     def _mean(self, state: Cloud) -> Array:
-        return state.mean if self._dynamics.dim == self._model.state_dim else state.mean[: self._model.state_dim]
+        return state.mean[: self._model.state_dim] if self._hides_states else state.mean
 
     def _moments(self, state: Cloud, diagonal: bool = False) -> tuple[Array, Array]:
         m = self._model.state_dim

@@ -165,7 +165,7 @@ class LinearDynamics(Dynamics):
         if packed is None:
             return share(partial(multinomial_step, *maps, plain(y), key, *now, *new, cloud.sums), cloud.n)
         model = *maps, self._code, packed
-        share(lambda start, stop: bootstrap_step(*model, y.item(), key, *now, *new, cloud.sums, start, stop), cloud.n)
+        cloud.share_with_room(partial(bootstrap_step, *model, y.item(), key, *now, *new, cloud.sums))
         if move is self._unit_move and self._measure and self._observing:
             self._regular = model
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamssm._types import Array
 from streamssm.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.filters.cloud import diffuse
 from streamssm.filters.cloud.dynamics import Dynamics
+from streamssm.filters.cloud.fused import new_room
 from streamssm.models.rows import Step
 from streamssm.particles._block_resampling import systematic_blocks
 from streamssm.particles._jit import long_kernel
@@ -47,6 +48,7 @@ class Cloud:
         self.started = False
         self._next: tuple[tuple[float, float, float], Array | None] = (self.peak, self.total, self.ess), None
         self._parents = np.empty(n, np.int32)
+        self._rooms: list[Array] = []
         self._collapsed_below = min(1 + (n - 1) / 100, 3)
 
     def restore(self, state: Array, log_weights: Array, flat: Array | None = None, started: bool = True) -> None:
@@ -108,7 +110,9 @@ class Cloud:
         return self._drawn(method, self.log_weights, self._last_sums, self.peak, self.total, key)
 
     def _drawn(self, method: str, log_weights: Array, sums: Array, peak: float, total: float, key: int) -> Array:
-        if method == "systematic":
+        if method == "systematic" and self.n < LEAST_SHARED:
+            systematic_blocks(log_weights, sums, peak, total, key, self._parents, 0, self.n)
+        elif method == "systematic":
             share(partial(systematic_blocks, log_weights, sums, peak, total, key, self._parents), self.n)
         else:
             SCHEMES[method](_normalised(log_weights, peak, total, self._spare()), key, self._parents)
@@ -205,10 +209,11 @@ class Cloud:
                 self.sums,
                 0,
                 self.n,
+                self._room,
             )
         else:
             now, new = (self.state, parents, self.log_weights, self.peak), (self.next_state, self.next_log_weights)
-            share(partial(step, y, key, *now, *new, self.sums), self.n)
+            self.share_with_room(partial(step, y, key, *now, *new, self.sums))
             found = join_blocks(self.sums)
         peak, total, ess = found
         if not (ess >= self._collapsed_below and peak > _IMPOSSIBLE):
@@ -217,6 +222,23 @@ class Cloud:
         self._next = found, None
         self.commit()
         return logp
+
+    @cached_property
+    def _room(self) -> Array:
+        return new_room(len(self.state))
+
+    def share_with_room(self, work: Callable[[int, int, Array], Any]) -> None:
+        """Calls `work(start, stop, room)` on pieces of the cloud; pieces that run at once get different rooms."""
+
+        def piece(start: int, stop: int) -> None:
+            try:
+                room = self._rooms.pop()
+            except IndexError:
+                room = new_room(len(self.state))
+            work(start, stop, room)
+            self._rooms.append(room)
+
+        share(piece, self.n)
 
     def sum_weights(self, parents: Array) -> None:
         """Adds the present log weights to the next ones, unless there are parents, and sums them."""
