@@ -7,6 +7,7 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.filters.cloud.filter import RESAMPLE, CloudFilter
 from streamssm.filters.cloud.weighted import Cloud
+from streamssm.models.families import Family
 from streamssm.models.rows import Step
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._random import PURPOSES
@@ -51,11 +52,12 @@ class ParticleFilter(CloudFilter):
         self._guided = self._is_guided(proposal)
         self._regular: Any = None
         self._admits: Any = None
+        self._admits_all = hasattr(model, "obs") and type(model.obs).invalid is Family.invalid
 
     def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
         # The commonest step, without the general machinery, which costs as much as moving a thousand particles.
-        plain = time is None and (inputs is None or type(inputs) is dict)
-        if self._regular and plain and type(y) in _NUMBERS and -1e300 < y < 1e300 and self._admits(y):
+        plain = time is None and (inputs is None or type(inputs) is dict) and type(y) in _NUMBERS
+        if self._regular and plain and -1e300 < y < 1e300 and (self._admits_all or self._admits(y)):
             cloud, key, parents = self._state, self._root + self._steps * PURPOSES, NO_PARENTS
             if cloud.is_uneven(self._ess_threshold):
                 parents = cloud.resample(self._resampling, key + RESAMPLE)
