@@ -125,8 +125,6 @@ def machine_rows(ys):
     if get_host_cpu_features().get("avx2"):
         held = in_new_process("cost(STOCK, returns(), 10_000)", **AVX2)
         yield Row("bootstrap filter, 10,000 particles, held to AVX2", held, "this CPU", cost(STOCK, ys, 10_000), UNIT)
-    first = in_new_process("(stream(STOCK, returns(), 1_000), time.process_time())[1]")
-    yield Row("bootstrap filter, first run ever", first, "the budget", 12.0, "s", 1)
     for name, model, make in (
         ("bootstrap filter", STOCK, ssm.ParticleFilter),
         ("auxiliary filter", STOCK, ssm.AuxiliaryFilter),

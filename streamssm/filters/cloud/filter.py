@@ -28,6 +28,7 @@ class CloudFilter(Filter):
 
     _dynamics: Dynamics
     _lineage: Lineage | None
+    _hides_states: bool
     _root: int
     _resampling: str
     _ess_threshold: float
