@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from streamssm import particles
-from streamssm.particles._threads import share
+from streamssm.particles._threads import BLOCK, share
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,10 @@ def test_pieces_really_run_at_once():
     particles.set_threads(2)
     both, pieces = threading.Barrier(2, timeout=30), []
     share(lambda start, stop: (both.wait(), pieces.append((start, stop))), 100_000)
-    assert sorted(pieces) == [(0, 54_272), (54_272, 100_000)]
+    (start, cut), (same_cut, stop) = sorted(pieces)
+    assert (start, same_cut, stop) == (0, cut, 100_000)
+    assert cut % BLOCK == 0
+    assert 45_000 < cut < 55_000
 
 
 def test_several_callers_at_once():

@@ -93,7 +93,8 @@ def bootstrap_step(
         if row < 0:
             affine_block(design, offset, no_noise, next_state, parents[:0], key, signal, first, zero, size, scratch)
         seen = signal[0] if row < 0 else next_state[row][first:]
-        sum_block(block, add_log_density(code, curve, seen, arguments, block), next_state, sums, first, signal[0])
+        largest = add_log_density(code, curve, seen, arguments, block, scratch[0])
+        sum_block(block, largest, next_state, sums, first, signal[0])
     return join_blocks(sums) if stop - start == log_weights.size else (0.0, 0.0, 0.0)
 
 

@@ -21,7 +21,7 @@ from streamssm.models.families.poisson import poisson_curve
 from streamssm.models.families.shapes import Curve, Terms, falling, heavy, logistic, quadratic, rising
 from streamssm.models.families.student_t import student_t_curve
 from streamssm.models.families.volatility import t_volatility_curve, volatility_curve
-from streamssm.particles._jit import kernel, long_kernel
+from streamssm.particles._jit import borrowing, kernel, long_kernel
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
@@ -80,9 +80,18 @@ def terms(code: int, y: float, signal: float, arguments: Array) -> Terms:
     return expand(code, prepare(code, y, arguments), signal, arguments)
 
 
-@long_kernel
-def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> float:
-    """Adds a prepared observation's log density at each signal to `out`, and returns the largest sum."""
+@borrowing
+def _fill_mixture(curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
+    for j in range(0, arguments.size, 3):
+        mix_in(out, signal, curve[1], arguments[j], arguments[j + 1], arguments[j + 2], j == 0)
+
+
+@borrowing
+def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array, scratch: Array) -> float:
+    """Adds a prepared observation's log density at each signal to `out`, and returns the largest sum.
+
+    Only a mixture uses `scratch`, which is at least as long as `out`.
+    """
     best = LOWEST_RANK
     if code == scalar.POISSON:
         for i in range(out.size):
@@ -101,11 +110,9 @@ def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, ou
             out[i] += heavy(curve, signal[i])[0]
             best = max(best, rank(out[i]))
     elif code == scalar.MIXTURE:
-        mixed = np.empty(out.size)
-        for j in range(0, arguments.size, 3):
-            mix_in(mixed, signal, curve[1], arguments[j], arguments[j + 1], arguments[j + 2], j == 0)
+        _fill_mixture(curve, signal, arguments, scratch[: out.size])
         for i in range(out.size):
-            out[i] += mixed[i]
+            out[i] += scratch[i]
             best = max(best, rank(out[i]))
     else:
         for i in range(out.size):
@@ -117,9 +124,12 @@ def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, ou
 @long_kernel
 def fill_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
     """As `add_log_density`, from 0."""
+    if code == scalar.MIXTURE:
+        _fill_mixture(curve, signal, arguments, out)
+        return
     for i in range(out.size):
         out[i] = 0.0
-    add_log_density(code, curve, signal, arguments, out)
+    add_log_density(code, curve, signal, arguments, out, out[:0])
 
 
 @long_kernel
