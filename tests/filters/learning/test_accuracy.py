@@ -108,10 +108,13 @@ def test_derived_statistics_give_the_posterior_of_the_likelihood(build):
     y[17] = np.nan
     reference = SMC2(model, n_particles=3_000, seed=1)
     reference.run(y, inputs)
-    learners = [STORVIK(model, n_particles=20_000, seed=1), LEARNING(model, n_particles=3_000, seed=1)]
+    # With this many states, a mean from 20,000 sampled paths has a standard error of 0.55 sd; from 200,000, of 0.12.
+    many_states = build in (structure, two_series)
+    n_paths = 200_000 if many_states else 20_000
+    learners = [STORVIK(model, n_particles=n_paths, seed=1), LEARNING(model, n_particles=3_000, seed=1)]
     for f in learners:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore" if type(f) is STORVIK else "error")
+            warnings.simplefilter("ignore" if type(f) is STORVIK and not many_states else "error")
             f.run(y, inputs)
         assert abs(f.loglik - reference.loglik) < 1
         assert (abs(f.mean - reference.mean) < 0.4 * np.sqrt(reference.cov.diagonal())).all()
