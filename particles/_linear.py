@@ -13,9 +13,9 @@ from ._threads import BLOCK
 NO_PARENTS = np.empty(0, np.int32)
 
 
-def aligned(*shape: int) -> Any:
-    """Zeros that begin at a cache line, so that no vector load or store straddles two."""
-    room = np.zeros(math.prod(shape) + 7)
+def aligned(*shape: int, make: Any = np.zeros) -> Any:
+    """An array that begins at a cache line, so that no vector load or store straddles two."""
+    room = make(math.prod(shape) + 7)
     skip = -room.ctypes.data % 64 // 8
     return room[skip : skip + room.size - 7].reshape(shape)
 
