@@ -13,6 +13,7 @@ from streamssm.kalman.filtering import set_row, step
 from streamssm.kalman.lanes import address, shifted
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import FORECASTING, ROWS, SEEN, STEADY, Workspace, view
+from streamssm.particles._linear import aligned
 
 
 class Kept(NamedTuple):
@@ -89,7 +90,7 @@ def _forward(buffer: Array, matrices: tuple, y: Array, arrays: tuple) -> tuple[i
 def record(start: Workspace, tables: Tables, y: Array, covariances: bool = True) -> Record:
     """Filters y (n, p) from a copy of `start`. Without `covariances` only the noises' scores can follow."""
     (n, p), m, s = y.shape, start.m, start.stride
-    mean, cov = np.empty((n + 1, s)), np.empty(((n + 1) * covariances, m, s))
+    mean, cov = np.empty((n + 1, s)), aligned((n + 1) * covariances, m, s, make=np.empty)
     gain, (error, precision) = np.empty((n, p, s)), np.empty((2, n, p))
     room = 4 * m + 8
     while True:

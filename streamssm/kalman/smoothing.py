@@ -28,6 +28,7 @@ from streamssm.kalman.record import Kept, Record, slot
 from streamssm.kalman.scores import Scores, add_measure_scores, add_move_scores, note_observation
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import ROWS, view
+from streamssm.particles._linear import aligned
 
 
 class Smoothed(NamedTuple):
@@ -158,7 +159,7 @@ def smooth_back(
     )
     unresolved = cov and record.ends_diffuse
     unbounded, lags = np.zeros((n + 1 if unresolved else 0, m, s)), np.empty((n * lagged, m, s))
-    memory = np.zeros(SQUARES * s * s + VECTORS * s)
+    memory = aligned(SQUARES * s * s + VECTORS * s)
     arguments = record.factor_rows, memory, unbounded, lags, tuple(found), cov, scores == "rows"
     _backward(work.buffer, tuple(tables), record.y, tuple(kept), *arguments)
     r, information = memory[SQUARES * s * s :][:m], memory[: m * s].reshape(m, s)[:, :m]
