@@ -38,6 +38,12 @@ def best_seconds(work, repeats=5, clock=time.process_time):
     return min(times)
 
 
+def best_in_turns(*works, turns=15, clock=time.process_time):
+    """The least time of each. They take turns, so that a change in the machine's load falls on all."""
+    rounds = [[best_seconds(work, 2, clock) for work in works] for _ in range(turns)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def run_peer(script, requirements, *arguments):
     """Runs bench/peers/<script>.py in an environment of its own, and returns the JSON on its last line.
 

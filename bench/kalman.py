@@ -4,6 +4,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from collections import deque
+from functools import partial
 
 import kalman as fast_kalman
 import numpy as np
@@ -11,7 +13,7 @@ from filterpy.kalman import KalmanFilter as FilterpyFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_in_turns, best_seconds
 
 LEVEL = ssm.Model(ssm.Level(0.1), ssm.Gaussian(1.0))
 SEASONAL = ssm.Model(ssm.Trend(0.1, 0.001) + ssm.Seasonal(12, 0.01), ssm.Gaussian(1.0))
@@ -60,26 +62,34 @@ def update_rows(name, targets):
     gappy = np.where(np.random.default_rng(2).random(UPDATES) < 0.1, np.nan, y)
     for ys, label, target in zip((y.tolist(), gappy.tolist()), ("", ", 10% missing"), targets, strict=True):
         system = peer_model(name, y).ssm
-        ours = best_seconds(lambda ys=ys: stream(model, ys), 15) / UPDATES * 1e9
-        peer = best_seconds(lambda ys=ys, system=system: stream_filterpy(system, ys)) / UPDATES * 1e9
+        works = partial(stream, model, ys), partial(stream_filterpy, system, ys)
+        ours, peer = np.array(best_in_turns(*works, turns=8)) / UPDATES * 1e9
         yield Row(f"Kalman update(), {name}{label}", ours, "filterpy", peer, "ns", target)
         if name == "local level" and not label:
-            peer = best_seconds(lambda ys=ys: stream_fast_kalman(ys), 15) / UPDATES * 1e9
+            ours, peer = np.array(best_in_turns(works[0], partial(stream_fast_kalman, ys))) / UPDATES * 1e9
             yield Row(f"Kalman update(), {name}", ours, "fast-kalman", peer, "ns", 1)
 
 
-def offline_row(task, name, n, target):
+def offline_row(task, name, n, target, keep=False):
+    """Results that are kept need new memory at each call, which the system must first map."""
     model = PEERS[name][0]
     y = model.simulate(n, seed=1).y
     peer, repeats = peer_model(name, y).ssm, max(1, 4_000 // n)
     ours, theirs = (ssm.offline.loglik, peer.loglike) if task == "log-likelihood" else (ssm.offline.smooth, peer.smooth)
-    works = (lambda: [ours(model, y) for _ in range(repeats)], lambda: [theirs() for _ in range(repeats)])
-    mine, other = (best_seconds(work, 15) / repeats / n * 1e9 for work in works)
-    return Row(f"{task}, {name}, {n:,} points", mine, "statsmodels", other, "ns a point", target)
+
+    def repeated(work):
+        return lambda: deque((work() for _ in range(repeats)), maxlen=None if keep else 0)
+
+    mine, other = np.array(best_in_turns(repeated(partial(ours, model, y)), repeated(theirs))) / repeats / n * 1e9
+    label = f"{task}, {name}, {n:,} points" + keep * f", {repeats} results kept"
+    return Row(label, mine, "statsmodels", other, "ns a point", target)
 
 
-def process_seconds(code):
-    return best_seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True), 5, time.perf_counter)
+def start_row():
+    first = "import streamssm as s; s.KalmanFilter(s.Model(s.Level(1), s.Gaussian(1))).update(1.0)"
+    works = (partial(subprocess.run, [sys.executable, "-c", code], check=True) for code in (first, "import numba"))
+    ours, peer = best_in_turns(*works, turns=4, clock=time.perf_counter)
+    return Row("import and a first update", ours, "import numba", peer, "s", 1 / 3)
 
 
 def peak_megabytes(work):
@@ -110,8 +120,6 @@ def rows():
     yield offline_row("log-likelihood", "local level", 20_000, 20)
     yield offline_row("log-likelihood", "13 states", 200, 4)
     yield offline_row("smoother", "13 states", 200, 4)
-    first = "import streamssm as s; s.KalmanFilter(s.Model(s.Level(1), s.Gaussian(1))).update(1.0)"
-    yield Row(
-        "import and a first update", process_seconds(first), "import numba", process_seconds("import numba"), "s", 1 / 3
-    )
+    yield offline_row("smoother", "13 states", 200, 4, keep=True)
+    yield start_row()
     yield from growth_rows()

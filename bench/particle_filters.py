@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 import streamssm as ssm
-from bench.harness import ROOT, Row, best_seconds, run_peer
+from bench.harness import ROOT, Row, best_in_turns, best_seconds, run_peer
 
 STEPS, UNIT = 500, "ns a particle-step"
 STATE = ssm.AR(1, coef=[0.97], var=0.04, mean=-1.0)
@@ -89,13 +89,16 @@ def peer_rows(ys):
         np.save(path := Path(folder) / "returns.npy", ys)
         for name, requirement in (("particles", "particles==0.4"), ("smcx", "smcx==2.1.*")):
             for n, target in targets[name].items():
-                found = run_peer(name, [requirement], path, n)[str(n)]
+                models, turns = [STOCK, NUMPY_STOCK] if (name, n) == ("particles", 10_000) else [STOCK], []
+                for _ in range(3):
+                    found = run_peer(name, [requirement], path, n)[str(n)]
+                    turns.append([found["seconds"] / n / len(ys) * 1e9, *(cost(model, ys, n) for model in models)])
                 if abs(found["loglik"] - stream(STOCK, ys, n)) > 60 / n**0.5:
                     raise RuntimeError(f"{name} gives another likelihood, so it is not running the same filter")
-                peer = found["seconds"] / n / len(ys) * 1e9
-                yield Row(f"bootstrap filter, {n:,} particles", cost(STOCK, ys, n), name, peer, UNIT, target)
-                if (name, n) == ("particles", 10_000):
-                    yield Row("NumPy Custom model, 10,000 particles", cost(NUMPY_STOCK, ys, n), name, peer, UNIT, 4)
+                peer, ours, *custom = np.min(turns, axis=0)
+                yield Row(f"bootstrap filter, {n:,} particles", ours, name, peer, UNIT, target)
+                if custom:
+                    yield Row("NumPy Custom model, 10,000 particles", custom[0], name, peer, UNIT, 4)
 
 
 def floor_rows(ys):
@@ -103,11 +106,7 @@ def floor_rows(ys):
         spec = importlib.util.spec_from_file_location("floor", FLOOR)
         spec.loader.exec_module(floor := importlib.util.module_from_spec(spec))
         loop = partial(floor.run, ys, 10_000, -1.0, 0.97, 0.2, 1)
-        # They take turns, so that a change in the machine's load falls on both.
-        turns = [
-            (cost(STOCK, ys, 10_000, repeats=2), best_seconds(loop, 2) / 10_000 / len(ys) * 1e9) for _ in range(15)
-        ]
-        ours, bare = np.min(turns, axis=0).tolist()
+        ours, bare = np.array(best_in_turns(partial(stream, STOCK, ys.tolist(), 10_000), loop)) / 10_000 / len(ys) * 1e9
         yield Row("bootstrap filter, 10,000 particles", ours, "a bare loop", bare, UNIT, 1 / 1.3)
 
 
@@ -120,7 +119,8 @@ def in_new_process(code, **environment):
 
 
 def machine_rows(ys):
-    one, two = (cost(STOCK, ys, 100_000, threads, time.perf_counter) for threads in (1, 2))
+    turns = [[cost(STOCK, ys, 100_000, threads, time.perf_counter, 2) for threads in (1, 2)] for _ in range(20)]
+    one, two = np.min(turns, axis=0)
     yield Row("bootstrap filter, 100,000 particles, two threads", two, "one thread", one, UNIT, 1.6)
     if get_host_cpu_features().get("avx2"):
         held = in_new_process("cost(STOCK, returns(), 10_000)", **AVX2)
