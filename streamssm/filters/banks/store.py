@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Array
+from streamssm.particles._linear import aligned
 
 
 class Store(dict[str, Array]):
@@ -48,6 +49,7 @@ class Store(dict[str, Array]):
 
 
 def _widened(array: Array, capacity: int) -> Array:
-    wider = np.zeros((*array.shape[:-1], capacity), array.dtype)
+    shape = *array.shape[:-1], capacity
+    wider = aligned(*shape) if array.dtype == float else np.zeros(shape, array.dtype)
     wider[..., : array.shape[-1]] = array
     return wider

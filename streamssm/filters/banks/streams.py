@@ -1,6 +1,7 @@
 """The streams of a bank by slot: their states, clocks and values, and the taking of rows."""
 
 from copy import copy
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,7 +150,7 @@ class Streams:
 
     def _advance(self, where: Any, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
         store, run = self.store, where if isinstance(where, slice) else None
-        slots = where if run is None else np.arange(run.start, run.stop)
+        slots = where if run is None else _consecutive(run.start, run.stop)
         if self._starts_with_inputs and len(first := clocks.first_rows_of(store, slots)):
             self.start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
         index, dt, timeline = clocks.tick(store, self.timeline, slots, run, batch.times, self.model)
@@ -188,6 +189,12 @@ class Streams:
             self.start(np.array([slot]), self._neutral)
         else:
             put_workspace(store, slot, f._state)
+
+
+@lru_cache(maxsize=1)
+def _consecutive(start: int, stop: int) -> Array:
+    """Shared between calls, so not to be written."""
+    return np.arange(start, stop)
 
 
 def _moved(error: DataError, offset: int) -> DataError:
