@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import borrowing, inline, long_kernel
+from ._jit import borrowing, inline, kernel, long_kernel
 from ._random import add_normal
 from ._resampling import pick
 from ._threads import BLOCK
@@ -18,6 +18,14 @@ def aligned(*shape: int, make: Any = np.zeros) -> Any:
     room = make(math.prod(shape) + 7)
     skip = -room.ctypes.data % 64 // 8
     return room[skip : skip + room.size - 7].reshape(shape)
+
+
+@kernel
+def aligned_scratch(size: int) -> Any:
+    """The same for a kernel: flat, and not cleared."""
+    room = np.empty(size + 7)
+    skip = (-np.int64(room.ctypes.data) & 63) >> 3
+    return room[skip : skip + size]
 
 
 @inline

@@ -24,6 +24,7 @@ from streamssm.kalman.sideways import (
     matters,
     put,
     scale,
+    scratch_rows,
 )
 from streamssm.kalman.tables import STILL
 from streamssm.particles._jit import borrowing, inline, long_kernel
@@ -61,8 +62,9 @@ class Block(NamedTuple):
 
 @inline
 def new_block(m: int, width: int) -> Block:
-    vectors, matrices = np.empty((3, m, width)), np.empty((2, m, m, width))
-    return Block(vectors[0], matrices[0], vectors[1], vectors[2], matrices[1], np.empty((5, width)))
+    vectors = scratch_rows(3 * m, width).reshape((3, m, width))
+    matrices = scratch_rows(2 * m * m, width).reshape((2, m, m, width))
+    return Block(vectors[0], matrices[0], vectors[1], vectors[2], matrices[1], scratch_rows(5, width))
 
 
 @inline

@@ -6,7 +6,7 @@ from streamssm._types import Array
 from streamssm.models.families.compiled import add_log_density, prepare
 from streamssm.models.families.multinomial import add_multinomial
 from streamssm.particles._jit import borrowing, inline, long_kernel
-from streamssm.particles._linear import affine_block, aligned
+from streamssm.particles._linear import affine_block, aligned, aligned_scratch
 from streamssm.particles._random import normal_pair_at, open_stream
 from streamssm.particles._threads import BLOCK
 from streamssm.particles._weights import join_blocks, sum_block
@@ -25,9 +25,7 @@ def _signal_row(design: Array, offset: Array) -> int:
 @inline
 def _workspace(rows: int) -> Array:
     """Rows of one block each, which begin at cache lines."""
-    room = np.empty(rows * BLOCK + 7)
-    skip = (-np.int64(room.ctypes.data) & 63) >> 3
-    return room[skip : skip + rows * BLOCK].reshape((rows, BLOCK))
+    return aligned_scratch(rows * BLOCK).reshape((rows, BLOCK))
 
 
 def new_room(dim: int) -> Array:

@@ -17,6 +17,7 @@ from streamssm.models.matrices import product
 from streamssm.models.parametric import Parametric
 from streamssm.models.rows import Rows, Step
 from streamssm.models.system import _distinct_moves
+from streamssm.particles._linear import aligned
 
 _TABLE_NUMBERS = 2**21  # in tables that differ by row and by particle
 _PATH_NUMBERS = 2**23
@@ -97,7 +98,7 @@ class Kalmans:
         width, path = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH)), np.empty(0)
         for block, first in enumerate(range(0, self.n, width)):
             if (size := min(width, self.n - first)) != path.shape[-1]:
-                path, kept = np.empty((r + 1, m, size)), np.empty((r, p, m + 1, size))
+                path, kept = aligned(r + 1, m, size, make=np.empty), aligned(r, p, m + 1, size, make=np.empty)
                 wide = np.empty((len(systems.flat_var), p, m + 1, size))
             draw_paths(tuple(systems), whitened, roots, start, key + block, first, (path, kept, wide))
             yield first, path

@@ -8,7 +8,18 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.filters.cloud.algebra import Affine
 from streamssm.filters.learning.population import picked
-from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_term, assign, fill, matters, put
+from streamssm.kalman.sideways import (
+    PADDED,
+    WIDTH,
+    ZERO,
+    add_product,
+    add_term,
+    assign,
+    fill,
+    matters,
+    put,
+    scratch_rows,
+)
 from streamssm.models.families.compiled import fill_log_density, prepare
 from streamssm.models.families.scalar import GAUSSIAN
 from streamssm.particles._jit import borrowing, long_kernel
@@ -126,6 +137,6 @@ def _move_block(
 
 @long_kernel
 def _move(move: tuple, seen: tuple, key: int, state: Array, new: Array, log_weights: Array) -> None:
-    work = np.empty((2 * move[1].shape[1] + 5, PADDED))
+    work = scratch_rows(2 * move[1].shape[1] + 5, PADDED)
     for first in range(ZERO, state.shape[1], WIDTH):
         _move_block(move, seen, key, state, new, log_weights, work, first)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill
+from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill, scratch_rows
 from streamssm.particles._jit import borrowing, long_kernel
 
 NO_SCALES = np.empty((1, 0))
@@ -99,7 +99,7 @@ def _add_row(
 def _add_products(
     loads: Array, shifts: Array, gram: bool, new: Array, old: Array, scales: Array, sums: Array, first: int
 ) -> int:
-    n, count, work = new.shape[2], 0, np.empty((shifts.shape[1], PADDED))
+    n, count, work = new.shape[2], 0, scratch_rows(shifts.shape[1], PADDED)
     for start in range(0, n, WIDTH):
         place, count = (first, start, min(WIDTH, n - start)), 0
         for t in range(len(new)):
