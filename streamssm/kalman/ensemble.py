@@ -61,6 +61,12 @@ class Block(NamedTuple):
 
 
 @inline
+def block_width(m: int) -> int:
+    """Narrower for a large state, whose block would leave the cache."""
+    return WIDTH if m <= 8 else WIDTH // 2
+
+
+@inline
 def new_block(m: int, width: int) -> Block:
     vectors = scratch_rows(3 * m, width).reshape((3, m, width))
     matrices = scratch_rows(2 * m * m, width).reshape((2, m, m, width))
@@ -215,9 +221,10 @@ def run(
     empty. It is -inf for a filter that has failed.
     """
     s, (m, n) = Systems(*systems), new_mean.shape
-    b = new_block(m, min(PADDED, n))
-    for first in range(0, n, WIDTH):
-        size = min(WIDTH, n - first)
+    width = block_width(m)
+    b = new_block(m, min(width + PADDED - WIDTH, n))
+    for first in range(0, n, width):
+        size = min(width, n - first)
         load(b, mean, cov, first, size)
         _run_block(b, s, y, fading, first, size)
         _store(b, new_mean, new_cov, first, size)

@@ -27,14 +27,13 @@ from streamssm.kalman.ensemble import (
 from streamssm.kalman.sideways import ZERO, add_image, add_product, add_scaled, add_term, assign, fill, put, scale
 from streamssm.kalman.tables import STILL
 from streamssm.particles._jit import borrowing, long_kernel
-from streamssm.particles._random import add_normal
+from streamssm.particles._random import fill_normal
 
 
 @borrowing
 def _fill_normals(out: Array, key: int, at: int, size: int) -> int:
     """From position `at` of the stream. Returns the next position."""
-    fill(out, 0.0, size)
-    add_normal(out[:size], 1.0, key, at)
+    fill_normal(out[:size], key, at)
     return at + size + (size & 1)
 
 

@@ -10,7 +10,7 @@ from streamssm._types import Array
 from streamssm.particles._jit import borrowing, kernel
 from streamssm.particles._linear import aligned_scratch
 
-WIDTH = 256  # even, as normals are drawn in pairs
+WIDTH = 512  # even, as normals are drawn in pairs
 PADDED = WIDTH + 8  # rows of scratch that are a power of two apart would contend for the same places in the cache
 ZERO = np.int64(0)  # a literal 0 as an argument would compile the callee a second time
 

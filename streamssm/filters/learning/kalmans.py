@@ -11,7 +11,6 @@ from streamssm.filters.cloud.algebra import plain, root
 from streamssm.kalman import ensemble
 from streamssm.kalman.ensemble import Systems
 from streamssm.kalman.ensemble_paths import draw_paths
-from streamssm.kalman.sideways import WIDTH
 from streamssm.kalman.tables import STILL
 from streamssm.models.matrices import product
 from streamssm.models.parametric import Parametric
@@ -95,7 +94,8 @@ class Kalmans:
         roots = factors, _used(factors)
         flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
         start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
-        width, path = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH)), np.empty(0)
+        width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, ensemble.block_width(m)))
+        path = np.empty(0)
         for block, first in enumerate(range(0, self.n, width)):
             if (size := min(width, self.n - first)) != path.shape[-1]:
                 path, kept = aligned(r + 1, m, size, make=np.empty), aligned(r, p, m + 1, size, make=np.empty)

@@ -24,7 +24,7 @@ from streamssm.models.families.compiled import fill_log_density, prepare
 from streamssm.models.families.scalar import GAUSSIAN
 from streamssm.particles._jit import borrowing, long_kernel
 from streamssm.particles._maths import LOG_2PI, log
-from streamssm.particles._random import add_normal
+from streamssm.particles._random import fill_normal
 
 _SHARED = -1
 UNSEEN = np.empty((0, 0, 1)), np.empty((0, 1)), np.empty(0), math.nan, GAUSSIAN
@@ -117,8 +117,7 @@ def _move_block(
         for k in range(m):
             _add_entry(mean[j], move, j, 1 + k, first, state[k][first:], size)
     for k in range(q):
-        fill(normals[k], 0.0, size)
-        add_normal(normals[k][:size], 1.0, key, k * (n + (n & 1)) + first)
+        fill_normal(normals[k][:size], key, k * (n + (n & 1)) + first)
     design, offset, arguments, y, code = seen
     if code == GAUSSIAN and not math.isnan(y):
         _guide(move, seen, mean, normals, work[m + q :], first, size)
