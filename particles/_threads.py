@@ -25,7 +25,7 @@ BLOCK = 1024
 _LEAST_SHARE = 16 * BLOCK
 LEAST_SHARED = 2 * _LEAST_SHARE
 # The caller works while the others wake, and should end last, so that it need not sleep and be woken in turn.
-_HEAD_START = 3 * BLOCK
+_HEAD_START = 5 * BLOCK
 # Bounds the temporary arrays of a piece of work.
 _LARGEST_PIECE = 64 * BLOCK
 # A worker watches this many times (about 0.1 ms) for the next job before it sleeps, and a little longer once it is
