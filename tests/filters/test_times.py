@@ -31,7 +31,7 @@ def test_pandas_ranges_are_one_step_apart_and_continue(freq, zone):
         f = ssm.KalmanFilter(WHOLE)
         f.run(pd.Series(1.0, index))
         assert f.time == dates[10]
-        assert f.copy().forecast(3).to_pandas().index.equals(dates[11:])
+        assert f.copy().forecast(3).to_pandas().index.astype(dates.dtype).equals(dates[11:])
 
 
 def test_periods_dates_and_text():

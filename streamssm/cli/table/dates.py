@@ -143,4 +143,5 @@ def _read_shape(codes: Array, match: re.Match[str], order: str) -> tuple[Array, 
     if "sign" in words:
         minutes = (field("zone_hour") * 60 + field("zone_minute")) * (1 if words["sign"] == "+" else -1)
         return wall, minutes.astype("m8[m]")
-    return wall, np.timedelta64(_ZONE_HOURS[words["zone"]] if "zone" in words else "NaT", "h")
+    # NumPy 2.2 turns a lone NaT into 0 when it changes its unit.
+    return wall, np.timedelta64(_ZONE_HOURS[words["zone"]], "h") if "zone" in words else np.timedelta64("NaT", "us")
