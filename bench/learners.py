@@ -5,13 +5,14 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds, run_peer
+from bench.harness import Row, best_in_turns, best_seconds, run_peer
 from tests.support.posterior import family_loglik, grid_posterior, local_level, local_level_posterior
 
 PARTICLES, UNIT = 10_000, "ns a particle-step"
@@ -66,9 +67,10 @@ def conjugate_rows(steps=2_000):
     models = [("local level", LEVEL, None), ("volatility", volatility(stats.norm(0.9, 0.1)), None)]
     for name, model, inputs in [*models, ("drifting regression and AR(1)", DRIFTING, z)]:
         ys = model.simulate(steps, inputs, seed=1).y.tolist()
-        bootstrap = cost(ssm.ParticleFilter, model, ys, inputs)
-        for label, kind in (("Storvik", STORVIK), ("particle learning", LEARNING)):
-            yield Row(f"{label}, {name}", cost(kind, model, ys, inputs), "our bootstrap filter", bootstrap, UNIT, 1 / 5)
+        works = (partial(stream, kind, model, ys, inputs) for kind in (ssm.ParticleFilter, STORVIK, LEARNING))
+        bootstrap, *learners = np.array(best_in_turns(*works, turns=5)) / PARTICLES / steps * 1e9
+        for label, ours in zip(("Storvik", "particle learning"), learners, strict=True):
+            yield Row(f"{label}, {name}", ours, "our bootstrap filter", bootstrap, UNIT, 1 / 5)
 
 
 def memory_rows():
