@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -48,7 +48,8 @@ class Cloud:
         self.started = False
         self._next: tuple[tuple[float, float, float], Array | None] = (self.peak, self.total, self.ess), None
         self._parents = np.empty(n, np.int32)
-        self._rooms: list[Array] = []
+        self._room = new_room(dim)
+        self._rooms = [self._room]
         self._collapsed_below = min(1 + (n - 1) / 100, 3)
 
     def restore(self, state: Array, log_weights: Array, flat: Array | None = None, started: bool = True) -> None:
@@ -222,10 +223,6 @@ class Cloud:
         self._next = found, None
         self.commit()
         return logp
-
-    @cached_property
-    def _room(self) -> Array:
-        return new_room(len(self.state))
 
     def share_with_room(self, work: Callable[[int, int, Array], Any]) -> None:
         """Calls `work(start, stop, room)` on pieces of the cloud; pieces that run at once get different rooms."""
