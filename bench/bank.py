@@ -1,13 +1,12 @@
 """A bank's speed beside simdkalman's, and the memory of a million streams."""
 
-import subprocess
 import sys
 from functools import partial
 
 import numpy as np
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_seconds, run_apart
 
 STREAMS, STEPS = 10_000, 100
 LEVEL_VAR, SLOPE_VAR, NOISE_VAR = 0.1, 0.01, 1.0
@@ -58,8 +57,8 @@ def rows():
         np.testing.assert_allclose(bank_means(y, initial), simdkalman_means(y), atol=1e-6)
         # In turns, so that both meet the same state of the machine.
         works = partial(bank_means, y, initial), partial(simdkalman_means, y)
-        ours, peer = np.min([[best_seconds(works[0], 10), best_seconds(works[1], 1)] for _ in range(3)], axis=0)
+        ours, peer = np.min([[best_seconds(works[0], 10), best_seconds(works[1], 1)] for _ in range(6)], axis=0)
         yield Row(f"bank of 10,000 trends{label}", ours * scale, "simdkalman", peer * scale, "ns an update", 30)
     for label, keys in [("numbered", "10**6"), ("named", "[f'host-{i}' for i in range(10**6)]")]:
-        done = subprocess.run([sys.executable, "-c", MEMORY.format(keys=keys)], check=True, stdout=subprocess.PIPE)
-        yield Row(f"memory of 10^6 {label} trends", float(done.stdout), "the limit", 300, "MB", 1)
+        printed = run_apart([sys.executable, "-c", MEMORY.format(keys=keys)])[0]
+        yield Row(f"memory of 10^6 {label} trends", float(printed), "the limit", 300, "MB", 1)

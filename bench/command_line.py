@@ -1,14 +1,13 @@
 """`streamssm filter` from a file to a file: rows a second, and memory at 10**5 against 10**7 rows."""
 
 import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from bench.harness import Row
+from bench.harness import Row, run_apart
 
 MODEL = "level(var=1) + gaussian(var=10)"
 BUDGET_NS = 1e9 / 200_000
@@ -29,11 +28,8 @@ def write_file(path, n, dated=False):
 def cost(path, output):
     """CPU seconds and peak megabytes of the whole process, start-up included."""
     command = [sys.executable, "-m", "streamssm", "filter", path, "--model", MODEL]
-    with open(output, "wb") as file, subprocess.Popen(command, stdout=file, stderr=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    with open(output, "wb") as file:
+        return run_apart(command, file)[1:]
 
 
 def rows():

@@ -44,6 +44,20 @@ def best_in_turns(*works, turns=15, clock=time.process_time):
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
+def run_apart(command, output=subprocess.PIPE):
+    """Returns what a command prints, its CPU seconds and its peak megabytes.
+
+    A process begins with its parent's peak memory as its own, so a small one stands between.
+    """
+    code = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stderr=subprocess.DEVNULL);"
+        "print(*resource.getrusage(resource.RUSAGE_CHILDREN)[:3], file=sys.stderr)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, *command], check=True, stdout=output, stderr=subprocess.PIPE)
+    user, system, peak = map(float, done.stderr.split())
+    return done.stdout, user + system, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
 def run_peer(script, requirements, *arguments):
     """Runs bench/peers/<script>.py in an environment of its own, and returns the JSON on its last line.
 

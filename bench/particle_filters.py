@@ -92,7 +92,8 @@ def peer_rows(ys):
                 models, turns = [STOCK, NUMPY_STOCK] if (name, n) == ("particles", 10_000) else [STOCK], []
                 for _ in range(3):
                     found = run_peer(name, [requirement], path, n)[str(n)]
-                    turns.append([found["seconds"] / n / len(ys) * 1e9, *(cost(model, ys, n) for model in models)])
+                    ours = [cost(model, ys, n, repeats=max(7, 400_000 // n)) for model in models]
+                    turns.append([found["seconds"] / n / len(ys) * 1e9, *ours])
                 if abs(found["loglik"] - stream(STOCK, ys, n)) > 60 / n**0.5:
                     raise RuntimeError(f"{name} gives another likelihood, so it is not running the same filter")
                 peer, ours, *custom = np.min(turns, axis=0)
