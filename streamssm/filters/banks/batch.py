@@ -13,6 +13,7 @@ from streamssm.filters.series import _read_observations, pandas_index
 from streamssm.filters.times import Times, read_times
 from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
 from streamssm.models.rows import Rows
+from streamssm.particles._jit import kernel
 
 _WINDOW = 32_768
 
@@ -81,9 +82,17 @@ def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Any) ->
         ) from None
 
 
+@kernel
+def _has_infinity(y: Array) -> bool:
+    found = False
+    for i in range(y.size):
+        found |= abs(y[i]) == np.inf
+    return found
+
+
 def _is_plain(y: Array) -> bool:
     """Whether the kernels can take the numbers as they are."""
-    return y.flags.carray and not np.count_nonzero(np.isinf(y))
+    return y.flags.carray and not _has_infinity(y)
 
 
 def _column(values: Any, what: str) -> Array:
