@@ -62,3 +62,10 @@ def test_a_first_update_loads_nothing_heavy():
 def test_the_guides_extensions_are_short():
     assert len(CLASSES) == 3
     assert max(source.count("\n") + 1 for source in CLASSES) < 40
+
+
+def test_an_offline_name_asked_of_the_package_is_pointed_to():
+    with pytest.raises(AttributeError, match=r"it is streamssm\.offline\.fit$"):
+        _ = streamssm.fit
+    with pytest.raises(AttributeError, match=r"no attribute 'nothing'$"):
+        _ = streamssm.nothing

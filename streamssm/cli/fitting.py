@@ -110,9 +110,10 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
 
 
 def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
-    options = {"seed": 0} | estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SAMPLING)
+    options: dict[str, Any] = {"method": SAMPLERS[args.method], "seed": 0}
+    options |= estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SAMPLING)
     with estimating.in_words(data):
-        result = offline.mcmc(data.model, data.series(), **{"method": SAMPLERS[args.method]} | options)
+        result = offline.mcmc(data.model, data.series(), **options)
     _save(args, result.model)
     if args.save_draws:
         columns = [(label, draws.ravel()) for label, (*_, draws) in zip(result._rows, result._entries(), strict=True)]

@@ -74,7 +74,7 @@ def _snake(name: str) -> str:
 
 def _find_class(name: str) -> Any:
     """The public class that a formula may call `name`. No other attribute of the package is ever touched."""
-    for public in streamssm.__all__:
+    for public in dir(streamssm):
         if _plain(public) == _plain(name) and public[0].isupper():
             found = getattr(streamssm, public)
             if isinstance(found, type) and issubclass(found, Described | Free | Input):
@@ -84,7 +84,7 @@ def _find_class(name: str) -> Any:
 
 def part_names() -> list[str]:
     """Every component, family and kind of model, as a formula spells it."""
-    names = [name for name in streamssm.__all__ if name[0].isupper() and name not in _NEED_CODE]
+    names = [name for name in dir(streamssm) if name[0].isupper() and name not in _NEED_CODE]
     return [_snake(name) for name in names if not name.endswith(("Filter", "Error", "Warning")) and _find_class(name)]
 
 

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     settings |= {"false_alarm_every": args.false_alarm_every, "seed": args.seed or 0}
     with estimating.in_words(data), working("replaying") as report:
         result = offline.backtest(f, data.rows.y, **data.given(), **settings, progress=report)
-    if windows and (unused := len(windows.values) // 2 - len(result.windows)):
+    if windows and (unused := len(windows.values) // 2 - len(result.windows or ())):
         note(f"left out {counted(unused, 'window')} in which no row is scored")
     if np.isnan(result.crps).all():
         note("warning: no row is scored, as too few have a value and a proper forecast")

@@ -2,13 +2,4 @@
 
 from streamssm._lazy import lazy_names
 
-_HOMES = {
-    "AnomalyDetector": "detectors",
-    "DriftDetector": "detectors",
-    "SupervisedAnomalyDetector": "detectors",
-    "Forecaster": "forecasting",
-    "Regressor": "forecasting",
-}
-
-__all__ = sorted(_HOMES)
-__getattr__, __dir__ = lazy_names(__name__, _HOMES)
+__getattr__, __dir__, __all__ = lazy_names(__name__, __file__)

@@ -1,0 +1,29 @@
+# The public names. Editors read them here, and so does `__init__.py`, which imports each at its first use.
+# No module may share a name with a function.
+from streamssm.offline.backtesting.driver import backtest as backtest
+from streamssm.offline.backtesting.result import Backtest as Backtest
+from streamssm.offline.diagnostics.driver import diagnose as diagnose
+from streamssm.offline.diagnostics.quantile import QuantileDiagnostics as QuantileDiagnostics
+from streamssm.offline.diagnostics.result import Diagnostics as Diagnostics
+from streamssm.offline.fitting.comparison import LikelihoodRatio as LikelihoodRatio
+from streamssm.offline.fitting.comparison import likelihood_ratio as likelihood_ratio
+from streamssm.offline.fitting.driver import fit as fit
+from streamssm.offline.fitting.resampling import Bootstrap as Bootstrap
+from streamssm.offline.fitting.result import FitResult as FitResult
+from streamssm.offline.glarma.dependence import serial_dependence as serial_dependence
+from streamssm.offline.latent.distances import gaussianity as gaussianity
+from streamssm.offline.latent.modes import Mode as Mode
+from streamssm.offline.latent.modes import mode as mode
+from streamssm.offline.latent.zeger import estimating_equations as estimating_equations
+from streamssm.offline.likelihood import loglik as loglik
+from streamssm.offline.many.background import BackgroundRefit as BackgroundRefit
+from streamssm.offline.many.background import refit_in_background as refit_in_background
+from streamssm.offline.many.driver import fit_many as fit_many
+from streamssm.offline.many.result import Fits as Fits
+from streamssm.offline.refitting import refit as refit
+from streamssm.offline.sampling.driver import mcmc as mcmc
+from streamssm.offline.sampling.result import MCMCResult as MCMCResult
+from streamssm.offline.segmentation.driver import segment as segment
+from streamssm.offline.segmentation.result import Segmentation as Segmentation
+from streamssm.offline.smoothing import sample_states as sample_states
+from streamssm.offline.smoothing import smooth as smooth
