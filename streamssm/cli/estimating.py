@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm import offline
+from streamssm import AR, Volatility, offline
 from streamssm.cli import keyed
 from streamssm.cli.console import counted, note
 from streamssm.cli.errors import CommandError
@@ -62,7 +62,17 @@ def _with_seed(options: dict[str, Any], draws: bool) -> dict[str, Any]:
     return {"seed": 0} | options if draws else {name: value for name, value in options.items() if name != "seed"}
 
 
+def _note_zero_mean(model: Any) -> None:
+    """A volatility's log is far from 0 in most units, and the fit would make up for that with a unit root."""
+    parts: Any = getattr(model, "components", ())
+    if len(parts) == 1 and isinstance(parts[0], AR) and isinstance(model.obs, Volatility):
+        mean = f"{parts[0].name}.mean"
+        if mean not in model.free and model.params.get(mean) == 0:
+            note(f"{mean} is fixed at 0, which suits returns with a variance near 1; mean=free estimates it")
+
+
 def fit_one(data: Recorded, options: dict[str, Any], rows: Chunk | None = None) -> Any:
+    _note_zero_mean(data.model)
     with in_words(data, rows), working("fitting"):
         return offline.fit(data.model, data.series(rows), **seeded(data.model, options))
 
@@ -70,6 +80,7 @@ def fit_one(data: Recorded, options: dict[str, Any], rows: Chunk | None = None) 
 def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
     """A fit for each key. Those that fail are named, and at least one must not."""
     rows = data.rows
+    _note_zero_mean(data.model)
     with in_words(data), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")
         fits = offline.fit_many(

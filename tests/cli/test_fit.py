@@ -170,3 +170,14 @@ def test_a_terminal_sees_progress(monkeypatch):
         while not any("5 of" in line for line in shown) and time.monotonic() < deadline:
             time.sleep(0.001)
     assert shown[-1].startswith("replaying: 5 of 2,000, ")
+
+
+@pytest.mark.parametrize("mean", ["", ", mean=free", ", mean=-9"])
+def test_a_volatility_around_zero_is_pointed_out(cli, mean):
+    result = cli("fit", DATA / "nyse.csv", "-m", f"ar(1{mean}) + volatility")
+    assert result.status == 0
+    assert ("mean=free estimates it" in result.err) == (mean == "")
+
+
+def test_regressors_outside_a_list(cli):
+    assert "['cos12', 'sin12']" in cli("fit", POLIO, "-c", "cases", "-m", "regression(cos12, sin12)").error

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamssm._types import Batch
+from streamssm.errors import ModelError
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Nonstationary, input_names, stacked_inputs
 from streamssm.models.constraints import VARIANCE
@@ -14,6 +15,12 @@ from streamssm.models.parameter import as_value, shape_of
 from streamssm.models.part import as_matrix
 from streamssm.models.rows import Rows
 from streamssm.models.values import Free, Input, whole_number
+
+
+def _regressors(names: Any, next_argument: Any, name: str) -> tuple[str, ...]:
+    if isinstance(names, str) and isinstance(next_argument, str):
+        raise ModelError(f"the names of {name} go in one list, as in [{names!r}, {next_argument!r}]")
+    return input_names(names, f"the names of {name}")
 
 
 class Regression(Nonstationary):
@@ -30,7 +37,7 @@ class Regression(Nonstationary):
 
     def __init__(self, names: Sequence[str], var: Any = 0.0, *, name: str = "regression") -> None:
         super().__init__(name)
-        self.regressors = input_names(names, f"the names of {name}")
+        self.regressors = _regressors(names, var, name)
         size, given = len(self.regressors), as_value(var)
         check_state_count(size, name)
         shape = shape_of(var, f"{name}.var")
@@ -63,7 +70,7 @@ class FixedEffects(Nonstationary):
         self, names: Sequence[str], coef: Any = None, *, dim: int | None = None, name: str = "fixed_effects"
     ) -> None:
         super().__init__(name)
-        self.regressors = input_names(names, f"the names of {name}")
+        self.regressors = _regressors(names, coef, name)
         shape = shape_of(coef, f"{name}.coef") or ()
         self.signal_dim = whole_number((shape[0] if len(shape) == 2 else 1) if dim is None else dim, "dim", 1)
         self.declare("coef", coef, shape=(self.signal_dim,) * (self.signal_dim > 1) + (len(self.regressors),))
