@@ -13,17 +13,13 @@ import numpy as np
 from streamssm._types import Array, Batch
 from streamssm.errors import ModelError
 from streamssm.filters.cloud.algebra import Affine, apply, product, total, transposed, whitening
+from streamssm.filters.cloud.scalar_guide import BLIND, HALVINGS, NEAR, NEWTON_STEPS, aim, look_ahead
 from streamssm.models.families import Family, Gaussian, GaussianMixture
+from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.matrices import noise_factor, sandwich
 from streamssm.models.part import as_matrix
 from streamssm.particles import Generator, exp, log
 from streamssm.particles._maths import LOG_2PI
-
-# The share of draws that stay blind. It bounds the weights, where a Gaussian proposal's tails are too thin.
-_BLIND = 0.1
-_NEWTON_STEPS = _HALVINGS = 30
-# A Newton step of half a standard deviation or less is taken on trust, and is the last.
-_NEAR = 0.25
 
 
 class Guide(ABC):
@@ -112,15 +108,15 @@ class LaplaceGuide(Guide):
     def _mode(self, y: Array, expected: Array) -> tuple[Array, Array, Array]:
         """The mode of u by damped Newton steps, and the `whitening` of the precision there."""
         u, identity, back = np.zeros(expected.shape), np.eye(len(expected))[..., None], transposed(self.scale)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             slope, _, curvature = self.family.derivatives(y, expected + apply(self.scale, u), self.p)
             inverse, log_root = whitening(identity + product(back, product(curvature, self.scale)))
             whitened = apply(inverse, apply(back, slope) - u)
-            step, far = apply(transposed(inverse), whitened), total(whitened * whitened) > _NEAR
+            step, far = apply(transposed(inverse), whitened), total(whitened * whitened) > NEAR
             if not far.any():
                 return u + step, inverse, log_root
             here = self._log_posterior(y, u, expected)
-            for _ in range(_HALVINGS):
+            for _ in range(HALVINGS):
                 far &= ~(self._log_posterior(y, u + step, expected) >= here)
                 if not far.any():
                     break
@@ -134,19 +130,38 @@ class LaplaceGuide(Guide):
         return np.fmax(self._log_posterior(y, mode, expected) - log_root, -np.inf)  # NaN is impossible
 
     def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
-        expected, new = self.expected(state), self.move(state, key)
+        expected, new, draws = self.expected(state), self.move(state, key), rng()
+        u, log_weights = self._aim(y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1]))
+        return Affine(self.gain, new)(u - apply(self.unscale, self.measure(new) - expected)), log_weights
+
+    def _aim(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
+        """Draws of u, and their log weights."""
         mode, inverse, log_root = self._mode(y, expected)
         usable = np.isfinite(total(mode) + log_root)
-        draws = rng()
-        normals = draws.standard_normal(mode.shape)
-        aimed = usable & (draws.random(usable.size) > _BLIND)
-        u = np.where(aimed, mode + apply(transposed(inverse), normals), normals)
+        u = np.where(usable & (uniforms > BLIND), mode + apply(transposed(inverse), normals), normals)
         distance = _solved(transposed(inverse), u - mode)
         ratio = exp(log_root + 0.5 * total(u * u - distance * distance))
-        change = u - apply(self.unscale, self.measure(new) - expected)
         log_weights = self.family.log_density(y, expected + apply(self.scale, u), self.p)
-        log_weights = log_weights - log(np.where(usable, _BLIND + (1 - _BLIND) * ratio, 1))
-        return Affine(self.gain, new)(change), log_weights
+        return u, log_weights - log(np.where(usable, BLIND + (1 - BLIND) * ratio, 1))
+
+
+class ScalarLaplaceGuide(LaplaceGuide):
+    """The same in compiled code, for one signal of a built-in family at values that all particles share."""
+
+    @cached_property
+    def _arguments(self) -> Array:
+        return pack(self.family, self.p)[0]
+
+    def _seen(self, y: Array) -> tuple:
+        return code_of(self.family), self._arguments, float(y.item()), float(self.scale.item())
+
+    def lookahead(self, y: Array, state: Array) -> Array:
+        look_ahead(self._seen(y), self.expected(state)[0], result := np.empty(state.shape[1]))
+        return result
+
+    def _aim(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
+        aim(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))
+        return normals, log_weights
 
 
 def _solved(upper: Array, right: Array) -> Array:
@@ -161,5 +176,8 @@ def _solved(upper: Array, right: Array) -> Array:
 def guide(family: Family, p: Batch, seen: Array, move: Affine, measure: Affine) -> Guide:
     if type(family) is Gaussian:
         return GaussianGuide(family, p, seen, move, measure)
-    exact = type(family) is GaussianMixture and len(seen) == 1
-    return (MixtureGuide if exact else LaplaceGuide)(family, p, seen, move, measure)
+    if type(family) is GaussianMixture and len(seen) == 1:
+        return MixtureGuide(family, p, seen, move, measure)
+    shared = all(values.shape[-1] == 1 for values in (*p.values(), move.factor, measure.matrix))
+    compiled = shared and len(seen) == 1 and code_of(family) is not None
+    return (ScalarLaplaceGuide if compiled else LaplaceGuide)(family, p, seen, move, measure)
