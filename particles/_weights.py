@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._jit import borrowing, inline, kernel, long_kernel, reduction
+from ._linear import aligned_scratch
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK
 
@@ -80,7 +81,7 @@ def sum_blocks(
 
     Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads.
     """
-    scratch = np.empty(BLOCK)
+    scratch = aligned_scratch(BLOCK)
     for first in range(start, stop, BLOCK):
         last, best = min(first + BLOCK, stop), LOWEST_RANK
         block, earlier = log_weights[first:last], carried[first:last]

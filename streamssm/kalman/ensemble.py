@@ -31,7 +31,7 @@ from streamssm.particles._jit import borrowing, inline, long_kernel
 from streamssm.particles._maths import LOG_2PI, log
 
 # Rows of the scalars of a block.
-ERROR, VAR, PRECISION, TOTAL, SPARE = range(5)
+ERROR, VAR, PRECISION, TOTAL, SPARE, NOISE_SD, _SCALARS = range(7)
 
 
 class Systems(NamedTuple):
@@ -70,7 +70,7 @@ def block_width(m: int) -> int:
 def new_block(m: int, width: int) -> Block:
     vectors = scratch_rows(3 * m, width).reshape((3, m, width))
     matrices = scratch_rows(2 * m * m, width).reshape((2, m, m, width))
-    return Block(vectors[0], matrices[0], vectors[1], vectors[2], matrices[1], scratch_rows(5, width))
+    return Block(vectors[0], matrices[0], vectors[1], vectors[2], matrices[1], scratch_rows(_SCALARS, width))
 
 
 @inline

@@ -11,6 +11,7 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.kalman.ensemble import (
     ERROR,
+    NOISE_SD,
     PRECISION,
     SPARE,
     VAR,
@@ -53,6 +54,7 @@ def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, fi
     """Leaves the perturbed start and intercepts in `path`, and in `kept` each entry's gain and its error over F."""
     (start_root, everywhere, factors, used), (path, kept, wide) = roots, out
     (_, m, size), error, spare, precision = path.shape, b.scalars[ERROR], b.scalars[SPARE], b.scalars[PRECISION]
+    sd, rooted = b.scalars[NOISE_SD], (-1, -1)
     at = _add_noise(b.mean, start_root, everywhere, spare, key, ZERO, first, size)
     for j in range(m):
         put(path[0, j], ZERO, b.mean[j], size)
@@ -69,9 +71,12 @@ def _filter_perturbed(b: Block, s: Systems, y: Array, roots: tuple, key: int, fi
             meet(b, s, y[t, j], t, j, first, size)
             scaled = kept[t, j, m]
             at = _fill_normals(spare, key, at, size)
-            assign(scaled, s.noise[row_of(s.noise, t), j], first, size)
-            for i in range(size):
-                error[i] += np.sqrt(scaled[i]) * spare[i]
+            if rooted != (row_of(s.noise, t), j):
+                rooted = row_of(s.noise, t), j
+                assign(sd, s.noise[row_of(s.noise, t), j], first, size)
+                for i in range(size):
+                    sd[i] = np.sqrt(sd[i])
+            add_product(error, 1.0, sd, spare, size)
             if correct(b, s, t, j, size):  # the terms of the next order in 1 / (the diffuse variance)
                 for i in range(m + 1):
                     fill(wide[t, j, i], 0.0, size)
