@@ -16,7 +16,7 @@ def microseconds(update, y):
         for value in values:
             update(value)
 
-    return best_seconds(work) / len(values) * 1e6
+    return best_seconds(work, 40) / len(values) * 1e6
 
 
 def discount_rows():
@@ -75,7 +75,7 @@ def tracking_rows():
     y = model.simulate(300, seed=1).y
 
     def cost(new_update):
-        return best_seconds(lambda: list(map(new_update(), y))) / len(y) * 1e6
+        return best_seconds(lambda: list(map(new_update(), y)), 20) / len(y) * 1e6
 
     for kind in (ssm.ExtendedKalmanFilter, ssm.UnscentedKalmanFilter):
         ours = cost(lambda kind=kind: kind(model).update)

@@ -12,7 +12,7 @@ from collections import Counter
 import numpy as np
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_in_turns
 from streamssm.models.transforms import coefficients
 
 RESTARTS, WITHIN = 10, 0.01
@@ -138,8 +138,11 @@ def rows():
         series = [model.with_params(dict.fromkeys(model.free, 1.0) | truth).simulate(200, seed=s).y for s in range(5)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            ours = best_seconds(lambda: [ssm.offline.fit(model, y) for y in series])  # noqa: B023
-            peer = best_seconds(lambda: [peer_of(model, y).fit(disp=False) for y in series], repeats=3)  # noqa: B023
+            ours, peer = best_in_turns(
+                lambda: [ssm.offline.fit(model, y) for y in series],  # noqa: B023
+                lambda: [peer_of(model, y).fit(disp=False) for y in series],  # noqa: B023
+                turns=8,
+            )
         ms = 1e3 / len(series)
         yield Row(
             f"fit, {name}, 200 points", ours * ms, "statsmodels", peer * ms, "ms", None if "arima.var" in truth else 5

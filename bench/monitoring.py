@@ -4,7 +4,7 @@ import numpy as np
 
 import streamssm as ssm
 from bench import changepoint_series, monitored_series, nab
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_in_turns, best_seconds
 from bench.segmentation import adwin, pelt
 
 ALLOWED_MICROSECONDS = 5
@@ -26,7 +26,7 @@ def rows():
             scorer.score_one(None, value)
             scorer.learn_one(None, value)
 
-    update, peer = (best_seconds(work) / len(y) * 1e6 for work in (ours, theirs))
+    update, peer = np.array(best_in_turns(ours, theirs)) / len(y) * 1e6
     yield Row("default monitor: update()", update, "the allowance", ALLOWED_MICROSECONDS, "µs", 1)
     yield Row("default monitor: update()", update, "River GaussianScorer", peer, "µs")
 

@@ -5,6 +5,8 @@ KFAS is in R, so it is not run here: its times are those of version 1.5 on one A
 
 import tracemalloc
 
+import numpy as np
+
 import streamssm as ssm
 from bench.harness import Row, best_seconds
 from streamssm import offline
@@ -22,8 +24,10 @@ def _polio_rows():
         ("1,000 importance draws", 57.0, 50, lambda: offline.loglik(model, y, inputs=inputs, likelihood="importance")),
         ("Laplace fit", 335.0, 15, lambda: offline.fit(unknown, y, inputs=inputs)),
     ]
-    for name, peer, repeats, work in workloads:
-        yield Row(f"polio, {name}", 1e3 * best_seconds(work, repeats), KFAS, peer, "ms", 8)
+    # The peer's times are fixed, so ours are spread over some seconds, of which not all will be busy ones.
+    times = np.min([[best_seconds(work, repeats) for *_, repeats, work in workloads] for _ in range(10)], axis=0)
+    for (name, peer, *_), ours in zip(workloads, times, strict=True):
+        yield Row(f"polio, {name}", 1e3 * ours, KFAS, peer, "ms", 8)
 
 
 def _peak_megabytes(work):

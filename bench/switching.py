@@ -4,7 +4,7 @@ import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_in_turns
 
 CHAIN = np.array([[0.97, 0.03], [0.05, 0.95]])
 TRANSITION, DESIGN, VARIANCES = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]]), (1e-3, 0.5)
@@ -30,5 +30,5 @@ def theirs(ys):
 
 def rows():
     ys = MODEL.simulate(UPDATES, seed=1).y.tolist()
-    mine, other = (best_seconds(lambda work=work: work(ys), 3) / UPDATES * 1e6 for work in (ours, theirs))
+    mine, other = np.array(best_in_turns(lambda: ours(ys), lambda: theirs(ys), turns=5)) / UPDATES * 1e6
     yield Row("IMM update(), two regimes of two states", mine, "filterpy", other, "µs", 15)
