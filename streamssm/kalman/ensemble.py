@@ -170,13 +170,40 @@ def correct(b: Block, s: Systems, t: int, entry: int, size: int) -> bool:
     return diffuse
 
 
+@inline
+def _log_density(error: float, var: float, precision: float) -> float:
+    """A value that is known exactly has 0, or is impossible."""
+    value = -0.5 * (LOG_2PI + log(var) + error * error * precision)
+    return value if var > 0.0 else (0.0 if error == 0.0 else -np.inf)
+
+
+@borrowing
+def _step_one_state(b: Block, s: Systems, y: float, t: int, first: int, size: int) -> bool:
+    """The whole of row t in one loop, if only the two variances differ between filters. Returns whether they do."""
+    k = s.moves[t]
+    coefs, shifts = s.transition[row_of(s.transition, k), 0, 0], s.intercept[row_of(s.intercept, k), 0]
+    loads, offsets = s.design[row_of(s.design, t), 0, 0], s.offset[row_of(s.offset, t), 0]
+    if max(coefs.size, shifts.size, loads.size, offsets.size) > 1:
+        return False
+    coef, shift, z, seen = coefs[0], shifts[0], loads[0], y - offsets[0]
+    mean, cov, total, state_var, noise = b.mean[0], b.cov[0, 0], b.scalars[TOTAL], b.scalars[SPARE], b.scalars[VAR]
+    assign(state_var, s.cov[row_of(s.cov, k), 0, 0], first, size)
+    assign(noise, s.noise[row_of(s.noise, t), 0], first, size)
+    for i in range(size):
+        ahead, spread = coef * mean[i] + shift, coef * cov[i] * coef + state_var[i]
+        error, var = seen - z * ahead, noise[i] + z * (z * spread)
+        precision = 1.0 / var if var > 0.0 else 0.0
+        gain = z * spread * precision
+        mean[i], cov[i] = ahead + gain * error, spread - gain * (z * spread)
+        total[i] += _log_density(error, var, precision)
+    return True
+
+
 @borrowing
 def _score(b: Block, size: int) -> None:
-    """Adds the entry's log density to the total. A value that is known exactly adds 0, or is impossible."""
     error, var, precision, total = b.scalars[ERROR], b.scalars[VAR], b.scalars[PRECISION], b.scalars[TOTAL]
     for i in range(size):
-        value = -0.5 * (LOG_2PI + log(var[i]) + error[i] * error[i] * precision[i])
-        total[i] += value if var[i] > 0.0 else (0.0 if error[i] == 0.0 else -np.inf)
+        total[i] += _log_density(error[i], var[i], precision[i])
 
 
 @borrowing
@@ -185,10 +212,13 @@ def _run_block(b: Block, s: Systems, y: Array, fading: Array, first: int, size: 
     fill(total, 0.0, size)
     for t in range(len(y)):
         k = s.moves[t]
-        if k != STILL:
-            predict(b, s, k, s.intercept[row_of(s.intercept, k)], first, first, size)
         for i in range(size if fading.size else 0):
             total[i] *= fading[t]
+        plain = len(b.mean) == y.shape[1] == 1 and k != STILL and t >= len(s.flat_var) and not math.isnan(y[t, 0])
+        if plain and _step_one_state(b, s, y[t, 0], t, first, size):
+            continue
+        if k != STILL:
+            predict(b, s, k, s.intercept[row_of(s.intercept, k)], first, first, size)
         for j in range(y.shape[1]):
             if not math.isnan(y[t, j]):
                 meet(b, s, y[t, j], t, j, first, size)
