@@ -86,14 +86,14 @@ def read_frequency(freq: Any) -> Frequency | None:
 def split_months(wall: Array) -> tuple[Array, Array, Array]:
     """Of local times in microseconds: the month's number, the time since it began, and its length."""
     months = wall.astype("datetime64[us]").astype("datetime64[M]")
-    start, end = (month.astype("datetime64[us]").astype(np.int64) for month in (months, months + 1))
+    start, end = (month.astype("datetime64[us]").astype(np.int64) for month in (months, months + np.timedelta64(1, "M")))
     return months.astype(np.int64), wall - start, end - start
 
 
 def business_days(months: Array, unit: str) -> Array:
     """The first ("BMS") or last ("BME") weekday of each month, in days since 1970."""
     last = int(unit == "BME")
-    days = (months + last).astype("datetime64[M]").astype("datetime64[D]") - last
+    days = (months + last).astype("datetime64[M]").astype("datetime64[D]") - np.timedelta64(last, "D")
     return np.busday_offset(days, 0, roll="backward" if last else "forward").astype(np.int64)
 
 

@@ -14,7 +14,8 @@ PAIRS = [["2024-01-17 15:00", "2024-01-17 20:00"], ["2024-01-13 00:00", "2024-01
 def spiked():
     """Hourly noise with a spike at 16:00 on 17 January."""
     y = np.random.default_rng(0).normal(size=500) + 30 * (np.arange(500) == 400)
-    return "time,y\n" + "".join(f"{np.datetime64('2024-01-01T00:00') + 60 * t},{value}\n" for t, value in enumerate(y))
+    times = np.datetime64("2024-01-01T00:00") + np.arange(len(y)).astype("m8[h]")
+    return "time,y\n" + "".join(f"{time},{value}\n" for time, value in zip(times, y, strict=True))
 
 
 def test_the_report_agrees_with_filter(cli):

@@ -21,7 +21,8 @@ def test_the_nile_breaks_in_1899(cli):
 
 def test_json_names_breaks_and_outliers_by_date(cli):
     y = np.random.default_rng(0).normal(size=80) + 9 * (np.arange(80) >= 40) + 30 * (np.arange(80) == 10)
-    data = "day,y\n" + "".join(f"{np.datetime64('2024-01-01') + t},{value}\n" for t, value in enumerate(y))
+    days = np.datetime64("2024-01-01") + np.arange(len(y)).astype("m8[D]")
+    data = "day,y\n" + "".join(f"{day},{value}\n" for day, value in zip(days, y, strict=True))
     (found,) = cli("segment", "--json", data=data).events
     assert (found["breaks"], found["outliers"]) == (["2024-02-10"], ["2024-01-11"])
 

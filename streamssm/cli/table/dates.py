@@ -138,7 +138,7 @@ def _read_shape(codes: Array, match: re.Match[str], order: str) -> tuple[Array, 
         hour = hour % 12 + 12 * (words["half"] == "p")
     micro = field("fraction") * 10 ** (9 - widths.get("fraction", 9)) // 1000
     wall = days + (((hour * 60 + minute) * 60 + second) * 1_000_000 + micro).astype("m8[us]")
-    wall[~valid] = np.datetime64("NaT")
+    wall[~valid] = np.datetime64("NaT", "us")
 
     if "sign" in words:
         minutes = (field("zone_hour") * 60 + field("zone_minute")) * (1 if words["sign"] == "+" else -1)

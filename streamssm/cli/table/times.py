@@ -123,7 +123,7 @@ def _from_numbers(values: Array, form: str) -> Stamps:
         micro, offset = np.round(values * _EPOCHS[form]), np.timedelta64(0, "us")
     valid = (micro > -6e16) & (micro < 2.5e17)
     wall = np.where(valid, micro, 0).astype(np.int64).astype("M8[us]")
-    wall[~valid] = np.datetime64("NaT")
+    wall[~valid] = np.datetime64("NaT", "us")
     return Stamps(wall, np.full(len(values), offset))
 
 

@@ -95,7 +95,9 @@ def test_counts_reach_the_peak_of_the_grid_likelihood():
     found = offline.fit(ssm.Model(ssm.AR(1, mean=1.0), ssm.Poisson()), y, likelihood="particle", seed=1)
     assert found.converged
     assert loss([np.arctanh(found.params["ar.coef"][0]), found.params["ar.var"] ** 0.5]) < best.fun + 0.1
-    assert found.se["ar.var"] == pytest.approx(2 * best.x[1] * best.hess_inv[1, 1] ** 0.5, rel=0.25)
+    step = 1e-3
+    hessian = optimize.approx_fprime(best.x, lambda v: optimize.approx_fprime(v - step, loss, step), step)
+    assert found.se["ar.var"] == pytest.approx(2 * best.x[1] * np.linalg.inv(hessian)[1, 1] ** 0.5, rel=0.25)
 
 
 def test_map_follows_a_strong_prior():
