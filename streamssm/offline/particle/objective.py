@@ -163,7 +163,8 @@ class ParticleObjective(Objective):
         for count in range(_SHAPING_SURVEYS + 1):
             last = settled or count == _SHAPING_SURVEYS
             fitted = survey(heights, z, level, axes, reach, self._rng, effort=3 if last else 1)
-            if fitted is not None and last:
+            # A slight survey can match by chance, and a design that is too narrow sees no bend; a full one checks it.
+            if fitted is not None and last and (fitted.is_matched or count == _SHAPING_SURVEYS):
                 return fitted.spread(lengths)
             axes, settled = (axes / 3, False) if fitted is None else (fitted.better_axes(), fitted.is_matched)
         return Spread(np.empty((len(z), 0)), np.diag(lengths), lengths)
