@@ -86,7 +86,9 @@ def read_frequency(freq: Any) -> Frequency | None:
 def split_months(wall: Array) -> tuple[Array, Array, Array]:
     """Of local times in microseconds: the month's number, the time since it began, and its length."""
     months = wall.astype("datetime64[us]").astype("datetime64[M]")
-    start, end = (month.astype("datetime64[us]").astype(np.int64) for month in (months, months + np.timedelta64(1, "M")))
+    start, end = (
+        month.astype("datetime64[us]").astype(np.int64) for month in (months, months + np.timedelta64(1, "M"))
+    )
     return months.astype(np.int64), wall - start, end - start
 
 
