@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+import tracemalloc
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,6 +43,16 @@ def best_in_turns(*works, turns=15, clock=time.process_time):
     """The least time of each. They take turns, so that a change in the machine's load falls on all."""
     rounds = [[best_seconds(work, 2, clock) for work in works] for _ in range(turns)]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def peak_megabytes(work):
+    """The most that `work()` allocates at once, after a warm-up call."""
+    work()
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def run_apart(command, output=subprocess.PIPE):

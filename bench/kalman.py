@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import time
-import tracemalloc
 from collections import deque
 from functools import partial
 
@@ -13,7 +12,7 @@ from filterpy.kalman import KalmanFilter as FilterpyFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import streamssm as ssm
-from bench.harness import Row, best_in_turns, best_seconds
+from bench.harness import Row, best_in_turns, best_seconds, peak_megabytes
 
 LEVEL = ssm.Model(ssm.Level(0.1), ssm.Gaussian(1.0))
 SEASONAL = ssm.Model(ssm.Trend(0.1, 0.001) + ssm.Seasonal(12, 0.01), ssm.Gaussian(1.0))
@@ -90,15 +89,6 @@ def start_row():
     works = (partial(subprocess.run, [sys.executable, "-c", code], check=True) for code in (first, "import numba"))
     ours, peer = best_in_turns(*works, turns=4, clock=time.perf_counter)
     return Row("import and a first update", ours, "import numba", peer, "s", 1 / 3)
-
-
-def peak_megabytes(work):
-    work()
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def growth_rows():

@@ -3,12 +3,10 @@
 KFAS is in R, so it is not run here: its times are those of version 1.5 on one AMD EPYC core.
 """
 
-import tracemalloc
-
 import numpy as np
 
 import streamssm as ssm
-from bench.harness import Row, best_seconds
+from bench.harness import Row, best_seconds, peak_megabytes
 from streamssm import offline
 
 KFAS = "KFAS 1.5 (recorded)"
@@ -30,14 +28,6 @@ def _polio_rows():
         yield Row(f"polio, {name}", 1e3 * ours, KFAS, peer, "ms", 8)
 
 
-def _peak_megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
 def _growth_rows():
     model = ssm.Model(ssm.AR(1, [0.9], 0.1), ssm.Poisson())
     y = model.simulate(10**6, seed=1).y
@@ -45,7 +35,7 @@ def _growth_rows():
         long, short = (1e9 * best_seconds(lambda n=n, f=function: f(model, y[:n]), 3) / n for n in (10**6, 10**5))
         yield Row(f"{name}, 10^6 counts", long, "10^5 counts", short, "ns a point", 0.5)
     many, few = (
-        _peak_megabytes(lambda n=n: offline.loglik(model, y[:200], likelihood="importance", n_draws=n, seed=1))
+        peak_megabytes(lambda n=n: offline.loglik(model, y[:200], likelihood="importance", n_draws=n, seed=1))
         for n in (100_000, 1_000)
     )
     yield Row("importance likelihood, 100,000 draws", many, "1,000 draws", few, "MB", 0.9)

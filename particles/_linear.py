@@ -21,11 +21,11 @@ def aligned(*shape: int, make: Any = np.zeros) -> Any:
 
 
 @kernel
-def aligned_scratch(size: int) -> Any:
-    """The same for a kernel: flat, and not cleared."""
-    room = np.empty(size + 7)
+def scratch_rows(count: int, width: int) -> Any:
+    """The same for a kernel, and not cleared."""
+    room = np.empty(count * width + 7)
     skip = (-np.int64(room.ctypes.data) & 63) >> 3
-    return room[skip : skip + size]
+    return room[skip : skip + count * width].reshape((count, width))
 
 
 @inline

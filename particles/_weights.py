@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._jit import borrowing, inline, kernel, long_kernel, reduction
-from ._linear import aligned_scratch
+from ._linear import scratch_rows
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK
 
@@ -81,7 +81,7 @@ def sum_blocks(
 
     Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads.
     """
-    scratch = aligned_scratch(BLOCK)
+    scratch = scratch_rows(1, BLOCK)[0]
     for first in range(start, stop, BLOCK):
         last, best = min(first + BLOCK, stop), LOWEST_RANK
         block, earlier = log_weights[first:last], carried[first:last]

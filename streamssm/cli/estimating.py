@@ -52,10 +52,10 @@ def in_words(data: Recorded, rows: Chunk | None = None) -> Iterator[None]:
 
 def seeded(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The options of `fit` with a seed of 0 if its likelihood draws, and none if it does not."""
-    from streamssm.offline.fitting.registry import find_objective
+    from streamssm.offline.fitting.registry import find_objective, takes_seed
 
     _, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
-    return _with_seed(options, any("seed" in inspect.signature(base.__init__).parameters for base in kind.__mro__))
+    return _with_seed(options, takes_seed(kind))
 
 
 def _with_seed(options: dict[str, Any], draws: bool) -> dict[str, Any]:

@@ -58,11 +58,10 @@ class Keyed(NamedTuple):
 
 
 def of_fits(fits: Any) -> Keyed:
-    from streamssm.offline.many.result import _most_central
+    from streamssm.offline.many.result import central_model
 
     params = fits.params
-    central = {name: values[_most_central(params)] for name, values in params.items()}
-    return Keyed(fits.model.with_params(central), tuple(fits), params)
+    return Keyed(central_model(fits.model, params), tuple(fits), params)
 
 
 def read_models(text: str | None, key: str | None) -> Keyed:

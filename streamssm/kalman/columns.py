@@ -7,10 +7,7 @@ from streamssm._types import Array
 from streamssm.kalman.algebra import Pointer
 from streamssm.kalman.block import at, copy_run, triangle
 from streamssm.kalman.compile import inline, routine
-from streamssm.kalman.filtering import set_measure, set_move
 from streamssm.kalman.lanes import address, shifted
-from streamssm.kalman.predict import entry
-from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import PATIENCE, ROWS, view
 
 FLAT = PATIENCE + 1  # where the marks of flat rows begin
@@ -22,20 +19,6 @@ class States(NamedTuple):
     moments: Array  # (m + m (m + 1) / 2, n): the mean, then the covariance's lower triangle by rows
     factor: Array  # (m * m, n); only a stream's first ROWS rows mean anything
     marks: Array  # (FLAT + m, n), 32-bit integers: the flags ROWS, CALM and PATIENCE, then which rows are flat
-
-
-@inline
-def set_own_row(base: Pointer, tables: Tables, y: Array, t: int, before: int, first: bool) -> tuple[int, int]:
-    """Sets row t in the workspace, given the move set `before`. Returns the row's move, and the one set now."""
-    k = view(base)
-    move = entry(tables.moves, t, 1)[0]
-    if move != STILL and move != before:
-        set_move(base, tables, move, before)
-        before = move
-    set_measure(base, tables, t, first)
-    for i in range(k.p):
-        k.y[i] = y[t, i]
-    return move, before
 
 
 @routine

@@ -24,10 +24,10 @@ from streamssm.kalman.sideways import (
     matters,
     put,
     scale,
-    scratch_rows,
 )
 from streamssm.kalman.tables import STILL
 from streamssm.particles._jit import borrowing, inline, long_kernel
+from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import LOG_2PI, log
 
 # Rows of the scalars of a block.

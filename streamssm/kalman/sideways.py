@@ -7,17 +7,11 @@ number for all, or one for each particle of the whole cloud, in which the block 
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.particles._jit import borrowing, kernel
-from streamssm.particles._linear import aligned_scratch
+from streamssm.particles._jit import borrowing
 
 WIDTH = 512  # even, as normals are drawn in pairs
 PADDED = WIDTH + 8  # rows of scratch that are a power of two apart would contend for the same places in the cache
 ZERO = np.int64(0)  # a literal 0 as an argument would compile the callee a second time
-
-
-@kernel
-def scratch_rows(count: int, width: int) -> Array:
-    return aligned_scratch(count * width).reshape((count, width))
 
 
 @borrowing

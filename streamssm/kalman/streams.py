@@ -22,12 +22,11 @@ from streamssm.kalman.columns import (
     load_spread,
     save_state,
     scatter,
-    set_own_row,
     swap_spread,
     write_marginals,
 )
 from streamssm.kalman.compile import inline, long_kernel
-from streamssm.kalman.filtering import step
+from streamssm.kalman.filtering import set_row, step
 from streamssm.kalman.lanes import LANES, address, shifted
 from streamssm.kalman.tables import STILL, Tables
 from streamssm.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, _as_integer, view
@@ -147,7 +146,7 @@ def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs
         for lane in range(0 if plain and not forecasting else count):
             t, logp = first + lane, b.logp[lane] if block.size else math.nan
             if math.isnan(logp):
-                move, before = set_own_row(base, tables, y, t, before, fresh)
+                move, before = set_row(base, tables, y, t, fresh, before)
                 whole, fresh = shared, False
                 for i in range(k.p):
                     whole &= not math.isnan(y[t, i])

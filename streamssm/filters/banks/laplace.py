@@ -13,8 +13,9 @@ from streamssm.filters.forecast import Forecast
 from streamssm.filters.laplace import general, steps
 from streamssm.filters.laplace.filter import REFUSED, LaplaceFilter
 from streamssm.filters.laplace.mixture import MixtureForecast, is_entrywise
-from streamssm.kalman.columns import States, load_mean, load_spread, save_state, set_own_row, write_marginals
+from streamssm.kalman.columns import States, load_mean, load_spread, save_state, write_marginals
 from streamssm.kalman.compile import long_kernel
+from streamssm.kalman.filtering import set_row
 from streamssm.kalman.lanes import address
 from streamssm.kalman.tables import NEVER, STILL, Tables
 from streamssm.kalman.workspace import FORECASTING, Workspace, view
@@ -32,7 +33,7 @@ def _run_streams(
     k = view(base)
     k.flags[FORECASTING] = signal_mean.shape[0] > 0
     for t in range(y.shape[0]):
-        move, before = set_own_row(base, tables, y, t, before, t == 0)
+        move, before = set_row(base, tables, y, t, t == 0, before)
         load_mean(base, states, slots[t])
         load_spread(base, states, slots[t])
         logp[t] = steps.step(base, move != STILL, code, arguments[min(t, arguments.shape[0] - 1)])

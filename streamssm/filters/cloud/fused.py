@@ -6,7 +6,7 @@ from streamssm._types import Array
 from streamssm.models.families.compiled import add_log_density, prepare
 from streamssm.models.families.multinomial import add_multinomial
 from streamssm.particles._jit import borrowing, inline, long_kernel
-from streamssm.particles._linear import affine_block, aligned, aligned_scratch
+from streamssm.particles._linear import affine_block, aligned, scratch_rows
 from streamssm.particles._random import normal_pair_at, open_stream
 from streamssm.particles._threads import BLOCK
 from streamssm.particles._weights import join_blocks, sum_block
@@ -20,12 +20,6 @@ def _signal_row(design: Array, offset: Array) -> int:
         terms += design[0, k, 0] != 0.0
         row = k if design[0, k, 0] == 1.0 else row
     return row if terms == 1 and design.shape[2] == 1 and offset.size == 1 and offset[0, 0] == 0.0 else -1
-
-
-@inline
-def _workspace(rows: int) -> Array:
-    """Rows of one block each, which begin at cache lines."""
-    return aligned_scratch(rows * BLOCK).reshape((rows, BLOCK))
 
 
 def new_room(dim: int) -> Array:
@@ -116,7 +110,7 @@ def multinomial_step(
     stop: int,
 ) -> None:
     """The same for counts in categories. It is a kernel of its own, so that other models need not compile it."""
-    signal, scratch = _workspace(len(design)), _workspace(max(len(state), 1))
+    signal, scratch = scratch_rows(len(design), BLOCK), scratch_rows(max(len(state), 1), BLOCK)
     no_noise, zero = np.empty((len(design), 0, 1)), np.int64(0)
     for first in range(start, stop, BLOCK):
         size = min(BLOCK, stop - first)

@@ -8,7 +8,7 @@ import numpy as np
 from streamssm._types import Array
 from streamssm.models.families.compiled import fill_cloud_derivatives, fill_log_density, prepare
 from streamssm.particles._jit import borrowing, long_kernel
-from streamssm.particles._linear import aligned_scratch
+from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import exp, log
 from streamssm.particles._threads import BLOCK
 
@@ -74,7 +74,7 @@ def _find_modes(seen: tuple, expected: Array, work: Array) -> None:
 @long_kernel
 def look_ahead(seen: tuple, expected: Array, out: Array) -> None:
     """Laplace's approximation of log p(y | parent)."""
-    work = aligned_scratch(_ROWS * BLOCK).reshape((_ROWS, BLOCK))
+    work = scratch_rows(_ROWS, BLOCK)
     mode, precision = work[_MODE], work[_PRECISION]
     for first in range(0, expected.size, BLOCK):
         block, result = expected[first : first + BLOCK], out[first:]
@@ -88,7 +88,7 @@ def look_ahead(seen: tuple, expected: Array, out: Array) -> None:
 @long_kernel
 def aim(seen: tuple, expected: Array, uniforms: Array, normals: Array, log_weights: Array) -> None:
     """Turns the normals into draws of u from the guide, and fills in their log weights."""
-    work = aligned_scratch(_ROWS * BLOCK).reshape((_ROWS, BLOCK))
+    work = scratch_rows(_ROWS, BLOCK)
     mode, precision, excess = work[_MODE], work[_PRECISION], work[_HERE]
     for first in range(0, expected.size, BLOCK):
         block, coins, u, result = (

@@ -18,11 +18,11 @@ from streamssm.kalman.sideways import (
     fill,
     matters,
     put,
-    scratch_rows,
 )
 from streamssm.models.families.compiled import fill_log_density, prepare
 from streamssm.models.families.scalar import GAUSSIAN
 from streamssm.particles._jit import borrowing, long_kernel
+from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import LOG_2PI, log
 from streamssm.particles._random import fill_normal
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._types import Array
-from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill, scratch_rows
+from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill
 from streamssm.particles._jit import borrowing, long_kernel
+from streamssm.particles._linear import scratch_rows
 
 NO_SCALES = np.empty((1, 0))
 

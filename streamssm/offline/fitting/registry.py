@@ -1,6 +1,7 @@
 """Which objective fits which kind of model."""
 
 import importlib
+import inspect
 from functools import cache
 from typing import Any
 
@@ -66,3 +67,8 @@ def find_objective(model: Any, likelihood: str, method: str) -> tuple[str, Any]:
     with_it = "" if likelihood == "auto" else f" with likelihood={likelihood!r}"
     known = ", ".join(map(repr, methods)) or "none"
     raise ModelError(f"fit has no method {method!r} for {kind_of(model)}{with_it}; it has {known}")
+
+
+def takes_seed(kind: type) -> bool:
+    """Whether an objective of this class takes a `seed`, itself or through a base class."""
+    return any("seed" in inspect.signature(base.__init__).parameters for base in kind.__mro__)  # type: ignore[misc]

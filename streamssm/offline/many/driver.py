@@ -18,7 +18,7 @@ from streamssm.filters.series import whole_series
 from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.driver import _check_options, fit
-from streamssm.offline.fitting.registry import find_objective
+from streamssm.offline.fitting.registry import find_objective, takes_seed
 from streamssm.offline.many.collection import Task, read_tasks
 from streamssm.offline.many.progress import reporting
 from streamssm.offline.many.result import Fits
@@ -89,7 +89,7 @@ def _settled(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     likelihood, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
     _check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
     read_frequency(options.get("freq"))
-    if not any("seed" in inspect.signature(base.__init__).parameters for base in kind.__mro__):
+    if not takes_seed(kind):
         return options
     seed = options.get("seed")
     return options | {

@@ -45,7 +45,7 @@ class Fits(Mapping[Any, FitResult]):
         """
         model, params, series = self.model, self.params, [fit.series for fit in self.values()]
         if model._lacking and series:
-            model = model.with_params({name: values[_most_central(params)] for name, values in params.items()})
+            model = central_model(model, params)
         clock = series[0]._rows._timeline if series else None
         options = {"freq": clock.freq, "snap": clock.snap} if clock else {}
         bank = Bank(model, list(self), params=params, history=history, **options)
@@ -64,8 +64,9 @@ class Fits(Mapping[Any, FitResult]):
         return f"<Fits of {len(self)} series, of which {unsettled} did not converge; {len(self.failed)} more failed>"
 
 
-def _most_central(params: dict[str, Array]) -> int:
-    """The fit whose estimates rank nearest the middle. Medians taken apart need not form a valid model."""
+def central_model(model: Any, params: dict[str, Array]) -> Any:
+    """At the fit whose estimates rank nearest the middle. Medians taken apart need not form a valid model."""
     entries = np.hstack([values.reshape(len(values), -1) for values in params.values()])
     ranks = entries.argsort(axis=0, kind="stable").argsort(axis=0)
-    return int(abs(ranks - (len(ranks) - 1) / 2).sum(axis=1).argmin())
+    central = abs(ranks - (len(ranks) - 1) / 2).sum(axis=1).argmin()
+    return model.with_params({name: values[central] for name, values in params.items()})

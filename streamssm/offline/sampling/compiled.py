@@ -6,17 +6,13 @@ import numpy as np
 
 from streamssm._types import Array
 from streamssm.filters.learning.carriers import normalise
+from streamssm.kalman.ensemble import row_of
 from streamssm.kalman.tables import STILL
 from streamssm.models.families.compiled import fill_log_density, prepare
-from streamssm.particles._jit import inline, long_kernel
+from streamssm.particles._jit import long_kernel
 from streamssm.particles._linear import affine
 from streamssm.particles._random import open_stream, uniform_at
 from streamssm.particles._resampling import multinomial, systematic
-
-
-@inline
-def _of(table: Array, t: int) -> int:
-    return min(t, len(table) - 1)
 
 
 @long_kernel
@@ -53,7 +49,7 @@ def filter_rows(
                 for j in range(m):
                     new[j, i] = old[j, i]
         else:
-            matrix, shift = transition[_of(transition, k)], intercept[_of(intercept, k)]
+            matrix, shift = transition[row_of(transition, k)], intercept[row_of(intercept, k)]
             total += normalise(log_weights, weights)
             if reference.size:
                 multinomial(weights, key, chosen[: n - 1])
@@ -62,7 +58,7 @@ def filter_rows(
                     for i in range(n):
                         densities[i] = 0.0
                     for other in range(j + 1):
-                        load, target = inverse[_of(inverse, k), j, other, 0], reference[t + 1, other]
+                        load, target = inverse[row_of(inverse, k), j, other, 0], reference[t + 1, other]
                         for i in range(n):
                             densities[i] += load * (target - expected[other, i])
                     for i in range(n):
@@ -71,14 +67,14 @@ def filter_rows(
                 chosen[n - 1] = pick_one(weights, key + 1)
             else:
                 systematic(weights, key, chosen)
-            affine(matrix, shift, factor[_of(factor, k)], old, chosen, key + 2, new, zero, n)
+            affine(matrix, shift, factor[row_of(factor, k)], old, chosen, key + 2, new, zero, n)
             for j in range(m if reference.size else 0):
                 new[j, n - 1] = reference[t + 1, j]
             for i in range(n):
                 log_weights[i] = 0.0
         if not math.isnan(y[t]):
-            given = arguments[_of(arguments, t)]
-            affine(design[_of(design, t)], offset[_of(offset, t)], silent[:1], new, own, key, signal, zero, n)
+            given = arguments[row_of(arguments, t)]
+            affine(design[row_of(design, t)], offset[row_of(offset, t)], silent[:1], new, own, key, signal, zero, n)
             fill_log_density(code, prepare(code, y[t], given), signal[0], given, densities)
             for i in range(n):
                 log_weights[i] += densities[i]

@@ -86,6 +86,7 @@ def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: Any) -> 
 def particle_loglik(model: Any, series: Series, n_draws: int | None, seed: Any) -> tuple[float, float]:
     """The mean of several independent estimates with `n_draws` particles each, whose spread gives its error."""
     count, rng = whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError), Generator(seed)
-    logs = np.array([particle_pass(model, filled(model, series), count, rng)[0] for _ in range(_REPLICATES)])
+    data = filled(model, series)
+    logs = np.array([particle_pass(model, data, count, rng)[0] for _ in range(_REPLICATES)])
     ratios = np.exp(logs - logs.max())
     return logs.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / np.sqrt(_REPLICATES)
