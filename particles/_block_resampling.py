@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import long_kernel
+from streamssm._jit.decorators import long_kernel
+
 from ._random import open_stream, uniform_at
 from ._resampling import systematic_from
 from ._threads import BLOCK

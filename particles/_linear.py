@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import borrowing, inline, kernel, long_kernel
+from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel
+
 from ._random import add_normal
 from ._resampling import pick
 from ._threads import BLOCK

@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ._jit import inline, long_kernel
+from streamssm._jit.decorators import inline, long_kernel
 
 LOG_2PI = math.log(2 * math.pi)
 _LOG2_E = 1 / math.log(2)

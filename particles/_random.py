@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import inline, long_kernel
+from streamssm._jit.decorators import inline, long_kernel
+
 from ._maths import at, exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
 
 # A stream's key is root_key(seed) + step * PURPOSES + purpose.

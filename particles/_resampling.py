@@ -12,7 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ._jit import inline, long_kernel
+from streamssm._jit.decorators import inline, long_kernel
+
 from ._maths import log_in_range
 from ._random import open_stream, uniform_at
 

@@ -18,7 +18,7 @@ import numpy as np
 from numba.extending import intrinsic
 from numba.np.ufunc import parallel
 
-from ._jit import borrowing
+from streamssm._jit.decorators import borrowing
 
 BLOCK = 1024
 # Waking a thread costs as much as moving some thousands of particles.

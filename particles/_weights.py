@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._jit import borrowing, inline, kernel, long_kernel, reduction
+from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel, reduction
+
 from ._linear import scratch_rows
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK

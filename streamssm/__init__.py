@@ -7,7 +7,7 @@
 -633.4646
 """
 
-from streamssm._lazy import lazy_names
+from streamssm.core.lazy import lazy_names
 
 __version__ = "0.1.0"
 

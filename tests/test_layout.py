@@ -13,7 +13,8 @@ from tests.conformance.cases_outside import CLASSES
 from tests.test_docs import ROOT, SOURCES, module_name
 
 # A package may import only those before it.
-LAYERS = ["particles", "kalman", "models", "filters", "monitoring", "offline", "integrations", "cli"]
+LAYERS = ["_jit", "particles", "core", "kernels", "models", "filters", "monitoring", "offline"]
+LAYERS += ["io", "runtime", "integrations", "service", "cli"]
 BESIDE = {"streamssm.__main__"}
 
 
@@ -38,7 +39,6 @@ def test_imports_run_one_way():
     own = [(module_name(path), name) for path in SOURCES for name in imported(path) if name.startswith("streamssm.")]
     assert len(own) > 100
     assert [(module, name) for module, name in own if layer(name) > layer(module) and module not in BESIDE] == []
-    assert [(module, name) for module, name in own if module.startswith("streamssm.particles")] == []
 
 
 def test_every_package_is_shipped():

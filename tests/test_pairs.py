@@ -18,7 +18,7 @@ import streamssm as ssm
 from streamssm import offline
 from tests.support.kinds import KINDS
 
-pytestmark = pytest.mark.filterwarnings("ignore::streamssm.errors.ConvergenceWarning")  # the chains are short
+pytestmark = pytest.mark.filterwarnings("ignore::streamssm.core.errors.ConvergenceWarning")  # the chains are short
 
 TRUTH, PRIOR = 0.4, stats.invgamma(4, scale=2.4)  # the prior's mean is twice the truth, so a learner has to move
 UNKNOWNS = {"": ssm.Free(TRUTH, prior=PRIOR), "value": ssm.Free(TRUTH), "prior": PRIOR, "nothing": ssm.Free()}

@@ -16,7 +16,7 @@ from streamssm.cli.commands import COMMANDS
 from streamssm.cli.console import clear_status, note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.methods import in_flags
-from streamssm.errors import CheckpointError, DataError, ModelError
+from streamssm.core.errors import CheckpointError, DataError, ModelError
 
 _CLOSED_PIPE = 128 + 13  # as if ended by SIGPIPE, like any other tool in a pipeline
 

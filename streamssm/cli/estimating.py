@@ -19,7 +19,7 @@ from streamssm.cli.methods import in_flags
 from streamssm.cli.recorded import Recorded, of_key
 from streamssm.cli.table import Chunk
 from streamssm.cli.working import working
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
 from streamssm.models.system import is_linear
 from streamssm.offline.dispatch import choose
 
@@ -98,7 +98,7 @@ def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
 
 def smooth(data: Recorded, model: Any, series: Any, options: dict[str, Any]) -> Any:
     """`offline.smooth`, with a seed of 0 if its method draws, and none if it does not."""
-    from streamssm.offline.smoothing import _SMOOTHERS
+    from streamssm.offline.smoothing.driver import _SMOOTHERS
 
     with in_words(data), working("smoothing"):
         _, compute = choose(_SMOOTHERS, model, "smooth", "method", options.get("method", "auto"), "`streamssm filter`")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli import methods, output
 from streamssm.cli.console import note
 from streamssm.cli.keyed import Keyed
@@ -15,6 +14,7 @@ from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
 from streamssm.cli.table import Chunk, Table
+from streamssm.core.types import Array
 
 
 class Filtering(Stream):

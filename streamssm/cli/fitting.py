@@ -11,7 +11,7 @@ from streamssm.cli.console import counted, note, printable
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.cli.working import working
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.models.switching import Switching
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table

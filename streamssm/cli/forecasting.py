@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 import streamssm
-from streamssm._types import Array
 from streamssm.cli import estimating, methods, output, products
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
@@ -16,7 +15,8 @@ from streamssm.cli.keyed import Keyed
 from streamssm.cli.recorded import Recorded, of_key
 from streamssm.cli.table import Chunk
 from streamssm.cli.working import working
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array
 
 _PARTICLES = 10_000  # the tails of a fan need more than a running estimate does
 _ROWS_AT_ONCE = 500  # of a slow filter, between signs of progress

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.console import counted, listed, note, quoted
 from streamssm.cli.errors import CommandError
 from streamssm.cli.formula import read_options
@@ -16,6 +15,7 @@ from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
 from streamssm.cli.spacing import core_times
 from streamssm.cli.table import Chunk, Settings, Table
 from streamssm.cli.table.layout import plain_name
+from streamssm.core.types import Array
 from streamssm.filters.banks.clocks import shown
 
 HORIZON = 10

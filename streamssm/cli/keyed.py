@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import streamssm
-from streamssm._atomic import replacing
-from streamssm._types import Array
 from streamssm.cli.console import counted, note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.formula import read_model
-from streamssm.errors import CheckpointError
+from streamssm.core.atomic import replacing
+from streamssm.core.errors import CheckpointError
+from streamssm.core.types import Array
 from streamssm.filters.banks.params import read_params
 from streamssm.models.files import MAX_MODEL_BYTES, UserCode, check_version, describe, rebuild
 
@@ -58,7 +58,7 @@ class Keyed(NamedTuple):
 
 
 def of_fits(fits: Any) -> Keyed:
-    from streamssm.offline.many.result import central_model
+    from streamssm.offline.fitting.many.result import central_model
 
     params = fits.params
     return Keyed(central_model(fits.model, params), tuple(fits), params)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.errors import CommandError
 from streamssm.cli.table import Chunk
+from streamssm.core.types import Array
 
 
 class ByTime:

@@ -8,7 +8,7 @@ from typing import Any
 import streamssm
 from streamssm.cli.errors import CommandError
 from streamssm.cli.options import number
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 
 METHODS = {
     "kalman": "KalmanFilter",

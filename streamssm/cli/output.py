@@ -13,9 +13,9 @@ from typing import IO, Any
 import numpy as np
 import orjson
 
-from streamssm._types import Array
 from streamssm.cli.console import clear_status, printable
 from streamssm.cli.table.zones import offsets_at
+from streamssm.core.types import Array
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from streamssm.cli import limits
 from streamssm.cli.table import Chunk
-from streamssm.errors import DataError
-from streamssm.filters.checkpoint import Saveable, Tree
+from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.errors import DataError
 
 
 class PerKey(Saveable):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._atomic import replacing
-from streamssm._types import Array
 from streamssm.cli import output
 from streamssm.cli.console import note, printable
 from streamssm.cli.errors import CommandError
+from streamssm.core.atomic import replacing
+from streamssm.core.types import Array
 
 MOST_KEYS_DRAWN = 8
 _ROWS_AT_ONCE = 20_000

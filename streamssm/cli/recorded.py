@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli import options, output
 from streamssm.cli.console import counted, note, quoted, show_status
 from streamssm.cli.errors import CommandError, RowError
 from streamssm.cli.methods import in_flags
 from streamssm.cli.spacing import Spacing, core_times, find_spacing
 from streamssm.cli.table import Chunk, Table
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.times import read_times
+from streamssm.core.types import Array
 from streamssm.filters.series import Series, whole_series
-from streamssm.filters.times import read_times
 
 _LEAST_BLOCK = 256
 

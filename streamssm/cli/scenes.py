@@ -12,7 +12,7 @@ import numpy as np
 
 import streamssm as ssm
 from streamssm import datasets
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 NEXT = """Next, on your own data:
   streamssm watch metrics.csv

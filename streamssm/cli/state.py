@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from streamssm.cli.errors import CommandError
-from streamssm.errors import CheckpointError
-from streamssm.filters.checkpoint import read_checkpoint
+from streamssm.core.checkpoints import read_checkpoint
+from streamssm.core.errors import CheckpointError
 
 
 class StateFile:

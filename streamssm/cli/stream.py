@@ -6,7 +6,6 @@ from dataclasses import replace
 from datetime import UTC
 from typing import Any
 
-from streamssm._types import Array
 from streamssm.cli import signals
 from streamssm.cli.console import counted, note, show_status
 from streamssm.cli.errors import CommandError
@@ -17,8 +16,9 @@ from streamssm.cli.per_key import PerKey, next_turn
 from streamssm.cli.spacing import Spacing, core_times, find_spacing, given_frequency
 from streamssm.cli.state import StateFile
 from streamssm.cli.table import Chunk, Table
-from streamssm.errors import CheckpointError, DataError
-from streamssm.filters.frequency import Frequency
+from streamssm.core.errors import CheckpointError, DataError
+from streamssm.core.frequency import Frequency
+from streamssm.core.types import Array
 
 _BATCH_SECONDS = 0.2  # about the longest that a signal, a checkpoint or an answer waits
 _ANY_STEP = Spacing(Frequency("us", 1_000_000))

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.console import note, printable
 from streamssm.cli.products import MOST_KEYS_DRAWN, Picture
 from streamssm.cli.table import Chunk
+from streamssm.core.types import Array
 from streamssm.integrations.plots._changes import watched
 
 _POINTS = 20_000

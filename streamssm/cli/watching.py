@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import streamssm
-from streamssm._types import Array
 from streamssm.cli import methods, output
 from streamssm.cli.console import counted, note
 from streamssm.cli.errors import CommandError
@@ -16,6 +15,7 @@ from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
 from streamssm.cli.table import Chunk, Table
 from streamssm.cli.trace import Traces
+from streamssm.core.types import Array
 
 _EVERY = 5_000.0
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 __all__ = ["Dataset", "flu", "nile", "nyse", "polio", "seatbelts"]
 

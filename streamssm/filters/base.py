@@ -6,12 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
-from streamssm.filters.checkpoint import Saveable, Tree
-from streamssm.filters.clock import Timeline, check_moves
-from streamssm.filters.forecast import Forecast, tails
-from streamssm.filters.frequency import read_frequency
+from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.errors import DataError
+from streamssm.core.frequency import read_frequency
+from streamssm.core.rows import Rows, Step, plain
+from streamssm.core.timeline import Timeline, check_moves
+from streamssm.core.times import is_date_index, read_times
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunResult
 from streamssm.filters.series import (
@@ -24,10 +26,8 @@ from streamssm.filters.series import (
     read_rows,
     read_series,
 )
-from streamssm.filters.times import is_date_index, read_times
 from streamssm.models.base import check_model
 from streamssm.models.inputs import read_inputs
-from streamssm.models.rows import Rows, Step, plain
 from streamssm.models.values import whole_number
 
 MAX_HORIZON = 10_000_000

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.models.system import is_gaussian, is_linear
 
 _BY_KIND = {

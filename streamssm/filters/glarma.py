@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
+from streamssm.core.types import Array
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
+from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.output import RunResult
-from streamssm.filters.weighted_forecast import Mixture, WeightedForecast
 from streamssm.models.glarma import recursion
 from streamssm.models.glarma.model import DIVERGES, GLARMA
-from streamssm.models.rows import MAX_STEPPED_GAP, Rows, Step
 
 _MOST_PATHS, _FEWEST_PATHS, _MOST_DRAWS = 10_000, 200, 2_000_000
 

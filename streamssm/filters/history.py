@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.clock import Timeline
+from streamssm.core.rows import Rows
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
-from streamssm.models.rows import Rows
 from streamssm.models.values import whole_number
 
 _ALL = 2**62

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
 from streamssm.models.simulation import user_shape
 

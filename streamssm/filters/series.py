@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
-from streamssm.filters.clock import Timeline, check_moves
-from streamssm.filters.frequency import read_frequency
-from streamssm.filters.times import Times, is_date_index, read_times
+from streamssm.core.errors import DataError
+from streamssm.core.frequency import read_frequency
+from streamssm.core.rows import Rows
+from streamssm.core.timeline import Timeline, check_moves
+from streamssm.core.times import Times, is_date_index, read_times
+from streamssm.core.types import Array
 from streamssm.models.inputs import as_floats, read_input_rows
-from streamssm.models.rows import Rows
 from streamssm.models.simulation import user_shape
 
 

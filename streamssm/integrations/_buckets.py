@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamssm.errors import CheckpointError
+from streamssm.core.checkpoints import read_checkpoint, write_checkpoint
+from streamssm.core.errors import CheckpointError
+from streamssm.core.times import Times, Zone, microseconds_of
 from streamssm.filters.banks.transfer import adopt, emptied
-from streamssm.filters.checkpoint import read_checkpoint, write_checkpoint
-from streamssm.filters.times import Times, Zone, microseconds_of
 from streamssm.monitoring.bank import MonitorBank
 
 NO_KEY, NO_TIME = 1, 2  # a row that lacks either goes to the bucket numbered by minus their sum

@@ -19,11 +19,11 @@ except ImportError as error:
 
 import numpy as np
 
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.times import MICROSECOND, Times, Zone
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.clocks import shared_timeline
-from streamssm.filters.forecast import tails
-from streamssm.filters.times import MICROSECOND, Times, Zone
+from streamssm.filters.forecasts.base import tails
 from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring, Work
 from streamssm.models.values import whole_number
 from streamssm.monitoring.bank import MonitorBank

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.custom import Custom
 from streamssm.models.families.student_t import DEGREES_OF_FREEDOM
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.part import Part, as_matrix
-from streamssm.models.rows import Step
 from streamssm.particles._maths import LOG_2PI
 
 

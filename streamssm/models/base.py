@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.files import save_model
 from streamssm.models.inputs import InputSpec
 from streamssm.models.parameter import Parameter
 from streamssm.models.part import Described
-from streamssm.models.rows import Rows, Step
 
 MAX_STATES = 4_096
 

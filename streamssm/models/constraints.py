@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 # Rounding allowed in a covariance's symmetry and eigenvalues (on the correlation scale), and in a sum of probabilities.
 ROUNDING = 1e-9

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel, merge_inputs, parameter_inputs
 from streamssm.models.parameter import Parameter
 from streamssm.models.parametric import _typical
-from streamssm.models.rows import Step
 from streamssm.models.simulation import Simulation, regular_rows, user_shape
 from streamssm.particles import Generator
 

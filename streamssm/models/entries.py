@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
 from streamssm.models.priors import is_prior
 from streamssm.models.values import Free, Input, numbers, show
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._atomic import replacing
-from streamssm.errors import CheckpointError, ModelError
+from streamssm.core.atomic import replacing
+from streamssm.core.errors import CheckpointError, ModelError
 from streamssm.models import priors
 from streamssm.models.part import Described
 from streamssm.models.values import Free, Input

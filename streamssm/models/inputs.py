@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import REAL, Constraint
 from streamssm.models.parameter import same_but_for_ones
 

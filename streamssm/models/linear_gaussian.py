@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE, Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.components.linear import Linear
 from streamssm.models.constraints import is_covariance
 from streamssm.models.families import Gaussian
@@ -14,7 +15,6 @@ from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, consta
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter, shape_of
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import ONE, Rows
 
 
 class LinearGaussian(Model):

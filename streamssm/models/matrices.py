@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.roots import noise_factor as noise_factor
+from streamssm.core.types import Array
+from streamssm.kernels.kalman.roots import noise_factor as noise_factor
 
 _DOUBLINGS = 62
 

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import ONE, Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel, check_state_count, merge_inputs, parameter_inputs
 from streamssm.models.components.base import Addable, Component, Sum
 from streamssm.models.components.seasonal import without_overlaps
@@ -16,7 +17,6 @@ from streamssm.models.inputs import InputSpec, read_inputs
 from streamssm.models.matrices import FullMeasure, FullMove, Matrices, Move, Start, repeated, stationary_law
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import Part, as_matrix
-from streamssm.models.rows import ONE, Rows, Step
 from streamssm.models.simulation import Simulation, simulate
 from streamssm.models.system import checked_start
 

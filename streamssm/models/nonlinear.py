@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.additive import AsCustom, Noise
 from streamssm.models.base import BaseModel, check_state_count, merge_inputs, parameter_inputs
 from streamssm.models.custom import Custom, Function, NamedInputs, checked, read_only
@@ -16,7 +17,6 @@ from streamssm.models.model import Initial
 from streamssm.models.parameter import Parameter, shape_of
 from streamssm.models.parametric import _typical
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import Step
 from streamssm.models.simulation import Simulation
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
 from streamssm.models import priors, transforms
 from streamssm.models.constraints import REAL, Constraint
 from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_entries

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import FullMeasure, FullMove, Start
 from streamssm.models.parameter import Parameter
-from streamssm.models.rows import Rows, Step
 
 # What is the same for every model that `build` returns.
 _STRUCTURE = {"obs", "signal_dim", "components", "_size", "_spans", "_initial", "_is_gaussian", "_admits"}

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
 from streamssm.models.constraints import COVARIANCE, REAL, VARIANCE, Constraint
 from streamssm.models.parameter import Parameter, as_value, shape_of
 from streamssm.models.values import Free, Input, show

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
 
 # The multivariate priors, and the attributes that rebuild each.
 JOINT_PRIORS = {

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
-from streamssm.kalman.roots import noise_factor
-from streamssm.kalman.tables import NEVER, STILL, Tables
+from streamssm._jit.decorators import kernel
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
+from streamssm.kernels.kalman.roots import noise_factor
+from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.models.families import GaussianMixture
-from streamssm.models.rows import Rows
 from streamssm.models.system import checked_start, system_tables
-from streamssm.particles._jit import kernel
 
 
 class RegimeSystem(NamedTuple):

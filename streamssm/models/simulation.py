@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import kernel
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.inputs import read_input_rows
 from streamssm.models.matrices import apply, noise_factor
-from streamssm.models.rows import Rows
 from streamssm.models.system import checked_start
 from streamssm.models.values import whole_number
-from streamssm.particles._jit import kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel, merge_inputs
 from streamssm.models.constraints import SIMPLEX
 from streamssm.models.model import Model

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
-from streamssm.kalman.tables import NEVER, STILL, Tables
-from streamssm.kalman.workspace import Workspace
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE, Rows
+from streamssm.core.types import Array, Batch
+from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
+from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
-from streamssm.models.rows import ONE, Rows
 
 _CHUNK_ROWS, _CHUNK_NUMBERS = 32_768, 1_000_000
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 
 class Transform(ABC):

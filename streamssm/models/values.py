@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
 from streamssm.models.priors import describe_prior, is_prior, side_by_side
 
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
-from streamssm.filters.checkpoint import Tree
-from streamssm.filters.clock import Timeline
+from streamssm.core.checkpoints import Tree
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array
 from streamssm.monitoring.batch import read_values, take_rows
 from streamssm.monitoring.clock import read_position, read_positions
 from streamssm.monitoring.monitor import Monitor, Portable

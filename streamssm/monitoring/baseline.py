@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.season import CYCLES, RECENT, SEASON, correct, effect, remember
 

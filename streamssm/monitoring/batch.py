@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
-from streamssm.filters.clock import Timeline
+from streamssm.core.errors import DataError
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array
 from streamssm.models.inputs import as_floats
 from streamssm.monitoring import engine
 from streamssm.monitoring.clock import NUMBERS

@@ -7,8 +7,8 @@ Schwarz's (1978) criterion, and a gain is the difference in deviance.
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import routine
+from streamssm._jit.as_written import routine
+from streamssm.core.types import Array
 from streamssm.monitoring.incidents import LEVEL, SLOPE
 
 SHORTEST = 5  # values before a break

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
 
 USED = 15  # excesses
 KEPT = 32  # more than are used, to replace those that grow old

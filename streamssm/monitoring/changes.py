@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
+from streamssm._jit.scratch import scratch
 from streamssm.monitoring.breaks import (
     SHORTEST,
     best_break,
@@ -20,7 +21,6 @@ from streamssm.monitoring.breaks import (
 )
 from streamssm.monitoring.incidents import LEVEL, VARIANCE
 from streamssm.monitoring.robust import median_of_three, without_outliers
-from streamssm.monitoring.scratch import scratch
 from streamssm.monitoring.season import effect
 
 WINDOW = 160

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
-from streamssm.filters.clock import Timeline
-from streamssm.filters.frequency import Frequency
-from streamssm.filters.times import Times, read_times
+from streamssm.core.errors import DataError
+from streamssm.core.frequency import Frequency
+from streamssm.core.timeline import Timeline
+from streamssm.core.times import Times, read_times
+from streamssm.core.types import Array
 
 NUMBERS = Timeline(origin=0.0)
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, kernel, long_kernel, routine
+from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.scratch import scratch
+from streamssm.core.types import Array
 from streamssm.monitoring import baseline, changes, incidents, judging, season, views
 from streamssm.monitoring.incidents import OPENED, SILENT
 from streamssm.monitoring.robust import clip, median, without_outliers
-from streamssm.monitoring.scratch import scratch
 from streamssm.monitoring.state import WARM_UP
 
 ROUNDING = 1e-13  # relative to the values

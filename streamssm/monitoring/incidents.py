@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
 
 NONE, SPIKE, LEVEL, SLOPE, VARIANCE, REGIME = range(6)
 SILENT, OPENED, UPDATED, CLOSED = range(4)

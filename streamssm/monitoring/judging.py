@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
 from streamssm.monitoring import baseline, changes, incidents, views
 from streamssm.monitoring.incidents import LEVEL, NONE, REGIME, SPIKE, VARIANCE
 from streamssm.monitoring.season import effect

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm.errors import CheckpointError, DataError, ModelError
+from streamssm.core.checkpoints import Saveable, Tree, read_checkpoint, write_checkpoint
+from streamssm.core.errors import CheckpointError, DataError, ModelError
+from streamssm.core.timeline import Timeline
+from streamssm.core.times import is_date_index
 from streamssm.filters.base import Filter
-from streamssm.filters.checkpoint import Saveable, Tree, read_checkpoint, write_checkpoint
-from streamssm.filters.clock import Timeline
 from streamssm.filters.series import first_rows, pandas_index, read_observation
-from streamssm.filters.times import is_date_index
 from streamssm.monitoring import engine
 from streamssm.monitoring.baseline import PLAIN
 from streamssm.monitoring.batch import read_values, refuse_inputs, take_rows

@@ -6,11 +6,11 @@ Kawahara 2002).
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
+from streamssm._jit.decorators import reduction
+from streamssm._jit.scratch import scratch
+from streamssm.core.types import Array
 from streamssm.monitoring.robust import median, ranked
-from streamssm.monitoring.scratch import scratch
-from streamssm.particles._jit import reduction
 
 CYCLES = 2.25  # seen before a period is believed
 

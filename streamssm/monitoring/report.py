@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.clock import Timeline
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array
 from streamssm.filters.series import frame
 from streamssm.monitoring.incidents import OPENED
 

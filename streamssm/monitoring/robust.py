@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
+from streamssm.core.types import Array
 
 
 @inline

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
+from streamssm._jit.scratch import CAPACITY, scratch
+from streamssm.core.types import Array
 from streamssm.monitoring.period import CYCLES, best_period
 from streamssm.monitoring.robust import clip, median
-from streamssm.monitoring.scratch import CAPACITY, scratch
 
 RECENT = CAPACITY
 BINS = 256

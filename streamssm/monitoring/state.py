@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.monitoring import baseline, calibration, changes, incidents, season, views
 
 WARM_UP = 12  # observations that are only collected

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
-from streamssm.filters.forecast import Forecast, GaussianForecast
-from streamssm.filters.kalman import KalmanFilter
-from streamssm.models.rows import Step
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import Forecast, GaussianForecast
+from streamssm.filters.gaussian.kalman import KalmanFilter
 from streamssm.monitoring import engine
 from streamssm.monitoring.report import KINDS
 from streamssm.monitoring.state import copy_states

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
 from streamssm.monitoring import calibration
 from streamssm.monitoring.incidents import LEVEL, SPIKE, VARIANCE
 from streamssm.monitoring.robust import clip

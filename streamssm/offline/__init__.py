@@ -1,5 +1,5 @@
 """Inference on a whole series: an array, a pandas object, or a filter's history."""
 
-from streamssm._lazy import lazy_names
+from streamssm.core.lazy import lazy_names
 
 __getattr__, __dir__, __all__ = lazy_names(__name__, __file__)

@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.filters.choice import kind_of
 from streamssm.models.base import check_model
 from streamssm.models.system import is_gaussian, is_linear

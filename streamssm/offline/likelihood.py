@@ -5,24 +5,30 @@ from typing import Any, NamedTuple
 from streamssm.filters.choice import filters_for
 from streamssm.filters.series import whole_series
 from streamssm.offline.dispatch import choose
-from streamssm.offline.gaussian import regular_loglik
+from streamssm.offline.smoothing.gaussian import regular_loglik
 
-_BY_PARTICLES = {"particle": "particle.likelihood:particle_loglik"}
+_BY_PARTICLES = {"particle": "smoothing.particle.likelihood:particle_loglik"}
 # Each takes (model, series, n_draws, seed, **options), and returns the value and its standard error.
 _METHODS = {
-    "Switching": {name: f"switching.passes:{name}_loglik" for name in ("kim", "imm", "single", "particle")},
-    "Nonlinear": {"unscented": "nonlinear:unscented_loglik", "extended": "nonlinear:extended_loglik", **_BY_PARTICLES},
-    "GLARMA": {"exact": "glarma.states:exact_loglik"},
+    "Switching": {name: f"smoothing.switching.passes:{name}_loglik" for name in ("kim", "imm", "single", "particle")},
+    "Nonlinear": {
+        "unscented": "smoothing.nonlinear:unscented_loglik",
+        "extended": "smoothing.nonlinear:extended_loglik",
+        **_BY_PARTICLES,
+    },
+    "GLARMA": {"exact": "smoothing.glarma:exact_loglik"},
     "gaussian": {
-        **dict.fromkeys(("exact", "laplace", "importance", "ais", "ep", "corrected"), "gaussian:exact_loglik"),
+        **dict.fromkeys(
+            ("exact", "laplace", "importance", "ais", "ep", "corrected"), "smoothing.gaussian:exact_loglik"
+        ),
         **_BY_PARTICLES,
     },
     "non_gaussian": {
-        "laplace": "latent.likelihoods:laplace_loglik",
-        "importance": "latent.likelihoods:importance_loglik",
-        "ais": "latent.likelihoods:importance_loglik",
-        "ep": "latent.likelihoods:ep_loglik",
-        "corrected": "latent.expansion:corrected_loglik",
+        "laplace": "smoothing.latent.likelihoods:laplace_loglik",
+        "importance": "smoothing.latent.likelihoods:importance_loglik",
+        "ais": "smoothing.latent.likelihoods:importance_loglik",
+        "ep": "smoothing.latent.likelihoods:ep_loglik",
+        "corrected": "fitting.latent.expansion:corrected_loglik",
         **_BY_PARTICLES,
         **{name: f"latent.mixtures:{name}_loglik" for name in ("kim", "imm", "single")},
     },

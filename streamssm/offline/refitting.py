@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.filters.base import Filter
 from streamssm.filters.series import whole_series
 from streamssm.offline.fitting.driver import fit
@@ -11,14 +11,14 @@ from streamssm.offline.fitting.registry import located
 # The name of a class: "module:function" under streamssm.offline, called as function(live, **options). The line for the
 # narrowest of an object's classes applies.
 REFITS = {
-    "Bank": "many.driver:refit_bank",
-    "ChangepointFilter": "changepoint:refit_changepoint",
+    "Bank": "fitting.many.driver:refit_bank",
+    "ChangepointFilter": "fitting.changepoint:refit_changepoint",
     "Filter": "refitting:refit_filter",
-    "DiscountFilter": "approximate:refit_discount",
-    "LinearisingFilter": "approximate:refit_linearising",
-    "CloudFilter": "particle.objective:refit_particles",
+    "DiscountFilter": "fitting.approximate:refit_discount",
+    "LinearisingFilter": "fitting.approximate:refit_linearising",
+    "CloudFilter": "fitting.particle.objective:refit_particles",
     "Learner": "sampling.renewal:refit_learner",
-    "SwitchingFilter": "switching.objective:refit_switching",
+    "SwitchingFilter": "fitting.switching:refit_switching",
     "Monitor": "refitting:refit_monitor",
 }
 

@@ -13,7 +13,7 @@ import streamssm as ssm
 from tests.conformance.case import ROWS, all_cases
 
 CASES = all_cases()
-pytestmark = pytest.mark.filterwarnings("ignore::streamssm.errors.DegeneracyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::streamssm.core.errors.DegeneracyWarning")
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.name)

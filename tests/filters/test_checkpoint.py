@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamssm as ssm
-from streamssm.filters import checkpoint
+from streamssm.core import checkpoints as checkpoint
 
 MODEL = ssm.Model(ssm.Trend(1, 0.1) + ssm.Regression(["x"]), ssm.Gaussian(1))
 

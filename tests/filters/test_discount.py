@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, stats
 
 import streamssm as ssm
-from streamssm.filters.laplace.correction import correct_signal
+from streamssm.filters.gaussian.laplace.correction import correct_signal
 from streamssm.models.families.compiled import code_of
 
 STRUCTURAL = ssm.Trend() + ssm.Seasonal(4)

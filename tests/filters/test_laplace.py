@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import streamssm as ssm
-from streamssm.filters.laplace.correction import correct_signal
+from streamssm.filters.gaussian.laplace.correction import correct_signal
 from streamssm.models.families.compiled import code_of, pack
 from tests.support.families import SCALAR, Logistic, log_density, values
 from tests.support.grid import ar1_grid

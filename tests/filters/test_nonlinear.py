@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import streamssm as ssm
-from streamssm.models.rows import Step
+from streamssm.core.rows import Step
 from tests.support.grid import grid_filter
 
 FILTERS = {"extended": ssm.ExtendedKalmanFilter, "unscented": ssm.UnscentedKalmanFilter}

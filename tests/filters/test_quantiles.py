@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from streamssm.filters.quantiles import invert_cdf
+from streamssm.filters.forecasts.quantiles import invert_cdf
 
 LAWS = [stats.norm(1e9, 1e-3), stats.t(1.5), stats.lognorm(4), stats.gamma(0.05), stats.t(5, scale=1e-30)]
 LAWS += [stats.poisson(0.01), stats.poisson(1e7), stats.nbinom(0.2, 0.001), stats.binom(1, 0.5)]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamssm as ssm
-from streamssm.filters.switching.particles import thin
+from streamssm.filters.regimes.switching.particles import thin
 from tests.support.regimes import CHAIN, exact, flu_model, textbook, two_regimes
 
 Y = np.array([0.3, 1.0, np.nan, 4.5, 3.0, 1.2, 0.4])

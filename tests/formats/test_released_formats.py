@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamssm as ssm
-from streamssm.filters.checkpoint import CHECKPOINT_FORMAT, Saveable
+from streamssm.core.checkpoints import CHECKPOINT_FORMAT, Saveable
 from tests.formats.samples import COMMANDS, SAVED, Y, command, feed, held
 
 HERE = Path(__file__).parent

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import streamssm as ssm
-from streamssm.filters.cloud.dynamics import dynamics_of
-from streamssm.models.rows import Step
+from streamssm.core.rows import Step
+from streamssm.filters.smc.dynamics import dynamics_of
 
 EXACT = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0))
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 import streamssm as ssm
 from streamssm.filters.series import whole_series
 from streamssm.offline import fit, loglik, refit, serial_dependence, smooth
-from streamssm.offline.glarma.derivatives import GRADIENT, OBSERVED, derivatives, spans
+from streamssm.offline.fitting.glarma.derivatives import GRADIENT, OBSERVED, derivatives, spans
 from tests.support.data import outside
 
 POLIO = ssm.datasets.polio()

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import streamssm as ssm
 from streamssm import offline
 from streamssm.filters.series import whole_series
-from streamssm.offline.switching.objective import SingleObjective
+from streamssm.offline.fitting.switching import SingleObjective
 from tests.support.data import table
 from tests.support.regimes import CHAIN, exact, flu_model, two_regimes
 

@@ -48,7 +48,7 @@ def _columns(args: argparse.Namespace, result: Any, entries: list[str]) -> list[
     import numpy as np
 
     from streamssm.cli.output import spread
-    from streamssm.filters.forecast import normal_quantile, tails
+    from streamssm.filters.forecasts.base import normal_quantile, tails
 
     lower, upper = (normal_quantile(result.signal, result.signal_var, q) for q in tails(args.interval))
     own = entries[: result.signal[0].size]  # a multinomial's last category has no signal

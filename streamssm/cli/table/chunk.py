@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 # Why rows cannot be taken, by line number or by position.
 Faults = dict[int, str]

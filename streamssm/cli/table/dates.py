@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.console import quoted
 from streamssm.cli.table.chunk import Faults
+from streamssm.core.types import Array
 
 _MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat"}

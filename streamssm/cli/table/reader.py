@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli import limits
 from streamssm.cli.console import counted, listed, note, quoted
 from streamssm.cli.errors import CommandError, RowError
@@ -22,6 +21,7 @@ from streamssm.cli.table.settings import Settings
 from streamssm.cli.table.source import Source
 from streamssm.cli.table.times import Times
 from streamssm.cli.table.zones import ClockChangeWatch, LocalClock, find_zone
+from streamssm.core.types import Array
 
 _SHOWN_FAULTS = 10
 # While a chunk is inside the reader, its rows' offsets from UTC travel among the inputs under this name.

@@ -6,13 +6,13 @@ from datetime import datetime
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.console import note, quoted
 from streamssm.cli.errors import CommandError
 from streamssm.cli.table import dates
 from streamssm.cli.table.chunk import Faults
 from streamssm.cli.table.dates import Stamps
 from streamssm.cli.table.numbers import Numbers, is_missing, is_number
+from streamssm.core.types import Array
 
 # Microseconds in each unit.
 _EPOCHS = {"epoch-s": 1e6, "epoch-ms": 1e3, "epoch-us": 1.0, "epoch-ns": 1e-3}

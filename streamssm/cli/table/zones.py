@@ -5,10 +5,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from streamssm._types import Array
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.table.chunk import Faults
+from streamssm.core.types import Array
 
 _A_SATURDAY_AT_TEN = (2 * 24 + 22) * 60  # in the evening, in minutes since 1970
 

@@ -5,8 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
+from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.frequency import read_frequency
+from streamssm.core.timeline import Timeline
+from streamssm.core.times import read_times
+from streamssm.core.types import Array
 from streamssm.filters.banks import clocks, states
 from streamssm.filters.banks.batch import Checked, Given, check_order, read_batch, take_skipping
 from streamssm.filters.banks.forecast import BankForecast
@@ -18,12 +22,8 @@ from streamssm.filters.banks.params import in_key_order, own_values, read_params
 from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import Streams
 from streamssm.filters.base import MAX_HORIZON, Filter
-from streamssm.filters.checkpoint import Saveable, Tree
-from streamssm.filters.clock import Timeline
-from streamssm.filters.frequency import read_frequency
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.series import Series
-from streamssm.filters.times import read_times
 from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
 

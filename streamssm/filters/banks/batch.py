@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError
+from streamssm._jit.decorators import kernel
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
+from streamssm.core.times import Times, read_times
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.clocks import BadRows, pick_times
 from streamssm.filters.banks.keys import key_rows
 from streamssm.filters.series import _read_observations, pandas_index
-from streamssm.filters.times import Times, read_times
 from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
-from streamssm.models.rows import Rows
-from streamssm.particles._jit import kernel
 
 _WINDOW = 32_768
 

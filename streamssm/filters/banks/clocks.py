@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
+from streamssm._jit.as_written import kernel
+from streamssm._jit.decorators import reduction
+from streamssm.core.errors import DataError
+from streamssm.core.rows import ONE
+from streamssm.core.timeline import Timeline, check_moves
+from streamssm.core.times import Times, as_date
+from streamssm.core.types import Array
 from streamssm.filters.banks.store import Store
-from streamssm.filters.clock import Timeline, check_moves
 from streamssm.filters.series import first_rows
-from streamssm.filters.times import Times, as_date
-from streamssm.kalman.compile import kernel
-from streamssm.models.rows import ONE
-from streamssm.particles._jit import reduction
 
 _NO_POSITIONS = np.empty(0)
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.times import Times
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks import clocks
 from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.streams import Streams
-from streamssm.filters.forecast import Forecast
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.series import frame
-from streamssm.filters.times import Times
 from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
 
 _GROUP_ROWS = 32_768

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.rows import ONE, UNIT_ROW, Rows
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.states import states_of
 from streamssm.filters.banks.store import Store
-from streamssm.filters.forecast import Forecast, GaussianForecast
-from streamssm.filters.kalman import REFUSED, KalmanFilter
-from streamssm.kalman.streams import run_streams, scratch
-from streamssm.kalman.tables import NEVER, STILL, Tables
-from streamssm.models.rows import ONE, UNIT_ROW, Rows
+from streamssm.filters.forecasts.base import Forecast, GaussianForecast
+from streamssm.filters.gaussian.kalman import REFUSED, KalmanFilter
+from streamssm.kernels.batched.streams import run_streams, scratch
+from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.models.system import by_row, system_tables
 
 

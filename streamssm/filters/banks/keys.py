@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array
 
 MAX_KEYS = 50_000_000
 UNKNOWN = -1

@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError
+from streamssm._jit.as_written import long_kernel
+from streamssm._jit.lanes import address
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.kalman import KalmanMethod, Marginals
 from streamssm.filters.banks.states import put_workspace, states_of, workspace_of
 from streamssm.filters.banks.store import Store
-from streamssm.filters.forecast import Forecast
-from streamssm.filters.laplace import general, steps
-from streamssm.filters.laplace.filter import REFUSED, LaplaceFilter
-from streamssm.filters.laplace.mixture import MixtureForecast, is_entrywise
-from streamssm.kalman.columns import States, load_mean, load_spread, save_state, write_marginals
-from streamssm.kalman.compile import long_kernel
-from streamssm.kalman.filtering import set_row
-from streamssm.kalman.lanes import address
-from streamssm.kalman.tables import NEVER, STILL, Tables
-from streamssm.kalman.workspace import FORECASTING, Workspace, view
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.gaussian.laplace import general, steps
+from streamssm.filters.gaussian.laplace.filter import REFUSED, LaplaceFilter
+from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
+from streamssm.kernels.batched.columns import States, load_mean, load_spread, save_state, write_marginals
+from streamssm.kernels.kalman.filtering import set_row
+from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
+from streamssm.kernels.kalman.workspace import FORECASTING, Workspace, view
 from streamssm.models.families.compiled import code_of, pack
-from streamssm.models.rows import Rows
 
 
 @long_kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 _SLACK = 4_096  # rows that a log may gain before it is first tidied
 _SCANS = 20  # sorting costs about as much as this many searches through the whole log

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.filters.banks.kalman import Marginals
-from streamssm.filters.forecast import Forecast, tails
+from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.output import state_columns
 from streamssm.filters.series import frame
 from streamssm.models.simulation import user_shape

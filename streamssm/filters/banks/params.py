@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.filters.series import pandas_index
 from streamssm.models.files import describe
 from streamssm.models.parameter import same_but_for_ones

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE, Rows
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.store import Store
-from streamssm.kalman.columns import FLAT, States
-from streamssm.kalman.workspace import CALM, PATIENCE, ROWS, Workspace
+from streamssm.kernels.batched.columns import FLAT, States
+from streamssm.kernels.kalman.workspace import CALM, PATIENCE, ROWS, Workspace
 from streamssm.models.matrices import noise_factor
-from streamssm.models.rows import ONE, Rows
 
 
 def declare_states(store: Store, m: int) -> None:

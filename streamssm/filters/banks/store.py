@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.particles._linear import aligned
 
 

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Rows, plain
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array, Batch
 from streamssm.filters.banks import clocks
 from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import KalmanMethod, Marginals
@@ -15,9 +17,7 @@ from streamssm.filters.banks.params import PREFIX, differences, own_values
 from streamssm.filters.banks.states import declare_states, put_workspace, starts, states_of, workspace_of
 from streamssm.filters.banks.store import Store
 from streamssm.filters.choice import cannot_run
-from streamssm.filters.clock import Timeline
-from streamssm.kalman.workspace import ROWS
-from streamssm.models.rows import Rows, plain
+from streamssm.kernels.kalman.workspace import ROWS
 from streamssm.models.system import chunks, is_gaussian, is_linear
 
 # A batch that would need a larger copy of the states than this, to be undone, is first tried out piece by piece.

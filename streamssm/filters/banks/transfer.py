@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Batch
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.types import Batch
 from streamssm.filters.banks import clocks
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.batch import Checked

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from streamssm import particles
-from streamssm._types import Array, Batch
-from streamssm.errors import DegeneracyWarning
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
-from streamssm.filters.cloud.filter import FORECAST, CloudFilter
-from streamssm.filters.cloud.forecast import CloudForecast
+from streamssm.core.errors import DegeneracyWarning
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.history import History
 from streamssm.filters.learning.carriers import Carrier, Exact, Sampled, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.posterior import Posterior
 from streamssm.filters.learning.unknowns import Unknowns
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.smc.filter import FORECAST, CloudFilter
+from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Rows, Step
 from streamssm.models.system import is_gaussian
 from streamssm.particles import Generator
 from streamssm.particles._random import PURPOSES

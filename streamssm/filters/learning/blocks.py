@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.cloud.filter import LOOKAHEAD, RESAMPLE
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array
 from streamssm.filters.history import History
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.carriers import Exact
@@ -18,7 +18,7 @@ from streamssm.filters.learning.kalmans import Moments
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
-from streamssm.models.rows import Rows, Step
+from streamssm.filters.smc.filter import LOOKAHEAD, RESAMPLE
 from streamssm.particles._random import PURPOSES, root_key
 
 BLOCK = 128

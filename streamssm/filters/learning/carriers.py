@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.algebra import Affine, plain
-from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm._jit.decorators import long_kernel
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.kalmans import Kalmans, Moments
 from streamssm.filters.learning.population import Population, picked
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.algebra import Affine, plain
+from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Rows, Step
 from streamssm.particles import Generator
-from streamssm.particles._jit import long_kernel
 from streamssm.particles._maths import exp
 from streamssm.particles._random import PURPOSES, open_stream, root_key, uniform_at
 from streamssm.particles._resampling import systematic_from

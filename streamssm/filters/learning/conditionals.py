@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud.algebra import transposed, whitening
+from streamssm.core.types import Array, Batch
+from streamssm.filters.smc.algebra import transposed, whitening
 from streamssm.models.matrices import apply
 from streamssm.models.parameter import Parameter
 from streamssm.models.priors import is_joint, prior_arguments

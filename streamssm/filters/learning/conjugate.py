@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conditionals import InverseGamma, Normal
 from streamssm.filters.learning.equations import Autoregression, Equation, Observation, StateVariance
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
@@ -14,7 +15,6 @@ from streamssm.models.components.regression import FixedEffects
 from streamssm.models.families import Gaussian, StudentT
 from streamssm.models.model import Model
 from streamssm.models.parametric import _typical
-from streamssm.models.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.models.values import show
 
 

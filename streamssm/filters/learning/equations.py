@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud.algebra import plain, whitening
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conditionals import InverseGamma, Normal
 from streamssm.filters.learning.statistics import Features, Statistics, gram_size
-from streamssm.kalman.tables import STILL
+from streamssm.filters.smc.algebra import plain, whitening
+from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.matrices import apply, product
-from streamssm.models.rows import Rows
 from streamssm.models.system import _distinct_moves, by_row
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.particles import log

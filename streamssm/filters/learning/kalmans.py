@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.algebra import plain, root
-from streamssm.kalman import ensemble
-from streamssm.kalman.ensemble import Systems
-from streamssm.kalman.ensemble_paths import draw_paths
-from streamssm.kalman.tables import STILL
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.algebra import plain, root
+from streamssm.kernels.batched import parameter_sets as ensemble
+from streamssm.kernels.batched.parameter_sets import Systems
+from streamssm.kernels.batched.paths import draw_paths
+from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Rows, Step
 from streamssm.models.system import _distinct_moves
 from streamssm.particles._linear import aligned
 

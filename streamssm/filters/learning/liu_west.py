@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.cloud.algebra import Affine, transposed, whitening
-from streamssm.filters.cloud.filter import RESAMPLE
+from streamssm.core.rows import Step
+from streamssm.core.types import Array
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.population import Population
+from streamssm.filters.smc.algebra import Affine, transposed, whitening
+from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.models.matrices import apply, noise_factor, product
-from streamssm.models.rows import Step
 
 _FADED = 0.9  # forgetting is applied once the past has lost this much weight
 

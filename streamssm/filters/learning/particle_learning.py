@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.cloud.algebra import Affine
+from streamssm.core.rows import Step
+from streamssm.core.types import Array
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
 from streamssm.filters.learning.carriers import Exact, is_observed
 from streamssm.filters.learning.population import Population
-from streamssm.models.rows import Step
+from streamssm.filters.smc.algebra import Affine
 from streamssm.particles import exp, log
 
 

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
-from streamssm.filters.cloud.weighted import NO_WEIGHTS
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
+from streamssm.filters.smc.weighted import NO_WEIGHTS
 from streamssm.particles._resampling import SCHEMES, gather
 from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 

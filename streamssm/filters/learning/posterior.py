@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamssm import particles
-from streamssm._types import Array
-from streamssm.filters.forecast import tails
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import tails
 from streamssm.models.values import show
 from streamssm.particles._weights import add_cov, fill_mean
 

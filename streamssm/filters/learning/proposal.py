@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.cloud.algebra import Affine
+from streamssm._jit.decorators import borrowing, long_kernel
+from streamssm.core.types import Array
 from streamssm.filters.learning.population import picked
-from streamssm.kalman.sideways import (
+from streamssm.filters.smc.algebra import Affine
+from streamssm.kernels.batched.sideways import (
     PADDED,
     WIDTH,
     ZERO,
@@ -21,7 +22,6 @@ from streamssm.kalman.sideways import (
 )
 from streamssm.models.families.compiled import fill_log_density, prepare
 from streamssm.models.families.scalar import GAUSSIAN
-from streamssm.particles._jit import borrowing, long_kernel
 from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import LOG_2PI, log
 from streamssm.particles._random import fill_normal

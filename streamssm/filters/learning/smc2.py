@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
-from streamssm.filters.cloud.algebra import whitening
-from streamssm.filters.cloud.filter import RESAMPLE
-from streamssm.filters.cloud.forecast import CloudForecast
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.carriers import Carrier, Exact, Nested
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.unknowns import chosen
+from streamssm.filters.smc.algebra import whitening
+from streamssm.filters.smc.filter import RESAMPLE
+from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Rows, Step
 from streamssm.models.system import is_linear
 from streamssm.models.values import whole_number
 from streamssm.particles._random import root_key

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill
-from streamssm.particles._jit import borrowing, long_kernel
+from streamssm._jit.decorators import borrowing, long_kernel
+from streamssm.core.types import Array
+from streamssm.kernels.batched.sideways import PADDED, WIDTH, ZERO, add_product, add_scaled, fill
 from streamssm.particles._linear import scratch_rows
 
 NO_SCALES = np.empty((1, 0))

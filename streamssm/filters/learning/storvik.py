@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from streamssm._types import Array
-from streamssm.filters.cloud.filter import LOOKAHEAD
+from streamssm.core.rows import Step
+from streamssm.core.types import Array
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
 from streamssm.filters.learning.carriers import is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.statistics import Statistics
-from streamssm.models.rows import Step
+from streamssm.filters.smc.filter import LOOKAHEAD
 
 _SPARE_ROWS = 8  # of the exact start, beyond two for each state
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.algebra import plain
-from streamssm.filters.cloud.filter import RESAMPLE
+from streamssm.core.rows import UNIT_ROW, Step
+from streamssm.core.types import Array
 from streamssm.filters.learning.base import Learner
 from streamssm.filters.learning.carriers import blind_step, is_observed
 from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
-from streamssm.models.rows import UNIT_ROW, Step
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.algebra import plain
+from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.particles._random import PURPOSES, root_key
 
 LONGEST_SPLIT = 256  # a longer gap is crossed in one move, which adds nothing to the statistics of whole-step parts

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
 from streamssm.integrations.plots._states import draw_signal

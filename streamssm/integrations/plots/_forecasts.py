@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.forecast import Forecast, tails
+from streamssm.core.times import is_date_index
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.series import Series, pandas_index
-from streamssm.filters.times import is_date_index
 from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
 from streamssm.models.inputs import as_floats

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.filters.forecast import normal_quantile, tails
+from streamssm.core.times import read_times
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import normal_quantile, tails
 from streamssm.filters.series import Series
-from streamssm.filters.times import read_times
 
 INK, ESTIMATE, ALERT, GUIDE = "0.2", "C0", "C3", "0.6"
 _BINS = 3_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import MOST_PANELS, chosen, entry_names, expect, finish, name_panel, panels
 from streamssm.models.families import GaussianMixture, Volatility

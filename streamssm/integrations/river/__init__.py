@@ -1,5 +1,5 @@
 """streamssm's filters and monitors as River estimators."""
 
-from streamssm._lazy import lazy_names
+from streamssm.core.lazy import lazy_names
 
 __getattr__, __dir__, __all__ = lazy_names(__name__, __file__)

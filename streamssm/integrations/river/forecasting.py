@@ -9,7 +9,7 @@ from river import base
 from river.time_series.base import Forecaster as RiverForecaster
 
 import streamssm as ssm
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.filters.base import Filter
 
 Features = Mapping[Any, Any]

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import check_state_count
 from streamssm.models.components.autoregression import is_fixed_nonstationary
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import INVERTIBLE, STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
-from streamssm.models.rows import Rows
 from streamssm.models.values import whole_number
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.parameter import Parameter
-from streamssm.models.rows import Rows
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.models.values import whole_number
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.matrices import Measure, Move, nonstationary_states
 from streamssm.models.part import Described, Part
-from streamssm.models.rows import Rows
 
 
 class Addable:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import PROBABILITY, Constraint
 from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import Rows
 
 PERIOD = Constraint(low=2)
 _FIRST = constant([[1, 0]])

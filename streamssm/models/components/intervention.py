@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Batch
 from streamssm.models.components.base import Nonstationary
 from streamssm.models.matrices import Measure, Move
-from streamssm.models.rows import Rows
 from streamssm.models.values import numbers
 
 

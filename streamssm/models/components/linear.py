@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component, input_names, stacked_inputs
 from streamssm.models.matrices import Measure, Move, apply, sandwich
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import Rows
 from streamssm.models.values import whole_number
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE, Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import rotation
@@ -16,7 +17,6 @@ from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Move, constant, kron
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import ONE, Rows
 from streamssm.models.values import numbers, whole_number
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.models.components.panel import Panel
 from streamssm.models.constraints import PROBABILITY
 from streamssm.models.matrices import Move, constant, kron
 from streamssm.models.part import as_matrix
-from streamssm.models.rows import Rows
 
 
 class Level(Panel):

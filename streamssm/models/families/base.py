@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.models.families import numerical
 from streamssm.models.part import Part
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import Constraint
 from streamssm.models.families.base import Family
 from streamssm.models.families.scalar import BINOMIAL, ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, log_choose, logistic
 from streamssm.models.values import whole_number
 from streamssm.particles import exp
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import at
 
 

@@ -9,7 +9,8 @@ To try many signals against one y, `prepare` it once, then call `expand` or `fil
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import borrowing, kernel, long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.families import scalar
 from streamssm.models.families.base import Family
 from streamssm.models.families.binomial import binomial_curve
@@ -21,7 +22,6 @@ from streamssm.models.families.poisson import poisson_curve
 from streamssm.models.families.shapes import Curve, Terms, falling, heavy, logistic, quadratic, rising
 from streamssm.models.families.student_t import student_t_curve
 from streamssm.models.families.volatility import t_volatility_curve, volatility_curve
-from streamssm.particles._jit import borrowing, kernel, long_kernel
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 

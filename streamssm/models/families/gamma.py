@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import POSITIVE
 from streamssm.models.families.scalar import GAMMA, ScalarFamily, spread
 from streamssm.models.families.shapes import Curve, factorial_excess, falling
 from streamssm.particles import exp
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import at, log
 
 

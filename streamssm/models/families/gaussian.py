@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.models.families.base import Derivatives
 from streamssm.models.families.scalar import GAUSSIAN, ScalarFamily, spread
 from streamssm.models.families.shapes import Curve, quadratic
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import LOG_2PI, at, log
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
+from streamssm._jit.decorators import inline, kernel, long_kernel
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import SIMPLEX
 from streamssm.models.families.scalar import MIXTURE, ScalarFamily, spread
 from streamssm.models.families.shapes import Terms
 from streamssm.models.families.student_t import NOISE_VARIANCE
 from streamssm.models.parameter import shape_of
-from streamssm.particles._jit import inline, kernel, long_kernel
 from streamssm.particles._maths import LOG_2PI, at, exp, log, softplus
 
 

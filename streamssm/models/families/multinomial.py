@@ -4,13 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.families.base import Derivatives, Family
 from streamssm.models.families.binomial import binomial_cdf, declare_trials, whole_trials
 from streamssm.models.families.scalar import not_counts
 from streamssm.models.families.shapes import log_choose
 from streamssm.particles import exp, log
-from streamssm.particles._jit import long_kernel
 from streamssm.particles._maths import softplus
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 

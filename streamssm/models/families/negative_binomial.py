@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import POSITIVE
 from streamssm.models.families.poisson import COUNT, poisson_draws
 from streamssm.models.families.scalar import NEGATIVE_BINOMIAL, ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, log_choose, logistic
 from streamssm.particles import exp
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import at, log, log1p
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.types import Array, Batch
 from streamssm.particles import Generator
 
 LogDensity = Callable[[Array], Array]

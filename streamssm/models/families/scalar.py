@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.types import Array, Batch
 from streamssm.models.families.base import Derivatives, Family
 
 # What `compiled` switches on.

@@ -5,7 +5,7 @@ signal from the centre, the log density, its slope, its second derivative, and a
 The compiler drops whichever of these a caller does not use, and lifts the preparation out of a loop over signals.
 """
 
-from streamssm.particles._jit import inline
+from streamssm._jit.decorators import inline
 from streamssm.particles._maths import LOG_2PI, exp_and_expm1, log, log1p, softplus, stirling_error
 
 Curve = tuple[float, float, float, float]

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import Constraint
 from streamssm.models.families.scalar import STUDENT_T, ScalarFamily, spread
 from streamssm.models.families.shapes import Curve, heavy
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import LOG_2PI, at, log, log_rising
 
 DEGREES_OF_FREEDOM = Constraint(low=2, low_allowed=False)

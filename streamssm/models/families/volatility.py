@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.types import Array, Batch
 from streamssm.models.families.scalar import T_VOLATILITY, VOLATILITY, ScalarFamily, spread
 from streamssm.models.families.shapes import Curve, falling, logistic
 from streamssm.models.families.student_t import DEGREES_OF_FREEDOM, unit_t_cdf, unit_t_draws, unit_t_peak
 from streamssm.particles import exp
-from streamssm.particles._jit import inline, long_kernel
 from streamssm.particles._maths import LOG_2PI, at, log
 
 # Below the log of any float's square. It cancels from the density, which is then right for a return of exactly 0 too.

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
 from streamssm.models.components.base import input_names, stacked_inputs
 from streamssm.models.components.regression import FixedEffects
@@ -17,7 +18,6 @@ from streamssm.models.glarma import recursion
 from streamssm.models.matrices import apply
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
-from streamssm.models.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.models.simulation import Simulation, regular_rows
 from streamssm.models.values import whole_number
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import long_kernel, routine
+from streamssm._jit.as_written import long_kernel, routine
+from streamssm._jit.decorators import kernel
+from streamssm.core.types import Array
 from streamssm.models.families.compiled import terms
 from streamssm.models.families.scalar import BINOMIAL, POISSON
-from streamssm.particles._jit import kernel
 
 Z, RESIDUAL, COUNT, CARRIED = range(4)
 LARGEST_SHIFT = 700.0  # beyond it, exp(W) is no longer a number

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
-from streamssm.kalman.record import Record
-from streamssm.kalman.smoothing import smooth_back
+from streamssm.kernels.smoothing.record import Record
+from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.simulation import user_shape
 from streamssm.models.values import whole_number
 from streamssm.offline.diagnostics.result import Diagnostics, Flag, flag
-from streamssm.offline.fitting.innovations import standardised
+from streamssm.offline.fitting.gaussian.innovations import standardised
 
 _NO_INFORMATION = 1e-9  # of the most that the data hold on a shock at any row: less is rounding
 _NEIGHBOURS = 3  # one break raises the scores of the rows around it too

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
-from streamssm.filters.laplace.filter import REFUSED, LaplaceFilter
-from streamssm.filters.laplace.mixture import MixtureForecast, is_entrywise
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array
+from streamssm.filters.gaussian.laplace.filter import REFUSED, LaplaceFilter
+from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
 from streamssm.filters.series import Series
-from streamssm.kalman.filtering import NO_ROWS
+from streamssm.kernels.kalman.filtering import NO_ROWS
 from streamssm.models.families import Multinomial
 from streamssm.models.simulation import user_shape
 from streamssm.models.system import chunks
@@ -107,7 +107,7 @@ def _arguments(model: Any, series: Series) -> Any:
 
 def glarma_diagnostics(model: Any, series: Series, **options: Any) -> QuantileDiagnostics:
     """The past fixes the signal, so the one-step law is the family's own."""
-    from streamssm.offline.glarma.states import exact_smooth
+    from streamssm.offline.smoothing.glarma import exact_smooth
 
     signal, p = np.nan_to_num(exact_smooth(model, series).signal)[None], _arguments(model, series)
     return _judged(series, lambda y: model.obs.cdf(y.T, signal, p).T, model.obs.discrete, True, options)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.filters.nonlinear.unscented import UnscentedKalmanFilter
-from streamssm.filters.particle import ParticleFilter
+from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter
+from streamssm.filters.regimes.switching.filter import SwitchingFilter
 from streamssm.filters.series import Series
-from streamssm.filters.switching.filter import SwitchingFilter
+from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
 from streamssm.offline.dispatch import model_kind
 

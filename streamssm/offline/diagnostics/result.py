@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.rows import plain
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
-from streamssm.models.rows import plain
 from streamssm.models.simulation import user_shape
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.statistics import Test

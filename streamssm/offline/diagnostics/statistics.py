@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 
 class Test(NamedTuple):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.models import transforms
 from streamssm.models.matrices import noise_factor
 from streamssm.models.parameter import Parameter

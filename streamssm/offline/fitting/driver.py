@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.errors import ConvergenceWarning, DataError, ModelError
+from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.filters.series import Series, whole_series
 from streamssm.models.base import check_model
 from streamssm.models.values import whole_number

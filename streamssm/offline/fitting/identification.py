@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
 from streamssm.models.components.autoregression import AR
 from streamssm.models.components.base import stacked_inputs

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.offline.fitting.surface import Surface
 
 # A direction is not identified if the information along it is this small beside that of each parameter alone.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.models.transforms import coefficients, partial_autocorrelations
 
 _MOST_PARTIAL = 0.97

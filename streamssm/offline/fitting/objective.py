@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.filters.choice import kind_of
 from streamssm.filters.series import Series
 from streamssm.offline.fitting.information import Spread, observed_spread

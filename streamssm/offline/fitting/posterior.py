@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.models.priors import is_joint
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.surface import Surface, small_steps, stencil

@@ -5,35 +5,37 @@ import inspect
 from functools import cache
 from typing import Any
 
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.filters.choice import kind_of
 from streamssm.models.system import is_gaussian, is_linear
 
 # (kind of model, likelihood): "module:class" under streamssm.offline. A kind's first line is what "auto" chooses.
 # A kind is "gaussian", "linear" (components with another family), or the name of a model's class.
 OBJECTIVES = {
-    ("gaussian", "exact"): "fitting.gaussian:GaussianObjective",
-    ("gaussian", "diffuse"): "fitting.gaussian:GaussianObjective",
-    ("gaussian", "concentrated"): "fitting.concentrated:ConcentratedObjective",
-    **{("gaussian", name): "latent.objective:ExactObjective" for name in ("laplace", "importance", "ais", "ep")},
-    ("linear", "laplace"): "latent.objective:LaplaceObjective",
-    ("linear", "importance"): "latent.objective:ImportanceObjective",
-    ("linear", "ais"): "latent.objective:LinearisedObjective",
-    ("linear", "ep"): "latent.objective:PropagationObjective",
-    ("linear", "corrected"): "latent.expansion:CorrectedObjective",
-    ("linear", "relative"): "latent.complete:RelativeObjective",
-    ("Nonlinear", "unscented"): "approximate:UnscentedObjective",
-    ("Nonlinear", "extended"): "approximate:ExtendedObjective",
-    ("Switching", "kim"): "switching.objective:KimObjective",
-    ("Switching", "imm"): "switching.objective:ImmObjective",
-    ("Switching", "single"): "switching.objective:SingleObjective",
-    ("linear", "kim"): "switching.objective:KimObjective",
-    ("linear", "imm"): "switching.objective:ImmObjective",
-    ("linear", "single"): "switching.objective:SingleObjective",
-    ("GLARMA", "exact"): "glarma.objective:GlarmaObjective",
-    ("linear", "particle"): "particle.objective:ParticleObjective",
-    ("Nonlinear", "particle"): "particle.objective:ParticleObjective",
-    ("Custom", "particle"): "particle.objective:ParticleObjective",
+    ("gaussian", "exact"): "fitting.gaussian.objective:GaussianObjective",
+    ("gaussian", "diffuse"): "fitting.gaussian.objective:GaussianObjective",
+    ("gaussian", "concentrated"): "fitting.gaussian.concentrated:ConcentratedObjective",
+    **{
+        ("gaussian", name): "fitting.latent.objective:ExactObjective" for name in ("laplace", "importance", "ais", "ep")
+    },
+    ("linear", "laplace"): "fitting.latent.objective:LaplaceObjective",
+    ("linear", "importance"): "fitting.latent.objective:ImportanceObjective",
+    ("linear", "ais"): "fitting.latent.objective:LinearisedObjective",
+    ("linear", "ep"): "fitting.latent.objective:PropagationObjective",
+    ("linear", "corrected"): "fitting.latent.expansion:CorrectedObjective",
+    ("linear", "relative"): "fitting.latent.complete:RelativeObjective",
+    ("Nonlinear", "unscented"): "fitting.approximate:UnscentedObjective",
+    ("Nonlinear", "extended"): "fitting.approximate:ExtendedObjective",
+    ("Switching", "kim"): "fitting.switching:KimObjective",
+    ("Switching", "imm"): "fitting.switching:ImmObjective",
+    ("Switching", "single"): "fitting.switching:SingleObjective",
+    ("linear", "kim"): "fitting.switching:KimObjective",
+    ("linear", "imm"): "fitting.switching:ImmObjective",
+    ("linear", "single"): "fitting.switching:SingleObjective",
+    ("GLARMA", "exact"): "fitting.glarma.objective:GlarmaObjective",
+    ("linear", "particle"): "fitting.particle.objective:ParticleObjective",
+    ("Nonlinear", "particle"): "fitting.particle.objective:ParticleObjective",
+    ("Custom", "particle"): "fitting.particle.objective:ParticleObjective",
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
 from streamssm.models.system import is_gaussian, is_linear

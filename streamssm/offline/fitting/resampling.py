@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ConvergenceWarning, ModelError
+from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.types import Array
 from streamssm.filters.series import Series, frame
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.result import FitResult

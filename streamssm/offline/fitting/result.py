@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array
 from streamssm.filters.series import Series, frame
 from streamssm.models.values import numbers
 from streamssm.offline.fitting.objective import Estimate, Objective

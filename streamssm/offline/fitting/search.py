@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.offline.fitting.surface import Surface
 
 TOLERANCE, MAX_ITERATIONS = 1e-8, 500

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.types import Array, Batch
 from streamssm.offline.fitting.charts import chart_of
 
 # Values by name, each of its parameter's own shape.

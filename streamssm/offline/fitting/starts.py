@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.rows import ONE
+from streamssm.core.types import Array
 from streamssm.filters.series import Series
 from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.autoregression import AR
@@ -19,7 +20,6 @@ from streamssm.models.components.trends import Level, Trend
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
 from streamssm.models.parametric import _typical
-from streamssm.models.rows import ONE
 from streamssm.offline.fitting.charts import Box, chart_of
 from streamssm.offline.fitting.moments import arma_estimates, differenced, spectral_peaks, step_variance
 from streamssm.offline.fitting.space import Values, as_batch

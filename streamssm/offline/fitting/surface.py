@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 _SLOPE_STEP, _EXACT_STEP, _CURVE_STEP = 1e-3, 1e-3, 1e-2
 _PROBES, _FAR = 24, 1e6

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.kalmans import lane
 from streamssm.filters.learning.unknowns import Unknowns, chosen
 from streamssm.filters.series import Series

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm._jit.decorators import long_kernel
+from streamssm.core.types import Array
 from streamssm.filters.learning.carriers import normalise
-from streamssm.kalman.ensemble import row_of
-from streamssm.kalman.tables import STILL
+from streamssm.kernels.batched.parameter_sets import row_of
+from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.families.compiled import fill_log_density, prepare
-from streamssm.particles._jit import long_kernel
 from streamssm.particles._linear import affine
 from streamssm.particles._random import open_stream, uniform_at
 from streamssm.particles._resampling import multinomial, systematic

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 
 def _halves(draws: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import ConvergenceWarning, ModelError
+from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.types import Array
 from streamssm.filters.choice import kind_of
 from streamssm.filters.learning.conjugate import Conjugacy
 from streamssm.filters.learning.unknowns import Unknowns

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.kalmans import Kalmans
 from streamssm.filters.series import Series
 from streamssm.models.parametric import Parametric
-from streamssm.offline.glarma.states import filtered
 from streamssm.offline.sampling.chain import Chain, concrete, singly
+from streamssm.offline.smoothing.glarma import filtered
 
 _TRIES, _FEW_TRIES = 16, 4
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud.algebra import plain
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales, one_by_one
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.series import Series
+from streamssm.filters.smc.algebra import plain
 from streamssm.models.matrices import apply
-from streamssm.models.rows import Rows
 from streamssm.offline.sampling.chain import singly
 from streamssm.offline.sampling.exact import KalmanChain
 

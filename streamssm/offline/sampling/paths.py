@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import ModelError
-from streamssm.filters.cloud.algebra import whitening
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.carriers import normalise
 from streamssm.filters.learning.conjugate import Conjugacy, one_by_one
 from streamssm.filters.learning.kalmans import lane
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.series import Series
+from streamssm.filters.smc.algebra import whitening
 from streamssm.models.matrices import apply
 from streamssm.models.nonlinear import Nonlinear
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Step
 from streamssm.models.system import _distinct_moves, is_linear
 from streamssm.offline.sampling.chain import Chain, concrete, singly
 from streamssm.offline.sampling.compiled import pick_one

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
+from streamssm.core.types import Array, Batch
 from streamssm.filters.series import Series
 from streamssm.offline.sampling.chain import Chain, singly
 from streamssm.offline.sampling.sweeps import Sweep, Sweeper

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.base import Learner
 from streamssm.filters.learning.blocks import BlockLearner
 from streamssm.filters.learning.carriers import Exact

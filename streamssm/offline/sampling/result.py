@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.filters.learning.posterior import Posterior
 from streamssm.filters.series import Series
 from streamssm.offline.sampling.convergence import effective_size, r_hat

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array, Batch
-from streamssm.filters.cloud import diffuse
-from streamssm.filters.cloud.algebra import plain, root, whitening
-from streamssm.filters.cloud.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.carriers import normalise
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.algebra import plain, root, whitening
+from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.parametric import Parametric
-from streamssm.models.rows import Rows, Step
 from streamssm.models.system import _distinct_moves, by_row, is_linear
 from streamssm.offline.sampling.chain import concrete
 from streamssm.offline.sampling.compiled import filter_rows, pick_one, trace

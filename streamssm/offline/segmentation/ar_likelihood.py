@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm._jit.decorators import borrowing, inline, long_kernel
+from streamssm.core.types import Array
 from streamssm.offline.segmentation.costs import (
     COEF,
     COST,
@@ -20,7 +21,6 @@ from streamssm.offline.segmentation.costs import (
     fill_polynomial,
     highest_order,
 )
-from streamssm.particles._jit import borrowing, inline, long_kernel
 
 _LOG_2PI = math.log(2 * math.pi)
 _SETTLED = 1e-8  # nats

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, kernel
+from streamssm._jit.as_written import inline, kernel
+from streamssm.core.types import Array
 
 # The columns of a table of fits. The AR coefficients follow from COEF on.
 COST, ORDER, DEGREE, VAR, LEVEL, SLOPE, CURVE, COEF = range(8)

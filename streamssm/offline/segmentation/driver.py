@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.errors import DataError, ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array
 from streamssm.filters.series import Series, whole_series
 from streamssm.models.components.trends import Level
 from streamssm.models.families import Family, Gaussian, Poisson, Volatility

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.offline.segmentation.costs import COST, Costs, Edges
 
 _ZOOM = 4

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.offline.segmentation.ar_likelihood import fill_fits
 from streamssm.offline.segmentation.costs import COEF, COST, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
 from streamssm.offline.segmentation.dynamic import coarse_to_fine, nudged

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.offline.segmentation import gaussian
 from streamssm.offline.segmentation.costs import COEF, COST, LEVEL, SLOPE, Costs, Edges, Rules, highest_order
 from streamssm.offline.segmentation.latent_likelihood import CENTRE, A, B, fill_fit

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from streamssm._types import Array
-from streamssm.kalman.compile import inline, routine
+from streamssm._jit.as_written import inline, routine
+from streamssm._jit.decorators import borrowing, kernel, long_kernel
+from streamssm.core.types import Array
 from streamssm.models.families.shapes import rising
 from streamssm.offline.segmentation.costs import COEF, COST, DEGREE, LEVEL, ORDER, SLOPE, VAR, fill_polynomial
-from streamssm.particles._jit import borrowing, kernel, long_kernel
 from streamssm.particles._maths import log
 
 # The rows of `data`; TIME runs from −1/2 to 1/2.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 _LONGEST_BURST = 3
 _SCALE_WINDOW = 15

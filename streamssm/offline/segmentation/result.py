@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 from streamssm.filters.series import Series, frame
 
 

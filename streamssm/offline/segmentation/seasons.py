@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamssm._types import Array
+from streamssm.core.types import Array
 
 _MOST_HARMONICS = 26
 _ODD = 4.0  # standard deviations

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import streamssm as ssm
+from streamssm.core.checkpoints import read_checkpoint, write_checkpoint
 from streamssm.filters.banks import keys as keys_module
 from streamssm.filters.banks import streams
-from streamssm.filters.checkpoint import read_checkpoint, write_checkpoint
 from tests.support.banks import LEVEL, TREND, assert_holds, assert_same_bits, close, keyed_rows, separately
 
 COUNTS = ssm.Model(ssm.Level(0.1) + ssm.Regression(["x"]), ssm.Poisson())

@@ -36,7 +36,7 @@ def test_local_level_at_300_steps(seed):
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore::streamssm.errors.DegeneracyWarning")
+@pytest.mark.filterwarnings("ignore::streamssm.core.errors.DegeneracyWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_local_level_at_10000_steps(seed):
     y = local_level(10_000, seed, state_var=[0.25, 1, 0.1, 2][seed])
@@ -131,7 +131,7 @@ def test_smc2_with_forgetting_has_the_discounted_posterior():
     assert_close(local_level_posterior(y, VARIANCE, forgetting=0.98), f.params, 0.2, 0.15)
 
 
-@pytest.mark.filterwarnings("ignore::streamssm.errors.DegeneracyWarning")
+@pytest.mark.filterwarnings("ignore::streamssm.core.errors.DegeneracyWarning")
 @pytest.mark.parametrize("kind", [LIU_WEST, STORVIK, LEARNING])
 def test_forgetting_follows_a_change_of_variance(kind):
     y = np.random.default_rng(0).normal(0, np.repeat([1.0, 3.0], [1_500, 800]))

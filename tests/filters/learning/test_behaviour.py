@@ -16,7 +16,7 @@ from tests.support.problems import LEVEL, SMALL, VARIANCE, problem
 LIU_WEST, STORVIK, LEARNING, SMC2 = ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter
 ALL = [LIU_WEST, STORVIK, LEARNING, SMC2]
 KNOWN = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0))
-pytestmark = pytest.mark.filterwarnings("ignore::streamssm.errors.DegeneracyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::streamssm.core.errors.DegeneracyWarning")
 
 
 def ran(f, y, **more):

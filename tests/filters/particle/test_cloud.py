@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import streamssm as ssm
-from streamssm.filters.cloud.dynamics import dynamics_of
-from streamssm.filters.cloud.weighted import Cloud
-from streamssm.models.rows import Step
+from streamssm.core.rows import Step
+from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.filters.smc.weighted import Cloud
 
 LOCAL_LEVEL = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0))
 STOCK = ssm.Model(ssm.AR(1, [0.97], 0.04, mean=-1.0), ssm.Volatility())

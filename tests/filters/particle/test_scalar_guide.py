@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import streamssm as ssm
-from streamssm.filters.cloud import guided
-from streamssm.filters.cloud.algebra import Affine
-from streamssm.models.rows import UNIT_ROW
+from streamssm.core.rows import UNIT_ROW
+from streamssm.filters.smc import guided
+from streamssm.filters.smc.algebra import Affine
 
 CASES = [
     (ssm.Poisson(), [0, 3, 1e6]),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from streamssm.errors import ModelError
+from streamssm.core.errors import ModelError
 from streamssm.models import families
 from streamssm.models.families import Family, compiled
 from streamssm.models.values import Free

@@ -5,7 +5,7 @@ from scipy import stats
 import streamssm as ssm
 from streamssm.filters.series import whole_series
 from streamssm.offline import diagnose, fit, likelihood_ratio
-from streamssm.offline.fitting.gaussian import GaussianObjective
+from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from tests.support.dense import random_case
 
 NILE = ssm.datasets.nile().y

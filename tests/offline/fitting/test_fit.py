@@ -9,7 +9,7 @@ import streamssm as ssm
 from streamssm import Free
 from streamssm.filters.series import whole_series
 from streamssm.offline import fit, loglik
-from streamssm.offline.fitting.gaussian import GaussianObjective
+from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from tests.offline.fitting.cases import COV, NAMES, case
 
 NILE = ssm.datasets.nile().y

@@ -4,7 +4,7 @@ import pytest
 import streamssm as ssm
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.offline import fit, loglik
-from streamssm.offline.fitting.arma import arma_peaks
+from streamssm.offline.fitting.gaussian.arma import arma_peaks
 from streamssm.offline.fitting.search import maximise
 from streamssm.offline.fitting.surface import Surface
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 
 import streamssm as ssm
 from streamssm import offline
-from streamssm.offline.many import driver
-from streamssm.offline.many.workers import Processes, results
+from streamssm.offline.fitting.many import driver
+from streamssm.offline.fitting.many.workers import Processes, results
 from tests.support.banks import assert_holds, close
 
 MODEL = ssm.Model(ssm.Level())

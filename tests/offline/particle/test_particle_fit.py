@@ -7,10 +7,10 @@ from scipy import optimize, stats
 
 import streamssm as ssm
 from streamssm import Free, offline
-from streamssm.filters.cloud.dynamics import dynamics_of
 from streamssm.filters.series import whole_series
+from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.offline.fitting.particle.iterated import filter_swarm
 from streamssm.offline.fitting.space import Space
-from streamssm.offline.particle.iterated import filter_swarm
 from tests.support.functions import custom_ar, linear_ar, nonlinear_ar
 from tests.support.grid import ar1_grid
 

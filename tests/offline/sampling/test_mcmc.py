@@ -10,7 +10,7 @@ from streamssm.offline.sampling.convergence import effective_size, r_hat
 from tests.support.posterior import local_level
 from tests.support.problems import LEVEL, SMALL, VARIANCE, problem
 
-pytestmark = pytest.mark.filterwarnings("ignore::streamssm.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::streamssm.core.errors.ConvergenceWarning")
 Y = local_level(30, 0)
 
 

@@ -5,15 +5,15 @@ import pytest
 from scipy import special, stats
 
 import streamssm as ssm
-from streamssm.filters.cloud.dynamics import dynamics_of
+from streamssm.core.rows import Step
 from streamssm.filters.series import whole_series
-from streamssm.models.rows import Step
+from streamssm.filters.smc.dynamics import dynamics_of
 from streamssm.offline.sampling.driver import make_plan
 from tests.support.posterior import assert_close
 from tests.support.problems import SMALL, cut, problem
 
 SLOW = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("error::streamssm.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::streamssm.core.errors.ConvergenceWarning")
 FULL = [("level", "gibbs"), ("volatility", "particle_gibbs"), ("level", "pmmh"), ("volatility", "pmmh")]
 OTHERS = {
     "gibbs": "autoregression diffuse_level effects not_conjugate heavy_tails unknown_tails nonlinear",

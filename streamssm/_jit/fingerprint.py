@@ -1,0 +1,103 @@
+"""A digest of all that decides a kernel's machine code, and of nothing else: not paths, file times or comments."""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from enum import Enum
+from functools import cache
+from types import CodeType, FunctionType, ModuleType
+
+import numpy as np
+from numba import types
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
+
+_PACKAGE = "streamssm"
+
+
+def fingerprint(*values: object) -> str:
+    """Of kernels and Numba types. A kernel's covers its code, its options, and the constants and kernels it reads."""
+    digest, seen = hashlib.sha256(), set[int]()
+    for value in values:
+        for fact in _facts(value, seen):
+            digest.update(fact if isinstance(fact, bytes) else fact.encode())
+            digest.update(b"\0")
+    return digest.hexdigest()
+
+
+def _facts(value: object, seen: set[int]) -> Iterator[str | bytes]:
+    if isinstance(value, Dispatcher | _Intrinsic | FunctionType | type):
+        yield f"{value.__module__}.{value.__qualname__}"
+        if id(value) not in seen:
+            seen.add(id(value))
+            yield from _definition(value, seen)
+    elif isinstance(value, types.Type):
+        yield from _type_facts(value, seen)
+    elif isinstance(value, np.ndarray):
+        yield from (f"{value.dtype} {value.shape}", value.tobytes())
+    elif isinstance(value, set | frozenset):
+        yield repr(sorted(map(repr, value)))
+    elif isinstance(value, dict):
+        yield from _facts(sorted(value.items(), key=lambda item: repr(item[0])), seen)
+    elif isinstance(value, tuple | list):
+        yield f"{type(value).__name__} {len(value)} {getattr(value, '_fields', '')}"
+        for item in value:
+            yield from _facts(item, seen)
+    elif value is None or isinstance(value, int | float | complex | str | bytes | Enum | np.generic | np.dtype):
+        yield repr(value)
+    else:  # a module, a ufunc or the like, whose repr may hold a path or an address
+        yield f"{type(value).__name__} {getattr(value, '__name__', '')}"
+
+
+def _definition(value: Dispatcher | _Intrinsic | FunctionType | type, seen: set[int]) -> Iterator[str | bytes]:
+    if isinstance(value, Dispatcher):
+        yield from _facts([value.targetoptions, value._compiler.pipeline_class], seen)
+        yield from _function_facts(value.py_func, seen)
+    elif isinstance(value, type) and issubclass(value, tuple | Enum):
+        members = {name: item for name, item in vars(value).items() if isinstance(item, Dispatcher | Enum)}
+        yield from _facts([getattr(value, "_fields", None), members], seen)
+    elif _is_ours(value.__module__):
+        # What an intrinsic or an overload compiles to is written around it, so its whole module counts.
+        yield _source_digest(value.__module__)
+        if not isinstance(value, type):
+            yield from _function_facts(value._defn if isinstance(value, _Intrinsic) else value, seen)
+
+
+def _type_facts(kind: types.Type, seen: set[int]) -> Iterator[str | bytes]:
+    if isinstance(kind, types.Dispatcher):
+        yield from _facts(kind.dispatcher, seen)
+    elif isinstance(kind, types.BaseTuple):
+        yield from _facts([getattr(kind, "instance_class", None), *kind.types], seen)
+    else:
+        yield kind.name
+
+
+def _function_facts(function: FunctionType, seen: set[int]) -> Iterator[str | bytes]:
+    names: list[str] = []
+    for code in _code_objects(function.__code__):
+        constants = [item for item in code.co_consts if not isinstance(item, CodeType)]
+        yield from (code.co_code, f"{code.co_argcount} {code.co_names}")
+        yield from _facts([None if item is function.__doc__ else item for item in constants], seen)
+        names += code.co_names
+    read = [function.__globals__[name] for name in names if name in function.__globals__]
+    read += [cell.cell_contents for cell in function.__closure__ or ()]
+    for module in [item for item in read if isinstance(item, ModuleType) and _is_ours(item.__name__)]:
+        read += [vars(module)[name] for name in names if name in vars(module)]
+    yield from _facts([function.__defaults__, *read], seen)
+
+
+def _code_objects(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for item in code.co_consts:
+        if isinstance(item, CodeType):
+            yield from _code_objects(item)
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == _PACKAGE
+
+
+@cache
+def _source_digest(name: str) -> bytes:
+    module = sys.modules[name]
+    return hashlib.sha256(module.__loader__.get_data(module.__file__)).digest()  # type: ignore[union-attr]

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, time and calendars, series, checkpoints and progress."""

@@ -1,0 +1,123 @@
+"""The length of one model step, when times are dates."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array
+
+DAY = 86_400_000_000  # microseconds
+
+
+class Frequency(NamedTuple):
+    """`size` units a step. A unit is "us" (elapsed microseconds), "day", "weekday", "month", or a plain "number".
+
+    "BMS" and "BME" are whole months, which are dated by their first or last weekday.
+    """
+
+    unit: str
+    size: float
+
+    def __str__(self) -> str:
+        if self.unit == "us":
+            name, size = next((k, v) for k, v in reversed(_ELAPSED.items()) if self.size % v == 0)
+            return f"{int(self.size // size)}{name}"
+        return f"{self.size:g}{ {'day': 'D', 'weekday': 'B', 'month': 'M', 'number': ''}.get(self.unit, self.unit) }"
+
+
+BUSINESS_MONTHS = ("BMS", "BME")
+_ELAPSED = {"us": 1, "ms": 1_000, "s": 1_000_000, "min": 60_000_000, "h": 3_600_000_000}
+_SPELLINGS = {
+    ("us", 1): "us microsecond",
+    ("us", 1_000): "ms millisecond",
+    ("us", 1_000_000): "s S sec second",
+    ("us", 60_000_000): "min T minute",
+    ("us", 3_600_000_000): "h H hr hour hourly",
+    ("day", 1): "D d day daily",
+    ("day", 7): "W w week weekly",
+    ("weekday", 1): "B weekday business",
+    ("month", 1): "M MS ME mo month monthly",
+    ("month", 3): "Q QS QE q quarter quarterly",
+    ("month", 12): "Y YS YE A AS y year yearly annual",
+    ("BMS", 1): "BMS",
+    ("BMS", 3): "BQS",
+    ("BMS", 12): "BYS BAS",
+    ("BME", 1): "BME BM",
+    ("BME", 3): "BQE BQ",
+    ("BME", 12): "BYE BY BA",
+}
+_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+
+def _elapsed(microseconds: float, given: Any) -> Frequency:
+    if not 1 <= microseconds < 2**62 or abs(microseconds - round(microseconds)) > 1e-3:
+        raise ValueError(f"freq must be a positive, whole number of microseconds, not {given!r}")
+    return Frequency("us", round(microseconds))
+
+
+def read_frequency(freq: Any) -> Frequency | None:
+    """From text such as "5min", "D" or "ME", a duration, a pandas offset, or a number for times that are numbers."""
+    if freq is None or isinstance(freq, Frequency):
+        return freq
+    if isinstance(freq, np.timedelta64):
+        unit, count = np.datetime_data(freq.dtype)
+        freq = f"{freq.astype(int) * count}{unit}" if unit in "YM" else freq.astype("timedelta64[us]").item()
+    if isinstance(freq, datetime.timedelta):
+        step = _elapsed(freq / datetime.timedelta(microseconds=1), freq)
+        return step if step.size % DAY else Frequency("day", step.size // DAY)
+    if isinstance(freq, int | float | np.integer | np.floating) and 0 < freq < np.inf:
+        return Frequency("number", float(freq))
+    match = re.fullmatch(r"\s*(\d+\.?\d*)?\s*([A-Za-z]+)(-[A-Z]{3})?\s*", str(getattr(freq, "freqstr", freq)))
+    word = match[2] if match else ""
+    found = _UNITS.get(word) or (len(word) > 2 and _UNITS.get(word.lower().removesuffix("s")))
+    if match is None or not found:
+        raise ValueError(f"freq must be a duration such as '30s', '5min', 'h', 'D', 'B', 'W', 'M' or 'Q', not {freq!r}")
+    size = float(match[1] or 1) * found[1]
+    if found[0] == "us":
+        return _elapsed(size, freq)
+    if size < 1 or not size.is_integer():
+        raise ValueError(f"freq must be a whole number of days or months, or be given in hours, not {freq!r}")
+    return Frequency(found[0], int(size))
+
+
+def split_months(wall: Array) -> tuple[Array, Array, Array]:
+    """Of local times in microseconds: the month's number, the time since it began, and its length."""
+    months = wall.astype("datetime64[us]").astype("datetime64[M]")
+    start, end = (
+        month.astype("datetime64[us]").astype(np.int64) for month in (months, months + np.timedelta64(1, "M"))
+    )
+    return months.astype(np.int64), wall - start, end - start
+
+
+def business_days(months: Array, unit: str) -> Array:
+    """The first ("BMS") or last ("BME") weekday of each month, in days since 1970."""
+    last = int(unit == "BME")
+    days = (months + last).astype("datetime64[M]").astype("datetime64[D]") - np.timedelta64(last, "D")
+    return np.busday_offset(days, 0, roll="backward" if last else "forward").astype(np.int64)
+
+
+def infer_frequency(instants: Array, wall: Array) -> Frequency:
+    """The usual spacing of these times, which are given as elapsed and as local microseconds."""
+    gaps = np.diff(np.unique(wall))
+    if not len(gaps):
+        raise DataError("dates need the length of a step: give freq=, such as freq='D' or freq='5min'")
+    if (gaps % DAY).any():
+        return Frequency("us", _commonest(np.diff(np.unique(instants))))
+    months, into, length = split_months(np.unique(wall))
+    day, last = into // DAY, length // DAY - 1
+    if (day == np.minimum(day.max(), last)).all() and gaps.min() >= 28 * DAY:
+        return Frequency("month", _commonest(np.diff(months)))
+    for unit in BUSINESS_MONTHS:
+        if len(gaps) > 1 and (np.unique(wall) // DAY == business_days(months, unit)).all():
+            return Frequency(unit, _commonest(np.diff(months)))
+    days = _commonest(gaps) // DAY
+    weekends_skipped = np.is_busday((wall // DAY).astype("datetime64[D]")).all() and (gaps == 3 * DAY).any()
+    return Frequency("weekday", 1) if days == 1 and weekends_skipped and len(gaps) >= 5 else Frequency("day", days)
+
+
+def _commonest(gaps: Array) -> int:
+    lengths, counts = np.unique(gaps, return_counts=True)
+    return int(lengths[counts.argmax()])

@@ -1,0 +1,150 @@
+"""The distribution of the next observations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array
+from streamssm.filters.forecasts.quantiles import invert_cdf
+from streamssm.filters.series import frame
+from streamssm.models.inputs import as_floats
+from streamssm.models.simulation import user_shape
+from streamssm.models.values import whole_number
+
+
+class Forecast:
+    """What y may be at each step ahead. Arrays are (horizon,), or (horizon, obs_dim) for a vector.
+
+    A subclass gives the mean and variance, both (horizon, obs_dim), and defines `_cdf` and `_paths`.
+    """
+
+    def __init__(self, mean: Array, var: Array, rows: Rows, discrete: bool = False) -> None:
+        self._mean, self._var, self._rows, self._discrete = mean, var, rows, discrete
+
+    @staticmethod
+    def from_paths(paths: Array, rows: Rows) -> "Forecast":
+        """The forecast that equally likely `paths` (n, horizon, obs_dim) describe, for a filter of your own."""
+        return _PathForecast(np.asarray(paths, float), rows)
+
+    @property
+    def mean(self) -> Array:
+        return user_shape(self._mean)
+
+    @property
+    def var(self) -> Array:
+        return user_shape(self._var)
+
+    @property
+    def time(self) -> Array:
+        """The time of each step: numbers, or dates when dates came in."""
+        return self._rows._timeline.labels(self._rows.index)
+
+    def quantile(self, q: Any) -> Array:
+        """The quantile at each step; for several `q` they lie along a last axis."""
+        levels = np.asarray(q, float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must be from 0 to 1, not {q!r}")
+        found = [user_shape(self._quantile(level)) for level in levels.ravel().tolist()]
+        return np.stack(found, axis=-1).reshape(*self.mean.shape, *levels.shape)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval with this probability."""
+        low, high = tails(level)
+        return self.quantile(low), self.quantile(high)
+
+    def cdf(self, y: Any) -> Array:
+        """P(Y <= y) at each step; `y` is one value for all steps, or one for each."""
+        values = as_floats(y, "y")
+        try:
+            values = np.broadcast_to(values, self.mean.shape if self.mean.size > 1 else values.shape or (1,))
+        except ValueError:
+            raise ValueError(f"y has shape {values.shape}, but the forecast has {self.mean.shape}") from None
+        if values.size != self.mean.size:  # one step and many values
+            return np.reshape([self._cdf(np.full((1, 1), value)) for value in values.ravel()], values.shape)
+        return user_shape(self._cdf(values.reshape(self._mean.shape)))
+
+    def sample(self, n: int, seed: Any = None) -> Array:
+        """`n` joint paths, of shape (n, horizon) or (n, horizon, obs_dim)."""
+        return user_shape(self._paths(whole_number(n, "n", 1, ValueError), np.random.default_rng(seed)))
+
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A data frame of the mean, the variance and the interval, indexed by time."""
+        lower, upper = self.interval(level)
+        return frame({"mean": self.mean, "var": self.var, "lower": lower, "upper": upper}, self.time)
+
+    def __repr__(self) -> str:
+        mean, sd = (np.array2string(v, precision=4, threshold=6, separator=", ") for v in (self.mean, self.var**0.5))
+        return f"<Forecast mean={mean} sd={sd}>"
+
+    def _cdf(self, y: Array) -> Array:
+        """Of y (horizon, obs_dim), entry by entry."""
+        raise NotImplementedError
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        """(n, horizon, obs_dim)."""
+        raise NotImplementedError
+
+    def _quantile(self, q: float) -> Array:
+        return invert_cdf(self._cdf, q, self._mean, self._var, self._discrete)
+
+
+class _PathForecast(Forecast):
+    def __init__(self, paths: Array, rows: Rows) -> None:
+        if paths.ndim != 3 or paths.shape[1] != len(rows):
+            raise ValueError(f"paths must have shape (n, {len(rows)}, obs_dim), not {paths.shape}")
+        super().__init__(paths.mean(axis=0), paths.var(axis=0), rows)
+        self._all = paths
+
+    def _cdf(self, y: Array) -> Array:
+        return (self._all <= y).mean(axis=0)
+
+    def _quantile(self, q: float) -> Array:
+        return np.quantile(self._all, q, axis=0, method="inverted_cdf")
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        return self._all[rng.integers(len(self._all), size=n)]
+
+
+def tails(level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise ValueError(f"an interval's probability must lie between 0 and 1, such as 0.95, not {level!r}")
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def normal_quantile(mean: Array, var: Array, q: float) -> Array:
+    from statistics import NormalDist
+
+    score = NormalDist().inv_cdf(q) if 0 < q < 1 else np.copysign(np.inf, q - 0.5)
+    with np.errstate(invalid="ignore"):
+        return np.where((var == 0) | (score == 0), mean, mean + score * np.sqrt(var))
+
+
+def normal_cdf(mean: Array, var: Array, y: Array) -> Array:
+    from scipy.special import ndtr
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((var == 0) | np.isinf(y), y >= mean, ndtr((y - mean) / np.sqrt(var)))
+
+
+class GaussianForecast(Forecast):
+    """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
+
+    def __init__(self, mean: Array, var: Array, rows: Rows, paths: Callable[[int, np.random.Generator], Array]) -> None:
+        super().__init__(mean, var, rows)
+        self._draw = paths
+
+    def _quantile(self, q: float) -> Array:
+        return normal_quantile(self._mean, self._var, q)
+
+    def _cdf(self, y: Array) -> Array:
+        return normal_cdf(self._mean, self._var, y)
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Array:
+        if np.isinf(self._var).any():
+            raise ModelError(
+                "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
+            )
+        return self._draw(n, rng)

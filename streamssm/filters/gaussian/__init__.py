@@ -1,0 +1,1 @@
+"""Filters whose belief about the state is one Gaussian."""

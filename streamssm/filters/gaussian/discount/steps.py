@@ -1,0 +1,245 @@
+"""Discounted Kalman steps, for each of several sets of discounts side by side.
+
+A candidate is one row of numbers: a Kalman workspace, followed by the fields below. For Gaussian data its covariances
+are in units of the unknown noise variance, which is inverse gamma with `DF` / 2 and `TOTAL` / 2.
+"""
+
+import math
+
+from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.lanes import LANES, address, shifted
+from streamssm.core.types import Array
+from streamssm.filters.gaussian.laplace.steps import begin, correct, finish, signal_law
+from streamssm.kernels.kalman.algebra import Pointer, add, clear, copy, dot
+from streamssm.kernels.kalman.correct import correct_cov, correct_mean
+from streamssm.kernels.kalman.filtering import _has_settled, _write_moments, set_row
+from streamssm.kernels.kalman.predict import predict_mean
+from streamssm.kernels.kalman.tables import STILL, Tables
+from streamssm.kernels.kalman.workspace import CALM, ROWS, STEADY, view
+from streamssm.models.families.scalar import GAUSSIAN
+
+DF, TOTAL = 0, 1
+SCORE = 2  # the log likelihood so far
+FRESH = 3  # an observation has come since `drift` was found
+VARIANCE_DISCOUNT = 4
+# Vectors of one stride each, after LANES numbers.
+RATES = 0  # 1 / discount - 1
+BLOCK_ENDS = 1  # where each state's component ends
+GATED = 2  # the state is a coefficient, discounted only after an observation that it took part in
+ACTIVE = 3  # the rates that apply after the last observation
+DRIFT = 4  # the matrix that a step adds to the covariance
+PER_ROW = 6  # numbers that `run` reports: the forecast's mean, variance, DF and TOTAL; the noise variance; the choice
+
+# Components that the data cannot tell apart would inflate each other without bound. Together they may add this many
+# times what the lowest discount alone would add to the signal's variance.
+SHARED = 4.0
+HIDDEN = 1e8  # a coefficient with this many times the signal's variance hides behind others, and is left alone
+VAGUE = 1.0  # a count's signal with more variance than this, as after many zeros, is not discounted
+EXACT = 1e-13  # of y: until a larger error has come, the data say nothing of the noise's size
+
+
+def own_size(stride: int) -> int:
+    return LANES + (DRIFT + stride) * stride
+
+
+@inline
+def _parts(candidates: Array, i: int) -> tuple[Pointer, Pointer]:
+    base = shifted(address(candidates), i * candidates.shape[1])
+    s = view(base).stride
+    return base, shifted(base, candidates.shape[1] - LANES - (DRIFT + s) * s)
+
+
+@inline
+def _field(base: Pointer, own: Pointer, which: int) -> Pointer:
+    return shifted(own, LANES + which * view(base).stride)
+
+
+@inline
+def _cov(base: Pointer, i: int, j: int) -> float:
+    """Without the diffuse part."""
+    k = view(base)
+    total = k.cov[i * k.stride + j]
+    for row in range(k.flags[ROWS]):
+        if not k.flat[row]:
+            total += k.factor[row * k.stride + i] * k.factor[row * k.stride + j]
+    return total
+
+
+@routine
+def _find_drift(base: Pointer, own: Pointer) -> None:
+    """Each component's block of the moved covariance, times its rate."""
+    k = view(base)
+    active, ends, drift = _field(base, own, ACTIVE), _field(base, own, BLOCK_ENDS), _field(base, own, DRIFT)
+    for i in range(k.m):
+        for j in range(i, int(ends[i])):
+            drift[i * k.stride + j] = drift[j * k.stride + i] = min(active[i], active[j]) * _cov(base, i, j)
+
+
+@routine
+def _set_active(base: Pointer, own: Pointer, code: int) -> bool:
+    """Finds the rates that follow the observation just taken. Returns whether they are as before."""
+    k = view(base)
+    rates, gated, ends = _field(base, own, RATES), _field(base, own, GATED), _field(base, own, BLOCK_ENDS)
+    active, z, var = _field(base, own, ACTIVE), k.design, signal_law(base, 0)[1]
+    added = fastest = 0.0
+    for i in range(k.m - 1, -1, -1):
+        idle = gated[i] != 0.0 and (z[i] == 0.0 or z[i] * z[i] * _cov(base, i, i) > HIDDEN * var)
+        k.column[i] = rate = 0.0 if idle else rates[i]
+        fastest = max(fastest, rate)
+        for j in range(i, int(ends[i]) if z[i] != 0.0 else i):
+            if z[j] != 0.0:
+                added += (1.0 if j == i else 2.0) * min(rate, k.column[j]) * z[i] * z[j] * _cov(base, i, j)
+    share = SHARED * fastest * var / added if added > SHARED * fastest * var else 1.0
+    share, same = 0.0 if code != GAUSSIAN and var > VAGUE else share, True
+    for i in range(k.m):
+        same = same and active[i] == share * k.column[i]
+        active[i] = share * k.column[i]
+    return same
+
+
+@inline
+def _t_excess(df: float) -> float:
+    """The log of Student's t density at 0 over the standard normal's; by its series where that is exact to rounding."""
+    if df < 40.0:
+        return math.lgamma(0.5 * df + 0.5) - math.lgamma(0.5 * df) - 0.5 * math.log(0.5 * df)
+    u = 1.0 / df
+    return u * (-1 / 4 + u * u * (1 / 24 + u * u * (-1 / 20 + u * u * (17 / 112))))
+
+
+@routine
+def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
+    """Corrects the mean. Returns log p(y) with the noise variance integrated out, and the squared standard error."""
+    k = view(base)
+    correct_mean(base)
+    error, df, total = k.error[0], own[DF], own[TOTAL]
+    square = error * error * k.precision[0]
+    if k.precision[0] == 0.0:
+        return k.constant[0], 0.0
+    if total > 0.0 and square / total < math.inf:
+        spread = 0.5 * math.log(df / total) - 0.5 * (df + 1.0) * math.log1p(square / total)
+        return k.constant[0] + _t_excess(df) + spread, square
+    if abs(error) <= EXACT * abs(k.y[0]):
+        return 0.0, 0.0
+    return -math.log(abs(error)) if square < math.inf else math.nan, square  # under the prior 1 / variance
+
+
+@inline
+def _learn(own: Pointer, logp: float, square: float) -> None:
+    own[DF], own[TOTAL] = own[VARIANCE_DISCOUNT] * (own[DF] + 1.0), own[VARIANCE_DISCOUNT] * (own[TOTAL] + square)
+    own[SCORE] += logp
+
+
+@routine
+def _step(base: Pointer, own: Pointer, dt: float, regular: bool, code: int, arguments: Array) -> float:
+    """Moves by at most one step and takes `y`. Returns log p(y); or NaN, with the state unchanged.
+
+    `regular` promises the same matrices as at every other regular step.
+    """
+    k = view(base)
+    calm, seen, fresh = k.flags[CALM], not math.isnan(k.y[0]), own[FRESH] != 0.0
+    if regular and seen and k.flags[STEADY]:
+        predict_mean(base)
+        k.forecast_mean[0] = k.offset[0] + dot(k.design, k.next_mean, k.m)
+        logp, square = _student(base, own)
+        if not math.isfinite(logp + square + own[TOTAL]):
+            return math.nan
+        copy(k.next_mean, k.mean, k.stride)
+        _learn(own, logp, square)
+        return logp
+    k.flags[STEADY] = 0
+    begin(base, dt > 0.0)
+    if dt > 0.0:
+        if fresh:
+            _find_drift(base, own)
+        add(dt, _field(base, own, DRIFT), k.cov, k.m * k.stride)
+    k.forecast_mean[0], var, flat = signal_law(base, 0)
+    k.forecast_var[0] = math.inf if flat else var
+    logp = square = 0.0
+    if code != GAUSSIAN:
+        logp = correct(base, code, arguments)
+    elif seen:
+        correct_cov(base)
+        logp, square = _student(base, own)
+    folded = k.flags[ROWS] == 0
+    if math.isnan(finish(base, logp + square + own[TOTAL], calm)):
+        return math.nan
+    own[FRESH] = seen or (fresh and dt == 0.0)
+    if seen and flat:
+        clear(_field(base, own, ACTIVE), k.stride)
+    elif seen:
+        _learn(own, logp, square)
+        # As in the Kalman filter, a settled covariance is kept, so that skipping its update changes no bit.
+        settled = regular and fresh and folded and code == GAUSSIAN and _has_settled(base)
+        if settled:
+            copy(k.old_cov, k.cov, k.m * k.stride)
+        k.flags[STEADY] = _set_active(base, own, code) and settled
+    return logp
+
+
+@kernel
+def update_scalar(candidates: Array, y: float) -> float:
+    """A regular step of the only candidate, for Gaussian data."""
+    base, own = _parts(candidates, 0)
+    view(base).y[0] = y
+    return _step(base, own, 1.0, True, GAUSSIAN, candidates[0])
+
+
+@kernel
+def update_count(candidates: Array, code: int, arguments: Array, y: float) -> float:
+    base, own = _parts(candidates, 0)
+    view(base).y[0] = y
+    return _step(base, own, 1.0, False, code, arguments)
+
+
+@kernel
+def likeliest(candidates: Array) -> int:
+    """Of those that are equal to within rounding, the first."""
+    best = 0
+    for i in range(1, candidates.shape[0]):
+        if _parts(candidates, i)[1][SCORE] > _parts(candidates, best)[1][SCORE] + 1e-6:
+            best = i
+    return best
+
+
+@long_kernel
+def run(
+    candidates: Array,
+    matrices: tuple,
+    y: Array,
+    pieces: Array,
+    dt: Array,
+    code: int,
+    arguments: Array,
+    logp: Array,
+    mean: Array,
+    var: Array,
+    report: Array,
+) -> int:
+    """Takes the rows y (n, 1). Row t lies `pieces[t]` moves of length `dt[t]` after the one before.
+
+    The outputs are those of the likeliest candidate so far; `report` is (n, PER_ROW). Returns how many rows were taken.
+    If that is fewer than n, the candidates are of no further use.
+    """
+    tables, before, best = Tables(*matrices), STILL, likeliest(candidates)
+    for t in range(y.shape[0]):
+        now, row = before, arguments[min(t, arguments.shape[0] - 1)]
+        for i in range(candidates.shape[0]):
+            base, own = _parts(candidates, i)
+            k, df, total = view(base), own[DF], own[TOTAL]
+            move, now = set_row(base, tables, y, t, t == 0, before)
+            if t == 0:
+                k.flags[STEADY] = 0
+            for left in range(pieces[t] - 1, -1, -1):
+                k.y[0] = math.nan if left else y[t, 0]
+                value = _step(base, own, dt[t], move == tables.regular, code, row)
+                if math.isnan(value):
+                    return t
+                if i == best:
+                    logp[t], report[t, 1], report[t, 2], report[t, 3] = value, k.forecast_var[0], df, total
+                    report[t, 0] = k.forecast_mean[0]
+        before, best = now, likeliest(candidates)
+        base, own = _parts(candidates, best)
+        report[t, 4], report[t, 5] = own[TOTAL] / (own[DF] - 2.0) if own[DF] > 2.0 else math.inf, best
+        if mean.shape[0]:
+            _write_moments(base, mean, var, t)
+    return y.shape[0]

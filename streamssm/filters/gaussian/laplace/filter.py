@@ -1,0 +1,184 @@
+"""The Laplace filter."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.rows import UNIT_ROW, Rows, Step
+from streamssm.core.types import Array
+from streamssm.filters.base import Filter
+from streamssm.filters.choice import cannot_run
+from streamssm.filters.forecasts.base import Forecast, GaussianForecast, tails
+from streamssm.filters.gaussian import kalman
+from streamssm.filters.gaussian.laplace import general, steps
+from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
+from streamssm.filters.output import RunResult
+from streamssm.kernels.kalman import filtering
+from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
+from streamssm.kernels.kalman.tables import Tables
+from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.system import chunks, is_linear, start_workspace, system_tables
+
+REFUSED = (
+    "y is impossible under the model, or it or the time since the last observation is so large that the state overflows"
+)
+
+
+class LaplaceFilter(Filter):
+    """A deterministic filter for any family: counts, heavy tails, volatility, your own.
+
+    The state stays Gaussian. At each observation Laplace's approximation locates the signal's posterior, a quadrature
+    around it finds the mean and variance, and the state follows by a Kalman update (after Frühwirth-Schnatter 1994).
+    For a Gaussian family it is the Kalman filter. A diffuse state takes its first count as the Gaussian at the signal
+    that explains y + 1/2.
+
+    >>> import streamssm as ssm
+    >>> f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=0.05), ssm.Poisson()))
+    >>> out = f.run([0, 0, 3, 5, 4])
+    >>> f.forecast().mean.round(1), f.forecast().interval(0.9)
+    (array([3.7]), (array([0.]), array([8.])))
+    """
+
+    def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
+        super().__init__(model, history=history, freq=freq, snap=snap)
+        if not is_linear(model):
+            raise cannot_run(model, "LaplaceFilter")
+        self._system = system = model._concrete()
+        self._values, self._code = system._values(), code_of(system.obs)
+        constant = self._code is not None and not (system._inputs or system._measure_varies)
+        self._regular = self._matrices(UNIT_ROW) if constant else None
+        self._hot: Any = None  # the step itself, while the state holds the matrices of a regular scalar one
+        if not system._move_varies:
+            self._start(self._blank_step())
+
+    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
+        plain = time is None and (inputs is None or type(inputs) is dict)
+        if plain and self._hot is not None and (type(y) in kalman._NUMBERS or y is None):
+            value = np.nan if y is None else float(y)
+            logp = self._hot(value) if value != value or self._system._admits(value) else np.nan
+            if logp == logp:
+                self._index += 1  # type: ignore[operator]
+                self._steps += 1
+                self._loglik += logp
+                if self._history is not None:
+                    self._history.append(self._index, value, {})
+                return logp
+        return super().update(y, inputs, time)
+
+    update.__doc__ = Filter.update.__doc__
+
+    def _matrices(self, rows: Rows) -> tuple[tuple, Any]:
+        """The rows' tables, and the values of a built-in family other than the Gaussian."""
+        system = self._system
+        if system._is_gaussian:
+            return tuple(system_tables(system, self._values, rows)), None
+        return tuple(signal_tables(system, rows)), pack(system.obs, system._obs_arguments(self._values, rows))
+
+    def _run(self, work: Workspace, matrices: tuple[tuple, Any], y: Array, *outputs: Array) -> int:
+        tables, arguments = matrices
+        if arguments is None:
+            return filtering.run(work.buffer, tables, y, 0.0, *outputs)[0]
+        return steps.run(work.buffer, tables, y, self._code, arguments, *outputs)
+
+    def _start(self, step: Step) -> Workspace:
+        return start_workspace(self._system, self._values, step.rows())
+
+    def _advance(self, state: Workspace, y: Array, step: Step) -> tuple[Workspace, float]:
+        work, system, logp = state.copy(), self._system, np.full(1, np.nan)
+        if self._code is None:
+            rows = step.rows()
+            p = system._obs_arguments(self._values, rows)
+            logp[0] = general.step(work, signal_tables(system, rows), y, system.obs, p)
+        else:
+            matrices = (self._regular if step.dt == 1 else None) or self._matrices(step.rows())
+            self._run(work, matrices, y[None], logp, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
+        if not np.isfinite(logp[0]):
+            raise DataError(REFUSED)
+        return work, logp.item()
+
+    def _take(self, y: Array, step: Step) -> float:
+        if self._hot is not None and step.dt == 1 and (logp := self._hot(y[0])) == logp:
+            return logp
+        logp = super()._take(y, step)
+        if self._regular and self._state.p == 1:
+            buffer, (tables, arguments) = self._state.buffer, self._regular
+            filtering.set_regular(buffer, tables)
+            if arguments is None:
+                self._hot = partial(filtering.update_scalar, buffer)
+            else:
+                self._hot = partial(steps.update_scalar, buffer, self._code, arguments[0])
+        return logp
+
+    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
+        self._hot = None
+        if self._code is None:
+            yield from super()._take_rows(y, rows, out)
+            return
+        for start, stop in chunks(self._system, len(rows)):
+            work, part = self._state_at(rows.step(0)), slice(start, stop)
+            mean, var = np.empty((2, stop - start if out._level else 0, work.p))
+            outputs = out.logp[part], out.mean[part], out.var[part], mean, var
+            done = self._run(work, self._matrices(rows.part(start, stop)), y[part], *outputs)
+            if done:
+                if out._level:
+                    keep_forecasts(out, start, self._law(mean[:done], var[:done], rows.part(start, start + done)))
+                self._state = work
+                yield start + done
+            if start + done < stop:
+                raise DataError(REFUSED)
+
+    def _law(self, mean: Array, var: Array, rows: Rows, paths: Any = None, roots: Array | None = None) -> Forecast:
+        system = self._system
+        if system._is_gaussian:
+            return GaussianForecast(mean, var, rows, paths)
+        return MixtureForecast(system.obs, system._obs_arguments(self._values, rows), mean, var, rows, paths, roots)
+
+    def _forecast(self, state: Workspace, rows: Rows) -> Forecast:
+        system, work = self._system, state.copy()
+        if system._is_gaussian:
+            return kalman.gaussian_forecast(system, state, rows)
+        mean, var = np.empty((2, len(rows), work.p))
+        roots = None if is_entrywise(system.obs, work.p) else np.empty((len(rows), work.p, work.p))
+        for start, stop in chunks(system, len(rows)) if roots is None else ((i, i + 1) for i in range(len(rows))):
+            tables, part = signal_tables(system, rows.part(start, stop)), slice(start, stop)
+            missing, outputs = np.full((stop - start, work.p), np.nan), (NO_ROWS, NO_ROWS, mean[part], var[part])
+            done, _ = filtering.run(work.buffer, tuple(tables), missing, 0.0, NO_VALUES, *outputs)
+            if start + done < stop:
+                raise DataError(f"the forecast overflows {start + done + 1} steps ahead")
+            if roots is not None:
+                roots[start] = general.signal_root(work, tables.design[0])
+        return self._law(mean, var, rows, partial(kalman._paths, system, state.copy(), rows), roots)
+
+    # The state is a Kalman filter's.
+
+    def _mean(self, state: Workspace) -> Array:
+        return state.vector("mean", self._system.state_dim)
+
+    def _moments(self, state: Workspace) -> tuple[Array, Array]:
+        m = self._system.state_dim
+        return state.mean[:m], state.cov()[:m, :m]
+
+    def _export(self, state: Workspace) -> dict[str, Array]:
+        return state.export()
+
+    def _restore(self, saved: dict[str, Array]) -> Workspace:
+        work = Workspace(self._system._size, self._system.signal_dim)
+        work.restore(saved)
+        return work
+
+
+def signal_tables(system: Any, rows: Rows) -> Tables:
+    """The tables under which a Kalman forecast is that of the signal."""
+    return system_tables(system, system._values(), rows, np.zeros((1, system.signal_dim, system.signal_dim)))
+
+
+def keep_forecasts(out: RunResult, start: int, forecast: Forecast) -> None:
+    """Writes the one-step forecasts of the rows from `start` on into a run's result."""
+    assert out._level
+    with np.errstate(invalid="ignore"):
+        ends = [forecast._quantile(q) for q in tails(out._level)]
+    out._forecasts[:, start : start + len(forecast._mean)] = forecast._mean, *ends

@@ -1,0 +1,57 @@
+"""The extended Kalman filter."""
+
+import numpy as np
+
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
+from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter, State
+from streamssm.filters.gaussian.nonlinear.roots import Linearised
+from streamssm.models.nonlinear import Map
+
+_ROUNDING = 4 * np.finfo(float).eps
+_FIRST_STEP, _GROWTH, _ATTEMPTS = 1e-5, 1e3, 5  # in standard deviations of each state
+_ENOUGH = 1e-11  # of the result's standard deviation
+
+
+class ExtendedKalmanFilter(LinearisingFilter):
+    """Replaces a `Nonlinear` model's functions by their tangents at the state's mean (Jazwinski 1970).
+
+    Jacobians that the model lacks come from differences. For a linear Gaussian model it is the Kalman filter.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Nonlinear(lambda x: x, np.exp, state_cov=0.01, obs_cov=0.1, initial=(0.0, 1.0))
+    >>> f = ssm.ExtendedKalmanFilter(model)
+    >>> round(f.update(1.55), 4), f.mean.round(4)
+    (-1.1041, array([0.5]))
+    """
+
+    def _linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
+        mean, root = state["mean"], state["root"]
+        centre = function(mean[:, None], step, p)[:, 0].copy()
+        jacobian = function.jacobian(mean, step, p, len(centre))
+        if jacobian is None:
+            jacobian = _differences(function, mean, np.sqrt((root * root).sum(axis=1)), step, p)
+        return Linearised(centre, jacobian @ root, np.empty((len(centre), 0)))
+
+
+def _differences(function: Map, mean: Array, sd: Array, step: Step, p: Batch) -> Array:
+    """The Jacobian by central differences, with steps that follow each state's spread, whatever its units.
+
+    Where rounding blurs a difference, as beside a large offset, a longer step replaces it if the two agree.
+    """
+    size, m = np.maximum(_FIRST_STEP * sd, 64 * _ROUNDING * abs(mean)) * (sd > 0), len(mean)
+    jacobian, blur, trusted = np.zeros((1, m)), np.full((1, m), np.inf), np.ones((1, m), bool)
+    for attempt in range(_ATTEMPTS):
+        moves = np.diag(size)
+        values = function(mean[:, None] + np.hstack([moves, -moves]), step, p)
+        ahead, behind, span = values[:, :m], values[:, m:], (mean + size) - (mean - size)
+        span[span == 0] = np.inf
+        slope = function.difference(ahead, behind) / span
+        if attempt:
+            trusted = trusted & (abs(slope - jacobian) <= blur)
+        jacobian, blur = np.where(trusted, slope, jacobian), _ROUNDING * (abs(ahead) + abs(behind)) / span
+        spread = abs(jacobian) @ sd
+        if not (trusted & (blur * sd > _ENOUGH * spread[:, None]) & (spread > 0)[:, None] | (not attempt)).any():
+            break
+        size = size * _GROWTH
+    return jacobian

@@ -1,0 +1,1 @@
+"""Filters of regimes and change points."""

@@ -1,0 +1,112 @@
+"""The dynamics of a model made of the user's functions."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
+from streamssm.filters.smc.dynamics import Dynamics
+from streamssm.models.custom import Custom, checked, read_only
+from streamssm.particles import Generator, exp, log
+from streamssm.particles._linear import NO_PARENTS
+from streamssm.particles._resampling import gather
+
+NO_DENSITY = "smooth(method='fixed_lag'), lag= on ParticleFilter and mcmc(method='pmmh') work without one"
+
+
+class CustomDynamics(Dynamics):
+    model: Custom
+    _largest_whole = 2**18
+
+    def __init__(self, model: Custom, values: Batch, rng: Generator | None = None) -> None:
+        super().__init__(model, values, model.state_dim)
+        self._rng = Generator(0) if rng is None else rng
+
+    def with_values(self, values: Batch) -> Self:
+        return type(self)(self.model, values, self._rng)
+
+    @property
+    def can_propose(self) -> bool:
+        return "proposal" in self.model._functions
+
+    def move(
+        self,
+        state: Array,
+        step: Step,
+        key: int,
+        parents: Array = NO_PARENTS,
+        out: Array | None = None,
+        first: bool = False,
+    ) -> Array:
+        p, out = self.model._p(self.values, step), np.empty(state.shape) if out is None else out
+        if parents.size and not first:
+            gather(state, parents, out)
+            state = out
+        for piece, own in self.pieces(state.shape[1], key):
+            rng, moved = self._rng._rekey(own), np.ascontiguousarray(state[:, piece])
+            if first:
+                moved = self.model._first(moved.shape[1], rng, p)
+            for part in () if first and not self.model.initial_lag else (step,) if step.dt == 1 else step.split():
+                moved = self.model._moved(moved, part, rng, p)
+            out[:, piece] = moved
+        return out
+
+    def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
+        return self._evaluated("loglik", y, state, step, out)
+
+    def _evaluated(self, name: str, y: Array, state: Array, step: Step, out: Array | None) -> Array:
+        function, p = self.model._functions[name], self.model._p(self.values, step)
+        out = np.empty(state.shape[1]) if out is None else out
+        for piece, _ in self.pieces(out.size, 0):
+            own = read_only(np.ascontiguousarray(state[:, piece]))
+            out[piece] = checked(function(_as_given(y), own, step, p), own.shape[1:], name)
+        return out
+
+    def sample_y(self, state: Array, step: Step, key: int) -> Array:
+        return self.model._drawn_y(state, step, self._rng._rekey(key), self.model._p(self.values, step))
+
+    def log_transition(self, new: Array, old: Array, step: Step) -> Array:
+        function = self.model._function("log_transition", f"this method needs; {NO_DENSITY}")
+        if not 0 < step.dt <= 1:
+            raise ModelError(f"a move over {step.dt:g} steps has no transition density; {NO_DENSITY}")
+        new, old = map(read_only, np.broadcast_arrays(new, old))
+        return checked(function(new, old, step, self.model._p(self.values, step)), new.shape[1:], "log_transition")
+
+    def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
+        if step.dt == 0 or (first and not self.model.initial_lag):
+            return self.propose_blindly(y, state, step, key, first)
+        rng, p = self._rng._rekey(key), self.model._p(self.values, step)
+        state = self.model._first(state.shape[1], rng, p) if first else state
+        *unseen, last = step.split()
+        for part in unseen:
+            state = self.model._moved(state, part, rng, p)
+        result = self.model._functions["proposal"](_as_given(y), read_only(state), last, rng, p)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise ModelError("proposal must return the new states and log(transition density / proposal density)")
+        new = np.array(checked(result[0], state.shape, "proposal"), order="C")
+        return new, checked(result[1], state.shape[1:], "proposal") + self.log_density(y, new, step)
+
+    def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
+        """Without the user's function: the likelihood at one trial move, averaged with its mean over the cloud.
+
+        The average keeps the second-stage weights bounded, however unlucky a trial is.
+        """
+        if step.dt == 0 or "lookahead" in self.model._functions:
+            return self._evaluated("lookahead" if step.dt else "loglik", y, state, step, out)
+        out, pieces = np.empty(state.shape[1]) if out is None else out, self.pieces(state.shape[1], key)
+        for piece, own in pieces:
+            trial = self.log_density(y, self.move(state[:, piece], step, own), step)
+            out[piece] = np.where(np.isfinite(trial), trial, -np.inf)
+        peak = out.max()
+        for piece, _ in pieces:
+            out[piece] = exp(out[piece] - peak) if peak > -np.inf else 0.5
+        out += out.mean()
+        for piece, _ in pieces:
+            out[piece] = log(out[piece])
+        return out
+
+
+def _as_given(y: Array) -> Any:
+    return y[0] if len(y) == 1 else read_only(y)

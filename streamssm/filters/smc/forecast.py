@@ -1,0 +1,100 @@
+"""Forecasts from a cloud: mixtures over its particles, moved ahead."""
+
+from functools import partial
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
+from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
+from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.dynamics import Dynamics
+from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.filters.smc.weighted import Cloud
+from streamssm.models.families import Family
+from streamssm.particles import resample
+from streamssm.particles._random import PURPOSES, root_key
+
+# A scalar signal is pooled into bins, a 64th of its standard deviation wide in the middle and wider in the tails.
+_BINS = 512
+# Other clouds are thinned so that a forecast keeps about this many particles over all its steps.
+_KEPT = 2**21
+
+
+class CloudForecast(WeightedForecast):
+    """`dynamics` may hold each particle's own parameters. `key` fixes the draws, so a forecast can be repeated."""
+
+    def __init__(self, dynamics: Dynamics, cloud: Cloud, rows: Rows, key: int) -> None:
+        weights = cloud.weights()
+        alive = np.flatnonzero(weights)
+        dynamics, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
+        paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
+        linear = dynamics if isinstance(dynamics, LinearDynamics) else None
+        family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
+        steps, moments, unbounded, flat, key = [], [], [], cloud.flat, root_key(key)
+        for h, step in enumerate(rows):
+            first, key = h == 0 and not cloud.started, key + PURPOSES
+            state, flat = dynamics.move(state, step, key, first=first), dynamics.flat_after(flat, step, first)
+            if linear and family:
+                mixture = Mixture(linear.signal(state, step), weights, linear.observing(step).p)
+            else:
+                mixture = Mixture(np.array(dynamics.sample_y(state, step, key + 1)), weights, {})
+            if not np.isfinite(mixture.signals).all():
+                raise DataError(f"the forecast overflows {h + 1} steps ahead")
+            moments.append(mixture.moments(family))
+            unbounded.append(_unbounded(linear, flat, step, len(moments[-1][0])))
+            steps.append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
+        super().__init__(family, steps, rows, paths, moments, np.array(unbounded))
+
+
+def _unbounded(dynamics: LinearDynamics | None, flat: Array | None, step: Step, obs_dim: int) -> Array:
+    if flat is None or dynamics is None:
+        return np.zeros(obs_dim, bool)
+    entries = diffuse.touched(dynamics.measure(step).matrix, flat)
+    return entries if len(entries) == obs_dim else np.full(obs_dim, entries.any())
+
+
+def _compressed(mixture: Mixture, has_family: bool, size: int, seed: int) -> Mixture:
+    signals, weights, p = mixture
+    if has_family and _is_shared(p) and len(signals) == 1 and weights.size > _BINS:
+        return Mixture(*_pooled(signals[0], weights), p)
+    if weights.size <= size:
+        return mixture
+    kept = resample(weights, size, seed=seed)
+    return Mixture(signals[:, kept], np.full(size, 1 / size), _picked(p, kept))
+
+
+def _pooled(signal: Array, weights: Array) -> tuple[Array, Array]:
+    centre = signal @ weights
+    errors = signal - centre
+    scale = 4 * np.sqrt(np.square(errors) @ weights)
+    if not 0 < scale < np.inf:
+        return np.array([[centre]]), np.ones(1)
+    bins = (_BINS / 2 * (1 + errors / (scale + abs(errors)))).astype(np.intp)
+    mass, moment = np.bincount(bins, weights), np.bincount(bins, weights * errors)
+    return centre + moment[None, mass > 0] / mass[mass > 0], mass[mass > 0]
+
+
+def _is_shared(values: Batch) -> bool:
+    return all(value.shape[-1] == 1 for value in values.values())
+
+
+def _picked(values: Batch, which: Array) -> Batch:
+    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
+
+
+def _for_particles(dynamics: Dynamics, which: Array) -> Dynamics:
+    return dynamics if _is_shared(dynamics.values) else dynamics.with_values(_picked(dynamics.values, which))
+
+
+def _drawn_paths(
+    dynamics: Dynamics, state: Array, weights: Array, started: bool, rows: Rows, n: int, rng: np.random.Generator
+) -> Array:
+    chosen, key = rng.choice(weights.size, n, p=weights / weights.sum()), root_key(rng)
+    dynamics, state, paths = _for_particles(dynamics, chosen), state.take(chosen, axis=1), []
+    for h, step in enumerate(rows):
+        key += PURPOSES
+        state = dynamics.move(state, step, key, first=h == 0 and not started)
+        paths.append(np.array(dynamics.sample_y(state, step, key + 1).T))
+    return np.stack(paths, axis=1)

@@ -1,0 +1,1 @@
+"""Compiled Kalman steps and densities: arrays in, arrays out."""

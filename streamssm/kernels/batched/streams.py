@@ -1,0 +1,166 @@
+"""Kalman steps for the rows of many streams.
+
+Rows of different streams go through `block` side by side. A row that needs more care (a diffuse or wide state, a
+precise or vector observation, a large state) goes through the step of a single filter. Which way a row goes depends on
+its own stream alone, so no bit of a result depends on the other rows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._jit.as_written import inline, long_kernel
+from streamssm._jit.decorators import borrowing
+from streamssm._jit.lanes import LANES, address, shifted
+from streamssm.core.types import Array
+from streamssm.kernels.batched.block import WIDTH, at, block_at, block_size, copy_run, set_lanes
+from streamssm.kernels.batched.block_step import step_block
+from streamssm.kernels.batched.columns import (
+    FLAT,
+    States,
+    gather,
+    load_mean,
+    load_spread,
+    save_state,
+    scatter,
+    swap_spread,
+    write_marginals,
+)
+from streamssm.kernels.kalman.algebra import Pointer
+from streamssm.kernels.kalman.filtering import set_row, step
+from streamssm.kernels.kalman.tables import STILL, Tables
+from streamssm.kernels.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, _as_integer, view
+
+MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
+_STAMPS = 2_048
+_UNSET = -3  # in place of a move: the workspace holds no gains that another stream could use
+
+
+class Outputs(NamedTuple):
+    """What each row gave. An array with no rows is not filled."""
+
+    logp: Array  # (n,)
+    mean: Array  # (n, state_dim)
+    var: Array
+    forecast_mean: Array  # (n, p)
+    forecast_var: Array
+
+
+def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
+    """Working memory for one call: a workspace, a block, room for `swap_spread`, and stamps for `next_block`."""
+    block = np.zeros(block_size(m) + LANES if p == 1 and 0 < m <= MAX_BLOCK_STATES else 0)
+    return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
+
+
+@inline
+def _aligned(memory: Pointer) -> Pointer:
+    """The first multiple of 64 bytes, from which no vector straddles two cache lines."""
+    return shifted(memory, -(_as_integer(memory) // 8) % LANES)
+
+
+@borrowing
+def _are_adjacent(slots: Pointer, count: int) -> bool:
+    strays = 0
+    for lane in range(count):
+        strays |= slots[lane] - slots[0] - lane
+    return strays == 0
+
+
+@borrowing
+def _are_plain(total: Pointer, rows: Pointer, count: int) -> bool:
+    others = 0
+    for lane in range(count):
+        others |= rows[lane] | (not abs(total[lane]) < math.inf)
+    return others == 0
+
+
+@inline
+def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[int, bool]:
+    """How many of the next rows are surely of different streams, and whether their columns are adjacent."""
+    if slots[most - 1] - slots[0] == most - 1 and _are_adjacent(slots, most):
+        return most, True
+    count = 0
+    while count < most and stamps[slots[count] & (_STAMPS - 1)] != stamp:
+        stamps[slots[count] & (_STAMPS - 1)] = stamp
+        count += 1
+    return count, False
+
+
+@inline
+def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
+    """Saves the lanes that can be trusted, and returns whether all can. The others get a `logp` of NaN."""
+    rows = shifted(address(states.marks), ROWS * states.marks.shape[1])
+    plain = adjacent and _are_plain(b.total, shifted(rows, slots[0]), count)
+    if not plain:
+        plain = True
+        for lane in range(count):
+            if rows[slots[lane]] or not math.isfinite(b.total[lane]):
+                b.logp[lane], plain = math.nan, False
+                for field in range(states.moments.shape[0]):
+                    at(b.next_mean, field)[lane] = at(b.mean, field)[lane]
+    scatter(b, states.moments, slots, count, adjacent)
+    return plain
+
+
+@inline
+def _step_alone(base: Pointer, states: States, slot: int, kept: Pointer, moves: bool, alike: bool) -> float:
+    """Streams that started together have equal covariances, so the last one's gains serve if the rows are `alike`."""
+    k = view(base)
+    same = swap_spread(states, slot, k.m, kept) and alike
+    if not same:
+        load_spread(base, states, slot)
+    load_mean(base, states, slot)
+    k.flags[STEADY] = same
+    logp = step(base, moves, same)
+    if not math.isnan(logp):
+        save_state(base, states, slot)
+    return logp
+
+
+@long_kernel
+def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs: tuple, memory: tuple) -> int:
+    """Row t of y (n, p) goes to the stream in column `slots[t]`. Returns the first row that failed, or n.
+
+    The tuples are those of `States`, `Tables`, `Outputs` and `scratch`. After a failure the columns must be restored.
+    """
+    states, tables, out = States(*columns), Tables(*matrices), Outputs(*outputs)
+    buffer, block, kept, stamps = memory
+    base, n = address(buffer), y.shape[0]
+    k = view(base)
+    k.flags[FORECASTING] = forecasting = out.forecast_mean.shape[0] > 0
+    shared = tables.design.shape[0] == 1 and tables.noise.shape[0] == 1
+    b = block_at(_aligned(address(block)), k.m)
+    first, filled, before, gains, fresh = 0, 0, STILL, _UNSET, True
+    while first < n:
+        own = shifted(address(slots), first)
+        count, adjacent = next_block(own, min(WIDTH, n - first), stamps, first + 1)
+        plain = False
+        if block.size:
+            set_lanes(b, tables, y, first, count, filled)
+            filled = max(filled, count)
+            gather(b, states.moments, own, count, adjacent)
+            step_block(b.mean, k.m, (count + LANES - 1) & -LANES)
+            plain = keep_block(b, states, own, count, adjacent)
+            copy_run(b.logp, shifted(address(out.logp), first), count)
+        for lane in range(0 if plain and not forecasting else count):
+            t, logp = first + lane, b.logp[lane] if block.size else math.nan
+            if math.isnan(logp):
+                move, before = set_row(base, tables, y, t, fresh, before)
+                whole, fresh = shared, False
+                for i in range(k.p):
+                    whole &= not math.isnan(y[t, i])
+                logp = _step_alone(base, states, own[lane], address(kept), move != STILL, whole and move == gains)
+                if math.isnan(logp):
+                    return t
+                gains = move if whole else _UNSET
+                for i in range(k.p if forecasting else 0):
+                    out.forecast_mean[t, i], out.forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
+            elif forecasting:
+                out.forecast_mean[t, 0] = b.signal[lane]
+                out.forecast_var[t, 0] = max(b.signal_var[lane], 0.0) + b.noise[lane]
+            out.logp[t] = logp
+        for lane in range(count if out.mean.shape[0] else 0):
+            write_marginals(states, own[lane], k.m, out.mean, out.var, first + lane)
+        first += count
+    return n

@@ -1,0 +1,225 @@
+"""Whole Kalman steps, and runs of them."""
+
+import math
+
+import numpy as np
+
+from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.lanes import address
+from streamssm.core.types import Array
+from streamssm.kernels.kalman.algebra import Pointer, clear, copy
+from streamssm.kernels.kalman.correct import correct_cov, correct_mean, forecast_means, forecast_variances
+from streamssm.kernels.kalman.factor import fold, is_narrow, predict_factor
+from streamssm.kernels.kalman.predict import entry, predict_cov, predict_mean, set_rows, set_transition
+from streamssm.kernels.kalman.tables import STILL, Tables
+from streamssm.kernels.kalman.workspace import CALM, CORRELATED, FORECASTING, ROWS, SEEN, SETTLES, STEADY, TRACING, view
+
+SETTLED = 1e-14  # a covariance that changes by less than this share in a step has reached its fixed point
+
+NO_VALUES, NO_ROWS = np.empty(0), np.empty((0, 0))
+
+
+@inline
+def _has_settled(base: Pointer) -> bool:
+    k = view(base)
+    s = k.stride
+    for i in range(k.m):
+        for j in range(i, -1, -1):
+            change = abs(k.cov[i * s + j] - k.old_cov[i * s + j])
+            if change > 0.0 and not change <= SETTLED * math.sqrt(k.cov[i * s + i]) * math.sqrt(k.cov[j * s + j]):
+                return False
+    return True
+
+
+@routine
+def _advance_cov(base: Pointer, moves: bool, regular: bool) -> bool:
+    """The half of a step that does not depend on the values observed. Returns whether it stayed finite."""
+    k = view(base)
+    rows, s = k.flags[ROWS], k.stride
+    copy(k.cov, k.old_cov, k.m * s)
+    if rows:
+        copy(k.factor, k.old_factor, rows * s)
+        copy(k.flat, k.old_flat, s)
+    if moves:
+        predict_cov(base)
+        if rows:
+            predict_factor(base)
+    if k.flags[FORECASTING]:
+        forecast_variances(base)
+    correct_cov(base)
+    total = 0.0
+    for i in range(k.m):
+        total += k.cov[i * s + i]
+    for i in range(rows * s):
+        total += k.factor[i] * k.factor[i]
+    # The old covariance is kept when it has settled, so that skipping this function from now on changes no bit.
+    k.flags[STEADY] = regular and rows == 0 and k.flags[SEEN] == k.p and math.isfinite(total) and _has_settled(base)
+    if k.flags[STEADY]:
+        copy(k.old_cov, k.cov, k.m * s)
+    return math.isfinite(total)
+
+
+@routine
+def _undo_cov(base: Pointer, calm: int) -> None:
+    k = view(base)
+    s = k.stride
+    clear(k.cov, s * s)
+    copy(k.old_cov, k.cov, k.m * s)
+    copy(k.old_factor, k.factor, k.flags[ROWS] * s)
+    copy(k.old_flat, k.flat, s)
+    for padded in (k.gain, k.inner_gain):
+        clear(padded, k.p * s)
+    clear(k.column, s)
+    k.flags[CALM], k.flags[STEADY] = calm, 0
+
+
+@inline
+def step(base: Pointer, moves: bool, regular: bool) -> float:
+    """Moves with the matrices that are set, unless no time has passed, and takes the observation in `y`.
+
+    `regular` promises the same matrices as at every other regular step. Returns log p(y | the past); or NaN, with the
+    state unchanged, if y is impossible or a number overflows.
+    """
+    k = view(base)
+    calm, steady = k.flags[CALM], regular and k.flags[STEADY] != 0
+    for i in range(k.p):
+        steady = steady and not math.isnan(k.y[i])
+    finite = steady or _advance_cov(base, moves, regular)
+    if moves:
+        predict_mean(base)
+    else:
+        copy(k.mean, k.next_mean, k.stride)
+    if k.flags[FORECASTING]:
+        forecast_means(base)
+    logp = total = correct_mean(base)
+    for i in range(k.m):
+        total += k.next_mean[i]
+    if not (finite and math.isfinite(total)):
+        if not steady:
+            _undo_cov(base, calm)
+        return math.nan
+    for i in range(k.m):
+        k.mean[i] = k.next_mean[i]
+    if k.flags[ROWS] and not k.flags[TRACING] and is_narrow(base):
+        fold(base)
+    return logp
+
+
+@kernel
+def update_scalar(buffer: Array, y: float) -> float:
+    """A step with a scalar observation, and the matrices that `set_regular` has set."""
+    base = address(buffer)
+    k = view(base)
+    k.y[0] = y
+    return step(base, True, k.flags[SETTLES] != 0)
+
+
+@kernel
+def set_measure_from(buffer: Array, features: Array, weights: Array) -> None:
+    """A scalar observation's design, offset and noise, side by side, become features @ weights."""
+    k = view(address(buffer))
+    for j in range(k.m + 2):
+        total = 0.0
+        for i in range(features.size):
+            if weights[i, j] != 0.0:
+                total += weights[i, j] * features[i]
+        (k.design if j < k.m else k.offset if j == k.m else k.noise)[j if j < k.m else 0] = total
+
+
+@inline
+def set_move(base: Pointer, tables: Tables, move: int, before: int) -> None:
+    """Sets a move's matrices, given which were set `before` (STILL for none)."""
+    k = view(base)
+    m = k.m
+    if before == STILL or tables.transition.shape[0] > 1:
+        set_transition(base, entry(tables.transition, move, m * m))
+    if before == STILL or tables.cov.shape[0] > 1:
+        set_rows(entry(tables.cov, move, m * m), k.state_cov, m, m, k.stride)
+    set_rows(entry(tables.intercept, move, m), k.intercept, 1, m, m)
+
+
+@inline
+def set_measure(base: Pointer, tables: Tables, t: int, first: bool) -> None:
+    k = view(base)
+    p = k.p
+    if first or tables.design.shape[0] > 1:
+        set_rows(entry(tables.design, t, p * k.m), k.design, p, k.m, k.stride)
+    if first or tables.offset.shape[0] > 1:
+        set_rows(entry(tables.offset, t, p), k.offset, 1, p, p)
+    if first or tables.noise.shape[0] > 1:
+        noise, correlated = entry(tables.noise, t, p * p), False
+        for i in range(p):
+            for j in range(p):
+                k.noise[i * p + j] = noise[i * p + j]
+                correlated = correlated or (i != j and noise[i * p + j] != 0.0)
+        k.flags[CORRELATED] = correlated
+
+
+@inline
+def set_row(base: Pointer, tables: Tables, y: Array, t: int, first: bool, before: int) -> tuple[int, int]:
+    """Sets row t, given the move whose matrices were set `before`. Returns the row's move, and the one set now."""
+    k = view(base)
+    move = entry(tables.moves, t, 1)[0]
+    if move != STILL and move != before:
+        set_move(base, tables, move, before)
+        before = move
+    set_measure(base, tables, t, first)
+    for i in range(k.p):
+        k.y[i] = address(y)[t * k.p + i]
+    return move, before
+
+
+@inline
+def _write_moments(base: Pointer, mean: Array, var: Array, t: int) -> None:
+    k = view(base)
+    for i in range(mean.shape[1]):
+        total = max(k.cov[i * (k.stride + 1)], 0.0)
+        for row in range(k.flags[ROWS]):
+            value = k.factor[row * k.stride + i]
+            total += math.inf if k.flat[row] and value != 0.0 else value * value
+        mean[t, i], var[t, i] = k.mean[i], total
+
+
+@long_kernel
+def run(
+    buffer: Array,
+    matrices: tuple,
+    y: Array,
+    loglik: float,
+    logp: Array,
+    mean: Array,
+    var: Array,
+    forecast_mean: Array,
+    forecast_var: Array,
+) -> tuple[int, float]:
+    """Takes the rows y (n, p), and fills those of the outputs that have rows.
+
+    `matrices` is `tuple(tables)`, which is far quicker to pass. Returns how many rows were taken, fewer than n if one
+    failed, and `loglik` plus their log densities.
+    """
+    base, tables, before = address(buffer), Tables(*matrices), STILL
+    k = view(base)
+    k.flags[FORECASTING], k.flags[STEADY] = forecast_mean.shape[0] > 0, 0
+    for t in range(y.shape[0]):
+        move, before = set_row(base, tables, y, t, t == 0, before)
+        value = step(base, move != STILL, move == tables.regular)
+        if math.isnan(value):
+            return t, loglik
+        loglik += value
+        if logp.shape[0]:
+            logp[t] = value
+        if mean.shape[0]:
+            _write_moments(base, mean, var, t)
+        for i in range(k.p if k.flags[FORECASTING] else 0):
+            forecast_mean[t, i], forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
+    return y.shape[0], loglik
+
+
+@kernel
+def set_regular(buffer: Array, matrices: tuple) -> None:
+    """Sets the matrices of a table's first entries, for `update_scalar`."""
+    base, tables = address(buffer), Tables(*matrices)
+    set_move(base, tables, 0, STILL)
+    set_measure(base, tables, 0, True)
+    k = view(base)
+    k.flags[FORECASTING], k.flags[STEADY], k.flags[SETTLES] = 0, 0, tables.regular == 0

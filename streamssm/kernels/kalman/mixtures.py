@@ -1,0 +1,227 @@
+"""Kalman steps of a mixture of Gaussians through several regimes.
+
+A part of a mixture is one row: a weight, a mean (m) and a covariance (m * m). Each regime has a workspace that holds
+its matrices, into which a part is loaded for its step.
+"""
+
+import math
+
+from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.lanes import address, shifted
+from streamssm.core.types import Array
+from streamssm.kernels.kalman.algebra import Pointer, add_outer
+from streamssm.kernels.kalman.filtering import set_row, step
+from streamssm.kernels.kalman.predict import set_rows
+from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
+from streamssm.kernels.kalman.workspace import FORECASTING, PATIENCE, ROWS, SEEN, STEADY, view
+from streamssm.kernels.smoothing.record import slot
+
+KIM, IMM, SINGLE, SINGLE_WITHOUT_SPREAD = range(4)
+IMPOSSIBLE, UNEQUAL_DIFFUSE = -1, -2
+
+
+@routine
+def _branch(base: Pointer, part: Pointer, flat: Pointer, moves: bool, out: Pointer, new_flat: Pointer) -> float:
+    """One part's step in one regime. Returns log p(y), which is -inf where y is impossible."""
+    k = view(base)
+    m, s, rows = k.m, k.stride, 0
+    set_rows(shifted(part, 1), k.mean, 1, m, m)
+    set_rows(shifted(part, 1 + m), k.cov, m, m, s)
+    for i in range(m * m):
+        rows = m if flat[i] != 0.0 else rows
+    set_rows(flat, k.factor, rows, m, s)
+    for row in range(rows):
+        k.flat[row] = 1.0
+    k.flags[ROWS], k.flags[PATIENCE], k.flags[STEADY] = rows, 2**62, 0
+    logp = step(base, moves, False)
+    for row in range(rows):
+        direction = shifted(k.factor, row * s)
+        if not k.flat[row]:
+            add_outer(1.0, direction, direction, k.cov, m, s)
+        for j in range(m):
+            new_flat[row * m + j] = direction[j] * k.flat[row]
+    for i in range(m):
+        out[1 + i] = k.mean[i]
+        for j in range(m):
+            out[1 + m + i * m + j] = 0.5 * (k.cov[i * s + j] + k.cov[j * s + i])
+            new_flat[i * m + j] = new_flat[i * m + j] if rows else 0.0
+    return -math.inf if math.isnan(logp) else logp
+
+
+@routine
+def _collapse(parts: Pointer, weights: Pointer, count: int, m: int, spread: bool, out: Pointer) -> None:
+    """The mean and covariance of parts whose weights sum to 1."""
+    size, main = 1 + m + m * m, 0
+    for c in range(count):
+        main = c if weights[c] > weights[main] else main
+    for i in range(1, size):
+        out[i] = parts[main * size + i]  # sums of differences from it keep a large offset's digits
+        for c in range(count):
+            out[i] += weights[c] * (parts[c * size + i] - parts[main * size + i]) if weights[c] > 0.0 else 0.0
+    for c in range(count if spread else 0):
+        mean = shifted(parts, c * size + 1)
+        for i in range(m if weights[c] > 0.0 else 0):
+            for j in range(m):
+                out[1 + m + i * m + j] += weights[c] * ((mean[i] - out[1 + i]) * (mean[j] - out[1 + j]))
+
+
+@routine
+def _normalize(logs: Pointer, count: int) -> float:
+    """Turns log weights into weights that sum to 1, equal if all are 0, and returns the log of their sum."""
+    peak, total = -math.inf, 0.0
+    for c in range(count):
+        peak = max(peak, logs[c])
+    for c in range(count):
+        logs[c] = 1.0 if logs[c] == peak else math.exp(logs[c] - peak)
+        total += logs[c]
+    for c in range(count):
+        logs[c] /= total
+    return peak + math.log(total)
+
+
+@inline
+def _agree(flat: Pointer, agreed: Pointer, size: int, is_first: bool) -> bool:
+    """Whether a branch's flat directions are those of the branches before it."""
+    same = True
+    for i in range(size):
+        agreed[i] = flat[i] if is_first else agreed[i]
+        same = same and abs(flat[i] - agreed[i]) <= 1e-9 * abs(agreed[i])
+    return same
+
+
+@routine
+def _set_regime(works: Array, tables: tuple, j: int, y: Array, t: int, before: Pointer) -> bool:
+    """Sets row t in regime j's workspace, and returns whether time passes."""
+    transition, cov, intercept, moves, design, offset, noise = tables
+    own = Tables(transition[j], cov[j], intercept[j], moves[j], design[j], offset[j], noise[j], NEVER)
+    move, now = set_row(slot(works, j, works.shape[1]), own, y, t, t == 0, STILL if t == 0 else int(before[j]))
+    before[j] = now
+    return move != STILL
+
+
+def scratch_size(count: int, m: int) -> int:
+    return (2 * count + 1) * (1 + m + m * m) + count * count + 2 * count + 2 * m * m
+
+
+@routine
+def _advance(
+    works: Array, chain: Array, method: int, moves: bool, stays: bool, parts: Pointer, scratch: Pointer, ahead: Pointer
+) -> float:
+    """One step of a part for each regime, followed in `parts` by the flat directions; each workspace has its row set.
+
+    Returns log p(y); or NaN for unequal flat directions and -inf for an impossible y, with nothing changed. `scratch`
+    opens with P(previous regime i | regime j, data) at [j, i]. While forecasting, `ahead` [j, i] gets each branch's
+    prior weight, and the mean and variance of y.
+    """
+    k, count = view(address(works)), chain.shape[0]
+    m, size = k.m, 1 + k.m + k.m * k.m
+    evidence = shifted(scratch, count * count)
+    new = shifted(evidence, 2 * count)  # the second half holds each regime's last move
+    branches, mixed = shifted(new, count * size), shifted(new, 2 * count * size)
+    flat, own_flat, new_flat, taken = (
+        shifted(parts, count * size),
+        shifted(mixed, size),
+        shifted(mixed, size + m * m),
+        0,
+    )
+    for j in range(count):
+        base, back = slot(works, j, works.shape[1]), shifted(scratch, j * count)
+        for i in range(count):
+            back[i] = math.log(parts[i * size] * (1.0 * (i == j) if stays else chain[i, j]))
+        prior = 0.0 if method == KIM else _normalize(back, count)
+        if method != KIM:
+            _collapse(parts, back, count, m, True, mixed)
+        for i in range(count if method == KIM else 1):
+            part = shifted(parts, i * size) if method == KIM else mixed
+            out = shifted(branches, i * size) if method == KIM else shifted(new, j * size)
+            logp = _branch(base, part, flat, moves, out, own_flat)
+            if logp > -math.inf:
+                if not _agree(own_flat, new_flat, m * m, taken == 0):
+                    return math.nan
+                taken += 1
+            if k.flags[FORECASTING]:
+                own, entry = view(base), shifted(ahead, (j * count + i) * (1 + 2 * k.p))
+                entry[0] = math.exp(back[i] if method == KIM else prior)
+                for e in range(k.p):
+                    entry[1 + e], entry[1 + k.p + e] = own.forecast_mean[e], own.forecast_var[e]
+            if method == KIM:
+                back[i] += logp
+            else:
+                evidence[j] = prior + logp
+        if method == KIM:
+            evidence[j] = _normalize(back, count)
+            _collapse(branches, back, count, m, True, shifted(new, j * size))
+    total = _normalize(evidence, count)
+    if method >= SINGLE:
+        _collapse(new, evidence, count, m, method == SINGLE, mixed)
+    checksum = total
+    for i in range(count * size):
+        checksum += (mixed[i % size] if method >= SINGLE else new[i]) if i % size else 0.0
+    if not math.isfinite(checksum):
+        return -math.inf
+    for j in range(count):
+        set_rows(mixed if method >= SINGLE else shifted(new, j * size), shifted(parts, j * size), 1, size, size)
+        parts[j * size] = evidence[j]
+    set_rows(new_flat, flat, 1, m * m, m * m)
+    return total if k.flags[SEEN] else 0.0
+
+
+@long_kernel
+def run_collapsed(
+    works: Array,
+    tables: tuple,
+    chain: Array,
+    method: int,
+    memory: bool,
+    first: bool,
+    y: Array,
+    state: Array,
+    scratch: Array,
+    logp: Array,
+    states: Array,
+    backs: Array,
+    ahead: Array,
+) -> tuple[int, int]:
+    """Takes the rows y, and fills `logp` and those other outputs that have rows. Returns the rows done, and a code."""
+    count = chain.shape[0]
+    for j in range(count):
+        view(slot(works, j, works.shape[1])).flags[FORECASTING] = ahead.shape[0] > 0
+    before = shifted(address(scratch), count * count + count)
+    for t in range(y.shape[0]):
+        moves = False
+        for j in range(count):
+            moves = _set_regime(works, tables, j, y, t, before)
+        stays = (first and t == 0) or (memory and not moves)
+        value = _advance(
+            works, chain, method, moves, stays, address(state), address(scratch), slot(ahead, t, ahead.shape[1])
+        )
+        if not math.isfinite(value):
+            return t, UNEQUAL_DIFFUSE if math.isnan(value) else IMPOSSIBLE
+        logp[t] = value
+        if states.shape[0]:
+            set_rows(address(state), slot(states, t, state.size), 1, state.size, state.size)
+        if backs.shape[0]:
+            set_rows(address(scratch), slot(backs, t, count * count), 1, count * count, count * count)
+    return y.shape[0], 0
+
+
+@kernel
+def branch_all(works: Array, tables: tuple, y: Array, parts: Array, flat: Array, out: Array, scratch: Array) -> bool:
+    """Steps every part through every regime, for the one row of y: out[i, j] has log p(y) in place of its weight.
+
+    `flat` is updated. Returns whether all branches agree on it.
+    """
+    count, size, square, taken = works.shape[0], parts.shape[1], flat.size, 0
+    own_flat, new_flat = shifted(address(scratch), count), shifted(address(scratch), count + square)
+    for j in range(count):
+        base, moves = slot(works, j, works.shape[1]), _set_regime(works, tables, j, y, 0, address(scratch))
+        view(base).flags[FORECASTING] = 0
+        for i in range(parts.shape[0]):
+            branch = slot(out, i * count + j, size)
+            branch[0] = _branch(base, slot(parts, i, size), address(flat), moves, branch, own_flat)
+            if branch[0] > -math.inf:
+                if not _agree(own_flat, new_flat, square, taken == 0):
+                    return False
+                taken += 1
+    set_rows(new_flat, address(flat), 1, square, square)
+    return True

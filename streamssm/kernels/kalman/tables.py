@@ -1,0 +1,25 @@
+"""The matrices of a run of rows."""
+
+from typing import NamedTuple
+
+from streamssm.core.types import Array
+
+STILL = -1  # in place of a move: no time has passed
+NEVER = -2
+
+
+class Tables(NamedTuple):
+    """Row t makes the move number `moves[t]`, and is then measured with entry t of the last three tables.
+
+    An index past the end of any table means its last entry, so what never changes is given once. All are contiguous.
+    `regular` is the move under which the gain may reach a steady state, or NEVER.
+    """
+
+    transition: Array  # (k, m, m)
+    cov: Array  # (k, m, m)
+    intercept: Array  # (k, m)
+    moves: Array  # (n,) integers
+    design: Array  # (n, p, m)
+    offset: Array  # (n, p)
+    noise: Array  # (n, p, p)
+    regular: int

@@ -1,0 +1,1 @@
+"""The backward passes over a stored Kalman run."""

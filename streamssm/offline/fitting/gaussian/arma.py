@@ -1,0 +1,200 @@
+"""A compiled survey of an ARMA likelihood, whose many maxima would each take the general search milliseconds.
+
+With the variance concentrated out, the exact likelihood is a sum of squares (Ansley 1979). Its innovations come from
+Mélard's (1984) recursions, and Marquardt's (1963) method climbs it from many starts. A missing value counts as its own
+forecast, which is good enough for a start.
+
+The unknowns are partial autocorrelations: of the AR, seasonal AR, MA and seasonal MA polynomials in turn.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from streamssm._jit.as_written import long_kernel, routine
+from streamssm.core.types import Array
+from streamssm.models.transforms import coefficients, partial_autocorrelations
+
+NAMES = ("ar", "seasonal_ar", "ma", "seasonal_ma")
+_LIMIT, _STEP = 0.9999, 1e-7
+_ROUGH, _FINE, _STEPS = 1e-3, 1e-10, 40
+_MOST_ROWS = 5_000
+_DISTINCT = 0.02  # in log-likelihood
+
+
+@routine
+def _polynomial(x: Array, first: int, plain: int, seasonal: int, period: int, out: Array, coef: Array) -> None:
+    """out = (1 - a[0] B - ...)(1 - b[0] B^period - ...), from the partial autocorrelations of a and b."""
+    for i in range(out.size):
+        out[i] = 1.0 * (i == 0)
+    for count, gap in ((plain, 1), (seasonal, period)):
+        for k in range(count):
+            coef[k] = x[first + k]
+            for j in range((k + 1) // 2):
+                coef[j], coef[k - 1 - j] = coef[j] - coef[k] * coef[k - 1 - j], coef[k - 1 - j] - coef[k] * coef[j]
+        for i in range(plain + seasonal * period, 0, -1):
+            for k in range(min(count, i // gap)):
+                out[i] -= coef[k] * out[i - (k + 1) * gap]
+        first += count
+
+
+@routine
+def _autocovariances(ar: Array, p: int, ma: Array, q: int, pure: Array, steps: Array, out: Array) -> None:
+    """At lags 0 to max(p, q): those of the AR part, by Levinson's recursion run down and up, under the MA filter."""
+    pure[0] = 1.0
+    for j in range(p):
+        steps[p, j] = -ar[j + 1]
+    for k in range(p, 0, -1):
+        last = steps[k, k - 1]
+        pure[0] /= 1 - last * last
+        for j in range(k - 1):
+            steps[k - 1, j] = (steps[k, j] + last * steps[k, k - 2 - j]) / (1 - last * last)
+    for lag in range(1, max(p, q) + q + 1):
+        pure[lag] = 0.0
+        for j in range(min(lag, p)):
+            pure[lag] += steps[min(lag, p), j] * pure[lag - 1 - j]
+    for lag in range(max(p, q) + 1):
+        out[lag] = 0.0
+    for shift in range(-q, q + 1):
+        weight = 0.0
+        for j in range(q + 1 - abs(shift)):
+            weight += ma[j] * ma[j + abs(shift)]
+        for lag in range(max(p, q) + 1):
+            out[lag] += weight * pure[abs(lag + shift)]
+
+
+@routine
+def _residuals(x: Array, orders: Array, y: Array, work: Array, out: Array) -> float:
+    """Fills `out` with terms whose sum of squares S, which it returns, makes the log-likelihood -n/2 log S."""
+    period, ar, ma, gain, change, state = orders[4], work[0], work[1], work[2], work[3], work[4]
+    p, q = orders[0] + orders[1] * period, orders[2] + orders[3] * period
+    _polynomial(x, 0, orders[0], orders[1], period, ar, change)
+    _polynomial(x, orders[0] + orders[1], orders[2], orders[3], period, ma, change)
+    _autocovariances(ar, p, ma, q, change, work[5:], gain)
+    size, precision = max(p, q), 1 / gain[0]
+    for i in range(size):
+        gain[i], change[i], state[i] = gain[i + 1], gain[i + 1], 0.0
+    root, logs, product, total, moving = math.sqrt(precision), 0.0, 1.0, 0.0, True
+    for t in range(y.size):
+        error = 0.0 if math.isnan(y[t]) else y[t] - state[0]
+        out[t], product = error * root, product * root
+        total += out[t] * out[t]
+        if product < 1e-100:
+            logs, product = logs + math.log(product), 1.0
+        state[size] = change[size] = 0.0
+        for j in range(1, p + 1):
+            state[size] -= ar[j] * state[size - j]
+        for i in range(size):
+            state[i] = state[i + 1] + gain[i] * precision * error
+        if moving:
+            share, left = change[0] * precision, 0.0
+            for j in range(1, p + 1):
+                change[size] -= ar[j] * change[size - j]
+            for i in range(size):
+                gain[i], change[i] = gain[i] - share * change[i + 1], change[i + 1] - share * gain[i]
+                left += abs(change[i])
+            precision /= 1 - share * share
+            root, moving = math.sqrt(precision), left > 1e-9
+    scale = math.exp(-(logs + math.log(product)) / y.size)
+    for t in range(y.size):
+        out[t] *= scale
+    return total * scale * scale
+
+
+@routine
+def _damped_step(normal: Array, damping: float, x: Array, work: Array, trial: Array) -> None:
+    """`normal` is J'J with J'r beside it. A coordinate that presses on its limit stays there."""
+    k = x.size
+    for i in range(k):
+        for j in range(k + 1):
+            work[i, j] = normal[i, j]
+        work[i, i] += math.inf if abs(x[i]) >= _LIMIT and x[i] * normal[i, k] < 0 else damping
+    for i in range(k):
+        for row in range(i + 1, k):
+            for j in range(k, i, -1):
+                work[row, j] -= work[row, i] / work[i, i] * work[i, j]
+    for i in range(k - 1, -1, -1):
+        for j in range(i + 1, k):
+            work[i, k] -= work[i, j] * work[j, k]
+        work[i, k] /= work[i, i]
+        trial[i] = min(max(x[i] - work[i, k], -_LIMIT), _LIMIT)
+
+
+@long_kernel
+def _climb(x: Array, orders: Array, y: Array, tol: float, work: Array, terms: Array, normal: Array) -> float:
+    """Moves x uphill, and returns its log-likelihood but for a constant. The last three arrays are scratch."""
+    k, n, damping = x.size, y.size, 0.01
+    trial, squares = normal[k], _residuals(x, orders, y, work, terms[k])
+    for _ in range(_STEPS):
+        for i in range(k):
+            x[i] += _STEP
+            _residuals(x, orders, y, work, terms[i])
+            x[i] -= _STEP
+            for t in range(n):
+                terms[i, t] = (terms[i, t] - terms[k, t]) * (1 / _STEP)
+        for i in range(k):
+            for j in range(i, k + 1):
+                total = 0.0
+                for t in range(n):
+                    total += terms[i, t] * terms[j, t]
+                normal[i, j] = normal[j, i] = total
+        lower = math.inf
+        while not lower < squares and damping < 1e6:
+            _damped_step(normal, damping * squares, x, work, trial)
+            lower = _residuals(trial, orders, y, work, terms[k])
+            damping = damping / 4 if lower < squares else max(8 * damping, 1e-3)
+        if not lower < squares:
+            break
+        for i in range(k):
+            x[i] = trial[i]
+        gain, squares = n / 2 * math.log(squares / lower), lower
+        if gain < tol:
+            break
+    return -n / 2 * math.log(squares)
+
+
+@cache
+def _factors(p: int, q: int) -> list[tuple[Array, Array]]:
+    """AR and MA factors that all but cancel: each such pair fits one peak or dip of the sample spectrum."""
+    pairs: list[tuple[list[float], list[float]]] = [([], [root]) for root in (0.95, -0.95) if q]
+    if p and q:
+        pairs += [([sign * a], [sign * b]) for sign in (1, -1) for a, b in [(0.9, 0.99), (0.95, 0.8), (0.5, 0.6)]]
+    for angle in np.pi * np.linspace(0.02, 0.98, 14) if min(p, q) > 1 else []:
+        for sizes in [(0.9, 0.99), (0.96, 0.88)]:
+            top, bottom = ([2 * size * math.cos(angle), -(size**2)] for size in sizes)
+            pairs.append((top, bottom))
+    return [(np.append(1.0, np.negative(top)), np.append(1.0, np.negative(bottom))) for top, bottom in pairs]
+
+
+def _with_factor(partial: Array, factor: Array) -> Array:
+    """Its highest lags give way to the factor."""
+    kept = coefficients(partial[: len(partial) + 1 - len(factor)])
+    return partial_autocorrelations(-np.convolve(np.append(1.0, -kept), factor)[1:])
+
+
+def arma_peaks(y: Array, counts: list[int], period: int, first: Array) -> list[tuple[float, dict[str, Array]]]:
+    """The distinct maxima for the differenced series y, highest first: each one's height and coefficients.
+
+    `counts` holds the orders of `NAMES`, and `first` a guess at the partial autocorrelations.
+    """
+    y, k, orders = np.ascontiguousarray(y[-_MOST_ROWS:]), len(first), np.array([*counts, period])
+    size = max(k + 1, 2 * max(counts[0] + counts[1] * period, counts[2] + counts[3] * period) + 1)
+    scratch = np.zeros((size + 5, size)), np.empty((k + 1, len(y))), np.empty((k + 1, k + 1))
+    ends = np.cumsum([0, *counts]).tolist()
+    spans = list(map(slice, ends, ends[1:]))
+    first = first.clip(-_LIMIT, _LIMIT)
+    peaks = [(_climb(first, orders, y, _ROUGH, *scratch), first)]
+    for top, bottom in [spans[::2], spans[1::2]]:
+        for factors in _factors(top.stop - top.start, bottom.stop - bottom.start):
+            x = first.copy()
+            x[top], x[bottom] = _with_factor(x[top], factors[0]), _with_factor(x[bottom], factors[1])
+            x = x.clip(-_LIMIT, _LIMIT)
+            peaks.append((_climb(x, orders, y, _ROUGH, *scratch), x))
+    found: list[tuple[float, dict[str, Array]]] = []
+    for height, x in sorted((peak for peak in peaks if math.isfinite(peak[0])), key=lambda peak: -peak[0]):
+        if len(found) < 3 and not (found and height > found[-1][0] - _DISTINCT):
+            height = height if found else _climb(x, orders, y, _FINE, *scratch)
+            signed = [sign * coefficients(x[span]) for sign, span in zip((1, 1, -1, -1), spans, strict=True)]
+            found.append((height, {name: coef for name, coef in zip(NAMES, signed, strict=True) if len(coef)}))
+    return found

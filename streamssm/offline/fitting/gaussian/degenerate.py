@@ -1,0 +1,103 @@
+"""Series and inputs for which a Gaussian likelihood has no single maximum."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array
+from streamssm.kernels.smoothing.record import Record, record
+from streamssm.models.components.base import stacked_inputs
+from streamssm.models.components.regression import FixedEffects
+from streamssm.models.model import Model
+
+if TYPE_CHECKING:
+    from streamssm.offline.fitting.gaussian.objective import GaussianObjective
+
+_ROUNDING = 1e-13  # of y: innovations below this are no noise
+_COLLINEAR, _LARGEST = 1e-9, 1e150
+
+
+def check_size(y: Array) -> None:
+    if (size := np.fmax.reduce(abs(y), axis=None)) > _LARGEST or 0 < size < 1 / _LARGEST:
+        raise DataError(
+            f"y reaches {size:.3g}, so its variance is beyond the range of floating point; change its units"
+        )
+
+
+def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None:
+    """Where the model can shed all noise and still fit, its likelihood grows without limit."""
+    y = objective.series._values
+    lowest, highest = np.fmin.reduce(y), np.fmax.reduce(y)
+    constant, exact = lowest == highest, False
+    if filtered is not None:
+        errors = filtered.kept.error[filtered.kept.precision > 0]
+        exact = abs(errors[len(errors) // 2 :]).max(initial=0) <= _ROUNDING * np.fmin.reduce(
+            np.maximum(highest, -lowest)
+        )
+    if not (exact or constant.any()):
+        return
+    z = objective.space.coordinates(objective.first)
+    edges = objective.space.edges(z)
+    shed = objective.variances if isinstance(objective.model, Model) else edges == 0
+    at = objective.guarded(objective.matrices, objective.space.batch(np.where(shed, 0.0, z)[:, None]), None)
+    if at is None or not shed.any():
+        return
+    moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
+    silent = (at.noise.diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
+    advice = "so the likelihood grows without limit as the variances go to 0; fix one, or give it a prior for MAP"
+    if (silent & constant).any():
+        which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"
+        raise DataError(f"{which} is constant, {advice}")
+    if exact and silent.all() and not at.cov.any():
+        raise DataError(f"the model fits y exactly, {advice}")
+
+
+def check_regressors(objective: "GaussianObjective") -> None:
+    """Fixed effects must differ from each other, and from what the diffuse states can explain."""
+    model, series, filtered = objective.model, objective.series, objective.first_record
+    if not isinstance(model, Model) or filtered is None:
+        return
+    names, effects = [], []
+    for part in model.components:
+        if isinstance(part, FixedEffects) and (p := part._parameters["coef"]).free and p.prior is None:
+            x = stacked_inputs(part.regressors, series._rows)
+            for row, i in np.argwhere(p.transform.entries.reshape(part.signal_dim, -1)):
+                names.append(repr(part.regressors[i]))
+                effects.append(
+                    np.where(np.isnan(series._values), np.nan, np.outer(x[i], np.arange(part.signal_dim) == row))
+                )
+    if not names:
+        return
+    seen = ~np.isnan(series._values)
+    if found := _dependent(names, np.array([effect[seen] for effect in effects]), None):
+        cause = "are collinear" if len(found) > 1 else "is 0 wherever y is observed"
+        raise DataError(f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} {cause}; leave one out")
+    if objective.n_diffuse:
+        sizes = np.array([np.linalg.norm(effect[seen]) for effect in effects])
+        if found := _dependent(names, np.array([_surprises(objective, effect) for effect in effects]), sizes):
+            raise DataError(
+                f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} and the model's diffuse states are "
+                "collinear: a level holds an intercept already, a trend a line, and a seasonal its harmonics"
+            )
+
+
+def _surprises(objective: "GaussianObjective", y: Array) -> Array:
+    """What the diffuse states leave unexplained of y."""
+    at = objective.matrices(objective.batch(objective.first))
+    blank = {
+        name: np.zeros(getattr(at, name).shape) for name in ("cov", "intercept", "offset", "start_mean", "start_cov")
+    }
+    at = at._replace(noise=np.eye(y.shape[1])[None], **blank)
+    kept = record(objective.system.workspace(at), objective.system.tables(at), y, False).kept
+    return (kept.error * np.sqrt(kept.precision))[kept.precision > 0]
+
+
+def _dependent(names: list[str], rows: Array, sizes: Array | None) -> list[str]:
+    """The names of rows of which some sum is 0."""
+    sizes = np.linalg.norm(rows, axis=1) if sizes is None else sizes
+    scaled = rows / np.where(sizes > 0, sizes, 1)[:, None]
+    directions, lengths, _ = np.linalg.svd(scaled, full_matrices=scaled.shape[1] < len(names))
+    if len(lengths) == len(names) and lengths[-1] > _COLLINEAR:
+        return []
+    return [name for name, weight in zip(names, directions[:, -1], strict=True) if abs(weight) > 1e-6]

@@ -1,0 +1,1 @@
+"""Fitting a linear Gaussian signal that is seen through another family."""

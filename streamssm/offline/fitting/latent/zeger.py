@@ -1,0 +1,97 @@
+"""Regression for counts with a latent process, from its first two moments alone."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import ConvergenceWarning, DataError
+from streamssm.core.types import Array
+from streamssm.filters.series import Series, whole_series
+from streamssm.models.components.autoregression import AR
+from streamssm.models.components.base import stacked_inputs
+from streamssm.models.components.regression import Regression
+from streamssm.models.families import Poisson
+from streamssm.models.model import Model
+from streamssm.models.values import whole_number
+from streamssm.offline.smoothing.latent.newton import peak_of
+from streamssm.offline.smoothing.latent.prior import Prior, Sites
+
+_TOLERANCE = 1e-14  # the squared length of a step, in standard errors
+_STRONGEST = 0.99  # a moment estimate of a correlation can exceed 1
+
+
+class MomentFit(NamedTuple):
+    """The coefficients `coef` in the order of `names`, and the latent factor's variance and lag-one correlation."""
+
+    names: tuple[str, ...]
+    coef: Array
+    se: Array
+    cov: Array
+    latent_var: float
+    latent_corr: float
+    iterations: int
+    converged: bool
+
+
+def estimating_equations(
+    names: Sequence[str],
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    max_iter: int = 200,
+) -> MomentFit:
+    """Zeger's (1988) regression of counts on the named inputs: y is Poisson with mean μ = exp(x' coef) times a factor.
+
+    The factor has mean 1 and the autocorrelations of an AR(1), but no stated law. `coef` solves
+    ∂μ/∂coef' Var(y)⁻¹ (y - μ) = 0, in turn with moment estimates of the factor's variance and correlation.
+
+    >>> import streamssm as ssm
+    >>> polio = ssm.datasets.polio()
+    >>> found = estimating_equations(list(polio.inputs), polio.y, inputs=polio.inputs)
+    >>> print(found.names[1], found.coef[1].round(1), found.se[1].round(1))
+    trend -3.8 2.7
+    """
+    max_iter, part = whole_number(max_iter, "max_iter", 1, ValueError), Regression(names)
+    series = whole_series(Model(part + AR(1), Poisson()), y, inputs, time, freq, snap)
+    seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
+    x = np.where(seen[:, None], stacked_inputs(part.regressors, series._rows).T, 0.0)
+    sizes = np.linalg.norm(x, axis=0)
+    signal = peak_of(Model(part, Poisson()), series).signal[:, 0]  # the regression without a latent factor
+    coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
+    iterations, converged = 0, False
+    while iterations < max_iter and not converged:
+        mean = np.exp(x @ coef) * seen
+        var, corr = _latent_moments(counts - mean, mean, series._rows.dt)
+        weighted = _weighted(series, x, mean, var, corr)
+        cov = np.linalg.inv(weighted.T @ x / sizes / sizes[:, None]) / sizes / sizes[:, None]
+        score = weighted.T @ np.divide(counts - mean, mean, out=np.zeros(len(mean)), where=mean > 0)
+        step = cov @ score
+        coef, iterations, converged = (
+            coef + step / max(abs(x @ step).max(), 1),
+            iterations + 1,
+            step @ score < _TOLERANCE,
+        )
+    if not converged:
+        warnings.warn(f"the estimating equations were not solved in {max_iter} iterations", ConvergenceWarning, 2)
+    return MomentFit(part.regressors, coef, np.sqrt(cov.diagonal()), cov, var, corr, iterations, bool(converged))
+
+
+def _latent_moments(errors: Array, mean: Array, dt: Array) -> tuple[float, float]:
+    var, adjacent = float((errors @ errors - mean.sum()) / (mean @ mean)), dt[1:] == 1
+    if not (pairs := float((mean[1:] * mean[:-1]) @ adjacent)) > 0:
+        raise DataError("the latent correlation needs observations that are one step apart")
+    corr = float((errors[1:] * errors[:-1]) @ adjacent) / pairs / var if var > 0 else 0.0
+    return max(var, 0.0), math.copysign(min(abs(corr), _STRONGEST), corr)
+
+
+def _weighted(series: Series, x: Array, mean: Array, var: float, corr: float) -> Array:
+    """(diag(1 / μ) + Cov(factor))⁻¹ x, which is the dual of a smoother's pass over each column."""
+    prior, weight = Prior.of(Model(AR(1, [corr], var * (1 - corr**2)), Poisson()), series), mean[:, None]
+    solved: list[Any] = [prior.solve(Sites(own[:, None].copy(), 0 * weight, weight.copy())) for own in x.T]
+    return np.hstack([found.dual for found in solved])

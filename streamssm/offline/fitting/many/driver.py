@@ -1,0 +1,162 @@
+"""`fit_many`, and the refit of a bank."""
+
+import inspect
+import time as clock
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.frequency import read_frequency
+from streamssm.filters.banks.bank import Bank
+from streamssm.filters.banks.transfer import restart
+from streamssm.filters.series import whole_series
+from streamssm.models.base import check_model
+from streamssm.models.values import whole_number
+from streamssm.offline.fitting.driver import _check_options, fit
+from streamssm.offline.fitting.many.collection import Task, read_tasks
+from streamssm.offline.fitting.many.progress import reporting
+from streamssm.offline.fitting.many.result import Fits
+from streamssm.offline.fitting.many.workers import Processes, Work, as_executor, results
+from streamssm.offline.fitting.registry import find_objective, takes_seed
+from streamssm.particles._threads import get_threads
+
+_START_SECONDS = 2.0  # about what new processes take to import the package and load its kernels
+_CHUNKS, _MOST_IN_A_CHUNK = 256, 64
+_AT_ONCE = 1_024  # chunks that an executor of unknown size is given to choose from
+
+
+def fit_many(
+    model: Any,
+    y: Any,
+    *,
+    keys: Any = None,
+    inputs: Any = None,
+    time: Any = None,
+    executor: Executor | None = None,
+    n_jobs: int | None = None,
+    chunk_size: int | None = None,
+    progress: Any = None,
+    **options: Any,
+) -> Fits:
+    """Fits the model to each of many series. One that fails is recorded in `failed`, and the others go on.
+
+    `y` maps keys to series, is a data frame with a column for each key, or is a bank with histories; `inputs` and
+    `time` are then the same for all series, or mappings by key. With `keys`, one a row, all three are columns of one
+    long table. `options` go to `fit`; one `seed` serves every series, so no result depends on the workers.
+
+    The work goes to `executor`, such as Dask's `client.get_executor()`, or else to `n_jobs` local processes: by default
+    one a core, once the work has proved long enough to pay for them. `progress` is True for a bar on standard error, as
+    at a terminal by default, or a function of (done, total).
+
+    >>> import streamssm as ssm
+    >>> nile = ssm.datasets.nile().y
+    >>> fits = fit_many(ssm.Model(ssm.Level()), {"flow": nile, "doubled": 2 * nile})
+    >>> fits.params["level.var"].round(), fits.bank().steps
+    (array([1469., 5877.]), array([100, 100]))
+    """
+    check_model(model, "fit_many")
+    if executor is not None and n_jobs is not None:
+        raise ValueError("give either an executor or n_jobs, which counts local processes")
+    tasks = read_tasks(model, y, keys, inputs, time)
+    work = partial(_fit_chunk, model, _settled(model, options))
+    if chunk_size is None:
+        chunk_size = min(-(-max(len(tasks), 1) // _CHUNKS), _MOST_IN_A_CHUNK)
+    size = whole_number(chunk_size, "chunk_size", 1, ValueError)
+    found: dict[int, Any] = {}
+    with reporting(progress, len(tasks)) as report:
+        coming = (
+            _locally(work, tasks, n_jobs, size)
+            if executor is None
+            else results(work, tasks, as_executor(executor), size, _AT_ONCE)
+        )
+        for i, outcome in coming:
+            found[i] = _reason(outcome) if isinstance(outcome, Exception) else outcome
+            report(len(found))
+    outcomes = {task.key: found[i] for i, task in enumerate(tasks)}
+    failed = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
+    fits = Fits(model, {key: outcome for key, outcome in outcomes.items() if key not in failed}, failed)
+    _warn(fits, options.get("tol"))
+    return fits
+
+
+def _settled(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, checked once for all series, with a seed if the likelihood is drawn: a lost chunk runs again."""
+    likelihood, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
+    _check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
+    read_frequency(options.get("freq"))
+    if not takes_seed(kind):
+        return options
+    seed = options.get("seed")
+    return options | {
+        "seed": seed if isinstance(seed, int | np.integer) else int(np.random.default_rng(seed).integers(2**62))
+    }
+
+
+def _reason(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _fit_chunk(model: Any, options: dict[str, Any], tasks: list[Task]) -> list[Any]:
+    """Each task's result, or why it has none."""
+    # Only for the call below, whose results are summed up in one warning. `catch_warnings` is not safe in threads.
+    warnings.filterwarnings("ignore", "the fit did not converge", ConvergenceWarning, __name__)
+    outcomes: list[Any] = []
+    for task in tasks:
+        try:
+            own = model.with_params(task.start) if task.start else model
+            outcomes.append(fit(own, task.y, inputs=task.inputs, time=task.time, **options))
+        except Exception as error:
+            outcomes.append(_reason(error))
+    return outcomes
+
+
+def _locally(work: Work, tasks: list[Task], n_jobs: int | None, size: int) -> Iterator[tuple[int, Any]]:
+    count = get_threads() if n_jobs is None else whole_number(n_jobs, "n_jobs", 1, ValueError)
+    done, start = 0, 0.0
+    while done < len(tasks) and (count == 1 or n_jobs is None):
+        yield done, work([tasks[done]])[0]
+        done, start = done + 1, start or clock.perf_counter()  # the first fit may compile
+        if (
+            count > 1
+            and done > 2
+            and (clock.perf_counter() - start) / (done - 1) * (len(tasks) - done) > 2 * _START_SECONDS
+        ):
+            break
+    if rest := tasks[done:]:
+        with Processes(min(count, len(rest))) as pool:
+            for i, outcome in results(work, rest, pool, size, 2 * count):
+                yield done + i, outcome
+
+
+def _warn(fits: Fits, tol: Any) -> None:
+    unsettled = {key: one.message for key, one in fits.items() if not one.converged and tol != 0}
+    for what, reasons in (("failed", fits.failed), ("did not converge", unsettled)):
+        for key, reason in list(reasons.items())[:1]:
+            count = f"{len(reasons)} of {len(fits) + len(fits.failed)}"
+            warnings.warn(f"{count} fits {what}, the first for {key!r:.60}: {reason}", ConvergenceWarning, stacklevel=3)
+
+
+def check_refittable(bank: Bank) -> None:
+    if not bank.model.free:
+        raise ModelError("the model has no unknown parameter to re-estimate; declare one as Free(value)")
+
+
+def refit_bank(live: Bank, **options: Any) -> Bank:
+    check_refittable(live)
+    return with_fits(live, fit_many(live.model, live, **options))
+
+
+def with_fits(live: Bank, fits: Fits) -> Bank:
+    """A copy in which each fitted key has its estimates and has taken its history anew. Other keys stay as they are."""
+    bank = live.copy()
+    histories = {key: bank._series(bank._slot(key)) for key in fits if key in bank}
+    kept = np.array([bool(len(histories.get(key, ()))) for key in fits], bool)
+    keys = [key for key, history in histories.items() if len(history)]
+    values = {name: np.moveaxis(estimates[kept], 0, -1) for name, estimates in fits.params.items()}
+    restart(bank, keys, values, [whole_series(bank.model, histories[key]) for key in keys])
+    return bank

@@ -1,0 +1,1 @@
+"""Fitting by particle estimates of the likelihood."""

@@ -1,0 +1,134 @@
+"""Fitting and refitting by the likelihood of a collapsing filter."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array, Batch
+from streamssm.filters.regimes.switching.collapsed import method_code
+from streamssm.filters.series import Series
+from streamssm.models.regimes import is_mixture, regime_starts, regime_system
+from streamssm.models.switching import Switching
+from streamssm.offline.fitting.objective import Objective
+from streamssm.offline.fitting.space import Values
+from streamssm.offline.fitting.starts import is_variance, rough_values
+from streamssm.offline.refitting import refit_filter
+from streamssm.offline.smoothing.switching.passes import collapsed_pass, filled
+
+_LEVELS = (".mean", "intercept", "effects.coef")
+
+
+class KimObjective(Objective):
+    collapse = "kim"
+
+    def __init__(self, model: Any, series: Series, *, spread: bool = True) -> None:
+        super().__init__(model, series, spread=spread)
+        self._template = template = getattr(model, "_template", model)
+        if not (isinstance(template, Switching) or is_mixture(template)):
+            raise ModelError(f"likelihood={self.collapse!r} is for Switching and GaussianMixture; use 'laplace'")
+        self._code, self._data = method_code(self.collapse, spread), filled(template, series)
+        self.n_diffuse = int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
+
+    def _at(self, values: Batch) -> tuple[Any, Batch]:
+        if self._template is self.model:
+            return self.model, values
+        return (built := self.model_at(values)), built._values()
+
+    def loglik(self, values: Batch) -> float:
+        return float(collapsed_pass(*self._at(values), self._data, self._code)[0].logp.sum())
+
+    def starts(self) -> list[Values]:
+        """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""
+        model: Any = self.model
+        if self._template is not model or is_mixture(model) or not model._lacking:
+            return [rough_values(model, self.series)]
+        guesses = rough_values(model, self.series)
+        count, spread = len(model.models), np.nanstd(self.series._values)
+        guesses |= self._regime_guesses([None] * count)
+        if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
+            guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
+        starts: list[Values] = []
+        for noise, level in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1)]:
+            start = dict(guesses)
+            for name in model._lacking:
+                p = model._parameters[name]
+                if name.startswith("regime") and p.free.bounds is None:
+                    rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / max(count - 1, 1) - 1
+                    if is_variance(p):
+                        start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
+                    elif name.endswith(_LEVELS) and p.prior is None:
+                        start[name] = guesses[name] + level * rank * spread * np.eye(1, guesses[name].size).reshape(
+                            p.shape
+                        )
+            if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
+                starts.append(start)
+        if self.series._values.shape[1] == 1 and any(name.endswith(_LEVELS) for name in model._lacking):
+            # Jumps between levels pass for a persistent autoregression, unless they are taken out first.
+            centres, rest = _clusters(self.series._values, count)
+            starts += [guesses | self._regime_guesses([rest + c for c in each]) for each in (centres, centres[::-1])]
+        return starts
+
+    def _regime_guesses(self, signals: list[Any]) -> Values:
+        return {
+            f"regime{j}.{name}": value
+            for j, (regime, signal) in enumerate(zip(self.model.models, signals, strict=True))
+            for name, value in rough_values(regime, self.series, signal).items()
+        }
+
+
+def _clusters(y: Array, count: int) -> tuple[Array, Array]:
+    """Ascending k-means centres of y (n, 1), and each value's distance from its own."""
+    seen = y[~np.isnan(y)]
+    low, high = np.quantile(seen, [0.02, 0.98]) if len(seen) else np.zeros(2)
+    centres = np.linspace(low, high, count)
+    for _ in range(10):
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, seen)
+        sizes = np.bincount(nearest, minlength=count)
+        centres = np.where(sizes, np.bincount(nearest, seen, count) / np.maximum(sizes, 1), centres)
+    return centres, y - centres[np.searchsorted((centres[1:] + centres[:-1]) / 2, y)]
+
+
+class ImmObjective(KimObjective):
+    collapse = "imm"
+
+
+class SingleObjective(KimObjective):
+    collapse = "single"
+    resamplings = ("parametric", "innovations")
+
+    def resample(self, kind: str, rng: np.random.Generator) -> Array:
+        if kind == "parametric":
+            return super().resample(kind, rng)
+        return self.reordered(rng.integers(0, len(self.series), len(self.series)))
+
+    def reordered(self, order: Array) -> Array:
+        """The series in which row t has the innovations and probabilities of row order[t]."""
+        (model, values), y = self._at(self.model._known), self._data.y
+        if not is_mixture(model) or self.n_diffuse or np.isnan(y).any():
+            raise DataError(
+                "a bootstrap of innovations needs GaussianMixture noise, a proper start and no missing values; "
+                "use the parametric one"
+            )
+        passed, runner = collapsed_pass(model, values, self._data, self._code, "states ahead")
+        n, m, parts = len(y), runner.m, runner.unpacked(passed.states)[0]
+        _, means, variances = passed.ahead.reshape(n, runner.count, runner.count, 3)[:, :, 0].transpose(2, 0, 1)
+        probs, sd = parts[..., 0], np.sqrt(variances)
+        shocks = probs * (y - means) / sd
+        change, levels = (shocks[order] - shocks) * sd, ((probs[order] - probs) * (means - means[:, :1])).sum(axis=1)
+        tables = regime_system(model, values, self._data.rows).along(np.zeros(n, np.int64))
+        cov, moved, result = regime_starts(model, values, self._data.rows).cov[0], np.zeros(m), np.empty(n)
+        for t, move in enumerate(tables.moves):
+            if move >= 0:
+                transition = tables.transition[move]
+                moved, cov = transition @ moved, transition @ cov @ transition.T + tables.cov[move]
+            design = tables.design[t, 0]
+            result[t] = y[t, 0] + design @ moved + change[t].sum() + levels[t]
+            moved, cov = moved + cov @ design * (change[t] / variances[t]).sum(), parts[t, 0, 1 + m :].reshape(m, m)
+        return result[:, None]
+
+
+def refit_switching(live: Any, **options: Any) -> Any:
+    """By the likelihood of the filter's own method; for particles, whose estimate is not smooth, by Kim's."""
+    own = {"likelihood": live._method.replace("particle", "kim"), "spread": live._options.get("spread", True)}
+    return refit_filter(live, **(options if "likelihood" in options else own | options))

@@ -1,0 +1,1 @@
+"""Comparing models: backtests and likelihood-ratio tests."""

@@ -1,0 +1,98 @@
+"""`backtest`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.times import Times, is_date_index, read_times
+from streamssm.core.types import Array
+from streamssm.filters.banks.clocks import shown
+from streamssm.filters.base import Filter
+from streamssm.filters.forecasts.base import tails
+from streamssm.filters.series import pandas_index
+from streamssm.models.values import whole_number
+from streamssm.monitoring.monitor import Monitor
+from streamssm.offline.selection.backtesting import forecasts
+from streamssm.offline.selection.backtesting.result import Backtest
+
+
+def backtest(
+    filter: Filter | None,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    horizon: int = 1,
+    level: float = 0.95,
+    train: int = 0,
+    windows: Any = None,
+    false_alarm_every: float = 5_000,
+    seed: Any = 0,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Backtest:
+    """Replays y through a copy of the filter, and scores the forecasts `horizon` rows ahead and a monitor's alarms.
+
+    Without a filter it tries the monitor that tunes itself; a forecast is then its expected value plus any one of its
+    last 500 errors. The first `train` rows are taken but not scored. `windows` are the (start, end) times of true
+    incidents, ends included. The CRPS (Gneiting and Raftery 2007) is exact for a normal forecast, and otherwise comes
+    from draws that follow `seed`. `progress` is called with (rows done, all rows).
+
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099)))
+    >>> scores = backtest(f, ssm.datasets.nile().y).scores
+    >>> scores["scored"], round(scores["rmse"]), round(scores["coverage"], 2)
+    (99, 144, 0.96)
+    """
+    if filter is not None and not isinstance(filter, Filter):
+        raise ModelError(f"backtest takes a filter first, such as KalmanFilter(model), or None; not {filter!r:.200}")
+    tails(level)
+    horizon, train = whole_number(horizon, "horizon", 1, ValueError), whole_number(train, "train", 0, ValueError)
+    if filter is None and horizon > 1:
+        raise ModelError("the monitor that tunes itself forecasts only one row ahead; a longer horizon needs a model")
+    if train >= len(y):
+        raise DataError(f"all {len(y):,} rows are among the first {train:,}, which are not scored")
+    monitor = Monitor(filter and filter.copy(), false_alarm_every)
+
+    def tick(done: int) -> None:
+        if progress is not None:
+            progress(done, len(y))
+
+    if filter is None:
+        reports = monitor.run(y, inputs, time)
+        time = pandas_index(y) if time is None and is_date_index(pandas_index(y)) else time
+        times = Times(np.arange(len(y))) if time is None else read_times(time)
+        values, replayed = reports.y[:, None], forecasts.of_errors(reports.expected, reports.y, level, tick)
+    else:
+        series, error = filter._read_until_bad(y, inputs, time)
+        if error is not None:
+            raise error
+        values, times = series._values, read_times(series.time)
+        replayed = forecasts.of_filter(filter.copy(), series, horizon, level, seed, tick)
+        reports = monitor.run(y, inputs, time)
+    labelled = None if windows is None else _labelled(windows, times, train)
+    settings = {"level": level, "horizon": horizon, "train": train}
+    return Backtest(shown(times), values, replayed, reports, labelled, settings)
+
+
+def _labelled(windows: Any, times: Times, train: int) -> list[tuple[Any, Array]]:
+    """Each window that holds a scored row, with those rows."""
+    if not isinstance(windows, Times):
+        if any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in windows):
+            raise DataError("windows must be pairs of times, (start, end)")
+        windows = read_times([end for pair in windows for end in pair])
+    if len(windows.values) and _kind(windows) != _kind(times):
+        raise DataError(f"the windows are in {_kind(windows)}, but the series' times are {_kind(times)}")
+    spans, found = shown(windows._replace(zone=times.zone)).reshape(-1, 2), []
+    for (start, end), span in zip(windows.values.reshape(-1, 2), spans, strict=True):
+        if end < start:
+            raise DataError(f"the window from {span[0]} to {span[1]} ends before it starts")
+        rows = train + np.flatnonzero((start <= times.values[train:]) & (times.values[train:] <= end))
+        if len(rows):
+            found.append((tuple(span), rows))
+    return found
+
+
+def _kind(times: Times) -> str:
+    return "numbers" if not times.dated else f"dates {'without' if times.zone is None else 'with'} a time zone"

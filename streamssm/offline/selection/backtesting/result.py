@@ -1,0 +1,134 @@
+"""What `backtest` returns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.types import Array
+from streamssm.filters.series import frame
+from streamssm.models.simulation import user_shape
+from streamssm.offline.selection.backtesting.forecasts import Replayed
+from streamssm.offline.tabulation import number, table
+
+
+class Backtest:
+    """Each row's `forecast`, `lower`, `upper`, `crps` and `covered` (1 or 0), shaped like y, and its `alarm` (n,).
+
+    `crps` and `covered` are NaN on rows that are not scored: the first `train`, and those without a value or a proper
+    forecast. `scores` sums them up, `events` are the monitor's, and `windows` the labelled (start, end) times, or None.
+    """
+
+    def __init__(
+        self, time: Array, y: Array, replayed: Replayed, reports: Any, windows: Any, settings: dict[str, Any]
+    ) -> None:
+        self.level, self.horizon, self.train = (settings[name] for name in ("level", "horizon", "train"))
+        self.time, self.y, self.events = time, user_shape(y), reports.events
+        self.forecast, self.lower, self.upper = map(user_shape, replayed[:3])
+        scored = np.isfinite(replayed.crps) & (np.arange(len(y)) >= self.train)[:, None]
+        self.crps = user_shape(np.where(scored, replayed.crps, np.nan))
+        self.covered = user_shape(np.where(scored, (replayed.lower <= y) & (y <= replayed.upper), np.nan))
+        self.alarm = reports.alarm & (np.arange(len(y)) >= self.train)
+        self.windows = None if windows is None else [span for span, _ in windows]
+        self._inside = None if windows is None else [rows for _, rows in windows]
+        self._entries = [
+            _accuracy(y[:, j], [part[:, j] for part in replayed], scored[:, j], self.horizon) for j in range(y.shape[1])
+        ]
+
+    @cached_property
+    def scores(self) -> dict[str, Any]:
+        """The figures of `summary` by name. For a vector, those of the forecasts are lists with one for each entry."""
+        first, several = self._entries[0], len(self._entries) > 1
+        scores = {name: [entry[name] for entry in self._entries] for name in first} if several else dict(first)
+        return scores | self._alarm_scores()
+
+    def _alarm_scores(self) -> dict[str, Any]:
+        alarms = np.flatnonzero(self.alarm)
+        if self._inside is None:
+            return {"alarms": len(alarms)}
+        hits = [np.flatnonzero(self.alarm[rows]) for rows in self._inside]
+        delays = [int(own[0]) for own in hits if len(own)]
+        false = len(np.setdiff1d(alarms, np.concatenate([[], *self._inside])))
+        # An incident counts once, however many alarms it raises.
+        found, missed = len(delays), len(hits) - len(delays)
+        return {
+            "alarms": len(alarms),
+            "false_alarms": false,
+            "windows": len(hits),
+            "detected": found,
+            "precision": _share(found, found + false),
+            "recall": _share(found, len(hits)),
+            "f1": _share(2 * found, 2 * found + false + missed),
+            "mean_delay": _share(sum(delays), found),
+        }
+
+    def summary(self, names: Any = None) -> str:
+        """The scores as tables. `names` label the entries of y."""
+        width, ahead = len(self._entries), f"{self.horizon} row{'s' * (self.horizon > 1)} ahead"
+        names = names or (["y"] if width == 1 else [f"y[{j}]" for j in range(width)])
+        interval = f"{100 * self.level:.6g}% interval"
+        forecasts = {
+            "scored": "Rows scored",
+            "bias": "Mean error (y - forecast)",
+            "mae": "MAE",
+            "naive_mae": "MAE of the last value seen",
+            "rmse": "RMSE",
+            "crps": "CRPS",
+            "coverage": f"Coverage of the {interval}",
+            "width": "Mean width of the interval",
+        }
+        alarms = {
+            "alarms": "Alarms",
+            "false_alarms": "False alarms (in no window)",
+            "windows": "Labelled windows",
+            "detected": "Windows detected",
+            "precision": "Precision",
+            "recall": "Recall",
+            "f1": "F1",
+            "mean_delay": "Mean delay, in rows",
+        }
+        upper = [[text, *(_shown(entry[name]) for entry in self._entries)] for name, text in forecasts.items()]
+        lower = [[text, _shown(self.scores[name])] for name, text in alarms.items() if name in self.scores]
+        return f"{table([[f'Forecasts, {ahead}', *names], *upper])}\n\n{table([['Monitor', 'result'], *lower])}"
+
+    def to_pandas(self) -> Any:
+        """A data frame of the rows, indexed by time."""
+        names = ("y", "forecast", "lower", "upper", "crps", "covered", "alarm")
+        return frame({name: getattr(self, name) for name in names}, self.time)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<Backtest of {len(self.y)} rows: {self.alarm.sum()} alarms>"
+
+
+def _accuracy(y: Array, replayed: list[Array], scored: Array, horizon: int) -> dict[str, Any]:
+    forecast, lower, upper, crps = replayed
+    last_seen = np.maximum.accumulate(np.where(np.isnan(y), 0, np.arange(len(y))))
+    naive = np.append(np.full(horizon, np.nan), y[last_seen])[: len(y)]
+    errors = (y - forecast)[scored]
+    scale = float(abs(errors).max(initial=0)) or 1.0  # squares of the errors themselves may overflow
+    with np.errstate(invalid="ignore"):
+        return {
+            "scored": int(scored.sum()),
+            "bias": _mean(errors),
+            "mae": _mean(abs(errors)),
+            "naive_mae": _mean(abs(y - naive)[scored & ~np.isnan(naive)]),
+            "rmse": scale * _mean((errors / scale) ** 2) ** 0.5,
+            "crps": _mean(crps[scored]),
+            "coverage": _mean(((lower <= y) & (y <= upper))[scored]),
+            "width": _mean((upper - lower)[scored]),
+        }
+
+
+def _mean(values: Array) -> float:
+    return _share(float(values.sum()), len(values))
+
+
+def _share(part: float, whole: int) -> float:
+    return part / whole if whole else np.nan
+
+
+def _shown(value: float) -> str:
+    return str(value) if isinstance(value, int) else number(value, 5)

@@ -1,0 +1,127 @@
+"""The likelihood-ratio test of two nested fits."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError, ModelError
+from streamssm.filters.series import Series
+from streamssm.models.values import whole_number
+from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.starts import is_variance
+from streamssm.offline.parallel import parallel_map
+
+_SAME = 1e-6  # log-likelihoods this close are equal, to a search's precision
+_BELOW = 1e-3
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """`statistic` is twice the gain in log-likelihood from `df` more parameters, `boundary` of them on a limit."""
+
+    statistic: float
+    pvalue: float
+    df: int
+    boundary: int
+
+
+def likelihood_ratio(
+    null: FitResult,
+    alternative: FitResult,
+    *,
+    boundary: int | None = None,
+    n_draws: int = 0,
+    seed: Any = None,
+    n_jobs: int | None = None,
+) -> LikelihoodRatio:
+    """Tests the fit `null` against that of a wider model, which must hold it, to the same data.
+
+    The null lies on a boundary where it fixes a parameter at a limit, or lacks a variance; `boundary` overrides that
+    count. The reference is then a binomial mixture of χ² laws: for one variance, half χ²(0) and half χ²(1) (Self and
+    Liang 1987). That is only a guide for several, and for a variance of a trend or seasonal. With `n_draws` the p-value
+    comes from that many series simulated from the null instead.
+
+    >>> import streamssm as ssm
+    >>> flat, walk = (ssm.offline.fit(ssm.Model(ssm.Level(var)), ssm.datasets.nile().y) for var in (0.0, None))
+    >>> test = likelihood_ratio(flat, walk)
+    >>> round(test.statistic, 2), test.df, test.boundary, test.pvalue < 1e-8
+    (36.45, 1, 1, True)
+    """
+    _check_comparable(null, alternative)
+    df, gain = alternative.n_params - null.n_params, alternative.loglik - null.loglik
+    boundary = min(_on_limits(null, alternative), df) if boundary is None else boundary
+    if (boundary := whole_number(boundary, "boundary", 0, ValueError)) > df:
+        raise ValueError(f"boundary={boundary} is more than the {df} further parameters")
+    statistic = 2 * gain if gain > _SAME else 0.0
+    if n_draws := whole_number(n_draws, "n_draws", 0, ValueError):
+        seeds = np.random.default_rng(seed).integers(2**63, size=n_draws).tolist()
+        drawn = np.array(parallel_map(partial(_simulated, null, alternative), seeds, n_jobs))
+        pvalue = float((1 + np.sum(drawn.clip(0) >= statistic)) / (1 + np.sum(~np.isnan(drawn))))
+    else:
+        pvalue = _mixture_tail(statistic, df, boundary)
+    return LikelihoodRatio(statistic, float(pvalue), df, boundary)
+
+
+def _check_comparable(null: FitResult, alternative: FitResult) -> None:
+    for name, fit in [("null", null), ("alternative", alternative)]:
+        if not isinstance(fit, FitResult):
+            raise TypeError(f"the {name} must be what fit returned, not {fit!r:.100}")
+        if fit.method == "map":
+            raise ModelError(f"the {name} is a MAP fit; the test needs maximum likelihood")
+        if not fit.converged:
+            raise ModelError(f"the {name}'s fit did not converge: {fit.message}")
+    if not np.array_equal(null.series._values, alternative.series._values, equal_nan=True):
+        raise DataError("the two fits are of different data")
+    if null.n_diffuse != alternative.n_diffuse:
+        raise ModelError(
+            f"the null has {null.n_diffuse} diffuse observations and the alternative {alternative.n_diffuse}, so their "
+            "likelihoods do not compare; keep a component and fix its variance at 0, or use FixedEffects"
+        )
+    if null.n_params >= alternative.n_params:
+        counts = f"{null.n_params} against {alternative.n_params}"
+        raise ModelError(f"the null must have fewer parameters than the alternative, not {counts}")
+    if alternative.loglik < null.loglik - _BELOW - 4 * sum(f.details.get("loglik_se", 0) for f in (null, alternative)):
+        raise ModelError(
+            f"the alternative's log-likelihood, {alternative.loglik:.4f}, is below the null's, {null.loglik:.4f}: the "
+            "models are not nested, or its search found a lesser maximum; start it from the null's estimates"
+        )
+
+
+def _on_limits(null: FitResult, alternative: FitResult) -> int:
+    """How many of the entries that only the alternative estimates the null holds on a limit."""
+    count: Any = 0
+    for name in alternative.params:
+        p, held = alternative.model._parameters[name], null.model._parameters.get(name)
+        if held is not None and (held.shape != p.shape or held.value is None):
+            continue
+        entries, transform = p.transform.entries, p.transform
+        if held is not None and held.free:
+            entries = entries & ~held.transform.entries
+        value = held.value if held is not None else np.full(p.shape, 0.0 if is_variance(p) else np.nan)
+        if p.constraint.kind == "covariance":
+            count += np.count_nonzero(entries.diagonal() & (value.diagonal() == 0))
+        elif hasattr(transform, "low"):
+            own = value[transform.entries]
+            count += np.count_nonzero(entries[transform.entries] & ((own == transform.low) | (own == transform.high)))
+    return int(count)
+
+
+def _mixture_tail(statistic: float, df: int, boundary: int) -> float:
+    from scipy.special import chdtrc
+
+    if statistic == 0:
+        return 1.0
+    tails = {j: chdtrc(df - j, statistic) for j in range(boundary + 1) if j < df}
+    return sum(math.comb(boundary, j) * tail for j, tail in tails.items()) / 2**boundary
+
+
+def _simulated(null: FitResult, alternative: FitResult, seeds: list[int]) -> list[float]:
+    source, statistics = null._objective(), []
+    for seed in seeds:
+        y = np.ascontiguousarray(source.resample("parametric", np.random.default_rng(seed)))
+        small, large = (fit._again(Series(y, fit.series._rows), True) for fit in (null, alternative))
+        statistics.append(math.nan if small.failure or large.failure else 2 * (large.loglik - small.loglik))
+    return statistics

@@ -1,0 +1,1 @@
+"""The states, and the likelihood, given a whole series."""

@@ -1,0 +1,117 @@
+"""The states given the whole series: their moments, and draws."""
+
+import inspect
+from typing import Any
+
+from streamssm.core.types import Array
+from streamssm.filters.choice import filters_for
+from streamssm.filters.series import whole_series
+from streamssm.models.values import whole_number
+from streamssm.offline.dispatch import choose
+from streamssm.offline.smoothing.result import SmoothResult
+
+_BY_PARTICLES = {
+    "particle": "smoothing.particle.backward:particle_smooth",
+    "fixed_lag": "smoothing.particle.fixed_lag:fixed_lag_smooth",
+}
+_BACKWARD = {"particle": "smoothing.particle.backward:particle_draws"}
+# Each takes (model, series, **options), and returns a SmoothResult.
+_SMOOTHERS = {
+    "Switching": {
+        "kim": "smoothing.switching.smoothing:kim_smooth",
+        "particle": "smoothing.switching.smoothing:particle_smooth",
+    },
+    "Nonlinear": {
+        "unscented": "smoothing.nonlinear:unscented_smooth",
+        "extended": "smoothing.nonlinear:extended_smooth",
+        **_BY_PARTICLES,
+    },
+    "GLARMA": {"exact": "smoothing.glarma:exact_smooth"},
+    "gaussian": {
+        "exact": "smoothing.gaussian:exact_smooth",
+        **dict.fromkeys(("importance", "laplace", "ep"), "smoothing.latent.smoothing:gaussian_smooth"),
+        **_BY_PARTICLES,
+    },
+    "non_gaussian": {
+        **{name: f"smoothing.latent.smoothing:{name}_smooth" for name in ("auto", "importance", "laplace", "ep")},
+        **_BY_PARTICLES,
+        "kim": "smoothing.latent.mixtures:kim_smooth",
+    },
+    "Custom": _BY_PARTICLES,
+}
+# Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).
+_SAMPLERS = {
+    "Switching": {
+        "kim": "smoothing.switching.smoothing:kim_draws",
+        "particle": "smoothing.switching.smoothing:particle_draws",
+    },
+    "gaussian": {
+        **dict.fromkeys(("exact", "importance", "laplace", "ep"), "smoothing.gaussian:exact_draws"),
+        **_BACKWARD,
+    },
+    "non_gaussian": {
+        **{name: f"smoothing.latent.smoothing:{name}_draws" for name in ("importance", "laplace", "ep")},
+        **_BACKWARD,
+    },
+    "Nonlinear": _BACKWARD,
+    "Custom": _BACKWARD,
+}
+
+
+def smooth(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    method: str = "auto",
+    **options: Any,
+) -> SmoothResult:
+    """The law of each state given all of y, at the model's current values.
+
+    `y` is an array, a pandas object or a filter's history. "auto" is the exact smoother wherever there is one, and the
+    result's `method` says what it chose. Methods that simulate take `n_draws` and `seed`, which the others ignore. If
+    the data leave a diffuse state undetermined that is a `ModelError`; for a Gaussian model `allow_diffuse=True` gives
+    it infinite variance.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    >>> smoothed = ssm.offline.smooth(model, ssm.datasets.nile().y)
+    >>> smoothed.mean[0].round(2), smoothed.var[0].round(2)
+    (array([1111.67]), array([4032.16]))
+    """
+    name, compute = choose(_SMOOTHERS, model, "smooth", "method", method, filters_for(model))
+    taken = inspect.signature(compute).parameters if options else ()
+    options = {key: value for key, value in options.items() if key in taken or key not in ("n_draws", "seed")}
+    result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
+    result.method = result.method or name
+    return result
+
+
+def sample_states(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    n_draws: int = 1_000,
+    seed: Any = None,
+    method: str = "auto",
+    **options: Any,
+) -> Array:
+    """Whole paths of the states given y, of shape (n_draws, n, state_dim).
+
+    With `antithetic=True` each odd draw mirrors the one before it about the mean, which makes averages more precise.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+    >>> ssm.offline.sample_states(model, ssm.datasets.nile().y, n_draws=20, seed=1).shape
+    (20, 100, 1)
+    """
+    _, compute = choose(_SAMPLERS, model, "sample_states", "method", method, "smooth")
+    series, count = whole_series(model, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
+    return compute(model._concrete(), series, count, seed, **options)

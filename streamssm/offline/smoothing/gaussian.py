@@ -1,0 +1,175 @@
+"""Exact offline inference for linear Gaussian models."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Array
+from streamssm.filters.gaussian.kalman import REFUSED
+from streamssm.filters.gaussian.moments import Moments
+from streamssm.filters.series import Series
+from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
+from streamssm.kernels.smoothing.record import Record, record
+from streamssm.kernels.smoothing.sampling import draw_errors
+from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
+from streamssm.models.model import Model
+from streamssm.models.simulation import user_shape
+from streamssm.models.system import by_row, chunks, regular_system, start_workspace, system_tables
+from streamssm.offline.smoothing.result import SmoothResult, quadratic
+from streamssm.particles import Generator
+
+_DRAWN_AT_ONCE = 4_000_000  # numbers
+
+
+def regular_loglik(model: Any, y: Any) -> float | None:
+    """The likelihood of a plain array under a model without inputs, in constant memory; None for all else."""
+    if type(y) is not np.ndarray or y.dtype != np.float64 or not (y.flags.carray and y.size):
+        return None
+    system = regular_system(model)
+    if system is None or (y.shape[1:] or (1,)) != (system[0].p,):
+        return None
+    start, tables = system
+    rows = y.reshape(len(y), -1)
+    done, value = run(start.copy().buffer, tuple(tables), rows, 0.0, NO_VALUES, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
+    return value if done == len(y) else None
+
+
+def exact_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
+    values, rows, total = model._values(), series._rows, 0.0
+    work = start_workspace(model, values, rows)
+    for start, stop in chunks(model, len(series)):
+        tables, y = tuple(system_tables(model, values, rows.part(start, stop))), series._values[start:stop]
+        done, total = run(work.buffer, tables, y, total, NO_VALUES, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
+        if start + done < stop:
+            raise DataError(REFUSED, start + done)
+    return total, 0.0
+
+
+def filtered(model: Any, series: Series, covariances: bool = True) -> Record:
+    """The forward pass at the model's current values."""
+    values, rows = model._values(), series._rows
+    system = regular_system(model) if rows.dt[0] == model.initial_lag and (rows.dt[1:] == 1).all() else None
+    start, tables = system or (start_workspace(model, values, rows), system_tables(model, values, rows))
+    passed = record(start, tables, series._values, covariances)
+    if passed.done < len(series):
+        raise DataError(REFUSED, passed.done)
+    return passed
+
+
+def require_proper(model: Any, smoothed: Smoothed) -> None:
+    """Refuses a posterior in which the state at some row is still diffuse."""
+    if len(smoothed.unbounded):
+        open_states: Any = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)
+        if names := [name for name, is_open in zip(model.state_names, open_states, strict=False) if is_open]:
+            raise undetermined(names)
+
+
+def undetermined(states: list[str]) -> ModelError:
+    return ModelError(
+        f"the data do not determine {', '.join(states[:6])}{', ...' * (len(states) > 6)}: there are too few "
+        "observations, or regressors or components are collinear; give more data, drop one, or give initial="
+    )
+
+
+def exact_smooth(model: Any, series: Series, allow_diffuse: bool = False) -> "GaussianSmoothResult":
+    passed = filtered(model, series)
+    smoothed = smooth_back(passed, cov=True)
+    if not allow_diffuse:
+        require_proper(model, smoothed)
+    return GaussianSmoothResult(model, series, smoothed, passed.loglik)
+
+
+def exact_draws(model: Any, series: Series, n_draws: int, seed: Any, antithetic: bool = False) -> Array:
+    passed, m, rng = filtered(model, series), model.state_dim, Generator(seed)
+    if passed.ends_diffuse:
+        require_proper(model, smooth_back(filtered(model, series), cov=True))
+    mean, draws = smooth_back(passed).mean[1:, :m], np.empty((n_draws, len(series), m))
+    fresh = draws[:: 1 + antithetic]
+    size = max(8, _DRAWN_AT_ONCE // mean.size if m else n_draws)
+    for start in range(0, len(fresh), size):
+        part = fresh[start : start + size]
+        part[:] = draw_errors(passed, len(part), rng)[1:, :m].transpose(2, 0, 1)
+    if antithetic:
+        draws[1::2] = -fresh[: n_draws // 2]
+    draws += mean
+    return draws
+
+
+class GaussianSmoothResult(SmoothResult):
+    """An exact `SmoothResult`, which also has lag-one covariances and both disturbances."""
+
+    def __init__(self, model: Any, series: Series, smoothed: Smoothed, loglik: float) -> None:
+        m, cov = model.state_dim, smoothed.whole_cov()
+        initial = Moments(smoothed.mean[0, :m], cov[0, :m, :m])
+        super().__init__(model, series, np.array(smoothed.mean[1:, :m]), cov[1:, :m, :m], initial, loglik)
+        self._smoothed = smoothed
+
+    def _variance(self, design: Array, span: slice) -> Array:
+        m = self.model.state_dim
+        finite, unbounded = (array[1:, :m, :m][:, span, span] for array in self._smoothed[1:3])
+        if not len(unbounded):
+            return quadratic(design, finite)
+        is_open = quadratic(design, unbounded) > 1e-12 * quadratic(abs(design), abs(unbounded))
+        return np.where(is_open, np.inf, quadratic(design, finite))
+
+    @cached_property
+    def lag_cov(self) -> Array:
+        """Cov(state[t], state[t-1]) of shape (n, state_dim, state_dim); before the first row stands `initial`."""
+        m = self.model.state_dim
+        lagged = smooth_back(filtered(self.model, self._series), lagged=True).lagged[:, :m, :m]
+        is_open = np.isinf(np.vstack([self.initial.var if self.initial else 0, self.var]))
+        return np.where(is_open[1:, :, None] & is_open[:-1, None], np.nan, lagged)
+
+    @property
+    def state_disturbance(self) -> Array:
+        """The smoothed noise of the move into each row, (n, state_dim); 0 where there was no move."""
+        return self._disturbances[0]
+
+    @property
+    def state_disturbance_var(self) -> Array:
+        return self._disturbances[1]
+
+    @property
+    def obs_disturbance(self) -> Array:
+        """The smoothed observation noise, shaped like y."""
+        return user_shape(self._disturbances[2])
+
+    @property
+    def obs_disturbance_var(self) -> Array:
+        return user_shape(self._disturbances[3])
+
+    @cached_property
+    def _disturbances(self) -> tuple[Array, ...]:
+        if self.model._size > self.model.state_dim:
+            return self._correlated_disturbances()
+        passed = filtered(self.model, self._series, covariances=False)
+        scores, tables = smooth_back(passed, scores="rows").scores, passed.tables
+        moves = tables.moves[np.minimum(np.arange(len(self.mean)), len(tables.moves) - 1)]
+        state_cov = tables.cov[np.minimum(moves, len(tables.cov) - 1)] * (moves >= 0)[:, None, None]
+        return *_noise_moments(state_cov, scores.intercept, scores.cov), *_noise_moments(
+            tables.noise, scores.offset, scores.noise
+        )
+
+    def _correlated_disturbances(self) -> tuple[Array, ...]:
+        """With `cross_cov` each noise is read off the smoothed states, among which is the next move's noise."""
+        model, rows, y = self.model, self._series._rows, self._series._values
+        values, m, (mean, cov) = model._values(), model.state_dim, self._smoothed[:2]
+        transition, _, intercept = map(by_row, Model._move(model, values, rows))
+        state = self.mean - (transition @ mean[:-1, :m, None])[..., 0] - intercept
+        state_var = self.var + quadratic(transition, cov[:-1, :m, :m]) - 2 * (transition * self.lag_cov).sum(axis=2)
+        design, offset = map(by_row, model._measure(values, rows))
+        rest, seen = by_row(model._noise(values, rows)), ~np.isnan(y)
+        both = seen[:, None] & seen[..., None]
+        from_seen = rest @ np.linalg.pinv(rest * both, hermitian=True)  # the regression of the rest on its seen part
+        weights = design * (np.arange(model._size) >= m) - from_seen @ design
+        obs = (weights @ mean[1:, :, None] + from_seen @ np.where(seen, y - offset, 0)[..., None])[..., 0]
+        obs_var = quadratic(weights, cov[1:]) + np.diagonal(rest - from_seen @ rest, axis1=1, axis2=2)
+        return state, np.maximum(state_var, 0), obs, np.maximum(obs_var, 0)
+
+
+def _noise_moments(cov: Array, score: Array, cov_score: Array) -> tuple[Array, Array]:
+    """Q r and the diagonal of Q - Q N Q, from r and -N / 2."""
+    var = np.diagonal(cov, axis1=1, axis2=2) + 2 * (cov @ cov_score * cov).sum(axis=2)
+    return (cov @ score[..., None])[..., 0], np.maximum(var, 0)

@@ -1,0 +1,159 @@
+"""log p(y | signal) over a whole series. Signals are (n, signal_dim), or (n, signal_dim, k) for k paths."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm._jit.decorators import long_kernel
+from streamssm.core.types import Array, Batch
+from streamssm.filters.series import Series
+from streamssm.models.families import Family, scalar
+from streamssm.models.families.compiled import code_of, expand, fill_log_density, pack, prepare, rough
+from streamssm.models.families.shapes import falling, rising
+
+
+class Terms(NamedTuple):
+    """The log density, its slope, minus its second derivative, and a curvature that is never negative.
+
+    The last two are diagonals like the slope, or matrices. They are the same where `concave`.
+    """
+
+    total: float
+    slope: Array
+    bend: Array
+    curvature: Array
+    concave: bool
+
+
+@long_kernel
+def _prepare_all(code: int, y: Array, arguments: Array, curves: Array) -> None:
+    """`curves` (5, entries) gets each entry's curve and its rough signal."""
+    (n, p), row = y.shape, arguments[0]
+    for t in range(n):
+        if len(arguments) > 1:
+            row = arguments[t]
+        for j in range(p):
+            i, value = t * p + j, y[t, j]
+            if math.isnan(value):
+                curves[0, i] = curves[1, i] = curves[2, i] = curves[3, i] = curves[4, i] = math.nan
+            else:
+                curves[0, i], curves[1, i], curves[2, i], curves[3, i] = prepare(code, value, row)
+                curves[4, i] = rough(code, value, row)
+
+
+@long_kernel
+def expand_all(code: int, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
+    """Fills `out` (4, n, p) with each entry's log density, slope, bend and curvature."""
+    size, p, signal, flat = signals.size, signals.shape[1], signals.reshape(-1), out.reshape(4, -1)
+    value, slope, bend, curvature = flat[0], flat[1], flat[2], flat[3]
+    constant, centre, a, b = curves[0], curves[1], curves[2], curves[3]
+    if code == scalar.POISSON:  # a loop of its own runs in vectors
+        for i in range(size):
+            value[i], slope[i], _, curvature[i] = rising((constant[i], centre[i], a[i], b[i]), signal[i])
+    elif code in (scalar.GAMMA, scalar.VOLATILITY):
+        for i in range(size):
+            value[i], slope[i], _, curvature[i] = falling((constant[i], centre[i], a[i], b[i]), signal[i])
+    else:
+        row = arguments[0]
+        for i in range(size):
+            if len(arguments) > 1:
+                row = arguments[i // p]
+            found = expand(code, (constant[i], centre[i], a[i], b[i]), signal[i], row)
+            value[i], slope[i], bend[i], curvature[i] = found[0], found[1], -found[2], found[3]
+    total, concave = 0.0, code not in (scalar.STUDENT_T, scalar.MIXTURE)
+    for i in range(size):
+        if math.isnan(centre[i]):
+            value[i] = slope[i] = bend[i] = curvature[i] = 0.0
+        elif concave:
+            bend[i] = curvature[i]
+        total += value[i]
+    return total, concave
+
+
+@long_kernel
+def _fill_all(code: int, curves: Array, arguments: Array, first: int, signals: Array, out: Array) -> None:
+    n, p, k = signals.shape
+    for t in range(n):
+        for j in range(p):
+            i, row = (first + t) * p + j, arguments[min(first + t, len(arguments) - 1)]
+            if math.isnan(curves[1, i]):
+                for draw in range(k):
+                    out[t, j, draw] = 0.0
+            else:
+                curve = curves[0, i], curves[1, i], curves[2, i], curves[3, i]
+                fill_log_density(code, curve, signals[t, j], row, out[t, j])
+
+
+class CompiledDensity:
+    """Of a built-in family whose entries each depend on one entry of the signal."""
+
+    entrywise = True
+
+    def __init__(self, code: int, y: Array, arguments: Array) -> None:
+        self._code, self._arguments, self._curves = code, arguments, np.empty((5, y.size))
+        _prepare_all(code, y, arguments, self._curves)
+        self.packed = code, self._curves, arguments
+        self.rough = self._curves[4].reshape(y.shape)  # NaN where y says nothing of where the signal lies
+
+    def terms(self, signal: Array) -> Terms:
+        out = np.empty((4, *signal.shape))
+        total, concave = expand_all(self._code, self._curves, self._arguments, signal, out)
+        return Terms(total, out[1], out[2], out[3], concave)
+
+    def each(self, signals: Array, first: int = 0) -> Array:
+        """The log density of each entry of the rows from `first` on, along each path."""
+        out = np.empty(signals.shape)
+        _fill_all(self._code, self._curves, self._arguments, first, np.ascontiguousarray(signals), out)
+        return out
+
+
+class FamilyDensity:
+    """The same by any family's Python methods, which see only the rows that have an observation."""
+
+    def __init__(self, family: Family, y: Array, p: Batch, signal_dim: int) -> None:
+        self._family, self._y, self._p, self._dim = family, y, p, signal_dim
+        self._seen, self.entrywise = np.asarray(~np.isnan(y).all(axis=1)), signal_dim == 1
+
+    def _given(self, rows: Array) -> tuple[Array, Batch]:
+        p = {name: value if value.shape[-1] == 1 else value[..., rows] for name, value in self._p.items()}
+        return np.ascontiguousarray(self._y[rows].T), p
+
+    @property
+    def rough(self) -> Array:
+        signal = np.full((len(self._y), self._dim), np.nan)
+        if self._seen.any():
+            signal[self._seen] = self._family.rough_signal(*self._given(self._seen)).T
+        return np.where(np.isfinite(signal), signal, np.nan)
+
+    def terms(self, signal: Array) -> Terms:
+        (y, p), seen, at = self._given(self._seen), self._seen, np.ascontiguousarray(signal[self._seen].T)
+        slope, bends = np.zeros(signal.shape), np.zeros((2, *signal.shape, self._dim))
+        total = float(self._family.log_density(y, at, p).sum()) if seen.any() else 0.0
+        if seen.any() and math.isfinite(total):
+            found = self._family.derivatives(y, at, p)
+            slope[seen], bends[0, seen], bends[1, seen] = found.slope.T, -found.hessian.T, found.curvature.T
+        if not math.isfinite(slope.sum() + bends.sum()):
+            total = -math.inf
+        bend, curvature = bends[..., 0] if self.entrywise else bends
+        return Terms(total, slope, bend, curvature, np.array_equal(bend, curvature))
+
+    def each(self, signals: Array, first: int = 0) -> Array:
+        """One log density for each row, (n, 1, k)."""
+        n, _, k = signals.shape
+        out, rows = np.zeros((n, 1, k)), self._seen[first : first + n].nonzero()[0]
+        if len(rows):
+            y, p = self._given((first + rows).repeat(k))
+            flat = signals[rows].transpose(1, 0, 2).reshape(self._dim, -1)
+            out[rows, 0] = self._family.log_density(y, flat, p).reshape(-1, k)
+        return np.where(np.isnan(out), -np.inf, out)
+
+
+Density = CompiledDensity | FamilyDensity
+
+
+def density_of(model: Any, series: Series, values: Batch | None = None) -> Density:
+    p, code = model._obs_arguments(model._values() if values is None else values, series._rows), code_of(model.obs)
+    if code is None:
+        return FamilyDensity(model.obs, series._values, p, model.signal_dim)
+    return CompiledDensity(code, series._values, pack(model.obs, p))

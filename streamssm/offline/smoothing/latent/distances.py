@@ -1,0 +1,82 @@
+"""How close the signal's posterior is to the Gaussian at its mode."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array
+from streamssm.filters.choice import kind_of
+from streamssm.filters.series import whole_series
+from streamssm.kernels.smoothing.record import record
+from streamssm.models.values import whole_number
+from streamssm.offline.dispatch import model_kind
+from streamssm.offline.smoothing.latent.newton import peak_of
+from streamssm.offline.smoothing.latent.proposal import Proposal
+from streamssm.offline.smoothing.latent.smoothing import resampled
+from streamssm.offline.smoothing.latent.weights import draw_count
+from streamssm.particles._random import whole_seed
+
+
+class Gaussianity(NamedTuple):
+    """Sorted squared `distances` of posterior draws from the mode, and the matching `quantiles` of χ²(`df`).
+
+    `correlation` is that of the two. `pvalue` is Kolmogorov and Smirnov's, small if the posterior is not that Gaussian.
+    """
+
+    distances: Array
+    quantiles: Array
+    df: int
+    correlation: float
+    pvalue: float
+
+
+def gaussianity(
+    model: Any,
+    y: Any,
+    *,
+    inputs: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    snap: bool = False,
+    n_draws: int = 100,
+    n_candidates: int | None = None,
+    seed: Any = None,
+) -> Gaussianity:
+    """The χ² check of Davis and Rodriguez-Yam (2005), on signals resampled from `n_candidates` (50 for each draw).
+
+    Were the posterior Gaussian, (θ - mode)' H (θ - mode) would be χ², where H is minus the Hessian at the mode.
+
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.AR(1, coef=[0.8], var=0.1, mean=4.0), ssm.Poisson())
+    >>> check = gaussianity(model, model.simulate(50, seed=1).y, seed=1)
+    >>> check.df, check.pvalue > 0.01
+    (50, True)
+    """
+    from scipy import stats
+
+    if model_kind(model) != "non_gaussian":
+        raise ModelError(f"gaussianity is for components with a family that is not Gaussian, not {kind_of(model)}")
+    n_draws = whole_number(n_draws, "n_draws", 3, ValueError)
+    series, count = whole_series(model, y, inputs, time, freq, snap), n_candidates or 50 * n_draws
+    peak = peak_of(model._concrete(), series)
+    prior, proposal, bend = peak.prior, Proposal(peak).refined(), peak.terms.bend
+    errors, weights = resampled(proposal, n_draws, draw_count(count), whole_seed(seed), lambda e: prior.signals(e[1:]))
+    weights.warn_if_uneven("raise n_candidates, or check a part of the series")
+    errors += proposal.signal - peak.signal
+    distances = np.einsum("knp,np,knp->k" if bend.ndim == 2 else "knp,npq,knq->k", errors, bend, errors)
+    # A filter that sees the errors without noise, from a mean of 0, whitens them under the prior.
+    work, tables = prior.workspace(), prior.tables(prior.design, np.zeros((1, errors.shape[2])))
+    work.mean[:] = 0.0
+    for i, error in enumerate(errors):
+        run = record(work, tables._replace(intercept=0 * tables.intercept), error, covariances=False)
+        if run.done < len(error):
+            raise ModelError("the signal has too little noise of its own for this check")
+        free = run.kept.precision < np.inf
+        distances[i] += run.kept.error[free] ** 2 @ run.kept.precision[free]
+    if not free.any():
+        raise ModelError("the signal is known exactly, so it has no posterior to check")
+    law = stats.chi2(df := int(free.sum()))
+    distances, quantiles = np.sort(distances), law.ppf((np.arange(n_draws) + 0.5) / n_draws)
+    correlation = float(np.corrcoef(distances, quantiles)[0, 1])
+    return Gaussianity(distances, quantiles, df, correlation, float(stats.kstest(distances, law.cdf).pvalue))

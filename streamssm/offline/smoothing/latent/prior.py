@@ -1,0 +1,117 @@
+"""The signal's Gaussian prior over one series, and its posterior under Gaussian sites."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE
+from streamssm.core.types import Array, Batch
+from streamssm.filters.series import Series
+from streamssm.kernels.kalman.tables import NEVER, Tables
+from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.system import _distinct_moves, by_row, start_workspace
+from streamssm.offline.smoothing.latent.passes import FOUND, many_states, one_state
+
+
+class Sites(NamedTuple):
+    """Row t weights the signal by exp(slope' d - d' W d / 2), where d = signal - centre. All are (n, signal_dim).
+
+    `weight` is the diagonal of W; or its eigenvalues, if `axes` (n, signal_dim, signal_dim) holds eigenvectors.
+    """
+
+    centre: Array
+    slope: Array
+    weight: Array
+    axes: Array | None = None
+
+    def turned(self, array: Array) -> Array:
+        """Signals (n or 1, signal_dim) or (n or 1, signal_dim, k), along the axes."""
+        if self.axes is None:
+            return array
+        return self.axes.mT @ array if array.ndim == 3 else (self.axes.mT @ array[..., None])[..., 0]
+
+
+def sites_of(centre: Array, slope: Array, precision: Array) -> Sites:
+    """From W as a diagonal (n, signal_dim) or as matrices."""
+    return Sites(centre, slope, precision) if precision.ndim == 2 else Sites(centre, slope, *np.linalg.eigh(precision))
+
+
+class Solution(NamedTuple):
+    """The posterior mean `signal`, the gradient `dual` of half the prior's `quadratic` there, and log det(I + Ψ W)."""
+
+    signal: Array
+    dual: Array
+    quadratic: float
+    log_det: float
+
+
+class Prior:
+    """`moving` is the transition, cov, intercept and moves, and `design` and `offset` are too, as in `Tables`."""
+
+    def __init__(self, model: Any, series: Series, moving: tuple, design: Array, offset: Array, start: Start) -> None:
+        if not math.isfinite(np.vdot(start.cov, start.cov) + np.vdot(start.mean, start.mean)):
+            raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
+        if model._inputs and math.isnan(
+            np.vdot(design, design) + np.vdot(offset, offset)
+        ):  # inputs may be missing where y is
+            design, offset = np.nan_to_num(design), np.nan_to_num(offset)
+        self.model, self.series, self.start = model, series, start
+        self.moving, self.design, self.offset = moving, design, offset
+        self.is_diffuse = True in start.diffuse.tolist()
+        self.is_scalar = design.shape[1:] == (1, 1) and not self.is_diffuse
+        self.first = (start.mean.item(), start.cov.item()) if self.is_scalar else self._augmented_start()
+
+    @classmethod
+    def of(cls, model: Any, series: Series, values: Batch | None = None) -> "Prior":
+        """At these values, or else the current ones."""
+        rows, own = series._rows, model._values() if values is None else values
+        distinct, moves = _distinct_moves(model, rows)
+        # A model never changes, so it can keep its move of one step and its start.
+        kept = vars(model) if values is None and distinct.dt is ONE else {}
+        if "_step_and_start" not in kept:
+            kept["_step_and_start"] = *map(by_row, model._move(own, distinct)), model._start(own, rows.part(0, 1))
+        *move, start = kept["_step_and_start"]
+        design, offset = map(by_row, model._measure(own, rows))
+        return cls(model, series, (*move, moves), design, offset, start)
+
+    def _augmented_start(self) -> tuple[Array, float]:
+        mean, cov, diffuse = self.start
+        if self.model._initial is not None:  # as a factor, a wide start costs no digits
+            return np.hstack([0 * cov[..., 0], mean, noise_factor(cov)[..., 0]]), 1.0
+        # A flat state stays flat with noise added, and one precise observation then cannot swamp the rest.
+        noise = np.diag(self.moving[1][0].diagonal() * diffuse)
+        return np.ascontiguousarray(np.hstack([cov[..., 0] + noise, mean, np.eye(len(diffuse))[:, diffuse]])), 0.0
+
+    @property
+    def measure(self) -> tuple[Array, Array]:
+        return self.design, self.offset
+
+    def solve(self, sites: Sites) -> Solution | None:
+        """None if the weighted prior has no maximum."""
+        design, offset, arrays, out = self.design, self.offset, sites[:3], np.empty((4, *sites.centre.shape))
+        if sites.axes is not None:
+            design, offset, *turned = map(np.ascontiguousarray, map(sites.turned, (design, offset, *sites[:2])))
+            arrays = turned[0], turned[1], sites.weight
+        smoother = one_state if self.is_scalar else many_states
+        status, quadratic, log_det = smoother(self.moving, design, offset, *self.first, arrays, out)
+        if status != FOUND or not math.isfinite(quadratic + log_det):
+            return None
+        if sites.axes is not None:
+            out = (sites.axes @ out[:2, ..., None])[..., 0]
+        return Solution(out[0], out[1], quadratic, log_det)
+
+    def tables(self, design: Array, noise: Array) -> Tables:
+        """For the Kalman kernels, with no offset; `noise` (n or 1, signal_dim) is a diagonal."""
+        p = noise.shape[1]
+        measure = np.ascontiguousarray(design), np.zeros((1, p)), noise[..., None] * np.eye(p)
+        return Tables._make((*self.moving, *measure, NEVER))
+
+    def workspace(self) -> Workspace:
+        return start_workspace(self.model, {}, self.series._rows, self.start)
+
+    def signals(self, states: Array) -> Array:
+        """The design times states (n, m, k)."""
+        return self.design * states if states.shape[1] == 1 else self.design @ states

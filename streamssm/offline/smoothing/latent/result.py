@@ -1,0 +1,112 @@
+"""What `smooth` returns for a family that is not Gaussian."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array
+from streamssm.filters.base import MAX_HORIZON
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
+from streamssm.filters.gaussian.moments import Moments
+from streamssm.filters.series import read_rows
+from streamssm.models.simulation import draw_paths, user_shape
+from streamssm.models.values import whole_number
+from streamssm.offline.smoothing.latent.proposal import Proposal
+from streamssm.offline.smoothing.latent.weights import Weights
+from streamssm.offline.smoothing.result import SmoothResult
+
+_FORECAST_PATHS, _FORECAST_NUMBERS = 8_000, 4_000_000
+
+
+class LatentSmoothResult(SmoothResult):
+    """A `SmoothResult` that also gives the mean of any function of the states, and forecasts of y.
+
+    After importance weighting, `mean_se` and `loglik_se` are Monte Carlo standard errors, and `ess` is the effective
+    number of draws. They are 0, 0 and None for a Gaussian approximation.
+    """
+
+    loglik_se: float = 0.0
+    ess: float | None = None
+
+    def __init__(
+        self,
+        proposal: Proposal,
+        mean: Array,
+        cov: Array,
+        loglik: float,
+        n_draws: int,
+        seed: int,
+        weighted: bool = False,
+    ) -> None:
+        prior = proposal.prior
+        super().__init__(prior.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
+        self.mean_se = np.zeros(self.mean.shape)
+        self._proposal, self._n_draws, self._seed, self._weighted = proposal, n_draws, seed, weighted
+
+    def _batches(self) -> Iterator[tuple[Array, Array]]:
+        """The same draws at every call."""
+        if self._weighted:
+            return self._proposal.batches(self._n_draws, self._seed)
+        errors = self._proposal.errors(self._n_draws, self._seed)
+        return ((part, np.zeros((2, part.shape[2]))) for part in errors)
+
+    def expect(self, function: Callable[[Array], Any], of: str = "states") -> Any:
+        """The posterior mean of a function of the whole path, `of` the "states" or the "signal".
+
+        The function takes k paths at a time, (k, n, state_dim) or k signals shaped like `signal`, and returns an array
+        with a first axis of k.
+
+        >>> import streamssm as ssm
+        >>> model = ssm.Model(ssm.AR(1, coef=[0.8], var=0.2), ssm.Poisson())
+        >>> ssm.offline.smooth(model, [0, 1, 6, 9, 2], seed=1).expect(np.exp, of="signal").round()
+        array([1., 2., 4., 5., 3.])
+        """
+        if of not in ("states", "signal"):
+            raise ValueError(f"of must be 'states' or 'signal', not {of!r}")
+        prior, mean, weights, total = self._proposal.prior, self._proposal.smoothed.mean[1:, :, None], Weights(), 0.0
+        for errors, log_weights in self._batches():
+            paths = np.concatenate([mean + errors[1:], mean - errors[1:]], axis=2)
+            if of == "signal":
+                paths = prior.signals(paths) + prior.offset[..., None]
+            paths = paths.transpose(2, 0, 1)
+            values = np.asarray(function(user_shape(paths) if of == "signal" else paths), float)
+            if values.shape[:1] != (len(paths),):
+                raise ValueError(f"the function returned shape {values.shape} for {len(paths)} paths, not one row each")
+            shares, shrink = weights.add(log_weights)
+            total = shrink * total + np.tensordot(shares.ravel(), values, 1)
+        return total / weights.total
+
+    @cached_property
+    def _last(self) -> tuple[Array, Array]:
+        """Draws of the last state (m, k), and their weights."""
+        ends, logs = zip(*((np.hstack([e[-1], -e[-1]]), w.ravel()) for e, w in self._batches()), strict=True)
+        weights = np.exp(np.concatenate(logs) - max(map(np.max, logs)))
+        return self._proposal.smoothed.mean[-1, :, None] + np.hstack(ends), weights / weights.sum()
+
+    def _ahead(self, rows: Rows, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
+        states, weights = self._last
+        picks = weights.cumsum()[:-1].searchsorted((rng.permutation(n) + rng.random()) / n, side="right")
+        return draw_paths(self.model, self.model._values(), rows, states[:, picks], rng)
+
+    def forecast(self, horizon: int = 1, inputs: Any = None, *, time: Any = None) -> Forecast:
+        """The law of the observations after the series, by simulation; the arguments are as for a filter."""
+        if time is not None:
+            time = [time] if np.ndim(time) == 0 else time
+            horizon = len(time) if horizon == 1 else horizon
+        if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
+            raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
+        model, past = self.model, self._series._rows
+        rows = read_rows(model, horizon, inputs, time, past._timeline, past.index[-1], past.count + len(past), False)
+        n = max(min(max(_FORECAST_PATHS, self._n_draws), _FORECAST_NUMBERS // horizon), 200)
+        signals = self._ahead(rows, n, np.random.default_rng([self._seed, 2]))[1]
+        even, values = np.full(n, 1 / n), model._values()
+        steps = [Mixture(signals[t], even, model._obs_arguments(values, rows.part(t, t + 1))) for t in range(horizon)]
+        return WeightedForecast(model.obs, steps, rows, partial(self._paths, rows))
+
+    def _paths(self, rows: Rows, n: int, rng: np.random.Generator) -> Array:
+        return self._ahead(rows, n, rng)[2].transpose(2, 0, 1)

@@ -1,0 +1,57 @@
+"""The extended and unscented Rauch-Tung-Striebel smoothers (Särkkä 2008), and their filters' likelihoods."""
+
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.filters.gaussian.moments import Moments
+from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter
+from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter
+from streamssm.filters.gaussian.nonlinear.roots import joint_roots, triangular, whitened
+from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter
+from streamssm.filters.series import Series
+from streamssm.offline.smoothing.result import SmoothResult
+
+
+def extended_smooth(model: Any, series: Series) -> SmoothResult:
+    return _smooth(ExtendedKalmanFilter(model), series)
+
+
+def unscented_smooth(
+    model: Any, series: Series, *, alpha: float = 1.0, beta: float = 0.0, kappa: float | None = None
+) -> SmoothResult:
+    return _smooth(UnscentedKalmanFilter(model, alpha=alpha, beta=beta, kappa=kappa), series)
+
+
+def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
+    state, loglik, moves = f._start(series._rows.step(0)), 0.0, list[list[Any]]()
+    for t, (y, step) in enumerate(zip(series._values, series._rows, strict=True)):
+        moves.append([])
+        try:
+            p = f._p(step)
+            for slope, noise, moved in f._moves(state, step, p):
+                moves[t].append((state["mean"], moved["mean"], *joint_roots(state["root"], slope, noise)))
+                state = moved
+            state, logp = (state, 0.0) if np.isnan(y).all() else f._correct(state, y, step, p)
+        except DataError as error:
+            raise DataError(error.reason, t) from None
+        loglik += logp
+    mean, root, transition = state["mean"][:, None], state["root"], f.model._transition
+    means, covs = np.empty((len(series), len(root))), np.empty((len(series), *root.shape))
+    for t in reversed(range(len(series))):
+        means[t], covs[t] = mean[:, 0], root @ root.T
+        for before, predicted, spread, gain, left in reversed(moves.pop()):
+            changes = gain @ whitened(spread, np.hstack([transition.difference(mean, predicted[:, None]), root]))
+            mean, root = transition.wrapped(before[:, None] + changes[:, :1]), triangular(left, changes[:, 1:])
+    return SmoothResult(f.model, series, means, covs, Moments(mean[:, 0], root @ root.T), loglik)
+
+
+def extended_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
+    return ExtendedKalmanFilter(model)._catch_up(series).loglik, 0.0
+
+
+def unscented_loglik(
+    model: Any, series: Series, n_draws: Any = None, seed: Any = None, **options: Any
+) -> tuple[float, float]:
+    return UnscentedKalmanFilter(model, **options)._catch_up(series).loglik, 0.0

@@ -1,0 +1,154 @@
+"""Backward simulation (Godsill, Doucet and West 2004), in time linear in the particles.
+
+A path does not weigh every particle as its possible ancestor. It starts from its own, and takes a few Metropolis steps
+among the others (Bunch and Godsill 2013; Dau and Chopin 2023). That needs no bound on the transition's density.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array
+from streamssm.filters.learning.conjugate import one_by_one
+from streamssm.filters.series import Series
+from streamssm.filters.smc.custom import NO_DENSITY
+from streamssm.filters.smc.particle import ParticleFilter
+from streamssm.models.system import is_linear
+from streamssm.models.values import whole_number
+from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
+from streamssm.offline.smoothing.result import SmoothResult
+from streamssm.particles import moments
+from streamssm.particles._random import root_key, whole_seed
+from streamssm.particles._resampling import multinomial
+
+PARTICLES, _TRIES = 4_000, 4
+UNDETERMINED = "the data leave a diffuse state undetermined, so it has no law; give initial=, or more data"
+
+
+class _Kept(NamedTuple):
+    state: Array
+    weights: Array
+    parents: Array
+    step: Step
+    flat: Array | None
+    slide: Array | None
+
+
+def particle_smooth(
+    model: Any, series: Series, *, n_draws: int = PARTICLES, seed: Any = None, **options: Any
+) -> SmoothResult:
+    n, m = whole_number(n_draws, "n_draws", 2, ValueError), model.state_dim
+    filtered, equal = Filtered(model, series, n, seed, **options), np.full(n, 1 / n)
+    mean, cov = np.empty((len(series), m)), np.empty((len(series), m, m))
+    for t, state in filtered.paths():
+        mean[t], cov[t] = moments(state, equal)
+    return SmoothResult(model, series, mean, cov, loglik=filtered.loglik)
+
+
+def particle_draws(model: Any, series: Series, n_draws: int, seed: Any, **options: Any) -> Array:
+    filtered, draws = (
+        Filtered(model, series, n_draws, seed, **options),
+        np.empty((n_draws, len(series), model.state_dim)),
+    )
+    for t, state in filtered.paths():
+        draws[:, t] = state.T
+    return draws
+
+
+class Filtered:
+    """Every cloud of one forward pass, from which `n_draws` paths are drawn."""
+
+    def __init__(
+        self,
+        model: Any,
+        series: Series,
+        n_draws: int,
+        seed: Any,
+        *,
+        n_particles: int | None = None,
+        proposal: str = "auto",
+        tries: int = _TRIES,
+    ) -> None:
+        self._n_draws, self._tries = n_draws, whole_number(tries, "tries", 1, ValueError)
+        self._rng, n = (
+            np.random.default_rng(whole_seed(seed)),
+            max(n_draws, PARTICLES) if n_particles is None else n_particles,
+        )
+        f = ParticleFilter(model, n_particles=n, seed=self._rng, proposal=chosen_proposal(model, proposal))
+        self._dynamics: Any = f._dynamics
+        y, rows, self._given = _dense_moves(model, series)
+        require_proper(model, series)
+        self._kept, self.loglik, checked = list[_Kept](), 0.0, False
+        try:
+            for cloud, parents, step, logp in forward(f, y, rows, slides=True):
+                if self._kept and step.dt and not checked:
+                    checked = self._require_density(cloud.state, step)
+                self._kept.append(
+                    _Kept(cloud.state.copy(), cloud.weights(), parents.copy(), step, cloud.flat, cloud.slide)
+                )
+                self.loglik += logp
+        except DataError as error:
+            raise DataError(error.reason, int(np.searchsorted(self._given, len(self._kept)))) from None
+        if self._kept[-1].flat is not None:
+            raise ModelError(UNDETERMINED)
+
+    def _require_density(self, state: Array, step: Step) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                self._dynamics.log_transition(state, state, step)
+        except ModelError as error:
+            raise ModelError(str(error) + f"; {NO_DENSITY}" * (NO_DENSITY not in str(error))) from None
+        return True
+
+    def paths(self) -> Iterator[tuple[int, Array]]:
+        """Each row's number and its states (state_dim, n_draws), from the last row to the first."""
+        kept, row = self._kept, len(self._given) - 1
+        chosen, shift = self._drawn(kept[-1].weights, 1)[0], np.zeros((self._dynamics.dim, 1))
+        for t in reversed(range(len(kept))):
+            now, before = kept[t], kept[t - 1]
+            state = now.state.take(chosen, axis=1) + shift
+            if t == self._given[row]:
+                yield row, state[: self._dynamics.model.state_dim]
+                row -= 1
+            if not t:
+                return
+            if before.flat is not None:  # a diffuse state slid to meet later observations, and its ancestors follow
+                moved = self._dynamics.transition(now.step).matrix[..., 0] @ before.flat
+                slid = shift if now.slide is None else shift + now.slide.take(chosen, axis=1)
+                shift = before.flat @ np.linalg.lstsq(moved, slid)[0]
+            chosen = now.parents.take(chosen) if now.parents.size else chosen
+            if now.step.dt and before.flat is None:
+                chosen = self._ancestors(state, chosen, before, now.step)
+
+    def _drawn(self, weights: Array, sets: int) -> Array:
+        """Independent particles, (sets, n_draws)."""
+        multinomial(weights, root_key(self._rng), drawn := np.empty(sets * self._n_draws, np.int32))
+        return self._rng.permutation(drawn).reshape(sets, -1)
+
+    def _ancestors(self, state: Array, chosen: Array, before: _Kept, step: Step) -> Array:
+        """Candidates come from the filter's weights, so only the transition's density decides."""
+
+        def log_density(ancestors: Array) -> Array:
+            return np.array(self._dynamics.log_transition(state, before.state.take(ancestors, axis=1), step))
+
+        present = log_density(chosen)
+        for candidates in self._drawn(before.weights, self._tries):
+            offered = log_density(candidates)
+            if np.isnan(offered).any():
+                raise ModelError("log_transition gave NaN; where a move is impossible it must be -inf")
+            accepted = offered + self._rng.standard_exponential(self._n_draws) > present
+            chosen, present = np.where(accepted, candidates, chosen), np.where(accepted, offered, present)
+        return chosen
+
+
+def _dense_moves(model: Any, series: Series) -> tuple[Array, Rows, Array]:
+    """The series, and where its own rows stand. A model made of functions has a density for one step at most."""
+    y, rows = series._values, series._rows
+    if is_linear(model):
+        return y, rows, np.arange(len(rows))
+    later = np.append(0.0, rows.dt[1:])
+    y, split = one_by_one(y, rows.with_dt(later))
+    return y, split.with_dt(np.append(rows.dt[0], split.dt[1:])), np.ceil(np.maximum(later, 1)).astype(int).cumsum() - 1

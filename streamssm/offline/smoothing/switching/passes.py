@@ -1,0 +1,92 @@
+"""Forward passes over a whole series, and the likelihoods that they give."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array, Batch
+from streamssm.filters.regimes.switching.collapsed import Passed, Runner, method_code, with_gaps_filled
+from streamssm.filters.regimes.switching.particles import branch_and_thin
+from streamssm.filters.series import Series
+from streamssm.models.regimes import regime_starts, regime_system
+from streamssm.models.values import whole_number
+from streamssm.particles import Generator
+
+_REPLICATES = 8
+# Old regimes are shared by all particles. So each stretch of regimes is read from the particles a little after it.
+_STRETCH, _LOOK_AHEAD = 8, 12
+
+
+class Filled(NamedTuple):
+    """A series with a row for every step, and the places of the rows that were given."""
+
+    y: Array
+    rows: Rows
+    places: Array
+
+
+def filled(model: Any, series: Series) -> Filled:
+    return Filled(*with_gaps_filled(model, series._values, series._rows, True))
+
+
+def collapsed_pass(model: Any, values: Batch, data: Filled, code: int, keep: str = "") -> tuple[Passed, Runner]:
+    start = regime_starts(model, values, data.rows)
+    runner = Runner(len(start.parts), model.state_dim, data.y.shape[1])
+    passed = runner.run(regime_system(model, values, data.rows), code, start, data.y, keep)
+    if passed.error:
+        raise DataError(passed.error.reason, int(np.searchsorted(data.places, len(passed.logp))))
+    return passed, runner
+
+
+def _collapsed_loglik(method: str, model: Any, series: Series, n_draws: Any, seed: Any, spread: bool = True) -> tuple:
+    return collapsed_pass(model, model._values(), filled(model, series), method_code(method, spread))[0].logp.sum(), 0.0
+
+
+kim_loglik, imm_loglik, single_loglik = (partial(_collapsed_loglik, method) for method in ("kim", "imm", "single"))
+
+
+def particle_pass(model: Any, data: Filled, n_particles: int, rng: Any) -> tuple[float, list[tuple[Array, Array]]]:
+    """The log-likelihood, and stretches: weighted sequences of regimes (k, length) that overlap by one row."""
+    values, total, stretches = model._values(), 0.0, []
+    belief = regime_starts(model, values, data.rows)
+    recent = np.empty((len(belief.parts), 0), np.uint8)
+    runner = Runner(len(belief.parts), model.state_dim, data.y.shape[1])
+    whole = regime_system(model, values, data.rows)
+    for t, offset in enumerate(rng.random(len(data.y))):
+        stays = t == 0 or (whole.memory and data.rows.dt[t] == 0)
+        try:
+            belief, logp, parents = branch_and_thin(runner, whole.at(t), belief, data.y[t], stays, n_particles, offset)
+        except DataError as error:
+            raise DataError(error.reason, int(np.searchsorted(data.places, t))) from None
+        total += logp
+        recent = np.column_stack([recent[parents], belief.regimes.astype(np.uint8)])
+        if recent.shape[1] == _STRETCH + _LOOK_AHEAD and t < len(data.y) - 1:
+            stretches.append((recent[:, : _STRETCH + 1].copy(), belief.parts[:, 0].copy()))
+            recent = recent[:, _STRETCH:]
+    return total, [*stretches, (recent, belief.parts[:, 0])]
+
+
+def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: Any) -> Array:
+    """Whole sequences (count, n), drawn from the last stretch to the first, each given the regime that follows it."""
+    *earlier, (regimes, weights) = stretches
+    pieces = [regimes[rng.choice(len(weights), count, p=weights)]]
+    for regimes, weights in reversed(earlier):
+        chosen, following = np.empty(count, np.int64), pieces[-1][:, 0]
+        for regime in np.unique(following):
+            given = weights * (regimes[:, -1] == regime)
+            given = given if given.any() else weights
+            chosen[following == regime] = rng.choice(len(given), (following == regime).sum(), p=given / given.sum())
+        pieces.append(regimes[chosen, :-1])
+    return np.hstack(pieces[::-1]).astype(np.int64)
+
+
+def particle_loglik(model: Any, series: Series, n_draws: int | None, seed: Any) -> tuple[float, float]:
+    """The mean of several independent estimates with `n_draws` particles each, whose spread gives its error."""
+    count, rng = whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError), Generator(seed)
+    data = filled(model, series)
+    logs = np.array([particle_pass(model, data, count, rng)[0] for _ in range(_REPLICATES)])
+    ratios = np.exp(logs - logs.max())
+    return logs.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / np.sqrt(_REPLICATES)

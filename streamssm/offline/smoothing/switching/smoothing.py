@@ -1,0 +1,168 @@
+"""Smoothed regimes and states."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamssm.core.types import Array
+from streamssm.filters.regimes.switching.collapsed import overall
+from streamssm.filters.series import Series
+from streamssm.kernels.kalman.mixtures import KIM
+from streamssm.kernels.kalman.tables import STILL
+from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.smoothing.record import Record, record
+from streamssm.kernels.smoothing.sampling import draw_errors
+from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.regimes import Belief, RegimeSystem, is_mixture, regime_starts, regime_system
+from streamssm.models.values import whole_number
+from streamssm.offline.smoothing.gaussian import require_proper, undetermined
+from streamssm.offline.smoothing.result import SmoothResult
+from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
+from streamssm.particles import Generator
+
+
+class SwitchingSmoothResult(SmoothResult):
+    """A `SmoothResult` with `regime_probs` (n, n_regimes). The signal is that of each regime, by its probability."""
+
+    def __init__(self, model: Any, series: Series, parts: Array, loglik: float) -> None:
+        """`parts` (n, n_regimes, size) are each regime's weight, mean and covariance."""
+        m = model.state_dim
+        super().__init__(model, series, *overall(parts, np.zeros((m, m))), loglik=loglik)
+        self.regime_probs, self._parts = parts[..., 0].copy(), parts
+
+    @cached_property
+    def _shares(self) -> dict[str | None, tuple[Array, Array]]:
+        if is_mixture(self.model):
+            return super()._shares
+        (n, _, _), m = self._parts.shape, self.model.state_dim
+        each = [
+            SmoothResult(regime, self._series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m))._shares
+            for regime, part in zip(self.model.models, self._parts.swapaxes(0, 1), strict=True)
+        ]
+        weights, shares = self.regime_probs.T.reshape(-1, n, *[1] * (self.y.ndim - 1)), {}
+        for name in dict.fromkeys(name for own in each for name in own):
+            means, variances = np.array([own.get(name, (np.zeros(self.y.shape),) * 2) for own in each]).swapaxes(0, 1)
+            mean = (weights * means).sum(axis=0)
+            shares[name] = mean, (weights * (variances + (means - mean) ** 2)).sum(axis=0)
+        return shares
+
+    def _details(self) -> dict[str, Array]:
+        return {"signal": self.signal, "signal.var": self.signal_var, "regime_probs": self.regime_probs}
+
+
+def _backward_steps(system: RegimeSystem, parts: Array, flat: Array) -> tuple[Array, Array, Array]:
+    """For each row t but the last, regime i there and j next: state[t] = shift + gain @ state[t+1] + N(0, cov)."""
+    (n, count, _), m = parts.shape, flat.shape[-1]
+    mean, cov = parts[:-1, :, None, 1 : 1 + m, None], parts[:-1, :, None, 1 + m :].reshape(n - 1, count, 1, m, m)
+    moves = system.tables[3][:, np.minimum(np.arange(1, n), system.tables[3].shape[1] - 1)].T
+    which = np.arange(count), np.minimum(moves, system.tables[0].shape[1] - 1)
+    transition, noise, intercept = (table[which][:, None] for table in system.tables[:3])
+    moving = (moves != STILL)[:, None, :, None, None]
+    transition, noise, intercept = (
+        np.where(moving, transition, np.eye(m)),
+        noise * moving,
+        intercept[..., None] * moving,
+    )
+    ahead = transition @ cov @ transition.mT + noise
+    sd = np.sqrt(ahead.diagonal(0, -2, -1))[..., None]
+    sd = np.where(sd > 0, sd, 1)  # on the correlation scale, a singular direction is the same in any units
+    # Flat directions enter as a border of the covariance, which is the limit of an infinite variance.
+    directions = flat[:-1, None, None].mT
+    border = transition @ directions / sd
+    length = np.sqrt((border**2).sum(axis=-2, keepdims=True))
+    border, directions = (array / np.where(length > 0, length, 1) for array in (border, directions))
+    border = np.broadcast_to(border, ahead.shape)
+    shared = np.concatenate([cov @ transition.mT / sd.mT, np.broadcast_to(directions, ahead.shape)], axis=-1)
+    solved = shared @ np.linalg.pinv(np.block([[ahead / sd / sd.mT, border], [border.mT, 0 * border]]), 1e-12, True)
+    gain = solved[..., :m] / sd.mT
+    return (mean - gain @ (transition @ mean + intercept))[..., 0], gain, cov - solved @ shared.mT
+
+
+def kim_smooth(model: Any, series: Series) -> SwitchingSmoothResult:
+    """Kim's (1994) smoother, which assumes that the next regime tells all that later data know of this one."""
+    data, m = filled(model, series), model.state_dim
+    passed, runner = collapsed_pass(model, model._values(), data, KIM, "states backs")
+    (parts, flat), count = runner.unpacked(passed.states), runner.count
+    if flat[-1].any():
+        raise undetermined([name for name, column in zip(model.state_names, flat[-1].T, strict=True) if column.any()])
+    system, backs = regime_system(model, model._values(), data.rows), passed.backs.reshape(-1, count, count)
+    steps = _backward_steps(system, parts, flat) if m else None
+    for t in range(len(parts) - 2, -1, -1):
+        joint = backs[t + 1].T * parts[t + 1, :, 0]
+        parts[t, :, 0] = probs = joint.sum(axis=1)
+        if steps:
+            shift, gain, cov = (array[t] for array in steps)
+            later_mean, later_cov = parts[t + 1, :, 1 : 1 + m, None], parts[t + 1, :, 1 + m :].reshape(count, m, m)
+            means, weights = (
+                shift + (gain @ later_mean)[..., 0],
+                (joint / np.maximum(probs, 1e-300)[:, None])[..., None],
+            )
+            parts[t, :, 1 : 1 + m] = mean = (weights * means).sum(axis=1)
+            apart = (means - mean[:, None])[..., None]
+            covs = cov + gain @ later_cov @ gain.mT + apart * apart.mT
+            parts[t, :, 1 + m :] = (weights * covs.reshape(count, count, -1)).sum(axis=1)
+    return SwitchingSmoothResult(model, series, parts[data.places], float(passed.logp.sum()))
+
+
+def _along(system: RegimeSystem, start: Belief, data: Filled, path: Array) -> Record:
+    """The exact Kalman pass for one sequence of regimes."""
+    work = Workspace(len(start.flat), data.y.shape[1])
+    work.start(start.mean[path[0]], start.cov[path[0]], start.flat[start.flat.any(axis=1)], flat=True)
+    return record(work, system.along(path), data.y)
+
+
+def particle_smooth(model: Any, series: Series, n_draws: int = 500, seed: Any = None) -> SwitchingSmoothResult:
+    """The average of exact smoothers along sequences of regimes from `n_draws` particles."""
+    data, values, m = filled(model, series), model._values(), model.state_dim
+    count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(seed)
+    loglik, stretches = particle_pass(model, data, count, rng)
+    paths, weights = stretches[0][0].astype(np.int64), stretches[0][1]
+    if len(stretches) > 1:
+        paths, weights = joined_paths(stretches, count, rng), np.full(count, 1 / count)
+    system, start, rows = (
+        regime_system(model, values, data.rows),
+        regime_starts(model, values, data.rows),
+        np.arange(len(data.y)),
+    )
+    parts = np.zeros((len(rows), *start.parts.shape))
+    for path, weight in zip(paths, weights, strict=True):
+        smoothed, old = smooth_back(_along(system, start, data, path), cov=True), parts[rows, path]
+        require_proper(model, smoothed)
+        share, apart = weight / (old[:, :1] + weight), smoothed.mean[1:] - old[:, 1 : 1 + m]
+        cov = (smoothed.cov[1:] + (1 - share[..., None]) * apart[..., None] * apart[:, None]).reshape(len(rows), -1)
+        parts[rows, path] += np.column_stack([0 * share + weight, share * apart, share * (cov - old[:, 1 + m :])])
+    return SwitchingSmoothResult(model, series, parts[data.places], loglik)
+
+
+def _draws_along(model: Any, data: Filled, paths: Array, rng: Any) -> Array:
+    values = model._values()
+    system, start = regime_system(model, values, data.rows), regime_starts(model, values, data.rows)
+    draws, (distinct, which) = (
+        np.empty((len(paths), len(data.places), model.state_dim)),
+        np.unique(paths, False, True, axis=0),
+    )
+    require_proper(model, smooth_back(_along(system, start, data, paths[0]), cov=True))
+    for i, path in enumerate(distinct):
+        passed, chosen = _along(system, start, data, path), which.ravel() == i
+        mean, errors = smooth_back(passed).mean, draw_errors(passed, int(chosen.sum()), rng)
+        draws[chosen] = (mean[..., None] + errors)[1:][data.places].transpose(2, 0, 1)
+    return draws
+
+
+def kim_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
+    """Regimes drawn backwards through Kim's filter, and the states exactly given them."""
+    data, rng = filled(model, series), Generator(seed)
+    passed, runner = collapsed_pass(model, model._values(), data, KIM, "backs")
+    below = passed.backs.reshape(-1, runner.count, runner.count).cumsum(axis=2)[..., :-1]
+    paths = np.empty((n_draws, len(data.y)), np.int64)
+    paths[:, -1] = rng.choice(runner.count, n_draws, p=passed.belief.parts[:, 0])
+    for t in range(len(data.y) - 1, 0, -1):
+        paths[:, t - 1] = (rng.random((n_draws, 1)) >= below[t, paths[:, t]]).sum(axis=1)
+    return _draws_along(model, data, paths, rng)
+
+
+def particle_draws(model: Any, series: Series, n_draws: int, seed: Any, n_particles: int = 500) -> Array:
+    data, rng = filled(model, series), Generator(seed)
+    stretches = particle_pass(model, data, whole_number(n_particles, "n_particles", 1, ValueError), rng)[1]
+    return _draws_along(model, data, joined_paths(stretches, n_draws, rng), rng)
