@@ -28,6 +28,12 @@ class Row:
         return self.peer / self.ours
 
 
+def outside_path(name):
+    """A file or folder of the data that may not be redistributed, or None where it is absent."""
+    folder = os.environ.get("STREAMSSM_OUTSIDE_DATA")
+    return Path(folder, name) if folder and Path(folder, name).exists() else None
+
+
 def best_seconds(work, repeats=5, clock=time.process_time):
     """The least time that `work()` takes, after a warm-up call."""
     work()
@@ -82,5 +88,6 @@ def run_peer(script, requirements, *arguments):
         (environment / "ready").touch()
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
     command = [python, ROOT / "bench" / "peers" / f"{script}.py", *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | one_thread)
+    variables = os.environ | one_thread | {"PYTHONPATH": ""}  # our `particles` folder must not hide the peer
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=variables)
     return json.loads(output.stdout.splitlines()[-1])

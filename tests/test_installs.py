@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from tests.test_docs import ROOT
+from tests.test_docs import ROOT, SOURCES, module_name
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +36,9 @@ def test_a_wheel_runs_the_demo_where_it_cannot_write(tmp_path):
         shutil.copy(ROOT / name, source)
     pip("wheel", source, "--wheel-dir", tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
-    assert not [name for name in zipfile.ZipFile(wheel).namelist() if not name.startswith("streamssm")]
+    shipped = zipfile.ZipFile(wheel).namelist()
+    assert not [name for name in shipped if not name.startswith("streamssm")]
+    assert {module_name(ROOT / name) for name in shipped if name.endswith(".py")} == set(map(module_name, SOURCES))
     pip("install", wheel, "--target", site, "--no-compile")
     for package in [file.parent for file in site.rglob("__init__.py")]:
         (package / "__pycache__").touch()  # a file in the folder's place stops even root from writing there

@@ -3,14 +3,13 @@
 import ast
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
 
 import streamssm
 from tests.conformance.cases_outside import CLASSES
-from tests.test_docs import ROOT, SOURCES, module_name
+from tests.test_docs import SOURCES, module_name
 
 # A package may import only those before it.
 LAYERS = ["_jit", "particles", "core", "kernels", "models", "filters", "monitoring", "offline"]
@@ -39,11 +38,6 @@ def test_imports_run_one_way():
     own = [(module_name(path), name) for path in SOURCES for name in imported(path) if name.startswith("streamssm.")]
     assert len(own) > 100
     assert [(module, name) for module, name in own if layer(name) > layer(module) and module not in BESIDE] == []
-
-
-def test_every_package_is_shipped():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
-    assert set(listed) == {module_name(path.with_name("__init__.py")) for path in SOURCES}
 
 
 @pytest.mark.parametrize("package", [streamssm, streamssm.offline, streamssm.particles], ids=lambda p: p.__name__)

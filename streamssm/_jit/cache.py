@@ -48,9 +48,7 @@ class KernelCache(NullCache):
         rtsys.initialize(context)
         name = self._file_name(signature, context)
         for folder in folders():
-            with contextlib.suppress(
-                OSError, ImportError, AttributeError
-            ):  # absent, or names a class that has moved
+            with contextlib.suppress(OSError, ImportError, AttributeError):  # absent, or names a class that has moved
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if payload and checksum == _checksum(payload):

@@ -30,7 +30,7 @@ _METHODS = {
         "ep": "smoothing.latent.likelihoods:ep_loglik",
         "corrected": "fitting.latent.expansion:corrected_loglik",
         **_BY_PARTICLES,
-        **{name: f"latent.mixtures:{name}_loglik" for name in ("kim", "imm", "single")},
+        **{name: f"smoothing.latent.mixtures:{name}_loglik" for name in ("kim", "imm", "single")},
     },
     "Custom": _BY_PARTICLES,
 }

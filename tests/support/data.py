@@ -1,12 +1,12 @@
 """The series that tests read, as data frames."""
 
+import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
-OUTSIDE = ROOT.parent / "shared" / "data" / "outside"
 
 
 def table(name):
@@ -15,9 +15,13 @@ def table(name):
     return pd.read_csv(path if path.exists() else ROOT / "streamssm" / "datasets" / path.name)
 
 
+def outside_path(name):
+    """A file or folder of the data that may not be redistributed; the test skips where it is absent."""
+    folder = os.environ.get("STREAMSSM_OUTSIDE_DATA")
+    if not folder or not Path(folder, name).exists():
+        pytest.skip(f"{name} is not redistributed with streamssm; set STREAMSSM_OUTSIDE_DATA to a folder that holds it")
+    return Path(folder, name)
+
+
 def outside(name):
-    """A series that may not be redistributed; the test skips where it is absent."""
-    path = OUTSIDE / f"{name}.csv"
-    if not path.exists():
-        pytest.skip(f"{name}.csv is not redistributed with streamssm, and was not found beside the checkout")
-    return pd.read_csv(path)
+    return pd.read_csv(outside_path(f"{name}.csv"))
