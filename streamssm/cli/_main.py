@@ -13,10 +13,10 @@ from typing import Any, NoReturn
 from streamssm import __version__
 from streamssm.cli import signals
 from streamssm.cli.commands import COMMANDS
-from streamssm.cli.console import clear_status, note
-from streamssm.cli.errors import CommandError
+from streamssm.cli.console import clear_status, logging_as_notes, note
 from streamssm.cli.methods import in_flags
 from streamssm.core.errors import CheckpointError, DataError, ModelError
+from streamssm.io.errors import InputError
 
 _CLOSED_PIPE = 128 + 13  # as if ended by SIGPIPE, like any other tool in a pipeline
 
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     thresholds = gc.get_threshold()
     gc.set_threshold(100_000)  # rows are many small lists without cycles, and collecting them costs a third of the time
     try:
-        with signals.handled(), warnings.catch_warnings():
+        with signals.handled(), logging_as_notes(), warnings.catch_warnings():
             warnings.showwarning = _Warnings()
             status = _dispatch(list(sys.argv[1:] if argv is None else argv))
             sys.stdout.flush()
@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _discard_output()
         return _CLOSED_PIPE
-    except (CommandError, CheckpointError, ImportError) as error:
+    except (InputError, CheckpointError, ImportError) as error:
         note(f"error: {error}")
     except (DataError, ModelError) as error:
         note(f"error: {in_flags(str(error))}")

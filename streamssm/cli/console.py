@@ -1,34 +1,14 @@
 """Standard error: notes, and a status line at a terminal. Text from files is made harmless first."""
 
+import logging
 import os
-import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-# Control characters, line separators, bidirectional overrides and lone surrogates.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+from streamssm.io.messages import printable
+
 _status_shown = False
-
-
-def printable(text: str) -> str:
-    r"""`text` on one line, with anything that a terminal would act on spelt out.
-
-    >>> print(printable("\x1b[31mred"))
-    \x1b[31mred
-    """
-    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
-def quoted(text: str) -> str:
-    """A cell or a name as a message shows it."""
-    return f"'{text}'" if len(text) <= 60 else f"'{text[:57]}...'"
-
-
-def listed(names: list[str]) -> str:
-    return ", ".join(map(quoted, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def note(message: str) -> None:
@@ -52,3 +32,24 @@ def clear_status() -> None:
     if _status_shown:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
         _status_shown = False
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def logging_as_notes() -> Iterator[None]:
+    """Shows what the library logs as notes."""
+    logger, handler = logging.getLogger("streamssm"), _Notes()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate

@@ -1,12 +1,7 @@
-"""The errors that end a command with one line on standard error."""
+"""The error that ends a command with one line on standard error."""
+
+from streamssm.io.errors import InputError
 
 
-class CommandError(Exception):
-    """Something wrong with the options or the files. The message names the cause, and the flag that settles it."""
-
-
-class RowError(CommandError):
-    """A row that cannot be taken."""
-
-    def __init__(self, line: int, reason: str) -> None:
-        super().__init__(f"line {line}: {reason}")
+class CommandError(InputError):
+    """Something wrong with the flags. The message names the cause, and the flag that settles it."""

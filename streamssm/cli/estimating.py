@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from streamssm import AR, Volatility, offline
-from streamssm.cli import keyed
-from streamssm.cli.console import counted, note
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.formula import read_options
 from streamssm.cli.methods import in_flags
 from streamssm.cli.recorded import Recorded, of_key
-from streamssm.cli.table import Chunk
 from streamssm.cli.working import working
 from streamssm.core.errors import DataError
+from streamssm.io import keyed
+from streamssm.io.formula import read_options
+from streamssm.io.messages import counted
+from streamssm.io.table import Chunk
 from streamssm.models.system import is_linear
 from streamssm.offline.dispatch import choose
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from streamssm.cli import methods, output
 from streamssm.cli.console import note
-from streamssm.cli.keyed import Keyed
 from streamssm.cli.per_key import PerKey, sample_of
 from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
-from streamssm.cli.table import Chunk, Table
 from streamssm.core.types import Array
+from streamssm.io import writers
+from streamssm.io.keyed import Keyed
+from streamssm.io.table import Chunk, Table
 
 
 class Filtering(Stream):
@@ -61,19 +62,19 @@ class Filtering(Stream):
     def answer(self, chunk: Chunk, result: Any) -> None:
         entries = self.table.value_names
         observed = {"y": chunk.y, "forecast": result.forecast, "lower": result.lower, "upper": result.upper}
-        columns = [item for name, values in observed.items() for item in output.spread(name, values, entries)]
+        columns = [item for name, values in observed.items() for item in writers.spread(name, values, entries)]
         columns += [("logp", result.logp), *zip(self._model.state_names, result.mean.T, strict=True)]
         if self.args.sd:
             sds = np.sqrt(np.maximum(result.var.T, 0))
             columns += [(f"{name}.sd", sd) for name, sd in zip(self._model.state_names, sds, strict=True)]
         columns += [
-            item for name, values in getattr(result, "details", {}).items() for item in output.spread(name, values)
+            item for name, values in getattr(result, "details", {}).items() for item in writers.spread(name, values)
         ]
         labels = {"time": self.time_texts(self._steps_of(chunk, result) if chunk.time is None else chunk.time)}
         if chunk.keys is not None:
-            labels = {"key": output.csv_texts(chunk.keys), **labels}
+            labels = {"key": writers.csv_texts(chunk.keys), **labels}
         if not self._has_header:
             self._has_header = True
             if not output.continues_a_file(self.resumed):
-                output.write_header(output.distinct([*labels, *(name for name, _ in columns)]))
+                output.write_header(writers.distinct([*labels, *(name for name, _ in columns)]))
         output.write_rows(list(labels.values()), np.column_stack([values for _, values in columns]))

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from streamssm import offline, plots
-from streamssm.cli import estimating, keyed, output, products
-from streamssm.cli.console import counted, note, printable
+from streamssm.cli import estimating, output, products
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.cli.working import working
 from streamssm.core.errors import ModelError
+from streamssm.io import keyed, writers
+from streamssm.io.messages import counted, printable
 from streamssm.models.switching import Switching
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table
@@ -102,7 +104,7 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
         estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
         columns = list(zip(space.labels, estimates, strict=True))
         columns += [(name, np.array([getattr(fit, name) for fit in fits.values()])) for name in _FIGURES]
-        products.write_table(None, {"key": output.csv_texts(fits)}, columns)
+        products.write_table(None, {"key": writers.csv_texts(fits)}, columns)
     if picture:
         keys = list(fits)[: products.MOST_KEYS_DRAWN]
         smoothed = {key: [estimating.smooth(data, fits[key].model, fits[key].series, {})] for key in keys}
@@ -118,7 +120,7 @@ def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture |
     if args.save_draws:
         columns = [(label, draws.ravel()) for label, (*_, draws) in zip(result._rows, result._entries(), strict=True)]
         places = np.indices(next(iter(result.draws.values())).shape[:2]).reshape(2, -1)
-        labels = dict(zip(("chain", "draw"), map(output.time_texts, places), strict=True))
+        labels = dict(zip(("chain", "draw"), map(writers.time_texts, places), strict=True))
         products.write_table(args.save_draws, labels, columns)
     posterior = result.params
     record = {

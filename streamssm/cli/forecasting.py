@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 import streamssm
-from streamssm.cli import estimating, methods, output, products
+from streamssm.cli import estimating, methods, products
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.future import Future
-from streamssm.cli.keyed import Keyed
 from streamssm.cli.recorded import Recorded, of_key
-from streamssm.cli.table import Chunk
 from streamssm.cli.working import working
 from streamssm.core.errors import DataError
 from streamssm.core.types import Array
+from streamssm.io import writers
+from streamssm.io.keyed import Keyed
+from streamssm.io.table import Chunk
 
 _PARTICLES = 10_000  # the tails of a fan need more than a running estimate does
 _ROWS_AT_ONCE = 500  # of a slow filter, between signs of progress
@@ -58,7 +59,7 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
         columns = _columns(args, laws, data.table.value_names)
     labels = {"time": data.time_texts(np.concatenate([law.time.ravel() for law in laws]))}
     products.write_table(
-        args.output, labels if data.rows.keys is None else {"key": output.csv_texts(keys)} | labels, columns
+        args.output, labels if data.rows.keys is None else {"key": writers.csv_texts(keys)} | labels, columns
     )
     if picture:
         fans = {key: (law, data.series(data.rows[streams[key]])) for key, law in zip(drawn, shown, strict=False)}
@@ -101,4 +102,4 @@ def _columns(args: argparse.Namespace, laws: list[Any], entries: list[str]) -> l
     } | {f"q{q:.10g}": quantile(q) for q in args.quantile}
     if np.isinf(figures["upper"]).any():
         note("warning: some intervals are infinite, as too few observations have come to pin the model's states down")
-    return [column for name, values in figures.items() for column in output.spread(name, values, entries)]
+    return [column for name, values in figures.items() for column in writers.spread(name, values, entries)]

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamssm.cli.console import counted, listed, note, quoted
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.formula import read_options
 from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
 from streamssm.cli.spacing import core_times
-from streamssm.cli.table import Chunk, Settings, Table
-from streamssm.cli.table.layout import plain_name
 from streamssm.core.types import Array
 from streamssm.filters.banks.clocks import shown
+from streamssm.io.errors import InputError
+from streamssm.io.formula import read_options
+from streamssm.io.messages import counted, listed, quoted
+from streamssm.io.table import Chunk, Settings, Table
+from streamssm.io.table.layout import plain_name
 
 HORIZON = 10
 
@@ -95,7 +97,7 @@ class Future:
                 note(f"read {counted(len(rows), 'row')} of inputs from {args.future}")
                 if table.time_name and (table.has_dates, bool(table.zoned)) != (main.has_dates, bool(main.zoned)):
                     raise CommandError(f"its times are {_kind(table)}, but those of the input are {_kind(main)}")
-        except CommandError as error:
+        except InputError as error:
             message = str(error).replace("--column", "the model's input").partition(" (--errors skip")[0]
             raise CommandError(f"--future {args.future}: {message}") from None
         return dataclasses.replace(rows, inputs={first: rows.y, **rows.inputs})

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.cli.errors import CommandError
-from streamssm.cli.table import Chunk
 from streamssm.core.types import Array
+from streamssm.io.table import Chunk
 
 
 class ByTime:

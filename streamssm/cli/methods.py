@@ -134,7 +134,7 @@ def _filter_class(name: str) -> Any:
 
 def build_filter(model: Any, name: str, args: argparse.Namespace, **timing: Any) -> Any:
     """The named filter with the options that the flags give. `timing` is its `freq` and `snap`."""
-    from streamssm.cli.formula import read_options
+    from streamssm.io.formula import read_options
 
     kind = _filter_class(name)
     accepted = _keywords(kind)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from streamssm.cli.errors import CommandError
 
 if TYPE_CHECKING:
-    from streamssm.cli.table import Table
+    from streamssm.io.table import Table
 
 _DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
 
@@ -102,7 +102,7 @@ def add_state(parser: argparse.ArgumentParser) -> None:
 
 def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
     """The input that the options of `add_input` describe, with the columns that `model` needs."""
-    from streamssm.cli.table import Settings, Table
+    from streamssm.io.table import Settings, Table
 
     if args.input is None and sys.stdin.isatty():
         raise CommandError("no input; name a file, or pipe one in")

@@ -1,162 +1,32 @@
-"""Results, as CSV rows or JSON lines. Text from the input stays text: no spreadsheet formulas, no escape codes."""
+"""Results go to standard output, unless a file is given."""
 
-import json
-import math
-import os
-import re
-import stat
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, tzinfo
-from typing import IO, Any
+from typing import IO
 
-import numpy as np
-import orjson
-
-from streamssm.cli.console import clear_status, printable
-from streamssm.cli.table.zones import offsets_at
+from streamssm.cli.console import clear_status
 from streamssm.core.types import Array
-
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
-_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
-_HARMLESS = re.compile(r"(?:\w[\w .:/-]*\0)*", re.ASCII)
-
-
-def csv_text(text: str) -> str:
-    """A cell that a spreadsheet shows, and never runs.
-
-    >>> print(csv_text("=1+1"), csv_text("a,b"), csv_text("-5"))
-    '=1+1 "a,b" -5
-    """
-    text = printable(text)
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-        text = "'" + text
-    if re.search(r'[,";]', text):
-        # Where the delimiter is a semicolon, a spreadsheet starts a new cell at one, inside our quotes or not.
-        text = re.sub(rf';(?=[\s"]*{_FORMULA.pattern})', ";'", text)
-        return '"' + text.replace('"', '""') + '"'
-    return text
-
-
-def csv_texts(texts: Iterable[str]) -> list[str]:
-    """`csv_text` of many, quick for the usual keys."""
-    texts = list(texts)
-    joined = "\0".join(texts) + "\0"
-    if joined.count("\0") == len(texts) and _HARMLESS.fullmatch(joined):
-        return texts
-    safe = {text: csv_text(text) for text in set(texts)}
-    return [safe[text] for text in texts]
-
-
-def number_rows(numbers: Array) -> list[str]:
-    """Each row of a matrix as CSV, with the fewest digits that read back exactly. NaN is an empty cell."""
-    numbers = np.ascontiguousarray(numbers, np.float64)
-    if not len(numbers):
-        return []
-    rows = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b"null", b"").decode().split("],[")
-    infinite = np.isinf(numbers)
-    for row in np.flatnonzero(infinite.any(axis=1)).tolist() if infinite.any() else ():
-        cells = rows[row].split(",")
-        for column in np.flatnonzero(infinite[row]).tolist():
-            cells[column] = repr(float(numbers[row, column]))
-        rows[row] = ",".join(cells)
-    return rows
-
-
-def time_texts(times: Array, zone: tzinfo | None = None, dates_only: bool = False) -> list[str]:
-    """Numbers as they are, and dates in ISO 8601. With a `zone` they are in UTC, and are shown with its offset.
-
-    With `dates_only`, midnight is left out.
-    """
-    if not len(times):
-        return []
-    if times.dtype.kind != "M":
-        text = orjson.dumps(np.ascontiguousarray(times, np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
-        return (text[1:-1] + b",").replace(b".0,", b",").decode().split(",")[:-1]
-    times = times.astype("M8[us]")
-    offsets = None if zone is None or zone is UTC else offsets_at(times, zone)
-    wall = times if offsets is None else times + offsets
-    try:
-        text = orjson.dumps(np.ascontiguousarray(wall), option=orjson.OPT_SERIALIZE_NUMPY)
-    except TypeError:  # it stops short of the last day of 9999, which stands for "never" in many tables
-        text = orjson.dumps([stamp.removesuffix(".000000") for stamp in np.datetime_as_string(wall).tolist()])
-    text = text[2:-1].replace(b"T", b" ")
-    if dates_only and zone is None:
-        text = text.replace(b' 00:00:00"', b'"')
-    texts = text[:-1].decode().split('","')
-    if offsets is None:
-        return texts if zone is None else [stamp + "Z" for stamp in texts]
-    minutes = offsets.astype("m8[m]").astype(int).tolist()
-    endings = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in set(minutes)}
-    return [stamp + endings[m] for stamp, m in zip(texts, minutes, strict=True)]
+from streamssm.io import writers
 
 
 def write(text: str, file: IO[bytes] | None = None) -> None:
-    """Writes UTF-8 whatever the locale, to standard output by default, and flushes it."""
-    if file is None:
+    if text and file is None:
         clear_status()
-        file = sys.stdout.buffer
-    data = memoryview(text.encode())
-    while data:  # an unbuffered stream may take only a part
-        data = data[file.write(data) :]
-    file.flush()
+    writers.write_text(text, file or sys.stdout.buffer)
 
 
 def continues_a_file(resumed: bool) -> bool:
-    """Whether a resumed run appends to its earlier output, which has a header. Ends a line that a kill cut short."""
-    try:
-        status = os.fstat(sys.stdout.fileno())
-        if not (resumed and stat.S_ISREG(status.st_mode) and status.st_size):
-            return False
-        with open(f"/dev/fd/{sys.stdout.fileno()}", "rb") as file:
-            is_ours = file.read(9).startswith((b"time,", b"key,time,", b"{"))
-            file.seek(-1, os.SEEK_END)
-            is_cut = file.read(1) != b"\n"
-    except OSError:
-        return False
-    write("\n" * is_cut)
-    return is_ours
-
-
-def spread(name: str, values: Array, entries: list[str] | None = None) -> list[tuple[str, Array]]:
-    """One column for each entry of a vector or a matrix."""
-    if values[0].size == 1:
-        return [(name, values.ravel())]
-    entries = entries or [".".join(map(str, place)) for place in np.ndindex(values.shape[1:])]
-    return [
-        (f"{name}.{entry}", column) for entry, column in zip(entries, values.reshape(len(values), -1).T, strict=True)
-    ]
-
-
-def distinct(names: list[str]) -> list[str]:
-    seen: set[str] = set()
-    for i, name in enumerate(names):
-        names[i] = f"{name}.estimate" if name in seen else name
-        seen.add(name)
-    return names
+    """Whether a resumed run appends to its earlier output, which has a header."""
+    return resumed and writers.continue_output(sys.stdout.buffer)
 
 
 def write_header(names: Sequence[str], file: IO[bytes] | None = None) -> None:
-    write(",".join(map(csv_text, names)) + "\n", file)
+    write(writers.csv_header(names), file)
 
 
 def write_rows(labels: Sequence[Sequence[str]], numbers: Array, file: IO[bytes] | None = None) -> None:
-    """CSV rows: first the columns of `labels`, from `time_texts` and `csv_texts`, then the (n, k) `numbers`."""
-    if len(numbers):
-        write("\n".join(map(",".join, zip(*labels, number_rows(numbers), strict=True))) + "\n", file)
+    write(writers.csv_rows(labels, numbers), file)
 
 
-def write_json_lines(records: Iterable[Mapping[str, Any]], file: IO[bytes] | None = None) -> None:
-    """One line of strict, pure ASCII JSON a record. What is not finite becomes null."""
-    if text := "".join(json.dumps(_plain(record), allow_nan=False) + "\n" for record in records):
-        write(text, file)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def write_json_lines(records: Iterable[Mapping[str, object]], file: IO[bytes] | None = None) -> None:
+    write(writers.json_lines(records), file)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-from streamssm.cli import limits
-from streamssm.cli.table import Chunk
 from streamssm.core.checkpoints import Saveable, Tree
 from streamssm.core.errors import DataError
+from streamssm.io import limits
+from streamssm.io.table import Chunk
 
 
 class PerKey(Saveable):

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from streamssm.cli import output
-from streamssm.cli.console import note, printable
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.core.atomic import replacing
 from streamssm.core.types import Array
+from streamssm.io import writers
+from streamssm.io.messages import printable
 
 MOST_KEYS_DRAWN = 8
 _ROWS_AT_ONCE = 20_000
@@ -88,7 +90,7 @@ def labels_of(table: Any) -> list[str]:
 def write_table(path: str | None, labels: Mapping[str, Sequence[str]], columns: Sequence[tuple[str, Array]]) -> None:
     """CSV, to the file or else to standard output: the columns of text, then those of numbers."""
     with nullcontext() if path in (None, "-") else replacing(str(path)) as file:
-        output.write_header(output.distinct([*labels, *(name for name, _ in columns)]), file)
+        output.write_header(writers.distinct([*labels, *(name for name, _ in columns)]), file)
         for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
             cells = [texts[part] for texts in labels.values()] + [_texts(values[part]) for _, values in columns]
@@ -98,4 +100,4 @@ def write_table(path: str | None, labels: Mapping[str, Sequence[str]], columns: 
 def _texts(values: Array) -> list[str]:
     if values.dtype.kind in "biu":
         return list(map(str, values.astype(np.int64).tolist()))
-    return output.number_rows(values[:, None])
+    return writers.number_rows(values[:, None])

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.cli import options, output
-from streamssm.cli.console import counted, note, quoted, show_status
-from streamssm.cli.errors import CommandError, RowError
+from streamssm.cli import options
+from streamssm.cli.console import note, show_status
+from streamssm.cli.errors import CommandError
 from streamssm.cli.methods import in_flags
 from streamssm.cli.spacing import Spacing, core_times, find_spacing
-from streamssm.cli.table import Chunk, Table
 from streamssm.core.errors import DataError
 from streamssm.core.times import read_times
 from streamssm.core.types import Array
 from streamssm.filters.series import Series, whole_series
+from streamssm.io import writers
+from streamssm.io.errors import RowError
+from streamssm.io.messages import counted, quoted
+from streamssm.io.table import Chunk, Table
 
 _LEAST_BLOCK = 256
 
@@ -60,8 +63,8 @@ class Recorded:
             times = read_times(times).values.astype("M8[us]")
         freq, zone = self.spacing.freq, self.table.zone or (UTC if self.table.zoned else None)
         if freq is None and times.dtype.kind == "M":
-            return output.time_texts(times, zone, dates_only=bool((times == times.astype("M8[D]")).all()))
-        return output.time_texts(times, zone, dates_only=freq is None or freq.unit != "us")
+            return writers.time_texts(times, zone, dates_only=bool((times == times.astype("M8[D]")).all()))
+        return writers.time_texts(times, zone, dates_only=freq is None or freq.unit != "us")
 
     @contextmanager
     def naming_lines(self, rows: Chunk | None = None) -> Iterator[None]:

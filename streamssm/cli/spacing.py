@@ -7,13 +7,13 @@ import numpy as np
 
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.table import Table
-from streamssm.cli.table.reader import gaps_within_keys
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import DAY, Frequency, infer_frequency, read_frequency
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times
 from streamssm.core.types import Array
+from streamssm.io.table import Table
+from streamssm.io.table.reader import gaps_within_keys
 
 _JITTER = 1 / 3  # of a step
 _MICROSECONDS = {"us": 1, "day": DAY, "weekday": DAY, **dict.fromkeys(("month", "BMS", "BME"), 30.4375 * DAY)}

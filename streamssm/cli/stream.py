@@ -7,18 +7,19 @@ from datetime import UTC
 from typing import Any
 
 from streamssm.cli import signals
-from streamssm.cli.console import counted, note, show_status
+from streamssm.cli.console import note, show_status
 from streamssm.cli.errors import CommandError
 from streamssm.cli.ledger import ByPosition, ByTime, keys_and_times
 from streamssm.cli.methods import in_flags
-from streamssm.cli.output import time_texts
 from streamssm.cli.per_key import PerKey, next_turn
 from streamssm.cli.spacing import Spacing, core_times, find_spacing, given_frequency
 from streamssm.cli.state import StateFile
-from streamssm.cli.table import Chunk, Table
 from streamssm.core.errors import CheckpointError, DataError
 from streamssm.core.frequency import Frequency
 from streamssm.core.types import Array
+from streamssm.io.messages import counted
+from streamssm.io.table import Chunk, Table
+from streamssm.io.writers import time_texts
 
 _BATCH_SECONDS = 0.2  # about the longest that a signal, a checkpoint or an answer waits
 _ANY_STEP = Spacing(Frequency("us", 1_000_000))

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.cli.console import note, printable
+from streamssm.cli.console import note
 from streamssm.cli.products import MOST_KEYS_DRAWN, Picture
-from streamssm.cli.table import Chunk
 from streamssm.core.types import Array
 from streamssm.integrations.plots._changes import watched
+from streamssm.io.messages import printable
+from streamssm.io.table import Chunk
 
 _POINTS = 20_000
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import streamssm
 from streamssm.cli import methods, output
-from streamssm.cli.console import counted, note
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.keyed import Keyed
 from streamssm.cli.per_key import PerKey, sample_of
 from streamssm.cli.spacing import Spacing
 from streamssm.cli.state import StateFile
 from streamssm.cli.stream import Stream
-from streamssm.cli.table import Chunk, Table
 from streamssm.cli.trace import Traces
 from streamssm.core.types import Array
+from streamssm.io.keyed import Keyed
+from streamssm.io.messages import counted
+from streamssm.io.table import Chunk, Table
 
 _EVERY = 5_000.0
 

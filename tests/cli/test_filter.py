@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamssm as ssm
-from streamssm.cli.formula import from_formula
 from streamssm.cli.methods import METHODS
+from streamssm.io.formula import from_formula
 from tests.support.data import ROOT
 
 NILE = ROOT / "streamssm" / "datasets" / "nile.csv"

@@ -35,17 +35,20 @@ def run(args: argparse.Namespace) -> None:
 
     from streamssm import offline, plots
     from streamssm.cli import estimating, output, products
-    from streamssm.cli.console import counted, note
-    from streamssm.cli.keyed import read_models
+    from streamssm.cli.console import note
     from streamssm.cli.recorded import Recorded
-    from streamssm.cli.windows import read_windows
+    from streamssm.cli.spacing import core_times
     from streamssm.cli.working import working
+    from streamssm.io import writers
+    from streamssm.io.keyed import read_models
+    from streamssm.io.messages import counted
+    from streamssm.io.windows import read_windows
 
     picture, model = products.prepare(args), read_models(args.model, None).model
     if model is None and any(value is not None for value in methods.method_flags(args).values()):
         raise CommandError("the flags of a method need --model; without one the monitor uses no filter")
     data, f, train = Recorded(args, model), None, args.train or 0
-    windows = None if args.windows is None else read_windows(args, data.table)
+    windows = None if args.windows is None else core_times(data.table, read_windows(args.windows, data.table))
     if model is None and len(data.table.value_names) > 1:
         raise CommandError("without --model the monitor watches one column; name only one with --column")
     if model is not None:
@@ -70,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     names = products.labels_of(data.table)
     if args.output is not None:
         figures = {name: getattr(result, name) for name in ("y", "forecast", "lower", "upper", "crps", "alarm")}
-        columns = [column for name, values in figures.items() for column in output.spread(name, values, names)]
+        columns = [column for name, values in figures.items() for column in writers.spread(name, values, names)]
         products.write_table(args.output, {"time": data.time_texts()}, columns)
     if args.json and args.output != "-":
         output.write_json_lines([result.scores | {"horizon": args.horizon, "interval": args.interval, "train": train}])

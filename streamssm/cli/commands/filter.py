@@ -24,9 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli.filtering import Filtering
-    from streamssm.cli.keyed import read_models
     from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
+    from streamssm.io.keyed import read_models
 
     models = read_models(args.model, args.key)
     model = models.model

@@ -37,8 +37,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli import fitting, products
-    from streamssm.cli.keyed import read_models
     from streamssm.cli.recorded import Recorded
+    from streamssm.io.keyed import read_models
 
     fitting.check_flags(args)
     if args.output == "-":

@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli import forecasting, products
-    from streamssm.cli.keyed import read_models
     from streamssm.cli.recorded import Recorded
+    from streamssm.io.keyed import read_models
 
     picture = products.prepare(args)
     models = read_models(args.model, args.key)

@@ -38,11 +38,12 @@ def run(args: argparse.Namespace) -> None:
 
     import streamssm
     from streamssm.cli import output, products
-    from streamssm.cli.console import counted, note
+    from streamssm.cli.console import note
     from streamssm.cli.estimating import in_words
-    from streamssm.cli.formula import read_family
     from streamssm.cli.recorded import Recorded
     from streamssm.cli.working import working
+    from streamssm.io.formula import read_family
+    from streamssm.io.messages import counted
 
     picture, obs = products.prepare(args), read_family(args.obs)
     data = Recorded(args, streamssm.Model(streamssm.Level(var=0.0), obs))

@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli import estimating, products
     from streamssm.cli.console import note
-    from streamssm.cli.keyed import read_models
     from streamssm.cli.recorded import Recorded
+    from streamssm.io.keyed import read_models
 
     picture = products.prepare(args)
     data = Recorded(args, read_models(args.model, None).model)
@@ -47,8 +47,8 @@ def run(args: argparse.Namespace) -> None:
 def _columns(args: argparse.Namespace, result: Any, entries: list[str]) -> list[tuple[str, Any]]:
     import numpy as np
 
-    from streamssm.cli.output import spread
     from streamssm.filters.forecasts.base import normal_quantile, tails
+    from streamssm.io.writers import spread
 
     lower, upper = (normal_quantile(result.signal, result.signal_var, q) for q in tails(args.interval))
     own = entries[: result.signal[0].size]  # a multinomial's last category has no signal

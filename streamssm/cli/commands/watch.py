@@ -23,11 +23,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from streamssm.cli.keyed import read_models
     from streamssm.cli.per_key import sample_of
     from streamssm.cli.state import StateFile
     from streamssm.cli.trace import Traces
     from streamssm.cli.watching import Watching
+    from streamssm.io.keyed import read_models
 
     traces = None if args.plot is None else Traces(args.plot)
     models = read_models(args.model, args.key)

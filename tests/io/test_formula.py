@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import streamssm as ssm
-from streamssm.cli import limits
-from streamssm.cli.errors import CommandError
-from streamssm.cli.formula import from_formula, part_names, read_model
+from streamssm.io import limits
+from streamssm.io.errors import InputError
+from streamssm.io.formula import from_formula, part_names, read_model
 from streamssm.models.base import BaseModel
 from streamssm.models.files import describe
 from tests.support.data import ROOT
@@ -112,7 +112,7 @@ WRONG = {
 
 @pytest.mark.parametrize("formula", WRONG, ids=lambda formula: formula[:30])
 def test_a_wrong_formula_names_the_cause(formula):
-    with pytest.raises(CommandError, match=WRONG[formula]):
+    with pytest.raises(InputError, match=WRONG[formula]):
         from_formula(formula)
 
 
@@ -144,5 +144,5 @@ SOUP = st.lists(st.sampled_from([*"()[],+-=/'\" .e1\0é", "level", "var", "initi
 def test_any_text_gives_a_model_or_a_message(formula):
     try:
         assert isinstance(from_formula(formula), BaseModel)
-    except CommandError as error:
+    except InputError as error:
         assert "formula" in str(error)

@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import IO, Generic, TypeVar
 
-from streamssm.cli import limits
-from streamssm.cli.console import note
-from streamssm.cli.errors import CommandError, RowError
+from streamssm.io import limits
+from streamssm.io.errors import InputError, RowError
+from streamssm.io.messages import log
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class Feed(Generic[T]):
         self._items = items
         self._live = live
         self._held: deque[T] = deque()
-        self._failure: CommandError | None = None
+        self._failure: InputError | None = None
 
     def __iter__(self) -> Iterator[T | None]:
         while True:
@@ -56,7 +56,7 @@ class Feed(Generic[T]):
                 if item is not None:
                     self._held.append(item)
                 yield item
-        except CommandError as failure:
+        except InputError as failure:
             if not self._held:
                 raise
             self._failure = failure
@@ -168,9 +168,7 @@ class Source:
         try:
             b"\n".decode(encoding or "utf-8", "ignore")
         except (LookupError, UnicodeError):
-            raise CommandError(
-                f"--encoding {encoding} is not a text encoding; try utf-8, cp1252 or shift-jis"
-            ) from None
+            raise InputError(f"--encoding {encoding} is not a text encoding; try utf-8, cp1252 or shift-jis") from None
         self._guessing = encoding is None
         return codecs.getincrementaldecoder(encoding or "utf-8")("surrogateescape" if self._guessing else "strict")
 
@@ -183,7 +181,7 @@ class Source:
             raise RowError(line, f"the text is not {encoding}; name the right one with --encoding") from None
         if self._guessing and not text.isascii() and (mended := text.translate(_WINDOWS_1252)) != text:
             if not self._warned:
-                note("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
+                log.warning("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
             self._warned = True
             return mended
         return text

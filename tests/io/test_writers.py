@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamssm.cli.output import csv_text, csv_texts, number_rows, time_texts
+from streamssm.io.writers import csv_text, csv_texts, number_rows, time_texts
 
 
 @settings(max_examples=100, derandomize=True)

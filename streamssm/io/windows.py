@@ -1,41 +1,39 @@
 """Labelled windows: the start and end of each true incident."""
 
-import argparse
 import json
 import os
 from collections.abc import Sequence
 from pathlib import PurePath
-from typing import Any
 
 import numpy as np
 
-from streamssm.cli.console import listed
-from streamssm.cli.errors import CommandError, RowError
-from streamssm.cli.spacing import core_times
-from streamssm.cli.table import Settings, Table
-from streamssm.cli.table.chunk import Faults
-from streamssm.cli.table.grid import Grid
-from streamssm.cli.table.layout import column_kinds, plain_name
-from streamssm.cli.table.numbers import Numbers, Undecided
-from streamssm.cli.table.source import Source
-from streamssm.cli.table.times import Times
-from streamssm.cli.table.zones import LocalClock
+from streamssm.core.types import Array
+from streamssm.io.errors import InputError, RowError
+from streamssm.io.messages import listed
+from streamssm.io.table import Settings, Table
+from streamssm.io.table.chunk import Faults
+from streamssm.io.table.grid import Grid
+from streamssm.io.table.layout import column_kinds, plain_name
+from streamssm.io.table.numbers import Numbers, Undecided
+from streamssm.io.table.source import Source
+from streamssm.io.table.times import Times
+from streamssm.io.table.zones import LocalClock
 
 _STARTS, _ENDS = ("start", "begin", "from", "onset", "first"), ("end", "stop", "to", "until", "last")
 _MOST_JSON = 2**26
 
 
-def read_windows(args: argparse.Namespace, table: Table) -> Any:
+def read_windows(path: str, table: Table) -> Array:
     """The starts and ends by turns, as times of the same kind as the table's."""
     try:
-        pairs = _from_json(args.windows, args.input)
+        pairs = _from_json(path, table.path)
         if pairs is None:
-            lines, pairs, delimiter = _from_table(args)
+            lines, pairs, delimiter = _from_table(path, table.settings.encoding)
         else:
             lines, delimiter = None, ","
-        return _as_times(pairs, lines, delimiter, args, table)
-    except CommandError as error:
-        raise CommandError(f"--windows {args.windows}: {error}") from None
+        return _as_times(pairs, lines, delimiter, table)
+    except InputError as error:
+        raise InputError(f"--windows {path}: {error}") from None
 
 
 def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
@@ -52,17 +50,17 @@ def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
         names = [name for name in content if (parts := PurePath(name).parts) and own[-len(parts) :] == parts]
         names = names or [name for name in content if PurePath(name).name == own[-1]]
         if len(names) != 1 and list(content) != ["windows"]:
-            raise CommandError(f"it has windows for {listed(list(content))}, and not just one of those is the input")
+            raise InputError(f"it has windows for {listed(list(content))}, and not just one of those is the input")
         content = content[names[0] if names else "windows"]
     if not isinstance(content, list) or not all(isinstance(pair, list) for pair in content):
         return None
     if any(len(pair) != 2 for pair in content):
-        raise CommandError("each window must be a pair, [start, end]")
+        raise InputError("each window must be a pair, [start, end]")
     return [[str(time) for time in pair] for pair in content]
 
 
-def _from_table(args: argparse.Namespace) -> tuple[list[int], list[Sequence[str]], str | None]:
-    source = Source(args.windows, args.encoding)
+def _from_table(path: str, encoding: str | None) -> tuple[list[int], list[Sequence[str]], str | None]:
+    source = Source(path, encoding)
     try:
         grid = Grid(source, Settings(), [])
         batches = list(filter(None, (rows for rows in grid if rows is not None)))
@@ -79,7 +77,7 @@ def _columns(names: list[str], cells: list[Sequence[str]]) -> list[int]:
     """The columns that are named as a start and an end, or else the only two that hold times."""
     kinds = column_kinds(cells[:50], len(names))
     if "clock" in kinds:
-        raise CommandError("a time of day must stand in the same cell as its date")
+        raise InputError("a time of day must stand in the same cell as its date")
     timed = [i for i, kind in enumerate(kinds) if kind == "date"] or [
         i for i, kind in enumerate(kinds) if kind == "number"
     ]
@@ -93,22 +91,20 @@ def _columns(names: list[str], cells: list[Sequence[str]]) -> list[int]:
             return [found[0][0], found[1][0]]
     if len(timed) == 2 and (kinds[timed[0]] == "date" or names[timed[0]].isdecimal()):
         return timed
-    raise CommandError(f"it needs the columns start and end, but has {listed(names)}")
+    raise InputError(f"it needs the columns start and end, but has {listed(names)}")
 
 
-def _as_times(
-    pairs: list[Sequence[str]], lines: list[int] | None, delimiter: str | None, args: argparse.Namespace, table: Table
-) -> Any:
-    def refuse(place: int, reason: str) -> CommandError:
-        return RowError(lines[place // 2], reason) if lines else CommandError(f"window {place // 2 + 1}: {reason}")
+def _as_times(pairs: list[Sequence[str]], lines: list[int] | None, delimiter: str | None, table: Table) -> Array:
+    def refuse(place: int, reason: str) -> InputError:
+        return RowError(lines[place // 2], reason) if lines else InputError(f"window {place // 2 + 1}: {reason}")
 
     cells, faults = [cell for pair in pairs for cell in pair], Faults()
     if not cells:
-        return []
+        return np.empty(0, "M8[us]" if table.has_dates else float)
     # The name lets numbers be read as a spreadsheet's dates where the data have dates.
-    name, form = "start or end" + " date" * table.has_dates, args.time_format if table.has_dates else "steps"
+    name, form = "start or end" + " date" * table.has_dates, table.settings.time_format if table.has_dates else "steps"
     try:
-        numbers = Numbers(name, args.decimal, delimiter != ";", lambda: [cells])
+        numbers = Numbers(name, table.settings.decimal, delimiter != ";", lambda: [cells])
         reader = Times(name, form, numbers, lambda: [cells])
         times, offsets = reader.read(cells, faults)
     except Undecided as undecided:
@@ -117,7 +113,7 @@ def _as_times(
         hint = "" if table.has_dates else "; the input has no dates, so windows are in its own numbers or steps"
         raise refuse(min(faults), faults[min(faults)] + hint)
     if reader.are_dates != table.has_dates:
-        raise CommandError("its times are numbers, but those of the input are dates")
+        raise InputError("its times are numbers, but those of the input are dates")
     if table.has_dates:
         local = np.isnat(offsets)
         if table.zone is None and (local == table.zoned).any():
@@ -132,4 +128,4 @@ def _as_times(
                 raise refuse(place, faults[0])
     if (backwards := times[1::2] < times[::2]).any():
         raise refuse(2 * int(backwards.argmax()), "the window ends before it starts")
-    return core_times(table, times)
+    return times

@@ -5,11 +5,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from streamssm.cli import limits
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table.chunk import Rows
-from streamssm.cli.table.layout import is_comment, is_value
-from streamssm.cli.table.numbers import is_number
+from streamssm.io import limits
+from streamssm.io.errors import InputError
+from streamssm.io.table.chunk import Rows
+from streamssm.io.table.layout import is_comment, is_value
+from streamssm.io.table.numbers import is_number
 
 NONE = "\x1e"  # the record separator of ASCII, for a table of one column
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": NONE}
@@ -21,7 +21,7 @@ _RARE = (NONE, " ", ":", "~", "^", "\x01", "\x1f")
 def given_delimiter(name: str) -> str:
     delimiter = _NAMED.get(name.lower(), name)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise CommandError("--delimiter must be one character, or one of tab, space, comma, semicolon and none")
+        raise InputError("--delimiter must be one character, or one of tab, space, comma, semicolon and none")
     return delimiter
 
 

@@ -9,19 +9,19 @@ from typing import Self
 
 import numpy as np
 
-from streamssm.cli import limits
-from streamssm.cli.console import counted, listed, note, quoted
-from streamssm.cli.errors import CommandError, RowError
-from streamssm.cli.table.chunk import Chunk, Faults, Rows
-from streamssm.cli.table.columns import choose_columns
-from streamssm.cli.table.grid import Grid
-from streamssm.cli.table.layout import plain_name
-from streamssm.cli.table.numbers import Numbers, Undecided
-from streamssm.cli.table.settings import Settings
-from streamssm.cli.table.source import Source
-from streamssm.cli.table.times import Times
-from streamssm.cli.table.zones import ClockChangeWatch, LocalClock, find_zone
 from streamssm.core.types import Array
+from streamssm.io import limits
+from streamssm.io.errors import InputError, RowError
+from streamssm.io.messages import counted, listed, log, quoted
+from streamssm.io.table.chunk import Chunk, Faults, Rows
+from streamssm.io.table.columns import choose_columns
+from streamssm.io.table.grid import Grid
+from streamssm.io.table.layout import plain_name
+from streamssm.io.table.numbers import Numbers, Undecided
+from streamssm.io.table.settings import Settings
+from streamssm.io.table.source import Source
+from streamssm.io.table.times import Times
+from streamssm.io.table.zones import ClockChangeWatch, LocalClock, find_zone
 
 _SHOWN_FAULTS = 10
 # While a chunk is inside the reader, its rows' offsets from UTC travel among the inputs under this name.
@@ -39,7 +39,8 @@ class Table:
     def __init__(
         self, path: str, settings: Settings, inputs: Iterable[str] = (), optional: Iterable[str] = (), dim: int = 1
     ) -> None:
-        self._settings = settings
+        self.path = path
+        self.settings = settings
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
         self.zoned: bool | None = True if self.zone else None
         self.skipped = 0
@@ -52,12 +53,12 @@ class Table:
             raise
 
     def _prepare(self, inputs: list[str], optional: list[str], dim: int) -> None:
-        self._grid = Grid(self._source, self._settings, inputs)
+        self._grid = Grid(self._source, self.settings, inputs)
         self.live = self._source.live
         self._names = names = self._grid.layout.names
         inputs += [name for name in optional if plain_name(name) in map(plain_name, names)]
         top = next(self._grid.ahead(), Rows([], []))
-        self._columns = columns = choose_columns(names, top.cells[:1000], self._settings, inputs, dim)
+        self._columns = columns = choose_columns(names, top.cells[:1000], self.settings, inputs, dim)
         self.value_names = [names[index] for index in columns.values]
         self.time_name = " ".join(names[index] for index in columns.time) or None
         self.key_name = None if columns.key is None else names[columns.key]
@@ -67,9 +68,9 @@ class Table:
             numbers = self._number_reader(columns.time[0])
             batches = lambda: map(self._time_cells, self._grid.ahead())  # noqa: E731
             try:
-                self._times = Times(self.time_name, self._settings.time_format, numbers, batches)
+                self._times = Times(self.time_name, self.settings.time_format, numbers, batches)
             except Undecided as undecided:
-                raise CommandError(undecided.reason) from None
+                raise InputError(undecided.reason) from None
         self.has_dates = self._times is not None and self._times.are_dates
 
     def __enter__(self) -> Self:
@@ -81,7 +82,7 @@ class Table:
     def __exit__(self, *_: object) -> None:
         self.close()
         if self.skipped:
-            note(f"skipped {counted(self.skipped, 'bad row')}")
+            log.warning(f"skipped {counted(self.skipped, 'bad row')}")
 
     def describe(self) -> str:
         """Such as "'flow' by 'year'"."""
@@ -90,17 +91,19 @@ class Table:
 
     def reject(self, line: int, reason: str) -> None:
         """Ends the command at a bad row or, under `--errors skip`, counts it."""
-        if self._settings.errors != "skip":
+        if self.settings.errors != "skip":
             raise RowError(line, f"{reason} (--errors skip goes on past bad rows)")
         self.skipped += 1
         if self.skipped <= _SHOWN_FAULTS:
-            note(f"skipping line {line}: {reason}" + "; any more are only counted" * (self.skipped == _SHOWN_FAULTS))
+            log.warning(
+                f"skipping line {line}: {reason}" + "; any more are only counted" * (self.skipped == _SHOWN_FAULTS)
+            )
 
     def __iter__(self) -> Iterator[Chunk | None]:
         chunks = self._chunks()
         backwards = self._times is not None and not self.live and self._is_newest_first()
         if backwards:
-            note("the newest row comes first, so the file is read from its end")
+            log.warning("the newest row comes first, so the file is read from its end")
             chunks = _reversed(chunks)
         clock = LocalClock(self.zone) if self.zone else None
         for chunk in chunks:
@@ -138,7 +141,7 @@ class Table:
 
     def _without_faults(self, chunk: Chunk, faults: Faults, backwards: bool = False) -> Iterator[Chunk]:
         """The good rows. Those above a bad line go out before it is rejected."""
-        if faults and self._settings.errors != "skip":
+        if faults and self.settings.errors != "skip":
             line = max(faults) if backwards else min(faults)
             before = chunk.lines > line if backwards else chunk.lines < line
             if before.any():
@@ -197,7 +200,7 @@ class Table:
             if self._grid.delimiter is not None:  # one program wrote every column
                 yield [cell for row in next(self._grid.ahead(), Rows([], [])).cells[:200] for cell in row]
 
-        return Numbers(self._names[index], self._settings.decimal, self._grid.delimiter != ";", evidence)
+        return Numbers(self._names[index], self.settings.decimal, self._grid.delimiter != ";", evidence)
 
 
 def gaps_within_keys(time: Array, keys: Array | None) -> Array:

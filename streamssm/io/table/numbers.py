@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from streamssm.cli.console import quoted
-from streamssm.cli.table.chunk import Faults
 from streamssm.core.types import Array
+from streamssm.io.messages import quoted
+from streamssm.io.table.chunk import Faults
 
 _MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat"}

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from streamssm.cli import limits
-from streamssm.cli.console import counted, note
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table import binary, delimited, records
-from streamssm.cli.table.chunk import Rows
-from streamssm.cli.table.layout import Layout, find_layout, is_comment, is_value, plain_name
-from streamssm.cli.table.settings import Settings
-from streamssm.cli.table.source import Feed, Source
+from streamssm.io import limits
+from streamssm.io.errors import InputError
+from streamssm.io.messages import counted, log
+from streamssm.io.table import binary, delimited, records
+from streamssm.io.table.chunk import Rows
+from streamssm.io.table.layout import Layout, find_layout, is_comment, is_value, plain_name
+from streamssm.io.table.settings import Settings
+from streamssm.io.table.source import Feed, Source
 
 _TOP_LINES = 300
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zX": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -27,7 +27,7 @@ class Grid:
         opening = source.opening()
         for mark, tool in _PACKED.items():
             if opening.startswith(mark):
-                raise CommandError(f"{source.name} is compressed; pipe it in with `{tool} -dc FILE |`")
+                raise InputError(f"{source.name} is compressed; pipe it in with `{tool} -dc FILE |`")
         if opening.startswith(b"PAR1"):
             source.settle()
             parquet = binary.Parquet(source.file)
@@ -38,7 +38,7 @@ class Grid:
         else:
             self._open_text()
         if len(self.layout.names) > limits.COLUMNS:
-            raise CommandError(f"the table has more than the limit of {limits.COLUMNS:,} columns")
+            raise InputError(f"the table has more than the limit of {limits.COLUMNS:,} columns")
         self._feed = Feed(iter(self._open()))
 
     def __iter__(self) -> Iterator[Rows | None]:
@@ -59,7 +59,7 @@ class Grid:
             if (delimiter := given or delimited.find_delimiter(lines)) or records.is_json(first):
                 break
         if not first:
-            raise CommandError(f"{self._source.name} is empty")
+            raise InputError(f"{self._source.name} is empty")
 
         def texts() -> Iterable[str | None]:
             return feed if self._source.live else self._source.texts()
@@ -83,7 +83,7 @@ class Grid:
                 break
         if not names:
             fault = next((min(batch[2].items()) for batch in top if batch[2]), None)
-            raise CommandError(f"line {fault[0]}: {fault[1]}" if fault else f"{self._source.name} has no rows of data")
+            raise InputError(f"line {fault[0]}: {fault[1]}" if fault else f"{self._source.name} has no rows of data")
         self.layout = Layout(list(names.values()))
         self._open = lambda: (
             batch and records.as_rows(batch, self.layout.names) for batch in (feed if self._source.live else read())
@@ -104,9 +104,9 @@ class Grid:
             if layout and (layout.header or len(lines) > 5 or not self._lacks(layout.names)):
                 break
         if layout is None:
-            raise CommandError(self._why_no_table(cells))
+            raise InputError(self._why_no_table(cells))
         if layout.titles:
-            note(f"skipped {counted(layout.titles, 'row')} above the table; --header LINE says where it starts")
+            log.warning(f"skipped {counted(layout.titles, 'row')} above the table; --header LINE says where it starts")
         self.layout = layout
         self._open = lambda: (rows and layout.data(rows) for rows in (feed if self._source.live else read()))
 

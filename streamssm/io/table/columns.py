@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from streamssm.cli.console import listed, quoted
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table.layout import PERIOD_NAMES, TIME_NAMES, VALUE_NAMES, Row, column_kinds, plain_name
-from streamssm.cli.table.settings import Settings
+from streamssm.io.errors import InputError
+from streamssm.io.messages import listed, quoted
+from streamssm.io.table.layout import PERIOD_NAMES, TIME_NAMES, VALUE_NAMES, Row, column_kinds, plain_name
+from streamssm.io.table.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def find_column(names: list[str], name: str, asker: str) -> int:
     ):
         if len(found) > 1:
             numbers = " and ".join(str(index + 1) for index in found)
-            raise CommandError(f"{asker} {quoted(name)} fits columns {numbers}; give the number of the one you mean")
+            raise InputError(f"{asker} {quoted(name)} fits columns {numbers}; give the number of the one you mean")
         if found:
             return found[0]
     if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(names):
@@ -59,7 +59,7 @@ def find_column(names: list[str], name: str, asker: str) -> int:
         hint = "; no header was found (see --header and --delimiter)"
     elif not name.isascii():
         hint += " (see also --encoding)"
-    raise CommandError(f"{asker} {quoted(name)} is not among the columns {listed(names)}{hint}")
+    raise InputError(f"{asker} {quoted(name)} is not among the columns {listed(names)}{hint}")
 
 
 def _find_several(names: list[str], text: str, asker: str) -> list[int]:
@@ -75,7 +75,7 @@ def _guess_time(
     if len(dated) > 1:
         dated = [index for index in dated if plain[index] in TIME_NAMES][:1] or dated
     if len(dated) > 1:
-        raise CommandError(f"several columns hold dates, {listed([names[i] for i in dated])}; choose one with --time")
+        raise InputError(f"several columns hold dates, {listed([names[i] for i in dated])}; choose one with --time")
     if dated:
         return dated
     numeric = [index for index in free if kinds[index] in ("number", "missing")]
@@ -111,6 +111,6 @@ def _guess_values(names: list[str], kinds: list[str], taken: set[int | None], di
         if len(found) == dim:
             return found
     if not numeric:
-        raise CommandError(f"no column of numbers is left among {listed(names)}; name the one to read with --column")
+        raise InputError(f"no column of numbers is left among {listed(names)}; name the one to read with --column")
     wanted = "one" if dim == 1 else f"the {dim} that the model observes"
-    raise CommandError(f"the numbers are in {listed([names[i] for i in numeric])}; choose {wanted} with --column")
+    raise InputError(f"the numbers are in {listed([names[i] for i in numeric])}; choose {wanted} with --column")

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streamssm.cli.table.chunk import Rows
-from streamssm.cli.table.dates import is_clock, is_date
-from streamssm.cli.table.numbers import is_missing, is_number
+from streamssm.io.table.chunk import Rows
+from streamssm.io.table.dates import is_clock, is_date
+from streamssm.io.table.numbers import is_missing, is_number
 
 Row = Sequence[str]
 

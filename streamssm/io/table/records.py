@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
-from streamssm.cli import limits
-from streamssm.cli.errors import CommandError, RowError
-from streamssm.cli.table.chunk import Faults, Rows
-from streamssm.cli.table.layout import is_comment, plain_name
+from streamssm.io import limits
+from streamssm.io.errors import InputError, RowError
+from streamssm.io.table.chunk import Faults, Rows
+from streamssm.io.table.layout import is_comment, plain_name
 
 # Numbers stay text, so that they are read as in every other format, and a long id keeps its digits.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -114,7 +114,7 @@ def _array(texts: Iterable[str | None]) -> Iterator[Records | None]:
         text = text[at:]
         yield lines, records, {}
         if closed and not all(is_comment(rest) for rest in text.split()):
-            raise CommandError("more text follows the JSON array; give one array, or one record a line")
+            raise InputError("more text follows the JSON array; give one array, or one record a line")
         if len(text) > limits.LINE_LENGTH:
             break
     if failure is not None:

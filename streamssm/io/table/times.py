@@ -6,13 +6,13 @@ from datetime import datetime
 
 import numpy as np
 
-from streamssm.cli.console import note, quoted
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table import dates
-from streamssm.cli.table.chunk import Faults
-from streamssm.cli.table.dates import Stamps
-from streamssm.cli.table.numbers import Numbers, is_missing, is_number
 from streamssm.core.types import Array
+from streamssm.io.errors import InputError
+from streamssm.io.messages import log, quoted
+from streamssm.io.table import dates
+from streamssm.io.table.chunk import Faults
+from streamssm.io.table.dates import Stamps
+from streamssm.io.table.numbers import Numbers, is_missing, is_number
 
 # Microseconds in each unit.
 _EPOCHS = {"epoch-s": 1e6, "epoch-ms": 1e3, "epoch-us": 1.0, "epoch-ns": 1e-3}
@@ -27,7 +27,7 @@ class Times:
         self, name: str, form: str | None, numbers: Numbers, batches: Callable[[], Iterable[Sequence[str]]]
     ) -> None:
         if form is not None and form not in FORMATS and "%" not in form:
-            raise CommandError(f"--time-format must be one of {', '.join(FORMATS)}, or a pattern like '%d.%m.%Y'")
+            raise InputError(f"--time-format must be one of {', '.join(FORMATS)}, or a pattern like '%d.%m.%Y'")
         self._name = name
         self._numbers = numbers
         self._batches = batches
@@ -73,7 +73,9 @@ class Times:
             if named_date or "month" in self._name.lower() or len(set(values // 100)) > 1:
                 return "yyyymm"
         if named_date and 10_000 <= middle < 80_000:
-            note(f"column {quoted(self._name)} is read as spreadsheet serial dates; --time-format steps says otherwise")
+            log.warning(
+                f"column {quoted(self._name)} is read as spreadsheet serial dates; --time-format steps says otherwise"
+            )
             return "excel"
         # From 1973 to 2096, in each unit.
         return next((form for form, unit in _EPOCHS.items() if 1e14 <= middle * unit < 4e15), "steps")
@@ -90,10 +92,12 @@ class Times:
         example = next(filter(dates.needs_order, cells))
         even = [order for order in best if _is_even(dates.read_dates(cells, order).wall)]
         if len(even) == 1:
-            note(f"dates like {quoted(example)} are evenly spaced only as {even[0]}; --time-format says otherwise")
+            log.warning(
+                f"dates like {quoted(example)} are evenly spaced only as {even[0]}; --time-format says otherwise"
+            )
             return even[0]
         flags = " or ".join(f"--time-format {order}" for order in best)
-        raise CommandError(
+        raise InputError(
             f"the order of day and month in {quoted(example)}, column {quoted(self._name)}, is ambiguous; give {flags}"
         )
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import streamssm
-from streamssm.cli.console import counted, note
-from streamssm.cli.errors import CommandError
-from streamssm.cli.formula import read_model
 from streamssm.core.atomic import replacing
 from streamssm.core.errors import CheckpointError
 from streamssm.core.types import Array
 from streamssm.filters.banks.params import read_params
+from streamssm.io.errors import InputError
+from streamssm.io.formula import read_model
+from streamssm.io.messages import counted, log
 from streamssm.models.files import MAX_MODEL_BYTES, UserCode, check_version, describe, rebuild
 
 _NAME, _VERSION = "keyed model", 1
@@ -46,7 +46,7 @@ class Keyed(NamedTuple):
         if state.item is not None and self.model is not None and saved != self.kept().get("values"):
             raise CheckpointError(f"{state.path} was made with other values for its keys than --model has")
         if saved and self.model is None and state.notes.get("opening") is not None:
-            raise CommandError(f"{state.path} has yet to see the step of its dates, so it still needs its --model")
+            raise InputError(f"{state.path} has yet to see the step of its dates, so it still needs its --model")
 
     def save(self, path: str) -> None:
         with replacing(path) as file:
@@ -69,7 +69,7 @@ def read_models(text: str | None, key: str | None) -> Keyed:
     if text is None or not _is_keyed(text):
         return Keyed(None if text is None else read_model(text))
     if key is None:
-        raise CommandError(
+        raise InputError(
             f"{text} holds values for each key, so it needs --key, which filter, watch, fit and forecast take"
         )
     if os.path.getsize(text) > MAX_MODEL_BYTES:
@@ -86,7 +86,7 @@ def read_models(text: str | None, key: str | None) -> Keyed:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError, UserCode) as error:
         raise CheckpointError(f"{text} is not a valid model file: {error or type(error).__name__}") from None
-    note(f"{text} has values for {counted(len(keys), 'key')}; any other key takes those of the most central one")
+    log.warning(f"{text} has values for {counted(len(keys), 'key')}; any other key takes those of the most central one")
     return Keyed(model, keys, {name: np.moveaxis(values, -1, 0) for name, values in params.items()})
 
 

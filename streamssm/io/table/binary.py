@@ -10,11 +10,11 @@ from functools import reduce
 from itertools import islice
 from typing import IO, Any
 
-from streamssm.cli import limits
-from streamssm.cli.console import listed, note, quoted
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table.chunk import Rows
-from streamssm.cli.table.layout import is_value, plain_name
+from streamssm.io import limits
+from streamssm.io.errors import InputError
+from streamssm.io.messages import listed, log, quoted
+from streamssm.io.table.chunk import Rows
+from streamssm.io.table.layout import is_value, plain_name
 
 _BATCH = 8192
 
@@ -41,16 +41,16 @@ class Sheet:
             names = shown if name is None else [n for n in book.sheet_names if plain_name(n) == plain_name(name)]
             sheets = {title: book.get_sheet_by_name(title) for title in names}
         except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-            raise CommandError(f"the file is not a workbook that can be read: {error}") from None
+            raise InputError(f"the file is not a workbook that can be read: {error}") from None
         if not sheets:
-            raise CommandError(f"--sheet must name one of the workbook's sheets: {listed(book.sheet_names)}")
+            raise InputError(f"--sheet must name one of the workbook's sheets: {listed(book.sheet_names)}")
         tables = {title: sheet for title, sheet in sheets.items() if _holds(sheet, [])} or sheets
         tables = {title: sheet for title, sheet in tables.items() if _holds(sheet, columns)} or tables
         if len(tables) > 1:
-            raise CommandError(f"the workbook has several tables, {listed(list(tables))}; choose one with --sheet")
+            raise InputError(f"the workbook has several tables, {listed(list(tables))}; choose one with --sheet")
         ((title, self._sheet),) = tables.items()
         if len(sheets) > 1:
-            note(f"reading the sheet {quoted(title)}")
+            log.warning(f"reading the sheet {quoted(title)}")
 
     def rows(self) -> Iterator[Rows]:
         rows, number = _cells(self._sheet), 1
@@ -72,7 +72,7 @@ def _holds(sheet: Any, columns: list[str]) -> bool:
 def _checked(archive: zipfile.ZipFile) -> IO[bytes] | None:
     """Enforces the limits. Calamine reads an error such as #DIV/0! as empty, so a copy has any of them as text."""
     if sum(item.file_size for item in archive.infolist()) > limits.UNPACKED_BYTES:
-        raise CommandError(f"the workbook unpacks to more than the limit of {limits.UNPACKED_BYTES:,} bytes")
+        raise InputError(f"the workbook unpacks to more than the limit of {limits.UNPACKED_BYTES:,} bytes")
     mended = {}
     for name in archive.namelist():
         if "/worksheets/" in name and name.endswith(".xml"):
@@ -93,7 +93,7 @@ def _check_extent(sheet: bytes) -> None:
     last = re.findall(rb'<(?:\w+:)?c [^>]*?r="[A-Z]+(\d+)"[^>/]*>', sheet)
     width = max((reduce(lambda total, letter: total * 26 + letter - 64, name, 0) for name in letters), default=0)
     if width * max(map(int, last), default=0) > limits.SHEET_CELLS:
-        raise CommandError(f"a sheet spans more than the limit of {limits.SHEET_CELLS:,} cells; clear its stray cells")
+        raise InputError(f"a sheet spans more than the limit of {limits.SHEET_CELLS:,} cells; clear its stray cells")
 
 
 class Parquet:
@@ -103,11 +103,11 @@ class Parquet:
         try:
             import pyarrow.parquet
         except ImportError:
-            raise CommandError("Parquet files need pyarrow: pip install 'streamssm[parquet]'") from None
+            raise InputError("Parquet files need pyarrow: pip install 'streamssm[parquet]'") from None
         try:
             self._file = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
         except (pyarrow.ArrowException, OSError, ValueError) as error:
-            raise CommandError(f"the Parquet file cannot be read: {error}") from None
+            raise InputError(f"the Parquet file cannot be read: {error}") from None
         self.names = [field.name for field in self._file.schema_arrow if not pyarrow.types.is_nested(field.type)]
 
     def rows(self) -> Iterator[Rows]:
@@ -121,4 +121,4 @@ class Parquet:
                 yield Rows(range(number, number + len(cells)), cells)
                 number += len(cells)
         except (pyarrow.ArrowException, OSError, ValueError) as error:
-            raise CommandError(f"the Parquet file cannot be read from row {number} on: {error}") from None
+            raise InputError(f"the Parquet file cannot be read from row {number} on: {error}") from None

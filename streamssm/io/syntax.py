@@ -9,8 +9,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from streamssm.cli import limits
-from streamssm.cli.errors import CommandError
+from streamssm.io import limits
+from streamssm.io.errors import InputError
 
 _TOKEN = re.compile(
     r"""(?P<space>\s+)
@@ -22,7 +22,7 @@ _TOKEN = re.compile(
 )
 
 
-class FormulaError(CommandError):
+class FormulaError(InputError):
     """A fault at position `at` of a formula. The message quotes the place."""
 
     def __init__(self, formula: str, at: int, reason: str) -> None:
@@ -50,7 +50,7 @@ class _Token(NamedTuple):
 def parse(formula: str) -> tuple[Node, dict[str, Node]]:
     """The sum at the top of a formula, and the settings after it."""
     if len(formula) > limits.FORMULA_LENGTH:
-        raise CommandError(f"the formula is longer than the limit of {limits.FORMULA_LENGTH:,} characters")
+        raise InputError(f"the formula is longer than the limit of {limits.FORMULA_LENGTH:,} characters")
     parser = _Parser(formula)
     top = parser.arguments(Node("call", 0), "", depth=0)
     if not top.items:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import streamssm
-from streamssm.cli.errors import CommandError
-from streamssm.cli.syntax import FormulaError, Node, parse
+from streamssm.io.errors import InputError
+from streamssm.io.syntax import FormulaError, Node, parse
 from streamssm.models import priors
 from streamssm.models.base import BaseModel
 from streamssm.models.components.base import Component
@@ -49,7 +49,7 @@ def read_family(text: str) -> Any:
     """The family of observations that a formula of one term describes."""
     family = _Builder(text)._part(parse(text)[0])
     if not isinstance(family, Family):
-        raise CommandError(f"{text} is not a family of observations, such as gaussian or poisson")
+        raise InputError(f"{text} is not a family of observations, such as gaussian or poisson")
     return family
 
 
@@ -59,7 +59,7 @@ def read_options(texts: list[str]) -> dict[str, Any]:
     for text in texts:
         name, equals, value = text.partition("=")
         if not equals or not value.strip():
-            raise CommandError(f"--option takes NAME=VALUE, not {text!r}")
+            raise InputError(f"--option takes NAME=VALUE, not {text!r}")
         options[name.strip().replace("-", "_")] = _Builder(value).value(parse(value)[0])
     return options
 
@@ -92,7 +92,7 @@ class _Builder:
     def __init__(self, formula: str) -> None:
         self._formula = formula
 
-    def _fail(self, node: Node, reason: str) -> CommandError:
+    def _fail(self, node: Node, reason: str) -> InputError:
         return FormulaError(self._formula, node.at, reason)
 
     def model(self, node: Node, settings: dict[str, Node]) -> Any:

@@ -4,8 +4,8 @@
 the header and `columns` the roles; `numbers`, `dates` and `times` read the cells; `reader` joins them up.
 """
 
-from streamssm.cli.table.chunk import Chunk
-from streamssm.cli.table.reader import Table
-from streamssm.cli.table.settings import Settings
+from streamssm.io.table.chunk import Chunk
+from streamssm.io.table.reader import Table
+from streamssm.io.table.settings import Settings
 
 __all__ = ["Chunk", "Settings", "Table"]

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from streamssm.cli import limits
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table import Chunk, Settings, Table, source
+from streamssm.io import limits
+from streamssm.io.errors import InputError
+from streamssm.io.table import Chunk, Settings, Table, source
 
 DAYS = [dt.datetime(2024, 1, 10) + dt.timedelta(days) for days in range(6)]
 VALUES = [1234.5, -2.25, 963.0, 1_000_000.125, 0.5, 7.0]
@@ -202,13 +202,13 @@ def test_vectors(read):
     ],
 )
 def test_ambiguity_names_the_flag_that_settles_it(read, content, flag, flags, field, first):
-    with pytest.raises(CommandError, match=flag):
+    with pytest.raises(InputError, match=flag):
         read(content, delimiter=flags.get("delimiter"))
     assert getattr(read(content, **flags), field).tolist()[0] == first
 
 
 def test_skipping_does_not_hide_ambiguity(read):
-    with pytest.raises(CommandError, match="--decimal"):
+    with pytest.raises(InputError, match="--decimal"):
         read('t,y\n0,5\n1,"2,345"\n', errors="skip")
 
 
@@ -251,18 +251,18 @@ BAD_ROWS = {
 
 
 @pytest.mark.parametrize("row", BAD_ROWS)
-def test_a_bad_row_is_named_by_its_line_or_skipped(read, row, capsys):
+def test_a_bad_row_is_named_by_its_line_or_skipped(read, row, caplog):
     text = f"Title\n\ndate,y\n2024-01-01,1.5\n\n2024-01-02,2\n{row}\n2024-01-04,4\n2024-01-05,5\n"
-    with pytest.raises(CommandError, match=f"^line 7: .*{BAD_ROWS[row]}"):
+    with pytest.raises(InputError, match=f"^line 7: .*{BAD_ROWS[row]}"):
         read(text)
     chunk = read(text, errors="skip")
     assert (chunk.y.tolist(), chunk.lines.tolist()) == ([1.5, 2, 4, 5], [4, 6, 8, 9])
-    assert "skipped 1 bad row" in capsys.readouterr().err
+    assert "skipped 1 bad row" in caplog.text
 
 
 @pytest.mark.parametrize("text", ["date,y\n2024-01-01,oops\n2024-01-02,2\n2024-01-03,3\n", "\n0,oops\n1,2\n2,3\n"])
 def test_a_bad_first_row_is_not_taken_for_a_header(read, text):
-    with pytest.raises(CommandError, match=r"^line 2: 'oops'"):
+    with pytest.raises(InputError, match=r"^line 2: 'oops'"):
         read(text, column=["2"])
 
 
@@ -278,7 +278,7 @@ def test_a_bad_first_row_is_not_taken_for_a_header(read, text):
     ids=range(5),
 )
 def test_odd_rows_are_not_passed_over(read, text, line):
-    with pytest.raises(CommandError, match=f"^line {line}: "):
+    with pytest.raises(InputError, match=f"^line {line}: "):
         read(text)
 
 
@@ -292,7 +292,7 @@ def test_a_far_jump_does_not_turn_steps_into_epoch_times(read):
 
 def test_a_bad_json_line(read):
     text = '{"y": 1}\n{"y": \n{"y": null}\n{}\n' + '{"y":' + "[" * 100_000 + '\n{"Y": 4}\n'
-    with pytest.raises(CommandError, match=r"^line 2: not valid JSON"):
+    with pytest.raises(InputError, match=r"^line 2: not valid JSON"):
         read(text)
     np.testing.assert_array_equal(read(text, errors="skip").y, [1, np.nan, np.nan, 4])
 
@@ -311,7 +311,7 @@ def test_a_bad_json_line(read):
     ],
 )
 def test_what_is_no_table_is_refused(read, content, message):
-    with pytest.raises(CommandError, match=message):
+    with pytest.raises(InputError, match=message):
         read(content)
 
 
@@ -332,11 +332,11 @@ def test_workbooks(read, tmp_path):
     table = [["Sales"], [], [None, "date", "sales"], *([None, t, y] for t, y in PAIRS)]
     assert_clean(read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], data=table)))
     both = workbook(tmp_path / "a.xlsx", old=[["y"], [1], [2]], new=table)
-    with pytest.raises(CommandError, match="--sheet"):
+    with pytest.raises(InputError, match="--sheet"):
         read(both)
     assert_clean(read(both, sheet="New"))
     assert_clean(read(both, column=["sales"]))
-    with pytest.raises(CommandError, match=r"^line 5: '#DIV/0!'"):
+    with pytest.raises(InputError, match=r"^line 5: '#DIV/0!'"):
         read(workbook(tmp_path / "a.xlsx", data=[[], [], ["t", "y"], [0, 1], [1, "#DIV/0!"], [2, 3]]))
 
 
@@ -345,10 +345,10 @@ def test_workbooks_past_the_limits(read, tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "a.xlsx") as small, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as vast:
         for name in small.namelist():
             vast.writestr(name, small.read(name).replace(b'r="A3"', b'r="XFD1048576"'))
-    with pytest.raises(CommandError, match="cells"):
+    with pytest.raises(InputError, match="cells"):
         read((tmp_path / "b.xlsx").read_bytes())
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 100)
-    with pytest.raises(CommandError, match="unpacks"):
+    with pytest.raises(InputError, match="unpacks"):
         read((tmp_path / "a.xlsx").read_bytes())
 
 
@@ -392,5 +392,5 @@ def test_any_bytes_give_rows_or_a_message(tmp_path, content):
             for chunk in table:
                 assert len(chunk.y) == len(chunk.lines) > 0
                 assert not np.isinf(chunk.y).any()
-    except CommandError as error:
+    except InputError as error:
         assert str(error)

@@ -5,10 +5,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from streamssm.cli.console import note
-from streamssm.cli.errors import CommandError
-from streamssm.cli.table.chunk import Faults
 from streamssm.core.types import Array
+from streamssm.io.errors import InputError
+from streamssm.io.messages import log
+from streamssm.io.table.chunk import Faults
 
 _A_SATURDAY_AT_TEN = (2 * 24 + 22) * 60  # in the evening, in minutes since 1970
 
@@ -17,7 +17,7 @@ def find_zone(name: str) -> tzinfo:
     try:
         return UTC if name.upper() == "UTC" else ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise CommandError(f"--timezone {name} is not a known zone; give one like Europe/Berlin or UTC") from None
+        raise InputError(f"--timezone {name} is not a known zone; give one like Europe/Berlin or UTC") from None
 
 
 def _quarter_hours(times: Array) -> tuple[list[datetime], Array]:
@@ -80,6 +80,8 @@ class ClockChangeWatch:
             if gap is None or usual is None or not 0 <= usual <= 60 or usual < gap <= 60:
                 continue
             if abs(abs(gap - usual) - 60) <= 1:
-                note(f"line {lines[row]}: the clocks may have changed; if these are local times, give --timezone")
+                log.warning(
+                    f"line {lines[row]}: the clocks may have changed; if these are local times, give --timezone"
+                )
                 self._said = True
                 return

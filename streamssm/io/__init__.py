@@ -1,0 +1,1 @@
+"""Tables, model formulas and writers."""

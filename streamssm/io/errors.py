@@ -1,0 +1,17 @@
+"""The errors of reading tables and formulas."""
+
+
+class InputError(ValueError):
+    """A table, a formula or an option that cannot be read. The message names the cause, and what settles it."""
+
+
+class RowError(InputError):
+    """A row that cannot be taken. `line` is its line in the file, from 1, and `reason` the message without it."""
+
+    def __init__(self, line: int, reason: str) -> None:
+        super().__init__(line, reason)
+        self.line = line
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.reason}"

@@ -1,0 +1,3 @@
+from tests.support.commands import cli, start
+
+__all__ = ["cli", "start"]
