@@ -4,10 +4,12 @@ from streamssm import offline as offline
 from streamssm import particles as particles
 from streamssm.core.checkpoints import load as load
 from streamssm.core.errors import CheckpointError as CheckpointError
+from streamssm.core.errors import Code as Code
 from streamssm.core.errors import ConvergenceWarning as ConvergenceWarning
 from streamssm.core.errors import DataError as DataError
 from streamssm.core.errors import DegeneracyWarning as DegeneracyWarning
 from streamssm.core.errors import ModelError as ModelError
+from streamssm.core.errors import StreamssmError as StreamssmError
 from streamssm.filters.banks.bank import Bank as Bank
 from streamssm.filters.base import Filter as Filter
 from streamssm.filters.forecasts.base import Forecast as Forecast

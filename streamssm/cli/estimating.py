@@ -15,8 +15,8 @@ from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.methods import in_flags
 from streamssm.cli.recorded import Recorded, of_key
-from streamssm.cli.working import working
-from streamssm.core.errors import DataError
+from streamssm.core.errors import DataError, FailedFitsWarning
+from streamssm.core.progress import tracking
 from streamssm.io import keyed
 from streamssm.io.formula import read_options
 from streamssm.io.messages import counted
@@ -74,7 +74,7 @@ def _note_zero_mean(model: Any) -> None:
 
 def fit_one(data: Recorded, options: dict[str, Any], rows: Chunk | None = None) -> Any:
     _note_zero_mean(data.model)
-    with in_words(data, rows), working("fitting"):
+    with in_words(data, rows), tracking(None, "Fitting"):
         return offline.fit(data.model, data.series(rows), **seeded(data.model, options))
 
 
@@ -83,7 +83,7 @@ def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
     rows = data.rows
     _note_zero_mean(data.model)
     with in_words(data), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")
+        warnings.simplefilter("ignore", FailedFitsWarning)
         fits = offline.fit_many(
             data.model, rows.y, keys=rows.keys, **data.given(), **data.spacing._asdict(), **seeded(data.model, options)
         )
@@ -101,7 +101,7 @@ def smooth(data: Recorded, model: Any, series: Any, options: dict[str, Any]) -> 
     """`offline.smooth`, with a seed of 0 if its method draws, and none if it does not."""
     from streamssm.offline.smoothing.driver import _SMOOTHERS
 
-    with in_words(data), working("smoothing"):
+    with in_words(data), tracking(None, "Smoothing"):
         _, compute = choose(_SMOOTHERS, model, "smooth", "method", options.get("method", "auto"), "`streamssm filter`")
         return offline.smooth(model, series, **_with_seed(options, "seed" in inspect.signature(compute).parameters))
 

@@ -10,8 +10,8 @@ from streamssm.cli import estimating, output, products
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
-from streamssm.cli.working import working
 from streamssm.core.errors import ModelError
+from streamssm.core.progress import tracking
 from streamssm.io import keyed, writers
 from streamssm.io.messages import counted, printable
 from streamssm.models.switching import Switching
@@ -46,10 +46,10 @@ def fit_one(args: argparse.Namespace, data: Recorded, picture: products.Picture 
     fit = estimating.fit_one(data, _options(args))
     _save(args, fit.model)
     with estimating.in_words(data):
-        with working("finding standard errors"):
+        with tracking(None, "Finding standard errors"):
             report = _record(fit) if args.json else fit.summary()
         if args.bootstrap:
-            with working(f"fitting {args.bootstrap:,} bootstrap series"):
+            with tracking(None, f"Fitting {args.bootstrap:,} bootstrap series"):
                 draws = fit.bootstrap(args.bootstrap, seed=args.seed or 0, n_jobs=args.jobs)
             figures = {"se": draws.se, "bias": draws.bias, "interval": draws.interval()}
             report = report | {"bootstrap": figures} if args.json else f"{report}\n\n{_bootstrap_table(fit, draws)}"

@@ -12,8 +12,8 @@ from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.future import Future
 from streamssm.cli.recorded import Recorded, of_key
-from streamssm.cli.working import working
 from streamssm.core.errors import DataError
+from streamssm.core.progress import tracking
 from streamssm.core.types import Array
 from streamssm.io import writers
 from streamssm.io.keyed import Keyed
@@ -37,11 +37,12 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
     note(methods.describe_method(method, reason, blank))
     streams = data.streams()
     drawn = list(streams)[: products.MOST_KEYS_DRAWN] if picture else []
-    with working("filtering") as report:
+    with tracking(None, "Filtering", len(data.rows)) as report:
         if data.rows.keys is not None and future.is_shared and methods.is_banked(models.model, method, args):
             bank = models.bank(data.spacing)
             with data.naming_lines():
                 bank.update(data.rows.y, data.rows.keys, **data.given())
+            report(len(data.rows))
             horizon, inputs, *_ = future.of(None, None)
             laws = [bank.forecast(horizon, inputs, keys=list(streams))]
             keys, shown = (
@@ -52,7 +53,7 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
             own, laws, done = models.models(), [], 0
             for key, places in streams.items():
                 f = methods.build_filter(own.get(key, models.model), method, args, **data.spacing._asdict())
-                _take(f, data, data.rows[places], lambda rows, done=done: report(done + rows, len(data.rows)))  # type: ignore[misc]
+                _take(f, data, data.rows[places], lambda rows, done=done: report(done + rows))  # type: ignore[misc]
                 laws.append(_look_ahead(f, future, key, data.rows[places]))
                 done += len(places)
             keys, shown = np.array(list(streams), object).repeat([len(law.time) for law in laws]), laws

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.core.errors import DataError
+from streamssm.core.errors import Code, DataError
 from streamssm.core.frequency import (
     BUSINESS_MONTHS,
     DAY,
@@ -66,7 +66,7 @@ class Timeline:
         try:
             return float(self.positions(read_times([time]))[0])
         except DataError as error:
-            raise DataError(error.reason) from None
+            raise error.at(None) from None
 
     def _elapsed(self, date: datetime.datetime) -> bool:
         """Whether the date's position is plain arithmetic."""
@@ -202,9 +202,10 @@ def check_moves(dt: Array, whole_steps: str | None) -> None:
     if (bad := late | fractional).any():
         i = int(bad.argmax())
         if late[i]:
-            raise DataError(f"the time is {-dt[i]:g} steps earlier than the one before it", i)
+            raise DataError(f"the time is {-dt[i]:g} steps earlier than the one before it", i, code=Code.LATE)
         raise DataError(
             f"the time is {dt[i]:.10g} steps after the one before it, but {whole_steps} moves only by whole steps; "
             "check freq=, or give snap=True to round times to the nearest step",
             i,
+            code=Code.OFF_GRID,
         )

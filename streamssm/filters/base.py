@@ -198,7 +198,7 @@ class Filter(Saveable):
             for done in self._take_rows(series._values, series._rows, out):  # noqa: B007
                 pass
         except DataError as failure:
-            error = DataError(failure.reason, done)
+            error = failure.at(done)
         finally:
             self._note_rows(series._values[:done], series._rows.part(0, done), out.logp[:done])
         if error is not None:
@@ -256,7 +256,7 @@ class Filter(Saveable):
             try:
                 timeline = timeline.begun(None if time is None else read_times([time]))
             except DataError as error:
-                raise DataError(error.reason) from None
+                raise error.at(None) from None
             index, dt = 0 if time is None else plain(timeline.position(time)), float(model.initial_lag)
         elif time is None:
             index, dt = last + 1, 1.0
@@ -267,7 +267,9 @@ class Filter(Saveable):
                 try:
                     check_moves(np.array([dt]), model._whole_steps)
                 except DataError as error:
-                    raise DataError(f"{error.reason} (the time is {time}, after {self.time})") from None
+                    raise DataError(
+                        f"{error.reason} (the time is {time}, after {self.time})", code=error.code
+                    ) from None
         step = Step(index, dt, inputs, self._steps, timeline)
         model._check_observation(values, step)
         return values, step

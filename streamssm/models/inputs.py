@@ -84,7 +84,7 @@ def _uneven_rows(rows: Any, what: str, many: bool) -> Array:
         try:
             arrays.append(as_floats(row, what))
         except DataError as error:
-            raise DataError(error.reason, i) from None
+            raise error.at(i) from None
     given = [(i, row) for i, row in enumerate(arrays) if row.ndim or not np.isnan(row)]
     shape = given[0][1].shape if given else ()
     for i, row in given:

@@ -205,7 +205,7 @@ class Model(BaseModel):
             try:
                 self._check_observations(y[None], step.rows())
             except DataError as error:
-                raise DataError(error.reason) from None
+                raise error.at(None) from None
 
     def _admits(self, y: float) -> bool:
         """A quick yes for most scalar observations."""

@@ -29,7 +29,7 @@ def read_position(timeline: Timeline | None, time: Any) -> tuple[Timeline, float
         try:
             timeline = _timeline_for(read_times([time]))
         except DataError as error:
-            raise DataError(error.reason) from None
+            raise error.at(None) from None
     return timeline, float(timeline.position(time))
 
 

@@ -204,7 +204,7 @@ class Monitor(Portable):
             try:
                 out[:, i] = self._steering.take(f, self._states, series._values[i].copy(), step)
             except DataError as failure:
-                out, error = out[:, :i], DataError(failure.reason, i)
+                out, error = out[:, :i], failure.at(i)
                 break
             if out[5, i]:
                 events.append(event_of(self._states["incident"][0], f._timeline, 0.0))

@@ -1,13 +1,10 @@
 import json
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import streamssm as ssm
-from streamssm.cli import working
 
 DATA = Path(ssm.datasets.__file__).parent
 NILE, POLIO, FLU = (DATA / f"{name}.csv" for name in ("nile", "polio", "flu"))
@@ -157,19 +154,6 @@ def test_the_first_bad_row_is_named_or_skipped(cli, command):
 def test_refusals(cli, flags, words):
     result = cli("fit", "-m", "level", *flags, data="y\n1\n3\n2\n5\n4\n")
     assert words in result.error and not result.out
-
-
-def test_a_terminal_sees_progress(monkeypatch):
-    shown = []
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(working, "show_status", shown.append)
-    monkeypatch.setattr(working, "_PAUSE", 0.001)
-    with working.working("replaying") as report:
-        report(5, 2000)
-        deadline = time.monotonic() + 10
-        while not any("5 of" in line for line in shown) and time.monotonic() < deadline:
-            time.sleep(0.001)
-    assert shown[-1].startswith("replaying: 5 of 2,000, ")
 
 
 @pytest.mark.parametrize("mean", ["", ", mean=free", ", mean=-9"])

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     from streamssm.cli.console import note
     from streamssm.cli.recorded import Recorded
     from streamssm.cli.spacing import core_times
-    from streamssm.cli.working import working
+    from streamssm.core.progress import tracking
     from streamssm.io import writers
     from streamssm.io.keyed import read_models
     from streamssm.io.messages import counted
@@ -64,8 +64,8 @@ def run(args: argparse.Namespace) -> None:
     note(methods.describe_method(method, reason, f) if f else "the monitor that tunes itself; --model tests a model")
     settings = {"horizon": args.horizon, "level": args.interval, "train": train, "windows": windows}
     settings |= {"false_alarm_every": args.false_alarm_every, "seed": args.seed or 0}
-    with estimating.in_words(data), working("replaying") as report:
-        result = offline.backtest(f, data.rows.y, **data.given(), **settings, progress=report)
+    with estimating.in_words(data), tracking(None, "Replaying", len(data.rows)) as tally:
+        result = offline.backtest(f, data.rows.y, **data.given(), **settings, progress=lambda done, _: tally(done))
     if windows and (unused := len(windows.values) // 2 - len(result.windows or ())):
         note(f"left out {counted(unused, 'window')} in which no row is scored")
     if np.isnan(result.crps).all():

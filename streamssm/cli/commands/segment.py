@@ -41,14 +41,14 @@ def run(args: argparse.Namespace) -> None:
     from streamssm.cli.console import note
     from streamssm.cli.estimating import in_words
     from streamssm.cli.recorded import Recorded
-    from streamssm.cli.working import working
+    from streamssm.core.progress import tracking
     from streamssm.io.formula import read_family
     from streamssm.io.messages import counted
 
     picture, obs = products.prepare(args), read_family(args.obs)
     data = Recorded(args, streamssm.Model(streamssm.Level(var=0.0), obs))
     given = {name: value for name in _KEYWORDS if (value := getattr(args, name)) is not None}
-    with in_words(data), working("segmenting"):
+    with in_words(data), tracking(None, "Segmenting"):
         result = streamssm.offline.segment(data.series(), obs, **given)
     segments, times = result.segments, data.time_texts()
     labels = {

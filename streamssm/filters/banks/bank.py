@@ -271,7 +271,7 @@ class Bank(Saveable):
             self._take(given, None, out)
         except DataError as error:
             if errors == "raise" or error.index is None:
-                raise DataError(error.reason, error.index) from None
+                raise error.at(error.index) from None
             out._skip(take_skipping(lambda rows: self._take(given.pick(rows), rows, out), n))
         return out
 

@@ -111,7 +111,7 @@ def _read_time(time: Any, n: int) -> Any:
         try:
             return read_times([time])
         except DataError as error:
-            raise DataError(error.reason) from None
+            raise error.at(None) from None
     try:
         time = read_times(time)
     except DataError as error:

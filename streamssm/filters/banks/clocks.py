@@ -27,7 +27,7 @@ class BadRows(DataError):
 
     @classmethod
     def of(cls, first: DataError, rows: Array, shared: str) -> "BadRows":
-        error = cls(first.reason, int(rows[0]))
+        error = cls(first.reason, int(rows[0]), code=first.code)
         error.rows, error.shared = rows, shared
         return error
 
@@ -86,7 +86,7 @@ def shared_timeline(timeline: Timeline, times: Times | None) -> Timeline:
             # One date gives no spacing, so the step's length cannot depend on which rows came first.
             timeline = replace(timeline.begun(None if times is None else first_rows(times, 1)), origin=0, wall=0)
         except DataError as error:
-            raise DataError(error.reason) from None
+            raise error.at(None) from None
     if times is not None:
         kinds = ("numbers", "dates")
         if times.dated != timeline.dated:

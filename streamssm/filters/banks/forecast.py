@@ -47,7 +47,7 @@ def _read_inputs(model: Any, inputs: Any, n: int, horizon: int) -> Batch:
     try:
         return read_input_rows(model._inputs, inputs, n * horizon, False, False)
     except DataError as error:
-        raise DataError(error.reason) from None
+        raise error.at(None) from None
 
 
 class BankForecast(Forecast):

@@ -115,7 +115,7 @@ class Keys:
             try:
                 found.append(new.setdefault(key if type(key) is str else plain_key(key), len(new)))
             except DataError as error:
-                raise DataError(error.reason, int(rows[len(found)])) from None
+                raise error.at(int(rows[len(found)])) from None
         if new:
             check_key_count(len(self) + len(new))
             slots[rows] = np.array(found) + len(self)

@@ -201,4 +201,4 @@ def _moved(error: DataError, offset: int) -> DataError:
     """An error about a part of a batch, as one about the whole."""
     if isinstance(error, clocks.BadRows):
         return clocks.BadRows.of(error, error.rows + offset, error.shared)
-    return DataError(error.reason, None if error.index is None else error.index + offset)
+    return error.at(None if error.index is None else error.index + offset)

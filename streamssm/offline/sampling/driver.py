@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.progress import ProgressOption, Tally, tracking
 from streamssm.core.types import Array
 from streamssm.filters.choice import kind_of
 from streamssm.filters.learning.conjugate import Conjugacy
@@ -26,7 +27,6 @@ from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain, Obser
 from streamssm.offline.sampling.gibbs import Gibbs
 from streamssm.offline.sampling.paths import ParticleGibbs, SingleSite
 from streamssm.offline.sampling.pmmh import ParticleMarginal
-from streamssm.offline.sampling.progress import counters, progress_bars
 from streamssm.offline.sampling.result import MCMCResult
 from streamssm.particles import get_threads
 from streamssm.particles._random import whole_seed
@@ -103,9 +103,9 @@ def choose_method(model: Any, method: str) -> str:
 class _Run:
     """A chain that can be paused, so that its first sweeps can be timed."""
 
-    def __init__(self, plan: Plan, number: int, progress: str | None) -> None:
+    def __init__(self, plan: Plan, number: int, tally: Tally) -> None:
         self.plan, self.number, self.done = plan, number, 0
-        self.counts = None if progress is None else counters(progress)
+        self.tally = tally
         self.values: list[Any] = []
         self.extras: list[Any] = []
         with np.errstate(all="ignore"):
@@ -122,8 +122,7 @@ class _Run:
                     self.values.append(chain.values)
                     if plan.extra is not None:
                         self.extras.append(plan.extra(chain))
-                if self.counts is not None:
-                    self.counts[self.number] = self.done
+                self.tally(self.done, self.number)
         return self
 
     def finish(self) -> Drawn:
@@ -137,20 +136,21 @@ def _sweeps(plan: Plan) -> int:
     return plan.warmup + plan.n_draws * plan.thin
 
 
-def _run_whole(plan: Plan, progress: str | None, numbers: list[int]) -> list[Drawn]:
-    return [_Run(plan, number, progress).finish() for number in numbers]
+def _run_whole(plan: Plan, tally: Tally, numbers: list[int]) -> list[Drawn]:
+    return [_Run(plan, number, tally).finish() for number in numbers]
 
 
-def run_chains(plan: Plan, n_chains: int, n_jobs: int | None, progress: bool | None) -> list[Drawn]:
-    with progress_bars(progress, n_chains, _sweeps(plan)) as path:
-        first = _Run(plan, 0, path).advance(1)  # errors and compilation belong in this process
+def run_chains(plan: Plan, n_chains: int, n_jobs: int | None, progress: ProgressOption) -> list[Drawn]:
+    labels = [f"chain {number + 1}" for number in range(n_chains)]
+    with tracking(progress, labels, _sweeps(plan), shared=True) as tally:
+        first = _Run(plan, 0, tally).advance(1)  # errors and compilation belong in this process
         if n_jobs is None:
             start, timed = clock.perf_counter(), min(_TIMED_SWEEPS, _sweeps(plan))
             first.advance(timed)
             n_jobs = get_threads() if (clock.perf_counter() - start) / timed * _sweeps(plan) > _WORTH_SECONDS else 1
         if min(whole_number(n_jobs, "n_jobs", 1, ValueError), n_chains) == 1:
-            return [first.finish(), *_run_whole(plan, path, list(range(1, n_chains)))]
-        return parallel_map(partial(_run_whole, plan, path), range(n_chains), n_jobs)
+            return [first.finish(), *_run_whole(plan, tally, list(range(1, n_chains)))]
+        return parallel_map(partial(_run_whole, plan, tally), range(n_chains), n_jobs)
 
 
 def make_plan(
@@ -204,7 +204,7 @@ def mcmc(
     n_particles: int | None = None,
     states: bool = False,
     n_jobs: int | None = None,
-    progress: bool | None = None,
+    progress: ProgressOption = None,
 ) -> MCMCResult:
     """Draws the unknown parameters from their posterior; each needs a prior. With `states`, it draws paths too.
 

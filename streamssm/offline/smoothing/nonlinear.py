@@ -35,7 +35,7 @@ def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
                 state = moved
             state, logp = (state, 0.0) if np.isnan(y).all() else f._correct(state, y, step, p)
         except DataError as error:
-            raise DataError(error.reason, t) from None
+            raise error.at(t) from None
         loglik += logp
     mean, root, transition = state["mean"][:, None], state["root"], f.model._transition
     means, covs = np.empty((len(series), len(root))), np.empty((len(series), *root.shape))

@@ -75,7 +75,7 @@ def with_gaps_filled(model: Any, y: Array, rows: Rows, first: bool) -> tuple[Arr
     try:
         next(rows.step(longest := int(steps.argmax())).split())
     except DataError as error:
-        raise DataError(error.reason, longest) from None
+        raise error.at(longest) from None
     source, places = np.repeat(np.arange(len(y)), steps), steps.cumsum() - 1
     filled = np.full((len(source), y.shape[1]), np.nan)
     filled[places] = y

@@ -133,7 +133,7 @@ class SwitchingFilter(Filter):
         try:
             return with_gaps_filled(self._system, y, rows, state.first)
         except DataError as error:
-            raise DataError(error.reason) from None
+            raise error.at(None) from None
 
     def _run(self, state: Belief, code: int, y: Array, rows: Rows, keep: str = "") -> tuple[Passed, Array]:
         """The pass over these rows and the gaps between them, and the places of those rows that it took."""

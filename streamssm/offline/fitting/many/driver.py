@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.errors import ConvergenceWarning, FailedFitsWarning, ModelError
 from streamssm.core.frequency import read_frequency
+from streamssm.core.progress import ProgressOption, tracking
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.transfer import restart
 from streamssm.filters.series import whole_series
@@ -19,7 +20,6 @@ from streamssm.models.base import check_model
 from streamssm.models.values import whole_number
 from streamssm.offline.fitting.driver import _check_options, fit
 from streamssm.offline.fitting.many.collection import Task, read_tasks
-from streamssm.offline.fitting.many.progress import reporting
 from streamssm.offline.fitting.many.result import Fits
 from streamssm.offline.fitting.many.workers import Processes, Work, as_executor, results
 from streamssm.offline.fitting.registry import find_objective, takes_seed
@@ -40,7 +40,7 @@ def fit_many(
     executor: Executor | None = None,
     n_jobs: int | None = None,
     chunk_size: int | None = None,
-    progress: Any = None,
+    progress: ProgressOption = None,
     **options: Any,
 ) -> Fits:
     """Fits the model to each of many series. One that fails is recorded in `failed`, and the others go on.
@@ -68,7 +68,7 @@ def fit_many(
         chunk_size = min(-(-max(len(tasks), 1) // _CHUNKS), _MOST_IN_A_CHUNK)
     size = whole_number(chunk_size, "chunk_size", 1, ValueError)
     found: dict[int, Any] = {}
-    with reporting(progress, len(tasks)) as report:
+    with tracking(progress, "Fitting", len(tasks)) as report:
         coming = (
             _locally(work, tasks, n_jobs, size)
             if executor is None
@@ -135,10 +135,13 @@ def _locally(work: Work, tasks: list[Task], n_jobs: int | None, size: int) -> It
 
 def _warn(fits: Fits, tol: Any) -> None:
     unsettled = {key: one.message for key, one in fits.items() if not one.converged and tol != 0}
-    for what, reasons in (("failed", fits.failed), ("did not converge", unsettled)):
+    for what, reasons, kind in (
+        ("failed", fits.failed, FailedFitsWarning),
+        ("did not converge", unsettled, ConvergenceWarning),
+    ):
         for key, reason in list(reasons.items())[:1]:
             count = f"{len(reasons)} of {len(fits) + len(fits.failed)}"
-            warnings.warn(f"{count} fits {what}, the first for {key!r:.60}: {reason}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(f"{count} fits {what}, the first for {key!r:.60}: {reason}", kind, stacklevel=3)
 
 
 def check_refittable(bank: Bank) -> None:

@@ -61,7 +61,7 @@ def of_filter(f: Any, series: Series, horizon: int, level: float, seed: Any, tic
                     out[3, at] = _crps(law, y[at], rng) if np.isfinite(out[1:3, at]).all() else np.nan
                 f._accept(y[i].copy(), step)
             except DataError as error:
-                raise DataError(error.reason, i) from None
+                raise error.at(i) from None
             tick(i + 1)
     out[:, ~np.isfinite(out[1:3]).all(axis=0)] = np.nan
     return Replayed(*out)

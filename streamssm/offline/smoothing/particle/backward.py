@@ -91,7 +91,7 @@ class Filtered:
                 )
                 self.loglik += logp
         except DataError as error:
-            raise DataError(error.reason, int(np.searchsorted(self._given, len(self._kept)))) from None
+            raise error.at(int(np.searchsorted(self._given, len(self._kept)))) from None
         if self._kept[-1].flat is not None:
             raise ModelError(UNDETERMINED)
 

@@ -46,7 +46,7 @@ def forward(f: ParticleFilter, y: Array, rows: Rows, slides: bool = False, warns
         try:
             logp, parents = f._prepare(cloud, observed(y[t]), step, f._root + step.count * PURPOSES)
         except DataError as error:
-            raise DataError(error.reason, t) from None
+            raise error.at(t) from None
         if warns:
             cloud.warn_if_collapsed()
         cloud.commit()

@@ -37,7 +37,7 @@ def collapsed_pass(model: Any, values: Batch, data: Filled, code: int, keep: str
     runner = Runner(len(start.parts), model.state_dim, data.y.shape[1])
     passed = runner.run(regime_system(model, values, data.rows), code, start, data.y, keep)
     if passed.error:
-        raise DataError(passed.error.reason, int(np.searchsorted(data.places, len(passed.logp))))
+        raise passed.error.at(int(np.searchsorted(data.places, len(passed.logp))))
     return passed, runner
 
 
@@ -60,7 +60,7 @@ def particle_pass(model: Any, data: Filled, n_particles: int, rng: Any) -> tuple
         try:
             belief, logp, parents = branch_and_thin(runner, whole.at(t), belief, data.y[t], stays, n_particles, offset)
         except DataError as error:
-            raise DataError(error.reason, int(np.searchsorted(data.places, t))) from None
+            raise error.at(int(np.searchsorted(data.places, t))) from None
         total += logp
         recent = np.column_stack([recent[parents], belief.regimes.astype(np.uint8)])
         if recent.shape[1] == _STRETCH + _LOOK_AHEAD and t < len(data.y) - 1:
