@@ -10,6 +10,8 @@ from streamssm.core.errors import DataError as DataError
 from streamssm.core.errors import DegeneracyWarning as DegeneracyWarning
 from streamssm.core.errors import ModelError as ModelError
 from streamssm.core.errors import StreamssmError as StreamssmError
+from streamssm.core.values import Free as Free
+from streamssm.core.values import Input as Input
 from streamssm.filters.banks.bank import Bank as Bank
 from streamssm.filters.base import Filter as Filter
 from streamssm.filters.forecasts.base import Forecast as Forecast
@@ -63,8 +65,6 @@ from streamssm.models.model import Model as Model
 from streamssm.models.nonlinear import Nonlinear as Nonlinear
 from streamssm.models.parametric import Parametric as Parametric
 from streamssm.models.switching import Switching as Switching
-from streamssm.models.values import Free as Free
-from streamssm.models.values import Input as Input
 from streamssm.monitoring.bank import MonitorBank as MonitorBank
 from streamssm.monitoring.monitor import Monitor as Monitor
 

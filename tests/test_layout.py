@@ -12,9 +12,9 @@ from tests.conformance.cases_outside import CLASSES
 from tests.test_docs import SOURCES, module_name
 
 # A package may import only those before it.
-LAYERS = ["_jit", "particles", "core", "kernels", "models", "filters", "monitoring", "offline"]
+LAYERS = ["_jit", "particles", "core", "datasets", "kernels", "models", "filters", "monitoring", "offline"]
 LAYERS += ["io", "runtime", "integrations", "service", "cli"]
-BESIDE = {"streamssm.__main__"}
+BESIDE = {"streamssm", "streamssm.__main__"}
 
 
 def layer(module):

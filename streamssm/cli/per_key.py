@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.checkpoints import Saveable
 from streamssm.core.errors import DataError
+from streamssm.core.types import Tree
 from streamssm.io import limits
 from streamssm.io.table import Chunk
 
 
-class PerKey(Saveable):
+class PerKey(Saveable, tag="PerKey", former_tags=["streamssm.cli.per_key.PerKey"]):
     """Each key that is not among `items` starts as a copy of `blank`, and gives what its rows alone would.
 
     State files name this class by its module, so neither may be renamed.

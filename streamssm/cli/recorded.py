@@ -14,9 +14,10 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.methods import in_flags
 from streamssm.cli.spacing import Spacing, core_times, find_spacing
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.times import read_times
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, whole_series
+from streamssm.filters.series import whole_series
 from streamssm.io import writers
 from streamssm.io.errors import RowError
 from streamssm.io.messages import counted, quoted

@@ -1,27 +1,55 @@
 """Saving, loading, copying and pickling, for filters, monitors and banks.
 
 A checkpoint is an .npz file: a JSON header that describes a tree of values, and the arrays that the tree refers to.
+Each saved object in the tree has its class's tag, and the schema version of each tagged class that it inherits from.
 """
 
+import contextlib
 import json
 import math
 import os
 import zipfile
-from typing import Any, BinaryIO, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import BinaryIO, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from streamssm.core.atomic import replacing
-from streamssm.core.errors import CheckpointError
-from streamssm.core.types import Array
-from streamssm.models.files import UserCode, check_version, describe, own_class, rebuild
-from streamssm.models.part import Described
+from streamssm.core.described import Described
+from streamssm.core.encoding import UserCode, check_version, describe, first_difference, own_class, rebuild
+from streamssm.core.errors import CheckpointError, ModelError
+from streamssm.core.types import Array, Json, Path, Tree
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 MAX_UNPACKED_BYTES = 8 * 2**30
 
-Tree = dict[str, Any]
-Path = str | os.PathLike[str]
+Migration = Callable[[Tree], Tree]
+
+
+class Schema(NamedTuple):
+    """What a class adds to a snapshot. Its version is 1, plus 1 for each migration."""
+
+    tag: str
+    migrations: Sequence[Migration]
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.migrations)
+
+
+SCHEMAS: dict[type["Saveable"], Schema] = {}
+_CLASSES: dict[str, type["Saveable"]] = {}
+
+
+@runtime_checkable
+class _Estimated(Protocol):
+    """What a checkpoint needs of a model in order to restore its estimates."""
+
+    @property
+    def free(self) -> list[str]: ...
+    @property
+    def params(self) -> Mapping[str, object]: ...
+    def with_params(self, values: Mapping[str, object]) -> Self: ...
 
 
 class Saveable:
@@ -29,12 +57,21 @@ class Saveable:
 
     A snapshot is a dict of JSON values, numeric arrays, models, other `Saveable`s, and lists and dicts of them.
     It may share arrays with the object; `_from_snapshot` may keep the arrays that it is given.
+
+    A subclass is declared as `class Bank(Saveable, tag="Bank", migrations=[...])`. Files name it by its `tag`, so it
+    may be renamed or moved; without one, they name its module. `former_tags` are other names that old files give it.
+    Each change to what the class saves appends a migration, which turns the previous version's snapshot into the new
+    one. Those of a base class run before those of its subclasses.
     """
 
-    _subclasses: ClassVar[dict[str, type["Saveable"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        Saveable._subclasses[f"{cls.__module__}.{cls.__qualname__}"] = cls
+    def __init_subclass__(
+        cls, tag: str | None = None, migrations: Sequence[Migration] = (), former_tags: Sequence[str] = ()
+    ) -> None:
+        path = _path_of(cls)
+        if tag in _CLASSES and _path_of(_CLASSES[tag]) != path:
+            raise TypeError(f"the tag {tag!r} already belongs to {_path_of(_CLASSES[tag])}")
+        SCHEMAS[cls] = Schema(tag or path, tuple(migrations))
+        _CLASSES.update(dict.fromkeys([tag or path, path, *former_tags], cls))
 
     def _snapshot(self) -> Tree:
         raise NotImplementedError
@@ -46,8 +83,16 @@ class Saveable:
     def _verify(self) -> None:
         """After loading a file: raises ValueError unless every array has the shape that the kernels will assume."""
 
-    def save(self, path: Path, *, extra: Any = None) -> None:
-        """Writes a checkpoint atomically, for `streamssm.load`. `extra` is any JSON data to keep with it."""
+    def save(self, path: Path, *, extra: Json = None) -> None:
+        """Writes a checkpoint atomically, for `streamssm.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failed write leaves the previous file as it was.
+        extra : optional
+            Any JSON data to keep with the checkpoint.
+        """
         with replacing(path) as file:
             write_checkpoint(self, file, extra)
 
@@ -58,18 +103,31 @@ class Saveable:
     def __copy__(self) -> Self:
         return self.copy()
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         return self.copy()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickle, (type(self), self._snapshot())
+
+
+def _path_of(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _schemas_of(kind: type) -> list[Schema]:
+    return [SCHEMAS[base] for base in reversed(kind.__mro__) if base in SCHEMAS]
+
+
+def snapshot_of(item: Saveable) -> Tree:
+    """The item's state at the newest schema. It may share arrays with the item."""
+    return item._snapshot()
 
 
 def _unpickle(kind: type[Saveable], snapshot: Tree) -> Saveable:
     return kind._from_snapshot(_copied(snapshot))
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Json) -> Json:
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -77,7 +135,7 @@ def _copied(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray | Saveable) else value
 
 
-def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
+def _encoded(value: object, arrays: dict[str, Array]) -> Json:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         arrays[name := f"array_{len(arrays)}"] = value
         return {"array": name}
@@ -86,14 +144,16 @@ def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, list | tuple):
         return [_encoded(item, arrays) for item in value]
     if isinstance(value, Saveable):
-        kind = type(value)
-        name = kind.__name__ if own_class(kind.__name__) is kind else f"{kind.__module__}.{kind.__qualname__}"
-        return {"object": name, **_encoded(value._snapshot(), arrays)}
+        schemas = _schemas_of(type(value))
+        versions = {schema.tag: schema.version for schema in schemas if schema.migrations}
+        return {"object": schemas[-1].tag, "schemas": versions, **_encoded(snapshot_of(value), arrays)}
+    if isinstance(value, Described) and isinstance(value, _Estimated):
+        return {"model": describe(value), "estimates": describe({name: value.params[name] for name in value.free})}
     return {"model": describe(value)} if isinstance(value, Described) else describe(value)
 
 
-def write_checkpoint(item: Saveable, file: BinaryIO, extra: Any = None) -> None:
-    arrays: dict[str, Any] = {}
+def write_checkpoint(item: Saveable, file: BinaryIO, extra: Json = None) -> None:
+    arrays: Tree = {}
     content = _encoded(item, arrays)
     header = {"format": "streamssm checkpoint", "version": CHECKPOINT_FORMAT, "content": content, "extra": extra}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -103,10 +163,9 @@ def write_checkpoint(item: Saveable, file: BinaryIO, extra: Any = None) -> None:
 
 
 class _Reader:
-    def __init__(self, archive: zipfile.ZipFile, name: str, model: Any, functions: dict[str, Any]) -> None:
+    def __init__(self, archive: zipfile.ZipFile, name: str, model: object, functions: Mapping[str, object]) -> None:
         self.archive, self.name, self.model, self.functions = archive, name, model, functions
-        self.description = None if model is None else json.loads(json.dumps(describe(model)))
-        self.model_used = False
+        self.model_used, self.difference = False, ""
         self.unread = {info.filename: info.file_size for info in archive.infolist()}
         if sum(self.unread.values()) > MAX_UNPACKED_BYTES:
             raise CheckpointError(f"{name} unpacks to over {MAX_UNPACKED_BYTES >> 30} GiB, which is the limit")
@@ -122,7 +181,7 @@ class _Reader:
             array = np.lib.format.read_array(member, allow_pickle=False)
         return np.require(array, dtype.newbyteorder("="), ["C", "W"])
 
-    def decoded(self, data: Any, key: str = "") -> Any:
+    def decoded(self, data: Json, key: str = "") -> Json:
         if isinstance(data, list):
             return [self.decoded(item, key) for item in data]
         if not isinstance(data, dict):
@@ -131,10 +190,9 @@ class _Reader:
             return self.array(data["array"])
         if "tree" in data:
             tree = {name: self.decoded(item, name) for name, item in data["tree"].items()}
-            return self.built(data["object"], tree) if "object" in data else tree
-        if "model" in data and data["model"] == self.description:
-            self.model_used = True
-            return self.model
+            return self.built(data["object"], data.get("schemas", {}), tree) if "object" in data else tree
+        if "model" in data and (own := self.own_model(data)) is not None:
+            return own
         try:
             return rebuild(data.get("model", data))
         except UserCode:
@@ -146,19 +204,46 @@ class _Reader:
                 f"{self.name} needs your own code, which no file holds: pass it back in, as load(path, {key}=...)"
             ) from None
 
-    def built(self, name: str, tree: Tree) -> Saveable:
-        kind = own_class(name) or Saveable._subclasses.get(name)
-        if kind is None or not issubclass(kind, Saveable):
-            raise CheckpointError(f"{self.name} holds a {name!r:.80}; import the module that defines it before loading")
+    def own_model(self, data: Json) -> object:
+        """The caller's model with the saved estimates of its unknowns, if it is the one that the data describe."""
+        model = self.model
+        if model is None:
+            return None
+        difference = first_difference(data["model"], describe(model))
+        if difference and isinstance(model, _Estimated) and "estimates" in data:
+            estimates = rebuild(data["estimates"])
+            changed = {name: estimates[name] for name in model.free if estimates.get(name) is not None}
+            with contextlib.suppress(ModelError):
+                model = model.with_params(changed)
+                difference = first_difference(data["model"], describe(model))
+        self.model_used |= not difference
+        self.difference = self.difference or difference
+        return None if difference else model
+
+    def built(self, tag: str, versions: Mapping[str, int], tree: Tree) -> Saveable:
+        own_class(tag)  # a public class registers itself when it is imported
+        if (kind := _CLASSES.get(tag)) is None:
+            raise CheckpointError(f"{self.name} holds a {tag!r:.80}; import the module that defines it before loading")
+        schemas = _schemas_of(kind)
+        newest = {schema.tag: schema.version for schema in schemas}
+        for name, version in versions.items():
+            if not 1 <= version <= newest.get(name, 1):
+                raise CheckpointError(
+                    f"{self.name} holds a {name:.80} of schema version {version}, and this streamssm reads up to "
+                    f"{newest.get(name, 1)}; upgrade streamssm"
+                )
+        for schema in schemas:
+            for migrate in schema.migrations[versions.get(schema.tag, 1) - 1 :]:
+                tree = migrate(tree)
         item = kind._from_snapshot(tree)
         item._verify()
         return item
 
     def other_model(self) -> CheckpointError:
-        return CheckpointError(f"{self.name} was saved with another model than {self.model!r:.300}")
+        return CheckpointError(f"{self.name} was saved with another model than {self.model!r:.300}{self.difference}")
 
 
-def read_checkpoint(file: BinaryIO, name: str, model: Any = None, **functions: Any) -> tuple[Any, Any]:
+def read_checkpoint(file: BinaryIO, name: str, model: object = None, **functions: object) -> tuple[Json, Json]:
     """The object in an open checkpoint, and the `extra` that was saved with it."""
     try:
         with zipfile.ZipFile(file) as archive:
@@ -179,11 +264,38 @@ def read_checkpoint(file: BinaryIO, name: str, model: Any = None, **functions: A
         raise CheckpointError(f"{name} is damaged or not a checkpoint: {type(error).__name__}: {error}") from error
 
 
-def load(path: Path, model: Any = None, **functions: Any) -> Any:
+def load(path: Path, model: object = None, **functions: object) -> Json:
     """Opens the filter, monitor or bank that `save` wrote; it continues to the bit as the original would have.
 
-    A `model` made of your own functions or classes has to be passed back in, and so does an option that was a function,
-    under its name. A model that differs from the saved one, and any damage, raise `CheckpointError`.
+    Parameters
+    ----------
+    path : str or path
+        A checkpoint of this release or of any earlier one.
+    model : model, optional
+        A model made of your own functions or classes, which no file holds. Its unknown parameters get the estimates
+        that were saved.
+    **functions
+        Each option that was a function, under its name.
+
+    Returns
+    -------
+    Filter, Bank, Monitor or MonitorBank
+        An object of the class that was saved.
+
+    Raises
+    ------
+    CheckpointError
+        If the file is damaged or too new, or if `model` differs from the saved one.
+
+    Examples
+    --------
+    >>> import tempfile, streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+    >>> _ = f.run([1.0, 2.0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     f.save(f"{folder}/filter.npz")
+    ...     ssm.load(f"{folder}/filter.npz").update(3.0) == f.update(3.0)
+    True
     """
     with open(path, "rb") as file:
         return read_checkpoint(file, os.fspath(path), model, **functions)[0]

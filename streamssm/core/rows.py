@@ -20,19 +20,19 @@ class Step:
     `count` is the number of observations before it.
     """
 
-    __slots__ = ("_timeline", "count", "dt", "index", "inputs")
+    __slots__ = ("count", "dt", "index", "inputs", "timeline")
 
     def __init__(self, index: float, dt: float, inputs: dict[str, Any], count: int = 0, timeline: Any = None) -> None:
         self.index = index
         self.dt = dt
         self.inputs = inputs
         self.count = count
-        self._timeline = timeline
+        self.timeline = timeline
 
     def rows(self) -> "Rows":
         """The same as `Rows` of length 1."""
         inputs = {name: np.asarray(value)[..., None] for name, value in self.inputs.items()}
-        return Rows(np.array([self.index], float), np.array([self.dt], float), inputs, self.count, self._timeline)
+        return Rows(np.array([self.index], float), np.array([self.dt], float), inputs, self.count, self.timeline)
 
     def split(self) -> Iterator["Step"]:
         """The moves that lead here, of one step each but for a last fraction; none if no time has passed."""
@@ -44,9 +44,9 @@ class Step:
         left = self.dt
         while left > 1:
             left -= 1
-            yield Step(self.index - left, 1.0, self.inputs, self.count, self._timeline)
+            yield Step(self.index - left, 1.0, self.inputs, self.count, self.timeline)
         if left > 0:
-            yield Step(self.index, left, self.inputs, self.count, self._timeline)
+            yield Step(self.index, left, self.inputs, self.count, self.timeline)
 
     def __repr__(self) -> str:
         return f"Step(index={self.index}, dt={self.dt}, inputs={self.inputs})"
@@ -55,14 +55,14 @@ class Step:
 class Rows:
     """Steps side by side: `index` and `dt` have shape (n,), and each input a last axis of length n."""
 
-    __slots__ = ("_timeline", "count", "dt", "index", "inputs")
+    __slots__ = ("count", "dt", "index", "inputs", "timeline")
 
     def __init__(self, index: Array, dt: Array, inputs: Batch, count: int = 0, timeline: Any = None) -> None:
         self.index = index
         self.dt = dt
         self.inputs = inputs
         self.count = count
-        self._timeline = timeline
+        self.timeline = timeline
 
     def __len__(self) -> int:
         return len(self.index)
@@ -72,20 +72,20 @@ class Rows:
 
     def step(self, i: int) -> Step:
         inputs = {name: float(v[i]) if v.ndim == 1 else v[..., i] for name, v in self.inputs.items()}
-        return Step(plain(self.index[i]), float(self.dt[i]), inputs, self.count + i, self._timeline)
+        return Step(plain(self.index[i]), float(self.dt[i]), inputs, self.count + i, self.timeline)
 
     def part(self, start: int, stop: int) -> "Rows":
         inputs = {name: values[..., start:stop] for name, values in self.inputs.items()}
-        return Rows(self.index[start:stop], self.dt[start:stop], inputs, self.count + start, self._timeline)
+        return Rows(self.index[start:stop], self.dt[start:stop], inputs, self.count + start, self.timeline)
 
     def with_dt(self, dt: Array) -> "Rows":
-        return Rows(self.index, dt, self.inputs, self.count, self._timeline)
+        return Rows(self.index, dt, self.inputs, self.count, self.timeline)
 
     def position_of(self, date: Any) -> float:
         """The position of a date in this stream."""
-        if self._timeline is None or not self._timeline.dated:
+        if self.timeline is None or not self.timeline.dated:
             raise ModelError(f"the model names the date {date}, but the observations have no dates; give time=")
-        return self._timeline.position_of_date(date)
+        return self.timeline.position_of_date(date)
 
 
 def plain(position: float) -> float:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import as_floats
 from streamssm.core.types import Array
-from streamssm.models.inputs import as_floats
 
 EPOCH = datetime.datetime(1970, 1, 1)
 MICROSECOND = datetime.timedelta(microseconds=1)

@@ -6,18 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.checkpoints import Saveable
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import read_frequency
 from streamssm.core.rows import Rows, Step, plain
+from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import is_date_index, read_times
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Tree
+from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunResult
 from streamssm.filters.series import (
-    Series,
     first_inputs,
     first_rows,
     listed,
@@ -28,12 +29,11 @@ from streamssm.filters.series import (
 )
 from streamssm.models.base import check_model
 from streamssm.models.inputs import read_inputs
-from streamssm.models.values import whole_number
 
 MAX_HORIZON = 10_000_000
 
 
-class Filter(Saveable):
+class Filter(Saveable, tag="Filter"):
     """One stream's state, updated one observation at a time.
 
     Every filter takes `history` (0, how many observations to keep, or "all"), `freq` (the length of a step when times
@@ -171,7 +171,7 @@ class Filter(Saveable):
     def _accept(self, values: Array, step: Step) -> float:
         """`update`, for an observation that `_read` has passed."""
         logp = float(self._take(values, step))
-        self._timeline, self._index = step._timeline, step.index
+        self._timeline, self._index = step.timeline, step.index
         self._steps += 1
         self._loglik += logp
         if self._width is None and not np.isnan(values).all():
@@ -195,12 +195,12 @@ class Filter(Saveable):
         series, error = self._read_until_bad(listed(ys), inputs, listed(time))
         out, done = RunResult(series, self._model.state_names, interval), 0
         try:
-            for done in self._take_rows(series._values, series._rows, out):  # noqa: B007
+            for done in self._take_rows(series.observations, series.rows, out):  # noqa: B007
                 pass
         except DataError as failure:
             error = failure.at(done)
         finally:
-            self._note_rows(series._values[:done], series._rows.part(0, done), out.logp[:done])
+            self._note_rows(series.observations[:done], series.rows.part(0, done), out.logp[:done])
         if error is not None:
             error.result = out._cut(done)
             raise error
@@ -292,12 +292,12 @@ class Filter(Saveable):
                 error, stop = failure, failure.index
                 ys, inputs, time = first_rows(ys, stop), first_inputs(inputs, stop), first_rows(time, stop)
             else:
-                self._check_shapes(series._rows.inputs, True)
+                self._check_shapes(series.rows.inputs, True)
                 return series, error
 
     def _note_rows(self, y: Array, rows: Rows, logp: Array) -> None:
         if len(rows):
-            self._timeline, self._index = rows._timeline, plain(rows.index[-1])
+            self._timeline, self._index = rows.timeline, plain(rows.index[-1])
             self._steps += len(rows)
             self._loglik = float(np.cumsum(np.append(self._loglik, logp))[-1])  # in order, as a loop would add them
             if self._width is None and not np.isnan(y).all():
@@ -314,9 +314,9 @@ class Filter(Saveable):
         """Makes a fresh filter take a `whole_series`, at its own positions and step counts, as `refit` needs."""
         self._steps = series.dropped
         out = RunResult(series, self._model.state_names, None)
-        for _ in self._take_rows(series._values, series._rows, out):
+        for _ in self._take_rows(series.observations, series.rows, out):
             pass
-        self._note_rows(series._values, series._rows, out.logp)
+        self._note_rows(series.observations, series.rows, out.logp)
         return self
 
     def _snapshot(self) -> Tree:

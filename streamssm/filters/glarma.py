@@ -18,7 +18,7 @@ from streamssm.models.glarma.model import DIVERGES, GLARMA
 _MOST_PATHS, _FEWEST_PATHS, _MOST_DRAWS = 10_000, 200, 2_000_000
 
 
-class GlarmaFilter(Filter):
+class GlarmaFilter(Filter, tag="GlarmaFilter"):
     """Streams a `GLARMA` model, exactly. `mean` is (Z, e) of the last step, and `cov` is 0.
 
     A forecast is exact up to the shortest lag. Further on it mixes up to 10,000 simulated paths, the same at each call.

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
-from streamssm.models.values import whole_number
+from streamssm.core.values import whole_number
 
 _ALL = 2**62
 

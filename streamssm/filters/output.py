@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
-from streamssm.models.simulation import user_shape
 
 
 class RunResult:
@@ -23,7 +23,7 @@ class RunResult:
         self.mean, self.var = np.empty((2, n, len(state_names)))
         self.details: dict[str, Array] = {}
         self._series, self._level = series, level
-        self._forecasts = np.empty((3, n if level else 0, series._values.shape[1]))  # mean, lower, upper
+        self._forecasts = np.empty((3, n if level else 0, series.observations.shape[1]))  # mean, lower, upper
 
     def _forecast_part(self, which: int) -> Array:
         if self._level is None:
@@ -59,14 +59,14 @@ class RunResult:
         if self._level:
             columns |= {"forecast": self.forecast, "lower": self.lower, "upper": self.upper}
         columns |= {"logp": self.logp} | state_columns(self.state_names, self.mean, self.var)
-        return self._series._frame(
+        return self._series.frame(
             columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()}
         )
 
     def _cut(self, n: int) -> "RunResult":
         """Keeps the first n rows."""
         old = self._series
-        self._series = Series(old._values[:n], old._rows.part(0, n), None if old._labels is None else old._labels[:n])
+        self._series = Series(old.observations[:n], old.rows.part(0, n), None if old.labels is None else old.labels[:n])
         self.logp, self.mean, self.var, self._forecasts = (
             self.logp[:n],
             self.mean[:n],

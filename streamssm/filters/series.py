@@ -1,4 +1,4 @@
-"""A checked run of observations: what `run` takes, what a history holds, and what the offline functions read."""
+"""Reading observations, inputs and times as users give them, and checking them against a system."""
 
 import math
 from collections.abc import Sequence
@@ -8,69 +8,14 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.frequency import read_frequency
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array
-from streamssm.models.inputs import as_floats, read_input_rows
-from streamssm.models.simulation import user_shape
-
-
-class Series:
-    """Observations with their inputs and times. A filter's `history` is one, and any offline function takes it as y.
-
-    `y` is (n,) or (n, obs_dim), `inputs` maps names to arrays with a first axis of n, and `time` is (n,). `dropped`
-    counts the earlier observations of the stream that are no longer held.
-    """
-
-    def __init__(self, values: Array, rows: Rows, labels: Any = None) -> None:
-        self._values = values  # (n, obs_dim), contiguous
-        self._rows = rows
-        self._labels = labels  # the pandas index that y came with
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    @property
-    def y(self) -> Array:
-        return user_shape(self._values)
-
-    @property
-    def inputs(self) -> dict[str, Array]:
-        return {name: np.moveaxis(values, -1, 0) for name, values in self._rows.inputs.items()}
-
-    @property
-    def time(self) -> Array:
-        return self._rows._timeline.labels(self._rows.index)
-
-    @property
-    def dropped(self) -> int:
-        return self._rows.count
-
-    def to_pandas(self) -> Any:
-        """A data frame of y and the inputs, indexed by time."""
-        return self._frame({"y": self.y, **self.inputs})
-
-    def _frame(self, columns: dict[str, Array]) -> Any:
-        return frame(columns, self.time if self._labels is None else self._labels)
-
-    def __repr__(self) -> str:
-        span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
-        return f"<Series of {len(self)} observations{span}>"
-
-
-def frame(columns: dict[str, Array], index: Any) -> Any:
-    """A data frame; an array with more axes than one becomes the columns name[0], name[1], ..."""
-    try:
-        import pandas as pd
-    except ImportError:
-        raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
-    flat = {}
-    for name, values in columns.items():
-        for place in np.ndindex(values.shape[1:]):
-            flat[name + (str(list(place)) if place else "")] = values[(slice(None), *place)]
-    return pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name="time"))
+from streamssm.models.inputs import read_input_rows
 
 
 def read_observation(y: Any, width: int | None) -> Array:
@@ -148,8 +93,8 @@ def read_series(
         if inputs is not None or time is not None:
             raise DataError("a history carries its own inputs and times; do not give them again")
         if timeline.origin is None and timeline.freq is None:
-            timeline = Timeline(y._rows._timeline.freq, timeline.snap)
-        y, inputs, time = y._values, y.inputs, y.time
+            timeline = Timeline(y.rows.timeline.freq, timeline.snap)
+        y, inputs, time = y.observations, y.inputs, y.time
     labels = pandas_index(y)
     values = _read_observations(y, model._obs_dim or width)
     if labels is not None:
@@ -182,7 +127,7 @@ def _check_alignment(labels: Any, others: Any) -> None:
 def first_rows(data: Any, stop: int) -> Any:
     """The first rows of y, of times, or of one input."""
     if isinstance(data, Series):
-        return Series(data._values[:stop], data._rows.part(0, stop))
+        return Series(data.observations[:stop], data.rows.part(0, stop))
     if isinstance(data, Times):
         return data._replace(values=data.values[:stop], offsets=None if data.offsets is None else data.offsets[:stop])
     if hasattr(data, "iloc"):
@@ -209,15 +154,15 @@ def whole_series(
     elif inputs is not None or time is not None:
         raise DataError("a history carries its own inputs and times; do not give them again")
     else:
-        series = read_series(model, y._values, y.inputs)
+        series = read_series(model, y.observations, y.inputs)
         if len(y):
-            old = y._rows
+            old = y.rows
             # A stated start belongs to position 0. A stationary or diffuse one holds at any position.
             stated = getattr(model, "_initial", True) is not None
             dt = np.diff(old.index, prepend=(0 if stated else old.index[0]) - model.initial_lag)
             check_moves(dt, model._whole_steps)
             series = Series(
-                series._values, Rows(old.index, dt, series._rows.inputs, old.count, old._timeline), y._labels
+                series.observations, Rows(old.index, dt, series.rows.inputs, old.count, old.timeline), y.labels
             )
     if not len(series):
         hint = "; a filter has a history only if it was made with history=n or history='all'" * isinstance(y, Series)

@@ -21,11 +21,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.times import MICROSECOND, Times, Zone
+from streamssm.core.values import whole_number
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.clocks import shared_timeline
 from streamssm.filters.forecasts.base import tails
 from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring, Work
-from streamssm.models.values import whole_number
 from streamssm.monitoring.bank import MonitorBank
 
 __all__ = ["filter_stream", "monitor_stream"]

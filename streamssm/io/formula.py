@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 import streamssm
+from streamssm.core import priors
+from streamssm.core.described import Described
+from streamssm.core.values import Free, Input
 from streamssm.io.errors import InputError
 from streamssm.io.syntax import FormulaError, Node, parse
-from streamssm.models import priors
 from streamssm.models.base import BaseModel
 from streamssm.models.components.base import Component
 from streamssm.models.families import Family
-from streamssm.models.part import Described
-from streamssm.models.values import Free, Input
 
 _CONSTANTS = {"true": True, "false": False, "none": None, "inf": math.inf}
 _NEED_CODE = ("Custom", "Nonlinear", "Parametric", "Component", "Family")

@@ -9,13 +9,14 @@ import numpy as np
 
 import streamssm
 from streamssm.core.atomic import replacing
+from streamssm.core.encoding import UserCode, check_version, describe, rebuild
 from streamssm.core.errors import CheckpointError
 from streamssm.core.types import Array
 from streamssm.filters.banks.params import read_params
 from streamssm.io.errors import InputError
 from streamssm.io.formula import read_model
 from streamssm.io.messages import counted, log
-from streamssm.models.files import MAX_MODEL_BYTES, UserCode, check_version, describe, rebuild
+from streamssm.models.files import MAX_MODEL_BYTES
 
 _NAME, _VERSION = "keyed model", 1
 

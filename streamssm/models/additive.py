@@ -23,11 +23,11 @@ class Noise(Part):
         self.declare_variance(argument, cov, dim)
         if df is not None:
             self.declare("df", df, DEGREES_OF_FREEDOM)
-        self._cov = self._parameters[argument]
+        self._cov = self.declared[argument]
         self._last: tuple[bytes, int, Array] = b"", 0, np.empty(0)
 
     def df(self, p: Batch) -> Array | None:
-        return p[f"{self.name}.df"] if "df" in self._parameters else None
+        return p[f"{self.name}.df"] if "df" in self.declared else None
 
     def root(self, p: Batch, dim: int) -> Array:
         """A lower triangular root of the covariance, (dim, dim, 1 or n)."""

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
+from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.files import save_model
 from streamssm.models.inputs import InputSpec
 from streamssm.models.parameter import Parameter
-from streamssm.models.part import Described
 
 MAX_STATES = 4_096
 
@@ -99,7 +99,7 @@ def check_model(given: Any, taker: str) -> None:
         return
     if isinstance(getattr(given, "model", None), BaseModel):
         raise ModelError(f"{taker} takes a model first, not a {type(given).__name__}; pass its .model")
-    hint = "; wrap components in Model(...)" if hasattr(given, "_terms") else ""
+    hint = "; wrap components in Model(...)" if hasattr(given, "terms") else ""
     raise ModelError(f"{taker} takes a model first, not {given!r:.200}{hint}")
 
 

@@ -5,13 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.floats import user_shape
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel, merge_inputs, parameter_inputs
 from streamssm.models.parameter import Parameter
 from streamssm.models.parametric import _typical
-from streamssm.models.simulation import Simulation, regular_rows, user_shape
+from streamssm.models.simulation import Simulation, regular_rows
 from streamssm.particles import Generator
 
 Function = Callable[..., Any]
@@ -110,7 +112,7 @@ class Custom(BaseModel):
 
     def _with_params(self, values: Mapping[str, Any]) -> Self:
         changed = {name: self._parameters[name].given_with(value) for name, value in values.items()}
-        return self._replace({"params": {**(self._arguments().get("params") or {}), **changed}})
+        return self._replace({"params": {**(arguments_of(self).get("params") or {}), **changed}})
 
     # The user's functions, with their results checked.
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.priors import is_prior
 from streamssm.core.types import Array
-from streamssm.models.priors import is_prior
-from streamssm.models.values import Free, Input, numbers, show
+from streamssm.core.values import Free, Input, numbers, show
 
 
 def has_unknown_entries(given: Any) -> bool:
@@ -23,7 +23,7 @@ def _entries(given: Any) -> tuple[Array, Array]:
         item = items[place] = Free(prior=item) if is_prior(item) else item
         if isinstance(item, Input):
             raise ModelError(f"an Input stands for a whole array, and cannot be an entry of {show(given)}")
-        parts = (item.value, item.mask, *item._limits()) if isinstance(item, Free) else (numbers(item, "an entry"),)
+        parts = (item.value, item.mask, *item.limits()) if isinstance(item, Free) else (numbers(item, "an entry"),)
         if any(np.ndim(part) for part in parts):
             raise ModelError(f"{show(given)} must be a regular array, with one number, prior or Free an entry")
     return items, np.vectorize(lambda item: isinstance(item, Free))(items)
@@ -46,5 +46,5 @@ def as_one_unknown(given: Any) -> Free:
     if frees[0].prior is not None:
         prior = np.reshape(np.fromiter((free.prior for free in filled.flat), object), items.shape).tolist()
     if any(free.bounds is not None for free in frees):
-        bounds = tuple(np.reshape(ends, items.shape) for ends in zip(*(f._limits() for f in filled.flat), strict=True))
+        bounds = tuple(np.reshape(ends, items.shape) for ends in zip(*(f.limits() for f in filled.flat), strict=True))
     return Free(None if frees[0].value is None else known_entries(given), bounds=bounds, prior=prior, mask=unknown)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import as_floats
 from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import REAL, Constraint
 from streamssm.models.parameter import same_but_for_ones
@@ -39,58 +40,6 @@ class InputSpec:
         if self.constraint.kind == "covariance" and rows.shape[1:] in ((), self.shape[:1]):
             return np.where(np.eye(self.shape[0], dtype=bool), rows.reshape(len(rows), 1, math.prod(rows.shape[1:])), 0)
         return None
-
-
-def _number(item: Any, what: str, index: int | None) -> float:
-    if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
-        return math.nan
-    if isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal":
-        try:
-            return float(item)
-        except OverflowError:
-            return math.inf
-    raise DataError(f"{what} must be a number, not {item!r:.60}", index)
-
-
-def as_floats(value: Any, what: str, many: bool = False) -> Array:
-    """`value` as floats, with NaN for None. Text is refused. With `many`, errors name the row along the first axis."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(value.mask, np.nan, as_floats(value.data, what, many))
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        return _uneven_rows(value, what, many)
-    if array.dtype.kind in "biuf":
-        return array.astype(np.float64)
-    if array.dtype.kind in "mM":
-        raise DataError(f"{what} must be numbers, not dates or durations")
-    items = np.asarray(value, dtype=object)
-    if items.ndim == 1 and any(isinstance(item, list | tuple | np.ndarray) for item in items):  # a column of vectors
-        return _uneven_rows(items, what, many)
-    floats = np.empty(items.shape)
-    for place, item in np.ndenumerate(items):
-        floats[place] = _number(item, what, place[0] if many and place else None)
-    return floats
-
-
-def _uneven_rows(rows: Any, what: str, many: bool) -> Array:
-    """Rows of vectors, among which a single None or NaN stands for a whole missing row."""
-    if not many:
-        raise DataError(f"{what} must be a number or a regular array of numbers, not {rows!r:.60}")
-    arrays = []
-    for i, row in enumerate(rows):
-        try:
-            arrays.append(as_floats(row, what))
-        except DataError as error:
-            raise error.at(i) from None
-    given = [(i, row) for i, row in enumerate(arrays) if row.ndim or not np.isnan(row)]
-    shape = given[0][1].shape if given else ()
-    for i, row in given:
-        if row.shape != shape:
-            raise DataError(f"{what} has shape {row.shape}, but the rows before it have {shape}", i)
-    return np.array([np.broadcast_to(row, shape) for row in arrays])
 
 
 def _names(given: Any) -> Any:

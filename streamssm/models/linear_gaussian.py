@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
@@ -50,7 +51,7 @@ class LinearGaussian(Model):
         obs_dim: int | None = None,
     ) -> None:
         passed = ("intercept", "obs_intercept", "inputs", "input_coef", "obs_input_coef", "selection", "state_dim")
-        options = {key: value for key, value in self._arguments().items() if key in passed}
+        options = {key: value for key, value in arguments_of(self).items() if key in passed}
         # Where the transition or the design is an Input or unknown, the start and the noise may tell the sizes.
         if state_dim is None and isinstance(initial, tuple | list) and shape_of(transition, "transition") is None:
             options["state_dim"] = _length(*initial)

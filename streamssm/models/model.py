@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows, Step
 from streamssm.core.types import Array, Batch
@@ -58,7 +59,7 @@ class Model(BaseModel):
             raise ModelError(f"obs must be a family, such as Gaussian() or Poisson(), not {obs!r}{hint}")
         if not isinstance(initial_lag, int | np.integer) or initial_lag not in (0, 1):
             raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
-        self.components = tuple(without_overlaps(state._terms))
+        self.components = tuple(without_overlaps(state.terms))
         self.signal_dim = _common_signal_dim(self.components)
         self.obs = obs.for_signal(self.signal_dim)
         self.initial_lag = int(initial_lag)
@@ -72,7 +73,7 @@ class Model(BaseModel):
         ends = np.cumsum([len(part.state_names) for part in self.components]).tolist()
         self._spans = [slice(end - len(c.state_names), end) for c, end in zip(self.components, ends, strict=True)]
         self._parts: list[Part] = [*self.components, self.obs, *([self._initial] if self._initial else [])]
-        self._parameters = {p.name: p for part in self._parts for p in part._parameters.values()}
+        self._parameters = {p.name: p for part in self._parts for p in part.declared.values()}
         _check_names(self._parts)
         self._read_needs()
 
@@ -81,13 +82,13 @@ class Model(BaseModel):
         measuring = [(name, False) for part in self.components for name in part.regressors]
         needs = [(n, InputSpec(moves=m, default=1.0 if n == "intercept" else None)) for n, m in moving + measuring]
         for part in self._parts:
-            needs += parameter_inputs(part._parameters.values(), moves=part is not self.obs)
+            needs += parameter_inputs(part.declared.values(), moves=part is not self.obs)
         self._inputs = merge_inputs(needs)
         self._whole_steps = next((part.name for part in self.components if not part.continuous), None)
-        given = any(p.input for part in self.components for p in part._parameters.values())
+        given = any(p.input for part in self.components for p in part.declared.values())
         self._move_varies = given or bool(moving)
         self._measure_varies = given or bool(measuring) or any(part.timed for part in self.components)
-        self._obs_varies = any(p.input for p in self.obs._parameters.values())
+        self._obs_varies = any(p.input for p in self.obs.declared.values())
 
     def simulate(self, n: int, inputs: Any = None, seed: Any = None) -> Simulation:
         """Draws `n` steps: `.y`, `.states` (n, state_dim) and `.signal`. Diffuse states start at 0."""
@@ -112,14 +113,14 @@ class Model(BaseModel):
         return (step or Step(0, 1.0, read_inputs(self._inputs, None, False, False))).rows()
 
     def _with_params(self, values: Mapping[str, Any]) -> Self:
-        terms = tuple(part._with_params(values) for part in self.components)
-        changes = {"state": terms[0] if len(terms) == 1 else Sum(terms), "obs": self.obs._with_params(values)}
+        terms = tuple(part.with_params(values) for part in self.components)
+        changes = {"state": terms[0] if len(terms) == 1 else Sum(terms), "obs": self.obs.with_params(values)}
         return self._replace(changes | self._initial_with(values))
 
     def _initial_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         if self._initial is None:
             return {}
-        arguments = self._initial._with_params(values)._arguments()
+        arguments = arguments_of(self._initial.with_params(values))
         return {"initial": (arguments["mean"], arguments["cov"])}
 
     # In the methods below `values` is as from `_values()`. Any entry may have a last axis of length n, for n particles
@@ -127,7 +128,7 @@ class Model(BaseModel):
 
     def _arguments_of(self, part: Part, values: Batch, rows: Rows) -> Batch:
         """The `p` that the part's methods take."""
-        return {key: rows.inputs[p.input] if p.input else values[p.name] for key, p in part._parameters.items()}
+        return {key: rows.inputs[p.input] if p.input else values[p.name] for key, p in part.declared.items()}
 
     def _move(self, values: Batch, rows: Rows) -> FullMove:
         """The move into each row, over its `dt`."""
@@ -201,7 +202,7 @@ class Model(BaseModel):
         return type(self.obs) is Gaussian
 
     def _check_observation(self, y: Array, step: Step) -> None:
-        if not self._is_gaussian and not (self._admits(y.item()) if len(y) == 1 else self.obs._admits_vector(y)):
+        if not self._is_gaussian and not (self._admits(y.item()) if len(y) == 1 else self.obs.admits_vector(y)):
             try:
                 self._check_observations(y[None], step.rows())
             except DataError as error:
@@ -217,7 +218,7 @@ class Model(BaseModel):
 
     def _known_obs(self, inputs: Batch) -> Batch:
         """The family's arguments for a check of the support, which no unknown value changes."""
-        parameters = self.obs._parameters.items()
+        parameters = self.obs.declared.items()
         return {
             key: inputs[p.input] if p.input else self._known.get(p.name, np.full((*p.shape, 1), np.nan))
             for key, p in parameters

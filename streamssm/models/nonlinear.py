@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
@@ -77,14 +78,14 @@ class Nonlinear(BaseModel):
         self._state_noise = Noise("state", "cov", state_cov, state_df, self.state_dim)
         self._obs_noise = Noise("obs", "var", obs_cov, obs_df, self._obs_dim or 1)
         parts = self._state_noise, self._obs_noise, self._initial
-        declared = {p.name: p for part in parts for p in part._parameters.values()}
+        declared = {p.name: p for part in parts for p in part.declared.values()}
         if clash := [name for name in self._own if not isinstance(name, str) or name in declared]:
             raise ModelError(f"{clash[0]!r} cannot be a name in params")
         self._parameters = self._own | declared
         self._inputs = merge_inputs(
             need
             for p in self._parameters.values()
-            for need in parameter_inputs([p], moves=p not in self._obs_noise._parameters.values())
+            for need in parameter_inputs([p], moves=p not in self._obs_noise.declared.values())
         )
 
     def _count_observed(self, obs_cov: Any) -> int | None:
@@ -92,7 +93,7 @@ class Nonlinear(BaseModel):
         if shape := shape_of(obs_cov, "obs_cov"):
             return shape[0]
         p = {name: (np.ones(q.shape) if q.input else _typical(q))[..., None] for name, q in self._own.items()}
-        mean = self._initial._parameters["mean"]
+        mean = self._initial.declared["mean"]
         state = np.zeros((self.state_dim, 1)) + (0.0 if mean.input else _typical(mean).reshape(-1, 1))
         try:
             with np.errstate(all="ignore"):
@@ -116,9 +117,9 @@ class Nonlinear(BaseModel):
         given = {name: self._parameters[name].given_with(value) for name, value in values.items()}
         keywords = {"state.cov": "state_cov", "state.df": "state_df", "obs.var": "obs_cov", "obs.df": "obs_df"}
         changes = {keywords[name]: v for name, v in given.items() if name in keywords and name not in self._own}
-        mean, cov = self._arguments()["initial"]
+        mean, cov = arguments_of(self)["initial"]
         changes["initial"] = given.get("initial.mean", mean), given.get("initial.cov", cov)
-        changes["params"] = {name: given.get(name, v) for name, v in (self._arguments().get("params") or {}).items()}
+        changes["params"] = {name: given.get(name, v) for name, v in (arguments_of(self).get("params") or {}).items()}
         return self._replace(changes)
 
     def _first_law(self, p: Batch) -> tuple[Array, Array]:
@@ -187,7 +188,7 @@ def _with_all_arguments(function: Any, name: str) -> Callable[[Array, Step, Batc
     def call(state: Array, step: Step, p: Batch) -> Any:
         if count == 1:
             return function(state)
-        step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step._timeline)
+        step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step.timeline)
         return function(state, step) if count == 2 else function(state, step, p)
 
     return call

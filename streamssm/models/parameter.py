@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core import priors
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
-from streamssm.models import priors, transforms
+from streamssm.core.values import Free, Input, numbers, show
+from streamssm.models import transforms
 from streamssm.models.constraints import REAL, Constraint
 from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_entries
-from streamssm.models.values import Free, Input, numbers, show
 
 _PRIOR_ROUNDS = 1_000
 
@@ -146,7 +147,7 @@ class Parameter:
 
     def _limits(self, free: Free) -> tuple[Array, Array]:
         """The constraint's limits, cut to the bounds and to the prior's support."""
-        low, high = free._limits()
+        low, high = free.limits()
         limit_shapes = [low.shape, high.shape]
         if free.prior is not None and not priors.is_joint(free.prior):
             limit_shapes.append(priors.prior_shape(free.prior))

@@ -63,7 +63,7 @@ def is_mixture(model: Any) -> bool:
 
 
 def _mixture_parts(model: Any, values: Batch, rows: Rows) -> Batch:
-    if model.signal_dim != 1 or model.obs._parameters["weights"].input:
+    if model.signal_dim != 1 or model.obs.declared["weights"].input:
         raise ModelError("a mixture runs as regimes only for a scalar y and constant weights; use ParticleFilter")
     return model._obs_arguments(values, rows)
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from streamssm._jit.decorators import kernel
+from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.inputs import read_input_rows
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.system import checked_start
-from streamssm.models.values import whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +25,6 @@ class Simulation:
     y: Array
     states: Array
     signal: Array | None = None
-
-
-def user_shape(values: Array) -> Array:
-    """Drops a last axis of length 1: users see a scalar series as (n,)."""
-    return values[..., 0] if values.shape[-1] == 1 else values
 
 
 def regular_rows(model: Any, n: int, inputs: Any) -> Rows:

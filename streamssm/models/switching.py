@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.floats import user_shape
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Free
 from streamssm.models.base import BaseModel, merge_inputs
 from streamssm.models.constraints import SIMPLEX
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
 from streamssm.models.regimes import draw_regime_paths, regime_starts, regime_system
-from streamssm.models.simulation import Simulation, regular_rows, user_shape
-from streamssm.models.values import Free
+from streamssm.models.simulation import Simulation, regular_rows
 
 MAX_REGIMES = 256
 

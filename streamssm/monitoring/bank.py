@@ -6,10 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm.core.checkpoints import Tree
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.timeline import Timeline
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Tree
 from streamssm.monitoring.batch import read_values, take_rows
 from streamssm.monitoring.clock import read_position, read_positions
 from streamssm.monitoring.monitor import Monitor, Portable
@@ -19,7 +18,7 @@ from streamssm.monitoring.state import export_states, fresh_states, read_every, 
 MAX_KEYS = 300_000  # as many as one checkpoint holds
 
 
-class MonitorBank(Portable):
+class MonitorBank(Portable, tag="MonitorBank"):
     """One default monitor for each key, updated together in compiled code and saved in one checkpoint.
 
     Keys are text or whole numbers. Each stream gives exactly what a `Monitor` of its own would.

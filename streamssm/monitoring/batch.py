@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import as_floats
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array
-from streamssm.models.inputs import as_floats
 from streamssm.monitoring import engine
 from streamssm.monitoring.clock import NUMBERS
 from streamssm.monitoring.report import Reports, event_of, place

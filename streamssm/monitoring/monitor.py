@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm.core.checkpoints import Saveable, Tree, read_checkpoint, write_checkpoint
+from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import is_date_index
+from streamssm.core.types import Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.series import first_rows, pandas_index, read_observation
 from streamssm.monitoring import engine
@@ -50,7 +51,7 @@ class Portable(Saveable):
         return item
 
 
-class Monitor(Portable):
+class Monitor(Portable, tag="Monitor"):
     """Watches a stream for spikes and for changes of level, slope, variance and regime, with one alarm an incident.
 
     Without a `filter` it needs no tuning: it learns the stream's level, trend, cycle and noise, and takes rows at any
@@ -200,9 +201,9 @@ class Monitor(Portable):
         f = self.filter
         series, error = f._read_until_bad(ys, inputs, time)
         out, events, changepoints = np.empty((6, len(series))), [], []
-        for i, step in enumerate(series._rows):
+        for i, step in enumerate(series.rows):
             try:
-                out[:, i] = self._steering.take(f, self._states, series._values[i].copy(), step)
+                out[:, i] = self._steering.take(f, self._states, series.observations[i].copy(), step)
             except DataError as failure:
                 out, error = out[:, :i], failure.at(i)
                 break
@@ -210,7 +211,7 @@ class Monitor(Portable):
                 events.append(event_of(self._states["incident"][0], f._timeline, 0.0))
             if not np.isnan(out[4, i]):
                 changepoints.append(f._timeline.place(out[4, i]))
-        labels = series.time if series._labels is None else series._labels
+        labels = series.time if series.labels is None else series.labels
         return Reports(series.y[: out.shape[1]], out, events, changepoints, labels[: out.shape[1]]), error
 
     def _snapshot(self) -> Tree:

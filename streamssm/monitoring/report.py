@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamssm.core.series import frame
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array
-from streamssm.filters.series import frame
 from streamssm.monitoring.incidents import OPENED
 
 STATUSES = ("open", "opened", "updated", "closed")

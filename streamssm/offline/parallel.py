@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streamssm.models.values import whole_number
+from streamssm.core.values import whole_number
 from streamssm.particles._threads import get_threads
 
 _WORTH_SECONDS = 4.0  # a new process must first import the package and load its kernels

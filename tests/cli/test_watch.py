@@ -10,7 +10,7 @@ import pytest
 
 import streamssm as ssm
 from streamssm.cli.trace import Trace
-from tests.support.data import OUTSIDE
+from tests.support.data import outside_path
 
 Y = (np.random.default_rng(0).normal(size=1000) + 8 * (np.arange(1000) >= 500)).round(4)
 SHIFT = "y\n" + "".join(f"{y}\n" for y in Y)
@@ -48,7 +48,7 @@ def test_time_may_stand_still_or_run_backwards(cli):
 
 
 def test_every_nab_file_with_no_row_dropped(cli):
-    paths = sorted(OUTSIDE.glob("nab/*/*.csv"))
+    paths = sorted(outside_path("nab").glob("*/*.csv"))
     if not paths:
         pytest.skip("the NAB files are not redistributed with streamssm, and were not found beside the checkout")
     for number, path in enumerate(paths):

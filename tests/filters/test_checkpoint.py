@@ -63,7 +63,8 @@ def test_an_array_of_another_shape_is_refused_or_harmless(which, shape):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=2), "version 2"),
+        (lambda header, arrays: header.update(version=3), "version 3"),
+        (lambda header, arrays: header["content"].update(schemas={"Filter": 99}), "Filter of schema version 99"),
         (lambda header, arrays: header["content"].update(object="os.system"), "import the module"),
         (lambda header, arrays: header["content"]["tree"].pop("state"), "damaged"),
         (lambda header, arrays: arrays.update(array_0=np.array([{}])), "not the array"),
@@ -87,7 +88,7 @@ def test_size_is_checked_before_unpacking(monkeypatch):
 def test_another_model_is_refused(tmp_path):
     saved()[0].save(path := tmp_path / "f.npz")
     assert ssm.load(path, model=MODEL).model is MODEL
-    with pytest.raises(ssm.CheckpointError, match="another model"):
+    with pytest.raises(ssm.CheckpointError, match=r"another model.*var is 1 in the file, and 2 here"):
         ssm.load(path, model=MODEL.with_params({"obs.var": 2}))
 
 
@@ -102,3 +103,44 @@ def test_a_failed_save_leaves_the_last_checkpoint(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*state"):
         f.save(path)
     assert (ssm.load(path).steps, list(tmp_path.iterdir())) == (4, [path])
+
+
+def test_a_model_that_is_passed_back_in_gets_the_saved_estimates(tmp_path):
+    def make(fixed=1.0):
+        return ssm.Parametric(lambda q, r: ssm.Model(ssm.Level(q), ssm.Gaussian(r)), q=ssm.Free(1.0), r=fixed)
+
+    f = ssm.KalmanFilter(make().with_params({"q": 0.25}))
+    f.run([1.0, 3.0, 2.0])
+    f.save(path := tmp_path / "f.npz")
+    g = ssm.load(path, model=make())
+    assert (g.model.params, g.update(2.5)) == ({"q": 0.25, "r": 1.0}, f.update(2.5))
+    with pytest.raises(ssm.CheckpointError, match=r"r is 1\.0 in the file, and 2\.0 here"):
+        ssm.load(path, model=make(2.0))
+
+
+def test_a_chain_of_migrations_brings_each_older_schema_up_to_date(monkeypatch):
+    def release(name, *migrations):
+        """The same saved class as a later release would have it, under another name."""
+        monkeypatch.setattr(checkpoint, "_CLASSES", {})
+
+        def from_snapshot(cls, tree):
+            self = cls()
+            self.tree = tree
+            return self
+
+        members = {"_snapshot": lambda self: self.tree, "_from_snapshot": classmethod(from_snapshot)}
+        return type(name, (checkpoint.Saveable,), members, tag="Counter", migrations=migrations)
+
+    def written(kind, tree):
+        checkpoint.write_checkpoint(kind._from_snapshot(tree), file := io.BytesIO())
+        return file.getvalue()
+
+    monkeypatch.setattr(checkpoint, "SCHEMAS", {})
+    renamed, doubled = (lambda tree: {"total": tree["n"]}), (lambda tree: {"halves": 2 * tree["total"]})
+    first = written(release("First"), {"n": 3})
+    second = written(release("Second", renamed), {"total": 4})
+    third = written(release("Third", renamed, doubled), {"halves": 10})
+    assert [opened(content).tree for content in (first, second, third)] == [{"halves": n} for n in (6, 8, 10)]
+    release("Second", renamed)
+    with pytest.raises(ssm.CheckpointError, match="schema version 3, and this streamssm reads up to 2"):
+        opened(third)

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import streamssm as ssm
+from streamssm.core.encoding import describe
 from streamssm.io import limits
 from streamssm.io.errors import InputError
 from streamssm.io.formula import from_formula, part_names, read_model
 from streamssm.models.base import BaseModel
-from streamssm.models.files import describe
 from tests.support.data import ROOT
 
 

@@ -60,4 +60,4 @@ def log_density(law, y):
 
 def values(family):
     """The family's current values, as its methods take them."""
-    return {name: parameter.value[..., None] for name, parameter in family._parameters.items()}
+    return {name: parameter.value[..., None] for name, parameter in family.declared.items()}

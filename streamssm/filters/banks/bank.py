@@ -5,12 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamssm.core.checkpoints import Saveable, Tree
+from streamssm.core.checkpoints import Saveable
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.frequency import read_frequency
+from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import read_times
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Tree
+from streamssm.core.values import whole_number
 from streamssm.filters.banks import clocks, states
 from streamssm.filters.banks.batch import Checked, Given, check_order, read_batch, take_skipping
 from streamssm.filters.banks.forecast import BankForecast
@@ -23,14 +25,12 @@ from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import Streams
 from streamssm.filters.base import MAX_HORIZON, Filter
 from streamssm.filters.history import History, history_limit
-from streamssm.filters.series import Series
 from streamssm.models.base import check_model
-from streamssm.models.values import whole_number
 
 MAX_FORECASTS = 200_000_000  # keys times steps
 
 
-class Bank(Saveable):
+class Bank(Saveable, tag="Bank"):
     """A filter of one model for each key, all updated at once: Kalman filters, or Laplace filters for other families.
 
     `keys` are text, numbers or tuples of them; a number n stands for 0 to n - 1. Each stream has its own clock.

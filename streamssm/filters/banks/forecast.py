@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import as_floats
+from streamssm.core.series import frame
 from streamssm.core.times import Times
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks import clocks
@@ -12,8 +14,7 @@ from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.streams import Streams
 from streamssm.filters.forecasts.base import Forecast
-from streamssm.filters.series import frame
-from streamssm.models.inputs import InputSpec, as_floats, read_input_rows
+from streamssm.models.inputs import InputSpec, read_input_rows
 
 _GROUP_ROWS = 32_768
 

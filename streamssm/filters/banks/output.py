@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
+from streamssm.core.series import frame
 from streamssm.core.types import Array
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.output import state_columns
-from streamssm.filters.series import frame
-from streamssm.models.simulation import user_shape
 
 
 class BankResult:

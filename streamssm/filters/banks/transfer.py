@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Batch
 from streamssm.filters.banks import clocks
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.keys import UNKNOWN, key_rows
-from streamssm.filters.series import Series
 
 _GROUP = 256  # streams whose rows are joined into one batch
 
@@ -26,12 +26,12 @@ def restart(bank: Bank, keys: list[Any], values: Batch, series: list[Series]) ->
     for name, own in values.items():
         streams.give_own(name)[..., slots] = own
     for key, slot, one in zip(keys, slots.tolist(), series, strict=True):
-        rows = one._rows
+        rows = one.rows
         try:
-            streams.timeline = clocks.joined_timeline(streams.timeline, rows._timeline)
+            streams.timeline = clocks.joined_timeline(streams.timeline, rows.timeline)
         except DataError as error:
             raise DataError(f"the key {key!r:.60} does not fit in one bank with the others: {error}") from None
-        clocks.put_clock(streams.store, slot, rows._timeline, rows.index[0] - rows.dt[0])
+        clocks.put_clock(streams.store, slot, rows.timeline, rows.index[0] - rows.dt[0])
         streams.store["steps"][slot] = one.dropped
     for name in {"loglik", "held"} & set(streams.store):
         streams.store[name][slots] = 0
@@ -42,11 +42,11 @@ def restart(bank: Bank, keys: list[Any], values: Batch, series: list[Series]) ->
 def _catch_up(bank: Bank, slots: Any, series: list[Series]) -> None:
     lengths = np.array([len(one) for one in series])
     firsts = lengths.cumsum() - lengths
-    inputs = {name: np.concatenate([one._rows.inputs[name] for one in series], -1) for name in bank.model._inputs}
+    inputs = {name: np.concatenate([one.rows.inputs[name] for one in series], -1) for name in bank.model._inputs}
     bank._streams.start(slots, {name: values[..., firsts] for name, values in inputs.items()})
     # Step by step rather than key by key, so that the keys share vectors.
     order = np.argsort(np.arange(lengths.sum()) - firsts.repeat(lengths), kind="stable")
-    y, positions = np.concatenate([s._values for s in series]), np.concatenate([s._rows.index for s in series])
+    y, positions = np.concatenate([s.observations for s in series]), np.concatenate([s.rows.index for s in series])
     batch, slots = Checked(y, inputs, clocks.Positions(positions)).part(order), slots.repeat(lengths)[order]
     bank._streams.take(slots, batch, Marginals(np.empty(len(y)), np.empty((0, 0)), np.empty((0, 0))), False)
     if bank._log:

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.rows import Rows
+from streamssm.core.series import frame
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.quantiles import invert_cdf
-from streamssm.filters.series import frame
-from streamssm.models.inputs import as_floats
-from streamssm.models.simulation import user_shape
-from streamssm.models.values import whole_number
 
 
 class Forecast:
@@ -40,7 +39,7 @@ class Forecast:
     @property
     def time(self) -> Array:
         """The time of each step: numbers, or dates when dates came in."""
-        return self._rows._timeline.labels(self._rows.index)
+        return self._rows.timeline.labels(self._rows.index)
 
     def quantile(self, q: Any) -> Array:
         """The quantile at each step; for several `q` they lie along a last axis."""

@@ -28,7 +28,7 @@ class Features:
         values, self._names = model._values(), list(model._inputs)
         count = len(self._names) + 1
         probes = Rows(np.zeros(count), np.ones(count), dict(zip(self._names, np.eye(count)[1:], strict=True)))
-        probes._timeline = step._timeline
+        probes.timeline = step.timeline
         self.tables = tuple(system_tables(model, values, probes.part(0, 1).with_dt(ONE)))
         # Without the constant offset, each input's effect is found exactly and not as a difference.
         design, offset = model._measure(values, probes)

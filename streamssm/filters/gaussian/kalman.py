@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from streamssm._jit.decorators import entry_point
-from streamssm.core.checkpoints import Tree
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Tree
+from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import require_gaussian
 from streamssm.filters.forecasts.base import GaussianForecast, normal_quantile, tails
@@ -23,7 +23,6 @@ from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.simulation import draw_paths
 from streamssm.models.system import chunks, start_workspace, system_tables
-from streamssm.models.values import whole_number
 
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 REFUSED = (
@@ -38,7 +37,7 @@ def _compiled_update() -> Any:
     return entry_point(update_scalar)
 
 
-class KalmanFilter(Filter):
+class KalmanFilter(Filter, tag="KalmanFilter"):
     """The exact filter of a linear Gaussian model (Kalman 1960), with an exact diffuse start.
 
     `lag=k` keeps a fixed-lag smoother, read as `lagged`; `pin()` starts a fixed-point one.

@@ -31,7 +31,7 @@ class Trail:
         if self._anchor is None:
             self._anchor, old = start_workspace(model, model._values(), rows), rows.part(0, 0)
         inputs = {name: np.concatenate([old.inputs[name], new], axis=-1) for name, new in rows.inputs.items()}
-        rows = Rows(np.append(old.index, rows.index), np.append(old.dt, rows.dt), inputs, 0, rows._timeline)
+        rows = Rows(np.append(old.index, rows.index), np.append(old.dt, rows.dt), inputs, 0, rows.timeline)
         y = np.concatenate([self._y, y])
         if (passed := max(len(y) - self._lag - 1, 0)) > 0:
             _advance(self._anchor, system_tables(model, model._values(), rows.part(0, passed)), y[:passed])

@@ -32,7 +32,7 @@ LEAST_DIVERSITY = 15
 _CHECKS_A_DOUBLING = 16
 
 
-class Learner(CloudFilter):
+class Learner(CloudFilter, tag="Learner"):
     """A filter whose state is a `Population`. A subclass defines `_step`, and `_equip` for what its particles carry."""
 
     _kind: type[Carrier] = Sampled
@@ -165,9 +165,9 @@ class Learner(CloudFilter):
     def _recorded(self, step: Step, last: int | None = None) -> tuple[Array, Rows]:
         """The observations before `step` that are on record, or the last few of them."""
         assert self._record is not None
-        series = self._record.series(self._model, step._timeline, step.count)
+        series = self._record.series(self._model, step.timeline, step.count)
         first = 0 if last is None else len(series) - last
-        return series._values[first:], series._rows.part(first, len(series))
+        return series.observations[first:], series.rows.part(first, len(series))
 
     # Degeneracy. Each particle carries the number of its ancestor at two past times. The older lies a quarter to a half
     # of the way through what the filter remembers: all that was learnt before it rests on those ancestors alone.

@@ -26,7 +26,7 @@ BLOCK = 128
 _EARLY_ROWS, _MOST_SWEEPS = 32, 8
 
 
-class BlockLearner(ConjugateLearner):
+class BlockLearner(ConjugateLearner, tag="BlockLearner"):
     _block = BLOCK
 
     def __init__(self, model: Any, **options: Any) -> None:

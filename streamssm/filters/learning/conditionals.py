@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.priors import is_joint, prior_arguments
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import transposed, whitening
 from streamssm.models.matrices import apply
 from streamssm.models.parameter import Parameter
-from streamssm.models.priors import is_joint, prior_arguments
 from streamssm.models.transforms import Box
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import show
 from streamssm.filters.learning.conditionals import InverseGamma, Normal
 from streamssm.filters.learning.equations import Autoregression, Equation, Observation, StateVariance
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
@@ -15,7 +16,6 @@ from streamssm.models.components.regression import FixedEffects
 from streamssm.models.families import Gaussian, StudentT
 from streamssm.models.model import Model
 from streamssm.models.parametric import _typical
-from streamssm.models.values import show
 
 
 class Conjugacy:
@@ -39,7 +39,7 @@ class Conjugacy:
             equation.at, self.size = self.size, self.size + equation.size
 
     def _derive_component(self, part: Any, span: slice, rows: Rows) -> None:
-        model, parameters = self.model, part._parameters
+        model, parameters = self.model, part.declared
         if type(part) is AR and not any(p.input for p in parameters.values()):
             diffuse = part.diffuse(model._arguments_of(part, self.values, rows), rows).any()
             equation = Autoregression(model, span, parameters, model._initial is None and not diffuse)
@@ -56,11 +56,11 @@ class Conjugacy:
         model, p = self.model, self.model.signal_dim
         if type(model.obs) is not Gaussian and (type(model.obs) is not StudentT or p > 1):
             return
-        noise, effects = model.obs._parameters["var"], []
+        noise, effects = model.obs.declared["var"], []
         variances = InverseGamma.entries_of(noise)
         if p == 1 and (noise.input or self.values[noise.name].all()):
             found = [
-                (part, Normal.of(part._parameters["coef"])) for part in model.components if type(part) is FixedEffects
+                (part, Normal.of(part.declared["coef"])) for part in model.components if type(part) is FixedEffects
             ]
             effects = [(part, coef) for part, coef in found if coef]
         for variance in list[Any](variances) or [None] * bool(effects):
@@ -157,4 +157,4 @@ def one_by_one(y: Array, rows: Rows, longest: float | None = None) -> tuple[Arra
     ahead = last[source] - np.arange(len(source))
     index = rows.index[source] - np.where(ahead > 0, ahead - 1 + dt[last][source], 0)
     inputs = {name: values[..., source] for name, values in rows.inputs.items()}
-    return filled, Rows(index, dt, inputs, rows.count, rows._timeline)
+    return filled, Rows(index, dt, inputs, rows.count, rows.timeline)

@@ -190,7 +190,7 @@ class Observation(Equation):
         self, model: Any, entries: Array, variance: InverseGamma | None, effects: list[tuple[Any, Normal]]
     ) -> None:
         self.model, self.entries, self.variance, self.effects = model, entries, variance, effects
-        self._noise, self._weights = model.obs._parameters["var"], np.eye(model.signal_dim)[None, entries]
+        self._noise, self._weights = model.obs.declared["var"], np.eye(model.signal_dim)[None, entries]
         self._features = 1 + sum(len(coef.free) for _, coef in effects)
         self.size = gram_size(self._features)
 

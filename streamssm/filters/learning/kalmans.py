@@ -169,7 +169,7 @@ def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
     """Every row at every set of values."""
     inputs = {name: given.repeat(n, axis=-1) for name, given in rows.inputs.items()}
     tiled = {name: value if value.shape[-1] == 1 else np.tile(value, len(rows)) for name, value in values.items()}
-    return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows._timeline)
+    return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows.timeline)
 
 
 _last_gains: list[Any] = [(None, None)]

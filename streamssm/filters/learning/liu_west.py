@@ -17,7 +17,7 @@ from streamssm.models.matrices import apply, noise_factor, product
 _FADED = 0.9  # forgetting is applied once the past has lost this much weight
 
 
-class LiuWestFilter(Learner):
+class LiuWestFilter(Learner, tag="LiuWestFilter"):
     """Learns any parameters with any priors, by kernel shrinkage (Liu and West 2001).
 
     When it resamples, it shrinks the parameters toward their mean by the factor `shrinkage`, and jitters them back to

@@ -14,7 +14,7 @@ from streamssm.filters.smc.algebra import Affine
 from streamssm.particles import exp, log
 
 
-class ParticleLearningFilter(BlockLearner):
+class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
     """Resamples by the next observation, then propagates (Carvalho, Johannes, Lopes and Polson 2010).
 
     It takes the priors that `StorvikFilter` does. For a linear Gaussian model a particle carries Kalman moments in

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamssm import particles
 from streamssm.core.types import Array
+from streamssm.core.values import show
 from streamssm.filters.forecasts.base import tails
-from streamssm.models.values import show
 from streamssm.particles._weights import add_cov, fill_mean
 
 

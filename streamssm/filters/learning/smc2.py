@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.carriers import Carrier, Exact, Nested
@@ -18,7 +19,6 @@ from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.parametric import Parametric
 from streamssm.models.system import is_linear
-from streamssm.models.values import whole_number
 from streamssm.particles._random import root_key
 
 _MOST_MOVES, _ENOUGH_MOVED = 8, 0.9
@@ -28,7 +28,7 @@ _SHOCK = 0.2  # an observation that keeps less than this share of the effective 
 _MOST_STAGES = 30
 
 
-class SMC2Filter(Learner):
+class SMC2Filter(Learner, tag="SMC2Filter"):
     """The reference for long streams: it stays exact, at the price of keeping and replaying all its data.
 
     Each of `n_particles` parameter values carries its own filter: Kalman's for a linear Gaussian model (Chopin 2002),

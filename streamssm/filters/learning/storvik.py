@@ -14,7 +14,7 @@ from streamssm.filters.smc.filter import LOOKAHEAD
 _SPARE_ROWS = 8  # of the exact start, beyond two for each state
 
 
-class StorvikFilter(BlockLearner):
+class StorvikFilter(BlockLearner, tag="StorvikFilter"):
     """Learns conjugate parameters from sufficient statistics of each particle's path (Storvik 2002).
 
     It takes `invgamma` priors on the variances of any component and of the noise, and `norm` on the coefficients and

@@ -23,7 +23,7 @@ _MOST_WAITED, _MOST_RESAMPLED = 256, 16  # steps, and resamplings, between two d
 _MISSING = np.full(1, np.nan)
 
 
-class ConjugateLearner(Learner):
+class ConjugateLearner(Learner, tag="ConjugateLearner"):
     """A learner for a model whose unknowns are all conjugate."""
 
     def __init__(self, model: Any, **options: Any) -> None:
@@ -68,7 +68,7 @@ class ConjugateLearner(Learner):
         """Draws the next states, and notes what they add to the statistics. Returns the log weights."""
         dynamics, conjugacy, population.pending = self._carrier(population).dynamics, self._conjugacy, []
         if not population.started:
-            still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step._timeline)
+            still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step.timeline)
             state, population.flat, _ = blind_step(dynamics, population.state, None, _MISSING, still, key + 2, True)
             population.pending.append((conjugacy.start(conjugacy.values, step.rows()), state, state, NO_SCALES))
             population.state, population.started = state, True

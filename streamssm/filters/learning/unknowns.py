@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.priors import prior_arguments
 from streamssm.core.types import Array, Batch
 from streamssm.models.parameter import Parameter
-from streamssm.models.priors import prior_arguments
 from streamssm.models.transforms import Box
 
 

@@ -9,7 +9,7 @@ from streamssm.filters.smc.weighted import Cloud
 from streamssm.particles._linear import NO_PARENTS
 
 
-class AuxiliaryFilter(CloudFilter):
+class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
     """Chooses the parents that are likely to explain y before it moves them (Pitt and Shephard 1999).
 
     For Gaussian and mixture noise it is fully adapted: all weights come out equal. Other families use Laplace's

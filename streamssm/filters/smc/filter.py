@@ -8,13 +8,13 @@ import numpy as np
 from streamssm import particles
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.filters.smc.lineage import Lagged, Lineage
 from streamssm.filters.smc.weighted import Cloud
-from streamssm.models.values import whole_number
 from streamssm.particles._arrays import MAX_PARTICLES
 from streamssm.particles._random import PURPOSES, root_key, whole_seed
 from streamssm.particles._resampling import SCHEMES
@@ -23,7 +23,7 @@ from streamssm.particles._resampling import SCHEMES
 RESAMPLE, LOOKAHEAD, FORECAST = KEYS, 2 * KEYS, 3 * KEYS
 
 
-class CloudFilter(Filter):
+class CloudFilter(Filter, tag="CloudFilter"):
     """A filter whose state is a `Cloud`. A subclass defines `_prepare`, the step of its algorithm."""
 
     _dynamics: Dynamics

@@ -15,7 +15,7 @@ from streamssm.particles._random import PURPOSES
 _NUMBERS = frozenset({float, int, np.float64, np.int64})
 
 
-class ParticleFilter(CloudFilter):
+class ParticleFilter(CloudFilter, tag="ParticleFilter"):
     """Sequential importance sampling with resampling (Gordon, Salmond and Smith 1993), for any model.
 
     It resamples when the effective sample size falls below `ess_threshold * n_particles`: always at 1 (SIR), never at 0

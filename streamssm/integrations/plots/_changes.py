@@ -50,7 +50,7 @@ def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
     expect(result, "segments", "segments", "the result of offline.segment")
     series, model = result._series, result._model
     time, y = marks.time_of(series), series.y
-    p = {} if is_gaussian(model) else model._obs_arguments(model._values(), series._rows)
+    p = {} if is_gaussian(model) else model._obs_arguments(model._values(), series.rows)
     label, curves = "level and trend", [result.fitted]
     if isinstance(model.obs, Poisson):
         label, curves = "typical count", [p["exposure"] * np.exp(result.fitted)]

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import as_floats
+from streamssm.core.series import Series
 from streamssm.core.times import is_date_index
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import Forecast, tails
-from streamssm.filters.series import Series, pandas_index
+from streamssm.filters.series import pandas_index
 from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
-from streamssm.models.inputs import as_floats
 
 _LEAST_PAST = 100
 
@@ -70,10 +71,10 @@ def _past(result: Forecast, past: Any, last: int) -> tuple[Array, Array]:
     start = max(len(y) - last, 0)
     if isinstance(past, Series):
         time = past.time[start:]
-    elif is_date_index(pandas_index(past)) and rows._timeline.dated:
+    elif is_date_index(pandas_index(past)) and rows.timeline.dated:
         time = marks.as_axis(pandas_index(past)[start:])
     else:
-        time = rows._timeline.labels(rows.index[0] - rows.dt[0] - np.arange(len(y) - start)[::-1])
+        time = rows.timeline.labels(rows.index[0] - rows.dt[0] - np.arange(len(y) - start)[::-1])
     return time, marks.by_entry(y[start:])
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.times import read_times
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import normal_quantile, tails
-from streamssm.filters.series import Series
 
 INK, ESTIMATE, ALERT, GUIDE = "0.2", "C0", "C3", "0.6"
 _BINS = 3_000
@@ -16,7 +16,7 @@ _DOTTED = 400  # rows, up to which each observation gets a dot
 
 def time_of(series: Series) -> Array:
     """The series' times, or the rising numbers, such as years, by which pandas indexed it."""
-    labels = series._labels
+    labels = series.labels
     if labels is not None and labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
         return np.asarray(labels)
     return series.time

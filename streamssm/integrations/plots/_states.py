@@ -121,12 +121,12 @@ def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> N
 
 
 def _moments_of_y(result: Any, signal: Array) -> Array:
-    model, rows = result.model, result._series._rows
+    model, rows = result.model, result._series.rows
     with np.errstate(all="ignore"):
         p = model._obs_arguments(model._values(), rows)
         if type(model.obs).__name__ == "Multinomial":
             shares = np.array(model.obs.moments(signal, p))
-            return shares / shares[0].sum(axis=0) * result._series._values.sum(axis=1)
+            return shares / shares[0].sum(axis=0) * result._series.observations.sum(axis=1)
         return np.array(model.obs.moments(signal, p))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.base import check_state_count
 from streamssm.models.components.autoregression import is_fixed_nonstationary
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import INVERTIBLE, STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
-from streamssm.models.values import whole_number
 
 
 def _orders(given: Any, letters: str, what: str) -> list[int]:
@@ -112,6 +112,6 @@ class ARIMA(Component):
         return Measure(self._design)
 
     def diffuse(self, p: Batch, rows: Rows) -> Array:
-        if any(is_fixed_nonstationary(self._parameters[key], p[key]) for key in ("ar", "seasonal_ar") if key in p):
+        if any(is_fixed_nonstationary(self.declared[key], p[key]) for key in ("ar", "seasonal_ar") if key in p):
             return np.ones(len(self.state_names), bool)
         return np.arange(len(self.state_names)) < self._lags

@@ -6,13 +6,13 @@ import numpy as np
 
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.parameter import Parameter
 from streamssm.models.transforms import partial_autocorrelations
-from streamssm.models.values import whole_number
 
 
 def is_fixed_nonstationary(coef: Parameter, values: Array) -> bool:
@@ -49,4 +49,4 @@ class AR(Component):
         return Measure(self._design)
 
     def diffuse(self, p: Batch, rows: Rows) -> Array:
-        return np.full(self.order, is_fixed_nonstationary(self._parameters["coef"], p["coef"]))
+        return np.full(self.order, is_fixed_nonstationary(self.declared["coef"], p["coef"]))

@@ -5,23 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.models.matrices import Measure, Move, nonstationary_states
-from streamssm.models.part import Described, Part
+from streamssm.models.part import Part
 
 
 class Addable:
     @property
-    def _terms(self) -> tuple["Component", ...]:
+    def terms(self) -> tuple["Component", ...]:
         raise NotImplementedError
 
     def __add__(self, other: Any) -> "Sum":
         if not isinstance(other, Addable):
             hint = "; a family is the second argument of Model" if isinstance(other, Part) else ""
             raise ModelError(f"only components can be added to a component, not {other!r}{hint}")
-        return Sum(self._terms + other._terms)
+        return Sum(self.terms + other.terms)
 
     def __radd__(self, other: Any) -> Any:
         return self if isinstance(other, int) and other == 0 else self + other  # sum() starts from 0
@@ -42,7 +43,7 @@ class Component(Part, Addable):
     drivers: tuple[str, ...] = ()  # the inputs that `move` reads
 
     @property
-    def _terms(self) -> tuple["Component", ...]:
+    def terms(self) -> tuple["Component", ...]:
         return (self,)
 
     def move(self, p: Batch, rows: Rows) -> Move:
@@ -72,7 +73,7 @@ class Sum(Described, Addable):
         self._components = tuple(terms)
 
     @property
-    def _terms(self) -> tuple[Component, ...]:
+    def terms(self) -> tuple[Component, ...]:
         return self._components
 
     def __repr__(self) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
+from streamssm.core.values import numbers
 from streamssm.models.components.base import Nonstationary
 from streamssm.models.matrices import Measure, Move
-from streamssm.models.values import numbers
 
 
 class Intervention(Nonstationary):

@@ -6,12 +6,12 @@ from typing import Any
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component, input_names, stacked_inputs
 from streamssm.models.matrices import Measure, Move, apply, sandwich
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.models.values import whole_number
 
 
 class Linear(Component):

@@ -9,6 +9,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import numbers, whole_number
 from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import rotation
@@ -17,7 +18,6 @@ from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Move, constant, kron
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.models.values import numbers, whole_number
 
 
 class Seasonal(Panel):
@@ -122,7 +122,7 @@ def without_overlaps(components: Sequence[Component]) -> list[Component]:
     seasonals = [(i, part) for i, part in enumerate(components) if isinstance(part, Seasonal)]
     shorter: list[Seasonal] = []
     for i, part in sorted(seasonals, key=lambda item: item[1].period):
-        if "loadings" in part._parameters:  # it may act on other series
+        if "loadings" in part.declared:  # it may act on other series
             continue
         for other in shorter:
             if shared := part._shared_with(other):

@@ -87,7 +87,7 @@ class Family(Part, ABC):
         """A quick check of one finite scalar observation. If it is false, `invalid` decides and says why."""
         return type(self).invalid is Family.invalid
 
-    def _admits_vector(self, y: Array) -> bool:
+    def admits_vector(self, y: Array) -> bool:
         """The same for a vector, whatever the arguments."""
         return False
 

@@ -7,18 +7,18 @@ import numpy as np
 from streamssm._jit.decorators import inline, long_kernel
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.constraints import Constraint
 from streamssm.models.families.base import Family
 from streamssm.models.families.scalar import BINOMIAL, ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, log_choose, logistic
-from streamssm.models.values import whole_number
 from streamssm.particles import exp
 from streamssm.particles._maths import at
 
 
 def declare_trials(family: Family, trials: Any) -> None:
     family.declare("trials", trials, Constraint(low=0))
-    declared = family._parameters["trials"]
+    declared = family.declared["trials"]
     if declared.free:
         raise ModelError(f"{declared.name} must be known: a whole number, or an Input")
     if not declared.input:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamssm._jit.decorators import inline, long_kernel
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.models.families.base import Derivatives
@@ -44,10 +45,10 @@ class Gaussian(ScalarFamily):
         self.declare_variance("var", var, (shape_of(var, f"{name}.var") or (1,))[0])
 
     def for_signal(self, signal_dim: int) -> Self:
-        if signal_dim == 1 and not self._parameters["var"].shape:
+        if signal_dim == 1 and not self.declared["var"].shape:
             return self
         family = self._replace({})
-        family.declare_variance("var", self._arguments().get("var"), signal_dim)
+        family.declare_variance("var", arguments_of(self).get("var"), signal_dim)
         return family
 
     def _arguments_of(self, p: Batch) -> list[Array]:

@@ -58,7 +58,7 @@ class Multinomial(Family):
     def invalid(self, y: Array, p: Batch) -> tuple[Array, str] | None:
         return not_counts(y), "whole numbers of at least 0"
 
-    def _admits_vector(self, y: Array) -> bool:
+    def admits_vector(self, y: Array) -> bool:
         return type(self) is Multinomial and all(count >= 0 and count.is_integer() for count in y.tolist())
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:

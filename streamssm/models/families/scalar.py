@@ -51,7 +51,7 @@ class ScalarFamily(Family):
         return self
 
     def _arguments_of(self, p: Batch) -> list[Array]:
-        return [p[name] for name in self._parameters]
+        return [p[name] for name in self.declared]
 
     def _lanes(self, p: Batch) -> tuple[Any, ...]:
         return tuple(map(lane, self._arguments_of(p)))

@@ -8,6 +8,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.models.base import BaseModel
 from streamssm.models.components.base import input_names, stacked_inputs
 from streamssm.models.components.regression import FixedEffects
@@ -19,7 +20,6 @@ from streamssm.models.matrices import apply
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
 from streamssm.models.simulation import Simulation, regular_rows
-from streamssm.models.values import whole_number
 
 MAX_LAG = 10_000
 _POWERS = {"pearson": 0.5, "score": 1.0}
@@ -85,7 +85,7 @@ class GLARMA(BaseModel):
             own.append(Parameter("glarma.power", residuals, Constraint(low=0), ()))
         if given_by_row := [p.name for p in own if p.input]:
             raise ModelError(f"{given_by_row[0]} cannot be an Input")
-        self._argument: Parameter = next(iter(self.obs._parameters.values()))
+        self._argument: Parameter = next(iter(self.obs.declared.values()))
         if self._argument.free and type(self.obs) is Poisson:
             raise ModelError(f"{self._argument.name} must be known; the intercept takes its place")
         self._parameters = {p.name: p for p in (*own, self._argument)}
@@ -101,7 +101,7 @@ class GLARMA(BaseModel):
     def _with_params(self, values: Mapping[str, Any]) -> Self:
         arguments = {"glarma.coef": "coef", "glarma.ar": "ar", "glarma.ma": "ma", "glarma.power": "residuals"}
         changes = {key: self._parameters[n].given_with(values[n]) for n, key in arguments.items() if n in values}
-        return self._replace(changes | {"obs": self.obs._with_params(values)})
+        return self._replace(changes | {"obs": self.obs.with_params(values)})
 
     def _check_observation(self, y: Array, step: Step) -> None:
         self._regression._check_observation(y, step)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
+from streamssm.core.values import whole_number
 from streamssm.kernels.smoothing.record import Record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.components.seasonal import Seasonal
-from streamssm.models.simulation import user_shape
-from streamssm.models.values import whole_number
 from streamssm.offline.diagnostics.result import Diagnostics, Flag, flag
 from streamssm.offline.fitting.gaussian.innovations import standardised
 

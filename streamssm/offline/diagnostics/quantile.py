@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.floats import user_shape
+from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.gaussian.laplace.filter import REFUSED, LaplaceFilter
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.filtering import NO_ROWS
 from streamssm.models.families import Multinomial
-from streamssm.models.simulation import user_shape
 from streamssm.models.system import chunks
-from streamssm.models.values import whole_number
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.result import _spaced, p_text
 from streamssm.offline.diagnostics.statistics import Test
@@ -52,7 +52,7 @@ class QuantileDiagnostics:
         uniform = below + np.random.default_rng(seed).random(below.shape) * (up_to - below)
         residuals = ndtri(uniform.clip(_EDGE, 1 - _EDGE))
         self.residuals, self.n = user_shape(residuals), self._each(seen.sum(axis=0))
-        spaced = _spaced(residuals, series._rows.index)
+        spaced = _spaced(residuals, series.rows.index)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.normality = Test(*map(self._each, statistics.normality(residuals)))
             self.heteroscedasticity = Test(*map(self._each, statistics.heteroscedasticity(residuals)))
@@ -82,7 +82,7 @@ class QuantileDiagnostics:
 
     def to_pandas(self) -> Any:
         """A data frame of y and the `residual`, indexed by time."""
-        return self._series._frame({"y": self._series.y, "residual": self.residuals})
+        return self._series.frame({"y": self._series.y, "residual": self.residuals})
 
     def __str__(self) -> str:
         return self.summary()
@@ -92,17 +92,17 @@ class QuantileDiagnostics:
 
 
 def _judged(series: Series, cdf: Any, discrete: bool, usable: Any, options: dict[str, Any]) -> QuantileDiagnostics:
-    y = np.nan_to_num(series._values)
+    y = np.nan_to_num(series.observations)
     with np.errstate(all="ignore"):
-        up_to = np.where(usable & ~np.isnan(series._values), cdf(y), np.nan)
+        up_to = np.where(usable & ~np.isnan(series.observations), cdf(y), np.nan)
         below = np.minimum(cdf(y - 1), up_to) if discrete else up_to
     return QuantileDiagnostics(series, below, up_to, **options)
 
 
 def _arguments(model: Any, series: Series) -> Any:
     """The family's; those that come with a missing y may be missing too, and are then not used."""
-    p = {key: np.nan_to_num(v, nan=1.0) for key, v in model._obs_arguments(model._values(), series._rows).items()}
-    return p | {"trials": np.nansum(series._values, axis=1)} if isinstance(model.obs, Multinomial) else p
+    p = {key: np.nan_to_num(v, nan=1.0) for key, v in model._obs_arguments(model._values(), series.rows).items()}
+    return p | {"trials": np.nansum(series.observations, axis=1)} if isinstance(model.obs, Multinomial) else p
 
 
 def glarma_diagnostics(model: Any, series: Series, **options: Any) -> QuantileDiagnostics:
@@ -117,16 +117,16 @@ def latent_diagnostics(model: Any, series: Series, **options: Any) -> QuantileDi
     """By the one-step laws of `LaplaceFilter`. Each entry of a vector is judged by its own law, given earlier rows."""
     mean, var, roots = _signal_forecasts(model, series)
     with np.errstate(all="ignore"):
-        law = MixtureForecast(model.obs, _arguments(model, series), mean, var, series._rows, None, roots)  # type: ignore[arg-type]
+        law = MixtureForecast(model.obs, _arguments(model, series), mean, var, series.rows, None, roots)  # type: ignore[arg-type]
     usable = ~law._diffuse
     if roots is not None:  # a missing category changes the others' law
-        usable = usable & ~np.isnan(series._values).any(axis=1, keepdims=True)
+        usable = usable & ~np.isnan(series.observations).any(axis=1, keepdims=True)
     return _judged(series, law._cdf, model.obs.discrete, usable, options)
 
 
 def _signal_forecasts(model: Any, series: Series) -> tuple[Array, Array, Array | None]:
     """The signal's mean and variance (n, signal_dim) before each row, and its roots if the family joins its entries."""
-    f, rows, y, p = LaplaceFilter(model), series._rows, series._values, model.signal_dim
+    f, rows, y, p = LaplaceFilter(model), series.rows, series.observations, model.signal_dim
     mean, var = np.empty((2, len(y), p))
     roots, work = None if is_entrywise(model.obs, p) else np.empty((len(y), p, p)), f._start(rows.step(0))
     if f._code is None:

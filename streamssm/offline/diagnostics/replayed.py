@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter
 from streamssm.filters.regimes.switching.filter import SwitchingFilter
-from streamssm.filters.series import Series
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
 from streamssm.offline.dispatch import model_kind
@@ -23,8 +23,8 @@ def replayed_diagnostics(model: Any, series: Series, seed: Any = 0, **options: A
         f = UnscentedKalmanFilter(model)
     else:  # a y beyond all the draws is known only to lie beyond them
         f, edge = ParticleFilter(model, n_particles=_PARTICLES, seed=seed), 0.5 / _PARTICLES
-    below, up_to = np.full((2, *series._values.shape), np.nan)
-    for t, (y, step) in enumerate(zip(series._values, series._rows, strict=True)):
+    below, up_to = np.full((2, *series.observations.shape), np.nan)
+    for t, (y, step) in enumerate(zip(series.observations, series.rows, strict=True)):
         if not np.isnan(y).all():
             law, at = f._forecast(f._state_at(step), step.rows()), np.nan_to_num(y)[None]
             if kind == "Nonlinear" and model._observation.residual:  # an angle is taken on the forecast's own turn

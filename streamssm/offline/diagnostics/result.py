@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
 from streamssm.core.rows import plain
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
-from streamssm.models.simulation import user_shape
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.statistics import Test
 from streamssm.offline.tabulation import number, table
@@ -48,7 +48,7 @@ class Diagnostics:
         self._series, self._width = series, innovations.shape[1]
         self.innovations, self.lags, self.threshold = user_shape(innovations), lags, threshold
         self.n = self._each(np.count_nonzero(~np.isnan(innovations), axis=0))
-        spaced = _spaced(innovations, series._rows.index)
+        spaced = _spaced(innovations, series.rows.index)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.skewness, self.kurtosis = map(self._each, statistics.shape_moments(innovations))
             self.normality = self._test(statistics.normality(innovations))
@@ -99,7 +99,7 @@ class Diagnostics:
     def to_pandas(self) -> Any:
         """A data frame indexed by time: `innovation`, `outlier_score`, and `<state>.break_score`."""
         columns = {"innovation": self.innovations, "outlier_score": self.outlier_scores}
-        return self._series._frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
+        return self._series.frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
 
     def __str__(self) -> str:
         return self.summary()
@@ -109,8 +109,8 @@ class Diagnostics:
 
 
 def flag(series: Series, row: int, name: str, score: float, size: float) -> Flag:
-    rows = series._rows
-    at = rows._timeline.place(plain(rows.index[row]))
+    rows = series.rows
+    at = rows.timeline.place(plain(rows.index[row]))
     return Flag(at, int(row), name, float(score), float(size))
 
 

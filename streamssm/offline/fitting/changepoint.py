@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning
+from streamssm.core.series import Series
 from streamssm.core.types import Batch
-from streamssm.filters.series import Series, whole_series
+from streamssm.filters.series import whole_series
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.refitting import caught_up, kept_history

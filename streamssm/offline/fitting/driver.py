@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
-from streamssm.filters.series import Series, whole_series
+from streamssm.core.series import Series
+from streamssm.core.values import whole_number
+from streamssm.filters.series import whole_series
 from streamssm.models.base import check_model
-from streamssm.models.values import whole_number
 from streamssm.offline.fitting.identification import check_empty_columns, separation
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import find_objective
@@ -66,7 +67,7 @@ def fit(
 
 
 def check_observed(series: Series) -> None:
-    if np.isnan(series._values).all():
+    if np.isnan(series.observations).all():
         raise DataError("every value of y is missing")
 
 

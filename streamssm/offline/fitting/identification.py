@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.models.components.autoregression import AR
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects
@@ -22,7 +22,7 @@ _SLACK, _ROWS_A_ROUND = 1e-7, 200
 
 def check_empty_columns(model: Any, series: Series, method: str) -> None:
     """A column of y may be wholly missing, unless some unknown bears on that column alone."""
-    empty = np.flatnonzero(np.isnan(series._values).all(axis=0))
+    empty = np.flatnonzero(np.isnan(series.observations).all(axis=0))
     if not (len(empty) and model.free):
         return
     objective = find_objective(model, "auto", "mle")[1](model, series)
@@ -31,7 +31,7 @@ def check_empty_columns(model: Any, series: Series, method: str) -> None:
     z = z + 0.1 * (z == 0)  # a loading or coefficient of exactly 0 would hide the others
     height = objective.heights(z[:, None])[0]
     # A coordinate is a pure number or in the units of y, and is moved in both ways.
-    steps = np.array([0.5, -0.5, np.nanstd(series._values)])
+    steps = np.array([0.5, -0.5, np.nanstd(series.observations)])
     idle = []
     for name, p in space.parameters.items():
         if method == "map" and p.prior is not None:
@@ -82,26 +82,26 @@ def _unbounded_effects(model: Model, series: Series, method: str) -> tuple[list[
     names, effects, axes = [], [], np.eye(model.signal_dim)
     for part in model.components:
         if isinstance(part, FixedEffects):
-            x = stacked_inputs(part.regressors, series._rows)
-            for row, i in np.argwhere(unbounded(part._parameters["coef"]).reshape(part.signal_dim, -1)):
+            x = stacked_inputs(part.regressors, series.rows)
+            for row, i in np.argwhere(unbounded(part.declared["coef"]).reshape(part.signal_dim, -1)):
                 names.append(part.regressors[i])
                 effects.append(np.outer(x[i], axes[row]))
         elif (isinstance(part, Level | Trend) and model._initial is None) or (
-            isinstance(part, AR) and unbounded(part._parameters["mean"]).any()
+            isinstance(part, AR) and unbounded(part.declared["mean"]).any()
         ):
             names.append("")
-            effects.append(np.ones((len(series._values), model.signal_dim)))
+            effects.append(np.ones((len(series.observations), model.signal_dim)))
     return names, np.stack(effects, axis=-1) if effects else np.empty(0)
 
 
 def _contrasts(model: Model, series: Series, effects: Array) -> tuple[Array, Array]:
     """Sums of the coefficients that the likelihood holds in place, and sums that it would have rise for ever."""
-    y = series._values
+    y = series.observations
     if isinstance(model.obs, Multinomial):
         effects = np.pad(effects, ((0, 0), (0, 1), (0, 0)))
         leading = effects[np.arange(len(y)), np.nan_to_num(y).argmax(axis=1), None] - effects
         return leading[y > 0], leading[(y == 0) & (y > 0).any(axis=1, keepdims=True)]
-    known = model._known_obs(series._rows.inputs)
+    known = model._known_obs(series.rows.inputs)
     largest = np.reshape(known.get("trials", np.inf), (-1, 1))
     informative = (largest > 0) & (np.reshape(known.get("exposure", 1.0), (-1, 1)) > 0)
     rising = np.vstack([-effects[(y == 0) & informative], effects[(y == largest) & informative]])

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.choice import kind_of
-from streamssm.filters.series import Series
 from streamssm.offline.fitting.information import Spread, observed_spread
 from streamssm.offline.fitting.posterior import pole_reached, posterior_surface
 from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, maximise
@@ -91,7 +91,7 @@ class Objective:
 
     def resample(self, kind: str, rng: np.random.Generator) -> Array:
         """A series (n, obs_dim) for the bootstrap, from `model`, which is then the fitted one."""
-        rows, y = self.series._rows, self.series._values
+        rows, y = self.series.rows, self.series.observations
         steps = np.round(rows.index - rows.index[0]).astype(int)
         if (abs(rows.index - rows.index[0] - steps) > 0).any() or (np.diff(steps) == 0).any():
             raise DataError(f"a bootstrap of {kind_of(self.model)} needs distinct times that are whole steps apart")
@@ -121,7 +121,7 @@ class Objective:
 
     @cached_property
     def n_obs(self) -> int:
-        return int(np.count_nonzero(~np.isnan(self.series._values)))
+        return int(np.count_nonzero(~np.isnan(self.series.observations)))
 
     def guarded(self, function: Callable[[Any], Any], argument: Any, otherwise: Any) -> Any:
         """A search may try values that no model can take."""

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from streamssm.core.priors import is_joint
 from streamssm.core.types import Array
-from streamssm.models.priors import is_joint
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.surface import Surface, small_steps, stencil
 

@@ -28,10 +28,8 @@ def summary(fit: FitResult) -> str:
 
 def _heading(fit: FitResult) -> str:
     series, steps = fit.series, f"{fit.iterations} iteration{'s' * (fit.iterations != 1)}"
-    missing = series._values.size - fit.n_obs
-    first, last = (
-        str(series._rows._timeline.label(at)).removesuffix(" 00:00:00") for at in series._rows.index[[0, -1]]
-    )
+    missing = series.observations.size - fit.n_obs
+    first, last = (str(series.rows.timeline.label(at)).removesuffix(" 00:00:00") for at in series.rows.index[[0, -1]])
     lines = {
         "Model": _formula(fit.model),
         "Data": f"{fit.n_obs} observed values" + f", {missing} missing" * (missing > 0) + f", from {first} to {last}",
@@ -60,7 +58,7 @@ def _formula(model: Any) -> str:
         )
 
     def described(part: Any) -> str:
-        unknown = [key for key, p in part._parameters.items() if p.free]
+        unknown = [key for key, p in part.declared.items() if p.free]
         return repr(part._replace(dict.fromkeys(unknown))).replace("=None", "=?")
 
     try:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.series import Series, frame
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, frame
-from streamssm.models.values import whole_number
+from streamssm.core.values import whole_number
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.space import Space, Values
 from streamssm.offline.parallel import parallel_map
@@ -83,6 +83,6 @@ def _replicates(fit: FitResult, kind: str, options: Any, seeds: list[int]) -> li
     source, found = fit._objective(), []
     for seed in seeds:
         y = np.ascontiguousarray(source.resample(kind, np.random.default_rng(seed), **options))
-        estimate = fit._again(Series(y, fit.series._rows), False)
+        estimate = fit._again(Series(y, fit.series.rows), False)
         found.append((estimate.values, not estimate.failure))
     return found

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series, frame
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, frame
-from streamssm.models.values import numbers
+from streamssm.core.values import numbers
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Space
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.rows import ONE
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.autoregression import AR
 from streamssm.models.components.base import Component, stacked_inputs
@@ -48,7 +48,7 @@ class Guesses:
     """Takes out the effects of inputs, and guesses the rest from what is left."""
 
     def __init__(self, model: Model, series: Series, signal: Array | None, kept: Values) -> None:
-        self.model, self.rows, self.values = model, series._rows, dict(kept)
+        self.model, self.rows, self.values = model, series.rows, dict(kept)
         self._armas: dict[str, Values] = {}
         self.left = _rough_signal(model, series) if signal is None else signal
         for term in model.components:
@@ -57,7 +57,7 @@ class Guesses:
         self.steps = step_variance(self.left)
         for variances in (False, True):  # a variance's effect depends on the other values
             for part in model._parts:
-                for argument, p in part._parameters.items():
+                for argument, p in part.declared.items():
                     if p.free and p.name not in self.values and is_variance(p) == variances:
                         self._set(p, self._variance(part, argument) if variances else self._other(part, argument))
         for name in model.free:  # such as cross_cov, which belongs to no part
@@ -85,17 +85,17 @@ class Guesses:
         return any(isinstance(c, Level | Trend) or (isinstance(c, ARIMA) and c._lags) for c in parts)
 
     def _regress(self, part: Component, argument: str) -> None:
-        p, x = part._parameters[argument], stacked_inputs(part.regressors, self.rows).T
+        p, x = part.declared[argument], stacked_inputs(part.regressors, self.rows).T
         if p.input:
             return
         if p.free and p.name not in self.values:
-            centred = any(isinstance(c, AR) and (c._parameters["mean"].free) for c in self.model.components)
+            centred = any(isinstance(c, AR) and (c.declared["mean"].free) for c in self.model.components)
             coef = [_least_squares(x, y, self._wanders, centred) for y in self.left.T]
             self._set(p, np.reshape(coef, p.shape))
         self.left = self.left - x @ np.asarray(self.values.get(p.name, p.value)).reshape(-1, x.shape[1]).T
 
     def _other(self, part: Any, argument: str) -> Any:
-        p, y = part._parameters[argument], self.left[:, 0]
+        p, y = part.declared[argument], self.left[:, 0]
         if isinstance(part, AR):
             if argument == "mean":
                 return np.nanmean(y)
@@ -128,7 +128,7 @@ class Guesses:
     def arma(self, part: ARIMA) -> Values:
         if part.name not in self._armas:
             steps = {"ar": 1, "ma": 1, "seasonal_ar": part.seasonal_order[3], "seasonal_ma": part.seasonal_order[3]}
-            lags = {k: np.arange(1, p.shape[0] + 1) * steps[k] for k, p in part._parameters.items() if k in steps}
+            lags = {k: np.arange(1, p.shape[0] + 1) * steps[k] for k, p in part.declared.items() if k in steps}
             self._armas[part.name] = arma_estimates(self.arma_series(part), lags)
         return self._armas[part.name]
 
@@ -145,11 +145,11 @@ class Guesses:
         return state.reshape(p.shape)
 
     def _variance(self, part: Any, argument: str) -> Array:
-        p, share = part._parameters[argument], _SHARES.get(argument, _SHARE)
+        p, share = part.declared[argument], _SHARES.get(argument, _SHARE)
         if isinstance(part, Seasonal):
             share = _SEASONAL_SHARE / (len(part.harmonics) if part.form == "trig" else 1)
         count = p.shape[0] if p.shape else 1
-        plain = isinstance(part, Level | Trend | Seasonal | Cycle | AR | ARIMA) and "loadings" not in part._parameters
+        plain = isinstance(part, Level | Trend | Seasonal | Cycle | AR | ARIMA) and "loadings" not in part.declared
         if plain or not isinstance(part, Component):
             each = self.steps if count == len(self.steps) else np.full(count, self.steps.mean())
         else:
@@ -159,11 +159,11 @@ class Guesses:
 
     def _matching(self, part: Component, argument: str, i: int) -> float:
         """The size of a variance's i-th entry at which its noise would move some series as much as the data move."""
-        p, rows = part._parameters[argument], self.rows.with_dt(ONE)
+        p, rows = part.declared[argument], self.rows.with_dt(ONE)
         unit = np.zeros(p.shape)
         unit[(i,) * len(p.shape)] = 1.0
         arguments = self.model._arguments_of(part, self._so_far(), rows)
-        arguments |= {key: 0 * arguments[key] for key, q in part._parameters.items() if is_variance(q)}
+        arguments |= {key: 0 * arguments[key] for key, q in part.declared.items() if is_variance(q)}
         arguments[argument] = unit[..., None]
         move, design = part.move(arguments, rows), part.measure(arguments, rows).design
         cov, transition, effect = move.cov.mean(axis=-1), move.transition.mean(axis=-1), np.zeros(len(design))
@@ -179,10 +179,10 @@ def is_variance(p: Parameter) -> bool:
 
 def _rough_signal(model: Model, series: Series) -> Array:
     if model._is_gaussian:
-        return series._values
-    typical = {p.name: _typical(p) for p in model.obs._parameters.values() if p.free}
-    arguments = model._obs_arguments(model._known | as_batch(typical), series._rows)
-    signal = model.obs.rough_signal(np.ascontiguousarray(series._values.T), arguments).T
+        return series.observations
+    typical = {p.name: _typical(p) for p in model.obs.declared.values() if p.free}
+    arguments = model._obs_arguments(model._known | as_batch(typical), series.rows)
+    signal = model.obs.rough_signal(np.ascontiguousarray(series.observations.T), arguments).T
     return np.where(np.isfinite(signal), signal, np.nan)
 
 

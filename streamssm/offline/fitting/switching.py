@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.regimes.switching.collapsed import method_code
-from streamssm.filters.series import Series
 from streamssm.models.regimes import is_mixture, regime_starts, regime_system
 from streamssm.models.switching import Switching
 from streamssm.offline.fitting.objective import Objective
@@ -44,7 +44,7 @@ class KimObjective(Objective):
         if self._template is not model or is_mixture(model) or not model._lacking:
             return [rough_values(model, self.series)]
         guesses = rough_values(model, self.series)
-        count, spread = len(model.models), np.nanstd(self.series._values)
+        count, spread = len(model.models), np.nanstd(self.series.observations)
         guesses |= self._regime_guesses([None] * count)
         if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
             guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
@@ -63,9 +63,9 @@ class KimObjective(Objective):
                         )
             if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
                 starts.append(start)
-        if self.series._values.shape[1] == 1 and any(name.endswith(_LEVELS) for name in model._lacking):
+        if self.series.observations.shape[1] == 1 and any(name.endswith(_LEVELS) for name in model._lacking):
             # Jumps between levels pass for a persistent autoregression, unless they are taken out first.
-            centres, rest = _clusters(self.series._values, count)
+            centres, rest = _clusters(self.series.observations, count)
             starts += [guesses | self._regime_guesses([rest + c for c in each]) for each in (centres, centres[::-1])]
         return starts
 

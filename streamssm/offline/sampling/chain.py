@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.kalmans import lane
 from streamssm.filters.learning.unknowns import Unknowns, chosen
-from streamssm.filters.series import Series
 from streamssm.models.parametric import Parametric
 from streamssm.offline.fitting.space import as_batch
 from streamssm.offline.fitting.starts import rough_values
@@ -26,7 +26,7 @@ class Chain(ABC):
 
     def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
         self.model, self.series, self.rng, self.warmup = model, series, rng, warmup
-        self.y, self.rows = series._values, series._rows
+        self.y, self.rows = series.observations, series.rows
         self.unknowns = Unknowns(model, "mcmc")
         self.walks: list[Walk] = []
 
@@ -73,7 +73,7 @@ class Chain(ABC):
 
     def given_rows(self) -> Array:
         """Which of its rows are the series' own, and not the steps of a gap."""
-        counts = np.ceil(np.maximum(self.series._rows.dt, 1)).astype(np.int64)
+        counts = np.ceil(np.maximum(self.series.rows.dt, 1)).astype(np.int64)
         return np.arange(len(self.rows)) if len(self.rows) == len(self.series) else counts.cumsum() - 1
 
 

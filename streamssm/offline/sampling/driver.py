@@ -11,15 +11,16 @@ import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, ModelError
 from streamssm.core.progress import ProgressOption, Tally, tracking
+from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.choice import kind_of
 from streamssm.filters.learning.conjugate import Conjugacy
 from streamssm.filters.learning.unknowns import Unknowns
-from streamssm.filters.series import Series, whole_series
+from streamssm.filters.series import whole_series
 from streamssm.models.families import StudentT
 from streamssm.models.model import Model
 from streamssm.models.system import is_gaussian
-from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import model_kind
 from streamssm.offline.parallel import parallel_map
 from streamssm.offline.sampling.chain import Chain

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.kalmans import Kalmans
-from streamssm.filters.series import Series
 from streamssm.models.parametric import Parametric
 from streamssm.offline.sampling.chain import Chain, concrete, singly
 from streamssm.offline.smoothing.glarma import filtered

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales, one_by_one
 from streamssm.filters.learning.statistics import NO_SCALES
-from streamssm.filters.series import Series
 from streamssm.filters.smc.algebra import plain
 from streamssm.models.matrices import apply
 from streamssm.offline.sampling.chain import singly
@@ -62,7 +62,7 @@ class Gibbs(KalmanChain):
 
     def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
         conjugacy = self._conjugate.conjugacy
-        family = [p.name for p in self.model.obs._parameters.values() if self._heavy and p.name in conjugacy.rest]
+        family = [p.name for p in self.model.obs.declared.values() if self._heavy and p.name in conjugacy.rest]
         self._set_variances(conjugacy.values)
         self._collapsed = self._walk([name for name in conjugacy.rest if name not in family], self._tries())
         self._given_path = self._walk(family, 2)

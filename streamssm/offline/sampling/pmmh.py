@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.offline.sampling.chain import Chain, singly
 from streamssm.offline.sampling.sweeps import Sweep, Sweeper
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.filters.learning.base import Learner
 from streamssm.filters.learning.blocks import BlockLearner
 from streamssm.filters.learning.carriers import Exact
@@ -16,9 +18,8 @@ from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.smc2 import SMC2Filter, Target
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
-from streamssm.filters.series import Series, whole_series
+from streamssm.filters.series import whole_series
 from streamssm.models.system import is_gaussian, is_linear
-from streamssm.models.values import whole_number
 from streamssm.offline.refitting import kept_history
 from streamssm.offline.sampling.chain import Chain
 from streamssm.offline.sampling.driver import choose_method, make_plan, run_chains, warn_if_unconverged
@@ -48,7 +49,7 @@ def refit_learner(
     """The options are those of `mcmc`. The new filter keeps the old one's `loglik`, history and place in the stream."""
     model, series = live.model, _remembered(live)
     gaussian, carries = is_gaussian(model), isinstance(live, ConjugateLearner)
-    y, rows = series._values, series._rows
+    y, rows = series.observations, series.rows
     if carries and model._whole_steps:
         y, rows = one_by_one(y, rows, LONGEST_SPLIT)
     series, chosen = Series(y, rows), choose_method(model, method)
@@ -97,16 +98,16 @@ def _remembered(live: Learner) -> Series:
         history = live._record.series(live.model, live._timeline, live.steps)
     else:
         history = kept_history(live)
-    index = history._rows.index
+    index = history.rows.index
     first = int(np.searchsorted(index, index[-1] - live._memory, side="right"))
-    return whole_series(live.model, Series(history._values[first:], history._rows.part(first, len(index))))
+    return whole_series(live.model, Series(history.observations[first:], history.rows.part(first, len(index))))
 
 
 def _suits_particle_gibbs(model: Any, series: Series) -> bool:
-    if not is_linear(model) or len(series) < _LONG or (model._whole_steps and series._rows.dt.max() > 1):
+    if not is_linear(model) or len(series) < _LONG or (model._whole_steps and series.rows.dt.max() > 1):
         return False
     try:
-        require_density(Sweeper(model, series._values, series._rows), Conjugacy(model).values)
+        require_density(Sweeper(model, series.observations, series.rows), Conjugacy(model).values)
     except ModelError:
         return False
     return True
@@ -138,10 +139,10 @@ def _from_draws(new: Learner, values: Batch, extras: list[Any]) -> Population:
 
 def _by_replay(new: Learner, values: Batch, series: Series, key: int) -> Population:
     """Filters the data at each particle's values, parts the copies by SMC²'s moves, and draws what else they carry."""
-    y, rows = series._values, series._rows
+    y, rows = series.observations, series.rows
     if isinstance(new, SMC2Filter) and new._record is not None:
         whole = new._record.series(new.model, new._timeline, new.steps)
-        mover, target = new, Target(whole._values, whole._rows)
+        mover, target = new, Target(whole.observations, whole.rows)
     else:
         mover, target = SMC2Filter(new.model, n_particles=new._n, seed=0), Target(y, rows)
     moved = mover._populated(values, new.steps)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.learning.posterior import Posterior
-from streamssm.filters.series import Series
 from streamssm.offline.sampling.convergence import effective_size, r_hat
 from streamssm.offline.tabulation import number, table
 
@@ -99,7 +99,7 @@ class MCMCResult:
 
     def to_pandas(self) -> Any:
         """The summary's table as a data frame."""
-        from streamssm.filters.series import frame
+        from streamssm.core.series import frame
 
         columns = dict(zip(_COLUMNS, np.array(list(self._rows.values())).T, strict=True))
         return frame(columns, list(self._rows)).rename_axis("parameter")

@@ -35,7 +35,7 @@ class Sweeper:
         self._last: Dynamics | None = None
         self.observed: Any = (~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
-        self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first._timeline)
+        self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first.timeline)
         self.compiled = is_linear(model) and model.signal_dim == 1 and code_of(model.obs) is not None
 
     @cached_property

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, whole_series
+from streamssm.core.values import whole_number
+from streamssm.filters.series import whole_series
 from streamssm.models.components.trends import Level
 from streamssm.models.families import Family, Gaussian, Poisson, Volatility
 from streamssm.models.model import Model
-from streamssm.models.values import whole_number
 from streamssm.offline.segmentation import dynamic, gaussian, genetic, latent
 from streamssm.offline.segmentation.costs import COEF, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
 from streamssm.offline.segmentation.result import Segment, Segmentation
@@ -57,9 +58,9 @@ def segment(
     obs = _checked_family(Gaussian() if obs is None else obs)
     model = Model(Level(var=0.0), obs)
     series = whole_series(model, y, inputs, time, freq)
-    values, index = series.y, series._rows.index
+    values, index = series.y, series.rows.index
     is_gaussian = type(obs) is Gaussian
-    known = {} if is_gaussian else model._obs_arguments(model._values(), series._rows)
+    known = {} if is_gaussian else model._obs_arguments(model._values(), series.rows)
     exposure = np.broadcast_to(known.get("exposure", 1.0), len(values))
     rows = np.flatnonzero(~np.isnan(values) & (exposure > 0))
     if not len(rows):
@@ -102,7 +103,7 @@ def segment(
         segments,
         mdl,
         method,
-        [series._rows._timeline.place(position) for position in index[rows[reading.left_out]]],
+        [series.rows.timeline.place(position) for position in index[rows[reading.left_out]]],
         None if reading.season is None else round(reading.season.period * unit, 9),
         origin,
         growth,
@@ -114,12 +115,12 @@ def segment(
 
 
 def _checked_family(obs: Any) -> Family:
-    if type(obs) not in (Gaussian, Poisson, Volatility) or "df" in obs._parameters:
+    if type(obs) not in (Gaussian, Poisson, Volatility) or "df" in obs.declared:
         raise ModelError(
             f"segment takes obs=Gaussian(), Poisson() or Volatility(), not {obs!r:.200}. They allow for outliers and "
             "for overdispersion; for other families use ChangepointFilter"
         )
-    for parameter in obs._parameters.values():
+    for parameter in obs.declared.values():
         if type(obs) is Gaussian and not parameter.free:
             raise ModelError("segment estimates a variance for each segment, so give Gaussian() without one")
         if type(obs) is not Gaussian and parameter.value is None and not parameter.input:
@@ -187,7 +188,7 @@ def _segments(
     series: Series, kept: Array, costs: Costs, edges: Edges, units: tuple[float, float, float]
 ) -> tuple[tuple[Segment, ...], Array]:
     """The segments and the fitted trend. `kept` are the rows that `costs` holds, in `units` of level, size and time."""
-    (centre, scale, unit), index = units, series._rows.index
+    (centre, scale, unit), index = units, series.rows.index
     bounds = pairwise([0, *kept[list(edges[1:-1])].tolist(), len(index)])
     segments, fitted = [], np.empty(len(index))
     for (start, stop), (first, end) in zip(pairwise(edges), bounds, strict=True):
@@ -197,7 +198,7 @@ def _segments(
         fitted[first:end] = centre + scale * fit[LEVEL] + (slope + curve * elapsed) * elapsed
         segments.append(
             Segment(
-                series._rows._timeline.place(index[first]),
+                series.rows.timeline.place(index[first]),
                 range(first, end),
                 float(fitted[first]),
                 float(slope + 2 * curve * elapsed[0]),

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series, frame
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, frame
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.filters.series import Series
-from streamssm.models.values import whole_number
+from streamssm.core.series import Series
+from streamssm.core.values import whole_number
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.starts import is_variance
 from streamssm.offline.parallel import parallel_map
@@ -73,7 +73,7 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
             raise ModelError(f"the {name} is a MAP fit; the test needs maximum likelihood")
         if not fit.converged:
             raise ModelError(f"the {name}'s fit did not converge: {fit.message}")
-    if not np.array_equal(null.series._values, alternative.series._values, equal_nan=True):
+    if not np.array_equal(null.series.observations, alternative.series.observations, equal_nan=True):
         raise DataError("the two fits are of different data")
     if null.n_diffuse != alternative.n_diffuse:
         raise ModelError(
@@ -122,6 +122,6 @@ def _simulated(null: FitResult, alternative: FitResult, seeds: list[int]) -> lis
     source, statistics = null._objective(), []
     for seed in seeds:
         y = np.ascontiguousarray(source.resample("parametric", np.random.default_rng(seed)))
-        small, large = (fit._again(Series(y, fit.series._rows), True) for fit in (null, alternative))
+        small, large = (fit._again(Series(y, fit.series.rows), True) for fit in (null, alternative))
         statistics.append(math.nan if small.failure or large.failure else 2 * (large.loglik - small.loglik))
     return statistics

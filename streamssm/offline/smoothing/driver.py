@@ -4,9 +4,9 @@ import inspect
 from typing import Any
 
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.choice import filters_for
 from streamssm.filters.series import whole_series
-from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import choose
 from streamssm.offline.smoothing.result import SmoothResult
 

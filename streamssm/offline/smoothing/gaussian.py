@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.floats import user_shape
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.kalman import REFUSED
 from streamssm.filters.gaussian.moments import Moments
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
 from streamssm.models.model import Model
-from streamssm.models.simulation import user_shape
 from streamssm.models.system import by_row, chunks, regular_system, start_workspace, system_tables
 from streamssm.offline.smoothing.result import SmoothResult, quadratic
 from streamssm.particles import Generator
@@ -37,10 +37,10 @@ def regular_loglik(model: Any, y: Any) -> float | None:
 
 
 def exact_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
-    values, rows, total = model._values(), series._rows, 0.0
+    values, rows, total = model._values(), series.rows, 0.0
     work = start_workspace(model, values, rows)
     for start, stop in chunks(model, len(series)):
-        tables, y = tuple(system_tables(model, values, rows.part(start, stop))), series._values[start:stop]
+        tables, y = tuple(system_tables(model, values, rows.part(start, stop))), series.observations[start:stop]
         done, total = run(work.buffer, tables, y, total, NO_VALUES, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
         if start + done < stop:
             raise DataError(REFUSED, start + done)
@@ -49,10 +49,10 @@ def exact_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = No
 
 def filtered(model: Any, series: Series, covariances: bool = True) -> Record:
     """The forward pass at the model's current values."""
-    values, rows = model._values(), series._rows
+    values, rows = model._values(), series.rows
     system = regular_system(model) if rows.dt[0] == model.initial_lag and (rows.dt[1:] == 1).all() else None
     start, tables = system or (start_workspace(model, values, rows), system_tables(model, values, rows))
-    passed = record(start, tables, series._values, covariances)
+    passed = record(start, tables, series.observations, covariances)
     if passed.done < len(series):
         raise DataError(REFUSED, passed.done)
     return passed
@@ -154,7 +154,7 @@ class GaussianSmoothResult(SmoothResult):
 
     def _correlated_disturbances(self) -> tuple[Array, ...]:
         """With `cross_cov` each noise is read off the smoothed states, among which is the next move's noise."""
-        model, rows, y = self.model, self._series._rows, self._series._values
+        model, rows, y = self.model, self._series.rows, self._series.observations
         values, m, (mean, cov) = model._values(), model.state_dim, self._smoothed[:2]
         transition, _, intercept = map(by_row, Model._move(model, values, rows))
         state = self.mean - (transition @ mean[:-1, :m, None])[..., 0] - intercept

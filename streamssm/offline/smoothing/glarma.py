@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.models.glarma.model import DIVERGES, GLARMA
 from streamssm.offline.smoothing.result import SmoothResult
 
 
 def filtered(model: GLARMA, values: Batch, series: Series) -> Array:
     """Each row's log density, Z and e."""
-    found = model._advance(values, model._at_rest(), series.y, series._rows)
+    found = model._advance(values, model._at_rest(), series.y, series.rows)
     if len(found) < len(series):
         raise DataError(DIVERGES, len(found))
     return found
@@ -24,7 +24,7 @@ class GlarmaStates(SmoothResult):
 
     @property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
-        fixed, z = self.model._fixed(self.model._values(), self._series._rows), self.mean[:, 0]
+        fixed, z = self.model._fixed(self.model._values(), self._series.rows), self.mean[:, 0]
         return {name: (share, np.zeros(len(z))) for name, share in [(None, fixed + z), ("regression", fixed), ("z", z)]}
 
     def _details(self) -> dict[str, Array]:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter
 from streamssm.filters.gaussian.nonlinear.roots import joint_roots, triangular, whitened
 from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter
-from streamssm.filters.series import Series
 from streamssm.offline.smoothing.result import SmoothResult
 
 
@@ -25,8 +25,8 @@ def unscented_smooth(
 
 
 def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
-    state, loglik, moves = f._start(series._rows.step(0)), 0.0, list[list[Any]]()
-    for t, (y, step) in enumerate(zip(series._values, series._rows, strict=True)):
+    state, loglik, moves = f._start(series.rows.step(0)), 0.0, list[list[Any]]()
+    for t, (y, step) in enumerate(zip(series.observations, series.rows, strict=True)):
         moves.append([])
         try:
             p = f._p(step)

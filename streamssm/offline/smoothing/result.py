@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.output import state_columns
-from streamssm.filters.series import Series
-from streamssm.models.simulation import user_shape
 from streamssm.models.system import is_linear
 
 
@@ -63,7 +63,7 @@ class SmoothResult:
     @cached_property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
         """The mean and variance of each component's share, and under None those of their sum."""
-        model, rows = self.model, self._series._rows
+        model, rows = self.model, self._series.rows
         if not is_linear(model):
             raise AttributeError(f"a {type(model).__name__} model has no signal or components; read mean and var")
         values, shares = model._values(), dict[str | None, tuple[Array, Array]]()
@@ -87,7 +87,7 @@ class SmoothResult:
         columns = {"y": self.y}
         if is_linear(self.model):
             columns |= {"signal": self.signal, "signal.var": self.signal_var}
-        return self._series._frame(columns | state_columns(self.state_names, self.mean, self.var) | self._details())
+        return self._series.frame(columns | state_columns(self.state_names, self.mean, self.var) | self._details())
 
     def _details(self) -> dict[str, Array]:
         """Further columns of a subclass."""

@@ -36,9 +36,9 @@ def test_each_filter_is_the_kalman_filter_at_its_values(name):
     model, scales = MODELS[name], np.linspace(0.5, 1.5, 300)
     series, values = series_of(model), model._known | {key: model._known[key] * scales for key in model.free}
     kalmans = Kalmans(model, values, len(scales))
-    moments, loglik = kalmans.run(kalmans.start(series._rows), series._values, series._rows)
-    stepped, total = kalmans.start(series._rows), 0
-    for y, step in zip(series._values, series._rows, strict=True):
+    moments, loglik = kalmans.run(kalmans.start(series.rows), series.observations, series.rows)
+    stepped, total = kalmans.start(series.rows), 0
+    for y, step in zip(series.observations, series.rows, strict=True):
         stepped, logp = kalmans.step(stepped, y, step)
         total += logp
     np.testing.assert_allclose(total, loglik, rtol=1e-10)
@@ -54,7 +54,7 @@ def test_each_filter_is_the_kalman_filter_at_its_values(name):
 def test_paths_have_the_smoothed_moments(name):
     model, n = MODELS[name], 20_001
     series, kalmans = series_of(model), Kalmans(model, model._known, n)
-    blocks = kalmans.paths(kalmans.start(series._rows), series._values, series._rows, key=3)
+    blocks = kalmans.paths(kalmans.start(series.rows), series.observations, series.rows, key=3)
     paths, exact = np.concatenate([path[1:].copy() for _, path in blocks], axis=-1), offline.smooth(model, series)
     assert (abs(paths.mean(axis=-1) - exact.mean) < 4.5 * np.sqrt(exact.var / n)).all()
     np.testing.assert_allclose(paths.var(axis=-1), exact.var, rtol=4.5 * np.sqrt(2 / n))

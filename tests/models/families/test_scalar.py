@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streamssm.core.errors import ModelError
+from streamssm.core.values import Free
 from streamssm.models import families
 from streamssm.models.families import Family, compiled
-from streamssm.models.values import Free
 from streamssm.particles import Generator
 from tests.support.families import SCALAR, log_density, values
 

@@ -36,7 +36,7 @@ def dense_laplace(model, y, signal, mean, cov, flat=None):
     from scipy.linalg import block_diag
 
     y, signal = np.reshape(y, (len(y), -1)).T, np.reshape(signal, (len(y), -1)).T.copy()
-    p = {key: parameter.value[..., None] for key, parameter in model.obs._parameters.items()}
+    p = {key: parameter.value[..., None] for key, parameter in model.obs.declared.items()}
     slope, hessian, _ = model.obs.derivatives(y, signal, p)
     precision, log_det = np.linalg.inv(cov), np.linalg.slogdet(cov)[1]
     if flat is not None:

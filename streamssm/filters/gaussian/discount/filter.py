@@ -37,7 +37,7 @@ def _compiled_update() -> Any:
     return steps.update_scalar.compile((float64[:, ::1], float64))
 
 
-class DiscountFilter(Filter):
+class DiscountFilter(Filter, tag="DiscountFilter"):
     """A filter that needs no variances (West and Harrison 1997), for Gaussian data and for counts.
 
     At each step a component keeps the share `discount` of its precision, so it remembers about 1 / (1 - discount)

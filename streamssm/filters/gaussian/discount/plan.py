@@ -10,6 +10,7 @@ import numpy as np
 
 from streamssm._jit.lanes import LANES
 from streamssm.core.errors import ModelError
+from streamssm.core.priors import prior_arguments
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.choice import filters_for, kind_of
@@ -21,7 +22,6 @@ from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.families.compiled import code_of
 from streamssm.models.matrices import Start
-from streamssm.models.priors import prior_arguments
 from streamssm.models.system import is_linear, start_workspace
 
 # What "auto" tries; the first is the default. Patterns and coefficients take more data to learn than a level does.
@@ -49,7 +49,7 @@ class Plan:
             self.values[name] = (np.eye(p.shape[0]) if len(p.shape) == 2 else np.ones(p.shape))[..., None]
         self.df, self.total, self.unit = 0.0, 0.0, 1.0
         if model._is_gaussian:
-            self.df, self.total, self.unit = _noise_prior(model.obs._parameters["var"])
+            self.df, self.total, self.unit = _noise_prior(model.obs.declared["var"])
         self.parts: dict[str, tuple[Component, slice]] = {}
         self.discounted = np.zeros(model.state_dim, bool)
         for part, span in zip(model.components, model._spans, strict=True):
@@ -128,7 +128,7 @@ def own_fields(candidates: Array, stride: int) -> tuple[Array, Array]:
 
 
 def _names(part: Component) -> list[str]:
-    return [p.name for p in part._parameters.values()]
+    return [p.name for p in part.declared.values()]
 
 
 def _is_coefficient(part: Component) -> bool:

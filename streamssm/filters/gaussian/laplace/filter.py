@@ -28,7 +28,7 @@ REFUSED = (
 )
 
 
-class LaplaceFilter(Filter):
+class LaplaceFilter(Filter, tag="LaplaceFilter"):
     """A deterministic filter for any family: counts, heavy tails, volatility, your own.
 
     The state stays Gaussian. At each observation Laplace's approximation locates the signal's posterior, a quadrature

@@ -23,7 +23,7 @@ from streamssm.models.system import is_gaussian
 State = dict[str, Array]  # the "mean", and a lower triangular "root" of the covariance
 
 
-class LinearisingFilter(Filter):
+class LinearisingFilter(Filter, tag="LinearisingFilter"):
     """A subclass defines `_linearise`. A linear Gaussian model goes to the Kalman filter's steps instead."""
 
     def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:

@@ -13,7 +13,7 @@ _FIRST_STEP, _GROWTH, _ATTEMPTS = 1e-5, 1e3, 5  # in standard deviations of each
 _ENOUGH = 1e-11  # of the result's standard deviation
 
 
-class ExtendedKalmanFilter(LinearisingFilter):
+class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     """Replaces a `Nonlinear` model's functions by their tangents at the state's mean (Jazwinski 1970).
 
     Jacobians that the model lacks come from differences. For a linear Gaussian model it is the Kalman filter.

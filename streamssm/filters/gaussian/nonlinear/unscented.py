@@ -14,7 +14,7 @@ from streamssm.filters.gaussian.nonlinear.roots import Linearised
 from streamssm.models.nonlinear import Map
 
 
-class UnscentedKalmanFilter(LinearisingFilter):
+class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
     """Passes 2 state_dim + 1 sigma points through a `Nonlinear` model's functions (Julier and Uhlmann 2004).
 
     `alpha`, `beta` and `kappa` are those of the scaled transform. The default `kappa`, 3 - state_dim or else 0, matches

@@ -9,13 +9,13 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.weighted import WeightedForecast
 from streamssm.filters.output import RunResult
 from streamssm.filters.regimes.changepoint import forecast, runs
 from streamssm.filters.regimes.changepoint.segments import Segments, too_long
 from streamssm.models.system import chunks
-from streamssm.models.values import whole_number
 
 State = dict[str, Any]
 _IMPOSSIBLE = (
@@ -23,7 +23,7 @@ _IMPOSSIBLE = (
 )
 
 
-class ChangepointFilter(Filter):
+class ChangepointFilter(Filter, tag="ChangepointFilter"):
     """Bayesian online change-point detection (Adams and MacKay 2007; Fearnhead and Liu 2007), in bounded memory.
 
     The model describes one segment. At each step, with probability `hazard`, a new segment starts from the model's

@@ -54,7 +54,7 @@ class Segments:
             )
         self.scales, self.log_prior = np.ones(1), np.zeros(1)
         self.learnt: str | None = None  # the name of the variance, if it has a prior
-        variance = model.obs._parameters["var"] if code in (GAUSSIAN, STUDENT_T) else None
+        variance = model.obs.declared["var"] if code in (GAUSSIAN, STUDENT_T) else None
         if variance is not None and variance.prior is not None:
             if model.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
                 raise ModelError(f"ChangepointFilter takes only a scalar prior on {variance.name}, for one signal")

@@ -81,7 +81,7 @@ def with_gaps_filled(model: Any, y: Array, rows: Rows, first: bool) -> tuple[Arr
     filled[places] = y
     index, dt = rows.index[source] - (places[source] - np.arange(len(source))), np.where(steps > 1, 1, rows.dt)[source]
     inputs = {name: values[..., source] for name, values in rows.inputs.items()}
-    return filled, Rows(index, dt, inputs, rows.count, rows._timeline), places
+    return filled, Rows(index, dt, inputs, rows.count, rows.timeline), places
 
 
 def overall(parts: Array, flat: Array) -> tuple[Array, Array]:

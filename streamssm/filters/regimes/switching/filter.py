@@ -8,6 +8,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecasts.base import tails
@@ -25,14 +26,13 @@ from streamssm.filters.regimes.switching.particles import branch_and_thin, by_re
 from streamssm.kernels.kalman.mixtures import IMM, KIM
 from streamssm.models.regimes import Belief, RegimeSystem, draw_regime_paths, is_mixture, regime_starts, regime_system
 from streamssm.models.switching import Switching
-from streamssm.models.values import whole_number
 from streamssm.particles import Generator
 from streamssm.particles._random import whole_seed
 
 _CHUNK_NUMBERS = 500_000
 
 
-class SwitchingFilter(Filter):
+class SwitchingFilter(Filter, tag="SwitchingFilter"):
     """Filters a `Switching` model, or a model with `GaussianMixture` noise, and says which regime holds.
 
     The exact law has a Gaussian for every sequence of regimes. Each `method` keeps fewer:

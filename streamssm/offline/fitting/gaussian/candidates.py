@@ -102,7 +102,7 @@ class _Candidates:
         """Those of a component's guesses that are of unknowns; its variance takes this share of the first guess."""
         if self._free(part, "var"):
             guesses["var"] = share * self.guess[f"{part.name}.var"]
-        own = {key: p for key in guesses if (p := part._parameters[key]).free}
+        own = {key: p for key in guesses if (p := part.declared[key]).free}
         return {p.name: self.guesses.allowed(p, guesses[key]) for key, p in own.items()}
 
     def _cycle_readings(self, part: Cycle) -> Iterator[Values]:
@@ -125,13 +125,13 @@ class _Candidates:
         if self._others:  # a slow autoregression can stand in for a level, and a quick one for the noise
             others = [c for c in self.model.components if c is not part]
             for root, replaced in [(0.97, others), (0.1, [self.model.obs])]:
-                variances = [p for c in replaced for p in c._parameters.values() if p.free and is_variance(p)]
+                variances = [p for c in replaced for p in c.declared.values() if p.free and is_variance(p)]
                 quiet = {p.name: 1e-4 * self.guess[p.name] for p in variances}
                 yield quiet | self._with(part, coef=root * np.eye(1, order)[0])
 
     def _arma_readings(self, part: ARIMA) -> list[Values]:
         """The highest peaks of the component's own likelihood, if it has unknown coefficients."""
-        own = {key: p for key in NAMES if (p := part._parameters.get(key))}
+        own = {key: p for key in NAMES if (p := part.declared.get(key))}
         if not any(p.free for p in own.values()):
             return []
         guess, y = self.guesses.arma(part), self.guesses.arma_series(part)
@@ -151,9 +151,9 @@ class _Candidates:
 
     def _is_pure(self, part: Any) -> bool:
         """Whether the model's likelihood is just this ARIMA component's, over a series without gaps."""
-        series, noise = self.objective.series, self.model.obs._parameters["var"]
-        plain = all(p.free and p.free.bounds is None and p.free.mask is None for p in part._parameters.values())
-        whole = self.objective.n_obs == len(series) and (series._rows.dt[1:] == 1).all()
+        series, noise = self.objective.series, self.model.obs.declared["var"]
+        plain = all(p.free and p.free.bounds is None and p.free.mask is None for p in part.declared.values())
+        whole = self.objective.n_obs == len(series) and (series.rows.dt[1:] == 1).all()
         alone = len(self.model.components) == 1 and not (noise.free or noise.input or noise.value.any())
         return isinstance(part, ARIMA) and self.scale_free and plain and whole and alone
 

@@ -27,7 +27,7 @@ def check_size(y: Array) -> None:
 
 def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None:
     """Where the model can shed all noise and still fit, its likelihood grows without limit."""
-    y = objective.series._values
+    y = objective.series.observations
     lowest, highest = np.fmin.reduce(y), np.fmax.reduce(y)
     constant, exact = lowest == highest, False
     if filtered is not None:
@@ -60,16 +60,16 @@ def check_regressors(objective: "GaussianObjective") -> None:
         return
     names, effects = [], []
     for part in model.components:
-        if isinstance(part, FixedEffects) and (p := part._parameters["coef"]).free and p.prior is None:
-            x = stacked_inputs(part.regressors, series._rows)
+        if isinstance(part, FixedEffects) and (p := part.declared["coef"]).free and p.prior is None:
+            x = stacked_inputs(part.regressors, series.rows)
             for row, i in np.argwhere(p.transform.entries.reshape(part.signal_dim, -1)):
                 names.append(repr(part.regressors[i]))
                 effects.append(
-                    np.where(np.isnan(series._values), np.nan, np.outer(x[i], np.arange(part.signal_dim) == row))
+                    np.where(np.isnan(series.observations), np.nan, np.outer(x[i], np.arange(part.signal_dim) == row))
                 )
     if not names:
         return
-    seen = ~np.isnan(series._values)
+    seen = ~np.isnan(series.observations)
     if found := _dependent(names, np.array([effect[seen] for effect in effects]), None):
         cause = "are collinear" if len(found) > 1 else "is 0 wherever y is observed"
         raise DataError(f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} {cause}; leave one out")

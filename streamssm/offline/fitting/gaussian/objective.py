@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
+from streamssm.core.values import whole_number
 from streamssm.kernels.smoothing.record import Record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.model import Model
-from streamssm.models.values import whole_number
 from streamssm.offline.fitting.gaussian.candidates import candidates
 from streamssm.offline.fitting.gaussian.degenerate import check_noise, check_regressors, check_size
 from streamssm.offline.fitting.gaussian.systems import Matrices, System, chained, scores_of
@@ -150,7 +150,7 @@ class GaussianObjective(Objective):
         return height, np.where(self.variances, z * math.sqrt(squares / count), z)
 
     def starts_for(self, method: str) -> list[Values]:
-        check_size(self.series._values)
+        check_size(self.series.observations)
         check_regressors(self)
         if method != "map":
             check_noise(self, self.first_record)

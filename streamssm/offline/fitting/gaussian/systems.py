@@ -8,8 +8,8 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
 from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
@@ -47,7 +47,7 @@ class System:
     """The states that start diffuse are those that do at the values `first`: other likelihoods would not compare."""
 
     def __init__(self, model: Any, series: Series, first: Batch) -> None:
-        self.model, self.y, self.rows = model, series._values, series._rows
+        self.model, self.y, self.rows = model, series.observations, series.rows
         self.distinct, self.moves = _distinct_moves(model, self.rows)
         self.regular = int(self.distinct.dt.searchsorted(1.0)) if can_settle(model) else NEVER
         self._first_row = self.rows.part(0, 1)
@@ -107,7 +107,7 @@ class System:
 
 def _has_unknown_roots(part: Component) -> bool:
     by_roots = type(part).diffuse is Component.diffuse
-    return by_roots and any(p.free and not is_variance(p) for p in part._parameters.values())
+    return by_roots and any(p.free and not is_variance(p) for p in part.declared.values())
 
 
 def _stacked(build: Callable[[Batch, Rows], Sequence[Array]], values: Batch, n: int, rows: Rows) -> list[Array]:

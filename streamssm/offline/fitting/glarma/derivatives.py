@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from streamssm._jit.as_written import long_kernel, routine
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.families.scalar import BINOMIAL, NEGATIVE_BINOMIAL
 from streamssm.models.glarma.model import GLARMA
@@ -32,7 +32,7 @@ def derivatives(model: GLARMA, values: Batch, series: Series, wanted: int) -> tu
 
     SCORING leaves out the signal's own second derivatives, whose terms have mean 0.
     """
-    rows, y = series._rows, np.array(series.y)
+    rows, y = series.rows, np.array(series.y)
     lags = np.array([*model.ar_lags, *model.ma_lags], np.int64)
     x, arguments = np.ascontiguousarray(stacked_inputs(model.names, rows).T), model._packed(values, rows)
     k = x.shape[1] + len(lags) + 2

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.glarma.model import GLARMA
 from streamssm.offline.fitting.glarma.derivatives import GRADIENT, OBSERVED, SCORING, derivatives, spans
@@ -78,8 +78,8 @@ class GlarmaObjective(Objective):
 def _regression(model: GLARMA, series: Series) -> tuple[Array, float]:
     """The generalised linear model by reweighted least squares, and a negative binomial's size by moments."""
     seen = ~np.isnan(series.y)
-    x, y = stacked_inputs(model.names, series._rows).T[seen], series.y[None, seen]
-    given = model._obs_arguments({model._argument.name: np.array([1e3])} | model._known, series._rows)
+    x, y = stacked_inputs(model.names, series.rows).T[seen], series.y[None, seen]
+    given = model._obs_arguments({model._argument.name: np.array([1e3])} | model._known, series.rows)
     p = {name: value if len(value) == 1 else value[seen] for name, value in given.items()}
     signal, norms = np.nan_to_num(model.obs.rough_signal(y, p)), np.linalg.norm(x, axis=0)
     norms[norms == 0] = 1.0

@@ -7,8 +7,8 @@ import numpy as np
 
 from streamssm._jit.decorators import kernel
 from streamssm.core.errors import ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.offline.fitting.latent.objective import RefinedObjective
 from streamssm.offline.smoothing.latent.newton import Peak, peak_of

@@ -8,8 +8,8 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.models.families import Multinomial, Volatility
 from streamssm.models.matrices import Start, noise_factor
 from streamssm.models.model import Model
@@ -75,12 +75,12 @@ class LaplaceObjective(Objective):
 
     @cached_property
     def _known_density(self) -> Density | None:
-        unknown = any(p.free for p in self.model.obs._parameters.values())
+        unknown = any(p.free for p in self.model.obs.declared.values())
         return None if unknown else density_of(self.model, self.series, self.model._known)
 
     def logliks(self, values: Batch, n: int) -> Array:
         """The moves and the start are built for all n at once, and the design only when its own values change."""
-        model, rows = self.model, self.series._rows
+        model, rows = self.model, self.series.rows
         if not self._direct or len((moved := _distinct_moves(model, rows))[0]) > 1:
             return super().logliks(values, n)
         built = self.guarded(lambda v: (model._move(v, moved[0]), model._start(v, rows.part(0, 1))), values, None)
@@ -112,18 +112,18 @@ class LaplaceObjective(Objective):
     @cached_property
     def n_diffuse(self) -> int:  # type: ignore[override]
         model = self.model_at(self.batch(rough_values(self.model, self.series)))
-        return int(model._start(model._values(), self.series._rows.part(0, 1)).diffuse.sum())
+        return int(model._start(model._values(), self.series.rows.part(0, 1)).diffuse.sum())
 
     def resample(self, kind: str, rng: np.random.Generator) -> Array:
         """Diffuse states start at their mode: unlike a Gaussian family's, these laws change with the level."""
-        model, y, rows = self.model._concrete(), self.series._values, self.series._rows
+        model, y, rows = self.model._concrete(), self.series.observations, self.series.rows
         peak, values = peak_of(model, self.series), model._values()
         mean, cov, diffuse = peak.prior.start
         first = mean + noise_factor(cov)[..., 0] @ rng.standard_normal(mean.shape)
         if peak.prior.is_diffuse:
             first[diffuse, 0] = Proposal(peak).smoothed.mean[0, diffuse]
         inputs = {name: np.nan_to_num(given, nan=1.0) for name, given in rows.inputs.items()}
-        rows = Rows(rows.index, rows.dt, inputs, rows.count, rows._timeline)
+        rows = Rows(rows.index, rows.dt, inputs, rows.count, rows.timeline)
         _, signal, drawn = (array[..., 0] for array in draw_paths(model, values, rows, first, rng))
         if isinstance(model.obs, Multinomial):  # the likelihood takes each row's total as given
             drawn = model.obs.sample(signal.T, {"trials": np.nansum(y, axis=1)}, rng).T

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.filters.series import Series
+from streamssm.core.series import Series
 from streamssm.models.families import Gaussian, Volatility
 from streamssm.models.model import Model
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
@@ -32,14 +32,14 @@ def _from_log_squares(model: Model, series: Series) -> list[Values]:
 
     It can lose a weak volatility altogether, so a persistent one is tried beside it.
     """
-    y, own = series._values, {p.name: p for p in model.obs._parameters.values() if p.free}
+    y, own = series.observations, {p.name: p for p in model.obs.declared.values() if p.free}
     guesses = {"loc": float(np.nanmean(y)), "df": 8.0}
     obs = {
         p.name: guesses[key] if p.value is None else p.value
-        for key, p in model.obs._parameters.items()
+        for key, p in model.obs.declared.items()
         if p.name in own and key in guesses
     }
-    squares = (y - model._obs_arguments(model._known | as_batch(obs), series._rows)["loc"][:, None]) ** 2
+    squares = (y - model._obs_arguments(model._known | as_batch(obs), series.rows)["loc"][:, None]) ** 2
     if len(obs) < len(own) or not (offset := _OFFSET * np.nanmean(squares)) > 0:
         return []
     logs = np.log(squares + offset) - offset / (squares + offset) - _LOG_SQUARE_MEAN
@@ -53,7 +53,7 @@ def _from_log_squares(model: Model, series: Series) -> list[Values]:
     if not linear.free:
         return [rough]
     try:
-        objective = GaussianObjective(linear, Series(logs, series._rows))
+        objective = GaussianObjective(linear, Series(logs, series.rows))
         return [objective.estimate("mle", 50, 1e-3, [{k: rough[k] for k in linear.free}]).values | obs, rough]
     except (ModelError, DataError):
         return [rough]

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series, whole_series
+from streamssm.core.values import whole_number
+from streamssm.filters.series import whole_series
 from streamssm.models.components.autoregression import AR
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import Regression
 from streamssm.models.families import Poisson
 from streamssm.models.model import Model
-from streamssm.models.values import whole_number
 from streamssm.offline.smoothing.latent.newton import peak_of
 from streamssm.offline.smoothing.latent.prior import Prior, Sites
 
@@ -60,14 +61,14 @@ def estimating_equations(
     max_iter, part = whole_number(max_iter, "max_iter", 1, ValueError), Regression(names)
     series = whole_series(Model(part + AR(1), Poisson()), y, inputs, time, freq, snap)
     seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
-    x = np.where(seen[:, None], stacked_inputs(part.regressors, series._rows).T, 0.0)
+    x = np.where(seen[:, None], stacked_inputs(part.regressors, series.rows).T, 0.0)
     sizes = np.linalg.norm(x, axis=0)
     signal = peak_of(Model(part, Poisson()), series).signal[:, 0]  # the regression without a latent factor
     coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
     iterations, converged = 0, False
     while iterations < max_iter and not converged:
         mean = np.exp(x @ coef) * seen
-        var, corr = _latent_moments(counts - mean, mean, series._rows.dt)
+        var, corr = _latent_moments(counts - mean, mean, series.rows.dt)
         weighted = _weighted(series, x, mean, var, corr)
         cov = np.linalg.inv(weighted.T @ x / sizes / sizes[:, None]) / sizes / sizes[:, None]
         score = weighted.T @ np.divide(counts - mean, mean, out=np.zeros(len(mean)), where=mean > 0)

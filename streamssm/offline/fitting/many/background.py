@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.series import Series
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.base import Filter
-from streamssm.filters.series import Series, whole_series
+from streamssm.filters.series import whole_series
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.fitting.many.driver import check_refittable, fit_many, with_fits
 from streamssm.offline.fitting.many.workers import Processes, as_executor
@@ -94,6 +95,6 @@ def _level_with(live: Filter, refitted: Filter) -> Filter:
     known = refitted.steps - history.dropped
     if known < 0:  # the history has moved on beyond all that was fitted
         return refitted._fresh(refitted.model)._catch_up(whole_series(refitted.model, history))
-    rows = history._rows.part(known, len(history))
+    rows = history.rows.part(known, len(history))
     rows = rows.with_dt(np.diff(rows.index, prepend=float(refitted._index or 0)))
-    return refitted.copy()._catch_up(Series(history._values[known:], rows)) if len(rows) else refitted.copy()
+    return refitted.copy()._catch_up(Series(history.observations[known:], rows)) if len(rows) else refitted.copy()

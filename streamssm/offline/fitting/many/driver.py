@@ -13,11 +13,11 @@ import numpy as np
 from streamssm.core.errors import ConvergenceWarning, FailedFitsWarning, ModelError
 from streamssm.core.frequency import read_frequency
 from streamssm.core.progress import ProgressOption, tracking
+from streamssm.core.values import whole_number
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.transfer import restart
 from streamssm.filters.series import whole_series
 from streamssm.models.base import check_model
-from streamssm.models.values import whole_number
 from streamssm.offline.fitting.driver import _check_options, fit
 from streamssm.offline.fitting.many.collection import Task, read_tasks
 from streamssm.offline.fitting.many.result import Fits

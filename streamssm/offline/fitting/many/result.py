@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import frame
 from streamssm.core.types import Array
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.transfer import restart
-from streamssm.filters.series import frame
 from streamssm.offline.fitting.result import FitResult
 
 
@@ -46,7 +46,7 @@ class Fits(Mapping[Any, FitResult]):
         model, params, series = self.model, self.params, [fit.series for fit in self.values()]
         if model._lacking and series:
             model = central_model(model, params)
-        clock = series[0]._rows._timeline if series else None
+        clock = series[0].rows.timeline if series else None
         options = {"freq": clock.freq, "snap": clock.snap} if clock else {}
         bank = Bank(model, list(self), params=params, history=history, **options)
         if catch_up:

@@ -6,8 +6,8 @@ pass leaves starts the next, with a smaller walk.
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.filter import RESAMPLE, observed
 from streamssm.filters.smc.weighted import Cloud
@@ -34,7 +34,7 @@ def filter_swarm(
     """One pass. `swarm` (size, n) holds points of `space`, and `walk` (size,) each coordinate's sd over the series."""
     n, root, normals = swarm.shape[1], root_key(rng), Generator(root_key(rng))
     cloud, waited = Cloud(dynamics.dim, n), _OPENING
-    for t, (y, step) in enumerate(zip(series._values, series._rows, strict=True)):
+    for t, (y, step) in enumerate(zip(series.observations, series.rows, strict=True)):
         key, parents = root + t * PURPOSES, NO_PARENTS
         if cloud.is_uneven(0.5):
             parents = cloud.resample("systematic", key + RESAMPLE)

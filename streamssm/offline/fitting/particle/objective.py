@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
+from streamssm.core.values import whole_number
 from streamssm.filters.smc.dynamics import dynamics_of
 from streamssm.models.parametric import Parametric
 from streamssm.models.system import is_linear
-from streamssm.models.values import whole_number
 from streamssm.offline.fitting.information import Spread
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.particle.iterated import filter_swarm

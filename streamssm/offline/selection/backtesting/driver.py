@@ -8,11 +8,11 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.banks.clocks import shown
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import tails
 from streamssm.filters.series import pandas_index
-from streamssm.models.values import whole_number
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.selection.backtesting import forecasts
 from streamssm.offline.selection.backtesting.result import Backtest
@@ -68,7 +68,7 @@ def backtest(
         series, error = filter._read_until_bad(y, inputs, time)
         if error is not None:
             raise error
-        values, times = series._values, read_times(series.time)
+        values, times = series.observations, read_times(series.time)
         replayed = forecasts.of_filter(filter.copy(), series, horizon, level, seed, tick)
         reports = monitor.run(y, inputs, time)
     labelled = None if windows is None else _labelled(windows, times, train)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import GaussianForecast, tails
 from streamssm.filters.gaussian.kalman import KalmanFilter
-from streamssm.filters.series import Series
 
 DRAWS = 400  # of a forecast that is not normal, for its CRPS
 RECENT, FEWEST = 500, 20  # errors that make up the forecast of a monitor without a filter
@@ -45,7 +45,7 @@ def sample_crps(ordered: Array, y: Array) -> Array:
 
 def of_filter(f: Any, series: Series, horizon: int, level: float, seed: Any, tick: Callable[[int], Any]) -> Replayed:
     """The filter takes the rows. Each is forecast from those that end `horizon` rows before it."""
-    y, rows = series._values, series._rows
+    y, rows = series.observations, series.rows
     out, rng = np.full((4, *y.shape), np.nan), np.random.default_rng(seed)
     low, high = tails(level)
     if horizon == 1 and type(f) is KalmanFilter:
@@ -69,7 +69,7 @@ def of_filter(f: Any, series: Series, horizon: int, level: float, seed: Any, tic
 
 def _looking_ahead(model: Any, series: Series, first: int, last: int) -> Any:
     """The rows to forecast. One on the way whose y is missing may lack inputs, which then affect only itself."""
-    rows = series._rows.part(first, last + 1)
+    rows = series.rows.part(first, last + 1)
     for name, spec in model._inputs.items():
         if not spec.moves and last > first:
             rows.inputs[name] = np.where(np.isnan(rows.inputs[name]), rows.inputs[name][..., -1:], rows.inputs[name])

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.floats import user_shape
+from streamssm.core.series import frame
 from streamssm.core.types import Array
-from streamssm.filters.series import frame
-from streamssm.models.simulation import user_shape
 from streamssm.offline.selection.backtesting.forecasts import Replayed
 from streamssm.offline.tabulation import number, table
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm._jit.decorators import long_kernel
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.models.families import Family, scalar
 from streamssm.models.families.compiled import code_of, expand, fill_log_density, pack, prepare, rough
 from streamssm.models.families.shapes import falling, rising
@@ -153,7 +153,7 @@ Density = CompiledDensity | FamilyDensity
 
 
 def density_of(model: Any, series: Series, values: Batch | None = None) -> Density:
-    p, code = model._obs_arguments(model._values() if values is None else values, series._rows), code_of(model.obs)
+    p, code = model._obs_arguments(model._values() if values is None else values, series.rows), code_of(model.obs)
     if code is None:
-        return FamilyDensity(model.obs, series._values, p, model.signal_dim)
-    return CompiledDensity(code, series._values, pack(model.obs, p))
+        return FamilyDensity(model.obs, series.observations, p, model.signal_dim)
+    return CompiledDensity(code, series.observations, pack(model.obs, p))

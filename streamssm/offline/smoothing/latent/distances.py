@@ -6,10 +6,10 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.choice import kind_of
 from streamssm.filters.series import whole_series
 from streamssm.kernels.smoothing.record import record
-from streamssm.models.values import whole_number
 from streamssm.offline.dispatch import model_kind
 from streamssm.offline.smoothing.latent.newton import peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamssm.core.errors import ModelError
-from streamssm.filters.series import Series
+from streamssm.core.series import Series
 from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights, draw_count

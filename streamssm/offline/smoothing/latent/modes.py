@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.output import state_columns
-from streamssm.filters.series import Series, whole_series
-from streamssm.models.values import whole_number
+from streamssm.filters.series import whole_series
 from streamssm.offline.dispatch import choose
 from streamssm.offline.smoothing.gaussian import exact_smooth
 from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, peak_of
@@ -41,7 +42,7 @@ class Mode:
     def to_pandas(self) -> Any:
         """A data frame indexed by time: y, the signal, and each state, with its variance as `<state>.var`."""
         columns = {"y": self._series.y, "signal": self.signal}
-        return self._series._frame(columns | state_columns(self.state_names, self.mean, self.var))
+        return self._series.frame(columns | state_columns(self.state_names, self.mean, self.var))
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.offline.smoothing.latent.density import CompiledDensity, Density, Terms, density_of
 from streamssm.offline.smoothing.latent.prior import Prior, Sites, Solution, sites_of
 from streamssm.offline.smoothing.latent.undamped import full_steps

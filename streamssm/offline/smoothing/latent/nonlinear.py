@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError
+from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows, Step
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.nonlinear.extended import _differences
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.matrices import noise_factor
-from streamssm.models.simulation import user_shape
 from streamssm.offline.smoothing.latent.modes import Mode
 from streamssm.offline.smoothing.nonlinear import extended_smooth
 from streamssm.offline.smoothing.result import SmoothResult
@@ -45,11 +45,11 @@ class Path:
 
     def __init__(self, model: Any, series: Series) -> None:
         self.model, self.steps, ends, values = model, list[Step](), [], model._values()
-        for step in series._rows:
+        for step in series.rows:
             self.steps += list(step.split()) or [step]
             ends.append(len(self.steps) - 1)
-        self.ends, self.y = np.array(ends), np.full((len(self.steps), series._values.shape[1]), np.nan)
-        self.y[self.ends] = series._values
+        self.ends, self.y = np.array(ends), np.full((len(self.steps), series.observations.shape[1]), np.nan)
+        self.y[self.ends] = series.observations
         self.p = [model.to_custom()._p(values, step) for step in self.steps]
         self.mean, self.cov = (array[..., 0] for array in model._first_law(self.p[0]))
         self.still, self.seen = np.array([step.dt == 0 for step in self.steps]), ~np.isnan(self.y)
@@ -133,9 +133,9 @@ def nonlinear_mode(model: Any, series: Series, max_iter: int, tol: float) -> Mod
     """Starts from the extended smoother, and so finds the mode nearest to it."""
     problem, goal = Path(model, series), max(tol, _FINEST) if tol else 0.0
     index, dt = np.array([(step.index, step.dt) for step in problem.steps], float).T
-    rows, which = series._rows, problem.ends.searchsorted(np.arange(len(index)))
+    rows, which = series.rows, problem.ends.searchsorted(np.arange(len(index)))
     inputs = {name: values[..., which] for name, values in rows.inputs.items()}
-    first = extended_smooth(model, Series(problem.y, Rows(index, dt, inputs, rows.count, rows._timeline)))
+    first = extended_smooth(model, Series(problem.y, Rows(index, dt, inputs, rows.count, rows.timeline)))
     assert first.initial is not None
     path, sd = np.vstack([first.initial.mean, first.mean]), np.sqrt(np.vstack([first.initial.var, first.var]))
     with np.errstate(all="ignore"):

@@ -7,8 +7,8 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
@@ -67,7 +67,7 @@ class Prior:
     @classmethod
     def of(cls, model: Any, series: Series, values: Batch | None = None) -> "Prior":
         """At these values, or else the current ones."""
-        rows, own = series._rows, model._values() if values is None else values
+        rows, own = series.rows, model._values() if values is None else values
         distinct, moves = _distinct_moves(model, rows)
         # A model never changes, so it can keep its move of one step and its start.
         kept = vars(model) if values is None and distinct.dt is ONE else {}
@@ -110,7 +110,7 @@ class Prior:
         return Tables._make((*self.moving, *measure, NEVER))
 
     def workspace(self) -> Workspace:
-        return start_workspace(self.model, {}, self.series._rows, self.start)
+        return start_workspace(self.model, {}, self.series.rows, self.start)
 
     def signals(self, states: Array) -> Array:
         """The design times states (n, m, k)."""

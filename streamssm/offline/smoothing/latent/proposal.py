@@ -126,7 +126,7 @@ class Proposal:
 
 
 def _seen(peak: Peak) -> Array:
-    missing = np.isnan(peak.prior.series._values)
+    missing = np.isnan(peak.prior.series.observations)
     by_entry = peak.density.entrywise and missing.shape == peak.signal.shape
     return ~missing if by_entry else np.asarray(~missing.all(axis=1, keepdims=True))
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.base import MAX_HORIZON
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.series import read_rows
-from streamssm.models.simulation import draw_paths, user_shape
-from streamssm.models.values import whole_number
+from streamssm.models.simulation import draw_paths
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights
 from streamssm.offline.smoothing.result import SmoothResult
@@ -100,8 +101,8 @@ class LatentSmoothResult(SmoothResult):
             horizon = len(time) if horizon == 1 else horizon
         if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
             raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
-        model, past = self.model, self._series._rows
-        rows = read_rows(model, horizon, inputs, time, past._timeline, past.index[-1], past.count + len(past), False)
+        model, past = self.model, self._series.rows
+        rows = read_rows(model, horizon, inputs, time, past.timeline, past.index[-1], past.count + len(past), False)
         n = max(min(max(_FORECAST_PATHS, self._n_draws), _FORECAST_NUMBERS // horizon), 200)
         signals = self._ahead(rows, n, np.random.default_rng([self._seed, 2]))[1]
         even, values = np.full(n, 1 / n), model._values()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.offline.smoothing import gaussian
 from streamssm.offline.smoothing.latent.likelihoods import propagated
 from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm.core.errors import DegeneracyWarning, ModelError
 from streamssm.core.types import Array
-from streamssm.models.values import whole_number
+from streamssm.core.values import whole_number
 
 DRAWS = 1_000
 _FEW, _FEW_SHARE, _LEAST_SHARE = 30, 0.2, 0.01

@@ -11,13 +11,13 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
+from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.learning.conjugate import one_by_one
-from streamssm.filters.series import Series
 from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.models.system import is_linear
-from streamssm.models.values import whole_number
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.particles import moments
@@ -146,7 +146,7 @@ class Filtered:
 
 def _dense_moves(model: Any, series: Series) -> tuple[Array, Rows, Array]:
     """The series, and where its own rows stand. A model made of functions has a density for one step at most."""
-    y, rows = series._values, series._rows
+    y, rows = series.observations, series.rows
     if is_linear(model):
         return y, rows, np.arange(len(rows))
     later = np.append(0.0, rows.dt[1:])

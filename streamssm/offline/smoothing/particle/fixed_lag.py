@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
-from streamssm.filters.series import Series
+from streamssm.core.series import Series
+from streamssm.core.values import whole_number
 from streamssm.filters.smc.lineage import Lineage
 from streamssm.filters.smc.particle import ParticleFilter
-from streamssm.models.values import whole_number
 from streamssm.offline.smoothing.particle.backward import UNDETERMINED
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
@@ -22,7 +22,7 @@ def fixed_lag_smooth(
     f = ParticleFilter(model, n_particles=n, seed=seed, proposal=chosen_proposal(model, proposal))
     require_proper(model, series)
     found, loglik = [], 0.0
-    for cloud, parents, step, logp in forward(f, series._values, series._rows, slides=True):
+    for cloud, parents, step, logp in forward(f, series.observations, series.rows, slides=True):
         lineage.extend(cloud, parents, f._dynamics, step)
         loglik += logp
         if len(lineage.states) > lag:

@@ -7,8 +7,8 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
 from streamssm.filters.smc.dynamics import dynamics_of
 from streamssm.filters.smc.filter import observed
 from streamssm.filters.smc.particle import ParticleFilter
@@ -54,7 +54,7 @@ def forward(f: ParticleFilter, y: Array, rows: Rows, slides: bool = False, warns
 
 
 def count_diffuse(model: Any, series: Series) -> int:
-    flat = dynamics_of(model).flat_after(None, series._rows.step(0), True)
+    flat = dynamics_of(model).flat_after(None, series.rows.step(0), True)
     return 0 if flat is None else flat.shape[1]
 
 
@@ -62,8 +62,8 @@ def require_proper(model: Any, series: Series) -> None:
     """Counts that all lie at one end of their range push a diffuse signal out for ever; a cloud would not show it."""
     if not (is_linear(model) and isinstance(model.obs, Poisson | NegativeBinomial | Binomial)):
         return
-    y, ends = series._values, [np.zeros(1)]
+    y, ends = series.observations, [np.zeros(1)]
     if isinstance(model.obs, Binomial):
-        ends.append(model._obs_arguments(model._values(), series._rows)["trials"][:, None])
+        ends.append(model._obs_arguments(model._values(), series.rows)["trials"][:, None])
     if any(((y == end) | np.isnan(y)).all() for end in ends) and count_diffuse(model, series):
         raise ModelError("every count lies at the same end of its range, so a diffuse state has no law; give initial=")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, DegeneracyWarning
+from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.filters.series import Series
+from streamssm.core.values import whole_number
 from streamssm.filters.smc.particle import ParticleFilter
-from streamssm.models.values import whole_number
 from streamssm.offline.sampling.sweeps import Sweeper
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.particles._random import root_key, whole_seed
@@ -49,7 +49,7 @@ def one_loglik(
     model: Any, series: Series, n: int, rng: np.random.Generator, proposal: str, warns: bool = False
 ) -> float:
     """From one filter."""
-    y, rows = series._values, series._rows
+    y, rows = series.observations, series.rows
     f, sweeper = ParticleFilter(model, n_particles=n, seed=rng, proposal=proposal), Sweeper(model, y, rows)
     if sweeper.compiled and proposal == "bootstrap":
         loglik = sweeper.run(f._dynamics, sweeper.start(f._dynamics, n, root_key(rng)), root_key(rng), False).loglik

@@ -7,12 +7,12 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import Passed, Runner, method_code, with_gaps_filled
 from streamssm.filters.regimes.switching.particles import branch_and_thin
-from streamssm.filters.series import Series
 from streamssm.models.regimes import regime_starts, regime_system
-from streamssm.models.values import whole_number
 from streamssm.particles import Generator
 
 _REPLICATES = 8
@@ -29,7 +29,7 @@ class Filled(NamedTuple):
 
 
 def filled(model: Any, series: Series) -> Filled:
-    return Filled(*with_gaps_filled(model, series._values, series._rows, True))
+    return Filled(*with_gaps_filled(model, series.observations, series.rows, True))
 
 
 def collapsed_pass(model: Any, values: Batch, data: Filled, code: int, keep: str = "") -> tuple[Passed, Runner]:

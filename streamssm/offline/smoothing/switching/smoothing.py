@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import overall
-from streamssm.filters.series import Series
 from streamssm.kernels.kalman.mixtures import KIM
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.kernels.kalman.workspace import Workspace
@@ -15,7 +16,6 @@ from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.regimes import Belief, RegimeSystem, is_mixture, regime_starts, regime_system
-from streamssm.models.values import whole_number
 from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass

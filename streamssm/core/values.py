@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.priors import describe_prior, is_prior, side_by_side
 from streamssm.core.types import Array
-from streamssm.models.priors import describe_prior, is_prior, side_by_side
 
 
 def numbers(value: Any, what: str) -> Array:
@@ -77,7 +77,7 @@ class Free:
             raise ModelError(f"a prior must be a frozen scipy.stats distribution, not {self.prior!r}")
         if self.bounds is not None:
             try:
-                low, high = self._limits()
+                low, high = self.limits()
                 ordered = bool(np.all(low < high))
             except (TypeError, ValueError):
                 ordered = False
@@ -85,7 +85,7 @@ class Free:
                 raise ModelError(f"bounds must be (low, high) with low < high, not {self.bounds!r}")
             object.__setattr__(self, "bounds", tuple(self.bounds))
 
-    def _limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Array, Array]:
         low, high = (None, None) if self.bounds is None else self.bounds
         return np.asarray(-np.inf if low is None else low, float), np.asarray(np.inf if high is None else high, float)
 

@@ -1,0 +1,74 @@
+"""Immutable objects that are copied, shown and saved through their constructor's arguments."""
+
+import copy
+import inspect
+from collections.abc import Callable, KeysView, Mapping, ValuesView
+from functools import cache
+from typing import Self, TypeVar
+
+import numpy as np
+
+from streamssm.core.values import show
+
+Arguments = dict[str, object]
+
+
+class Described:
+    """The base of models and of their parts. It remembers the arguments that it was made with."""
+
+    _given: tuple[tuple[object, ...], Arguments]
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        self = super().__new__(cls)
+        self._given = tuple(map(_frozen, args)), {key: _frozen(value) for key, value in kwargs.items()}
+        return self
+
+    def __getnewargs_ex__(self) -> tuple[tuple[object, ...], Arguments]:
+        return self._given
+
+    def _replace(self, changes: Mapping[str, object]) -> Self:
+        return _construct(type(self), {**arguments_of(self), **changes})
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _construct, (type(self), arguments_of(self))
+
+    def __repr__(self) -> str:
+        arguments = arguments_of(self)
+        required = {name for name, p in _signature(type(self).__init__).parameters.items() if p.default is p.empty}
+        first = next(iter(arguments), None)
+        shown = [
+            show(v) if name == first and name in required else f"{name}={show(v)}" for name, v in arguments.items()
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def arguments_of(item: Described) -> Arguments:
+    """The arguments that the item was made with, all by keyword."""
+    signature, (args, kwargs), arguments = _signature(type(item).__init__), item.__getnewargs_ex__(), Arguments()
+    for name, value in list(signature.bind(item, *args, **kwargs).arguments.items())[1:]:
+        is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
+        arguments.update(value if is_mapping else {name: value})
+    return arguments
+
+
+@cache
+def _signature(constructor: Callable[..., None]) -> inspect.Signature:
+    return inspect.signature(constructor)
+
+
+def _frozen(value: object) -> object:
+    """Guards a description against later changes to the lists and arrays that it was made from."""
+    if type(value) is list or type(value) is tuple:
+        return type(value)(map(_frozen, value))
+    if isinstance(value, KeysView | ValuesView):
+        return _frozen(list(value))
+    if type(value) is dict:
+        return {key: _frozen(item) for key, item in value.items()}
+    return copy.copy(value) if isinstance(value, np.ndarray) else value
+
+
+_Made = TypeVar("_Made")
+
+
+def _construct(kind: Callable[..., _Made], arguments: Arguments) -> _Made:
+    return kind(**arguments)

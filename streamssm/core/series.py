@@ -1,0 +1,69 @@
+"""A checked run of observations: what `run` takes, what a history holds, and what the offline functions read."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamssm.core.floats import user_shape
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Series:
+    """Observations with their inputs and times. A filter's `history` is one, and any offline function takes it as y.
+
+    `y` is (n,) or (n, obs_dim), `inputs` maps names to arrays with a first axis of n, and `time` is (n,). `dropped`
+    counts the earlier observations of the stream that are no longer held.
+    """
+
+    def __init__(self, observations: Array, rows: Rows, labels: "pd.Index | None" = None) -> None:
+        self.observations = observations  # (n, obs_dim), contiguous
+        self.rows = rows
+        self.labels = labels  # the pandas index that y came with
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    @property
+    def y(self) -> Array:
+        return user_shape(self.observations)
+
+    @property
+    def inputs(self) -> dict[str, Array]:
+        return {name: np.moveaxis(values, -1, 0) for name, values in self.rows.inputs.items()}
+
+    @property
+    def time(self) -> Array:
+        return self.rows.timeline.labels(self.rows.index)
+
+    @property
+    def dropped(self) -> int:
+        return self.rows.count
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A data frame of y and the inputs, indexed by time."""
+        return self.frame({"y": self.y, **self.inputs})
+
+    def frame(self, columns: Mapping[str, Array]) -> "pd.DataFrame":
+        return frame(columns, self.time if self.labels is None else self.labels)
+
+    def __repr__(self) -> str:
+        span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
+        return f"<Series of {len(self)} observations{span}>"
+
+
+def frame(columns: Mapping[str, Array], index: "Array | pd.Index") -> "pd.DataFrame":
+    """A data frame; an array with more axes than one becomes the columns name[0], name[1], ..."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
+    flat = {}
+    for name, values in columns.items():
+        for place in np.ndindex(values.shape[1:]):
+            flat[name + (str(list(place)) if place else "")] = values[(slice(None), *place)]
+    return pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name="time"))
