@@ -34,7 +34,7 @@ class Described:
 
     def __repr__(self) -> str:
         arguments = arguments_of(self)
-        required = {name for name, p in _signature(type(self).__init__).parameters.items() if p.default is p.empty}
+        required = {name for name, p in signature_of(type(self).__init__).parameters.items() if p.default is p.empty}
         first = next(iter(arguments), None)
         shown = [
             show(v) if name == first and name in required else f"{name}={show(v)}" for name, v in arguments.items()
@@ -44,7 +44,7 @@ class Described:
 
 def arguments_of(item: Described) -> Arguments:
     """The arguments that the item was made with, all by keyword."""
-    signature, (args, kwargs), arguments = _signature(type(item).__init__), item.__getnewargs_ex__(), Arguments()
+    signature, (args, kwargs), arguments = signature_of(type(item).__init__), item.__getnewargs_ex__(), Arguments()
     for name, value in list(signature.bind(item, *args, **kwargs).arguments.items())[1:]:
         is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
         arguments.update(value if is_mapping else {name: value})
@@ -52,7 +52,7 @@ def arguments_of(item: Described) -> Arguments:
 
 
 @cache
-def _signature(constructor: Callable[..., None]) -> inspect.Signature:
+def signature_of(constructor: Callable[..., None]) -> inspect.Signature:
     return inspect.signature(constructor)
 
 

@@ -49,8 +49,7 @@ def test_time_may_stand_still_or_run_backwards(cli):
 
 def test_every_nab_file_with_no_row_dropped(cli):
     paths = sorted(outside_path("nab").glob("*/*.csv"))
-    if not paths:
-        pytest.skip("the NAB files are not redistributed with streamssm, and were not found beside the checkout")
+    assert paths
     for number, path in enumerate(paths):
         assert cli("watch", path, "--state", number).status == 0
         assert ssm.load(str(number)).steps == len(pd.read_csv(path))

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, signature_of
 from streamssm.core.encoding import describe
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.filters.series import pandas_index
 from streamssm.models.parameter import same_but_for_ones
-from streamssm.models.part import _signature
 
 PREFIX = "param "
 
@@ -98,6 +97,6 @@ def _outline(model: Any) -> Any:
 
 
 def _settings(part: Any) -> Any:
-    bound = _signature(type(part).__init__).bind(part, **arguments_of(part))
+    bound = signature_of(type(part).__init__).bind(part, **arguments_of(part))
     bound.apply_defaults()
     return describe({key: value for key, value in list(bound.arguments.items())[1:] if key not in part.declared})
