@@ -21,7 +21,7 @@ from streamssm.io import keyed
 from streamssm.io.formula import read_options
 from streamssm.io.messages import counted
 from streamssm.io.table import Chunk
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.offline.dispatch import choose
 
 _LEARNERS = ("liu-west", "storvik", "particle-learning", "smc2")

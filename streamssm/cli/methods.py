@@ -88,7 +88,7 @@ def in_flags(message: str) -> str:
 
 def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
     """The method's name, and why it was picked."""
-    from streamssm.models.system import is_gaussian, is_linear
+    from streamssm.models.systems.tables import is_gaussian, is_linear
 
     if args.method:
         return args.method, "as asked"
@@ -115,7 +115,7 @@ def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
 
 def is_banked(model: Any, method: str, args: argparse.Namespace) -> bool:
     """Whether one `Bank` can run all keys."""
-    from streamssm.models.system import is_gaussian
+    from streamssm.models.systems.tables import is_gaussian
 
     return method == ("kalman" if is_gaussian(model) else "laplace") and not args.option
 

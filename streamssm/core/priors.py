@@ -1,6 +1,6 @@
 """Frozen scipy.stats distributions as priors. scipy.stats is slow to import, so it is only recognised here."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,12 @@ JOINT_PRIORS = {
     "wishart": ("df", "scale"),
     "dirichlet": ("alpha",),
 }
+
+
+class Prior(Protocol):
+    """A frozen scipy.stats distribution."""
+
+    def logpdf(self, values: Array, /) -> Array: ...
 
 
 class Entrywise(tuple[Any, ...]):

@@ -1,12 +1,14 @@
 """The values that a model can hold besides plain numbers."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import ModelError
-from streamssm.core.priors import describe_prior, is_prior, side_by_side
+from streamssm.core.priors import Prior, describe_prior, is_prior, side_by_side
 from streamssm.core.types import Array
 
 
@@ -113,3 +115,7 @@ class Input:
 
     def __repr__(self) -> str:
         return f"Input({self.name!r})"
+
+
+# What a parameter may be given as. None is an unknown; a prior is a frozen scipy.stats distribution.
+Value: TypeAlias = ArrayLike | Free | Input | Prior | Sequence["Value"] | None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamssm.core.errors import ModelError
-from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.systems.tables import is_gaussian, is_linear
 
 _BY_KIND = {
     "Nonlinear": "ExtendedKalmanFilter, UnscentedKalmanFilter or ParticleFilter",

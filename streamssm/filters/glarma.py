@@ -13,7 +13,8 @@ from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.output import RunResult
 from streamssm.models.glarma import recursion
-from streamssm.models.glarma.model import DIVERGES, GLARMA
+from streamssm.models.glarma.model import GLARMA
+from streamssm.models.systems.glarma import DIVERGES
 
 _MOST_PATHS, _FEWEST_PATHS, _MOST_DRAWS = 10_000, 200, 2_000_000
 

@@ -1,30 +1,21 @@
 """Any Markov model, as Python functions of a whole cloud of states."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self, cast
 
 import numpy as np
 
 from streamssm.core.described import arguments_of
-from streamssm.core.errors import DataError, ModelError
-from streamssm.core.floats import user_shape
-from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch
-from streamssm.models.base import BaseModel, merge_inputs, parameter_inputs
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Inputs, Seed
+from streamssm.core.values import Value
+from streamssm.models.base import BaseModel
 from streamssm.models.parameter import Parameter
-from streamssm.models.parametric import _typical
-from streamssm.models.simulation import Simulation, regular_rows
+from streamssm.models.simulation import Simulation, simulate_markov
+from streamssm.models.systems.markov import Function, MarkovSystem
 from streamssm.particles import Generator
 
-Function = Callable[..., Any]
 _PROBES = 11, 13
-
-
-class NamedInputs(dict[str, Any]):
-    """The inputs as a user's function gets them: one that is asked for in vain is a DataError."""
-
-    def __missing__(self, name: str) -> Any:
-        raise DataError(f"the input {name!r} is missing")
 
 
 class Custom(BaseModel):
@@ -54,14 +45,14 @@ class Custom(BaseModel):
     (1, {'sd': 0.1})
     """
 
-    _takes_any_input = True
+    __system__: MarkovSystem
 
     def __init__(
         self,
         initial: Function,
         transition: Function,
         loglik: Function,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Value] | None = None,
         *,
         sample_y: Function | None = None,
         proposal: Function | None = None,
@@ -76,82 +67,41 @@ class Custom(BaseModel):
             "lookahead": lookahead,
             "log_transition": log_transition,
         }
-        self._functions: dict[str, Any] = required | {name: f for name, f in optional.items() if f is not None}
-        for name, function in self._functions.items():
+        functions = required | {name: f for name, f in optional.items() if f is not None}
+        for name, function in functions.items():
             if not callable(function):
                 raise ModelError(f"{name} must be a function, not {function!r}")
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise ModelError(f"params must map names to values, not {params!r}")
-        self._parameters = {name: Parameter(name, given) for name, given in params.items()}
-        self._inputs = merge_inputs(parameter_inputs(self._parameters.values(), moves=True))
-        dim = self._count_states()
-        default = ("state",) if dim == 1 else tuple(f"state.{k}" for k in range(dim))
-        self.state_names = default if state_names is None else tuple(np.atleast_1d(state_names).tolist())
-        if len(set(self.state_names)) != dim or len(self.state_names) != dim:
-            raise ModelError(f"state_names must be {dim} different names, as initial returns, not {state_names!r}")
+        parameters = {name: Parameter(name, given) for name, given in params.items()}
+        names = named_states(state_names, _count_states(initial, parameters), ", as initial returns")
+        self.__system__ = MarkovSystem(self, functions, parameters, names)
 
-    def _count_states(self) -> int:
-        p = {name: (np.ones(q.shape) if q.input else _typical(q))[..., None] for name, q in self._parameters.items()}
-        with np.errstate(all="ignore"):
-            shapes = [np.shape(self._functions["initial"](n, Generator(0), p)) for n in _PROBES]
-        for n, shape in zip(_PROBES, shapes, strict=True):
-            if len(shape) not in (1, 2) or shape != (*shapes[0][:-1], n):
-                raise ModelError(f"initial must return states of shape (state_dim, n), but gave {shape} for n = {n}")
-        return shapes[0][0] if len(shapes[0]) == 2 else 1
+    def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
+        """As `Model.simulate`, with no signal. It needs `sample_y`."""
+        return simulate_markov(self.__system__, n, inputs, seed)
 
-    def simulate(self, n: int, inputs: Any = None, seed: Any = None) -> Simulation:
-        """Draws `n` steps: `.y` and `.states` (n, state_dim). It needs `sample_y`."""
-        values, rng, states, ys = self._values(), np.random.default_rng(seed), list[Array](), []
-        for step in regular_rows(self, n, inputs):
-            p = self._p(values, step)
-            state = states[-1] if states else self._first(1, rng, p)
-            states.append((self._moved(state, step, rng, p) if step.dt else state).copy())
-            ys.append(self._drawn_y(states[-1], step, rng, p).copy())
-        return Simulation(user_shape(np.array(ys)[..., 0]), np.array(states)[..., 0])
-
-    def _with_params(self, values: Mapping[str, Any]) -> Self:
-        changed = {name: self._parameters[name].given_with(value) for name, value in values.items()}
-        return self._replace({"params": {**(arguments_of(self).get("params") or {}), **changed}})
-
-    # The user's functions, with their results checked.
-
-    def _p(self, values: Batch, step: Step) -> Batch:
-        """The functions' `p` at a step, whose inputs now name any that is asked for in vain."""
-        step.inputs = NamedInputs(step.inputs)
-        if not self._inputs:
-            return values
-        given = {name: np.asarray(step.inputs[p.input])[..., None] for name, p in self._parameters.items() if p.input}
-        return values | given
-
-    def _function(self, name: str, purpose: str) -> Function:
-        if name not in self._functions:
-            raise ModelError(f"this model has no {name} function, which {purpose}")
-        return self._functions[name]
-
-    def _first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
-        return checked(self._functions["initial"](n, rng, p), (self.state_dim, n), "initial")
-
-    def _moved(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
-        return checked(self._functions["transition"](read_only(state), step, rng, p), state.shape, "transition")
-
-    def _drawn_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
-        sample_y = self._function("sample_y", "simulation and forecasts need; give Custom(..., sample_y=...)")
-        y = sample_y(read_only(state), step, rng, p)
-        return checked(y, (len(y) if np.ndim(y) == 2 else 1, state.shape[1]), "sample_y")
+    def _with_params(self, values: Mapping[str, object]) -> Self:
+        given = cast(Mapping[str, object], arguments_of(self).get("params") or {})
+        return self._replace({"params": {**given, **self._given_with(values)}})
 
 
-def read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def named_states(names: Sequence[str] | None, dim: int, why: str = "") -> tuple[str, ...]:
+    """The user's names for `dim` states, or the default ones."""
+    if names is None:
+        return ("state",) if dim == 1 else tuple(f"state.{k}" for k in range(dim))
+    listed = tuple(np.atleast_1d(names).tolist())
+    if len(listed) != dim or len(set(listed)) != dim:
+        raise ModelError(f"state_names must be {dim} different names{why}, not {names!r}")
+    return listed
 
 
-def checked(result: Any, shape: tuple[int, ...], function: str) -> Array:
-    """A function's result as floats of this shape; only a first axis of length 1 may be added or dropped."""
-    array = np.asarray(result)
-    if array.dtype.kind not in "biuf":
-        raise ModelError(f"{function} must return real numbers of shape {shape}, not {result!r:.60}")
-    if array.shape != shape and (1, *array.shape) != shape and array.shape != (1, *shape):
-        raise ModelError(f"{function} returned shape {array.shape}, but {shape[-1]} particles need {shape}")
-    return array.astype(np.float64, copy=False).reshape(shape)
+def _count_states(initial: Function, parameters: Mapping[str, Parameter]) -> int:
+    p = {name: parameter.typical()[..., None] for name, parameter in parameters.items()}
+    with np.errstate(all="ignore"):
+        shapes = [np.shape(initial(n, Generator(0), p)) for n in _PROBES]
+    for n, shape in zip(_PROBES, shapes, strict=True):
+        if len(shape) not in (1, 2) or shape != (*shapes[0][:-1], n):
+            raise ModelError(f"initial must return states of shape (state_dim, n), but gave {shape} for n = {n}")
+    return shapes[0][0] if len(shapes[0]) == 2 else 1

@@ -1,19 +1,19 @@
-"""Reading numbers and inputs as users give them, for one row or many."""
+"""The inputs that a system needs, and reading them as users give them, for one row or many."""
 
 import datetime
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamssm.core.errors import DataError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.floats import as_floats
 from streamssm.core.types import Array, Batch
 from streamssm.models.constraints import REAL, Constraint
-from streamssm.models.parameter import same_but_for_ones
+from streamssm.models.parameter import Parameter, same_but_for_ones
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,22 @@ class InputSpec:
         if self.constraint.kind == "covariance" and rows.shape[1:] in ((), self.shape[:1]):
             return np.where(np.eye(self.shape[0], dtype=bool), rows.reshape(len(rows), 1, math.prod(rows.shape[1:])), 0)
         return None
+
+
+def parameter_inputs(parameters: Iterable[Parameter], moves: bool) -> list[tuple[str, InputSpec]]:
+    return [(p.input, InputSpec(p.shape, p.constraint, moves)) for p in parameters if p.input]
+
+
+def merge_inputs(needs: Iterable[tuple[str, InputSpec]]) -> dict[str, InputSpec]:
+    """One specification a name, that meets every use of it."""
+    merged: dict[str, InputSpec] = {}
+    for name, spec in needs:
+        other = merged.setdefault(name, spec)
+        if other.shape != spec.shape:
+            raise ModelError(f"the input {name!r} is used with two shapes, {other.shape} and {spec.shape}")
+        strictest = max(other.constraint, spec.constraint, key=lambda c: (c.low, not c.low_allowed, -c.high, c.kind))
+        merged[name] = InputSpec(spec.shape, strictest, other.moves or spec.moves, spec.default or other.default)
+    return merged
 
 
 def _names(given: Any) -> Any:

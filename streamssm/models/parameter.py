@@ -81,6 +81,17 @@ class Parameter:
         """The value as users see it: a float, an array or None."""
         return float(self.value) if self.value is not None and not self.shape else self.value
 
+    def typical(self) -> Array:
+        """The current value or, where there is none, a plausible one: enough to learn a model's structure."""
+        if self.input:
+            return np.ones(self.shape)
+        if self.value is not None:
+            return self.value
+        if self.prior is not None:
+            return np.median(self.sample_prior(101, np.random.default_rng(0)), axis=-1)
+        unbounded = self.free is not None and self.free.bounds is None
+        return self.transform.constrain(np.full((self.transform.size, 1), 0.5 * unbounded))[..., 0]
+
     def given_with(self, value: Any) -> Any:
         """What to declare instead, for a new value: an unknown stays unknown."""
         if self.free and value is not None and not isinstance(as_value(value), Free | Input):

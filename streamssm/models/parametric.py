@@ -1,28 +1,35 @@
 """A model built by a function of its parameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
-
-import numpy as np
+from typing import Self, cast
 
 from streamssm.core.errors import ModelError
-from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Inputs, Seed
+from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
-from streamssm.models.matrices import FullMeasure, FullMove, Start
+from streamssm.models.components.base import Component
+from streamssm.models.families import Family
+from streamssm.models.matrices import Matrices
+from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
-
-# What is the same for every model that `build` returns.
-_STRUCTURE = {"obs", "signal_dim", "components", "_size", "_spans", "_initial", "_is_gaussian", "_admits"}
-_STRUCTURE |= {"_move_varies", "_measure_varies", "_obs_varies"}
+from streamssm.models.simulation import Simulation
+from streamssm.models.systems.built import built_system
 
 
 class Parametric(BaseModel):
     """The model that `build(**values)` returns, for parameters that are tied or derived.
 
-    Each of `params` is a number, an array, a `Free` or a prior. Only its bounds or its prior's support constrain it.
-    All values must give models with the same states.
+    Parameters
+    ----------
+    build : callable
+        Takes each parameter by keyword, as a float or an array, and returns a model with no unknowns. All values must
+        give models with the same states.
+    **params
+        Each is a number, an array, a `Free` or a prior. Only its bounds or its prior's support constrain it.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> def build(var, ratio):
     ...     return ssm.Model(ssm.Level(var=ratio * var), ssm.Gaussian(var=var))
@@ -30,104 +37,51 @@ class Parametric(BaseModel):
     {'var': 1.0, 'ratio': 0.1}
     """
 
-    def __init__(self, build: Callable[..., Any], **params: Any) -> None:
+    def __init__(self, build: Callable[..., BaseModel], **params: Value) -> None:
         if not callable(build):
             raise ModelError(f"build must be a function that returns a model, not {build!r}")
-        self._build = build
-        self._parameters = {name: Parameter(name, given) for name, given in params.items()}
-        for p in self._parameters.values():
+        parameters = {name: Parameter(name, given) for name, given in params.items()}
+        for p in parameters.values():
             if p.input:
                 raise ModelError(f"{p.name} cannot be an Input here; put the Input in the model that build returns")
-        # The model at the current values or, where there are none, at typical ones: it tells the structure.
-        self._template = self._built({name: _typical(p) for name, p in self._parameters.items()})
-        for name in ("state_names", "initial_lag", "_obs_dim", "_inputs", "_takes_any_input", "_whole_steps"):
-            setattr(self, name, getattr(self._template, name))
-        self._last_batch: tuple[Batch, list[Any]] = ({}, [])
+        self.__system__ = built_system(self, build, parameters)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _STRUCTURE:
-            return getattr(self._template, name)
-        raise AttributeError(f"'Parametric' object has no attribute {name!r}")
+    # These are the built model's own, and raise an AttributeError where that has none.
 
-    def simulate(self, n: int, inputs: Any = None, seed: Any = None) -> Any:
-        """Draws `n` steps from the model at the current values."""
-        return self._concrete().simulate(n, inputs=inputs, seed=seed)
+    @property
+    def obs(self) -> Family:
+        """As `Model.obs`."""
+        return self._structure.obs
 
-    def matrices(self, step: Step | None = None) -> Any:
+    @property
+    def components(self) -> tuple[Component, ...]:
+        """As `Model.components`."""
+        return self._structure.components
+
+    @property
+    def signal_dim(self) -> int:
+        """As `Model.signal_dim`."""
+        return self._structure.signal_dim
+
+    def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
+        """As `Model.simulate`, at the current values."""
+        return self._current.simulate(n, inputs=inputs, seed=seed)
+
+    def matrices(self, step: Step | None = None) -> Matrices:
         """As `Model.matrices`."""
-        return self._concrete().matrices(step)
+        return self._current.matrices(step)
 
-    def start(self, step: Step | None = None) -> Any:
+    def start(self, step: Step | None = None) -> tuple[Array, Array]:
         """As `Model.start`."""
-        return self._concrete().start(step)
+        return self._current.start(step)
 
-    def _built(self, values: Mapping[str, Array]) -> Any:
-        model = self._build(**{name: value.copy() if value.ndim else float(value) for name, value in values.items()})
-        if not isinstance(model, BaseModel):
-            raise ModelError(f"build must return a model, not {model!r}")
-        if model._lacking:
-            raise ModelError(f"build left {', '.join(model._lacking)} without a value; pass it in as a parameter")
-        return model._concrete()
+    @property
+    def _structure(self) -> Model:
+        return cast(Model, self.__system__.template.model)
 
-    def _concrete(self) -> Any:
-        self._values()
-        return self._template
+    @property
+    def _current(self) -> Model:
+        return cast(Model, self.__system__.concrete().model)
 
-    def _with_params(self, values: Mapping[str, Any]) -> Self:
-        return self._replace({name: self._parameters[name].given_with(value) for name, value in values.items()})
-
-    def _check_observation(self, y: Array, step: Step) -> None:
-        self._template._check_observation(y, step)
-
-    def _check_observations(self, y: Array, rows: Rows) -> None:
-        self._template._check_observations(y, rows)
-
-    # The matrices, as for `Model`. Many sets of values take one call of `build` each.
-
-    def _each(self, values: Batch) -> list[Any]:
-        """The model at each set of values."""
-        last, models = self._last_batch
-        if not models or any(not np.array_equal(last[name], values[name]) for name in self._parameters):
-            own = {name: np.array(values[name]) for name in self._parameters}
-            n = max([1, *(value.shape[-1] for value in own.values())])
-            models = [self._built({name: v[..., i % v.shape[-1]] for name, v in own.items()}) for i in range(n)]
-            if any(model.state_names != self.state_names for model in models):
-                raise ModelError("build must return models with the same states for all values")
-            self._last_batch = own, models
-        return models
-
-    def _gathered(self, method: str, values: Batch, rows: Rows, *more: Any) -> list[Any]:
-        models = self._each(values)
-        own_rows = [rows.part(i, i + 1) if 1 < len(models) == len(rows) else rows for i in range(len(models))]
-        return [getattr(m, method)(m._values(), r, *more) for m, r in zip(models, own_rows, strict=True)]
-
-    def _move(self, values: Batch, rows: Rows) -> FullMove:
-        return FullMove(*map(_joined, zip(*self._gathered("_move", values, rows), strict=True)))
-
-    def _measure(self, values: Batch, rows: Rows) -> FullMeasure:
-        return FullMeasure(*map(_joined, zip(*self._gathered("_measure", values, rows), strict=True)))
-
-    def _noise(self, values: Batch, rows: Rows) -> Array:
-        return _joined(self._gathered("_noise", values, rows))
-
-    def _obs_arguments(self, values: Batch, rows: Rows) -> Batch:
-        each = self._gathered("_obs_arguments", values, rows)
-        return {key: _joined([arguments[key] for arguments in each]) for key in each[0]}
-
-    def _start(self, values: Batch, rows: Rows, diffuse: Array | None = None) -> Start:
-        means, covs, flags = zip(*self._gathered("_start", values, rows, diffuse), strict=True)
-        same = np.array([np.array_equal(own, flags[0]) for own in flags])
-        return Start(np.where(same, _joined(means), np.nan), _joined(covs), flags[0])
-
-
-def _joined(arrays: Any) -> Array:
-    return np.concatenate(arrays, axis=-1)
-
-
-def _typical(p: Parameter) -> Array:
-    if p.value is not None:
-        return p.value
-    if p.prior is not None:
-        return np.median(p.sample_prior(101, np.random.default_rng(0)), axis=-1)
-    unbounded = p.free is not None and p.free.bounds is None
-    return p.transform.constrain(np.full((p.transform.size, 1), 0.5 * unbounded))[..., 0]
+    def _with_params(self, values: Mapping[str, object]) -> Self:
+        return self._replace(self._given_with(values))

@@ -1,6 +1,7 @@
 """What components and families share: named parameters, and rebuilding from the constructor's arguments."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from streamssm.core.types import Array
 from streamssm.core.values import Free, Input
 from streamssm.models.constraints import COVARIANCE, REAL, VARIANCE, Constraint
 from streamssm.models.parameter import Parameter, as_value, shape_of
+
+MAX_STATES = 4_096
 
 
 class Part(Described):
@@ -47,6 +50,23 @@ class Part(Described):
         """A copy with those of the named values that are this part's."""
         changes = {key: p.given_with(values[p.name]) for key, p in self.declared.items() if p.name in values}
         return self._replace(changes) if changes else self
+
+
+def check_state_count(count: float, what: str) -> None:
+    if count > MAX_STATES:
+        raise ModelError(f"{what} would have {count:,.0f} states, above the limit of {MAX_STATES:,}")
+
+
+@cache
+def _acting_class(kind: type) -> type:
+    parent = kind.__mro__[1]
+    replaces = any(hasattr(parent, name) for name in vars(kind) if not name.startswith(("__", "_abc_")))
+    return kind if replaces or kind.__module__.startswith("streamssm.") else _acting_class(parent)
+
+
+def acting_class(part: Part) -> type:
+    """The class whose exact and compiled methods hold for the part: a subclass that replaces nothing is its parent."""
+    return _acting_class(type(part))
 
 
 def as_matrix(variance: Array, dim: int) -> Array:

@@ -11,7 +11,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.roots import noise_factor
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.models.families import GaussianMixture
-from streamssm.models.system import checked_start, system_tables
+from streamssm.models.systems.tables import checked_start, system_tables
 
 
 class RegimeSystem(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 from streamssm.core.errors import ModelError
 from streamssm.filters.choice import kind_of
 from streamssm.models.base import check_model
-from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.systems.tables import is_gaussian, is_linear
 
 # By kind of model, then by method: "module:function" within streamssm.offline. "auto" takes a kind's first method.
 Methods = Mapping[str, Mapping[str, str]]

@@ -6,7 +6,7 @@ from streamssm.filters.series import whole_series
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
-from streamssm.models.system import start_workspace, system_tables
+from streamssm.models.systems.tables import start_workspace, system_tables
 from tests.support.dense import random_case
 
 

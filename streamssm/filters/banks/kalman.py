@@ -13,7 +13,7 @@ from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.gaussian.kalman import REFUSED, KalmanFilter
 from streamssm.kernels.batched.streams import run_streams, scratch
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
-from streamssm.models.system import by_row, system_tables
+from streamssm.models.systems.tables import by_row, system_tables
 
 
 class Marginals(NamedTuple):

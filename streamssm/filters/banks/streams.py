@@ -18,7 +18,7 @@ from streamssm.filters.banks.states import declare_states, put_workspace, starts
 from streamssm.filters.banks.store import Store
 from streamssm.filters.choice import cannot_run
 from streamssm.kernels.kalman.workspace import ROWS
-from streamssm.models.system import chunks, is_gaussian, is_linear
+from streamssm.models.systems.tables import chunks, is_gaussian, is_linear
 
 # A batch that would need a larger copy of the states than this, to be undone, is first tried out piece by piece.
 _UNDO_BYTES = 64 * 2**20

@@ -10,7 +10,7 @@ from streamssm.kernels.kalman.filtering import set_measure_from
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.linear import Linear
 from streamssm.models.components.regression import FixedEffects, Regression
-from streamssm.models.system import system_tables
+from streamssm.models.systems.tables import system_tables
 
 _LINEAR_IN_INPUTS = (Regression, FixedEffects, Linear, Intervention)
 

@@ -22,7 +22,7 @@ from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run, set_regu
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.simulation import draw_paths
-from streamssm.models.system import chunks, start_workspace, system_tables
+from streamssm.models.systems.tables import chunks, start_workspace, system_tables
 
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 REFUSED = (

@@ -10,7 +10,7 @@ from streamssm.filters.gaussian.moments import Lagged, Moments
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
 from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
-from streamssm.models.system import start_workspace, system_tables
+from streamssm.models.systems.tables import start_workspace, system_tables
 
 
 def _advance(work: Workspace, tables: Tables, y: Array) -> None:

@@ -21,7 +21,7 @@ from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import is_gaussian
+from streamssm.models.systems.tables import is_gaussian
 from streamssm.particles import Generator
 from streamssm.particles._random import PURPOSES
 

@@ -15,7 +15,7 @@ from streamssm.models.components.autoregression import AR
 from streamssm.models.components.regression import FixedEffects
 from streamssm.models.families import Gaussian, StudentT
 from streamssm.models.model import Model
-from streamssm.models.parametric import _typical
+from streamssm.models.part import acting_class
 
 
 class Conjugacy:
@@ -26,7 +26,7 @@ class Conjugacy:
 
     def __init__(self, model: Any) -> None:
         self.model, self.equations, self._drawn = model, list[Equation](), set[str]()
-        self.values = {name: _typical(p)[..., None] for name, p in model._parameters.items() if not p.input}
+        self.values = {name: p.typical()[..., None] for name, p in model._parameters.items() if not p.input}
         self.heavy = False  # whether the noise's equation needs each observation's scale
         if isinstance(model, Model) and model._size == model.state_dim:
             rows = Step(0, 1.0, {name: spec.neutral() for name, spec in model._inputs.items()}).rows()
@@ -54,7 +54,7 @@ class Conjugacy:
 
     def _derive_noise(self) -> None:
         model, p = self.model, self.model.signal_dim
-        if type(model.obs) is not Gaussian and (type(model.obs) is not StudentT or p > 1):
+        if acting_class(model.obs) is not Gaussian and (acting_class(model.obs) is not StudentT or p > 1):
             return
         noise, effects = model.obs.declared["var"], []
         variances = InverseGamma.entries_of(noise)
@@ -66,7 +66,7 @@ class Conjugacy:
         for variance in list[Any](variances) or [None] * bool(effects):
             entries = np.arange(p) if variance is None or not noise.shape else np.array([variance.entry % p])
             self._accept(Observation(model, entries, variance, effects), variance, *(coef for _, coef in effects))
-            self.heavy = type(model.obs) is StudentT
+            self.heavy = acting_class(model.obs) is StudentT
 
     def _accept(self, equation: Equation, *unknowns: Any) -> None:
         self.equations.append(equation)

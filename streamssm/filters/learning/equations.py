@@ -16,7 +16,7 @@ from streamssm.filters.smc.algebra import plain, whitening
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.matrices import apply, product
-from streamssm.models.system import _distinct_moves, by_row
+from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.particles import log
 
@@ -85,7 +85,7 @@ class StateVariance(Equation):
         return [Features(*self._whitened(own, 0 * own, unit.mean), self.at, False)]
 
     def move(self, values: Batch, rows: Rows) -> list[Features]:
-        distinct, moves = _distinct_moves(self.model, rows)
+        distinct, moves = distinct_moves(self.model, rows)
         without, unit = (self._probed("_move", values, distinct, variance) for variance in (0.0, 1.0))
         if not (own := unit.cov - without.cov).any():
             return []

@@ -15,7 +15,7 @@ from streamssm.kernels.batched.paths import draw_paths
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import _distinct_moves
+from streamssm.models.systems.tables import distinct_moves
 from streamssm.particles._linear import aligned
 
 _TABLE_NUMBERS = 2**21  # in tables that differ by row and by particle
@@ -106,7 +106,7 @@ class Kalmans:
     def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
         """The rows' matrices, the directions still diffuse after them, and y as the kernels take it."""
         model = self.model
-        distinct, moves = _distinct_moves(model, rows)
+        distinct, moves = distinct_moves(model, rows)
         regular = not model._move_varies and len(distinct) == 1
         move = self._regular_move if regular and self._regular_move else self._moves(distinct)
         if regular:

@@ -18,7 +18,7 @@ from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.particles._random import root_key
 
 _MOST_MOVES, _ENOUGH_MOVED = 8, 0.9

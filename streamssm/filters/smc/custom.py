@@ -8,7 +8,8 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.dynamics import Dynamics
-from streamssm.models.custom import Custom, checked, read_only
+from streamssm.models.custom import Custom
+from streamssm.models.systems.markov import checked, read_only
 from streamssm.particles import Generator, exp, log
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._resampling import gather

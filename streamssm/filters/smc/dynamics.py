@@ -12,7 +12,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.choice import cannot_run
 from streamssm.models.custom import Custom
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.particles._linear import NO_PARENTS
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from streamssm.filters.smc.scalar_guide import BLIND, HALVINGS, NEAR, NEWTON_STE
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.matrices import noise_factor, sandwich
-from streamssm.models.part import as_matrix
+from streamssm.models.part import acting_class, as_matrix
 from streamssm.particles import Generator, exp, log
 from streamssm.particles._maths import LOG_2PI
 
@@ -174,9 +174,9 @@ def _solved(upper: Array, right: Array) -> Array:
 
 
 def guide(family: Family, p: Batch, seen: Array, move: Affine, measure: Affine) -> Guide:
-    if type(family) is Gaussian:
+    if acting_class(family) is Gaussian:
         return GaussianGuide(family, p, seen, move, measure)
-    if type(family) is GaussianMixture and len(seen) == 1:
+    if acting_class(family) is GaussianMixture and len(seen) == 1:
         return MixtureGuide(family, p, seen, move, measure)
     shared = all(values.shape[-1] == 1 for values in (*p.values(), move.factor, measure.matrix))
     compiled = shared and len(seen) == 1 and code_of(family) is not None

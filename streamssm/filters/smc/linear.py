@@ -19,6 +19,7 @@ from streamssm.filters.smc.fused import bootstrap_step, multinomial_step
 from streamssm.models.families import Multinomial
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.matrices import Start, apply, sandwich
+from streamssm.models.part import acting_class
 from streamssm.particles import Generator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._maths import LOG_2PI
@@ -157,7 +158,7 @@ class LinearDynamics(Dynamics):
     def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
         self._check_size(cloud.state)
         packed = (self._observing or self.observing(step)).packed
-        if packed is None and (type(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
+        if packed is None and (acting_class(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
             return super().bootstrap(cloud, y, step, key, parents)
         move, measure = self.transition(step, not cloud.started), self._measure or self.measure(step)
         maps = move.matrix, move.shift, move.factor, measure.matrix, measure.shift

@@ -9,7 +9,7 @@ from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
 from streamssm.integrations.plots._states import draw_signal
 from streamssm.models.families import Poisson, Volatility
-from streamssm.models.system import is_gaussian
+from streamssm.models.systems.tables import is_gaussian
 
 _MOST_NAMED = 12  # incidents, past which their kinds would overprint
 

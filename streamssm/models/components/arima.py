@@ -9,11 +9,11 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.autoregression import is_fixed_nonstationary
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import INVERTIBLE, STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
+from streamssm.models.part import check_state_count
 
 
 def _orders(given: Any, letters: str, what: str) -> list[int]:

@@ -7,11 +7,11 @@ import numpy as np
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.parameter import Parameter
+from streamssm.models.part import check_state_count
 from streamssm.models.transforms import partial_autocorrelations
 
 

@@ -9,11 +9,10 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
 from streamssm.core.values import whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Nonstationary
 from streamssm.models.matrices import Measure, Move, constant, kron
 from streamssm.models.parameter import shape_of
-from streamssm.models.part import as_matrix
+from streamssm.models.part import as_matrix, check_state_count
 
 _DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap", "crackle", "pop")
 

@@ -7,11 +7,10 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component, input_names, stacked_inputs
 from streamssm.models.matrices import Measure, Move, apply, sandwich
 from streamssm.models.parameter import shape_of
-from streamssm.models.part import as_matrix
+from streamssm.models.part import as_matrix, check_state_count
 
 
 class Linear(Component):
@@ -47,7 +46,7 @@ class Linear(Component):
         super().__init__(name)
         m, q, r = self._sizes(transition, design, cov, selection, state_dim, signal_dim)
         self.state_names = (name,) if m == 1 else tuple(f"{name}[{i}]" for i in range(m))
-        self.signal_dim, self._noises = q, r
+        self.signal_dim, self.noises = q, r
         self.declare("transition", transition, shape=(m, m))
         self.declare("design", design, shape=(q, m))
         self.declare_variance("cov", cov, r)
@@ -84,7 +83,7 @@ class Linear(Component):
         return m, q, (*selects, 1)[1] if selects else (noises or (1,))[0]
 
     def move(self, p: Batch, rows: Rows) -> Move:
-        cov = as_matrix(p["cov"], self._noises)
+        cov = as_matrix(p["cov"], self.noises)
         if "selection" in p:
             cov = sandwich(p["selection"], cov)
         return Move(p["transition"], cov, _shift(p.get("intercept"), p.get("input_coef"), self.drivers, rows))

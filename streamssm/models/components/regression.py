@@ -9,12 +9,11 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
 from streamssm.core.values import Free, Input, whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Nonstationary, input_names, stacked_inputs
 from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Measure, Move, apply, constant
 from streamssm.models.parameter import as_value, shape_of
-from streamssm.models.part import as_matrix
+from streamssm.models.part import as_matrix, check_state_count
 
 
 def _regressors(names: Any, next_argument: Any, name: str) -> tuple[str, ...]:

@@ -10,14 +10,13 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import numbers, whole_number
-from streamssm.models.base import check_state_count
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import rotation
 from streamssm.models.components.panel import Panel
 from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Move, constant, kron
 from streamssm.models.parameter import shape_of
-from streamssm.models.part import as_matrix
+from streamssm.models.part import as_matrix, check_state_count
 
 
 class Seasonal(Panel):

@@ -13,7 +13,7 @@ from streamssm.filters.gaussian.laplace.filter import REFUSED, LaplaceFilter
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
 from streamssm.kernels.kalman.filtering import NO_ROWS
 from streamssm.models.families import Multinomial
-from streamssm.models.system import chunks
+from streamssm.models.systems.tables import chunks
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.result import _spaced, p_text
 from streamssm.offline.diagnostics.statistics import Test

@@ -7,7 +7,7 @@ from typing import Any
 
 from streamssm.core.errors import ModelError
 from streamssm.filters.choice import kind_of
-from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.systems.tables import is_gaussian, is_linear
 
 # (kind of model, likelihood): "module:class" under streamssm.offline. A kind's first line is what "auto" chooses.
 # A kind is "gaussian", "linear" (components with another family), or the name of a model's class.

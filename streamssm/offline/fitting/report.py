@@ -9,7 +9,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
-from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.systems.tables import is_gaussian, is_linear
 from streamssm.offline.diagnostics.result import p_text
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.space import Space

@@ -19,7 +19,6 @@ from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.components.trends import Level, Trend
 from streamssm.models.model import Model
 from streamssm.models.parameter import Parameter
-from streamssm.models.parametric import _typical
 from streamssm.offline.fitting.charts import Box, chart_of
 from streamssm.offline.fitting.moments import arma_estimates, differenced, spectral_peaks, step_variance
 from streamssm.offline.fitting.space import Values, as_batch
@@ -39,7 +38,7 @@ def rough_values(model: Any, series: Series, signal: Array | None = None, keep: 
     free = {name: p for name, p in model._parameters.items() if p.free}
     kept = {name: p.value for name, p in free.items() if p.value is not None and (keep or not isinstance(model, Model))}
     if len(kept) == len(free) or not isinstance(model, Model):
-        return {name: _typical(p) for name, p in free.items()}
+        return {name: p.typical() for name, p in free.items()}
     with np.errstate(all="ignore"):
         return Guesses(model, series, signal, kept).values
 
@@ -71,7 +70,7 @@ class Guesses:
     def allowed(p: Parameter, guess: Any) -> Array:
         """The guess for the entries that are unknown, inside their limits."""
         if guess is None or not np.isfinite(guess).all():
-            return _typical(p)
+            return p.typical()
         entries = p.transform.entries
         value = np.where(entries | entries.T if is_variance(p) else entries, guess, p.transform.base)
         assert p.free is not None
@@ -180,7 +179,7 @@ def is_variance(p: Parameter) -> bool:
 def _rough_signal(model: Model, series: Series) -> Array:
     if model._is_gaussian:
         return series.observations
-    typical = {p.name: _typical(p) for p in model.obs.declared.values() if p.free}
+    typical = {p.name: p.typical() for p in model.obs.declared.values() if p.free}
     arguments = model._obs_arguments(model._known | as_batch(typical), series.rows)
     signal = model.obs.rough_signal(np.ascontiguousarray(series.observations.T), arguments).T
     return np.where(np.isfinite(signal), signal, np.nan)

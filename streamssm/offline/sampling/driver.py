@@ -20,7 +20,8 @@ from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.series import whole_series
 from streamssm.models.families import StudentT
 from streamssm.models.model import Model
-from streamssm.models.system import is_gaussian
+from streamssm.models.part import acting_class
+from streamssm.models.systems.tables import is_gaussian
 from streamssm.offline.dispatch import model_kind
 from streamssm.offline.parallel import parallel_map
 from streamssm.offline.sampling.chain import Chain
@@ -81,7 +82,7 @@ class Plan:
 
 
 def _is_scale_mixture(model: Any) -> bool:
-    return isinstance(model, Model) and type(model.obs) is StudentT
+    return isinstance(model, Model) and acting_class(model.obs) is StudentT
 
 
 def choose_method(model: Any, method: str) -> str:

@@ -17,7 +17,7 @@ from streamssm.filters.smc.algebra import whitening
 from streamssm.models.matrices import apply
 from streamssm.models.nonlinear import Nonlinear
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import _distinct_moves, is_linear
+from streamssm.models.systems.tables import distinct_moves, is_linear
 from streamssm.offline.sampling.chain import Chain, concrete, singly
 from streamssm.offline.sampling.compiled import pick_one
 from streamssm.offline.sampling.gibbs import ConjugateSteps, draw_scales, signal_of
@@ -123,7 +123,7 @@ class PathChain(Chain):
 
     def _by_rows(self, values: Batch) -> float:
         (model, values), rows, path = concrete(self.model, values), self.rows, self._path
-        start, (distinct, moves) = model._start(values, rows.part(0, 1)), _distinct_moves(model, rows)
+        start, (distinct, moves) = model._start(values, rows.part(0, 1)), distinct_moves(model, rows)
         inverse, _ = whitening(start.cov)
         scales = np.diagonal(inverse)
         total = np.log(scales[scales != 0]).sum() - 0.5 * np.square(apply(inverse, path[0, :, None] - start.mean)).sum()

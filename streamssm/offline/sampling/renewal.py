@@ -19,7 +19,7 @@ from streamssm.filters.learning.smc2 import SMC2Filter, Target
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.series import whole_series
-from streamssm.models.system import is_gaussian, is_linear
+from streamssm.models.systems.tables import is_gaussian, is_linear
 from streamssm.offline.refitting import kept_history
 from streamssm.offline.sampling.chain import Chain
 from streamssm.offline.sampling.driver import choose_method, make_plan, run_chains, warn_if_unconverged

@@ -13,7 +13,7 @@ from streamssm.filters.smc.algebra import plain, root, whitening
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import _distinct_moves, by_row, is_linear
+from streamssm.models.systems.tables import by_row, distinct_moves, is_linear
 from streamssm.offline.sampling.chain import concrete
 from streamssm.offline.sampling.compiled import filter_rows, pick_one, trace
 from streamssm.particles._resampling import multinomial, systematic
@@ -116,7 +116,7 @@ class Sweeper:
 
 def _tables(dynamics: Any, rows: Rows, needs_density: bool) -> tuple[Array, ...]:
     model, values = dynamics.model, dynamics.values
-    distinct, moves = _distinct_moves(model, rows)
+    distinct, moves = distinct_moves(model, rows)
     (transition, cov, intercept), (design, offset) = model._move(values, distinct), model._measure(values, rows)
     inverse = whitening(cov)[0] if needs_density else cov
     moving = [by_row(array)[..., None] for array in (transition, intercept, root(cov), inverse)]

@@ -16,6 +16,7 @@ from streamssm.filters.series import whole_series
 from streamssm.models.components.trends import Level
 from streamssm.models.families import Family, Gaussian, Poisson, Volatility
 from streamssm.models.model import Model
+from streamssm.models.part import acting_class
 from streamssm.offline.segmentation import dynamic, gaussian, genetic, latent
 from streamssm.offline.segmentation.costs import COEF, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
 from streamssm.offline.segmentation.result import Segment, Segmentation
@@ -59,7 +60,7 @@ def segment(
     model = Model(Level(var=0.0), obs)
     series = whole_series(model, y, inputs, time, freq)
     values, index = series.y, series.rows.index
-    is_gaussian = type(obs) is Gaussian
+    is_gaussian = acting_class(obs) is Gaussian
     known = {} if is_gaussian else model._obs_arguments(model._values(), series.rows)
     exposure = np.broadcast_to(known.get("exposure", 1.0), len(values))
     rows = np.flatnonzero(~np.isnan(values) & (exposure > 0))
@@ -115,15 +116,15 @@ def segment(
 
 
 def _checked_family(obs: Any) -> Family:
-    if type(obs) not in (Gaussian, Poisson, Volatility) or "df" in obs.declared:
+    if acting_class(obs) not in (Gaussian, Poisson, Volatility) or "df" in obs.declared:
         raise ModelError(
             f"segment takes obs=Gaussian(), Poisson() or Volatility(), not {obs!r:.200}. They allow for outliers and "
             "for overdispersion; for other families use ChangepointFilter"
         )
     for parameter in obs.declared.values():
-        if type(obs) is Gaussian and not parameter.free:
+        if acting_class(obs) is Gaussian and not parameter.free:
             raise ModelError("segment estimates a variance for each segment, so give Gaussian() without one")
-        if type(obs) is not Gaussian and parameter.value is None and not parameter.input:
+        if acting_class(obs) is not Gaussian and parameter.value is None and not parameter.input:
             raise ModelError(f"segment needs a value for {parameter.name}")
     return obs
 
@@ -145,7 +146,7 @@ def _checked_period(period: Any, unit: float, span: float) -> float | None:
 def _rules(
     n: int, obs: Family, max_order: Any, trend: bool, outliers: bool, min_length: Any, max_segments: Any
 ) -> Rules:
-    is_gaussian = type(obs) is Gaussian
+    is_gaussian = acting_class(obs) is Gaussian
     max_order = whole_number(1 + is_gaussian if max_order is None else max_order, "max_order", 0, ValueError)
     if max_order > MAX_ORDER:
         raise ValueError(f"max_order is {max_order}, above the limit of {MAX_ORDER}")
@@ -153,7 +154,7 @@ def _rules(
     return Rules(
         n,
         max_order,
-        trend and type(obs) is not Volatility,
+        trend and acting_class(obs) is not Volatility,
         whole_number(usual_length if min_length is None else min_length, "min_length", 2, ValueError),
         whole_number(n if max_segments is None else max_segments, "max_segments", 1, ValueError),
         vague=not is_gaussian and (trend or outliers),

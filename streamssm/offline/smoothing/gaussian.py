@@ -16,7 +16,7 @@ from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
 from streamssm.models.model import Model
-from streamssm.models.system import by_row, chunks, regular_system, start_workspace, system_tables
+from streamssm.models.systems.tables import by_row, chunks, regular_system, start_workspace, system_tables
 from streamssm.offline.smoothing.result import SmoothResult, quadratic
 from streamssm.particles import Generator
 

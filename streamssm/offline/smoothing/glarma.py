@@ -7,7 +7,8 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.models.glarma.model import DIVERGES, GLARMA
+from streamssm.models.glarma.model import GLARMA
+from streamssm.models.systems.glarma import DIVERGES
 from streamssm.offline.smoothing.result import SmoothResult
 
 

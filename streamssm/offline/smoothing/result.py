@@ -10,7 +10,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.output import state_columns
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 
 
 class SmoothResult:

@@ -24,7 +24,7 @@ from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace, padded
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.matrices import noise_factor
-from streamssm.models.system import chunks, system_tables
+from streamssm.models.systems.tables import chunks, system_tables
 
 Matrices = tuple[Tables, Array, Array, Array]  # the tables, each row's number of moves and their length; the family's
 

@@ -22,7 +22,7 @@ from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.families.compiled import code_of
 from streamssm.models.matrices import Start
-from streamssm.models.system import is_linear, start_workspace
+from streamssm.models.systems.tables import is_linear, start_workspace
 
 # What "auto" tries; the first is the default. Patterns and coefficients take more data to learn than a level does.
 QUICK = (0.95, 0.9, 0.8, 0.7, 0.55, 0.4, 0.2, 0.05, 0.98, 0.995, 1.0)

@@ -21,7 +21,7 @@ from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.families.compiled import code_of, pack
-from streamssm.models.system import chunks, is_linear, start_workspace, system_tables
+from streamssm.models.systems.tables import chunks, is_linear, start_workspace, system_tables
 
 REFUSED = (
     "y is impossible under the model, or it or the time since the last observation is so large that the state overflows"

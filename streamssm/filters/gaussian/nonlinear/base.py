@@ -15,10 +15,11 @@ from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.gaussian.kalman import KalmanFilter
 from streamssm.filters.gaussian.nonlinear.roots import Linearised, condition, condition_on_t, is_finite, triangular
-from streamssm.models.additive import check_width
+from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
-from streamssm.models.nonlinear import Map, Nonlinear
-from streamssm.models.system import is_gaussian
+from streamssm.models.noise import check_width
+from streamssm.models.nonlinear import Nonlinear
+from streamssm.models.systems.tables import is_gaussian
 
 State = dict[str, Array]  # the "mean", and a lower triangular "root" of the covariance
 

@@ -6,7 +6,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
-from streamssm.models.nonlinear import Map
+from streamssm.models.maps import Map
 
 _ROUNDING = 4 * np.finfo(float).eps
 _FIRST_STEP, _GROWTH, _ATTEMPTS = 1e-5, 1e3, 5  # in standard deviations of each state

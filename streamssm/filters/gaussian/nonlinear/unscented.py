@@ -11,7 +11,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Batch
 from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
-from streamssm.models.nonlinear import Map
+from streamssm.models.maps import Map
 
 
 class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):

@@ -15,7 +15,7 @@ from streamssm.filters.forecasts.weighted import WeightedForecast
 from streamssm.filters.output import RunResult
 from streamssm.filters.regimes.changepoint import forecast, runs
 from streamssm.filters.regimes.changepoint.segments import Segments, too_long
-from streamssm.models.system import chunks
+from streamssm.models.systems.tables import chunks
 
 State = dict[str, Any]
 _IMPOSSIBLE = (

@@ -13,7 +13,7 @@ from streamssm.filters.regimes.changepoint.runs import Tables
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
 from streamssm.models.matrices import apply, sandwich
-from streamssm.models.system import by_row, checked_start, is_linear
+from streamssm.models.systems.tables import by_row, checked_start, is_linear
 
 MAX_NUMBERS = 50_000_000
 _TAIL = 1e-9  # of a variance's prior, left off each end of its grid

@@ -18,7 +18,7 @@ from streamssm.kernels.smoothing.smoother import Smoothed
 from streamssm.models.components.base import Component
 from streamssm.models.matrices import Start
 from streamssm.models.model import Model
-from streamssm.models.system import _distinct_moves, can_settle, start_workspace
+from streamssm.models.systems.tables import can_settle, distinct_moves, start_workspace
 from streamssm.offline.fitting.space import column
 from streamssm.offline.fitting.starts import is_variance
 
@@ -48,7 +48,7 @@ class System:
 
     def __init__(self, model: Any, series: Series, first: Batch) -> None:
         self.model, self.y, self.rows = model, series.observations, series.rows
-        self.distinct, self.moves = _distinct_moves(model, self.rows)
+        self.distinct, self.moves = distinct_moves(model, self.rows)
         self.regular = int(self.distinct.dt.searchsorted(1.0)) if can_settle(model) else NEVER
         self._first_row = self.rows.part(0, 1)
         self._lacks_inputs = any(

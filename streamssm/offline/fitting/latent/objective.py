@@ -14,7 +14,7 @@ from streamssm.models.families import Multinomial, Volatility
 from streamssm.models.matrices import Start, noise_factor
 from streamssm.models.model import Model
 from streamssm.models.simulation import draw_paths
-from streamssm.models.system import _distinct_moves, by_row
+from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from streamssm.offline.fitting.information import Spread
 from streamssm.offline.fitting.latent.starts import first_values
@@ -81,7 +81,7 @@ class LaplaceObjective(Objective):
     def logliks(self, values: Batch, n: int) -> Array:
         """The moves and the start are built for all n at once, and the design only when its own values change."""
         model, rows = self.model, self.series.rows
-        if not self._direct or len((moved := _distinct_moves(model, rows))[0]) > 1:
+        if not self._direct or len((moved := distinct_moves(model, rows))[0]) > 1:
             return super().logliks(values, n)
         built = self.guarded(lambda v: (model._move(v, moved[0]), model._start(v, rows.part(0, 1))), values, None)
         if built is None:

@@ -11,7 +11,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
 from streamssm.filters.smc.dynamics import dynamics_of
 from streamssm.models.parametric import Parametric
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.offline.fitting.information import Spread
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.particle.iterated import filter_swarm

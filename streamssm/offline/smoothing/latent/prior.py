@@ -12,7 +12,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
-from streamssm.models.system import _distinct_moves, by_row, start_workspace
+from streamssm.models.systems.tables import by_row, distinct_moves, start_workspace
 from streamssm.offline.smoothing.latent.passes import FOUND, many_states, one_state
 
 
@@ -68,7 +68,7 @@ class Prior:
     def of(cls, model: Any, series: Series, values: Batch | None = None) -> "Prior":
         """At these values, or else the current ones."""
         rows, own = series.rows, model._values() if values is None else values
-        distinct, moves = _distinct_moves(model, rows)
+        distinct, moves = distinct_moves(model, rows)
         # A model never changes, so it can keep its move of one step and its start.
         kept = vars(model) if values is None and distinct.dt is ONE else {}
         if "_step_and_start" not in kept:

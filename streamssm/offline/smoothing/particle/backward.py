@@ -17,7 +17,7 @@ from streamssm.core.values import whole_number
 from streamssm.filters.learning.conjugate import one_by_one
 from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.particle import ParticleFilter
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.particles import moments

@@ -14,7 +14,7 @@ from streamssm.filters.smc.filter import observed
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.filters.smc.weighted import Cloud
 from streamssm.models.families import Binomial, Gaussian, GaussianMixture, NegativeBinomial, Poisson
-from streamssm.models.system import is_linear
+from streamssm.models.systems.tables import is_linear
 from streamssm.particles._random import PURPOSES
 
 

@@ -1,6 +1,4 @@
-"""A model's matrices for one stream, in the form that the Kalman kernels read."""
-
-from typing import Any
+"""A linear system's matrices for one stream, in the form that the Kalman kernels read."""
 
 import numpy as np
 
@@ -10,33 +8,24 @@ from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.systems.linear import LinearSystem
 
 _CHUNK_ROWS, _CHUNK_NUMBERS = 32_768, 1_000_000
 
 
-def is_linear(model: Any) -> bool:
-    """Whether the model has a linear Gaussian signal: a `Model`, or a `Parametric` that builds one."""
-    return hasattr(model, "_is_gaussian")
-
-
-def is_gaussian(model: Any) -> bool:
-    """Whether the Kalman filter is exact for the model."""
-    return getattr(model, "_is_gaussian", False)
-
-
-def checked_start(model: Any, values: Batch, rows: Rows) -> Start:
+def checked_start(system: LinearSystem, values: Batch, rows: Rows) -> Start:
     """The law before the first of the rows."""
-    start = model._start(values, rows.part(0, 1))
+    start = system.initial_law(values, rows.part(0, 1))
     if not (np.isfinite(start.mean).all() and np.isfinite(start.cov).all()):
         raise ModelError("the model is not stationary at these values, so it has no stationary start; give initial=")
     return start
 
 
-def start_workspace(model: Any, values: Batch, rows: Rows, start: Start | None = None) -> Workspace:
+def start_workspace(system: LinearSystem, values: Batch, rows: Rows, start: Start | None = None) -> Workspace:
     """A Kalman state before the first of the rows. A stated start is held as a factor, so it may be of any width."""
-    mean, cov, diffuse = checked_start(model, values, rows) if start is None else start
-    work = Workspace(model._size, model.signal_dim)
-    if model._initial is None:
+    mean, cov, diffuse = checked_start(system, values, rows) if start is None else start
+    work = Workspace(system.size, system.signal_dim)
+    if system.initial is None:
         work.start(mean[:, 0], cov[..., 0], np.eye(len(diffuse))[diffuse], flat=True)
     else:
         factor = noise_factor(cov)[..., 0].T
@@ -49,11 +38,11 @@ def by_row(array: Array) -> Array:
     return np.array(array.transpose(-1, *range(array.ndim - 1)), order="C")
 
 
-def _distinct_moves(model: Any, rows: Rows) -> tuple[Rows, Array]:
+def distinct_moves(system: LinearSystem, rows: Rows) -> tuple[Rows, Array]:
     """The rows whose moves have to be built, and which of them each row makes."""
     dt = rows.dt
     still = dt == 0
-    if model._move_varies:
+    if system.move_varies:
         return rows.with_dt(np.where(still, 1.0, dt)), np.where(still, STILL, np.arange(len(dt)))
     if (still | (dt == 1)).all():
         return rows.part(0, 1).with_dt(ONE), np.where(still, STILL, 0)
@@ -63,37 +52,45 @@ def _distinct_moves(model: Any, rows: Rows) -> tuple[Rows, Array]:
     return Rows(np.zeros(len(lengths)), lengths, {}), moves
 
 
-def system_tables(model: Any, values: Batch, rows: Rows, noise: Array | None = None) -> Tables:
+def system_tables(system: LinearSystem, values: Batch, rows: Rows, noise: Array | None = None) -> Tables:
     """The matrices of each row, for one set of values. `noise` (1 or n, p, p) stands in for the family's."""
-    distinct, moves = _distinct_moves(model, rows)
-    move, measure = model._move(values, distinct), model._measure(values, rows)
-    noise = by_row(model._noise(values, rows)) if noise is None else noise
-    regular = int(np.searchsorted(distinct.dt, 1.0)) if can_settle(model) else NEVER
+    distinct, moves = distinct_moves(system, rows)
+    move, measure = system.move(values, distinct), system.measure(values, rows)
+    noise = by_row(system.noise(values, rows)) if noise is None else noise
+    regular = int(np.searchsorted(distinct.dt, 1.0)) if can_settle(system) else NEVER
     return Tables._make([*map(by_row, move), moves, *map(by_row, measure), noise, regular])
 
 
-def can_settle(model: Any) -> bool:
+def can_settle(system: LinearSystem) -> bool:
     """Whether the Kalman gain can reach a steady state.
 
     The model tells, not the tables' lengths: a row must give the same bits alone as among many.
     """
-    if model._obs_varies or model._move_varies or not model._is_gaussian:
+    if system.obs_varies or system.move_varies or not system.is_gaussian:
         return False
-    return not any(part.state_names and (part.timed or part.regressors) for part in model.components)
+    return not any(part.state_names and (part.timed or part.regressors) for part in system.components)
 
 
-def chunks(model: Any, n: int) -> list[tuple[int, int]]:
+def chunks(system: LinearSystem, n: int) -> list[tuple[int, int]]:
     """Splits n rows so that tables with matrices for each row stay small."""
-    size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (model._size + model.signal_dim) ** 2))
+    size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (system.size + system.signal_dim) ** 2))
     return [(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def regular_system(model: Any) -> tuple[Workspace, Tables] | None:
+def regular_system(system: LinearSystem) -> tuple[Workspace, Tables] | None:
     """The start (to be copied) and the tables of any number of rows one step apart, if the model needs nothing more."""
-    known = getattr(model, "__dict__", {})
+    known = getattr(system, "__dict__", {})
     if "_regular_system" not in known:
-        if not is_gaussian(model) or model._inputs or model._measure_varies:
+        if not is_gaussian(system) or system.inputs or system.measure_varies:
             return None
-        rows, values = Rows(np.arange(2.0), np.array([model.initial_lag, 1.0]), {}), model._values()
-        known["_regular_system"] = start_workspace(model, values, rows), system_tables(model, values, rows)
+        rows, values = Rows(np.arange(2.0), np.array([system.initial_lag, 1.0]), {}), system.values()
+        known["_regular_system"] = start_workspace(system, values, rows), system_tables(system, values, rows)
     return known["_regular_system"]
+
+
+def is_linear(model: object) -> bool:  # TRANSITIONAL
+    return hasattr(model, "is_gaussian")
+
+
+def is_gaussian(model: object) -> bool:  # TRANSITIONAL
+    return getattr(model, "is_gaussian", False)

@@ -1,14 +1,10 @@
-"""The additive noise of a `Nonlinear` model, and that model as functions of a cloud."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The additive noise of a `Nonlinear` model."""
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.models.custom import Custom
+from streamssm.core.values import Value
 from streamssm.models.families.student_t import DEGREES_OF_FREEDOM
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.part import Part, as_matrix
@@ -18,7 +14,7 @@ from streamssm.particles._maths import LOG_2PI
 class Noise(Part):
     """Gaussian noise, or multivariate Student's t with the same covariance. `p` holds all of a model's values."""
 
-    def __init__(self, name: str, argument: str, cov: Any, df: Any, dim: int) -> None:
+    def __init__(self, name: str, argument: str, cov: Value, df: Value, dim: int) -> None:
         super().__init__(name)
         self.declare_variance(argument, cov, dim)
         if df is not None:
@@ -72,43 +68,3 @@ class Noise(Part):
 def check_width(y: Array, predicted: Array) -> None:
     if len(y) != len(predicted):
         raise DataError(f"y has {len(y)} entries, but the model's observation function returns {len(predicted)}")
-
-
-class AsCustom(Custom):
-    """A `Nonlinear` model for the particle methods. It shares the model's parameters and their constraints."""
-
-    def __init__(self, model: Any) -> None:
-        self._source = model
-        for name in ("_parameters", "_inputs", "_obs_dim", "state_names", "initial_lag"):
-            setattr(self, name, getattr(model, name))
-        self._functions = {
-            "initial": self._draw_first,
-            "transition": self._draw_next,
-            "loglik": self._loglik,
-            "sample_y": self._draw_y,
-            "log_transition": self._log_transition,
-        }
-
-    def _with_params(self, values: Mapping[str, Any]) -> "AsCustom":
-        return AsCustom(self._source.with_params(values))
-
-    def _draw_first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
-        mean, cov = self._source._first_law(p)
-        return mean + apply(noise_factor(cov), rng.standard_normal((self.state_dim, n)))
-
-    def _draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
-        model = self._source
-        return model._transition(state, step, p) + np.sqrt(step.dt) * model._state_noise.draw(p, state.shape, rng)
-
-    def _log_transition(self, new: Array, state: Array, step: Step, p: Batch) -> Array:
-        errors = self._source._transition.difference(new, self._source._transition(state, step, p))
-        return self._source._state_noise.log_density(p, errors, np.ones(len(new), bool), step.dt)
-
-    def _loglik(self, y: Any, state: Array, step: Step, p: Batch) -> Array:
-        y, observation = np.atleast_1d(y), self._source._observation
-        check_width(y, predicted := observation(state, step, p))
-        return self._source._obs_noise.log_density(p, observation.difference(y[:, None], predicted), ~np.isnan(y))
-
-    def _draw_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
-        predicted = self._source._observation(state, step, p)
-        return predicted + self._source._obs_noise.draw(p, predicted.shape, rng)

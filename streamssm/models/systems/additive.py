@@ -1,0 +1,105 @@
+"""Nonlinear functions of the state, with additive noise."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Batch
+from streamssm.models.base import BaseModel
+from streamssm.models.initial import Initial
+from streamssm.models.inputs import merge_inputs, parameter_inputs
+from streamssm.models.maps import Map
+from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.noise import Noise, check_width
+from streamssm.models.parameter import Parameter
+from streamssm.models.part import as_matrix
+from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.markov import Function, MarkovSystem
+
+
+class AdditiveSystem(System):
+    """state[t] = transition(state[t-1]) + state_noise, and y[t] = observation(state[t]) + obs_noise.
+
+    The system of a `Nonlinear` model. `own` are the parameters that its functions read.
+    """
+
+    kind = Kind.ADDITIVE
+    takes_any_input = True
+
+    def __init__(
+        self,
+        model: BaseModel,
+        maps: tuple[Map, Map],
+        noises: tuple[Noise, Noise],
+        initial: Initial,
+        own: dict[str, Parameter],
+        state_names: tuple[str, ...],
+        initial_lag: int,
+    ) -> None:
+        super().__init__(model)
+        (self.transition, self.observation), (self.state_noise, self.obs_noise) = maps, noises
+        self.own, self.state_names, self.initial_lag = own, state_names, initial_lag
+        self.obs_dim = self.observation.size
+        declared = {p.name: p for part in (*noises, initial) for p in part.declared.values()}
+        if clash := [name for name in own if not isinstance(name, str) or name in declared]:
+            raise ModelError(f"{clash[0]!r} cannot be a name in params")
+        self.parameters = own | declared
+        measuring = self.obs_noise.declared.values()
+        self.inputs = merge_inputs(
+            need for p in self.parameters.values() for need in parameter_inputs([p], moves=p not in measuring)
+        )
+
+    def initial_moments(self, p: Batch) -> tuple[Array, Array]:
+        """The mean (state_dim, 1 or n) and covariance of the start."""
+        mean = p["initial.mean"]
+        mean = np.zeros((self.state_dim, 1)) + mean.reshape(-1, mean.shape[-1])
+        return mean, as_matrix(p["initial.cov"], self.state_dim)
+
+    @cached_property
+    def markov(self) -> MarkovSystem:
+        """The same process as functions of a cloud, for the particle methods."""
+        return AdditiveCloud(self.model, self)
+
+    def cloud_functions(self) -> Mapping[str, Function]:
+        return {
+            "initial": self._draw_first,
+            "transition": self._draw_next,
+            "loglik": self._loglik,
+            "sample_y": self._draw_y,
+            "log_transition": self._log_transition,
+        }
+
+    def _draw_first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
+        mean, cov = self.initial_moments(p)
+        return mean + apply(noise_factor(cov), rng.standard_normal((self.state_dim, n)))
+
+    def _draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
+        return self.transition(state, step, p) + np.sqrt(step.dt) * self.state_noise.draw(p, state.shape, rng)
+
+    def _log_transition(self, new: Array, state: Array, step: Step, p: Batch) -> Array:
+        errors = self.transition.difference(new, self.transition(state, step, p))
+        return self.state_noise.log_density(p, errors, np.ones(len(new), bool), step.dt)
+
+    def _loglik(self, y: float | Array, state: Array, step: Step, p: Batch) -> Array:
+        seen, observation = np.atleast_1d(y), self.observation
+        check_width(seen, predicted := observation(state, step, p))
+        return self.obs_noise.log_density(p, observation.difference(seen[:, None], predicted), ~np.isnan(seen))
+
+    def _draw_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
+        predicted = self.observation(state, step, p)
+        return predicted + self.obs_noise.draw(p, predicted.shape, rng)
+
+
+class AdditiveCloud(MarkovSystem):
+    """An additive system as a Markov one. It shares the parameters and their constraints."""
+
+    def __init__(self, model: BaseModel, source: AdditiveSystem) -> None:
+        super().__init__(model, source.cloud_functions(), source.parameters, source.state_names)
+        self.inputs, self.obs_dim, self.initial_lag = source.inputs, source.obs_dim, source.initial_lag
+        self._source = source
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return AdditiveCloud, (self.model, self._source)

@@ -1,0 +1,135 @@
+"""What every system has: parameters, the inputs that it reads, and checks of observations."""
+
+from collections.abc import Mapping
+from enum import Flag, auto
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, cast
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
+from streamssm.models.inputs import InputSpec
+from streamssm.models.parameter import Parameter
+
+if TYPE_CHECKING:
+    from streamssm.models.base import BaseModel
+
+
+class Kind(Flag):
+    """What decides which methods can run a system."""
+
+    GAUSSIAN = auto()  # a linear Gaussian signal, seen with Gaussian noise
+    MIXTURE = auto()  # the same, seen with a mixture of Gaussian noises
+    FAMILY = auto()  # the same, seen through any other family
+    ADDITIVE = auto()  # nonlinear functions with additive noise
+    MARKOV = auto()  # any Markov process that can be simulated
+    SWITCHING = auto()
+    GLARMA = auto()
+
+    NON_GAUSSIAN = MIXTURE | FAMILY
+    LINEAR = GAUSSIAN | NON_GAUSSIAN
+    SIMULATED = LINEAR | ADDITIVE | MARKOV
+    ANY = SIMULATED | SWITCHING | GLARMA
+
+
+class System:
+    """A model as the engine sees it. Each model makes its system once, and `bind` hands it out.
+
+    Methods that take `values` expect every parameter that is not an input, each with a last axis, as from `values()`.
+    """
+
+    kind: Kind
+    state_names: tuple[str, ...]
+    parameters: dict[str, Parameter]
+    initial_lag = 0  # the steps from the start to the first observation
+    obs_dim: int | None = None  # None if only the data tell
+    inputs: Mapping[str, InputSpec] = {}
+    takes_any_input = False  # user functions read inputs that nothing declares
+    whole_steps: str | None = None  # the part that cannot move by a fraction of a step, if any
+    stated_start = True  # a stated start belongs to position 0; a stationary or diffuse one holds at any position
+    is_built = False  # whether a function builds another system for each set of values
+
+    def __init__(self, model: "BaseModel") -> None:
+        self.model = model
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return bind, (self.model,)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.model!r}>"
+
+    @property
+    def description(self) -> str:
+        """For error messages."""
+        return f"a {type(self.model).__name__} model"
+
+    @property
+    def state_dim(self) -> int:
+        return len(self.state_names)
+
+    @property
+    def free(self) -> list[str]:
+        """The names of the unknown parameters."""
+        return [name for name, p in self.parameters.items() if p.free]
+
+    @property
+    def params(self) -> dict[str, float | Array | None]:
+        """The current values as users see them."""
+        return {name: p.current for name, p in self.parameters.items() if not p.input}
+
+    @cached_property
+    def known(self) -> Batch:
+        """The parameters that have a value, each with a last axis of length 1."""
+        return {name: p.value[..., None] for name, p in self.parameters.items() if p.value is not None}
+
+    @cached_property
+    def lacking(self) -> list[str]:
+        """The unknown parameters that have no value yet."""
+        return [name for name, p in self.parameters.items() if p.value is None and not p.input]
+
+    def values(self) -> Batch:
+        """All parameters but the inputs, for a method that runs on current values."""
+        if self.lacking:
+            names, one = ", ".join(self.lacking), len(self.lacking) == 1
+            remedies = f"give {'it one' if one else 'them values'}, or estimate with streamssm.offline.fit"
+            if self.kind in Kind.SIMULATED:
+                has_priors = all(self.parameters[name].prior is not None for name in self.free)
+                remedies += "; or " if has_priors else "; or give priors and "
+                remedies += "use a filter that learns, such as LiuWestFilter"
+            raise ModelError(f"{names} {'has' if one else 'have'} no value: {remedies}")
+        return self.known
+
+    def with_params(self, values: Mapping[str, object]) -> Self:
+        """The system of the model with these values."""
+        return cast(Self, bind(self.model.with_params(values)))
+
+    @property
+    def template(self) -> "System":
+        """A system that tells the structure: this one, or for a built one, what its function returns."""
+        return self
+
+    def concrete(self) -> "System":
+        """The system that runs at the current values: this one, unless a function builds it."""
+        return self
+
+    def check_observation(self, y: Array, step: Step) -> None:
+        """Raises a DataError if y (obs_dim,) lies outside the support."""
+
+    def check_observations(self, y: Array, rows: Rows) -> None:
+        """The same for y (n, obs_dim), naming the row."""
+
+
+def bind(model: object, taker: str = "this function") -> System:
+    """The model's system. What is not a model is refused, with the way out of the usual mistakes."""
+    if isinstance(model, System):  # TRANSITIONAL
+        return model
+    if isinstance(system := _system_of(model), System):
+        return system
+    if _system_of(getattr(model, "model", None)) is not None:
+        raise ModelError(f"{taker} takes a model first, not a {type(model).__name__}; pass its .model")
+    hint = "; wrap components in Model(...)" if hasattr(model, "terms") else ""
+    raise ModelError(f"{taker} takes a model first, not {model!r:.200}{hint}")
+
+
+def _system_of(model: object) -> object:
+    return getattr(model, "__system__", None)

@@ -1,0 +1,132 @@
+"""Systems that a function builds from parameter values: those of `Parametric` models."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, TypeVar, cast
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.types import Array, Batch
+from streamssm.models.base import BaseModel
+from streamssm.models.matrices import FullMeasure, FullMove, Start
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
+
+Build = Callable[..., BaseModel]
+Built = TypeVar("Built", bound=System)
+
+
+class BuiltSystem(System, Generic[Built]):
+    """Its parameters are the function's arguments, and all else is that of the systems that the function returns.
+
+    The `template` is the one at the current values or, where there are none, at typical ones.
+    """
+
+    is_built = True
+
+    def __init__(self, model: BaseModel, build: Build, parameters: dict[str, Parameter], template: Built) -> None:
+        super().__init__(model)
+        self.build, self.parameters, self._template = build, parameters, template
+        self.kind, self.state_names, self.obs_dim = template.kind, template.state_names, template.obs_dim
+        self.initial_lag, self.stated_start = template.initial_lag, template.stated_start
+        self.inputs, self.takes_any_input = template.inputs, template.takes_any_input
+        self.whole_steps = template.whole_steps
+        self._last_batch: tuple[Batch, list[Built]] = ({}, [])
+
+    @property
+    def description(self) -> str:
+        return self._template.description
+
+    @property
+    def template(self) -> Built:
+        return self._template
+
+    def concrete(self) -> Built:
+        self.values()
+        return self._template
+
+    def each(self, values: Batch) -> list[Built]:
+        """The system at each set of values, by one call of the function each."""
+        last, systems = self._last_batch
+        if not systems or any(not np.array_equal(last[name], values[name]) for name in self.parameters):
+            own = {name: np.array(values[name]) for name in self.parameters}
+            n = max([1, *(value.shape[-1] for value in own.values())])
+            sets = ({name: v[..., i % v.shape[-1]] for name, v in own.items()} for i in range(n))
+            systems = [cast(Built, _built(self.build, one)) for one in sets]
+            if any(system.state_names != self.state_names for system in systems):
+                raise ModelError("build must return models with the same states for all values")
+            self._last_batch = own, systems
+        return systems
+
+    def check_observation(self, y: Array, step: Step) -> None:
+        self._template.check_observation(y, step)
+
+    def check_observations(self, y: Array, rows: Rows) -> None:
+        self._template.check_observations(y, rows)
+
+
+class BuiltLinearSystem(BuiltSystem[ComponentSystem], LinearSystem):
+    """The matrices of the built systems side by side, so that it serves wherever a linear system does."""
+
+    def __init__(
+        self, model: BaseModel, build: Build, parameters: dict[str, Parameter], template: ComponentSystem
+    ) -> None:
+        super().__init__(model, build, parameters, template)
+        self.obs, self.signal_dim, self.initial = template.obs, template.signal_dim, template.initial
+        self.components, self.spans, self.size = template.components, template.spans, template.size
+        self.move_varies, self.measure_varies = template.move_varies, template.measure_varies
+        self.obs_varies = template.obs_varies
+
+    def _paired(self, values: Batch, rows: Rows) -> list[tuple[ComponentSystem, Rows]]:
+        """Each set's system, with its own row if there is one a set."""
+        systems = self.each(values)
+        one_each = 1 < len(systems) == len(rows)
+        return [(system, rows.part(i, i + 1) if one_each else rows) for i, system in enumerate(systems)]
+
+    def move(self, values: Batch, rows: Rows) -> FullMove:
+        moves = [system.move(system.values(), own) for system, own in self._paired(values, rows)]
+        return FullMove(*map(_joined, zip(*moves, strict=True)))
+
+    def measure(self, values: Batch, rows: Rows) -> FullMeasure:
+        measures = [system.measure(system.values(), own) for system, own in self._paired(values, rows)]
+        return FullMeasure(*map(_joined, zip(*measures, strict=True)))
+
+    def noise(self, values: Batch, rows: Rows) -> Array:
+        return _joined([system.noise(system.values(), own) for system, own in self._paired(values, rows)])
+
+    def obs_arguments(self, values: Batch, rows: Rows) -> Batch:
+        each = [system.obs_arguments(system.values(), own) for system, own in self._paired(values, rows)]
+        return {key: _joined([arguments[key] for arguments in each]) for key in each[0]}
+
+    def initial_law(self, values: Batch, rows: Rows, diffuse: Array | None = None) -> Start:
+        laws = [system.initial_law(system.values(), own, diffuse) for system, own in self._paired(values, rows)]
+        means, covs, flags = zip(*laws, strict=True)
+        same = np.array([np.array_equal(own, flags[0]) for own in flags])
+        return Start(np.where(same, _joined(means), np.nan), _joined(covs), flags[0])
+
+    def admits(self, y: float) -> bool:
+        return self._template.admits(y)
+
+
+def built_system(model: BaseModel, build: Build, parameters: dict[str, Parameter]) -> System:
+    template = _built(build, {name: p.typical() for name, p in parameters.items()})
+    if isinstance(template, ComponentSystem):
+        return BuiltLinearSystem(model, build, parameters, template)
+    return BuiltSystem(model, build, parameters, template)
+
+
+def _built(build: Build, values: Mapping[str, Array]) -> System:
+    model = build(**{name: value.copy() if value.ndim else float(value) for name, value in values.items()})
+    if not isinstance(model, BaseModel):
+        raise ModelError(f"build must return a model, not {model!r}")
+    system = bind(model)
+    if system.lacking:
+        raise ModelError(f"build left {', '.join(system.lacking)} without a value; pass it in as a parameter")
+    return system.concrete()
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    return np.concatenate(arrays, axis=-1)

@@ -1,0 +1,72 @@
+"""A Markov chain over linear Gaussian systems."""
+
+import copy
+from collections.abc import Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from streamssm.core.errors import ModelError
+from streamssm.core.types import Array, Batch
+from streamssm.core.values import Free, Value
+from streamssm.models.base import BaseModel
+from streamssm.models.constraints import SIMPLEX
+from streamssm.models.inputs import merge_inputs
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.components import ComponentSystem
+
+_Item = TypeVar("_Item")
+
+
+class SwitchingSystem(System):
+    """The system of a `Switching` model: one of the `regimes` holds at each step."""
+
+    kind = Kind.SWITCHING
+    whole_steps = "the chain of regimes"
+    obs_dim: int
+
+    def __init__(
+        self, model: BaseModel, regimes: tuple[ComponentSystem, ...], transition: Value, initial_probs: Value
+    ) -> None:
+        super().__init__(model)
+        self.regimes = regimes
+        first, count = regimes[0], len(regimes)
+        self.state_names, self.initial_lag, self.obs_dim = first.state_names, first.initial_lag, first.obs_dim
+        self.inputs = merge_inputs(need for regime in regimes for need in regime.inputs.items())
+        self.parameters = {}
+        for j, regime in enumerate(regimes):
+            for parameter in map(copy.copy, regime.parameters.values()):
+                parameter.name = f"regime{j}.{parameter.name}"
+                self.parameters[parameter.name] = parameter
+        if count == 1:  # nothing is left to estimate
+            transition = [[1.0]] if transition is None or isinstance(transition, Free) else transition
+            initial_probs = None if isinstance(initial_probs, Free) else initial_probs
+        own = [Parameter("switching.transition", transition, SIMPLEX, (count, count))]
+        own += [] if initial_probs is None else [Parameter("switching.initial_probs", initial_probs, SIMPLEX, (count,))]
+        if any(parameter.input for parameter in own):
+            raise ModelError("the probabilities of a Switching model cannot be inputs")
+        self.parameters |= {parameter.name: parameter for parameter in own}
+        if initial_probs is None and "switching.transition" in self.known:
+            self.chain(self.known)
+
+    def split(self, values: Mapping[str, _Item]) -> list[tuple[ComponentSystem, dict[str, _Item]]]:
+        """Each regime, and its share of the values under its own names."""
+        return [
+            (regime, {name: values[full] for name in regime.parameters if (full := f"regime{j}.{name}") in values})
+            for j, regime in enumerate(self.regimes)
+        ]
+
+    def chain(self, values: Batch) -> tuple[Array, Array]:
+        """The transition matrix, and the probabilities at the first observation."""
+        transition = np.array(values["switching.transition"][..., 0])
+        if "switching.initial_probs" in values:
+            return transition, np.array(values["switching.initial_probs"][..., 0])
+        leaving = transition * (1 - np.eye(len(transition)))
+        balance = (leaving - np.diag(leaving.sum(axis=1))).T  # without 1 - p, which loses a rare move's digits
+        balance[-1] = 1
+        try:
+            probs = np.maximum(np.linalg.solve(balance, np.eye(len(balance))[-1]), 0)
+        except np.linalg.LinAlgError:
+            raise ModelError("the transition has more than one stationary law; give initial_probs") from None
+        return transition, probs / probs.sum()
