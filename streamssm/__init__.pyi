@@ -10,6 +10,7 @@ from streamssm.core.errors import DataError as DataError
 from streamssm.core.errors import DegeneracyWarning as DegeneracyWarning
 from streamssm.core.errors import ModelError as ModelError
 from streamssm.core.errors import StreamssmError as StreamssmError
+from streamssm.core.rows import Step as Step
 from streamssm.core.values import Free as Free
 from streamssm.core.values import Input as Input
 from streamssm.filters.banks.bank import Bank as Bank
@@ -25,6 +26,7 @@ from streamssm.filters.learning.liu_west import LiuWestFilter as LiuWestFilter
 from streamssm.filters.learning.particle_learning import ParticleLearningFilter as ParticleLearningFilter
 from streamssm.filters.learning.smc2 import SMC2Filter as SMC2Filter
 from streamssm.filters.learning.storvik import StorvikFilter as StorvikFilter
+from streamssm.filters.output import RunResult as RunResult
 from streamssm.filters.regimes.changepoint.filter import ChangepointFilter as ChangepointFilter
 from streamssm.filters.regimes.switching.filter import SwitchingFilter as SwitchingFilter
 from streamssm.filters.smc.auxiliary import AuxiliaryFilter as AuxiliaryFilter

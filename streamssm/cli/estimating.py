@@ -21,8 +21,9 @@ from streamssm.io import keyed
 from streamssm.io.formula import read_options
 from streamssm.io.messages import counted
 from streamssm.io.table import Chunk
+from streamssm.models.methods import choose
+from streamssm.models.systems.base import bind
 from streamssm.models.systems.tables import is_linear
-from streamssm.offline.dispatch import choose
 
 _LEARNERS = ("liu-west", "storvik", "particle-learning", "smc2")
 _OWN = ("model", "y", "inputs", "time", "freq", "snap", "keys", "executor", "progress")
@@ -99,10 +100,9 @@ def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
 
 def smooth(data: Recorded, model: Any, series: Any, options: dict[str, Any]) -> Any:
     """`offline.smooth`, with a seed of 0 if its method draws, and none if it does not."""
-    from streamssm.offline.smoothing.driver import _SMOOTHERS
 
     with in_words(data), tracking(None, "Smoothing"):
-        _, compute = choose(_SMOOTHERS, model, "smooth", "method", options.get("method", "auto"), "`streamssm filter`")
+        compute = choose("smooth", bind(model), options.get("method", "auto")).load(object)
         return offline.smooth(model, series, **_with_seed(options, "seed" in inspect.signature(compute).parameters))
 
 

@@ -8,6 +8,7 @@ import contextlib
 import json
 import math
 import os
+import threading
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, Self, runtime_checkable
@@ -64,9 +65,17 @@ class Saveable:
     one. Those of a base class run before those of its subclasses.
     """
 
+    _lock: threading.RLock  # held by whatever reads or changes the state for longer than one call into a kernel
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        self = super().__new__(cls)
+        self._lock = threading.RLock()
+        return self
+
     def __init_subclass__(
         cls, tag: str | None = None, migrations: Sequence[Migration] = (), former_tags: Sequence[str] = ()
     ) -> None:
+        super().__init_subclass__()
         path = _path_of(cls)
         if tag in _CLASSES and _path_of(_CLASSES[tag]) != path:
             raise TypeError(f"the tag {tag!r} already belongs to {_path_of(_CLASSES[tag])}")
@@ -93,12 +102,13 @@ class Saveable:
         extra : optional
             Any JSON data to keep with the checkpoint.
         """
-        with replacing(path) as file:
+        with self._lock, replacing(path) as file:
             write_checkpoint(self, file, extra)
 
     def copy(self) -> Self:
         """An independent copy that continues exactly as this one would."""
-        return self._from_snapshot(_copied(self._snapshot()))
+        with self._lock:
+            return self._from_snapshot(_copied(self._snapshot()))
 
     def __copy__(self) -> Self:
         return self.copy()
@@ -116,6 +126,11 @@ def _path_of(kind: type) -> str:
 
 def _schemas_of(kind: type) -> list[Schema]:
     return [SCHEMAS[base] for base in reversed(kind.__mro__) if base in SCHEMAS]
+
+
+def tags_of(kind: type) -> list[str]:
+    """The tags of a class and of its bases, the narrowest first."""
+    return [schema.tag for schema in reversed(_schemas_of(kind))]
 
 
 def snapshot_of(item: Saveable) -> Tree:

@@ -44,6 +44,10 @@ class Series:
     def dropped(self) -> int:
         return self.rows.count
 
+    def head(self, n: int) -> "Series":
+        """The first n rows."""
+        return Series(self.observations[:n], self.rows.part(0, n), None if self.labels is None else self.labels[:n])
+
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame of y and the inputs, indexed by time."""
         return self.frame({"y": self.y, **self.inputs})

@@ -2,14 +2,16 @@
 
 import datetime
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from streamssm.core.series import Series
 
 Array = NDArray[Any]
 # Values by name, each with a last axis of length 1, or n for n rows, particles or streams.
@@ -23,10 +25,9 @@ Path = str | os.PathLike[str]
 
 # What users may pass.
 Observation: TypeAlias = ArrayLike | Sequence[float | None] | None
-Inputs: TypeAlias = "Mapping[str, object] | pd.DataFrame | pd.Series | None"
-Time: TypeAlias = "float | str | datetime.date | np.datetime64 | pd.Period"
-TimesLike: TypeAlias = "ArrayLike | Sequence[Time] | pd.Index"
-FrequencyLike: TypeAlias = (
-    "str | float | tuple[str, float] | datetime.timedelta | np.timedelta64 | pd.DateOffset | None"
-)
+Observations: TypeAlias = Union[ArrayLike, Iterable[Observation], "Series"]
+Inputs: TypeAlias = Union[Mapping[str, object], "pd.DataFrame", "pd.Series", None]
+Time: TypeAlias = Union[float, str, datetime.date, np.datetime64, "pd.Period"]
+TimesLike: TypeAlias = Union[ArrayLike, Sequence[Time], "pd.Index"]
+FrequencyLike: TypeAlias = Union[str, float, tuple, datetime.timedelta, np.timedelta64, "pd.DateOffset", None]
 Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None

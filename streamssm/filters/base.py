@@ -1,8 +1,9 @@
 """The contract of all filters: checks of input, time, history and checkpoints, written once."""
 
+import datetime
 import math
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -13,68 +14,84 @@ from streamssm.core.rows import Rows, Step, plain
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import is_date_index, read_times
-from streamssm.core.types import Array, Tree
-from streamssm.core.values import whole_number
+from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.history import History, history_limit
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput, RunResult
 from streamssm.filters.series import (
     first_inputs,
     first_rows,
+    future_rows,
     listed,
     pandas_index,
     read_observation,
-    read_rows,
     read_series,
 )
-from streamssm.models.base import check_model
+from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
+from streamssm.models.systems.base import bind
 
-MAX_HORIZON = 10_000_000
+State = TypeVar("State")
+_NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 
 
-class Filter(Saveable, tag="Filter"):
+class Filter(Saveable, Generic[State], tag="Filter"):
     """One stream's state, updated one observation at a time.
 
-    Every filter takes `history` (0, how many observations to keep, or "all"), `freq` (the length of a step when times
-    are dates, such as "5min" or "M") and `snap` (round times to the nearest step).
-
     A new filter takes its options by keyword and defines `_start`, `_advance`, `_moments` and `_forecast`. Its state is
-    a dict of arrays and numbers, which `_advance` replaces and never changes. The rest of the contract follows.
+    a dict of arrays and numbers, which `_advance` replaces and never changes. The rest of the contract follows. Calls
+    from several threads take turns.
+
+    Parameters
+    ----------
+    model : model
+        Any model that the filter can run.
+    history : int or "all", default 0
+        How many of the latest observations to keep, for `history` and `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min" or "M". By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
     """
 
-    _options: dict[str, Any]  # the constructor's keywords, from which a copy is made; store a drawn seed here
+    _options: Tree  # the constructor's keywords, from which a copy is made; store a drawn seed here
 
-    def __new__(cls, *model: Any, **options: Any) -> Self:
+    def __new__(cls, *model: object, **options: object) -> Self:
         self = super().__new__(cls)
         self._options = {key: value for key, value in options.items() if key not in ("model", "freq", "snap")}
         return self
 
-    def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
-        check_model(model, "a filter")
-        self._model: Any = model
+    def __init__(
+        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool = False
+    ) -> None:
+        self._bound = bind(model, "a filter")
+        self._model: Any = model  # TRANSITIONAL
         self._history = History(limit) if (limit := history_limit(history)) else None
         self._timeline = Timeline(read_frequency(freq), bool(snap))
-        self._state: Any = None  # until the first observation, whose inputs the start may need
+        self._state: State | None = None  # until the first observation, whose inputs the start may need
         self._index: float | None = None
         self._steps, self._loglik = 0, 0.0
-        self._width = model._obs_dim
+        self._width = self._bound.obs_dim
+        # A filter may set this in `_take`: a function that takes one number (NaN if missing) one step after the last,
+        # changes the state in place and returns log p; or changes nothing and returns NaN, to leave it to `_take`. It
+        # runs without the lock, so it must be one call that keeps the GIL, or take the lock itself.
+        self._shortcut: Callable[[float], float] | None = None
 
     # What a filter defines. `y` is (obs_dim,) with NaN where missing, and has passed the model's checks.
 
-    def _start(self, step: Step) -> Any:
+    def _start(self, step: Step) -> State:
         """The state before the first observation's move, whose `dt` is the model's `initial_lag`."""
         raise NotImplementedError
 
-    def _advance(self, state: Any, y: Array, step: Step) -> tuple[Any, float]:
+    def _advance(self, state: State, y: Array, step: Step) -> tuple[State, float]:
         """Moves by `step.dt` and takes y. Returns the new state and log p(y | the past)."""
         raise NotImplementedError
 
-    def _moments(self, state: Any) -> tuple[Array, Array]:
+    def _moments(self, state: State) -> tuple[Array, Array]:
         """The state's mean (state_dim,) and covariance."""
         raise NotImplementedError
 
-    def _forecast(self, state: Any, rows: Rows) -> Forecast:
+    def _forecast(self, state: State, rows: Rows) -> Forecast:
         """The law of y at each of the rows, if none of them is observed."""
         raise NotImplementedError
 
@@ -88,43 +105,43 @@ class Filter(Saveable, tag="Filter"):
         self._state = state
         return logp
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         """Takes the rows and fills `out`, yielding how many are done whenever that grows."""
         for i, step in enumerate(rows):
-            if out._level:
-                forecast = self._forecast(self._state_at(step), rows.part(i, i + 1))
-                out._forecasts[:, i : i + 1] = forecast._mean, *map(forecast._quantile, tails(out._level))
+            if out.level:
+                out.keep_forecast(i, self._forecast(self._state_at(step), rows.part(i, i + 1)))
             out.logp[i] = self._take(y[i].copy(), step)
-            out.mean[i], out.var[i] = self._marginals(self._state)
-            for name, value in self._details(self._state).items():
+            out.mean[i], out.var[i] = self._marginals(self._current)
+            for name, value in self._details(self._current).items():
                 if name not in out.details:
                     out.details[name] = np.full((len(rows), *np.shape(value)), np.nan)
                 out.details[name][i] = value
             yield i + 1
 
-    def _mean(self, state: Any) -> Array:
+    def _mean(self, state: State) -> Array:
         return self._moments(state)[0]
 
-    def _marginals(self, state: Any) -> tuple[Array, Array]:
+    def _marginals(self, state: State) -> tuple[Array, Array]:
         mean, cov = self._moments(state)
         return mean, cov.diagonal()
 
-    def _details(self, state: Any) -> dict[str, Any]:
+    def _details(self, state: State) -> Mapping[str, float | Array]:
         """Further numbers for `run` to report for each row."""
         return {}
 
-    def _export(self, state: Any) -> Any:
+    def _export(self, state: State) -> Json:
         """The state as a checkpoint's tree."""
         return state
 
-    def _restore(self, saved: Any) -> Any:
+    def _restore(self, saved: Json) -> State:
         return saved
 
     # The public contract.
 
     @property
-    def model(self) -> Any:
-        return self._model
+    def model(self) -> BaseModel:
+        """The model that the filter was made with."""
+        return self._bound.model
 
     @property
     def mean(self) -> Array:
@@ -152,25 +169,64 @@ class Filter(Saveable, tag="Filter"):
         return self._steps
 
     @property
-    def time(self) -> Any:
+    def time(self) -> float | datetime.datetime | None:
         """The last observation's time, a number or a `datetime`; None before the first."""
         return None if self._index is None else self._timeline.label(self._index)
 
     @property
     def history(self) -> Series:
         """A copy of the observations kept, with their inputs and times."""
-        return (self._history or History(1)).series(self._model, self._timeline, self._steps)
+        return (self._history or History(1)).series(self._bound, self._timeline, self._steps)
 
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        """Takes one observation and returns log p(y | the past); NaN or None is missing, and gives 0.
+    def update(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
+        """Takes one observation.
 
-        On a `DataError` the filter is left exactly as it was.
+        Parameters
+        ----------
+        y : float, array of shape (obs_dim,) or None
+            NaN or None is missing, as a whole or entry by entry.
+        inputs : mapping, optional
+            This step's value of each of the model's `input_names`.
+        time : number or date, optional
+            By default, one step after the last observation.
+
+        Returns
+        -------
+        float
+            log p(y | the past), which is 0 for a missing observation.
+
+        Raises
+        ------
+        DataError
+            If the model cannot take the observation. The filter is left exactly as it was.
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0)))
+        >>> round(f.update(1.0), 4), f.update(None), f.steps
+        (-1.5155, 0.0, 2)
         """
-        return self._accept(*self._read(y, inputs, time))
+        value: Json = math.nan if y is None else y
+        plain = time is None and type(value) in _NUMBERS and (inputs is None or type(inputs) is dict)
+        if plain and self._shortcut is not None and (logp := self._shortcut(value)) == logp:
+            self._index += 1  # type: ignore[operator]
+            self._steps += 1
+            self._loglik += logp
+            if self._history is not None:
+                self._history.append(self._index, float(value), {})
+            return logp
+        with self._lock:
+            return self._accept(*self._read(y, inputs, time))
 
     def _accept(self, values: Array, step: Step) -> float:
         """`update`, for an observation that `_read` has passed."""
-        logp = float(self._take(values, step))
+        shortcut, logp = self._shortcut, math.nan
+        if shortcut is not None and step.dt == 1:
+            logp = shortcut(values.item())
+        if logp != logp:
+            self._shortcut = None
+            logp = float(self._take(values, step))
         self._timeline, self._index = step.timeline, step.index
         self._steps += 1
         self._loglik += logp
@@ -180,75 +236,114 @@ class Filter(Saveable, tag="Filter"):
             self._history.append(step.index, values, step.inputs)
         return logp
 
-    def logpdf(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        """What `update` would return. Nothing changes."""
-        values, step = self._read(y, inputs, time)
-        return float(self._advance(self._state_at(step), values, step)[1])
+    def logpdf(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
+        """What `update` would return for the same arguments. Nothing changes."""
+        with self._lock:
+            values, step = self._read(y, inputs, time)
+            return float(self._advance(self._state_at(step), values, step)[1])
 
-    def run(self, ys: Any, inputs: Any = None, time: Any = None, *, interval: float | None = None) -> RunResult:
-        """Takes many observations, as `update` would in a loop. `interval=0.95` also keeps each one-step forecast.
+    def run(
+        self, ys: Observations, inputs: Inputs = None, time: TimesLike | None = None, *, interval: float | None = None
+    ) -> RunResult:
+        """Takes many observations, as `update` would in a loop.
 
-        A bad row raises a `DataError` with its `index`. The rows before it stay taken, and are the error's `result`.
+        Parameters
+        ----------
+        ys : array of shape (n,) or (n, obs_dim), pandas object or history
+            An index of dates gives the times.
+        inputs : mapping or data frame, optional
+            For each of the model's `input_names`, one value a row or one for all.
+        time : array of shape (n,), optional
+            Numbers or dates. By default the rows are one step apart.
+        interval : float, optional
+            A probability, such as 0.95. The result then keeps each row's one-step forecast and its interval.
+
+        Returns
+        -------
+        RunResult
+
+        Raises
+        ------
+        DataError
+            At a bad row, whose position is its `index`. The rows before it stay taken, and are the error's `result`.
         """
         if interval is not None:
             tails(interval)
-        series, error = self._read_until_bad(listed(ys), inputs, listed(time))
-        out, done = RunResult(series, self._model.state_names, interval), 0
-        try:
-            for done in self._take_rows(series.observations, series.rows, out):  # noqa: B007
-                pass
-        except DataError as failure:
-            error = failure.at(done)
-        finally:
-            self._note_rows(series.observations[:done], series.rows.part(0, done), out.logp[:done])
+        with self._lock:
+            self._shortcut = None
+            series, error = self._read_until_bad(listed(ys), inputs, listed(time))
+            y, rows, done = series.observations, series.rows, 0
+            out = RunOutput(len(y), self._bound.state_dim, y.shape[1], interval)
+            try:
+                for done in self._take_rows(y, rows, out):  # noqa: B007
+                    pass
+            except DataError as failure:
+                error = failure.at(done)
+            finally:
+                self._note_rows(y[:done], rows.part(0, done), out.logp[:done])
         if error is not None:
-            error.result = out._cut(done)
+            error.result = RunResult(series.head(done), self._bound.state_names, out)
             raise error
-        return out
+        return RunResult(series, self._bound.state_names, out)
 
-    def forecast(self, horizon: int = 1, inputs: Any = None, *, time: Any = None) -> Forecast:
-        """The law of the next `horizon` observations, one step apart, or of those at the given `time` or times.
+    def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
+        """The law of the next observations. Nothing changes.
 
-        `inputs` maps each name to one value a step, or to one for all.
+        Parameters
+        ----------
+        horizon : int, default 1
+            How many steps to look ahead.
+        inputs : mapping or data frame, optional
+            For each of the model's `input_names`, one value a step or one for all.
+        time : one time or several, optional
+            The times to forecast, in place of the next `horizon` steps.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+        >>> _ = f.update(5.0)
+        >>> f.forecast(2).mean, f.forecast(2).var
+        (array([5., 5.]), array([3., 4.]))
         """
-        if time is not None:
-            time = [time] if np.ndim(time) == 0 else time
-            horizon = len(time) if horizon == 1 else horizon
-        if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
-            raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
-        rows = read_rows(self._model, horizon, inputs, time, self._timeline, self._index, self._steps, False)
-        return self._forecast(self._state_at(rows.step(0)), rows)
+        with self._lock:
+            rows = future_rows(self._bound, horizon, inputs, time, self._timeline, self._index, self._steps)
+            return self._forecast(self._state_at(rows.step(0)), rows)
 
     def __repr__(self) -> str:
         progress = f"steps={self._steps}, time={self.time}, loglik={self._loglik:.6g}" if self._steps else "steps=0"
         options = "".join(f", {key}={value!r}" for key, value in self._options.items() if value is not None)
-        return f"<{type(self).__name__} of {self._model!r}{options}: {progress}>"
+        return f"<{type(self).__name__} of {self.model!r}{options}: {progress}>"
 
     # The shared machinery.
 
-    def _state_at(self, step: Step) -> Any:
+    def _state_at(self, step: Step) -> State:
         return self._start(step) if self._state is None else self._state
 
     @property
-    def _current(self) -> Any:
+    def _current(self) -> State:
         """The state; before any observation, the start."""
         if self._state is not None:
             return self._state
-        for p in self._model._parameters.values():
-            if p.input and self._model._inputs[p.input].moves:
+        for p in self._bound.parameters.values():
+            if p.input and self._bound.inputs[p.input].moves:
                 raise DataError(f"the start may depend on the input {p.input!r}, so the filter has no state yet")
         return self._start(self._blank_step())
 
     def _blank_step(self) -> Step:
-        inputs = {name: spec.neutral() for name, spec in self._model._inputs.items()}
-        return Step(0, float(self._model.initial_lag), inputs, 0, self._timeline)
+        inputs = {name: spec.neutral() for name, spec in self._bound.inputs.items()}
+        return Step(0, float(self._bound.initial_lag), inputs, 0, self._timeline)
 
-    def _read(self, y: Any, inputs: Any, time: Any) -> tuple[Array, Step]:
-        model, timeline, last = self._model, self._timeline, self._index
+    def _read(self, y: Observation, inputs: Inputs, time: Any) -> tuple[Array, Step]:
+        system, timeline, last = self._bound, self._timeline, self._index
         values = read_observation(y, self._width)
-        if model._inputs or inputs is not None:
+        if system.inputs or inputs is not None:
             unobserved = not (isinstance(y, float) and y == y) and bool(np.isnan(values).all())
-            inputs = read_inputs(model._inputs, inputs, unobserved, model._takes_any_input)
+            inputs = read_inputs(system.inputs, inputs, unobserved, system.takes_any_input)
             self._check_shapes(inputs, False)
         else:
             inputs = {}
@@ -257,33 +352,33 @@ class Filter(Saveable, tag="Filter"):
                 timeline = timeline.begun(None if time is None else read_times([time]))
             except DataError as error:
                 raise error.at(None) from None
-            index, dt = 0 if time is None else plain(timeline.position(time)), float(model.initial_lag)
+            index, dt = 0 if time is None else plain(timeline.position(time)), float(system.initial_lag)
         elif time is None:
             index, dt = last + 1, 1.0
         else:
             index = plain(timeline.position(time))
             dt = float(index - last)
-            if dt < 0 or (model._whole_steps and dt % 1):
+            if dt < 0 or (system.whole_steps and dt % 1):
                 try:
-                    check_moves(np.array([dt]), model._whole_steps)
+                    check_moves(np.array([dt]), system.whole_steps)
                 except DataError as error:
                     raise DataError(
                         f"{error.reason} (the time is {time}, after {self.time})", code=error.code
                     ) from None
         step = Step(index, dt, inputs, self._steps, timeline)
-        model._check_observation(values, step)
+        system.check_observation(values, step)
         return values, step
 
-    def _check_shapes(self, inputs: dict[str, Any], last_axis: bool) -> None:
-        if self._history and self._model._takes_any_input and (name := self._history.shape_clash(inputs, last_axis)):
+    def _check_shapes(self, inputs: Mapping[str, float | Array], last_axis: bool) -> None:
+        if self._history and self._bound.takes_any_input and (name := self._history.shape_clash(inputs, last_axis)):
             raise DataError(f"the input {name!r} has changed its shape, which a history cannot hold")
 
-    def _read_until_bad(self, ys: Any, inputs: Any, time: Any) -> tuple[Series, DataError | None]:
+    def _read_until_bad(self, ys: Any, inputs: Inputs, time: Any) -> tuple[Series, DataError | None]:
         """The rows before the first that the model refuses, and why it does."""
         error, timeline = None, self._timeline
         while True:
             try:
-                series = read_series(self._model, ys, inputs, time, timeline, self._index, self._steps, self._width)
+                series = read_series(self._bound, ys, inputs, time, timeline, self._index, self._steps, self._width)
             except DataError as failure:
                 if not failure.index:
                     raise
@@ -305,15 +400,15 @@ class Filter(Saveable, tag="Filter"):
             if self._history is not None:
                 self._history.extend(y, rows)
 
-    def _fresh(self, model: Any, **changes: Any) -> Self:
+    def _fresh(self, model: BaseModel, **changes: object) -> Self:
         """A filter of the same kind and options that has seen nothing."""
-        options: dict[str, Any] = self._options | {"freq": self._timeline.freq, "snap": self._timeline.snap} | changes
+        options: Tree = self._options | {"freq": self._timeline.freq, "snap": self._timeline.snap} | changes
         return type(self)(model, **options)
 
     def _catch_up(self, series: Series) -> Self:
         """Makes a fresh filter take a `whole_series`, at its own positions and step counts, as `refit` needs."""
         self._steps = series.dropped
-        out = RunResult(series, self._model.state_names, None)
+        out = RunOutput(len(series), self._bound.state_dim, series.observations.shape[1])
         for _ in self._take_rows(series.observations, series.rows, out):
             pass
         self._note_rows(series.observations, series.rows, out.logp)
@@ -321,7 +416,7 @@ class Filter(Saveable, tag="Filter"):
 
     def _snapshot(self) -> Tree:
         return {
-            "model": self._model,
+            "model": self.model,
             "options": self._options,
             "timeline": self._timeline.export(),
             "index": self._index,
@@ -340,13 +435,13 @@ class Filter(Saveable, tag="Filter"):
         self._steps, self._loglik = int(snapshot["steps"]), float(snapshot["loglik"])
         self._width = self._width or snapshot["width"]
         if self._history and snapshot["history"]:
-            self._history.restore(snapshot["history"], self._model)
+            self._history.restore(snapshot["history"], self._bound)
         self._state = None if snapshot["state"] is None else self._restore(snapshot["state"])
         return self
 
     def _verify(self) -> None:
         """By default the state's arrays must be shaped as at the start; a state that grows needs its own check."""
-        if isinstance(self._state, dict) and not self._model._takes_any_input:
+        if isinstance(self._state, dict) and not self._bound.takes_any_input:
             for name, fresh in self._start(self._blank_step()).items():
                 kept = self._state[name]
                 if isinstance(fresh, np.ndarray) and (kept.shape, kept.dtype) != (fresh.shape, fresh.dtype):

@@ -11,7 +11,7 @@ from streamssm.core.types import Array
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.models.glarma import recursion
 from streamssm.models.glarma.model import GLARMA
 from streamssm.models.systems.glarma import DIVERGES
@@ -53,8 +53,8 @@ class GlarmaFilter(Filter, tag="GlarmaFilter"):
             raise DataError(DIVERGES)
         return {"recursion": moved}, out[0, 0]
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
-        if out._level or not len(y) or rows.dt.max() > MAX_STEPPED_GAP:
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
+        if out.level or not len(y) or rows.dt.max() > MAX_STEPPED_GAP:
             yield from super()._take_rows(y, rows, out)
             return
         before = self._state_at(rows.step(0))["recursion"]

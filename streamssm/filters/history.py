@@ -1,6 +1,6 @@
 """The most recent observations of a stream, in a ring that grows to its limit."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array
 from streamssm.core.values import whole_number
+from streamssm.models.systems.base import System
 
 _ALL = 2**62
 
 
-def history_limit(history: Any) -> int:
+def history_limit(history: object) -> int:
     if isinstance(history, str) and history == "all":
         return _ALL
     return whole_number(history, "history, unless it is 'all',", 0, ValueError)
@@ -27,9 +28,9 @@ class History:
         self._columns: dict[str, Array] = {}
         self._capacity = self._size = self._next = 0
 
-    def append(self, index: float, y: Any, inputs: dict[str, Any]) -> None:
+    def append(self, index: float, y: float | Array, inputs: Mapping[str, float | Array]) -> None:
         columns, at = self._columns, self._next
-        if at < self._capacity and not inputs and len(columns) == 2 and (type(y) is float or y.size == self._width):
+        if at < self._capacity and not inputs and len(columns) == 2 and (isinstance(y, float) or y.size == self._width):
             columns["index"][at], columns["y"][at] = index, y
             self._next = (at + 1) % self.limit
             self._size += self._size < self.limit
@@ -55,9 +56,9 @@ class History:
             column[wrapped] = new[name][len(new[name]) - n :] if name in new else np.nan
         self._next, self._size = places.stop % self.limit, min(self._size + n, self.limit)
 
-    def restore(self, saved: dict[str, Array], model: Any) -> None:
-        n, shapes = len(saved["index"]), {f"input {name}": spec.shape for name, spec in model._inputs.items()}
-        shapes |= {"index": (), "y": (model._obs_dim or saved["y"].shape[1],)}
+    def restore(self, saved: dict[str, Array], system: System) -> None:
+        n, shapes = len(saved["index"]), {f"input {name}": spec.shape for name, spec in system.inputs.items()}
+        shapes |= {"index": (), "y": (system.obs_dim or saved["y"].shape[1],)}
         if any(len(column) != n for column in saved.values()) or any(
             saved[k].shape[1:] != v for k, v in shapes.items()
         ):
@@ -74,7 +75,7 @@ class History:
         """Starts a column, or widens one that has held only missing values so far."""
         self._columns[name] = np.full((self._capacity, *values.shape[1:]), np.nan)
 
-    def shape_clash(self, inputs: dict[str, Any], last_axis: bool) -> str | None:
+    def shape_clash(self, inputs: Mapping[str, float | Array], last_axis: bool) -> str | None:
         """The name of an undeclared input whose shape has changed, which no column could hold."""
         for name, value in inputs.items():
             column = self._columns.get(f"input {name}")
@@ -87,10 +88,10 @@ class History:
         order = (np.arange(self._size) + self._next - self._size) % max(self._capacity, 1)
         return {name: column[order] for name, column in self._columns.items()}
 
-    def series(self, model: Any, timeline: Timeline, steps: int) -> Series:
-        columns = {"index": np.empty(0), "y": np.empty((0, model._obs_dim or 1))} | self.export()
+    def series(self, system: System, timeline: Timeline, steps: int) -> Series:
+        columns = {"index": np.empty(0), "y": np.empty((0, system.obs_dim or 1))} | self.export()
         index, y = columns.pop("index"), columns.pop("y")
         inputs = {name.removeprefix("input "): np.moveaxis(values, 0, -1) for name, values in columns.items()}
-        inputs = {name: np.empty((*spec.shape, 0)) for name, spec in model._inputs.items()} | inputs
-        dt = np.diff(index, prepend=-model.initial_lag)
+        inputs = {name: np.empty((*spec.shape, 0)) for name, spec in system.inputs.items()} | inputs
+        dt = np.diff(index, prepend=-system.initial_lag)
         return Series(y, Rows(index, dt, inputs, steps - len(y), timeline))

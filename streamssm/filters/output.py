@@ -1,29 +1,65 @@
 """What `run` returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import Forecast
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class RunOutput:
+    """The arrays that a filter fills as it takes n rows. With a `level`, it keeps each row's forecast too."""
+
+    def __init__(self, n: int, state_dim: int, obs_dim: int, level: float | None = None) -> None:
+        self.level = level
+        self.logp = np.empty(n)
+        self.mean, self.var = np.empty((2, n, state_dim))
+        self.details: dict[str, Array] = {}
+        self.forecasts = np.empty((3, n if level else 0, obs_dim))  # mean, lower, upper
+
+    def keep_forecast(self, start: int, forecast: Forecast) -> None:
+        """Writes the one-step forecasts of the rows from `start` on."""
+        assert self.level
+        with np.errstate(invalid="ignore"):
+            found = np.array([forecast.mean, *forecast.interval(self.level)])
+        self.forecasts[:, start : start + found.shape[1]] = found.reshape(3, found.shape[1], -1)
 
 
 class RunResult:
-    """Each row's `logp` (n,), and the filtered `mean` and `var` of the states (n, state_dim).
+    """What a filter's `run` returns.
 
-    `details` holds whatever else the filter reports for a row, by name. After `run(..., interval=level)`, `forecast`,
-    `lower` and `upper` are the one-step forecast that each row met.
+    Attributes
+    ----------
+    logp : array of shape (n,)
+        Each row's log p(y | the past).
+    mean, var : arrays of shape (n, state_dim)
+        The filtered moments of the states.
+    state_names : tuple of str
+        The names of their columns.
+    details : dict of arrays
+        Whatever else the filter reports for a row, by name.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0)))
+    >>> out = f.run([1.0, 2.0], interval=0.95)
+    >>> out.mean[:, 0], out.forecast
+    (array([0.5, 1.4]), array([0. , 0.5]))
     """
 
-    def __init__(self, series: Series, state_names: tuple[str, ...], level: float | None) -> None:
+    def __init__(self, series: Series, state_names: tuple[str, ...], output: RunOutput) -> None:
         n = len(series)
         self.state_names = state_names
-        self.logp = np.empty(n)
-        self.mean, self.var = np.empty((2, n, len(state_names)))
-        self.details: dict[str, Array] = {}
-        self._series, self._level = series, level
-        self._forecasts = np.empty((3, n if level else 0, series.observations.shape[1]))  # mean, lower, upper
+        self.logp, self.mean, self.var = output.logp[:n], output.mean[:n], output.var[:n]
+        self.details = {name: values[:n] for name, values in output.details.items()}
+        self._series, self._level, self._forecasts = series, output.level, output.forecasts[:, :n]
 
     def _forecast_part(self, which: int) -> Array:
         if self._level is None:
@@ -32,28 +68,33 @@ class RunResult:
 
     @property
     def forecast(self) -> Array:
+        """The mean of the one-step forecast that each row met, after `run(..., interval=level)`."""
         return self._forecast_part(0)
 
     @property
     def lower(self) -> Array:
+        """The lower end of that forecast's interval."""
         return self._forecast_part(1)
 
     @property
     def upper(self) -> Array:
+        """The upper end of that forecast's interval."""
         return self._forecast_part(2)
 
     @property
     def y(self) -> Array:
+        """The observations, (n,) or (n, obs_dim)."""
         return self._series.y
 
     @property
     def time(self) -> Array:
+        """The time of each row."""
         return self._series.time
 
     def __len__(self) -> int:
         return len(self.logp)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: y, logp, and for each state its mean, and its variance as `<state>.var`."""
         columns = {"y": self.y}
         if self._level:
@@ -62,19 +103,6 @@ class RunResult:
         return self._series.frame(
             columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()}
         )
-
-    def _cut(self, n: int) -> "RunResult":
-        """Keeps the first n rows."""
-        old = self._series
-        self._series = Series(old.observations[:n], old.rows.part(0, n), None if old.labels is None else old.labels[:n])
-        self.logp, self.mean, self.var, self._forecasts = (
-            self.logp[:n],
-            self.mean[:n],
-            self.var[:n],
-            self._forecasts[:, :n],
-        )
-        self.details = {name: values[:n] for name, values in self.details.items()}
-        return self
 
     def __repr__(self) -> str:
         return f"<RunResult of {len(self)} rows, loglik {self.logp.sum():.6g}>"

@@ -15,7 +15,11 @@ from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array
+from streamssm.core.values import whole_number
 from streamssm.models.inputs import read_input_rows
+from streamssm.models.systems.base import System
+
+MAX_HORIZON = 10_000_000
 
 
 def read_observation(y: Any, width: int | None) -> Array:
@@ -57,10 +61,10 @@ def _read_observations(y: Any, width: int | None) -> Array:
 
 
 def read_rows(
-    model: Any, n: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int, unobserved: Any
+    system: System, n: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int, unobserved: Any
 ) -> Rows:
     """The next n rows of a stream whose `count` observations so far ended at the position `last`."""
-    given = read_input_rows(model._inputs, inputs, n, unobserved, model._takes_any_input)
+    given = read_input_rows(system.inputs, inputs, n, unobserved, system.takes_any_input)
     times = None if time is None else read_times(time)
     if times is not None and len(times.values) != n:
         raise DataError(f"there are {len(times.values)} times for {n} rows")
@@ -72,14 +76,26 @@ def read_rows(
     else:
         index = timeline.positions(times)
         dt = np.diff(index, prepend=index[0] if last is None else last)
-        check_moves(dt, model._whole_steps)
+        check_moves(dt, system.whole_steps)
     if last is None:
-        dt[0] = model.initial_lag
+        dt[0] = system.initial_lag
     return Rows(index, dt, given, count, timeline)
 
 
+def future_rows(
+    system: System, horizon: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int
+) -> Rows:
+    """The rows that a forecast is for: the next `horizon` steps after the position `last`, or those at the `time`s."""
+    if time is not None:
+        time = [time] if np.ndim(time) == 0 else time
+        horizon = len(time) if horizon == 1 else horizon
+    if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
+        raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
+    return read_rows(system, horizon, inputs, time, timeline, last, count, False)
+
+
 def read_series(
-    model: Any,
+    system: System,
     y: Any,
     inputs: Any = None,
     time: Any = None,
@@ -96,7 +112,7 @@ def read_series(
             timeline = Timeline(y.rows.timeline.freq, timeline.snap)
         y, inputs, time = y.observations, y.inputs, y.time
     labels = pandas_index(y)
-    values = _read_observations(y, model._obs_dim or width)
+    values = _read_observations(y, system.obs_dim or width)
     if labels is not None:
         for table in inputs.values() if isinstance(inputs, dict) else (inputs,):
             _check_alignment(labels, pandas_index(table))
@@ -104,9 +120,9 @@ def read_series(
         time = labels
     elif time is not None:
         labels = None
-    unobserved = np.isnan(values).all(axis=1) if model._inputs else False
-    rows = read_rows(model, len(values), inputs, time, timeline, last, count, unobserved)
-    model._check_observations(values, rows)
+    unobserved = np.isnan(values).all(axis=1) if system.inputs else False
+    rows = read_rows(system, len(values), inputs, time, timeline, last, count, unobserved)
+    system.check_observations(values, rows)
     return Series(values, rows, labels)
 
 
@@ -127,7 +143,7 @@ def _check_alignment(labels: Any, others: Any) -> None:
 def first_rows(data: Any, stop: int) -> Any:
     """The first rows of y, of times, or of one input."""
     if isinstance(data, Series):
-        return Series(data.observations[:stop], data.rows.part(0, stop))
+        return data.head(stop)
     if isinstance(data, Times):
         return data._replace(values=data.values[:stop], offsets=None if data.offsets is None else data.offsets[:stop])
     if hasattr(data, "iloc"):
@@ -144,23 +160,22 @@ def first_inputs(inputs: Any, stop: int) -> Any:
 
 
 def whole_series(
-    model: Any, y: Any, inputs: Any = None, time: Any = None, freq: Any = None, snap: bool = False
+    system: System, y: Any, inputs: Any = None, time: Any = None, freq: Any = None, snap: bool = False
 ) -> Series:
     """A series from the model's start, for offline work. A history keeps its positions, also after it has wrapped."""
     if y is None:
         raise DataError("y is None; a filter has a history only if it was made with history=n or history='all'")
     if not isinstance(y, Series):
-        series = read_series(model, y, inputs, time, Timeline(read_frequency(freq), snap))
+        series = read_series(system, y, inputs, time, Timeline(read_frequency(freq), snap))
     elif inputs is not None or time is not None:
         raise DataError("a history carries its own inputs and times; do not give them again")
     else:
-        series = read_series(model, y.observations, y.inputs)
+        series = read_series(system, y.observations, y.inputs)
         if len(y):
             old = y.rows
             # A stated start belongs to position 0. A stationary or diffuse one holds at any position.
-            stated = getattr(model, "_initial", True) is not None
-            dt = np.diff(old.index, prepend=(0 if stated else old.index[0]) - model.initial_lag)
-            check_moves(dt, model._whole_steps)
+            dt = np.diff(old.index, prepend=(0 if system.stated_start else old.index[0]) - system.initial_lag)
+            check_moves(dt, system.whole_steps)
             series = Series(
                 series.observations, Rows(old.index, dt, series.rows.inputs, old.count, old.timeline), y.labels
             )

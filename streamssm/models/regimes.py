@@ -65,7 +65,7 @@ def is_mixture(model: Any) -> bool:
 def _mixture_parts(model: Any, values: Batch, rows: Rows) -> Batch:
     if model.signal_dim != 1 or model.obs.declared["weights"].input:
         raise ModelError("a mixture runs as regimes only for a scalar y and constant weights; use ParticleFilter")
-    return model._obs_arguments(values, rows)
+    return model.obs_arguments(values, rows)
 
 
 def _stacked(tables: list[Array], length: int) -> Array:
@@ -81,7 +81,7 @@ def regime_system(model: Any, values: Batch, rows: Rows) -> RegimeSystem:
         each = [shared._replace(offset=shared.offset + mean[:, None], noise=var[:, None, None]) for mean, var in parts]
         chain = np.tile(p["weights"][:, 0], (len(each), 1))
     else:
-        each = [system_tables(regime, own, rows) for regime, own in model._regimes(values)]
+        each = [system_tables(regime, own, rows) for regime, own in model.split(values)]
         chain = np.array(values["switching.transition"][..., 0])
     columns = [list(column) for column in zip(*each, strict=True)][:-1]
     lengths = [max(map(len, column)) for column in columns]
@@ -94,7 +94,7 @@ def regime_starts(model: Any, values: Batch, rows: Rows) -> Belief:
         probs = _mixture_parts(model, values, rows)["weights"][:, 0]
         starts = [checked_start(model, values, rows)] * len(probs)
     else:
-        probs, starts = model._chain(values)[1], [checked_start(m, own, rows) for m, own in model._regimes(values)]
+        probs, starts = model.chain(values)[1], [checked_start(m, own, rows) for m, own in model.split(values)]
     if any(not np.array_equal(start.diffuse, starts[0].diffuse) for start in starts):
         raise unequal_diffuse()
     parts = [

@@ -27,3 +27,4 @@ from streamssm.offline.smoothing.driver import smooth as smooth
 from streamssm.offline.smoothing.latent.distances import gaussianity as gaussianity
 from streamssm.offline.smoothing.latent.modes import Mode as Mode
 from streamssm.offline.smoothing.latent.modes import mode as mode
+from streamssm.offline.smoothing.result import SmoothResult as SmoothResult

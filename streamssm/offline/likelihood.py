@@ -2,38 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from streamssm.filters.choice import filters_for
 from streamssm.filters.series import whole_series
-from streamssm.offline.dispatch import choose
+from streamssm.models.methods import choose
+from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.gaussian import regular_loglik
-
-_BY_PARTICLES = {"particle": "smoothing.particle.likelihood:particle_loglik"}
-# Each takes (model, series, n_draws, seed, **options), and returns the value and its standard error.
-_METHODS = {
-    "Switching": {name: f"smoothing.switching.passes:{name}_loglik" for name in ("kim", "imm", "single", "particle")},
-    "Nonlinear": {
-        "unscented": "smoothing.nonlinear:unscented_loglik",
-        "extended": "smoothing.nonlinear:extended_loglik",
-        **_BY_PARTICLES,
-    },
-    "GLARMA": {"exact": "smoothing.glarma:exact_loglik"},
-    "gaussian": {
-        **dict.fromkeys(
-            ("exact", "laplace", "importance", "ais", "ep", "corrected"), "smoothing.gaussian:exact_loglik"
-        ),
-        **_BY_PARTICLES,
-    },
-    "non_gaussian": {
-        "laplace": "smoothing.latent.likelihoods:laplace_loglik",
-        "importance": "smoothing.latent.likelihoods:importance_loglik",
-        "ais": "smoothing.latent.likelihoods:importance_loglik",
-        "ep": "smoothing.latent.likelihoods:ep_loglik",
-        "corrected": "fitting.latent.expansion:corrected_loglik",
-        **_BY_PARTICLES,
-        **{name: f"smoothing.latent.mixtures:{name}_loglik" for name in ("kim", "imm", "single")},
-    },
-    "Custom": _BY_PARTICLES,
-}
 
 
 class LogLikelihood(NamedTuple):
@@ -74,6 +46,7 @@ def loglik(
         value = regular_loglik(model, y)
         if value is not None:
             return LogLikelihood(value, 0.0, "exact")
-    name, compute = choose(_METHODS, model, "loglik", "likelihood", likelihood, filters_for(model))
+    method = choose("loglik", bind(model, "loglik"), likelihood, "likelihood")
+    name, compute = method.name, method.load(tuple)
     value, se = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), n_draws, seed, **options)
     return LogLikelihood(float(value), float(se), name)

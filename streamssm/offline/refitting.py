@@ -2,25 +2,12 @@
 
 from typing import Any
 
+from streamssm.core.checkpoints import tags_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.filters.base import Filter
-from streamssm.filters.series import whole_series
+from streamssm.filters.handle import Handle, caught_up
+from streamssm.models.methods import offered
 from streamssm.offline.fitting.driver import fit
-from streamssm.offline.fitting.registry import located
-
-# The name of a class: "module:function" under streamssm.offline, called as function(live, **options). The line for the
-# narrowest of an object's classes applies.
-REFITS = {
-    "Bank": "fitting.many.driver:refit_bank",
-    "ChangepointFilter": "fitting.changepoint:refit_changepoint",
-    "Filter": "refitting:refit_filter",
-    "DiscountFilter": "fitting.approximate:refit_discount",
-    "LinearisingFilter": "fitting.approximate:refit_linearising",
-    "CloudFilter": "fitting.particle.objective:refit_particles",
-    "Learner": "sampling.renewal:refit_learner",
-    "SwitchingFilter": "fitting.switching:refit_switching",
-    "Monitor": "refitting:refit_monitor",
-}
 
 
 def refit(live: Any, **options: Any) -> Any:
@@ -39,26 +26,21 @@ def refit(live: Any, **options: Any) -> Any:
     >>> g.steps, round(g.model.params["level.var"])
     (100, 1469)
     """
-    for kind in type(live).__mro__:
-        if kind.__name__ in REFITS:
-            return located(REFITS[kind.__name__])(live, **options)
+    for tag in tags_of(type(live)):
+        if method := offered("refit").get(tag):
+            return method.load(type(live))(live, **options)
     raise ModelError(f"refit takes a filter or a monitor, not {live!r:.100}; for a model and a series use fit")
 
 
 def kept_history(live: Filter, needs_unknowns: bool = True) -> Any:
     """The history to re-estimate on, or an error that says why there is none."""
-    if live._history is None:
+    if not Handle(live).keeps_history:
         raise DataError(f"refit needs a history: make the {type(live).__name__} with history=n or history='all'")
     if not live.steps:
         raise DataError("the history is empty: the filter has taken no observation yet")
     if needs_unknowns and not live.model.free:
         raise ModelError("the model has no unknown parameter to re-estimate; declare one as Free(value)")
     return live.history
-
-
-def caught_up(live: Filter, model: Any, **changes: Any) -> Any:
-    """A filter of the same kind and options, with this model, that has taken the history."""
-    return live._fresh(model, **changes)._catch_up(whole_series(model, live.history))
 
 
 def refit_filter(live: Filter, **options: Any) -> Any:

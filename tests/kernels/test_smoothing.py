@@ -12,7 +12,7 @@ from tests.support.dense import random_case
 
 def setting(seed):
     model, dense, y, inputs = random_case(seed)
-    rows = whole_series(model, y, inputs)._rows
+    rows = whole_series(model, y, inputs).rows
     return start_workspace(model, model._values(), rows), system_tables(model, model._values(), rows), y, dense
 
 

@@ -23,8 +23,9 @@ from streamssm.filters.banks.output import BankResult
 from streamssm.filters.banks.params import in_key_order, own_values, read_params
 from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import Streams
-from streamssm.filters.base import MAX_HORIZON, Filter
+from streamssm.filters.base import Filter
 from streamssm.filters.history import History, history_limit
+from streamssm.filters.series import MAX_HORIZON
 from streamssm.models.base import check_model
 
 MAX_FORECASTS = 200_000_000  # keys times steps

@@ -17,14 +17,13 @@ from streamssm.filters.forecasts.base import GaussianForecast, normal_quantile, 
 from streamssm.filters.gaussian.features import Features
 from streamssm.filters.gaussian.moments import Lagged, Moments
 from streamssm.filters.gaussian.smoothers import Pin, Trail
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run, set_regular, update_scalar
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.simulation import draw_paths
 from streamssm.models.systems.tables import chunks, start_workspace, system_tables
 
-_NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 REFUSED = (
     "y is impossible under the model: it differs from a value that is known exactly (is a variance 0?), "
     "or it or the time since the last observation is so large that the state overflows"
@@ -75,7 +74,7 @@ class KalmanFilter(Filter, tag="KalmanFilter"):
 
     def pin(self) -> None:
         """Starts fixed-point smoothing of the present state, in place of any pinned before. Read it as `pinned`."""
-        self._pin, self._hot = Pin.of(self._system, self._current), None
+        self._pin, self._hot, self._shortcut = Pin.of(self._system, self._current), None, None
 
     @property
     def pinned(self) -> Moments:
@@ -83,21 +82,6 @@ class KalmanFilter(Filter, tag="KalmanFilter"):
         if self._pin is None:
             raise AttributeError("no state is pinned; call pin() at the step whose state you want to follow")
         return self._pin.moments()
-
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        plain = time is None and (inputs is None or type(inputs) is dict)
-        if plain and self._hot is not None and self._features is None and (type(y) in _NUMBERS or y is None):
-            logp = self._update(self._hot, np.nan if y is None else y)
-            if logp == logp:
-                self._index += 1  # type: ignore[operator]
-                self._steps += 1
-                self._loglik += logp
-                if self._history is not None:
-                    self._history.append(self._index, np.nan if y is None else float(y), {})
-                return logp
-        return super().update(y, inputs, time)
-
-    update.__doc__ = Filter.update.__doc__
 
     def _start(self, step: Step) -> Workspace:
         return start_workspace(self._system, self._values, step.rows())
@@ -119,6 +103,7 @@ class KalmanFilter(Filter, tag="KalmanFilter"):
             if self._features is not None:
                 self._features.set(self._hot, step)
             if (logp := self._update(self._hot, y[0])) == logp:
+                self._shortcut = None if self._features else partial(self._update, self._hot)
                 return logp
         work, self._hot = self._state_at(step), None
         logp = self._step(work, y, step)
@@ -136,21 +121,22 @@ class KalmanFilter(Filter, tag="KalmanFilter"):
         if tables := self._regular or (self._features and self._features.tables):
             set_regular(self._state.buffer, tables)
             self._hot, self._update = self._state.buffer, _compiled_update()
+            self._shortcut = None if self._features else partial(self._update, self._hot)
 
     def _follow(self, y: Array, rows: Rows) -> None:
         for follower in (self._trail, self._pin):
             if follower is not None:
                 follower.take(y, rows)
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         self._hot = None
         for start, stop in chunks(self._system, len(rows)):
             work, part = self._state_at(rows.step(0)), slice(start, stop)
             tables = tuple(system_tables(self._system, self._values, rows.part(start, stop)))
-            mean, lower, upper = out._forecasts[:, part]
+            mean, lower, upper = out.forecasts[:, part]
             done, _ = run(work.buffer, tables, y[part], 0.0, out.logp[part], out.mean[part], out.var[part], mean, upper)
-            if out._level:
-                ends = [normal_quantile(mean[:done], upper[:done], q) for q in tails(out._level)]
+            if out.level:
+                ends = [normal_quantile(mean[:done], upper[:done], q) for q in tails(out.level)]
                 lower[:done], upper[:done] = ends
             if done:
                 self._state = work

@@ -1,5 +1,6 @@
 """The particle filter."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,6 @@ from streamssm.filters.smc.weighted import Cloud
 from streamssm.models.families import Family
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._random import PURPOSES
-
-_NUMBERS = frozenset({float, int, np.float64, np.int64})
 
 
 class ParticleFilter(CloudFilter, tag="ParticleFilter"):
@@ -50,31 +49,24 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
             history=history, freq=freq, snap=snap,
         )  # fmt: skip
         self._guided = self._is_guided(proposal)
-        self._regular: Any = None
-        self._admits: Any = None
         self._admits_all = hasattr(model, "obs") and type(model.obs).invalid is Family.invalid
 
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        # The commonest step, without the general machinery, which costs as much as moving a thousand particles.
-        plain = time is None and (inputs is None or type(inputs) is dict) and type(y) in _NUMBERS
-        if self._regular and plain and -1e300 < y < 1e300 and (self._admits_all or self._admits(y)):
+    def _accept(self, values: Array, step: Step) -> float:
+        logp = super()._accept(values, step)
+        if self._lineage is None and self._state.flat is None and not self._bound.inputs:
+            regular = self._dynamics.regular_step()
+            self._shortcut = partial(self._regular_update, regular) if regular else None
+        return logp
+
+    def _regular_update(self, regular: Any, y: float) -> float:
+        """The commonest step, without the general machinery, which costs as much as moving a thousand particles."""
+        if not (-1e300 < y < 1e300 and (self._admits_all or self._model._admits(y))):
+            return np.nan
+        with self._lock:
             cloud, key, parents = self._state, self._root + self._steps * PURPOSES, NO_PARENTS
             if cloud.is_uneven(self._ess_threshold):
                 parents = cloud.resample(self._resampling, key + RESAMPLE)
-            logp = cloud.propagate_regular(self._regular, float(y), key, parents)
-            if logp == logp:
-                self._index += 1  # type: ignore[operator]
-                self._steps += 1
-                self._loglik += logp
-                if self._history is not None:
-                    self._history.append(self._index, float(y), {})
-                return logp
-        logp = super().update(y, inputs, time)
-        if self._lineage is None and self._state.flat is None and not self._model._inputs:
-            self._regular, self._admits = self._dynamics.regular_step(), getattr(self._model, "_admits", None)
-        return logp
-
-    update.__doc__ = CloudFilter.update.__doc__
+            return cloud.propagate_regular(regular, float(y), key, parents)
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         parents = NO_PARENTS

@@ -6,9 +6,10 @@ from streamssm.core.series import Series
 from streamssm.core.types import Batch
 from streamssm.filters.gaussian.discount.filter import DiscountFilter
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter
+from streamssm.filters.handle import caught_up
 from streamssm.models.systems.tables import is_gaussian
 from streamssm.offline.fitting.objective import Objective
-from streamssm.offline.refitting import caught_up, kept_history, refit_filter
+from streamssm.offline.refitting import kept_history, refit_filter
 from streamssm.offline.smoothing.nonlinear import extended_loglik, unscented_loglik
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from streamssm.core.errors import ConvergenceWarning
 from streamssm.core.series import Series
 from streamssm.core.types import Batch
+from streamssm.filters.handle import caught_up
 from streamssm.filters.series import whole_series
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Space
-from streamssm.offline.refitting import caught_up, kept_history
+from streamssm.offline.refitting import kept_history
 
 # Dropping runs makes small jumps in the likelihood, so the search keeps many and stops short of their size.
 _RUNS, _TOLERANCE = 300, 1e-4

@@ -12,6 +12,7 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.choice import kind_of
+from streamssm.models.systems.base import Kind, bind
 from streamssm.offline.fitting.information import Spread, observed_spread
 from streamssm.offline.fitting.posterior import pole_reached, posterior_surface
 from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, maximise
@@ -103,9 +104,9 @@ class Objective:
     def diagnostics(self, **options: Any) -> Any:
         """What `fit.diagnostics(**options)` returns; `model` is then the fitted one."""
         from streamssm.offline.diagnostics.replayed import replayed_diagnostics
-        from streamssm.offline.fitting.registry import find_objective, kinds_of
+        from streamssm.offline.fitting.registry import find_objective
 
-        if "linear" in kinds_of(self.model):  # the checks do not depend on which likelihood was maximised
+        if bind(self.model).kind in Kind.LINEAR:  # the checks do not depend on which likelihood was maximised
             return find_objective(self.model, "auto", "mle")[1](self.model, self.series).diagnostics(**options)
         return replayed_diagnostics(self.model._concrete(), self.series, **options)
 

@@ -3,59 +3,14 @@
 import inspect
 from typing import Any
 
+import numpy as np
+
 from streamssm.core.types import Array
 from streamssm.core.values import whole_number
-from streamssm.filters.choice import filters_for
 from streamssm.filters.series import whole_series
-from streamssm.offline.dispatch import choose
+from streamssm.models.methods import choose
+from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.result import SmoothResult
-
-_BY_PARTICLES = {
-    "particle": "smoothing.particle.backward:particle_smooth",
-    "fixed_lag": "smoothing.particle.fixed_lag:fixed_lag_smooth",
-}
-_BACKWARD = {"particle": "smoothing.particle.backward:particle_draws"}
-# Each takes (model, series, **options), and returns a SmoothResult.
-_SMOOTHERS = {
-    "Switching": {
-        "kim": "smoothing.switching.smoothing:kim_smooth",
-        "particle": "smoothing.switching.smoothing:particle_smooth",
-    },
-    "Nonlinear": {
-        "unscented": "smoothing.nonlinear:unscented_smooth",
-        "extended": "smoothing.nonlinear:extended_smooth",
-        **_BY_PARTICLES,
-    },
-    "GLARMA": {"exact": "smoothing.glarma:exact_smooth"},
-    "gaussian": {
-        "exact": "smoothing.gaussian:exact_smooth",
-        **dict.fromkeys(("importance", "laplace", "ep"), "smoothing.latent.smoothing:gaussian_smooth"),
-        **_BY_PARTICLES,
-    },
-    "non_gaussian": {
-        **{name: f"smoothing.latent.smoothing:{name}_smooth" for name in ("auto", "importance", "laplace", "ep")},
-        **_BY_PARTICLES,
-        "kim": "smoothing.latent.mixtures:kim_smooth",
-    },
-    "Custom": _BY_PARTICLES,
-}
-# Each takes (model, series, n_draws, seed, **options), and returns (n_draws, n, state_dim).
-_SAMPLERS = {
-    "Switching": {
-        "kim": "smoothing.switching.smoothing:kim_draws",
-        "particle": "smoothing.switching.smoothing:particle_draws",
-    },
-    "gaussian": {
-        **dict.fromkeys(("exact", "importance", "laplace", "ep"), "smoothing.gaussian:exact_draws"),
-        **_BACKWARD,
-    },
-    "non_gaussian": {
-        **{name: f"smoothing.latent.smoothing:{name}_draws" for name in ("importance", "laplace", "ep")},
-        **_BACKWARD,
-    },
-    "Nonlinear": _BACKWARD,
-    "Custom": _BACKWARD,
-}
 
 
 def smooth(
@@ -82,7 +37,8 @@ def smooth(
     >>> smoothed.mean[0].round(2), smoothed.var[0].round(2)
     (array([1111.67]), array([4032.16]))
     """
-    name, compute = choose(_SMOOTHERS, model, "smooth", "method", method, filters_for(model))
+    chosen = choose("smooth", bind(model, "smooth"), method)
+    name, compute = chosen.name, chosen.load(SmoothResult)
     taken = inspect.signature(compute).parameters if options else ()
     options = {key: value for key, value in options.items() if key in taken or key not in ("n_draws", "seed")}
     result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
@@ -112,6 +68,6 @@ def sample_states(
     >>> ssm.offline.sample_states(model, ssm.datasets.nile().y, n_draws=20, seed=1).shape
     (20, 100, 1)
     """
-    _, compute = choose(_SAMPLERS, model, "sample_states", "method", method, "smooth")
+    compute = choose("sample_states", bind(model, "sample_states"), method, instead="smooth").load(np.ndarray)
     series, count = whole_series(model, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
     return compute(model._concrete(), series, count, seed, **options)

@@ -15,7 +15,8 @@ from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
-from streamssm.models.model import Model
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import by_row, chunks, regular_system, start_workspace, system_tables
 from streamssm.offline.smoothing.result import SmoothResult, quadratic
 from streamssm.particles import Generator
@@ -156,7 +157,7 @@ class GaussianSmoothResult(SmoothResult):
         """With `cross_cov` each noise is read off the smoothed states, among which is the next move's noise."""
         model, rows, y = self.model, self._series.rows, self._series.observations
         values, m, (mean, cov) = model._values(), model.state_dim, self._smoothed[:2]
-        transition, _, intercept = map(by_row, Model._move(model, values, rows))
+        transition, _, intercept = map(by_row, ComponentSystem.move(bind(model), values, rows))
         state = self.mean - (transition @ mean[:-1, :m, None])[..., 0] - intercept
         state_var = self.var + quadratic(transition, cov[:-1, :m, :m]) - 2 * (transition * self.lag_cov).sum(axis=2)
         design, offset = map(by_row, model._measure(values, rows))

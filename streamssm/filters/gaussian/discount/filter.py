@@ -15,10 +15,9 @@ from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.gaussian.discount import steps
 from streamssm.filters.gaussian.discount.plan import Plan, copied, own_fields
 from streamssm.filters.gaussian.discount.student import StudentForecast, noise_mean, times
-from streamssm.filters.gaussian.kalman import _NUMBERS
-from streamssm.filters.gaussian.laplace.filter import REFUSED, keep_forecasts
+from streamssm.filters.gaussian.laplace.filter import REFUSED
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.kernels.kalman.filtering import NO_ROWS, set_regular
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace, padded
@@ -76,8 +75,6 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         self._stride: int = padded(max(model.state_dim, 1))
         varies = plan.model._inputs or plan.model._measure_varies
         self._regular: Matrices | None = None if varies else self._matrices(UNIT_ROW)
-        self._hot: Array | None = None  # the only candidate, while it holds the matrices of a regular step
-        self._update: Any = None
 
     @property
     def discounts(self) -> dict[str, float]:
@@ -91,22 +88,6 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         if not self._gaussian:
             raise AttributeError("counts have no noise variance")
         return float(self._chosen(self._current)[1])
-
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        plain = time is None and (inputs is None or type(inputs) is dict)
-        if plain and self._hot is not None and (type(y) in _NUMBERS or y is None):
-            value = np.nan if y is None else y
-            logp = self._update(self._hot, value)
-            if logp == logp:
-                self._index += 1  # type: ignore[operator]
-                self._steps += 1
-                self._loglik += logp
-                if self._history is not None:
-                    self._history.append(self._index, float(value), {})
-                return logp
-        return super().update(y, inputs, time)
-
-    update.__doc__ = Filter.update.__doc__
 
     def _update_count(self, candidates: Array, y: float) -> float:
         assert self._regular
@@ -147,16 +128,13 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         return state, logp.item()
 
     def _take(self, y: Array, step: Step) -> float:
-        if self._hot is not None and step.dt == 1 and (logp := self._update(self._hot, y[0])) == logp:
-            return logp
         logp = super()._take(y, step)
         if self._regular and len(self._state) == 1:
             set_regular(self._state[0], tuple(self._regular[0]))
-            self._hot, self._update = self._state, _compiled_update() if self._gaussian else self._update_count
+            self._shortcut = partial(_compiled_update() if self._gaussian else self._update_count, self._state)
         return logp
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
-        self._hot = None
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         for name in self._details(self._state_at(rows.step(0))) if len(rows) else ():
             out.details[name] = np.full(len(rows), np.nan)
         for start, stop in chunks(self._system, len(rows)):
@@ -169,8 +147,8 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
                     out.var[done] = times(out.var[done], report[:, 4:5])
                 for name, values in self._named(report[:, 4], report[:, 5].astype(int)).items():
                     out.details[name][done] = values
-                if out._level:
-                    keep_forecasts(out, start, self._law(report, rows.part(start, done.stop)))
+                if out.level:
+                    out.keep_forecast(start, self._law(report, rows.part(start, done.stop)))
                 self._state = state
                 yield done.stop
             if done.stop < stop:

@@ -11,11 +11,11 @@ from streamssm.core.rows import UNIT_ROW, Rows, Step
 from streamssm.core.types import Array
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
-from streamssm.filters.forecasts.base import Forecast, GaussianForecast, tails
+from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.gaussian import kalman
 from streamssm.filters.gaussian.laplace import general, steps
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.kernels.kalman import filtering
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
 from streamssm.kernels.kalman.tables import Tables
@@ -51,25 +51,8 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         self._values, self._code = system._values(), code_of(system.obs)
         constant = self._code is not None and not (system._inputs or system._measure_varies)
         self._regular = self._matrices(UNIT_ROW) if constant else None
-        self._hot: Any = None  # the step itself, while the state holds the matrices of a regular scalar one
         if not system._move_varies:
             self._start(self._blank_step())
-
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        plain = time is None and (inputs is None or type(inputs) is dict)
-        if plain and self._hot is not None and (type(y) in kalman._NUMBERS or y is None):
-            value = np.nan if y is None else float(y)
-            logp = self._hot(value) if value != value or self._system._admits(value) else np.nan
-            if logp == logp:
-                self._index += 1  # type: ignore[operator]
-                self._steps += 1
-                self._loglik += logp
-                if self._history is not None:
-                    self._history.append(self._index, value, {})
-                return logp
-        return super().update(y, inputs, time)
-
-    update.__doc__ = Filter.update.__doc__
 
     def _matrices(self, rows: Rows) -> tuple[tuple, Any]:
         """The rows' tables, and the values of a built-in family other than the Gaussian."""
@@ -101,31 +84,33 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         return work, logp.item()
 
     def _take(self, y: Array, step: Step) -> float:
-        if self._hot is not None and step.dt == 1 and (logp := self._hot(y[0])) == logp:
-            return logp
         logp = super()._take(y, step)
         if self._regular and self._state.p == 1:
             buffer, (tables, arguments) = self._state.buffer, self._regular
             filtering.set_regular(buffer, tables)
             if arguments is None:
-                self._hot = partial(filtering.update_scalar, buffer)
+                self._shortcut = partial(filtering.update_scalar, buffer)
             else:
-                self._hot = partial(steps.update_scalar, buffer, self._code, arguments[0])
+                self._shortcut = partial(self._update_scalar, buffer, arguments[0])
         return logp
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
-        self._hot = None
+    def _update_scalar(self, buffer: Array, arguments: Array, y: float) -> float:
+        if y == y and not self._system._admits(float(y)):
+            return np.nan
+        return steps.update_scalar(buffer, self._code, arguments, float(y))
+
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         if self._code is None:
             yield from super()._take_rows(y, rows, out)
             return
         for start, stop in chunks(self._system, len(rows)):
             work, part = self._state_at(rows.step(0)), slice(start, stop)
-            mean, var = np.empty((2, stop - start if out._level else 0, work.p))
+            mean, var = np.empty((2, stop - start if out.level else 0, work.p))
             outputs = out.logp[part], out.mean[part], out.var[part], mean, var
             done = self._run(work, self._matrices(rows.part(start, stop)), y[part], *outputs)
             if done:
-                if out._level:
-                    keep_forecasts(out, start, self._law(mean[:done], var[:done], rows.part(start, start + done)))
+                if out.level:
+                    out.keep_forecast(start, self._law(mean[:done], var[:done], rows.part(start, start + done)))
                 self._state = work
                 yield start + done
             if start + done < stop:
@@ -174,11 +159,3 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
 def signal_tables(system: Any, rows: Rows) -> Tables:
     """The tables under which a Kalman forecast is that of the signal."""
     return system_tables(system, system._values(), rows, np.zeros((1, system.signal_dim, system.signal_dim)))
-
-
-def keep_forecasts(out: RunResult, start: int, forecast: Forecast) -> None:
-    """Writes the one-step forecasts of the rows from `start` on into a run's result."""
-    assert out._level
-    with np.errstate(invalid="ignore"):
-        ends = [forecast._quantile(q) for q in tails(out._level)]
-    out._forecasts[:, start : start + len(forecast._mean)] = forecast._mean, *ends

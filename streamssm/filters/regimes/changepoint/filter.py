@@ -12,7 +12,7 @@ from streamssm.core.types import Array
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.weighted import WeightedForecast
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.changepoint import forecast, runs
 from streamssm.filters.regimes.changepoint.segments import Segments, too_long
 from streamssm.models.systems.tables import chunks
@@ -128,9 +128,9 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
         done, n_runs = runs.advance(pool, onsets, state["n_runs"], self._segments.settings, tables, y, clock, out)
         return {"pool": pool, "onsets": onsets, "n_runs": n_runs}, done
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         segments, m = self._segments, self._model.state_dim
-        if out._level or (segments.stepped(rows.dt) > MAX_STEPPED_GAP).any():
+        if out.level or (segments.stepped(rows.dt) > MAX_STEPPED_GAP).any():
             yield from super()._take_rows(y, rows, out)
             return
         out.details = {"change_prob": np.empty(len(y)), "run_length": np.empty(len(y))}

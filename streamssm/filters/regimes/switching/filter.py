@@ -11,8 +11,7 @@ from streamssm.core.types import Array
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.choice import cannot_run
-from streamssm.filters.forecasts.base import tails
-from streamssm.filters.output import RunResult
+from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.switching.collapsed import (
     METHODS,
     Passed,
@@ -141,7 +140,7 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
         passed = self._runner.run(regime_system(self._system, self._values, rows), code, state, y, keep)
         return passed, places[places < len(passed.logp)]
 
-    def _take_rows(self, y: Array, rows: Rows, out: RunResult) -> Iterator[int]:
+    def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         if self._method == "particle":
             yield from super()._take_rows(y, rows, out)
             return
@@ -151,16 +150,16 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
         while start < len(y):
             # A row after a gap goes alone, so that its failure cannot leave the gap taken.
             stop = start + max(1, int(np.append(rows.dt[start : start + size] > 1, True).argmax()))
-            state, keep = self._state_at(rows.step(start)), "states ahead" if out._level else "states"
+            state, keep = self._state_at(rows.step(start)), "states ahead" if out.level else "states"
             passed, places = self._run(state, self._code, y[start:stop], rows.part(start, stop), keep)
             if len(places):
                 self._state, part = passed.belief, slice(start, start + len(places))
                 parts, flat = runner.unpacked(passed.states[places])
                 out.mean[part], cov = overall(parts, flat)
                 out.logp[part], out.var[part], probs[part] = passed.logp[places], cov.diagonal(0, 1, 2), parts[..., 0]
-                if out._level:
+                if out.level:
                     forecast = RegimeForecast(passed.ahead[places], runner.count, rows.part(part.start, part.stop))
-                    out._forecasts[:, part] = forecast._mean, *map(forecast._quantile, tails(out._level))
+                    out.keep_forecast(part.start, forecast)
                 yield part.stop
             if passed.error:
                 raise passed.error

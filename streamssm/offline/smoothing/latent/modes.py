@@ -10,17 +10,12 @@ from streamssm.core.types import Array
 from streamssm.core.values import whole_number
 from streamssm.filters.output import state_columns
 from streamssm.filters.series import whole_series
-from streamssm.offline.dispatch import choose
+from streamssm.models.methods import choose
+from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.gaussian import exact_smooth
 from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.result import SmoothResult
-
-_METHODS = {
-    "gaussian": {"exact": "smoothing.latent.modes:gaussian_mode"},
-    "non_gaussian": {"newton": "smoothing.latent.modes:latent_mode"},
-    "Nonlinear": {"gauss_newton": "smoothing.latent.nonlinear:nonlinear_mode"},
-}
 
 
 class Mode:
@@ -71,7 +66,7 @@ def mode(
     >>> np.exp(found.signal).round(1), found.converged
     (array([1.5, 1.7, 2.4, 3.1, 3.3]), True)
     """
-    _, compute = choose(_METHODS, model, "mode", "method", "auto", "smooth")
+    compute = choose("mode", bind(model, "mode"), instead="smooth").load(Mode)
     max_iter = MAX_ITERATIONS if max_iter is None else whole_number(max_iter, "max_iter", 1, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a number of at least 0, not {tol!r}")

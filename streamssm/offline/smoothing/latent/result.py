@@ -11,11 +11,10 @@ from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
 from streamssm.core.values import whole_number
-from streamssm.filters.base import MAX_HORIZON
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.gaussian.moments import Moments
-from streamssm.filters.series import read_rows
+from streamssm.filters.series import MAX_HORIZON, read_rows
 from streamssm.models.simulation import draw_paths
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights

@@ -1,0 +1,101 @@
+"""The one door to a filter's insides, for the banks, monitors and offline methods that drive filters."""
+
+from typing import Generic, TypeVar
+
+from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows, Step
+from streamssm.core.series import Series
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
+from streamssm.filters.base import Filter, State
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.series import whole_series
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import System, bind
+
+AnyFilter = TypeVar("AnyFilter", bound=Filter)
+
+
+class Handle(Generic[State]):
+    """Each method is the filter's own of the same name, which `Filter` describes."""
+
+    __slots__ = ("filter",)
+
+    def __init__(self, filter: Filter[State]) -> None:
+        self.filter = filter
+
+    @property
+    def system(self) -> System:
+        return self.filter._bound
+
+    @property
+    def options(self) -> Tree:
+        return self.filter._options
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.filter._timeline
+
+    @property
+    def index(self) -> float | None:
+        """The last observation's position."""
+        return self.filter._index
+
+    @property
+    def keeps_history(self) -> bool:
+        return self.filter._history is not None
+
+    @property
+    def state(self) -> State:
+        """Before any observation, the start."""
+        return self.filter._current
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self.filter._state, self.filter._shortcut = state, None
+
+    def place(self, timeline: Timeline, index: float | None, steps: int, loglik: float) -> None:
+        """Puts the filter at another point of a stream."""
+        f = self.filter
+        f._timeline, f._index, f._steps, f._loglik = timeline, index, steps, loglik
+
+    def read(self, y: Observation, inputs: Inputs, time: Time | None) -> tuple[Array, Step]:
+        return self.filter._read(y, inputs, time)
+
+    def read_until_bad(
+        self, ys: Observations, inputs: Inputs, time: TimesLike | None
+    ) -> tuple[Series, DataError | None]:
+        return self.filter._read_until_bad(ys, inputs, time)
+
+    def accept(self, y: Array, step: Step) -> float:
+        return self.filter._accept(y, step)
+
+    def state_at(self, step: Step) -> State:
+        return self.filter._state_at(step)
+
+    def advance(self, state: State, y: Array, step: Step) -> tuple[State, float]:
+        return self.filter._advance(state, y, step)
+
+    def forecast(self, state: State, rows: Rows) -> Forecast:
+        return self.filter._forecast(state, rows)
+
+    def export(self, state: State) -> Json:
+        return self.filter._export(state)
+
+    def restore(self, saved: Json) -> State:
+        return self.filter._restore(saved)
+
+
+def fresh(like: AnyFilter, model: BaseModel, **changes: object) -> AnyFilter:
+    """A filter of the same kind and options that has seen nothing."""
+    return like._fresh(model, **changes)
+
+
+def catch_up(new: AnyFilter, series: Series) -> AnyFilter:
+    """Makes a fresh filter take a `whole_series`, at its own positions and step counts."""
+    return new._catch_up(series)
+
+
+def caught_up(live: AnyFilter, model: BaseModel, **changes: object) -> AnyFilter:
+    """A filter of the same kind and options, with this model, that has taken the history."""
+    return catch_up(fresh(live, model, **changes), whole_series(bind(model), live.history))
