@@ -1,5 +1,6 @@
 # The public names. Editors read them here, and so does `__init__.py`, which imports each at its first use.
 from streamssm import datasets as datasets
+from streamssm import io as io
 from streamssm import offline as offline
 from streamssm import particles as particles
 from streamssm.core.checkpoints import load as load
@@ -32,6 +33,7 @@ from streamssm.filters.regimes.switching.filter import SwitchingFilter as Switch
 from streamssm.filters.smc.auxiliary import AuxiliaryFilter as AuxiliaryFilter
 from streamssm.filters.smc.particle import ParticleFilter as ParticleFilter
 from streamssm.integrations import plots as plots
+from streamssm.io.reading import read_table as read_table
 from streamssm.models.components.arima import ARIMA as ARIMA
 from streamssm.models.components.autoregression import AR as AR
 from streamssm.models.components.base import Component as Component

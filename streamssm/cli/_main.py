@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from streamssm import __version__
-from streamssm.cli import signals
+from streamssm.cli import flags, signals
 from streamssm.cli.commands import COMMANDS
 from streamssm.cli.console import clear_status, logging_as_notes, note
 from streamssm.cli.methods import in_flags
@@ -21,7 +21,7 @@ from streamssm.io.errors import InputError
 _CLOSED_PIPE = 128 + 13  # as if ended by SIGPIPE, like any other tool in a pipeline
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(flags.Parser):
     def error(self, message: str) -> NoReturn:
         note(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(2)

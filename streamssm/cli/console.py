@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamssm.io.messages import printable
+from streamssm.io.messages import options_spelt, printable
 
 _status_shown = False
 
@@ -34,6 +34,10 @@ def clear_status() -> None:
         _status_shown = False
 
 
+def _as_flag(name: str, value: object) -> str:
+    return f"--{name.replace('_', '-')}" + ("" if value is None or value is True else f" {value}")
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         note(record.getMessage())
@@ -41,14 +45,15 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def logging_as_notes() -> Iterator[None]:
-    """Shows what the library logs as notes."""
+    """Shows what the library logs as notes, and makes its messages name options as flags."""
     logger, handler = logging.getLogger("streamssm"), _Notes()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        yield
+        with options_spelt(_as_flag):
+            yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

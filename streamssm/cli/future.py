@@ -18,7 +18,7 @@ from streamssm.io.errors import InputError
 from streamssm.io.formula import read_options
 from streamssm.io.messages import counted, listed, quoted
 from streamssm.io.table import Chunk, Settings, Table
-from streamssm.io.table.layout import plain_name
+from streamssm.io.table.layout import best_matches
 
 HORIZON = 10
 
@@ -89,7 +89,7 @@ class Future:
             raise CommandError("the input and --future cannot both be standard input")
         first, *others = self.needed
         # Flags that say how values are written hold for both files. Those of the layout belong to the input alone.
-        shared = {name: getattr(args, name) for name in ("encoding", "decimal", "time_format", "timezone")}
+        shared = {name: getattr(args, name) for name in ("encoding", "decimal", "time_format", "timezone", "na")}
         settings = Settings([first], no_time=main.time_name is None, **shared)
         try:
             with self._open(settings, others) as table:
@@ -106,10 +106,18 @@ class Future:
         """With the input's columns of times and keys, if it has them too."""
         main, names = self._data.table, None
         if os.path.isfile(self.path):
-            with Table(self.path, dataclasses.replace(settings, no_time=True), others) as table:
-                names = set(map(plain_name, table._names))
-        key = main.key_name if names is None or plain_name(main.key_name or "") in names else None
-        time = main.time_name if names and plain_name(main.time_name or "") in names else None
+            with Table(
+                self.path, dataclasses.replace(settings, no_time=True, time_format=None, timezone=None), others
+            ) as table:
+                names = table.names
+
+        def has(columns: tuple[str, ...]) -> bool:
+            return names is not None and all(best_matches(names, name) for name in columns)
+
+        key = main.key_names if names is None or has(main.key_names) else None
+        time = main.time_names if has(main.time_names) else None
+        if names is not None and not has(main.key_names) and any(best_matches(names, name) for name in main.key_names):
+            raise CommandError(f"it needs all of the key's columns, {listed(list(main.key_names))}, or none")
         return Table(self.path, dataclasses.replace(settings, key=key, time=time), others)
 
 
@@ -124,14 +132,16 @@ def _is_default(data: Recorded, name: str) -> bool:
 
 
 def _constants(texts: list[str], model: Any) -> dict[str, float]:
-    names, constants = {plain_name(name): name for name in model._inputs}, {}
+    names, constants = list(model._inputs), dict[str, float]()
     for text in texts:
         name, _, given = text.rpartition("=")
-        if plain_name(name) not in names:
-            known = f"its inputs are {listed(list(names.values()))}" if names else "it has none"
+        if len(found := best_matches(names, name)) != 1:
+            known = f"its inputs are {listed(names)}" if names else "it has none"
             raise CommandError(f"--set takes NAME=VALUE for an input of the model, not {quoted(text)}; {known}")
         value = read_options([f"value={given}"])["value"] if given.strip() else None
         if not isinstance(value, int | float) or not math.isfinite(value):
             raise CommandError(f"--set {text} needs a number")
-        constants[names[plain_name(name)]] = float(value)
+        if constants.get(names[found[0]], value) != value:
+            note(f"warning: an earlier --set {name} is dropped for the later --set {text}, since only one can hold")
+        constants[names[found[0]]] = float(value)
     return constants

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from streamssm.cli import flags
 from streamssm.cli.errors import CommandError
 
 if TYPE_CHECKING:
@@ -49,30 +50,39 @@ def _decimal(text: str) -> str:
 
 def add_input(parser: argparse.ArgumentParser, *, key: bool = False) -> None:
     """The input file, its columns and its format. With `key`, also `--key`."""
-    parser.add_argument("input", nargs="?", metavar="FILE", help="CSV, TSV, JSON Lines, xlsx or Parquet; - is a pipe")
+    parser.add_argument("input", nargs="?", metavar="FILE", help="CSV, JSON, a workbook, Parquet...; - is a pipe")
     add = parser.add_argument_group(
         "columns, by name or by number from 1 (found unaided where that is plain)"
     ).add_argument
-    add("-c", "--column", action="append", default=[], metavar="NAME", help="the observation; repeat for a vector")
-    add("-t", "--time", metavar="NAME", help="dates, epoch times or numbers of steps")
+    add(
+        "-c",
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the observation; repeat it, or use *, for more",
+    )
+    add("-t", "--time", action="append", metavar="NAME", help="dates, epoch times or steps; or parts, as year,month")
     add("--no-time", action="store_true", help="take one step a row, whatever times the table holds")
+    parser.set_defaults(one_stream=not key)
     if key:
-        add("-k", "--key", metavar="NAME", help="keep a separate stream for each value of this column")
+        add("-k", "--key", action="append", metavar="NAME", help="a stream for each value of this column; repeatable")
     add = parser.add_argument_group("time").add_argument
     add(
         "--freq",
         metavar="STEP",
         help="one model step, such as 5min, 1h, day, month or a number (default: the usual gap)",
     )
-    add("--snap", action=argparse.BooleanOptionalAction, help="round times to the nearest step (default: if jittered)")
+    add("--snap", action=flags.Switch, help="round times to the nearest step (default: if jittered)")
     add("--timezone", metavar="ZONE", help="the zone of local times, such as Europe/Berlin")
     add("--time-format", metavar="FORM", help="dmy, mdy, ymd, epoch-s (ms, us, ns), excel, steps, or like %%d.%%m.%%Y")
     add = parser.add_argument_group("format (found unaided where that is plain)").add_argument
     add("--delimiter", metavar="CHAR", help="one character, or tab, space or none")
     add("--decimal", type=_decimal, metavar="MARK", help="point or comma")
+    add("--na", action="append", metavar="VALUE", help="a code for a missing value, such as -999; repeatable")
     add("--encoding", metavar="NAME", help="such as utf-8, cp1251 or shift-jis")
     add("--header", type=number(0, whole=True), metavar="LINE", help="the line that names the columns; 0 if none does")
-    add("--no-header", dest="header", action="store_const", const=0, help="the same as --header 0")
+    add("--no-header", dest="header", nargs=0, const=0, help="the same as --header 0")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--errors", choices=("stop", "skip"), default="stop", help="what a bad or late row does (default: stop)")
 
@@ -106,8 +116,6 @@ def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
 
     if args.input is None and sys.stdin.isatty():
         raise CommandError("no input; name a file, or pipe one in")
-    if args.time is not None and args.no_time:
-        raise CommandError("--time and --no-time contradict each other")
     given: dict[str, Any] = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Settings)}
     specs = {} if model is None else model._inputs
     for name, spec in specs.items():
@@ -116,7 +124,7 @@ def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
     optional = [name for name, spec in specs.items() if spec.default is not None]
     required = [name for name in specs if name not in optional]
     dim = None if model is None else model._obs_dim
-    table = Table(args.input or "-", Settings(**given), required, optional, dim or 1)
+    table = Table(args.input or "-", Settings(**given), required, optional, dim or 1, one_stream=args.one_stream)
     if dim not in (None, len(table.value_names)):
         table.close()
         raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")

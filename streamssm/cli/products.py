@@ -76,8 +76,14 @@ class Picture:
             self.figure.savefig(file, format=self._kind, dpi=120)
 
 
-def prepare(args: argparse.Namespace, *flags: str) -> Picture | None:
-    """Checks `--output`, `--plot` and the files of any other `flags`. Returns the picture, if one is wanted."""
+def prepare(args: argparse.Namespace, *flags: str, output: str = "CSV") -> Picture | None:
+    """Checks `--output`, `--plot` and the files of any other `flags`. Returns the picture, if one is wanted.
+
+    `output` is the format that `--output` gets. The other files get CSV.
+    """
+    for flag in ("output", *flags):
+        if path := getattr(args, flag.replace("-", "_")):
+            writers.check_ending(path, output if flag == "output" else "CSV")
     check_targets(args, "output", "plot", *flags)
     return None if args.plot is None else Picture(args.plot)
 

@@ -40,10 +40,7 @@ class Spacing(NamedTuple):
 
 def core_times(table: Table, time: Array | None) -> Times | None:
     """A chunk's times, as `time=` takes them."""
-    if time is None or not table.has_dates:
-        return None if time is None else Times(time)
-    zone = getattr(table.zone, "key", None) or (0 if table.zoned else None)
-    return Times(time.astype(np.int64), True, zone)
+    return table.core_times(time)
 
 
 def given_frequency(args: argparse.Namespace, table: Table) -> Frequency | None:

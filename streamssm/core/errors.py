@@ -14,6 +14,7 @@ class Code(StrEnum):
     BAD_MODEL = "bad_model"
     BAD_INPUT = "bad_input"  # a file, a formula or an option that cannot be read
     BAD_ROW = "bad_row"
+    NO_ROWS = "no_rows"  # an input that is empty, or has only a header
     BAD_CHECKPOINT = "bad_checkpoint"
     OTHER_STATE = "other_state"  # a state that was made with other options, or from another kind of rows
     OTHER_INPUT = "other_input"  # an input that does not continue the one that a state has taken

@@ -1,1 +1,5 @@
-"""Tables, model formulas and writers."""
+"""Reading tables as people save them, replies of Prometheus, and models from formulas."""
+
+from streamssm.core.lazy import lazy_names
+
+__getattr__, __dir__, __all__ = lazy_names(__name__, __file__)

@@ -2,6 +2,8 @@
 
 import logging
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 # Control characters, line separators, bidirectional overrides and lone surrogates.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -28,4 +30,32 @@ def listed(names: list[str]) -> str:
 
 
 def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
+    """Such as "1 row", "2 bad rows" or "2 rows of totals"."""
+    head, of, rest = noun.partition(" of ")
+    return f"{n:,} {head}{'s' * (n != 1)}{of}{rest}"
+
+
+def _as_keyword(name: str, value: object) -> str:
+    return f"{name}=" + ("" if value is None else repr(value))
+
+
+_spellings: list[Callable[[str, object], str]] = [_as_keyword]
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as the user would give it: as a keyword of Python, unless `options_spelt` is in force.
+
+    >>> option("time_format", "dmy")
+    "time_format='dmy'"
+    """
+    return _spellings[-1](name, value)
+
+
+@contextmanager
+def options_spelt(spelling: Callable[[str, object], str]) -> Iterator[None]:
+    """Makes messages name options by `spelling(name, value)`, for a program that has flags or a file of settings."""
+    _spellings.append(spelling)
+    try:
+        yield
+    finally:
+        _spellings.pop()

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamssm.core.types import Array
 from streamssm.io.errors import InputError, RowError
-from streamssm.io.messages import listed
+from streamssm.io.messages import listed, option
 from streamssm.io.table import Settings, Table
 from streamssm.io.table.chunk import Faults
 from streamssm.io.table.grid import Grid
@@ -33,7 +33,7 @@ def read_windows(path: str, table: Table) -> Array:
             lines, delimiter = None, ","
         return _as_times(pairs, lines, delimiter, table)
     except InputError as error:
-        raise InputError(f"--windows {path}: {error}") from None
+        raise InputError(f"{option('windows', path)}: {error}") from None
 
 
 def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
@@ -104,7 +104,7 @@ def _as_times(pairs: list[Sequence[str]], lines: list[int] | None, delimiter: st
     # The name lets numbers be read as a spreadsheet's dates where the data have dates.
     name, form = "start or end" + " date" * table.has_dates, table.settings.time_format if table.has_dates else "steps"
     try:
-        numbers = Numbers(name, table.settings.decimal, delimiter != ";", lambda: [cells])
+        numbers = Numbers(name, table.settings.decimal_mark, delimiter != ";", lambda: [cells])
         reader = Times(name, form, numbers, lambda: [cells])
         times, offsets = reader.read(cells, faults)
     except Undecided as undecided:
@@ -118,7 +118,8 @@ def _as_times(pairs: list[Sequence[str]], lines: list[int] | None, delimiter: st
         local = np.isnat(offsets)
         if table.zone is None and (local == table.zoned).any():
             reason = (
-                "of the windows and the input, only one has offsets from UTC; give the other's zone with --timezone"
+                "of the windows and the input, only one has offsets from UTC; "
+                f"give the other's zone with {option('timezone')}"
             )
             raise refuse(int((local == table.zoned).argmax()), reason)
         times = np.where(local, times, times - offsets)

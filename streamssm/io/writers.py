@@ -5,6 +5,7 @@ import math
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, tzinfo
 from typing import IO
@@ -13,12 +14,42 @@ import numpy as np
 import orjson
 
 from streamssm.core.types import Array
-from streamssm.io.messages import printable
+from streamssm.io.errors import InputError
+from streamssm.io.messages import log, printable
 from streamssm.io.table.zones import offsets_at
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
-_HARMLESS = re.compile(r"(?:\w[\w .:/-]*\0)*", re.ASCII)
+_HARMLESS = re.compile(r"(?:\w[\w .:/|-]*\0)*", re.ASCII)
+_BINARY_ENDINGS: tuple[str, ...] = (
+    ".xlsx",
+    ".xlsm",
+    ".xlsb",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".pq",
+    ".feather",
+    ".arrow",
+    ".orc",
+    ".avro",
+)
+_BINARY_ENDINGS += (
+    ".npy",
+    ".npz",
+    ".pkl",
+    ".h5",
+    ".nc",
+    ".sqlite",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".zst",
+    ".zip",
+    ".png",
+    ".pdf",
+)
+_TEXT_ENDINGS = {".csv": "CSV", ".tsv": "TSV", ".json": "JSON", ".jsonl": "JSON", ".ndjson": "JSON", ".html": "HTML"}
 
 
 def csv_text(text: str) -> str:
@@ -102,16 +133,39 @@ def continue_output(file: IO[bytes]) -> bool:
     """Whether `file` holds earlier results, and so a header. Ends a line that a kill cut short."""
     try:
         status = os.fstat(file.fileno())
-        if not (stat.S_ISREG(status.st_mode) and status.st_size):
-            return False
-        with open(f"/dev/fd/{file.fileno()}", "rb") as written:
+    except OSError:
+        return False
+    if not (stat.S_ISREG(status.st_mode) and status.st_size):
+        return False
+    try:
+        with open(_path_of(file.fileno()), "rb") as written:
             is_ours = written.read(9).startswith((b"time,", b"key,time,", b"{"))
             written.seek(-1, os.SEEK_END)
             is_cut = written.read(1) != b"\n"
     except OSError:
-        return False
+        # An empty line is harmless, and a row joined to half of another is not.
+        log.warning("the earlier output cannot be read back, so the rows go on from a new line, without a header")
+        is_ours = is_cut = True
     write_text("\n" * is_cut, file)
     return is_ours
+
+
+def _path_of(descriptor: int) -> str:
+    """A name by which a file that is open for writing can be opened for reading."""
+    if sys.platform == "darwin":  # there, /dev/fd gives the same descriptor again, still only for writing
+        import fcntl
+
+        return os.fsdecode(fcntl.fcntl(descriptor, fcntl.F_GETPATH, bytes(1024)).partition(b"\0")[0])
+    return f"/proc/self/fd/{descriptor}"
+
+
+def check_ending(path: str, written: str) -> None:
+    """Refuses a name that promises a format other than text. `written` is the format it would get, such as "CSV"."""
+    ending = os.path.splitext(path)[1].lower()
+    if ending in _BINARY_ENDINGS:
+        raise InputError(f"{path} would hold {written} text, which is no {ending} file; name it .{written.lower()}")
+    if _TEXT_ENDINGS.get(ending, written) != written:
+        log.warning(f"{path} is written as {written}, whatever its name")
 
 
 def spread(name: str, values: Array, entries: list[str] | None = None) -> list[tuple[str, Array]]:

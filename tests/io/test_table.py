@@ -202,13 +202,13 @@ def test_vectors(read):
     ],
 )
 def test_ambiguity_names_the_flag_that_settles_it(read, content, flag, flags, field, first):
-    with pytest.raises(InputError, match=flag):
+    with pytest.raises(InputError, match=flag[2:].split()[0].replace("-", "_") + "="):
         read(content, delimiter=flags.get("delimiter"))
     assert getattr(read(content, **flags), field).tolist()[0] == first
 
 
 def test_skipping_does_not_hide_ambiguity(read):
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="decimal="):
         read('t,y\n0,5\n1,"2,345"\n', errors="skip")
 
 
@@ -303,7 +303,7 @@ def test_a_bad_json_line(read):
         ("", "is empty"),
         ("date,y\n", "no rows"),
         ("some\nwords\nonly\n", "no numbers"),
-        (b"\x1f\x8b\x08\x00", "gzip -dc"),
+        (b"\x1f\x8b\x08\x00", "cut short"),
         (b"PK\x03\x04 broken", "not a workbook"),
         (b"PAR1 broken", "Parquet"),
         pytest.param("y\n1\n" + "1" * (limits.LINE_LENGTH + 1), "line 3: .* limit", id="long line"),
@@ -332,7 +332,7 @@ def test_workbooks(read, tmp_path):
     table = [["Sales"], [], [None, "date", "sales"], *([None, t, y] for t, y in PAIRS)]
     assert_clean(read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], data=table)))
     both = workbook(tmp_path / "a.xlsx", old=[["y"], [1], [2]], new=table)
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="sheet="):
         read(both)
     assert_clean(read(both, sheet="New"))
     assert_clean(read(both, column=["sales"]))

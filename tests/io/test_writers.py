@@ -1,12 +1,14 @@
 """Numbers read back exactly, and text stays text."""
 
 import csv
+import fcntl
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamssm.io import writers
 from streamssm.io.writers import csv_text, csv_texts, number_rows, time_texts
 
 
@@ -46,3 +48,15 @@ def test_names_and_cells_reach_neither_a_spreadsheet_nor_a_terminal(cli):
     result = cli("filter", "-m", "level(1, name='=cmd') + gaussian(1)", data="y\n1\n\x1b]0;title\x07\n2\n")
     assert result.out.splitlines()[0].endswith(",'=cmd")
     assert "\\x1b]0;title\\x07" in result.error
+
+
+@pytest.mark.parametrize("platform", ["linux", "darwin"])
+@pytest.mark.parametrize(("before", "after"), [("time,y\n0,1\n", "time,y\n0,1\n"), ("time,y\n0,", "time,y\n0,\n")])
+def test_output_goes_on_from_a_file_that_is_open_only_for_writing(tmp_path, monkeypatch, platform, before, after):
+    (path := tmp_path / "out.csv").write_text(before)
+    monkeypatch.setattr(writers.sys, "platform", platform)
+    monkeypatch.setattr(fcntl, "F_GETPATH", 50, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command, buffer: bytes(path).ljust(len(buffer), b"\0"))
+    with open(path, "ab") as file:
+        assert writers.continue_output(file)
+    assert path.read_text() == after

@@ -43,9 +43,10 @@ def run(args: argparse.Namespace) -> None:
     fitting.check_flags(args)
     if args.output == "-":
         raise CommandError("--output names the model's file; for the estimates on standard output, give --json")
-    picture = products.prepare(args, "save-draws")
+    picture = products.prepare(args, "save-draws", output="JSON")
+    args.one_stream = args.method in fitting.SAMPLERS or args.bootstrap is not None
     data = Recorded(args, read_models(args.model, args.key).model)
     if args.method in fitting.SAMPLERS:
         fitting.sample(args, data, picture)
     else:
-        (fitting.fit_one if args.key is None else fitting.fit_each)(args, data, picture)
+        (fitting.fit_one if data.table.key_name is None else fitting.fit_each)(args, data, picture)

@@ -10,7 +10,7 @@ example:
 import argparse
 from typing import Any
 
-from streamssm.cli import options
+from streamssm.cli import flags, options
 
 _KEYWORDS = ("max_order", "trend", "period", "outliers", "min_length", "max_segments", "method", "seed")
 
@@ -23,8 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, with the breaks and outliers too")
     add = parser.add_argument_group("what a segment may be").add_argument
     add("--max-order", type=whole, metavar="N", help="the highest AR order")
-    add("--trend", action=argparse.BooleanOptionalAction, help="let a segment pay for a slope (default: yes)")
-    add("--outliers", action=argparse.BooleanOptionalAction, help="let a point pay to be left out (default: yes)")
+    add("--trend", action=flags.Switch, help="let a segment pay for a slope (default: yes)")
+    add("--outliers", action=flags.Switch, help="let a point pay to be left out (default: yes)")
     add("--period", type=options.number(0), metavar="STEPS", help="of a season, or 0 for none (default: look for one)")
     add("--min-length", type=count, metavar="ROWS", help="of a segment")
     add("--max-segments", type=count, metavar="N")

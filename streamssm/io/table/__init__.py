@@ -1,7 +1,8 @@
-"""The one reader behind every command: a file or a pipe in, chunks of numbers, times and keys out.
+"""The one reader behind `read_table` and every command: a file or a pipe in, chunks of numbers, times and keys out.
 
-`source` gives text, and `delimited`, `records` and `binary` turn each format into rows of text cells. `layout` finds
-the header and `columns` the roles; `numbers`, `dates` and `times` read the cells; `reader` joins them up.
+`source` gives text. `delimited`, `records`, `line_protocol`, `replies`, `workbook` and `parquet` each read a format,
+and `grid` makes rows of text cells of any of them. `layout` finds the header, `body` the data and `columns` their
+roles. `numbers`, `times` and `keys` read the cells, `tally` counts what is passed over, and `reader` joins them up.
 """
 
 from streamssm.io.table.chunk import Chunk

@@ -1,24 +1,33 @@
 """Rows on their way through the reader: first as text, then as arrays."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json
 
 # Why rows cannot be taken, by line number or by position.
 Faults = dict[int, str]
+# The cell of a field that its record lacks. It is a missing value.
+ABSENT = "<absent>"
 
 
 @dataclass
 class Rows:
-    """Rows of text cells with their line numbers, and the lines that could not even be split into cells."""
+    """Rows of text cells with their line numbers, and the lines that could not even be split into cells.
+
+    `passed` counts the comments and the like that stood among them. `new_names` is None unless cells may be ABSENT,
+    and then lists the fields that the table had not had before.
+    """
 
     lines: Sequence[int]
     cells: Sequence[Sequence[str]]
     faults: Faults = field(default_factory=dict)
+    passed: Counter[str] = field(default_factory=Counter)
+    new_names: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Chunk:
         inputs = {name: values[rows] for name, values in self.inputs.items()}
         return type(self)(self.lines[rows], self.y[rows], time, keys, inputs)
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> Json:
         """A chunk with dates, as plain data."""
         assert self.time is not None
         arrays = {"y": self.y, "time": self.time.astype(np.int64), "keys": self.keys}
@@ -47,7 +56,7 @@ class Chunk:
         return plain | {"inputs": {name: values.tolist() for name, values in self.inputs.items()}}
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> Self:
+    def from_json(cls, data: Json) -> Self:
         y, time = np.array(data["y"], float), np.array(data["time"], np.int64).astype("M8[us]")
         inputs = {name: np.array(values, float) for name, values in data["inputs"].items()}
         return cls(np.zeros(len(y), np.int64), y, time, data["keys"] and np.array(data["keys"], object), inputs)

@@ -31,18 +31,22 @@ _DATES = [
     r"(?P<month>00?)[-/](?P<year>0000)",
     r"(?P<year>0000)[-/ ]?q(?P<quarter>0)",
     r"q(?P<quarter>0)[-/ ]?(?P<year>0000)",
-    r"(?P<year>0000)-?w(?P<week>00?)",
+    r"(?P<year>0000)-?w(?P<week>00?)(?:-?(?P<weekday>0))?",
 ]
 _CLOCK = r"(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)(?:[.,](?P<fraction>0{1,9}))?)?(?:\s?(?P<half>[ap])\.?m\.?)?"
-_COMPACT_CLOCK = r"t?(?P<hour>00)(?P<minute>00)(?:(?P<second>00)(?:\.(?P<fraction>0{1,9}))?)?"
+_COMPACT_CLOCK = r"(?P<hour>00)(?:(?P<minute>00)(?:(?P<second>00)(?:\.?(?P<fraction>0{1,9}))?)?)?"
+_HOUR = r"(?P<hour>00?)(?:\s?(?P<half>[ap])\.?m\.?)?"
 _ZONE = (
     rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})?"
-    r"(?:(?P<sign>[-+−])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?(?:\[[\w/]+\]| utc)?)?"
+    r"(?:(?P<sign>[-+−])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?(?: utc)?)?"
+    r"(?:(?(zone)|(?(sign)|(?!)))\[[\w/+-]+\])?"  # a zone's name in brackets adds nothing to an offset
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _PATTERNS = [rf"\s*{_WEEKDAY}{date}(?:(?:[t_:]|,?\s+|,? at ){_CLOCK}{_ZONE})?\s*" for date in _DATES]
 _PATTERNS += [
-    rf"\s*{_DATES[2]}{_COMPACT_CLOCK}{_ZONE}\s*",
+    rf"\s*{_DATES[2]}[t_]?{_COMPACT_CLOCK}{_ZONE}\s*",
+    rf"\s*{_DATES[0]}t{_COMPACT_CLOCK}{_ZONE}\s*",
+    rf"\s*{_DATES[0]} {_HOUR}{_ZONE}\s*",
     rf"\s*{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)\s*",  # as `date` prints it
 ]
 
@@ -58,16 +62,17 @@ class Stamps(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
-    if len(shape) > 80 or "0" not in shape:
+    if len(shape) > 90 or "0" not in shape:
         return None
     for pattern in _PATTERNS:
         match = re.fullmatch(pattern, shape, re.IGNORECASE | re.ASCII if shape.isascii() else re.IGNORECASE)
-        if match and _month(match.groupdict().get("name") or "jan"):
+        if match and month_number(match.groupdict().get("name") or "jan"):
             return match
     return None
 
 
-def _month(name: str) -> int:
+def month_number(name: str) -> int:
+    """From 1, for an English name or the start of one; 0 for anything else."""
     return next((number for number, month in enumerate(_MONTHS, 1) if month.startswith(name.lower())), 0)
 
 
@@ -122,7 +127,7 @@ def _read_shape(codes: Array, match: re.Match[str], order: str) -> tuple[Array, 
     year, day = field("year"), field("day", 1)
     if widths["year"] <= 2:
         year = year + np.where(year < 50, 2000, 1900)
-    month = 3 * field("quarter") - 2 if "quarter" in spans else field("month", _month(words.get("name", "jan")))
+    month = 3 * field("quarter") - 2 if "quarter" in spans else field("month", month_number(words.get("name", "jan")))
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     valid = (year > 0) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months) & (widths["year"] > 1)
@@ -130,12 +135,15 @@ def _read_shape(codes: Array, match: re.Match[str], order: str) -> tuple[Array, 
         fourth = days.astype(np.int64) + 3
         days = (fourth - (fourth + 3) % 7 + 7 * (field("week") - 1)).astype("M8[D]")
         valid &= (days + np.timedelta64(3, "D")).astype("M8[Y]") == months.astype("M8[Y]")
+        weekday = field("weekday", 1)
+        days, valid = days + (weekday - 1).astype("m8[D]"), valid & (weekday >= 1) & (weekday <= 7)
 
     hour, minute, second = field("hour"), field("minute"), field("second")
     valid &= (minute < 60) & (second <= 60) & (hour * 3600 + minute * 60 + second <= 86_400)
     if "half" in words:
         valid &= hour <= 12
         hour = hour % 12 + 12 * (words["half"] == "p")
+    valid &= (field("zone_minute") < 60) & (field("zone_hour") < 16)  # no place has ever been further from UTC
     micro = field("fraction") * 10 ** (9 - widths.get("fraction", 9)) // 1000
     wall = days + (((hour * 60 + minute) * 60 + second) * 1_000_000 + micro).astype("m8[us]")
     wall[~valid] = np.datetime64("NaT", "us")

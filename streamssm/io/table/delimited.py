@@ -4,9 +4,11 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import dropwhile
 
 from streamssm.io import limits
 from streamssm.io.errors import InputError
+from streamssm.io.messages import option
 from streamssm.io.table.chunk import Rows
 from streamssm.io.table.layout import is_comment, is_value
 from streamssm.io.table.numbers import is_number
@@ -21,7 +23,9 @@ _RARE = (NONE, " ", ":", "~", "^", "\x01", "\x1f")
 def given_delimiter(name: str) -> str:
     delimiter = _NAMED.get(name.lower(), name)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError("--delimiter must be one character, or one of tab, space, comma, semicolon and none")
+        raise InputError(
+            f"{option('delimiter')} must be one character, or one of tab, space, comma, semicolon and none"
+        )
     return delimiter
 
 
@@ -29,12 +33,14 @@ def find_delimiter(lines: list[str]) -> str | None:
     """The delimiter that cuts the most numbers and dates out of `lines`; None if there are none yet."""
     if lines and (hint := re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE)):
         return hint[1]
-    lines = [line[:5000] for line in lines if line.strip() and not is_comment(line)]
-    for candidates in (_USUAL, _RARE):
-        scores = {delimiter: _score(lines[-30:], delimiter) for delimiter in candidates}
+    lines = [line[:5000] for line in lines if line.strip()]
+    plain = [line for line in lines if not is_comment(line)]
+    # The last resort is for a table in which every key starts like a comment.
+    for candidates, sample in ((_USUAL, plain), (_RARE, plain), (_USUAL, list(dropwhile(is_comment, lines)))):
+        scores = {delimiter: _score(sample[-30:], delimiter) for delimiter in candidates}
         best = max(candidates, key=scores.__getitem__)
         if scores[best]:
-            return NONE if best == "," and _is_one_column(lines) else best
+            return NONE if best == "," and _is_one_column(sample) else best
     return None
 
 
@@ -83,6 +89,14 @@ def split(texts: Iterable[str | None], delimiter: str) -> Iterator[Rows | None]:
         yield _split_with_care(open_lines, number, delimiter, final=True)[0]
 
 
+def _trimmed_outside_quotes(lines: list[str]) -> Iterator[str]:
+    """Spaces after the last closing quote are padding. Those before a quoted line break belong to the cell."""
+    quotes = 0
+    for line in lines:
+        quotes += line.count('"')
+        yield (line if quotes % 2 else line.rstrip(" ")) + "\n"
+
+
 def _split_with_care(lines: list[str], number: int, delimiter: str, final: bool) -> tuple[Rows, int]:
     """Record by record, so that a stray quote costs its own line and never swallows those after it."""
     numbers, cells, faults, start = [], [], {}, 0
@@ -91,7 +105,7 @@ def _split_with_care(lines: list[str], number: int, delimiter: str, final: bool)
         used = 1
         if not closed:
             end = min(len(lines), start + limits.CELL_LINES)
-            reader = _reader((lines[i].rstrip(" ") + "\n" for i in range(start, end)), delimiter, strict=True)
+            reader = _reader(_trimmed_outside_quotes(lines[start:end]), delimiter, strict=True)
             try:
                 row, used = next(reader), reader.line_num  # type: ignore[attr-defined]
             except csv.Error as error:

@@ -1,118 +1,177 @@
 """Any format as one grid: column names, and rows of text cells that all have their width."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
+from streamssm.core.errors import Code
 from streamssm.io import limits
-from streamssm.io.errors import InputError
-from streamssm.io.messages import counted, log
-from streamssm.io.table import binary, delimited, records
+from streamssm.io.errors import InputError, RowError
+from streamssm.io.messages import counted, log, option
+from streamssm.io.table import delimited, line_protocol, records, replies, workbook
+from streamssm.io.table.body import Body
 from streamssm.io.table.chunk import Rows
-from streamssm.io.table.layout import Layout, find_layout, is_comment, is_value, plain_name
+from streamssm.io.table.columns import Roles
+from streamssm.io.table.feed import Feed
+from streamssm.io.table.layout import Layout, Row, find_layout, is_comment, is_value, plain_name
+from streamssm.io.table.parquet import Parquet
 from streamssm.io.table.settings import Settings
-from streamssm.io.table.source import Feed, Source
+from streamssm.io.table.source import Source, whole_lines
 
 _TOP_LINES = 300
-_PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zX": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# The settings that only some formats have a use for.
+_OWN_SETTINGS = {
+    "delimited text": ("delimiter", "encoding", "header"),
+    "a workbook": ("sheet", "header"),
+    "Parquet": (),
+    "JSON Lines": ("encoding",),
+    "a JSON array": ("encoding",),
+    "line protocol": ("encoding",),
+    "a reply of Prometheus": ("encoding",),
+}
 
 
 class Grid:
-    """The table in `source`, whose format is told by its content and not by its name."""
+    """The table in `source`, whose `format` is told by its content and not by its name."""
 
     def __init__(self, source: Source, settings: Settings, inputs: list[str]) -> None:
         self._source, self._settings = source, settings
         self._wanted = settings.named + inputs
         self.delimiter: str | None = None
-        self._open: Callable[[], Iterable[Rows | None]]
+        self.parquet: Parquet | None = None
+        self.roles = Roles()
+        # Starts a pass over the rows. A quiet pass only looks, and logs nothing.
+        self._open: Callable[[bool], Iterable[Rows | None]]
         opening = source.opening()
-        for mark, tool in _PACKED.items():
-            if opening.startswith(mark):
-                raise InputError(f"{source.name} is compressed; pipe it in with `{tool} -dc FILE |`")
         if opening.startswith(b"PAR1"):
             source.settle()
-            parquet = binary.Parquet(source.file)
-            self._open, self.layout = parquet.rows, Layout(parquet.names)
-        elif opening.startswith(_WORKBOOKS):
+            self.format, self.parquet = "Parquet", (parquet := Parquet(source.file))
+            self._open, self.layout, self.roles = lambda _: parquet.rows(), Layout(parquet.names), Roles(parquet.index)
+        elif opening.startswith(workbook.MARKS):
             source.settle()
-            self._find_table(binary.Sheet(source.file, settings.sheet, self._wanted).rows)
+            self.format = "a workbook"
+            self._find_table(workbook.Sheet(source.file, settings.sheet, self._wanted).rows)
         else:
             self._open_text()
         if len(self.layout.names) > limits.COLUMNS:
             raise InputError(f"the table has more than the limit of {limits.COLUMNS:,} columns")
-        self._feed = Feed(iter(self._open()))
+        for name in ("delimiter", "encoding", "header", "sheet"):
+            if getattr(settings, name) is not None and name not in _OWN_SETTINGS[self.format]:
+                log.warning(f"{option(name)} has no effect, since {source.name} is {self.format}")
+        self._feed = Feed(iter(self._open(False)))
 
     def __iter__(self) -> Iterator[Rows | None]:
         return iter(self._feed)
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether the rows' numbers are those of lines of text."""
+        return self.format in ("delimited text", "JSON Lines", "line protocol")
+
     def ahead(self) -> Iterator[Rows]:
         """Rows to look at, without taking any: all of a file, or what has arrived on a pipe and is not yet taken."""
-        rows = self._feed.arrived() if self._source.live else self._open()
+        rows = self._feed.arrived() if self._source.live else self._open(True)
         return (some for some in rows if some and some.lines)
 
     def _open_text(self) -> None:
-        feed = Feed(self._source.texts(), self._source.live)
+        feed, live = Feed(self._source.texts(), self._source.live), self._source.live
         given = self._settings.delimiter and delimited.given_delimiter(self._settings.delimiter)
         enough = _TOP_LINES + (self._settings.header or 0)
-        for top in feed.growing(lambda text: text.count("\n"), enough):
-            lines = "".join(top).split("\n", enough)[:-1]
+        for top in feed.growing(lambda text: text.count("\n") if text.endswith("\n") else enough, enough):
+            text = "".join(top)
+            lines = text.removesuffix("\n").split("\n", enough)[:enough]
             first = next((line for line in lines if line.strip() and not is_comment(line)), "")
-            if (delimiter := given or delimited.find_delimiter(lines)) or records.is_json(first):
+            is_json = records.is_json(first)
+            is_points = not (is_json or given) and line_protocol.is_line_protocol(lines)
+            if is_json or is_points or (delimiter := given or delimited.find_delimiter(lines)):
                 break
-        if not first:
-            raise InputError(f"{self._source.name} is empty")
 
         def texts() -> Iterable[str | None]:
-            return feed if self._source.live else self._source.texts()
+            return feed if live else self._source.texts()
 
-        if records.is_json(first):
-            following = lines[lines.index(first) + 1 :]
-            is_array = first.lstrip().startswith("[") and not (
-                first.rstrip().endswith("]") and "{" not in first and (self._source.live or "".join(following).strip())
+        if is_json and replies.is_reply(text):
+            self.format = "a reply of Prometheus"
+            parsed = replies.read_replies(texts()) if live else list(replies.read_replies(texts()))
+            self._find_fields(lambda: replies.as_records(parsed))
+        elif is_json and records.is_array(first, live or any(map(str.strip, lines[lines.index(first) + 1 :]))):
+            self.format = "a JSON array"
+            self._find_fields(lambda: records.read_array(texts()))
+        elif is_json:
+            self.format = "JSON Lines"
+            self._find_fields(lambda: records.read_lines(whole_lines(texts())))
+        elif is_points:
+            self.format = "line protocol"
+            self._find_fields(lambda: line_protocol.read_points(whole_lines(texts())))
+        elif not first and not delimiter:
+            raise InputError(
+                f"{self._source.name} is empty" + ", but for comments" * bool(text.strip()), code=Code.NO_ROWS
             )
-            self._find_fields(lambda: records.read_records(texts(), is_array))
+        elif not given and replies.is_exposition(lines):
+            raise InputError(
+                f"{self._source.name} is a page of metrics for Prometheus, and not a table; "
+                "give it the reply to a range query instead"
+            )
         else:
-            self.delimiter = delimiter = delimiter or ","
-            self._find_table(lambda: delimited.split(texts(), delimiter))
+            self.format, self.delimiter = "delimited text", (mark := delimiter or ",")
+            self._find_table(lambda: delimited.split(whole_lines(texts()), mark))
 
     def _find_fields(self, read: Callable[[], Iterator[records.Records | None]]) -> None:
-        feed, names = Feed(read(), self._source.live), dict[str, str]()
-        for top in feed.growing(lambda batch: len(batch[1]) + len(batch[2]), _TOP_LINES):
-            for name in dict.fromkeys(name for batch in top for record in batch[1] for name in record):
-                names.setdefault(plain_name(name), name)
-            if names and (len(top) > 5 or not self._lacks(names)):
+        feed = Feed(read(), self._source.live)
+        for top in feed.growing(lambda batch: len(batch.records) + len(batch.faults), _TOP_LINES):
+            fields = records.Fields([record for batch in top for record in batch.records], self._wanted)
+            if fields.names and (len(top) > 5 or not self._lacks(fields.names)):
                 break
-        if not names:
-            fault = next((min(batch[2].items()) for batch in top if batch[2]), None)
-            raise InputError(f"line {fault[0]}: {fault[1]}" if fault else f"{self._source.name} has no rows of data")
-        self.layout = Layout(list(names.values()))
-        self._open = lambda: (
-            batch and records.as_rows(batch, self.layout.names) for batch in (feed if self._source.live else read())
+        if not fields.names:
+            fault = next((min(batch.faults.items()) for batch in top if batch.faults), None)
+            raise (
+                RowError(*fault) if fault else InputError(f"{self._source.name} has no rows of data", code=Code.NO_ROWS)
+            )
+        if labels := frozenset[str]().union(*(batch.labels for batch in top)):
+            self.roles = Roles(
+                line_protocol.TIME if line_protocol.TIME in fields.names else None, line_protocol.SERIES, labels
+            )
+        self.layout = Layout(fields.names)
+        self._open = lambda is_quiet: (
+            batch and fields.rows(batch, is_quiet) for batch in (feed if self._source.live else read())
         )
 
     def _lacks(self, names: Iterable[str]) -> bool:
         known = set(map(plain_name, names))
-        return any(plain_name(name) not in known for name in self._wanted if not name.isdigit())
+        plain = [name for name in self._wanted if not (name.isdigit() or "," in name or "*" in name)]
+        return any(plain_name(name) not in known for name in plain)
 
     def _find_table(self, read: Callable[[], Iterator[Rows | None]]) -> None:
-        feed, header = Feed(read(), self._source.live), self._settings.header
+        feed, header, names = Feed(read(), self._source.live), self._settings.header, self._settings.names
         enough = _TOP_LINES + (header or 0)
         for top in feed.growing(lambda rows: len(rows.lines), enough):
             lines = [line for rows in top for line in rows.lines[:enough]][:enough]
             cells = [row for rows in top for row in rows.cells[:enough]][:enough]
             layout = find_layout(lines, cells, header, self._wanted)
+            if layout and names and not layout.header and len(names) == len(layout.names):
+                layout = replace(layout, names=list(names), is_named=True)
             # On a slow pipe, a line of details may have come before the header that was asked for.
             if layout and (layout.header or len(lines) > 5 or not self._lacks(layout.names)):
                 break
         if layout is None:
-            raise InputError(self._why_no_table(cells))
+            raise self._no_table(cells)
+        if names and not layout.is_named:
+            log.warning(
+                f"the table has no header, and {counted(len(layout.names), 'column')} for {counted(len(names), 'name')}"
+            )
         if layout.titles:
-            log.warning(f"skipped {counted(layout.titles, 'row')} above the table; --header LINE says where it starts")
-        self.layout = layout
-        self._open = lambda: (rows and layout.data(rows) for rows in (feed if self._source.live else read()))
+            log.warning(f"skipped {counted(layout.titles, 'row')} above the table; {option('header')} gives its line")
+        self.layout = found = layout
 
-    def _why_no_table(self, cells: list) -> str:
-        if sum(bool("".join(row).strip()) for row in cells) <= 1 or any(
-            is_value(cell) for row in cells for cell in row
-        ):
-            return f"{self._source.name} has no rows of data"
-        return f"found no numbers at the top of {self._source.name}; if it is a table, see --delimiter and --encoding"
+        def rows_of_data(is_quiet: bool) -> Iterator[Rows | None]:
+            body = Body(found, is_quiet)
+            return (rows and body.data(rows) for rows in (feed if self._source.live else read()))
+
+        self._open = rows_of_data
+
+    def _no_table(self, cells: list[Row]) -> InputError:
+        filled = [row for row in cells if "".join(row).strip()]
+        if sum(not is_comment(row[0]) for row in filled) <= 1 or any(is_value(cell) for row in cells for cell in row):
+            return InputError(f"{self._source.name} has no rows of data", code=Code.NO_ROWS)
+        return InputError(
+            f"found no numbers at the top of {self._source.name}; "
+            f"if it is a table, see {option('delimiter')} and {option('encoding')}"
+        )

@@ -4,9 +4,8 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from streamssm.io.table.chunk import Rows
 from streamssm.io.table.dates import is_clock, is_date
 from streamssm.io.table.numbers import is_missing, is_number
 
@@ -17,12 +16,11 @@ TIME_NAMES = ("timestamp", "datetime", "date", "time", "ts", "t", "step", "epoch
 PERIOD_NAMES = ("year", "quarter", "month", "week", "day", "hour", "period", "index", "yearmonth")
 VALUE_NAMES = ("y", "value")
 
-_VALUES = ("number", "date", "clock")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe):?", re.IGNORECASE)
+VALUE_KINDS = ("number", "date", "clock")
+# A path such as //nas/share is no comment.
+_COMMENT = re.compile(r"\s*(#(\s|#|$)|//(?![^\s/]+/)|```)")
 _UNIT = re.compile(r"[(\[].*[)\]]|%|-?")
 _TIME_UNIT = re.compile(r"m?s|sec|seconds|min|h|d|days|yr|years|utc|(yy|dd|mm).*", re.IGNORECASE)
-# Any first cell that may mark a row as something other than data, in lines of first cells.
-_ODD = re.compile(r"^[^\S\n]*(?:$|#|//|`|grand |total|sum)", re.IGNORECASE | re.MULTILINE)
 
 
 def plain_name(name: str) -> str:
@@ -35,8 +33,32 @@ def plain_name(name: str) -> str:
     return "".join(filter(str.isalnum, folded)) or folded.strip()
 
 
+def best_matches(names: Sequence[str], name: str) -> list[int]:
+    """The places of the names that are spelt most like `name`: exactly, or but for case, or but for punctuation.
+
+    >>> best_matches(["mem%", "Mem", "mem"], "mem"), best_matches(["mem%", "Mem"], "mem")
+    ([2], [1])
+    """
+    for fold in (str, lambda text: text.strip().casefold(), plain_name):
+        wanted = fold(name)
+        if found := [place for place, other in enumerate(names) if fold(other) == wanted]:
+            return found
+    return []
+
+
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("# ", "##", "//", "```")) or line.strip() == "#"
+    return _COMMENT.match(line) is not None
+
+
+def is_comment_row(row: Row, kinds: Sequence[str]) -> bool:
+    """Whether a row starts like a comment, and does not go on as data do. A key such as "# of users" does both."""
+    if not is_comment(row[0]):
+        return False
+    if kinds[0] in VALUE_KINDS or not 1 < len(kinds) <= len(row) or "".join(row[len(kinds) :]).strip():
+        return True
+    found = [kind_of(cell) for cell, kind in zip(row, kinds, strict=False) if kind in VALUE_KINDS]
+    # A title that a spreadsheet has padded to the table's width has nothing but empty cells.
+    return not any(kind in VALUE_KINDS for kind in found) and ("text" in found or not "".join(row[1:]).strip())
 
 
 def kind_of(cell: str) -> str:
@@ -46,7 +68,7 @@ def kind_of(cell: str) -> str:
 
 
 def is_value(cell: str) -> bool:
-    return kind_of(cell) in _VALUES
+    return kind_of(cell) in VALUE_KINDS
 
 
 def column_kinds(rows: Sequence[Row], width: int) -> list[str]:
@@ -61,45 +83,28 @@ def column_kinds(rows: Sequence[Row], width: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Layout:
-    """The column `names`, and the line after which the data start. Without a `header` columns go by number."""
+    """The column `names`, the `kinds` of their cells, and the line `after` which the data start.
+
+    `titles` counts the rows above the table, and `units` those between its `header` and its data. Where the columns
+    are not named, their numbers stand for their names.
+    """
 
     names: list[str]
+    kinds: list[str] = field(default_factory=list)
     after: int = 0
     header: Row | None = None
+    is_named: bool = True
     titles: int = 0
-    starts_with_value: bool = False
-
-    def data(self, rows: Rows) -> Rows:
-        """The data among `rows`, all of the table's width. Rows that do not fit become faults."""
-        width = len(self.names)
-        if not rows.lines or rows.lines[0] > self.after:  # noqa: SIM102
-            if set(map(len, rows.cells)) == {width} and not (self.header and self.header in rows.cells):
-                firsts = [row[0] for row in rows.cells]
-                if not _ODD.search("\n".join(firsts)):
-                    return rows
-        lines, cells = [], []
-        faults = {line: reason for line, reason in rows.faults.items() if line > self.after}
-        for line, row in zip(rows.lines, rows.cells, strict=True):
-            if line <= self.after or row == self.header or self._is_filler(row):
-                continue
-            if len(row) < width or "".join(row[width:]).strip():
-                faults[line] = f"the row has {len(row)} cell{'s' * (len(row) != 1)}, and the table has {width}"
-                faults[line] += "; a cell that holds the delimiter needs quotes" * (len(row) > width)
-            else:
-                lines.append(line)
-                cells.append(row[:width])
-        return Rows(lines, cells, faults)
-
-    def _is_filler(self, row: Row) -> bool:
-        if not "".join(row).strip():
-            return not (len(self.names) == 1 and row == [""])  # a lone "" is how one missing value is written
-        return is_comment(row[0]) or (self.starts_with_value and _TOTAL.fullmatch(row[0].strip()) is not None)
+    units: int = 0
 
 
 def find_layout(lines: Sequence[int], rows: Sequence[Row], header: int | None, wanted: list[str]) -> Layout | None:
     """The layout that the top `rows` show, or None if they hold no data yet. `header` is a line number, or 0."""
     top = [(line, row) for line, row in zip(lines, rows, strict=True) if "".join(row).strip()]
     body = [row for line, row in top if line > (header or 0) and not is_comment(row[0]) and any(map(is_value, row))]
+    if not body:  # perhaps every key starts like a comment
+        first = next((i for i, (_, row) in enumerate(top) if not is_comment(row[0])), len(top))
+        body = [row for _, row in top[first + 1 :] if len(row) == len(top[first][1]) > 1 and any(map(is_value, row))]
     if not body and len(top) > 1 and len(top[-1][1]) == 1 and is_missing(top[-1][1][0]):
         body = [["0"]]  # one column, with nothing but missing values so far
     if not body:
@@ -116,30 +121,34 @@ def find_layout(lines: Sequence[int], rows: Sequence[Row], header: int | None, w
     if at is None:
         first = next((i for i in range(start) if len(top[i][1]) == width and _opens_like_data(top[i][1], kinds)), start)
         names = [str(number) for number in range(1, width + 1)]
-        return Layout(names, top[first][0] - 1 if header is None else 0, None, first, kinds[0] in _VALUES)
+        return Layout(names, kinds, top[first][0] - 1 if header is None else 0, is_named=False, titles=first)
     row = top[at][1]
     names = [cell.strip() for cell in row]
     names[0] = names[0].lstrip("#").strip() or names[0]
     while len(names) > width and not names[-1]:
         names.pop()
     names = [name or str(number) for number, name in enumerate(names, 1)]
-    return Layout(names, after, row, at, kinds[0] in _VALUES)
+    return Layout(names, kinds, after, row, titles=at, units=int(header is None and after > top[at][0]))
 
 
 def _fits(row: Row, kinds: list[str]) -> bool:
     if len(row) < len(kinds) or is_comment(row[0]):
         return False
-    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES]
+    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in VALUE_KINDS]
     return all(one in (kind, "missing") for one, kind in found) and any(one == kind for one, kind in found)
 
 
 def _opens_like_data(row: Row, kinds: list[str]) -> bool:
-    return is_missing(row[0]) if len(kinds) == 1 else kinds[0] in _VALUES and kind_of(row[0]) == kinds[0]
+    if len(kinds) == 1:
+        return is_missing(row[0])
+    if kinds[0] in VALUE_KINDS:
+        return kind_of(row[0]) == kinds[0]
+    return is_comment(row[0]) and _fits(["", *row[1:]], kinds)
 
 
 def _is_heading(row: Row, kinds: list[str]) -> bool:
     """Whether a row has words over the values, and none of the values that a damaged row of data would have."""
-    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES]
+    found = [(kind_of(cell), kind) for cell, kind in zip(row, kinds, strict=False) if kind in VALUE_KINDS]
     named = sum(one != "missing" for one, _ in found)
     if len(row) < len(kinds) - 1 or not any(one == "text" for one, _ in found) or named < len(found) - 1:
         return False
@@ -188,7 +197,7 @@ def _header_above(above: list[tuple[int, Row]], kinds: list[str], wanted: list[s
     at = max(headings, key=merit)
     below = above[at + 1][1] if at + 1 < len(above) else []
     # Under a column of times, an empty cell or a unit of time shows that the words beside it are no slip of the pen.
-    is_wordy = sum(kind in _VALUES for kind in kinds) > 1 and not any(map(is_value, below))
+    is_wordy = sum(kind in VALUE_KINDS for kind in kinds) > 1 and not any(map(is_value, below))
     is_wordy = is_wordy and any(_UNIT.fullmatch(cell.strip()) or _TIME_UNIT.fullmatch(cell.strip()) for cell in below)
     is_timed = kinds[0] == "date" or plain_name(above[at][1][0]) in TIME_NAMES + PERIOD_NAMES
     is_row = all(map(is_missing, below)) and not (is_wordy and is_timed)  # of missing values

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.io.messages import quoted
-from streamssm.io.table.chunk import Faults
+from streamssm.io.messages import option, quoted
+from streamssm.io.table.chunk import ABSENT, Faults
 
 _MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat"}
-    | {"null", "(null)", "none", "nil", "missing", "\\n"}
+    | {"null", "(null)", "none", "nil", "missing", "\\n", ABSENT}
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECORATION = re.compile(r"[$€£¥₹] ?| ?[$€£¥₹]| ?%$")
@@ -64,7 +64,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 class Numbers:
-    """Reads one column. Its decimal mark is fixed when first needed, and then holds for every row.
+    """Reads one column. Its decimal `mark` is fixed when first needed, and then holds for every row.
 
     `evidence()` gives batches of cells that may prove the mark. With `point_is_usual`, 1.234 needs no proof.
     """
@@ -73,7 +73,7 @@ class Numbers:
         self, name: str, mark: str | None, point_is_usual: bool, evidence: Callable[[], Iterable[Sequence[str]]]
     ) -> None:
         self._name = name
-        self._mark = mark
+        self.mark = mark
         self._point_is_usual = point_is_usual
         self._evidence = evidence
         self._searched = False
@@ -81,12 +81,12 @@ class Numbers:
     def read(self, cells: Sequence[str], faults: Faults) -> Array:
         """The values, with NaN for those missing or bad. Adds the bad ones to `faults`, by position."""
         text = "\n".join(cells)
-        if self._mark is None and ("," in text or "." in text):
+        if self.mark is None and ("," in text or "." in text):
             self._settle(cells, text)
-        foreign = {".": ",", ",": ".", None: ",."}[self._mark] + "_"
+        foreign = {".": ",", ",": ".", None: ",."}[self.mark] + "_"
         values = None
         if not any(mark in text for mark in foreign):
-            values = _plain(text.replace(",", ".").split("\n") if self._mark == "," else cells)
+            values = _plain(text.replace(",", ".").split("\n") if self.mark == "," else cells)
         if values is None or len(values) != len(cells):
             values = np.array([self._one(cell, row, faults) for row, cell in enumerate(cells)], float)
         for row in np.flatnonzero(np.isinf(values)).tolist():
@@ -95,22 +95,22 @@ class Numbers:
 
     def _settle(self, cells: Sequence[str], text: str) -> None:
         if self._point_is_usual and "," not in text and not re.search(r"\.\d{3}\.", text):
-            self._mark = "."
+            self.mark = "."
             return
-        self._mark = decimal_mark(cells)
-        if self._mark is None and not self._searched and any(_TWO_WAYS.fullmatch(_bare(cell)) for cell in cells):
+        self.mark = decimal_mark(cells)
+        if self.mark is None and not self._searched and any(_TWO_WAYS.fullmatch(_bare(cell)) for cell in cells):
             self._searched = True
-            self._mark = next(filter(None, map(decimal_mark, self._evidence())), None)
+            self.mark = next(filter(None, map(decimal_mark, self._evidence())), None)
 
     def _one(self, cell: str, row: int, faults: Faults) -> float:
         if is_missing(cell):
             return math.nan
-        text, mark = _bare(cell), self._mark or "."
-        if self._mark is None and _TWO_WAYS.fullmatch(text):
+        text, mark = _bare(cell), self.mark or "."
+        if self.mark is None and _TWO_WAYS.fullmatch(text):
             raise Undecided(
                 row,
                 f"{quoted(cell)} in column {quoted(self._name)} may have a decimal mark or a thousands separator; "
-                "settle it with --decimal point or --decimal comma",
+                f"settle it with {option('decimal', 'point')} or {option('decimal', 'comma')}",
             )
         if _GRAMMARS[mark].fullmatch(text):
             return float(text.translate(_PLAIN[mark]))
@@ -120,13 +120,15 @@ class Numbers:
             return math.inf
         reason = "is not a number"
         if is_number(text):
-            reason = f"does not fit the column's decimal {'point' if mark == '.' else 'comma'} (see --decimal)"
+            reason = (
+                f"does not fit the column's decimal {'point' if mark == '.' else 'comma'} (see {option('decimal')})"
+            )
         faults.setdefault(row, f"{quoted(cell)} in column {quoted(self._name)} {reason}")
         return math.nan
 
 
 class Undecided(Exception):
-    """The cell at `row` has two readings. Skipping it would be a guess too, so this always ends the command."""
+    """The cell at `row` has two readings. Skipping it would be a guess too, so this is always an error."""
 
     def __init__(self, row: int, reason: str) -> None:
         self.row, self.reason = row, reason

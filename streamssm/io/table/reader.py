@@ -1,77 +1,107 @@
 """The table as chunks of numbers, oldest row first."""
 
+import os
 import pickle
 import tempfile
-import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Self
+from datetime import UTC, timedelta, timezone
+from typing import IO, Self
 
 import numpy as np
 
-from streamssm.core.types import Array
-from streamssm.io import limits
+from streamssm.core import times as core
+from streamssm.core.types import Array, Path
 from streamssm.io.errors import InputError, RowError
-from streamssm.io.messages import counted, listed, log, quoted
-from streamssm.io.table.chunk import Chunk, Faults, Rows
+from streamssm.io.messages import listed, log, option, quoted
+from streamssm.io.table import date_parts
+from streamssm.io.table.chunk import ABSENT, Chunk, Faults, Rows
+from streamssm.io.table.codes import CodeWatch, MissingCodes
 from streamssm.io.table.columns import choose_columns
 from streamssm.io.table.grid import Grid
-from streamssm.io.table.layout import plain_name
+from streamssm.io.table.keys import read_keys
+from streamssm.io.table.layout import best_matches
 from streamssm.io.table.numbers import Numbers, Undecided
-from streamssm.io.table.settings import Settings
+from streamssm.io.table.settings import Settings, as_texts
 from streamssm.io.table.source import Source
+from streamssm.io.table.tally import Tally
 from streamssm.io.table.times import Times
 from streamssm.io.table.zones import ClockChangeWatch, LocalClock, find_zone
 
-_SHOWN_FAULTS = 10
 # While a chunk is inside the reader, its rows' offsets from UTC travel among the inputs under this name.
 _OFFSET = ""
 
 
 class Table:
-    """A file, or "-" for standard input, opened for reading in constant memory. Use it in a `with` block.
+    """A path, "-" for standard input, or a binary file, opened for reading in constant memory. Use it in `with`.
 
-    `inputs` names the columns that the model needs, `optional` those that it takes if present, and `dim` the size of
-    one observation. Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as
-    `datetime64[us]`, in UTC if `zoned`.
+    `inputs` names the columns that the model needs, and `optional` those that it takes if present. `dim` is the size
+    of one observation, or None for every column of numbers. A format that labels its rows gives them keys unasked;
+    with `one_stream` it gives none, and must hold a single series.
+
+    Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as `datetime64[us]`, in UTC if
+    `zoned`.
     """
 
     def __init__(
-        self, path: str, settings: Settings, inputs: Iterable[str] = (), optional: Iterable[str] = (), dim: int = 1
+        self,
+        source: Path | IO[bytes],
+        settings: Settings,
+        inputs: Iterable[str] = (),
+        optional: Iterable[str] = (),
+        dim: int | None = 1,
+        *,
+        one_stream: bool = False,
     ) -> None:
-        self.path = path
+        self.path = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         self.settings = settings
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
-        self.zoned: bool | None = True if self.zone else None
-        self.skipped = 0
+        self._one_stream, self._only_key = one_stream, None
+        self._is_backwards, self._last_record = False, (0, 0)
         self._clock_changes = ClockChangeWatch()
-        self._source = Source(path, settings.encoding)
+        self._codes = MissingCodes(as_texts(settings.na))
+        self._source = Source(source, settings.encoding)
         try:
-            self._prepare(list(inputs), list(optional), dim)
+            self._choose_columns(list(inputs), list(optional), dim)
+            self._times = self._time_reader() if self.time_name else None
         except BaseException:
             self._source.close()
             raise
-
-    def _prepare(self, inputs: list[str], optional: list[str], dim: int) -> None:
-        self._grid = Grid(self._source, self.settings, inputs)
-        self.live = self._source.live
-        self._names = names = self._grid.layout.names
-        inputs += [name for name in optional if plain_name(name) in map(plain_name, names)]
-        top = next(self._grid.ahead(), Rows([], []))
-        self._columns = columns = choose_columns(names, top.cells[:1000], self.settings, inputs, dim)
-        self.value_names = [names[index] for index in columns.values]
-        self.time_name = " ".join(names[index] for index in columns.time) or None
-        self.key_name = None if columns.key is None else names[columns.key]
-        self._numbers = {index: self._number_reader(index) for index in (*columns.values, *columns.inputs.values())}
-        self._times = None
-        if self.time_name:
-            numbers = self._number_reader(columns.time[0])
-            batches = lambda: map(self._time_cells, self._grid.ahead())  # noqa: E731
-            try:
-                self._times = Times(self.time_name, self.settings.time_format, numbers, batches)
-            except Undecided as undecided:
-                raise InputError(undecided.reason) from None
         self.has_dates = self._times is not None and self._times.are_dates
+        self.zoned: bool | None = True if self.zone else None
+        for name, is_used in (("time_format", self._times), ("timezone", self.has_dates)):
+            if getattr(settings, name) and not is_used:
+                log.warning(f"{option(name)} has no effect, since no column is read as dates")
+
+    def _choose_columns(self, inputs: list[str], optional: list[str], dim: int | None) -> None:
+        self._grid = grid = Grid(self._source, self.settings, inputs)
+        self.live = self._source.live
+        self.names = names = grid.layout.names
+        self.has_header = grid.layout.header is not None or not grid.layout.kinds
+        self.tally = Tally(self.live, grid.layout)
+        inputs += [name for name in optional if best_matches(names, name)]
+        top = [self._codes.blanked(row) for row in next(grid.ahead(), Rows([], [])).cells[:1000]]
+        self._columns = columns = choose_columns(names, top, grid.roles, self.settings, inputs, dim)
+        self.value_names = [names[index] for index in columns.values]
+        self.time_names = tuple(names[index] for index in columns.time)
+        self.key_names = tuple(names[index] for index in columns.keys if not self._one_stream)
+        self.time_name, self.key_name = " ".join(self.time_names) or None, "|".join(self.key_names) or None
+        self._numbers = {index: self._number_reader(index) for index in (*columns.values, *columns.inputs.values())}
+        self._code_watches = {index: CodeWatch(names[index]) for index in self._numbers}
+
+    def _time_reader(self) -> Times:
+        first, form = self._columns.time[0], self.settings.time_format
+        if parquet := self._grid.parquet:
+            form = form or ("steps" if self.time_name in parquet.durations else None)
+            if self.zone is None and parquet.zones.get(self.names[first], "UTC") not in ("UTC", "+00:00"):
+                self.zone = find_zone(parquet.zones[self.names[first]])
+        try:
+            return Times(
+                str(self.time_name), form, self._number_reader(first), lambda: map(self._time_cells, self._grid.ahead())
+            )
+        except Undecided as undecided:
+            raise InputError(undecided.reason) from None
 
     def __enter__(self) -> Self:
         return self
@@ -81,27 +111,60 @@ class Table:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-        if self.skipped:
-            log.warning(f"skipped {counted(self.skipped, 'bad row')}")
+        self.tally.report()
+
+    @property
+    def unfinished_line(self) -> int | None:
+        """The line of a last row that has no line end, so may be half written. It is set before that row is given."""
+        line = self._source.unfinished_line if self._grid.has_lines and not self._is_backwards else None
+        first, last = self._last_record
+        return first if line == last else line
+
+    def settled(self) -> Settings:
+        """The settings, with what has been worked out so far filled in, for reading more rows of the same kind."""
+
+        def named(columns: list[int]) -> list[str]:
+            return [name if self.names.count(name := self.names[i]) == 1 else str(i + 1) for i in columns]
+
+        marks = {numbers.mark for numbers in self._numbers.values()}
+        form = self._times.form if self._times and self._times.form != "dates" else None
+        return replace(
+            self.settings,
+            column=named(self._columns.values),
+            time=named(self._columns.time) or None,
+            no_time=not self._columns.time,
+            key=named(self._columns.keys) if self.key_names else None,
+            delimiter=self._grid.delimiter,
+            decimal=self.settings.decimal or (marks.pop() if len(marks) == 1 else None),
+            time_format=form,
+            names=self.names if self._grid.layout.is_named else None,
+        )
+
+    def core_times(self, time: Array | None) -> core.Times | None:
+        """A chunk's times with their zone, as `time=` takes them."""
+        if time is None or not self.has_dates:
+            return None if time is None else core.Times(time)
+        zone = getattr(self.zone, "key", None)
+        if zone is None and self.zoned:
+            fixed = self.zone if isinstance(self.zone, timezone) else UTC
+            zone = fixed.utcoffset(None) // timedelta(microseconds=1)
+        return core.Times(time.astype(np.int64), True, zone)
 
     def describe(self) -> str:
         """Such as "'flow' by 'year'"."""
         by = f" by {quoted(self.time_name)}" if self.time_name else ", one step a row"
-        return listed(self.value_names) + by + (f", for each {quoted(self.key_name)}" if self.key_name else "")
+        each = f", for each {' and '.join(map(quoted, self.key_names))}" if self.key_names else ""
+        return listed(self.value_names) + by + each
 
     def reject(self, line: int, reason: str) -> None:
-        """Ends the command at a bad row or, under `--errors skip`, counts it."""
+        """Raises the error of a bad row or, if such rows are to be skipped, counts it."""
         if self.settings.errors != "skip":
-            raise RowError(line, f"{reason} (--errors skip goes on past bad rows)")
-        self.skipped += 1
-        if self.skipped <= _SHOWN_FAULTS:
-            log.warning(
-                f"skipping line {line}: {reason}" + "; any more are only counted" * (self.skipped == _SHOWN_FAULTS)
-            )
+            raise RowError(line, f"{reason} ({option('errors', 'skip')} goes on past bad rows)")
+        self.tally.skip(line, reason)
 
     def __iter__(self) -> Iterator[Chunk | None]:
         chunks = self._chunks()
-        backwards = self._times is not None and not self.live and self._is_newest_first()
+        self._is_backwards = backwards = self._times is not None and not self.live and self._is_newest_first()
         if backwards:
             log.warning("the newest row comes first, so the file is read from its end")
             chunks = _reversed(chunks)
@@ -116,7 +179,7 @@ class Table:
         """The first times and their keys, in the file's order, as far as they can be had without waiting."""
         chunks = []
         for rows in self._grid.ahead():
-            chunks.append(self._read(rows, values=False)[0])
+            chunks.append(self._read(self._observed(rows), values=False)[0])
             if sum(map(len, chunks)) >= least and (self.key_name is None or _has_repeats(chunks)):
                 break
         if not chunks:
@@ -137,7 +200,21 @@ class Table:
             if rows is None:
                 yield None
             else:
+                rows = self._observed(rows)
+                self.tally.see(rows.passed)
+                for index in self._numbers if rows.new_names is not None else ():
+                    self.tally.see_absent(rows, index, self.names[index])
+                if rows.lines and self._grid.delimiter:  # a quoted cell may run on over more lines
+                    self._last_record = rows.lines[-1], rows.lines[-1] + "".join(rows.cells[-1]).count("\n")
                 yield from self._without_faults(*self._read(rows))
+
+    def _observed(self, rows: Rows) -> Rows:
+        """In line protocol, a point that has none of the fields that are read is some other measurement."""
+        if self._grid.roles.key is None:
+            return rows
+        kept = [i for i, row in enumerate(rows.cells) if any(row[j] is not ABSENT for j in self._columns.values)]
+        passed = rows.passed + Counter({"point of other fields": len(rows.lines) - len(kept)})
+        return replace(rows, lines=[rows.lines[i] for i in kept], cells=[rows.cells[i] for i in kept], passed=passed)
 
     def _without_faults(self, chunk: Chunk, faults: Faults, backwards: bool = False) -> Iterator[Chunk]:
         """The good rows. Those above a bad line go out before it is rejected."""
@@ -158,18 +235,33 @@ class Table:
         columns, time, keys = self._columns, None, None
         lines = np.array(rows.lines, np.int64)
         try:
-            numbers = {i: read.read(_cells(rows, i), faults) for i, read in self._numbers.items() if values}
+            numbers = {
+                index: self._codes.read(reader, _cells(rows, index), faults)
+                for index, reader in self._numbers.items()
+                if values
+            }
             inputs = {name: numbers[index] for name, index in columns.inputs.items() if values}
             if self._times:
                 time, offset = self._times.read(self._time_cells(rows), faults)
                 inputs.update({_OFFSET: offset} if self.has_dates else {})
         except Undecided as undecided:
             raise RowError(rows.lines[undecided.row], undecided.reason) from None
-        if columns.key is not None:
-            keys = _read_keys(_cells(rows, columns.key), self._names[columns.key], faults)
+        for index, column in numbers.items():
+            self._code_watches[index].see(column[np.isfinite(column)])
+        if columns.keys:
+            keys = read_keys([(self.names[index], _cells(rows, index)) for index in columns.keys], faults)
+            if self._one_stream:
+                self._check_one_stream(keys)
+                keys = None
         y = np.column_stack([numbers[index] for index in columns.values]) if values else np.empty((len(lines), 1))
         chunk, by_line = _drop(Chunk(lines, y[:, 0] if y.shape[1] == 1 else y, time, keys, inputs), faults)
         return chunk, rows.faults | by_line
+
+    def _check_one_stream(self, keys: Array) -> None:
+        for key in dict.fromkeys(keys):
+            self._only_key = self._only_key or key
+            if key != self._only_key:
+                raise InputError(f"one series is needed, but the input has several: {listed([self._only_key, key])}")
 
     def _in_utc(self, chunk: Chunk, clock: LocalClock | None) -> tuple[Chunk, Faults]:
         assert chunk.time is not None
@@ -182,7 +274,7 @@ class Table:
             self._clock_changes.see(chunk.lines, chunk.time, chunk.keys)
         time = np.where(local, chunk.time, chunk.time - offset)
         if clock is None:
-            reason = "some times have an offset from UTC and some have none; give the zone of these with --timezone"
+            reason = f"some times have an offset from UTC and some have none; give their zone with {option('timezone')}"
             faults = dict.fromkeys(np.flatnonzero(local == self.zoned).tolist(), reason)
         elif local.any():
             rows = np.flatnonzero(local)
@@ -192,15 +284,15 @@ class Table:
 
     def _time_cells(self, rows: Rows) -> Sequence[str]:
         parts = [_cells(rows, index) for index in self._columns.time]
-        return parts[0] if len(parts) == 1 else [" ".join(map(str.strip, cells)) for cells in zip(*parts, strict=True)]
+        return parts[0] if len(parts) == 1 else date_parts.joined(self._columns.time_parts, parts)
 
     def _number_reader(self, index: int) -> Numbers:
         def evidence() -> Iterator[Sequence[str]]:
-            yield from (_cells(rows, index) for rows in self._grid.ahead())
+            yield from (self._codes.blanked(_cells(rows, index)) for rows in self._grid.ahead())
             if self._grid.delimiter is not None:  # one program wrote every column
                 yield [cell for row in next(self._grid.ahead(), Rows([], [])).cells[:200] for cell in row]
 
-        return Numbers(self._names[index], self.settings.decimal, self._grid.delimiter != ";", evidence)
+        return Numbers(self.names[index], self.settings.decimal_mark, self._grid.delimiter != ";", evidence)
 
 
 def gaps_within_keys(time: Array, keys: Array | None) -> Array:
@@ -231,19 +323,6 @@ def _drop(chunk: Chunk, faults: Faults) -> tuple[Chunk, Faults]:
         return chunk, {}
     kept = chunk[np.delete(np.arange(len(chunk)), list(faults))]
     return kept, {int(chunk.lines[row]): reason for row, reason in faults.items()}
-
-
-def _read_keys(cells: list[str], name: str, faults: Faults) -> Array:
-    keys = [cell.strip() for cell in cells]
-    if not "".join(keys).isascii():
-        keys = [unicodedata.normalize("NFC", key) for key in keys]
-    if "" in keys or "null" in keys or max(map(len, keys), default=0) > limits.KEY_LENGTH:
-        for row, key in enumerate(keys):
-            if key in ("", "null"):
-                faults.setdefault(row, f"the key, in column {quoted(name)}, is missing")
-            elif len(key) > limits.KEY_LENGTH:
-                faults.setdefault(row, f"the key is longer than the limit of {limits.KEY_LENGTH:,} characters")
-    return np.array(keys, object)
 
 
 def _reversed(chunks: Iterable[Chunk | None]) -> Iterator[Chunk | None]:

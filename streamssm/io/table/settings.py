@@ -1,17 +1,32 @@
-"""What the user said about the input. Whatever is left at None is worked out from the data."""
+"""What the user said about the input. Whatever is left out is worked out from the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from streamssm.io.errors import InputError
+from streamssm.io.messages import option
+
+# One column or several, each by its name or by its number from 1.
+Names = str | int | Sequence[str | int] | None
+
+_DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ",", None: None}
+
+
+def as_texts(given: str | float | Sequence[str | float] | None) -> list[str]:
+    """An option that takes one item or several, as a list."""
+    if given is None:
+        return []
+    return [str(given)] if isinstance(given, str) or not hasattr(given, "__iter__") else list(map(str, given))
+
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is the command-line flag of the same name."""
+    """Each field is the argument of `read_table`, and the flag, of the same name."""
 
-    column: Sequence[str] = ()
-    time: str | None = None
+    column: Names = ()
+    time: Names = None
     no_time: bool = False
-    key: str | None = None
+    key: Names = None
     errors: str = "stop"
     delimiter: str | None = None
     encoding: str | None = None
@@ -20,8 +35,25 @@ class Settings:
     sheet: str | None = None
     time_format: str | None = None
     timezone: str | None = None
+    na: str | float | Sequence[str | float] | None = None
+    names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.errors not in ("stop", "skip", None):
+            raise InputError(f"{option('errors')} must be stop or skip, not {self.errors!r}")
+        if self.decimal not in _DECIMALS:
+            raise InputError(f"{option('decimal')} must be point or comma, not {self.decimal!r}")
+        if self.header is not None and (type(self.header) is not int or self.header < 0):
+            raise InputError(f"{option('header')} must be a line's number from 1, or 0 for none, not {self.header!r}")
+        if self.no_time and as_texts(self.time):
+            raise InputError(f"{option('time')} and {option('no_time', True)} contradict each other")
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return _DECIMALS[self.decimal]
 
     @property
     def named(self) -> list[str]:
-        """The columns that were asked for."""
-        return [name for name in (*self.column, self.time, self.key) if name]
+        """The columns that were asked for, with lists such as `a,b` both whole and in parts."""
+        given = [name for names in (self.column, self.time, self.key) for name in as_texts(names)]
+        return given + [part for name in given if "," in name for part in name.split(",")]

@@ -1,4 +1,4 @@
-"""Bytes from a file or a pipe, decoded and cut at line ends."""
+"""Bytes from a file or a pipe, unpacked, decoded and cut at line ends."""
 
 import codecs
 import os
@@ -6,19 +6,19 @@ import select
 import stat
 import sys
 import tempfile
-import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from typing import IO, Generic, TypeVar
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import IO
 
+from streamssm.core.types import Path
 from streamssm.io import limits
 from streamssm.io.errors import InputError, RowError
-from streamssm.io.messages import log
-
-T = TypeVar("T")
+from streamssm.io.messages import log, option
+from streamssm.io.table import packed
+from streamssm.io.table.feed import PAUSE_SECONDS, Feed
 
 _READ_SIZE = 1 << 17
-_PAUSE_SECONDS = 0.1
+_MOST_LAYERS = 3  # of packing, as in .tar.gz
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,78 +27,51 @@ _MARKS = {
 }
 
 
-class Feed(Generic[T]):
-    """Items that can be looked at before they are taken. None among them stands for a pause in a pipe."""
-
-    def __init__(self, items: Iterator[T | None], live: bool = True) -> None:
-        self._items = items
-        self._live = live
-        self._held: deque[T] = deque()
-        self._failure: InputError | None = None
-
-    def __iter__(self) -> Iterator[T | None]:
-        while True:
-            if self._held:
-                yield self._held.popleft()
-            elif self._failure:
-                raise self._failure
-            else:
-                try:
-                    yield next(self._items)
-                except StopIteration:
-                    return
-
-    def peek(self) -> Iterator[T | None]:
-        """The coming items, left in place. A failure further on waits until the items before it have been taken."""
-        yield from list(self._held)
-        try:
-            for item in self._items:
-                if item is not None:
-                    self._held.append(item)
-                yield item
-        except InputError as failure:
-            if not self._held:
-                raise
-            self._failure = failure
-
-    def growing(self, size: Callable[[T], int], enough: int) -> Iterator[list[T]]:
-        """Ever more of the coming items, up to a total `size` of `enough`. A slow pipe shows what it has so far."""
-        items, total, shown, deadline = list[T](), 0, 0, time.monotonic() + 3 * _PAUSE_SECONDS
-        for item in self.peek():
-            if item is not None:
-                items.append(item)
-                if (total := total + size(item)) >= enough:
-                    break
-            if len(items) > shown and (item is None or (self._live and time.monotonic() > deadline)):
-                shown = len(items)
-                yield items
-        yield items
-
-    def arrived(self) -> Iterator[T]:
-        """The coming items, as far as they can be had without waiting long or holding many."""
-        deadline, held = time.monotonic() + 3 * _PAUSE_SECONDS, len(self._held)
-        for count, item in enumerate(self.peek(), 1):
-            if item is None:
-                return
-            yield item
-            if count >= held and (time.monotonic() > deadline or count >= 64):
-                return
-
-
 class Source:
-    """A path, or "-" for standard input. A file can be read many times over; a pipe is `live`, and read once."""
+    """A path, "-" for standard input, or a binary file, which is left open.
 
-    def __init__(self, path: str, encoding: str | None = None) -> None:
-        self.name = "standard input" if path == "-" else path
+    A file can be read many times over. A pipe is `live`, and is read once; so is a file object that cannot seek, whose
+    `read` may give None for a pause. `unfinished_line` is the number of a last line that has no line end.
+    """
+
+    def __init__(self, source: Path | IO[bytes], encoding: str | None = None) -> None:
         self._encoding = encoding
-        self._warned = False
-        self.file: IO[bytes] = open(sys.stdin.fileno() if path == "-" else path, "rb", 0, closefd=path != "-")  # noqa: SIM115
-        self.live = not stat.S_ISREG(os.fstat(self.file.fileno()).st_mode)
+        self._warned = self._is_packed = False
+        self._opened = ExitStack()
+        self.unfinished_line: int | None = None
+        self.file: IO[bytes]
+        if isinstance(source, str | os.PathLike):
+            is_stdin = source == "-"
+            self.name = "standard input" if is_stdin else os.fspath(source)
+            target = sys.stdin.fileno() if is_stdin else source
+            self.file = self._opened.enter_context(open(target, "rb", 0, closefd=not is_stdin))  # noqa: SIM115
+            self.live = not stat.S_ISREG(os.fstat(self.file.fileno()).st_mode)
+        else:
+            self.name = name if isinstance(name := getattr(source, "name", None), str) else "the input"
+            self.file, self.live = source, not source.seekable()
         self._start = 0 if self.live else self.file.tell()
         self._pipe = Feed(self._read_pipe())
+        try:
+            self._unpack()
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
-        self.file.close()
+        self._opened.close()
+
+    def _unpack(self) -> None:
+        for _ in range(_MOST_LAYERS):
+            packed.refuse_foreign(opening := self.opening(), self.name)
+            if (unpack := packed.unpacker(opening)) is None:
+                return
+            self.settle()
+            try:
+                if (content := unpack(self.file)) is None:
+                    return
+            except packed.DAMAGE as error:
+                raise InputError(f"{self.name} is not a workbook or an archive that can be read: {error}") from None
+            self.file, self._start, self._is_packed = self._opened.enter_context(content), 0, True
 
     def opening(self) -> bytes:
         """The first four bytes or more, which tell the format. A short first line will do."""
@@ -112,17 +85,19 @@ class Source:
     def settle(self) -> None:
         """Turns a pipe into a file, for the formats that cannot be read before their end has come."""
         if self.live:
-            copy = tempfile.TemporaryFile()  # noqa: SIM115
+            copy = self._opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             copy.writelines(filter(None, self._pipe))
-            self.close()
             self.file, self.live = copy, False
         self.file.seek(self._start)
 
     def texts(self) -> Iterator[str | None]:
-        """Whole lines, many at a time, each ending in a plain line feed."""
+        """Whole lines, many at a time, each ending in a plain line feed.
+
+        A line above the limit comes in parts that end in a comma, since it may be a whole document of JSON.
+        """
         opening = self.opening()
         decode = self._decoder(opening)
-        rest, lines, after_return, first = "", 0, False, True
+        rest, lines, after_return = "", 0, False
         for piece in self._pipe if self.live else self._read_file():
             if piece is None:
                 yield None
@@ -130,33 +105,51 @@ class Source:
             if not (text := self._decoded(decode, piece, lines)):
                 continue
             # A carriage return ends its line at once, so that a pipe never waits to see if a line feed follows.
-            skip = (after_return and text[0] == "\n") or (first and text[0] == "\ufeff")
-            after_return, first = text[-1] == "\r", False
+            skip, after_return = after_return and text[0] == "\n", text[-1] == "\r"
             text = rest + text[skip:].replace("\r\n", "\n").replace("\r", "\n")
-            if len(text) > limits.LINE_LENGTH and not 0 <= text.find("\n") <= limits.LINE_LENGTH:
-                raise RowError(lines + 1, f"the line is longer than the limit of {limits.LINE_LENGTH:,} characters")
+            if "\ufeff" in text:  # files that were joined each bring their own byte-order mark
+                text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
             end = text.rfind("\n") + 1
+            if len(text) > limits.LINE_LENGTH and not 0 <= text.find("\n") <= limits.LINE_LENGTH:
+                if not (part := text.rfind(",", 0, limits.LINE_LENGTH) + 1):
+                    raise _too_long(lines + 1)
+                yield text[:part]
+                text, end = text[part:], max(end - part, 0)
             rest = text[end:]
             if end:
                 lines += text.count("\n")
+                self.unfinished_line = None if lines >= (self.unfinished_line or 0) else self.unfinished_line
                 yield text[:end]
-        if rest := rest + self._decoded(decode, b"", lines):
-            yield rest + "\n"
+        if rest or decode.getstate()[0]:
+            self.unfinished_line = lines + 1
+            yield rest + self._decoded(decode, b"", lines) + "\n"
 
     def _read_file(self) -> Iterator[bytes]:
         position = self._start
         while True:
-            self.file.seek(position)
-            if not (piece := self.file.read(_READ_SIZE)):
+            try:
+                self.file.seek(position)
+                piece = self.file.read(_READ_SIZE)
+            except packed.DAMAGE as error:
+                if not self._is_packed:
+                    raise
+                raise InputError(f"{self.name} is compressed, and is cut short or damaged: {error}") from None
+            if not piece:
                 return
             position += len(piece)
             yield piece
 
     def _read_pipe(self) -> Iterator[bytes | None]:
+        try:
+            waits = [] if sys.platform == "win32" else [self.file.fileno()]
+        except (OSError, AttributeError):
+            waits = []
+        # The plain read of a buffered file would wait until it had all that was asked for.
+        read = getattr(self.file, "read1", self.file.read) if waits else self.file.read
         while True:
-            if sys.platform != "win32" and not select.select([self.file], [], [], _PAUSE_SECONDS)[0]:
+            if waits and not select.select(waits, [], [], PAUSE_SECONDS)[0]:
                 yield None
-            elif (piece := self.file.read(_READ_SIZE)) == b"":
+            elif (piece := read(_READ_SIZE)) == b"":
                 return
             else:
                 yield piece
@@ -168,7 +161,9 @@ class Source:
         try:
             b"\n".decode(encoding or "utf-8", "ignore")
         except (LookupError, UnicodeError):
-            raise InputError(f"--encoding {encoding} is not a text encoding; try utf-8, cp1252 or shift-jis") from None
+            raise InputError(
+                f"{option('encoding', encoding)} is not a text encoding; try utf-8, cp1252 or shift-jis"
+            ) from None
         self._guessing = encoding is None
         return codecs.getincrementaldecoder(encoding or "utf-8")("surrogateescape" if self._guessing else "strict")
 
@@ -178,13 +173,28 @@ class Source:
         except UnicodeError as error:
             line = lines + 1 + piece[: getattr(error, "start", 0)].count(b"\n")
             encoding = getattr(error, "encoding", self._encoding)
-            raise RowError(line, f"the text is not {encoding}; name the right one with --encoding") from None
+            raise RowError(line, f"the text is not {encoding}; name the right one with {option('encoding')}") from None
         if self._guessing and not text.isascii() and (mended := text.translate(_WINDOWS_1252)) != text:
             if not self._warned:
-                log.warning("the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
+                log.warning(f"the text is not UTF-8, so it is read as Windows-1252; {option('encoding')} names another")
             self._warned = True
             return mended
         return text
+
+
+def whole_lines(texts: Iterable[str | None]) -> Iterator[str | None]:
+    """The `texts` of a source, for a format that has no use for a line above the limit."""
+    lines = 0
+    for text in texts:
+        if text is not None:
+            if not text.endswith("\n"):
+                raise _too_long(lines + 1)
+            lines += text.count("\n")
+        yield text
+
+
+def _too_long(line: int) -> RowError:
+    return RowError(line, f"the line is longer than the limit of {limits.LINE_LENGTH:,} characters")
 
 
 # Bytes that are not UTF-8 are decoded to lone surrogates, and these to what Western Windows means by them.

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm.core.types import Array
 from streamssm.io.errors import InputError
-from streamssm.io.messages import log, quoted
+from streamssm.io.messages import log, option, quoted
 from streamssm.io.table import dates
 from streamssm.io.table.chunk import Faults
 from streamssm.io.table.dates import Stamps
@@ -26,32 +26,34 @@ class Times:
     def __init__(
         self, name: str, form: str | None, numbers: Numbers, batches: Callable[[], Iterable[Sequence[str]]]
     ) -> None:
-        if form is not None and form not in FORMATS and "%" not in form:
-            raise InputError(f"--time-format must be one of {', '.join(FORMATS)}, or a pattern like '%d.%m.%Y'")
+        if form not in (None, "dates", *FORMATS) and form and "%" not in form:
+            raise InputError(
+                f"{option('time_format')} must be one of {', '.join(FORMATS)}, or a pattern like '%d.%m.%Y'"
+            )
         self._name = name
         self._numbers = numbers
         self._batches = batches
-        self._form = form or self._guess(next(iter(batches()), ()))
-        self.are_dates = self._form != "steps"
+        self.form = form or self._guess(next(iter(batches()), ()))
+        self.are_dates = self.form != "steps"
 
     def read(self, cells: Sequence[str], faults: Faults) -> Stamps:
         """The times; `wall` holds plain numbers if they count steps. Adds the bad ones to `faults`, by position."""
-        if self._form == "steps":
+        if self.form == "steps":
             stamps = Stamps(self._numbers.read(cells, faults), np.full(len(cells), _NO_OFFSET))
-        elif self._form in (*_EPOCHS, "excel", "yyyymm"):
-            stamps = _from_numbers(self._numbers.read(cells, faults), self._form)
-        elif "%" in self._form:
-            stamps = _by_pattern(cells, self._form)
+        elif self.form in (*_EPOCHS, "excel", "yyyymm"):
+            stamps = _from_numbers(self._numbers.read(cells, faults), self.form)
+        elif "%" in self.form:
+            stamps = _by_pattern(cells, self.form)
         else:
-            stamps = dates.read_dates(cells, self._form if self._form in dates.ORDERS else None)
-            if self._form == "dates" and np.isnat(stamps.wall).any() and any(map(dates.needs_order, cells)):
-                self._form = self._find_order(cells)
-                stamps = dates.read_dates(cells, self._form)
+            stamps = dates.read_dates(cells, self.form if self.form in dates.ORDERS else None)
+            if self.form == "dates" and np.isnat(stamps.wall).any() and any(map(dates.needs_order, cells)):
+                self.form = self._find_order(cells)
+                stamps = dates.read_dates(cells, self.form)
         for row in np.flatnonzero(np.isnan(stamps.wall)).tolist():
             if is_missing(cells[row]):
                 faults.setdefault(row, f"the time, in column {quoted(self._name)}, is missing")
             else:
-                reason = "is not a date in a known form, or not a real one (see --time-format)"
+                reason = f"is not a date in a known form, or not a real one (see {option('time_format')})"
                 faults.setdefault(row, f"{quoted(cells[row])} in column {quoted(self._name)} {reason}")
         return stamps
 
@@ -66,15 +68,20 @@ class Times:
         if not len(values):
             return "steps"
         middle = np.quantile(values, 0.5, method="lower")
-        compact = {len(cell) for cell in numeric} in ({8}, {12}, {14}) and 1800 <= int(f"{middle:04.0f}"[:4]) < 2200
-        if compact and not np.isnat(dates.read_dates(numeric, None).wall).any():
+        if _are_compact_dates(numeric, middle):
+            if 1e9 <= middle < 4e9:
+                log.warning(
+                    f"times like {quoted(numeric[0])} are read as year, month, day and hour; "
+                    f"{option('time_format', 'epoch-s')} says otherwise"
+                )
             return "dates"
         if 180_001 <= middle <= 220_012 and not np.isnat(_from_numbers(values, "yyyymm").wall).any():  # noqa: SIM102
             if named_date or "month" in self._name.lower() or len(set(values // 100)) > 1:
                 return "yyyymm"
         if named_date and 10_000 <= middle < 80_000:
             log.warning(
-                f"column {quoted(self._name)} is read as spreadsheet serial dates; --time-format steps says otherwise"
+                f"column {quoted(self._name)} is read as spreadsheet serial dates; "
+                f"{option('time_format', 'steps')} says otherwise"
             )
             return "excel"
         # From 1973 to 2096, in each unit.
@@ -93,13 +100,24 @@ class Times:
         even = [order for order in best if _is_even(dates.read_dates(cells, order).wall)]
         if len(even) == 1:
             log.warning(
-                f"dates like {quoted(example)} are evenly spaced only as {even[0]}; --time-format says otherwise"
+                f"dates like {quoted(example)} are evenly spaced only as {even[0]}; "
+                f"{option('time_format')} says otherwise"
             )
             return even[0]
-        flags = " or ".join(f"--time-format {order}" for order in best)
+        flags = " or ".join(option("time_format", order) for order in best)
         raise InputError(
             f"the order of day and month in {quoted(example)}, column {quoted(self._name)}, is ambiguous; give {flags}"
         )
+
+
+def _are_compact_dates(cells: list[str], middle: float) -> bool:
+    """Whether numbers are dates such as 20240131 or 2024013114. A few that are not will be bad rows."""
+    digits = f"{middle:04.0f}"
+    # Epoch seconds from 2027 to 2030 start with 18, so those years need more rows than could be real by chance.
+    earliest = 1900 if len(digits) == 10 and len(set(cells)) <= 31 else 1800
+    if len(digits) not in (8, 10, 12, 14, 17) or not earliest <= int(digits[:4]) < 2200:
+        return False
+    return bool(np.isnat(dates.read_dates(cells, None).wall).mean() <= 0.25)
 
 
 def _chain(cells: Sequence[str], batches: Callable[[], Iterable[Sequence[str]]]) -> Iterable[Sequence[str]]:

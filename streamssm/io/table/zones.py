@@ -7,17 +7,22 @@ import numpy as np
 
 from streamssm.core.types import Array
 from streamssm.io.errors import InputError
-from streamssm.io.messages import log
+from streamssm.io.messages import log, option
 from streamssm.io.table.chunk import Faults
 
 _A_SATURDAY_AT_TEN = (2 * 24 + 22) * 60  # in the evening, in minutes since 1970
 
 
 def find_zone(name: str) -> tzinfo:
+    """The zone of a name such as Europe/Berlin, or of a fixed offset such as +05:30."""
     try:
+        if name.startswith(("+", "-")):
+            return datetime.strptime(name, "%z").tzinfo or UTC
         return UTC if name.upper() == "UTC" else ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone {name} is not a known zone; give one like Europe/Berlin or UTC") from None
+        raise InputError(
+            f"{option('timezone', name)} is not a known zone; give one like Europe/Berlin or UTC"
+        ) from None
 
 
 def _quarter_hours(times: Array) -> tuple[list[datetime], Array]:
@@ -81,7 +86,8 @@ class ClockChangeWatch:
                 continue
             if abs(abs(gap - usual) - 60) <= 1:
                 log.warning(
-                    f"line {lines[row]}: the clocks may have changed; if these are local times, give --timezone"
+                    f"line {lines[row]}: the clocks may have changed; "
+                    f"if these are local times, give {option('timezone')}"
                 )
                 self._said = True
                 return
