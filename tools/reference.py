@@ -11,7 +11,7 @@ from mkdocs.structure.files import File
 
 import streamssm as ssm
 
-PACKAGES = ["", ".offline", ".datasets", ".integrations.plots", ".particles", ".integrations.river"]
+PACKAGES = ["", ".offline", ".io", ".datasets", ".integrations.plots", ".particles", ".integrations.river"]
 BASES = [ssm.Filter, ssm.Family, ssm.Component]
 # The title of each page, and where its names are imported from. A name goes on the first that begins its home module.
 PAGES = {
@@ -21,6 +21,7 @@ PAGES = {
     "filters": ("Filters and banks", ""),
     "monitoring": ("Monitoring", ""),
     "offline": ("Offline", ".offline"),
+    "io": ("Tables and formulas", ".io"),
     "integrations.plots": ("Plots", ".plots"),
     "integrations.river": ("River", ".integrations.river"),
     "integrations.spark": ("Spark", ".integrations.spark"),

@@ -1,13 +1,14 @@
-"""Models from `--model`. A formula can name only the parts of a model and the priors of scipy.stats."""
+"""Models from formulas. A formula can name only the parts of a model and the priors of scipy.stats."""
 
 import difflib
 import inspect
 import math
 import os
 import re
+from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,17 +17,20 @@ from streamssm.core import priors
 from streamssm.core.described import Described
 from streamssm.core.values import Free, Input
 from streamssm.io.errors import InputError
+from streamssm.io.messages import log, option
 from streamssm.io.syntax import FormulaError, Node, parse
 from streamssm.models.base import BaseModel
 from streamssm.models.components.base import Component
 from streamssm.models.families import Family
+
+T = TypeVar("T")
 
 _CONSTANTS = {"true": True, "false": False, "none": None, "inf": math.inf}
 _NEED_CODE = ("Custom", "Nonlinear", "Parametric", "Component", "Family")
 _PRIOR_ALIASES = {"normal": "norm", "inverse_gamma": "invgamma", "lognormal": "lognorm", "exponential": "expon"}
 
 
-def read_model(text: str) -> Any:
+def read_model(text: str) -> BaseModel:
     """The model that a formula describes, or that the JSON file at the path `text` holds."""
     if text.lower().endswith(".json") or (os.path.exists(text) and not re.fullmatch(r"\w+", text)):
         return streamssm.load_model(text)
@@ -35,8 +39,29 @@ def read_model(text: str) -> Any:
     return from_formula(text)
 
 
-def from_formula(formula: str) -> Any:
-    """
+def from_formula(formula: str) -> BaseModel:
+    """Builds the model that a formula describes, as the commands do.
+
+    A formula is never run as Python. It can name only the parts of a model, and the priors of `scipy.stats`.
+
+    Parameters
+    ----------
+    formula : str
+        Components and at most one family of observations, joined by `+`, each with the arguments of its class. It may
+        also be one whole model, such as `switching(...)`. A value that is left out is unknown.
+
+    Returns
+    -------
+    BaseModel
+        The model that the same classes would make in Python.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read. The message quotes the place.
+
+    Examples
+    --------
     >>> from_formula("level(var=1469.1) + gaussian(var=15099)").params
     {'level.var': 1469.1, 'obs.var': 15099.0}
     """
@@ -45,22 +70,24 @@ def from_formula(formula: str) -> Any:
         return _Builder(formula).model(top, settings)
 
 
-def read_family(text: str) -> Any:
+def read_family(text: str) -> Family:
     """The family of observations that a formula of one term describes."""
-    family = _Builder(text)._part(parse(text)[0])
+    family = _Builder(text).part(parse(text)[0])
     if not isinstance(family, Family):
         raise InputError(f"{text} is not a family of observations, such as gaussian or poisson")
     return family
 
 
-def read_options(texts: list[str]) -> dict[str, Any]:
-    """Keywords from `--option NAME=VALUE`, with values as in a formula."""
-    options = {}
+def read_options(texts: list[str]) -> dict[str, object]:
+    """Keywords from texts of the form NAME=VALUE, with values as in a formula."""
+    options: dict[str, object] = {}
     for text in texts:
         name, equals, value = text.partition("=")
         if not equals or not value.strip():
-            raise InputError(f"--option takes NAME=VALUE, not {text!r}")
-        options[name.strip().replace("-", "_")] = _Builder(value).value(parse(value)[0])
+            raise InputError(f"{option('option')} takes NAME=VALUE, not {text!r}")
+        if (name := name.strip().replace("-", "_")) in options:
+            log.warning(f"an earlier value of {name} is dropped for the later {option('option', text)}")
+        options[name] = _Builder(value).value(parse(value)[0])
     return options
 
 
@@ -72,7 +99,7 @@ def _snake(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
-def _find_class(name: str) -> Any:
+def _find_class(name: str) -> type | None:
     """The public class that a formula may call `name`. No other attribute of the package is ever touched."""
     for public in dir(streamssm):
         if _plain(public) == _plain(name) and public[0].isupper():
@@ -95,50 +122,54 @@ class _Builder:
     def _fail(self, node: Node, reason: str) -> InputError:
         return FormulaError(self._formula, node.at, reason)
 
-    def model(self, node: Node, settings: dict[str, Node]) -> Any:
+    def model(self, node: Node, settings: dict[str, Node]) -> BaseModel:
         """Components and at most one family, with any `initial(...)`; or else one whole model."""
-        components, families = list[Any](), list[Any]()
+        components, families = list[Component](), list[Family]()
         start = {name: self.value(item) for name, item in settings.items()}
         for name in start.keys() - {"initial", "initial_lag"}:
             raise self._fail(settings[name], f"{name}= belongs inside a part's brackets; only initial= stands outside")
         terms = node.items if node.kind == "sum" else [node]
         for term in terms:
-            if term.kind == "call" and term.value == "initial":
+            if term.kind == "call" and term.name == "initial":
                 if "initial" in start:
                     raise self._fail(term, "the start is given twice")
                 start |= self._call(term, _initial)
                 continue
-            part = self._part(term)
+            part = self.part(term)
             if isinstance(part, BaseModel):
                 if len(terms) > 1 or start:
-                    raise self._fail(term, f"{term.value} is a whole model, so nothing can be added to it")
+                    raise self._fail(term, f"{term.name} is a whole model, so nothing can be added to it")
                 return part
             if not isinstance(part, Component | Family):
-                raise self._fail(term, f"{term.value} is a value, and belongs inside a part, as in level(var=...)")
+                raise self._fail(term, f"{term.name} is a value, and belongs inside a part, as in level(var=...)")
             if isinstance(part, Family) and families:
                 raise self._fail(term, "a model has one family of observations, and this is a second")
-            (families if isinstance(part, Family) else components).append(part)
+            if isinstance(part, Family):
+                families.append(part)
+            else:
+                components.append(part)
         if not components:
             raise self._fail(node, "a model needs a component, such as level(), beside its family")
-        return self._guarded(node, lambda: streamssm.Model(reduce(add, components), *families, **start))
+        build: Callable[..., BaseModel] = streamssm.Model  # it checks the types of its arguments itself
+        return self._guarded(node, lambda: build(reduce(add, components), *families, **start))
 
-    def _part(self, node: Node) -> Any:
+    def part(self, node: Node) -> object:
         if node.kind not in ("word", "call"):
             raise self._fail(node, "expected a component or a family, such as level() or poisson()")
-        kind = _find_class(node.value)
+        kind = _find_class(node.name)
         if kind is None:
             names = part_names()
-            close = difflib.get_close_matches(node.value.lower(), names, 1)
+            close = difflib.get_close_matches(node.name.lower(), names, 1)
             hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(names)}"
-            raise self._fail(node, f"{node.value} is not a component or a family; {hint}")
+            raise self._fail(node, f"{node.name} is not a component or a family; {hint}")
         if kind.__name__ in _NEED_CODE:
-            raise self._fail(node, f"{node.value} is made of Python functions, so no formula can describe it")
+            raise self._fail(node, f"{node.name} is made of Python functions, so no formula can describe it")
         return self._call(node, kind)
 
-    def _call(self, node: Node, kind: Any) -> Any:
+    def _call(self, node: Node, kind: Callable[..., T]) -> T:
         signature = inspect.signature(inspect.getattr_static(kind, "__init__") if isinstance(kind, type) else kind)
         parameters = [p for name, p in signature.parameters.items() if name != "self"]
-        takes = f"{node.value} takes {', '.join(p.name for p in parameters) or 'no arguments'}"
+        takes = f"{node.name} takes {', '.join(p.name for p in parameters) or 'no arguments'}"
         for name in node.keywords:
             if all(p.name != name and p.kind is not p.VAR_KEYWORD for p in parameters):
                 raise self._fail(node, f"there is no argument {name}; {takes}")
@@ -150,33 +181,33 @@ class _Builder:
         arguments = {name: self._argument(name, item) for name, item in given.items()}
         return self._guarded(node, lambda: kind(**arguments))
 
-    def _argument(self, name: str, node: Node) -> Any:
+    def _argument(self, name: str, node: Node) -> object:
         if name == "models" and node.kind in ("list", "tuple"):
             return [self.model(item, {}) for item in node.items]
         if name == "state":
-            parts = [self._part(term) for term in (node.items if node.kind == "sum" else [node])]
+            parts = [self.part(term) for term in (node.items if node.kind == "sum" else [node])]
             return self._guarded(node, lambda: reduce(add, parts))
-        return self._part(node) if name == "obs" else self.value(node)
+        return self.part(node) if name == "obs" else self.value(node)
 
-    def value(self, node: Node) -> Any:
+    def value(self, node: Node) -> object:
         match node.kind:
             case "constant":
-                return node.value
+                return node.constant
             case "word":
-                return Free() if node.value.lower() == "free" else _CONSTANTS.get(node.value.lower(), node.value)
+                return Free() if node.name.lower() == "free" else _CONSTANTS.get(node.name.lower(), node.name)
             case "list":
                 return [self.value(item) for item in node.items]
             case "tuple":
                 return tuple(self.value(item) for item in node.items)
             case "sum":
                 raise self._fail(node, "+ joins the parts of a model, and does no arithmetic")
-        kind = {"free": Free, "input": Input}.get(node.value.lower())
+        kind = {"free": Free, "input": Input}.get(node.name.lower())
         return self._call(node, kind) if kind else self._prior(node)
 
-    def _prior(self, node: Node) -> Any:
+    def _prior(self, node: Node) -> object:
         from scipy import stats
 
-        name = _PRIOR_ALIASES.get(node.value, node.value)
+        name = _PRIOR_ALIASES.get(node.name, node.name)
         known = [key for key, item in vars(stats).items() if isinstance(item, stats.rv_continuous)]
         if name not in (*known, *priors.JOINT_PRIORS):
             close = difflib.get_close_matches(name, [*known, *priors.JOINT_PRIORS, "free", "input"], 1)
@@ -191,7 +222,7 @@ class _Builder:
         arguments = {key: self.value(item) for key, item in (given | node.keywords).items()}
         return self._guarded(node, lambda: _frozen(name, arguments))
 
-    def _guarded(self, node: Node, build: Any) -> Any:
+    def _guarded(self, node: Node, build: Callable[[], T]) -> T:
         """Whatever a constructor makes of odd arguments becomes a message that points at them."""
         try:
             return build()
@@ -199,11 +230,11 @@ class _Builder:
             raise self._fail(node, str(error)) from None
 
 
-def _initial(mean: Any, cov: Any, lag: int = 0) -> dict[str, Any]:
+def _initial(mean: object, cov: object, lag: int = 0) -> dict[str, object]:
     return {"initial": (mean, cov)} | ({"initial_lag": lag} if lag else {})
 
 
-def _frozen(name: str, arguments: dict[str, Any]) -> Any:
+def _frozen(name: str, arguments: dict[str, object]) -> object:
     for key, value in arguments.items():
         if np.asarray(value).dtype.kind not in "if":
             raise ValueError(f"{key} of {name} must be a number or a list of numbers")

@@ -7,7 +7,7 @@ term    = number ["/" number] | text | name ["(" arguments ")"] | "[" items "]" 
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from streamssm.io import limits
 from streamssm.io.errors import InputError
@@ -32,11 +32,12 @@ class FormulaError(InputError):
 
 @dataclass
 class Node:
-    """`kind` is constant, word, call, list, tuple or sum. `value` is the constant or the name."""
+    """`kind` is constant, word, call, list, tuple or sum. A word and a call have a `name`."""
 
     kind: str
     at: int
-    value: Any = None
+    name: str = ""
+    constant: float | str | None = None
     items: list["Node"] = field(default_factory=list)
     keywords: dict[str, "Node"] = field(default_factory=dict)
 
@@ -121,12 +122,12 @@ class _Parser:
     def _term(self, depth: int) -> Node:
         kind, text, at = self._peek()
         if kind == "number" or text == "-":
-            return Node("constant", at, self._fraction())
+            return Node("constant", at, constant=self._fraction())
         if kind not in ("text", "name") and text not in ("(", "["):
             raise self._fail("expected a name, a number or a list")
         self._next += 1
         if kind == "text":
-            return Node("constant", at, text[1:-1])
+            return Node("constant", at, constant=text[1:-1])
         if kind == "name":
             return self.arguments(Node("call", at, text), ")", depth + 1) if self._take("(") else Node("word", at, text)
         if text == "[":

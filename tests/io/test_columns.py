@@ -77,6 +77,7 @@ MOMENTS = [dt.datetime(2023, 11, 1), dt.datetime(2024, 1, 1), dt.datetime(2024, 
         ("day,month,year", "%-d.0,%B,%Y.0"),
         ("year,month,day,hour,minute,second", "%Y,%m,%d,0,0,0"),
         ("year,month,day,time", "%Y,%m,%d,%H:%M"),
+        ("year,month,date", "%Y,%m,%d"),
         ("year,doy", "%Y,%-j"),
         ("Jahr,Monat", "%Y,M%m"),
         ("year,quarter,month", "%Y,1,%m"),
@@ -104,6 +105,20 @@ def test_a_date_over_several_columns(table, header, form, step):
 )
 def test_other_parts_of_dates(table, text, options, moment):
     assert table(text, **options).time[0] == np.datetime64(moment)
+
+
+def test_a_measured_hour_is_no_part_of_the_time(table):
+    data = table("date,hour,y\n2024-01-01,14,5\n2024-01-02,9,6\n2024-01-03,11,7\n")
+    assert data.time_columns == ("date",)
+
+
+def test_times_that_may_be_serial_dates_get_a_note(table, caplog):
+    assert table("time,y\n45301.25,1\n45301.5,2\n").time.tolist() == [45301.25, 45301.5]
+    assert "time_format='excel'" in caplog.text
+
+
+def test_padding_makes_no_new_key(table):
+    assert set(table("k,y\nweb,1\nweb\0\0,2\n web ,3\n", key="k").keys) == {"web"}
 
 
 def test_parts_that_make_no_date(table, caplog):
@@ -273,6 +288,7 @@ def test_the_flags_of_the_columns(cli):
         (["--interval", "0.5", "--interval", "0.9"], "--interval 0.5 is dropped"),
         (["--snap", "--no-snap"], "--snap is dropped"),
         (["--no-header", "--header", "1"], "--no-header is dropped"),
+        (["--option", "lag=1", "--option", "lag=0"], "earlier value of lag is dropped"),
         (["--sheet", "a"], "--sheet has no effect"),
         (["--timezone", "UTC"], "--timezone has no effect"),
     ],

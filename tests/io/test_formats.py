@@ -323,7 +323,7 @@ REPLY = as_reply(
 @pytest.mark.parametrize("style", [{}, {"indent": 2}, {"sort_keys": True}])
 def test_a_reply_of_prometheus(table, caplog, style, live):
     text = json.dumps(REPLY, **style)
-    data = table(text, live=live and "indent" not in style)
+    data = table(text, live=live)
     assert data.keys.tolist() == ['up{job="a"}', r'up{code="200",job="b\""}'] * 2
     np.testing.assert_array_equal(data.y, [1, np.nan, np.nan, 2500])
     assert data.time[-1] == np.datetime64(1780000060500, "ms")

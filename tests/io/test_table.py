@@ -91,6 +91,7 @@ SAVED = {
     "nested json": rows('{{"at": {{"date": "{t:%Y-%m-%d}"}}, "sales": "{y}", "ok": true}}'),
     "json pairs": rows('["{t:%Y-%m-%d}", {y}]'),
     "json array": json.dumps([{"date": f"{t:%F}", "sales": y} for t, y in PAIRS], indent=2),
+    "indented records": "".join(json.dumps({"date": f"{t:%F}", "sales": y}, indent=2) + "\n" for t, y in PAIRS),
     "json array on a line": json.dumps([{"date": f"{t:%F}", "sales": y} for t, y in PAIRS]),
 }
 

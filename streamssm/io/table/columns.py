@@ -156,7 +156,9 @@ class _TimeGuess:
             return time
         if kinds.count("clock") == 1:
             return [index, kinds.index("clock")]
-        return self._in_parts(date=index) or time
+        days = [row[index] for row in self._top]
+        # Where each day has one row, a column of hours is something that was measured.
+        return time if len(set(days)) > 2 and self._are_distinct(days) else self._in_parts(date=index) or time
 
     def _leave_enough(self, columns: Sequence[int]) -> bool:
         return len(set(self._numeric) - set(columns)) >= self._spare
@@ -179,10 +181,14 @@ class _TimeGuess:
         free = [index for index in self._free if self._kinds[index] != "clock"]
         for name in TIME_NAMES:
             for index in (free[place] for place in best_matches([self._names[index] for index in free], name)):
-                # Beside a date in parts, a column such as T or time is something else.
-                if self._leave_enough([index]) and not (self._names[index] == "T" and self._in_parts()):
+                if self._leave_enough([index]) and not self._yields_to_parts(index):
                     return [index]
         return []
+
+    def _yields_to_parts(self, index: int) -> bool:
+        """Beside a date in parts, "date" may be the day of the month, and "T" is a temperature."""
+        parts = self._in_parts()
+        return index in parts or (bool(parts) and self._names[index] == "T")
 
     def _in_parts(self, **known: int) -> list[int]:
         parts = {date_parts.part_of(self._names[i], self._kinds[i]) or "": i for i in reversed(self._free)}

@@ -15,7 +15,7 @@ _ALIASES = {
     "quarter": "qtr quartal trimestre",
     "month": "mon mo mm mth months monat mois mes mese",
     "week": "wk isoweek weekofyear woche kw semaine",
-    "day": "dd dy da dom dayofmonth tag jour dia día giorno",
+    "day": "date dd dy da dom dayofmonth tag jour dia día giorno",
     "yearday": "doy dayofyear yday jday julianday",
     "hour": "hr hh hourofday stunde heure hora",
     "minute": "min mn mi",
@@ -66,7 +66,9 @@ def joined(parts: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
         return [" ".join(map(str.strip, cells)) for cells in zip(*columns, strict=True)]
     cells = {part: _spelt(part, column) for part, column in zip(parts, columns, strict=True)}
     if "year" in cells and not cells.keys() & {"month", "week", "quarter"}:
-        cells["date"] = list(map(_day_of_year, cells.pop("year"), cells.pop("yearday", None) or cells.pop("day", [])))
+        cells["date"] = list(
+            map(_day_of_year, cells.pop("year"), cells.pop("yearday" if "yearday" in cells else "day"))
+        )
     marks = {"date": "", "year": "", "quarter": "-Q", "week": "-W", "month": "-", "day": "-"}
     marks |= {"clock": " ", "hour": " ", "minute": ":", "second": ":"}
     pattern = "".join(mark + "{}" for part, mark in marks.items() if part in cells)

@@ -25,6 +25,7 @@ _OWN_SETTINGS = {
     "Parquet": (),
     "JSON Lines": ("encoding",),
     "a JSON array": ("encoding",),
+    "indented JSON": ("encoding",),
     "line protocol": ("encoding",),
     "a reply of Prometheus": ("encoding",),
 }
@@ -82,6 +83,8 @@ class Grid:
             first = next((line for line in lines if line.strip() and not is_comment(line)), "")
             is_json = records.is_json(first)
             is_points = not (is_json or given) and line_protocol.is_line_protocol(lines)
+            if first.strip() == "{" and len(lines) < 5 and "}" not in lines:  # too little to tell a reply by
+                continue
             if is_json or is_points or (delimiter := given or delimited.find_delimiter(lines)):
                 break
 
@@ -92,6 +95,9 @@ class Grid:
             self.format = "a reply of Prometheus"
             parsed = replies.read_replies(texts()) if live else list(replies.read_replies(texts()))
             self._find_fields(lambda: replies.as_records(parsed))
+        elif first.strip() == "{":  # records over several lines each, as jq prints them
+            self.format = "indented JSON"
+            self._find_fields(lambda: records.read_array(texts(), has_brackets=False))
         elif is_json and records.is_array(first, live or any(map(str.strip, lines[lines.index(first) + 1 :]))):
             self.format = "a JSON array"
             self._find_fields(lambda: records.read_array(texts()))

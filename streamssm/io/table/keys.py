@@ -36,7 +36,9 @@ def split_key(key: str) -> list[str]:
 
 def _cleaned(cells: Sequence[str], name: str, faults: Faults) -> list[str]:
     keys = [cell.strip() for cell in cells]
-    if not "".join(keys).isascii():
+    if "\0" in (text := "".join(keys)):  # the padding of an export of fixed width
+        keys = [key.rstrip("\0").rstrip() for key in keys]
+    if not text.isascii():
         keys = [unicodedata.normalize("NFC", key) for key in keys]
     if not _MISSING.isdisjoint(keys):
         for row, key in enumerate(keys):

@@ -118,9 +118,9 @@ def read_lines(texts: Iterable[str | None]) -> Iterator[Records | None]:
         yield Records(lines, records, faults, passed, set())
 
 
-def read_array(texts: Iterable[str | None]) -> Iterator[Records | None]:
+def read_array(texts: Iterable[str | None], has_brackets: bool = True) -> Iterator[Records | None]:
     """A record's number is that of its first line. Records that share a line are numbered on from it."""
-    text, line, number, opened, closed = "", 1, 0, False, False
+    text, line, number, opened, closed = "", 1, 0, not has_brackets, False
     failure: Exception | None = None
     for more in texts:
         if more is None:
@@ -154,5 +154,5 @@ def read_array(texts: Iterable[str | None]) -> Iterator[Records | None]:
             raise RowError(max(line, number + 1), reason)
     if failure is not None:
         raise RowError(max(line, number + 1), _reason(failure))
-    if not closed:
+    if has_brackets and not closed:
         raise RowError(line, "the JSON array is not closed")

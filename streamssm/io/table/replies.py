@@ -48,7 +48,7 @@ def read_replies(texts: Iterable[str | None]) -> Iterator[PrometheusReply | None
 
 
 def _whole_objects(text: str) -> tuple[list[str], str]:
-    bodies, start = [], 0
+    bodies, start = list[str](), 0
     while True:
         start = _SPACE.match(text, start).end()  # type: ignore[union-attr]
         try:

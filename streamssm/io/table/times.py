@@ -84,6 +84,11 @@ class Times:
                 f"{option('time_format', 'steps')} says otherwise"
             )
             return "excel"
+        if 36_526 <= middle < 55_000 and (values % 1).any() and np.ptp(values) < len(values):  # from 2000 to 2050
+            log.warning(
+                f"column {quoted(self._name)} is read as numbers of steps; "
+                f"if they are a spreadsheet's serial dates, give {option('time_format', 'excel')}"
+            )
         # From 1973 to 2096, in each unit.
         return next((form for form, unit in _EPOCHS.items() if 1e14 <= middle * unit < 4e15), "steps")
 
