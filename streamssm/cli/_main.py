@@ -8,13 +8,13 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from streamssm import __version__
 from streamssm.cli import flags, signals
 from streamssm.cli.commands import COMMANDS
 from streamssm.cli.console import clear_status, logging_as_notes, note
-from streamssm.cli.methods import in_flags
+from streamssm.cli.wording import in_flags
 from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.io.errors import InputError
 
@@ -28,7 +28,7 @@ class _Parser(flags.Parser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, *_: Any, **__: Any) -> NoReturn:
+    def __call__(self, *_: object, **__: object) -> NoReturn:
         print(f"streamssm {__version__}")
         raise SystemExit(0)
 
@@ -61,6 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
             return status
     except signals.Stop as stop:
+        if argv is None:
+            _close_output()  # a stalled reader would hold up the exit
         return 128 + stop.number
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
@@ -99,7 +101,11 @@ def _discard_output() -> None:
     try:
         sys.stdout.flush()
     except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _close_output()
+
+
+def _close_output() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class _Warnings:
@@ -108,7 +114,7 @@ class _Warnings:
     def __init__(self) -> None:
         self._seen: set[str] = set()
 
-    def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
+    def __call__(self, message: Warning | str, *_: object, **__: object) -> None:
         gist = "".join(filter(str.isalpha, str(message)))[:60]
         if gist not in self._seen:
             self._seen.add(gist)

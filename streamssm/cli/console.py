@@ -35,7 +35,8 @@ def clear_status() -> None:
 
 
 def _as_flag(name: str, value: object) -> str:
-    return f"--{name.replace('_', '-')}" + ("" if value is None or value is True else f" {value}")
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    return flag if value is None or isinstance(value, bool) else f"{flag} {value}"
 
 
 class _Notes(logging.Handler):

@@ -13,8 +13,8 @@ import numpy as np
 from streamssm import AR, Volatility, offline
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.methods import in_flags
 from streamssm.cli.recorded import Recorded, of_key
+from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError, FailedFitsWarning
 from streamssm.core.progress import tracking
 from streamssm.io import keyed

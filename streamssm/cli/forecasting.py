@@ -12,6 +12,7 @@ from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.future import Future
 from streamssm.cli.recorded import Recorded, of_key
+from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError
 from streamssm.core.progress import tracking
 from streamssm.core.types import Array
@@ -30,10 +31,10 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
         if data.rows.keys is not None:
             fitted = set(models.keys)
             data.rows = data.rows[np.array([key in fitted for key in data.rows.keys])]
-    method, reason = methods.choose_method(models.model, args)
+    method, reason = methods.choose_method(models.model, args, data.rows.keys is not None)
     if method == "particle" and args.particles is None and data.rows.keys is None:
         args.particles = _PARTICLES
-    blank = methods.build_filter(models.model, method, args, **data.spacing._asdict())
+    blank = methods.build_filter(models.model, method, args, data.spacing)
     note(methods.describe_method(method, reason, blank))
     streams = data.streams()
     drawn = list(streams)[: products.MOST_KEYS_DRAWN] if picture else []
@@ -52,7 +53,7 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
         else:
             own, laws, done = models.models(), [], 0
             for key, places in streams.items():
-                f = methods.build_filter(own.get(key, models.model), method, args, **data.spacing._asdict())
+                f = methods.build_filter(own.get(key, models.model), method, args, data.spacing)
                 _take(f, data, data.rows[places], lambda rows, done=done: report(done + rows))  # type: ignore[misc]
                 laws.append(_look_ahead(f, future, key, data.rows[places]))
                 done += len(places)
@@ -85,7 +86,7 @@ def _look_ahead(f: Any, future: Future, key: Any, past: Chunk) -> Any:
         where = f"no forecast{of_key(key)}"
         if lines is not None and error.index is not None:
             where = f"--future {future.path}: " * bool(future.path) + f"line {lines[error.index]}"
-        raise CommandError(f"{where}: {methods.in_flags(error.reason)}") from None
+        raise CommandError(f"{where}: {in_flags(error.reason)}") from None
 
 
 def _columns(args: argparse.Namespace, laws: list[Any], entries: list[str]) -> list[tuple[str, Array]]:

@@ -11,7 +11,6 @@ import numpy as np
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
-from streamssm.cli.spacing import core_times
 from streamssm.core.types import Array
 from streamssm.filters.banks.clocks import shown
 from streamssm.io.errors import InputError
@@ -63,7 +62,7 @@ class Future:
             wanted = f", but --horizon is {self._horizon}" if self._horizon else ""
             raise CommandError(f"{where}{of_key(key)}{wanted}; the forecast needs the inputs of each step")
         rows = rows[: self._horizon]
-        times = core_times(self._data.table, rows.time)
+        times = self._data.table.core_times(rows.time)
         return Ahead(len(rows), rows.inputs | self.constants, None if times is None else shown(times), rows.lines)
 
     def _take_last_rows(self) -> Chunk:

@@ -1,142 +1,103 @@
-"""Which filter runs a model, and with which options."""
+"""Which filter runs a model, and with which options. The filters on offer are those of the registry."""
 
 import argparse
 import inspect
-import re
-from typing import Any
+from typing import cast
 
-import streamssm
+import numpy as np
+
 from streamssm.cli.errors import CommandError
-from streamssm.cli.options import number
+from streamssm.cli.options import FILTERS
 from streamssm.core.errors import ModelError
+from streamssm.core.rows import ONE, Rows
+from streamssm.core.types import Json
+from streamssm.filters.base import Filter
+from streamssm.io.formula import read_options
+from streamssm.models.base import BaseModel
+from streamssm.models.methods import offered
+from streamssm.models.systems.base import Kind, bind
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.runtime.spacing import Spacing
 
-METHODS = {
-    "kalman": "KalmanFilter",
-    "discount": "DiscountFilter",
-    "laplace": "LaplaceFilter",
-    "extended": "ExtendedKalmanFilter",
-    "unscented": "UnscentedKalmanFilter",
-    "particle": "ParticleFilter",
-    "auxiliary": "AuxiliaryFilter",
-    "liu-west": "LiuWestFilter",
-    "storvik": "StorvikFilter",
-    "particle-learning": "ParticleLearningFilter",
-    "smc2": "SMC2Filter",
-    "switching": "SwitchingFilter",
-    "changepoint": "ChangepointFilter",
-    "glarma": "GlarmaFilter",
-}
-_ALIASES = {"ekf": "extended", "ukf": "unscented", "bootstrap": "particle", "apf": "auxiliary"}
-# The first that can take the model's priors is the best.
-_LEARNERS = ("particle-learning", "storvik", "liu-west")
 # Each flag, and the filter's keyword for it.
-_FLAGS = {"particles": "n_particles", "seed": "seed", "resampling": "resampling", "ess_threshold": "ess_threshold"}
-_FLAGS |= {"proposal": "proposal"}
-_IN_FLAGS = {
-    "snap=True": "--snap",
-    "n_particles": "--particles",
-    "false_alarm_every": "--false-alarm-every",
-    "give time=": "name their column with --time",
-}
+_FLAGS = {"particles": "n_particles"} | {name: name for name in ("seed", "resampling", "ess_threshold", "proposal")}
+# A state's variance a step, on the scale of the link, below which resampling thins particles faster than they spread.
+_LEAST_NOISE = 1e-5
 
 
-def _method(text: str) -> str:
-    plain = re.sub(r"[-_ ]|filter$", "", text.lower())
-    for name, kind in METHODS.items():
-        if plain in (name.replace("-", ""), kind.lower().removesuffix("filter")) or _ALIASES.get(plain) == name:
-            return name
-    raise argparse.ArgumentTypeError(f"must be one of {', '.join(METHODS)}, not {text!r}")
-
-
-def add_method(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("method (picked from the model unless given)").add_argument
-    add("--method", "--filter", type=_method, metavar="NAME", help=", ".join(METHODS))
-    add("--particles", "--n-particles", type=number(1, whole=True), metavar="N", help="the size of the cloud")
-    add("--seed", type=number(0, whole=True), metavar="N", help="of the random numbers (default: 0)")
-    add("--resampling", choices=("systematic", "stratified", "residual", "multinomial"))
-    add("--ess-threshold", type=number(0, 1), metavar="SHARE", help="resample when the ESS falls below this share")
-    add("--proposal", choices=("bootstrap", "guided"))
-    add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of the filter, such as hazard=0.01")
-
-
-def method_flags(args: argparse.Namespace) -> dict[str, Any]:
+def method_flags(args: argparse.Namespace) -> dict[str, Json]:
     """The flags of `add_method` by name, with None for those not given."""
     return {name: getattr(args, name) for name in ("method", *_FLAGS, "option")}
 
 
-def kept_flags(args: argparse.Namespace, method: str) -> dict[str, Any]:
+def kept_flags(args: argparse.Namespace, method: str) -> dict[str, Json]:
     """What a state file keeps of them."""
     return method_flags(args) | {"method": method, "seed": args.seed or 0}
 
 
-def resumed(notes: dict[str, Any]) -> tuple[str, str] | None:
-    """The method of a state file, if there is one."""
-    method = notes.get("options", {}).get("method")
-    return (method, "as in the state") if method in METHODS else None
+def refuse_method_flags(args: argparse.Namespace) -> None:
+    if any(value is not None for value in method_flags(args).values()):
+        raise CommandError("the flags of a method need --model; without one the monitor uses no filter")
 
 
-def in_flags(message: str) -> str:
-    """A message of the library's, with flags in place of its Python."""
-    names = {kind: name for name, kind in METHODS.items()}
-    message = re.sub(r"(?<!<)\b\w+Filter\b", lambda m: f"--method {names[m[0]]}" if m[0] in names else m[0], message)
-    message = re.sub(r"\bfreq=('?)([\w.]*)\1", lambda m: f"--freq {m[2]}".strip(), message)
-    message = re.sub(r"(?:streamssm\.)?offline\.fit", "`streamssm fit`", message)
-    for python, flag in _IN_FLAGS.items():
-        message = message.replace(python, flag)
-    return message
-
-
-def choose_method(model: Any, args: argparse.Namespace) -> tuple[str, str]:
+def choose_method(model: BaseModel, args: argparse.Namespace, has_keys: bool = False) -> tuple[str, str]:
     """The method's name, and why it was picked."""
-    from streamssm.models.systems.tables import is_gaussian, is_linear
-
+    system = bind(model)
     if args.method:
         return args.method, "as asked"
-    if unknown := [name for name, value in model.params.items() if value is None]:
-        if any(model._parameters[name].prior is None for name in unknown):
-            raise CommandError(_how_to_get(model, unknown))
-        for name in _LEARNERS[:-1]:
-            try:
-                _filter_class(name)(model, n_particles=2, seed=0)
-            except ModelError:
-                continue
-            return name, "which learns parameters with conjugate priors"
-        return _LEARNERS[-1], "which learns parameters with any priors"
-    if not is_linear(model):
-        return type(model).__name__.lower(), "the filter of this kind of model"
+    if system.lacking:
+        return _learner(model)
+    if not isinstance(system, LinearSystem):
+        return next(iter(offered("filter", system.kind))), "the filter of this kind of model"
     if any(getattr(args, flag) is not None for flag in _FLAGS if flag != "seed"):
         return "particle", "as its flags were given"
-    if is_gaussian(model):
+    if system.kind is Kind.GAUSSIAN:
         return "kalman", "which is exact for this model"
-    if getattr(args, "key", None) is not None:
+    if has_keys:
         return "laplace", "which is quick over many keys of a model that is not Gaussian"
+    if _has_still_states(system):
+        return "laplace", "as particles cannot follow states that have little or no noise"
     return "particle", "as no exact filter runs this model"
 
 
-def is_banked(model: Any, method: str, args: argparse.Namespace) -> bool:
+def _learner(model: BaseModel) -> tuple[str, str]:
+    """The registry's first learner that can take the model's priors."""
+    system = bind(model)
+    if unknown := [name for name in system.lacking if system.parameters[name].prior is None]:
+        raise CommandError(
+            f"{', '.join(unknown)} {'has' if len(unknown) == 1 else 'have'} no value: write values in the formula; or "
+            "estimate them with `streamssm fit FILE --model FORMULA --output model.json` and pass --model model.json; "
+            "or learn them on the way, from priors such as var=invgamma(3, scale=2) or with --method discount"
+        )
+    for name, method in offered("learn").items():
+        if method.kinds == Kind.LINEAR:
+            try:
+                method.load(object)(model, n_particles=2, seed=0)
+            except ModelError:
+                continue
+            return name, "which learns parameters with conjugate priors"
+    return next(iter(offered("learn", Kind.MARKOV))), "which learns parameters with any priors"
+
+
+def _has_still_states(system: LinearSystem) -> bool:
+    """Whether some combination of the states gets next to no noise, however many steps pass."""
+    if system.move_varies or not system.state_dim:
+        return False
+    move = system.move(system.values(), Rows(np.zeros(1), ONE, {}))
+    transition, noise, steps = move.transition[..., 0], move.cov[..., 0], 1
+    while steps < 2 * len(noise):  # the noise of 2 k steps is N + T^k N T^k', if that of k steps is N
+        noise, transition, steps = noise + transition @ noise @ transition.T, transition @ transition, 2 * steps
+    return bool(np.linalg.eigvalsh(noise)[0] < _LEAST_NOISE * steps)
+
+
+def is_banked(model: BaseModel, method: str, args: argparse.Namespace) -> bool:
     """Whether one `Bank` can run all keys."""
-    from streamssm.models.systems.tables import is_gaussian
-
-    return method == ("kalman" if is_gaussian(model) else "laplace") and not args.option
+    return method == ("kalman" if bind(model).kind is Kind.GAUSSIAN else "laplace") and not args.option
 
 
-def _how_to_get(model: Any, unknown: list[str]) -> str:
-    unknown = [name for name in unknown if model._parameters[name].prior is None]
-    lack = f"{', '.join(unknown)} {'has' if len(unknown) == 1 else 'have'} no value"
-    fit = "estimate them with `streamssm fit FILE --model FORMULA --output model.json` and pass --model model.json"
-    learn = "; or learn them on the way, from priors such as var=invgamma(3, scale=2) or with --method discount"
-    return f"{lack}: write values in the formula; or {fit}" + learn
-
-
-def _filter_class(name: str) -> Any:
-    return getattr(streamssm, METHODS[name])
-
-
-def build_filter(model: Any, name: str, args: argparse.Namespace, **timing: Any) -> Any:
-    """The named filter with the options that the flags give. `timing` is its `freq` and `snap`."""
-    from streamssm.io.formula import read_options
-
-    kind = _filter_class(name)
+def build_filter(model: BaseModel, name: str, args: argparse.Namespace, spacing: Spacing) -> Filter:
+    """The named filter, with the options that the flags give."""
+    kind = cast(type[Filter], FILTERS[name].load(object))
     accepted = _keywords(kind)
     options = {keyword: getattr(args, flag) for flag, keyword in _FLAGS.items() if getattr(args, flag) is not None}
     options |= read_options(args.option or [])
@@ -147,7 +108,7 @@ def build_filter(model: Any, name: str, args: argparse.Namespace, **timing: Any)
             has = ", ".join(key for key in accepted if key != "seed") or "none"
             raise CommandError(f"--method {name} has no option {keyword}; its options are: {has}")
     try:
-        return kind(model, **options, **({"seed": seed} if "seed" in accepted else {}), **timing)
+        return kind(model, **options, **({"seed": seed} if "seed" in accepted else {}), **spacing._asdict())
     except ModelError:
         raise
     except (ValueError, TypeError) as error:
@@ -165,6 +126,6 @@ def _keywords(kind: type) -> list[str]:
     return [name for name in dict.fromkeys(names) if name not in ("freq", "snap", "history")]
 
 
-def describe_method(name: str, reason: str, item: Any) -> str:
+def describe_method(name: str, reason: str, item: object) -> str:
     weights = getattr(item, "n_particles", None)
     return f"{name} filter{f' with {weights:,} particles' if weights else ''}, {reason}".replace("kalman", "Kalman")

@@ -3,20 +3,26 @@
 import argparse
 import dataclasses
 import math
+import re
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from streamssm.cli import flags
 from streamssm.cli.errors import CommandError
+from streamssm.models.methods import offered
 
 if TYPE_CHECKING:
-    from streamssm.io.table import Table
+    from streamssm.core.frequency import Frequency
+    from streamssm.io.table import Settings, Table
+    from streamssm.models.base import BaseModel
 
+FILTERS = offered("filter") | offered("learn")
+_ALIASES = {"ekf": "extended", "ukf": "unscented", "bootstrap": "particle", "apf": "auxiliary"}
 _DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
 
 
-def number(low: float, high: float = math.inf, *, whole: bool = False, strict: bool = False) -> Callable[[str], Any]:
+def number(low: float, high: float = math.inf, *, whole: bool = False, strict: bool = False) -> Callable[[str], float]:
     """An argparse type for a number from `low` to `high`; with `strict`, between them."""
 
     def convert(text: str) -> float:
@@ -35,6 +41,14 @@ def number(low: float, high: float = math.inf, *, whole: bool = False, strict: b
         return int(value) if whole else value
 
     return convert
+
+
+def length(text: str) -> float | str:
+    """An argparse type for a number of steps, or else the text of a duration."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def word(text: str) -> str:
@@ -93,6 +107,25 @@ def add_model(parser: argparse.ArgumentParser, note: str = "", *, required: bool
     parser.add_argument("-m", "--model", metavar="MODEL", required=required, help=text + note)
 
 
+def _method(text: str) -> str:
+    plain = re.sub(r"[-_ ]|filter$", "", text.lower())
+    for name, method in FILTERS.items():
+        if plain in (name.replace("-", ""), method.title.lower().removesuffix("filter")) or _ALIASES.get(plain) == name:
+            return name
+    raise argparse.ArgumentTypeError(f"must be one of {', '.join(FILTERS)}, not {text!r}")
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method (picked from the model unless given)").add_argument
+    add("--method", "--filter", type=_method, metavar="NAME", help=", ".join(FILTERS))
+    add("--particles", "--n-particles", type=number(1, whole=True), metavar="N", help="the size of the cloud")
+    add("--seed", type=number(0, whole=True), metavar="N", help="of the random numbers (default: 0)")
+    add("--resampling", choices=("systematic", "stratified", "residual", "multinomial"))
+    add("--ess-threshold", type=number(0, 1), metavar="SHARE", help="resample when the ESS falls below this share")
+    add("--proposal", choices=("bootstrap", "guided"))
+    add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of the filter, such as hazard=0.01")
+
+
 def add_interval(parser: argparse.ArgumentParser) -> None:
     share = number(0, 1, strict=True)
     parser.add_argument("--interval", type=share, default=0.95, metavar="P", help="its coverage (default: 0.95)")
@@ -105,27 +138,67 @@ def add_products(parser: argparse.ArgumentParser, output: str, plot: str) -> Non
 
 
 def add_state(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("resuming").add_argument
+    add = parser.add_argument_group("running for long").add_argument
+    add("-f", "--follow", action="store_true", help="wait for more rows at the end of the file, also through rotation")
     add("--state", metavar="FILE", help="resume from this checkpoint if it exists, and keep it up to date")
     add("--checkpoint-every", type=number(0), default=1.0, metavar="SECONDS", help="between checkpoints (default: 1)")
+    add("--all-new", action="store_true", help="take every row of this input, even if the state seems to have had it")
+    add("--expire-after", type=length, metavar="LENGTH", help="forget a key that is silent for so long, such as 2h")
 
 
-def open_table(args: argparse.Namespace, model: Any = None) -> "Table":
-    """The input that the options of `add_input` describe, with the columns that `model` needs."""
-    from streamssm.io.table import Settings, Table
+def input_of(args: argparse.Namespace) -> tuple[str, "Settings"]:
+    """The path and the settings that the options of `add_input` give."""
+    from streamssm.io.table import Settings
 
     if args.input is None and sys.stdin.isatty():
         raise CommandError("no input; name a file, or pipe one in")
-    given: dict[str, Any] = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Settings)}
-    specs = {} if model is None else model._inputs
+    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings) if field.name in args}
+    return args.input or "-", Settings(**given)
+
+
+def columns_of(model: "BaseModel | None") -> tuple[list[str], list[str], int | None]:
+    """The inputs that the model needs, those that it takes if they are there, and the size of its observation."""
+    from streamssm.models.systems.base import bind
+
+    if model is None:
+        return [], [], None
+    specs = (system := bind(model)).inputs
     for name, spec in specs.items():
         if math.prod(spec.shape) > 1:
             raise CommandError(f"the input {name!r} is an array of shape {spec.shape}, which no column can hold")
     optional = [name for name, spec in specs.items() if spec.default is not None]
-    required = [name for name in specs if name not in optional]
-    dim = None if model is None else model._obs_dim
-    table = Table(args.input or "-", Settings(**given), required, optional, dim or 1, one_stream=args.one_stream)
+    return [name for name in specs if name not in optional], optional, system.obs_dim
+
+
+def check_width(table: "Table", dim: int | None) -> None:
     if dim not in (None, len(table.value_names)):
         table.close()
         raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
+
+
+def open_table(args: argparse.Namespace, model: "BaseModel | None" = None) -> "Table":
+    """The input that the options of `add_input` describe, with the columns that `model` needs."""
+    from streamssm.io.table import Table
+
+    required, optional, dim = columns_of(model)
+    table = Table(*input_of(args), required, optional, dim or 1, one_stream="key" not in args)
+    check_width(table, dim)
     return table
+
+
+def given_frequency(args: argparse.Namespace, table: "Table") -> "Frequency | None":
+    """`--freq`, checked against the table's times."""
+    from streamssm.core.frequency import read_frequency
+
+    if args.freq is None:
+        return None
+    try:
+        freq = read_frequency(length(args.freq))
+    except ValueError as error:
+        raise CommandError(f"--{error}") from None
+    if table.time_name is None:
+        raise CommandError("--freq needs times, and no column of them was found; name it with --time")
+    if freq and table.has_dates == (freq.unit == "number"):
+        kind = "dates; give a unit too, as in 5min" if table.has_dates else "numbers of steps (see --time-format)"
+        raise CommandError(f"--freq {args.freq} does not suit times that are {kind}")
+    return freq

@@ -11,8 +11,7 @@ import numpy as np
 from streamssm.cli import options
 from streamssm.cli.console import note, show_status
 from streamssm.cli.errors import CommandError
-from streamssm.cli.methods import in_flags
-from streamssm.cli.spacing import Spacing, core_times, find_spacing
+from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.times import read_times
@@ -22,6 +21,8 @@ from streamssm.io import writers
 from streamssm.io.errors import RowError
 from streamssm.io.messages import counted, quoted
 from streamssm.io.table import Chunk, Table
+from streamssm.runtime.batch import zone_of
+from streamssm.runtime.spacing import Spacing, find_spacing
 
 _LEAST_BLOCK = 256
 
@@ -36,7 +37,8 @@ class Recorded:
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
             if model is None:
                 return
-            if (spacing := find_spacing(args, table, self.rows.time, self.rows.keys)) is None:
+            freq = options.given_frequency(args, table)
+            if (spacing := find_spacing(self.rows.time, self.rows.keys, zone_of(table), freq, args.snap)) is None:
                 raise CommandError("the dates never move on, so they show no step; give it with --freq")
             self.spacing = spacing
             self.rows = self.rows[np.sort(np.concatenate([self._good(own) for own in self.streams().values()]))]
@@ -50,7 +52,7 @@ class Recorded:
     def given(self, rows: Chunk | None = None) -> dict[str, Any]:
         """The `inputs` and `time` of all rows, or of these."""
         rows = self.rows if rows is None else rows
-        return {"inputs": rows.inputs or None, "time": core_times(self.table, rows.time)}
+        return {"inputs": rows.inputs or None, "time": self.table.core_times(rows.time)}
 
     def series(self, rows: Chunk | None = None) -> Series:
         rows = self.rows if rows is None else rows

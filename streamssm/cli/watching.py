@@ -1,105 +1,105 @@
-"""What `streamssm watch` does with each batch of rows."""
+"""`streamssm watch`: the monitors that its flags ask for, and their events as JSON lines."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import streamssm
-from streamssm.cli import methods, output
+from streamssm.cli import methods, output, signals
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.per_key import PerKey, sample_of
-from streamssm.cli.spacing import Spacing
-from streamssm.cli.state import StateFile
-from streamssm.cli.stream import Stream
+from streamssm.cli.streaming import Terminal, sample_of, streaming
 from streamssm.cli.trace import Traces
-from streamssm.core.types import Array
-from streamssm.io.keyed import Keyed
-from streamssm.io.messages import counted
-from streamssm.io.table import Chunk, Table
+from streamssm.cli.wording import in_flags
+from streamssm.io.messages import counted, quoted
+from streamssm.models.base import BaseModel
+from streamssm.monitoring.bank import MonitorBank
+from streamssm.monitoring.monitor import Monitor
+from streamssm.monitoring.report import Event, Reports
+from streamssm.runtime import Batch, PerKey
+from streamssm.runtime.spacing import Spacing
+from streamssm.runtime.state import Item, Result
 
-_EVERY = 5_000.0
+
+def run(args: argparse.Namespace) -> None:
+    traces = None if args.plot is None else Traces(args.plot)
+    with streaming(args, "watch") as stream:
+        saved = stream.sample
+        inner = getattr(saved, "filter", None)
+        model = stream.models.model if inner is None else inner.model
+        every = getattr(saved, "false_alarm_every", args.false_alarm_every or 5_000.0)
+        if model is None:
+            methods.refuse_method_flags(args)
+        with stream.source(model) as source:
+            has_keys = bool(source.table.key_name)
+            if model is None and len(source.table.value_names) > 1:
+                raise CommandError("without --model the monitor watches one column; name only one with --column")
+            method = model and stream.method(model, has_keys)
+
+            def make(spacing: Spacing) -> Item:
+                def around(own: BaseModel | None) -> Monitor:
+                    return Monitor(None if own is None else methods.build_filter(own, method[0], args, spacing), every)
+
+                if has_keys and model is None:
+                    return MonitorBank(false_alarm_every=every)
+                if not has_keys:
+                    return around(model)
+                return PerKey(around(model), {key: around(own) for key, own in stream.models.models().items()})
+
+            try:
+                state = stream.state(source, make, model)
+            except ValueError as error:
+                raise CommandError(in_flags(str(error))) from None
+            inner = getattr(sample_of(state.item), "filter", None)
+            how = f"around the {methods.describe_method(*method, inner)}" if method else "that tunes itself"
+            note(f"monitor {how}, with one false alarm in {every:,.0f} rows; reading {source.table.describe()}")
+            output.continues_a_file(saved is not None)
+            sink, name = _Events(_open_incidents(state.item), traces), source.table.value_names[0]
+            try:
+                stream.run(
+                    state, source, sink, methods.kept_flags(args, method[0]) | stream.models.kept() if method else {}
+                )
+                note(sink.tally())
+            finally:
+                if traces:
+                    with signals.unhurried():
+                        traces.draw(name)
 
 
-class Watching(Stream):
-    def __init__(
-        self,
-        args: argparse.Namespace,
-        table: Table,
-        state: StateFile,
-        models: Keyed,
-        method: tuple[str, str] | None,
-        traces: Traces | None,
-    ) -> None:
-        self._models, self._model, self._method, self._traces = models, models.model, method, traces
-        self._every = getattr(sample_of(state.item), "false_alarm_every", args.false_alarm_every or _EVERY)
-        self._incidents, self._open, self._last = 0, set[tuple[Any, int]](), ""
-        kept = methods.kept_flags(args, method[0]) | models.kept() if method else {}
-        super().__init__(args, table, state, kept | {"false_alarm_every": self._every}, any_order=self._model is None)
-        monitor = self.build(Spacing()) if self.item is None else self.item
-        around = (
-            f"around the {methods.describe_method(*method, sample_of(monitor).filter)}"
-            if method
-            else "that tunes itself"
-        )
-        note(f"monitor {around}, with one false alarm in {self._every:,.0f} rows; reading {table.describe()}")
-        self._open = {(incident.key, incident.id) for incident in _open_incidents(monitor)}
-        output.continues_a_file(self.resumed)
+class _Events(Terminal):
+    def __init__(self, incidents: list[Event], traces: Traces | None) -> None:
+        self._open = {(incident.key, incident.id) for incident in incidents}
+        self._incidents, self._last, self._traces = 0, "", traces
 
-    def find_spacing(self, time: Array | None, keys: Array | None) -> Spacing | None:
-        return Spacing() if self._model is None else super().find_spacing(time, keys)
-
-    def build(self, spacing: Spacing) -> Any:
-        def make(model: Any) -> Any:
-            return self._method and methods.build_filter(model, self._method[0], self.args, **spacing._asdict())
-
-        inner, own = make(self._model), {key: make(model) for key, model in self._models.models().items()}
-        try:
-            if self.table.key_name and inner is None:
-                return streamssm.MonitorBank(false_alarm_every=self._every)
-            one = streamssm.Monitor(inner, self._every)
-            monitors = {key: streamssm.Monitor(f, self._every) for key, f in own.items()}
-            return PerKey(one, monitors) if self.table.key_name else one
-        except ValueError as error:
-            raise CommandError(methods.in_flags(str(error))) from None
-
-    def take(self, item: Any, chunk: Chunk) -> Any:
-        if chunk.keys is None:
-            return item.run(chunk.y, chunk.inputs or None, self.times(chunk))
-        return item.update(chunk.y, chunk.keys, self.times(chunk))
-
-    def answer(self, chunk: Chunk, result: Any) -> None:
-        events = result.events
-        if chunk.keys is not None and isinstance(self.item, PerKey):
-            events = [replace(event, key=chunk.keys[0]) for event in events]
-        output.write_json_lines(event.to_dict() for event in events)
-        for event in events:
+    def write(self, batch: Batch, result: Result) -> None:
+        assert isinstance(result, Reports)
+        output.write_json_lines(event.to_dict() for event in result.events)
+        for event in result.events:
             self._incidents += event.status == "opened"
             (self._open.discard if event.status == "closed" else self._open.add)((event.key, event.id))
-        if chunk.y.ndim == 1:
-            key = "" if chunk.keys is None else f"{chunk.keys[-1]} "
-            self._last = (
-                f"; last {key}{chunk.y[-1]:.6g}, expected {result.expected[-1]:.6g}, score {result.score[-1]:.1f}"
-            )
+        rows = batch.rows
+        if rows.y.ndim == 1:
+            last = f"{'' if rows.keys is None else f'{rows.keys[-1]} '}{result.y[-1]:.6g}"
+            self._last = f"; last {last}, expected {result.expected[-1]:.6g}, score {result.score[-1]:.1f}"
         if self._traces:
-            self._traces.add(chunk, result)
+            self._traces.add(rows, result)
+        self.rows += len(batch)
+
+    def forget(self, keys: Sequence[str]) -> None:
+        gone = set(keys)
+        for key, number in sorted(pair for pair in self._open if pair[0] in gone):
+            self._open.remove((key, number))
+            note(f"the key {quoted(key)} has expired while its incident {number} was open")
 
     def status(self) -> str:
-        return self._tally() + self._last
+        return self.tally() + self._last
 
-    def _tally(self) -> str:
+    def tally(self) -> str:
         return f"{counted(self.rows, 'row')}, {counted(self._incidents, 'incident')}, {len(self._open)} still open"
 
-    def follow(self) -> None:
-        try:
-            super().follow()
-            note(self._tally())
-        finally:
-            if self._traces:
-                self._traces.draw(self.table.value_names[0])
 
-
-def _open_incidents(item: Any) -> list[Any]:
+def _open_incidents(item: Item) -> list[Event]:
     if isinstance(item, PerKey):
-        return [replace(own.incident, key=key) for key, own in item.items.items() if own.incident]
-    return item.incidents if isinstance(item, streamssm.MonitorBank) else [item.incident] if item.incident else []
+        return [replace(event, key=key) for key in item for event in _open_incidents(item[key])]
+    if isinstance(item, Monitor):
+        return [item.incident] if item.incident else []
+    return item.incidents if isinstance(item, MonitorBank) else []

@@ -41,14 +41,6 @@ class Keyed(NamedTuple):
         """What a state file keeps, to know these values again."""
         return {"values": hashlib.sha256(json.dumps(self._content()).encode()).hexdigest()} if self.keys else {}
 
-    def check(self, state: Any) -> None:
-        """Refuses a state whose keys have other values."""
-        saved = state.notes.get("options", {}).get("values")
-        if state.item is not None and self.model is not None and saved != self.kept().get("values"):
-            raise CheckpointError(f"{state.path} was made with other values for its keys than --model has")
-        if saved and self.model is None and state.notes.get("opening") is not None:
-            raise InputError(f"{state.path} has yet to see the step of its dates, so it still needs its --model")
-
     def save(self, path: str) -> None:
         with replacing(path) as file:
             file.write(json.dumps(self._content()).encode() + b"\n")

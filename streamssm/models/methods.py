@@ -7,10 +7,13 @@ method's code is named, not imported, so that it loads at first use and may live
 import importlib
 from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Literal, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar, cast
 
 from streamssm.core.errors import ModelError
-from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.kinds import Kind
+
+if TYPE_CHECKING:
+    from streamssm.models.systems.base import System
 
 Task = Literal["filter", "learn", "loglik", "smooth", "sample_states", "mode", "diagnose", "fit", "mcmc", "refit"]
 Result = TypeVar("Result")
@@ -134,7 +137,7 @@ def offered(task: Task, kind: Kind = Kind.ANY) -> dict[str, Method]:
     return found
 
 
-def choose(task: Task, system: System, name: str = "auto", option: str = "method", instead: str = "") -> Method:
+def choose(task: Task, system: "System", name: str = "auto", option: str = "method", instead: str = "") -> Method:
     """The named method, or the default. `instead` says what to use for a system that has none; by default, a filter."""
     methods = offered(task, system.kind)
     if not methods:
@@ -147,7 +150,7 @@ def choose(task: Task, system: System, name: str = "auto", option: str = "method
     return methods[name]
 
 
-def filters_for(system: System) -> str:
+def filters_for(system: "System") -> str:
     """The best filters for the system, for an error message: the default, and particles where that is not exact."""
     methods = offered("filter", system.kind)
     names = [next(iter(methods)), *["particle"] * ("particle" in methods and system.kind is not GAUSSIAN)]
@@ -155,17 +158,17 @@ def filters_for(system: System) -> str:
     return _alternatives(methods[name].title for name in dict.fromkeys(names)) + first
 
 
-def cannot_run(system: System, taker: str) -> ModelError:
+def cannot_run(system: "System", taker: str) -> ModelError:
     return ModelError(f"{taker} cannot run {system.description}; use {filters_for(system)}")
 
 
-def require(system: System, task: Task, name: str) -> None:
+def require(system: "System", task: Task, name: str) -> None:
     """Refuses a system that the named filter or learner cannot run."""
     if name not in offered(task, system.kind):
         raise cannot_run(system, offered(task)[name].title)
 
 
-def concrete_as(system: System, expected: type[Result], taker: str) -> Result:
+def concrete_as(system: "System", expected: type[Result], taker: str) -> Result:
     """The system at its current values, if it is of the expected class; else an error that names a filter for it."""
     if not isinstance(system.template, expected):
         raise cannot_run(system, taker)

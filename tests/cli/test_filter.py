@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamssm as ssm
-from streamssm.cli.methods import METHODS
+from streamssm.cli.options import FILTERS
 from streamssm.io.formula import from_formula
 from tests.support.data import ROOT
 
@@ -169,7 +169,7 @@ MODELS = dict.fromkeys(["liu-west", "storvik", "particle-learning", "smc2"], PRI
 MODELS |= {"switching": REGIMES, "glarma": COUNTS, "discount": "level"}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FILTERS)
 def test_every_method_prints_what_the_library_gives(cli, method):
     formula, y = MODELS.get(method, LL), np.abs(Y[:12]).round()
     random = method in ("particle", "auxiliary") or formula == PRIORS
@@ -183,7 +183,7 @@ def test_every_method_prints_what_the_library_gives(cli, method):
         data=series(range(12), y),
     )
     assert result.status == 0, result.err
-    f = getattr(ssm, METHODS[method])(from_formula(formula), **({"n_particles": 50, "seed": 3} if random else {}))
+    f = getattr(ssm, FILTERS[method].title)(from_formula(formula), **({"n_particles": 50, "seed": 3} if random else {}))
     assert_allclose(result.column("logp"), [f.update(value) for value in y])
     if formula == PRIORS:
         assert result.column("obs.var")[-1] == pytest.approx(f.params["obs.var"].mean)

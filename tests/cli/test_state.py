@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import signal
+import subprocess
 import sys
 import time
 import traceback
@@ -12,7 +13,9 @@ import numpy as np
 import pytest
 
 import streamssm as ssm
-from streamssm.cli import main, stream
+from streamssm.cli import main
+from streamssm.io import limits
+from streamssm.runtime import runner
 
 LL = "level(1) + gaussian(1) + initial(0, 1)"
 COMMANDS = {
@@ -184,7 +187,7 @@ def test_a_quiet_pipe_is_checkpointed_too(cli):
 @pytest.mark.parametrize("name", ["kalman", "particle", "bank", "monitors"])
 def test_kills_at_random_moments_lose_nothing(cli, monkeypatch, tmp_path, name, kills):
     whole = cli(*COMMANDS[name], "--state", "whole", data="".join(lines(1000 + 60 * kills)))
-    monkeypatch.setattr(stream, "_BATCH_SECONDS", 0)  # a row a batch, so that every kill finds work half done
+    monkeypatch.setattr(runner, "_BATCH_SECONDS", 0)  # a row a batch, so that every kill finds work half done
     arguments = [*COMMANDS[name], "data.csv", "--state", "s", "--checkpoint-every", "0.002"]
     chance, state = random.Random(0), tmp_path / "s"
     for _ in range(kills):
@@ -196,9 +199,155 @@ def test_kills_at_random_moments_lose_nothing(cli, monkeypatch, tmp_path, name, 
         finally:
             os.kill(pid, signal.SIGKILL)
         assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGKILL
-    monkeypatch.setattr(stream, "_BATCH_SECONDS", 0.2)
+    monkeypatch.setattr(runner, "_BATCH_SECONDS", 0.2)
     assert os.waitpid(forked(arguments), 0)[1] == 0
     assert contents("s") == contents("whole")
     written = iter((tmp_path / "out").read_text().splitlines())
     assert all(line in written for line in whole.out.splitlines())  # each in turn, with any repeats between
     assert not list(tmp_path.glob(".*partial"))
+
+
+def test_new_rows_after_one_dated_years_ahead_are_taken(cli):
+    def table(minutes, y):
+        stamps = np.datetime64("2024-01-01T00:00") + np.array(minutes)
+        return "time,y\n" + "".join(f"{t},{value:.4f}\n" for t, value in zip(stamps, y, strict=True))
+
+    minutes, y = np.arange(3000), np.random.default_rng(0).normal(size=3000)
+    minutes[1000], y[2800] = 10**7, 30
+    whole = cli("watch", data=table(minutes, y))
+    parts = [
+        cli("watch", "--state", "s", data=table(minutes[own], y[own])) for own in np.split(np.arange(3000), [2500])
+    ]
+    assert parts[0].events + parts[1].events == whole.events
+    assert any(event["step"] == 2800 for event in parts[1].events)
+
+
+def test_rows_that_a_filter_cannot_take_after_one_dated_years_ahead_are_refused_aloud(cli):
+    cli("filter", "-m", LL, "--state", "s", data="t,y\n0,1\n1,2\n9999,3\n")
+    assert "earlier" in cli("filter", "--state", "s", data="t,y\n3,1\n4,2\n").error
+
+
+@pytest.mark.parametrize(
+    ("flags", "table"),
+    [
+        ([], "t,y\n1,1250\n2,1251\n3,1249\n4,1252\n"),
+        ([], "time,y\n2024-01-01,1250\n2024-01-03,1251\n2024-01-05,1249\n"),
+        ([], "y\n1250\n1251\n1249\n"),
+        (["--key", "host"], "y,host\n1,web\n2,web2\n3,web\n"),
+        (["--key", "host", "--method", "unscented"], "t,y,host\n1,1,web\n1,2,web2\n2,3,web\n"),
+    ],
+)
+def test_a_file_may_be_read_at_every_byte_of_its_writing(cli, flags, table):
+    cli("filter", "-m", LL, *flags, "--state", "whole", data=table)
+    for size in range(table.index("\n") + 1, len(table) + 1):
+        cli("filter", "-m", LL, *flags, "--errors", "skip", "--state", "parts", data=table[:size])
+    np.testing.assert_equal(*(vars_of(ssm.load(name)) for name in ("parts", "whole")))
+
+
+def vars_of(item):
+    if hasattr(item, "__iter__"):
+        return {key: vars_of(item[key]) for key in item}
+    return item.steps, item.time, item.mean, item.loglik
+
+
+def test_a_finished_file_with_no_last_line_end_is_read_whole_and_once(cli):
+    assert len(cli("filter", "-m", LL, "--state", "s", data="t,y\n1,5\n2,6").rows) == ssm.load("s").steps == 2
+    assert not cli("filter", "--state", "s", data="t,y\n1,5\n2,6").rows
+    assert len(cli("filter", "--state", "s", data="t,y\n3,7").rows) == ssm.load("s").steps - 2 == 1
+
+
+def test_the_columns_are_remembered(cli):
+    header = "t,host,value,latency\n"
+    cli("filter", "-m", LL, "-c", "latency", "--key", "host", "--state", "s", data=header + "1,a,5,100\n")
+    (row,) = cli("filter", "--state", "s", data=header + "2,a,6,200\n").rows
+    assert (row["key"], row["y"]) == ("a", "200.0")
+    assert "latency" in cli("filter", "--state", "s", data="t,host,value\n3,a,7\n").error
+
+
+def test_all_new_takes_what_would_be_passed_over_or_refused(cli):
+    for table in ("y\n1\n2\n", "t,y\n1,1\n1,2\n"):
+        for data, flags in ((table, []), (table, ["--all-new"])):
+            assert cli("filter", "-m", LL, "--state", table[0], *flags, data=data).status == 0
+        assert ssm.load(table[0]).steps == 4
+
+
+@pytest.mark.parametrize("command", [["watch"], ["filter", "-m", LL], ["filter", "-m", LL, "--method", "unscented"]])
+def test_silent_keys_expire_and_are_not_taken_again(cli, monkeypatch, command):
+    monkeypatch.setattr(limits, "SEPARATE_KEYS", 20)
+    stamps = np.datetime64("2024-01-01T00:00") + np.arange(600)
+    rows = ["time,pod,y\n", *(f"{t},pod{i // 3},{i % 5}\n" for i, t in enumerate(stamps))]
+    flags = [*command, "--key", "pod", "--expire-after", "10min"]
+    for n in (301, 601):
+        result = cli(*flags, "--state", "s", data="".join(rows[:n]))
+    assert result.status == 0 and "skipped 300 rows" in result.err
+    assert list(ssm.load("s")) == [f"pod{k}" for k in range(195, 200)]
+    assert "duration" in cli(*command, "--key", "pod", "--expire-after", 5, data="".join(rows)).error
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("times", ["dates", None])
+def test_a_file_is_followed_through_rotation_and_restarts(cli, tmp_path, times):
+    header, *rows = lines(140, times)
+    log, command = tmp_path / "app.log", ["filter", "-m", LL, "--key", "host"]
+    whole = cli(*command, data=header + "".join(rows))
+
+    def append(path, text, until=None):
+        with open(path, "a") as file:
+            file.write(text)
+        wait_for(lambda: until is None or (os.path.exists("s") and ssm.load("s").steps.sum() == until))
+
+    def following():
+        return forked([*command, "app.log", "--follow", "--state", "s", "--checkpoint-every", "0"])
+
+    append(log, header + "".join(rows[:20]) + rows[20][:-3])
+    pid = following()
+    try:
+        append(log, "", until=20)
+        append(log, rows[20][-3:] + "".join(rows[21:30]), until=30)
+        log.rename("app.log.1")  # and the writer goes on for a while with the file that it has open
+        log.touch()
+        append("app.log.1", "".join(rows[30:40]), until=40)
+        append(log, header + "".join(rows[40:60]), until=60)
+        os.rename("app.log.1", "app.log.2")
+        (tmp_path / "app.log.1").write_text(log.read_text() + "".join(rows[60:70]))  # copied, then emptied in place
+        log.write_text("")
+        append(log, "".join(rows[70:90]), until=90)
+        os.kill(pid, signal.SIGKILL)
+        os.waitpid(pid, 0)
+        append(log, "".join(rows[90:100]))
+        log.rename("app.log-20240101")
+        append("app.log-20240102", header + "".join(rows[100:120]))
+        append(log, header + "".join(rows[120:]))
+        pid = following()
+        append(log, "", until=140)
+    finally:
+        os.kill(pid, signal.SIGKILL)
+        os.waitpid(pid, 0)
+    assert (tmp_path / "out").read_text() == whole.out
+
+
+def test_a_stalled_reader_does_not_keep_it_from_ending_saved(cli, start, tmp_path):
+    whole = cli("filter", "-m", LL, data="y\n" + "1\n2\n" * 20_000).out.splitlines()
+    process = start("filter", "data.csv", "-m", LL, "--state", "s", "--checkpoint-every", 1000)
+    written = [process.stdout.readline() for _ in range(200)]
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(20) == 128 + signal.SIGTERM
+    written += process.stdout.readlines()
+    assert 100 < (steps := ssm.load("s").steps) < len(written)
+    assert cli("filter", "data.csv", "--state", "s").out.splitlines()[1:] == whole[1 + steps :]
+
+
+def test_a_signal_ends_work_that_python_cannot_interrupt(tmp_path):
+    script = (
+        "import hashlib; from streamssm.cli import signals\n"
+        "with signals.handled(), signals.held():\n"
+        "    signals.before_forced_exit(lambda: print('saved', flush=True))\n"
+        "    print('busy', flush=True); hashlib.pbkdf2_hmac('sha1', b'', b'', 10**9)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "busy\n"
+            process.send_signal(signal.SIGINT)
+            assert (process.wait(20), process.stdout.read()) == (130, "saved\n")
+        finally:
+            process.kill()

@@ -9,7 +9,7 @@ example:
 
 import argparse
 
-from streamssm.cli import methods, options
+from streamssm.cli import options
 from streamssm.cli.errors import CommandError
 
 
@@ -27,17 +27,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_products(parser, "write each row's forecast and scores here, as CSV", "the replay")
     add("--json", action="store_true", help="print the report as JSON")
     options.add_input(parser)
-    methods.add_method(parser)
+    options.add_method(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from streamssm import offline, plots
-    from streamssm.cli import estimating, output, products
+    from streamssm.cli import estimating, methods, output, products
     from streamssm.cli.console import note
     from streamssm.cli.recorded import Recorded
-    from streamssm.cli.spacing import core_times
     from streamssm.core.progress import tracking
     from streamssm.io import writers
     from streamssm.io.keyed import read_models
@@ -45,10 +44,10 @@ def run(args: argparse.Namespace) -> None:
     from streamssm.io.windows import read_windows
 
     picture, model = products.prepare(args), read_models(args.model, None).model
-    if model is None and any(value is not None for value in methods.method_flags(args).values()):
-        raise CommandError("the flags of a method need --model; without one the monitor uses no filter")
+    if model is None:
+        methods.refuse_method_flags(args)
     data, f, train = Recorded(args, model), None, args.train or 0
-    windows = None if args.windows is None else core_times(data.table, read_windows(args.windows, data.table))
+    windows = None if args.windows is None else data.table.core_times(read_windows(args.windows, data.table))
     if model is None and len(data.table.value_names) > 1:
         raise CommandError("without --model the monitor watches one column; name only one with --column")
     if model is not None:
@@ -60,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
                 )
             model = estimating.fit_first(data, data.rows[:train]).model
         method, reason = methods.choose_method(model, args)
-        f = methods.build_filter(model, method, args, **data.spacing._asdict())
+        f = methods.build_filter(model, method, args, data.spacing)
     note(methods.describe_method(method, reason, f) if f else "the monitor that tunes itself; --model tests a model")
     settings = {"horizon": args.horizon, "level": args.interval, "train": train, "windows": windows}
     settings |= {"false_alarm_every": args.false_alarm_every, "seed": args.seed or 0}

@@ -9,8 +9,7 @@ example:
 
 import argparse
 
-from streamssm.cli import methods, options
-from streamssm.cli.errors import CommandError
+from streamssm.cli import options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,24 +17,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_interval(parser)
     parser.add_argument("--sd", action="store_true", help="also print each state's standard deviation")
     options.add_input(parser, key=True)
-    methods.add_method(parser)
+    options.add_method(parser)
     options.add_state(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from streamssm.cli.filtering import Filtering
-    from streamssm.cli.per_key import sample_of
-    from streamssm.cli.state import StateFile
-    from streamssm.io.keyed import read_models
+    from streamssm.cli import filtering
 
-    models = read_models(args.model, args.key)
-    model = models.model
-    with StateFile(args.state, args.checkpoint_every, "filter", model) as state:
-        if state.item is None and model is None:
-            raise CommandError('filter needs a model, such as --model "level(var=1) + gaussian(var=10)"')
-        models.check(state)
-        state.check(methods.method_flags(args))
-        model = model or sample_of(state.item).model
-        method = methods.resumed(state.notes) or methods.choose_method(model, args)
-        with options.open_table(args, model) as table:
-            Filtering(args, table, state, models._replace(model=model), method).follow()
+    filtering.run(args)

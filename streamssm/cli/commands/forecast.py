@@ -9,7 +9,7 @@ example:
 
 import argparse
 
-from streamssm.cli import methods, options
+from streamssm.cli import options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--future", metavar="FILE", help="a table of the model's inputs, with a row for each step ahead")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="hold an input at this value")
     options.add_input(parser, key=True)
-    methods.add_method(parser)
+    options.add_method(parser)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,7 +1,6 @@
 """What every system has: parameters, the inputs that it reads, and checks of observations."""
 
 from collections.abc import Mapping
-from enum import Flag, auto
 from functools import cached_property
 from typing import TYPE_CHECKING, Self, cast
 
@@ -10,26 +9,10 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.inputs import InputSpec
 from streamssm.models.parameter import Parameter
+from streamssm.models.systems.kinds import Kind
 
 if TYPE_CHECKING:
     from streamssm.models.base import BaseModel
-
-
-class Kind(Flag):
-    """What decides which methods can run a system."""
-
-    GAUSSIAN = auto()  # a linear Gaussian signal, seen with Gaussian noise
-    MIXTURE = auto()  # the same, seen with a mixture of Gaussian noises
-    FAMILY = auto()  # the same, seen through any other family
-    ADDITIVE = auto()  # nonlinear functions with additive noise
-    MARKOV = auto()  # any Markov process that can be simulated
-    SWITCHING = auto()
-    GLARMA = auto()
-
-    NON_GAUSSIAN = MIXTURE | FAMILY
-    LINEAR = GAUSSIAN | NON_GAUSSIAN
-    SIMULATED = LINEAR | ADDITIVE | MARKOV
-    ANY = SIMULATED | SWITCHING | GLARMA
 
 
 class System:

@@ -1,19 +1,19 @@
-"""The length of a model step, from the flags or from the times themselves."""
+"""The length of a model step, as given or as the times themselves show it."""
 
-import argparse
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
-from streamssm.cli.console import note
-from streamssm.cli.errors import CommandError
 from streamssm.core.errors import DataError
-from streamssm.core.frequency import DAY, Frequency, infer_frequency, read_frequency
+from streamssm.core.frequency import DAY, Frequency, infer_frequency
 from streamssm.core.timeline import Timeline
-from streamssm.core.times import Times
+from streamssm.core.times import Times, Zone
 from streamssm.core.types import Array
-from streamssm.io.table import Table
+from streamssm.io.messages import option
 from streamssm.io.table.reader import gaps_within_keys
+
+log = logging.getLogger("streamssm.runtime")
 
 _JITTER = 1 / 3  # of a step
 _MICROSECONDS = {"us": 1, "day": DAY, "weekday": DAY, **dict.fromkeys(("month", "BMS", "BME"), 30.4375 * DAY)}
@@ -38,63 +38,47 @@ class Spacing(NamedTuple):
     snap: bool = False
 
 
-def core_times(table: Table, time: Array | None) -> Times | None:
-    """A chunk's times, as `time=` takes them."""
-    return table.core_times(time)
-
-
-def given_frequency(args: argparse.Namespace, table: Table) -> Frequency | None:
-    if args.freq is None:
-        return None
-    try:
-        freq = read_frequency(float(args.freq) if args.freq.replace(".", "", 1).isdecimal() else args.freq)
-    except ValueError as error:
-        raise CommandError(f"--{error}") from None
-    if table.time_name is None:
-        raise CommandError("--freq needs times, and no column of them was found; name it with --time")
-    if freq and table.has_dates == (freq.unit == "number"):
-        kind = "dates; give a unit too, as in 5min" if table.has_dates else "numbers of steps (see --time-format)"
-        raise CommandError(f"--freq {args.freq} does not suit times that are {kind}")
-    return freq
-
-
 def find_spacing(
-    args: argparse.Namespace, table: Table, time: Array | None, keys: Array | None, expect_jitter: bool = False
+    time: Array | None,
+    keys: Array | None,
+    zone: Zone,
+    freq: Frequency | None = None,
+    snap: bool | None = None,
+    expect_jitter: bool = False,
 ) -> Spacing | None:
-    """The spacing that the flags and these first times give, with a note of it; None if dates have yet to show one.
+    """The spacing that these first times give, with a note of it; None if dates have yet to show one.
 
-    With `expect_jitter`, dates that keep to a grid so far are rounded to it from now on.
+    `freq` and `snap` are those that the user gave. With `expect_jitter`, dates that keep to a grid so far are rounded
+    to it from now on.
     """
-    freq = given_frequency(args, table)
     if time is None:
         return Spacing()
     gaps = np.abs(gaps_within_keys(time, keys).astype(float))
     gaps = gaps[gaps > 0]
-    if not table.has_dates:
+    if time.dtype.kind != "M":
         if freq is None and len(gaps) > 4 and abs((usual := float(np.median(gaps))) - 1) > 0.1:
-            note(
-                f"times count model steps, so rows are {usual:.6g} steps apart; --freq {usual:.6g} would make that one"
-            )
-        return Spacing(freq, bool(args.snap))
+            remedy = option("freq", f"{usual:.6g}")
+            log.info(f"times count model steps, so rows are {usual:.6g} steps apart; {remedy} would make that one")
+        return Spacing(freq, bool(snap))
     if freq is None and not len(gaps):
         return None
-    streams = [core_times(table, part) for part in _longest_streams(time, keys)]
+    streams = [Times(part.astype(np.int64), True, zone) for part in _longest_streams(time, keys)]
     found = freq or _usual_step(streams, gaps)
     offset = _furthest_from_grid(streams, found)
-    # Offsets name no zone, so a day across a change of the clocks is an hour long or short.
-    is_grid = freq is not None or found in _ROUND or len(gaps) > 8  # a few times lie near any grid fitted to them
-    jitter = (is_grid and 0 < offset <= _JITTER) or (
-        offset == 0 and found.unit != "us" and bool(table.zoned) and table.zone is None
-    )
-    foreseen = expect_jitter and offset == 0 and found.unit == "us"
-    snap = jitter or foreseen if args.snap is None else args.snap
     if freq is None:
-        note(f"one step is {found}{', the weekdays' * (found.unit == 'weekday')}; --freq sets another")
-    if args.snap is None and jitter and offset:
-        note("the times have jitter, and are rounded to whole steps; --no-snap keeps them exact")
-    if args.snap is None and foreseen:
-        note("the model moves by whole steps, so later times are rounded to them; --no-snap refuses those between")
-    return Spacing(found, snap)
+        log.info(f"one step is {found}{', the weekdays' * (found.unit == 'weekday')}; {option('freq')} sets another")
+    if snap is not None:
+        return Spacing(found, snap)
+    is_grid = freq is not None or found in _ROUND or len(gaps) > 8  # a few times lie near any grid fitted to them
+    exact = option("snap", False)
+    if is_grid and 0 < offset <= _JITTER:
+        log.info(f"the times have jitter, and are rounded to whole steps; {exact} keeps them exact")
+        return Spacing(found, True)
+    if offset == 0 and found.unit == "us" and expect_jitter:
+        log.info(f"the model moves by whole steps, so later times are rounded to them; {exact} refuses those between")
+        return Spacing(found, True)
+    # Offsets name no zone, so a day across a change of the clocks is an hour long or short.
+    return Spacing(found, offset == 0 and found.unit != "us" and zone == 0)
 
 
 def _longest_streams(time: Array, keys: Array | None) -> list[Array]:
@@ -106,7 +90,7 @@ def _longest_streams(time: Array, keys: Array | None) -> list[Array]:
     return sorted((np.unique(time[own]) for own in sorted(rows.values(), key=len)[-20:]), key=len, reverse=True)
 
 
-def _usual_step(streams: list, gaps: Array) -> Frequency:
+def _usual_step(streams: list[Times], gaps: Array) -> Frequency:
     """The commonest gap if the times keep to it; else the round duration near the median gap, if there is one."""
     median = float(np.median(gaps))
     nearest = min(_ROUND, key=lambda freq: abs(np.log(_length(freq) / median)))
@@ -131,7 +115,7 @@ def _length(freq: Frequency) -> float:
     return freq.size * _MICROSECONDS[freq.unit]
 
 
-def _furthest_from_grid(streams: list, freq: Frequency) -> float:
+def _furthest_from_grid(streams: list[Times], freq: Frequency) -> float:
     """In steps, with each stream's grid starting at its first time."""
     try:
         positions = [Timeline(freq).begun(times).positions(times) for times in streams]

@@ -1,0 +1,20 @@
+"""The kinds of system. This imports nothing, so that the command line's help can read the registry at once."""
+
+from enum import Flag, auto
+
+
+class Kind(Flag):
+    """What decides which methods can run a system."""
+
+    GAUSSIAN = auto()  # a linear Gaussian signal, seen with Gaussian noise
+    MIXTURE = auto()  # the same, seen with a mixture of Gaussian noises
+    FAMILY = auto()  # the same, seen through any other family
+    ADDITIVE = auto()  # nonlinear functions with additive noise
+    MARKOV = auto()  # any Markov process that can be simulated
+    SWITCHING = auto()
+    GLARMA = auto()
+
+    NON_GAUSSIAN = MIXTURE | FAMILY
+    LINEAR = GAUSSIAN | NON_GAUSSIAN
+    SIMULATED = LINEAR | ADDITIVE | MARKOV
+    ANY = SIMULATED | SWITCHING | GLARMA

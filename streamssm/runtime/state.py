@@ -1,0 +1,250 @@
+"""The filters or monitors of all streams, behind one way of giving them rows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple, Self, TypeAlias
+
+from streamssm.core.errors import DataError
+from streamssm.core.frequency import Frequency
+from streamssm.core.types import Json
+from streamssm.filters.banks.bank import Bank
+from streamssm.filters.banks.output import BankResult
+from streamssm.filters.base import Filter
+from streamssm.filters.output import RunResult
+from streamssm.io import limits
+from streamssm.io.table import Chunk
+from streamssm.monitoring.bank import MonitorBank
+from streamssm.monitoring.monitor import Monitor
+from streamssm.monitoring.report import Reports
+from streamssm.runtime.batch import Batch, key_list, time_numbers
+from streamssm.runtime.expiry import Expiry
+from streamssm.runtime.per_key import PerKey
+from streamssm.runtime.spacing import Spacing
+
+Many: TypeAlias = Bank | MonitorBank | PerKey
+Item: TypeAlias = Filter | Monitor | Many
+Result: TypeAlias = RunResult | BankResult | Reports
+
+_ANY_STEP = Spacing(Frequency("us", 1_000_000))  # while all rows are at their key's first time, any step will do
+_LEAST_SWEEP = 256  # rows between two searches for expired keys
+
+
+class Taken(NamedTuple):
+    """The rows at the top of a batch that were taken, their result, and why the next row was refused if it was."""
+
+    batch: Batch
+    result: Result | None
+    error: DataError | None = None
+
+
+class KeyedState:
+    """A filter, a monitor, or one of them for each key, with a record of the keys that change.
+
+    Parameters
+    ----------
+    item : Filter, Monitor, Bank, MonitorBank or PerKey
+        The first two take batches without keys, and the others batches with them.
+    interval : float, optional
+        With it, a filter's results have the forecast that each row met, and its interval of this coverage.
+    expiry : Expiry, optional
+        Forgets keys that fall silent.
+
+    Attributes
+    ----------
+    changed, removed : set of str
+        The keys that have changed or gone since a store last cleared these sets.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> state = KeyedState(ssm.MonitorBank())
+    >>> taken = state.take(Batch.of([7.0, float("inf")], keys=["web", "db"]))
+    >>> len(taken.batch), taken.error.code.value, state.changed
+    (1, 'bad_data', {'web'})
+    """
+
+    def __init__(self, item: Item, *, interval: float | None = None, expiry: Expiry | None = None) -> None:
+        self.item, self.interval, self.expiry = item, interval, expiry
+        self.changed, self.removed = set(self.keys), set[str]()
+        self.edited = False  # by something else than rows, which a journal of rows cannot repeat
+        self.spacing = Spacing()
+        # Until dates have shown their step, the rows so far: answered at once, and taken again once it is known.
+        self.opening: list[Batch] | None = None
+        self._make: Callable[[Spacing], Item] | None = None
+        self._choose: Callable[[Batch], Spacing | None] | None = None
+        self._first_times: dict[str, float] = {}
+        self._expired: list[str] = []
+        self._unswept = 0
+
+    @property
+    def keys(self) -> list[str]:
+        """The keys that the item holds; none for a single stream."""
+        return list(self.item) if isinstance(self.item, Many) else []
+
+    @property
+    def n_keys(self) -> int:
+        return len(self.item) if isinstance(self.item, Many) else 0
+
+    def touch(self, keys: Iterable[str] | None = None) -> None:
+        """Says that these keys, or all, were changed through `item` directly, so that the next commit saves them."""
+        self.changed.update(self.keys if keys is None else keys)
+        self.edited = True
+
+    def remove(self, keys: Iterable[str]) -> None:
+        """Forgets these keys."""
+        self._drop(keys)
+        self.edited = True
+
+    def learn_step(
+        self, make: Callable[[Spacing], Item], choose: Callable[[Batch], Spacing | None], is_new: bool = True
+    ) -> None:
+        """Has the item made again by `make`, once `choose` has found the length of a step in the rows so far.
+
+        Call it on a restored state too, with `is_new` false: the step may have been unknown when that was saved.
+        """
+        self._make, self._choose = make, choose
+        self.opening = [] if is_new else self.opening
+
+    def prepare(self, batch: Batch) -> None:
+        """Looks at the coming rows for the length of a step, if that is still unknown."""
+        if self.opening is None or self._make is None or self._choose is None:
+            return
+        if self.opening and not self._moves_on(batch):
+            return
+        spacing = self._choose(Batch.join([*self.opening, batch]))
+        again = KeyedState(self._make(spacing or _ANY_STEP))
+        for earlier in self.opening:
+            while earlier:
+                earlier = earlier[len(again.take(replace(earlier, zone=batch.zone)).batch) or 1 :]
+        self.item, self.spacing = again.item, spacing or Spacing()
+        self.opening = self.opening if spacing is None else None
+        self._first_times.clear()
+        for earlier in self.opening or ():
+            self._moves_on(earlier)
+        self.changed.update(self.keys)
+
+    def take(self, batch: Batch) -> Taken:
+        """Takes as many rows from the top of the batch as can go at once, up to the first that is bad."""
+        batch, result, error = self._next_turn(batch), None, None
+        while batch and result is None:
+            try:
+                result = self._give(batch)
+            except DataError as failure:
+                batch, error = batch[: failure.index or 0], failure
+                # A filter keeps the rows before a bad one, but a bank takes none.
+                if not isinstance(self.item, Bank | MonitorBank):
+                    result = failure.result
+                    break
+        if not batch:
+            return Taken(batch, None, error)
+        if isinstance(self.item, PerKey) and isinstance(result, Reports):
+            result.events = [replace(event, key=key_list(batch.rows)[0]) for event in result.events]
+        self._note(batch)
+        return Taken(batch, result, error)
+
+    def expire(self, now: bool = False) -> list[str]:
+        """Forgets the keys that have expired, and returns them. Without `now`, it looks only once in a while."""
+        if self.expiry is not None and (now or self._unswept >= max(len(self.expiry) // 2, _LEAST_SWEEP)):
+            self._sweep(self.expiry)
+        return self.expired()
+
+    def expired(self) -> list[str]:
+        """The keys that were forgotten since the last call; `take` does that to one that comes back too late."""
+        expired, self._expired = self._expired, []
+        return expired
+
+    def copy(self) -> Self:
+        """An independent copy."""
+        return self.restore(self.item.copy(), self.export())
+
+    def become(self, other: "KeyedState") -> None:
+        """Takes over the streams of another state, which is then of no further use."""
+        self.removed |= set(self.keys) - set(other.keys)
+        self.item, self.spacing, self.opening = other.item, other.spacing, other.opening
+        self.expiry, self._first_times = other.expiry, {}
+        for earlier in self.opening or ():
+            self._moves_on(earlier)
+        self.touch()
+
+    def export(self) -> Json:
+        """All but the item, as JSON data."""
+        return self.spacing._asdict() | {
+            "opening": None if self.opening is None else [batch.rows.as_json() for batch in self.opening],
+            "expiry": None if self.expiry is None else self.expiry.export(),
+            "interval": self.interval,
+        }
+
+    @classmethod
+    def restore(cls, item: Item, saved: Json) -> Self:
+        """Undoes `export`."""
+        self = cls(item, interval=saved["interval"], expiry=saved["expiry"] and Expiry.restore(saved["expiry"]))
+        self.spacing = Spacing(saved["freq"] and Frequency(*saved["freq"]), bool(saved["snap"]))
+        if saved["opening"] is not None:
+            self.opening = [Batch(Chunk.from_json(rows)) for rows in saved["opening"]]
+            for batch in self.opening:
+                self._moves_on(batch)
+        return self
+
+    def _next_turn(self, batch: Batch) -> Batch:
+        """The rows at the top that the item can take in one call."""
+        keys = batch.rows.keys
+        if (keys is not None) != isinstance(self.item, Many):
+            kind = type(self.item).__name__
+            raise DataError(f"a {kind} takes batches {'with' if keys is None else 'without'} keys")
+        if keys is None:
+            return batch
+        if isinstance(self.item, PerKey):
+            batch = batch[: next((row for row, key in enumerate(keys) if key != keys[0]), len(batch))]
+            if self.expiry is not None and len(self.item) >= limits.SEPARATE_KEYS and keys[0] not in self.item:
+                self._sweep(self.expiry)
+        if self.expiry is not None:
+            self.expiry.adopt(self.item if isinstance(self.item, Many) else (), batch.rows)
+            if (row := self.expiry.first_return(batch.rows)) == 0:
+                self._drop([keys[0]])
+                self._expired.append(keys[0])
+                row = self.expiry.first_return(batch.rows)
+            batch = batch[:row]
+        return batch
+
+    def _give(self, batch: Batch) -> Result:
+        rows, item = batch.rows, self.item
+        own = item.started(key_list(rows)[0]) if isinstance(item, PerKey) else item
+        if isinstance(own, Filter):
+            return own.run(rows.y, rows.inputs, batch.times, interval=self.interval)
+        if isinstance(own, Bank):
+            return own.run(rows.y, rows.keys, rows.inputs, batch.times, interval=self.interval)
+        if isinstance(own, Monitor):
+            return own.run(rows.y, rows.inputs or None, batch.times)
+        return own.update(rows.y, rows.keys, batch.times)
+
+    def _note(self, batch: Batch) -> None:
+        if self.opening is not None:
+            self.opening.append(batch)
+            self._moves_on(batch)
+        if batch.rows.keys is not None:
+            self.changed.update(batch.rows.keys.tolist())
+            if self.expiry is not None:
+                self.expiry.see(batch.rows)
+                self._unswept += len(batch)
+
+    def _sweep(self, expiry: Expiry) -> None:
+        self._drop(keys := expiry.expired())
+        self._expired += keys
+        self._unswept = 0
+
+    def _drop(self, keys: Iterable[str]) -> None:
+        if not isinstance(self.item, Many):
+            return
+        keys = list(keys)
+        for key in reversed(keys):
+            if key in self.item:
+                del self.item[key]
+        self.changed.difference_update(keys)
+        self.removed.update(keys)
+        if self.expiry is not None:
+            self.expiry.forget(keys)
+
+    def _moves_on(self, batch: Batch) -> bool:
+        """Whether some key has reached a second time."""
+        rows = zip(key_list(batch.rows), time_numbers(batch.rows).tolist(), strict=True)
+        return any(self._first_times.setdefault(key, time) != time for key, time in rows)
