@@ -1,17 +1,24 @@
 """The one door to a filter's insides, for the banks, monitors and offline methods that drive filters."""
 
-from typing import Generic, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
-from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
+from streamssm.core.types import Array, Batch, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter, State
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System, bind
+
+if TYPE_CHECKING:
+    from streamssm.filters.learning.base import Learner
+    from streamssm.filters.learning.population import Population
+    from streamssm.filters.learning.smc2 import SMC2Filter
+    from streamssm.filters.learning.statistics import Statistics
 
 AnyFilter = TypeVar("AnyFilter", bound=Filter)
 
@@ -84,6 +91,40 @@ class Handle(Generic[State]):
 
     def restore(self, saved: Json) -> State:
         return self.filter._restore(saved)
+
+
+class LearnerHandle(Handle["Population"]):
+    """What a refit needs in order to give a learner a new population. `Learner` describes each member."""
+
+    __slots__ = ()
+    filter: "Learner"
+
+    @property
+    def memory(self) -> float:
+        return self.filter._memory
+
+    @property
+    def root_key(self) -> int:
+        return self.filter._root
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.filter._unknowns.size
+
+    @property
+    def record(self) -> Series:
+        """The observations that the algorithm itself keeps; for SMC², all of them."""
+        assert self.filter._record is not None
+        return self.filter._record.series(self.system, self.timeline, self.filter.steps)
+
+    def from_draws(self, values: Batch, states: Array, statistics: Sequence["Statistics"]) -> "Population":
+        return self.filter._from_draws(values, states, statistics)
+
+    def by_replay(self, mover: "SMC2Filter", values: Batch, series: Series, key: int, draw_key: int) -> "Population":
+        """A population at about these values that has filtered the series. The `mover` may be the learner itself."""
+        y, rows = series.observations, series.rows
+        moved = mover._replayed(values, self.filter.steps, y, rows, key)
+        return moved if mover is self.filter else self.filter._from_moments(moved, y, rows, draw_key)
 
 
 def fresh(like: AnyFilter, model: BaseModel, **changes: object) -> AnyFilter:

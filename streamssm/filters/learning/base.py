@@ -3,25 +3,29 @@
 import math
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm import particles
 from streamssm.core.errors import DegeneracyWarning
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, Json, Tree
 from streamssm.filters.history import History
-from streamssm.filters.learning.carriers import Carrier, Exact, Sampled, is_observed
+from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.posterior import Posterior
+from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
 from streamssm.filters.smc.forecast import CloudForecast
-from streamssm.models.parametric import Parametric
-from streamssm.models.systems.tables import is_gaussian
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import Kind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles import Generator
 from streamssm.particles._random import PURPOSES
 
@@ -35,7 +39,7 @@ _CHECKS_A_DOUBLING = 16
 class Learner(CloudFilter, tag="Learner"):
     """A filter whose state is a `Population`. A subclass defines `_step`, and `_equip` for what its particles carry."""
 
-    _kind: type[Carrier] = Sampled
+    _kind: type[InnerFilter] = SampledState
     _inner_size = 0
     _forgetting: float
     _memory: float  # in steps
@@ -43,20 +47,20 @@ class Learner(CloudFilter, tag="Learner"):
     _record: History | None = None  # the observations that the algorithm itself needs again
     _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
 
-    def __init__(self, model: Any, *, forgetting: float, **options: Any) -> None:
+    def __init__(self, model: BaseModel, *, forgetting: float, **options: Json) -> None:
         if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, not {forgetting!r}")
         self._forgetting, self._rng = float(forgetting), Generator(0)
         self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
         super().__init__(model, lag=None, **options)
-        if is_gaussian(model):
-            self._kind = Exact
+        if self._bound.kind is Kind.GAUSSIAN:
+            self._kind = RaoBlackwellised
 
     def _first_dynamics(self) -> Dynamics:
         name = type(self).__name__
-        self._unknowns = Unknowns(self._model, name)
+        self._unknowns = Unknowns(self._bound, name)
         typical = self._unknowns.known | self._unknowns.draw(1, np.random.default_rng(0))
-        return dynamics_of(self._model, typical, name)
+        return dynamics_of(self._bound.model, typical, name)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         """Takes y, which may be missing, into a draft. Returns log p(y | the past)."""
@@ -75,8 +79,10 @@ class Learner(CloudFilter, tag="Learner"):
 
     @property
     def diversity(self) -> float:
-        """How many independent particles the parameter cloud is worth, from 1 to `n_particles`; unlike `ess`, it does
-        not recover by resampling. A posterior mean is off by about `sd / sqrt(diversity)`."""
+        """How many independent particles the parameter cloud is worth, from 1 to `n_particles`.
+
+        Unlike `ess`, it does not recover by resampling. A posterior mean is off by about `sd / sqrt(diversity)`.
+        """
         return self._diversity(self._state) if self._state else float(self._n)
 
     @property
@@ -92,12 +98,12 @@ class Learner(CloudFilter, tag="Learner"):
     @property
     def particles(self) -> Array:
         """The states (state_dim, n_particles) that go with `weights`: a draw, where a particle carries a filter."""
-        return self._sampled(self._current, self._steps).state[: self._model.state_dim].copy()
+        return self._sampled(self._current, self._steps).state[: self._bound.state_dim].copy()
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         found, flat = particles.quantile(self.particles, self.weights, q), self._current.flat
         side = np.asarray(q, float)[..., None] - 0.5
-        unbounded = False if flat is None else flat[: self._model.state_dim].any(axis=1) & (side != 0)
+        unbounded = False if flat is None else flat[: self._bound.state_dim].any(axis=1) & (side != 0)
         return np.where(unbounded, np.copysign(np.inf, side), found)
 
     quantile.__doc__ = CloudFilter.quantile.__doc__
@@ -106,24 +112,26 @@ class Learner(CloudFilter, tag="Learner"):
         weights = population.weights()
         return {name: Posterior(values, weights) for name, values in population.values.items()}
 
-    def _carrier(self, population: Population) -> Any:
-        if population.carrier is None:
-            population.carrier = self._bind(self._kind_of(population), self._unknowns.known | population.values)
-        return population.carrier
+    def _inner(self, population: Population) -> InnerFilter:
+        if population.inner is None:
+            population.inner = self._bind(self._kind_of(population), self._unknowns.known | population.values)
+        return population.inner
 
-    def _kind_of(self, population: Population) -> type[Carrier]:
+    def _kind_of(self, population: Population) -> type[InnerFilter]:
         """Particles that began with Kalman moments may have shed them."""
-        return Sampled if self._kind is Exact and "cov" not in population.each else self._kind
+        return SampledState if self._kind is RaoBlackwellised and "cov" not in population.each else self._kind
 
-    def _bind(self, kind: type[Carrier], values: Batch) -> Carrier:
-        return Exact(self._model, values, self._n) if kind is Exact else Sampled(self._dynamics_at(values))
+    def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
+        if kind is RaoBlackwellised:
+            return RaoBlackwellised(cast(LinearSystem, self._bound), values, self._n)
+        return SampledState(self._dynamics_at(values))
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
-        if isinstance(self._model, Parametric):
-            return dynamics_of(self._model, values, type(self).__name__)
+        if self._bound.is_built:
+            return dynamics_of(self._bound.model, values, type(self).__name__)
         return self._dynamics.with_values(values)
 
-    def _start(self, step: Step) -> Any:
+    def _start(self, step: Step) -> Population:
         return self._populated(self._unknowns.draw(self._n, np.random.default_rng(self._root + PRIOR)), 0)
 
     def _populated(self, values: Batch, count: int) -> Population:
@@ -137,16 +145,16 @@ class Learner(CloudFilter, tag="Learner"):
         return population
 
     @property
-    def _current(self) -> Any:
+    def _current(self) -> Population:
         if self._state is not None:
             return self._state
         population, step = super(CloudFilter, self)._current, self._blank_step()
-        step.dt, missing = 0.0, np.full(self._model._obs_dim or 1, np.nan)
+        step.dt, missing = 0.0, np.full(self._bound.obs_dim or 1, np.nan)
         with np.errstate(all="ignore"):
-            population.weigh(self._carrier(population).advance(population, missing, step, self._root))
+            population.weigh(self._inner(population).advance(population, missing, step, self._root))
         return population
 
-    def _advance(self, state: Any, y: Array, step: Step) -> tuple[Any, float]:
+    def _advance(self, state: Population, y: Array, step: Step) -> tuple[Population, float]:
         population = state.draft()
         with np.errstate(all="ignore"):  # wild values from a vague prior end as weights of 0
             logp = self._step(population, y, step, self._root + step.count * PURPOSES)
@@ -158,16 +166,30 @@ class Learner(CloudFilter, tag="Learner"):
             self._examine(population, step.count + 1)
         self._finish(population, step)
         self._state = population
-        if self._record is not None and self._kind_of(population) is not Sampled:
+        if self._record is not None and self._kind_of(population) is not SampledState:
             self._record.append(step.index, y, step.inputs)
         return logp
 
     def _recorded(self, step: Step, last: int | None = None) -> tuple[Array, Rows]:
         """The observations before `step` that are on record, or the last few of them."""
         assert self._record is not None
-        series = self._record.series(self._model, step.timeline, step.count)
+        series = self._record.series(self._bound, step.timeline, step.count)
         first = 0 if last is None else len(series) - last
         return series.observations[first:], series.rows.part(first, len(series))
+
+    def _from_draws(self, values: Batch, states: Array, statistics: Sequence[Statistics]) -> Population:
+        """A population from draws of the values, with the last state (dim, n) and the statistics of each one's path."""
+        population = self._populated(values, self._steps)
+        population.state, population.started = states, True
+        population.weigh(np.zeros(self._n))
+        return population
+
+    def _from_moments(self, source: Population, y: Array, rows: Rows, key: int) -> Population:
+        """A population with the values and Kalman moments of one that has filtered these rows."""
+        population = self._populated(source.values, self._steps)
+        RaoBlackwellised.write(population, RaoBlackwellised.read(source))
+        population.weigh(np.zeros(self._n))
+        return population
 
     # Degeneracy. Each particle carries the number of its ancestor at two past times. The older lies a quarter to a half
     # of the way through what the filter remembers: all that was learnt before it rests on those ancestors alone.
@@ -202,14 +224,14 @@ class Learner(CloudFilter, tag="Learner"):
             population.carry(ancestors=np.array([population.each["ancestors"][1], np.arange(self._n)]))
             population.note(relabel_at=count + self._epoch(count))
 
-    def _mean(self, state: Any) -> Array:
-        return state.mean[: self._model.state_dim]
+    def _mean(self, state: Population) -> Array:
+        return state.mean[: self._bound.state_dim]
 
-    def _moments(self, state: Any, diagonal: bool = False) -> tuple[Array, Array]:
-        m, cov = self._model.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
+    def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:
+        m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.flat)[:m, :m]
 
-    def _details(self, state: Any) -> dict[str, Any]:
+    def _details(self, state: Population) -> Tree:
         details = {"ess": state.ess}
         for name, posterior in self._posteriors(state).items():
             details[name], details[f"{name}.sd"] = posterior.mean, posterior.sd
@@ -221,15 +243,15 @@ class Learner(CloudFilter, tag="Learner"):
         population.state = self._kind_of(population).draws(population, self._root + count * PURPOSES + DRAWS)
         return population
 
-    def _forecast(self, state: Any, rows: Rows) -> CloudForecast:
-        cloud: Any = self._sampled(state, rows.count)
+    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
+        cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
         return CloudForecast(dynamics, cloud, rows, self._root + rows.count * PURPOSES + FORECAST)
 
-    def _export(self, state: Any) -> dict[str, Any]:
+    def _export(self, state: Population) -> Tree:
         return state.export() | {"record": self._record.export() if self._record else {}}
 
-    def _restore(self, saved: dict[str, Any]) -> Any:
+    def _restore(self, saved: Tree) -> Population:
         if self._record is not None and saved["record"]:
             self._record = History(self._record.limit)
             self._record.add(saved["record"])
@@ -251,9 +273,9 @@ class Learner(CloudFilter, tag="Learner"):
             raise ValueError("the diffuse directions do not fit the model")
         if not (abs(state.weights().sum() - 1) < 1e-6 and 0 <= ancestors.min() <= ancestors.max() < self._n):
             raise ValueError("the weights or the ancestors are damaged")
-        if self._record is not None and self._record._size:
-            width = self._record.export()["y"].shape[1]
-            if width != (self._model._obs_dim or width):
+        if self._record is not None and (recorded := self._record.export()):
+            width = recorded["y"].shape[1]
+            if width != (self._bound.obs_dim or width):
                 raise ValueError("the recorded observations do not fit the model")
 
 

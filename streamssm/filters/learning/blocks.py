@@ -4,21 +4,22 @@ The statistics cover the stream up to an anchor, whose moments each particle kee
 open block. Its states are drawn all at once, given its data, whenever the parameters are to be renewed.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json
 from streamssm.filters.history import History
 from streamssm.filters.learning.base import RENEW
-from streamssm.filters.learning.carriers import Exact
+from streamssm.filters.learning.batched import Moments
 from streamssm.filters.learning.conjugate import PathFeatures, one_by_one
-from streamssm.filters.learning.kalmans import Moments
+from streamssm.filters.learning.inner import RaoBlackwellised
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.smc.filter import LOOKAHEAD, RESAMPLE
+from streamssm.models.base import BaseModel
 from streamssm.particles._random import PURPOSES, root_key
 
 BLOCK = 128
@@ -29,14 +30,14 @@ _EARLY_ROWS, _MOST_SWEEPS = 32, 8
 class BlockLearner(ConjugateLearner, tag="BlockLearner"):
     _block = BLOCK
 
-    def __init__(self, model: Any, **options: Any) -> None:
+    def __init__(self, model: BaseModel, **options: Json) -> None:
         super().__init__(model, **options)
-        if self._kind is Exact:
+        if self._kind is RaoBlackwellised:
             self._record = History(BLOCK + 1)
 
     def _equip(self, population: Population) -> None:
         super()._equip(population)
-        if self._kind is Exact:
+        if self._kind is RaoBlackwellised:
             population.carry(anchor_mean=population.state, anchor_cov=population.each["cov"])
             population.note(anchored=False, anchor_flat=None, open=0)
 
@@ -48,20 +49,21 @@ class BlockLearner(ConjugateLearner, tag="BlockLearner"):
         if population.values and (full or (uneven and early)):
             self._renew(population, step, root_key(key + LOOKAHEAD), closes=full)
         population.note(open=min(population.shared["open"] + 1, self._block))
-        return population.weigh(self._carrier(population).advance(population, y, step, key))
+        return population.weigh(self._inner(population).advance(population, y, step, key))
 
     def _open_block(self, population: Population, step: Step) -> tuple[Array, Rows]:
         y, rows = self._recorded(step, population.shared["open"])
-        return one_by_one(y, rows, LONGEST_SPLIT) if self._model._whole_steps else (y, rows)
+        return one_by_one(y, rows, LONGEST_SPLIT) if self._bound.whole_steps else (y, rows)
 
     def _draw_block(self, population: Population, y: Array, rows: Rows, key: int) -> tuple[Statistics, Array]:
         """The statistics with a draw of these rows' states added, and the last of those states."""
-        kalmans, whole, each = self._carrier(population).kalmans, not population.shared["anchored"], population.each
+        filters = cast(RaoBlackwellised, self._inner(population)).filters
+        whole, each = not population.shared["anchored"], population.each
         anchor = Moments(each["anchor_mean"], each["anchor_cov"], population.shared["anchor_flat"])
         features = PathFeatures(self._conjugacy, self._conjugacy.values, y, rows, whole)
         statistics = self._statistics(population).faded(self._forgetting ** rows.dt.sum())
         last = np.empty(population.state.shape)
-        for first, path in kalmans.paths(kalmans.start(rows) if whole else anchor, y, rows, root_key(key)):
+        for first, path in filters.paths(filters.start(rows) if whole else anchor, y, rows, root_key(key)):
             features.add(statistics, path, first)
             last[:, first : first + path.shape[2]] = path[-1]
         return statistics, last
@@ -73,7 +75,7 @@ class BlockLearner(ConjugateLearner, tag="BlockLearner"):
             statistics = self._draw_block(population, y, rows, key + sweep * PURPOSES)[0]
             self._redraw(population, statistics, key + sweep * PURPOSES + RENEW)
         if whole:
-            self._carrier(population).replay(population, y, rows, key)
+            self._inner(population).replay(population, y, rows, key)
             self._unrelate(population, step.count)
         if closes:
             self._close(population, statistics, population.state)
@@ -84,8 +86,13 @@ class BlockLearner(ConjugateLearner, tag="BlockLearner"):
         population.carry(anchor_mean=population.state, anchor_cov=population.each["cov"])
         population.note(anchored=True, anchor_flat=population.flat, open=0)
 
+    def _from_moments(self, source: Population, y: Array, rows: Rows, key: int) -> Population:
+        population = super()._from_moments(source, y, rows, key)
+        self._close(population, *self._draw_block(population, y, rows, key))
+        return population
+
     def _verify(self) -> None:
         super()._verify()
-        state, held = self._state, self._record._size if self._record else 0
+        state, held = self._state, len(self._record.export().get("index", ())) if self._record else 0
         if state and "cov" in state.each and not 0 <= state.shared["open"] <= min(held, BLOCK):
             raise ValueError("the recorded observations do not fit the filter")

@@ -3,7 +3,7 @@
 A draw outside them is refused and the old value stays, which is a Metropolis step whose target is the cut law.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class InverseGamma:
     def __init__(self, p: Parameter, entry: int) -> None:
         self.name, self.entry = p.name, entry
         self._shape, self._scale = _of_each_entry(p, "a")[entry], _of_each_entry(p, "scale")[entry]
-        box: Any = p.transform
+        box = cast(Box, p.transform)
         place = np.count_nonzero(box.entries.reshape(-1)[:entry])
         self._low, self._high = box.low[place], box.high[place]
 
@@ -42,7 +42,7 @@ class InverseGamma:
     def read(self, values: Batch) -> Array:
         return values[self.name].reshape(-1, values[self.name].shape[-1])[self.entry]
 
-    def set(self, values: Batch, variance: Any) -> Batch:
+    def set(self, values: Batch, variance: Array | float) -> Batch:
         changed = values[self.name].copy()
         changed.reshape(-1, changed.shape[-1])[self.entry] = variance
         return values | {self.name: changed}

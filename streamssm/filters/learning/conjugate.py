@@ -1,6 +1,6 @@
 """A model's conjugate structure, derived from its declaration; for the filters that carry statistics, and for Gibbs."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from streamssm.filters.learning.conditionals import InverseGamma, Normal
 from streamssm.filters.learning.equations import Autoregression, Equation, Observation, StateVariance
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
 from streamssm.models.components.autoregression import AR
+from streamssm.models.components.base import Component
 from streamssm.models.components.regression import FixedEffects
 from streamssm.models.families import Gaussian, StudentT
-from streamssm.models.model import Model
 from streamssm.models.part import acting_class
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.components import ComponentSystem
 
 
 class Conjugacy:
@@ -24,62 +26,65 @@ class Conjugacy:
     `values` are typical ones, with a last axis of length 1. The features do not depend on those that are drawn here.
     """
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.equations, self._drawn = model, list[Equation](), set[str]()
-        self.values = {name: p.typical()[..., None] for name, p in model._parameters.items() if not p.input}
+    def __init__(self, system: System) -> None:
+        system = bind(system)  # TRANSITIONAL
+        self.system, self.equations, self._drawn = system, list[Equation](), set[str]()
+        self.values = {name: p.typical()[..., None] for name, p in system.parameters.items() if not p.input}
         self.heavy = False  # whether the noise's equation needs each observation's scale
-        if isinstance(model, Model) and model._size == model.state_dim:
-            rows = Step(0, 1.0, {name: spec.neutral() for name, spec in model._inputs.items()}).rows()
-            for part, span in zip(model.components, model._spans, strict=True):
-                self._derive_component(part, span, rows)
-            self._derive_noise()
-        self.rest = [name for name in model.free if name not in self._drawn]
+        if isinstance(system, ComponentSystem) and system.size == system.state_dim:
+            rows = Step(0, 1.0, {name: spec.neutral() for name, spec in system.inputs.items()}).rows()
+            for part, span in zip(system.components, system.spans, strict=True):
+                self._derive_component(system, part, span, rows)
+            self._derive_noise(system)
+        self.rest = [name for name in system.free if name not in self._drawn]
         self.size = 0
         for equation in self.equations:
             equation.at, self.size = self.size, self.size + equation.size
 
-    def _derive_component(self, part: Any, span: slice, rows: Rows) -> None:
-        model, parameters = self.model, part.declared
-        if type(part) is AR and not any(p.input for p in parameters.values()):
-            diffuse = part.diffuse(model._arguments_of(part, self.values, rows), rows).any()
-            equation = Autoregression(model, span, parameters, model._initial is None and not diffuse)
+    def _derive_component(self, system: ComponentSystem, part: Component, span: slice, rows: Rows) -> None:
+        parameters = part.declared
+        if acting_class(part) is AR and not any(p.input for p in parameters.values()):
+            diffuse = part.diffuse(system.arguments_of(part, self.values, rows), rows).any()
+            equation = Autoregression(system, span, parameters, system.initial is None and not diffuse)
             if (equation.coef or equation.mean) and self.values[parameters["var"].name].all():
                 self._accept(equation, equation.coef, equation.mean, equation.variance)
                 return
         for p in parameters.values():
-            found = [StateVariance(model, variance) for variance in InverseGamma.entries_of(p)]
+            found = [StateVariance(system, variance) for variance in InverseGamma.entries_of(p)]
             if all(equation.is_separate(part, self.values, rows) for equation in found):
                 for each in found:
                     self._accept(each, each.variance)
 
-    def _derive_noise(self) -> None:
-        model, p = self.model, self.model.signal_dim
-        if acting_class(model.obs) is not Gaussian and (acting_class(model.obs) is not StudentT or p > 1):
+    def _derive_noise(self, system: ComponentSystem) -> None:
+        p = system.signal_dim
+        if acting_class(system.obs) is not Gaussian and (acting_class(system.obs) is not StudentT or p > 1):
             return
-        noise, effects = model.obs.declared["var"], []
+        noise, effects = system.obs.declared["var"], []
         variances = InverseGamma.entries_of(noise)
         if p == 1 and (noise.input or self.values[noise.name].all()):
             found = [
-                (part, Normal.of(part.declared["coef"])) for part in model.components if type(part) is FixedEffects
+                (cast(FixedEffects, part), Normal.of(part.declared["coef"]))
+                for part in system.components
+                if acting_class(part) is FixedEffects
             ]
             effects = [(part, coef) for part, coef in found if coef]
-        for variance in list[Any](variances) or [None] * bool(effects):
+        for variance in list[InverseGamma | None](variances) or [None] * bool(effects):
             entries = np.arange(p) if variance is None or not noise.shape else np.array([variance.entry % p])
-            self._accept(Observation(model, entries, variance, effects), variance, *(coef for _, coef in effects))
-            self.heavy = acting_class(model.obs) is StudentT
+            self._accept(Observation(system, entries, variance, effects), variance, *(coef for _, coef in effects))
+            self.heavy = acting_class(system.obs) is StudentT
 
-    def _accept(self, equation: Equation, *unknowns: Any) -> None:
+    def _accept(self, equation: Equation, *unknowns: InverseGamma | Normal | None) -> None:
         self.equations.append(equation)
         self._drawn |= {unknown.name for unknown in unknowns if unknown}
 
     def require_all(self, method: str) -> None:
-        if not isinstance(self.model, Model):
+        if not isinstance(self.system, ComponentSystem):
             raise ModelError(
-                f"{method} derives its statistics from components, which a {type(self.model).__name__} model does not "
-                "declare; use LiuWestFilter or SMC2Filter"
+                f"{method} derives its statistics from components, which a {type(self.system.model).__name__} model "
+                "does not declare; use LiuWestFilter or SMC2Filter"
             )
         if self.rest:
-            listed = " and ".join(f"{name}, {show(self.model._parameters[name].prior)}," for name in self.rest)
+            listed = " and ".join(f"{name}, {show(self.system.parameters[name].prior)}," for name in self.rest)
             raise ModelError(
                 f"the prior of {listed} is not conjugate here. {method} takes invgamma on variances, and norm on the "
                 "coef and mean of AR and, with Gaussian or Student t noise, on the coef of FixedEffects; LiuWestFilter "
@@ -129,7 +134,7 @@ class PathFeatures:
     def __init__(self, conjugacy: Conjugacy, values: Batch, y: Array, rows: Rows, whole: bool = True) -> None:
         self._start = conjugacy.start(values, rows) if whole else []
         self._moves, self._observations = conjugacy.move(values, rows), with_y(conjugacy.observe(values, rows), y)
-        if conjugacy.model._whole_steps:  # a move over many steps that `one_by_one` has left has no statistics
+        if conjugacy.system.whole_steps:  # a move over many steps that `one_by_one` has left has no statistics
             for features in self._moves:
                 features.shifts[rows.dt > 1] = np.nan
 

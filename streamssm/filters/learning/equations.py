@@ -4,7 +4,8 @@ In `start`, `move` and `observe` the values have a last axis of length 1, and th
 matter. In `draw` the unknown ones have a last axis of length n.
 """
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,11 +15,16 @@ from streamssm.filters.learning.conditionals import InverseGamma, Normal
 from streamssm.filters.learning.statistics import Features, Statistics, gram_size
 from streamssm.filters.smc.algebra import plain, whitening
 from streamssm.kernels.kalman.tables import STILL
-from streamssm.models.components.base import stacked_inputs
-from streamssm.models.matrices import apply, product
+from streamssm.models.components.base import Component, stacked_inputs
+from streamssm.models.components.regression import FixedEffects
+from streamssm.models.matrices import FullMove, Start, apply, product
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.particles import log
+
+Law = TypeVar("Law", bound=FullMove | Start)
 
 
 class Equation:
@@ -50,23 +56,23 @@ def _times(matrix: Array, vector: Array) -> Array:
 class StateVariance(Equation):
     """A variance that scales the noise of some states, and their start if that is stationary."""
 
-    def __init__(self, model: Any, variance: InverseGamma) -> None:
-        self.model, self.variance = model, variance
+    def __init__(self, system: ComponentSystem, variance: InverseGamma) -> None:
+        self.system, self.variance = system, variance
 
-    def _probed(self, method: str, values: Batch, rows: Rows, variance: float) -> Any:
-        return getattr(self.model, method)(self.variance.set(values, variance), rows)
+    def _probed(self, law: Callable[[Batch, Rows], Law], values: Batch, rows: Rows, variance: float) -> Law:
+        return law(self.variance.set(values, variance), rows)
 
-    def is_separate(self, part: Any, values: Batch, rows: Rows) -> bool:
+    def is_separate(self, part: Component, values: Batch, rows: Rows) -> bool:
         """Whether the variance only multiplies noise that reaches states which no other noise does."""
-        for method in ("_move", "_start"):
-            without, unit, larger = (self._probed(method, values, rows, variance) for variance in (0.0, 1.0, 4.0))
+        for law in (self.system.move, self.system.initial_law):
+            without, unit, larger = (self._probed(law, values, rows, variance) for variance in (0.0, 1.0, 4.0))
             own = unit.cov - without.cov
             reached = np.diagonal(own).any(axis=0)
             if without.cov[reached].any() or not np.allclose(larger.cov - without.cov, 4 * own, rtol=1e-9, atol=0):
                 return False
             if not all(np.array_equal(a, b) for a, b in zip(unit, larger, strict=True) if a is not unit.cov):
                 return False
-        arguments = (self.model._arguments_of(part, self.variance.set(values, v), rows) for v in (1.0, 4.0))
+        arguments = (self.system.arguments_of(part, self.variance.set(values, v), rows) for v in (1.0, 4.0))
         return all(map(np.array_equal, *(part.measure(p, rows) for p in arguments)))
 
     def _whitened(self, cov: Array, transition: Array, intercept: Array) -> tuple[Array, Array]:
@@ -79,14 +85,14 @@ class StateVariance(Equation):
         return by_row(np.concatenate(np.broadcast_arrays(new, -old), axis=1)), by_row(shifts)
 
     def start(self, values: Batch, rows: Rows) -> list[Features]:
-        without, unit = (self._probed("_start", values, rows, variance) for variance in (0.0, 1.0))
+        without, unit = (self._probed(self.system.initial_law, values, rows, variance) for variance in (0.0, 1.0))
         if not (own := unit.cov - without.cov).any():
             return []
         return [Features(*self._whitened(own, 0 * own, unit.mean), self.at, False)]
 
     def move(self, values: Batch, rows: Rows) -> list[Features]:
-        distinct, moves = distinct_moves(self.model, rows)
-        without, unit = (self._probed("_move", values, distinct, variance) for variance in (0.0, 1.0))
+        distinct, moves = distinct_moves(self.system, rows)
+        without, unit = (self._probed(self.system.move, values, distinct, variance) for variance in (0.0, 1.0))
         if not (own := unit.cov - without.cov).any():
             return []
         loads, shifts = self._whitened(own, unit.transition, unit.intercept)
@@ -103,15 +109,17 @@ class Autoregression(Equation):
     Each draw is from the law given the moves, and is kept with the ratio of the densities of a stationary start.
     """
 
-    def __init__(self, model: Any, span: slice, parameters: dict[str, Any], stationary: bool) -> None:
+    def __init__(
+        self, system: ComponentSystem, span: slice, parameters: Mapping[str, Parameter], stationary: bool
+    ) -> None:
         self.names = {key: p.name for key, p in parameters.items()}
         self.coef, self.mean = Normal.of(parameters["coef"]), Normal.of(parameters["mean"])
         self.variance = next(iter(InverseGamma.entries_of(parameters["var"])), None)
         self.order, self.stationary = span.stop - span.start, stationary
         self._moving, self._starting = (self.order + lags + bool(self.mean) for lags in (1, 0))
         self.size = gram_size(self._moving) + stationary * gram_size(self._starting)
-        states = np.eye(2 * model._size)
-        self._loads = np.vstack([states[span.start], states[model._size :][span], 0 * states[0]])[None, : self._moving]
+        states = np.eye(2 * system.size)
+        self._loads = np.vstack([states[span.start], states[system.size :][span], 0 * states[0]])[None, : self._moving]
         self._start_loads = np.vstack([states[span], 0 * states[0]])[None, : self._starting]
 
     def _shifts(self, values: Batch, loads: Array) -> Array:
@@ -177,7 +185,7 @@ def _start_precision(coef: Array) -> Array:
     return precision
 
 
-def _start_terms(coef: Array, products: Array) -> tuple[Array, Any]:
+def _start_terms(coef: Array, products: Array) -> tuple[Array, Array | float]:
     """A stationary start's sum of squares, and the log determinant of its precision: NaN if there is no such start."""
     logs = log(1 - np.square(partial_autocorrelations(coef)))
     return (_start_precision(coef) * products).sum(axis=(0, 1)), sum(k * row for k, row in enumerate(logs, 1))
@@ -187,15 +195,19 @@ class Observation(Equation):
     """The noise of some `entries` of y, with its `variance` and the coefficients of fixed `effects` where unknown."""
 
     def __init__(
-        self, model: Any, entries: Array, variance: InverseGamma | None, effects: list[tuple[Any, Normal]]
+        self,
+        system: ComponentSystem,
+        entries: Array,
+        variance: InverseGamma | None,
+        effects: list[tuple[FixedEffects, Normal]],
     ) -> None:
-        self.model, self.entries, self.variance, self.effects = model, entries, variance, effects
-        self._noise, self._weights = model.obs.declared["var"], np.eye(model.signal_dim)[None, entries]
+        self.system, self.entries, self.variance, self.effects = system, entries, variance, effects
+        self._noise, self._weights = system.obs.declared["var"], np.eye(system.signal_dim)[None, entries]
         self._features = 1 + sum(len(coef.free) for _, coef in effects)
         self.size = gram_size(self._features)
 
     def observe(self, values: Batch, rows: Rows) -> list[tuple[Features, Array]]:
-        design, offset = self.model._measure(values | {coef.name: coef.centre for _, coef in self.effects}, rows)
+        design, offset = self.system.measure(values | {coef.name: coef.centre for _, coef in self.effects}, rows)
         loads, shifts = np.zeros((design.shape[2], len(self.entries), 2 * design.shape[1])), -offset[self.entries].T
         loads[..., : design.shape[1]], weights = -design[self.entries].transpose(2, 0, 1), self._weights
         shifts = shifts + np.zeros((len(rows), 1))

@@ -2,16 +2,16 @@
 
 import numbers
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Seed
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.population import Population
 from streamssm.filters.smc.algebra import Affine, transposed, whitening
 from streamssm.filters.smc.filter import RESAMPLE
+from streamssm.models.base import BaseModel
 from streamssm.models.matrices import apply, noise_factor, product
 
 _FADED = 0.9  # forgetting is applied once the past has lost this much weight
@@ -20,11 +20,36 @@ _FADED = 0.9  # forgetting is applied once the past has lost this much weight
 class LiuWestFilter(Learner, tag="LiuWestFilter"):
     """Learns any parameters with any priors, by kernel shrinkage (Liu and West 2001).
 
-    When it resamples, it shrinks the parameters toward their mean by the factor `shrinkage`, and jitters them back to
-    their covariance, on the unconstrained scale. For a linear Gaussian model a particle carries a Kalman filter in
-    place of a state. With `forgetting` below 1, an observation k steps old counts `forgetting ** k`, so the
-    parameters may drift. `exp(loglik)` estimates the evidence.
+    When it resamples, it shrinks the parameters toward their mean and jitters them back to their covariance, on the
+    unconstrained scale. For a linear Gaussian model it is Rao-Blackwellised: a particle carries a Kalman filter in
+    place of a state. `exp(loglik)` estimates the evidence.
 
+    Parameters
+    ----------
+    model : model
+        Any model that can be simulated, with a prior on each unknown parameter.
+    n_particles : int, default 5000
+        The number of particles, each of which has its own parameter values.
+    seed : int, optional
+        Fixes every draw. By default one is drawn, and kept in checkpoints.
+    shrinkage : float, optional
+        The factor, from 0 to 1, by which the parameters are shrunk. By default it adapts to the number of particles,
+        their weights and the forgetting.
+    forgetting : float, default 1
+        Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    resampling : str, default "systematic"
+        The resampling scheme, as for `ParticleFilter`.
+    ess_threshold : float, default 0.5
+        The filter resamples when the effective sample size falls below this share of the particles.
+    history : int or "all", default 0
+        How many of the latest observations to keep, for `history` and `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min". By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> from scipy import stats
     >>> model = ssm.Model(ssm.Level(var=stats.lognorm(1, scale=1500)), ssm.Gaussian(var=stats.lognorm(1, scale=15000)))
@@ -36,16 +61,16 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         n_particles: int = 5_000,
-        seed: Any = None,
+        seed: Seed = None,
         shrinkage: float | None = None,
         forgetting: float = 1.0,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         if not (shrinkage is None or (isinstance(shrinkage, numbers.Real) and 0 <= float(shrinkage) <= 1)):
@@ -66,7 +91,7 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         if uneven or population.shared["kept"] < _FADED:
             self._jitter(population, uneven, key)
         population.note(kept=population.shared["kept"] * self._forgetting**step.dt)
-        return population.weigh(self._carrier(population).advance(population, y, step, key))
+        return population.weigh(self._inner(population).advance(population, y, step, key))
 
     def _jitter(self, population: Population, resamples: bool, key: int) -> None:
         """z = a z + (1 - a) mean + N(0, (1 - a ** 2) cov), after resampling."""

@@ -1,28 +1,50 @@
 """Particle learning."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Seed
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
-from streamssm.filters.learning.carriers import Exact, is_observed
+from streamssm.filters.learning.inner import RaoBlackwellised, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.smc.algebra import Affine
+from streamssm.models.base import BaseModel
 from streamssm.particles import exp, log
 
 
 class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
     """Resamples by the next observation, then propagates (Carvalho, Johannes, Lopes and Polson 2010).
 
-    It takes the priors that `StorvikFilter` does. For a linear Gaussian model a particle carries Kalman moments in
-    place of a state, and its statistics grow by blocks of 128 observations, each drawn whole given its data, where the
-    paper draws one step at a time. So its weights vary only with the parameters, and it degenerates far more slowly.
-    For other families it carries a state. With `forgetting` below 1, an observation k steps old counts
-    `forgetting ** k`. `exp(loglik)` estimates the evidence.
+    For a linear Gaussian model it is Rao-Blackwellised: a particle carries Kalman moments in place of a state. Its
+    statistics then grow by blocks of 128 observations, each drawn whole given its data, where the paper draws one step
+    at a time. So its weights vary only with the parameters, and it degenerates far more slowly. For other families a
+    particle carries a state. `exp(loglik)` estimates the evidence.
 
+    Parameters
+    ----------
+    model : model
+        A `Model` with `invgamma` priors on the variances of components and of the noise, and `norm` priors on the
+        coefficients and mean of `AR` and the coefficients of `FixedEffects`. It may have any family.
+    n_particles : int, default 5000
+        The number of particles, each of which has its own parameter values.
+    seed : int, optional
+        Fixes every draw. By default one is drawn, and kept in checkpoints.
+    forgetting : float, default 1
+        Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    resampling : str, default "systematic"
+        The resampling scheme, as for `ParticleFilter`.
+    ess_threshold : float, default 0.5
+        The filter resamples when the effective sample size falls below this share of the particles.
+    history : int or "all", default 0
+        How many of the latest observations to keep, for `history` and `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min". By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> from scipy import stats
     >>> model = ssm.Model(ssm.Level(var=stats.invgamma(2, scale=2000)), ssm.Gaussian(var=stats.invgamma(2, scale=2e4)))
@@ -34,15 +56,15 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         n_particles: int = 5_000,
-        seed: Any = None,
+        seed: Seed = None,
         forgetting: float = 1.0,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(
@@ -52,7 +74,7 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         self._block = int(min(BLOCK, max(self._memory / 8, 1)))
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
-        return (self._step_moments if self._kind is Exact else self._step_states)(population, y, step, key)
+        return (self._step_moments if self._kind is RaoBlackwellised else self._step_states)(population, y, step, key)
 
     def _step_states(self, population: Population, y: Array, step: Step, key: int) -> float:
         if self._is_stale(population, step):
@@ -68,7 +90,7 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         """y's density at the expected state, averaged with its mean over the cloud to bound the later weights."""
         if population.flat is not None or not is_observed(y):
             return np.zeros(self._n)
-        dynamics = self._carrier(population).dynamics
+        dynamics = self._sampling(population)[1]
         move = dynamics.transition(step)
         expected = Affine(move.matrix, move.shift)(population.state)
         logs = np.nan_to_num(dynamics.log_density(y, expected, step), nan=-np.inf, neginf=-np.inf)

@@ -1,15 +1,19 @@
 """The weighted particles of a learner, each with its own parameter values."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, Json, Tree
 from streamssm.filters.smc.weighted import NO_WEIGHTS
 from streamssm.particles._resampling import SCHEMES, gather
 from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
+
+if TYPE_CHECKING:
+    from streamssm.filters.learning.inner import InnerFilter
+    from streamssm.filters.learning.statistics import Features
 
 _SAVED = "state log_weights peak total ess mean flat started values each shared"
 
@@ -18,7 +22,7 @@ class Population:
     """A step works on a `draft`, and replaces the arrays and dicts that it changes, so a failed one changes nothing.
 
     `state` (dim, n) is each particle's state, or its mean. `values` holds the unknown parameters and `each` whatever
-    else a particle carries, all with a last axis of length n; `shared` is common to all. `carrier` caches the model at
+    else a particle carries, all with a last axis of length n; `shared` is common to all. `inner` caches the filter at
     these values, and `pending` is work that a step has left for when it is sure to be kept. The weights are
     `exp(log_weights - peak) / total`.
     """
@@ -28,9 +32,9 @@ class Population:
         self.log_weights, self.peak, self.total, self.ess = np.zeros(n), 0.0, float(n), float(n)
         self.flat: Array | None = None
         self.started = False
-        self.values, self.each, self.shared = values, dict[str, Array](), dict[str, Any]()
-        self.carrier: Any = None
-        self.pending: list[Any] = []
+        self.values, self.each, self.shared = values, dict[str, Array](), Tree()
+        self.inner: InnerFilter | None = None
+        self.pending: list[tuple[list[Features], Array, Array, Array]] = []
 
     def draft(self) -> Self:
         other = object.__new__(type(self))
@@ -40,11 +44,11 @@ class Population:
     def carry(self, **each: Array) -> None:
         self.each = self.each | each
 
-    def note(self, **shared: Any) -> None:
+    def note(self, **shared: Json) -> None:
         self.shared = self.shared | shared
 
     def set_values(self, values: Batch) -> None:
-        self.values, self.carrier = {name: values[name] for name in self.values}, None
+        self.values, self.inner = {name: values[name] for name in self.values}, None
 
     def weights(self) -> Array:
         weights = np.empty(self.n)
@@ -80,22 +84,22 @@ class Population:
         """Leaves equal weights, and returns each particle's parent. They are in ascending order."""
         parents, n = np.empty(self.n, np.int32), self.n
         SCHEMES[method](self.weights(), key, parents)
-        self.state, self.carrier = picked(self.state, parents), None
+        self.state, self.inner = picked(self.state, parents), None
         self.values = {name: picked(array, parents) for name, array in self.values.items()}
         self.each = {name: picked(array, parents) for name, array in self.each.items()}
         self.log_weights, self.peak, self.total, self.ess = np.zeros(n), 0.0, float(n), float(n)
         return parents
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> Tree:
         return {name: getattr(self, name) for name in _SAVED.split()}
 
     @classmethod
-    def from_export(cls, saved: dict[str, Any], n: int) -> Self:
+    def from_export(cls, saved: Tree, n: int) -> Self:
         self = cls(0, n, {})
         vars(self).update({name: saved[name] for name in _SAVED.split()})
         return self
 
-    def shapes(self) -> dict[str, Any]:
+    def shapes(self) -> Tree:
         arrays = self.export() | self.values | {f"{name} of each": array for name, array in self.each.items()}
         arrays |= {f"shared {name}": item for name, item in self.shared.items()}
         return {

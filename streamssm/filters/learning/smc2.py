@@ -1,25 +1,23 @@
 """SMC²: sequential Monte Carlo over the parameters, with a filter inside each particle."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, FrequencyLike, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
-from streamssm.filters.learning.carriers import Carrier, Exact, Nested
+from streamssm.filters.learning.inner import InnerFilter, NestedParticles, RaoBlackwellised
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.unknowns import chosen
 from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.filters.smc.forecast import CloudForecast
+from streamssm.models.base import BaseModel
 from streamssm.models.matrices import apply, noise_factor
-from streamssm.models.parametric import Parametric
-from streamssm.models.systems.tables import is_linear
-from streamssm.particles._random import root_key
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.particles._random import PURPOSES, root_key
 
 _MOST_MOVES, _ENOUGH_MOVED = 8, 0.9
 _WIDER = 1.1  # the independent proposal, against the cloud's own spread
@@ -31,12 +29,36 @@ _MOST_STAGES = 30
 class SMC2Filter(Learner, tag="SMC2Filter"):
     """The reference for long streams: it stays exact, at the price of keeping and replaying all its data.
 
-    Each of `n_particles` parameter values carries its own filter: Kalman's for a linear Gaussian model (Chopin 2002),
-    else a particle filter of `n_state_particles` (Chopin, Jacob and Papaspiliopoulos 2013). When the weights grow
-    uneven it resamples, and makes Metropolis moves on the likelihood of the whole stream. Those updates take time in
-    proportion to the stream's length, and grow rarer as it does. With `forgetting` below 1, an observation k steps old
-    counts `forgetting ** k`. `exp(loglik)` estimates the evidence.
+    Each particle carries an inner filter: a Kalman filter for a linear Gaussian model (Chopin 2002), or else a particle
+    filter (Chopin, Jacob and Papaspiliopoulos 2013). When the weights grow uneven it resamples, and makes Metropolis
+    moves on the likelihood of the whole stream. Those updates take time in proportion to the stream's length, and grow
+    rarer as the stream grows. `exp(loglik)` estimates the evidence.
 
+    Parameters
+    ----------
+    model : model
+        Any model that can be simulated, with a prior on each unknown parameter.
+    n_particles : int, default 1000
+        The number of particles, each of which has its own parameter values.
+    n_state_particles : int, default 100
+        The size of each inner particle filter. A linear Gaussian model does not use it.
+    seed : int, optional
+        Fixes every draw. By default one is drawn, and kept in checkpoints.
+    forgetting : float, default 1
+        Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    resampling : str, default "systematic"
+        The resampling scheme, as for `ParticleFilter`.
+    ess_threshold : float, default 0.5
+        The filter resamples when the effective sample size falls below this share of the particles.
+    history : int or "all", default 0
+        How many of the latest observations to keep, for `history` and `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min". By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> from scipy import stats
     >>> model = ssm.Model(ssm.Level(var=stats.lognorm(1, scale=1500)), ssm.Gaussian(var=stats.lognorm(1, scale=15000)))
@@ -50,31 +72,31 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         n_particles: int = 1_000,
         n_state_particles: int = 100,
-        seed: Any = None,
+        seed: Seed = None,
         forgetting: float = 1.0,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
-        self._kind, self._record = Nested, History(history_limit("all"))
+        self._kind, self._record = NestedParticles, History(history_limit("all"))
         self._inner_size = whole_number(n_state_particles, "n_state_particles", 1, ValueError)
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
         )  # fmt: skip
-        if self._kind is Nested and self._n * self._inner_size >= 2**31:
+        if self._kind is NestedParticles and self._n * self._inner_size >= 2**31:
             raise ValueError("n_particles * n_state_particles must be below 2**31")
 
-    def _bind(self, kind: type[Carrier], values: Batch) -> Carrier:
-        if kind is Exact:
+    def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
+        if kind is RaoBlackwellised:
             return super()._bind(kind, values)
-        return Nested(self._model, values, self._n, self._inner_size, self._rng)
+        return NestedParticles(self._bound, values, self._n, self._inner_size, self._rng)
 
     def _equip(self, population: Population) -> None:
         population.carry(z=self._unknowns.points(population.values, self._n), loglik=np.zeros(self._n))
@@ -85,8 +107,8 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
 
-    def _forecast(self, state: Any, rows: Rows) -> CloudForecast:
-        if isinstance(self._model, Parametric) and not is_linear(self._model):
+    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
+        if self._bound.is_built and not isinstance(self._bound, LinearSystem):
             raise ModelError(
                 "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
             )
@@ -100,13 +122,22 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
             loglik = population.each["loglik"]
             population.weigh(np.where(loglik > -np.inf, (fading - 1) * loglik, 0))
             population.carry(loglik=fading * loglik)
-        newest, before = self._carrier(population).advance(population, y, step, key), population.draft()
+        newest, before = self._inner(population).advance(population, y, step, key), population.draft()
         logp = population.weigh(newest.copy())
         if population.ess < _SHOCK * before.ess and self._ess_threshold > 0 and population.values:
             vars(population).update(vars(before))
             logp, newest = self._take_in_stages(population, newest, y, step, key)
         population.carry(loglik=population.each["loglik"] + newest)
         return logp
+
+    def _replayed(self, values: Batch, count: int, y: Array, rows: Rows, key: int) -> Population:
+        """Filters the rows at each particle's values, and parts the copies among them by Metropolis moves."""
+        population, target = self._populated(values, count), Target(y, rows)
+        target.run(self._inner(population), population, self._forgetting, key)
+        population.weigh(np.where(np.isfinite(population.each["loglik"]), 0.0, -np.inf))
+        self._resample_and_move(population, target, key + PURPOSES)
+        population.weigh(np.zeros(self._n))
+        return population
 
     def _take_in_stages(
         self, population: Population, newest: Array, y: Array, step: Step, key: int
@@ -148,15 +179,21 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
             walks = not walks and taken.mean() < _POOR
 
     def _move(
-        self, population: Population, z: Array, odds: Any, prior: Array, target: "Target", rng: np.random.Generator
+        self,
+        population: Population,
+        z: Array,
+        odds: Array | float,
+        prior: Array,
+        target: "Target",
+        rng: np.random.Generator,
     ) -> tuple[Array, Array]:
         """One Metropolis step to the points z. Returns who took it, and the log prior of where each now is."""
         values, trial = self._unknowns.values(z), population.draft()
         new_prior = self._unknowns.log_prior(z, values)
         trial.set_values(chosen(new_prior > -np.inf, values, population.values))
         trial.carry(z=z)
-        target.run(self._carrier(trial), trial, self._forgetting, root_key(rng))
-        gain = new_prior + target.height(trial) - prior - target.height(population) + odds
+        target.run(self._inner(trial), trial, self._forgetting, root_key(rng))
+        gain = new_prior + target.loglik(trial) - prior - target.loglik(population) + odds
         taken = np.log(rng.random(self._n)) < gain
         population.state = np.where(taken, trial.state, population.state)
         population.each = chosen(taken, trial.each, population.each)
@@ -170,16 +207,16 @@ class Target:
     def __init__(self, y: Array, rows: Rows, newest: Array | None = None, step: Step | None = None) -> None:
         self.y, self.rows, self.newest, self.step, self.power = y, rows, newest, step, 0.0
 
-    def run(self, carrier: Carrier, population: Population, forgetting: float, key: int) -> None:
+    def run(self, inner: InnerFilter, population: Population, forgetting: float, key: int) -> None:
         population.started, loglik = False, np.zeros(population.n)
         if len(self.rows):
-            loglik = carrier.replay(population, self.y, self.rows, key, forgetting)
+            loglik = inner.replay(population, self.y, self.rows, key, forgetting)
         if self.newest is not None and self.step is not None:
             loglik = loglik * max(forgetting**self.step.dt, 1e-300)
-            population.carry(newest=carrier.advance(population, self.newest, self.step, key))
+            population.carry(newest=inner.advance(population, self.newest, self.step, key))
         population.carry(loglik=loglik)
 
-    def height(self, population: Population) -> Array:
+    def loglik(self, population: Population) -> Array:
         return population.each["loglik"] + (self.power * population.each["newest"] if self.power else 0)
 
 

@@ -1,15 +1,14 @@
 """Storvik's filter."""
 
-from typing import Any
-
 from streamssm.core.rows import Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Seed
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
-from streamssm.filters.learning.carriers import is_observed
+from streamssm.filters.learning.inner import is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.smc.filter import LOOKAHEAD
+from streamssm.models.base import BaseModel
 
 _SPARE_ROWS = 8  # of the exact start, beyond two for each state
 
@@ -17,11 +16,33 @@ _SPARE_ROWS = 8  # of the exact start, beyond two for each state
 class StorvikFilter(BlockLearner, tag="StorvikFilter"):
     """Learns conjugate parameters from sufficient statistics of each particle's path (Storvik 2002).
 
-    It takes `invgamma` priors on the variances of any component and of the noise, and `norm` on the coefficients and
-    mean of `AR` and the coefficients of `FixedEffects`. The family may be any, as for stochastic volatility; Gaussian
-    observations guide the particles. With `forgetting` below 1, an observation k steps old counts `forgetting ** k`.
-    `exp(loglik)` estimates the evidence. Paths coalesce on a long stream, and the filter then warns.
+    Gaussian observations guide the particles. The paths coalesce on a long stream, and the filter then warns.
+    `exp(loglik)` estimates the evidence.
 
+    Parameters
+    ----------
+    model : model
+        A `Model` with `invgamma` priors on the variances of components and of the noise, and `norm` priors on the
+        coefficients and mean of `AR` and the coefficients of `FixedEffects`. It may have any family.
+    n_particles : int, default 5000
+        The number of particles, each of which has its own parameter values.
+    seed : int, optional
+        Fixes every draw. By default one is drawn, and kept in checkpoints.
+    forgetting : float, default 1
+        Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    resampling : str, default "systematic"
+        The resampling scheme, as for `ParticleFilter`.
+    ess_threshold : float, default 0.5
+        The filter resamples when the effective sample size falls below this share of the particles.
+    history : int or "all", default 0
+        How many of the latest observations to keep, for `history` and `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min". By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> from scipy import stats
     >>> state = ssm.AR(1, coef=stats.norm(0.9, 0.1), var=stats.invgamma(3, scale=0.2), mean=stats.norm(-9, 2))
@@ -33,15 +54,15 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         n_particles: int = 5_000,
-        seed: Any = None,
+        seed: Seed = None,
         forgetting: float = 1.0,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(
@@ -71,7 +92,7 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         """From here on a particle carries a state."""
         self._keep(population, statistics)
         population.each = {name: population.each[name] for name in ("ancestors", "sums")}
-        population.state, population.carrier = last, None
+        population.state, population.inner = last, None
 
     def _template(self, state: Population) -> Population:
         fresh = super()._template(state)

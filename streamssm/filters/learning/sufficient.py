@@ -1,21 +1,25 @@
 """Learners whose particles carry sufficient statistics: the steps with sampled states."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.rows import UNIT_ROW, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Batch, Json
 from streamssm.filters.learning.base import Learner
-from streamssm.filters.learning.carriers import blind_step, is_observed
 from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
+from streamssm.filters.learning.inner import SampledState, blind_step, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain
 from streamssm.filters.smc.filter import RESAMPLE
+from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.components import ComponentSystem
 from streamssm.particles._random import PURPOSES, root_key
 
 LONGEST_SPLIT = 256  # a longer gap is crossed in one move, which adds nothing to the statistics of whole-step parts
@@ -26,10 +30,12 @@ _MISSING = np.full(1, np.nan)
 class ConjugateLearner(Learner, tag="ConjugateLearner"):
     """A learner for a model whose unknowns are all conjugate."""
 
-    def __init__(self, model: Any, **options: Any) -> None:
+    _bound: ComponentSystem
+
+    def __init__(self, model: BaseModel, **options: Json) -> None:
         super().__init__(model, **options)
         with np.errstate(all="ignore"):
-            self._conjugacy = Conjugacy(model)
+            self._conjugacy = Conjugacy(self._bound)
         self._conjugacy.require_all(type(self).__name__)
 
     def _equip(self, population: Population) -> None:
@@ -45,6 +51,16 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         population.carry(sums=statistics.sums)
         population.note(counts=statistics.counts)
 
+    def _from_draws(self, values: Batch, states: Array, statistics: Sequence[Statistics]) -> Population:
+        population = super()._from_draws(values, states, statistics)
+        self._keep(population, Statistics(np.hstack([own.sums for own in statistics]), statistics[0].counts))
+        return population
+
+    def _sampling(self, population: Population) -> tuple[SampledState, LinearDynamics]:
+        """The inner filter of particles that carry states, and its dynamics."""
+        inner = cast(SampledState, self._inner(population))
+        return inner, cast(LinearDynamics, inner.dynamics)
+
     def _redraw(self, population: Population, statistics: Statistics, key: int) -> None:
         """Renews the parameters given the statistics."""
         values = self._unknowns.known | population.values
@@ -57,22 +73,22 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         return waited > min(step.count / 4, self._memory / 16, _MOST_WAITED) or resampled >= _MOST_RESAMPLED
 
     def _resample(self, population: Population, key: int) -> Array:
-        regular = population.carrier and population.carrier.regular
+        regular = population.inner.regular if isinstance(population.inner, SampledState) else None
         parents = population.resample(self._resampling, key + RESAMPLE)
         population.note(resampled=population.shared["resampled"] + 1)
         if regular:
-            self._carrier(population).regular = regular.picked(parents)
+            self._sampling(population)[0].regular = regular.picked(parents)
         return parents
 
     def _propagate(self, population: Population, y: Array, step: Step, key: int) -> Array:
         """Draws the next states, and notes what they add to the statistics. Returns the log weights."""
-        dynamics, conjugacy, population.pending = self._carrier(population).dynamics, self._conjugacy, []
+        dynamics, conjugacy, population.pending = self._sampling(population)[1], self._conjugacy, []
         if not population.started:
             still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step.timeline)
             state, population.flat, _ = blind_step(dynamics, population.state, None, _MISSING, still, key + 2, True)
             population.pending.append((conjugacy.start(conjugacy.values, step.rows()), state, state, NO_SCALES))
             population.state, population.started = state, True
-        if self._model._whole_steps and 1 < step.dt <= LONGEST_SPLIT:
+        if self._bound.whole_steps and 1 < step.dt <= LONGEST_SPLIT:
             *unseen, step = step.split()
             for i, part in enumerate(unseen):
                 self._move(population, None, part, root_key(key) + i * PURPOSES)
@@ -89,20 +105,19 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
 
     def _move(self, population: Population, y: Array | None, step: Step, key: int) -> Array:
         """One move, with y in view if it is Gaussian."""
-        carrier, old, flat = population.carrier, population.state, population.flat
-        dynamics = carrier.dynamics
-        if step.dt != 1 or self._model._move_varies:
+        (inner, dynamics), old, flat = self._sampling(population), population.state, population.flat
+        if step.dt != 1 or self._bound.move_varies:
             move = SparseMove.of(dynamics.transition(step), self._n)
-        elif (move := carrier.regular) is None:
-            move = carrier.regular = SparseMove.of(dynamics.transition(step), self._n)
+        elif (move := inner.regular) is None:
+            move = inner.regular = SparseMove.of(dynamics.transition(step), self._n)
         flat = None if flat is None else dynamics.flat_after(flat, step, False)
         pins = y is not None and flat is not None and dynamics.sees(flat, step)
         if y is None or pins:
             new, increments = move(old, key)[0], np.zeros(self._n)
-        elif len(y) == 1 and (arguments := _packed(dynamics, step)) is not None:
+        elif len(y) == 1 and (arguments := _packed(dynamics, step, self._bound.is_gaussian)) is not None:
             measure = dynamics.measure(step)
             new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics._code))
-        elif self._model._is_gaussian:
+        elif self._bound.is_gaussian:
             new, increments = map(plain, dynamics.propose(y, old, step, key))
         else:
             increments = dynamics.log_density(y, new := move(old, key)[0], step)
@@ -122,9 +137,9 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             population.pending = []
 
     def _move_features(self, step: Step) -> list[Features]:
-        if step.dt == 1 and not self._model._move_varies:
+        if step.dt == 1 and not self._bound.move_varies:
             return self._regular_move
-        if step.dt == 0 or (step.dt > 1 and self._model._whole_steps):
+        if step.dt == 0 or (step.dt > 1 and self._bound.whole_steps):
             return []
         return self._conjugacy.move(self._conjugacy.values, step.rows())
 
@@ -133,7 +148,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         return self._conjugacy.move(self._conjugacy.values, UNIT_ROW)
 
     def _observation_features(self, step: Step) -> list[tuple[Features, Array]]:
-        if self._model._measure_varies or self._model._obs_varies:
+        if self._bound.measure_varies or self._bound.obs_varies:
             return self._conjugacy.observe(self._conjugacy.values, step.rows())
         return self._regular_observation
 
@@ -142,7 +157,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         return self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
 
 
-def _packed(dynamics: Any, step: Step) -> Array | None:
+def _packed(dynamics: LinearDynamics, step: Step, gaussian: bool) -> Array | None:
     """The family's arguments as a `SparseMove` takes them, if it can."""
     observing = dynamics.observing(step)
-    return plain(observing.p["var"].reshape(-1)) if dynamics.model._is_gaussian else observing.packed
+    return plain(observing.p["var"].reshape(-1)) if gaussian else observing.packed

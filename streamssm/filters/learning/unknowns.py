@@ -1,7 +1,6 @@
 """A model's unknown parameters, with their priors, as points on the unconstrained scale."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,21 +8,23 @@ from streamssm.core.errors import ModelError
 from streamssm.core.priors import prior_arguments
 from streamssm.core.types import Array, Batch
 from streamssm.models.parameter import Parameter
+from streamssm.models.systems.base import System, bind
 from streamssm.models.transforms import Box
 
 
 class Unknowns:
     """Maps between the values of the named unknowns, by default all, and points z of shape (size, n)."""
 
-    def __init__(self, model: Any, method: str, names: Sequence[str] | None = None) -> None:
-        self.parameters = {name: model._parameters[name] for name in (model.free if names is None else names)}
+    def __init__(self, system: System, method: str, names: Sequence[str] | None = None) -> None:
+        system = bind(system)  # TRANSITIONAL
+        self.parameters = {name: system.parameters[name] for name in (system.free if names is None else names)}
         if lacking := [name for name, p in self.parameters.items() if p.prior is None]:
             raise ModelError(
                 f"{method} needs a prior for each unknown, and {', '.join(lacking)} "
                 f"{'has' if len(lacking) == 1 else 'have'} none; give a scipy.stats distribution or a fixed value, "
                 "or estimate with streamssm.offline.fit"
             )
-        self.known: Batch = {name: value for name, value in model._known.items() if name not in self.parameters}
+        self.known: Batch = {name: value for name, value in system.known.items() if name not in self.parameters}
         self._spans, self.size = {}, 0
         for name, p in self.parameters.items():
             self._spans[name], self.size = slice(self.size, self.size + p.transform.size), self.size + p.transform.size

@@ -8,7 +8,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.kalmans import lane
+from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.unknowns import Unknowns, chosen
 from streamssm.models.parametric import Parametric
 from streamssm.offline.fitting.space import as_batch

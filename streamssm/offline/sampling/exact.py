@@ -7,7 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.kalmans import Kalmans
+from streamssm.filters.learning.batched import BatchedKalman
 from streamssm.models.parametric import Parametric
 from streamssm.offline.sampling.chain import Chain, concrete, singly
 from streamssm.offline.smoothing.glarma import filtered
@@ -36,7 +36,7 @@ class KalmanChain(Chain):
     def _logliks(self, values: Batch, n: int) -> Array:
         if n > 1 and not self._side_by_side:
             return self._target(values, n)
-        kalmans = Kalmans(self.model, values, n, self.variances)
+        kalmans = BatchedKalman(self.model, values, n, self.variances)
         return kalmans.run(kalmans.start(self.rows), self.y, self.rows)[1]
 
     def _target(self, values: Batch, n: int) -> Array:
@@ -46,11 +46,11 @@ class KalmanChain(Chain):
 
     def _draw_path(self) -> Array:
         """Forward filtering and backward sampling: (rows + 1, m, 1)."""
-        kalmans = Kalmans(self.model, self.values, 1, self.variances)
+        kalmans = BatchedKalman(self.model, self.values, 1, self.variances)
         return next(kalmans.paths(kalmans.start(self.rows), self.y, self.rows, self._key()))[1]
 
     def require_proper(self) -> None:
-        kalmans = Kalmans(self.model, self.values, 1, self.variances)
+        kalmans = BatchedKalman(self.model, self.values, 1, self.variances)
         if kalmans.run(kalmans.start(self.rows), self.y, self.rows)[0].flat is not None:
             raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
 

@@ -9,9 +9,9 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.carriers import normalise
+from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.conjugate import Conjugacy, one_by_one
-from streamssm.filters.learning.kalmans import lane
+from streamssm.filters.learning.inner import normalise
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.smc.algebra import whitening
 from streamssm.models.matrices import apply

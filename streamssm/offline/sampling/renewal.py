@@ -10,12 +10,11 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
+from streamssm.filters.handle import LearnerHandle
 from streamssm.filters.learning.base import Learner
-from streamssm.filters.learning.blocks import BlockLearner
-from streamssm.filters.learning.carriers import Exact
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, one_by_one
 from streamssm.filters.learning.population import Population
-from streamssm.filters.learning.smc2 import SMC2Filter, Target
+from streamssm.filters.learning.smc2 import SMC2Filter
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.series import whole_series
@@ -47,7 +46,7 @@ def refit_learner(
     progress: bool | None = None,
 ) -> Learner:
     """The options are those of `mcmc`. The new filter keeps the old one's `loglik`, history and place in the stream."""
-    model, series = live.model, _remembered(live)
+    model, series, handle = live.model, _remembered(live), LearnerHandle(live)
     gaussian, carries = is_gaussian(model), isinstance(live, ConjugateLearner)
     y, rows = series.observations, series.rows
     if carries and model._whole_steps:
@@ -58,15 +57,15 @@ def refit_learner(
     extra = (
         None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(model) if carries else None)
     )
-    seed = live._root + live.steps * PURPOSES + _REFIT if seed is None else seed
-    n_draws = (max(3, live._unknowns.size) * 100 if gaussian else 2_000) if n_draws is None else n_draws
+    seed = handle.root_key + live.steps * PURPOSES + _REFIT if seed is None else seed
+    n_draws = (max(3, handle.n_unknowns) * 100 if gaussian else 2_000) if n_draws is None else n_draws
     plan = make_plan(model, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
     chains = run_chains(plan, whole_number(n_chains, "n_chains", 1, ValueError), n_jobs, progress)
     result = MCMCResult(model, series, chosen, plan.seed, plan.warmup, [c._replace(extras=[]) for c in chains])
     warn_if_unconverged(result)
 
     new, total = live.copy(), plan.n_draws * len(chains)
-    which = np.arange(new._n) * total // new._n
+    which = np.arange(new.n_particles) * total // new.n_particles
     values = {name: posterior.particles[..., which].copy() for name, posterior in result.params.items()}
     with np.errstate(all="ignore"):
         if extra is None:
@@ -74,16 +73,16 @@ def refit_learner(
         else:
             population = _from_draws(new, values, _picked(chains, which))
             worth = min(np.nanmin(np.nan_to_num(ess, nan=total)) for ess in result.ess.values())
-            population.carry(ancestors=np.tile(np.floor(which * min(worth, new._n) / total), (2, 1)))
+            population.carry(ancestors=np.tile(np.floor(which * min(worth, new.n_particles) / total), (2, 1)))
     forgotten = 0 if isinstance(live, SMC2Filter) else series.dropped
     population.note(forgotten=forgotten)
-    if forgotten and live._forgetting == 1:
+    if forgotten and handle.memory == np.inf:
         warnings.warn(
             f"the history held only the last {live.steps - forgotten:,} observations, so the refitted posterior has "
             f"forgotten the first {forgotten:,}; use history='all' to keep them",
             stacklevel=3,
         )
-    new._state = population
+    LearnerHandle(new).state = population
     return new
 
 
@@ -94,12 +93,9 @@ def _picked(chains: list[Any], which: Array) -> list[Any]:
 
 def _remembered(live: Learner) -> Series:
     """The history, cut to the span that a filter which forgets would remember."""
-    if isinstance(live, SMC2Filter) and live.steps and live._record is not None:
-        history = live._record.series(live.model, live._timeline, live.steps)
-    else:
-        history = kept_history(live)
+    history = LearnerHandle(live).record if isinstance(live, SMC2Filter) and live.steps else kept_history(live)
     index = history.rows.index
-    first = int(np.searchsorted(index, index[-1] - live._memory, side="right"))
+    first = int(np.searchsorted(index, index[-1] - LearnerHandle(live).memory, side="right"))
     return whole_series(live.model, Series(history.observations[first:], history.rows.part(first, len(index))))
 
 
@@ -129,31 +125,15 @@ def _carried(conjugacy: Conjugacy | None, chain: Chain) -> tuple[Array, Statisti
 def _from_draws(new: Learner, values: Batch, extras: list[Any]) -> Population:
     if new.diffuse:
         raise DataError("the data so far leave some state diffuse, so it has no draws; give initial=, or refit later")
-    population = new._populated(values, new.steps)
-    population.state, population.started = np.array([state for state, _ in extras]).T.copy(), True
-    if isinstance(new, ConjugateLearner):
-        new._keep(population, Statistics(np.hstack([own.sums for _, own in extras]), extras[0][1].counts))
-    population.weigh(np.zeros(new._n))
-    return population
+    states, statistics = zip(*extras, strict=True)
+    return LearnerHandle(new).from_draws(values, np.array(states).T.copy(), statistics)
 
 
 def _by_replay(new: Learner, values: Batch, series: Series, key: int) -> Population:
     """Filters the data at each particle's values, parts the copies by SMC²'s moves, and draws what else they carry."""
-    y, rows = series.observations, series.rows
-    if isinstance(new, SMC2Filter) and new._record is not None:
-        whole = new._record.series(new.model, new._timeline, new.steps)
-        mover, target = new, Target(whole.observations, whole.rows)
+    handle = LearnerHandle(new)
+    if isinstance(new, SMC2Filter):
+        mover, series = new, handle.record
     else:
-        mover, target = SMC2Filter(new.model, n_particles=new._n, seed=0), Target(y, rows)
-    moved = mover._populated(values, new.steps)
-    target.run(mover._carrier(moved), moved, mover._forgetting, key)
-    moved.weigh(np.where(np.isfinite(moved.each["loglik"]), 0.0, -np.inf))
-    mover._resample_and_move(moved, target, key + PURPOSES)
-    population = moved
-    if mover is not new:
-        population = new._populated(moved.values, new.steps)
-        Exact.write(population, Exact.read(moved))
-        if isinstance(new, BlockLearner):
-            new._close(population, *new._draw_block(population, y, rows, key + 2 * PURPOSES))
-    population.weigh(np.zeros(new._n))
-    return population
+        mover = SMC2Filter(new.model, n_particles=new.n_particles, seed=0)
+    return handle.by_replay(mover, values, series, key, key + 2 * PURPOSES)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.kalmans import lane
+from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.unknowns import Unknowns, chosen
 from streamssm.models.matrices import noise_factor
 

@@ -1,7 +1,7 @@
 """A linear Gaussian model's Kalman filters at n sets of parameter values."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root
-from streamssm.kernels.batched import parameter_sets as ensemble
+from streamssm.kernels.batched import parameter_sets
 from streamssm.kernels.batched.parameter_sets import Systems
 from streamssm.kernels.batched.paths import draw_paths
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
-from streamssm.models.parametric import Parametric
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import distinct_moves
 from streamssm.particles._linear import aligned
 
@@ -35,39 +37,43 @@ def lane(values: Batch, i: int) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., i : i + 1] for name, value in values.items()}
 
 
-class Kalmans:
-    """`values` have a last axis of length 1 or n. `variances` (rows, p, 1 or n) stand in for the family's noise."""
+class BatchedKalman:
+    """The n filters. `values` have a last axis of length 1 or n.
 
-    def __init__(self, model: Any, values: Batch, n: int, variances: Array | None = None) -> None:
-        self.model, self.values, self.n, self.variances = model, values, n, variances
+    `variances` (rows, p, 1 or n) stand in for the family's noise.
+    """
+
+    def __init__(self, system: LinearSystem, values: Batch, n: int, variances: Array | None = None) -> None:
+        system = bind(system)  # TRANSITIONAL
+        self.system, self.values, self.n, self.variances = system, values, n, variances
         self._regular: Systems | None = None
-        self._regular_move: list[Any] | None = None
+        self._regular_move: tuple | None = None
 
     def start(self, rows: Rows) -> Moments:
         """Before the first of the rows."""
-        mean, cov, flags = self.model._start(self.values, rows.part(0, 1))
+        mean, cov, flags = self.system.initial_law(self.values, rows.part(0, 1))
         return Moments(plain(mean), plain(cov), diffuse.remaining(np.eye(len(flags))[:, flags]))
 
     def step(self, moments: Moments, y: Array, step: Step) -> tuple[Moments, Array]:
         """Takes one observation; also returns its log density under each filter."""
-        model, systems, regular = self.model, self._regular, step.dt == 1 and moments.flat is None
+        system, systems, regular = self.system, self._regular, step.dt == 1 and moments.flat is None
         if regular and systems is not None:
-            if model._measure_varies:
-                design, offset = model._measure(self.values, step.rows())
+            if system.measure_varies:
+                design, offset = system.measure(self.values, step.rows())
                 systems = systems._replace(design=plain(design[None]), offset=plain(offset[None]))
             return self._run(tuple(systems), y[None], _NO_FADING, moments, None)
         systems, flat, whitened = self.systems(y[None], step.rows(), moments.flat)
-        if regular and len(y) == 1 and not (model._move_varies or model._obs_varies):
+        if regular and len(y) == 1 and not (system.move_varies or system.obs_varies):
             self._regular = systems
         return self._run(tuple(systems), whitened, _NO_FADING, moments, flat)
 
     def run(self, moments: Moments, y: Array, rows: Rows, forgetting: float = 1.0) -> tuple[Moments, Array]:
         """Takes many; also returns the log-likelihoods, in which a row counts `forgetting` ** its age."""
-        model, total = self.model, np.zeros(self.n)
-        varies = model._move_varies or model._measure_varies or model._obs_varies or model.signal_dim > 1
+        system, total = self.system, np.zeros(self.n)
+        varies = system.move_varies or system.measure_varies or system.obs_varies or system.signal_dim > 1
         size = len(rows)
         if self.variances is None and (varies or (rows.dt[1:] != 1).any()):
-            size = max(1, _TABLE_NUMBERS // (self.n * (model._size + model.signal_dim) ** 2))
+            size = max(1, _TABLE_NUMBERS // (self.n * (system.size + system.signal_dim) ** 2))
         for start in range(0, len(rows), size):
             part = rows.part(start, start + size)
             systems, flat, whitened = self.systems(y[start : start + size], part, moments.flat)
@@ -79,7 +85,7 @@ class Kalmans:
     def _run(self, systems: tuple, y: Array, fading: Array, old: Moments, flat: Array | None) -> tuple[Moments, Array]:
         m, n = len(old.mean), self.n
         new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), flat), np.empty(n)
-        ensemble.run(systems, y, fading, old.mean, old.cov, new.mean, new.cov, loglik)
+        parameter_sets.run(systems, y, fading, old.mean, old.cov, new.mean, new.cov, loglik)
         return new, loglik
 
     def paths(self, moments: Moments, y: Array, rows: Rows, key: int) -> Iterator[tuple[int, Array]]:
@@ -94,7 +100,7 @@ class Kalmans:
         roots = factors, _used(factors)
         flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
         start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
-        width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, ensemble.block_width(m)))
+        width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, parameter_sets.block_width(m)))
         path = np.empty(0)
         for block, first in enumerate(range(0, self.n, width)):
             if (size := min(width, self.n - first)) != path.shape[-1]:
@@ -105,34 +111,34 @@ class Kalmans:
 
     def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
         """The rows' matrices, the directions still diffuse after them, and y as the kernels take it."""
-        model = self.model
-        distinct, moves = distinct_moves(model, rows)
-        regular = not model._move_varies and len(distinct) == 1
+        system = self.system
+        distinct, moves = distinct_moves(system, rows)
+        regular = not system.move_varies and len(distinct) == 1
         move = self._regular_move if regular and self._regular_move else self._moves(distinct)
         if regular:
             self._regular_move = move
-        design, offset = self._tables("_measure", rows, model._measure_varies)
+        design, offset = self._tables("measure", rows, system.measure_varies)
         flat_gain, flat_var, flat = _remembered_gains(flat, move[0], moves, design, y)
         if self.variances is not None:
             noise = self.variances
         else:
-            (cov,) = self._tables("_noise", rows, model._obs_varies)
+            (cov,) = self._tables("noise", rows, system.obs_varies)
             noise = plain(np.diagonal(cov, axis1=1, axis2=2).swapaxes(1, 2))
             if cov.shape[1] > 1 and np.count_nonzero(cov) > np.count_nonzero(noise):
                 design, offset, noise, y = _made_independent(design, offset, cov, y)
         return Systems._make((*move[:3], moves, design, offset, noise, *move[3:], flat_gain, flat_var)), flat, plain(y)
 
-    def _moves(self, rows: Rows) -> list[Any]:
+    def _moves(self, rows: Rows) -> tuple:
         """The tables of `Systems` that describe moves, in its order."""
-        transition, cov, intercept = self._tables("_move", rows, True)
+        transition, cov, intercept = self._tables("move", rows, True)
         moved = _used(transition)
-        return [transition, cov, intercept, moved, _used(cov), bool(moved.sum() == moved.trace())]
+        return transition, cov, intercept, moved, _used(cov), bool(moved.sum() == moved.trace())
 
     def _tables(self, method: str, rows: Rows, varies: bool) -> list[Array]:
-        """What one of the model's methods returns, each array as (1 or rows, ..., 1 or n)."""
+        """What one of the system's methods returns, each array as (1 or rows, ..., 1 or n)."""
 
-        def call(model: Any, values: Batch, rows: Rows) -> tuple[Array, ...]:
-            result = getattr(model, method)(values, rows)
+        def call(system: LinearSystem, values: Batch, rows: Rows) -> tuple[Array, ...]:
+            result = getattr(system, method)(values, rows)
             return result if isinstance(result, tuple) else (result,)
 
         def by_row(array: Array) -> Array:
@@ -140,15 +146,15 @@ class Kalmans:
 
         r, n = len(rows), self.n
         if r == 1 or not varies:
-            return [plain(array[None]) for array in call(self.model, self.values, rows.part(0, 1))]
-        if isinstance(self.model, Parametric):
-            each = [call(model, model._values(), rows) for model in self.model._each(self.values)]
+            return [plain(array[None]) for array in call(self.system, self.values, rows.part(0, 1))]
+        if isinstance(self.system, BuiltSystem):
+            each = [call(built, built.values(), rows) for built in self.system.each(self.values)]
             return [
                 plain(np.concatenate(np.broadcast_arrays(*map(by_row, same)), axis=-1))
                 for same in zip(*each, strict=True)
             ]
-        over_rows = call(self.model, lane(self.values, 0), rows)
-        over_lanes = over_rows if n == 1 else call(self.model, self.values, rows.part(0, 1))
+        over_rows = call(self.system, lane(self.values, 0), rows)
+        over_lanes = over_rows if n == 1 else call(self.system, self.values, rows.part(0, 1))
         tables, both = [], None
         for i, (of_rows, of_lanes) in enumerate(zip(over_rows, over_lanes, strict=True)):
             if n == 1 or of_lanes.shape[-1] == 1:
@@ -156,7 +162,7 @@ class Kalmans:
             elif of_rows.shape[-1] == 1:
                 tables.append(plain(of_lanes[None]))
             else:
-                both = both or call(self.model, *_crossed(self.values, rows, n))
+                both = both or call(self.system, *_crossed(self.values, rows, n))
                 tables.append(plain(np.moveaxis(both[i].reshape(*both[i].shape[:-1], r, n), -2, 0)))
         return tables
 
@@ -172,7 +178,7 @@ def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
     return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows.timeline)
 
 
-_last_gains: list[Any] = [(None, None)]
+_last_gains: list[tuple] = [(None, None)]
 
 
 def _remembered_gains(

@@ -3,7 +3,7 @@ import pytest
 
 import streamssm as ssm
 from streamssm import offline
-from streamssm.filters.learning.kalmans import Kalmans
+from streamssm.filters.learning.batched import BatchedKalman
 from streamssm.filters.series import whole_series
 
 FREE = ssm.Free(1.0)
@@ -35,11 +35,11 @@ def series_of(model):
 def test_each_filter_is_the_kalman_filter_at_its_values(name):
     model, scales = MODELS[name], np.linspace(0.5, 1.5, 300)
     series, values = series_of(model), model._known | {key: model._known[key] * scales for key in model.free}
-    kalmans = Kalmans(model, values, len(scales))
-    moments, loglik = kalmans.run(kalmans.start(series.rows), series.observations, series.rows)
-    stepped, total = kalmans.start(series.rows), 0
+    filters = BatchedKalman(model, values, len(scales))
+    moments, loglik = filters.run(filters.start(series.rows), series.observations, series.rows)
+    stepped, total = filters.start(series.rows), 0
     for y, step in zip(series.observations, series.rows, strict=True):
-        stepped, logp = kalmans.step(stepped, y, step)
+        stepped, logp = filters.step(stepped, y, step)
         total += logp
     np.testing.assert_allclose(total, loglik, rtol=1e-10)
     for i in (0, 255, 299):
@@ -53,8 +53,8 @@ def test_each_filter_is_the_kalman_filter_at_its_values(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_paths_have_the_smoothed_moments(name):
     model, n = MODELS[name], 20_001
-    series, kalmans = series_of(model), Kalmans(model, model._known, n)
-    blocks = kalmans.paths(kalmans.start(series.rows), series.observations, series.rows, key=3)
+    series, filters = series_of(model), BatchedKalman(model, model._known, n)
+    blocks = filters.paths(filters.start(series.rows), series.observations, series.rows, key=3)
     paths, exact = np.concatenate([path[1:].copy() for _, path in blocks], axis=-1), offline.smooth(model, series)
     assert (abs(paths.mean(axis=-1) - exact.mean) < 4.5 * np.sqrt(exact.var / n)).all()
     np.testing.assert_allclose(paths.var(axis=-1), exact.var, rtol=4.5 * np.sqrt(2 / n))

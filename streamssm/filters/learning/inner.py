@@ -1,27 +1,29 @@
-"""Three ways for a parameter particle to know the state: as one draw, by a Kalman filter, or by a cloud of its own."""
+"""The inner filter of a parameter particle: one sampled state, a Kalman filter, or a particle filter of its own."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from streamssm._jit.decorators import long_kernel
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.kalmans import Kalmans, Moments
+from streamssm.filters.learning.batched import BatchedKalman, Moments
 from streamssm.filters.learning.population import Population, picked
+from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import Affine, plain
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
-from streamssm.models.parametric import Parametric
+from streamssm.models.systems.base import System
+from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles import Generator
 from streamssm.particles._maths import exp
 from streamssm.particles._random import PURPOSES, open_stream, root_key, uniform_at
 from streamssm.particles._resampling import systematic_from
 
 
-class Carrier(ABC):
+class InnerFilter(ABC):
     """A model at the values of n particles. Its methods replace a population's `state`, `flat` and what they add."""
 
     @classmethod
@@ -71,10 +73,12 @@ def blind_step(
     return state, flat, log_weights
 
 
-class Sampled(Carrier):
+class SampledState(InnerFilter):
+    """Each particle holds one draw of the state."""
+
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
-        self.regular: Any = None  # a move of one step, for the filters that keep it in a form of their own
+        self.regular: SparseMove | None = None  # the move of one step, which the conjugate learners keep
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
         population.state, population.flat, increments = blind_step(
@@ -84,9 +88,11 @@ class Sampled(Carrier):
         return increments
 
 
-class Exact(Carrier):
-    def __init__(self, model: Any, values: Batch, n: int) -> None:
-        self.kalmans = Kalmans(model, values, n)
+class RaoBlackwellised(InnerFilter):
+    """Each particle holds the Kalman moments of the state given its values."""
+
+    def __init__(self, system: LinearSystem, values: Batch, n: int) -> None:
+        self.filters = BatchedKalman(system, values, n)
 
     @classmethod
     def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
@@ -102,13 +108,13 @@ class Exact(Carrier):
         population.carry(cov=moments.cov)
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
-        moments = self.read(population) if population.started else self.kalmans.start(step.rows())
-        moments, increments = self.kalmans.step(moments, y, step)
+        moments = self.read(population) if population.started else self.filters.start(step.rows())
+        moments, increments = self.filters.step(moments, y, step)
         self.write(population, moments)
         return increments
 
     def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
-        moments, loglik = self.kalmans.run(self.kalmans.start(rows), y, rows, forgetting)
+        moments, loglik = self.filters.run(self.filters.start(rows), y, rows, forgetting)
         self.write(population, moments)
         return loglik
 
@@ -124,16 +130,16 @@ class Exact(Carrier):
         return np.einsum("ijn,n->ij", cov if weights.all() else np.where(weights > 0, cov, 0), weights)
 
 
-class Nested(Carrier):
+class NestedParticles(InnerFilter):
     """A bootstrap filter of `size` states inside each particle. It resamples at every observation."""
 
-    def __init__(self, model: Any, values: Batch, n: int, size: int, rng: Generator) -> None:
+    def __init__(self, system: System, values: Batch, n: int, size: int, rng: Generator) -> None:
         self.n, self.size = n, size
-        if isinstance(model, Parametric):  # each is built on its own, so each runs on its own
-            self.parts = [dynamics_of(built) for built in model._each(values)]
+        if isinstance(system, BuiltSystem):  # each is built on its own, so each runs on its own
+            self.parts = [dynamics_of(built.model) for built in system.each(values)]
         else:
             repeated = {name: v if v.shape[-1] == 1 else v.repeat(size, axis=-1) for name, v in values.items()}
-            self.parts = [dynamics_of(model, repeated)]
+            self.parts = [dynamics_of(system.model, repeated)]
         for part in self.parts:
             part._rng = rng  # type: ignore[attr-defined]
 
@@ -141,7 +147,9 @@ class Nested(Carrier):
     def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
         return {"cloud": (dim, size)}
 
-    def step(self, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool) -> tuple[Any, ...]:
+    def step(
+        self, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool
+    ) -> tuple[Array, Array | None, Array, Array]:
         """For states (dim, n * size): the new ones, what is still diffuse, each filter's log p(y), and the parents."""
         if len(self.parts) == 1:
             state, flat, log_weights = blind_step(self.parts[0], state, flat, y, step, key, first)
@@ -193,7 +201,7 @@ class Nested(Carrier):
 
 @long_kernel
 def normalise(log_weights: Array, weights: Array) -> float:
-    """Fills in weights that sum to 1, and returns the log of the mean before; NaN counts as 0."""
+    """weights[i] = w[i] / sum(w), with w = exp(log_weights) and NaN as 0. Returns log(mean(w))."""
     peak, total = -np.inf, 0.0
     for value in log_weights:
         peak = value if value > peak else peak
@@ -214,6 +222,7 @@ def normalise(log_weights: Array, weights: Array) -> float:
 
 @long_kernel
 def _resample_each(log_weights: Array, key: int, parents: Array, logp: Array) -> None:
+    """Resamples each row of `log_weights` systematically; logp[i] = log(mean(exp(log_weights[i])))."""
     stream, weights = open_stream(key, 0), np.empty(log_weights.shape[1])
     for i in range(len(logp)):
         logp[i] = normalise(log_weights[i], weights)
