@@ -45,7 +45,9 @@ def describe(value: object) -> Json:
     if isinstance(value, datetime.date):
         return {"date": value.isoformat()}
     if priors.is_prior(value):
-        name, arguments = priors.prior_arguments(value)
+        if isinstance(prior := priors.frozen(value), priors.RandomVariable):
+            return {"user": str(prior.variable)}
+        name, arguments = priors.prior_arguments(prior)
         return {"prior": name, "arguments": _described(arguments)}
     if isinstance(value, Free | Input):
         given = {f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not f.default}

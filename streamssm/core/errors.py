@@ -72,6 +72,10 @@ class DegeneracyWarning(UserWarning):
     """The weight has collapsed onto so few particles or draws that the estimates cannot be trusted."""
 
 
+class ForecastWarning(UserWarning):
+    """A forecast's mean is so far out that it does not describe what to expect."""
+
+
 class ConvergenceWarning(UserWarning):
     """A search or a sampler stopped before it had converged."""
 

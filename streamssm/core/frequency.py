@@ -2,12 +2,17 @@
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamssm.core.calendars import calendar_text, offset_of
 from streamssm.core.errors import DataError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DAY = 86_400_000_000  # microseconds
 
@@ -15,13 +20,20 @@ DAY = 86_400_000_000  # microseconds
 class Frequency(NamedTuple):
     """`size` units a step. A unit is "us" (elapsed microseconds), "day", "weekday", "month", or a plain "number".
 
-    "BMS" and "BME" are whole months, which are dated by their first or last weekday.
+    "BMS" and "BME" are whole months, which are dated by their first or last weekday. Any other unit is the text of a
+    pandas calendar.
     """
 
     unit: str
     size: float
 
+    @property
+    def is_calendar(self) -> bool:
+        return self.unit.startswith("[")
+
     def __str__(self) -> str:
+        if self.is_calendar:
+            return offset_of(self.unit).freqstr
         if self.unit == "us":
             name, size = next((k, v) for k, v in reversed(_ELAPSED.items()) if self.size % v == 0)
             return f"{int(self.size // size)}{name}"
@@ -49,16 +61,33 @@ _SPELLINGS = {
     ("BME", 3): "BQE BQ",
     ("BME", 12): "BYE BY BA",
 }
+_PANDAS_ONLY = re.compile(r"\d*(bh|cbh|C|SM[SE]|CBM[SE]|B?HY[SE]|WOM|LWOM|REQ?)(-[-\w]+)?")
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
 
-def _elapsed(microseconds: float, given: Any) -> Frequency:
+def _elapsed(microseconds: float, given: object) -> Frequency:
     if not 1 <= microseconds < 2**62 or abs(microseconds - round(microseconds)) > 1e-3:
         raise ValueError(f"freq must be a positive, whole number of microseconds, not {given!r}")
     return Frequency("us", round(microseconds))
 
 
-def read_frequency(freq: Any) -> Frequency | None:
+def _is_plain(offset: "pd.DateOffset") -> bool:
+    """Whether a pandas offset is all that its short name says."""
+    return not getattr(offset, "offset", None)
+
+
+def _calendar(offset: "pd.DateOffset") -> Frequency:
+    name, arguments = type(offset).__name__, offset.kwds
+    if name == "Nano":
+        return _elapsed(offset.n / 1_000, offset)
+    if offset.n < 1:
+        raise ValueError(f"freq must lead forwards in time, and {offset!r} does not")
+    if name == "DateOffset" and arguments and set(arguments) <= {"hours", "minutes", "seconds", "microseconds"}:
+        return _elapsed(offset.n * datetime.timedelta(**arguments) / datetime.timedelta(microseconds=1), offset)
+    return Frequency(calendar_text(offset), 1)
+
+
+def read_frequency(freq: FrequencyLike) -> Frequency | None:
     """From text such as "5min", "D" or "ME", a duration, a pandas offset, or a number for times that are numbers."""
     if freq is None or isinstance(freq, Frequency):
         return freq
@@ -73,7 +102,13 @@ def read_frequency(freq: Any) -> Frequency | None:
     match = re.fullmatch(r"\s*(\d+\.?\d*)?\s*([A-Za-z]+)(-[A-Z]{3})?\s*", str(getattr(freq, "freqstr", freq)))
     word = match[2] if match else ""
     found = _UNITS.get(word) or (len(word) > 2 and _UNITS.get(word.lower().removesuffix("s")))
+    if hasattr(freq, "freqstr") and not (found and _is_plain(freq)):
+        return _calendar(freq)
     if match is None or not found:
+        if isinstance(freq, str) and _PANDAS_ONLY.fullmatch(freq):
+            from pandas.tseries.frequencies import to_offset
+
+            return _calendar(to_offset(freq))
         raise ValueError(f"freq must be a duration such as '30s', '5min', 'h', 'D', 'B', 'W', 'M' or 'Q', not {freq!r}")
     size = float(match[1] or 1) * found[1]
     if found[0] == "us":
@@ -99,8 +134,8 @@ def business_days(months: Array, unit: str) -> Array:
     return np.busday_offset(days, 0, roll="backward" if last else "forward").astype(np.int64)
 
 
-def infer_frequency(instants: Array, wall: Array) -> Frequency:
-    """The usual spacing of these times, which are given as elapsed and as local microseconds."""
+def commonest_step(instants: Array, wall: Array) -> Frequency:
+    """The commonest spacing of these times, which are given as elapsed and as local microseconds."""
     gaps = np.diff(np.unique(wall))
     if not len(gaps):
         raise DataError("dates need the length of a step: give freq=, such as freq='D' or freq='5min'")
@@ -121,3 +156,33 @@ def infer_frequency(instants: Array, wall: Array) -> Frequency:
 def _commonest(gaps: Array) -> int:
     lengths, counts = np.unique(gaps, return_counts=True)
     return int(lengths[counts.argmax()])
+
+
+JITTER = 1 / 3  # of a step: times that stray no further from a grid keep to it
+_MICROSECONDS = {"us": 1, "day": DAY, "month": 30.4375 * DAY}
+_COUNTS = 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 45, 90
+ROUND_STEPS = [
+    *(Frequency("us", size * 10**power) for power in range(6) for size in (1, 2, 5)),
+    Frequency("us", 250_000),
+    *(Frequency("us", count * _ELAPSED[unit]) for unit in ("s", "min") for count in _COUNTS),
+    *(Frequency("us", hours * _ELAPSED["h"]) for hours in (1, 2, 3, 4, 6, 8, 12)),
+    *(Frequency("day", days) for days in (1, 2, 3, 4, 5, 7, 10, 14)),
+    *(Frequency("month", months) for months in (1, 2, 3, 4, 6, 12)),
+]
+
+
+def round_step(gaps: Array, off_grid: Callable[[Frequency], float]) -> tuple[Frequency, bool]:
+    """The round duration within 12% of the median gap, and True; or that gap, and False.
+
+    `off_grid(freq)` is how far, in steps, the times stray from a frequency's grid.
+    """
+    median = float(np.median(gaps))
+    ratios = [freq.size * _MICROSECONDS[freq.unit] / median for freq in ROUND_STEPS]
+    nearest = int(np.argmin(abs(np.log(ratios))))
+    if abs(ratios[nearest] - 1) < 0.12:
+        weekdays = Frequency("weekday", 1)
+        skips_weekends = ROUND_STEPS[nearest] == ("day", 1) and len(gaps) >= 10 and gaps.max() > 2.5 * DAY
+        return weekdays if skips_weekends and off_grid(weekdays) <= JITTER else ROUND_STEPS[nearest], True
+    if not (gaps % DAY).any():
+        return Frequency("day", int(median // DAY)), False
+    return Frequency("us", max(round(float(f"{median:.3g}")), 1)), False

@@ -1,11 +1,11 @@
 """Frozen scipy.stats distributions as priors. scipy.stats is slow to import, so it is only recognised here."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json
 
 # The multivariate priors, and the attributes that rebuild each.
 JOINT_PRIORS = {
@@ -22,7 +22,7 @@ class Prior(Protocol):
     def logpdf(self, values: Array, /) -> Array: ...
 
 
-class Entrywise(tuple[Any, ...]):
+class Entrywise(tuple[Json, ...]):
     """Independent priors of different families, one for each entry of a vector; it acts as one frozen distribution."""
 
     dist = None
@@ -37,13 +37,48 @@ class Entrywise(tuple[Any, ...]):
         return np.stack([prior.rvs(size=size[:-1], random_state=random_state) for prior in self], axis=-1)
 
 
-def is_prior(value: Any) -> bool:
+class RandomVariable:
+    """One of scipy.stats' random variables that has no frozen twin, such as a transformed one. No file can hold it."""
+
+    dist = None
+
+    def __init__(self, variable: Json) -> None:
+        self.variable = variable
+        self.support, self.logpdf = variable.support, variable.logpdf
+        self.ppf, self.isf = variable.icdf, variable.iccdf
+        self.shape = np.shape(variable.support()[0])
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
+        return self.variable.sample(size[: len(size) - len(self.shape)], rng=random_state)
+
+
+def _is_random_variable(value: object) -> bool:
+    return hasattr(value, "iccdf") and any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
+
+
+def is_prior(value: object) -> bool:
     kind = type(value)
-    return kind is Entrywise or (kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen"))
+    is_frozen = kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen")
+    return is_frozen or kind is Entrywise or kind is RandomVariable or _is_random_variable(value)
 
 
-def side_by_side(each: Array) -> Any:
+def frozen(prior: Json) -> Json:
+    """A random variable, such as `scipy.stats.Normal(mu=0, sigma=1)`, in the frozen form; any other value as it is."""
+    if not _is_random_variable(prior):
+        return prior
+    names = [kind.__name__ for kind in type(prior).__mro__]
+    if "DiscreteDistribution" in names:
+        raise ModelError(f"a prior must be continuous, and {prior} is not")
+    if "Normal" in names:
+        return make_prior("norm", {"loc": prior.mu, "scale": prior.sigma})
+    if "Uniform" in names:
+        return make_prior("uniform", {"loc": prior.a, "scale": prior.b - prior.a})
+    return RandomVariable(prior)
+
+
+def side_by_side(each: Array) -> Json:
     """One prior for an array of scalar priors. Those of one family stay of it, and so stay conjugate."""
+    each = np.reshape(np.fromiter(map(frozen, each.flat), object), each.shape)
     if not each.size or not all(
         is_prior(prior) and not is_joint(prior) and not prior_shape(prior) for prior in each.flat
     ):
@@ -57,15 +92,17 @@ def side_by_side(each: Array) -> Any:
     return Entrywise(each)
 
 
-def is_joint(prior: Any) -> bool:
+def is_joint(prior: Json) -> bool:
     """Whether the prior describes a whole array, not each entry on its own."""
     return not hasattr(prior, "dist")
 
 
-def prior_arguments(prior: Any) -> tuple[str, dict[str, Any]]:
+def prior_arguments(prior: Json) -> tuple[str, dict[str, Json]]:
     """The distribution's name in scipy.stats, and all of its arguments by keyword."""
     if isinstance(prior, Entrywise):
         return "entrywise", {}
+    if isinstance(prior, RandomVariable):
+        return "random variable", {}
     if is_joint(prior):
         name = type(prior).__name__.removesuffix("_frozen")
         if name not in JOINT_PRIORS:
@@ -78,7 +115,7 @@ def prior_arguments(prior: Any) -> tuple[str, dict[str, Any]]:
     return prior.dist.name, {key: given[key] for key in keys}
 
 
-def make_prior(name: str, arguments: dict[str, Any]) -> Any:
+def make_prior(name: str, arguments: dict[str, Json]) -> Json:
     """The reverse of `prior_arguments`."""
     from scipy import stats
 
@@ -88,24 +125,28 @@ def make_prior(name: str, arguments: dict[str, Any]) -> Any:
     return getattr(stats, name)(**arguments)
 
 
-def describe_prior(prior: Any) -> str:
+def describe_prior(prior: Json) -> str:
     if isinstance(prior, Entrywise):
         return f"[{', '.join(map(describe_prior, prior))}]"
+    if isinstance(prior := frozen(prior), RandomVariable):
+        return str(prior.variable)
     name, arguments = prior_arguments(prior)
     return f"{name}({', '.join(f'{key}={np.asarray(value).tolist()}' for key, value in arguments.items())})"
 
 
-def prior_shape(prior: Any) -> tuple[int, ...]:
+def prior_shape(prior: Json) -> tuple[int, ...]:
     """The shape of one draw."""
     if isinstance(prior, Entrywise):
         return (len(prior),)
+    if isinstance(prior, RandomVariable):
+        return prior.shape
     name, arguments = prior_arguments(prior)
     if is_joint(prior):
         return np.shape(np.atleast_2d(arguments["scale"]) if "wishart" in name else next(iter(arguments.values())))
     return np.broadcast_shapes(*map(np.shape, arguments.values()))
 
 
-def log_density(prior: Any, values: Array, free: Array) -> Array:
+def log_density(prior: Json, values: Array, free: Array) -> Array:
     """The log density of `values` (shape + (n,)), over the `free` entries; shape (n,)."""
     n = values.shape[-1]
     if not is_joint(prior):
@@ -116,10 +157,10 @@ def log_density(prior: Any, values: Array, free: Array) -> Array:
     return np.sum(each, axis=0)
 
 
-def draw(prior: Any, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:
+def draw(prior: Json, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:
     """`n` draws, of shape `shape + (n,)`."""
     if is_joint(prior):
-        size: Any = n * int(np.prod(shape)) // int(np.prod(prior_shape(prior)))
+        size: Json = n * int(np.prod(shape)) // int(np.prod(prior_shape(prior)))
     else:
         size = (n, *shape)
     return np.moveaxis(np.reshape(prior.rvs(size=size, random_state=rng), (n, *shape)), 0, -1)

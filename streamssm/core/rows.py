@@ -1,28 +1,47 @@
 """When observations arrive, and what comes with them: one `Step`, or many `Rows`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.types import Array, Batch
+from streamssm.core.timeline import Timeline, plain
+from streamssm.core.types import Array, Batch, Json, Time
 
+NUMBERS = Timeline(origin=0.0)
 # The longest gap that a method may cross one step at a time.
 MAX_STEPPED_GAP = 100_000
 
 
 class Step:
-    """One observation's place in its stream.
+    """One observation's place in its stream, as your own functions and filters are given it.
 
-    `index` is its position, in steps from the first observation, and `dt` the time since the one before: 0 for a second
-    measurement of the same state, and the model's `initial_lag` for the first. `inputs` maps names to floats or arrays.
-    `count` is the number of observations before it.
+    Parameters
+    ----------
+    index : float
+        Its position, in steps from the first observation.
+    dt : float
+        The steps since the observation before: 0 for a second measurement of the same state, and the model's
+        `initial_lag` for the first.
+    inputs : dict
+        Each input by name, as a float or an array.
+    count : int, default 0
+        The number of observations before it.
+    timeline : optional
+        What turns positions into dates. Filters set it.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)).matrices(ssm.Step(0, 2.5, {})).state_cov
+    array([[2.5]])
     """
 
     __slots__ = ("count", "dt", "index", "inputs", "timeline")
 
-    def __init__(self, index: float, dt: float, inputs: dict[str, Any], count: int = 0, timeline: Any = None) -> None:
+    def __init__(
+        self, index: float, dt: float, inputs: dict[str, Json], count: int = 0, timeline: Timeline = NUMBERS
+    ) -> None:
         self.index = index
         self.dt = dt
         self.inputs = inputs
@@ -57,7 +76,7 @@ class Rows:
 
     __slots__ = ("count", "dt", "index", "inputs", "timeline")
 
-    def __init__(self, index: Array, dt: Array, inputs: Batch, count: int = 0, timeline: Any = None) -> None:
+    def __init__(self, index: Array, dt: Array, inputs: Batch, count: int = 0, timeline: Timeline = NUMBERS) -> None:
         self.index = index
         self.dt = dt
         self.inputs = inputs
@@ -81,17 +100,11 @@ class Rows:
     def with_dt(self, dt: Array) -> "Rows":
         return Rows(self.index, dt, self.inputs, self.count, self.timeline)
 
-    def position_of(self, date: Any) -> float:
+    def position_of(self, date: Time) -> float | Array:
         """The position of a date in this stream."""
-        if self.timeline is None or not self.timeline.dated:
+        if not self.timeline.dated:
             raise ModelError(f"the model names the date {date}, but the observations have no dates; give time=")
         return self.timeline.position_of_date(date)
-
-
-def plain(position: float) -> float:
-    """A whole position as an int, so that it can index."""
-    position = float(position)
-    return int(position) if position.is_integer() else position
 
 
 ONE = np.ones(1)

@@ -1,6 +1,6 @@
 """A checked run of observations: what `run` takes, what a history holds, and what the offline functions read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,8 @@ from streamssm.core.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BY_SERIES = {"y", "forecast", "lower", "upper", "mean", "var", "signal", "signal.var"}
 
 
 class Series:
@@ -53,21 +55,31 @@ class Series:
         return self.frame({"y": self.y, **self.inputs})
 
     def frame(self, columns: Mapping[str, Array]) -> "pd.DataFrame":
-        return frame(columns, self.time if self.labels is None else self.labels)
+        """The columns as a data frame with the series' index and names."""
+        timeline = self.rows.timeline
+        index = timeline.index(self.rows.index) if self.labels is None else self.labels
+        return frame(columns, index, timeline.names.columns)
 
     def __repr__(self) -> str:
         span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
         return f"<Series of {len(self)} observations{span}>"
 
 
-def frame(columns: Mapping[str, Array], index: "Array | pd.Index") -> "pd.DataFrame":
-    """A data frame; an array with more axes than one becomes the columns name[0], name[1], ..."""
+def frame(
+    columns: Mapping[str, Array], index: "Array | pd.Index", names: Sequence[str] | None = None
+) -> "pd.DataFrame":
+    """A data frame; an array with more axes than one becomes the columns name[0], name[1], ...
+
+    Where the series have `names`, those stand in the brackets of each column that has an entry a series.
+    """
     try:
         import pandas as pd
     except ImportError:
         raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
     flat = {}
     for name, values in columns.items():
+        by_series = names is not None and name in _BY_SERIES and values.shape[1:] == (len(names),)
         for place in np.ndindex(values.shape[1:]):
-            flat[name + (str(list(place)) if place else "")] = values[(slice(None), *place)]
+            entry = f"[{names[place[0]]}]" if names and by_series else str(list(place)) if place else ""
+            flat[name + entry] = values[(slice(None), *place)]
     return pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name="time"))

@@ -1,24 +1,28 @@
 """From times to positions, in model steps from the first observation, and back."""
 
 import datetime
-from dataclasses import astuple, dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from streamssm.core.calendars import calendar_positions, calendar_times
 from streamssm.core.errors import Code, DataError
 from streamssm.core.frequency import (
     BUSINESS_MONTHS,
     DAY,
+    JITTER,
     Frequency,
     business_days,
-    infer_frequency,
+    commonest_step,
     read_frequency,
+    round_step,
     split_months,
 )
-from streamssm.core.rows import plain
+from streamssm.core.labels import Labels
 from streamssm.core.times import Times, Zone, as_date, microseconds_of, read_times, tzinfo
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json, Time
 
 MAX_POSITION = 2.0**53  # beyond it a float no longer counts single steps
 _ROUNDING = 4e-16  # of a time that is a float, relative to its size
@@ -30,14 +34,21 @@ class Timeline:
 
     `origin` is the first time: a number, or for dates microseconds, both elapsed and (`wall`) on the local clock. For
     the rows of many streams, both are arrays with an entry a row.
+
+    With `snap`, times are rounded to the nearest step. Where it is None, only the jitter of dates is: up to a third of
+    a step if the model moves by `whole_steps`, and around months or quarters that were found from the dates alone.
+    `periods` says that each date stands for the period that it begins.
     """
 
     freq: Frequency | None = None
-    snap: bool = False
+    snap: bool | None = False
     origin: float | None = None
     dated: bool = False
     zone: Zone = None
     wall: int = 0
+    whole_steps: bool = False
+    periods: bool = False
+    names: Labels = field(default=Labels(), compare=False)
 
     def begun(self, times: Times | None) -> "Timeline":
         """The timeline whose origin is the first of the times; itself if it has one already."""
@@ -47,18 +58,24 @@ class Timeline:
             return replace(self, origin=0.0)
         if not times.dated:
             return replace(self, origin=float(times.values[0]))
-        freq = self.freq or _own_frequency(times) or infer_frequency(times.values, times.wall(times.zone))
+        freq, snap = self.freq or _own_frequency(times), self.snap
+        if freq is None:
+            freq = usual_step([times])
+            if snap is None and freq.unit == "month" and 0 < furthest_from_grid([times], freq) <= JITTER:
+                snap = True
         first = times._replace(values=times.values[:1], offsets=None if times.offsets is None else times.offsets[:1])
-        return Timeline(freq, self.snap, int(first.values[0]), True, times.zone, int(first.wall(times.zone)[0]))
+        origin, wall = int(first.values[0]), int(first.wall(times.zone)[0])
+        return Timeline(freq, snap, origin, True, times.zone, wall, self.whole_steps, times.periods, self.names)
 
-    def position(self, time: Any) -> float:
+    def position(self, time: Time) -> float:
         """The position of one time, once begun."""
         freq, origin = self.freq, 0 if self.origin is None else self.origin
         if not self.dated and freq is None and isinstance(time, float | int) and (time - origin) % 1 == 0:
             steps = time - origin
         elif self.dated and isinstance(time, datetime.datetime) and freq and time == time and self._elapsed(time):
             steps = (microseconds_of(time) - origin) / (freq.size * (DAY if freq.unit == "day" else 1))
-            steps = (steps + 0.5) // 1 if self.snap else steps
+            nearest = (steps + 0.5) // 1
+            steps = nearest if abs(steps - nearest) <= self._reach else steps
         else:
             steps = MAX_POSITION
         if abs(steps) < MAX_POSITION:
@@ -78,7 +95,16 @@ class Timeline:
         far = ~(abs(steps) < MAX_POSITION)
         if far.any():
             raise DataError("the time is over 2**53 steps from the first, which is the limit", int(far.argmax()))
-        return np.floor(steps + 0.5) if self.snap else steps
+        nearest = np.floor(steps + 0.5)
+        if self.freq and self.freq.is_calendar and not self.snap and (off := steps != nearest).any():
+            reason = f"the date is not one of the calendar's steps, {self.freq}; check it, or give snap=True"
+            raise DataError(reason, int(off.argmax()), code=Code.OFF_GRID)
+        return np.where(abs(steps - nearest) <= self._reach, nearest, steps) if self._reach else steps
+
+    @property
+    def _reach(self) -> float:
+        """How far a time may be from a step, and be rounded to it."""
+        return 0.5 if self.snap else JITTER if self.snap is None and self.whole_steps and self.dated else 0.0
 
     def _exact_positions(self, times: Times) -> Array:
         freq, origin = self.freq, 0 if self.origin is None else self.origin
@@ -98,6 +124,8 @@ class Timeline:
         return self._calendar_units(times.wall(self.zone), freq.unit) / freq.size
 
     def _calendar_units(self, wall: Array, unit: str) -> Array:
+        if self.freq and self.freq.is_calendar:
+            return calendar_positions(unit, self.wall, wall)
         if unit == "day":
             return (wall - self.wall) / DAY
         if unit == "weekday":
@@ -125,8 +153,11 @@ class Timeline:
         day = np.where(into // DAY == length // DAY - 1, last_day, np.minimum(into // DAY, last_day))
         return start + day * DAY + into % DAY
 
-    def position_of_date(self, date: Any) -> Any:
-        """Where a date that a model names lies; one without a zone is read in the stream's."""
+    def position_of_date(self, date: Time) -> float | Array:
+        """Where a date that a model names lies; one without a zone is read in the stream's.
+
+        Where steps are periods, it lies at the step that holds it.
+        """
         times = read_times([date])
         if times.zone is None and self.zone is not None:
             times = read_times([as_date(int(times.values[0]), None).replace(tzinfo=tzinfo(self.zone))])
@@ -135,7 +166,17 @@ class Timeline:
             if not np.is_busday(days)[0]:
                 return self.position_of_date(np.busday_offset(days[0], 0, roll="forward"))
         positions = self._exact_positions(times)
+        positions = np.where(self._begins_periods(), np.floor(positions), positions)
         return positions if isinstance(self.origin, np.ndarray) else float(positions[0])
+
+    def _begins_periods(self) -> bool | Array:
+        """Whether the dates are periods, or the first moments of days, months, quarters or years."""
+        unit, size = self.freq or ("us", 1)
+        if unit == "month" and not self.periods:
+            months, into, _ = split_months(np.atleast_1d(self.wall))
+            return (into == 0) & (months % size == 0)
+        is_daily = size == 1 and unit in ("day", "weekday")
+        return self.periods or (is_daily and self.wall % DAY == 0)
 
     def labels(self, positions: Array) -> Array:
         """The times at these positions: numbers, `datetime64`, or `datetime` objects where there is a zone."""
@@ -155,6 +196,8 @@ class Timeline:
         return np.array([as_date(value, None).replace(tzinfo=tzinfo(self.zone)) for value in values.tolist()], object)
 
     def _local_times(self, units: Array, unit: str) -> Array:
+        if self.freq and self.freq.is_calendar:
+            return calendar_times(unit, self.wall, units)
         if unit == "day":
             return self.wall + (units * DAY).round().astype(np.int64)
         if unit == "weekday":
@@ -167,33 +210,77 @@ class Timeline:
         start, end = self._month_later(whole), self._month_later(whole + 1)
         return start + ((units - whole) * (end - start)).round().astype(np.int64)
 
-    def label(self, position: float) -> Any:
+    def label(self, position: float) -> float | datetime.datetime:
         """The time at one position: a number or a `datetime`."""
         return self.labels(np.array([position], float)).tolist()[0]
 
-    def place(self, position: float) -> Any:
+    def index(self, positions: Array) -> Array:
+        """What a table's rows at these positions are called: the next labels of the stream's index, or their times."""
+        labels = None if self.dated else self.names.index_at(positions)
+        return self.labels(positions) if labels is None else labels
+
+    def place(self, position: float) -> float | datetime.datetime:
         """A position as the API reports it: steps from the first observation, or a date when dates came in."""
         return self.label(position) if self.dated else plain(position)
 
-    def export(self) -> list[Any]:
-        return [self.freq and list(self.freq), *astuple(self)[1:]]
+    def export(self) -> list[Json]:
+        own = self.snap, self.origin, self.dated, self.zone, self.wall, self.whole_steps, self.periods
+        return [self.freq and list(self.freq), *own, self.names.export()]
 
     @classmethod
-    def restore(cls, saved: list[Any]) -> "Timeline":
-        freq, snap, origin, dated, zone, wall = saved
-        if freq and not (freq[0] in ("us", "day", "weekday", "month", "number", *BUSINESS_MONTHS) and freq[1] > 0):
-            raise ValueError(f"{freq} is not a frequency")
-        timeline = cls(Frequency(*freq) if freq else None, bool(snap), origin, bool(dated), zone, int(wall))
+    def restore(cls, saved: list[Json]) -> "Timeline":
+        """The reverse of `export`. Files of format 1 have its first six entries."""
+        freq, snap, origin, dated, zone, wall, *later = saved
+        whole_steps, periods, names = later or (False, False, Labels().export())
+        freq = Frequency(*freq) if freq else None
+        units = "us", "day", "weekday", "month", "number", *BUSINESS_MONTHS
+        if freq and not ((freq.unit in units or freq.is_calendar) and freq.size > 0):
+            raise ValueError(f"{list(freq)} is not a frequency")
+        own = snap and True, origin, bool(dated), zone, int(wall), bool(whole_steps), bool(periods)
+        timeline = cls(freq, *own, Labels.restore(names))
         timeline.label(0)
         return timeline
 
 
+def plain(position: float) -> float:
+    """A whole position as an int, so that it can index."""
+    position = float(position)
+    return int(position) if position.is_integer() else position
+
+
 def _own_frequency(times: Times) -> Frequency | None:
-    """That of a pandas index. One with a calendar of its own, such as holidays, leaves it to the dates' spacing."""
+    """That of a pandas index."""
     try:
         return read_frequency(times.freq)
-    except ValueError:
-        return None
+    except ValueError as error:
+        raise DataError(f"the dates' own frequency cannot be followed: {error}") from None
+
+
+def usual_step(streams: Sequence[Times], gaps: Array | None = None, more_to_come: bool = False) -> Frequency:
+    """The step of some streams of dates, the longest first, whose positive `gaps` are known or are those of the first.
+
+    It is the commonest gap if all times keep to that. Otherwise it is the round duration near the median gap, if there
+    is one. If there is `more_to_come`, one or two gaps of 61 seconds are more likely a minute with jitter.
+    """
+    longest = streams[0]
+    exact = None
+    if gaps is None or np.ptp(longest.values):
+        exact = commonest_step(longest.values, longest.wall(longest.zone))
+        exact = exact if furthest_from_grid(streams, exact) == 0 else None
+    if exact and not (more_to_come and exact.unit == "us" and gaps is not None and len(gaps) <= 4):
+        return exact
+    gaps = np.diff(np.unique(longest.wall(longest.zone))) if gaps is None else gaps
+    near, is_round = round_step(gaps, partial(furthest_from_grid, streams))
+    return exact if exact and not is_round else near
+
+
+def furthest_from_grid(streams: Sequence[Times], freq: Frequency) -> float:
+    """In steps, with each stream's grid starting at its first time."""
+    try:
+        positions = [Timeline(freq).begun(times).positions(times) for times in streams]
+    except DataError:
+        return 0.5
+    return max((float(np.abs(steps - steps.round()).max()) for steps in positions), default=0.0)
 
 
 def check_moves(dt: Array, whole_steps: str | None) -> None:

@@ -1,14 +1,15 @@
 """Times as users give them: numbers, or dates of Python, NumPy or pandas."""
 
 import datetime
+import re
 import zoneinfo
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Json, TimesLike
 
 EPOCH = datetime.datetime(1970, 1, 1)
 MICROSECOND = datetime.timedelta(microseconds=1)
@@ -20,14 +21,16 @@ Zone = str | int | None  # a zone's name, a fixed offset in microseconds, or Non
 class Times(NamedTuple):
     """`values` are floats; or, if `dated`, microseconds since 1970, in UTC where there is a `zone`.
 
-    `offsets` are those that the dates came with, and `freq` a pandas index's own.
+    `offsets` are those that the dates came with, and `freq` a pandas index's own. `periods` says that each date is the
+    start of a period.
     """
 
     values: Array
     dated: bool = False
     zone: Zone = None
     offsets: Array | None = None
-    freq: Any = None
+    freq: FrequencyLike = None
+    periods: bool = False
 
     def wall(self, zone: Zone) -> Array:
         """The same as local times in the zone."""
@@ -48,7 +51,17 @@ def _offset(date: datetime.datetime) -> int:
 def _zone_of(date: datetime.datetime) -> Zone:
     if date.utcoffset() is None:
         return None
-    return getattr(date.tzinfo, "key", None) or getattr(date.tzinfo, "zone", None) or _offset(date)
+    file = re.search(r"zoneinfo/([-+\w/]+)'", repr(date.tzinfo))  # dateutil's zones name only their file
+    name = getattr(date.tzinfo, "key", None) or getattr(date.tzinfo, "zone", None) or (file and file[1])
+    return name or _offset(date)
+
+
+def _arrow_zone(times: object) -> Zone:
+    """Of an Arrow or polars array, which NumPy reads as bare UTC."""
+    name = getattr(getattr(times, "type", None), "tz", None) or getattr(
+        getattr(times, "dtype", None), "time_zone", None
+    )
+    return _offset(datetime.datetime.strptime(name, "%z")) if name and name[0] in "+-" else name
 
 
 def tzinfo(zone: str | int) -> datetime.tzinfo:
@@ -65,7 +78,7 @@ def microseconds_of(date: datetime.datetime) -> int:
     return seconds * 1_000_000 + date.microsecond - (_offset(date) if date.tzinfo else 0)
 
 
-def _as_datetime(item: Any, index: int) -> datetime.datetime:
+def _as_datetime(item: object, index: int) -> datetime.datetime:
     date = item.to_timestamp() if hasattr(item, "to_timestamp") else item
     if isinstance(date, np.datetime64):
         date = date.astype("datetime64[us]").item()
@@ -79,32 +92,36 @@ def _as_datetime(item: Any, index: int) -> datetime.datetime:
     return date if isinstance(date, datetime.datetime) else datetime.datetime(date.year, date.month, date.day)
 
 
-def _from_dates(items: Any) -> Times:
+def _from_dates(items: Array) -> Times:
     dates = [_as_datetime(item, i) for i, item in enumerate(items)]
     zone = _zone_of(dates[0])
     for i, date in enumerate(dates):
         if (date.utcoffset() is None) != (zone is None):
             raise DataError("dates with and without a time zone are mixed", i)
     values, offsets = (np.array(list(map(read, dates)), np.int64) for read in (microseconds_of, _offset))
-    return Times(values, True, zone, offsets, getattr(items[0], "freq", None))
+    return Times(values, True, zone, offsets, getattr(items[0], "freq", None), hasattr(items[0], "to_timestamp"))
 
 
-def _is_date(item: Any) -> bool:
+def _is_date(item: object) -> bool:
     return isinstance(item, datetime.date | np.datetime64 | str) or hasattr(item, "to_timestamp")
 
 
-def is_date_index(index: Any) -> bool:
-    kind = getattr(index, "inferred_type", None)
+def is_date_index(index: object) -> bool:
+    """Whether a pandas index holds dates. Those under a microsecond apart only label their rows."""
+    kind, freq = getattr(index, "inferred_type", None), getattr(index, "freq", None)
+    if type(freq).__name__ == "Nano" and getattr(freq, "n", 0) % 1_000:
+        return False
     return kind in ("datetime64", "period", "date", "datetime")
 
 
-def read_times(times: Any) -> Times:
+def read_times(times: TimesLike | Times) -> Times:
     """A sequence of times; a `DataError` names the first that is not one."""
     if isinstance(times, Times):
         return times
-    array, zone = getattr(times, "array", times), None  # a pandas object's own array knows its zone
+    array: Json = getattr(times, "array", times)  # a pandas object's own array knows its zone
+    zone, periods = _arrow_zone(times), hasattr(array, "to_timestamp")
     freq = getattr(times, "freq", None) or getattr(array, "freq", None)
-    if hasattr(array, "to_timestamp"):
+    if periods:
         array = array.to_timestamp()
     if getattr(array, "tz", None) is not None and len(array) and not array.isna()[0]:
         zone = _zone_of(array[0])
@@ -117,7 +134,7 @@ def read_times(times: Any) -> Times:
     if values.dtype.kind == "M":
         missing, read = (
             np.isnat(values),
-            Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq),
+            Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq, periods),
         )
     elif values.dtype.kind == "O" and len(values) and _is_date(values[0]):
         read = _from_dates(values)

@@ -24,7 +24,7 @@ Tree = dict[str, Json]
 Path = str | os.PathLike[str]
 
 # What users may pass.
-Observation: TypeAlias = ArrayLike | Sequence[float | None] | None
+Observation: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 Observations: TypeAlias = Union[ArrayLike, Iterable[Observation], "Series"]
 Inputs: TypeAlias = Union[Mapping[str, object], "pd.DataFrame", "pd.Series", None]
 Time: TypeAlias = Union[float, str, datetime.date, np.datetime64, "pd.Period"]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm.core.errors import ModelError
-from streamssm.core.priors import Prior, describe_prior, is_prior, side_by_side
+from streamssm.core.priors import Prior, describe_prior, frozen, is_prior, side_by_side
 from streamssm.core.types import Array
 
 
@@ -75,6 +75,7 @@ class Free:
             raise ModelError(f"structure must be 'full' or 'diagonal', not {self.structure!r}")
         if type(self.prior) in (list, tuple):
             object.__setattr__(self, "prior", side_by_side(np.array(self.prior, object)))
+        object.__setattr__(self, "prior", frozen(self.prior))
         if self.prior is not None and not is_prior(self.prior):
             raise ModelError(f"a prior must be a frozen scipy.stats distribution, not {self.prior!r}")
         if self.bounds is not None:

@@ -3,29 +3,31 @@
 import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from streamssm.core.checkpoints import Saveable
 from streamssm.core.errors import DataError
-from streamssm.core.frequency import read_frequency
-from streamssm.core.rows import Rows, Step, plain
+from streamssm.core.labels import series_names
+from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
-from streamssm.core.timeline import Timeline, check_moves
-from streamssm.core.times import is_date_index, read_times
+from streamssm.core.timeline import Timeline, check_moves, plain
+from streamssm.core.times import read_times
 from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.forecasts.base import Forecast, tails
+from streamssm.filters.forecasts.checks import can_explode, check_mean
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunOutput, RunResult
 from streamssm.filters.series import (
-    first_inputs,
-    first_rows,
+    by_name,
     future_rows,
     listed,
-    pandas_index,
+    new_timeline,
     read_observation,
     read_series,
+    read_until_bad,
 )
 from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
@@ -35,7 +37,12 @@ State = TypeVar("State")
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 
 
-class Filter(Saveable, Generic[State], tag="Filter"):
+def _with_largest(snapshot: Tree) -> Tree:
+    """Schema 2 keeps the largest value seen, which an older file cannot tell."""
+    return snapshot | {"largest": math.inf}
+
+
+class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest]):
     """One stream's state, updated one observation at a time.
 
     A new filter takes its options by keyword and defines `_start`, `_advance`, `_moments` and `_forecast`. Its state is
@@ -50,8 +57,9 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         How many of the latest observations to keep, for `history` and `offline.refit`.
     freq : str, timedelta or number, optional
         The length of a step, such as "5min" or "M". By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step. By default only the jitter of dates is rounded away, and only where
+        the model moves by whole steps or the dates keep to months.
     """
 
     _options: Tree  # the constructor's keywords, from which a copy is made; store a drawn seed here
@@ -62,16 +70,17 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         return self
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool = False
+        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
     ) -> None:
         self._bound = bind(model, "a filter")
         self._model: Any = model  # TRANSITIONAL
         self._history = History(limit) if (limit := history_limit(history)) else None
-        self._timeline = Timeline(read_frequency(freq), bool(snap))
+        self._timeline = new_timeline(self._bound, freq, snap)
         self._state: State | None = None  # until the first observation, whose inputs the start may need
         self._index: float | None = None
         self._steps, self._loglik = 0, 0.0
         self._width = self._bound.obs_dim
+        self._largest = 0.0 if can_explode(self._bound) else math.inf  # of the values so far, to judge forecasts by
         # A filter may set this in `_take`: a function that takes one number (NaN if missing) one step after the last,
         # changes the state in place and returns log p; or changes nothing and returns NaN, to leave it to `_take`. It
         # runs without the lock, so it must be one call that keeps the GIL, or take the lock itself.
@@ -213,6 +222,8 @@ class Filter(Saveable, Generic[State], tag="Filter"):
             self._index += 1  # type: ignore[operator]
             self._steps += 1
             self._loglik += logp
+            if value > self._largest:
+                self._largest = float(value)
             if self._history is not None:
                 self._history.append(self._index, float(value), {})
             return logp
@@ -230,6 +241,8 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         self._timeline, self._index = step.timeline, step.index
         self._steps += 1
         self._loglik += logp
+        if self._largest < math.inf:
+            self._largest = max(self._largest, *values.tolist())
         if self._width is None and not np.isnan(values).all():
             self._width = len(values)
         if self._history is not None:
@@ -302,6 +315,11 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         -------
         Forecast
 
+        Warns
+        -----
+        ForecastWarning
+            If a mean lies beyond its own 99% quantile, or far outside the data.
+
         Examples
         --------
         >>> import streamssm as ssm
@@ -312,7 +330,7 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         """
         with self._lock:
             rows = future_rows(self._bound, horizon, inputs, time, self._timeline, self._index, self._steps)
-            return self._forecast(self._state_at(rows.step(0)), rows)
+            return check_mean(self._forecast(self._state_at(rows.step(0)), rows), self._bound, self._largest)
 
     def __repr__(self) -> str:
         progress = f"steps={self._steps}, time={self.time}, loglik={self._loglik:.6g}" if self._steps else "steps=0"
@@ -338,9 +356,14 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         inputs = {name: spec.neutral() for name, spec in self._bound.inputs.items()}
         return Step(0, float(self._bound.initial_lag), inputs, 0, self._timeline)
 
-    def _read(self, y: Observation, inputs: Inputs, time: Any) -> tuple[Array, Step]:
+    def _read(self, y: Observation, inputs: Inputs, time: Time | None) -> tuple[Array, Step]:
         system, timeline, last = self._bound, self._timeline, self._index
-        values = read_observation(y, self._width)
+        if hasattr(y, "keys"):  # a mapping, or a row of a data frame
+            named: Json = y
+            values = read_observation([value for _, value in named.items()], self._width)
+            values, timeline = by_name(values, series_names(list(named.keys())), timeline)
+        else:
+            values = read_observation(y, self._width)
         if system.inputs or inputs is not None:
             unobserved = not (isinstance(y, float) and y == y) and bool(np.isnan(values).all())
             inputs = read_inputs(system.inputs, inputs, unobserved, system.takes_any_input)
@@ -373,28 +396,22 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         if self._history and self._bound.takes_any_input and (name := self._history.shape_clash(inputs, last_axis)):
             raise DataError(f"the input {name!r} has changed its shape, which a history cannot hold")
 
-    def _read_until_bad(self, ys: Any, inputs: Inputs, time: Any) -> tuple[Series, DataError | None]:
+    def _read_until_bad(
+        self, ys: Observations, inputs: Inputs, time: TimesLike | None
+    ) -> tuple[Series, DataError | None]:
         """The rows before the first that the model refuses, and why it does."""
-        error, timeline = None, self._timeline
-        while True:
-            try:
-                series = read_series(self._bound, ys, inputs, time, timeline, self._index, self._steps, self._width)
-            except DataError as failure:
-                if not failure.index:
-                    raise
-                if error is None:
-                    timeline = _with_frequency_of(timeline, pandas_index(ys) if time is None else time)
-                error, stop = failure, failure.index
-                ys, inputs, time = first_rows(ys, stop), first_inputs(inputs, stop), first_rows(time, stop)
-            else:
-                self._check_shapes(series.rows.inputs, True)
-                return series, error
+        read = partial(read_series, self._bound, last=self._index, count=self._steps, width=self._width)
+        series, error = read_until_bad(read, ys, inputs, time, self._timeline)
+        self._check_shapes(series.rows.inputs, True)
+        return series, error
 
     def _note_rows(self, y: Array, rows: Rows, logp: Array) -> None:
         if len(rows):
             self._timeline, self._index = rows.timeline, plain(rows.index[-1])
             self._steps += len(rows)
             self._loglik = float(np.cumsum(np.append(self._loglik, logp))[-1])  # in order, as a loop would add them
+            if self._largest < math.inf:
+                self._largest = float(np.fmax.reduce(y, axis=None, initial=self._largest))
             if self._width is None and not np.isnan(y).all():
                 self._width = y.shape[1]
             if self._history is not None:
@@ -423,6 +440,7 @@ class Filter(Saveable, Generic[State], tag="Filter"):
             "steps": self._steps,
             "loglik": self._loglik,
             "width": self._width,
+            "largest": self._largest,
             "history": self._history.export() if self._history else {},
             "state": None if self._state is None else self._export(self._state),
         }
@@ -433,7 +451,7 @@ class Filter(Saveable, Generic[State], tag="Filter"):
         self._timeline = Timeline.restore(snapshot["timeline"])
         self._index = None if snapshot["index"] is None else plain(snapshot["index"])
         self._steps, self._loglik = int(snapshot["steps"]), float(snapshot["loglik"])
-        self._width = self._width or snapshot["width"]
+        self._width, self._largest = self._width or snapshot["width"], float(snapshot["largest"])
         if self._history and snapshot["history"]:
             self._history.restore(snapshot["history"], self._bound)
         self._state = None if snapshot["state"] is None else self._restore(snapshot["state"])
@@ -446,13 +464,3 @@ class Filter(Saveable, Generic[State], tag="Filter"):
                 kept = self._state[name]
                 if isinstance(fresh, np.ndarray) and (kept.shape, kept.dtype) != (fresh.shape, fresh.dtype):
                     raise ValueError(f"{name} has shape {kept.shape}, not {fresh.shape}")
-
-
-def _with_frequency_of(timeline: Timeline, time: Any) -> Timeline:
-    """Reads the step's length from all of a run's dates, of which too few may lie before a bad row."""
-    if timeline.origin is not None or time is None or (hasattr(time, "inferred_type") and not is_date_index(time)):
-        return timeline
-    try:
-        return Timeline(timeline.begun(read_times(time)).freq, timeline.snap)
-    except DataError:
-        return timeline

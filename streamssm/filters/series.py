@@ -1,28 +1,35 @@
 """Reading observations, inputs and times as users give them, and checking them against a system."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.frequency import read_frequency
+from streamssm.core.labels import column_names, pandas_index, series_names
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, is_date_index, read_times
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike
 from streamssm.core.values import whole_number
-from streamssm.models.inputs import read_input_rows
+from streamssm.filters.alignment import matched_inputs
+from streamssm.models.inputs import Columns, read_input_rows
 from streamssm.models.systems.base import System
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_HORIZON = 10_000_000
 
 
-def read_observation(y: Any, width: int | None) -> Array:
+def read_observation(y: Observation, width: int | None) -> Array:
     """One observation as a new array (width,), with NaN where it is missing."""
     if isinstance(y, float) and (width == 1 or width is None) and not math.isinf(y):
         return np.array([y])
@@ -38,13 +45,13 @@ def read_observation(y: Any, width: int | None) -> Array:
     return values.flatten()
 
 
-def listed(rows: Any) -> Any:
+def listed(rows: Json) -> Json:
     """Rows that can only be iterated over, as a list; anything else as it is."""
     ordered = hasattr(rows, "__iter__") and not isinstance(rows, set | frozenset)
     return list(rows) if ordered and not hasattr(rows, "__getitem__") else rows
 
 
-def _read_observations(y: Any, width: int | None) -> Array:
+def _read_observations(y: Observations, width: int | None) -> Array:
     y = listed(y)
     if hasattr(y, "update") and hasattr(y, "history"):
         raise DataError("y is a filter; pass its history, as in f.history")
@@ -60,87 +67,133 @@ def _read_observations(y: Any, width: int | None) -> Array:
     return np.array(values, order="C")  # results read y later, when the caller may have reused the array
 
 
+def new_timeline(system: System, freq: FrequencyLike = None, snap: bool | None = None) -> Timeline:
+    """The timeline of a stream that has not begun."""
+    return Timeline(read_frequency(freq), snap if snap is None else bool(snap), whole_steps=bool(system.whole_steps))
+
+
 def read_rows(
-    system: System, n: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int, unobserved: Any
+    system: System,
+    n: int,
+    inputs: Inputs,
+    time: TimesLike | Times | None,
+    timeline: Timeline,
+    last: float | None,
+    count: int,
+    unobserved: bool | Array,
+    labels: "pd.Index | None" = None,
 ) -> Rows:
-    """The next n rows of a stream whose `count` observations so far ended at the position `last`."""
-    given = read_input_rows(system.inputs, inputs, n, unobserved, system.takes_any_input)
+    """The next n rows of a stream whose `count` observations so far ended at the position `last`.
+
+    `labels` is the pandas index that the observations came with.
+    """
     times = None if time is None else read_times(time)
     if times is not None and len(times.values) != n:
         raise DataError(f"there are {len(times.values)} times for {n} rows")
-    if n == 0:
-        return Rows(np.empty(0), np.empty(0), given, count, timeline)
-    timeline = timeline.begun(times)
-    if times is None:
-        index, dt = np.arange(n) + (0.0 if last is None else last + 1.0), np.ones(n)
-    else:
-        index = timeline.positions(times)
-        dt = np.diff(index, prepend=index[0] if last is None else last)
-        check_moves(dt, system.whole_steps)
-    if last is None:
-        dt[0] = system.initial_lag
+    index, dt = np.arange(n) + (0.0 if last is None else last + 1.0), np.ones(n)
+    if n:
+        timeline = timeline.begun(times)
+        if times is not None:
+            index = timeline.positions(times)
+            dt = np.diff(index, prepend=index[0] if last is None else last)
+            check_moves(dt, system.whole_steps)
+        elif labels is not None:
+            timeline = replace(timeline, names=timeline.names.with_index(labels, index, last is None))
+        if last is None:
+            dt[0] = system.initial_lag
+        if inputs is not None and (system.inputs or system.takes_any_input):
+            inputs = matched_inputs(inputs, timeline, index, times, labels)
+    given = read_input_rows(system.inputs, inputs, n, unobserved, system.takes_any_input)
     return Rows(index, dt, given, count, timeline)
 
 
 def future_rows(
-    system: System, horizon: int, inputs: Any, time: Any, timeline: Timeline, last: float | None, count: int
+    system: System,
+    horizon: int,
+    inputs: Inputs,
+    time: Time | TimesLike | None,
+    timeline: Timeline,
+    last: float | None,
+    count: int,
 ) -> Rows:
     """The rows that a forecast is for: the next `horizon` steps after the position `last`, or those at the `time`s."""
-    if time is not None:
-        time = [time] if np.ndim(time) == 0 else time
-        horizon = len(time) if horizon == 1 else horizon
+    times: Json = [time] if time is not None and np.ndim(time) == 0 else time
+    horizon = len(times) if times is not None and horizon == 1 else horizon
     if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
         raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
-    return read_rows(system, horizon, inputs, time, timeline, last, count, False)
+    return read_rows(system, horizon, inputs, times, timeline, last, count, False)
 
 
 def read_series(
     system: System,
-    y: Any,
-    inputs: Any = None,
-    time: Any = None,
+    y: Observations,
+    inputs: Inputs = None,
+    time: TimesLike | Times | None = None,
     timeline: Timeline = Timeline(),  # noqa: B008 (immutable)
     last: float | None = None,
     count: int = 0,
     width: int | None = None,
 ) -> Series:
-    """Checks all rows against the model. A `DataError` about one row has its index."""
+    """Checks all rows against the system. A `DataError` about one row has its index."""
+    names = series_names(column_names(y))
     if isinstance(y, Series):
         if inputs is not None or time is not None:
             raise DataError("a history carries its own inputs and times; do not give them again")
         if timeline.origin is None and timeline.freq is None:
-            timeline = Timeline(y.rows.timeline.freq, timeline.snap)
-        y, inputs, time = y.observations, y.inputs, y.time
+            timeline = replace(timeline, freq=y.rows.timeline.freq)
+        y, inputs, time, names = y.observations, y.inputs, y.time, y.rows.timeline.names.columns
     labels = pandas_index(y)
-    values = _read_observations(y, system.obs_dim or width)
-    if labels is not None:
-        for table in inputs.values() if isinstance(inputs, dict) else (inputs,):
-            _check_alignment(labels, pandas_index(table))
-    if time is None and is_date_index(labels):
-        time = labels
-    elif time is not None:
-        labels = None
+    values, timeline = by_name(_read_observations(y, system.obs_dim or width), names, timeline)
     unobserved = np.isnan(values).all(axis=1) if system.inputs else False
-    rows = read_rows(system, len(values), inputs, time, timeline, last, count, unobserved)
+    times = labels if time is None and is_date_index(labels) else time
+    rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels)
     system.check_observations(values, rows)
-    return Series(values, rows, labels)
+    return Series(values, rows, labels if time is None else None)
 
 
-def pandas_index(data: Any) -> Any:
-    return data.index if hasattr(data, "iloc") else None
+def by_name(values: Array, names: tuple[str, ...] | None, timeline: Timeline) -> tuple[Array, Timeline]:
+    """The values' last axis in the order of the stream's series, and its timeline, which keeps the first names."""
+    if names is None:
+        return values, timeline
+    order = timeline.names.order_of(names)
+    if order is not None:
+        return np.ascontiguousarray(values[..., order]), timeline
+    return values, replace(timeline, names=timeline.names.with_columns(names))
 
 
-def _check_alignment(labels: Any, others: Any) -> None:
-    """Rows are paired by position, so indexes that say otherwise are refused."""
-    if others is None or len(labels) != len(others) or labels.equals(others):
-        return
-    if is_date_index(labels) and is_date_index(others):
-        raise DataError("y and the inputs are indexed by different dates; align them first")
-    if set(labels) == set(others):
-        raise DataError("y and the inputs have the same index in different orders; align them first")
+def read_until_bad(
+    read: Callable[[Observations, Inputs, TimesLike | None, Timeline], Series],
+    y: Observations,
+    inputs: Inputs,
+    time: TimesLike | None,
+    timeline: Timeline,
+) -> tuple[Series, DataError | None]:
+    """The rows before the first that `read` refuses, and why it does."""
+    error = None
+    while True:
+        try:
+            return read(y, inputs, time, timeline), error
+        except DataError as failure:
+            if not failure.index:
+                raise
+            if error is None:
+                timeline, inputs = _from_all_dates(timeline, pandas_index(y) if time is None else time, inputs)
+            error, stop = failure, failure.index
+            y, inputs, time = first_rows(y, stop), first_inputs(inputs, stop), first_rows(time, stop)
 
 
-def first_rows(data: Any, stop: int) -> Any:
+def _from_all_dates(timeline: Timeline, time: TimesLike | None, inputs: Inputs) -> tuple[Timeline, Inputs]:
+    """The step's length and the matched inputs of a whole run, as too few of its dates may lie before a bad row."""
+    if time is None or (hasattr(time, "inferred_type") and not is_date_index(time)):
+        return timeline, inputs
+    with contextlib.suppress(DataError):
+        begun = timeline.begun(times := read_times(time))
+        timeline = replace(timeline, freq=begun.freq, snap=begun.snap)
+        inputs = matched_inputs(inputs, begun, np.full(len(times.values), np.nan), times)
+    return timeline, inputs
+
+
+def first_rows(data: Json, stop: int) -> Json:
     """The first rows of y, of times, or of one input."""
     if isinstance(data, Series):
         return data.head(stop)
@@ -153,20 +206,25 @@ def first_rows(data: Any, stop: int) -> Any:
     return list(islice(data, stop)) if isinstance(data, Sequence) and not isinstance(data, str) else data
 
 
-def first_inputs(inputs: Any, stop: int) -> Any:
+def first_inputs(inputs: Json, stop: int) -> Inputs:
     if hasattr(inputs, "keys") and not hasattr(inputs, "columns"):
-        return {name: first_rows(values, stop) for name, values in inputs.items()}
+        return (Columns if isinstance(inputs, Columns) else dict)((k, first_rows(v, stop)) for k, v in inputs.items())
     return first_rows(inputs, stop)
 
 
 def whole_series(
-    system: System, y: Any, inputs: Any = None, time: Any = None, freq: Any = None, snap: bool = False
+    system: System,
+    y: Observations,
+    inputs: Inputs = None,
+    time: TimesLike | Times | None = None,
+    freq: FrequencyLike = None,
+    snap: bool | None = None,
 ) -> Series:
     """A series from the model's start, for offline work. A history keeps its positions, also after it has wrapped."""
     if y is None:
         raise DataError("y is None; a filter has a history only if it was made with history=n or history='all'")
     if not isinstance(y, Series):
-        series = read_series(system, y, inputs, time, Timeline(read_frequency(freq), snap))
+        series = read_series(system, y, inputs, time, new_timeline(system, freq, snap))
     elif inputs is not None or time is not None:
         raise DataError("a history carries its own inputs and times; do not give them again")
     else:

@@ -5,13 +5,13 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.floats import as_floats
-from streamssm.core.types import Array, Batch
+from streamssm.core.labels import column_names
+from streamssm.core.types import Array, Batch, Inputs, Json
 from streamssm.models.constraints import REAL, Constraint
 from streamssm.models.parameter import Parameter, same_but_for_ones
 
@@ -25,7 +25,7 @@ class InputSpec:
     moves: bool = False
     default: float | None = None
 
-    def neutral(self) -> Any:
+    def neutral(self) -> float | Array:
         """An allowed value, for a method that needs only the model's structure."""
         if self.constraint.kind == "covariance":
             return np.eye(self.shape[0])
@@ -58,20 +58,26 @@ def merge_inputs(needs: Iterable[tuple[str, InputSpec]]) -> dict[str, InputSpec]
     return merged
 
 
-def _names(given: Any) -> Any:
+class Columns(dict[str, object]):
+    """A table's columns by name, among which may be some of text or dates."""
+
+
+def _names(given: Inputs) -> Json:
     if given is None:
         return {}
-    if not hasattr(given, "keys"):
+    if hasattr(given, "keys"):
+        return given
+    if (names := column_names(given)) is None:
         raise DataError(f"inputs must be a mapping by name or a data frame, not {type(given).__name__}")
-    return given
+    return Columns({name: np.asarray(given[name]) for name in names})
 
 
-def _absent(name: str, given: Any) -> DataError:
+def _absent(name: str, given: Json) -> DataError:
     names = [repr(key) for key in given.keys()]  # noqa: SIM118 (a pandas row iterates over its values)
     return DataError(f"the input {name!r} is missing" + (f"; there are only {', '.join(names[:20])}" if names else ""))
 
 
-def _check(name: str, values: Array, spec: InputSpec, unobserved: Any, many: bool) -> None:
+def _check(name: str, values: Array, spec: InputSpec, unobserved: bool | Array, many: bool) -> None:
     flat = values.reshape(math.prod(spec.shape), -1)
     bad = ~spec.constraint.allows(values)
     if not spec.moves:
@@ -84,36 +90,38 @@ def _check(name: str, values: Array, spec: InputSpec, unobserved: Any, many: boo
         raise DataError(f"the input {name!r} {fault}", i if many else None)
 
 
-def read_inputs(specs: Mapping[str, InputSpec], given: Any, unobserved: bool, others: bool) -> dict[str, Any]:
+def read_inputs(
+    specs: Mapping[str, InputSpec], given: Inputs, unobserved: bool, others: bool
+) -> dict[str, float | Array]:
     """One row's inputs, as floats and arrays. `others` keeps those that the model has not declared."""
-    given, inputs = _names(given), dict[str, Any]()
+    named, inputs = _names(given), dict[str, float | Array]()
     for name, spec in specs.items():
-        value = given.get(name, spec.default)
+        value = named.get(name, spec.default)
         if isinstance(value, float) and spec.constraint.low < value < spec.constraint.high and not spec.shape:
             inputs[name] = value
             continue
         if value is None:
             if spec.moves or not unobserved:
-                raise _absent(name, given)
+                raise _absent(name, named)
             value = np.full(spec.shape, np.nan)
         array = as_floats(value, f"the input {name!r}")
         if (row := spec.fitted(array[None])) is None:
             raise DataError(f"the input {name!r} has shape {array.shape}, but the model needs {spec.shape}")
         _check(name, row.reshape(*spec.shape, 1), spec, unobserved, many=False)
         inputs[name] = row[0].copy() if spec.shape else row.item()
-    for name, value in _undeclared(specs, given) if others else ():
+    for name, value in _undeclared(specs, named) if others else ():
         array = as_floats(value, f"the input {name!r}")
         inputs[name] = array.copy() if array.ndim else float(array)
     return inputs
 
 
-def _undeclared(specs: Mapping[str, InputSpec], given: Any) -> list[tuple[str, Any]]:
+def _undeclared(specs: Mapping[str, InputSpec], given: Json) -> list[tuple[str, object]]:
     """The other inputs, without the columns of text or dates that a data frame or its row has beside them."""
-    is_table = hasattr(given, "iloc")
+    is_table = hasattr(given, "iloc") or isinstance(given, Columns)
     return [(name, value) for name, value in given.items() if name not in specs and not (is_table and _is_label(value))]
 
 
-def _is_label(column: Any) -> bool:
+def _is_label(column: Json) -> bool:
     items = np.ravel(column)
     if items.dtype.kind != "O":
         return items.dtype.kind in "UmM"
@@ -137,13 +145,15 @@ def _fitted_rows(name: str, array: Array, spec: InputSpec, n: int) -> Array:
     return rows
 
 
-def read_input_rows(specs: Mapping[str, InputSpec], given: Any, n: int, unobserved: Any, others: bool) -> Batch:
+def read_input_rows(
+    specs: Mapping[str, InputSpec], given: Inputs, n: int, unobserved: bool | Array, others: bool
+) -> Batch:
     """The inputs of n rows, each with a last axis of length n. A single number stands for all rows."""
-    given, inputs = _names(given), {}
+    named, inputs = _names(given), {}
     for name, spec in specs.items():
-        value = given.get(name, spec.default)
+        value = named.get(name, spec.default)
         if value is None:
-            raise _absent(name, given)
+            raise _absent(name, named)
         array = as_floats(value, f"the input {name!r}", many=True)
         plain = spec.constraint is REAL and not spec.shape and array.shape == (n,)
         if plain and np.count_nonzero(np.isfinite(array)) == n:
@@ -152,7 +162,7 @@ def read_input_rows(specs: Mapping[str, InputSpec], given: Any, n: int, unobserv
         inputs[name] = np.moveaxis(_fitted_rows(name, array, spec, n), 0, -1).copy()
         if n:
             _check(name, inputs[name], spec, unobserved, many=True)
-    for name, value in _undeclared(specs, given) if others else ():
+    for name, value in _undeclared(specs, named) if others else ():
         array = as_floats(value, f"the input {name!r}", many=True)
         if array.ndim and len(array) != n:
             raise DataError(f"the input {name!r} has {len(array)} rows, not {n}")

@@ -9,11 +9,12 @@ import numpy as np
 
 from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, DataError, ModelError
+from streamssm.core.labels import pandas_index
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import is_date_index
 from streamssm.core.types import Tree
 from streamssm.filters.base import Filter
-from streamssm.filters.series import first_rows, pandas_index, read_observation
+from streamssm.filters.series import first_rows, read_observation
 from streamssm.monitoring import engine
 from streamssm.monitoring.baseline import PLAIN
 from streamssm.monitoring.batch import read_values, refuse_inputs, take_rows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm.core.errors import DataError
-from streamssm.core.frequency import DAY, Frequency, infer_frequency
+from streamssm.core.frequency import DAY, Frequency, commonest_step
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times, Zone
 from streamssm.core.types import Array
@@ -97,7 +97,7 @@ def _usual_step(streams: list[Times], gaps: Array) -> Frequency:
     is_near = abs(_length(nearest) / median - 1) < 0.12
     longest = streams[0]
     if np.ptp(longest.values):
-        exact = infer_frequency(longest.values, longest.wall(longest.zone))
+        exact = commonest_step(longest.values, longest.wall(longest.zone))
         # One or two gaps of 61 seconds are more likely a minute with jitter.
         is_proven = len(gaps) > 4 or not is_near or exact.unit != "us"
         if is_proven and _furthest_from_grid(streams, exact) == 0:

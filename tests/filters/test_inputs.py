@@ -49,11 +49,14 @@ def test_user_functions_take_a_frame_that_also_has_text_and_dates():
         f.run(TABLE.y, TABLE.assign(price=[1, 2, "n/a", 4, 5]))
 
 
-@pytest.mark.parametrize("table", [TABLE, TABLE.set_index("sold")])
-def test_inputs_in_another_order_than_y_are_refused(table):
-    for inputs in (table[::-1], {"price": table.price[::-1]}):
+def test_inputs_in_another_order_than_y_are_matched_by_date_or_refused():
+    for inputs in (TABLE[::-1], {"price": TABLE.price[::-1]}):
         with pytest.raises(ssm.DataError, match="align"):
-            ssm.KalmanFilter(PRICED).run(table.y, inputs)
+            ssm.KalmanFilter(PRICED).run(TABLE.y, inputs)
+    dated = TABLE.set_index("sold")
+    expected = ssm.KalmanFilter(PRICED).run(dated.y, dated).logp
+    for inputs in (dated[::-1], {"price": dated.price[::-1]}):
+        assert ssm.KalmanFilter(PRICED).run(dated.y, inputs).logp.tolist() == expected.tolist()
 
 
 def test_run_takes_any_ordered_iterable():

@@ -120,9 +120,10 @@ def test_business_months_are_found_from_their_dates(freq):
     assert_allclose(positions(dates, freq=freq), [0, 1, 2, 3, 4, 5, 8])
 
 
-def test_holidays_in_a_custom_calendar_are_gaps():
+def test_holidays_are_gaps_among_weekdays_and_no_steps_of_their_own_calendar():
     dates = pd.bdate_range("2024-01-02", periods=7, freq="C", holidays=["2024-01-04"])
-    assert_allclose(positions(dates), [0, 1, 3, 4, 5, 6, 7])
+    assert_allclose(positions(dates, freq="B"), [0, 1, 3, 4, 5, 6, 7])
+    assert_allclose(positions(dates), range(7))
 
 
 @pytest.mark.parametrize("kind", ["step", "slope", "pulse"])

@@ -8,12 +8,13 @@ import numpy as np
 from streamssm._jit.decorators import kernel
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
+from streamssm.core.labels import pandas_index
 from streamssm.core.rows import Rows
 from streamssm.core.times import Times, read_times
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.clocks import BadRows, pick_times
 from streamssm.filters.banks.keys import key_rows
-from streamssm.filters.series import _read_observations, pandas_index
+from streamssm.filters.series import _read_observations
 from streamssm.models.inputs import InputSpec, read_input_rows
 
 _WINDOW = 32_768

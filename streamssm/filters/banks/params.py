@@ -8,8 +8,8 @@ import numpy as np
 from streamssm.core.described import arguments_of, signature_of
 from streamssm.core.encoding import describe
 from streamssm.core.errors import ModelError
+from streamssm.core.labels import pandas_index
 from streamssm.core.types import Array, Batch
-from streamssm.filters.series import pandas_index
 from streamssm.models.parameter import same_but_for_ones
 
 PREFIX = "param "

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.rows import Rows, plain
-from streamssm.core.timeline import Timeline
+from streamssm.core.rows import Rows
+from streamssm.core.timeline import Timeline, plain
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks import clocks
 from streamssm.filters.banks.batch import Checked

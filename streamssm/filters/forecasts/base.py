@@ -72,7 +72,8 @@ class Forecast:
     def to_pandas(self, level: float = 0.95) -> Any:
         """A data frame of the mean, the variance and the interval, indexed by time."""
         lower, upper = self.interval(level)
-        return frame({"mean": self.mean, "var": self.var, "lower": lower, "upper": upper}, self.time)
+        timeline, columns = self._rows.timeline, {"mean": self.mean, "var": self.var, "lower": lower, "upper": upper}
+        return frame(columns, timeline.index(self._rows.index), timeline.names.columns)
 
     def __repr__(self) -> str:
         mean, sd = (np.array2string(v, precision=4, threshold=6, separator=", ") for v in (self.mean, self.var**0.5))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.floats import as_floats
+from streamssm.core.labels import pandas_index
 from streamssm.core.series import Series
 from streamssm.core.times import is_date_index
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import Forecast, tails
-from streamssm.filters.series import pandas_index
 from streamssm.integrations.plots import _marks as marks
 from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamssm.core.floats import user_shape
-from streamssm.core.rows import plain
 from streamssm.core.series import Series
+from streamssm.core.timeline import plain
 from streamssm.core.types import Array
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.statistics import Test

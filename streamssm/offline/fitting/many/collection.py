@@ -7,11 +7,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
+from streamssm.core.labels import pandas_index
 from streamssm.core.times import is_date_index, read_times
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.clocks import pick_times
 from streamssm.filters.banks.keys import Keys, key_rows
-from streamssm.filters.series import pandas_index
 
 
 class Task(NamedTuple):

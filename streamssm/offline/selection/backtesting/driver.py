@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.labels import pandas_index
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array
 from streamssm.core.values import whole_number
 from streamssm.filters.banks.clocks import shown
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import tails
-from streamssm.filters.series import pandas_index
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.selection.backtesting import forecasts
 from streamssm.offline.selection.backtesting.result import Backtest

@@ -1,0 +1,87 @@
+"""The labels of a stream's tables, beside its dates: the names of its series, and an index that is not of dates."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.types import Array, Json
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Labels:
+    """`columns` name the entries of y. With a `dtype`, the label at position i is `first` + i `step`, in that type."""
+
+    columns: tuple[str, ...] | None = None
+    dtype: str | None = None
+    first: float = 0
+    step: float = 1
+
+    def with_columns(self, names: tuple[str, ...] | None) -> "Labels":
+        return self if names is None or self.columns is not None else replace(self, columns=names)
+
+    def order_of(self, names: tuple[str, ...] | None) -> list[int] | None:
+        """Where each of the stream's series stands among these names; None if they need no reordering."""
+        if names is None or self.columns is None or names == self.columns:
+            return None
+        if sorted(names) != sorted(self.columns) or len(set(names)) < len(names):
+            raise DataError(f"y has the series {list(names)}, but this stream's are {list(self.columns)}")
+        return [names.index(name) for name in self.columns]
+
+    def with_index(self, index: "pd.Index | None", positions: Array, is_first: bool) -> "Labels":
+        """After rows with this index. Its labels go on for as long as they keep to one step."""
+        if index is None or not len(index) or (self.dtype is None and not is_first):
+            return self
+        dtype = np.asarray(index[:1]).dtype
+        if index.nlevels > 1 or dtype.kind not in "iufmM":
+            return replace(self, dtype=None)
+        values, labels = np.asarray(index).astype(float if dtype.kind == "f" else np.int64), self
+        if is_first:
+            step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else getattr(index, "step", 1)
+            step = float(step) if dtype.kind == "f" else int(step)
+            labels = replace(self, dtype=dtype.str, first=values[0].item(), step=step)
+        expected = labels._numbers(positions)
+        keeps_step = (
+            labels.dtype == dtype.str and labels.step and abs(values - expected).max() <= 1e-6 * abs(labels.step)
+        )
+        return labels if keeps_step else replace(self, dtype=None)
+
+    def index_at(self, positions: Array) -> Array | None:
+        """The index's labels at these positions, if it keeps to a step and they are whole."""
+        if self.dtype is None or (positions % 1).any():
+            return None
+        return self._numbers(positions).astype(self.dtype)
+
+    def _numbers(self, positions: Array) -> Array:
+        return self.first + positions.astype(np.int64) * self.step
+
+    def export(self) -> Json:
+        return astuple(self)
+
+    @classmethod
+    def restore(cls, saved: Json) -> "Labels":
+        columns, dtype, first, step = saved
+        return cls(columns and tuple(map(str, columns)), dtype and np.dtype(dtype).str, first + 0, step + 0)
+
+
+def series_names(names: Sequence[object] | None) -> tuple[str, ...] | None:
+    """The names of several series. A single series needs none, and 0, 1, 2, ... are only positions."""
+    if names is None or len(names) < 2 or list(names) == list(range(len(names))):
+        return None
+    return tuple(map(str, names))
+
+
+def column_names(table: object) -> list[str] | None:
+    """Of a pandas, polars or Arrow table; None for anything else."""
+    names = getattr(table, "column_names", None) if hasattr(table, "schema") else None
+    names = getattr(table, "columns", None) if names is None else names
+    return None if names is None else list(names)
+
+
+def pandas_index(data: object) -> "pd.Index | None":
+    return getattr(data, "index", None) if hasattr(data, "iloc") else None
