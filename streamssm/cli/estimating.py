@@ -86,7 +86,13 @@ def fit_each(data: Recorded, options: dict[str, Any]) -> Any:
     with in_words(data), warnings.catch_warnings():
         warnings.simplefilter("ignore", FailedFitsWarning)
         fits = offline.fit_many(
-            data.model, rows.y, keys=rows.keys, **data.given(), **data.spacing._asdict(), **seeded(data.model, options)
+            data.model,
+            rows.y,
+            keys=rows.keys,
+            inputs=rows.inputs or None,
+            time=data.times(),
+            **data.spacing._asdict(),
+            **seeded(data.model, options),
         )
     reasons = [f"{of_key(key)}: {in_flags(reason.partition(': ')[2])}" for key, reason in fits.failed.items()]
     if not fits:

@@ -104,6 +104,8 @@ def write_table(path: str | None, labels: Mapping[str, Sequence[str]], columns: 
 
 
 def _texts(values: Array) -> list[str]:
+    if values.dtype.kind == "U":
+        return writers.csv_texts(values.tolist())
     if values.dtype.kind in "biu":
         return list(map(str, values.astype(np.int64).tolist()))
     return writers.number_rows(values[:, None])

@@ -3,41 +3,45 @@
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import UTC
-from typing import Any
 
 import numpy as np
 
-from streamssm.cli import options
+from streamssm.cli import options, output
 from streamssm.cli.console import note, show_status
 from streamssm.cli.errors import CommandError
 from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError
+from streamssm.core.frequency import Frequency
 from streamssm.core.series import Series
-from streamssm.core.times import read_times
+from streamssm.core.times import Times, read_times
 from streamssm.core.types import Array
 from streamssm.filters.series import whole_series
-from streamssm.io import writers
 from streamssm.io.errors import RowError
 from streamssm.io.messages import counted, quoted
 from streamssm.io.table import Chunk, Table
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
 from streamssm.runtime.batch import zone_of
 from streamssm.runtime.spacing import Spacing, find_spacing
 
 _LEAST_BLOCK = 256
 
+Key = str | None  # None stands for the one stream of a table without keys
+
 
 class Recorded:
     """The `rows` that the model can take, their `spacing`, and the `table` that they came from, which is closed."""
 
-    def __init__(self, args: argparse.Namespace, model: Any) -> None:
-        self.model, self.spacing = model, Spacing()
+    model: BaseModel
+
+    def __init__(self, args: argparse.Namespace, model: BaseModel | None) -> None:
+        self.spacing = Spacing()
         with options.open_table(args, model) as table:
             self.table, self.rows = table, all_rows(table)
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
             if model is None:
                 return
-            freq = options.given_frequency(args, table)
+            self.model, freq = model, options.given_frequency(args, table)
             if (spacing := find_spacing(self.rows.time, self.rows.keys, zone_of(table), freq, args.snap)) is None:
                 raise CommandError("the dates never move on, so they show no step; give it with --freq")
             self.spacing = spacing
@@ -45,18 +49,17 @@ class Recorded:
             if not len(self.rows):
                 raise CommandError("no row is left that the model can take")
 
-    def streams(self) -> dict[Any, Array]:
+    def streams(self) -> dict[Key, Array]:
         """The places of each key's rows; without keys, all of them under None."""
         return rows_by_key(self.rows)
 
-    def given(self, rows: Chunk | None = None) -> dict[str, Any]:
-        """The `inputs` and `time` of all rows, or of these."""
-        rows = self.rows if rows is None else rows
-        return {"inputs": rows.inputs or None, "time": self.table.core_times(rows.time)}
+    def times(self, rows: Chunk | None = None) -> Times | None:
+        """The times of all rows, or of these, as `time=` takes them."""
+        return self.table.core_times((self.rows if rows is None else rows).time)
 
     def series(self, rows: Chunk | None = None) -> Series:
         rows = self.rows if rows is None else rows
-        return whole_series(self.model, rows.y, **self.given(rows), **self.spacing._asdict())
+        return whole_series(bind(self.model), rows.y, rows.inputs or None, self.times(rows), **self.spacing._asdict())
 
     def time_texts(self, times: Array | None = None) -> list[str]:
         """The rows' times, or these that the library gave, as `filter` prints them."""
@@ -64,10 +67,10 @@ class Recorded:
             times = np.arange(len(self.rows)) if self.rows.time is None else self.rows.time
         if times.dtype.kind == "O":
             times = read_times(times).values.astype("M8[us]")
-        freq, zone = self.spacing.freq, self.table.zone or (UTC if self.table.zoned else None)
-        if freq is None and times.dtype.kind == "M":
-            return writers.time_texts(times, zone, dates_only=bool((times == times.astype("M8[D]")).all()))
-        return writers.time_texts(times, zone, dates_only=freq is None or freq.unit != "us")
+        freq = self.spacing.freq
+        if freq is None and times.dtype.kind == "M" and (times != times.astype("M8[D]")).any():
+            freq = Frequency("us", 1)
+        return output.time_texts(times, self.table, freq)
 
     @contextmanager
     def naming_lines(self, rows: Chunk | None = None) -> Iterator[None]:
@@ -108,7 +111,7 @@ def all_rows(table: Table) -> Chunk:
     return Chunk.join(chunks)
 
 
-def rows_by_key(rows: Chunk) -> dict[Any, Array]:
+def rows_by_key(rows: Chunk) -> dict[Key, Array]:
     if rows.keys is None:
         return {None: np.arange(len(rows))}
     codes: dict[str, int] = {}
@@ -116,7 +119,7 @@ def rows_by_key(rows: Chunk) -> dict[Any, Array]:
     return dict(zip(codes, np.split(np.argsort(stream, kind="stable"), np.bincount(stream).cumsum()), strict=False))
 
 
-def first_fault(check: Callable[[Chunk], Any], rows: Chunk) -> tuple[int, str] | None:
+def first_fault(check: Callable[[Chunk], object], rows: Chunk) -> tuple[int, str] | None:
     """The earliest row that `check` refuses, and why. It may name a later one first."""
     fault = None
     while len(rows):
@@ -130,6 +133,6 @@ def first_fault(check: Callable[[Chunk], Any], rows: Chunk) -> tuple[int, str] |
     return fault
 
 
-def of_key(key: Any) -> str:
+def of_key(key: Key) -> str:
     """The end of a message about one stream."""
     return "" if key is None else f" for the key {quoted(key)}"

@@ -105,3 +105,32 @@ def test_bad_future_inputs(cli, future, flags, words):
         Path("future.csv").write_text(future)
         flags = [*flags, "--future", "future.csv"]
     assert words in cli("forecast", *PRICED, *flags, data=SALES).error
+
+
+def shop(**items):
+    return "item,t,y\n" + "".join(f"{item},{t},{y}\n" for item, ys in items.items() for t, y in enumerate(ys))
+
+
+@pytest.mark.parametrize("model", ["trend + seasonal(4)", "level + poisson"])
+def test_every_key_gets_a_forecast_and_a_fallback_is_marked(cli, model):
+    busy = np.random.default_rng(0).poisson(30, 40)
+    data = shop(busy=busy, none=[0] * 40, dozen=[12] * 40, new=[4, 6], single=[9])
+    result = cli("forecast", "-m", model, "--key", "item", "-H", 2, data=data)
+    rows = {row["key"]: row for row in result.rows}
+    assert len(result.rows) == 10 and rows["busy"]["fallback"] == "" != rows["none"]["fallback"]
+    for key, mean, slack in [("none", 0, 1e-6), ("dozen", 12, 0.2), ("new", 5, 1.1), ("single", 9, 1.1)]:
+        assert float(rows[key]["forecast"]) == pytest.approx(mean, abs=slack)
+        assert float(rows[key]["lower"]) <= mean <= float(rows[key]["upper"])
+    assert "the column fallback" in result.err
+
+
+def test_keys_that_are_all_constant(cli):
+    result = cli("forecast", "-m", "level", "--key", "item", "-H", 1, data=shop(none=[0] * 9, dozen=[12] * 7))
+    assert [(row["time"], float(row["forecast"])) for row in result.rows] == [("9", 0), ("7", 12)]
+
+
+def test_counts_with_a_fixed_season_get_each_months_mean(cli):
+    counts = np.random.default_rng(0).poisson(50 + 10 * np.sin(np.arange(120) * np.pi / 6))
+    data = "y\n" + "".join(f"{y}\n" for y in counts)
+    result = cli("forecast", "-m", "level + seasonal(12) + poisson", "-H", 12, data=data)
+    assert result.column("forecast") == pytest.approx(counts.reshape(10, 12).mean(axis=0), rel=0.01)

@@ -64,7 +64,14 @@ def run(args: argparse.Namespace) -> None:
     settings = {"horizon": args.horizon, "level": args.interval, "train": train, "windows": windows}
     settings |= {"false_alarm_every": args.false_alarm_every, "seed": args.seed or 0}
     with estimating.in_words(data), tracking(None, "Replaying", len(data.rows)) as tally:
-        result = offline.backtest(f, data.rows.y, **data.given(), **settings, progress=lambda done, _: tally(done))
+        result = offline.backtest(
+            f,
+            data.rows.y,
+            inputs=data.rows.inputs or None,
+            time=data.times(),
+            **settings,
+            progress=lambda done, _: tally(done),
+        )
     if windows and (unused := len(windows.values) // 2 - len(result.windows or ())):
         note(f"left out {counted(unused, 'window')} in which no row is scored")
     if np.isnan(result.crps).all():
