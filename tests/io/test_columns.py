@@ -27,6 +27,13 @@ def test_an_exact_name_wins(table, pair, order):
             assert y[~np.isnan(y)].tolist() == [value]
 
 
+def test_a_name_that_differs_in_punctuation_is_not_taken_in_silence(table, caplog):
+    assert table("value%,value\n40,1000\n").y.tolist() == [1000]
+    table("t,p999\n0,1\n", "p99.9")
+    assert "so 'p999' is read for it" in caplog.text
+    assert np.isnan(table("t,mem\n0,1000\nt,mem%\n1,40\n").y[1])
+
+
 def test_the_time_is_t_and_not_a_temperature(table):
     assert table("T,t,y\n20,0,5\n18,1,6\n").time.tolist() == [0, 1]
 
@@ -78,6 +85,7 @@ MOMENTS = [dt.datetime(2023, 11, 1), dt.datetime(2024, 1, 1), dt.datetime(2024, 
         ("year,month,day,hour,minute,second", "%Y,%m,%d,0,0,0"),
         ("year,month,day,time", "%Y,%m,%d,%H:%M"),
         ("year,month,date", "%Y,%m,%d"),
+        ("yr,month", "%y,%m"),
         ("year,doy", "%Y,%-j"),
         ("Jahr,Monat", "%Y,M%m"),
         ("year,quarter,month", "%Y,1,%m"),
@@ -97,6 +105,8 @@ def test_a_date_over_several_columns(table, header, form, step):
         ("year,week,y\n2024,5,1", {}, "2024-01-29"),
         ("date,hour,y\n2024-01-31,24,1", {}, "2024-02-01"),
         ("date,hour,minute,y\n31/01/2024,7,5,1", {}, "2024-01-31T07:05"),
+        ("year,month,day,time,y\n2024,1,31,2230,1", {}, "2024-01-31T22:30"),
+        ("date,hour,y\n2024-01-31,0,1\n2024-01-31,100,1", {}, "2024-01-31"),
         ("date,he,y\n2024-01-31,7,1", {"time": "date,he"}, "2024-01-31T07"),
         ("a,b,c,d,y\n2024,3,2,1,1", {"time": "a,b,c,d"}, "2024-03-02T01"),
         ("2024 3 2 9\n", {"time": [1, 2, 3]}, "2024-03-02"),
@@ -124,8 +134,8 @@ def test_padding_makes_no_new_key(table):
 def test_parts_that_make_no_date(table, caplog):
     with pytest.raises(RowError, match="line 4: '2024-13'"):
         table("year,month,y\n2024,11,1\n2024,12,2\n2024,13,3\n")
-    with pytest.raises(RowError, match="line 2"):
-        table("year,month,day,y\n12,11,10,1\n", time="year,month,day")
+    with pytest.raises(RowError, match="line 2: 'day 366 of 2023'"):
+        table("year,day,y\n2023,366,1\n", time="year,day")
     assert table("year,month,y\n" + "2024,1,5\n" * 31).time is None
     assert "'year', 'month' do not date each row" in caplog.text
 
@@ -195,6 +205,8 @@ def test_a_code_for_missing(table, caplog, code, live):
 def test_codes_of_text_and_values_that_are_no_codes(table, caplog):
     text = "t;y\n0;M\n1;m\n2;-9,90\n3;inf\n4;1,5\n"
     np.testing.assert_array_equal(table(text, na=["M", "-9,9", "inf"]).y, [np.nan] * 4 + [1.5])
+    assert len(table("a,M\nb,2\n", na="M")) == 2
+    assert table("t,y\n0,1\n", na="1,000").y.tolist() == [1]
     for values in (range(900, 1000), range(-1, 30), range(-99, 0, 7)):
         table("y\n" + "\n".join(map(str, values)))
     assert not caplog.text

@@ -180,9 +180,12 @@ def test_compressed_files(table, name, live):
         ("<html>\n<td>\n1\n</td>", "HTML"),
         ('# TYPE up gauge\nup{job="a"} 1\nup{job="b"} 0\n', "page of metrics"),
         ("cpu:a usage:50 1780000000\ncpu:a usage:51 1780000060\n", "look like time stamps"),
+        ("ts=2024-01-01T00:00:00Z level=info latency=5\n" * 2, "name=value"),
+        ("level=info latency=5\n" * 2, "name=value"),
+        ("[2024-01-01T10:20:30Z]started\n[2024-01-01T10:21:30Z]stopped\n", "no numbers"),
         ("# only\n# remarks\n", "but for comments"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_other_files_are_refused_by_what_they_are(table, content, message):
     with pytest.raises(InputError, match=message):

@@ -77,7 +77,7 @@ class Body:
         return self._kinds.index("number") if "number" in self._kinds[: self._width] else 0
 
     def _other_than_data(self, line: int, row: Row) -> str | None:
-        if row and row[0][:1].isdigit() and row != self._header:
+        if row and row[0].lstrip("-")[:1].isdigit() and row != self._header:
             return None
         if not "".join(row).strip():  # a lone "" is how one missing value is written
             return None if self._width == 1 and row == [""] else "empty row"
@@ -90,7 +90,8 @@ class Body:
     def _follow_header(self, line: int, row: Row) -> bool:
         """Whether the row is a header: it has half of the names or more, and no values. If so, its order holds."""
         names, probe = self._layout.names, self._probe()
-        if not self._layout.is_named or (probe < len(row) and row[probe][:1].isdigit() and row[probe] not in names):
+        has_number = probe < len(row) and row[probe].lstrip("-")[:1].isdigit() and row[probe] not in names
+        if has_number or not self._layout.is_named:
             return False
         cells = [cell.strip() for cell in row]
         cells[0] = cells[0].lstrip("#").strip() or cells[0]
@@ -100,7 +101,10 @@ class Body:
         rest = ["" if cell in exact else cell for cell in cells]
         if any(kind_of(cell) in VALUE_KINDS or (cell and is_missing(cell)) for cell in rest):
             return False
-        places = [exact[name] if name in exact else next(iter(best_matches(rest, name)), None) for name in names]
+        places = [
+            exact[name] if name in exact else next(iter(best_matches(rest, name, is_strict=True)), None)
+            for name in names
+        ]
         found = [place for place in places if place is not None]
         if (
             2 * len(found) < len(names)

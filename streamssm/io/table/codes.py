@@ -9,13 +9,13 @@ import numpy as np
 from streamssm.core.types import Array
 from streamssm.io.messages import counted, log, option, quoted
 from streamssm.io.table.chunk import Faults
-from streamssm.io.table.numbers import Numbers, is_number
+from streamssm.io.table.numbers import Numbers, decimal_mark
 
 _NINES = {float("9" * whole + "." + "9" * decimals) for whole in range(1, 11) for decimals in range(5)}
 _USUAL = _NINES | {777, 888, 7777, 8888, 999.25, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1}
 _USUAL |= {1e20, 1e30, 1e36, 9.96921e36, 9.9e37, 9.91e37, 3.4028235e38}
 _SUSPECTS = (_USUAL | {-code for code in _USUAL} | {-1}) - {9, 9.9, 9.99}
-_LEAST_OTHERS = 5
+_LEAST_OTHERS = 3
 
 
 class MissingCodes:
@@ -26,7 +26,7 @@ class MissingCodes:
         self._values = [float(text) for code in codes if _is_float(text := _with_point(code))]
 
     def blanked(self, cells: Sequence[str]) -> Sequence[str]:
-        return ["" if cell.strip().casefold() in self._texts else cell for cell in cells] if self._texts else cells
+        return ["NA" if cell.strip().casefold() in self._texts else cell for cell in cells] if self._texts else cells
 
     def read(self, numbers: Numbers, cells: Sequence[str], faults: Faults) -> Array:
         """A column's values, with NaN for the codes."""
@@ -37,7 +37,8 @@ class MissingCodes:
 
 
 def _with_point(code: str) -> str:
-    return code.replace(",", ".") if is_number(code) else code
+    """A comma is taken for a decimal mark only where it can be nothing else."""
+    return code.replace(",", ".") if decimal_mark([code]) == "," else code
 
 
 def _is_float(text: str) -> bool:

@@ -55,7 +55,9 @@ def choose_columns(
     time = guess.with_time_of_day(time) if len(time) == 1 else time
     parts = []
     if len(time) > 1 and top and "%" not in (settings.time_format or ""):
-        parts = date_parts.given_parts([names[i] for i in time], [kinds[i] for i in time], top[0][time[0]])
+        parts = date_parts.given_parts(
+            [_part(names, kinds, top, i) for i in time], [kinds[i] for i in time], top[0][time[0]]
+        )
 
     free = [index for index in range(len(names)) if index not in {*time, *keys, *given.values(), *values}]
     free = [index for index in free if kinds[index] != "label"]
@@ -75,6 +77,8 @@ def find_column(names: list[str], name: str, asker: str) -> int:
         numbers = " and ".join(str(index + 1) for index in found)
         raise InputError(f"{quoted(name)}, for {asker}, fits columns {numbers}; give the number of the one you mean")
     if found:
+        if not best_matches(names, name, is_strict=True):
+            log.warning(f"no column is called {quoted(name)}, so {quoted(names[found[0]])} is read for it")
         return found[0]
     if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(names):
         return int(name) - 1
@@ -85,6 +89,10 @@ def find_column(names: list[str], name: str, asker: str) -> int:
     elif not name.isascii():
         hint += f" (see also {option('encoding')})"
     raise InputError(f"{asker} {quoted(name)} is not among the columns {listed(names)}{hint}")
+
+
+def _part(names: list[str], kinds: list[str], top: Sequence[Row], index: int) -> str:
+    return date_parts.part_of(names[index], kinds[index], (row[index] for row in top))
 
 
 def _are_numbered(names: list[str]) -> bool:
@@ -139,6 +147,7 @@ class _TimeGuess:
         self._plain = [plain_name(name) for name in names]
         self._free = [index for index in range(len(names)) if index not in (*values, *keys)]
         self._numeric = [index for index in self._free if kinds[index] in ("number", "missing")]
+        self._parts = {index: _part(names, kinds, top, index) for index in self._free}
 
     def columns(self) -> list[int]:
         found = self._dated() or self._named() or self._in_parts() or self._period() or self._counter()
@@ -191,7 +200,7 @@ class _TimeGuess:
         return index in parts or (bool(parts) and self._names[index] == "T")
 
     def _in_parts(self, **known: int) -> list[int]:
-        parts = {date_parts.part_of(self._names[i], self._kinds[i]) or "": i for i in reversed(self._free)}
+        parts = {self._parts[index]: index for index in reversed(self._free)}
         for form in date_parts.forms_among(parts | known):
             texts = date_parts.joined(list(form), [[row[index] for row in self._top] for index in form.values()])
             is_usable = self._leave_enough(list(form.values())) and form.keys() >= known.keys()
@@ -241,6 +250,7 @@ def _guess_values(names: list[str], kinds: list[str], free: list[int], dim: int)
     numeric = [index for index in free if kinds[index] == "number"]
     numeric = [index for index in numeric if plain_name(names[index]) not in TIME_NAMES + PERIOD_NAMES] or numeric
     named = [index for index in free if plain_name(names[index]) in VALUE_NAMES]
+    named = [index for index in named if names[index].casefold() in VALUE_NAMES] or named
     for found in (named, numeric, [] if numeric else [index for index in free if kinds[index] == "missing"], free):
         if len(found) == dim:
             return found

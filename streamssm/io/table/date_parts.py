@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date, timedelta
 
 import numpy as np
@@ -18,6 +18,7 @@ _ALIASES = {
     "day": "date dd dy da dom dayofmonth tag jour dia día giorno",
     "yearday": "doy dayofyear yday jday julianday",
     "hour": "hr hh hourofday stunde heure hora",
+    "hhmm": "hrmn",
     "minute": "min mn mi",
     "second": "sec ss",
 }
@@ -25,14 +26,21 @@ _PARTS = {name: part for part, names in _ALIASES.items() for name in (part, *nam
 # The ways to give a day, and a time of day, from the finest to the coarsest.
 _DAYS = (("date",), ("year", "month", "day"), ("year", "yearday"), ("year", "day"))
 _PERIODS = (("year", "week"), ("year", "month"), ("year", "quarter"))
-_CLOCKS = (("clock",), ("hour", "minute", "second"), ("hour", "minute"), ("hour",), ())
+_CLOCKS = (("clock",), ("hour", "minute", "second"), ("hour", "minute"), ("hour",), ("hhmm",), ())
 _FORMS = [day + clock for day in _DAYS for clock in _CLOCKS] + list(_PERIODS)
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
 
-def part_of(name: str, kind: str) -> str | None:
-    """The part of a date that a column of this name and kind holds, if any."""
-    return kind if kind in ("date", "clock") else _PARTS.get(plain_name(name))
+def part_of(name: str, kind: str, cells: Iterable[str]) -> str:
+    """The part of a date that a column of this name and kind, with these first cells, holds; "" if none."""
+    if kind in ("date", "clock"):
+        return kind
+    part = _PARTS.get(plain_name(name), "")
+    if kind == "number" and (part == "hour" or plain_name(name) == "time"):
+        numbers = [int(cell) if cell.strip().isdecimal() and len(cell) < 9 else -1 for cell in cells]
+        if 100 <= max(numbers) <= 2400 and all(number % 100 < 60 for number in numbers):
+            return "hhmm"
+    return part
 
 
 def forms_among(parts: dict[str, int]) -> Iterator[dict[str, int]]:
@@ -44,17 +52,16 @@ def is_period(parts: Sequence[str]) -> bool:
     return tuple(parts) in _PERIODS
 
 
-def given_parts(names: list[str], kinds: list[str], first: str) -> list[str]:
-    """The parts that columns named as the time hold: by their names, or else in order from the year or the date.
+def given_parts(parts: list[str], kinds: list[str], first: str) -> list[str]:
+    """What the columns given as the time hold: their own `parts`, or else those in order from the year or the date.
 
     `first` is a cell of the first column. Returns none for columns that are to be joined as they stand.
     """
-    parts = [part_of(name, kind) or "" for name, kind in zip(names, kinds, strict=True)]
     if sorted(parts) in map(sorted, _FORMS):
         return parts
-    if kinds[0] == "date" and len(names) <= 4 and set(kinds[1:]) == {"number"}:
-        return ["date", *_IN_ORDER[3 : len(names) + 2]]
-    if re.fullmatch(r"\d{4}(\.0)?", first.strip()) and len(names) <= len(_IN_ORDER):
+    if kinds[0] == "date" and len(parts) <= 4 and set(kinds[1:]) == {"number"}:
+        return ["date", *_IN_ORDER[3 : len(parts) + 2]]
+    if re.fullmatch(r"\d{4}(\.0)?", first.strip()) and len(parts) <= len(_IN_ORDER):
         parts = [part or usual for part, usual in zip(parts, _IN_ORDER, strict=False)]
         return parts if sorted(parts) in map(sorted, _FORMS) else []
     return []
@@ -70,7 +77,7 @@ def joined(parts: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
             map(_day_of_year, cells.pop("year"), cells.pop("yearday" if "yearday" in cells else "day"))
         )
     marks = {"date": "", "year": "", "quarter": "-Q", "week": "-W", "month": "-", "day": "-"}
-    marks |= {"clock": " ", "hour": " ", "minute": ":", "second": ":"}
+    marks |= {"clock": " ", "hhmm": " ", "hour": " ", "minute": ":", "second": ":"}
     pattern = "".join(mark + "{}" for part, mark in marks.items() if part in cells)
     pattern += ":00" * ("hour" in cells and "minute" not in cells)
     return list(map(pattern.format, *(cells[part] for part in marks if part in cells)))
@@ -87,8 +94,12 @@ def _spelt(part: str, cells: Sequence[str]) -> list[str]:
         if part in ("date", "clock"):
             return text
         if match := re.fullmatch(rf"{part[0]}?(\d{{1,4}})(?:[.,]0+)?", text, re.IGNORECASE):  # 3, 3.0, Q3 or W03
-            # Brackets keep a short year from being read as a day.
-            return f"({text})" if part == "year" and len(match[1]) < 4 else match[1].zfill(1 + (part != "quarter"))
+            number = int(match[1])
+            if part == "year" and number < 100:
+                number += 2000 if number < 50 else 1900
+            if part == "hhmm":
+                return f"{number // 100}:{number % 100:02}"
+            return str(number) if part == "quarter" else f"{number:02}"
         return f"{month:02}" if part == "month" and len(text) > 2 and (month := month_number(text)) else text
 
     texts = {cell: spelt(cell.strip()) for cell in set(cells)}

@@ -18,6 +18,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"
 # In order of preference: a comma may be a decimal mark, and a space or a colon part of a time.
 _USUAL = ("\t", ";", "|", ",")
 _RARE = (NONE, " ", ":", "~", "^", "\x01", "\x1f")
+_TIME_OF_DAY = re.compile(r"[T \[]\d\d?:\d\d:\d\d|^\d\d:\d\d:\d\d\S* \D")
 
 
 def given_delimiter(name: str) -> str:
@@ -45,6 +46,8 @@ def find_delimiter(lines: list[str]) -> str | None:
 
 
 def _score(lines: list[str], delimiter: str) -> int:
+    if delimiter == ":" and any(_TIME_OF_DAY.search(line) for line in lines):
+        return 0
     rows = [(len(row), sum(map(is_value, row))) for line in lines for row in _reader([line], delimiter)]
     widths = Counter(width for width, values in rows if values)
     width = max(widths, key=lambda width: (widths[width], width), default=0)

@@ -7,14 +7,15 @@ from streamssm.core.errors import Code
 from streamssm.io import limits
 from streamssm.io.errors import InputError, RowError
 from streamssm.io.messages import counted, log, option
-from streamssm.io.table import delimited, line_protocol, records, replies, workbook
+from streamssm.io.table import delimited, foreign, line_protocol, records, replies, workbook
 from streamssm.io.table.body import Body
 from streamssm.io.table.chunk import Rows
+from streamssm.io.table.codes import MissingCodes
 from streamssm.io.table.columns import Roles
 from streamssm.io.table.feed import Feed
 from streamssm.io.table.layout import Layout, Row, find_layout, is_comment, is_value, plain_name
 from streamssm.io.table.parquet import Parquet
-from streamssm.io.table.settings import Settings
+from streamssm.io.table.settings import Settings, as_texts
 from streamssm.io.table.source import Source, whole_lines
 
 _TOP_LINES = 300
@@ -73,6 +74,19 @@ class Grid:
         rows = self._feed.arrived() if self._source.live else self._open(True)
         return (some for some in rows if some and some.lines)
 
+    def top(self, count: int) -> list[Row]:
+        """The first rows: so many of a file, or those that came first on a pipe."""
+        cells: list[Row] = []
+        try:
+            for rows in self.ahead():
+                cells += rows.cells[: count - len(cells)]
+                if self._source.live or len(cells) == count:
+                    break
+        except InputError:
+            if not cells:  # otherwise it is raised in its turn, after the rows above it
+                raise
+        return cells
+
     def _open_text(self) -> None:
         feed, live = Feed(self._source.texts(), self._source.live), self._source.live
         given = self._settings.delimiter and delimited.given_delimiter(self._settings.delimiter)
@@ -111,12 +125,9 @@ class Grid:
             raise InputError(
                 f"{self._source.name} is empty" + ", but for comments" * bool(text.strip()), code=Code.NO_ROWS
             )
-        elif not given and replies.is_exposition(lines):
-            raise InputError(
-                f"{self._source.name} is a page of metrics for Prometheus, and not a table; "
-                "give it the reply to a range query instead"
-            )
         else:
+            if not given:
+                foreign.refuse_text(lines, self._source.name)
             self.format, self.delimiter = "delimited text", (mark := delimiter or ",")
             self._find_table(lambda: delimited.split(whole_lines(texts()), mark))
 
@@ -147,11 +158,11 @@ class Grid:
 
     def _find_table(self, read: Callable[[], Iterator[Rows | None]]) -> None:
         feed, header, names = Feed(read(), self._source.live), self._settings.header, self._settings.names
-        enough = _TOP_LINES + (header or 0)
+        enough, codes = _TOP_LINES + (header or 0), MissingCodes(as_texts(self._settings.na))
         for top in feed.growing(lambda rows: len(rows.lines), enough):
             lines = [line for rows in top for line in rows.lines[:enough]][:enough]
             cells = [row for rows in top for row in rows.cells[:enough]][:enough]
-            layout = find_layout(lines, cells, header, self._wanted)
+            layout = find_layout(lines, list(map(codes.blanked, cells)), header, self._wanted)
             if layout and names and not layout.header and len(names) == len(layout.names):
                 layout = replace(layout, names=list(names), is_named=True)
             # On a slow pipe, a line of details may have come before the header that was asked for.

@@ -33,13 +33,15 @@ def plain_name(name: str) -> str:
     return "".join(filter(str.isalnum, folded)) or folded.strip()
 
 
-def best_matches(names: Sequence[str], name: str) -> list[int]:
-    """The places of the names that are spelt most like `name`: exactly, or but for case, or but for punctuation.
+def best_matches(names: Sequence[str], name: str, is_strict: bool = False) -> list[int]:
+    """The places of the names that are spelt most like `name`: exactly, or else but for case and spacing.
+
+    Failing that, and unless `is_strict`, but for punctuation too.
 
     >>> best_matches(["mem%", "Mem", "mem"], "mem"), best_matches(["mem%", "Mem"], "mem")
     ([2], [1])
     """
-    for fold in (str, lambda text: text.strip().casefold(), plain_name):
+    for fold in (str, lambda text: re.sub(r"[\s_-]", "", text.casefold()), plain_name)[: 3 - is_strict]:
         wanted = fold(name)
         if found := [place for place, other in enumerate(names) if fold(other) == wanted]:
             return found
@@ -143,6 +145,9 @@ def _opens_like_data(row: Row, kinds: list[str]) -> bool:
         return is_missing(row[0])
     if kinds[0] in VALUE_KINDS:
         return kind_of(row[0]) == kinds[0]
+    values = [cell for cell, kind in zip(row, kinds, strict=False) if kind in VALUE_KINDS]
+    if values and all(cell.strip() and is_missing(cell) for cell in values):  # empty cells may pad a title
+        return True
     return is_comment(row[0]) and _fits(["", *row[1:]], kinds)
 
 

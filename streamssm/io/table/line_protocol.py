@@ -22,7 +22,7 @@ _OWN = (SERIES, "measurement", TIME)
 def is_line_protocol(lines: list[str]) -> bool:
     """Whether most lines are points. A lone line needs a tag or a time, since a title such as "Trial n=5" has none."""
     points = [_LINE.fullmatch(line.strip()) for line in lines if line.strip() and not line.lstrip().startswith("#")]
-    found = list(filter(None, points))
+    found = [point for point in points if point and "=" not in point[1]]  # a log of name=value pairs is none
     return 2 * len(found) > len(points) and (len(found) > 1 or bool(found[0][2] or found[0][4]))
 
 

@@ -1,4 +1,4 @@
-"""What a file's first bytes show: a compressed table, which is opened, or a format that is no table at all."""
+"""Compressed files and archives, which are told by their first bytes."""
 
 import bz2
 import gzip
@@ -16,25 +16,6 @@ from streamssm.io.messages import listed
 
 # What the standard library raises for a damaged archive. An encrypted one gives a RuntimeError.
 DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
-
-_FOREIGN = {
-    rb"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in with `zstd -dc FILE |`",
-    rb"\x04\x22\x4d\x18": "compressed with lz4; unpack it, or pipe it in with `lz4 -dc FILE |`",
-    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive; unpack it first",
-    rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff": "an Arrow or Feather file; save it as Parquet or CSV",
-    rb"SQLite format 3": "an SQLite database; export the table as CSV",
-    rb"\x93NUMPY|\x80[\x02-\x05]": "a NumPy file or a pickle; save it as CSV",
-    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file; save it as Parquet or CSV",
-    rb"Obj\x01": "an Avro file; save it as Parquet or CSV",
-    rb"%PDF-|\x89PNG|\xff\xd8\xff": "a PDF document or a picture, and not a table",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "XML or HTML; save the table as CSV or xlsx",
-}
-
-
-def refuse_foreign(opening: bytes, name: str) -> None:
-    for mark, what in _FOREIGN.items():
-        if re.match(mark, opening):
-            raise InputError(f"{name} is {what}")
 
 
 def unpacker(opening: bytes) -> Callable[[IO[bytes]], IO[bytes] | None] | None:

@@ -81,7 +81,7 @@ class Table:
         self.has_header = grid.layout.header is not None or not grid.layout.kinds
         self.tally = Tally(self.live, grid.layout)
         inputs += [name for name in optional if best_matches(names, name)]
-        top = [self._codes.blanked(row) for row in next(grid.ahead(), Rows([], [])).cells[:1000]]
+        top = list(map(self._codes.blanked, grid.top(1000)))
         self._columns = columns = choose_columns(names, top, grid.roles, self.settings, inputs, dim)
         self.value_names = [names[index] for index in columns.values]
         self.time_names = tuple(names[index] for index in columns.time)
@@ -290,7 +290,7 @@ class Table:
         def evidence() -> Iterator[Sequence[str]]:
             yield from (self._codes.blanked(_cells(rows, index)) for rows in self._grid.ahead())
             if self._grid.delimiter is not None:  # one program wrote every column
-                yield [cell for row in next(self._grid.ahead(), Rows([], [])).cells[:200] for cell in row]
+                yield [cell for row in self._grid.top(200) for cell in row]
 
         return Numbers(self.names[index], self.settings.decimal_mark, self._grid.delimiter != ";", evidence)
 

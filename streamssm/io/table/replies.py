@@ -23,12 +23,6 @@ def is_reply(text: str) -> bool:
     return _REPLY.match(text) is not None and ('"resultType"' in text or '"metric"' in text or '"errorType"' in text)
 
 
-def is_exposition(lines: list[str]) -> bool:
-    """Whether these are lines of a `/metrics` page, which holds many series at one time."""
-    sample = re.compile(r'# TYPE \S+ (counter|gauge|histogram|summary|untyped)$|[\w:]+\{\w+=".*\} +\S+( +\S+)?$')
-    return any(map(sample.match, lines[:5]))
-
-
 def read_replies(texts: Iterable[str | None]) -> Iterator[PrometheusReply | None]:
     """Each reply, as soon as its end has come. Logs what is missing from it."""
     held, size = list[str](), 0

@@ -14,7 +14,7 @@ from streamssm.core.types import Path
 from streamssm.io import limits
 from streamssm.io.errors import InputError, RowError
 from streamssm.io.messages import log, option
-from streamssm.io.table import packed
+from streamssm.io.table import foreign, packed
 from streamssm.io.table.feed import PAUSE_SECONDS, Feed
 
 _READ_SIZE = 1 << 17
@@ -62,7 +62,7 @@ class Source:
 
     def _unpack(self) -> None:
         for _ in range(_MOST_LAYERS):
-            packed.refuse_foreign(opening := self.opening(), self.name)
+            foreign.refuse_opening(opening := self.opening(), self.name)
             if (unpack := packed.unpacker(opening)) is None:
                 return
             self.settle()

@@ -89,6 +89,10 @@ class Times:
                 f"column {quoted(self._name)} is read as numbers of steps; "
                 f"if they are a spreadsheet's serial dates, give {option('time_format', 'excel')}"
             )
+        if named_date and 100_000 <= middle < 1e8:
+            log.warning(
+                f"column {quoted(self._name)} is read as numbers of steps, not dates; see {option('time_format')}"
+            )
         # From 1973 to 2096, in each unit.
         return next((form for form, unit in _EPOCHS.items() if 1e14 <= middle * unit < 4e15), "steps")
 
