@@ -114,6 +114,13 @@ METHODS = [
     Method("fit", SWITCHING | MIXTURE, "single", "offline.fitting.switching:SingleObjective"),
     Method("fit", GLARMA, "exact", "offline.fitting.glarma.objective:GlarmaObjective"),
     Method("fit", SIMULATED, "particle", "offline.fitting.particle.objective:ParticleObjective"),
+    # A Chain, made as (system, series, rng, settings).
+    Method("mcmc", GAUSSIAN, "pmmh", "offline.sampling.exact:ExactMetropolis"),
+    Method("mcmc", GLARMA, "pmmh", "offline.sampling.exact:ObservationDriven"),
+    Method("mcmc", SIMULATED, "pmmh", "offline.sampling.pmmh:ParticleMarginal"),
+    Method("mcmc", GAUSSIAN, "gibbs", "offline.sampling.gibbs:Gibbs"),
+    Method("mcmc", SIMULATED, "gibbs", "offline.sampling.paths:gibbs_chain"),
+    Method("mcmc", SIMULATED, "particle_gibbs", "offline.sampling.paths:ParticleGibbs"),
     # (live, **options) gives a new object of the same class. The name is a tag; a class's own comes before its bases'.
     Method("refit", LINEAR, "Bank", "offline.fitting.many.driver:refit_bank"),
     Method("refit", LINEAR, "ChangepointFilter", "offline.fitting.changepoint:refit_changepoint"),

@@ -1,6 +1,6 @@
 """The matrices of all regimes side by side. The parts of a Gaussian mixture are regimes without memory."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,23 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.roots import noise_factor
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
-from streamssm.models.families import GaussianMixture
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.models.systems.tables import checked_start, system_tables
 
+# A chain of regimes, or a linear system whose noise is a mixture of Gaussians.
+Regimes = SwitchingSystem | LinearSystem
 
-class RegimeSystem(NamedTuple):
+
+class RegimeTables(NamedTuple):
     """`tables` have a first axis of regimes. With `memory`, the regime stays while no time passes."""
 
     tables: tuple[Array, ...]
     chain: Array
     memory: bool
 
-    def at(self, row: int) -> "RegimeSystem":
+    def at(self, row: int) -> "RegimeTables":
         """For that row alone."""
         own = (np.ascontiguousarray(table[:, min(row, table.shape[1] - 1), None]) for table in self.tables[3:])
         return self._replace(tables=(*self.tables[:3], *own))
@@ -58,14 +63,10 @@ class Belief(NamedTuple):
         return self.parts[:, 1 + m :].reshape(len(self.parts), m, m)
 
 
-def is_mixture(model: Any) -> bool:
-    return isinstance(getattr(model, "obs", None), GaussianMixture)
-
-
-def _mixture_parts(model: Any, values: Batch, rows: Rows) -> Batch:
-    if model.signal_dim != 1 or model.obs.declared["weights"].input:
+def _mixture_parts(system: LinearSystem, values: Batch, rows: Rows) -> Batch:
+    if system.signal_dim != 1 or system.obs.declared["weights"].input:
         raise ModelError("a mixture runs as regimes only for a scalar y and constant weights; use ParticleFilter")
-    return model.obs_arguments(values, rows)
+    return system.obs_arguments(values, rows)
 
 
 def _stacked(tables: list[Array], length: int) -> Array:
@@ -73,28 +74,30 @@ def _stacked(tables: list[Array], length: int) -> Array:
     return np.array([t if len(t) == length else t[np.minimum(np.arange(length), len(t) - 1)] for t in tables])
 
 
-def regime_system(model: Any, values: Batch, rows: Rows) -> RegimeSystem:
-    if is_mixture(model):
-        p = _mixture_parts(model, values, rows)
-        shared = system_tables(model, values, rows, np.zeros((1, 1, 1)))
+def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
+    system = bind(system)  # TRANSITIONAL
+    if isinstance(system, LinearSystem):
+        p = _mixture_parts(system, values, rows)
+        shared = system_tables(system, values, rows, np.zeros((1, 1, 1)))
         parts = zip(p["means"], p["vars"], strict=True)
         each = [shared._replace(offset=shared.offset + mean[:, None], noise=var[:, None, None]) for mean, var in parts]
         chain = np.tile(p["weights"][:, 0], (len(each), 1))
     else:
-        each = [system_tables(regime, own, rows) for regime, own in model.split(values)]
+        each = [system_tables(regime, own, rows) for regime, own in system.split(values)]
         chain = np.array(values["switching.transition"][..., 0])
     columns = [list(column) for column in zip(*each, strict=True)][:-1]
     lengths = [max(map(len, column)) for column in columns]
     lengths[:3] = [max(lengths[:3])] * 3
-    return RegimeSystem(tuple(map(_stacked, columns, lengths)), chain, not is_mixture(model))
+    return RegimeTables(tuple(map(_stacked, columns, lengths)), chain, isinstance(system, SwitchingSystem))
 
 
-def regime_starts(model: Any, values: Batch, rows: Rows) -> Belief:
-    if is_mixture(model):
-        probs = _mixture_parts(model, values, rows)["weights"][:, 0]
-        starts = [checked_start(model, values, rows)] * len(probs)
+def regime_starts(system: Regimes, values: Batch, rows: Rows) -> Belief:
+    system = bind(system)  # TRANSITIONAL
+    if isinstance(system, LinearSystem):
+        probs = _mixture_parts(system, values, rows)["weights"][:, 0]
+        starts = [checked_start(system, values, rows)] * len(probs)
     else:
-        probs, starts = model.chain(values)[1], [checked_start(m, own, rows) for m, own in model.split(values)]
+        probs, starts = system.chain(values)[1], [checked_start(m, own, rows) for m, own in system.split(values)]
     if any(not np.array_equal(start.diffuse, starts[0].diffuse) for start in starts):
         raise unequal_diffuse()
     parts = [
@@ -140,9 +143,11 @@ def _drawn(cov: Array, which: tuple[Array, ...], rng: np.random.Generator) -> Ar
     return (roots @ rng.standard_normal((*roots.shape[:-1], 1)))[..., 0]
 
 
-def draw_regime_paths(system: RegimeSystem, belief: Belief, n: int, k: int, rng: Any) -> tuple[Array, ...]:
+def draw_regime_paths(
+    matrices: RegimeTables, belief: Belief, n: int, k: int, rng: np.random.Generator
+) -> tuple[Array, ...]:
     """k paths over n rows: regimes (k, n), and states, signals and y, each (k, n, dim)."""
-    transition, cov, intercept, moves, design, offset, noise = system.tables
+    transition, cov, intercept, moves, design, offset, noise = matrices.tables
     parts = rng.choice(len(belief.parts), k, p=belief.parts[:, 0] / belief.parts[:, 0].sum())
 
     def at(table: Array) -> tuple[Array, Array]:
@@ -150,9 +155,9 @@ def draw_regime_paths(system: RegimeSystem, belief: Belief, n: int, k: int, rng:
 
     walk = np.empty((k, n + 1), np.int64)
     walk[:, 0], regimes = belief.regimes[parts], walk[:, 1:]
-    stays = (moves[0, at(moves)[1]] == STILL) & system.memory
+    stays = (moves[0, at(moves)[1]] == STILL) & matrices.memory
     stays[0] |= belief.first
-    _walk(system.chain.cumsum(axis=1), rng.random((k, n)), stays, walk)
+    _walk(matrices.chain.cumsum(axis=1), rng.random((k, n)), stays, walk)
     move = np.minimum(moves[at(moves)], transition.shape[1] - 1)
     states = np.empty((k, n + 1, len(belief.flat)))
     states[:, 0] = belief.mean[parts] + _drawn(belief.cov, (parts,), rng)

@@ -12,7 +12,7 @@ from streamssm.core.types import Array, Inputs, Seed
 from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
 from streamssm.models.model import Model
-from streamssm.models.regimes import draw_regime_paths, regime_starts, regime_system
+from streamssm.models.regimes import draw_regime_paths, regime_starts, regime_tables
 from streamssm.models.simulation import Simulation, regular_rows
 from streamssm.models.systems.base import bind
 from streamssm.models.systems.switching import SwitchingSystem
@@ -51,7 +51,7 @@ class Switching(BaseModel):
         """Draws `n` steps: `.y`, `.states`, `.signal` and `.regimes`. Diffuse states start at 0."""
         system = self.__system__
         rows, values, rng = regular_rows(system, n, inputs), system.values(), np.random.default_rng(seed)
-        tables, start = regime_system(system, values, rows), regime_starts(system, values, rows)
+        tables, start = regime_tables(system, values, rows), regime_starts(system, values, rows)
         regimes, states, signal, y = (array[0] for array in draw_regime_paths(tables, start, len(rows), 1, rng))
         return SwitchingSimulation(user_shape(y), states, user_shape(signal), regimes)
 

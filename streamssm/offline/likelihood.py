@@ -1,8 +1,10 @@
 """The log-likelihood of a series."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from streamssm.core.types import FrequencyLike, Inputs, Observations, Seed, TimesLike
 from streamssm.filters.series import whole_series
+from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.gaussian import regular_loglik
@@ -20,17 +22,17 @@ class LogLikelihood(NamedTuple):
 
 
 def loglik(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     likelihood: str = "auto",
     n_draws: int | None = None,
-    seed: Any = None,
-    **options: Any,
+    seed: Seed = None,
+    **options: object,
 ) -> LogLikelihood:
     """log p(y) at the model's current values, as `.value` and `.se`.
 
@@ -42,11 +44,14 @@ def loglik(
     >>> round(ssm.offline.loglik(model, ssm.datasets.nile().y).value, 6)
     -633.464564
     """
+    system = bind(model, "loglik")
     if inputs is None and time is None and likelihood in ("auto", "exact") and not options:
         value = regular_loglik(model, y)
         if value is not None:
             return LogLikelihood(value, 0.0, "exact")
-    method = choose("loglik", bind(model, "loglik"), likelihood, "likelihood")
+    method = choose("loglik", system, likelihood, "likelihood")
     name, compute = method.name, method.load(tuple)
-    value, se = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), n_draws, seed, **options)
+    value, se = compute(
+        system.concrete().model, whole_series(system, y, inputs, time, freq, snap), n_draws, seed, **options
+    )
     return LogLikelihood(float(value), float(se), name)

@@ -1,10 +1,9 @@
 """Plain-text tables for summaries."""
 
 import math
-from typing import Any
 
 
-def number(value: Any, digits: int = 6) -> str:
+def number(value: float, digits: int = 6) -> str:
     """To so many significant digits; a dash for NaN."""
     return "-" if math.isnan(value) else f"{value + 0.0:.{digits}g}"
 

@@ -23,12 +23,12 @@ def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any 
     if "regime_probs" not in details and "change_prob" not in details:
         raise TypeError(f"plots.regimes takes the result of a switching or change-point model, not {result!r:.100}")
     probs = marks.by_entry(details["regime_probs" if "regime_probs" in details else "change_prob"])
-    if "regime_probs" not in details and not result._series.dropped:
+    if "regime_probs" not in details and not result.series.dropped:
         probs = probs * (np.arange(probs.shape[1]) > 0)  # the first row always opens a segment
     usual = [f"regime {k}" for k in range(len(probs))] if "regime_probs" in details else ["change"]
     if len(labels := usual if labels is None else list(labels)) != len(probs):
         raise ValueError(f"there are {len(probs)} regimes, but {len(labels)} labels")
-    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+    time, y = marks.time_of(result.series), marks.by_entry(result.y)
     all_axes = panels(ax, len(y) + len(probs), height=1.6)
     if ax is None or hasattr(ax, "subplots"):
         all_axes[0].get_gridspec().set_height_ratios([2.5] * len(y) + [1] * len(probs))
@@ -48,7 +48,7 @@ def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any 
 def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
     """The data with the breaks, levels, trends and outliers that `offline.segment` found."""
     expect(result, "segments", "segments", "the result of offline.segment")
-    series, model = result._series, result._model
+    series, model = result.series, result.model
     time, y = marks.time_of(series), series.y
     p = {} if is_gaussian(model) else model._obs_arguments(model._values(), series.rows)
     label, curves = "level and trend", [result.fitted]
@@ -64,7 +64,7 @@ def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
             marks.line(axes, time[rows], curve[rows], label=label, linewidth=1.8)
         if number:
             axes.axvline(time[rows.start], color=marks.INK, linewidth=0.9, linestyle="--", label="break")
-    marks.rings(axes, time[result._outlier_rows], y[result._outlier_rows], "outlier")
+    marks.rings(axes, time[result.outlier_rows], y[result.outlier_rows], "outlier")
     name_panel(axes, entry_names(names, 1)[0])
     return finish([axes])
 

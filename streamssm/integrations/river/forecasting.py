@@ -1,8 +1,7 @@
 """Any filter as a River forecaster or regressor."""
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 from river import base
@@ -10,9 +9,11 @@ from river.time_series.base import Forecaster as RiverForecaster
 
 import streamssm as ssm
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.types import Json, Observation, Time
 from streamssm.filters.base import Filter
+from streamssm.models.systems.base import bind
 
-Features = Mapping[Any, Any]
+Features = Mapping[Hashable, Json]  # River's features have no static type
 
 
 class _Streaming:
@@ -28,31 +29,31 @@ class _Streaming:
         parts = getattr(filter.model, "components", ())
         self._zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
 
-    def _inputs(self, x: Features | None) -> dict[str, Any]:
-        model, x = self.live.model, x or {}
-        inputs = self._zeros | {name: x[name] for name in model.input_names if name in x}
-        if model._takes_any_input:
-            inputs |= {name: v for name, v in x.items() if isinstance(v, numbers.Real | np.ndarray)}
+    def _inputs(self, x: Features | None) -> dict[str, object]:
+        system, x = bind(self.live.model), x or {}
+        inputs: dict[str, object] = self._zeros | {name: x[name] for name in system.inputs if name in x}
+        if system.takes_any_input:
+            inputs |= {str(name): v for name, v in x.items() if isinstance(v, numbers.Real | np.ndarray)}
         return inputs
 
-    def _time(self, x: Features | None) -> Any:
+    def _time(self, x: Features | None) -> Time | None:
         if self.time is None:
             return None
         if not x or x.get(self.time) is None:
             raise DataError(f"the feature {self.time!r}, which holds the time, is missing")
         return x[self.time]
 
-    def _learn(self, x: Features | None, y: Any) -> None:
+    def _learn(self, x: Features | None, y: Observation) -> None:
         self.live.update(y, self._inputs(x), self._time(x))
 
-    def _means(self, xs: Sequence[Features]) -> list[Any]:
+    def _means(self, xs: Sequence[Features]) -> list[float]:
         rows = [self._inputs(x) for x in xs]
         inputs = {name: [row[name] for row in rows] for name in rows[0] if all(name in row for row in rows)}
         times = None if self.time is None else [self._time(x) for x in xs]
         return self.live.forecast(len(xs), inputs, time=times).mean.tolist()
 
     @classmethod
-    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+    def _unit_test_params(cls) -> Iterator[dict[str, Filter]]:
         yield {"filter": ssm.DiscountFilter(ssm.Model(ssm.Level()))}
 
 
@@ -70,10 +71,10 @@ class Forecaster(_Streaming, RiverForecaster):
     [4.0, 5.0]
     """
 
-    def learn_one(self, y: Any, x: Features | None = None) -> None:
+    def learn_one(self, y: Observation, x: Features | None = None) -> None:
         self._learn(x, y)
 
-    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[Any]:
+    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[float]:
         """The mean at each step ahead. For intervals use `live.forecast`."""
         if xs is None:
             return self.live.forecast(horizon).mean.tolist()
@@ -95,10 +96,10 @@ class Regressor(_Streaming, base.Regressor):
 
     def __init__(self, filter: Filter, time: str | None = None) -> None:
         super().__init__(filter, time)
-        if (filter.model._obs_dim or 1) > 1:
+        if (bind(filter.model).obs_dim or 1) > 1:
             raise ModelError("a River regressor predicts one number, but the model has several; use Forecaster")
 
-    def learn_one(self, x: Features, y: Any) -> None:
+    def learn_one(self, x: Features, y: Observation) -> None:
         self._learn(x, y)
 
     def predict_one(self, x: Features) -> float:

@@ -8,8 +8,9 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.regimes.switching.collapsed import method_code
-from streamssm.models.regimes import is_mixture, regime_starts, regime_system
+from streamssm.models.regimes import regime_starts, regime_tables
 from streamssm.models.switching import Switching
+from streamssm.models.systems.base import Kind
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import is_variance, rough_values
@@ -25,7 +26,7 @@ class KimObjective(Objective):
     def __init__(self, model: Any, series: Series, *, spread: bool = True) -> None:
         super().__init__(model, series, spread=spread)
         self._template = template = getattr(model, "_template", model)
-        if not (isinstance(template, Switching) or is_mixture(template)):
+        if not (isinstance(template, Switching) or template.kind is Kind.MIXTURE):
             raise ModelError(f"likelihood={self.collapse!r} is for Switching and GaussianMixture; use 'laplace'")
         self._code, self._data = method_code(self.collapse, spread), filled(template, series)
         self.n_diffuse = int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
@@ -41,7 +42,7 @@ class KimObjective(Objective):
     def starts(self) -> list[Values]:
         """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""
         model: Any = self.model
-        if self._template is not model or is_mixture(model) or not model._lacking:
+        if self._template is not model or model.kind is Kind.MIXTURE or not model._lacking:
             return [rough_values(model, self.series)]
         guesses = rough_values(model, self.series)
         count, spread = len(model.models), np.nanstd(self.series.observations)
@@ -105,7 +106,7 @@ class SingleObjective(KimObjective):
     def reordered(self, order: Array) -> Array:
         """The series in which row t has the innovations and probabilities of row order[t]."""
         (model, values), y = self._at(self.model._known), self._data.y
-        if not is_mixture(model) or self.n_diffuse or np.isnan(y).any():
+        if model.kind is not Kind.MIXTURE or self.n_diffuse or np.isnan(y).any():
             raise DataError(
                 "a bootstrap of innovations needs GaussianMixture noise, a proper start and no missing values; "
                 "use the parametric one"
@@ -116,7 +117,7 @@ class SingleObjective(KimObjective):
         probs, sd = parts[..., 0], np.sqrt(variances)
         shocks = probs * (y - means) / sd
         change, levels = (shocks[order] - shocks) * sd, ((probs[order] - probs) * (means - means[:, :1])).sum(axis=1)
-        tables = regime_system(model, values, self._data.rows).along(np.zeros(n, np.int64))
+        tables = regime_tables(model, values, self._data.rows).along(np.zeros(n, np.int64))
         cov, moved, result = regime_starts(model, values, self._data.rows).cov[0], np.zeros(m), np.empty(n)
         for t, move in enumerate(tables.moves):
             if move >= 0:

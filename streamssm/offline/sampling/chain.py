@@ -1,7 +1,8 @@
 """What every sampler is, and where it begins."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,24 +11,35 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.unknowns import Unknowns, chosen
-from streamssm.models.parametric import Parametric
+from streamssm.models.systems.base import System
+from streamssm.models.systems.built import BuiltSystem
 from streamssm.offline.fitting.space import as_batch
 from streamssm.offline.fitting.starts import rough_values
 from streamssm.offline.sampling.walk import Target, Walk
 from streamssm.particles._random import root_key
 
+SomeSystem = TypeVar("SomeSystem", bound=System)
 _CANDIDATES = 24
 
 
-class Chain(ABC):
+class Settings(NamedTuple):
+    """What a sampler is told. `n_particles` is None for its own choice, and `traces` says whether paths are wanted."""
+
+    warmup: int
+    n_particles: int | None = None
+    traces: bool = False
+
+
+class Chain(ABC, Generic[SomeSystem]):
     """One Markov chain. `values` holds all of the model's, each with a last axis of length 1."""
 
     values: Batch
+    n_particles: int | None = None
 
-    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
-        self.model, self.series, self.rng, self.warmup = model, series, rng, warmup
+    def __init__(self, system: SomeSystem, series: Series, rng: np.random.Generator, settings: Settings) -> None:
+        self.system, self.series, self.rng, self.warmup = system, series, rng, settings.warmup
         self.y, self.rows = series.observations, series.rows
-        self.unknowns = Unknowns(model, "mcmc")
+        self.unknowns = Unknowns(system, "mcmc")
         self.walks: list[Walk] = []
 
     @abstractmethod
@@ -46,7 +58,7 @@ class Chain(ABC):
         return root_key(self.rng)
 
     def _walk(self, names: list[str] | None, tries: int, noisy: bool = False, repeats: int = 1) -> Walk | None:
-        unknowns = Unknowns(self.model, "mcmc", names)
+        unknowns = Unknowns(self.system, "mcmc", names)
         if not unknowns.size:
             return None
         self.walks.append(Walk(unknowns, self.rng, self.warmup * repeats, tries, noisy))
@@ -56,19 +68,19 @@ class Chain(ABC):
         """The best of some draws from the priors, and of points between them and a rough guess from the data."""
         unknowns, n = self.unknowns, _CANDIDATES
         drawn = unknowns.draw(n, self.rng)
-        z, guess = unknowns.points(drawn, n), unknowns.points(as_batch(rough_values(self.model, self.series)), 1)
+        z, guess = unknowns.points(drawn, n), unknowns.points(as_batch(rough_values(self.system.model, self.series)), 1)
         between = guess + (z - guess) * np.minimum(np.geomspace(1e-3, 30, n), 1)
         z = np.where(np.isfinite(guess), between, z)
         values = unknowns.values(z)
         priors = unknowns.log_prior(z, values)
         values = unknowns.known | chosen(priors > -np.inf, values, drawn)
-        heights = np.nan_to_num(priors + target(values, n), nan=-np.inf, neginf=-np.inf)
-        if heights.max() == -np.inf:
+        log_posteriors = np.nan_to_num(priors + target(values, n), nan=-np.inf, neginf=-np.inf)
+        if log_posteriors.max() == -np.inf:
             raise DataError(
                 "the data are impossible at every starting value that was tried; check the model and priors"
             )
         # A little of each candidate's luck keeps the chains' starts apart.
-        best = int((heights + 3 * self.rng.gumbel(size=n)).argmax())
+        best = int((log_posteriors + 3 * self.rng.gumbel(size=n)).argmax())
         return {name: value.copy() for name, value in lane(values, best).items()}
 
     def given_rows(self) -> Array:
@@ -77,15 +89,15 @@ class Chain(ABC):
         return np.arange(len(self.rows)) if len(self.rows) == len(self.series) else counts.cumsum() - 1
 
 
-def concrete(model: Any, values: Batch) -> tuple[Any, Batch]:
-    """A model that is not `Parametric`, and its values."""
-    if not isinstance(model, Parametric):
-        return model, values
-    built = model._each(values)[0]
-    return built, built._values()
+def concrete(system: SomeSystem, values: Batch) -> tuple[SomeSystem, Batch]:
+    """The system that runs at these values, and its own values: for a `Parametric` model, what its function builds."""
+    if not isinstance(system, BuiltSystem):
+        return system, values
+    built = system.each(values)[0]
+    return built, built.values()
 
 
-def singly(loglik: Any) -> Target:
+def singly(loglik: Callable[[Batch], float]) -> Target:
     """A target from a function of one set of values. Those from which a `Parametric` builds nothing are impossible."""
 
     def target(values: Batch, n: int) -> Array:

@@ -5,55 +5,39 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, ModelError
 from streamssm.core.progress import ProgressOption, Tally, tracking
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Batch, FrequencyLike, Inputs, Observations, Seed, TimesLike
 from streamssm.core.values import whole_number
-from streamssm.filters.choice import kind_of
 from streamssm.filters.learning.conjugate import Conjugacy
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.series import whole_series
-from streamssm.models.families import StudentT
-from streamssm.models.model import Model
-from streamssm.models.part import acting_class
-from streamssm.models.systems.tables import is_gaussian
-from streamssm.offline.dispatch import model_kind
+from streamssm.models.base import BaseModel
+from streamssm.models.methods import choose, offered
+from streamssm.models.systems.base import Kind, System, bind
 from streamssm.offline.parallel import parallel_map
-from streamssm.offline.sampling.chain import Chain
-from streamssm.offline.sampling.exact import ExactMetropolis, KalmanChain, ObservationDriven
-from streamssm.offline.sampling.gibbs import Gibbs
-from streamssm.offline.sampling.paths import ParticleGibbs, SingleSite
-from streamssm.offline.sampling.pmmh import ParticleMarginal
-from streamssm.offline.sampling.result import MCMCResult
+from streamssm.offline.sampling.chain import Chain, Settings
+from streamssm.offline.sampling.exact import KalmanChain
+from streamssm.offline.sampling.gibbs import is_scale_mixture
+from streamssm.offline.sampling.result import Drawn, MCMCResult
 from streamssm.particles import get_threads
 from streamssm.particles._random import whole_seed
 
-METHODS = ("auto", "gibbs", "pmmh", "particle_gibbs")
+Extra = Callable[[Chain], object]
 _MANY_UNKNOWNS = 8  # from here on, conjugate steps mix better than a random walk
-_PATH_PARTICLES = 32
 _WORTH_SECONDS = 4.0  # of a chain, for a process of its own
 _TIMED_SWEEPS = 20
-
-
-class Drawn(NamedTuple):
-    """One chain's output. `extras` has what the plan's `extra` gave at each draw."""
-
-    draws: dict[str, Array]
-    extras: list[Any]
-    acceptance: float | None
-    n_particles: int | None
 
 
 @dataclass(frozen=True)
 class Plan:
     """All that a chain depends on, beside its number. `extra(chain)` may read the chain's path."""
 
-    model: Any
+    system: System
     series: Series
     method: str
     n_draws: int
@@ -61,45 +45,26 @@ class Plan:
     thin: int
     n_particles: int | None
     seed: int
-    extra: Callable[[Chain], Any] | None
+    extra: Extra | None
 
     def chain(self, number: int) -> Chain:
-        model, arguments = (
-            self.model,
-            (self.model, self.series, np.random.default_rng([self.seed, number]), self.warmup),
-        )
-        if self.method == "pmmh":
-            if is_gaussian(model):
-                return ExactMetropolis(*arguments)
-            if model_kind(model) == "GLARMA":
-                return ObservationDriven(*arguments)
-            return ParticleMarginal(*arguments, self.n_particles, self.extra is not None)
-        if self.method == "gibbs" and (is_gaussian(model) or _is_scale_mixture(model)):
-            return Gibbs(*arguments)
-        return (SingleSite if self.method == "gibbs" else ParticleGibbs)(
-            *arguments, self.n_particles or _PATH_PARTICLES
-        )
+        settings = Settings(self.warmup, self.n_particles, self.extra is not None)
+        sampler = choose("mcmc", self.system, self.method).load(Chain)
+        return sampler(self.system, self.series, np.random.default_rng([self.seed, number]), settings)
 
 
-def _is_scale_mixture(model: Any) -> bool:
-    return isinstance(model, Model) and acting_class(model.obs) is StudentT
-
-
-def choose_method(model: Any, method: str) -> str:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    kind = model_kind(model)
-    if kind not in ("gaussian", "non_gaussian", "Custom", "Nonlinear", "AsCustom", "GLARMA"):
-        raise ModelError(f"mcmc cannot run {kind_of(model)}; use streamssm.offline.fit")
-    if kind == "GLARMA" and method not in ("auto", "pmmh"):
-        raise ModelError(f"a GLARMA model has no hidden states for method={method!r} to draw; use method='pmmh'")
-    if not model.free:
+def choose_method(system: System, method: str) -> str:
+    """The name of the sampler to run. "auto" is the registry's first, unless conjugate steps would mix better."""
+    if not isinstance(method, str) or method not in ("auto", *offered("mcmc")):
+        raise ValueError(f"method must be one of {', '.join(map(repr, ('auto', *offered('mcmc'))))}, not {method!r}")
+    name = choose("mcmc", system, method, instead="streamssm.offline.fit").name
+    if not system.free:
         raise ModelError("the model has no unknown parameter; give one a prior, or use sample_states for the states")
-    size = Unknowns(model, "mcmc").size
+    size = Unknowns(system, "mcmc").size
     if method != "auto":
         return method
-    many = kind == "gaussian" and size >= _MANY_UNKNOWNS and not Conjugacy(model).rest
-    return "gibbs" if many or _is_scale_mixture(model) else "pmmh"
+    many = system.kind is Kind.GAUSSIAN and size >= _MANY_UNKNOWNS and not Conjugacy(system).rest
+    return "gibbs" if many or is_scale_mixture(system) else name
 
 
 class _Run:
@@ -108,8 +73,8 @@ class _Run:
     def __init__(self, plan: Plan, number: int, tally: Tally) -> None:
         self.plan, self.number, self.done = plan, number, 0
         self.tally = tally
-        self.values: list[Any] = []
-        self.extras: list[Any] = []
+        self.values: list[Batch] = []
+        self.extras: list[object] = []
         with np.errstate(all="ignore"):
             self.chain = plan.chain(number)
             self.chain.begin()
@@ -129,9 +94,9 @@ class _Run:
 
     def finish(self) -> Drawn:
         chain = self.advance(_sweeps(self.plan)).chain
-        draws = {name: np.array([values[name][..., 0] for values in self.values]) for name in chain.model.free}
+        draws = {name: np.array([values[name][..., 0] for values in self.values]) for name in chain.system.free}
         acceptance = float(np.mean([walk.acceptance for walk in chain.walks])) if chain.walks else None
-        return Drawn(draws, self.extras, acceptance, getattr(chain, "n_particles", None))
+        return Drawn(draws, self.extras, acceptance, chain.n_particles)
 
 
 def _sweeps(plan: Plan) -> int:
@@ -156,23 +121,26 @@ def run_chains(plan: Plan, n_chains: int, n_jobs: int | None, progress: Progress
 
 
 def make_plan(
-    model: Any,
+    system: System,
     series: Series,
     method: str,
-    n_draws: Any,
-    warmup: Any,
-    thin: Any,
-    n_particles: Any,
-    seed: Any,
-    extra: Any,
+    n_draws: int,
+    warmup: int | None,
+    thin: int,
+    n_particles: int | None,
+    seed: Seed,
+    extra: Extra | None,
 ) -> Plan:
     n_draws, thin = whole_number(n_draws, "n_draws", 1, ValueError), whole_number(thin, "thin", 1, ValueError)
     if warmup is None:
-        warmup = max(max(3, Unknowns(model, "mcmc").size) * (100 if is_gaussian(model) else 200), n_draws * thin // 4)
+        warmup = max(
+            max(3, Unknowns(system, "mcmc").size) * (100 if system.kind is Kind.GAUSSIAN else 200),
+            n_draws * thin // 4,
+        )
     if n_particles is not None:
         n_particles = whole_number(n_particles, "n_particles", 2, ValueError)
     warmup = whole_number(warmup, "warmup", 0, ValueError)
-    return Plan(model, series, method, n_draws, warmup, thin, n_particles, whole_seed(seed), extra)
+    return Plan(system, series, method, n_draws, warmup, thin, n_particles, whole_seed(seed), extra)
 
 
 def warn_if_unconverged(result: MCMCResult) -> None:
@@ -186,21 +154,21 @@ def warn_if_unconverged(result: MCMCResult) -> None:
 
 
 def _states(chain: Chain) -> Array:
-    return chain.path()[1:][chain.given_rows(), : chain.model.state_dim]
+    return chain.path()[1:][chain.given_rows(), : chain.system.state_dim]
 
 
 def mcmc(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     method: str = "auto",
     n_draws: int = 2_000,
     n_chains: int = 2,
-    seed: Any = None,
+    seed: Seed = None,
     warmup: int | None = None,
     thin: int = 1,
     n_particles: int | None = None,
@@ -222,12 +190,13 @@ def mcmc(
     >>> posterior.draws["obs.var"].shape, round(posterior.params["obs.var"].mean / 5_000)
     ((2, 300), 3)
     """
-    method, n_chains = choose_method(model, method), whole_number(n_chains, "n_chains", 1, ValueError)
-    series = whole_series(model, y, inputs, time, freq, snap)
-    plan = make_plan(model, series, method, n_draws, warmup, thin, n_particles, seed, _states if states else None)
+    system = bind(model, "mcmc")
+    method, n_chains = choose_method(system, method), whole_number(n_chains, "n_chains", 1, ValueError)
+    series = whole_series(system, y, inputs, time, freq, snap)
+    plan = make_plan(system, series, method, n_draws, warmup, thin, n_particles, seed, _states if states else None)
     if states and isinstance(trial := plan.chain(0), KalmanChain):
         trial.begin()
         trial.require_proper()
-    result = MCMCResult(model, series, method, plan.seed, plan.warmup, run_chains(plan, n_chains, n_jobs, progress))
+    result = MCMCResult(system, series, method, plan.seed, plan.warmup, run_chains(plan, n_chains, n_jobs, progress))
     warn_if_unconverged(result)
     return result

@@ -1,28 +1,27 @@
 """Metropolis on the exact likelihood of a linear Gaussian or an observation-driven model."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman
-from streamssm.models.parametric import Parametric
-from streamssm.offline.sampling.chain import Chain, concrete, singly
+from streamssm.models.systems.glarma import GlarmaSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.sampling.chain import Chain, Settings, concrete, singly
 from streamssm.offline.smoothing.glarma import filtered
 
 _TRIES, _FEW_TRIES = 16, 4
 
 
-class KalmanChain(Chain):
+class KalmanChain(Chain[LinearSystem]):
     """A chain on a model that is linear and Gaussian, at least given each observation's variance."""
 
     variances: Array | None = None
 
-    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
-        super().__init__(model, series, rng, warmup)
-        self._side_by_side = not isinstance(model, Parametric)
+    def __init__(self, system: LinearSystem, series: Series, rng: np.random.Generator, settings: Settings) -> None:
+        super().__init__(system, series, rng, settings)
+        self._side_by_side = not system.is_built
 
     def _tries(self) -> int:
         """Filters run side by side cost little more than one, unless they cannot share a diffuse start."""
@@ -36,7 +35,7 @@ class KalmanChain(Chain):
     def _logliks(self, values: Batch, n: int) -> Array:
         if n > 1 and not self._side_by_side:
             return self._target(values, n)
-        kalmans = BatchedKalman(self.model, values, n, self.variances)
+        kalmans = BatchedKalman(self.system, values, n, self.variances)
         return kalmans.run(kalmans.start(self.rows), self.y, self.rows)[1]
 
     def _target(self, values: Batch, n: int) -> Array:
@@ -46,11 +45,11 @@ class KalmanChain(Chain):
 
     def _draw_path(self) -> Array:
         """Forward filtering and backward sampling: (rows + 1, m, 1)."""
-        kalmans = BatchedKalman(self.model, self.values, 1, self.variances)
+        kalmans = BatchedKalman(self.system, self.values, 1, self.variances)
         return next(kalmans.paths(kalmans.start(self.rows), self.y, self.rows, self._key()))[1]
 
     def require_proper(self) -> None:
-        kalmans = BatchedKalman(self.model, self.values, 1, self.variances)
+        kalmans = BatchedKalman(self.system, self.values, 1, self.variances)
         if kalmans.run(kalmans.start(self.rows), self.y, self.rows)[0].flat is not None:
             raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
 
@@ -68,12 +67,12 @@ class ExactMetropolis(KalmanChain):
         return self._draw_path()[..., 0]
 
 
-class ObservationDriven(Chain):
+class ObservationDriven(Chain[GlarmaSystem]):
     """For a `GLARMA` model, whose past fixes its states."""
 
     def _loglik(self, values: Batch) -> float:
         try:
-            return filtered(*concrete(self.model, values), self.series)[:, 0].sum()
+            return filtered(*concrete(self.system, values), self.series)[:, 0].sum()
         except DataError:  # the recursion diverges at these values
             return -np.inf
 
@@ -86,4 +85,4 @@ class ObservationDriven(Chain):
         self.values = self._stepper.step(self.values, singly(self._loglik))[0]
 
     def path(self) -> Array:
-        return np.pad(filtered(*concrete(self.model, self.values), self.series)[:, 1:], ((1, 0), (0, 0)))
+        return np.pad(filtered(*concrete(self.system, self.values), self.series)[:, 1:], ((1, 0), (0, 0)))

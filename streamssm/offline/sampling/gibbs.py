@@ -1,7 +1,5 @@
 """Gibbs sampling with forward filtering and backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994)."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.rows import Rows
@@ -10,20 +8,32 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales, one_by_one
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.smc.algebra import plain
+from streamssm.models.families import StudentT
 from streamssm.models.matrices import apply
-from streamssm.offline.sampling.chain import singly
+from streamssm.models.part import acting_class
+from streamssm.models.systems.base import System
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.sampling.chain import Settings, singly
 from streamssm.offline.sampling.exact import KalmanChain
 
 
-def signal_of(model: Any, values: Batch, rows: Rows, path: Array) -> Array:
+def is_scale_mixture(system: System) -> bool:
+    """Whether the noise is Student's t, which is Gaussian given a scale for each observation."""
+    return isinstance(system, ComponentSystem) and acting_class(system.obs) is StudentT
+
+
+def signal_of(system: LinearSystem, values: Batch, rows: Rows, path: Array) -> Array:
     """(signal_dim, rows), for a path (rows + 1, m)."""
-    design, offset = model._measure(values, rows)
+    design, offset = system.measure(values, rows)
     return apply(design, path[1:].T) + offset
 
 
-def draw_scales(model: Any, values: Batch, y: Array, rows: Rows, path: Array, rng: np.random.Generator) -> Array:
+def draw_scales(
+    system: LinearSystem, values: Batch, y: Array, rows: Rows, path: Array, rng: np.random.Generator
+) -> Array:
     """Of Student t noise given the path, (rows, obs_dim)."""
-    return plain(noise_scales(y.T - signal_of(model, values, rows, path), model._obs_arguments(values, rows), rng).T)
+    return plain(noise_scales(y.T - signal_of(system, values, rows, path), system.obs_arguments(values, rows), rng).T)
 
 
 class ConjugateSteps:
@@ -52,23 +62,23 @@ class Gibbs(KalmanChain):
     the path integrated out.
     """
 
-    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int) -> None:
-        super().__init__(model, series, rng, warmup)
-        conjugacy, self._heavy = Conjugacy(model), not model._is_gaussian
-        if model._whole_steps and conjugacy.equations:
+    def __init__(self, system: LinearSystem, series: Series, rng: np.random.Generator, settings: Settings) -> None:
+        super().__init__(system, series, rng, settings)
+        conjugacy, self._heavy = Conjugacy(system), not system.is_gaussian
+        if system.whole_steps and conjugacy.equations:
             self.y, self.rows = one_by_one(self.y, self.rows)
         self._conjugate = ConjugateSteps(conjugacy, self.y, self.rows)
         self._scales = np.ones(self.y.shape) if self._heavy else NO_SCALES
 
     def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
         conjugacy = self._conjugate.conjugacy
-        family = [p.name for p in self.model.obs.declared.values() if self._heavy and p.name in conjugacy.rest]
+        family = [p.name for p in self.system.obs.declared.values() if self._heavy and p.name in conjugacy.rest]
         self._set_variances(conjugacy.values)
         self._collapsed = self._walk([name for name in conjugacy.rest if name not in family], self._tries())
         self._given_path = self._walk(family, 2)
         self.values = values or self._likely_values(singly(self._as_if_gaussian) if self._heavy else self._target)
         if self._heavy and path is not None:
-            self._scales = draw_scales(self.model, self.values, self.y, self.rows, path, self.rng)
+            self._scales = draw_scales(self.system, self.values, self.y, self.rows, path, self.rng)
         self._set_variances(self.values)
 
     def _as_if_gaussian(self, values: Batch) -> float:
@@ -77,7 +87,7 @@ class Gibbs(KalmanChain):
 
     def _set_variances(self, values: Batch) -> None:
         if self._heavy:
-            var = self.model._obs_arguments(values, self.rows)["var"]
+            var = self.system.obs_arguments(values, self.rows)["var"]
             self.variances = plain((var[:, None] / np.square(self._scales))[..., None])
 
     def sweep(self) -> None:
@@ -89,13 +99,13 @@ class Gibbs(KalmanChain):
             self._given_path.forget()
             self.values = self._given_path.step(self.values, singly(self._family_loglik))[0]
         if self._heavy:
-            self._scales = draw_scales(self.model, self.values, self.y, self.rows, self._path, self.rng)
+            self._scales = draw_scales(self.system, self.values, self.y, self.rows, self._path, self.rng)
         self.values = self._conjugate.draw(self.values, self._path, self._scales, self.rng)
         self._set_variances(self.values)
 
     def _family_loglik(self, values: Batch) -> float:
-        signal = signal_of(self.model, values, self.rows, self._path)
-        return self.model.obs.log_density(self.y.T, signal, self.model._obs_arguments(values, self.rows)).sum()
+        signal = signal_of(self.system, values, self.rows, self._path)
+        return self.system.obs.log_density(self.y.T, signal, self.system.obs_arguments(values, self.rows)).sum()
 
     def path(self) -> Array:
         return self._path

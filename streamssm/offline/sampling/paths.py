@@ -1,7 +1,7 @@
 """Chains that alternate between a path of the states and the parameters given it, for moves that have a density."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -14,50 +14,56 @@ from streamssm.filters.learning.conjugate import Conjugacy, one_by_one
 from streamssm.filters.learning.inner import normalise
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.smc.algebra import whitening
+from streamssm.filters.smc.dynamics import Dynamics
+from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.matrices import apply
-from streamssm.models.nonlinear import Nonlinear
-from streamssm.models.parametric import Parametric
-from streamssm.models.systems.tables import distinct_moves, is_linear
-from streamssm.offline.sampling.chain import Chain, concrete, singly
+from streamssm.models.systems.additive import AdditiveSystem
+from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.tables import distinct_moves
+from streamssm.offline.sampling.chain import Chain, Settings, concrete, singly
 from streamssm.offline.sampling.compiled import pick_one
-from streamssm.offline.sampling.gibbs import ConjugateSteps, draw_scales, signal_of
-from streamssm.offline.sampling.sweeps import Sweeper
+from streamssm.offline.sampling.gibbs import ConjugateSteps, Gibbs, draw_scales, is_scale_mixture, signal_of
+from streamssm.offline.sampling.sweeps import Sweep, Sweeper
 
-_PILOT_PARTICLES = 256
+_PATH_PARTICLES, _PILOT_PARTICLES = 32, 256
 _TRIES = 24
 _LINEAR_STEPS = 2  # Metropolis steps a sweep, where a path's density is quick
 
 
-class PathChain(Chain):
+class PathChain(Chain[System]):
     """Conjugate parameters are drawn, and the others take Metropolis steps on the path's density.
 
     A model made of functions has no density for its start. There the chain holds the random numbers that made the
     start (`_origin`), so the start moves with the parameters.
     """
 
-    def __init__(self, model: Any, series: Series, rng: np.random.Generator, warmup: int, n_particles: int) -> None:
-        super().__init__(model, series, rng, warmup)
-        self.n_particles, self._linear = n_particles, is_linear(model)
-        if model._whole_steps or not self._linear:
+    n_particles: int
+
+    def __init__(self, system: System, series: Series, rng: np.random.Generator, settings: Settings) -> None:
+        super().__init__(system, series, rng, settings)
+        self.n_particles, self._linear = settings.n_particles or _PATH_PARTICLES, system.kind in Kind.LINEAR
+        if system.whole_steps or not self._linear:
             self.y, self.rows = one_by_one(self.y, self.rows)
-        self._sweeper = Sweeper(model, self.y, self.rows)
-        self._conjugate = ConjugateSteps(Conjugacy(model), self.y, self.rows)
+        self._sweeper = Sweeper(system, self.y, self.rows)
+        self._conjugate = ConjugateSteps(Conjugacy(system), self.y, self.rows)
         self._still = int(np.append(self.rows.dt, 1).nonzero()[0][0]) + 1  # the slots that hold the start
         self._origin = (0, 1, 0)  # the key, the number of particles drawn with it, and which one
-        stated = isinstance(model, Nonlinear) and not any(name.startswith("initial.") for name in model.free)
+        stated = isinstance(system, AdditiveSystem) and not any(name.startswith("initial.") for name in system.free)
         self._start_moves = not (self._linear or stated)
         require_density(self._sweeper, self._conjugate.conjugacy.values)
 
     @abstractmethod
-    def _renew_path(self, dynamics: Any) -> None: ...
+    def _renew_path(self, dynamics: Dynamics) -> None: ...
 
     def begin(self, values: Batch | None = None, path: Array | None = None) -> None:
         rest, sweeper = self._conjugate.conjugacy.rest, self._sweeper
-        self._side_by_side = not (self._linear or isinstance(self.model, Parametric))
+        self._side_by_side = not (self._linear or self.system.is_built)
         self._repeats = _LINEAR_STEPS if self._linear else 1
         self._stepper = self._walk(rest, _TRIES if self._side_by_side else 1, repeats=self._repeats)
 
-        def pilot(values: Batch, traces: bool = False) -> Any:
+        def pilot(values: Batch, traces: bool = False) -> Sweep:
             dynamics, key = sweeper.dynamics(values), self._key()
             found = sweeper.run(dynamics, sweeper.start(dynamics, _PILOT_PARTICLES, key), self._key(), traces)
             self._origin = key, _PILOT_PARTICLES, found.origin
@@ -76,19 +82,19 @@ class PathChain(Chain):
                 self._path[: self._still] = self._start_at(self.values)
         scales = NO_SCALES
         if self._conjugate.conjugacy.heavy:
-            scales = draw_scales(self.model, self.values, self.y, self.rows, self._path, self.rng)
+            scales = draw_scales(cast(LinearSystem, self.system), self.values, self.y, self.rows, self._path, self.rng)
         self.values = self._conjugate.draw(self.values, self._path, scales, self.rng)
 
     def path(self) -> Array:
         return self._path
 
-    def _starts(self, dynamics: Any, key: int) -> Array:
+    def _starts(self, dynamics: Dynamics, key: int) -> Array:
         """Candidates for the start, of which the last is the present one.
 
         Diffuse states are drawn about a centre that is drawn about the present one (Karppinen and Vihola 2021).
         """
         state = self._sweeper.start(dynamics, self.n_particles, key)
-        if self._linear and (flags := dynamics.start(self._sweeper.start_step).diffuse).any():
+        if isinstance(dynamics, LinearDynamics) and (flags := dynamics.start(self._sweeper.start_step).diffuse).any():
             unit = Step(self._sweeper.start_step.index, 1.0, self._sweeper.start_step.inputs)
             sd = 2 * np.linalg.norm(dynamics.transition(unit).factor[flags], axis=1)
             normals = self.rng.standard_normal((len(sd), 1)) + self.rng.standard_normal((len(sd), self.n_particles))
@@ -122,12 +128,12 @@ class PathChain(Chain):
         return total
 
     def _by_rows(self, values: Batch) -> float:
-        (model, values), rows, path = concrete(self.model, values), self.rows, self._path
-        start, (distinct, moves) = model._start(values, rows.part(0, 1)), distinct_moves(model, rows)
+        (system, values), rows, path = concrete(cast(LinearSystem, self.system), values), self.rows, self._path
+        start, (distinct, moves) = system.initial_law(values, rows.part(0, 1)), distinct_moves(system, rows)
         inverse, _ = whitening(start.cov)
         scales = np.diagonal(inverse)
         total = np.log(scales[scales != 0]).sum() - 0.5 * np.square(apply(inverse, path[0, :, None] - start.mean)).sum()
-        (transition, cov, intercept), moving = model._move(values, distinct), np.flatnonzero(rows.dt)
+        (transition, cov, intercept), moving = system.move(values, distinct), np.flatnonzero(rows.dt)
         transition, intercept, inverse, log_root = (
             array if array.shape[-1] == 1 else array[..., moves[moving]]
             for array in (transition, intercept, *whitening(cov))
@@ -135,8 +141,8 @@ class PathChain(Chain):
         noise = path[moving + 1].T - apply(transition, path[moving].T) - intercept
         total -= (log_root + 0.5 * np.square(apply(inverse, noise)).sum(axis=0)).sum()
         seen = np.flatnonzero(self._sweeper.observed)
-        p = {key: v if v.shape[-1] == 1 else v[..., seen] for key, v in model._obs_arguments(values, rows).items()}
-        return total + model.obs.log_density(self.y[seen].T, signal_of(model, values, rows, path)[:, seen], p).sum()
+        p = {key: v if v.shape[-1] == 1 else v[..., seen] for key, v in system.obs_arguments(values, rows).items()}
+        return total + system.obs.log_density(self.y[seen].T, signal_of(system, values, rows, path)[:, seen], p).sum()
 
 
 def require_density(sweeper: Sweeper, values: Batch) -> None:
@@ -153,7 +159,7 @@ def require_density(sweeper: Sweeper, values: Batch) -> None:
 class ParticleGibbs(PathChain):
     """Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schön 2014)."""
 
-    def _renew_path(self, dynamics: Any) -> None:
+    def _renew_path(self, dynamics: Dynamics) -> None:
         key = self._key()
         found = self._sweeper.run(dynamics, self._starts(dynamics, key), self._key(), True, self._path)
         self._path = found.path
@@ -166,7 +172,7 @@ class SingleSite(PathChain):
     The state competes with fresh draws from its move, weighed by the observation and by the move that follows.
     """
 
-    def _renew_path(self, dynamics: Any) -> None:
+    def _renew_path(self, dynamics: Dynamics) -> None:
         sweeper, path, n, key = self._sweeper, self._path.copy(), self.n_particles, self._key()
         steps, weights, first, t = sweeper.steps, np.empty(n), 0, 0
         state = self._starts(dynamics, start_key := self._key())
@@ -188,3 +194,10 @@ class SingleSite(PathChain):
             first, state = t + 1, dynamics.move(path[t, :, None].repeat(n, axis=1), steps[t], key - 8)
             state[:, -1] = path[first]
         self._path = path
+
+
+def gibbs_chain(system: System, series: Series, rng: np.random.Generator, settings: Settings) -> Chain:
+    """Draws whole paths where the noise is a scale mixture of Gaussians, and otherwise one state at a time."""
+    if isinstance(system, ComponentSystem) and is_scale_mixture(system):
+        return Gibbs(system, series, rng, settings)
+    return SingleSite(system, series, rng, settings)

@@ -1,12 +1,11 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.offline.sampling.chain import Chain, singly
+from streamssm.models.systems.base import System
+from streamssm.offline.sampling.chain import Chain, Settings, singly
 from streamssm.offline.sampling.sweeps import Sweep, Sweeper
 
 _PILOT_PARTICLES, _MOST_PARTICLES = 256, 20_000
@@ -14,15 +13,15 @@ _PILOTS = 16
 _WANTED_VARIANCE = 0.8  # of the estimated log-likelihood (Doucet, Pitt, Deligiannidis and Kohn 2015)
 
 
-class ParticleMarginal(Chain):
+class ParticleMarginal(Chain[System]):
     """Without `n_particles`, the warm-up finds how many make the likelihood's estimate precise enough."""
 
-    def __init__(
-        self, model: Any, series: Series, rng: np.random.Generator, warmup: int, n_particles: int | None, traces: bool
-    ) -> None:
-        super().__init__(model, series, rng, warmup)
-        self.n_particles, self._tunes = n_particles or _PILOT_PARTICLES, n_particles is None
-        self._sweeper, self._traces = Sweeper(model, self.y, self.rows), traces
+    n_particles: int
+
+    def __init__(self, system: System, series: Series, rng: np.random.Generator, settings: Settings) -> None:
+        super().__init__(system, series, rng, settings)
+        self.n_particles, self._tunes = settings.n_particles or _PILOT_PARTICLES, settings.n_particles is None
+        self._sweeper, self._traces = Sweeper(system, self.y, self.rows), settings.traces
         self._latest = Sweep(-np.inf)
         self._kept: Sweep | None = None
 

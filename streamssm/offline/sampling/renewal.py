@@ -2,13 +2,13 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.handle import LearnerHandle
 from streamssm.filters.learning.base import Learner
@@ -18,16 +18,17 @@ from streamssm.filters.learning.smc2 import SMC2Filter
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.series import whole_series
-from streamssm.models.systems.tables import is_gaussian, is_linear
+from streamssm.models.systems.base import Kind, System, bind
 from streamssm.offline.refitting import kept_history
 from streamssm.offline.sampling.chain import Chain
 from streamssm.offline.sampling.driver import choose_method, make_plan, run_chains, warn_if_unconverged
 from streamssm.offline.sampling.gibbs import draw_scales
 from streamssm.offline.sampling.paths import require_density
-from streamssm.offline.sampling.result import MCMCResult
+from streamssm.offline.sampling.result import Drawn, MCMCResult
 from streamssm.offline.sampling.sweeps import Sweeper
 from streamssm.particles._random import PURPOSES, root_key
 
+Carried = tuple[Array, Statistics | None]
 _REFIT = PURPOSES - 1  # the random stream of a refit, among those of its step
 _LONG = 500  # rows, from which particle Gibbs is quicker than PMMH
 
@@ -38,7 +39,7 @@ def refit_learner(
     method: str = "auto",
     n_draws: int | None = None,
     n_chains: int = 2,
-    seed: Any = None,
+    seed: Seed = None,
     warmup: int | None = None,
     thin: int = 1,
     n_particles: int | None = None,
@@ -46,22 +47,22 @@ def refit_learner(
     progress: bool | None = None,
 ) -> Learner:
     """The options are those of `mcmc`. The new filter keeps the old one's `loglik`, history and place in the stream."""
-    model, series, handle = live.model, _remembered(live), LearnerHandle(live)
-    gaussian, carries = is_gaussian(model), isinstance(live, ConjugateLearner)
+    system, series, handle = bind(live.model), _remembered(live), LearnerHandle(live)
+    gaussian, carries = system.kind is Kind.GAUSSIAN, isinstance(live, ConjugateLearner)
     y, rows = series.observations, series.rows
-    if carries and model._whole_steps:
+    if carries and system.whole_steps:
         y, rows = one_by_one(y, rows, LONGEST_SPLIT)
-    series, chosen = Series(y, rows), choose_method(model, method)
-    if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(model, series):
+    series, chosen = Series(y, rows), choose_method(system, method)
+    if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(system, series):
         chosen = "particle_gibbs"
     extra = (
-        None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(model) if carries else None)
+        None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(system) if carries else None)
     )
     seed = handle.root_key + live.steps * PURPOSES + _REFIT if seed is None else seed
     n_draws = (max(3, handle.n_unknowns) * 100 if gaussian else 2_000) if n_draws is None else n_draws
-    plan = make_plan(model, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
+    plan = make_plan(system, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
     chains = run_chains(plan, whole_number(n_chains, "n_chains", 1, ValueError), n_jobs, progress)
-    result = MCMCResult(model, series, chosen, plan.seed, plan.warmup, [c._replace(extras=[]) for c in chains])
+    result = MCMCResult(system, series, chosen, plan.seed, plan.warmup, [c._replace(extras=[]) for c in chains])
     warn_if_unconverged(result)
 
     new, total = live.copy(), plan.n_draws * len(chains)
@@ -86,9 +87,9 @@ def refit_learner(
     return new
 
 
-def _picked(chains: list[Any], which: Array) -> list[Any]:
+def _picked(chains: list[Drawn], which: Array) -> list[Carried]:
     extras = [extra for chain in chains for extra in chain.extras]
-    return [extras[i] for i in which]
+    return [cast(Carried, extras[i]) for i in which]
 
 
 def _remembered(live: Learner) -> Series:
@@ -96,33 +97,33 @@ def _remembered(live: Learner) -> Series:
     history = LearnerHandle(live).record if isinstance(live, SMC2Filter) and live.steps else kept_history(live)
     index = history.rows.index
     first = int(np.searchsorted(index, index[-1] - LearnerHandle(live).memory, side="right"))
-    return whole_series(live.model, Series(history.observations[first:], history.rows.part(first, len(index))))
+    return whole_series(bind(live.model), Series(history.observations[first:], history.rows.part(first, len(index))))
 
 
-def _suits_particle_gibbs(model: Any, series: Series) -> bool:
-    if not is_linear(model) or len(series) < _LONG or (model._whole_steps and series.rows.dt.max() > 1):
+def _suits_particle_gibbs(system: System, series: Series) -> bool:
+    if system.kind not in Kind.LINEAR or len(series) < _LONG or (system.whole_steps and series.rows.dt.max() > 1):
         return False
     try:
-        require_density(Sweeper(model, series.observations, series.rows), Conjugacy(model).values)
+        require_density(Sweeper(system, series.observations, series.rows), Conjugacy(system).values)
     except ModelError:
         return False
     return True
 
 
-def _carried(conjugacy: Conjugacy | None, chain: Chain) -> tuple[Array, Statistics | None]:
+def _carried(conjugacy: Conjugacy | None, chain: Chain) -> Carried:
     """A draw's last state, and the statistics of its path."""
     path = chain.path()
     if conjugacy is None:
         return path[-1].copy(), None
     statistics, scales = conjugacy.empty(1), NO_SCALES
     if conjugacy.heavy:
-        scales = draw_scales(chain.model, chain.values, chain.y, chain.rows, path, chain.rng)
+        scales = draw_scales(chain.system, chain.values, chain.y, chain.rows, path, chain.rng)
     features = PathFeatures(conjugacy, conjugacy.values, chain.y, chain.rows)
     features.add(statistics, np.ascontiguousarray(path[..., None]), 0, scales)
     return path[-1].copy(), statistics
 
 
-def _from_draws(new: Learner, values: Batch, extras: list[Any]) -> Population:
+def _from_draws(new: Learner, values: Batch, extras: list[Carried]) -> Population:
     if new.diffuse:
         raise DataError("the data so far leave some state diffuse, so it has no draws; give initial=, or refit later")
     states, statistics = zip(*extras, strict=True)

@@ -2,18 +2,33 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from streamssm.core.series import Series
+from streamssm.core.series import Series, frame
 from streamssm.core.types import Array
 from streamssm.filters.learning.posterior import Posterior
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import System
 from streamssm.offline.sampling.convergence import effective_size, r_hat
 from streamssm.offline.tabulation import number, table
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 MOST_R_HAT, LEAST_ESS = 1.05, 50
 _COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "r_hat")
+
+
+class Drawn(NamedTuple):
+    """One chain's output. `extras` has what the plan's `extra` gave at each draw."""
+
+    draws: dict[str, Array]
+    extras: list[object]
+    acceptance: float | None
+    n_particles: int | None
 
 
 class MCMCResult:
@@ -25,10 +40,12 @@ class MCMCResult:
     (chain, draw, n, state_dim) if they were asked for.
     """
 
-    def __init__(self, model: Any, series: Series, method: str, seed: int, warmup: int, chains: list[Any]) -> None:
-        self._model, self._series = model, series
+    def __init__(
+        self, system: System, series: Series, method: str, seed: int, warmup: int, chains: list[Drawn]
+    ) -> None:
+        self._system, self._series = system, series
         self.method, self.seed, self.warmup = method, seed, warmup
-        self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in model.free}
+        self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in system.free}
         self.states: Array | None = np.array([c.extras for c in chains]) if chains[0].extras else None
         self.acceptance, self.n_particles = (
             None if getattr(chains[0], name) is None else np.array([getattr(c, name) for c in chains])
@@ -41,17 +58,17 @@ class MCMCResult:
         return {name: Posterior(v, np.full(v.shape[-1], 1 / v.shape[-1])) for name, v in pooled.items()}
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> BaseModel:
         """The model with the posterior means as current values."""
-        return self._model.with_params({name: posterior.mean for name, posterior in self.params.items()})
+        return self._system.model.with_params({name: posterior.mean for name, posterior in self.params.items()})
 
     @cached_property
-    def r_hat(self) -> dict[str, Any]:
+    def r_hat(self) -> dict[str, float | Array]:
         """Near 1 if the chains, and the halves of each, agree; NaN for an entry that is not estimated."""
         return self._for_entries(r_hat)
 
     @cached_property
-    def ess(self) -> dict[str, Any]:
+    def ess(self) -> dict[str, float | Array]:
         """How many independent draws all the chains together are worth."""
         return self._for_entries(effective_size)
 
@@ -62,10 +79,10 @@ class MCMCResult:
 
     def _entries(self) -> Iterator[tuple[str, tuple[int, ...], Array]]:
         for name, draws in self.draws.items():
-            for place in map(tuple, np.argwhere(self._model._parameters[name].transform.entries).tolist()):
+            for place in map(tuple, np.argwhere(self._system.parameters[name].transform.entries).tolist()):
                 yield name, place, np.moveaxis(draws, (0, 1), (-2, -1))[place]
 
-    def _for_entries(self, measure: Callable[[Array], float]) -> dict[str, Any]:
+    def _for_entries(self, measure: Callable[[Array], float]) -> dict[str, float | Array]:
         found = {name: np.full(draws.shape[2:], np.nan) for name, draws in self.draws.items()}
         for name, place, draws in self._entries():
             found[name][place] = measure(draws)
@@ -97,28 +114,26 @@ class MCMCResult:
             lines.append("The chains have not converged: take more draws, or try another method.")
         return "\n".join(lines)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The summary's table as a data frame."""
-        from streamssm.core.series import frame
-
         columns = dict(zip(_COLUMNS, np.array(list(self._rows.values())).T, strict=True))
         return frame(columns, list(self._rows)).rename_axis("parameter")
 
-    def to_datatree(self) -> Any:
+    def to_datatree(self) -> "xr.DataTree":
         """An `xarray.DataTree` with the groups `posterior` and `observed_data`, which ArviZ reads."""
         try:
             from xarray import Dataset, DataTree
         except ImportError:
             raise ImportError("to_datatree() needs xarray 2024.10 or later: pip install 'streamssm[xarray]'") from None
         chains, draws = next(iter(self.draws.values())).shape[:2]
-        coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        coords: dict[str, object] = {"chain": np.arange(chains), "draw": np.arange(draws)}
         variables = {
             name: (("chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values)
             for name, values in self.draws.items()
         }
         if self.states is not None:
             variables["states"] = (("chain", "draw", "time", "state"), self.states)
-            coords |= {"time": self._series.time, "state": list(self._model.state_names)}
+            coords |= {"time": self._series.time, "state": list(self._system.state_names)}
         y = self._series.y
         observed = Dataset({"y": (("time", "y_dim_0")[: y.ndim], y)}, {"time": self._series.time})
         posterior = Dataset(variables, coords, {"inference_library": "streamssm", "method": self.method})

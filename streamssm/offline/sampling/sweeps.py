@@ -1,7 +1,7 @@
 """One particle filter over a whole series at one set of values: its likelihood, and a path drawn from it."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root, whitening
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
 from streamssm.models.families.compiled import code_of, pack
-from streamssm.models.parametric import Parametric
-from streamssm.models.systems.tables import by_row, distinct_moves, is_linear
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.offline.sampling.chain import concrete
 from streamssm.offline.sampling.compiled import filter_rows, pick_one, trace
 from streamssm.particles._resampling import multinomial, systematic
@@ -25,33 +26,37 @@ class Sweep(NamedTuple):
     """`path` is (rows + 1, m), and `origin` the number of the starting particle that it descends from."""
 
     loglik: float
-    path: Any = None
+    path: Array = np.empty((0, 0))
     origin: int = 0
 
 
 class Sweeper:
-    def __init__(self, model: Any, y: Array, rows: Rows) -> None:
-        self.model, self.y, self.rows = model, y, rows
+    """Runs a bootstrap filter over the rows, in one kernel where it is `compiled`."""
+
+    def __init__(self, system: System, y: Array, rows: Rows) -> None:
+        self.system, self.y, self.rows = bind(system), y, rows
+        system = self.system
         self._last: Dynamics | None = None
-        self.observed: Any = (~np.isnan(y).all(axis=1)).tolist()
+        self.observed: list[bool] = np.asarray(~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
         self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first.timeline)
-        self.compiled = is_linear(model) and model.signal_dim == 1 and code_of(model.obs) is not None
+        self.compiled = isinstance(system, LinearSystem) and system.signal_dim == 1 and code_of(system.obs) is not None
 
     @cached_property
     def steps(self) -> list[Step]:
         return list(self.rows)
 
-    def dynamics(self, values: Batch) -> Any:
-        if self._last is None or isinstance(self.model, Parametric):
-            self._last = dynamics_of(*concrete(self.model, values), method="mcmc")
+    def dynamics(self, values: Batch) -> Dynamics:
+        if self._last is None or self.system.is_built:
+            system, own = concrete(self.system, values)
+            self._last = dynamics_of(system.model, own, method="mcmc")
             return self._last
         return self._last.with_values(values)
 
     def start(self, dynamics: Dynamics, n: int, key: int) -> Array:
         return dynamics.initial(n, self.start_step, key)
 
-    def run(self, dynamics: Any, state: Array, key: int, traces: bool, reference: Array | None = None) -> Sweep:
+    def run(self, dynamics: Dynamics, state: Array, key: int, traces: bool, reference: Array | None = None) -> Sweep:
         """From the starting particles `state`. With a `reference` path, the last particle is held to it."""
         (m, n), r = state.shape, len(self.rows)
         states, parents = np.empty((r + 1 if traces else 2, m, n)), np.empty((r if traces else 1, n), np.int32)
@@ -104,7 +109,9 @@ class Sweeper:
             self._slide_back(dynamics, path, slides, trace(states[t:], parents[t:], last, path[t:]), parents)
         return Sweep(total, path, origin)
 
-    def _slide_back(self, dynamics: Any, path: Array, slides: list[Any], particle: int, parents: Array) -> None:
+    def _slide_back(
+        self, dynamics: Dynamics, path: Array, slides: list[tuple[Array, Array]], particle: int, parents: Array
+    ) -> None:
         """Where a diffuse state slid to meet an observation, the states before it slide along."""
         shift = np.zeros(path.shape[1])
         for t, (flat, slid) in reversed(list(enumerate(slides))):
@@ -114,11 +121,11 @@ class Sweeper:
             particle = parents[t, particle]
 
 
-def _tables(dynamics: Any, rows: Rows, needs_density: bool) -> tuple[Array, ...]:
-    model, values = dynamics.model, dynamics.values
-    distinct, moves = distinct_moves(model, rows)
-    (transition, cov, intercept), (design, offset) = model._move(values, distinct), model._measure(values, rows)
+def _tables(dynamics: Dynamics, rows: Rows, needs_density: bool) -> tuple[Array, ...]:
+    system, values = cast(LinearSystem, bind(dynamics.model)), dynamics.values
+    distinct, moves = distinct_moves(system, rows)
+    (transition, cov, intercept), (design, offset) = system.move(values, distinct), system.measure(values, rows)
     inverse = whitening(cov)[0] if needs_density else cov
     moving = [by_row(array)[..., None] for array in (transition, intercept, root(cov), inverse)]
     measuring = [by_row(array)[..., None] for array in (design, offset)]
-    return *map(plain, moving), moves, *map(plain, measuring), pack(model.obs, model._obs_arguments(values, rows))
+    return *map(plain, moving), moves, *map(plain, measuring), pack(system.obs, system.obs_arguments(values, rows))

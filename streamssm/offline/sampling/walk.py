@@ -108,11 +108,11 @@ class Walk:
                 self._factor = noise_factor(((moves * cov + size * old) / (moves + size))[..., None])[..., 0]
 
 
-def _choose(here: float, heights: Array, rng: np.random.Generator) -> tuple[int, float]:
+def _choose(here: float, log_densities: Array, rng: np.random.Generator) -> tuple[int, float]:
     """One of the tries in proportion to its density, and the chance of moving there (Liu 1996)."""
-    if (peak := heights.max()) == -np.inf:
+    if (peak := log_densities.max()) == -np.inf:
         return 0, 0.0
-    weights = np.exp(heights - peak)
+    weights = np.exp(log_densities - peak)
     totals = weights.cumsum()
     pick = int(totals.searchsorted(rng.random() * totals[-1], side="right"))
     others = totals[-1] - weights[pick] + math.exp(min(here - peak, 700))

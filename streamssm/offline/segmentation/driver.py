@@ -4,19 +4,21 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, Seed, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
 from streamssm.models.components.trends import Level
 from streamssm.models.families import Family, Gaussian, Poisson, Volatility
 from streamssm.models.model import Model
 from streamssm.models.part import acting_class
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.components import ComponentSystem
 from streamssm.offline.segmentation import dynamic, gaussian, genetic, latent
 from streamssm.offline.segmentation.costs import COEF, CURVE, LEVEL, ORDER, SLOPE, VAR, Costs, Edges, Rules
 from streamssm.offline.segmentation.result import Segment, Segmentation
@@ -27,7 +29,7 @@ MAX_EXACT = 6_000  # points; the table of segments is quadratic in them
 
 
 def segment(
-    y: Any,
+    y: Observations,
     obs: Family | None = None,
     max_order: int | None = None,
     trend: bool = True,
@@ -37,10 +39,10 @@ def segment(
     max_segments: int | None = None,
     method: str = "auto",
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    seed: Any = 0,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
+    seed: Seed = 0,
 ) -> Segmentation:
     """Splits a series (n,) at its lasting changes, by minimum description length (Davis, Lee and Rodriguez-Yam 2006).
 
@@ -58,10 +60,11 @@ def segment(
     """
     obs = _checked_family(Gaussian() if obs is None else obs)
     model = Model(Level(var=0.0), obs)
-    series = whole_series(model, y, inputs, time, freq)
+    system = cast(ComponentSystem, bind(model))
+    series = whole_series(system, y, inputs, time, freq)
     values, index = series.y, series.rows.index
     is_gaussian = acting_class(obs) is Gaussian
-    known = {} if is_gaussian else model._obs_arguments(model._values(), series.rows)
+    known = {} if is_gaussian else system.obs_arguments(system.values(), series.rows)
     exposure = np.broadcast_to(known.get("exposure", 1.0), len(values))
     rows = np.flatnonzero(~np.isnan(values) & (exposure > 0))
     if not len(rows):
@@ -115,7 +118,7 @@ def segment(
     )
 
 
-def _checked_family(obs: Any) -> Family:
+def _checked_family(obs: Family) -> Family:
     if acting_class(obs) not in (Gaussian, Poisson, Volatility) or "df" in obs.declared:
         raise ModelError(
             f"segment takes obs=Gaussian(), Poisson() or Volatility(), not {obs!r:.200}. They allow for outliers and "
@@ -129,7 +132,7 @@ def _checked_family(obs: Any) -> Family:
     return obs
 
 
-def _checked_period(period: Any, unit: float, span: float) -> float | None:
+def _checked_period(period: object, unit: float, span: float) -> float | None:
     if period is None:
         return None
     if isinstance(period, int | float | np.number) and period in (0, 1):
@@ -144,7 +147,13 @@ def _checked_period(period: Any, unit: float, span: float) -> float | None:
 
 
 def _rules(
-    n: int, obs: Family, max_order: Any, trend: bool, outliers: bool, min_length: Any, max_segments: Any
+    n: int,
+    obs: Family,
+    max_order: int | None,
+    trend: bool,
+    outliers: bool,
+    min_length: int | None,
+    max_segments: int | None,
 ) -> Rules:
     is_gaussian = acting_class(obs) is Gaussian
     max_order = whole_number(1 + is_gaussian if max_order is None else max_order, "max_order", 0, ValueError)
@@ -174,7 +183,7 @@ def _chosen_method(method: str, rules: Rules, is_gaussian: bool) -> str:
     return "exact" if work <= 1.5e7 and rules.n <= 2_000 else "grid"
 
 
-def _search(method: str, n_cells: int, seed: Any) -> Callable[..., Edges]:
+def _search(method: str, n_cells: int, seed: Seed) -> Callable[..., Edges]:
     """A function of the costs, and of any guesses."""
     if method == "genetic":
         return partial(genetic.evolve, rng=np.random.default_rng(seed))

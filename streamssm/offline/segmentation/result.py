@@ -1,12 +1,17 @@
 """What `segment` returns."""
 
+import datetime
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.series import Series, frame
 from streamssm.core.types import Array
+from streamssm.models.base import BaseModel
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -17,7 +22,7 @@ class Segment:
     coefficients `coef` and the innovation variance `var`.
     """
 
-    start: Any
+    start: float | datetime.datetime
     rows: range
     level: float
     slope: float
@@ -45,17 +50,17 @@ class Segmentation:
     segments: tuple[Segment, ...]
     mdl: float
     method: str
-    outliers: list[Any]
+    outliers: list[float | datetime.datetime]
     period: float | None
     log_origin: float | None
     growth: tuple[float, float] | None
     fitted: Array = field(repr=False)
-    _series: Series
-    _model: Any
-    _outlier_rows: Array
+    series: Series
+    model: BaseModel
+    outlier_rows: Array
 
     @property
-    def breaks(self) -> list[Any]:
+    def breaks(self) -> list[float | datetime.datetime]:
         """The first position of each new segment: steps from the first observation, or dates when dates came in."""
         return [segment.start for segment in self.segments[1:]]
 
@@ -64,7 +69,7 @@ class Segmentation:
         """Each segment's AR order."""
         return [segment.order for segment in self.segments]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame with a row for each segment, indexed by its start."""
         columns = {"length": np.array([len(segment.rows) for segment in self.segments])}
         for name in ("level", "slope", "curve", "order", "var"):

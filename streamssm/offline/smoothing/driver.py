@@ -1,28 +1,28 @@
 """The states given the whole series: their moments, and draws."""
 
 import inspect
-from typing import Any
 
 import numpy as np
 
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, Seed, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
+from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.result import SmoothResult
 
 
 def smooth(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     method: str = "auto",
-    **options: Any,
+    **options: object,
 ) -> SmoothResult:
     """The law of each state given all of y, at the model's current values.
 
@@ -37,27 +37,28 @@ def smooth(
     >>> smoothed.mean[0].round(2), smoothed.var[0].round(2)
     (array([1111.67]), array([4032.16]))
     """
-    chosen = choose("smooth", bind(model, "smooth"), method)
+    system = bind(model, "smooth")
+    chosen = choose("smooth", system, method)
     name, compute = chosen.name, chosen.load(SmoothResult)
     taken = inspect.signature(compute).parameters if options else ()
     options = {key: value for key, value in options.items() if key in taken or key not in ("n_draws", "seed")}
-    result = compute(model._concrete(), whole_series(model, y, inputs, time, freq, snap), **options)
+    result = compute(system.concrete().model, whole_series(system, y, inputs, time, freq, snap), **options)
     result.method = result.method or name
     return result
 
 
 def sample_states(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     n_draws: int = 1_000,
-    seed: Any = None,
+    seed: Seed = None,
     method: str = "auto",
-    **options: Any,
+    **options: object,
 ) -> Array:
     """Whole paths of the states given y, of shape (n_draws, n, state_dim).
 
@@ -68,6 +69,7 @@ def sample_states(
     >>> ssm.offline.sample_states(model, ssm.datasets.nile().y, n_draws=20, seed=1).shape
     (20, 100, 1)
     """
-    compute = choose("sample_states", bind(model, "sample_states"), method, instead="smooth").load(np.ndarray)
-    series, count = whole_series(model, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
-    return compute(model._concrete(), series, count, seed, **options)
+    system = bind(model, "sample_states")
+    compute = choose("sample_states", system, method, instead="smooth").load(np.ndarray)
+    series, count = whole_series(system, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
+    return compute(system.concrete().model, series, count, seed, **options)

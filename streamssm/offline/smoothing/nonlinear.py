@@ -1,31 +1,32 @@
 """The extended and unscented Rauch-Tung-Striebel smoothers (Särkkä 2008), and their filters' likelihoods."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
+from streamssm.core.types import Array, Seed
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter
 from streamssm.filters.gaussian.nonlinear.roots import joint_roots, triangular, whitened
 from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter
+from streamssm.filters.handle import catch_up
+from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.offline.smoothing.result import SmoothResult
 
 
-def extended_smooth(model: Any, series: Series) -> SmoothResult:
-    return _smooth(ExtendedKalmanFilter(model), series)
+def extended_smooth(system: AdditiveSystem, series: Series) -> SmoothResult:
+    return _smooth(ExtendedKalmanFilter(system.model), series)
 
 
 def unscented_smooth(
-    model: Any, series: Series, *, alpha: float = 1.0, beta: float = 0.0, kappa: float | None = None
+    system: AdditiveSystem, series: Series, *, alpha: float = 1.0, beta: float = 0.0, kappa: float | None = None
 ) -> SmoothResult:
-    return _smooth(UnscentedKalmanFilter(model, alpha=alpha, beta=beta, kappa=kappa), series)
+    return _smooth(UnscentedKalmanFilter(system.model, alpha=alpha, beta=beta, kappa=kappa), series)
 
 
 def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
-    state, loglik, moves = f._start(series.rows.step(0)), 0.0, list[list[Any]]()
+    state, loglik, moves = f._start(series.rows.step(0)), 0.0, list[list[tuple[Array, ...]]]()
     for t, (y, step) in enumerate(zip(series.observations, series.rows, strict=True)):
         moves.append([])
         try:
@@ -47,11 +48,13 @@ def _smooth(f: LinearisingFilter, series: Series) -> SmoothResult:
     return SmoothResult(f.model, series, means, covs, Moments(mean[:, 0], root @ root.T), loglik)
 
 
-def extended_loglik(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> tuple[float, float]:
-    return ExtendedKalmanFilter(model)._catch_up(series).loglik, 0.0
+def extended_loglik(
+    system: AdditiveSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> tuple[float, float]:
+    return catch_up(ExtendedKalmanFilter(system.model), series).loglik, 0.0
 
 
 def unscented_loglik(
-    model: Any, series: Series, n_draws: Any = None, seed: Any = None, **options: Any
+    system: AdditiveSystem, series: Series, n_draws: int | None = None, seed: Seed = None, **options: float
 ) -> tuple[float, float]:
-    return UnscentedKalmanFilter(model, **options)._catch_up(series).loglik, 0.0
+    return catch_up(UnscentedKalmanFilter(system.model, **options), series).loglik, 0.0

@@ -8,6 +8,7 @@ import streamssm as ssm
 from streamssm.core.rows import Step
 from streamssm.filters.series import whole_series
 from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.models.systems.base import bind
 from streamssm.offline.sampling.driver import make_plan
 from tests.support.posterior import assert_close
 from tests.support.problems import SMALL, cut, problem
@@ -69,7 +70,9 @@ def joint_scores(name, repeats, spoil=lambda y: y):
             )
         path, y = np.array([states[1], *states[1:]])[..., 0], np.array(y)
         size = 64 if method == "pmmh" else 3
-        chain = make_plan(model, whole_series(model, spoil(y)), method, 1, 0, 1, size, repeat, print).chain(0)
+        chain = make_plan(bind(model), whole_series(bind(model), spoil(y)), method, 1, 0, 1, size, repeat, print).chain(
+            0
+        )
         chain.begin(values, path)
         chain._origin = keys[0], 1, 0
         for _ in range(3):

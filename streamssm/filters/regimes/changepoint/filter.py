@@ -1,29 +1,30 @@
 """The change-point filter."""
 
+import datetime
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.weighted import WeightedForecast
 from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.changepoint import forecast, runs
 from streamssm.filters.regimes.changepoint.segments import Segments, too_long
+from streamssm.models.base import BaseModel
 from streamssm.models.systems.tables import chunks
 
-State = dict[str, Any]
+State = Tree  # the "pool" and "onsets" of `runs`, and "n_runs"
 _IMPOSSIBLE = (
     "y is impossible in every segment: it differs from a value that is known exactly, or is so large that it overflows"
 )
 
 
-class ChangepointFilter(Filter, tag="ChangepointFilter"):
+class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
     """Bayesian online change-point detection (Adams and MacKay 2007; Fearnhead and Liu 2007), in bounded memory.
 
     The model describes one segment. At each step, with probability `hazard`, a new segment starts from the model's
@@ -41,20 +42,20 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         hazard: float = 0.01,
         max_runs: int = 100,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         if not (isinstance(hazard, int | float | np.number) and 0 <= hazard < 1):
             raise ModelError(f"hazard is the chance of a change at each step, between 0 and 1, not {hazard!r}")
         self._max_runs = whole_number(max_runs, "max_runs", 2)
-        self._segments = Segments(model, float(hazard), self._max_runs)
-        if not self._segments.model._move_varies:
+        self._segments = Segments(self._bound, float(hazard), self._max_runs)
+        if not self._segments.system.move_varies:
             self._start(self._blank_step())
 
     @property
@@ -73,14 +74,14 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
         return np.bincount(_run_lengths(state["onsets"][len(probs) - 1], state["onsets"][: len(probs)]), probs)
 
     @property
-    def onset_probs(self) -> dict[Any, float]:
+    def onset_probs(self) -> dict[float | datetime.datetime, float]:
         """The probability of each position, or date, at which the present segment may have opened."""
         state = self._current
         pairs = zip(state["onsets"], self._summary(state)[0].tolist(), strict=False)
         return {self._timeline.place(onset): prob for onset, prob in pairs}
 
     @property
-    def onset(self) -> Any:
+    def onset(self) -> float | datetime.datetime:
         """The likeliest position, or date, at which the present segment opened."""
         state = self._current
         return self._timeline.place(state["onsets"][self._summary(state)[0].argmax()])
@@ -119,7 +120,7 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
     def _clock(self, state: State, rows: Rows) -> Array:
         dt = rows.dt.copy()
         if not state["n_runs"]:
-            dt[0] -= self._segments.model.initial_lag  # the law of a new segment has made that move already
+            dt[0] -= self._segments.system.initial_lag  # the law of a new segment has made that move already
         return np.column_stack([rows.index, self._segments.stepped(dt)])
 
     def _through(self, state: State, tables: tuple, y: Array, clock: Array, out: Array) -> tuple[State, int]:
@@ -129,12 +130,12 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
         return {"pool": pool, "onsets": onsets, "n_runs": n_runs}, done
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
-        segments, m = self._segments, self._model.state_dim
+        segments, m = self._segments, self._bound.state_dim
         if out.level or (segments.stepped(rows.dt) > MAX_STEPPED_GAP).any():
             yield from super()._take_rows(y, rows, out)
             return
         out.details = {"change_prob": np.empty(len(y)), "run_length": np.empty(len(y))}
-        for start, stop in chunks(segments.model, len(rows)):
+        for start, stop in chunks(segments.system, len(rows)):
             part, before, found = (
                 rows.part(start, stop),
                 self._state_at(rows.step(0)),
@@ -155,7 +156,7 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
 
     def _summary(self, state: State) -> tuple[Array, Array, Array]:
         """The runs' probabilities, oldest first, and the state's mean and covariance."""
-        m, n_runs = self._model.state_dim, max(state["n_runs"], 1)
+        m, n_runs = self._bound.state_dim, max(state["n_runs"], 1)
         probs, mean, cov = np.empty(n_runs), np.empty(m), np.empty((m, m))
         runs.summarise(state["pool"], n_runs, self._segments.width, probs, mean, cov)
         return probs, mean, cov
@@ -163,18 +164,18 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
     def _moments(self, state: State) -> tuple[Array, Array]:
         return self._summary(state)[1:]
 
-    def _details(self, state: State) -> dict[str, Any]:
+    def _details(self, state: State) -> dict[str, Array]:
         probs, onsets = self._summary(state)[0], state["onsets"]
         return {"change_prob": probs[-1], "run_length": _run_lengths(onsets[len(probs) - 1], onsets[probs.argmax()])}
 
     def _forecast(self, state: State, rows: Rows) -> WeightedForecast:
-        segments, missing, steps = self._segments, np.full(self._model._obs_dim, np.nan), []
+        segments, missing, steps = self._segments, np.full(self._segments.system.obs_dim, np.nan), []
         for h, step in enumerate(rows):
             state, _ = self._advance(state, missing, step)
             steps.append(forecast.mixture(segments, state["pool"], state["n_runs"], rows.part(h, h + 1)))
             if h == 0:
                 paths = partial(forecast.paths, segments, state["pool"], state["n_runs"], rows)
-        return WeightedForecast(segments.model.obs, steps, rows, paths)
+        return WeightedForecast(segments.system.obs, steps, rows, paths)
 
     def _verify(self) -> None:
         super()._verify()
@@ -183,5 +184,5 @@ class ChangepointFilter(Filter, tag="ChangepointFilter"):
             raise ValueError(f"there are {n_runs} runs, but max_runs is {self._max_runs}")
 
 
-def _run_lengths(now: Any, onsets: Any) -> Array:
+def _run_lengths(now: Array | float, onsets: Array | float) -> Array:
     return np.ceil(np.round(now - onsets, 6)).astype(np.int64)

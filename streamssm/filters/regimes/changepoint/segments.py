@@ -1,19 +1,21 @@
 """A model of one segment, in the form that the kernels read."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.priors import Prior
 from streamssm.core.rows import MAX_STEPPED_GAP, ONE, UNIT_ROW, Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.choice import cannot_run, filters_for, kind_of
 from streamssm.filters.regimes.changepoint.runs import Tables
 from streamssm.models.families.compiled import code_of, pack
 from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
 from streamssm.models.matrices import apply, sandwich
-from streamssm.models.systems.tables import by_row, checked_start, is_linear
+from streamssm.models.methods import concrete_as, filters_for
+from streamssm.models.systems.base import System
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.tables import by_row, checked_start
 
 MAX_NUMBERS = 50_000_000
 _TAIL = 1e-9  # of a variance's prior, left off each end of its grid
@@ -21,7 +23,7 @@ _SPACING, _FEWEST_NODES, _WIDEST = 0.35, 16, 40.0  # in the log of the variance
 _FORGOTTEN = 50.0  # nats
 
 
-def variance_grid(prior: Any, least: float, most: float) -> tuple[Array, Array]:
+def variance_grid(prior: Prior, least: float, most: float) -> tuple[Array, Array]:
     """Variances evenly spaced in their logarithm, and the log prior mass of each."""
     with np.errstate(all="ignore"):
         low, high = np.log(np.clip([prior.ppf(_TAIL), prior.isf(_TAIL)], max(least, 1e-300), min(most, 1e300)))
@@ -37,75 +39,77 @@ def variance_grid(prior: Any, least: float, most: float) -> tuple[Array, Array]:
 
 
 class Segments:
-    """Segments of `model`, each of which ends at any step with probability `hazard`.
+    """Segments of a system, each of which ends at any step with probability `hazard`.
 
     Lane k of a run has `scales[k]` times the noise variance in `values`.
     """
 
-    def __init__(self, model: Any, hazard: float, max_runs: int) -> None:
-        if not is_linear(model):
-            raise cannot_run(model, "ChangepointFilter")
-        self.model = model = model._concrete()
-        code = code_of(model.obs)
-        if code is None or (model.signal_dim > 1 and code != GAUSSIAN) or model._size > model.state_dim:
+    def __init__(self, given: System, hazard: float, max_runs: int) -> None:
+        self.system = system = concrete_as(given, ComponentSystem, "ChangepointFilter")
+        code = code_of(system.obs)
+        if code is None or (system.signal_dim > 1 and code != GAUSSIAN) or system.size > system.state_dim:
             raise ModelError(
-                f"ChangepointFilter cannot run this kind of {kind_of(model)[2:]}: it takes Gaussian noise that is "
-                f"independent of the state's, or a built-in family of one signal; use {filters_for(model)}"
+                f"ChangepointFilter cannot run this kind of {system.description[2:]}: it takes Gaussian noise that is "
+                f"independent of the state's, or a built-in family of one signal; use {filters_for(system)}"
             )
         self.scales, self.log_prior = np.ones(1), np.zeros(1)
         self.learnt: str | None = None  # the name of the variance, if it has a prior
-        variance = model.obs.declared["var"] if code in (GAUSSIAN, STUDENT_T) else None
+        variance = system.obs.declared["var"] if code in (GAUSSIAN, STUDENT_T) else None
         if variance is not None and variance.prior is not None:
-            if model.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
+            if system.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
                 raise ModelError(f"ChangepointFilter takes only a scalar prior on {variance.name}, for one signal")
             variances, log_mass = variance_grid(
                 variance.prior, variance.transform.low.item(), variance.transform.high.item()
             )
             self.learnt = variance.name
             usual = variances[log_mass.argmax()]
-            self.scales, self.log_prior, model = variances / usual, log_mass, model.with_params({variance.name: usual})
-        self.values = model._values()
+            self.scales, self.log_prior, system = (
+                variances / usual,
+                log_mass,
+                system.with_params({variance.name: usual}),
+            )
+        self.values = system.values()
         self.code, self.log_stay, self.width = code, math.log1p(-hazard), len(self.scales)
-        m = model.state_dim
+        m = system.state_dim
         self.shape = (1 + m + m * m, (max_runs + 1) * self.width)
         if math.prod(self.shape) > MAX_NUMBERS:
             raise ModelError(
                 f"the runs would hold over {MAX_NUMBERS:,} numbers; lower max_runs or the number of states"
             )
         self.settings = (code, self.log_stay, self.log_prior, np.tile(self.scales, max_runs + 1))
-        constant = not (model._inputs or model._measure_varies)
+        constant = not (system.inputs or system.measure_varies)
         self.regular = self.tables(UNIT_ROW) if constant else None
 
     def restart(self, rows: Rows) -> tuple[Array, Array]:
         """The mean and covariance of the state at each row, if a segment opens there."""
-        model = self.model
-        mean, cov, diffuse = model._start(self.values, rows)
+        system = self.system
+        mean, cov, diffuse = system.initial_law(self.values, rows)
         if diffuse.any() or not np.isfinite(cov).all():
-            checked_start(model, self.values, rows)
+            checked_start(system, self.values, rows)
             raise ModelError(
                 "ChangepointFilter draws each new segment's state from the model's start, which must be proper: give "
                 "initial=(mean, cov), wide enough for the levels that may come. Without changes, use "
-                f"{filters_for(model)}"
+                f"{filters_for(system)}"
             )
-        if model.initial_lag:
-            transition, added, intercept = model._move(self.values, rows.with_dt(ONE))
+        if system.initial_lag:
+            transition, added, intercept = system.move(self.values, rows.with_dt(ONE))
             return apply(transition, mean) + intercept, sandwich(transition, cov) + added
         return mean, cov
 
     def tables(self, rows: Rows) -> tuple[Array, ...]:
-        model, values, part = self.model, self.values, rows.dt % 1
-        whole = _joined(*model._move(values, rows.with_dt(ONE)))
-        fraction = _joined(*model._move(values, rows.with_dt(np.where(part, part, 1)))) if part.any() else whole
+        system, values, part = self.system, self.values, rows.dt % 1
+        whole = _joined(*system.move(values, rows.with_dt(ONE)))
+        fraction = _joined(*system.move(values, rows.with_dt(np.where(part, part, 1)))) if part.any() else whole
         mean, cov = self.restart(rows)
         restart = _joined(mean[None], cov.reshape(1, -1, cov.shape[-1]))[:, 0]
         if self.code == GAUSSIAN:
-            arguments = by_row(model._noise(values, rows)).reshape(-1, model.signal_dim**2)
+            arguments = by_row(system.noise(values, rows)).reshape(-1, system.signal_dim**2)
         else:
-            arguments = pack(model.obs, self.arguments(rows))
-        return tuple(Tables(whole, fraction, restart, _joined(*model._measure(values, rows)), arguments))
+            arguments = pack(system.obs, self.arguments(rows))
+        return tuple(Tables(whole, fraction, restart, _joined(*system.measure(values, rows)), arguments))
 
     def arguments(self, rows: Rows) -> Batch:
-        return self.model._obs_arguments(self.values, rows)
+        return self.system.obs_arguments(self.values, rows)
 
     def stepped(self, dt: Array) -> Array:
         """The part of each gap that has to be stepped through: what came before it is as good as forgotten."""

@@ -1,6 +1,6 @@
 """The filters that keep one Gaussian for each regime, or one in all."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array
 from streamssm.kernels.kalman import mixtures
 from streamssm.kernels.kalman.workspace import Workspace
-from streamssm.models.regimes import Belief, RegimeSystem, is_mixture, unequal_diffuse
+from streamssm.models.regimes import Belief, Regimes, RegimeTables, unequal_diffuse
+from streamssm.models.systems.base import Kind
 
 METHODS = {"kim": mixtures.KIM, "imm": mixtures.IMM, "single": mixtures.SINGLE}
 IMPOSSIBLE = "y is impossible in every regime, or so large that the state overflows"
@@ -47,14 +48,14 @@ class Runner:
         end = self.count * (1 + m + m * m)
         return state[..., :end].reshape(*lead, self.count, 1 + m + m * m), state[..., end:].reshape(*lead, m, m)
 
-    def run(self, system: RegimeSystem, code: int, belief: Belief, y: Array, keep: str = "") -> Passed:
+    def run(self, matrices: RegimeTables, code: int, belief: Belief, y: Array, keep: str = "") -> Passed:
         """`keep` names the outputs that are wanted besides logp."""
         n, pairs, state = len(y), self.count**2, np.concatenate((belief.parts, belief.flat), axis=None)
         logp = np.empty(n)
         states = np.empty((n, len(state))) if "states" in keep else _NONE
         backs = np.empty((n, pairs)) if "backs" in keep else _NONE
         ahead = np.zeros((n, pairs * (1 + 2 * self.p))) if "ahead" in keep else _NONE
-        settings = system.tables, system.chain, code, system.memory, belief.first
+        settings = matrices.tables, matrices.chain, code, matrices.memory, belief.first
         done, failure = mixtures.run_collapsed(
             self.works, *settings, y, state, self.scratch, logp, states, backs, ahead
         )
@@ -66,9 +67,9 @@ class Runner:
         return Passed(belief, logp, states, backs, ahead, None)
 
 
-def with_gaps_filled(model: Any, y: Array, rows: Rows, first: bool) -> tuple[Array, Rows, Array]:
+def with_gaps_filled(system: Regimes, y: Array, rows: Rows, first: bool) -> tuple[Array, Rows, Array]:
     """A missing row for each step of a gap, since the regime may change at any; and where the given rows are."""
-    steps = np.maximum(rows.dt, 1).astype(np.int64) if not is_mixture(model) else np.ones(len(y), np.int64)
+    steps = np.maximum(rows.dt, 1).astype(np.int64) if system.kind is Kind.SWITCHING else np.ones(len(y), np.int64)
     steps[:first] = 1
     if (steps == 1).all():
         return y, rows, np.arange(len(y))

@@ -1,16 +1,16 @@
 """The filter of a Markov chain of regimes."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
-from streamssm.filters.choice import cannot_run
 from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.switching.collapsed import (
     METHODS,
@@ -23,15 +23,24 @@ from streamssm.filters.regimes.switching.collapsed import (
 from streamssm.filters.regimes.switching.forecast import RegimeForecast
 from streamssm.filters.regimes.switching.particles import branch_and_thin, by_regime, state_quantiles
 from streamssm.kernels.kalman.mixtures import IMM, KIM
-from streamssm.models.regimes import Belief, RegimeSystem, draw_regime_paths, is_mixture, regime_starts, regime_system
-from streamssm.models.switching import Switching
+from streamssm.models.base import BaseModel
+from streamssm.models.methods import require
+from streamssm.models.regimes import (
+    Belief,
+    Regimes,
+    RegimeTables,
+    draw_regime_paths,
+    regime_starts,
+    regime_tables,
+)
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.particles import Generator
 from streamssm.particles._random import whole_seed
 
 _CHUNK_NUMBERS = 500_000
 
 
-class SwitchingFilter(Filter, tag="SwitchingFilter"):
+class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
     """Filters a `Switching` model, or a model with `GaussianMixture` noise, and says which regime holds.
 
     The exact law has a Gaussian for every sequence of regimes. Each `method` keeps fewer:
@@ -52,32 +61,30 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         method: str = "kim",
         spread: bool = True,
         n_particles: int | None = None,
-        seed: Any = None,
+        seed: Seed = None,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
-        template = getattr(model, "_template", model)
-        if not (isinstance(template, Switching) or is_mixture(template)):
-            raise cannot_run(model, "SwitchingFilter")
+        require(self._bound, "filter", "switching")
         if method not in (*METHODS, "particle"):
             raise ValueError(f"method must be 'kim', 'imm', 'single' or 'particle', not {method!r}")
-        self._system = system = model._concrete()
-        self._values, self._method = system._values(), method
+        self._system = system = cast(Regimes, self._bound.concrete())
+        self._values, self._method = system.values(), method
         self._code = method_code("kim" if method == "particle" else method, spread)
         if method == "particle":
             self._limit = whole_number(200 if n_particles is None else n_particles, "n_particles", 1, ValueError)
             self._options["seed"] = self._seed = whole_seed(seed)
-        regimes = getattr(system, "models", [system])
-        constant = not (system._inputs or any(regime._measure_varies for regime in regimes))
-        self._regular = regime_system(system, self._values, UNIT_ROW) if constant else None
-        self._runner = Runner(len(self._start(self._blank_step()).parts), system.state_dim, system._obs_dim)
+        regimes = system.regimes if isinstance(system, SwitchingSystem) else [system]
+        constant = not (system.inputs or any(regime.measure_varies for regime in regimes))
+        self._regular = regime_tables(system, self._values, UNIT_ROW) if constant else None
+        self._runner = Runner(len(self._start(self._blank_step()).parts), system.state_dim, system.obs_dim)
 
     @property
     def regime_probs(self) -> Array:
@@ -99,15 +106,15 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
         """The effective sample size of the weights."""
         return float(1 / np.square(self.weights).sum())
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """Each state's quantile under the mixture, of shape (state_dim,); for several `q`, their shape comes first."""
         return state_quantiles(self._current, q)
 
     def _start(self, step: Step) -> Belief:
         return regime_starts(self._system, self._values, step.rows())
 
-    def _matrices(self, step: Step) -> RegimeSystem:
-        return (step.dt == 1 and self._regular) or regime_system(self._system, self._values, step.rows())
+    def _matrices(self, step: Step) -> RegimeTables:
+        return (step.dt == 1 and self._regular) or regime_tables(self._system, self._values, step.rows())
 
     def _advance(self, state: Belief, y: Array, step: Step) -> tuple[Belief, float]:
         if self._method == "particle":
@@ -137,7 +144,7 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
     def _run(self, state: Belief, code: int, y: Array, rows: Rows, keep: str = "") -> tuple[Passed, Array]:
         """The pass over these rows and the gaps between them, and the places of those rows that it took."""
         y, rows, places = self._filled(state, y, rows)
-        passed = self._runner.run(regime_system(self._system, self._values, rows), code, state, y, keep)
+        passed = self._runner.run(regime_tables(self._system, self._values, rows), code, state, y, keep)
         return passed, places[places < len(passed.logp)]
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
@@ -168,7 +175,7 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
     def _moments(self, state: Belief) -> tuple[Array, Array]:
         return overall(state.parts, state.flat)
 
-    def _details(self, state: Belief) -> dict[str, Any]:
+    def _details(self, state: Belief) -> dict[str, Array]:
         return {"regime_probs": np.bincount(state.regimes, state.parts[:, 0], self._runner.count)}
 
     def _forecast(self, state: Belief, rows: Rows) -> RegimeForecast:
@@ -180,7 +187,7 @@ class SwitchingFilter(Filter, tag="SwitchingFilter"):
 
         def paths(n: int, rng: np.random.Generator) -> Array:
             filled = self._filled(state, missing, rows)[1]
-            system = regime_system(self._system, self._values, filled)
+            system = regime_tables(self._system, self._values, filled)
             return draw_regime_paths(system, state, len(filled), n, rng)[3][:, places]
 
         return RegimeForecast(passed.ahead[places], runner.count, rows, paths)

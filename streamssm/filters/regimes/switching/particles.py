@@ -1,15 +1,14 @@
 """Particles over sequences of regimes, each with its exact Kalman moments (Fearnhead and Clifford 2003)."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import DataError
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.quantiles import invert_cdf
 from streamssm.filters.regimes.switching.collapsed import IMPOSSIBLE, Runner, overall
 from streamssm.kernels.kalman.mixtures import branch_all
-from streamssm.models.regimes import Belief, RegimeSystem, unequal_diffuse
+from streamssm.models.regimes import Belief, RegimeTables, unequal_diffuse
 
 
 def thin(weights: Array, limit: int, offset: float) -> tuple[Array, Array]:
@@ -26,14 +25,14 @@ def thin(weights: Array, limit: int, offset: float) -> tuple[Array, Array]:
 
 
 def branch_and_thin(
-    runner: Runner, system: RegimeSystem, belief: Belief, y: Array, stays: bool, limit: int, offset: float
+    runner: Runner, matrices: RegimeTables, belief: Belief, y: Array, stays: bool, limit: int, offset: float
 ) -> tuple[Belief, float, Array]:
     """One step: every particle tries every regime. Returns the new belief, log p(y), and each survivor's parent."""
     count, flat = runner.count, belief.flat.copy()
     branches = np.empty((len(belief.parts), count, belief.parts.shape[1]))
-    if not branch_all(runner.works, system.tables, y[None], belief.parts, flat, branches, runner.scratch):
+    if not branch_all(runner.works, matrices.tables, y[None], belief.parts, flat, branches, runner.scratch):
         raise unequal_diffuse()
-    prior = belief.parts[:, :1] * (np.eye(count) if stays else system.chain)[belief.regimes]
+    prior = belief.parts[:, :1] * (np.eye(count) if stays else matrices.chain)[belief.regimes]
     with np.errstate(divide="ignore"):
         logs = (np.log(prior) + branches[..., 0]).T.ravel()  # by regime, so that strata follow the regimes
     if not np.isfinite(peak := logs.max()):
@@ -59,7 +58,7 @@ def by_regime(belief: Belief, count: int) -> Belief:
     return Belief(parts, belief.flat, np.arange(count), belief.first)
 
 
-def state_quantiles(belief: Belief, q: Any) -> Array:
+def state_quantiles(belief: Belief, q: ArrayLike) -> Array:
     """Of each state under the mixture. They are infinite where the state is still diffuse."""
     from scipy.special import ndtr
 

@@ -1,7 +1,7 @@
 """log p(y | signal) over a whole series. Signals are (n, signal_dim), or (n, signal_dim, k) for k paths."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.models.families import Family, scalar
 from streamssm.models.families.compiled import code_of, expand, fill_log_density, pack, prepare, rough
 from streamssm.models.families.shapes import falling, rising
+from streamssm.models.systems.linear import LinearSystem
 
 
 class Terms(NamedTuple):
@@ -152,8 +153,8 @@ class FamilyDensity:
 Density = CompiledDensity | FamilyDensity
 
 
-def density_of(model: Any, series: Series, values: Batch | None = None) -> Density:
-    p, code = model._obs_arguments(model._values() if values is None else values, series.rows), code_of(model.obs)
+def density_of(system: LinearSystem, series: Series, values: Batch | None = None) -> Density:
+    p, code = system.obs_arguments(system.values() if values is None else values, series.rows), code_of(system.obs)
     if code is None:
-        return FamilyDensity(model.obs, series.observations, p, model.signal_dim)
-    return CompiledDensity(code, series.observations, pack(model.obs, p))
+        return FamilyDensity(system.obs, series.observations, p, system.signal_dim)
+    return CompiledDensity(code, series.observations, pack(system.obs, p))

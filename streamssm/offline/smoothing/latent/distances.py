@@ -1,16 +1,17 @@
 """How close the signal's posterior is to the Gaussian at its mode."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, Seed, TimesLike
 from streamssm.core.values import whole_number
-from streamssm.filters.choice import kind_of
 from streamssm.filters.series import whole_series
 from streamssm.kernels.smoothing.record import record
-from streamssm.offline.dispatch import model_kind
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.latent.newton import peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.smoothing import resampled
@@ -32,16 +33,16 @@ class Gaussianity(NamedTuple):
 
 
 def gaussianity(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     n_draws: int = 100,
     n_candidates: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Gaussianity:
     """The χ² check of Davis and Rodriguez-Yam (2005), on signals resampled from `n_candidates` (50 for each draw).
 
@@ -55,11 +56,12 @@ def gaussianity(
     """
     from scipy import stats
 
-    if model_kind(model) != "non_gaussian":
-        raise ModelError(f"gaussianity is for components with a family that is not Gaussian, not {kind_of(model)}")
+    system = bind(model, "gaussianity")
+    if not isinstance(system, LinearSystem) or system.is_gaussian:
+        raise ModelError(f"gaussianity is for components with a family that is not Gaussian, not {system.description}")
     n_draws = whole_number(n_draws, "n_draws", 3, ValueError)
-    series, count = whole_series(model, y, inputs, time, freq, snap), n_candidates or 50 * n_draws
-    peak = peak_of(model._concrete(), series)
+    series, count = whole_series(system, y, inputs, time, freq, snap), n_candidates or 50 * n_draws
+    peak = peak_of(system.concrete(), series)
     prior, proposal, bend = peak.prior, Proposal(peak).refined(), peak.terms.bend
     errors, weights = resampled(proposal, n_draws, draw_count(count), whole_seed(seed), lambda e: prior.signals(e[1:]))
     weights.warn_if_uneven("raise n_candidates, or check a part of the series")

@@ -1,21 +1,26 @@
 """`mode`: the likeliest path of the states."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.output import state_columns
 from streamssm.filters.series import whole_series
+from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.gaussian import exact_smooth
 from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.result import SmoothResult
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Mode:
@@ -28,16 +33,16 @@ class Mode:
     def __init__(self, around: SmoothResult, signal: Array, iterations: int, converged: bool) -> None:
         self.mean, self.cov, self.var, self.signal = around.mean, around.cov, around.var, signal
         self.state_names, self.iterations, self.converged = around.state_names, iterations, converged
-        self._series = around._series
+        self.series = around._series
 
     @property
     def time(self) -> Array:
-        return self._series.time
+        return self.series.time
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: y, the signal, and each state, with its variance as `<state>.var`."""
-        columns = {"y": self._series.y, "signal": self.signal}
-        return self._series.frame(columns | state_columns(self.state_names, self.mean, self.var))
+        columns = {"y": self.series.y, "signal": self.signal}
+        return self.series.frame(columns | state_columns(self.state_names, self.mean, self.var))
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -45,12 +50,12 @@ class Mode:
 
 
 def mode(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
     snap: bool = False,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -66,21 +71,22 @@ def mode(
     >>> np.exp(found.signal).round(1), found.converged
     (array([1.5, 1.7, 2.4, 3.1, 3.3]), True)
     """
-    compute = choose("mode", bind(model, "mode"), instead="smooth").load(Mode)
+    system = bind(model, "mode")
+    compute = choose("mode", system, instead="smooth").load(Mode)
     max_iter = MAX_ITERATIONS if max_iter is None else whole_number(max_iter, "max_iter", 1, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
-    series = whole_series(model, y, inputs, time, freq, snap)
-    return compute(model._concrete(), series, max_iter, TOLERANCE if tol is None else tol)
+    series = whole_series(system, y, inputs, time, freq, snap)
+    return compute(system.concrete(), series, max_iter, TOLERANCE if tol is None else tol)
 
 
-def gaussian_mode(model: Any, series: Series, max_iter: int, tol: float) -> Mode:
-    smoothed = exact_smooth(model, series)
+def gaussian_mode(system: LinearSystem, series: Series, max_iter: int, tol: float) -> Mode:
+    smoothed = exact_smooth(system.model, series)
     return Mode(smoothed, smoothed.signal, 1, True)
 
 
-def latent_mode(model: Any, series: Series, max_iter: int, tol: float) -> Mode:
-    peak = peak_of(model, series, max_iter, tol)
+def latent_mode(system: LinearSystem, series: Series, max_iter: int, tol: float) -> Mode:
+    peak = peak_of(system, series, max_iter, tol)
     mean, cov = (np.array(array[1:]) for array in Proposal(peak).smoothed[:2])
-    around = SmoothResult(model, series, mean, cov)
+    around = SmoothResult(system.model, series, mean, cov)
     return Mode(around, around.signal, peak.iterations, peak.converged)

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.latent.density import CompiledDensity, Density, Terms, density_of
 from streamssm.offline.smoothing.latent.prior import Prior, Sites, Solution, sites_of
 from streamssm.offline.smoothing.latent.undamped import full_steps
@@ -33,18 +34,18 @@ class Peak(NamedTuple):
     converged: bool
 
 
-def peak_of(model: Any, series: Series, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE) -> Peak:
+def peak_of(system: LinearSystem, series: Series, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE) -> Peak:
     """At the model's current values, with a warning if the search fails."""
-    peak = find_peak(Prior.of(model, series), density_of(model, series), None, max_iter, tol)
+    peak = find_peak(Prior.of(system, series), density_of(system, series), None, max_iter, tol)
     if not peak.converged and tol:
         message = f"the search for the states' mode did not converge in {peak.iterations} iterations; {KINKS}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return peak
 
 
-def near_peak(model: Any, series: Series) -> Peak:
+def near_peak(system: LinearSystem, series: Series) -> Peak:
     """For a method that only starts from the mode, and can do without reaching it."""
-    return find_peak(Prior.of(model, series), density_of(model, series), None, ENOUGH)
+    return find_peak(Prior.of(system, series), density_of(system, series), None, ENOUGH)
 
 
 def find_peak(
@@ -145,7 +146,7 @@ def _rounding(sites: Sites) -> float:
 
 
 def improper(prior: Prior) -> ModelError:
-    names = [name for name, flat in zip(prior.model.state_names, prior.start.diffuse, strict=True) if flat]
+    names = [name for name, flat in zip(prior.system.state_names, prior.start.diffuse, strict=True) if flat]
     return ModelError(
         f"the posterior is improper: the data do not bound the diffuse start of {', '.join(names[:6])}"
         f"{', ...' * (len(names) > 6)}, as when all counts are 0, observations are too few or regressors collinear; "

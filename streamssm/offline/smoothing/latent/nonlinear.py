@@ -5,7 +5,8 @@ Student's t noise enters as the Gaussian with the same slope, so each step still
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from streamssm.core.errors import ConvergenceWarning, DataError
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Batch
 from streamssm.filters.gaussian.nonlinear.extended import _differences
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
+from streamssm.models.noise import Noise
+from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.offline.smoothing.latent.modes import Mode
 from streamssm.offline.smoothing.nonlinear import extended_smooth
 from streamssm.offline.smoothing.result import SmoothResult
@@ -43,29 +47,29 @@ class Misfit(NamedTuple):
 class Path:
     """The series with a row for each move, so a gap has several. A path is (rows + 1, m), from the start on."""
 
-    def __init__(self, model: Any, series: Series) -> None:
-        self.model, self.steps, ends, values = model, list[Step](), [], model._values()
+    def __init__(self, system: AdditiveSystem, series: Series) -> None:
+        self.system, self.steps, ends, values = system, list[Step](), [], system.values()
         for step in series.rows:
             self.steps += list(step.split()) or [step]
             ends.append(len(self.steps) - 1)
         self.ends, self.y = np.array(ends), np.full((len(self.steps), series.observations.shape[1]), np.nan)
         self.y[self.ends] = series.observations
-        self.p = [model.to_custom()._p(values, step) for step in self.steps]
-        self.mean, self.cov = (array[..., 0] for array in model._first_law(self.p[0]))
+        self.p = [system.markov.arguments(values, step) for step in self.steps]
+        self.mean, self.cov = (array[..., 0] for array in system.initial_moments(self.p[0]))
         self.still, self.seen = np.array([step.dt == 0 for step in self.steps]), ~np.isnan(self.y)
-        self.move_cov = np.array([s.dt * _cov(model._state_noise, p, len(self.mean)) for s, p in self._each()])
-        self.error_cov = np.nan_to_num([_cov(model._obs_noise, p, self.y.shape[1]) for p in self.p])
+        self.move_cov = np.array([s.dt * _cov(system.state_noise, p, len(self.mean)) for s, p in self._each()])
+        self.error_cov = np.nan_to_num([_cov(system.obs_noise, p, self.y.shape[1]) for p in self.p])
         self._measured = self.error_cov * self.seen[:, None] * self.seen[..., None]
         pairs = (self.cov[None], 1), (self.move_cov, (~self.still).sum()), (self._measured, 0)
         self._inverses = [_inverse(cov) for cov, _ in pairs]
         ranks = [round(float(np.vdot(cov, inverse))) for (cov, _), inverse in zip(pairs, self._inverses, strict=True)]
         self.has_density = sum(ranks) == len(self.mean) * (1 + (~self.still).sum()) + self.seen.sum()
 
-    def _each(self) -> Any:
+    def _each(self) -> Iterator[tuple[Step, Batch]]:
         return zip(self.steps, self.p, strict=True)
 
     def misfit(self, path: Array) -> Misfit:
-        move, observe = self.model._transition, self.model._observation
+        move, observe = self.system.transition, self.system.observation
         moved, predicted = path[:-1].copy(), np.zeros(self.y.shape)
         for t, (step, p) in enumerate(self._each()):
             if step.dt:
@@ -74,17 +78,17 @@ class Path:
         start, moves = move.difference(path[:1].T, self.mean[:, None]).T, move.difference(path[1:].T, moved.T).T
         errors = np.where(self.seen, observe.difference(np.where(self.seen, self.y, predicted).T, predicted.T).T, 0)
         first, stepped, missed = map(_squares, (start, moves, errors), self._inverses)
-        stepped, move_scale = self._tailed(self.model._state_noise, stepped, len(self.mean))
-        missed, error_scale = self._tailed(self.model._obs_noise, missed, self.seen.sum(axis=1))
+        stepped, move_scale = self._tailed(self.system.state_noise, stepped, len(self.mean))
+        missed, error_scale = self._tailed(self.system.obs_noise, missed, self.seen.sum(axis=1))
         total = float(first.sum() + stepped.sum() + missed.sum())
         return Misfit(
             start[0], moves, self.move_cov * move_scale, predicted, errors, self.error_cov * error_scale, total
         )
 
-    def _tailed(self, noise: Any, squares: Array, dim: Any) -> tuple[Array, Any]:
+    def _tailed(self, noise: Noise, squares: Array, dim: int | Array) -> tuple[Array, Array | float]:
         if noise.df(self.p[0]) is None:
             return squares, 1.0
-        df = np.nan_to_num([noise.df(p).item() for p in self.p], nan=3.0)
+        df = np.nan_to_num(np.array([noise.df(p) for p in self.p]).ravel(), nan=3.0)
         return (df + dim) * np.log1p(squares / (df - 2)), ((df - 2 + squares) / (df + dim))[:, None, None]
 
     def newton(self, path: Array, at: Misfit, sd: Array) -> tuple[Array, Array]:
@@ -93,9 +97,9 @@ class Path:
         transition, design = np.zeros((n, m, m)), np.zeros((n, p, m))
         for t, (step, values) in enumerate(self._each()):
             if step.dt:
-                transition[t] = _jacobian(self.model._transition, path[t], sd[t], step, values, m)
+                transition[t] = _jacobian(self.system.transition, path[t], sd[t], step, values, m)
             if self.seen[t].any():
-                design[t] = _jacobian(self.model._observation, path[t + 1], sd[t + 1], step, values, p)
+                design[t] = _jacobian(self.system.observation, path[t + 1], sd[t + 1], step, values, p)
         design[~self.seen] = 0.0
         work, factor = Workspace(m, p), noise_factor(self.cov[..., None])[..., 0].T
         work.start(-at.start, 0.0, factor[factor.any(axis=1)], flat=False)
@@ -108,7 +112,7 @@ class Path:
         return smooth_back(run, cov=True)[:2]
 
 
-def _cov(noise: Any, p: Any, dim: int) -> Array:
+def _cov(noise: Noise, p: Batch, dim: int) -> Array:
     root = noise.root(p, dim)[..., 0]
     return root @ root.T
 
@@ -124,18 +128,18 @@ def _squares(errors: Array, inverse: Array) -> Array:
     return np.einsum("ni,nij,nj->n", errors, inverse, errors)
 
 
-def _jacobian(function: Any, state: Array, sd: Array, step: Step, p: Any, size: int) -> Array:
+def _jacobian(function: Map, state: Array, sd: Array, step: Step, p: Batch, size: int) -> Array:
     given = function.jacobian(state, step, p, size)
     return _differences(function, state, sd, step, p) if given is None else given
 
 
-def nonlinear_mode(model: Any, series: Series, max_iter: int, tol: float) -> Mode:
+def nonlinear_mode(system: AdditiveSystem, series: Series, max_iter: int, tol: float) -> Mode:
     """Starts from the extended smoother, and so finds the mode nearest to it."""
-    problem, goal = Path(model, series), max(tol, _FINEST) if tol else 0.0
+    problem, goal = Path(system, series), max(tol, _FINEST) if tol else 0.0
     index, dt = np.array([(step.index, step.dt) for step in problem.steps], float).T
     rows, which = series.rows, problem.ends.searchsorted(np.arange(len(index)))
     inputs = {name: values[..., which] for name, values in rows.inputs.items()}
-    first = extended_smooth(model, Series(problem.y, Rows(index, dt, inputs, rows.count, rows.timeline)))
+    first = extended_smooth(system, Series(problem.y, Rows(index, dt, inputs, rows.count, rows.timeline)))
     assert first.initial is not None
     path, sd = np.vstack([first.initial.mean, first.mean]), np.sqrt(np.vstack([first.initial.var, first.var]))
     with np.errstate(all="ignore"):
@@ -159,6 +163,6 @@ def nonlinear_mode(model: Any, series: Series, max_iter: int, tol: float) -> Mod
     if not converged and tol:
         message = f"the search for the states' mode did not converge in {iterations} iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    mean = model._transition.wrapped(path[1:][problem.ends].T).T
-    around = SmoothResult(model, series, mean, cov[1:][problem.ends])
+    mean = system.transition.wrapped(path[1:][problem.ends].T).T
+    around = SmoothResult(system.model, series, mean, cov[1:][problem.ends])
     return Mode(around, user_shape(at.predicted[problem.ends]), iterations, converged)

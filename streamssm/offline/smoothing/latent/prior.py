@@ -1,7 +1,7 @@
 """The signal's Gaussian prior over one series, and its posterior under Gaussian sites."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, distinct_moves, start_workspace
 from streamssm.offline.smoothing.latent.passes import FOUND, many_states, one_state
 
@@ -51,35 +52,37 @@ class Solution(NamedTuple):
 class Prior:
     """`moving` is the transition, cov, intercept and moves, and `design` and `offset` are too, as in `Tables`."""
 
-    def __init__(self, model: Any, series: Series, moving: tuple, design: Array, offset: Array, start: Start) -> None:
+    def __init__(
+        self, system: LinearSystem, series: Series, moving: tuple, design: Array, offset: Array, start: Start
+    ) -> None:
         if not math.isfinite(np.vdot(start.cov, start.cov) + np.vdot(start.mean, start.mean)):
             raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
-        if model._inputs and math.isnan(
+        if system.inputs and math.isnan(
             np.vdot(design, design) + np.vdot(offset, offset)
         ):  # inputs may be missing where y is
             design, offset = np.nan_to_num(design), np.nan_to_num(offset)
-        self.model, self.series, self.start = model, series, start
+        self.system, self.series, self.start = system, series, start
         self.moving, self.design, self.offset = moving, design, offset
         self.is_diffuse = True in start.diffuse.tolist()
         self.is_scalar = design.shape[1:] == (1, 1) and not self.is_diffuse
         self.first = (start.mean.item(), start.cov.item()) if self.is_scalar else self._augmented_start()
 
     @classmethod
-    def of(cls, model: Any, series: Series, values: Batch | None = None) -> "Prior":
+    def of(cls, system: LinearSystem, series: Series, values: Batch | None = None) -> "Prior":
         """At these values, or else the current ones."""
-        rows, own = series.rows, model._values() if values is None else values
-        distinct, moves = distinct_moves(model, rows)
-        # A model never changes, so it can keep its move of one step and its start.
-        kept = vars(model) if values is None and distinct.dt is ONE else {}
+        rows, own = series.rows, system.values() if values is None else values
+        distinct, moves = distinct_moves(system, rows)
+        # A system never changes, so it can keep its move of one step and its start.
+        kept = vars(system) if values is None and distinct.dt is ONE else {}
         if "_step_and_start" not in kept:
-            kept["_step_and_start"] = *map(by_row, model._move(own, distinct)), model._start(own, rows.part(0, 1))
+            kept["_step_and_start"] = *map(by_row, system.move(own, distinct)), system.initial_law(own, rows.part(0, 1))
         *move, start = kept["_step_and_start"]
-        design, offset = map(by_row, model._measure(own, rows))
-        return cls(model, series, (*move, moves), design, offset, start)
+        design, offset = map(by_row, system.measure(own, rows))
+        return cls(system, series, (*move, moves), design, offset, start)
 
     def _augmented_start(self) -> tuple[Array, float]:
         mean, cov, diffuse = self.start
-        if self.model._initial is not None:  # as a factor, a wide start costs no digits
+        if self.system.initial is not None:  # as a factor, a wide start costs no digits
             return np.hstack([0 * cov[..., 0], mean, noise_factor(cov)[..., 0]]), 1.0
         # A flat state stays flat with noise added, and one precise observation then cannot swamp the rest.
         noise = np.diag(self.moving[1][0].diagonal() * diffuse)
@@ -110,7 +113,7 @@ class Prior:
         return Tables._make((*self.moving, *measure, NEVER))
 
     def workspace(self) -> Workspace:
-        return start_workspace(self.model, {}, self.series.rows, self.start)
+        return start_workspace(self.system, {}, self.series.rows, self.start)
 
     def signals(self, states: Array) -> Array:
         """The design times states (n, m, k)."""

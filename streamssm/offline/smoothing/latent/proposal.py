@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
@@ -74,14 +73,14 @@ class Proposal:
             total[1] += self.density.each(mean - part, rows.start).sum(axis=(0, 1)) + linear
         return np.where(np.isnan(total), -np.inf, total)
 
-    def errors(self, n_draws: int, seed: Any) -> Iterator[Array]:
+    def errors(self, n_draws: int, seed: Seed) -> Iterator[Array]:
         """Draws of the states less their mean, a few at a time: (n + 1, m, k) from the start on. Each makes a pair."""
         filtered, rng, pairs = self.filtered(), Generator(seed), -(-n_draws // 2)
         size = min(max(_DRAWN_AT_ONCE // (len(self.signal) * max(self.prior.design.shape[1:])) // 8 * 8, 8), _PAIRS)
         for start in range(0, pairs, size):
             yield draw_errors(filtered, min(size, pairs - start), rng)
 
-    def batches(self, n_draws: int, seed: Any) -> Iterator[tuple[Array, Array]]:
+    def batches(self, n_draws: int, seed: Seed) -> Iterator[tuple[Array, Array]]:
         """The same, each with the log weights (2, k) of its antithetic pairs."""
         for errors in self.errors(n_draws, seed):
             with np.errstate(all="ignore"):

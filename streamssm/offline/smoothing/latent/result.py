@@ -2,19 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from streamssm.core.errors import DataError
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
-from streamssm.core.types import Array
-from streamssm.core.values import whole_number
+from streamssm.core.types import Array, Inputs, Time, TimesLike
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.gaussian.moments import Moments
-from streamssm.filters.series import MAX_HORIZON, read_rows
+from streamssm.filters.series import future_rows
 from streamssm.models.simulation import draw_paths
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights
@@ -44,7 +42,7 @@ class LatentSmoothResult(SmoothResult):
         weighted: bool = False,
     ) -> None:
         prior = proposal.prior
-        super().__init__(prior.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
+        super().__init__(prior.system.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
         self.mean_se = np.zeros(self.mean.shape)
         self._proposal, self._n_draws, self._seed, self._weighted = proposal, n_draws, seed, weighted
 
@@ -55,7 +53,7 @@ class LatentSmoothResult(SmoothResult):
         errors = self._proposal.errors(self._n_draws, self._seed)
         return ((part, np.zeros((2, part.shape[2]))) for part in errors)
 
-    def expect(self, function: Callable[[Array], Any], of: str = "states") -> Any:
+    def expect(self, function: Callable[[Array], ArrayLike], of: str = "states") -> Array:
         """The posterior mean of a function of the whole path, `of` the "states" or the "signal".
 
         The function takes k paths at a time, (k, n, state_dim) or k signals shaped like `signal`, and returns an array
@@ -79,7 +77,7 @@ class LatentSmoothResult(SmoothResult):
                 raise ValueError(f"the function returned shape {values.shape} for {len(paths)} paths, not one row each")
             shares, shrink = weights.add(log_weights)
             total = shrink * total + np.tensordot(shares.ravel(), values, 1)
-        return total / weights.total
+        return np.divide(total, weights.total)
 
     @cached_property
     def _last(self) -> tuple[Array, Array]:
@@ -91,22 +89,19 @@ class LatentSmoothResult(SmoothResult):
     def _ahead(self, rows: Rows, n: int, rng: np.random.Generator) -> tuple[Array, ...]:
         states, weights = self._last
         picks = weights.cumsum()[:-1].searchsorted((rng.permutation(n) + rng.random()) / n, side="right")
-        return draw_paths(self.model, self.model._values(), rows, states[:, picks], rng)
+        system = self._proposal.prior.system
+        return draw_paths(system, system.values(), rows, states[:, picks], rng)
 
-    def forecast(self, horizon: int = 1, inputs: Any = None, *, time: Any = None) -> Forecast:
+    def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
         """The law of the observations after the series, by simulation; the arguments are as for a filter."""
-        if time is not None:
-            time = [time] if np.ndim(time) == 0 else time
-            horizon = len(time) if horizon == 1 else horizon
-        if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
-            raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
-        model, past = self.model, self._series.rows
-        rows = read_rows(model, horizon, inputs, time, past.timeline, past.index[-1], past.count + len(past), False)
+        system, past = self._proposal.prior.system, self._proposal.prior.series.rows
+        rows = future_rows(system, horizon, inputs, time, past.timeline, past.index[-1], past.count + len(past))
+        horizon = len(rows)
         n = max(min(max(_FORECAST_PATHS, self._n_draws), _FORECAST_NUMBERS // horizon), 200)
         signals = self._ahead(rows, n, np.random.default_rng([self._seed, 2]))[1]
-        even, values = np.full(n, 1 / n), model._values()
-        steps = [Mixture(signals[t], even, model._obs_arguments(values, rows.part(t, t + 1))) for t in range(horizon)]
-        return WeightedForecast(model.obs, steps, rows, partial(self._paths, rows))
+        even, values = np.full(n, 1 / n), system.values()
+        steps = [Mixture(signals[t], even, system.obs_arguments(values, rows.part(t, t + 1))) for t in range(horizon)]
+        return WeightedForecast(system.obs, steps, rows, partial(self._paths, rows))
 
     def _paths(self, rows: Rows, n: int, rng: np.random.Generator) -> Array:
         return self._ahead(rows, n, rng)[2].transpose(2, 0, 1)

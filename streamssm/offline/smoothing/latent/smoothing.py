@@ -1,63 +1,74 @@
 """The states given y: moments and draws, by importance weighting or from the Gaussian approximation alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing import gaussian
 from streamssm.offline.smoothing.latent.likelihoods import propagated
 from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.result import LatentSmoothResult
 from streamssm.offline.smoothing.latent.weights import DRAWS, Weights, draw_count
+from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.particles._random import whole_seed
 
 _INSTEAD = "use more draws, or method='laplace', 'ep' or 'particle'"
 _CANDIDATES = 10  # for each path that is resampled
 
 
-def laplace_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
-    peak = peak_of(model, series)
+def laplace_smooth(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> LatentSmoothResult:
+    peak = peak_of(system, series)
     return _approximate(Proposal(peak), peak.loglik, n_draws, seed)
 
 
-def ep_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
-    return _propagated(near_peak(model, series), n_draws, seed)
+def ep_smooth(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> LatentSmoothResult:
+    return _propagated(near_peak(system, series), n_draws, seed)
 
 
-def importance_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
-    result, weights = _weighted(near_peak(model, series), draw_count(n_draws), whole_seed(seed))
+def importance_smooth(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> LatentSmoothResult:
+    result, weights = _weighted(near_peak(system, series), draw_count(n_draws), whole_seed(seed))
     weights.warn_if_uneven(_INSTEAD)
     return result
 
 
-def auto_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> LatentSmoothResult:
+def auto_smooth(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> LatentSmoothResult:
     """By importance weights; where they collapse, the Gaussian approximation is the better answer."""
-    peak = near_peak(model, series)
+    peak = near_peak(system, series)
     result, weights = _weighted(peak, draw_count(n_draws), whole_seed(seed))
     result.method = "importance"
     if not weights.trusted:
         entrywise = peak.density.entrywise
-        result = _propagated(peak, n_draws, seed) if entrywise else laplace_smooth(model, series, n_draws, seed)
+        result = _propagated(peak, n_draws, seed) if entrywise else laplace_smooth(system, series, n_draws, seed)
         result.method = "ep" if entrywise else "laplace"
         weights.warn_if_uneven(f"smooth took method={result.method!r} instead, and method='particle' also works")
     return result
 
 
-def gaussian_smooth(model: Any, series: Series, n_draws: Any = None, seed: Any = None) -> Any:
+def gaussian_smooth(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> SmoothResult:
     """Under a Gaussian family the approximation is exact, and all weights are equal."""
-    return gaussian.exact_smooth(model, series)
+    return gaussian.exact_smooth(system.model, series)
 
 
-def _propagated(peak: Peak, n_draws: Any, seed: Any) -> LatentSmoothResult:
+def _propagated(peak: Peak, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
     proposal = propagated(peak)
     return _approximate(proposal, proposal.log_scale + float(proposal.tilted()[0].sum()), n_draws, seed)
 
 
-def _approximate(proposal: Proposal, loglik: float, n_draws: Any, seed: Any) -> LatentSmoothResult:
+def _approximate(proposal: Proposal, loglik: float, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
     mean, cov = (np.array(array) for array in proposal.smoothed[:2])
     return LatentSmoothResult(proposal, mean, cov, loglik, draw_count(n_draws), whole_seed(seed))
 
@@ -82,10 +93,12 @@ def _weighted(peak: Peak, n_draws: int, seed: int) -> tuple[LatentSmoothResult, 
     return result, weights
 
 
-def importance_draws(model: Any, series: Series, n_draws: int, seed: Any, n_candidates: Any = None) -> Array:
+def importance_draws(
+    system: LinearSystem, series: Series, n_draws: int, seed: Seed, n_candidates: int | None = None
+) -> Array:
     """Resamples `n_draws` paths from `n_candidates` weighted ones."""
     count = max(DRAWS, _CANDIDATES * n_draws) if n_candidates is None else draw_count(n_candidates)
-    proposal = Proposal(near_peak(model, series)).refined()
+    proposal = Proposal(near_peak(system, series)).refined()
     draws, weights = resampled(proposal, n_draws, count, whole_seed(seed), lambda errors: errors[1:])
     weights.warn_if_uneven("raise n_candidates, or use method='laplace', 'ep' or 'particle'")
     draws += proposal.smoothed.mean[1:]
@@ -115,15 +128,15 @@ def resampled(
     return draws, weights
 
 
-def laplace_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
-    return _plain_draws(Proposal(peak_of(model, series)), n_draws, seed)
+def laplace_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
+    return _plain_draws(Proposal(peak_of(system, series)), n_draws, seed)
 
 
-def ep_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
-    return _plain_draws(propagated(near_peak(model, series)), n_draws, seed)
+def ep_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
+    return _plain_draws(propagated(near_peak(system, series)), n_draws, seed)
 
 
-def _plain_draws(proposal: Proposal, n_draws: int, seed: Any) -> Array:
+def _plain_draws(proposal: Proposal, n_draws: int, seed: Seed) -> Array:
     mean = proposal.smoothed.mean[1:]
     draws, first = np.empty((n_draws, *mean.shape)), 0
     for errors in proposal.errors(2 * n_draws, seed):

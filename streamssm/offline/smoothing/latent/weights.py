@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ DRAWS = 1_000
 _FEW, _FEW_SHARE, _LEAST_SHARE = 30, 0.2, 0.01
 
 
-def draw_count(n_draws: Any) -> int:
+def draw_count(n_draws: int | None) -> int:
     """Draws come in pairs, and a standard error needs two of those."""
     return DRAWS if n_draws is None else whole_number(n_draws, "n_draws", 4, ValueError)
 

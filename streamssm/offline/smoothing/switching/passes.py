@@ -1,18 +1,18 @@
 """Forward passes over a whole series, and the likelihoods that they give."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import Passed, Runner, method_code, with_gaps_filled
 from streamssm.filters.regimes.switching.particles import branch_and_thin
-from streamssm.models.regimes import regime_starts, regime_system
+from streamssm.models.regimes import Regimes, regime_starts, regime_tables
 from streamssm.particles import Generator
 
 _REPLICATES = 8
@@ -28,33 +28,39 @@ class Filled(NamedTuple):
     places: Array
 
 
-def filled(model: Any, series: Series) -> Filled:
-    return Filled(*with_gaps_filled(model, series.observations, series.rows, True))
+def filled(system: Regimes, series: Series) -> Filled:
+    return Filled(*with_gaps_filled(system, series.observations, series.rows, True))
 
 
-def collapsed_pass(model: Any, values: Batch, data: Filled, code: int, keep: str = "") -> tuple[Passed, Runner]:
-    start = regime_starts(model, values, data.rows)
-    runner = Runner(len(start.parts), model.state_dim, data.y.shape[1])
-    passed = runner.run(regime_system(model, values, data.rows), code, start, data.y, keep)
+def collapsed_pass(system: Regimes, values: Batch, data: Filled, code: int, keep: str = "") -> tuple[Passed, Runner]:
+    start = regime_starts(system, values, data.rows)
+    runner = Runner(len(start.parts), system.state_dim, data.y.shape[1])
+    passed = runner.run(regime_tables(system, values, data.rows), code, start, data.y, keep)
     if passed.error:
         raise passed.error.at(int(np.searchsorted(data.places, len(passed.logp))))
     return passed, runner
 
 
-def _collapsed_loglik(method: str, model: Any, series: Series, n_draws: Any, seed: Any, spread: bool = True) -> tuple:
-    return collapsed_pass(model, model._values(), filled(model, series), method_code(method, spread))[0].logp.sum(), 0.0
+def _collapsed_loglik(
+    method: str, system: Regimes, series: Series, n_draws: int | None, seed: Seed, spread: bool = True
+) -> tuple[float, float]:
+    return collapsed_pass(system, system.values(), filled(system, series), method_code(method, spread))[
+        0
+    ].logp.sum(), 0.0
 
 
 kim_loglik, imm_loglik, single_loglik = (partial(_collapsed_loglik, method) for method in ("kim", "imm", "single"))
 
 
-def particle_pass(model: Any, data: Filled, n_particles: int, rng: Any) -> tuple[float, list[tuple[Array, Array]]]:
+def particle_pass(
+    system: Regimes, data: Filled, n_particles: int, rng: np.random.Generator
+) -> tuple[float, list[tuple[Array, Array]]]:
     """The log-likelihood, and stretches: weighted sequences of regimes (k, length) that overlap by one row."""
-    values, total, stretches = model._values(), 0.0, []
-    belief = regime_starts(model, values, data.rows)
+    values, total, stretches = system.values(), 0.0, []
+    belief = regime_starts(system, values, data.rows)
     recent = np.empty((len(belief.parts), 0), np.uint8)
-    runner = Runner(len(belief.parts), model.state_dim, data.y.shape[1])
-    whole = regime_system(model, values, data.rows)
+    runner = Runner(len(belief.parts), system.state_dim, data.y.shape[1])
+    whole = regime_tables(system, values, data.rows)
     for t, offset in enumerate(rng.random(len(data.y))):
         stays = t == 0 or (whole.memory and data.rows.dt[t] == 0)
         try:
@@ -69,7 +75,7 @@ def particle_pass(model: Any, data: Filled, n_particles: int, rng: Any) -> tuple
     return total, [*stretches, (recent, belief.parts[:, 0])]
 
 
-def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: Any) -> Array:
+def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: np.random.Generator) -> Array:
     """Whole sequences (count, n), drawn from the last stretch to the first, each given the regime that follows it."""
     *earlier, (regimes, weights) = stretches
     pieces = [regimes[rng.choice(len(weights), count, p=weights)]]
@@ -83,10 +89,10 @@ def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: Any) -> 
     return np.hstack(pieces[::-1]).astype(np.int64)
 
 
-def particle_loglik(model: Any, series: Series, n_draws: int | None, seed: Any) -> tuple[float, float]:
+def particle_loglik(system: Regimes, series: Series, n_draws: int | None, seed: Seed) -> tuple[float, float]:
     """The mean of several independent estimates with `n_draws` particles each, whose spread gives its error."""
     count, rng = whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError), Generator(seed)
-    data = filled(model, series)
-    logs = np.array([particle_pass(model, data, count, rng)[0] for _ in range(_REPLICATES)])
+    data = filled(system, series)
+    logs = np.array([particle_pass(system, data, count, rng)[0] for _ in range(_REPLICATES)])
     ratios = np.exp(logs - logs.max())
     return logs.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / np.sqrt(_REPLICATES)

@@ -1,12 +1,11 @@
 """Smoothed regimes and states."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import overall
 from streamssm.kernels.kalman.mixtures import KIM
@@ -15,7 +14,9 @@ from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
-from streamssm.models.regimes import Belief, RegimeSystem, is_mixture, regime_starts, regime_system
+from streamssm.models.regimes import Belief, Regimes, RegimeTables, regime_starts, regime_tables
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
@@ -25,20 +26,20 @@ from streamssm.particles import Generator
 class SwitchingSmoothResult(SmoothResult):
     """A `SmoothResult` with `regime_probs` (n, n_regimes). The signal is that of each regime, by its probability."""
 
-    def __init__(self, model: Any, series: Series, parts: Array, loglik: float) -> None:
+    def __init__(self, system: Regimes, series: Series, parts: Array, loglik: float) -> None:
         """`parts` (n, n_regimes, size) are each regime's weight, mean and covariance."""
-        m = model.state_dim
-        super().__init__(model, series, *overall(parts, np.zeros((m, m))), loglik=loglik)
-        self.regime_probs, self._parts = parts[..., 0].copy(), parts
+        m = system.state_dim
+        super().__init__(system.model, series, *overall(parts, np.zeros((m, m))), loglik=loglik)
+        self.regime_probs, self._parts, self._regimes = parts[..., 0].copy(), parts, bind(system)
 
     @cached_property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
-        if is_mixture(self.model):
+        if not isinstance(self._regimes, SwitchingSystem):
             return super()._shares
-        (n, _, _), m = self._parts.shape, self.model.state_dim
+        (n, _, _), m = self._parts.shape, self._regimes.state_dim
         each = [
-            SmoothResult(regime, self._series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m))._shares
-            for regime, part in zip(self.model.models, self._parts.swapaxes(0, 1), strict=True)
+            _shares_of(SmoothResult(regime.model, self._series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m)))
+            for regime, part in zip(self._regimes.regimes, self._parts.swapaxes(0, 1), strict=True)
         ]
         weights, shares = self.regime_probs.T.reshape(-1, n, *[1] * (self.y.ndim - 1)), {}
         for name in dict.fromkeys(name for own in each for name in own):
@@ -51,13 +52,18 @@ class SwitchingSmoothResult(SmoothResult):
         return {"signal": self.signal, "signal.var": self.signal_var, "regime_probs": self.regime_probs}
 
 
-def _backward_steps(system: RegimeSystem, parts: Array, flat: Array) -> tuple[Array, Array, Array]:
+def _shares_of(result: SmoothResult) -> dict[str | None, tuple[Array, Array]]:
+    parts = {name: (mean, result.components_var[name]) for name, mean in result.components.items()}
+    return {None: (result.signal, result.signal_var), **parts}
+
+
+def _backward_steps(matrices: RegimeTables, parts: Array, flat: Array) -> tuple[Array, Array, Array]:
     """For each row t but the last, regime i there and j next: state[t] = shift + gain @ state[t+1] + N(0, cov)."""
     (n, count, _), m = parts.shape, flat.shape[-1]
     mean, cov = parts[:-1, :, None, 1 : 1 + m, None], parts[:-1, :, None, 1 + m :].reshape(n - 1, count, 1, m, m)
-    moves = system.tables[3][:, np.minimum(np.arange(1, n), system.tables[3].shape[1] - 1)].T
-    which = np.arange(count), np.minimum(moves, system.tables[0].shape[1] - 1)
-    transition, noise, intercept = (table[which][:, None] for table in system.tables[:3])
+    moves = matrices.tables[3][:, np.minimum(np.arange(1, n), matrices.tables[3].shape[1] - 1)].T
+    which = np.arange(count), np.minimum(moves, matrices.tables[0].shape[1] - 1)
+    transition, noise, intercept = (table[which][:, None] for table in matrices.tables[:3])
     moving = (moves != STILL)[:, None, :, None, None]
     transition, noise, intercept = (
         np.where(moving, transition, np.eye(m)),
@@ -79,15 +85,15 @@ def _backward_steps(system: RegimeSystem, parts: Array, flat: Array) -> tuple[Ar
     return (mean - gain @ (transition @ mean + intercept))[..., 0], gain, cov - solved @ shared.mT
 
 
-def kim_smooth(model: Any, series: Series) -> SwitchingSmoothResult:
+def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
     """Kim's (1994) smoother, which assumes that the next regime tells all that later data know of this one."""
-    data, m = filled(model, series), model.state_dim
-    passed, runner = collapsed_pass(model, model._values(), data, KIM, "states backs")
+    data, m = filled(system, series), system.state_dim
+    passed, runner = collapsed_pass(system, system.values(), data, KIM, "states backs")
     (parts, flat), count = runner.unpacked(passed.states), runner.count
     if flat[-1].any():
-        raise undetermined([name for name, column in zip(model.state_names, flat[-1].T, strict=True) if column.any()])
-    system, backs = regime_system(model, model._values(), data.rows), passed.backs.reshape(-1, count, count)
-    steps = _backward_steps(system, parts, flat) if m else None
+        raise undetermined([name for name, column in zip(system.state_names, flat[-1].T, strict=True) if column.any()])
+    matrices, backs = regime_tables(system, system.values(), data.rows), passed.backs.reshape(-1, count, count)
+    steps = _backward_steps(matrices, parts, flat) if m else None
     for t in range(len(parts) - 2, -1, -1):
         joint = backs[t + 1].T * parts[t + 1, :, 0]
         parts[t, :, 0] = probs = joint.sum(axis=1)
@@ -102,67 +108,67 @@ def kim_smooth(model: Any, series: Series) -> SwitchingSmoothResult:
             apart = (means - mean[:, None])[..., None]
             covs = cov + gain @ later_cov @ gain.mT + apart * apart.mT
             parts[t, :, 1 + m :] = (weights * covs.reshape(count, count, -1)).sum(axis=1)
-    return SwitchingSmoothResult(model, series, parts[data.places], float(passed.logp.sum()))
+    return SwitchingSmoothResult(system, series, parts[data.places], float(passed.logp.sum()))
 
 
-def _along(system: RegimeSystem, start: Belief, data: Filled, path: Array) -> Record:
+def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
     """The exact Kalman pass for one sequence of regimes."""
     work = Workspace(len(start.flat), data.y.shape[1])
     work.start(start.mean[path[0]], start.cov[path[0]], start.flat[start.flat.any(axis=1)], flat=True)
-    return record(work, system.along(path), data.y)
+    return record(work, matrices.along(path), data.y)
 
 
-def particle_smooth(model: Any, series: Series, n_draws: int = 500, seed: Any = None) -> SwitchingSmoothResult:
+def particle_smooth(system: Regimes, series: Series, n_draws: int = 500, seed: Seed = None) -> SwitchingSmoothResult:
     """The average of exact smoothers along sequences of regimes from `n_draws` particles."""
-    data, values, m = filled(model, series), model._values(), model.state_dim
+    data, values, m = filled(system, series), system.values(), system.state_dim
     count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(seed)
-    loglik, stretches = particle_pass(model, data, count, rng)
+    loglik, stretches = particle_pass(system, data, count, rng)
     paths, weights = stretches[0][0].astype(np.int64), stretches[0][1]
     if len(stretches) > 1:
         paths, weights = joined_paths(stretches, count, rng), np.full(count, 1 / count)
-    system, start, rows = (
-        regime_system(model, values, data.rows),
-        regime_starts(model, values, data.rows),
+    matrices, start, rows = (
+        regime_tables(system, values, data.rows),
+        regime_starts(system, values, data.rows),
         np.arange(len(data.y)),
     )
     parts = np.zeros((len(rows), *start.parts.shape))
     for path, weight in zip(paths, weights, strict=True):
-        smoothed, old = smooth_back(_along(system, start, data, path), cov=True), parts[rows, path]
-        require_proper(model, smoothed)
+        smoothed, old = smooth_back(_along(matrices, start, data, path), cov=True), parts[rows, path]
+        require_proper(system, smoothed)
         share, apart = weight / (old[:, :1] + weight), smoothed.mean[1:] - old[:, 1 : 1 + m]
         cov = (smoothed.cov[1:] + (1 - share[..., None]) * apart[..., None] * apart[:, None]).reshape(len(rows), -1)
         parts[rows, path] += np.column_stack([0 * share + weight, share * apart, share * (cov - old[:, 1 + m :])])
-    return SwitchingSmoothResult(model, series, parts[data.places], loglik)
+    return SwitchingSmoothResult(system, series, parts[data.places], loglik)
 
 
-def _draws_along(model: Any, data: Filled, paths: Array, rng: Any) -> Array:
-    values = model._values()
-    system, start = regime_system(model, values, data.rows), regime_starts(model, values, data.rows)
+def _draws_along(system: Regimes, data: Filled, paths: Array, rng: np.random.Generator) -> Array:
+    values = system.values()
+    matrices, start = regime_tables(system, values, data.rows), regime_starts(system, values, data.rows)
     draws, (distinct, which) = (
-        np.empty((len(paths), len(data.places), model.state_dim)),
+        np.empty((len(paths), len(data.places), system.state_dim)),
         np.unique(paths, False, True, axis=0),
     )
-    require_proper(model, smooth_back(_along(system, start, data, paths[0]), cov=True))
+    require_proper(system, smooth_back(_along(matrices, start, data, paths[0]), cov=True))
     for i, path in enumerate(distinct):
-        passed, chosen = _along(system, start, data, path), which.ravel() == i
+        passed, chosen = _along(matrices, start, data, path), which.ravel() == i
         mean, errors = smooth_back(passed).mean, draw_errors(passed, int(chosen.sum()), rng)
         draws[chosen] = (mean[..., None] + errors)[1:][data.places].transpose(2, 0, 1)
     return draws
 
 
-def kim_draws(model: Any, series: Series, n_draws: int, seed: Any) -> Array:
+def kim_draws(system: Regimes, series: Series, n_draws: int, seed: Seed) -> Array:
     """Regimes drawn backwards through Kim's filter, and the states exactly given them."""
-    data, rng = filled(model, series), Generator(seed)
-    passed, runner = collapsed_pass(model, model._values(), data, KIM, "backs")
+    data, rng = filled(system, series), Generator(seed)
+    passed, runner = collapsed_pass(system, system.values(), data, KIM, "backs")
     below = passed.backs.reshape(-1, runner.count, runner.count).cumsum(axis=2)[..., :-1]
     paths = np.empty((n_draws, len(data.y)), np.int64)
     paths[:, -1] = rng.choice(runner.count, n_draws, p=passed.belief.parts[:, 0])
     for t in range(len(data.y) - 1, 0, -1):
         paths[:, t - 1] = (rng.random((n_draws, 1)) >= below[t, paths[:, t]]).sum(axis=1)
-    return _draws_along(model, data, paths, rng)
+    return _draws_along(system, data, paths, rng)
 
 
-def particle_draws(model: Any, series: Series, n_draws: int, seed: Any, n_particles: int = 500) -> Array:
-    data, rng = filled(model, series), Generator(seed)
-    stretches = particle_pass(model, data, whole_number(n_particles, "n_particles", 1, ValueError), rng)[1]
-    return _draws_along(model, data, joined_paths(stretches, n_draws, rng), rng)
+def particle_draws(system: Regimes, series: Series, n_draws: int, seed: Seed, n_particles: int = 500) -> Array:
+    data, rng = filled(system, series), Generator(seed)
+    stretches = particle_pass(system, data, whole_number(n_particles, "n_particles", 1, ValueError), rng)[1]
+    return _draws_along(system, data, joined_paths(stretches, n_draws, rng), rng)
