@@ -7,8 +7,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from streamssm._jit.decorators import inline, long_kernel
 
@@ -26,18 +24,6 @@ _EXP_ODD = tuple(1 / math.factorial(k) for k in range(13, 2, -2))
 _ATANH_EVEN = tuple(2 / k for k in range(19, 2, -4))
 _ATANH_ODD = tuple(2 / k for k in range(21, 4, -4))
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-
-
-def at(value: Any, i: int) -> Any:
-    """Particle i's value of a parameter that is either one float or an array with an entry for each particle."""
-    return value if np.ndim(value) == 0 else value[i]
-
-
-@overload(at, jit_options={"forceinline": True})
-def _compile_at(value, i):  # type: ignore[no-untyped-def]
-    if isinstance(value, types.Array):
-        return lambda value, i: value[np.uint64(i)]
-    return lambda value, i: value
 
 
 @inline

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from streamssm._jit.broadcast import at
 from streamssm._jit.decorators import inline, long_kernel
 
-from ._maths import at, exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
+from ._maths import exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
 
 # A stream's key is root_key(seed) + step * PURPOSES + purpose.
 PURPOSES = 256

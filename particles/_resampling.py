@@ -8,16 +8,12 @@ The last parent with any weight takes whatever rounding leaves over, so a zero w
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.scan import SCAN_WIDTH, running_maximum
 
 from ._maths import log_in_range
 from ._random import open_stream, uniform_at
-
-_LANES = 16
 
 
 @inline
@@ -37,35 +33,12 @@ def _mark(ancestors: Any, end: int, parent: int) -> None:
         ancestors[np.uint64(end)] = parent + 1
 
 
-@intrinsic
-def _running_maximum(typing: Any, values: Any, start: Any, before: Any) -> Any:
-    """Replaces `_LANES` values from `start` by their running maximum, begun at `before`, and returns the last."""
-    vector = ir.VectorType(ir.IntType(32), _LANES)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def raised(own: Any, other: Any, lanes: list[int]) -> Any:
-            picked = builder.shuffle_vector(other, other, vector(lanes))
-            return builder.select(builder.icmp_signed(">", picked, own), picked, own)
-
-        data = context.make_array(values)(context, builder, args[0]).data
-        place = builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
-        found = builder.load(place, align=4)
-        for power in range(_LANES.bit_length() - 1):
-            found = raised(found, found, [max(lane - 2**power, 0) for lane in range(_LANES)])
-        found = raised(found, builder.insert_element(found, args[2], vector.element(0)), [0] * _LANES)
-        builder.store(found, place, align=4)
-        return builder.extract_element(found, vector.element(_LANES - 1))
-
-    fits = values.layout == "C" and values.dtype == types.int32
-    return (types.int32(values, types.int64, types.int32), build) if fits else None
-
-
 @inline
 def _fill_between_marks(ancestors: Any) -> None:
     # In a plain loop LLVM turns the maximum into a branch, which no CPU can predict.
-    parent, whole = np.int32(0), ancestors.size & -_LANES
-    for j in range(0, whole, _LANES):
-        parent = _running_maximum(ancestors, j, parent)
+    parent, whole = np.int32(0), ancestors.size & -SCAN_WIDTH
+    for j in range(0, whole, SCAN_WIDTH):
+        parent = running_maximum(ancestors, j, parent)
     for j in range(whole, ancestors.size):
         parent = max(parent, ancestors[j])
         ancestors[j] = parent

@@ -13,12 +13,10 @@ from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
-from numba.np.ufunc import parallel
 
 from streamssm._jit.decorators import borrowing
+from streamssm._jit.threads import atomic_load, numba_threads
 
 BLOCK = 1024
 # Waking a thread costs as much as moving some thousands of particles.
@@ -50,12 +48,7 @@ def set_threads(count: int | None) -> None:
 
 def get_threads() -> int:
     """How many threads a large cloud may use; see `set_threads`."""
-    if _chosen is not None:
-        return _chosen
-    # Asking Numba would start its threading layer; if that is not running, nobody has set a count there.
-    if getattr(parallel, "_is_initialized", False):
-        return numba.get_num_threads()
-    return numba.config.NUMBA_NUM_THREADS
+    return numba_threads() if _chosen is None else _chosen
 
 
 class _Job:
@@ -80,21 +73,13 @@ class _Job:
                 self.outcomes.put(None)
 
 
-@intrinsic
-def _peek(typing: Any, counter: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(context.make_array(counter)(context, builder, args[0]).data, "acquire", 8)
-
-    return numba.int64(counter), build
-
-
 @borrowing
 def _watch(offers: Any, seen: int) -> None:
     for _ in range(_WATCH):
-        if _peek(offers) != seen:
+        if atomic_load(offers) != seen:
             break
     for _ in range(_LINGER):
-        _peek(offers)
+        atomic_load(offers)
 
 
 class _Pool:

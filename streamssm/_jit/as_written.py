@@ -5,16 +5,16 @@ makes slower code.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from numba import types
 from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.core.dispatcher import Dispatcher
 
-from streamssm._jit.decorators import _compiler
+from streamssm._jit.decorators import Decorator, compiler_with
 
 
 class _PlainLoops(lowering.Lower):
-    def setup_function(self, description: Any) -> None:
+    def setup_function(self, description: object) -> None:
         super().setup_function(description)
         self.function.attributes.add("optsize")
 
@@ -26,7 +26,7 @@ class _PlainLowering(typed_passes.NativeLowering):
 
 
 class _Pipeline(compiler.Compiler):
-    def define_pipelines(self) -> list[Any]:
+    def define_pipelines(self) -> list[compiler_machinery.PassManager]:
         (pipeline,) = super().define_pipelines()
         swap = {typed_passes.NativeLowering: _PlainLowering}
         pipeline.passes = [(swap.get(step, step), text) for step, text in pipeline.passes]
@@ -34,11 +34,13 @@ class _Pipeline(compiler.Compiler):
         return [pipeline]
 
 
-def _as_written(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def _as_written(**options: object) -> Decorator:
     # They allocate nothing, so arrays need no reference counts.
-    decorate = _compiler(fastmath={"contract"}, _nrt=False, no_cfunc_wrapper=True, pipeline_class=_Pipeline, **options)
+    decorate = compiler_with(
+        fastmath={"contract"}, _nrt=False, no_cfunc_wrapper=True, pipeline_class=_Pipeline, **options
+    )
 
-    def compile_once(function: Callable[..., Any]) -> Any:
+    def compile_once(function: Callable[..., object]) -> Dispatcher:
         dispatcher = decorate(function)
         if dispatcher is not function:  # a constant argument would otherwise get a compilation of its own
             template = dispatcher.get_call_template

@@ -26,6 +26,8 @@ from numba.misc.appdirs import AppDirs
 
 from streamssm._jit.fingerprint import fingerprint
 
+# Beyond this size a folder loses the files that were used longest ago, such as those of earlier versions.
+MAX_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 4
 
 
@@ -47,11 +49,16 @@ class KernelCache(NullCache):
         # Numba would first import all that a compiler needs, SciPy's linear algebra too: half of the start-up time.
         rtsys.initialize(context)
         name = self._file_name(signature, context)
+        # Symbols are named after the function, and those of all loaded files share one table. Without this suffix,
+        # closures and generated kernels of one name would run each other's code.
+        self._dispatcher.py_func.__qualname__ = f"{self._dispatcher.__qualname__}_{name[-16:-4]}"
         for folder in folders():
             with contextlib.suppress(OSError, ImportError, AttributeError):  # absent, or names a class that has moved
                 content = (folder / name).read_bytes()
                 checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
                 if payload and checksum == _checksum(payload):
+                    with contextlib.suppress(OSError):
+                        os.utime(folder / name)  # for `_trim`
                     return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
@@ -77,6 +84,7 @@ def _write(path: Path, content: bytes) -> bool:
     draft = path.with_suffix(f".{secrets.token_hex(4)}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        _trim(path.parent)
         draft.write_bytes(content)
         os.replace(draft, path)
     except OSError:
@@ -84,6 +92,20 @@ def _write(path: Path, content: bytes) -> bool:
             draft.unlink()
         return False
     return True
+
+
+@cache
+def _trim(folder: Path) -> None:
+    """Holds the folder to `MAX_BYTES`, once in each process that writes to it."""
+    files, size = [], 0
+    for path in folder.iterdir():
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            if path.suffix in (".nbc", ".partial"):
+                files.append((path.stat(), path))
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        if (size := size + status.st_size) > MAX_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 @cache

@@ -1,16 +1,20 @@
 """A digest of all that decides a kernel's machine code, and of nothing else: not paths, file times or comments."""
 
 import hashlib
+import pkgutil
 import sys
 from collections.abc import Iterator
 from enum import Enum
 from functools import cache
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
 import numpy as np
 from numba import types
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
+
+from streamssm._jit.static import Static, StaticType, members
 
 _PACKAGE = "streamssm"
 
@@ -26,7 +30,9 @@ def fingerprint(*values: object) -> str:
 
 
 def _facts(value: object, seen: set[int]) -> Iterator[str | bytes]:
-    if isinstance(value, Dispatcher | _Intrinsic | FunctionType | type):
+    if isinstance(value, Static):
+        yield from _facts(type(value), seen)
+    elif isinstance(value, Dispatcher | _Intrinsic | FunctionType | type):
         yield f"{value.__module__}.{value.__qualname__}"
         if id(value) not in seen:
             seen.add(id(value))
@@ -53,9 +59,13 @@ def _definition(value: Dispatcher | _Intrinsic | FunctionType | type, seen: set[
     if isinstance(value, Dispatcher):
         yield from _facts([value.targetoptions, value._compiler.pipeline_class], seen)
         yield from _function_facts(value.py_func, seen)
-    elif isinstance(value, type) and issubclass(value, tuple | Enum):
-        members = {name: item for name, item in vars(value).items() if isinstance(item, Dispatcher | Enum)}
-        yield from _facts([getattr(value, "_fields", None), members], seen)
+    elif isinstance(value, type) and issubclass(value, Static):
+        yield _source_digest(Static.__module__)
+        yield from _facts(members(value), seen)
+    elif isinstance(value, type) and issubclass(value, Enum):
+        yield from _facts(dict(value.__members__), seen)
+    elif isinstance(value, type) and issubclass(value, tuple):
+        yield from _facts(getattr(value, "_fields", None), seen)
     elif _is_ours(value.__module__):
         # What an intrinsic or an overload compiles to is written around it, so its whole module counts.
         yield _source_digest(value.__module__)
@@ -66,6 +76,8 @@ def _definition(value: Dispatcher | _Intrinsic | FunctionType | type, seen: set[
 def _type_facts(kind: types.Type, seen: set[int]) -> Iterator[str | bytes]:
     if isinstance(kind, types.Dispatcher):
         yield from _facts(kind.dispatcher, seen)
+    elif isinstance(kind, StaticType):
+        yield from _facts(kind.kind, seen)
     elif isinstance(kind, types.BaseTuple):
         yield from _facts([getattr(kind, "instance_class", None), *kind.types], seen)
     else:
@@ -99,5 +111,5 @@ def _is_ours(module: str) -> bool:
 
 @cache
 def _source_digest(name: str) -> bytes:
-    module = sys.modules[name]
-    return hashlib.sha256(module.__loader__.get_data(module.__file__)).digest()  # type: ignore[union-attr]
+    """Read through the module's loader, which may be that of a zip file."""
+    return hashlib.sha256(pkgutil.get_data(name, Path(str(sys.modules[name].__file__)).name) or b"").digest()

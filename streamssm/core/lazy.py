@@ -2,22 +2,21 @@
 
 import ast
 import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 
-def lazy_names(package: str, file: str) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
+def lazy_names(package: str) -> tuple[Callable[[str], object], Callable[[], list[str]], list[str]]:
     """A package's `__getattr__`, `__dir__` and `__all__`, from the imports in the stub beside its `__init__.py`."""
-    stub = ast.parse(Path(file).with_name("__init__.pyi").read_bytes())
+    stub = ast.parse(pkgutil.get_data(package, "__init__.pyi") or b"")  # also from a zip file
     homes = {
         name.name: str(line.module) for line in stub.body if isinstance(line, ast.ImportFrom) for name in line.names
     }
 
-    def find(name: str) -> Any:
+    def find(name: str) -> object:
         if name not in homes:
-            is_offline = package == "streamssm" and name in find("offline").__all__
+            is_offline = package == "streamssm" and name in importlib.import_module("streamssm.offline").__all__
             hint = f"; it is streamssm.offline.{name}" * is_offline
             raise AttributeError(f"module {package!r} has no attribute {name!r}{hint}")
         if homes[name] == package:

@@ -4,7 +4,7 @@ from scipy import linalg, stats
 
 import streamssm as ssm
 from streamssm.filters.gaussian.laplace.correction import correct_signal
-from streamssm.models.families.compiled import code_of
+from streamssm.models.families.compiled import compiled_density
 
 STRUCTURAL = ssm.Trend() + ssm.Seasonal(4)
 
@@ -127,7 +127,7 @@ def test_counts_discount_the_signals_variance():
     f = ssm.DiscountFilter(ssm.Model(ssm.Level(), ssm.Poisson(), initial=(1.0, 0.3)), discount=0.9)
     mean, var = 1.0, 0.3 * 0.9
     for y in (2.0, 0.0, 5.0, 3.0):
-        logp, mean, var = correct_signal(code_of(ssm.Poisson()), y, np.ones(1), mean, var / 0.9)
+        logp, mean, var = correct_signal(compiled_density(ssm.Poisson()), y, np.ones(1), mean, var / 0.9)
         assert (f.update(y), f.mean[0], f.cov[0, 0]) == pytest.approx((logp, mean, var))
 
 

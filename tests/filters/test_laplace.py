@@ -4,7 +4,7 @@ from scipy import integrate, special, stats
 
 import streamssm as ssm
 from streamssm.filters.gaussian.laplace.correction import correct_signal
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
 from tests.support.families import SCALAR, Logistic, log_density, values
 from tests.support.grid import ar1_grid
 
@@ -53,7 +53,7 @@ def test_one_update_is_the_exact_posterior(name, mean, var):
 def test_awkward_posteriors(family, y, mean, var, around):
     p = values(family)
     exact = exact_posterior(lambda x: family.log_density(np.array([[y]]), x[None], p), mean, var, around)
-    found = correct_signal(code_of(family), y, pack(family, p)[0], mean, var)
+    found = correct_signal(compiled_density(family), y, pack(family, p)[0], mean, var)
     assert found[0] == pytest.approx(exact[0], abs=0.01)
     assert found[1] == pytest.approx(exact[1], abs=0.01 * exact[2] ** 0.5)
     assert found[2] == pytest.approx(exact[2], rel=0.02)

@@ -20,12 +20,19 @@ from streamssm.kernels.batched.columns import States, load_mean, load_spread, sa
 from streamssm.kernels.kalman.filtering import set_row
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import FORECASTING, Workspace, view
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import LogDensity, compiled_density, pack
 
 
 @long_kernel
 def _run_streams(
-    columns: tuple, slots: Array, matrices: tuple, y: Array, outputs: tuple, buffer: Array, code: int, arguments: Array
+    columns: tuple,
+    slots: Array,
+    matrices: tuple,
+    y: Array,
+    outputs: tuple,
+    buffer: Array,
+    density: LogDensity,
+    arguments: Array,
 ) -> int:
     """As the Kalman `run_streams`, a row at a time: the quadrature of each outweighs its algebra."""
     states, tables, base, before = States(*columns), Tables(*matrices), address(buffer), STILL
@@ -36,7 +43,7 @@ def _run_streams(
         move, before = set_row(base, tables, y, t, t == 0, before)
         load_mean(base, states, slots[t])
         load_spread(base, states, slots[t])
-        logp[t] = steps.step(base, move != STILL, code, arguments[min(t, arguments.shape[0] - 1)])
+        logp[t] = steps.step(base, move != STILL, density, arguments[min(t, arguments.shape[0] - 1)])
         if math.isnan(logp[t]):
             return t
         save_state(base, states, slots[t])
@@ -67,12 +74,12 @@ class LaplaceMethod(KalmanMethod):
         m, width, p = model._size, model.signal_dim, model._obs_arguments(model._known | own, rows)
         mean, var = np.empty((2, len(y) * forecasting, width))
         roots = np.empty((len(y), width, width)) if forecasting and not is_entrywise(family, width) else None
-        if (code := code_of(family)) is not None:
+        if (density := compiled_density(family)) is not None:
             buffer, outputs = Workspace(m, width).buffer, (*out, mean, var)
-            done = _run_streams(states_of(store), slots, tuple(tables), y, outputs, buffer, code, pack(family, p))
+            done = _run_streams(states_of(store), slots, tuple(tables), y, outputs, buffer, density, pack(family, p))
             if done < len(y):
                 raise DataError(REFUSED, done)
-        for t, slot in enumerate(slots.tolist() if code is None else ()):  # the family has only Python methods
+        for t, slot in enumerate(slots.tolist() if density is None else ()):  # the family has only Python methods
             work, row = workspace_of(store, slot, m, width), _row_of(tables, t)
             if forecasting and (signal := general.predict(ahead := work.copy(), row)):
                 mean[t], var[t] = signal

@@ -10,7 +10,7 @@ from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.quantiles import invert_cdf
 from streamssm.models.families import Binomial, Family, Gamma, Multinomial
-from streamssm.models.families.compiled import code_of
+from streamssm.models.families.compiled import compiled_density
 
 Paths = Callable[[int, np.random.Generator], Array]  # draws n joint paths (n, horizon, obs_dim)
 
@@ -34,7 +34,7 @@ class FamilyForecast(Forecast):
     ) -> None:
         self._draw, self._diffuse = paths, diffuse
         discrete = family is not None and family.discrete
-        built_in = family is not None and (code_of(family) is not None or isinstance(family, Multinomial))
+        built_in = family is not None and (compiled_density(family) is not None or isinstance(family, Multinomial))
         self._low = 0.0 if built_in and (discrete or isinstance(family, Gamma)) else -np.inf
         self._high = trials[:, None] if trials is not None and isinstance(family, Binomial) else np.array(np.inf)
         super().__init__(mean, np.where(diffuse | np.isinf(mean), np.inf, var), rows, discrete)

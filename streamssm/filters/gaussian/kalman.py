@@ -32,8 +32,7 @@ REFUSED = (
 
 @cache
 def _compiled_update() -> Any:
-    update_scalar(Workspace(1, 1).buffer, np.nan)
-    return entry_point(update_scalar)
+    return entry_point(update_scalar, Workspace(1, 1).buffer, np.nan)
 
 
 class KalmanFilter(Filter, tag="KalmanFilter"):

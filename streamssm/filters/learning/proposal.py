@@ -20,8 +20,7 @@ from streamssm.kernels.batched.sideways import (
     matters,
     put,
 )
-from streamssm.models.families.compiled import fill_log_density, prepare
-from streamssm.models.families.scalar import GAUSSIAN
+from streamssm.models.families.gaussian import GAUSSIAN
 from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import LOG_2PI, log
 from streamssm.particles._random import fill_normal
@@ -58,7 +57,7 @@ class SparseMove(NamedTuple):
     def __call__(self, state: Array, key: int, seen: tuple = UNSEEN) -> tuple[Array, Array]:
         """The next states and their log weights.
 
-        `seen` is the design, the offset, the family's arguments, y and the family's code. Only a Gaussian's variance
+        `seen` is the design, the offset, the family's arguments, y and its density. Only a Gaussian's variance
         may differ by particle.
         """
         new, log_weights = np.empty(state.shape), np.empty(state.shape[1])
@@ -118,20 +117,20 @@ def _move_block(
             _add_entry(mean[j], move, j, 1 + k, first, state[k][first:], size)
     for k in range(q):
         fill_normal(normals[k][:size], key, k * (n + (n & 1)) + first)
-    design, offset, arguments, y, code = seen
-    if code == GAUSSIAN and not math.isnan(y):
+    design, offset, arguments, y, density = seen
+    if density == GAUSSIAN and not math.isnan(y):
         _guide(move, seen, mean, normals, work[m + q :], first, size)
         put(log_weights, first, work[m + q], size)
     for j in range(m):
         for k in range(q):
             _add_entry(mean[j], move, j, 1 + m + k, first, normals[k], size)
         put(new[j], first, mean[j], size)
-    if code != GAUSSIAN:
+    if density != GAUSSIAN:
         signal = work[m + q]
         assign(signal, offset[0], first, size)
         for j in range(m):
             add_term(signal, 1.0, design[0, j], first, mean[j], size)
-        fill_log_density(code, prepare(code, y, arguments), signal, arguments, log_weights[first : first + size])
+        density.fill_log_density(density.prepare(y, arguments), signal, arguments, log_weights[first : first + size])
 
 
 @long_kernel

@@ -116,7 +116,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             new, increments = move(old, key)[0], np.zeros(self._n)
         elif len(y) == 1 and (arguments := _packed(dynamics, step, self._bound.is_gaussian)) is not None:
             measure = dynamics.measure(step)
-            new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics._code))
+            new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics._density))
         elif self._bound.is_gaussian:
             new, increments = map(plain, dynamics.propose(y, old, step, key))
         else:

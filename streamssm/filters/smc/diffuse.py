@@ -15,7 +15,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import transposed, whitening
 from streamssm.models.families import Family, Gamma, Volatility
-from streamssm.models.families.compiled import code_of
+from streamssm.models.families.compiled import compiled_density
 from streamssm.models.matrices import apply, product
 from streamssm.particles._maths import LOG_2PI
 
@@ -70,7 +70,7 @@ def pin(dynamics: Any, y: Array, state: Array, flat: Array, step: Step, key: int
     if not slides:
         wholly_diffuse = np.isnan(y).all() or len(y) != len(known)
         return np.zeros(n) if wholly_diffuse else dynamics.log_density(y, state, step), flat
-    exact = code_of(family) is not None and not family.discrete
+    exact = compiled_density(family) is not None and not family.discrete
     source = (_Exact if exact else _Gaussian)(family, p, y[:, None], rough, pinned)
     for (j, slide), target in zip(slides.items(), source.draw(n, dynamics.rng(key)), strict=True):
         state += slide[:, None] * (target - measure(state)[j])

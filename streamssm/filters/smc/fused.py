@@ -4,7 +4,7 @@ import numpy as np
 
 from streamssm._jit.decorators import borrowing, inline, long_kernel
 from streamssm.core.types import Array
-from streamssm.models.families.compiled import add_log_density, prepare
+from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.multinomial import add_multinomial
 from streamssm.particles._linear import affine_block, aligned, scratch_rows
 from streamssm.particles._random import normal_pair_at, open_stream
@@ -47,7 +47,7 @@ def bootstrap_step(
     factor: Array,
     design: Array,
     offset: Array,
-    code: int,
+    density: LogDensity,
     arguments: Array,
     y: float,
     key: int,
@@ -66,7 +66,7 @@ def bootstrap_step(
 
     If they are the whole cloud, it returns what `join_blocks` does. `room` is from `new_room`, one for each thread.
     """
-    curve = prepare(code, y, arguments)
+    curve = density.prepare(y, arguments)
     signal, scratch, row = room[:1], room[1:], _signal_row(design, offset)
     no_noise, zero = factor[:0].reshape((1, 0, 1)), np.int64(0)
     simple = transition.size == intercept.size == factor.size == 1 and not parents.size
@@ -85,7 +85,7 @@ def bootstrap_step(
         if row < 0:
             affine_block(design, offset, no_noise, next_state, parents[:0], key, signal, first, zero, size, scratch)
         seen = signal[0] if row < 0 else next_state[row][first:]
-        largest = add_log_density(code, curve, seen, arguments, block, scratch[0])
+        largest = density.add_log_density(curve, seen, arguments, block, scratch[0])
         sum_block(block, largest, next_state, sums, first, signal[0])
     return join_blocks(sums) if stop - start == log_weights.size else (0.0, 0.0, 0.0)
 

@@ -15,7 +15,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import Affine, apply, product, total, transposed, whitening
 from streamssm.filters.smc.scalar_guide import BLIND, HALVINGS, NEAR, NEWTON_STEPS, aim, look_ahead
 from streamssm.models.families import Family, Gaussian, GaussianMixture
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor, sandwich
 from streamssm.models.part import acting_class, as_matrix
 from streamssm.particles import Generator, exp, log
@@ -153,7 +153,7 @@ class ScalarLaplaceGuide(LaplaceGuide):
         return pack(self.family, self.p)[0]
 
     def _seen(self, y: Array) -> tuple:
-        return code_of(self.family), self._arguments, float(y.item()), float(self.scale.item())
+        return compiled_density(self.family), self._arguments, float(y.item()), float(self.scale.item())
 
     def lookahead(self, y: Array, state: Array) -> Array:
         look_ahead(self._seen(y), self.expected(state)[0], result := np.empty(state.shape[1]))
@@ -179,5 +179,5 @@ def guide(family: Family, p: Batch, seen: Array, move: Affine, measure: Affine) 
     if acting_class(family) is GaussianMixture and len(seen) == 1:
         return MixtureGuide(family, p, seen, move, measure)
     shared = all(values.shape[-1] == 1 for values in (*p.values(), move.factor, measure.matrix))
-    compiled = shared and len(seen) == 1 and code_of(family) is not None
+    compiled = shared and len(seen) == 1 and compiled_density(family) is not None
     return (ScalarLaplaceGuide if compiled else LaplaceGuide)(family, p, seen, move, measure)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
@@ -17,7 +16,8 @@ from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.fused import bootstrap_step, multinomial_step
 from streamssm.models.families import Multinomial
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
+from streamssm.models.families.scalar import per_particle
 from streamssm.models.matrices import Start, apply, sandwich
 from streamssm.models.part import acting_class
 from streamssm.particles import Generator
@@ -40,7 +40,7 @@ class LinearDynamics(Dynamics):
     def __init__(self, model: Any, values: Batch, rng: Generator | None = None) -> None:
         super().__init__(model, values, model._size)
         self.family = model.obs
-        self._code = code_of(model.obs) if model.signal_dim == 1 else None
+        self._density = compiled_density(model.obs) if model.signal_dim == 1 else None
         self._rng = rng
         # What is the same at every step, once it has been built.
         self._unit_move: Affine | None = None
@@ -89,7 +89,7 @@ class LinearDynamics(Dynamics):
         if self._observing is not None:
             return self._observing
         p = self.model._obs_arguments(self.values, step.rows())
-        fits = self._code is not None and all(value.shape[-1] == 1 for value in p.values())
+        fits = self._density is not None and all(value.shape[-1] == 1 for value in p.values())
         if self.model._is_gaussian and not (p["var"].all() if p["var"].ndim < 3 else True):
             fits = False
         observing = Observing(p, pack(self.family, p)[0] if fits else None)
@@ -141,12 +141,14 @@ class LinearDynamics(Dynamics):
 
         def work(start: int, stop: int) -> None:
             signal, own = measure.piece(state, start, stop), lanes_of(p, start, stop)
-            if self._code is None:
+            if self._density is None:
                 result[start:stop] = self.family.log_density(y[:, None], signal, own)
             else:
-                self.family._fill(result[start:stop], signal[0], y.item(), *self.family._lanes(own))
+                self._density.fill_each(
+                    y.item(), signal[0], tuple(map(per_particle, self._density.columns(own))), result[start:stop]
+                )
 
-        share(work, n, threaded=code_of(self.family) is not None)
+        share(work, n, threaded=compiled_density(self.family) is not None)
         return result
 
     def check(self, step: Step, guided: bool) -> None:
@@ -165,13 +167,13 @@ class LinearDynamics(Dynamics):
         now, new = (cloud.state, parents, cloud.log_weights, cloud.peak), (cloud.next_state, cloud.next_log_weights)
         if packed is None:
             return share(partial(multinomial_step, *maps, plain(y), key, *now, *new, cloud.sums), cloud.n)
-        model = *maps, self._code, packed
+        model = *maps, self._density, packed
         cloud.share_with_room(partial(bootstrap_step, *model, y.item(), key, *now, *new, cloud.sums))
         if move is self._unit_move and self._measure and self._observing:
             self._regular = model
 
     def regular_step(self) -> Callable[..., Any] | None:
-        return partial(entry_point(bootstrap_step), *self._regular) if self._regular else None
+        return partial(bootstrap_step, *self._regular) if self._regular else None
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
         y = self.family.sample(self.signal(state, step), self.observing(step).p, self.rng(key))

@@ -1,13 +1,12 @@
 """The kernels of the Laplace guide for one signal of a built-in family, which take a block at a time in cache.
 
-The signal is `expected + scale * u`, for a standard normal u. `seen` is (family's code, its arguments, y, scale).
+The signal is `expected + scale * u`, for a standard normal u. `seen` is (a LogDensity, its arguments, y, scale).
 """
 
 import numpy as np
 
 from streamssm._jit.decorators import borrowing, long_kernel
 from streamssm.core.types import Array
-from streamssm.models.families.compiled import fill_cloud_derivatives, fill_log_density, prepare
 from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import exp, log
 from streamssm.particles._threads import BLOCK
@@ -22,10 +21,10 @@ _MODE, _PRECISION, _SIGNAL, _STEP, _FAR, _TRIED, _HERE, _THERE, _ROWS = range(9)
 
 @borrowing
 def _fill_density(seen: tuple, expected: Array, u: Array, signal: Array, out: Array) -> None:
-    code, arguments, y, scale = seen
+    density, arguments, y, scale = seen
     for i in range(expected.size):
         signal[i] = expected[i] + scale * u[i]
-    fill_log_density(code, prepare(code, y, arguments), signal, arguments, out[: expected.size])
+    density.fill_log_density(density.prepare(y, arguments), signal, arguments, out[: expected.size])
 
 
 @borrowing
@@ -50,14 +49,14 @@ def _shorten_steps(seen: tuple, expected: Array, work: Array) -> None:
 
 @borrowing
 def _find_modes(seen: tuple, expected: Array, work: Array) -> None:
-    (code, arguments, y, scale), size = seen, expected.size
+    (density, arguments, y, scale), size = seen, expected.size
     u, precision, signal, step, far = work[_MODE], work[_PRECISION], work[_SIGNAL], work[_STEP], work[_FAR]
     for i in range(size):
         u[i] = 0.0
     for _ in range(NEWTON_STEPS):
         for i in range(size):
             signal[i] = expected[i] + scale * u[i]
-        fill_cloud_derivatives(code, prepare(code, y, arguments), signal[:size], arguments, step, far, precision)
+        density.fill_derivatives(density.prepare(y, arguments), signal[:size], arguments, step, far, precision)
         any_far = False
         for i in range(size):
             precision[i] = 1.0 + scale * precision[i] * scale

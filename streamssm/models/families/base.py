@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Derivatives(NamedTuple):
     curvature: Array
 
 
-def _checking_shape(log_density: Callable[..., Any]) -> Callable[..., Array]:
+def _checking_shape(log_density: Callable[..., object]) -> Callable[..., Array]:
     """Guards every method against a user's density that would broadcast silently."""
 
     @wraps(log_density)

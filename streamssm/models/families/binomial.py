@@ -1,22 +1,20 @@
 """Successes in a known number of trials."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import pointwise
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Array, Batch
-from streamssm.core.values import whole_number
+from streamssm.core.values import Value, whole_number
 from streamssm.models.constraints import Constraint
 from streamssm.models.families.base import Family
-from streamssm.models.families.scalar import BINOMIAL, ScalarFamily, not_counts
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, log_choose, logistic
 from streamssm.particles import exp
-from streamssm.particles._maths import at
 
 
-def declare_trials(family: Family, trials: Any) -> None:
+def declare_trials(family: Family, trials: Value) -> None:
     family.declare("trials", trials, Constraint(low=0))
     declared = family.declared["trials"]
     if declared.free:
@@ -38,29 +36,48 @@ def binomial_cdf(y: Array, trials: Array, failure: Array) -> Array:
     return np.where(y < 0, 0, np.where(k >= trials, 1, betainc(np.maximum(trials - k, 1), k + 1, failure)))
 
 
-@inline
-def binomial_curve(y: float, trials: float) -> Curve:
-    return log_choose(y, trials - y), 0.0, y, trials - y
+class BinomialDensity(LogDensity):
+    """log C(trials, y) + y log(p) + (trials - y) log(1 - p), where p = 1 / (1 + exp(-signal))."""
+
+    names = ("trials",)
+    discrete = True
+    shape = staticmethod(logistic)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        failures = arguments[0] - y
+        return log_choose(y, failures), 0.0, y, failures
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        return np.log((y + 0.5) / (arguments[0] - y + 0.5)) if arguments[0] > 0.0 else np.nan
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, trials: Any) -> None:
-    for i in range(out.size):
-        out[i] = logistic(binomial_curve(at(y, i), at(trials, i)), signal[i])[0]
+BINOMIAL = BinomialDensity()
 
 
 class Binomial(ScalarFamily):
     """The number of successes in `trials`, each with log odds `signal`. One trial gives binary data.
 
+    Parameters
+    ----------
+    trials : int or Input, default 1
+        The number of trials, which must be known.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> Binomial(trials=10)
     Binomial(trials=10)
     """
 
     discrete = True
-    _code = BINOMIAL
-    _fill = staticmethod(_fill)
+    _density: LogDensity = BINOMIAL
 
-    def __init__(self, trials: Any = 1, *, name: str = "obs") -> None:
+    def __init__(self, trials: Value = 1, *, name: str = "obs") -> None:
         super().__init__(name)
         declare_trials(self, trials)
 

@@ -1,191 +1,102 @@
-"""The built-in families of a scalar signal as one switch, for kernels that serve them all.
+"""The compiled log density of a built-in family of a scalar signal.
 
-In Python, `code_of(family)` and `pack(family, p)` describe a family. In a kernel, with `arguments` one packed row:
-
-    log_density, slope, second, curvature = terms(code, y, signal, arguments)
-
-To try many signals against one y, `prepare` it once, then call `expand` or `fill_log_density`. y must not be NaN.
+A kernel that takes a `LogDensity` is compiled for that family alone. `arguments` is one row of `pack(family, p)`, and
+y is never NaN.
 """
 
 import numpy as np
 
-from streamssm._jit.decorators import borrowing, kernel, long_kernel
+from streamssm._jit.broadcast import PerParticle, at
+from streamssm._jit.decorators import borrowing, pointwise
+from streamssm._jit.static import Static
 from streamssm.core.types import Array, Batch
-from streamssm.models.families import scalar
 from streamssm.models.families.base import Family
-from streamssm.models.families.binomial import binomial_curve
-from streamssm.models.families.gamma import gamma_curve
-from streamssm.models.families.gaussian import gaussian_curve
-from streamssm.models.families.gaussian_mixture import mix_in, mixture_terms
-from streamssm.models.families.negative_binomial import negative_binomial_curve
-from streamssm.models.families.poisson import poisson_curve
-from streamssm.models.families.shapes import Curve, Terms, falling, heavy, logistic, quadratic, rising
-from streamssm.models.families.student_t import student_t_curve
-from streamssm.models.families.volatility import t_volatility_curve, volatility_curve
+from streamssm.models.families.shapes import Curve, Terms
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
-def code_of(family: Family) -> int | None:
-    """None for a family that has only Python methods. The code holds for a scalar signal."""
-    return family._code if isinstance(family, scalar.ScalarFamily) else None
+class LogDensity(Static):
+    """log p(y | signal). A family defines `names`, `prepare`, `shape` and `rough`, and inherits the loops."""
+
+    names: tuple[str, ...]  # of the family's parameters, in the order of `arguments`
+    discrete = False
+    log_concave = True
+
+    @staticmethod
+    def prepare(y: float, arguments: Array) -> Curve:
+        """The part of the work that does not depend on the signal."""
+        raise NotImplementedError
+
+    @staticmethod
+    def shape(curve: Curve, signal: float) -> Terms:
+        """The rest of the work: one of the functions in `shapes`."""
+        raise NotImplementedError
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        """As `Family.rough_signal`: the likeliest signal, with half a count added to counts. By default it is y."""
+        return y
+
+    def columns(self, p: Batch) -> list[Array]:
+        """The values of each argument, of shape (1,) or (n,)."""
+        return [p[name].reshape(-1) for name in self.names]
+
+    def pack(self, p: Batch) -> Array:
+        """The k arguments as contiguous rows: (1, k), or (n, k) where they differ."""
+        columns = self.columns(p)
+        packed = np.empty((max(values.size for values in columns), len(columns)))
+        for k, values in enumerate(columns):
+            packed[:, k] = values
+        return packed
+
+    @pointwise
+    def expand(self, curve: Curve, signal: float, arguments: Array) -> Terms:
+        """l = log p(y | signal) with every constant, l′, l″, and a curvature as in `Derivatives`, for a prepared y."""
+        return self.shape(curve, signal)
+
+    @borrowing
+    def terms(self, y: float, signal: float, arguments: Array) -> Terms:
+        """As `expand`, for a y that is used once."""
+        return self.expand(self.prepare(y, arguments), signal, arguments)
+
+    @borrowing
+    def add_log_density(self, curve: Curve, signal: Array, arguments: Array, out: Array, scratch: Array) -> float:
+        """out[i] += log p(y | signal[i]). Returns the largest sum. `scratch` is at least as long as `out`."""
+        best = LOWEST_RANK
+        for i in range(out.size):
+            out[i] += self.shape(curve, signal[i])[0]
+            best = max(best, rank(out[i]))
+        return of_rank(best)
+
+    @borrowing
+    def fill_log_density(self, curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
+        """out[i] = log p(y | signal[i])."""
+        for i in range(out.size):
+            out[i] = self.shape(curve, signal[i])[0]
+
+    @borrowing
+    def fill_each(self, y: PerParticle, signal: Array, columns: tuple[PerParticle, ...], out: Array) -> None:
+        """out[i] = log p(y[i] | signal[i]), where y and each argument are a float or have an entry for each i."""
+        for i in range(out.size):
+            out[i] = self.shape(self.prepare(at(y, i), at(columns, i)), signal[i])[0]  # type: ignore[arg-type]
+
+    @borrowing
+    def fill_derivatives(
+        self, curve: Curve, signal: Array, arguments: Array, slope: Array, second: Array, curvature: Array
+    ) -> None:
+        """l′, l″ and the curvature of one prepared observation at each signal."""
+        for i in range(signal.size):
+            _, slope[i], second[i], curvature[i] = self.expand(curve, signal[i], arguments)
+
+
+def compiled_density(family: Family) -> LogDensity | None:
+    """The density of each entry of y given its entry of the signal; None for a family that has only Python methods."""
+    return getattr(family, "__density__", None)
 
 
 def pack(family: Family, p: Batch) -> Array:
-    """The values of a family that has a code, as contiguous rows: (1, k), or (n, k) where they differ."""
-    assert isinstance(family, scalar.ScalarFamily)
-    return family._packed(p)
-
-
-@kernel
-def prepare(code: int, y: float, arguments: Array) -> Curve:
-    """The part of the work that does not depend on the signal."""
-    first = arguments[0]
-    if code == scalar.GAUSSIAN:
-        return gaussian_curve(y, first)
-    if code == scalar.STUDENT_T:
-        return student_t_curve(y, first, arguments[1])
-    if code == scalar.POISSON:
-        return poisson_curve(y, first)
-    if code == scalar.NEGATIVE_BINOMIAL:
-        return negative_binomial_curve(y, first)
-    if code == scalar.BINOMIAL:
-        return binomial_curve(y, first)
-    if code == scalar.GAMMA:
-        return gamma_curve(y, first)
-    if code == scalar.VOLATILITY:
-        return volatility_curve(y, first)
-    if code == scalar.T_VOLATILITY:
-        return t_volatility_curve(y, first, arguments[1])
-    return 0.0, y, 0.0, 0.0
-
-
-@kernel
-def expand(code: int, curve: Curve, signal: float, arguments: Array) -> Terms:
-    """The log density with every constant, its slope, its second derivative and a curvature, as in `Derivatives`."""
-    if code == scalar.POISSON:
-        return rising(curve, signal)
-    if code in (scalar.GAMMA, scalar.VOLATILITY):
-        return falling(curve, signal)
-    if code == scalar.GAUSSIAN:
-        return quadratic(curve, signal)
-    if code == scalar.STUDENT_T:
-        return heavy(curve, signal)
-    if code == scalar.MIXTURE:
-        return mixture_terms(curve[1], signal, arguments)
-    return logistic(curve, signal)
-
-
-@kernel
-def terms(code: int, y: float, signal: float, arguments: Array) -> Terms:
-    return expand(code, prepare(code, y, arguments), signal, arguments)
-
-
-@borrowing
-def _fill_mixture(curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
-    for j in range(0, arguments.size, 3):
-        mix_in(out, signal, curve[1], arguments[j], arguments[j + 1], arguments[j + 2], j == 0)
-
-
-@borrowing
-def add_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array, scratch: Array) -> float:
-    """Adds a prepared observation's log density at each signal to `out`, and returns the largest sum.
-
-    Only a mixture uses `scratch`, which is at least as long as `out`.
-    """
-    best = LOWEST_RANK
-    if code == scalar.POISSON:
-        for i in range(out.size):
-            out[i] += rising(curve, signal[i])[0]
-            best = max(best, rank(out[i]))
-    elif code in (scalar.GAMMA, scalar.VOLATILITY):
-        for i in range(out.size):
-            out[i] += falling(curve, signal[i])[0]
-            best = max(best, rank(out[i]))
-    elif code == scalar.GAUSSIAN:
-        for i in range(out.size):
-            out[i] += quadratic(curve, signal[i])[0]
-            best = max(best, rank(out[i]))
-    elif code == scalar.STUDENT_T:
-        for i in range(out.size):
-            out[i] += heavy(curve, signal[i])[0]
-            best = max(best, rank(out[i]))
-    elif code == scalar.MIXTURE:
-        _fill_mixture(curve, signal, arguments, scratch[: out.size])
-        for i in range(out.size):
-            out[i] += scratch[i]
-            best = max(best, rank(out[i]))
-    else:
-        for i in range(out.size):
-            out[i] += logistic(curve, signal[i])[0]
-            best = max(best, rank(out[i]))
-    return of_rank(best)
-
-
-@long_kernel
-def fill_log_density(code: int, curve: Curve, signal: Array, arguments: Array, out: Array) -> None:
-    """As `add_log_density`, from 0."""
-    if code == scalar.MIXTURE:
-        _fill_mixture(curve, signal, arguments, out)
-        return
-    for i in range(out.size):
-        out[i] = 0.0
-    add_log_density(code, curve, signal, arguments, out, out[:0])
-
-
-@long_kernel
-def fill_cloud_derivatives(
-    code: int, curve: Curve, signal: Array, arguments: Array, slope: Array, second: Array, curvature: Array
-) -> None:
-    """The derivatives for one prepared observation at each signal, in vector instructions but for a mixture."""
-    if code == scalar.POISSON:
-        for i in range(signal.size):
-            _, slope[i], second[i], curvature[i] = rising(curve, signal[i])
-    elif code in (scalar.GAMMA, scalar.VOLATILITY):
-        for i in range(signal.size):
-            _, slope[i], second[i], curvature[i] = falling(curve, signal[i])
-    elif code == scalar.STUDENT_T:
-        for i in range(signal.size):
-            _, slope[i], second[i], curvature[i] = heavy(curve, signal[i])
-    elif code in (scalar.GAUSSIAN, scalar.MIXTURE):
-        for i in range(signal.size):
-            _, slope[i], second[i], curvature[i] = expand(code, curve, signal[i], arguments)
-    else:
-        for i in range(signal.size):
-            _, slope[i], second[i], curvature[i] = logistic(curve, signal[i])
-
-
-@kernel
-def rough(code: int, y: float, arguments: Array) -> float:
-    """As `Family.rough_signal`: the likeliest signal, with half a count added to counts."""
-    first = arguments[0]
-    if code == scalar.POISSON:
-        return np.log((y + 0.5) / first) if first > 0.0 else np.nan
-    if code == scalar.NEGATIVE_BINOMIAL:
-        return np.log(y + 0.5)
-    if code == scalar.BINOMIAL:
-        return np.log((y + 0.5) / (first - y + 0.5)) if first > 0.0 else np.nan
-    if code == scalar.GAMMA:
-        return np.log(y)
-    if code in (scalar.VOLATILITY, scalar.T_VOLATILITY):
-        return 2.0 * np.log(abs(y - first)) if y != first else np.nan
-    if code == scalar.MIXTURE:
-        for j in range(0, arguments.size, 3):
-            y -= arguments[j] * arguments[j + 1]
-    return y
-
-
-@kernel
-def fill_rough(code: int, values: Array, arguments: Array) -> None:
-    for i in range(values.size):
-        values[i] = rough(code, values[i], arguments[min(i, len(arguments) - 1)])
-
-
-@long_kernel
-def fill_derivatives(
-    code: int, y: Array, signal: Array, arguments: Array, slope: Array, second: Array, curvature: Array
-) -> None:
-    for i in range(y.size):
-        if np.isnan(y[i]):
-            slope[i] = second[i] = curvature[i] = 0.0
-        else:
-            _, slope[i], second[i], curvature[i] = terms(code, y[i], signal[i], arguments[min(i, len(arguments) - 1)])
+    """The arguments of a family that has a compiled density; see `LogDensity.pack`."""
+    density = compiled_density(family)
+    assert density is not None
+    return density.pack(p)

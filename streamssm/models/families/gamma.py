@@ -1,40 +1,58 @@
 """Positive amounts, such as durations."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import pointwise
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.constraints import POSITIVE
-from streamssm.models.families.scalar import GAMMA, ScalarFamily, spread
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, broadcast_copies
 from streamssm.models.families.shapes import Curve, factorial_excess, falling
 from streamssm.particles import exp
-from streamssm.particles._maths import at, log
+from streamssm.particles._maths import log
 
 
-@inline
-def gamma_curve(y: float, shape: float) -> Curve:
-    return log(shape) - log(y) - factorial_excess(shape), log(y), shape, shape
+class GammaDensity(LogDensity):
+    """k log(k y / m) - k y / m - log(y) - log Γ(k), where m = exp(signal) and k is the family's shape."""
+
+    names = ("shape",)
+    shape = staticmethod(falling)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        k = arguments[0]
+        return log(k) - log(y) - factorial_excess(k), log(y), k, k
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        return np.log(y)
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, shape: Any) -> None:
-    for i in range(out.size):
-        out[i] = falling(gamma_curve(at(y, i), at(shape, i)), signal[i])[0]
+GAMMA = GammaDensity()
 
 
 class Gamma(ScalarFamily):
     """Positive amounts with mean m = exp(signal) and variance m² / shape. A shape of 1 is the exponential.
 
+    Parameters
+    ----------
+    shape : float, prior, Free or Input, optional
+        Above 0. By default it is unknown.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> Gamma(shape=2.0)
     Gamma(shape=2.0)
     """
 
-    _code = GAMMA
-    _fill = staticmethod(_fill)
+    _density: LogDensity = GAMMA
 
-    def __init__(self, shape: Any = None, *, name: str = "obs") -> None:
+    def __init__(self, shape: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare("shape", shape, POSITIVE)
 
@@ -49,7 +67,7 @@ class Gamma(ScalarFamily):
         return np.maximum(rng.gamma(p["shape"], exp(signal) / p["shape"]), np.finfo(np.float64).smallest_subnormal)
 
     def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
-        mean, var = spread(signal, exp(signal), exp(2 * signal) / p["shape"])
+        mean, var = broadcast_copies(signal, exp(signal), exp(2 * signal) / p["shape"])
         return mean, var
 
     def cdf(self, y: Array, signal: Array, p: Batch) -> Array:

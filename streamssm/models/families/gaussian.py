@@ -1,46 +1,60 @@
 """Gaussian noise."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import pointwise
 from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.families.base import Derivatives
-from streamssm.models.families.scalar import GAUSSIAN, ScalarFamily, spread
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, broadcast_copies
 from streamssm.models.families.shapes import Curve, quadratic
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix
-from streamssm.particles._maths import LOG_2PI, at, log
+from streamssm.particles._maths import LOG_2PI, log
 
 
-@inline
-def gaussian_curve(y: float, var: float) -> Curve:
-    """With no noise there is no density, and every signal counts as impossible."""
-    constant, precision = -0.5 * (LOG_2PI + log(var)), 1.0 / var
-    return (constant if var > 0.0 else -np.inf), y, (precision if var > 0.0 else 0.0), 0.0
+class GaussianDensity(LogDensity):
+    """-(log(2π var) + (y - signal)² / var) / 2. With no noise there is no density, and every signal is impossible."""
+
+    names = ("var",)
+    shape = staticmethod(quadratic)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        var = arguments[0]
+        constant, precision = -0.5 * (LOG_2PI + log(var)), 1.0 / var
+        return (constant if var > 0.0 else -np.inf), y, (precision if var > 0.0 else 0.0), 0.0
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, var: Any) -> None:
-    for i in range(out.size):
-        out[i] = quadratic(gaussian_curve(at(y, i), at(var, i)), signal[i])[0]
+GAUSSIAN = GaussianDensity()
 
 
 class Gaussian(ScalarFamily):
     """y = signal + N(0, var). For a vector signal `var` is one number for all, one each, or a matrix; it may be 0.
 
+    Parameters
+    ----------
+    var : float, array, prior, Free or Input, optional
+        Of shape (), (obs_dim,) or (obs_dim, obs_dim). By default it is unknown.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> Gaussian(var=[[1.0, 0.5], [0.5, 2.0]])
     Gaussian(var=[[1.0, 0.5], [0.5, 2.0]])
     """
 
-    _code = GAUSSIAN
-    _fill = staticmethod(_fill)
+    _density: LogDensity = GAUSSIAN
 
-    def __init__(self, var: Any = None, *, name: str = "obs") -> None:
+    def __init__(self, var: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare_variance("var", var, (shape_of(var, f"{name}.var") or (1,))[0])
 
@@ -50,9 +64,6 @@ class Gaussian(ScalarFamily):
         family = self._replace({})
         family.declare_variance("var", arguments_of(self).get("var"), signal_dim)
         return family
-
-    def _arguments_of(self, p: Batch) -> list[Array]:
-        return [p["var"].reshape(-1)]
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         if len(signal) == 1:
@@ -77,7 +88,7 @@ class Gaussian(ScalarFamily):
         return Derivatives(slope, -curvature, curvature)
 
     def rough_signal(self, y: Array, p: Batch) -> Array:
-        return spread(y, y, np.empty(p["var"].shape[-1]))[0]
+        return broadcast_copies(y, y, np.empty(p["var"].shape[-1]))[0]
 
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
         if p["var"].ndim < 3:
@@ -89,7 +100,7 @@ class Gaussian(ScalarFamily):
         return signal + sd * (axes @ noise[..., None])[..., 0].T
 
     def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
-        mean, var = spread(signal, signal, _variances(p["var"]))
+        mean, var = broadcast_copies(signal, signal, _variances(p["var"]))
         return mean, var
 
     def cdf(self, y: Array, signal: Array, p: Batch) -> Array:

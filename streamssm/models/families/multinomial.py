@@ -1,11 +1,12 @@
 """Counts in several categories."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from streamssm._jit.decorators import long_kernel
+from streamssm._jit.decorators import borrowing
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.families.base import Derivatives, Family
 from streamssm.models.families.binomial import binomial_cdf, declare_trials, whole_trials
 from streamssm.models.families.scalar import not_counts
@@ -15,9 +16,9 @@ from streamssm.particles._maths import softplus
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
-@long_kernel
+@borrowing
 def add_multinomial(out: Array, signal: Array, counts: Array, scratch: Array) -> float:
-    """Adds the log density at each signal to `out`, and returns the largest sum."""
+    """out += log(N! / Π counts!) + Σ counts signal - N log(1 + Σ exp(signal)), N = Σ counts. Returns the largest."""
     total, constant, best = counts[-1], 0.0, LOWEST_RANK
     for i in range(out.size):
         scratch[i] = 0.0
@@ -36,16 +37,24 @@ def add_multinomial(out: Array, signal: Array, counts: Array, scratch: Array) ->
 class Multinomial(Family):
     """Counts in k categories, from a signal with k - 1 entries: the log odds of each category against the last.
 
-    The likelihood takes each observation's own total as given, and leaves out a missing category. `trials` is the
-    total of a simulated or forecast observation; with 1, the forecast's mean holds the probabilities.
+    The likelihood takes each observation's own total as given, and leaves out a missing category.
 
+    Parameters
+    ----------
+    trials : int or Input, default 1
+        The total of a simulated or forecast observation. With 1, the forecast's mean holds the probabilities.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> Multinomial().obs_dim(2)
     3
     """
 
     discrete = True
 
-    def __init__(self, trials: Any = 1, *, name: str = "obs") -> None:
+    def __init__(self, trials: Value = 1, *, name: str = "obs") -> None:
         super().__init__(name)
         declare_trials(self, trials)
 
@@ -59,7 +68,7 @@ class Multinomial(Family):
         return not_counts(y), "whole numbers of at least 0"
 
     def admits_vector(self, y: Array) -> bool:
-        return type(self) is Multinomial and all(count >= 0 and count.is_integer() for count in y.tolist())
+        return type(self).invalid is Multinomial.invalid and all(k >= 0 and k.is_integer() for k in y.tolist())
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         if y.shape[1] == 1 and not np.isnan(y).any():

@@ -1,42 +1,61 @@
 """Overdispersed counts."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import pointwise
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.constraints import POSITIVE
+from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.poisson import COUNT, poisson_draws
-from streamssm.models.families.scalar import NEGATIVE_BINOMIAL, ScalarFamily, not_counts
+from streamssm.models.families.scalar import ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, log_choose, logistic
 from streamssm.particles import exp
-from streamssm.particles._maths import at, log, log1p
+from streamssm.particles._maths import log, log1p
 
 
-@inline
-def negative_binomial_curve(y: float, size: float) -> Curve:
-    return log_choose(y, size) - log1p(y / size), log(size), y, size
+class NegativeBinomialDensity(LogDensity):
+    """log C(y + size - 1, y) + y log(1 - p) + size log(p), where p = size / (size + exp(signal))."""
+
+    names = ("size",)
+    discrete = True
+    shape = staticmethod(logistic)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        size = arguments[0]
+        return log_choose(y, size) - log1p(y / size), log(size), y, size
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        return np.log(y + 0.5)
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, size: Any) -> None:
-    for i in range(out.size):
-        out[i] = logistic(negative_binomial_curve(at(y, i), at(size, i)), signal[i])[0]
+NEGATIVE_BINOMIAL = NegativeBinomialDensity()
 
 
 class NegativeBinomial(ScalarFamily):
     """Counts with mean m = exp(signal) and variance m + m² / size. As `size` grows they become Poisson.
 
+    Parameters
+    ----------
+    size : float, prior, Free or Input, optional
+        Above 0; the smaller, the more the counts vary. By default it is unknown.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> NegativeBinomial(size=5.0)
     NegativeBinomial(size=5.0)
     """
 
     discrete = True
-    _code = NEGATIVE_BINOMIAL
-    _fill = staticmethod(_fill)
+    _density: LogDensity = NEGATIVE_BINOMIAL
 
-    def __init__(self, size: Any = None, *, name: str = "obs") -> None:
+    def __init__(self, size: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare("size", size, POSITIVE)
 

@@ -1,16 +1,16 @@
 """Counts."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import pointwise
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.constraints import Constraint
-from streamssm.models.families.scalar import POISSON, ScalarFamily, not_counts
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, not_counts
 from streamssm.models.families.shapes import Curve, factorial_excess, rising
 from streamssm.particles import exp
-from streamssm.particles._maths import at, log
+from streamssm.particles._maths import log
 
 COUNT = "a whole number of at least 0"
 # NumPy refuses rates near 2 ** 63; long before that a count is Gaussian to every digit.
@@ -24,34 +24,52 @@ def poisson_draws(rate: Array, rng: np.random.Generator) -> Array:
     return counts
 
 
-@inline
-def poisson_curve(y: float, exposure: float) -> Curve:
-    anchor = y if y > 0.0 else 1.0
-    constant, centre = -factorial_excess(y) - (anchor - y), log(anchor / exposure)
-    if exposure > 0.0:
-        return constant, centre, y, anchor
-    return (-np.inf if y > 0.0 else 0.0), 0.0, 0.0, 0.0
+class PoissonDensity(LogDensity):
+    """y log(m) - m - log(y!), where m = exposure exp(signal)."""
+
+    names = ("exposure",)
+    discrete = True
+    shape = staticmethod(rising)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        exposure, anchor = arguments[0], y if y > 0.0 else 1.0
+        constant, centre = -factorial_excess(y) - (anchor - y), log(anchor / exposure)
+        if exposure > 0.0:
+            return constant, centre, y, anchor
+        return (-np.inf if y > 0.0 else 0.0), 0.0, 0.0, 0.0
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        return np.log((y + 0.5) / arguments[0]) if arguments[0] > 0.0 else np.nan
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, exposure: Any) -> None:
-    for i in range(out.size):
-        out[i] = rising(poisson_curve(at(y, i), at(exposure, i)), signal[i])[0]
+POISSON = PoissonDensity()
 
 
 class Poisson(ScalarFamily):
     """Counts with mean `exposure * exp(signal)`.
 
-    >>> from streamssm.models.values import Input
+    Parameters
+    ----------
+    exposure : float, prior, Free or Input, default 1
+        The size of what is observed, such as a population or a length of time.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
+    >>> from streamssm import Input
     >>> Poisson(exposure=Input("population"))
     Poisson(exposure=Input('population'))
     """
 
     discrete = True
-    _code = POISSON
-    _fill = staticmethod(_fill)
+    _density: LogDensity = POISSON
 
-    def __init__(self, exposure: Any = 1.0, *, name: str = "obs") -> None:
+    def __init__(self, exposure: Value = 1.0, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare("exposure", exposure, Constraint(low=0))
 

@@ -1,15 +1,15 @@
 """Heavy-tailed noise."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import inline, pointwise
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.constraints import Constraint
-from streamssm.models.families.scalar import STUDENT_T, ScalarFamily, spread
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, broadcast_copies
 from streamssm.models.families.shapes import Curve, heavy
-from streamssm.particles._maths import LOG_2PI, at, log, log_rising
+from streamssm.particles._maths import LOG_2PI, log, log_rising
 
 DEGREES_OF_FREEDOM = Constraint(low=2, low_allowed=False)
 NOISE_VARIANCE = Constraint("variance", low=0, low_allowed=False)
@@ -32,37 +32,53 @@ def unit_t_cdf(df: Array, z: Array) -> Array:
     return stdtr(df, z * np.sqrt(df / (df - 2)))
 
 
-@inline
-def student_t_curve(y: float, df: float, var: float) -> Curve:
-    return unit_t_peak(df) - 0.5 * log(var), y, 0.5 * (df + 1.0), 1.0 / ((df - 2.0) * var)
+class StudentTDensity(LogDensity):
+    """A constant less (df + 1) / 2 times log(1 + (y - signal)² / ((df - 2) var))."""
+
+    names = ("df", "var")
+    log_concave = False
+    shape = staticmethod(heavy)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        df, var = arguments[0], arguments[1]
+        return unit_t_peak(df) - 0.5 * log(var), y, 0.5 * (df + 1.0), 1.0 / ((df - 2.0) * var)
 
 
-@long_kernel
-def _fill(out: Array, signal: Array, y: Any, df: Any, var: Any) -> None:
-    for i in range(out.size):
-        out[i] = heavy(student_t_curve(at(y, i), at(df, i), at(var, i)), signal[i])[0]
+STUDENT_T = StudentTDensity()
 
 
 class StudentT(ScalarFamily):
     """y = signal + noise from Student's t, which shrugs off outliers. `var` is the noise's variance, so `df` exceeds 2.
 
+    Parameters
+    ----------
+    df : float, prior, Free or Input, optional
+        The degrees of freedom, above 2. By default it is unknown.
+    var : float, prior, Free or Input, optional
+        The variance of the noise, above 0. By default it is unknown.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> StudentT(df=4, var=1.0)
     StudentT(df=4, var=1.0)
     """
 
-    _code = STUDENT_T
-    _fill = staticmethod(_fill)
+    _density: LogDensity = STUDENT_T
 
-    def __init__(self, df: Any = None, var: Any = None, *, name: str = "obs") -> None:
+    def __init__(self, df: Value = None, var: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare("df", df, DEGREES_OF_FREEDOM)
         self.declare("var", var, NOISE_VARIANCE)
 
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
-        return signal + unit_t_draws(p["df"], spread(signal, np.sqrt(p["var"]))[0], rng)
+        return signal + unit_t_draws(p["df"], broadcast_copies(signal, np.sqrt(p["var"]))[0], rng)
 
     def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
-        mean, var = spread(signal, signal, p["var"])
+        mean, var = broadcast_copies(signal, signal, p["var"])
         return mean, var
 
     def cdf(self, y: Array, signal: Array, p: Batch) -> Array:

@@ -1,16 +1,16 @@
 """Returns whose variance moves."""
 
-from typing import Any
-
 import numpy as np
 
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import inline, pointwise
 from streamssm.core.types import Array, Batch
-from streamssm.models.families.scalar import T_VOLATILITY, VOLATILITY, ScalarFamily, spread
+from streamssm.core.values import Value
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.scalar import ScalarFamily, broadcast_copies
 from streamssm.models.families.shapes import Curve, falling, logistic
 from streamssm.models.families.student_t import DEGREES_OF_FREEDOM, unit_t_cdf, unit_t_draws, unit_t_peak
 from streamssm.particles import exp
-from streamssm.particles._maths import LOG_2PI, at, log
+from streamssm.particles._maths import LOG_2PI, log
 
 # Below the log of any float's square. It cancels from the density, which is then right for a return of exactly 0 too.
 _LOG_OF_ZERO = -1500.0
@@ -22,28 +22,36 @@ def _log_square(z: float) -> float:
     return _LOG_OF_ZERO if z == 0.0 else value
 
 
-@inline
-def volatility_curve(y: float, loc: float) -> Curve:
-    centre = _log_square(y - loc)
-    return -0.5 * (LOG_2PI + centre + 1.0), centre, 0.5, 0.5
+class VolatilityDensity(LogDensity):
+    """-(log(2π) + signal + (y - loc)² exp(-signal)) / 2."""
+
+    names: tuple[str, ...] = ("loc",)
+    shape = staticmethod(falling)
+
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        centre = _log_square(y - arguments[0])
+        return -0.5 * (LOG_2PI + centre + 1.0), centre, 0.5, 0.5
+
+    @staticmethod
+    @pointwise
+    def rough(y: float, arguments: Array) -> float:
+        return 2.0 * np.log(abs(y - arguments[0])) if y != arguments[0] else np.nan
 
 
-@inline
-def t_volatility_curve(y: float, loc: float, df: float) -> Curve:
-    centre = _log_square(y - loc) - log(df - 2.0)
-    return unit_t_peak(df) - 0.5 * centre, centre, 0.5 * df, 0.5
+class TVolatilityDensity(VolatilityDensity):
+    """A constant less (signal + (df + 1) log(1 + (y - loc)² exp(-signal) / (df - 2))) / 2."""
 
+    names = ("loc", "df")
+    shape = staticmethod(logistic)
 
-@long_kernel
-def _fill_gaussian(out: Array, signal: Array, y: Any, loc: Any) -> None:
-    for i in range(out.size):
-        out[i] = falling(volatility_curve(at(y, i), at(loc, i)), signal[i])[0]
-
-
-@long_kernel
-def _fill_t(out: Array, signal: Array, y: Any, loc: Any, df: Any) -> None:
-    for i in range(out.size):
-        out[i] = logistic(t_volatility_curve(at(y, i), at(loc, i), at(df, i)), signal[i])[0]
+    @staticmethod
+    @pointwise
+    def prepare(y: float, arguments: Array) -> Curve:
+        df = arguments[1]
+        centre = _log_square(y - arguments[0]) - log(df - 2.0)
+        return unit_t_peak(df) - 0.5 * centre, centre, 0.5 * df, 0.5
 
 
 class Volatility(ScalarFamily):
@@ -51,19 +59,29 @@ class Volatility(ScalarFamily):
 
     It is Gaussian, or Student's t if `df` is given; `df=Free()` leaves the degrees of freedom unknown.
 
+    Parameters
+    ----------
+    loc : float, prior, Free or Input, default 0
+        The mean of y.
+    df : float, prior, Free or Input, optional
+        The degrees of freedom, above 2.
+    name : str, default "obs"
+        The prefix of its parameters' names.
+
+    Examples
+    --------
     >>> Volatility(df=8)
     Volatility(df=8)
     """
 
-    _code: int | None = VOLATILITY
+    _density: LogDensity = VolatilityDensity()
 
-    def __init__(self, loc: Any = 0.0, df: Any = None, *, name: str = "obs") -> None:
+    def __init__(self, loc: Value = 0.0, df: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
         self.declare("loc", loc)
-        self._fill = _fill_gaussian if df is None else _fill_t
         if df is not None:
             self.declare("df", df, DEGREES_OF_FREEDOM)
-            self._code = T_VOLATILITY if self._code == VOLATILITY else None
+            self._density = TVolatilityDensity()
 
     def sample(self, signal: Array, p: Batch, rng: np.random.Generator) -> Array:
         if "df" in p:
@@ -71,7 +89,7 @@ class Volatility(ScalarFamily):
         return rng.normal(p["loc"], exp(signal / 2))
 
     def moments(self, signal: Array, p: Batch) -> tuple[Array, Array]:
-        mean, var = spread(signal, p["loc"], exp(signal))
+        mean, var = broadcast_copies(signal, p["loc"], exp(signal))
         return mean, var
 
     def cdf(self, y: Array, signal: Array, p: Batch) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 from streamssm._jit.as_written import long_kernel, routine
 from streamssm._jit.decorators import kernel
 from streamssm.core.types import Array
-from streamssm.models.families.compiled import terms
-from streamssm.models.families.scalar import BINOMIAL, POISSON
+from streamssm.models.families.binomial import BINOMIAL
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.poisson import POISSON
 
 Z, RESIDUAL, COUNT, CARRIED = range(4)
 LARGEST_SHIFT = 700.0  # beyond it, exp(W) is no longer a number
@@ -23,20 +24,20 @@ _LARGEST_RATE = 1e18
 class Recursion(NamedTuple):
     """A residual is (y − mean) / scale ** power, where the scale is the variance, or the mean if `by_mean`."""
 
-    code: int
+    family: LogDensity
     by_mean: bool
     power: float
     weights: Array  # (2, longest lag): φ and θ at every lag
 
 
 @routine
-def mean_and_scale(code: int, by_mean: bool, signal: float, argument: float) -> tuple[float, float]:
+def mean_and_scale(family: LogDensity, by_mean: bool, signal: float, argument: float) -> tuple[float, float]:
     """`argument` is the family's one value: exposure, trials or size."""
-    if code == BINOMIAL:
+    if family == BINOMIAL:
         mean = argument / (1.0 + math.exp(-signal))
         return mean, mean / (1.0 + math.exp(signal))
-    mean = math.exp(signal) * (argument if code == POISSON else 1.0)
-    return mean, mean if code == POISSON or by_mean else mean * (1.0 + mean / argument)
+    mean = math.exp(signal) * (argument if family == POISSON else 1.0)
+    return mean, mean if family == POISSON or by_mean else mean * (1.0 + mean / argument)
 
 
 @routine
@@ -56,10 +57,10 @@ def _move(state: Array, weights: Array, dt: float) -> None:
 @routine
 def _observe(state: Array, recursion: tuple, y: float, signal: float, argument: float) -> bool:
     """Takes y's residual; False if that would make the recursion overflow."""
-    code, by_mean, power, weights = recursion
+    family, by_mean, power, weights = recursion
     if argument == 0.0:  # no trials, or no exposure
         return True
-    mean, scale = mean_and_scale(code, by_mean, signal, argument)
+    mean, scale = mean_and_scale(family, by_mean, signal, argument)
     residual = (y - mean) / scale**power if y != mean else 0.0
     state[COUNT] += 1.0
     state[RESIDUAL] += (residual - state[RESIDUAL]) / state[COUNT]
@@ -79,7 +80,7 @@ def advance(state: Array, recursion: tuple, y: Array, dt: Array, fixed: Array, a
         _move(state, recursion[3], dt[t])
         logp, row = 0.0, arguments[min(t, len(arguments) - 1)]
         if not np.isnan(y[t]):
-            logp = terms(recursion[0], y[t], fixed[t] + state[Z], row)[0]
+            logp = recursion[0].terms(y[t], fixed[t] + state[Z], row)[0]
             if not _observe(state, recursion, y[t], fixed[t] + state[Z], row[0]):
                 return t
         if not np.isfinite(logp + state[Z]):
@@ -91,17 +92,17 @@ def advance(state: Array, recursion: tuple, y: Array, dt: Array, fixed: Array, a
 @kernel
 def draw(start: Array, recursion: tuple, dt: Array, fixed: Array, arguments: Array, rng: Any, out: Array) -> int:
     """Fills `out` (3, paths, rows) with y, Z and e. Returns the row at which a path overflowed, or else −1."""
-    code = recursion[0]
+    family = recursion[0]
     for path in range(out.shape[1]):
         state = start.copy()
         for t in range(dt.size):
             _move(state, recursion[3], dt[t])
             signal, argument = fixed[t] + state[Z], arguments[min(t, len(arguments) - 1), 0]
-            mean, _ = mean_and_scale(code, True, signal, argument)
-            if code == BINOMIAL:
+            mean, _ = mean_and_scale(family, True, signal, argument)
+            if family == BINOMIAL:
                 y = float(rng.binomial(int(argument), mean / argument)) if mean > 0.0 else 0.0
             else:
-                rate = mean if code == POISSON else rng.standard_gamma(argument) * mean / argument
+                rate = mean if family == POISSON else rng.standard_gamma(argument) * mean / argument
                 y = float(rng.poisson(rate)) if rate < _LARGEST_RATE else np.nan
             if not _observe(state, recursion, y, signal, argument):
                 return t

@@ -10,7 +10,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.constraints import Constraint
 from streamssm.models.families import Binomial, Poisson
-from streamssm.models.families.compiled import pack
+from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.glarma import recursion as kernels
 from streamssm.models.matrices import apply
 from streamssm.models.parameter import Parameter
@@ -80,7 +80,7 @@ class GlarmaSystem(System):
             if lags:
                 row[np.array(lags) - 1] = values[name][:, 0]
         power = POWERS[self.residuals] if self.residuals else values["glarma.power"].item()
-        return tuple(kernels.Recursion(self.obs._code, self.residuals == "score", power, weights))
+        return tuple(kernels.Recursion(compiled_density(self.obs), self.residuals == "score", power, weights))
 
     def fixed(self, values: Batch, rows: Rows) -> Array:
         """x'β at each row."""

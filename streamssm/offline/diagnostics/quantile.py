@@ -129,7 +129,7 @@ def _signal_forecasts(model: Any, series: Series) -> tuple[Array, Array, Array |
     f, rows, y, p = LaplaceFilter(model), series.rows, series.observations, model.signal_dim
     mean, var = np.empty((2, len(y), p))
     roots, work = None if is_entrywise(model.obs, p) else np.empty((len(y), p, p)), f._start(rows.step(0))
-    if f._code is None:
+    if f._density is None:
         for t, step in enumerate(rows):
             law: Any = f._forecast(work, step.rows()) if not np.isnan(y[t]).all() else None
             mean[t] = law._centre.ravel() if law else 0.0

@@ -9,7 +9,7 @@ from streamssm.core.types import Array
 from streamssm.filters.learning.inner import normalise
 from streamssm.kernels.batched.parameter_sets import row_of
 from streamssm.kernels.kalman.tables import STILL
-from streamssm.models.families.compiled import fill_log_density, prepare
+from streamssm.models.families.compiled import LogDensity
 from streamssm.particles._linear import affine
 from streamssm.particles._random import open_stream, uniform_at
 from streamssm.particles._resampling import multinomial, systematic
@@ -29,7 +29,14 @@ def pick_one(weights: Array, key: int) -> int:
 
 @long_kernel
 def filter_rows(
-    tables: tuple, code: int, y: Array, key: int, reference: Array, states: Array, parents: Array, log_weights: Array
+    tables: tuple,
+    density: LogDensity,
+    y: Array,
+    key: int,
+    reference: Array,
+    states: Array,
+    parents: Array,
+    log_weights: Array,
 ) -> float:
     """Goes on from `states[0]` and `log_weights`, and returns the log-likelihood. The final weights are left there.
 
@@ -75,7 +82,7 @@ def filter_rows(
         if not math.isnan(y[t]):
             given = arguments[row_of(arguments, t)]
             affine(design[row_of(design, t)], offset[row_of(offset, t)], silent[:1], new, own, key, signal, zero, n)
-            fill_log_density(code, prepare(code, y[t], given), signal[0], given, densities)
+            density.fill_log_density(density.prepare(y[t], given), signal[0], given, densities)
             for i in range(n):
                 log_weights[i] += densities[i]
     return total + normalise(log_weights, weights)

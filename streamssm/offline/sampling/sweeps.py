@@ -11,7 +11,7 @@ from streamssm.filters.learning.inner import normalise
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root, whitening
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.systems.base import System, bind
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, distinct_moves
@@ -40,7 +40,9 @@ class Sweeper:
         self.observed: list[bool] = np.asarray(~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
         self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first.timeline)
-        self.compiled = isinstance(system, LinearSystem) and system.signal_dim == 1 and code_of(system.obs) is not None
+        self.compiled = (
+            isinstance(system, LinearSystem) and system.signal_dim == 1 and compiled_density(system.obs) is not None
+        )
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -95,8 +97,8 @@ class Sweeper:
             held = np.empty((0, m)) if reference is None else plain(reference)
             tables = _tables(dynamics, self.rows.part(t, r), reference is not None)
             done = t if traces else 0
-            code, y = code_of(dynamics.family), plain(self.y[t:, 0])
-            total += filter_rows(tables, code, y, key + _STEP_KEYS, held, states[done:], parents[done:], log_weights)
+            density, y = compiled_density(dynamics.family), plain(self.y[t:, 0])
+            total += filter_rows(tables, density, y, key + _STEP_KEYS, held, states[done:], parents[done:], log_weights)
         else:
             total += normalise(log_weights, weights)
         if not traces:

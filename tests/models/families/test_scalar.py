@@ -56,13 +56,13 @@ def test_derivatives_match_differences_of_scipys_density(name):
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_the_compiled_switch_agrees(name):
+def test_the_compiled_density_agrees(name):
     family, law, p, y = case(name)
-    code, (arguments,), out = compiled.code_of(family), compiled.pack(family, p), np.empty(SIGNAL.size)
+    density, (arguments,), out = compiled.compiled_density(family), compiled.pack(family, p), np.empty(SIGNAL.size)
     exact = log_density(law(SIGNAL[0]), y[0, 3])
-    compiled.fill_log_density(code, compiled.prepare(code, y[0, 3], arguments), SIGNAL[0], arguments, out)
+    density.fill_log_density(density.prepare(y[0, 3], arguments), SIGNAL[0], arguments, out)
     assert_allclose(out, exact, rtol=1e-12, atol=1e-13)
-    assert_allclose([compiled.terms(code, y[0, 3], s, arguments)[0] for s in SIGNAL[0]], exact, rtol=1e-12, atol=1e-13)
+    assert_allclose([density.terms(y[0, 3], s, arguments)[0] for s in SIGNAL[0]], exact, rtol=1e-12, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
@@ -157,7 +157,7 @@ def test_a_subclass_with_its_own_density_inherits_no_kernel():
             return super().log_density(y, signal, p) / 2
 
     family, y = Tempered(), np.array([[2.0]])
-    assert compiled.code_of(family) is None
+    assert compiled.compiled_density(family) is None
     assert_allclose(family.derivatives(y, SIGNAL, values(family)).slope, (2 - np.exp(SIGNAL)) / 2, atol=1e-7)
 
 

@@ -21,7 +21,7 @@ from streamssm.filters.output import RunOutput
 from streamssm.kernels.kalman.filtering import NO_ROWS, set_regular
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace, padded
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.tables import chunks, system_tables
 
@@ -66,7 +66,7 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         super().__init__(model, history=history, freq=freq, snap=snap)
         self._plan = plan = Plan(model, self._blank_step().rows().with_dt(UNIT_ROW.dt))
         self._system, self._discounts = plan.model, plan.discounts(discount)
-        self._gaussian, self._code = plan.model._is_gaussian, code_of(plan.model.obs)
+        self._gaussian, self._density = plan.model._is_gaussian, compiled_density(plan.model.obs)
         if not isinstance(variance_discount, numbers.Real) or not 0.8 <= float(variance_discount) <= 1:
             raise ModelError(f"variance_discount must be a number from 0.8 to 1, not {variance_discount!r}")
         if variance_discount < 1 and not self._gaussian:
@@ -93,7 +93,7 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         assert self._regular
         if y == y and not self._system._admits(float(y)):
             return np.nan
-        return steps.update_count(candidates, self._code, self._regular[3][0], float(y))
+        return steps.update_count(candidates, self._density, self._regular[3][0], float(y))
 
     def _matrices(self, rows: Rows) -> Matrices:
         """A gap is crossed in equal moves of at most one step."""
@@ -113,7 +113,7 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         report = np.empty((len(y), steps.PER_ROW))
         while True:
             new, wanted = copied(state), done
-            done = steps.run(new, tuple(tables), y[:done], pieces, dt, self._code, arguments, *outputs, report)
+            done = steps.run(new, tuple(tables), y[:done], pieces, dt, self._density, arguments, *outputs, report)
             if done == wanted:
                 return new, report[:done]
 

@@ -20,7 +20,7 @@ from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.seasonal import Seasonal
-from streamssm.models.families.compiled import code_of
+from streamssm.models.families.compiled import compiled_density
 from streamssm.models.matrices import Start
 from streamssm.models.systems.tables import is_linear, start_workspace
 
@@ -36,7 +36,7 @@ class Plan:
     def __init__(self, model: Any, row: Rows) -> None:
         others = filters_for(model)
         family = getattr(model, "obs", None) if is_linear(model) else None
-        if family is None or not (model._is_gaussian or (family.discrete and code_of(family) is not None)):
+        if family is None or not (model._is_gaussian or (family.discrete and compiled_density(family) is not None)):
             raise ModelError(f"DiscountFilter cannot run {kind_of(model)}; use {others}")
         if model.signal_dim > 1 or model._size > model.state_dim or (model._is_gaussian and model._obs_varies):
             raise ModelError(f"DiscountFilter takes one series with one unknown noise variance; use {others}")

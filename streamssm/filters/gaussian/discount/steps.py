@@ -16,7 +16,8 @@ from streamssm.kernels.kalman.filtering import _has_settled, _write_moments, set
 from streamssm.kernels.kalman.predict import predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import CALM, ROWS, STEADY, view
-from streamssm.models.families.scalar import GAUSSIAN
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.gaussian import GAUSSIAN
 
 DF, TOTAL = 0, 1
 SCORE = 2  # the log likelihood so far
@@ -76,7 +77,7 @@ def _find_drift(base: Pointer, own: Pointer) -> None:
 
 
 @routine
-def _set_active(base: Pointer, own: Pointer, code: int) -> bool:
+def _set_active(base: Pointer, own: Pointer, density: LogDensity) -> bool:
     """Finds the rates that follow the observation just taken. Returns whether they are as before."""
     k = view(base)
     rates, gated, ends = _field(base, own, RATES), _field(base, own, GATED), _field(base, own, BLOCK_ENDS)
@@ -90,7 +91,7 @@ def _set_active(base: Pointer, own: Pointer, code: int) -> bool:
             if z[j] != 0.0:
                 added += (1.0 if j == i else 2.0) * min(rate, k.column[j]) * z[i] * z[j] * _cov(base, i, j)
     share = SHARED * fastest * var / added if added > SHARED * fastest * var else 1.0
-    share, same = 0.0 if code != GAUSSIAN and var > VAGUE else share, True
+    share, same = 0.0 if density != GAUSSIAN and var > VAGUE else share, True
     for i in range(k.m):
         same = same and active[i] == share * k.column[i]
         active[i] = share * k.column[i]
@@ -130,7 +131,7 @@ def _learn(own: Pointer, logp: float, square: float) -> None:
 
 
 @routine
-def _step(base: Pointer, own: Pointer, dt: float, regular: bool, code: int, arguments: Array) -> float:
+def _step(base: Pointer, own: Pointer, dt: float, regular: bool, density: LogDensity, arguments: Array) -> float:
     """Moves by at most one step and takes `y`. Returns log p(y); or NaN, with the state unchanged.
 
     `regular` promises the same matrices as at every other regular step.
@@ -155,8 +156,8 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, code: int, argu
     k.forecast_mean[0], var, flat = signal_law(base, 0)
     k.forecast_var[0] = math.inf if flat else var
     logp = square = 0.0
-    if code != GAUSSIAN:
-        logp = correct(base, code, arguments)
+    if density != GAUSSIAN:
+        logp = correct(base, density, arguments)
     elif seen:
         correct_cov(base)
         logp, square = _student(base, own)
@@ -169,10 +170,10 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, code: int, argu
     elif seen:
         _learn(own, logp, square)
         # As in the Kalman filter, a settled covariance is kept, so that skipping its update changes no bit.
-        settled = regular and fresh and folded and code == GAUSSIAN and _has_settled(base)
+        settled = regular and fresh and folded and density == GAUSSIAN and _has_settled(base)
         if settled:
             copy(k.old_cov, k.cov, k.m * k.stride)
-        k.flags[STEADY] = _set_active(base, own, code) and settled
+        k.flags[STEADY] = _set_active(base, own, density) and settled
     return logp
 
 
@@ -185,10 +186,10 @@ def update_scalar(candidates: Array, y: float) -> float:
 
 
 @kernel
-def update_count(candidates: Array, code: int, arguments: Array, y: float) -> float:
+def update_count(candidates: Array, density: LogDensity, arguments: Array, y: float) -> float:
     base, own = _parts(candidates, 0)
     view(base).y[0] = y
-    return _step(base, own, 1.0, False, code, arguments)
+    return _step(base, own, 1.0, False, density, arguments)
 
 
 @kernel
@@ -208,7 +209,7 @@ def run(
     y: Array,
     pieces: Array,
     dt: Array,
-    code: int,
+    density: LogDensity,
     arguments: Array,
     logp: Array,
     mean: Array,
@@ -231,7 +232,7 @@ def run(
                 k.flags[STEADY] = 0
             for left in range(pieces[t] - 1, -1, -1):
                 k.y[0] = math.nan if left else y[t, 0]
-                value = _step(base, own, dt[t], move == tables.regular, code, row)
+                value = _step(base, own, dt[t], move == tables.regular, density, row)
                 if math.isnan(value):
                     return t
                 if i == best:

@@ -11,8 +11,8 @@ import math
 from streamssm._jit.as_written import kernel, routine
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.correct import LOG_2PI
-from streamssm.models.families import scalar
-from streamssm.models.families.compiled import expand, prepare, rough
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.gaussian_mixture import MIXTURE
 from streamssm.models.families.shapes import Curve
 
 Posterior = tuple[float, float, float]  # log p(y), and the signal's mean and variance given y
@@ -25,21 +25,23 @@ MAX_STEPS = 200
 
 
 @routine
-def _height(code: int, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> float:
+def _height(density: LogDensity, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> float:
     """The log of the likelihood times the prior, without the prior's constant."""
-    return expand(code, curve, x, arguments)[0] - 0.5 * precision * (x - mean) * (x - mean)
+    return density.expand(curve, x, arguments)[0] - 0.5 * precision * (x - mean) * (x - mean)
 
 
 @routine
-def _climb(code: int, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> tuple[float, float]:
+def _climb(
+    density: LogDensity, curve: Curve, arguments: Array, mean: float, precision: float, x: float
+) -> tuple[float, float]:
     """The mode above x, and the standard deviation that the curvature there implies."""
     bend = precision
     for _ in range(MAX_STEPS):
-        value, slope, _, curvature = expand(code, curve, x, arguments)
+        value, slope, _, curvature = density.expand(curve, x, arguments)
         bend, height = curvature + precision, value - 0.5 * precision * (x - mean) * (x - mean)
         move = (slope - precision * (x - mean)) / bend
         while math.inf > move * move * bend > 1e-4 and not (
-            _height(code, curve, arguments, mean, precision, x + move) >= height
+            _height(density, curve, arguments, mean, precision, x + move) >= height
         ):
             move *= 0.5
         if not math.inf > move * move * bend > 1e-4:  # the nodes need only be near the mode
@@ -49,20 +51,20 @@ def _climb(code: int, curve: Curve, arguments: Array, mean: float, precision: fl
 
 
 @routine
-def _by_nodes(code: int, y: float, arguments: Array, mean: float, var: float) -> Posterior:
-    curve, precision, peak = prepare(code, y, arguments), 1.0 / var, rough(code, y, arguments)
+def _by_nodes(density: LogDensity, y: float, arguments: Array, mean: float, var: float) -> Posterior:
+    curve, precision, peak = density.prepare(y, arguments), 1.0 / var, density.rough(y, arguments)
     start, sharpness = mean, 0.0
     if math.isfinite(peak):
-        sharpness = expand(code, curve, peak, arguments)[3]
+        sharpness = density.expand(curve, peak, arguments)[3]
         between = peak + (mean - peak) * precision / (precision + sharpness)
-        height = _height(code, curve, arguments, mean, precision, mean)
-        if var == math.inf or not height >= _height(code, curve, arguments, mean, precision, between):
+        height = _height(density, curve, arguments, mean, precision, mean)
+        if var == math.inf or not height >= _height(density, curve, arguments, mean, precision, between):
             start = between
-    mode, sd = _climb(code, curve, arguments, mean, precision, start)
-    top, other, other_sd = _height(code, curve, arguments, mean, precision, mode), mode, 0.0
+    mode, sd = _climb(density, curve, arguments, mean, precision, start)
+    top, other, other_sd = _height(density, curve, arguments, mean, precision, mode), mode, 0.0
     for centre, spread in ((mean, math.sqrt(var)), (peak, 1.0 / math.sqrt(sharpness + precision))):
         if math.hypot(sd, (centre - mode) / WIDTH) > COARSE * spread:
-            share = math.exp(_height(code, curve, arguments, mean, precision, centre) - top) * spread / sd
+            share = math.exp(_height(density, curve, arguments, mean, precision, centre) - top) * spread / sd
             if share * (1.0 + ((centre - mode) / sd) ** 2) > NEGLIGIBLE:
                 other, other_sd = centre, spread
     mass = first = second = 0.0
@@ -73,7 +75,7 @@ def _by_nodes(code: int, y: float, arguments: Array, mean: float, var: float) ->
             for _ in range(MAX_STEPS):
                 x = centre + side * WIDTH * spread * 0.5 * (grown - 1.0 / grown)
                 gap, away = WIDTH * spread * 0.5 * (grown + 1.0 / grown), (x - mode) / sd
-                weight = math.exp(_height(code, curve, arguments, mean, precision, x) - top) * gap / sd
+                weight = math.exp(_height(density, curve, arguments, mean, precision, x) - top) * gap / sd
                 if rival_sd:  # each stretch belongs mostly to the set that is denser there
                     weight /= 1.0 + (gap * gap / ((WIDTH * rival_sd) ** 2 + (x - rival) ** 2)) ** 3
                 if not weight >= 0.0:
@@ -105,22 +107,22 @@ def _of_mixture(y: float, arguments: Array, mean: float, var: float) -> Posterio
 
 
 @kernel
-def correct_signal(code: int, y: float, arguments: Array, mean: float, var: float) -> Posterior:
-    """Conditions a signal that is N(mean, var) on y. `code` and `arguments` are as in `families.compiled`.
+def correct_signal(density: LogDensity, y: float, arguments: Array, mean: float, var: float) -> Posterior:
+    """Conditions a signal that is N(mean, var) on y. `density` and `arguments` are as in `families.compiled`.
 
     An infinite `var` is a diffuse signal, whose density counts as 1 / sqrt(2π). A count then makes it the Gaussian at
     the rough signal with the curvature there, which is proper for a count of 0 too. A y that says nothing of where a
     diffuse signal lies leaves it diffuse.
     """
     if var == 0.0:
-        return expand(code, prepare(code, y, arguments), mean, arguments)[0], mean, 0.0
-    if code == scalar.MIXTURE:
+        return density.expand(density.prepare(y, arguments), mean, arguments)[0], mean, 0.0
+    if density == MIXTURE:
         return _of_mixture(y, arguments, mean, var)
     if var == math.inf:
-        mean = rough(code, y, arguments)
+        mean = density.rough(y, arguments)
         if not math.isfinite(mean):
             return 0.0, 0.0, math.inf
-        if code in (scalar.POISSON, scalar.NEGATIVE_BINOMIAL, scalar.BINOMIAL):
-            value, _, _, curvature = expand(code, prepare(code, y, arguments), mean, arguments)
+        if density.discrete:
+            value, _, _, curvature = density.expand(density.prepare(y, arguments), mean, arguments)
             return value - 0.5 * math.log(curvature), mean, 1.0 / curvature
-    return _by_nodes(code, y, arguments, mean, var)
+    return _by_nodes(density, y, arguments, mean, var)

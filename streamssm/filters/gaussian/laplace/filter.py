@@ -20,7 +20,7 @@ from streamssm.kernels.kalman import filtering
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace
-from streamssm.models.families.compiled import code_of, pack
+from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.systems.tables import chunks, is_linear, start_workspace, system_tables
 
 REFUSED = (
@@ -48,8 +48,8 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         if not is_linear(model):
             raise cannot_run(model, "LaplaceFilter")
         self._system = system = model._concrete()
-        self._values, self._code = system._values(), code_of(system.obs)
-        constant = self._code is not None and not (system._inputs or system._measure_varies)
+        self._values, self._density = system._values(), compiled_density(system.obs)
+        constant = self._density is not None and not (system._inputs or system._measure_varies)
         self._regular = self._matrices(UNIT_ROW) if constant else None
         if not system._move_varies:
             self._start(self._blank_step())
@@ -65,14 +65,14 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         tables, arguments = matrices
         if arguments is None:
             return filtering.run(work.buffer, tables, y, 0.0, *outputs)[0]
-        return steps.run(work.buffer, tables, y, self._code, arguments, *outputs)
+        return steps.run(work.buffer, tables, y, self._density, arguments, *outputs)
 
     def _start(self, step: Step) -> Workspace:
         return start_workspace(self._system, self._values, step.rows())
 
     def _advance(self, state: Workspace, y: Array, step: Step) -> tuple[Workspace, float]:
         work, system, logp = state.copy(), self._system, np.full(1, np.nan)
-        if self._code is None:
+        if self._density is None:
             rows = step.rows()
             p = system._obs_arguments(self._values, rows)
             logp[0] = general.step(work, signal_tables(system, rows), y, system.obs, p)
@@ -97,10 +97,10 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
     def _update_scalar(self, buffer: Array, arguments: Array, y: float) -> float:
         if y == y and not self._system._admits(float(y)):
             return np.nan
-        return steps.update_scalar(buffer, self._code, arguments, float(y))
+        return steps.update_scalar(buffer, self._density, arguments, float(y))
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
-        if self._code is None:
+        if self._density is None:
             yield from super()._take_rows(y, rows, out)
             return
         for start, stop in chunks(self._system, len(rows)):

@@ -10,7 +10,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.family import FamilyForecast, Paths
 from streamssm.filters.gaussian.laplace.nodes import REACH, even_rule, gathered_nodes, normal_rule
 from streamssm.models.families import Family
-from streamssm.models.families.compiled import code_of
+from streamssm.models.families.compiled import compiled_density
 
 Nodes = tuple[Array, Array]  # signals (signal_dim, rows, n), and weights that broadcast with them
 
@@ -22,7 +22,7 @@ _BLOCK = 2**18  # signals at a time
 
 def is_entrywise(family: Family, signal_dim: int) -> bool:
     """Whether each entry of y depends on one entry of the signal."""
-    return signal_dim == 1 or code_of(family) is not None
+    return signal_dim == 1 or compiled_density(family) is not None
 
 
 class MixtureForecast(FamilyForecast):
@@ -36,7 +36,7 @@ class MixtureForecast(FamilyForecast):
         self, family: Family, p: Batch, mean: Array, var: Array, rows: Rows, paths: Paths, roots: Array | None = None
     ) -> None:
         self._family, self._p, self._roots = family, p, roots
-        self._built_in, diffuse = code_of(family) is not None, np.isinf(var)
+        self._built_in, diffuse = compiled_density(family) is not None, np.isinf(var)
         self._centre, self._sd = mean.T[..., None], np.sqrt(np.where(diffuse, 0, var)).T[..., None]
         y_mean, y_var = np.empty((2, len(mean), family.obs_dim(mean.shape[1])))
         diffuse = np.broadcast_to(diffuse if roots is None else diffuse.any(axis=1, keepdims=True), y_mean.shape)

@@ -13,6 +13,7 @@ from streamssm.kernels.kalman.filtering import _undo_cov, _write_moments, set_ro
 from streamssm.kernels.kalman.predict import predict_cov, predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import CALM, FORECASTING, ROWS, view
+from streamssm.models.families.compiled import LogDensity
 
 
 @inline
@@ -85,7 +86,7 @@ def absorb(base: Pointer, i: int, shift: float, var: float, new_var: float) -> N
 
 
 @routine
-def correct(base: Pointer, code: int, arguments: Array) -> float:
+def correct(base: Pointer, density: LogDensity, arguments: Array) -> float:
     """Takes the entries of `y` in turn, and returns their log density."""
     k = view(base)
     logp = 0.0
@@ -95,14 +96,14 @@ def correct(base: Pointer, code: int, arguments: Array) -> float:
         if not math.isnan(k.whitened_y[i]):
             mean, var, flat = signal_law(base, i)
             var = math.inf if flat else var
-            value, new_mean, new_var = correct_signal(code, k.whitened_y[i], arguments, mean, var)
+            value, new_mean, new_var = correct_signal(density, k.whitened_y[i], arguments, mean, var)
             absorb(base, i, new_mean - mean, var, new_var)
             logp += value - 0.5 * math.log(flat) if flat and new_var < var else value
     return logp
 
 
 @routine
-def step(base: Pointer, moves: bool, code: int, arguments: Array) -> float:
+def step(base: Pointer, moves: bool, density: LogDensity, arguments: Array) -> float:
     """As the Kalman `step`, for a built-in family. `forecast_mean` and `forecast_var` are then the signal's."""
     k = view(base)
     calm = k.flags[CALM]
@@ -110,15 +111,15 @@ def step(base: Pointer, moves: bool, code: int, arguments: Array) -> float:
     if k.flags[FORECASTING]:
         forecast_means(base)
         forecast_variances(base)
-    return finish(base, correct(base, code, arguments), calm)
+    return finish(base, correct(base, density, arguments), calm)
 
 
 @kernel
-def update_scalar(buffer: Array, code: int, arguments: Array, y: float) -> float:
+def update_scalar(buffer: Array, density: LogDensity, arguments: Array, y: float) -> float:
     """A regular step with a scalar observation."""
     base = address(buffer)
     view(base).y[0] = y
-    return step(base, True, code, arguments)
+    return step(base, True, density, arguments)
 
 
 @long_kernel
@@ -126,7 +127,7 @@ def run(
     buffer: Array,
     matrices: tuple,
     y: Array,
-    code: int,
+    density: LogDensity,
     arguments: Array,
     logp: Array,
     mean: Array,
@@ -140,7 +141,7 @@ def run(
     k.flags[FORECASTING] = signal_mean.shape[0] > 0
     for t in range(y.shape[0]):
         move, before = set_row(base, tables, y, t, t == 0, before)
-        logp[t] = step(base, move != STILL, code, arguments[min(t, arguments.shape[0] - 1)])
+        logp[t] = step(base, move != STILL, density, arguments[min(t, arguments.shape[0] - 1)])
         if math.isnan(logp[t]):
             return t
         if mean.shape[0]:

@@ -11,6 +11,7 @@ import numpy as np
 from streamssm._jit.decorators import borrowing
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.laplace.correction import correct_signal
+from streamssm.models.families.compiled import LogDensity
 from streamssm.particles._maths import LOG_2PI, exp, log, log_gamma
 
 # The rows of `scratch`. From LOADS on stands the covariance of each state with the signal.
@@ -72,11 +73,11 @@ def student_t(y: float, df: float, var: float, scales: Array, n: int, scratch: A
 
 
 @borrowing
-def other(code: int, y: float, arguments: Array, n: int, scratch: Array) -> None:
+def other(density: LogDensity, y: float, arguments: Array, n: int, scratch: Array) -> None:
     """Any other built-in family, by the quadrature of `LaplaceFilter`."""
     for i in range(n):
         signal, spread = scratch[SIGNAL, i], scratch[SPREAD, i]
-        logp, mean, var = correct_signal(code, y, arguments, signal, spread)
+        logp, mean, var = correct_signal(density, y, arguments, signal, spread)
         moved = spread > 0.0 and logp > -np.inf
         scratch[LOGP, i] = logp if logp > -np.inf else -np.inf
         scratch[PULL, i] = (mean - signal) / spread if moved else 0.0

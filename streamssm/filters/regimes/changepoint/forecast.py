@@ -6,7 +6,7 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.weighted import Mixture
 from streamssm.filters.regimes.changepoint.segments import Segments
-from streamssm.models.families.scalar import GAUSSIAN
+from streamssm.models.families.gaussian import GAUSSIAN
 from streamssm.models.matrices import apply, noise_factor, sandwich
 
 _NEGLIGIBLE = 1e-14
@@ -27,7 +27,7 @@ def mixture(segments: Segments, pool: Array, n_runs: int, row: Rows) -> Mixture:
     system = segments.system
     design, offset = system.measure(segments.values, row)
     signal, spread = apply(design, mean) + offset, np.diagonal(sandwich(design, cov)).T.clip(0)
-    if segments.code == GAUSSIAN:
+    if segments.density == GAUSSIAN:
         return Mixture(signal, weights, {"var": spread + np.diagonal(system.noise(segments.values, row)).T * scales})
     nodes = np.linspace(-7, 7, np.clip(_POINTS // len(weights), 21, 601))
     masses = np.exp(-(nodes**2) / 2)

@@ -15,7 +15,9 @@ from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel
 from streamssm.core.types import Array
 from streamssm.filters.regimes.changepoint import evidence
 from streamssm.filters.regimes.changepoint.evidence import LOADS, LOGP, PULL, SHRINK, SIGNAL, SPREAD
-from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
+from streamssm.models.families.compiled import LogDensity
+from streamssm.models.families.gaussian import GAUSSIAN
+from streamssm.models.families.student_t import STUDENT_T
 from streamssm.particles._maths import exp
 
 
@@ -87,7 +89,9 @@ def _open(pool: Array, n: int, log_stay: float, restart: Array, log_prior: Array
 
 
 @borrowing
-def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scales: Array, scratch: Array) -> None:
+def _correct(
+    pool: Array, n: int, density: LogDensity, row: Array, arguments: Array, scales: Array, scratch: Array
+) -> None:
     """Takes one scalar observation; `row` is its design, its offset and its value."""
     m, y = row.size - 2, row[-1]
     _fill(scratch[SIGNAL], row[m], n)
@@ -102,12 +106,12 @@ def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scale
     spread, pull, shrink = scratch[SPREAD], scratch[PULL], scratch[SHRINK]
     for lane in range(n):
         spread[lane] = max(spread[lane], 0.0)
-    if code == GAUSSIAN:
+    if density == GAUSSIAN:
         evidence.gaussian(y, arguments[0], scales, n, scratch)
-    elif code == STUDENT_T:
+    elif density == STUDENT_T:
         evidence.student_t(y, arguments[0], arguments[1], scales, n, scratch)
     else:
-        evidence.other(code, y, arguments, n, scratch)
+        evidence.other(density, y, arguments, n, scratch)
     _add(pool[0], 1.0, scratch[LOGP], n)
     for i in range(m):
         mean, loads = pool[1 + i], scratch[LOADS + i]
@@ -124,7 +128,7 @@ def _correct(pool: Array, n: int, code: int, row: Array, arguments: Array, scale
 
 @kernel
 def _observe(
-    pool: Array, n: int, code: int, y: Array, measure: Array, given: Array, scales: Array, scratch: Array
+    pool: Array, n: int, density: LogDensity, y: Array, measure: Array, given: Array, scales: Array, scratch: Array
 ) -> bool:
     """Takes the entries of y one at a time, each less its regression on the noise of those before. Was any seen?"""
     p, width = measure.shape
@@ -137,7 +141,7 @@ def _observe(
         if np.isnan(y[a]):
             continue
         seen, at = True, a * p + a
-        _correct(pool, n, code, rows[a], arguments[at:], scales, scratch)
+        _correct(pool, n, density, rows[a], arguments[at:], scales, scratch)
         for b in range(a + 1, p):
             ratio = arguments[b * p + a] / arguments[at] if arguments[at] > 0.0 else 0.0
             _add(rows[b], -ratio, rows[a], width + 1)
@@ -223,7 +227,7 @@ def advance(
     A row of `out` gets log p(y | the past) and, if it has room, the probability of a change, the likeliest onset and
     the state's means and variances.
     """
-    code, log_stay, log_prior, scales = settings
+    density, log_stay, log_prior, scales = settings
     whole, fraction, restart, measure, arguments = tables
     width, m = log_prior.size, whole.shape[1]
     scratch = np.empty((LOADS + max(m * m, 1), pool.shape[1]))
@@ -242,7 +246,7 @@ def advance(
             n_runs += 1
             if left > 0.0:
                 n_runs, _ = _settle(pool, onsets, n_runs, width, scratch[0])
-        seen = _observe(pool, n_runs * width, code, y[t], _row(measure, t), _row(arguments, t), scales, scratch)
+        seen = _observe(pool, n_runs * width, density, y[t], _row(measure, t), _row(arguments, t), scales, scratch)
         n_runs, logp = _settle(pool, onsets, n_runs, width, scratch[0])
         if not np.isfinite(logp):
             return t, n_runs

@@ -9,8 +9,9 @@ from streamssm.core.priors import Prior
 from streamssm.core.rows import MAX_STEPPED_GAP, ONE, UNIT_ROW, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.regimes.changepoint.runs import Tables
-from streamssm.models.families.compiled import code_of, pack
-from streamssm.models.families.scalar import GAUSSIAN, STUDENT_T
+from streamssm.models.families.compiled import compiled_density, pack
+from streamssm.models.families.gaussian import GAUSSIAN
+from streamssm.models.families.student_t import STUDENT_T
 from streamssm.models.matrices import apply, sandwich
 from streamssm.models.methods import concrete_as, filters_for
 from streamssm.models.systems.base import System
@@ -46,15 +47,15 @@ class Segments:
 
     def __init__(self, given: System, hazard: float, max_runs: int) -> None:
         self.system = system = concrete_as(given, ComponentSystem, "ChangepointFilter")
-        code = code_of(system.obs)
-        if code is None or (system.signal_dim > 1 and code != GAUSSIAN) or system.size > system.state_dim:
+        density = compiled_density(system.obs)
+        if density is None or (system.signal_dim > 1 and density != GAUSSIAN) or system.size > system.state_dim:
             raise ModelError(
                 f"ChangepointFilter cannot run this kind of {system.description[2:]}: it takes Gaussian noise that is "
                 f"independent of the state's, or a built-in family of one signal; use {filters_for(system)}"
             )
         self.scales, self.log_prior = np.ones(1), np.zeros(1)
         self.learnt: str | None = None  # the name of the variance, if it has a prior
-        variance = system.obs.declared["var"] if code in (GAUSSIAN, STUDENT_T) else None
+        variance = system.obs.declared["var"] if density in (GAUSSIAN, STUDENT_T) else None
         if variance is not None and variance.prior is not None:
             if system.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
                 raise ModelError(f"ChangepointFilter takes only a scalar prior on {variance.name}, for one signal")
@@ -69,14 +70,14 @@ class Segments:
                 system.with_params({variance.name: usual}),
             )
         self.values = system.values()
-        self.code, self.log_stay, self.width = code, math.log1p(-hazard), len(self.scales)
+        self.density, self.log_stay, self.width = density, math.log1p(-hazard), len(self.scales)
         m = system.state_dim
         self.shape = (1 + m + m * m, (max_runs + 1) * self.width)
         if math.prod(self.shape) > MAX_NUMBERS:
             raise ModelError(
                 f"the runs would hold over {MAX_NUMBERS:,} numbers; lower max_runs or the number of states"
             )
-        self.settings = (code, self.log_stay, self.log_prior, np.tile(self.scales, max_runs + 1))
+        self.settings = (density, self.log_stay, self.log_prior, np.tile(self.scales, max_runs + 1))
         constant = not (system.inputs or system.measure_varies)
         self.regular = self.tables(UNIT_ROW) if constant else None
 
@@ -102,7 +103,7 @@ class Segments:
         fraction = _joined(*system.move(values, rows.with_dt(np.where(part, part, 1)))) if part.any() else whole
         mean, cov = self.restart(rows)
         restart = _joined(mean[None], cov.reshape(1, -1, cov.shape[-1]))[:, 0]
-        if self.code == GAUSSIAN:
+        if self.density == GAUSSIAN:
             arguments = by_row(system.noise(values, rows)).reshape(-1, system.signal_dim**2)
         else:
             arguments = pack(system.obs, self.arguments(rows))

@@ -12,7 +12,9 @@ from streamssm._jit.as_written import long_kernel, routine
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.models.components.base import stacked_inputs
-from streamssm.models.families.scalar import BINOMIAL, NEGATIVE_BINOMIAL
+from streamssm.models.families.binomial import BINOMIAL
+from streamssm.models.families.compiled import compiled_density
+from streamssm.models.families.negative_binomial import NEGATIVE_BINOMIAL
 from streamssm.models.glarma.model import GLARMA
 from streamssm.models.glarma.recursion import mean_and_scale
 
@@ -40,7 +42,7 @@ def derivatives(model: GLARMA, values: Batch, series: Series, wanted: int) -> tu
     data = (y, model._steps(rows), x, model._fixed(values, rows), arguments)
     _fill(model._recursion(values), lags, len(model.ar_lags), data, wanted, jets, np.zeros((2, 5, 3)))
     gradient, hessian = jets[-1, 1 : 1 + k], jets[-1, 1 + k :].reshape(-1, k)
-    if model.obs._code == NEGATIVE_BINOMIAL:
+    if compiled_density(model.obs) == NEGATIVE_BINOMIAL:
         from scipy.special import digamma, polygamma
 
         size = arguments[:, 0]
@@ -57,16 +59,16 @@ def _fill_partials(recursion: tuple, y: float, signal: float, argument: float, r
     Each array is 5 by 3: the first derivatives, three rows of second ones, then the value (of the residual only).
     The gamma functions of the size are left out.
     """
-    code, by_mean, power, _ = recursion
-    mean, scale = mean_and_scale(code, by_mean, signal, argument)
+    family, by_mean, power, _ = recursion
+    mean, scale = mean_and_scale(family, by_mean, signal, argument)
     miss, mean_w, mean_ww = y - mean, mean, mean
     log_w, log_s, log_ww, log_ws, log_ss = 1.0, 0.0, 0.0, 0.0, 0.0  # of log(scale)
     density[0, 0], density[1, 0] = miss, -mean
-    if code == BINOMIAL:
+    if family == BINOMIAL:
         log_w, log_ww = 1.0 - 2.0 * mean / argument, -2.0 * scale / argument
         mean_w, mean_ww = scale, scale * log_w
         density[1, 0] = -scale
-    elif code == NEGATIVE_BINOMIAL:
+    elif family == NEGATIVE_BINOMIAL:
         total = mean + argument
         share, rest = mean / total, argument / total
         density[0, 0], density[0, 1] = miss * rest, -math.log1p(mean / argument) - miss / total

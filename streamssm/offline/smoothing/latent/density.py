@@ -8,9 +8,13 @@ import numpy as np
 from streamssm._jit.decorators import long_kernel
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.models.families import Family, scalar
-from streamssm.models.families.compiled import code_of, expand, fill_log_density, pack, prepare, rough
-from streamssm.models.families.shapes import falling, rising
+from streamssm.models.families import Family
+from streamssm.models.families.compiled import (
+    LogDensity,
+    compiled_density,
+    pack,
+)
+from streamssm.models.families.gaussian_mixture import MIXTURE
 from streamssm.models.systems.linear import LinearSystem
 
 
@@ -28,7 +32,7 @@ class Terms(NamedTuple):
 
 
 @long_kernel
-def _prepare_all(code: int, y: Array, arguments: Array, curves: Array) -> None:
+def _prepare_all(density: LogDensity, y: Array, arguments: Array, curves: Array) -> None:
     """`curves` (5, entries) gets each entry's curve and its rough signal."""
     (n, p), row = y.shape, arguments[0]
     for t in range(n):
@@ -39,30 +43,25 @@ def _prepare_all(code: int, y: Array, arguments: Array, curves: Array) -> None:
             if math.isnan(value):
                 curves[0, i] = curves[1, i] = curves[2, i] = curves[3, i] = curves[4, i] = math.nan
             else:
-                curves[0, i], curves[1, i], curves[2, i], curves[3, i] = prepare(code, value, row)
-                curves[4, i] = rough(code, value, row)
+                curves[0, i], curves[1, i], curves[2, i], curves[3, i] = density.prepare(value, row)
+                curves[4, i] = density.rough(value, row)
 
 
 @long_kernel
-def expand_all(code: int, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
+def expand_all(density: LogDensity, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
     """Fills `out` (4, n, p) with each entry's log density, slope, bend and curvature."""
     size, p, signal, flat = signals.size, signals.shape[1], signals.reshape(-1), out.reshape(4, -1)
     value, slope, bend, curvature = flat[0], flat[1], flat[2], flat[3]
     constant, centre, a, b = curves[0], curves[1], curves[2], curves[3]
-    if code == scalar.POISSON:  # a loop of its own runs in vectors
-        for i in range(size):
-            value[i], slope[i], _, curvature[i] = rising((constant[i], centre[i], a[i], b[i]), signal[i])
-    elif code in (scalar.GAMMA, scalar.VOLATILITY):
-        for i in range(size):
-            value[i], slope[i], _, curvature[i] = falling((constant[i], centre[i], a[i], b[i]), signal[i])
-    else:
-        row = arguments[0]
-        for i in range(size):
-            if len(arguments) > 1:
-                row = arguments[i // p]
-            found = expand(code, (constant[i], centre[i], a[i], b[i]), signal[i], row)
-            value[i], slope[i], bend[i], curvature[i] = found[0], found[1], -found[2], found[3]
-    total, concave = 0.0, code not in (scalar.STUDENT_T, scalar.MIXTURE)
+    row = arguments[0]
+    for i in range(size):
+        if density == MIXTURE:  # only a mixture reads its arguments here; the other families' loops run in vectors
+            row = arguments[min(i // p, len(arguments) - 1)]
+        found = density.expand((constant[i], centre[i], a[i], b[i]), signal[i], row)
+        value[i], slope[i], curvature[i] = found[0], found[1], found[3]
+        if not density.log_concave:
+            bend[i] = -found[2]
+    total, concave = 0.0, density.log_concave
     for i in range(size):
         if math.isnan(centre[i]):
             value[i] = slope[i] = bend[i] = curvature[i] = 0.0
@@ -73,7 +72,7 @@ def expand_all(code: int, curves: Array, arguments: Array, signals: Array, out: 
 
 
 @long_kernel
-def _fill_all(code: int, curves: Array, arguments: Array, first: int, signals: Array, out: Array) -> None:
+def _fill_all(density: LogDensity, curves: Array, arguments: Array, first: int, signals: Array, out: Array) -> None:
     n, p, k = signals.shape
     for t in range(n):
         for j in range(p):
@@ -83,7 +82,7 @@ def _fill_all(code: int, curves: Array, arguments: Array, first: int, signals: A
                     out[t, j, draw] = 0.0
             else:
                 curve = curves[0, i], curves[1, i], curves[2, i], curves[3, i]
-                fill_log_density(code, curve, signals[t, j], row, out[t, j])
+                density.fill_log_density(curve, signals[t, j], row, out[t, j])
 
 
 class CompiledDensity:
@@ -91,21 +90,21 @@ class CompiledDensity:
 
     entrywise = True
 
-    def __init__(self, code: int, y: Array, arguments: Array) -> None:
-        self._code, self._arguments, self._curves = code, arguments, np.empty((5, y.size))
-        _prepare_all(code, y, arguments, self._curves)
-        self.packed = code, self._curves, arguments
+    def __init__(self, density: LogDensity, y: Array, arguments: Array) -> None:
+        self._density, self._arguments, self._curves = density, arguments, np.empty((5, y.size))
+        _prepare_all(density, y, arguments, self._curves)
+        self.packed = density, self._curves, arguments
         self.rough = self._curves[4].reshape(y.shape)  # NaN where y says nothing of where the signal lies
 
     def terms(self, signal: Array) -> Terms:
         out = np.empty((4, *signal.shape))
-        total, concave = expand_all(self._code, self._curves, self._arguments, signal, out)
+        total, concave = expand_all(self._density, self._curves, self._arguments, signal, out)
         return Terms(total, out[1], out[2], out[3], concave)
 
     def each(self, signals: Array, first: int = 0) -> Array:
         """The log density of each entry of the rows from `first` on, along each path."""
         out = np.empty(signals.shape)
-        _fill_all(self._code, self._curves, self._arguments, first, np.ascontiguousarray(signals), out)
+        _fill_all(self._density, self._curves, self._arguments, first, np.ascontiguousarray(signals), out)
         return out
 
 
@@ -154,7 +153,10 @@ Density = CompiledDensity | FamilyDensity
 
 
 def density_of(system: LinearSystem, series: Series, values: Batch | None = None) -> Density:
-    p, code = system.obs_arguments(system.values() if values is None else values, series.rows), code_of(system.obs)
-    if code is None:
+    p, density = (
+        system.obs_arguments(system.values() if values is None else values, series.rows),
+        compiled_density(system.obs),
+    )
+    if density is None:
         return FamilyDensity(system.obs, series.observations, p, system.signal_dim)
-    return CompiledDensity(code, series.observations, pack(system.obs, p))
+    return CompiledDensity(density, series.observations, pack(system.obs, p))

@@ -21,12 +21,12 @@ def full_steps(
 
     Returns the steps taken, or 0 if it gave up; the log density; and Laplace's log-likelihood.
     """
-    (code, curves, arguments), terms, out = family, work[:4], work[4:8]
+    (density, curves, arguments), terms, out = family, work[:4], work[4:8]
     height, quadratic = -math.inf, math.inf
     for t in range(len(signal)):
         signal[t, 0] = 0.0 if math.isnan(signal[t, 0]) else signal[t, 0]
     for steps in range(_STEPS):
-        total, concave = expand_all(code, curves, arguments, signal, terms)
+        total, concave = expand_all(density, curves, arguments, signal, terms)
         if not (concave and total - quadratic / 2 >= height - 1e-13 * abs(height) - 1e-9):
             break
         height = total - quadratic / 2
