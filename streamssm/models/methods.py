@@ -68,9 +68,9 @@ METHODS = [
     Method("learn", LINEAR, "storvik", "filters.learning.storvik:StorvikFilter"),
     Method("learn", SIMULATED, "liu-west", "filters.learning.liu_west:LiuWestFilter"),
     Method("learn", SIMULATED, "smc2", "filters.learning.smc2:SMC2Filter"),
-    # (system, series, n_draws, seed, **options) gives the value and its standard error.
+    # (system, series, n_draws, seed, **options) gives the value and its standard error; "auto" adds what it chose.
     *_each("loglik", GAUSSIAN, "exact laplace importance ais ep corrected", "offline.smoothing.gaussian:exact_loglik"),
-    *_each("loglik", NON_GAUSSIAN, "laplace importance ep", "offline.smoothing.latent.likelihoods:{}_loglik"),
+    *_each("loglik", NON_GAUSSIAN, "auto laplace importance ep", "offline.smoothing.latent.likelihoods:{}_loglik"),
     Method("loglik", NON_GAUSSIAN, "ais", "offline.smoothing.latent.likelihoods:importance_loglik"),
     Method("loglik", NON_GAUSSIAN, "corrected", "offline.fitting.latent.expansion:corrected_loglik"),
     *_each("loglik", ADDITIVE, "unscented extended", "offline.smoothing.nonlinear:{}_loglik"),
@@ -85,6 +85,7 @@ METHODS = [
     *_each("smooth", ADDITIVE, "unscented extended", "offline.smoothing.nonlinear:{}_smooth"),
     Method("smooth", SIMULATED, "particle", "offline.smoothing.particle.backward:particle_smooth"),
     Method("smooth", SIMULATED, "fixed_lag", "offline.smoothing.particle.fixed_lag:fixed_lag_smooth"),
+    Method("smooth", SWITCHING, "auto", "offline.smoothing.switching.smoothing:auto_smooth"),
     Method("smooth", SWITCHING | MIXTURE, "kim", "offline.smoothing.switching.smoothing:kim_smooth"),
     Method("smooth", SWITCHING, "particle", "offline.smoothing.switching.smoothing:particle_smooth"),
     Method("smooth", GLARMA, "exact", "offline.smoothing.glarma:exact_smooth"),
@@ -92,7 +93,7 @@ METHODS = [
     *_each("sample_states", GAUSSIAN, "exact importance laplace ep", "offline.smoothing.gaussian:exact_draws"),
     *_each("sample_states", NON_GAUSSIAN, "importance laplace ep", "offline.smoothing.latent.smoothing:{}_draws"),
     Method("sample_states", SIMULATED, "particle", "offline.smoothing.particle.backward:particle_draws"),
-    *_each("sample_states", SWITCHING, "kim particle", "offline.smoothing.switching.smoothing:{}_draws"),
+    *_each("sample_states", SWITCHING, "auto kim particle", "offline.smoothing.switching.smoothing:{}_draws"),
     # (system, series, max_iter, tol) gives a Mode.
     Method("mode", GAUSSIAN, "exact", "offline.smoothing.latent.modes:gaussian_mode"),
     Method("mode", NON_GAUSSIAN, "newton", "offline.smoothing.latent.modes:latent_mode"),

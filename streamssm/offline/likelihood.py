@@ -51,7 +51,7 @@ def loglik(
             return LogLikelihood(value, 0.0, "exact")
     method = choose("loglik", system, likelihood, "likelihood")
     name, compute = method.name, method.load(tuple)
-    value, se = compute(
+    value, se, *chosen = compute(
         system.concrete().model, whole_series(system, y, inputs, time, freq, snap), n_draws, seed, **options
     )
-    return LogLikelihood(float(value), float(se), name)
+    return LogLikelihood(float(value), float(se), chosen[0] if chosen else name)

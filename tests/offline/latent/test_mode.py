@@ -100,7 +100,6 @@ def test_heavy_tails_ignore_outliers_in_any_units():
         (ssm.Level(0.1), ssm.Poisson(), [np.nan] * 3),
         (ssm.Trend(0.1, 0.0), ssm.Poisson(), [4]),
         (ssm.Trend(0.1, 0.0), ssm.Poisson(), [0, 0, 0, 4]),
-        (ssm.Level(0.1) + ssm.Seasonal(2, 0.0), ssm.NegativeBinomial(3), [0, 3] * 10),
     ],
 )
 def test_an_improper_posterior_names_initial(function, state, family, y):

@@ -40,7 +40,7 @@ class LaplaceObjective(Objective):
 
     def __init__(self, model: Any, series: Series, *, n_draws: int | None = None, seed: Any = None) -> None:
         super().__init__(model, series)
-        self._near: Array | None = None
+        self._near: Peak | None = None
         self._direct = isinstance(model, Model)  # else a Parametric builds it
         if self._direct and model.free and isinstance(model.obs, Volatility) and not np.nan_to_num(series.y).any():
             raise DataError("every value of y is 0, which leaves no volatility to estimate")
@@ -67,7 +67,7 @@ class LaplaceObjective(Objective):
         if not peak.converged:
             raise ModelError(f"the search for the states' mode does not converge there; {KINKS}")
         # With several modes, a warm start would make the likelihood depend on the order of the calls.
-        self._near = peak.signal if peak.terms.concave else None
+        self._near = peak if peak.terms.concave else None
         return peak
 
     def _density(self, values: Batch) -> Density:
@@ -153,7 +153,7 @@ class PropagationObjective(RefinedObjective):
 
     def _peak(self, prior: Prior, density: Density) -> Peak:
         peak = find_peak(prior, density, self._near, self._max_iter)
-        self._near = peak.signal if peak.converged and peak.terms.concave else None
+        self._near = peak if peak.converged and peak.terms.concave else None
         if not peak.converged and isinstance(density, FamilyDensity) and density.entrywise:
             self._max_iter = 1
         return peak
@@ -187,7 +187,7 @@ class ImportanceObjective(PropagationObjective):
         return super().estimate(method, max_iter, 1e-6 if tol is None else tol, starts)
 
     def details(self, values: Batch) -> dict[str, Any]:
-        weights = sampled_loglik(self.peak(values), self.n_draws, self.seed)[1]
+        weights = sampled_loglik(self.peak(values), self.n_draws, self.seed, checked=True)[1]
         weights.warn_if_uneven(INSTEAD)
         return {"loglik_se": weights.se, "n_draws": self.n_draws, "ess": weights.ess}
 

@@ -3,12 +3,31 @@
 from streamssm.core.errors import ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Seed
+from streamssm.models.families import GaussianMixture, StudentT
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights, draw_count
 
 INSTEAD = "use more draws, or likelihood='laplace', 'ep' or 'particle'"
+
+
+def default_likelihood(system: LinearSystem) -> str:
+    """What "auto" means. Under heavy tails the curvature at the mode misleads, and Laplace's value is far too low."""
+    return "ep" if isinstance(system.obs, StudentT | GaussianMixture) else "laplace"
+
+
+def auto_loglik(
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+) -> tuple[float, float, str]:
+    """The value, its error, and the method's name. A user's family has heavy tails if it is not concave at the mode."""
+    is_light = default_likelihood(system) == "laplace"
+    peak = (peak_of if is_light else near_peak)(system, series)
+    if is_light and (peak.terms.concave or (peak.terms.bend.ndim == 2 and peak.terms.bend.min() > -1e-6)):
+        return peak.loglik, 0.0, "laplace"
+    if peak.density.entrywise:
+        return propagated_loglik(peak), 0.0, "ep"
+    return *importance_loglik(system, series, n_draws, 0 if seed is None else seed), "importance"
 
 
 def laplace_loglik(
@@ -20,16 +39,17 @@ def laplace_loglik(
 def importance_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> tuple[float, float]:
-    value, weights = sampled_loglik(near_peak(system, series), draw_count(n_draws), seed)
+    value, weights = sampled_loglik(near_peak(system, series), draw_count(n_draws), seed, checked=True)
     weights.warn_if_uneven(INSTEAD)
     return value, weights.se
 
 
-def sampled_loglik(peak: Peak, n_draws: int, seed: Seed) -> tuple[float, Weights]:
-    """With one seed it is a smooth function of the parameters."""
+def sampled_loglik(peak: Peak, n_draws: int, seed: Seed, checked: bool = False) -> tuple[float, Weights]:
+    """With one seed it is a smooth function of the parameters. If `checked`, its error allows for unseen tails."""
     proposal, weights = Proposal(peak).refined(), Weights()
     for _, log_weights in proposal.batches(n_draws, seed):
         weights.add(log_weights)
+    weights.missed = proposal.missed(n_draws) if checked else 0.0
     return proposal.log_scale + weights.log_mean, weights
 
 

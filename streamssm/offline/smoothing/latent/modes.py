@@ -17,6 +17,7 @@ from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.gaussian import exact_smooth
 from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, peak_of
 from streamssm.offline.smoothing.latent.proposal import Proposal
+from streamssm.offline.smoothing.latent.result import LatentStates
 from streamssm.offline.smoothing.result import SmoothResult
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Mode:
     def __init__(self, around: SmoothResult, signal: Array, iterations: int, converged: bool) -> None:
         self.mean, self.cov, self.var, self.signal = around.mean, around.cov, around.var, signal
         self.state_names, self.iterations, self.converged = around.state_names, iterations, converged
+        self.unidentified: tuple[str, ...] = getattr(around, "unidentified", ())
         self.series = around._series
 
     @property
@@ -87,6 +89,6 @@ def gaussian_mode(system: LinearSystem, series: Series, max_iter: int, tol: floa
 
 def latent_mode(system: LinearSystem, series: Series, max_iter: int, tol: float) -> Mode:
     peak = peak_of(system, series, max_iter, tol)
-    mean, cov = (np.array(array[1:]) for array in Proposal(peak).smoothed[:2])
-    around = SmoothResult(system.model, series, mean, cov)
+    peak.warn_if_unidentified()
+    around = LatentStates(peak, *(np.array(array) for array in Proposal(peak).smoothed[:2]))
     return Mode(around, around.signal, peak.iterations, peak.converged)

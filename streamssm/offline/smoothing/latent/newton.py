@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.latent.density import CompiledDensity, Density, Terms, density_of
+from streamssm.offline.smoothing.latent.identification import held, unbounded_states, without_unbounded
 from streamssm.offline.smoothing.latent.prior import Prior, Sites, Solution, sites_of
 from streamssm.offline.smoothing.latent.undamped import full_steps
 
@@ -33,6 +36,26 @@ class Peak(NamedTuple):
     iterations: int
     converged: bool
 
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The names of the states that the data do not bound."""
+        if self.prior.unbounded is None:
+            return ()
+        return tuple(compress(self.prior.system.state_names, unbounded_states(self.prior)[1:].any(axis=(0, 2))))
+
+    def warn_if_unidentified(self) -> None:
+        if names := self.unidentified:
+            warnings.warn(
+                f"the data do not determine {_listed(names)}, as when the counts of one season are all 0 or a "
+                "regressor never varies. Their variances are infinite and their values arbitrary; what the data do "
+                "determine is unaffected",
+                stacklevel=4,
+            )
+
+
+class ImproperError(ModelError):
+    """The posterior of a diffuse start has no maximum."""
+
 
 def peak_of(system: LinearSystem, series: Series, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE) -> Peak:
     """At the model's current values, with a warning if the search fails."""
@@ -49,9 +72,27 @@ def near_peak(system: LinearSystem, series: Series) -> Peak:
 
 
 def find_peak(
-    prior: Prior, density: Density, near: Array | None = None, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE
+    prior: Prior, density: Density, near: Peak | None = None, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE
 ) -> Peak:
-    """`near` is a signal from which to start, such as the mode at nearby parameters."""
+    """The search starts from the mode `near`, which is that of nearby parameters.
+
+    Where the data do not bound some diffuse directions, the result has a prior that holds those fixed.
+    """
+    if near is None or near.prior.unbounded is None or not prior.is_diffuse:
+        try:
+            return _search(prior, density, None if near is None else near.signal, max_iter, tol)
+        except ImproperError:
+            pass
+    elif prior.loads_like(near.prior):
+        return _search(held(prior, near.prior.unbounded), density, near.signal, max_iter, tol)
+    with np.errstate(all="ignore"):
+        found = without_unbounded(prior, density)
+    if found is None:
+        return _search(prior, density, None, max_iter, tol)
+    return _search(found[0], density, found[1], max_iter, tol)
+
+
+def _search(prior: Prior, density: Density, near: Array | None, max_iter: int, tol: float) -> Peak:
     if prior.is_scalar and isinstance(density, CompiledDensity) and max_iter >= ENOUGH:
         signal, work = (density.rough if near is None else near).copy(), np.empty((9, len(density.rough), 1))
         matrices = prior.moving, prior.design, prior.offset, prior.first
@@ -145,10 +186,13 @@ def _rounding(sites: Sites) -> float:
     return 1e-28 * float(np.vdot(abs(sites.weight), sites.centre**2))
 
 
-def improper(prior: Prior) -> ModelError:
-    names = [name for name, flat in zip(prior.system.state_names, prior.start.diffuse, strict=True) if flat]
-    return ModelError(
-        f"the posterior is improper: the data do not bound the diffuse start of {', '.join(names[:6])}"
-        f"{', ...' * (len(names) > 6)}, as when all counts are 0, observations are too few or regressors collinear; "
-        "give initial=(mean, cov)"
+def improper(prior: Prior) -> ImproperError:
+    names = list(compress(prior.system.state_names, prior.start.diffuse))
+    return ImproperError(
+        f"the posterior is improper: the data do not bound the diffuse start of {_listed(names)}, as when all counts "
+        "are 0 or the observations are too few; give initial=(mean, cov)"
     )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)

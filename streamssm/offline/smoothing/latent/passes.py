@@ -58,12 +58,12 @@ def one_state(
 
 
 @borrowing
-def _times(transition: Array, source: Array, target: Array, width: int) -> None:
+def multiply(transition: Array, source: Array, target: Array, width: int) -> None:
     """target = transition @ source, in the first `width` columns."""
     for i in range(len(transition)):
         for k in range(width):
             target[i, k] = 0.0
-        for j in range(len(transition)):
+        for j in range(len(source)):
             entry = transition[i, j]
             if entry != 0.0:
                 for k in range(width):
@@ -130,7 +130,7 @@ def many_states(
         move = moves[t]
         if move != STILL:
             matrix, noise = transition[min(move, len(transition) - 1)], cov[min(move, len(cov) - 1)]
-            _times(matrix, state, moved, width)
+            multiply(matrix, state, moved, width)
             size = 0.0
             for i in range(m):
                 for k in range(m):
@@ -140,7 +140,7 @@ def many_states(
                     state[i, k] = moved[i, k]
                     size += abs(moved[i, k])
             width = width if size > faded else m + 1
-            _times(matrix, state, moved, m)
+            multiply(matrix, state, moved, m)
             for i in range(m):
                 for k in range(i + 1):
                     state[i, k] = state[k, i] = 0.5 * (moved[i, k] + moved[k, i]) + noise[i, k]

@@ -49,11 +49,33 @@ class Solution(NamedTuple):
     log_det: float
 
 
+class Unbounded(NamedTuple):
+    """The diffuse `directions` (m, k) of the start that the data do not bound, among which they never see `unseen`.
+
+    The start is moved by `shift` (m,), which pushes signals to the `sides` -1 or 1, and the `fixed` (m,) states are
+    held. `log_jacobian` makes the likelihood that of a flat prior on the orthogonal complement of the directions.
+    """
+
+    directions: Array
+    unseen: Array
+    shift: Array
+    sides: tuple[float, ...]
+    fixed: Array
+    log_jacobian: float
+
+
 class Prior:
     """`moving` is the transition, cov, intercept and moves, and `design` and `offset` are too, as in `Tables`."""
 
     def __init__(
-        self, system: LinearSystem, series: Series, moving: tuple, design: Array, offset: Array, start: Start
+        self,
+        system: LinearSystem,
+        series: Series,
+        moving: tuple,
+        design: Array,
+        offset: Array,
+        start: Start,
+        unbounded: Unbounded | None = None,
     ) -> None:
         if not math.isfinite(np.vdot(start.cov, start.cov) + np.vdot(start.mean, start.mean)):
             raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
@@ -61,7 +83,7 @@ class Prior:
             np.vdot(design, design) + np.vdot(offset, offset)
         ):  # inputs may be missing where y is
             design, offset = np.nan_to_num(design), np.nan_to_num(offset)
-        self.system, self.series, self.start = system, series, start
+        self.system, self.series, self.start, self.unbounded = system, series, start, unbounded
         self.moving, self.design, self.offset = moving, design, offset
         self.is_diffuse = True in start.diffuse.tolist()
         self.is_scalar = design.shape[1:] == (1, 1) and not self.is_diffuse
@@ -92,6 +114,10 @@ class Prior:
     def measure(self) -> tuple[Array, Array]:
         return self.design, self.offset
 
+    def loads_like(self, other: "Prior") -> bool:
+        """Whether the start reaches the signals as it does in the other."""
+        return np.array_equal(self.design, other.design) and np.array_equal(self.moving[0], other.moving[0])
+
     def solve(self, sites: Sites) -> Solution | None:
         """None if the weighted prior has no maximum."""
         design, offset, arrays, out = self.design, self.offset, sites[:3], np.empty((4, *sites.centre.shape))
@@ -104,6 +130,8 @@ class Prior:
             return None
         if sites.axes is not None:
             out = (sites.axes @ out[:2, ..., None])[..., 0]
+        if self.unbounded is not None:
+            log_det -= 2 * self.unbounded.log_jacobian
         return Solution(out[0], out[1], quadratic, log_det)
 
     def tables(self, design: Array, noise: Array) -> Tables:

@@ -1,7 +1,9 @@
 """A Gaussian law close to the states' posterior: its moments, and draws from it with their importance weights."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -19,6 +21,7 @@ _FAINT = 1e-8  # the least weight of a site, against the signal's own spread
 _PAIRS, _DRAWN_AT_ONCE, _IN_CACHE = 128, 2_000_000, 32_768
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _LOG_NODE_WEIGHTS = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
+_LINE = (np.arange(48) + 0.5) / 3  # in standard deviations
 _DAMPINGS = 0.6, 0.8, 0.8  # a fixed number of sweeps keeps the likelihood smooth in the parameters
 _DAMPINGS_FROM_AFAR = (0.6,) * 30
 
@@ -86,6 +89,27 @@ class Proposal:
             with np.errstate(all="ignore"):
                 log_weights = self.log_weights(self.prior.signals(errors[1:]))
             yield errors, log_weights
+
+    def missed(self, n_draws: int) -> float:
+        """The error in the log-likelihood from a tail of the posterior that so many draws rarely reach.
+
+        The spread of the weights cannot show it. It is found by quadrature along the line on which the signals follow
+        the most uncertain one. Counts of 0 under a wide start leave such a tail, as they bound a signal only above.
+        """
+        var, sites = self.signal_var, self.sites
+        if not var.max() > 0:
+            return 0.0
+        pull = np.zeros(var.shape)
+        pull.flat[var.argmax()] = var.max() ** -0.5
+        if (moved := self.prior.solve(sites._replace(centre=self.signal, slope=self.dual + pull))) is None:
+            return 0.0
+        with np.errstate(all="ignore"):
+            logs = self.log_weights((moved.signal - self.signal)[..., None] * _LINE) - _LINE**2 / 2
+        edge = -NormalDist().inv_cdf(1 / n_draws)
+        beyond = []
+        for mass in np.exp(logs - logs.max()).sum(axis=0), np.exp(-(_LINE**2) / 2):
+            beyond.append(mass[edge < _LINE].sum() / mass.sum())
+        return -math.log1p(-min(max(beyond[0] - beyond[1], 0.0), 0.999))
 
     def _blocks(self, width: int) -> Iterator[slice]:
         size = max(1, _IN_CACHE // (width * self.signal.shape[1]))

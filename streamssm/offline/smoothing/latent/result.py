@@ -8,20 +8,40 @@ from numpy.typing import ArrayLike
 
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Inputs, Time, TimesLike
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.series import future_rows
 from streamssm.models.simulation import draw_paths
+from streamssm.offline.smoothing.latent.identification import loads_on, unbounded_states, unknown_ahead
+from streamssm.offline.smoothing.latent.newton import Peak
+from streamssm.offline.smoothing.latent.prior import Prior
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights
-from streamssm.offline.smoothing.result import SmoothResult
+from streamssm.offline.smoothing.result import SmoothResult, quadratic
 
 _FORECAST_PATHS, _FORECAST_NUMBERS = 8_000, 4_000_000
 
 
-class LatentSmoothResult(SmoothResult):
+class LatentStates(SmoothResult):
+    """Moments of the states, (n + 1, ...) from the start on, which are infinite along what the data do not bound."""
+
+    def __init__(self, peak: Peak, mean: Array, cov: Array, loglik: float | None = None) -> None:
+        prior, self._finite_cov, self.unidentified = peak.prior, cov[1:], peak.unidentified
+        self._directions = None if prior.unbounded is None else unbounded_states(prior)
+        if self._directions is not None:
+            square, sizes = (part @ part.mT for part in (self._directions, abs(self._directions)))
+            cov = np.where(abs(square) > 1e-9 * sizes, np.copysign(np.inf, square), cov)
+        super().__init__(prior.system.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
+
+    def _variance(self, design: Array, span: slice) -> Array:
+        var = quadratic(design, self._finite_cov[:, span, span])
+        return var if self._directions is None else np.where(loads_on(design, self._directions[1:, span]), np.inf, var)
+
+
+class LatentSmoothResult(LatentStates):
     """A `SmoothResult` that also gives the mean of any function of the states, and forecasts of y.
 
     After importance weighting, `mean_se` and `loglik_se` are Monte Carlo standard errors, and `ess` is the effective
@@ -41,8 +61,7 @@ class LatentSmoothResult(SmoothResult):
         seed: int,
         weighted: bool = False,
     ) -> None:
-        prior = proposal.prior
-        super().__init__(prior.system.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
+        super().__init__(proposal.peak, mean, cov, loglik)
         self.mean_se = np.zeros(self.mean.shape)
         self._proposal, self._n_draws, self._seed, self._weighted = proposal, n_draws, seed, weighted
 
@@ -101,7 +120,13 @@ class LatentSmoothResult(SmoothResult):
         signals = self._ahead(rows, n, np.random.default_rng([self._seed, 2]))[1]
         even, values = np.full(n, 1 / n), system.values()
         steps = [Mixture(signals[t], even, system.obs_arguments(values, rows.part(t, t + 1))) for t in range(horizon)]
-        return WeightedForecast(system.obs, steps, rows, partial(self._paths, rows))
+        unknown = None
+        if self.unidentified:
+            later = Series(np.full((horizon, system.obs_dim), np.nan), rows)
+            unknown = unknown_ahead(self._proposal.prior, Prior.of(system, later))
+            if system.obs_dim != system.signal_dim:
+                unknown = unknown.any(axis=1)[:, None].repeat(system.obs_dim, axis=1)
+        return WeightedForecast(system.obs, steps, rows, partial(self._paths, rows), diffuse=unknown)
 
     def _paths(self, rows: Rows, n: int, rng: np.random.Generator) -> Array:
         return self._ahead(rows, n, rng)[2].transpose(2, 0, 1)

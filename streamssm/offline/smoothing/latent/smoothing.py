@@ -23,20 +23,19 @@ _CANDIDATES = 10  # for each path that is resampled
 def laplace_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    peak = peak_of(system, series)
-    return _approximate(Proposal(peak), peak.loglik, n_draws, seed)
+    return _at_mode(_noted(peak_of(system, series)), n_draws, seed)
 
 
 def ep_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    return _propagated(near_peak(system, series), n_draws, seed)
+    return _propagated(_noted(near_peak(system, series)), n_draws, seed)
 
 
 def importance_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    result, weights = _weighted(near_peak(system, series), draw_count(n_draws), whole_seed(seed))
+    result, weights = _weighted(_noted(near_peak(system, series)), draw_count(n_draws), whole_seed(seed))
     weights.warn_if_uneven(_INSTEAD)
     return result
 
@@ -45,14 +44,16 @@ def auto_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
     """By importance weights; where they collapse, the Gaussian approximation is the better answer."""
-    peak = near_peak(system, series)
+    peak = _noted(near_peak(system, series))
     result, weights = _weighted(peak, draw_count(n_draws), whole_seed(seed))
     result.method = "importance"
     if not weights.trusted:
         entrywise = peak.density.entrywise
-        result = _propagated(peak, n_draws, seed) if entrywise else laplace_smooth(system, series, n_draws, seed)
+        result = _propagated(peak, n_draws, seed) if entrywise else _at_mode(peak_of(system, series), n_draws, seed)
         result.method = "ep" if entrywise else "laplace"
         weights.warn_if_uneven(f"smooth took method={result.method!r} instead, and method='particle' also works")
+    else:
+        weights.warn_if_uneven(_INSTEAD)
     return result
 
 
@@ -61,6 +62,15 @@ def gaussian_smooth(
 ) -> SmoothResult:
     """Under a Gaussian family the approximation is exact, and all weights are equal."""
     return gaussian.exact_smooth(system.model, series)
+
+
+def _noted(peak: Peak) -> Peak:
+    peak.warn_if_unidentified()
+    return peak
+
+
+def _at_mode(peak: Peak, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
+    return _approximate(Proposal(peak), peak.loglik, n_draws, seed)
 
 
 def _propagated(peak: Peak, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
@@ -89,6 +99,7 @@ def _weighted(peak: Peak, n_draws: int, seed: int) -> tuple[LatentSmoothResult, 
     cov = scatter / weights.total - shift[..., None] * shift[:, None]
     result = LatentSmoothResult(proposal, mean + shift, cov, proposal.log_scale + weights.log_mean, n_draws, seed, True)
     result.mean_se = np.sqrt(np.maximum(noise[0] - 2 * shift * noise[1] + squares * shift**2, 0))[1:] / weights.total
+    weights.missed = proposal.missed(n_draws)
     result.loglik_se, result.ess = weights.se, weights.ess
     return result, weights
 
@@ -98,7 +109,7 @@ def importance_draws(
 ) -> Array:
     """Resamples `n_draws` paths from `n_candidates` weighted ones."""
     count = max(DRAWS, _CANDIDATES * n_draws) if n_candidates is None else draw_count(n_candidates)
-    proposal = Proposal(near_peak(system, series)).refined()
+    proposal = Proposal(_noted(near_peak(system, series))).refined()
     draws, weights = resampled(proposal, n_draws, count, whole_seed(seed), lambda errors: errors[1:])
     weights.warn_if_uneven("raise n_candidates, or use method='laplace', 'ep' or 'particle'")
     draws += proposal.smoothed.mean[1:]
@@ -129,11 +140,11 @@ def resampled(
 
 
 def laplace_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
-    return _plain_draws(Proposal(peak_of(system, series)), n_draws, seed)
+    return _plain_draws(Proposal(_noted(peak_of(system, series))), n_draws, seed)
 
 
 def ep_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
-    return _plain_draws(propagated(near_peak(system, series)), n_draws, seed)
+    return _plain_draws(propagated(_noted(near_peak(system, series))), n_draws, seed)
 
 
 def _plain_draws(proposal: Proposal, n_draws: int, seed: Seed) -> Array:

@@ -10,6 +10,7 @@ from streamssm.core.types import Array
 from streamssm.core.values import whole_number
 
 DRAWS = 1_000
+_MUCH_MISSED = 0.02
 _FEW, _FEW_SHARE, _LEAST_SHARE = 30, 0.2, 0.01
 
 
@@ -23,6 +24,7 @@ class Weights:
 
     def __init__(self) -> None:
         self.top, self.pairs = -math.inf, 0
+        self.missed = 0.0  # the error in `log_mean` from a tail that no draw has reached
         self.total = self._squares = self._pair_scatter = 0.0
 
     def add(self, log_weights: Array) -> tuple[Array, float]:
@@ -46,7 +48,7 @@ class Weights:
     @property
     def se(self) -> float:
         """Of `log_mean`, with each pair as one draw."""
-        return math.sqrt(self._pair_scatter * self.pairs / (self.pairs - 1)) / self.total
+        return math.hypot(math.sqrt(self._pair_scatter * self.pairs / (self.pairs - 1)) / self.total, self.missed)
 
     @property
     def ess(self) -> float:
@@ -62,6 +64,13 @@ class Weights:
             warnings.warn(
                 f"the importance weights cannot be trusted: {2 * self.pairs:,} draws count as {self.ess:.1f}, so the "
                 f"result is biased and its standard error too small. Whole paths fail on long series; {instead}",
+                DegeneracyWarning,
+                stacklevel=4,
+            )
+        elif self.missed > _MUCH_MISSED:
+            warnings.warn(
+                "the importance draws miss a long tail of the posterior, as when counts of 0 meet a very wide start, "
+                "so the likelihood and the variances are too low; narrow the start, or use the particle method",
                 DegeneracyWarning,
                 stacklevel=4,
             )

@@ -1,5 +1,6 @@
 """Smoothed regimes and states."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,10 @@ from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
 from streamssm.particles import Generator
+
+_PARTICLES = 500
+_FORGETFUL = 0.3  # the share of a state that is left after one step
+_MOST_WORK = 250_000  # rows times a row's cost: some seconds of smoothing by particles
 
 
 class SwitchingSmoothResult(SmoothResult):
@@ -118,7 +123,9 @@ def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> 
     return record(work, matrices.along(path), data.y)
 
 
-def particle_smooth(system: Regimes, series: Series, n_draws: int = 500, seed: Seed = None) -> SwitchingSmoothResult:
+def particle_smooth(
+    system: Regimes, series: Series, n_draws: int = _PARTICLES, seed: Seed = None
+) -> SwitchingSmoothResult:
     """The average of exact smoothers along sequences of regimes from `n_draws` particles."""
     data, values, m = filled(system, series), system.values(), system.state_dim
     count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(seed)
@@ -168,7 +175,39 @@ def kim_draws(system: Regimes, series: Series, n_draws: int, seed: Seed) -> Arra
     return _draws_along(system, data, paths, rng)
 
 
-def particle_draws(system: Regimes, series: Series, n_draws: int, seed: Seed, n_particles: int = 500) -> Array:
+def particle_draws(system: Regimes, series: Series, n_draws: int, seed: Seed, n_particles: int = _PARTICLES) -> Array:
     data, rng = filled(system, series), Generator(seed)
     stretches = particle_pass(system, data, whole_number(n_particles, "n_particles", 1, ValueError), rng)[1]
     return _draws_along(system, data, joined_paths(stretches, n_draws, rng), rng)
+
+
+def auto_smooth(system: Regimes, series: Series, n_draws: int = _PARTICLES, seed: Seed = 0) -> SwitchingSmoothResult:
+    """Kim's smoother where it is right, and otherwise particles."""
+    by_particles = _needs_particles(system, series)
+    result = particle_smooth(system, series, n_draws, seed) if by_particles else kim_smooth(system, series)
+    result.method = "particle" if by_particles else "kim"
+    return result
+
+
+def auto_draws(system: Regimes, series: Series, n_draws: int, seed: Seed) -> Array:
+    return (particle_draws if _needs_particles(system, series) else kim_draws)(system, series, n_draws, seed)
+
+
+def _needs_particles(system: Regimes, series: Series) -> bool:
+    """Kim's smoother does not let later data revise a regime through the state, which matters if the state persists.
+
+    Where particles would take too long, it warns and says no.
+    """
+    if not system.state_dim:
+        return False
+    tables = regime_tables(system, system.values(), series.rows.part(0, min(len(series), 200))).tables
+    if all((table == table[0]).all() for table in tables) or abs(np.linalg.eigvals(tables[0])).max() < _FORGETFUL:
+        return False
+    if len(series) * (system.state_dim + 4) ** 2 <= _MOST_WORK:
+        return True
+    warnings.warn(
+        "the series is too long for smoothing by particles to be the default, and Kim's smoother can be far off where "
+        "a state persists across regimes; use method='particle', or method='kim' to accept that",
+        stacklevel=4,
+    )
+    return False
