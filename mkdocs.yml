@@ -62,8 +62,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["tools/reference.py:FenceExamples"]
-            docstring_style: null
+            docstring_style: numpy
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true

@@ -2,11 +2,9 @@
 
 import importlib
 import inspect
-import re
 from collections import defaultdict
 from typing import Any
 
-import griffe
 from mkdocs.structure.files import File
 
 import streamssm as ssm
@@ -27,16 +25,14 @@ PAGES = {
     "integrations.spark": ("Spark", ".integrations.spark"),
     "particles": ("Particle engine", ".particles"),
     "datasets": ("Datasets", ".datasets"),
-    "errors": ("Errors", ""),
+    "core": ("Values, checkpoints and errors", ""),
 }
 # Results that users meet without ever naming their class, and what cannot be imported without its extra.
 OTHERS = [
-    "filters.output.RunResult",
     "filters.learning.posterior.Posterior",
     "monitoring.report.Report",
     "monitoring.report.Reports",
     "monitoring.report.Event",
-    "offline.smoothed.SmoothResult",
     "offline.likelihood.LogLikelihood",
     "integrations.spark.filter_stream",
     "integrations.spark.monitor_stream",
@@ -76,11 +72,3 @@ def on_files(files: Any, config: Any) -> Any:
         files.append(File.generated(config, pages[title], content=content))
     config.nav.append({"API reference": [{title: path} for title, path in pages.items()]})
     return files
-
-
-class FenceExamples(griffe.Extension):
-    """Markdown would read a doctest's `>>>` as a quotation."""
-
-    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
-        if obj.docstring:
-            obj.docstring.value = re.sub(r"^>>>.*(\n.+)*", "```pycon\n\\g<0>\n```", obj.docstring.value, flags=re.M)

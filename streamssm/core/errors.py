@@ -1,7 +1,6 @@
 """The errors and warnings of streamssm."""
 
 from enum import StrEnum
-from typing import Any
 
 
 class Code(StrEnum):
@@ -41,7 +40,7 @@ class DataError(StreamssmError):
     """
 
     code = Code.BAD_DATA
-    result: Any = None
+    result: object = None
 
     def __init__(self, reason: str, index: int | None = None, *, code: Code | None = None) -> None:
         super().__init__(reason, index, code=code)

@@ -88,7 +88,8 @@ class Timeline:
     def _elapsed(self, date: datetime.datetime) -> bool:
         """Whether the date's position is plain arithmetic."""
         unit = self.freq and self.freq.unit
-        return (unit == "us" or (unit == "day" and self.zone is None)) and (date.tzinfo is None) == (self.zone is None)
+        is_plain = unit == "us" or (unit == "day" and self.zone is None)
+        return is_plain and (date.tzinfo is None) == (self.zone is None) and 1 < date.year < 9999
 
     def positions(self, times: Times) -> Array:
         steps = self._exact_positions(times)
@@ -119,6 +120,7 @@ class Timeline:
             return np.where(abs(steps - steps.round()) <= np.minimum(slack, 1e-3), steps.round(), steps)
         if (times.zone is None) != (self.zone is None):
             raise DataError("dates with and without a time zone are mixed", 0)
+        times.check_range()
         if freq.unit == "us":
             return (times.values - origin) / freq.size
         return self._calendar_units(times.wall(self.zone), freq.unit) / freq.size

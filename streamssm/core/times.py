@@ -14,6 +14,8 @@ from streamssm.core.types import Array, FrequencyLike, Json, TimesLike
 EPOCH = datetime.datetime(1970, 1, 1)
 MICROSECOND = datetime.timedelta(microseconds=1)
 _HOUR = 3_600_000_000
+FIRST_DATE, LAST_DATE = ((datetime.datetime(*day) - EPOCH) // MICROSECOND for day in [(1, 1, 2), (9999, 12, 31)])
+OUT_OF_RANGE = "the date must lie between 0001-01-02 and 9999-12-31T00:00"
 
 Zone = str | int | None  # a zone's name, a fixed offset in microseconds, or None for dates without one
 
@@ -32,11 +34,17 @@ class Times(NamedTuple):
     freq: FrequencyLike = None
     periods: bool = False
 
+    def check_range(self) -> None:
+        """Refuses dates that some zone could not show."""
+        if self.dated and (far := (self.values < FIRST_DATE) | (self.values > LAST_DATE)).any():
+            raise DataError(OUT_OF_RANGE, int(far.argmax()))
+
     def wall(self, zone: Zone) -> Array:
         """The same as local times in the zone."""
         if zone is None:
             return self.values
         if isinstance(zone, str):
+            self.check_range()
             return self.values + np.array([_offset(as_date(value, zone)) for value in self.values.tolist()], np.int64)
         if self.offsets is None:
             return self.values + zone

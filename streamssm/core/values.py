@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from streamssm.core.priors import Prior, describe_prior, frozen, is_prior, side_
 from streamssm.core.types import Array
 
 
-def numbers(value: Any, what: str) -> Array:
+def numbers(value: object, what: str) -> Array:
     """A read-only float copy of `value`, which must be finite."""
     try:
         if np.asarray(value).dtype.kind not in "biuf":
@@ -26,15 +26,16 @@ def numbers(value: Any, what: str) -> Array:
     return array
 
 
-def whole_number(value: Any, what: str, least: int = 0, error: type[ValueError] = ModelError) -> int:
+def whole_number(value: object, what: str, least: int = 0, error: type[ValueError] = ModelError) -> int:
     """`value` as an int of at least `least`."""
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not (is_number and least <= value < 2**63 and value == int(value)):
-        raise error(f"{what} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
+        number = value.item() if isinstance(value, np.generic) else value
+        if least <= number < 2**63 and number == int(number):
+            return int(number)
+    raise error(f"{what} must be a whole number of at least {least}, not {value!r}")
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as it would be typed."""
     if isinstance(value, np.ndarray | np.generic):
         return repr(value.tolist())
@@ -49,21 +50,31 @@ def show(value: Any) -> str:
 class Free:
     """An unknown value, to be fitted or learnt.
 
-    `value` is the current estimate. `bounds` is (low, high), with None for an open end; on AR and MA coefficients it
-    replaces the stationary region. `prior` is a frozen `scipy.stats` distribution, or a list with one for each entry. A
-    covariance matrix has `structure` "full" or "diagonal". `mask` marks the unknown entries of an array; the rest stay
-    at `value`.
+    Parameters
+    ----------
+    value : number or array, optional
+        The current estimate, from which a search starts.
+    bounds : (low, high), optional
+        None is an open end. On AR and MA coefficients, bounds replace the stationary region.
+    prior : distribution of scipy.stats, optional
+        A frozen distribution or a random variable, or a list with one for each entry.
+    structure : "full" or "diagonal", default "full"
+        Which entries of a covariance matrix are unknown.
+    mask : array of bool, optional
+        Marks the unknown entries of an array. The rest stay at `value`.
 
+    Examples
+    --------
     >>> Free(0.5, bounds=(0, 1))
     Free(0.5, bounds=(0, 1))
     """
 
-    value: Any = None
+    value: ArrayLike | None = None
     _: KW_ONLY
-    bounds: Any = None
-    prior: Any = None
+    bounds: Sequence[ArrayLike | None] | None = None
+    prior: Prior | Sequence[Prior] | None = None
     structure: str = "full"
-    mask: Any = None
+    mask: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if self.value is not None:
@@ -100,13 +111,25 @@ class Free:
         )
 
 
-def _is_full(value: Any) -> bool:
+def _is_full(value: object) -> bool:
     return isinstance(value, str) and value == "full"
 
 
 @dataclass(frozen=True, repr=False)
 class Input:
-    """A value that arrives with each observation, as `inputs[name]`."""
+    """A value that arrives with each observation.
+
+    Parameters
+    ----------
+    name : str
+        Its key in `inputs`.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=ssm.Input("noise"))).input_names
+    ['noise']
+    """
 
     name: str
 

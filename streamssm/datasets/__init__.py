@@ -9,18 +9,31 @@
 import csv
 from dataclasses import dataclass, field
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Dataset", "flu", "nile", "nyse", "polio", "seatbelts"]
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A series `y` of shape (n,), its `time` (whole numbers or `datetime64` days) and its `inputs` by name."""
+    """A bundled series.
+
+    Attributes
+    ----------
+    name, description : str
+    y : array of shape (n,)
+    time : array of shape (n,)
+        Whole numbers, or `datetime64` days.
+    inputs : dict of arrays
+        The series that go with it, by name.
+    """
 
     name: str
     description: str
@@ -28,7 +41,7 @@ class Dataset:
     time: Array = field(repr=False)
     inputs: dict[str, Array] = field(repr=False)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time, with the column `y` and then the inputs. Needs pandas."""
         import pandas as pd
 

@@ -75,7 +75,7 @@ def _rows_by_date(dates: Json, timeline: Timeline, positions: Array, times: Time
         raise DataError("the inputs have no rows")
     order = np.argsort(have, kind="stable")
     rows = order[(np.searchsorted(have[order], need, "right") - 1).clip(0)]
-    ends = read_times((getattr(dates, "array", dates) + 1).to_timestamp()).values if given.periods else have + 1
+    ends = read_times([period + 1 for period in dates]).values if given.periods else have + 1
     found = (have[rows] <= need) & (need < ends[rows])
     if found.all():
         if (repeated := np.isin(have[rows], have[order][1:][np.diff(have[order]) == 0])).any():

@@ -4,7 +4,7 @@ import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -250,7 +250,13 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         return logp
 
     def logpdf(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
-        """What `update` would return for the same arguments. Nothing changes."""
+        """What `update` would return. Nothing changes.
+
+        Parameters
+        ----------
+        y, inputs, time
+            As for `update`.
+        """
         with self._lock:
             values, step = self._read(y, inputs, time)
             return float(self._advance(self._state_at(step), values, step)[1])
@@ -460,7 +466,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
     def _verify(self) -> None:
         """By default the state's arrays must be shaped as at the start; a state that grows needs its own check."""
         if isinstance(self._state, dict) and not self._bound.takes_any_input:
-            for name, fresh in self._start(self._blank_step()).items():
+            for name, fresh in cast(Tree, self._start(self._blank_step())).items():
                 kept = self._state[name]
                 if isinstance(fresh, np.ndarray) and (kept.shape, kept.dtype) != (fresh.shape, fresh.dtype):
                     raise ValueError(f"{name} has shape {kept.shape}, not {fresh.shape}")

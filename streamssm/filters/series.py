@@ -117,7 +117,8 @@ def future_rows(
     count: int,
 ) -> Rows:
     """The rows that a forecast is for: the next `horizon` steps after the position `last`, or those at the `time`s."""
-    times: Json = [time] if time is not None and np.ndim(time) == 0 else time
+    times: Json = time
+    times = [times] if times is not None and np.ndim(times) == 0 else times
     horizon = len(times) if times is not None and horizon == 1 else horizon
     if (horizon := whole_number(horizon, "horizon", 1, DataError)) > MAX_HORIZON:
         raise DataError(f"a horizon of {horizon:,} is above the limit of {MAX_HORIZON:,}")
@@ -141,10 +142,11 @@ def read_series(
             raise DataError("a history carries its own inputs and times; do not give them again")
         if timeline.origin is None and timeline.freq is None:
             timeline = replace(timeline, freq=y.rows.timeline.freq)
-        y, inputs, time, names = y.observations, y.inputs, y.time, y.rows.timeline.names.columns
+        inputs, time, names = y.inputs, y.time, y.rows.timeline.names.columns
+        y = y.observations
     labels = pandas_index(y)
     values, timeline = by_name(_read_observations(y, system.obs_dim or width), names, timeline)
-    unobserved = np.isnan(values).all(axis=1) if system.inputs else False
+    unobserved = np.asarray(np.isnan(values).all(axis=1)) if system.inputs else False
     times = labels if time is None and is_date_index(labels) else time
     rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels)
     system.check_observations(values, rows)

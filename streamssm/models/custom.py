@@ -19,22 +19,36 @@ _PROBES = 11, 13
 
 
 class Custom(BaseModel):
-    """A model for the particle methods, from three functions that each handle n particles at once:
+    """Any Markov model, for the particle methods, from functions that each handle n particles at once.
 
-        initial(n, rng, p)                 the states at the first observation, (state_dim, n)
-        transition(state, step, rng, p)    the next states; `state` is read-only
-        loglik(y, state, step, p)          log p(y | state), (n,); -inf where y is impossible
+    In every function, `state` is (state_dim, n) and read-only. `y` is a float or a vector, and is never wholly missing.
+    `step` is a `Step`, whose `dt` is at most 1, as a gap is crossed step by step. `p[name]` is the value of
+    `params[name]` with a last axis of length 1, or n under a learner. `rng` is a `numpy.random.Generator`. Particles
+    must not depend on one another: a cloud of more than 2**18 comes in pieces.
 
-    `y` is a float or a vector, and is never wholly missing. `step` has `.index`, `.dt` (at most 1: a gap is crossed
-    step by step) and `.inputs`. `p[name]` is the value of `params[name]` with a last axis of length 1, or n under a
-    learner. `rng` is a `numpy.random.Generator`. Particles must not depend on one another: a cloud of more than 2**18
-    comes in pieces. Optional functions open more methods:
+    Parameters
+    ----------
+    initial : callable (n, rng, p)
+        Draws the states at the first observation, of shape (state_dim, n).
+    transition : callable (state, step, rng, p)
+        Draws the next states.
+    loglik : callable (y, state, step, p)
+        log p(y | state), of shape (n,); -inf where y is impossible.
+    params : mapping, optional
+        Numbers, arrays, priors, `Free` or `Input` values by name.
+    sample_y : callable (state, step, rng, p), optional
+        Draws y, for `simulate` and forecasts.
+    proposal : callable (y, state, step, rng, p), optional
+        Returns next states drawn with y in view, and the log of the transition's density over the proposal's.
+    lookahead : callable (y, state, step, p), optional
+        Roughly log p(y | the previous state), for `AuxiliaryFilter`.
+    log_transition : callable (new, state, step, p), optional
+        The transition's log density, for backward and ancestor sampling.
+    state_names : list of str, optional
+        A name for each state.
 
-        sample_y(state, step, rng, p)          draws of y, for `simulate` and forecasts
-        proposal(y, state, step, rng, p)       next states drawn with y in view, and log(transition / proposal density)
-        lookahead(y, state, step, p)           roughly log p(y | the previous state), for `AuxiliaryFilter`
-        log_transition(new, state, step, p)    the transition's log density, for backward and ancestor sampling
-
+    Examples
+    --------
     >>> walk = Custom(
     ...     initial=lambda n, rng, p: rng.standard_normal((1, n)),
     ...     transition=lambda state, step, rng, p: rng.normal(state, p["sd"]),

@@ -1,7 +1,5 @@
 """A list whose entries are numbers, priors and `Free` values, read as one unknown array."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.errors import ModelError
@@ -10,13 +8,13 @@ from streamssm.core.types import Array
 from streamssm.core.values import Free, Input, numbers, show
 
 
-def has_unknown_entries(given: Any) -> bool:
-    if type(given) not in (list, tuple):
+def has_unknown_entries(given: object) -> bool:
+    if type(given) is not list and type(given) is not tuple:
         return False
     return any(isinstance(item, Free | Input) or is_prior(item) or has_unknown_entries(item) for item in given)
 
 
-def _entries(given: Any) -> tuple[Array, Array]:
+def _entries(given: object) -> tuple[Array, Array]:
     """Each entry as a `Free` or a number, and which are unknown."""
     items = np.array(given, object)
     for place, item in np.ndenumerate(items):
@@ -29,13 +27,13 @@ def _entries(given: Any) -> tuple[Array, Array]:
     return items, np.vectorize(lambda item: isinstance(item, Free))(items)
 
 
-def known_entries(given: Any) -> Array:
+def known_entries(given: object) -> Array:
     """The fixed numbers and the current values, with 0 for the other entries."""
     items, _ = _entries(given)
     return np.reshape([getattr(item, "value", item) or 0.0 for item in items.flat], items.shape).astype(float)
 
 
-def as_one_unknown(given: Any) -> Free:
+def as_one_unknown(given: object) -> Free:
     items, unknown = _entries(given)
     frees = items[unknown].tolist()
     for field in ("value", "prior"):

@@ -1,19 +1,22 @@
 """Models as JSON. Reading builds only streamssm's own classes and scipy.stats priors; nothing is evaluated."""
 
 import json
-import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 from streamssm.core.atomic import replacing
 from streamssm.core.described import Described
 from streamssm.core.encoding import UserCode, check_version, describe, rebuild
 from streamssm.core.errors import CheckpointError, ModelError
+from streamssm.core.types import Path
+
+if TYPE_CHECKING:
+    from streamssm.models.base import BaseModel
 
 MODEL_FORMAT = 1
 MAX_MODEL_BYTES = 256 * 2**20
 
 
-def save_model(model: Described, path: str | os.PathLike[str]) -> None:
+def save_model(model: Described, path: Path) -> None:
     description = describe(model)
     try:
         rebuild(description)
@@ -26,8 +29,27 @@ def save_model(model: Described, path: str | os.PathLike[str]) -> None:
         file.write(json.dumps(content, indent=1).encode() + b"\n")
 
 
-def load_model(path: str | os.PathLike[str]) -> Any:
-    """Reads a model that `model.save` or `streamssm fit --output` wrote. Damage raises `CheckpointError`."""
+def load_model(path: Path) -> "BaseModel":
+    """Reads a model that `model.save` or `streamssm fit --output` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A model file of this release or of any earlier one.
+
+    Raises
+    ------
+    CheckpointError
+        If the file is damaged or too new.
+
+    Examples
+    --------
+    >>> import tempfile, streamssm as ssm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ssm.Model(ssm.Level(var=2.0)).save(f"{folder}/model.json")
+    ...     ssm.load_model(f"{folder}/model.json").params
+    {'level.var': 2.0, 'obs.var': None}
+    """
     with open(path, "rb") as file:
         text = file.read(MAX_MODEL_BYTES + 1)
     if len(text) > MAX_MODEL_BYTES:

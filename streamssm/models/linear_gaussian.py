@@ -5,6 +5,7 @@ from typing import Self
 
 from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
+from streamssm.core.types import Tree
 from streamssm.core.values import Value
 from streamssm.models.components.base import Component
 from streamssm.models.components.linear import Linear
@@ -16,14 +17,42 @@ from streamssm.models.systems.correlated import CorrelatedSystem
 
 
 class LinearGaussian(Model):
-    """`Linear` with `Gaussian` noise. With u the `inputs` of step t:
+    """A linear Gaussian model given as matrices. With m states, p series, r noises and the k `inputs` u of step t:
 
         state[t] = transition @ state[t-1] + intercept + input_coef @ u + selection @ η[t],  η ~ N(0, state_cov)
         y[t] = design @ state[t] + obs_intercept + obs_input_coef @ u + ε[t],  ε ~ N(0, obs_cov)
 
-    `cross_cov` is Cov(η[t+1], ε[t]). The parameters are called `linear.<argument>`, but for `linear.cov` (`state_cov`)
-    and `obs.var` (`obs_cov`).
+    Each matrix may be numbers, an unknown or an `Input`. The parameters are called `linear.<argument>`, except for
+    `linear.cov` (`state_cov`) and `obs.var` (`obs_cov`).
 
+    Parameters
+    ----------
+    transition : array of shape (m, m)
+    design : array of shape (p, m)
+    state_cov : number, diagonal or array of shape (r, r), optional
+        None is unknown.
+    obs_cov : number, diagonal or array of shape (p, p), optional
+        None is unknown.
+    initial : (mean, cov), optional
+        The law of the first state. Either may be one number for all states, and `cov` may be a diagonal. Without
+        it, stationary parts start stationary and the rest exactly diffuse.
+    initial_lag : 0 or 1, default 0
+        With 1, `initial` is the law one step before the first observation.
+    cross_cov : array of shape (r, p), optional
+        Cov(η[t+1], ε[t]), if the noises are correlated.
+    intercept : array of shape (m,), optional
+    obs_intercept : array of shape (p,), optional
+    inputs : list of str, optional
+        The names of the entries of u.
+    input_coef : array of shape (m, k), optional
+    obs_input_coef : array of shape (p, k), optional
+    selection : array of shape (m, r), optional
+        By default the identity.
+    state_dim, obs_dim : int, optional
+        m and p, where no matrix tells them.
+
+    Examples
+    --------
     >>> LinearGaussian(transition=0.9, design=1, state_cov=0.5, obs_cov=None).free
     ['obs.var']
     """
@@ -48,7 +77,7 @@ class LinearGaussian(Model):
         obs_dim: int | None = None,
     ) -> None:
         passed = ("intercept", "obs_intercept", "inputs", "input_coef", "obs_input_coef", "selection", "state_dim")
-        options = {key: value for key, value in arguments_of(self).items() if key in passed}
+        options: Tree = {key: value for key, value in arguments_of(self).items() if key in passed}
         # Where the transition or the design is an Input or unknown, the start and the noise may tell the sizes.
         if state_dim is None and isinstance(initial, tuple | list) and shape_of(transition, "transition") is None:
             options["state_dim"] = _length(*initial)

@@ -11,7 +11,18 @@ _DOUBLINGS = 62
 
 
 class Move(NamedTuple):
-    """state = transition @ previous + intercept + N(0, cov); of shapes (m, m, n), (m, m, n) and (m, n)."""
+    """What a component's `move` returns: state = transition @ previous + intercept + N(0, cov).
+
+    Parameters
+    ----------
+    transition, cov : arrays of shape (m, m, 1 or n)
+    intercept : array of shape (m, 1 or n), optional
+
+    Examples
+    --------
+    >>> Move(transition=np.full((1, 1, 1), 0.9), cov=np.ones((1, 1, 1))).intercept is None
+    True
+    """
 
     transition: Array
     cov: Array
@@ -19,7 +30,18 @@ class Move(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """signal = design @ state + offset; of shapes (signal_dim, m, n) and (signal_dim, n)."""
+    """What a component's `measure` returns: signal = design @ state + offset.
+
+    Parameters
+    ----------
+    design : array of shape (signal_dim, m, 1 or n)
+    offset : array of shape (signal_dim, 1 or n), optional
+
+    Examples
+    --------
+    >>> Measure(design=np.ones((1, 1, 1))).offset is None
+    True
+    """
 
     design: Array
     offset: Array | None = None

@@ -22,12 +22,22 @@ from streamssm.models.systems.tables import checked_start
 
 
 class Model(BaseModel):
-    """A state-space model: `state` is a sum of components, and `obs` says how y depends on their signal.
+    """A state-space model: components that add up to a signal, and a family through which it is observed.
 
-    `initial=(mean, cov)` is the law of the state at the first observation, or one step before it with `initial_lag=1`.
-    Either may be one number for all states, and `cov` a diagonal. Without it, stationary parts start stationary and
-    the rest exactly diffuse.
+    Parameters
+    ----------
+    state : component
+        A component, such as `Level()`, or a sum of them.
+    obs : Family, default Gaussian()
+        How y depends on the signal.
+    initial : (mean, cov), optional
+        The law of the first state. Either may be one number for all states, and `cov` may be a diagonal. Without
+        it, stationary parts start stationary and the rest exactly diffuse.
+    initial_lag : 0 or 1, default 0
+        With 1, `initial` is the law one step before the first observation.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1) + ssm.Seasonal(4), ssm.Gaussian(var=15099))
     >>> model.params
@@ -74,11 +84,37 @@ class Model(BaseModel):
         return self.__system__.signal_dim
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
-        """Draws `n` steps: `.y`, `.states` (n, state_dim) and `.signal`. Diffuse states start at 0."""
+        """Draws a series from the model at its current values. Diffuse states start at 0.
+
+        Parameters
+        ----------
+        n : int
+            The number of steps.
+        inputs : mapping or data frame, optional
+            For each of the model's `input_names`, one value a step or one for all.
+        seed : int or numpy.random.Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        Simulation
+            With `.y` (n,) or (n, obs_dim), `.states` (n, state_dim) and `.signal`.
+        """
         return simulate(self.__system__, n, inputs, seed)
 
     def matrices(self, step: Step | None = None) -> Matrices:
-        """The matrices at the current values, for the `step` that a filter is given; by default, one plain step."""
+        """The matrices at the current values.
+
+        Parameters
+        ----------
+        step : Step, optional
+            The step that a filter is given. By default it is one step with no inputs.
+
+        Returns
+        -------
+        Matrices
+            With `transition`, `intercept`, `state_cov`, `design`, `offset` and `obs_cov`, over the step's whole `dt`.
+        """
         system, rows = self.__system__, self._public_rows(step)
         values = system.values()
         noise = system.noise(values, rows)[..., 0].copy() if system.is_gaussian else None
@@ -87,7 +123,18 @@ class Model(BaseModel):
         return Matrices(transition, intercept, cov, design, offset, noise)
 
     def start(self, step: Step | None = None) -> tuple[Array, Array]:
-        """The state's mean and covariance before the first `step`'s move. A diffuse state has infinite variance."""
+        """The state's law before the first move. A diffuse state has infinite variance.
+
+        Parameters
+        ----------
+        step : Step, optional
+            The first step, whose inputs the start may depend on.
+
+        Returns
+        -------
+        mean : array of shape (state_dim,)
+        cov : array of shape (state_dim, state_dim)
+        """
         mean, cov, diffuse = checked_start(self.__system__, self.__system__.values(), self._public_rows(step))
         return mean[:, 0], cov[..., 0] + np.diag(np.where(diffuse, np.inf, 0))
 

@@ -24,17 +24,38 @@ from streamssm.models.systems.markov import Function
 
 
 class Nonlinear(BaseModel):
-    """state = transition(previous) + noise, and y = observation(state) + noise.
+    """state = transition(previous state) + noise, and y = observation(state) + noise.
 
-    Both functions take `(state, step, p)`, or only the first one or two of these, as for `Custom`: `state` is
-    (state_dim, n) and read-only; `step` has `.index`, `.dt` (at most 1) and `.inputs`; `p[name]` is `params[name]` with
-    a last axis. They return (state_dim, n) and (obs_dim, n).
+    Both functions take `(state, step, p)`, or only the first one or two of these. `state` is (state_dim, n) and
+    read-only, `step` is a `Step` whose `dt` is at most 1, and `p[name]` is `params[name]` with a last axis.
 
-    `state_cov` (for a whole step) and `obs_cov` are one number, a diagonal or a matrix. `state_df` or `obs_df` makes
-    that noise Student's t of the same covariance. `initial` is (mean, cov), as for `Model`. `residual(a, b)` replaces
-    a - b between observations, and `state_residual` between states: for angles. The optional Jacobians take one state
-    (state_dim,) and plain values in `p`, and return a matrix.
+    Parameters
+    ----------
+    transition : callable
+        Returns the mean of the next states, of shape (state_dim, n).
+    observation : callable
+        Returns the mean of y, of shape (obs_dim, n).
+    state_cov : number, diagonal or matrix, optional
+        The covariance of the state's noise over a whole step. None is unknown.
+    obs_cov : number, diagonal or matrix, optional
+        The covariance of the observation's noise. None is unknown.
+    initial : (mean, cov)
+        The law of the first state. Either may be one number for all states, and `cov` may be a diagonal.
+    initial_lag : 0 or 1, default 0
+        With 1, `initial` is the law one step before the first observation.
+    params : mapping, optional
+        Numbers, arrays, priors, `Free` or `Input` values by name.
+    state_df, obs_df : float, optional
+        Makes that noise Student's t with these degrees of freedom and the same covariance.
+    residual, state_residual : callable (a, b), optional
+        Replaces a - b between observations, or between states.
+    transition_jacobian, observation_jacobian : callable, optional
+        Takes one state (state_dim,) and plain values in `p`, and returns the matrix of derivatives.
+    state_names : list of str, optional
+        A name for each state.
 
+    Examples
+    --------
     >>> growth = Nonlinear(
     ...     lambda x, step: x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * step.index),
     ...     lambda x: x**2 / 20,

@@ -1,13 +1,12 @@
 """One declared value of a model, with its shape and constraint."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from streamssm.core import priors
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json
 from streamssm.core.values import Free, Input, numbers, show
 from streamssm.models import transforms
 from streamssm.models.constraints import REAL, Constraint
@@ -16,7 +15,7 @@ from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_
 _PRIOR_ROUNDS = 1_000
 
 
-def as_value(given: Any) -> Any:
+def as_value(given: Json) -> Json:
     """`given` as an Input, a Free, or something to be read as numbers."""
     if has_unknown_entries(given):
         given = given[0] if len(given) == 1 and not has_unknown_entries(given[0]) else as_one_unknown(given)
@@ -25,7 +24,7 @@ def as_value(given: Any) -> Any:
     return Free(prior=given) if priors.is_prior(given) else given
 
 
-def shape_of(given: Any, what: str) -> tuple[int, ...] | None:
+def shape_of(given: object, what: str) -> tuple[int, ...] | None:
     """The shape that a value states for itself, if it does."""
     given = as_value(given)
     if isinstance(given, Input):
@@ -54,7 +53,7 @@ class Parameter:
     """
 
     def __init__(
-        self, name: str, given: Any, constraint: Constraint = REAL, shape: tuple[int, ...] | None = None
+        self, name: str, given: object, constraint: Constraint = REAL, shape: tuple[int, ...] | None = None
     ) -> None:
         listed, given = given, as_value(given)
         self.name = name
@@ -73,11 +72,11 @@ class Parameter:
             self.transform = self._choose_transform(self.free, base)
 
     @property
-    def prior(self) -> Any:
+    def prior(self) -> Json:
         return self.free.prior if self.free else None
 
     @property
-    def current(self) -> Any:
+    def current(self) -> float | Array | None:
         """The value as users see it: a float, an array or None."""
         return float(self.value) if self.value is not None and not self.shape else self.value
 
@@ -92,7 +91,7 @@ class Parameter:
         unbounded = self.free is not None and self.free.bounds is None
         return self.transform.constrain(np.full((self.transform.size, 1), 0.5 * unbounded))[..., 0]
 
-    def given_with(self, value: Any) -> Any:
+    def given_with(self, value: object) -> object:
         """What to declare instead, for a new value: an unknown stays unknown."""
         if self.free and value is not None and not isinstance(as_value(value), Free | Input):
             return replace(self.free, value=self._shaped(numbers(value, self.name)))
@@ -122,7 +121,7 @@ class Parameter:
             raise ModelError(f"{what}{self.name} has shape {array.shape}, but the model needs {self.shape}")
         return array.reshape(self.shape)
 
-    def _checked(self, value: Any) -> Array:
+    def _checked(self, value: object) -> Array:
         array = self._shaped(numbers(value, self.name))
         if array.size and not self.constraint.allows(array[..., None])[0]:
             array = numbers(self.constraint.mended(array), self.name)
@@ -170,7 +169,7 @@ class Parameter:
             if shape and shape != self.shape[-len(shape) :]:
                 raise ModelError(f"the bounds or prior of {self.name} have shape {shape}, not {self.shape}")
         if len(limit_shapes) == 3:
-            support = free.prior.support()
+            support = self.prior.support()
             if np.isnan(support).any():
                 raise ModelError(f"the prior of {self.name}, {show(free.prior)}, has invalid arguments")
             low, high = np.maximum(low, support[0]), np.minimum(high, support[1])

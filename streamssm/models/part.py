@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -30,13 +30,33 @@ class Part(Described):
         self.declared: dict[str, Parameter] = {}
 
     def declare(
-        self, argument: str, value: Any, constraint: Constraint = REAL, shape: tuple[int, ...] | None = ()
+        self, argument: str, value: object, constraint: Constraint = REAL, shape: tuple[int, ...] | None = ()
     ) -> None:
-        """Declares a parameter; a `value` of None is unknown, and a `shape` of None is the value's own."""
+        """Declares a parameter. A constructor calls this for each of its arguments that is one.
+
+        Parameters
+        ----------
+        argument : str
+            The name of the constructor's argument, and the parameter's key in `p`.
+        value : number, array, prior, Free, Input or None
+            What was given for it. None is unknown.
+        constraint : POSITIVE, VARIANCE or PROBABILITY, optional
+            The values that it may take. By default, any real number.
+        shape : tuple of int or None, default ()
+            None takes the value's own.
+        """
         self.declared[argument] = Parameter(f"{self.name}.{argument}", value, constraint, shape)
 
-    def declare_variance(self, argument: str, value: Any, dim: int = 1) -> None:
-        """Declares the variance of `dim` noises: one for all, one each, or a matrix. Read it with `as_matrix`."""
+    def declare_variance(self, argument: str, value: object, dim: int = 1) -> None:
+        """Declares the variance of several noises: one for all, one each, or a matrix.
+
+        Parameters
+        ----------
+        argument, value
+            As for `declare`.
+        dim : int, default 1
+            The number of noises.
+        """
         shape = shape_of(value, f"{self.name}.{argument}")
         given = as_value(value)
         if shape is None and isinstance(given, Free) and given.prior is not None:
@@ -46,8 +66,14 @@ class Part(Described):
         shape = (dim,) * min(len(shape), 2)
         self.declare(argument, value, COVARIANCE if len(shape) == 2 else VARIANCE, shape)
 
-    def with_params(self, values: Mapping[str, Any]) -> Self:
-        """A copy with those of the named values that are this part's."""
+    def with_params(self, values: Mapping[str, object]) -> Self:
+        """A copy with new values.
+
+        Parameters
+        ----------
+        values : mapping
+            By their full names, such as "level.var". Those of other parts are passed over.
+        """
         changes = {key: p.given_with(values[p.name]) for key, p in self.declared.items() if p.name in values}
         return self._replace(changes) if changes else self
 
@@ -66,7 +92,7 @@ def _acting_class(kind: type) -> type:
 
 def acting_class(part: Part) -> type:
     """The class whose exact and compiled methods hold for the part: a subclass that replaces nothing is its parent."""
-    return _acting_class(type(part))
+    return _acting_class(cast(type, type(part)))
 
 
 def as_matrix(variance: Array, dim: int) -> Array:

@@ -28,12 +28,21 @@ class SwitchingSimulation(Simulation):
 
 
 class Switching(BaseModel):
-    """One of the `models` holds at each step: it moves the state into that step, and measures it.
+    """A Markov chain of regimes. One model holds at each step: it moves the state into that step, and measures it.
 
-    Row i of `transition` holds the probabilities of the moves out of regime i. `initial_probs` are those at the first
-    observation, by default stationary. The models are linear Gaussian with the same states, and each starts from its
-    own `initial`. Their parameters are called `regime0.level.var` and so on; to tie them, use `Parametric`.
+    The regimes' parameters are called `regime0.level.var` and so on. To tie them together, use `Parametric`.
 
+    Parameters
+    ----------
+    models : list of Model
+        The k regimes. They are linear Gaussian with the same states, and each starts from its own `initial`.
+    transition : array of shape (k, k), optional
+        Row i holds the probabilities of the moves out of regime i. None is unknown.
+    initial_probs : array of shape (k,), optional
+        The probabilities at the first observation. By default they are the stationary ones.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> calm, noisy = (ssm.Model(ssm.Level(0.1), ssm.Gaussian(var)) for var in (1, None))
     >>> Switching([calm, noisy], transition=None).free
@@ -48,7 +57,7 @@ class Switching(BaseModel):
         self.__system__ = SwitchingSystem(self, regimes, transition, initial_probs)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> SwitchingSimulation:
-        """Draws `n` steps: `.y`, `.states`, `.signal` and `.regimes`. Diffuse states start at 0."""
+        """As `Model.simulate`. The result also has `.regimes`, of shape (n,)."""
         system = self.__system__
         rows, values, rng = regular_rows(system, n, inputs), system.values(), np.random.default_rng(seed)
         tables, start = regime_tables(system, values, rows), regime_starts(system, values, rows)

@@ -70,6 +70,7 @@ def test_numbers_count_from_the_first_and_forgive_rounding():
         (["2024-01-01", "2024-01-02", "03/01/2024"], {}, "index 2.*ISO"),
         (["2024-01-01", "2024-01-02", "2024-01-03T00:00Z"], {}, "index 2.*time zone"),
         (pd.to_datetime(["2024-01-01", "2024-01-02", None]), {}, "index 2.*NaT"),
+        (["2024-01-01T00:00Z", "2024-01-02T00:00Z", "9999-12-31T23:59:59Z"], {"freq": "h"}, "index 2.*must lie"),
         (["2024-01-04", "2024-01-05", "2024-01-06"], {"freq": "B"}, "index 2.*weekend"),
     ],
 )

@@ -1,23 +1,45 @@
 """The distribution of the next observations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import ModelError
 from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.series import frame
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.quantiles import invert_cdf
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Forecast:
-    """What y may be at each step ahead. Arrays are (horizon,), or (horizon, obs_dim) for a vector.
+    """What y may be at each step ahead. Its arrays are (horizon,), or (horizon, obs_dim) for a vector.
 
-    A subclass gives the mean and variance, both (horizon, obs_dim), and defines `_cdf` and `_paths`.
+    Filters and fits make forecasts. A filter of your own uses `from_paths`, or a subclass with `_cdf` and `_paths`.
+
+    Parameters
+    ----------
+    mean, var : arrays of shape (horizon, obs_dim)
+        The moments of y at each step.
+    rows
+        The steps, as `Filter._forecast` is given them.
+    discrete : bool, default False
+        Whether y takes whole values.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+    >>> _ = f.update(5.0)
+    >>> lower, upper = f.forecast(2).interval(0.95)
+    >>> lower.round(2), upper.round(2)
+    (array([1.61, 1.08]), array([8.39, 8.92]))
     """
 
     def __init__(self, mean: Array, var: Array, rows: Rows, discrete: bool = False) -> None:
@@ -25,15 +47,24 @@ class Forecast:
 
     @staticmethod
     def from_paths(paths: Array, rows: Rows) -> "Forecast":
-        """The forecast that equally likely `paths` (n, horizon, obs_dim) describe, for a filter of your own."""
+        """The forecast that equally likely paths describe, for a filter of your own.
+
+        Parameters
+        ----------
+        paths : array of shape (n, horizon, obs_dim)
+        rows
+            The steps, as `Filter._forecast` is given them.
+        """
         return _PathForecast(np.asarray(paths, float), rows)
 
     @property
     def mean(self) -> Array:
+        """The mean at each step."""
         return user_shape(self._mean)
 
     @property
     def var(self) -> Array:
+        """The variance at each step."""
         return user_shape(self._var)
 
     @property
@@ -41,8 +72,14 @@ class Forecast:
         """The time of each step: numbers, or dates when dates came in."""
         return self._rows.timeline.labels(self._rows.index)
 
-    def quantile(self, q: Any) -> Array:
-        """The quantile at each step; for several `q` they lie along a last axis."""
+    def quantile(self, q: ArrayLike) -> Array:
+        """The quantile at each step.
+
+        Parameters
+        ----------
+        q : float or array
+            Probabilities from 0 to 1. Several lie along a last axis of the result.
+        """
         levels = np.asarray(q, float)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must be from 0 to 1, not {q!r}")
@@ -50,12 +87,24 @@ class Forecast:
         return np.stack(found, axis=-1).reshape(*self.mean.shape, *levels.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The lower and upper ends of the central interval with this probability."""
+        """The lower and upper ends of the central interval at each step.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The interval's probability.
+        """
         low, high = tails(level)
         return self.quantile(low), self.quantile(high)
 
-    def cdf(self, y: Any) -> Array:
-        """P(Y <= y) at each step; `y` is one value for all steps, or one for each."""
+    def cdf(self, y: ArrayLike) -> Array:
+        """P(Y <= y) at each step.
+
+        Parameters
+        ----------
+        y : float or array
+            One value for all steps, or one for each.
+        """
         values = as_floats(y, "y")
         try:
             values = np.broadcast_to(values, self.mean.shape if self.mean.size > 1 else values.shape or (1,))
@@ -65,12 +114,26 @@ class Forecast:
             return np.reshape([self._cdf(np.full((1, 1), value)) for value in values.ravel()], values.shape)
         return user_shape(self._cdf(values.reshape(self._mean.shape)))
 
-    def sample(self, n: int, seed: Any = None) -> Array:
-        """`n` joint paths, of shape (n, horizon) or (n, horizon, obs_dim)."""
+    def sample(self, n: int, seed: Seed = None) -> Array:
+        """Joint paths, of shape (n, horizon) or (n, horizon, obs_dim).
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        seed : int or numpy.random.Generator, optional
+            Fixes the draws.
+        """
         return user_shape(self._paths(whole_number(n, "n", 1, ValueError), np.random.default_rng(seed)))
 
-    def to_pandas(self, level: float = 0.95) -> Any:
-        """A data frame of the mean, the variance and the interval, indexed by time."""
+    def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
+        """A data frame of the mean, the variance and the interval, indexed by time.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The interval's probability.
+        """
         lower, upper = self.interval(level)
         timeline, columns = self._rows.timeline, {"mean": self.mean, "var": self.var, "lower": lower, "upper": upper}
         return frame(columns, timeline.index(self._rows.index), timeline.names.columns)

@@ -24,13 +24,25 @@ class GLARMA(BaseModel):
     """Counts whose log mean, or log odds, is a regression plus an ARMA filter of past residuals.
 
     The signal is x'β + Z, with Z[t] = Σ ar[i] (Z + e)[t - ar_lags[i]] + Σ ma[j] e[t - ma_lags[j]] (Davis, Dunsmuir and
-    Streett 2003). `names` are the inputs x; "intercept" is 1 unless given. `obs` is `Poisson`, `NegativeBinomial` or
-    `Binomial`. The residual e is y less its mean, over its standard deviation ("pearson"), over its mean ("score"; its
-    variance if binomial), or over its variance to the power `residuals`, which `Free()` leaves unknown.
+    Streett 2003). The states, Z and the residual e, are known exactly, and so is the likelihood. The parameters are
+    `glarma.coef`, `glarma.ar`, `glarma.ma`, `glarma.power` and the family's.
 
-    The parameters are `glarma.coef`, `glarma.ar`, `glarma.ma`, `glarma.power` and the family's. The states, Z and e,
-    are known exactly, and so is the likelihood.
+    Parameters
+    ----------
+    names : list of str
+        The inputs x. "intercept" is 1 unless it is given.
+    obs : Poisson, NegativeBinomial or Binomial, default Poisson()
+        The family.
+    ar_lags, ma_lags : list of int, optional
+        The lags of the two sums.
+    residuals : "pearson", "score" or a power, default "pearson"
+        e is y less its mean, divided by its standard deviation ("pearson"), by its mean ("score"; by its variance if
+        binomial), or by its variance to this power, which `Free()` leaves unknown.
+    coef, ar, ma : arrays, optional
+        β, with an entry a name, and the weights, with an entry a lag. None is unknown.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> polio = ssm.datasets.polio()
     >>> model = ssm.GLARMA(list(polio.inputs), ssm.Poisson(), ma_lags=[1, 2, 5])
@@ -63,7 +75,7 @@ class GLARMA(BaseModel):
         self.__system__ = GlarmaSystem(self, regression, self.names, (self.ar_lags, self.ma_lags), (ar, ma), residuals)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
-        """Draws `n` steps: `.y`, `.states` (n, 2) and `.signal`."""
+        """As `Model.simulate`. The two states are Z and e."""
         system = self.__system__
         rows, values = regular_rows(system, n, inputs), system.values()
         y, z, residual = system.draw(values, system.at_rest(), rows, 1, np.random.default_rng(seed))[:, 0]

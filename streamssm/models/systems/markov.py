@@ -62,7 +62,7 @@ class MarkovSystem(System):
     def draw_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
         sample_y = self.function("sample_y", "simulation and forecasts need; give Custom(..., sample_y=...)")
         y = sample_y(read_only(state), step, rng, p)
-        return checked(y, (len(y) if np.ndim(y) == 2 else 1, state.shape[1]), "sample_y")
+        return checked(y, (np.shape(y)[0] if np.ndim(y) == 2 else 1, state.shape[1]), "sample_y")
 
 
 def read_only(array: Array) -> Array:
