@@ -22,7 +22,7 @@ def _entries(given: object) -> tuple[Array, Array]:
         if isinstance(item, Input):
             raise ModelError(f"an Input stands for a whole array, and cannot be an entry of {show(given)}")
         parts = (item.value, item.mask, *item.limits()) if isinstance(item, Free) else (numbers(item, "an entry"),)
-        if any(np.ndim(part) for part in parts):
+        if any(part is not None and np.ndim(part) for part in parts):
             raise ModelError(f"{show(given)} must be a regular array, with one number, prior or Free an entry")
     return items, np.vectorize(lambda item: isinstance(item, Free))(items)
 

@@ -65,7 +65,7 @@ class Parameter:
         self.value = None if value is None else self._checked(value)
         if self.free:
             base = np.zeros(self.shape) if self.value is None else self.value
-            if self.value is None and has_unknown_entries(listed) and np.size(listed) > 1:
+            if self.value is None and has_unknown_entries(listed) and np.array(listed, object).size > 1:
                 base = self._shaped(known_entries(listed))
                 if constraint.kind == "variance" and (base < 0).any():
                     raise ModelError(f"{name} must be {constraint}, not {show(listed)}")
@@ -132,7 +132,7 @@ class Parameter:
         return array
 
     def _choose_transform(self, free: Free, base: Array) -> transforms.Transform:
-        entries = np.ones(self.shape, bool) if free.mask is None else self._shaped(free.mask, "the mask of ")
+        entries = np.ones(self.shape, bool) if free.mask is None else self._shaped(np.asarray(free.mask), "the mask of ")
         if free.structure == "diagonal" and len(self.shape) == 2:
             entries = entries & np.eye(*self.shape, dtype=bool)
         if not entries.any():
