@@ -5,6 +5,11 @@ import re
 from streamssm.cli.options import FILTERS
 
 _IN_FLAGS = {"snap=True": "--snap", "n_particles": "--particles", "give time=": "name their column with --time"}
+_IN_FLAGS |= {
+    " AR(1, mean=None)": " ar(1, mean=free)",
+    " Level(var=0)": " level(var=0)",
+    "NegativeBinomial()": "negative_binomial",
+}
 _OPTIONS = r"\b(false_alarm_every|min_size|min_ratio|min_duration|warm_up|accept_after|absent_after)\b"
 
 

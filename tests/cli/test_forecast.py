@@ -134,3 +134,9 @@ def test_counts_with_a_fixed_season_get_each_months_mean(cli):
     data = "y\n" + "".join(f"{y}\n" for y in counts)
     result = cli("forecast", "-m", "level + seasonal(12) + poisson", "-H", 12, data=data)
     assert result.column("forecast") == pytest.approx(counts.reshape(10, 12).mean(axis=0), rel=0.01)
+
+
+def test_a_warning_of_the_librarys_reaches_standard_error(cli):
+    counts = "".join(f"{2 * (row in (7, 41))}\n" for row in range(45))
+    result = cli("forecast", "-m", "level + poisson", "--method", "laplace", "-H", 6, data="y\n" + counts)
+    assert result.status == 0 and "warning" in result.err and "median" in result.err

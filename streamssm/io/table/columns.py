@@ -38,7 +38,8 @@ def choose_columns(
 ) -> Columns:
     """The columns that the settings name, and for the rest the only ones that can be meant.
 
-    `top` holds the first rows. `dim` is the size of y, or None to take every column of numbers that is left.
+    `top` holds the first rows. `dim` is the size of y, or None to take every column of numbers that is left. With
+    0 it is the one column that must be meant if there is one, and else all of those.
     """
     kinds = column_kinds(top[:50], len(names))
     kinds = ["label" if name in roles.labels else kind for name, kind in zip(names, kinds, strict=True)]
@@ -66,7 +67,7 @@ def choose_columns(
         found = [_match(name, names, kinds, free) if name in patterns else [next(named)] for name in wanted]
         values = list(dict.fromkeys(index for some in found for index in some))
     elif not values:
-        values = _guess_values(names, kinds, free, dim or 1)
+        values = _guess_values(names, kinds, free, dim or 1, or_all=dim == 0)
         _refuse_time_stamps(names, top, values, time)
     return Columns(values, time, parts, keys, given)
 
@@ -246,7 +247,7 @@ def _refuse_time_stamps(names: list[str], top: Sequence[Row], values: list[int],
         )
 
 
-def _guess_values(names: list[str], kinds: list[str], free: list[int], dim: int) -> list[int]:
+def _guess_values(names: list[str], kinds: list[str], free: list[int], dim: int, or_all: bool) -> list[int]:
     numeric = [index for index in free if kinds[index] == "number"]
     numeric = [index for index in numeric if plain_name(names[index]) not in TIME_NAMES + PERIOD_NAMES] or numeric
     named = [index for index in free if plain_name(names[index]) in VALUE_NAMES]
@@ -256,6 +257,8 @@ def _guess_values(names: list[str], kinds: list[str], free: list[int], dim: int)
             return found
     if not numeric:
         raise InputError(f"no column of numbers is left among {listed(names)}; name one with {option('column')}")
+    if or_all:
+        return numeric
     wanted = "one" if dim == 1 else f"the {dim} that the model observes"
     raise InputError(
         f"the numbers are in {listed([names[i] for i in numeric])}; choose {wanted} with {option('column')}"

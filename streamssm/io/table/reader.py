@@ -37,7 +37,9 @@ class Table:
     """A path, "-" for standard input, or a binary file, opened for reading in constant memory. Use it in `with`.
 
     `inputs` names the columns that the model needs, and `optional` those that it takes if present. `dim` is the size
-    of one observation, or None for every column of numbers. A format that labels its rows gives them keys unasked;
+    of one observation, None for every column of numbers, or 0 for the obvious column and else every one.
+
+    A format that labels its rows gives them keys unasked;
     with `one_stream` it gives none, and must hold a single series.
 
     Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as `datetime64[us]`, in UTC if
