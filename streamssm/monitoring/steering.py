@@ -152,4 +152,4 @@ def _loosen(f: KalmanFilter, kind: str, size: float, sd: float) -> None:
         state["cov"][named[0], named[0]] += size**2
     else:
         state["cov"] *= 1 + min((size / sd) ** 2, 100.0)
-    f._state, f._hot, f._shortcut = f._restore(state), None, None
+    f._state, f._shortcut = f._restore(state), None

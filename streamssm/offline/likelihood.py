@@ -46,7 +46,7 @@ def loglik(
     """
     system = bind(model, "loglik")
     if inputs is None and time is None and likelihood in ("auto", "exact") and not options:
-        value = regular_loglik(model, y)
+        value = regular_loglik(bind(model, "loglik"), y)
         if value is not None:
             return LogLikelihood(value, 0.0, "exact")
     method = choose("loglik", system, likelihood, "likelihood")

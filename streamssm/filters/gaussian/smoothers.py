@@ -1,53 +1,51 @@
 """Smoothing on a live Kalman filter: at a fixed lag, and of a fixed point."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from streamssm.core.rows import Rows
-from streamssm.core.types import Array
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array, Tree
 from streamssm.filters.gaussian.moments import Lagged, Moments
-from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run
-from streamssm.kernels.kalman.tables import NEVER, Tables
+from streamssm.kernels.kalman.filtering import advance
+from streamssm.kernels.kalman.tables import NEVER
 from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.smoothing.record import record
+from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import start_workspace, system_tables
 
 
-def _advance(work: Workspace, tables: Tables, y: Array) -> None:
-    run(work.buffer, tuple(tables), y, 0.0, NO_VALUES, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)
-
-
-class Trail:
+class FixedLagSmoother:
     """A second filter that stays `lag` + 1 rows behind, and those rows. They are smoothed only when someone asks."""
 
-    def __init__(self, model: Any, lag: int) -> None:
-        self._model, self._lag = model, lag
-        self._anchor: Any = None
-        self._y = np.empty((0, model.signal_dim))
+    def __init__(self, system: LinearSystem, lag: int) -> None:
+        self._system, self._lag = system, lag
+        self._anchor: Workspace | None = None
+        self._y = np.empty((0, system.signal_dim))
         self._rows = Rows(np.empty(0), np.empty(0), {})
 
     def take(self, y: Array, rows: Rows) -> None:
-        model, old = self._model, self._rows
+        system, old = self._system, self._rows
         if self._anchor is None:
-            self._anchor, old = start_workspace(model, model._values(), rows), rows.part(0, 0)
+            self._anchor, old = start_workspace(system, system.values(), rows), rows.part(0, 0)
         inputs = {name: np.concatenate([old.inputs[name], new], axis=-1) for name, new in rows.inputs.items()}
         rows = Rows(np.append(old.index, rows.index), np.append(old.dt, rows.dt), inputs, 0, rows.timeline)
         y = np.concatenate([self._y, y])
         if (passed := max(len(y) - self._lag - 1, 0)) > 0:
-            _advance(self._anchor, system_tables(model, model._values(), rows.part(0, passed)), y[:passed])
+            advance(self._anchor, system_tables(system, system.values(), rows.part(0, passed)), y[:passed])
         self._y, self._rows = y[passed:], rows.part(passed, len(y))
 
     def oldest(self) -> Lagged:
-        from streamssm.kernels.smoothing.record import record
-        from streamssm.kernels.smoothing.smoother import smooth_back
-
-        model, m = self._model, self._model.state_dim
+        assert self._anchor is not None
+        system, m = self._system, self._system.state_dim
         smoothed = smooth_back(
-            record(self._anchor, system_tables(model, model._values(), self._rows), self._y), cov=True
+            record(self._anchor, system_tables(system, system.values(), self._rows), self._y), cov=True
         )
         return Lagged(smoothed.mean[1, :m].copy(), smoothed.whole_cov()[1, :m, :m].copy(), len(self._y) - 1)
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> Tree:
         if self._anchor is None:
             return {}
         rows = self._rows
@@ -59,36 +57,35 @@ class Trail:
             "inputs": rows.inputs,
         }
 
-    def restore(self, saved: dict[str, Any], timeline: Any) -> None:
-        model, n = self._model, len(saved["y"])
-        self._anchor = Workspace(model._size, model.signal_dim)
-        self._anchor.restore(saved["anchor"])
-        inputs = {name: saved["inputs"][name].reshape(*spec.shape, n) for name, spec in model._inputs.items()}
-        self._y = saved["y"].astype(float).reshape(n, model.signal_dim)
+    def restore(self, saved: Tree, timeline: Timeline) -> None:
+        system, n = self._system, len(saved["y"])
+        self._anchor = Workspace.restored(system.size, system.signal_dim, saved["anchor"])
+        inputs = {name: saved["inputs"][name].reshape(*spec.shape, n) for name, spec in system.inputs.items()}
+        self._y = saved["y"].astype(float).reshape(n, system.signal_dim)
         self._rows = Rows(saved["index"].reshape(n), saved["dt"].reshape(n), inputs, 0, timeline)
 
 
-class Pin:
+class FixedPointSmoother:
     """A second filter whose state is followed by a copy of it that never moves."""
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
-        self._work = Workspace(2 * model._size, model.signal_dim)
+    def __init__(self, system: LinearSystem) -> None:
+        self._system = system
+        self._work = Workspace(2 * system.size, system.signal_dim)
 
     @classmethod
-    def of(cls, model: Any, state: Workspace) -> Self:
-        self, now = cls(model), state.export()
+    def of(cls, system: LinearSystem, state: Workspace) -> Self:
+        self, now = cls(system), state.export()
         self._work.start(np.tile(now["mean"], 2), np.tile(now["cov"], (2, 2)), np.tile(now["factor"], 2), now["flat"])
         return self
 
     @classmethod
-    def restored(cls, model: Any, saved: dict[str, Array]) -> Self:
-        self = cls(model)
+    def restored(cls, system: LinearSystem, saved: dict[str, Array]) -> Self:
+        self = cls(system)
         self._work.restore(saved)
         return self
 
     def take(self, y: Array, rows: Rows) -> None:
-        tables, m = system_tables(self._model, self._model._values(), rows), self._model._size
+        tables, m = system_tables(self._system, self._system._values(), rows), self._system._size
         square = ((0, 0), (0, m), (0, m))
         doubled = tables._replace(
             transition=np.pad(tables.transition, square) + np.diag(np.arange(2 * m) >= m),
@@ -97,10 +94,10 @@ class Pin:
             design=np.pad(tables.design, ((0, 0), (0, 0), (0, m))),
             regular=NEVER,
         )
-        _advance(self._work, doubled, y)
+        advance(self._work, doubled, y)
 
     def moments(self) -> Moments:
-        copy = slice(self._model._size, self._model._size + self._model.state_dim)
+        copy = slice(self._system._size, self._system._size + self._system.state_dim)
         return Moments(self._work.mean[copy].copy(), self._work.cov()[copy, copy])
 
     def export(self) -> dict[str, Array]:

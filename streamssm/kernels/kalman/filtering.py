@@ -12,7 +12,19 @@ from streamssm.kernels.kalman.correct import correct_cov, correct_mean, forecast
 from streamssm.kernels.kalman.factor import fold, is_narrow, predict_factor
 from streamssm.kernels.kalman.predict import entry, predict_cov, predict_mean, set_rows, set_transition
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import CALM, CORRELATED, FORECASTING, ROWS, SEEN, SETTLES, STEADY, TRACING, view
+from streamssm.kernels.kalman.workspace import (
+    CALM,
+    CORRELATED,
+    FORECASTING,
+    MOVES,
+    ROWS,
+    SEEN,
+    SETTLES,
+    STEADY,
+    TRACING,
+    Workspace,
+    view,
+)
 
 SETTLED = 1e-14  # a covariance that changes by less than this share in a step has reached its fixed point
 
@@ -106,12 +118,12 @@ def step(base: Pointer, moves: bool, regular: bool) -> float:
 
 
 @kernel
-def update_scalar(buffer: Array, y: float) -> float:
-    """A step with a scalar observation, and the matrices that `set_regular` has set."""
+def update(buffer: Array, y: float) -> float:
+    """One step with the matrices that `set_step` has set. `y` is the first entry; any others are in the workspace."""
     base = address(buffer)
     k = view(base)
     k.y[0] = y
-    return step(base, True, k.flags[SETTLES] != 0)
+    return step(base, k.flags[MOVES] != 0, k.flags[SETTLES] != 0)
 
 
 @kernel
@@ -216,10 +228,17 @@ def run(
 
 
 @kernel
-def set_regular(buffer: Array, matrices: tuple) -> None:
-    """Sets the matrices of a table's first entries, for `update_scalar`."""
+def set_step(buffer: Array, matrices: tuple) -> None:
+    """Sets the matrices of the tables' first row, for `update`."""
     base, tables = address(buffer), Tables(*matrices)
-    set_move(base, tables, 0, STILL)
+    k, move = view(base), tables.moves[0]
+    if move != STILL:
+        set_move(base, tables, move, STILL)
     set_measure(base, tables, 0, True)
-    k = view(base)
-    k.flags[FORECASTING], k.flags[STEADY], k.flags[SETTLES] = 0, 0, tables.regular == 0
+    k.flags[FORECASTING] = k.flags[STEADY] = 0
+    k.flags[MOVES], k.flags[SETTLES] = move != STILL, move == tables.regular
+
+
+def advance(work: Workspace, tables: Tables, y: Array, loglik: float = 0.0) -> tuple[int, float]:
+    """`run` without outputs for each row."""
+    return run(work.buffer, tuple(tables), y, loglik, NO_VALUES, NO_ROWS, NO_ROWS, NO_ROWS, NO_ROWS)

@@ -32,6 +32,7 @@ CORRELATED = 5  # the noise is not diagonal
 FORECASTING = 6  # steps also find the mean and variance of y
 TRACING = 7  # steps also record what the smoother needs of the factor
 SETTLES = 8  # the matrices that are set stay the same, so the gain may settle
+MOVES = 9  # time passes in the step whose matrices are set
 
 
 def _lengths(m: int, p: int, s: int, tracing: bool) -> dict[str, int]:
@@ -206,3 +207,9 @@ class Workspace:
             raise ValueError("the Kalman state does not fit the model")
         self.start(state["mean"], state["cov"], state["factor"], state["flat"])
         self.flags[CALM : PATIENCE + 1] = state["calm"]
+
+    @classmethod
+    def restored(cls, m: int, p: int, state: dict[str, Array]) -> "Workspace":
+        work = cls(m, p)
+        work.restore(state)
+        return work

@@ -49,12 +49,12 @@ class Intervention(Nonstationary):
         return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        return Measure(self._weight(rows.index, self._position(rows))[None, None])
+        return Measure(self.weight(rows.index, self.position(rows))[None, None])
 
-    def _position(self, rows: Rows) -> float:
+    def position(self, rows: Rows) -> float:
         return self.at if isinstance(self.at, float) else rows.position_of(self.at)
 
-    def _weight(self, index: Any, begin: Any) -> Any:
+    def weight(self, index: Any, begin: Any) -> Any:
         """At a position, or an array of them."""
         if self.kind == "slope":
             return (index >= begin) * abs(index + 1.0 + -begin // 1)

@@ -8,6 +8,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.matrices import Start, noise_factor
+from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 
 _CHUNK_ROWS, _CHUNK_NUMBERS = 32_768, 1_000_000
@@ -77,11 +78,11 @@ def chunks(system: LinearSystem, n: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def regular_system(system: LinearSystem) -> tuple[Workspace, Tables] | None:
+def regular_system(system: System) -> tuple[Workspace, Tables] | None:
     """The start (to be copied) and the tables of any number of rows one step apart, if the model needs nothing more."""
-    known = getattr(system, "__dict__", {})
+    known = vars(system)
     if "_regular_system" not in known:
-        if not is_gaussian(system) or system.inputs or system.measure_varies:
+        if not (isinstance(system, LinearSystem) and system.is_gaussian) or system.inputs or system.measure_varies:
             return None
         rows, values = Rows(np.arange(2.0), np.array([system.initial_lag, 1.0]), {}), system.values()
         known["_regular_system"] = start_workspace(system, values, rows), system_tables(system, values, rows)

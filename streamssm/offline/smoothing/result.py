@@ -1,7 +1,7 @@
 """What `smooth` returns."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,37 +10,77 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.output import state_columns
-from streamssm.models.systems.tables import is_linear
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class SmoothResult:
-    """The states given the whole series: `mean` and `var` are (n, state_dim), and `cov` (n, state_dim, state_dim).
+    """The states given the whole series, as `offline.smooth` returns them.
 
-    `initial` is the state at the time that the model's `initial` describes, or None where a method does not find it.
-    For a model made of components there are also `signal`, shaped like y, and each component's share of it.
+    Attributes
+    ----------
+    mean, var : arrays of shape (n, state_dim)
+        The smoothed moments of the states. A state that the data do not determine has infinite variance.
+    cov : array of shape (n, state_dim, state_dim)
+        Their covariances.
+    initial : Moments or None
+        The state at the time that the model's `initial` describes, if the method finds it.
+    loglik : float or None
+        The log-likelihood, if the method finds it.
+    model : model
+        The model that was smoothed.
+    state_names : tuple of str
+        The names of the states.
+    series : Series
+        The observations, with their inputs and times.
+    method : str
+        The smoother that was used.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0))
+    >>> smoothed = ssm.offline.smooth(model, [1.0, None, 5.0])
+    >>> smoothed.signal, smoothed.signal_var
+    (array([2., 3., 4.]), array([0.75, 1.  , 0.75]))
     """
 
-    method = ""
+    method: str = ""
 
     def __init__(
-        self, model: Any, series: Series, mean: Array, cov: Array, initial: Moments | None = None, loglik: Any = None
+        self,
+        system: System,
+        series: Series,
+        mean: Array,
+        cov: Array,
+        initial: Moments | None = None,
+        loglik: float | None = None,
     ) -> None:
-        self.model, self.state_names = model, model.state_names
+        system, self._series = bind(system), series  # TRANSITIONAL
+        self._system, self.series = system, series
+        self.model: BaseModel = system.model
+        self.state_names: tuple[str, ...] = system.state_names
         self.mean, self.cov, self.loglik = mean, cov, loglik
-        self.initial = Moments(mean[0], cov[0]) if initial is None and not model.initial_lag else initial
-        self._series = series
+        self.initial = Moments(mean[0], cov[0]) if initial is None and not system.initial_lag else initial
 
     @cached_property
     def var(self) -> Array:
+        """The states' variances, (n, state_dim)."""
         return np.diagonal(self.cov, axis1=1, axis2=2).copy()
 
     @property
     def y(self) -> Array:
-        return self._series.y
+        """The observations, (n,) or (n, obs_dim)."""
+        return self.series.y
 
     @property
     def time(self) -> Array:
-        return self._series.time
+        """The time of each row."""
+        return self.series.time
 
     @property
     def signal(self) -> Array:
@@ -49,6 +89,7 @@ class SmoothResult:
 
     @property
     def signal_var(self) -> Array:
+        """Its variance, of the same shape."""
         return self._shares[None][1]
 
     @property
@@ -58,19 +99,20 @@ class SmoothResult:
 
     @property
     def components_var(self) -> dict[str, Array]:
+        """The variance of each share."""
         return {name: share[1] for name, share in self._shares.items() if name}
 
     @cached_property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
         """The mean and variance of each component's share, and under None those of their sum."""
-        model, rows = self.model, self._series.rows
-        if not is_linear(model):
-            raise AttributeError(f"a {type(model).__name__} model has no signal or components; read mean and var")
-        values, shares = model._values(), dict[str | None, tuple[Array, Array]]()
-        whole = model._measure(values, rows)
-        shares[None] = self._share(whole.design[:, : model.state_dim], whole.offset, slice(None))
-        for part, span in zip(model.components, model._spans, strict=True):
-            design, offset = part.measure(model._arguments_of(part, values, rows), rows)
+        system, rows = self._system, self.series.rows
+        if not isinstance(system, LinearSystem):
+            raise AttributeError(f"a {type(self.model).__name__} model has no signal or components; read mean and var")
+        values, shares = system.values(), dict[str | None, tuple[Array, Array]]()
+        whole = system.measure(values, rows)
+        shares[None] = self._share(whole.design[:, : system.state_dim], whole.offset, slice(None))
+        for part, span in zip(system.components, system.spans, strict=True):
+            design, offset = part.measure(system.arguments_of(part, values, rows), rows)
             shares[part.name] = self._share(design, offset, span)
         return shares
 
@@ -82,12 +124,12 @@ class SmoothResult:
     def _variance(self, design: Array, span: slice) -> Array:
         return quadratic(design, self.cov[:, span, span])
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: y, the signal, and each state's mean, with its variance as `<state>.var`."""
         columns = {"y": self.y}
-        if is_linear(self.model):
+        if isinstance(self._system, LinearSystem):
             columns |= {"signal": self.signal, "signal.var": self.signal_var}
-        return self._series.frame(columns | state_columns(self.state_names, self.mean, self.var) | self._details())
+        return self.series.frame(columns | state_columns(self.state_names, self.mean, self.var) | self._details())
 
     def _details(self) -> dict[str, Array]:
         """Further columns of a subclass."""

@@ -1,26 +1,27 @@
 """The discount filter."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, UNIT_ROW, Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.family import Paths
 from streamssm.filters.gaussian.discount import steps
-from streamssm.filters.gaussian.discount.plan import Plan, copied, own_fields
+from streamssm.filters.gaussian.discount.plan import Discounts, Plan, copied, own_fields
 from streamssm.filters.gaussian.discount.student import StudentForecast, noise_mean, times
 from streamssm.filters.gaussian.laplace.filter import REFUSED
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast
 from streamssm.filters.output import RunOutput
-from streamssm.kernels.kalman.filtering import NO_ROWS, set_regular
+from streamssm.kernels.kalman.filtering import NO_ROWS, set_step
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace, padded
+from streamssm.models.base import BaseModel
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.tables import chunks, system_tables
@@ -29,23 +30,38 @@ Matrices = tuple[Tables, Array, Array, Array]  # the tables, each row's number o
 
 
 @cache
-def _compiled_update() -> Any:
+def _compiled_update() -> Callable[[Array, float], float]:
     """The machine code itself, without the dispatcher's check of types."""
     from numba import float64
 
     return steps.update_scalar.compile((float64[:, ::1], float64))
 
 
-class DiscountFilter(Filter, tag="DiscountFilter"):
+class DiscountFilter(Filter[Array], tag="DiscountFilter"):
     """A filter that needs no variances (West and Harrison 1997), for Gaussian data and for counts.
 
     At each step a component keeps the share `discount` of its precision, so it remembers about 1 / (1 - discount)
     observations; its own variance is not read. A Gaussian noise variance is learnt, and forecasts are Student's t.
 
-    `discount` is one number, or a mapping from components' names. By default levels and trends have 0.95, and seasons
-    and coefficients 0.98. With "auto", or a list of candidates in the mapping, the candidates run side by side and the
-    likeliest so far speaks. `variance_discount` below 1 lets the noise variance drift.
+    Parameters
+    ----------
+    model : model
+        A sum of components for one series, with a Gaussian family or one for counts.
+    discount : float, "auto" or mapping, optional
+        One number from 0.01 to 1, or one for each component by name. By default levels and trends have 0.95, and
+        seasons and coefficients 0.98. With "auto", or a list of candidates in the mapping, the candidates run side by
+        side, and results are those of the likeliest so far.
+    variance_discount : float, default 1
+        A value from 0.8 to below 1 lets the noise variance drift.
+    history : int or "all", default 0
+        How many of the latest observations to keep.
+    freq : str, timedelta or number, optional
+        The length of a step. By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> f = ssm.DiscountFilter(ssm.Model(ssm.Level()), discount="auto")
     >>> out = f.run(ssm.datasets.nile().y)
@@ -55,25 +71,25 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
-        discount: Any = None,
+        discount: Discounts = None,
         variance_discount: float = 1.0,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
-        self._plan = plan = Plan(model, self._blank_step().rows().with_dt(UNIT_ROW.dt))
-        self._system, self._discounts = plan.model, plan.discounts(discount)
-        self._gaussian, self._density = plan.model._is_gaussian, compiled_density(plan.model.obs)
+        self._plan = plan = Plan(self._bound, self._blank_step().rows().with_dt(UNIT_ROW.dt))
+        self._system, self._discounts = plan.system, plan.discounts(discount)
+        self._gaussian, self._density = plan.system.is_gaussian, compiled_density(plan.system.obs)
         if not isinstance(variance_discount, numbers.Real) or not 0.8 <= float(variance_discount) <= 1:
             raise ModelError(f"variance_discount must be a number from 0.8 to 1, not {variance_discount!r}")
         if variance_discount < 1 and not self._gaussian:
             raise ModelError("counts have no noise variance, so they take no variance_discount")
         self._variance_discount: float = float(variance_discount)
-        self._stride: int = padded(max(model.state_dim, 1))
-        varies = plan.model._inputs or plan.model._measure_varies
+        self._stride: int = padded(max(plan.system.state_dim, 1))
+        varies = plan.system.inputs or plan.system.measure_varies
         self._regular: Matrices | None = None if varies else self._matrices(UNIT_ROW)
 
     @property
@@ -91,9 +107,10 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
 
     def _update_count(self, candidates: Array, y: float) -> float:
         assert self._regular
-        if y == y and not self._system._admits(float(y)):
-            return np.nan
-        return steps.update_count(candidates, self._density, self._regular[3][0], float(y))
+        with self._lock:  # another thread may have withdrawn the shortcut meanwhile
+            if self._shortcut is None or (y == y and not self._system.admits(float(y))):
+                return np.nan
+            return steps.update_count(candidates, self._density, self._regular[3][0], float(y))
 
     def _matrices(self, rows: Rows) -> Matrices:
         """A gap is crossed in equal moves of at most one step."""
@@ -102,7 +119,7 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         noise = np.full((1, 1, 1), float(self._gaussian))
         tables = system_tables(system, plan.values, rows.with_dt(np.nan_to_num(dt)), noise)
         kept = np.outer(~plan.discounted, ~plan.discounted) / (plan.unit or 1.0)
-        arguments = pack(system.obs, system._obs_arguments(plan.values, rows))
+        arguments = pack(system.obs, system.obs_arguments(plan.values, rows))
         return tables._replace(cov=tables.cov * kept), pieces.astype(np.int64), dt, arguments
 
     def _run(self, state: Array, y: Array, rows: Rows, *outputs: Array) -> tuple[Array, Array]:
@@ -129,9 +146,9 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
 
     def _take(self, y: Array, step: Step) -> float:
         logp = super()._take(y, step)
-        if self._regular and len(self._state) == 1:
-            set_regular(self._state[0], tuple(self._regular[0]))
-            self._shortcut = partial(_compiled_update() if self._gaussian else self._update_count, self._state)
+        if self._regular and len(self._current) == 1:
+            set_step(self._current[0], tuple(self._regular[0]))
+            self._shortcut = partial(_compiled_update() if self._gaussian else self._update_count, self._current)
         return logp
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
@@ -154,14 +171,14 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
             if done.stop < stop:
                 raise _refusal(rows.step(done.stop))
 
-    def _named(self, noise_var: Any, choice: Any) -> dict[str, Any]:
+    def _named(self, noise_var: Array, choice: Array | int) -> dict[str, Array]:
         details = {"noise_var": noise_var} if self._gaussian else {}
         for name, column in zip(self._plan.parts, self._discounts.T, strict=True):
             if column.min() < column.max():
                 details[f"{name}.discount"] = column[choice]
         return details
 
-    def _details(self, state: Array) -> dict[str, Any]:
+    def _details(self, state: Array) -> dict[str, Array]:
         return self._named(self._chosen(state)[1], steps.likeliest(state))
 
     def _workspace(self, candidate: Array) -> Workspace:
@@ -180,11 +197,11 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
         work, unit = self._chosen(state)
         return work.mean, times(work.cov(), unit)
 
-    def _law(self, report: Array, rows: Rows, paths: Any = None) -> Forecast:
+    def _law(self, report: Array, rows: Rows, paths: Paths | None = None) -> Forecast:
         mean, var, df, total = report.T[:4, :, None]
         if self._gaussian:
             return StudentForecast(mean, var + 1, df, total, rows, paths)
-        p = self._system._obs_arguments(self._plan.values, rows)
+        p = self._system.obs_arguments(self._plan.values, rows)
         return MixtureForecast(self._system.obs, p, mean, var, rows, paths)
 
     def _forecast(self, state: Array, rows: Rows) -> Forecast:
@@ -214,11 +231,11 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
             for _ in range(pieces[0] if dt[0] else 0):
                 cloud = tables.transition[0] @ cloud + tables.intercept[0][:, None] + noise(cov)
             signal = tables.design[0] @ cloud + tables.offset[0]
-            p = self._system._obs_arguments(self._plan.values, row)
+            p = self._system.obs_arguments(self._plan.values, row)
             paths[:, t] = (rng.normal(signal, sd) if self._gaussian else self._system.obs.sample(signal, p, rng)).T
         return paths
 
-    def _export(self, state: Array) -> dict[str, Any]:
+    def _export(self, state: Array) -> Tree:
         own, fields = own_fields(state, self._stride)
         m = self._system.state_dim
         return {
@@ -227,14 +244,13 @@ class DiscountFilter(Filter, tag="DiscountFilter"):
             "drift": fields[:, steps.ACTIVE : steps.DRIFT + m, :m].copy(),
         }
 
-    def _restore(self, saved: dict[str, Any]) -> Array:
+    def _restore(self, saved: Tree) -> Array:
         m, count = self._system.state_dim, len(self._discounts)
         if (saved["numbers"].shape, saved["drift"].shape) != ((count, steps.FRESH + 1), (count, m + 1, m)):
             raise ValueError("the state does not fit the model and its discounts")
         state = self._plan.candidates(Workspace(m, 1), self._discounts, self._variance_discount)
         for candidate, exported in zip(state, saved["states"], strict=True):
-            work = Workspace(m, 1)
-            work.restore(exported)
+            work = Workspace.restored(m, 1, exported)
             candidate[: len(work.buffer)] = work.buffer
         own, fields = own_fields(state, self._stride)
         own[:, : steps.FRESH + 1], fields[:, steps.ACTIVE : steps.DRIFT + m, :m] = saved["numbers"], saved["drift"]

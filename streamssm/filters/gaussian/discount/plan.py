@@ -3,8 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from streamssm.core.errors import ModelError
 from streamssm.core.priors import prior_arguments
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.choice import filters_for, kind_of
 from streamssm.filters.gaussian.discount import steps
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.components.arima import ARIMA
@@ -22,7 +20,13 @@ from streamssm.models.components.cycle import Cycle
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.families.compiled import compiled_density
 from streamssm.models.matrices import Start
-from streamssm.models.systems.tables import is_linear, start_workspace
+from streamssm.models.methods import cannot_run, concrete_as, filters_for
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.base import System
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.tables import start_workspace
+
+Discounts = float | str | Mapping[str, float | str | Sequence[float]] | None
 
 # What "auto" tries; the first is the default. Patterns and coefficients take more data to learn than a level does.
 QUICK = (0.95, 0.9, 0.8, 0.7, 0.55, 0.4, 0.2, 0.05, 0.98, 0.995, 1.0)
@@ -33,47 +37,46 @@ MAX_CANDIDATES = 1_000
 class Plan:
     """How a model is discounted: its `values` with stand-ins for the variances, and which `parts` get a discount."""
 
-    def __init__(self, model: Any, row: Rows) -> None:
-        others = filters_for(model)
-        family = getattr(model, "obs", None) if is_linear(model) else None
-        if family is None or not (model._is_gaussian or (family.discrete and compiled_density(family) is not None)):
-            raise ModelError(f"DiscountFilter cannot run {kind_of(model)}; use {others}")
-        if model.signal_dim > 1 or model._size > model.state_dim or (model._is_gaussian and model._obs_varies):
+    def __init__(self, bound: System, row: Rows) -> None:
+        others = filters_for(bound)
+        self.system = system = concrete_as(bound, ComponentSystem, "DiscountFilter")
+        if not (system.is_gaussian or (system.obs.discrete and compiled_density(system.obs) is not None)):
+            raise cannot_run(bound, "DiscountFilter")
+        if system.signal_dim > 1 or system.size > system.state_dim or (system.is_gaussian and system.obs_varies):
             raise ModelError(f"DiscountFilter takes one series with one unknown noise variance; use {others}")
-        self.model = model = model._concrete()
-        self.values: Batch = dict(model._known)
-        for name in model._lacking:
-            p = model._parameters[name]
+        self.values: Batch = dict(system.known)
+        for name in system.lacking:
+            p = system.parameters[name]
             if p.constraint.kind not in ("variance", "covariance") or name.startswith("initial."):
                 raise ModelError(f"{name} has no value; DiscountFilter does without variances only")
             self.values[name] = (np.eye(p.shape[0]) if len(p.shape) == 2 else np.ones(p.shape))[..., None]
         self.df, self.total, self.unit = 0.0, 0.0, 1.0
-        if model._is_gaussian:
-            self.df, self.total, self.unit = _noise_prior(model.obs.declared["var"])
+        if system.is_gaussian:
+            self.df, self.total, self.unit = _noise_prior(system.obs.declared["var"])
         self.parts: dict[str, tuple[Component, slice]] = {}
-        self.discounted = np.zeros(model.state_dim, bool)
-        for part, span in zip(model.components, model._spans, strict=True):
-            if part.state_names and np.any(part.diffuse(model._arguments_of(part, self.values, row), row)):
+        self.discounted = np.zeros(system.state_dim, bool)
+        for part, span in zip(system.components, system.spans, strict=True):
+            if part.state_names and np.any(part.diffuse(system.arguments_of(part, self.values, row), row)):
                 if isinstance(part, ARIMA):
                     raise ModelError(f"a discount would replace the noise that defines {part.name}; use {others}")
                 self.parts[part.name], self.discounted[span] = (part, span), True
-            elif part.state_names and not (self.unit and set(model._lacking).isdisjoint(_names(part))):
+            elif part.state_names and not (self.unit and set(system.lacking).isdisjoint(_names(part))):
                 raise ModelError(
                     f"{part.name} is stationary, and would fade away under a discount. Give its variance"
-                    f"{' and a first guess of the noise variance' * model._is_gaussian}, or learn them with "
+                    f"{' and a first guess of the noise variance' * system.is_gaussian}, or learn them with "
                     "offline.fit or, with priors, StorvikFilter"
                 )
 
     def start(self, rows: Rows) -> Workspace:
         """The state before the first row, in units of the noise variance."""
-        mean, cov, diffuse = self.model._start(self.values, rows, self.discounted)
+        mean, cov, diffuse = self.system.initial_law(self.values, rows, self.discounted)
         if not np.isfinite(cov).all():
             raise ModelError("the model is not stationary at these values; give initial=")
         unit = self.unit
         if not unit:  # the start then weighs as much as one observation
-            design = np.nan_to_num(self.model._measure(self.values, rows).design[0, :, 0])
+            design = np.nan_to_num(self.system.measure(self.values, rows).design[0, :, 0])
             unit = design @ cov[..., 0] @ design or cov.max(initial=0) or 1.0
-        return start_workspace(self.model, self.values, rows, Start(mean, cov / unit, diffuse))
+        return start_workspace(self.system, self.values, rows, Start(mean, cov / unit, diffuse))
 
     def candidates(self, work: Workspace, discounts: Array, variance_discount: float) -> Array:
         """A row for each row of `discounts` (n, len(parts)), all in the state `work`."""
@@ -87,7 +90,7 @@ class Plan:
         own[:, steps.FRESH], fields[:, steps.ACTIVE] = 1, fields[:, steps.RATES]
         return rows
 
-    def discounts(self, option: Any) -> Array:
+    def discounts(self, option: Discounts) -> Array:
         """The sets of discounts that the option asks for, as (n, len(parts))."""
         slow = {name: _is_slow(part) for name, (part, _) in self.parts.items()}
         if isinstance(option, str) and option == "auto":  # components of a kind share theirs
@@ -139,7 +142,7 @@ def _is_slow(part: Component) -> bool:
     return isinstance(part, Seasonal | Cycle) or _is_coefficient(part)
 
 
-def _discount(value: Any) -> float:
+def _discount(value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0.01 <= float(value) <= 1:
         raise ModelError(
             f"a discount must be a number from 0.01 to 1, such as 0.95, not {value!r}; discount= also takes 'auto', or "
@@ -148,7 +151,7 @@ def _discount(value: Any) -> float:
     return float(value)
 
 
-def _noise_prior(p: Any) -> tuple[float, float, float]:
+def _noise_prior(p: Parameter) -> tuple[float, float, float]:
     """The noise variance's degrees of freedom and sum of squares at the start, and a typical value; 0 if unknown."""
     if p.prior is not None:
         name, arguments = prior_arguments(p.prior)

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike
 from streamssm.filters.base import Filter
-from streamssm.filters.choice import cannot_run
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
+from streamssm.filters.forecasts.family import Paths
 from streamssm.filters.gaussian import kalman
 from streamssm.filters.gaussian.laplace import general, steps
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
@@ -20,15 +19,19 @@ from streamssm.kernels.kalman import filtering
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.models.base import BaseModel
 from streamssm.models.families.compiled import compiled_density, pack
-from streamssm.models.systems.tables import chunks, is_linear, start_workspace, system_tables
+from streamssm.models.methods import concrete_as
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.tables import chunks, start_workspace, system_tables
 
 REFUSED = (
     "y is impossible under the model, or it or the time since the last observation is so large that the state overflows"
 )
 
 
-class LaplaceFilter(Filter, tag="LaplaceFilter"):
+class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
     """A deterministic filter for any family: counts, heavy tails, volatility, your own.
 
     The state stays Gaussian. At each observation Laplace's approximation locates the signal's posterior, a quadrature
@@ -36,6 +39,19 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
     For a Gaussian family it is the Kalman filter. A diffuse state takes its first count as the Gaussian at the signal
     that explains y + 1/2.
 
+    Parameters
+    ----------
+    model : model
+        A linear model with any family, all of whose parameters have values.
+    history : int or "all", default 0
+        How many of the latest observations to keep.
+    freq : str, timedelta or number, optional
+        The length of a step. By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=0.05), ssm.Poisson()))
     >>> out = f.run([0, 0, 3, 5, 4])
@@ -43,25 +59,25 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
     (array([3.7]), (array([0.]), array([8.])))
     """
 
-    def __init__(self, model: Any, *, history: int | str = 0, freq: Any = None, snap: bool = False) -> None:
+    def __init__(
+        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool = False
+    ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
-        if not is_linear(model):
-            raise cannot_run(model, "LaplaceFilter")
-        self._system = system = model._concrete()
-        self._values, self._density = system._values(), compiled_density(system.obs)
-        constant = self._density is not None and not (system._inputs or system._measure_varies)
+        self._system = system = concrete_as(self._bound, ComponentSystem, "LaplaceFilter")
+        self._values, self._density = system.values(), compiled_density(system.obs)
+        constant = self._density is not None and not (system.inputs or system.measure_varies)
         self._regular = self._matrices(UNIT_ROW) if constant else None
-        if not system._move_varies:
+        if not system.move_varies:
             self._start(self._blank_step())
 
-    def _matrices(self, rows: Rows) -> tuple[tuple, Any]:
+    def _matrices(self, rows: Rows) -> tuple[tuple, Array | None]:
         """The rows' tables, and the values of a built-in family other than the Gaussian."""
         system = self._system
-        if system._is_gaussian:
+        if system.is_gaussian:
             return tuple(system_tables(system, self._values, rows)), None
-        return tuple(signal_tables(system, rows)), pack(system.obs, system._obs_arguments(self._values, rows))
+        return tuple(signal_tables(system, rows)), pack(system.obs, system.obs_arguments(self._values, rows))
 
-    def _run(self, work: Workspace, matrices: tuple[tuple, Any], y: Array, *outputs: Array) -> int:
+    def _run(self, work: Workspace, matrices: tuple[tuple, Array | None], y: Array, *outputs: Array) -> int:
         tables, arguments = matrices
         if arguments is None:
             return filtering.run(work.buffer, tables, y, 0.0, *outputs)[0]
@@ -74,7 +90,7 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         work, system, logp = state.copy(), self._system, np.full(1, np.nan)
         if self._density is None:
             rows = step.rows()
-            p = system._obs_arguments(self._values, rows)
+            p = system.obs_arguments(self._values, rows)
             logp[0] = general.step(work, signal_tables(system, rows), y, system.obs, p)
         else:
             matrices = (self._regular if step.dt == 1 else None) or self._matrices(step.rows())
@@ -85,19 +101,20 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
 
     def _take(self, y: Array, step: Step) -> float:
         logp = super()._take(y, step)
-        if self._regular and self._state.p == 1:
-            buffer, (tables, arguments) = self._state.buffer, self._regular
-            filtering.set_regular(buffer, tables)
+        if self._regular and self._current.p == 1:
+            buffer, (tables, arguments) = self._current.buffer, self._regular
+            filtering.set_step(buffer, tables)
             if arguments is None:
-                self._shortcut = partial(filtering.update_scalar, buffer)
+                self._shortcut = partial(filtering.update, buffer)
             else:
                 self._shortcut = partial(self._update_scalar, buffer, arguments[0])
         return logp
 
     def _update_scalar(self, buffer: Array, arguments: Array, y: float) -> float:
-        if y == y and not self._system._admits(float(y)):
-            return np.nan
-        return steps.update_scalar(buffer, self._density, arguments, float(y))
+        with self._lock:  # another thread may have withdrawn the shortcut meanwhile
+            if self._shortcut is None or (y == y and not self._system.admits(float(y))):
+                return np.nan
+            return steps.update_scalar(buffer, self._density, arguments, float(y))
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         if self._density is None:
@@ -116,15 +133,17 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
             if start + done < stop:
                 raise DataError(REFUSED)
 
-    def _law(self, mean: Array, var: Array, rows: Rows, paths: Any = None, roots: Array | None = None) -> Forecast:
+    def _law(
+        self, mean: Array, var: Array, rows: Rows, paths: Paths | None = None, roots: Array | None = None
+    ) -> Forecast:
         system = self._system
-        if system._is_gaussian:
+        if system.is_gaussian:
             return GaussianForecast(mean, var, rows, paths)
-        return MixtureForecast(system.obs, system._obs_arguments(self._values, rows), mean, var, rows, paths, roots)
+        return MixtureForecast(system.obs, system.obs_arguments(self._values, rows), mean, var, rows, paths, roots)
 
     def _forecast(self, state: Workspace, rows: Rows) -> Forecast:
         system, work = self._system, state.copy()
-        if system._is_gaussian:
+        if system.is_gaussian:
             return kalman.gaussian_forecast(system, state, rows)
         mean, var = np.empty((2, len(rows), work.p))
         roots = None if is_entrywise(system.obs, work.p) else np.empty((len(rows), work.p, work.p))
@@ -136,7 +155,7 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
                 raise DataError(f"the forecast overflows {start + done + 1} steps ahead")
             if roots is not None:
                 roots[start] = general.signal_root(work, tables.design[0])
-        return self._law(mean, var, rows, partial(kalman._paths, system, state.copy(), rows), roots)
+        return self._law(mean, var, rows, partial(kalman.forecast_paths, system, state.copy(), rows), roots)
 
     # The state is a Kalman filter's.
 
@@ -151,11 +170,9 @@ class LaplaceFilter(Filter, tag="LaplaceFilter"):
         return state.export()
 
     def _restore(self, saved: dict[str, Array]) -> Workspace:
-        work = Workspace(self._system._size, self._system.signal_dim)
-        work.restore(saved)
-        return work
+        return Workspace.restored(self._system.size, self._system.signal_dim, saved)
 
 
-def signal_tables(system: Any, rows: Rows) -> Tables:
+def signal_tables(system: LinearSystem, rows: Rows) -> Tables:
     """The tables under which a Kalman forecast is that of the signal."""
-    return system_tables(system, system._values(), rows, np.zeros((1, system.signal_dim, system.signal_dim)))
+    return system_tables(system, system.values(), rows, np.zeros((1, system.signal_dim, system.signal_dim)))

@@ -3,9 +3,10 @@
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch
-from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter, State
+from streamssm.core.types import Array, Batch, FrequencyLike
+from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
+from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
 
 _ROUNDING = 4 * np.finfo(float).eps
@@ -18,6 +19,19 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
 
     Jacobians that the model lacks come from differences. For a linear Gaussian model it is the Kalman filter.
 
+    Parameters
+    ----------
+    model : model
+        A `Nonlinear` model, or a linear Gaussian one.
+    history : int or "all", default 0
+        How many of the latest observations to keep.
+    freq : str, timedelta or number, optional
+        The length of a step. By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Nonlinear(lambda x: x, np.exp, state_cov=0.01, obs_cov=0.1, initial=(0.0, 1.0))
     >>> f = ssm.ExtendedKalmanFilter(model)
@@ -25,16 +39,24 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     (-1.1041, array([0.5]))
     """
 
-    def _linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
+    def __init__(
+        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool = False
+    ) -> None:
+        super().__init__(model, history=history, freq=freq, snap=snap)
+        self._use(ExtendedSteps)
+
+
+class ExtendedSteps(LinearisedSteps):
+    def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
         mean, root = state["mean"], state["root"]
         centre = function(mean[:, None], step, p)[:, 0].copy()
         jacobian = function.jacobian(mean, step, p, len(centre))
         if jacobian is None:
-            jacobian = _differences(function, mean, np.sqrt((root * root).sum(axis=1)), step, p)
+            jacobian = jacobian_by_differences(function, mean, np.sqrt((root * root).sum(axis=1)), step, p)
         return Linearised(centre, jacobian @ root, np.empty((len(centre), 0)))
 
 
-def _differences(function: Map, mean: Array, sd: Array, step: Step, p: Batch) -> Array:
+def jacobian_by_differences(function: Map, mean: Array, sd: Array, step: Step, p: Batch) -> Array:
     """The Jacobian by central differences, with steps that follow each state's spread, whatever its units.
 
     Where rounding blurs a difference, as beside a large offset, a longer step replaces it if the two agree.

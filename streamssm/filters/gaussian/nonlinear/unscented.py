@@ -2,24 +2,42 @@
 
 import math
 import numbers
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Batch
-from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter, State
+from streamssm.core.types import Batch, FrequencyLike
+from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
+from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
+from streamssm.models.systems.additive import AdditiveSystem
 
 
 class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
     """Passes 2 state_dim + 1 sigma points through a `Nonlinear` model's functions (Julier and Uhlmann 2004).
 
-    `alpha`, `beta` and `kappa` are those of the scaled transform. The default `kappa`, 3 - state_dim or else 0, matches
-    a Gaussian's fourth moment where no weight need be negative. For a linear Gaussian model it is the Kalman filter.
+    For a linear Gaussian model it is the Kalman filter.
 
+    Parameters
+    ----------
+    model : model
+        A `Nonlinear` model, or a linear Gaussian one.
+    alpha, beta : float, default 1 and 0
+        The spread of the scaled transform, and the further weight of its central point in covariances.
+    kappa : float, optional
+        By default 3 - state_dim, which matches a Gaussian's fourth moment, or 0 where that would be negative.
+    history : int or "all", default 0
+        How many of the latest observations to keep.
+    freq : str, timedelta or number, optional
+        The length of a step. By default it is read from the first dates.
+    snap : bool, default False
+        Whether to round times to the nearest step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Nonlinear(lambda x: x, lambda x: x**2, state_cov=0.0, obs_cov=1.0, initial=(1.0, 0.5))
     >>> forecast = ssm.UnscentedKalmanFilter(model).forecast()
@@ -29,31 +47,44 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         alpha: float = 1.0,
         beta: float = 0.0,
         kappa: float | None = None,
         history: int | str = 0,
-        freq: Any = None,
+        freq: FrequencyLike = None,
         snap: bool = False,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
-        m = model.state_dim
-        kappa = max(3 - m, 0) if kappa is None else kappa
-        if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in (alpha, beta, kappa)):
-            raise ModelError(f"alpha, beta and kappa must be numbers, not {alpha!r}, {beta!r} and {kappa!r}")
-        if not (alpha > 0 and m + kappa > 0 and beta * m + alpha**2 * kappa >= 0):
-            raise ModelError(
-                f"alpha={alpha}, beta={beta} and kappa={kappa} could give a negative variance; with {m} states they "
-                f"need alpha > 0, kappa > {-m} and {m} beta + alpha**2 kappa >= 0"
-            )
-        self._reach = alpha * math.sqrt(m + kappa)
-        # The transform's covariance has a term (beta - alpha²) shift shift'. Taking this share of the mean bend from
-        # each bend has the same effect, and leaves a sum of squares.
-        self._centring = 1 - math.sqrt(beta * m + alpha**2 * kappa) / self._reach
+        _sigma_weights(self._bound.state_dim, alpha, beta, kappa)  # checked for a linear model too
+        self._use(partial(UnscentedSteps, alpha=alpha, beta=beta, kappa=kappa))
 
-    def _linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
+
+def _sigma_weights(m: int, alpha: float, beta: float, kappa: float | None) -> tuple[float, float]:
+    """How many standard deviations the sigma points reach, and the centring of their second differences."""
+    kappa = max(3 - m, 0) if kappa is None else kappa
+    if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in (alpha, beta, kappa)):
+        raise ModelError(f"alpha, beta and kappa must be numbers, not {alpha!r}, {beta!r} and {kappa!r}")
+    if not (alpha > 0 and m + kappa > 0 and beta * m + alpha**2 * kappa >= 0):
+        raise ModelError(
+            f"alpha={alpha}, beta={beta} and kappa={kappa} could give a negative variance; with {m} states they "
+            f"need alpha > 0, kappa > {-m} and {m} beta + alpha**2 kappa >= 0"
+        )
+    reach = alpha * math.sqrt(m + kappa)
+    # The transform's covariance has a term (beta - alpha²) shift shift'. Taking this share of the mean bend from
+    # each bend has the same effect, and leaves a sum of squares.
+    return reach, 1 - math.sqrt(beta * m + alpha**2 * kappa) / reach
+
+
+class UnscentedSteps(LinearisedSteps):
+    def __init__(
+        self, system: AdditiveSystem, alpha: float = 1.0, beta: float = 0.0, kappa: float | None = None
+    ) -> None:
+        super().__init__(system)
+        self._reach, self._centring = _sigma_weights(system.state_dim, alpha, beta, kappa)
+
+    def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
         mean, moves = state["mean"][:, None], self._reach * state["root"]
         values, m = function(np.hstack([mean, mean + moves, mean - moves]), step, p), len(mean)
         changes = function.difference(values[:, 1:], values[:, :1]) / (2 * self._reach)

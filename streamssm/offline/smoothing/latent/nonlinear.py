@@ -15,7 +15,7 @@ from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.gaussian.nonlinear.extended import _differences
+from streamssm.filters.gaussian.nonlinear.extended import jacobian_by_differences
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import record
@@ -130,7 +130,7 @@ def _squares(errors: Array, inverse: Array) -> Array:
 
 def _jacobian(function: Map, state: Array, sd: Array, step: Step, p: Batch, size: int) -> Array:
     given = function.jacobian(state, step, p, size)
-    return _differences(function, state, sd, step, p) if given is None else given
+    return jacobian_by_differences(function, state, sd, step, p) if given is None else given
 
 
 def nonlinear_mode(system: AdditiveSystem, series: Series, max_iter: int, tol: float) -> Mode:
