@@ -85,7 +85,7 @@ class FixedPointSmoother:
         return self
 
     def take(self, y: Array, rows: Rows) -> None:
-        tables, m = system_tables(self._system, self._system._values(), rows), self._system._size
+        tables, m = system_tables(self._system, self._system.values(), rows), self._system.size
         square = ((0, 0), (0, m), (0, m))
         doubled = tables._replace(
             transition=np.pad(tables.transition, square) + np.diag(np.arange(2 * m) >= m),
@@ -97,7 +97,7 @@ class FixedPointSmoother:
         advance(self._work, doubled, y)
 
     def moments(self) -> Moments:
-        copy = slice(self._system._size, self._system._size + self._system.state_dim)
+        copy = slice(self._system.size, self._system.size + self._system.state_dim)
         return Moments(self._work.mean[copy].copy(), self._work.cov()[copy, copy])
 
     def export(self) -> dict[str, Array]:
