@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
                 if not has_keys:
                     return one
                 if methods.is_banked(model, method, args):
-                    return models.bank(spacing)
+                    return models.bank(*spacing)
                 own = {
                     key: methods.build_filter(of_key, method, args, spacing) for key, of_key in models.models().items()
                 }

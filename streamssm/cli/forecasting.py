@@ -53,7 +53,7 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
     streams = data.streams()
     averages = {key: Average.of(data.rows.y[own].reshape(len(own), -1)) for key, own in streams.items()}
     unfitted = set[Key]()
-    if estimating.needs_fit(models.model, args.method):
+    if estimating.needs_fit(models.required, args.method):
         try:
             models = estimating.fit_first(data)
             unfitted = set(streams) - set(models.keys) if has_keys else set()
@@ -62,15 +62,15 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
                 raise
             _write(args, data, _calendar(args, data, future), averages, set(streams), has_model=False)
             return
-    method, reason = methods.choose_method(models.model, args, has_keys)
+    method, reason = methods.choose_method(models.required, args, has_keys)
     if method == "particle" and args.particles is None and not has_keys:
         args.particles = _PARTICLES
-    note(methods.describe_method(method, reason, methods.build_filter(models.model, method, args, data.spacing)))
+    note(methods.describe_method(method, reason, methods.build_filter(models.required, method, args, data.spacing)))
     drawn = list(streams)[: products.MOST_KEYS_DRAWN] if picture else []
     laws: Sequence[Forecast | BankForecast]
     with tracking(None, "Filtering", len(data.rows)) as report:
-        if has_keys and future.is_shared and methods.is_banked(models.model, method, args):
-            bank = models.bank(data.spacing)
+        if has_keys and future.is_shared and methods.is_banked(models.required, method, args):
+            bank = models.bank(*data.spacing)
             with data.naming_lines():
                 bank.update(data.rows.y, data.rows.keys, data.rows.inputs or None, data.times())
             report(len(data.rows))
@@ -78,9 +78,9 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
             laws, counts = [bank.forecast(horizon, inputs, keys=list(streams))], [horizon] * len(streams)
             shown = [bank[key].forecast(horizon, inputs) for key in drawn]
         else:
-            own, shown, done = models.models(), [], 0
+            own, shown, done = models.requireds(), [], 0
             for key, places in streams.items():
-                f = methods.build_filter(own.get(str(key), models.model), method, args, data.spacing)
+                f = methods.build_filter(own.get(str(key), models.required), method, args, data.spacing)
                 _take(f, data, data.rows[places], report, done)
                 if method == "laplace" and not (args.method or has_keys):
                     _refine(f, data)

@@ -181,7 +181,7 @@ def open_table(args: argparse.Namespace, model: "BaseModel | None" = None) -> "T
     from streamssm.io.table import Table
 
     required, optional, dim = columns_of(model)
-    table = Table(*input_of(args), required, optional, dim or 1, one_stream="key" not in args)
+    table = Table(*input_of(args), required, optional, dim or 1, one_stream=args.one_stream)
     check_width(table, dim)
     return table
 

@@ -8,3 +8,4 @@ from streamssm.io.prometheus import parse_prometheus as parse_prometheus
 from streamssm.io.reading import TableData as TableData
 from streamssm.io.reading import read_table as read_table
 from streamssm.io.syntax import FormulaError as FormulaError
+from streamssm.io.table.settings import Settings as Settings

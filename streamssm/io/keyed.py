@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,31 +12,45 @@ import streamssm
 from streamssm.core.atomic import replacing
 from streamssm.core.encoding import UserCode, check_version, describe, rebuild
 from streamssm.core.errors import CheckpointError
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Tree
 from streamssm.filters.banks.params import read_params
 from streamssm.io.errors import InputError
 from streamssm.io.formula import read_model
-from streamssm.io.messages import counted, log
+from streamssm.io.messages import counted, log, option
+from streamssm.models.base import BaseModel
 from streamssm.models.files import MAX_MODEL_BYTES
+
+if TYPE_CHECKING:
+    from streamssm.offline.fitting.many.result import Fits
 
 _NAME, _VERSION = "keyed model", 1
 
 
 class Keyed(NamedTuple):
-    """`params[name]` has a row for each of the `keys`. Any other key takes the values of `model`."""
+    """`params[name]` has a row for each of the `keys`. Any other key takes the values of the `model`.
 
-    model: Any
+    That is None where the user gave none.
+    """
+
+    model: BaseModel | None
     keys: tuple[str, ...] = ()
     params: dict[str, Array] = {}  # noqa: RUF012 (never changed)
 
-    def models(self) -> dict[str, Any]:
+    @property
+    def required(self) -> BaseModel:
+        """The model, for a use that needs one."""
+        if self.model is None:
+            raise InputError(f"no model is given; see {option('model')}")
+        return self.model
+
+    def models(self) -> dict[str, BaseModel]:
         return {
-            key: self.model.with_params({name: values[i] for name, values in self.params.items()})
+            key: self.required.with_params({name: values[i] for name, values in self.params.items()})
             for i, key in enumerate(self.keys)
         }
 
-    def bank(self, spacing: Any) -> Any:
-        return streamssm.Bank(self.model, list(self.keys), params=self.params or None, **spacing._asdict())
+    def bank(self, freq: FrequencyLike, snap: bool | None) -> "streamssm.Bank":
+        return streamssm.Bank(self.required, list(self.keys), params=self.params or None, freq=freq, snap=snap)
 
     def kept(self) -> dict[str, str]:
         """What a state file keeps, to know these values again."""
@@ -45,25 +60,25 @@ class Keyed(NamedTuple):
         with replacing(path) as file:
             file.write(json.dumps(self._content()).encode() + b"\n")
 
-    def _content(self) -> dict[str, Any]:
-        head = {"format": f"streamssm {_NAME}", "version": _VERSION, "model": describe(self.model)}
+    def _content(self) -> Tree:
+        head = {"format": f"streamssm {_NAME}", "version": _VERSION, "model": describe(self.required)}
         return head | {"keys": self.keys, "params": {name: values.tolist() for name, values in self.params.items()}}
 
 
-def of_fits(fits: Any) -> Keyed:
-    from streamssm.offline.fitting.many.result import central_model
+def of_fits(fits: "Fits") -> Keyed:
+    from streamssm.offline.fitting.many.result import central_model  # slow to import, and only fits need it
 
     params = fits.params
-    return Keyed(central_model(fits.model, params), tuple(fits), params)
+    return Keyed(central_model(fits.model, params), tuple(map(str, fits)), params)
 
 
-def read_models(text: str | None, key: str | None) -> Keyed:
-    """Whatever `--model` holds. `key` is the value of `--key`."""
+def read_models(text: str | None, key: Sequence[str] | None) -> Keyed:
+    """A formula, a model file or a file of keyed models. `key` has the key's columns, if any were named."""
     if text is None or not _is_keyed(text):
         return Keyed(None if text is None else read_model(text))
     if key is None:
         raise InputError(
-            f"{text} holds values for each key, so it needs --key, which filter, watch, fit and forecast take"
+            f"{text} holds values for each key, so it needs {option('key')}, which filter, watch, fit and forecast take"
         )
     if os.path.getsize(text) > MAX_MODEL_BYTES:
         raise CheckpointError(f"{text} is above the limit of {MAX_MODEL_BYTES >> 20} MiB for a model file")

@@ -21,7 +21,18 @@ def as_texts(given: str | float | Sequence[str | float] | None) -> list[str]:
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is the argument of `read_table`, and the flag, of the same name."""
+    """How to read a table, for a source of `streamssm.runtime`. What is left out is worked out from the data.
+
+    Parameters
+    ----------
+    column, time, no_time, key, errors, delimiter, encoding, decimal, header, sheet, time_format, timezone, na, names
+        Each is the argument of `read_table` that has the same name.
+
+    Examples
+    --------
+    >>> Settings("latency", key=["host", "path"], errors="skip").named
+    ['latency', 'host', 'path']
+    """
 
     column: Names = ()
     time: Names = None
@@ -50,6 +61,7 @@ class Settings:
 
     @property
     def decimal_mark(self) -> str | None:
+        """The character that `decimal` names."""
         return _DECIMALS[self.decimal]
 
     @property
