@@ -78,7 +78,7 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
             laws, counts = [bank.forecast(horizon, inputs, keys=list(streams))], [horizon] * len(streams)
             shown = [bank[key].forecast(horizon, inputs) for key in drawn]
         else:
-            own, shown, done = models.requireds(), [], 0
+            own, shown, done = models.models(), [], 0
             for key, places in streams.items():
                 f = methods.build_filter(own.get(str(key), models.required), method, args, data.spacing)
                 _take(f, data, data.rows[places], report, done)

@@ -51,6 +51,11 @@ def test_a_key_is_not_a_comment(table, key, live):
         assert table(text, key="host", live=live).keys.tolist() == [name.strip('"') for name in keys]
 
 
+def test_odd_keys_do_not_change_the_layout(table):
+    assert table("id,y\n1,5\n2,5\n# of users,6\n", key="id").keys.tolist() == ["1", "2", "# of users"]
+    assert table("date\thost\ty\n2024-01-01\t;1\t\n", key="host").keys.tolist() == [";1"]
+
+
 def test_a_table_without_a_header_may_start_with_such_a_key(table):
     assert table("# of users,1\na,2\nb,3\n", key=1).y.tolist() == [1, 2, 3]
     assert table("//nas/a,1\n//nas/b,2\n", key=1).y.tolist() == [1, 2]

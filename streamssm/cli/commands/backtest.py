@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
                 raise CommandError(
                     f"to fit unknown values, --train must be some but not all of the {len(data.rows)} rows"
                 )
-            model = estimating.fit_first(data, data.rows[:train]).model
+            model = estimating.fit_first(data, data.rows[:train]).required
         method, reason = methods.choose_method(model, args)
         f = methods.build_filter(model, method, args, data.spacing)
     note(methods.describe_method(method, reason, f) if f else "the monitor that tunes itself; --model tests a model")

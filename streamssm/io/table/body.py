@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from streamssm.io.messages import counted, log
 from streamssm.io.table.chunk import ABSENT, Rows
-from streamssm.io.table.layout import VALUE_KINDS, Layout, Row, best_matches, is_comment_row, kind_of
+from streamssm.io.table.layout import VALUE_KINDS, Layout, Row, best_matches, is_comment, is_comment_row, kind_of
 from streamssm.io.table.numbers import is_missing
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe):?", re.IGNORECASE)
@@ -21,9 +21,10 @@ def _start_like_numbers(cells: list[str]) -> bool:
 
 
 class Body:
-    """One pass down a table. Below a further header, cells go to their columns by its names."""
+    """One pass down a table. Below a further header, cells go to their columns by its names. `keys` names the key."""
 
-    def __init__(self, layout: Layout, is_quiet: bool) -> None:
+    def __init__(self, layout: Layout, keys: list[str], is_quiet: bool) -> None:
+        self._keys = keys
         self._layout, self._is_quiet = layout, is_quiet
         self._width = len(layout.names)
         self._places: list[int | None] | None = None  # of the layout's columns, in the rows below a changed header
@@ -83,9 +84,16 @@ class Body:
             return None if self._width == 1 and row == [""] else "empty row"
         if row == self._header or self._follow_header(line, row):
             return "repeated header"
-        if is_comment_row(row, self._kinds):
+        if is_comment(row[0]) and is_comment_row(
+            row, ["text", *self._kinds[1:]] if self._starts_with_key() else self._kinds
+        ):
             return "comment"
         return "row of totals" if self._kinds[0] in VALUE_KINDS and _TOTAL.fullmatch(row[0].strip()) else None
+
+    def _starts_with_key(self) -> bool:
+        """A column of keys may hold any text, even if most of them are numbers."""
+        first = self._header[0] if self._header else self._layout.names[0]
+        return any(key == "1" or best_matches([first], key) for key in self._keys)
 
     def _follow_header(self, line: int, row: Row) -> bool:
         """Whether the row is a header: it has half of the names or more, and no values. If so, its order holds."""

@@ -40,6 +40,8 @@ def find_delimiter(lines: list[str]) -> str | None:
     for candidates, sample in ((_USUAL, plain), (_RARE, plain), (_USUAL, list(dropwhile(is_comment, lines)))):
         scores = {delimiter: _score(sample[-30:], delimiter) for delimiter in candidates}
         best = max(candidates, key=scores.__getitem__)
+        if scores.get("\t") and _is_tabbed(sample[-30:]):
+            return "\t"
         if scores[best]:
             return NONE if best == "," and _is_one_column(sample) else best
     return None
@@ -54,6 +56,11 @@ def _score(lines: list[str], delimiter: str) -> int:
     if width < 2 and delimiter != NONE:
         return 0
     return sum(values for other, values in rows if other == width)
+
+
+def _is_tabbed(lines: list[str]) -> bool:
+    """Whether all lines have as many tabs, and the first has no other delimiter that the tabs might be padding."""
+    return len({line.count("\t") for line in lines}) == 1 and not re.search("[;|,]", lines[0])
 
 
 def _is_one_column(lines: list[str]) -> bool:

@@ -179,7 +179,7 @@ class Grid:
         self.layout = found = layout
 
         def rows_of_data(is_quiet: bool) -> Iterator[Rows | None]:
-            body = Body(found, is_quiet)
+            body = Body(found, ",".join(as_texts(self._settings.key)).split(","), is_quiet)
             return (rows and body.data(rows) for rows in (feed if self._source.live else read()))
 
         self._open = rows_of_data
