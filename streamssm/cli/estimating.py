@@ -56,7 +56,7 @@ def seeded(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The options of `fit` with a seed of 0 if its likelihood draws, and none if it does not."""
     from streamssm.offline.fitting.registry import find_objective, takes_seed
 
-    _, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
+    _, kind = find_objective(bind(model), options.get("likelihood", "auto"), options.get("method", "mle"))
     return _with_seed(options, takes_seed(kind))
 
 

@@ -15,6 +15,7 @@ from streamssm.core.progress import tracking
 from streamssm.io import keyed, writers
 from streamssm.io.messages import counted, printable
 from streamssm.models.switching import Switching
+from streamssm.models.systems.base import bind
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table
 
@@ -85,7 +86,7 @@ def _record(fit: Any) -> dict[str, Any]:
 
 
 def _bootstrap_table(fit: Any, draws: Any) -> str:
-    space, ends = Space(fit.model), draws.interval()
+    space, ends = Space(bind(fit.model)), draws.interval()
     figures = draws.se, draws.bias, *({name: both[side] for name, both in ends.items()} for side in (0, 1))
     rows = zip(space.labels, *(space.entries(figure).tolist() for figure in figures), strict=True)
     header = [f"Bootstrap ({draws.kind}, {draws.converged.sum():,} fits)", "std. error", "bias", "2.5%", "97.5%"]
@@ -100,7 +101,7 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
     if args.json:
         output.write_json_lines({"key": key} | _record(fit) for key, fit in fits.items())
     else:
-        space = Space(next(iter(fits.values())).model)
+        space = Space(bind(next(iter(fits.values())).model))
         estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
         columns = list(zip(space.labels, estimates, strict=True))
         columns += [(name, np.array([getattr(fit, name) for fit in fits.values()])) for name in _FIGURES]

@@ -1,6 +1,6 @@
 """The one door to a filter's insides, for the banks, monitors and offline methods that drive filters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from streamssm.core.errors import DataError
@@ -10,6 +10,7 @@ from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Batch, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter, State
 from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.output import RunOutput
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System, bind
@@ -76,6 +77,9 @@ class Handle(Generic[State]):
 
     def accept(self, y: Array, step: Step) -> float:
         return self.filter._accept(y, step)
+
+    def take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
+        return self.filter._take_rows(y, rows, out)
 
     def state_at(self, step: Step) -> State:
         return self.filter._state_at(step)

@@ -66,7 +66,7 @@ class Parameter:
         if self.free:
             base = np.zeros(self.shape) if self.value is None else self.value
             if self.value is None and has_unknown_entries(listed) and np.array(listed, object).size > 1:
-                base = self._shaped(known_entries(listed))
+                base = self.shaped(known_entries(listed))
                 if constraint.kind == "variance" and (base < 0).any():
                     raise ModelError(f"{name} must be {constraint}, not {show(listed)}")
             self.transform = self._choose_transform(self.free, base)
@@ -94,7 +94,7 @@ class Parameter:
     def given_with(self, value: object) -> object:
         """What to declare instead, for a new value: an unknown stays unknown."""
         if self.free and value is not None and not isinstance(as_value(value), Free | Input):
-            return replace(self.free, value=self._shaped(numbers(value, self.name)))
+            return replace(self.free, value=self.shaped(numbers(value, self.name)))
         return value
 
     def log_prior(self, values: Array) -> Array:
@@ -116,13 +116,13 @@ class Parameter:
                 return np.ascontiguousarray(np.concatenate(kept, axis=-1)[..., :n])
         raise ModelError(f"the prior of {self.name}, {show(self.prior)}, puts almost no mass on its allowed values")
 
-    def _shaped(self, array: Array, what: str = "") -> Array:
+    def shaped(self, array: Array, what: str = "") -> Array:
         if not same_but_for_ones(array.shape, self.shape):
             raise ModelError(f"{what}{self.name} has shape {array.shape}, but the model needs {self.shape}")
         return array.reshape(self.shape)
 
     def _checked(self, value: object) -> Array:
-        array = self._shaped(numbers(value, self.name))
+        array = self.shaped(numbers(value, self.name))
         if array.size and not self.constraint.allows(array[..., None])[0]:
             array = numbers(self.constraint.mended(array), self.name)
             if not self.constraint.allows(array[..., None])[0]:
@@ -132,7 +132,7 @@ class Parameter:
         return array
 
     def _choose_transform(self, free: Free, base: Array) -> transforms.Transform:
-        entries = np.ones(self.shape, bool) if free.mask is None else self._shaped(np.asarray(free.mask), "the mask of ")
+        entries = np.ones(self.shape, bool) if free.mask is None else self.shaped(np.asarray(free.mask), "the mask of ")
         if free.structure == "diagonal" and len(self.shape) == 2:
             entries = entries & np.eye(*self.shape, dtype=bool)
         if not entries.any():

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
@@ -12,6 +13,7 @@ from streamssm.core.types import Array
 from streamssm.core.values import Free, Input
 from streamssm.models.constraints import COVARIANCE, REAL, VARIANCE, Constraint
 from streamssm.models.parameter import Parameter, as_value, shape_of
+from streamssm.models.starting import SignalSummary
 
 MAX_STATES = 4_096
 
@@ -65,6 +67,23 @@ class Part(Described):
             shape = (dim, dim) * (dim > 1)
         shape = (dim,) * min(len(shape), 2)
         self.declare(argument, value, COVARIANCE if len(shape) == 2 else VARIANCE, shape)
+
+    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
+        """Where a fit starts an unknown that has no value and is not a variance.
+
+        Parameters
+        ----------
+        argument : str
+            The name under which it was declared.
+        data : SignalSummary
+            Its `signal` (n, signal_dim) is a rough estimate of the signal, with NaN where there is none.
+
+        Returns
+        -------
+        number, array or None
+            None stands for a typical value inside the constraint.
+        """
+        return None
 
     def with_params(self, values: Mapping[str, object]) -> Self:
         """A copy with new values.

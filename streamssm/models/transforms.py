@@ -18,7 +18,7 @@ class Transform(ABC):
         self.base = base
         self.size = int(entries.sum())
 
-    def _filled(self, n: int) -> Array:
+    def filled(self, n: int) -> Array:
         return np.repeat(self.base[..., None], n, axis=-1)
 
     @abstractmethod
@@ -40,26 +40,26 @@ class Box(Transform):
         super().__init__(entries, base)
         self.low = np.broadcast_to(low, base.shape)[entries].reshape(-1)
         self.high = np.broadcast_to(high, base.shape)[entries].reshape(-1)
-        self._limits = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
+        self.limits = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
     def constrain(self, z: Array) -> Array:
         free = np.empty_like(z)
         with np.errstate(over="ignore"):
-            for i, (low, high) in enumerate(self._limits):
+            for i, (low, high) in enumerate(self.limits):
                 if low == -np.inf:
                     free[i] = z[i] if high == np.inf else high - np.exp(z[i])
                 else:
                     free[i] = low + (np.exp(z[i]) if high == np.inf else (high - low) / (1 + np.exp(-z[i])))
         if self.size == self.base.size:
             return free.reshape(*self.base.shape, -1)
-        values = self._filled(z.shape[-1])
+        values = self.filled(z.shape[-1])
         values[self.entries] = free
         return values
 
     def unconstrain(self, values: Array) -> Array:
         z = values[self.entries].reshape(self.size, -1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            for i, (low, high) in enumerate(self._limits):
+            for i, (low, high) in enumerate(self.limits):
                 if low > -np.inf:
                     z[i] = np.log(z[i] - low) - (np.log(high - z[i]) if high < np.inf else 0)
                 elif high < np.inf:
@@ -68,7 +68,7 @@ class Box(Transform):
 
     def log_jacobian(self, z: Array) -> Array:
         total = np.zeros(z.shape[-1])
-        for row, (low, high) in zip(z, self._limits, strict=True):
+        for row, (low, high) in zip(z, self.limits, strict=True):
             if low > -np.inf and high < np.inf:
                 total += np.log(high - low) - abs(row) - 2 * np.log1p(np.exp(-abs(row)))
             elif low > -np.inf or high < np.inf:

@@ -1,16 +1,24 @@
 """Re-estimating a live filter or monitor on its history."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from streamssm.core.checkpoints import tags_of
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.series import Series
 from streamssm.filters.base import Filter
-from streamssm.filters.handle import Handle, caught_up
+from streamssm.filters.handle import AnyFilter, Handle, caught_up
 from streamssm.models.methods import offered
 from streamssm.offline.fitting.driver import fit
+from streamssm.offline.fitting.result import FitResult
+
+if TYPE_CHECKING:
+    from streamssm.monitoring.monitor import Monitor
+
+Live = TypeVar("Live")
 
 
-def refit(live: Any, **options: Any) -> Any:
+def refit(live: Live, **options: object) -> Live:
     """A new filter or monitor like `live`, re-estimated on its history and caught up to the same step.
 
     The search starts from the current values, and `options` go to `fit`. `live` is not changed. The new state and
@@ -32,7 +40,7 @@ def refit(live: Any, **options: Any) -> Any:
     raise ModelError(f"refit takes a filter or a monitor, not {live!r:.100}; for a model and a series use fit")
 
 
-def kept_history(live: Filter, needs_unknowns: bool = True) -> Any:
+def kept_history(live: Filter, needs_unknowns: bool = True) -> Series:
     """The history to re-estimate on, or an error that says why there is none."""
     if not Handle(live).keeps_history:
         raise DataError(f"refit needs a history: make the {type(live).__name__} with history=n or history='all'")
@@ -43,10 +51,10 @@ def kept_history(live: Filter, needs_unknowns: bool = True) -> Any:
     return live.history
 
 
-def refit_filter(live: Filter, **options: Any) -> Any:
-    return caught_up(live, fit(live.model, kept_history(live), **options).model)
+def refit_filter(live: AnyFilter, **options: object) -> AnyFilter:
+    return caught_up(live, cast(Callable[..., FitResult], fit)(live.model, kept_history(live), **options).model)
 
 
-def refit_monitor(live: Any, **options: Any) -> Any:
+def refit_monitor(live: "Monitor", **options: object) -> "Monitor":
     """The default monitor tunes itself as it goes, and so has nothing to re-estimate."""
     return live.copy() if live.filter is None else live.with_filter(refit(live.filter, **options))

@@ -7,7 +7,7 @@ from scipy import stats
 from streamssm import Free, ModelError
 from streamssm.models import constraints as c
 from streamssm.models.parameter import Parameter
-from streamssm.offline.fitting.charts import chart_of
+from streamssm.offline.fitting.reparameterisation import reparameterisation_of
 
 BLOCKS = np.array([[1, 0, 1], [0, 0, 0], [1, 0, 1]])
 PARAMETERS = {
@@ -44,7 +44,7 @@ def jacobian(function, z):
 
 
 def test_every_point_is_allowed(p):
-    for values in (p.transform.constrain(points(p)), chart_of(p).values(points(p))):
+    for values in (p.transform.constrain(points(p)), reparameterisation_of(p).values(points(p))):
         assert p.constraint.allows(values).all()
         for value in np.moveaxis(values, -1, 0):
             Parameter("p", p.given_with(value), p.constraint, p.shape)
@@ -61,11 +61,11 @@ def test_the_transform_inverts_and_knows_its_jacobian(p):
 
 
 def test_the_chart_inverts_and_knows_its_jacobian(p):
-    chart = chart_of(p)
+    mapping = reparameterisation_of(p)
     for z in points(p).T:
-        value = chart.values(z[:, None])[..., 0]
-        np.testing.assert_allclose(chart.values(chart.coordinates(value)[:, None])[..., 0], value, atol=1e-7)
-        np.testing.assert_allclose(chart.jacobian(z), jacobian(chart.values, z), atol=1e-7)
+        value = mapping.values(z[:, None])[..., 0]
+        np.testing.assert_allclose(mapping.values(mapping.coordinates(value)[:, None])[..., 0], value, atol=1e-7)
+        np.testing.assert_allclose(mapping.jacobian(z), jacobian(mapping.values, z), atol=1e-7)
 
 
 def test_prior_draws_keep_to_the_constraint():

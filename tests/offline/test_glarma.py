@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import streamssm as ssm
 from streamssm.filters.series import whole_series
+from streamssm.models.systems.base import bind
 from streamssm.offline import fit, loglik, refit, serial_dependence, smooth
 from streamssm.offline.fitting.glarma.derivatives import GRADIENT, OBSERVED, derivatives, spans
 from tests.support.data import outside
@@ -184,8 +185,8 @@ def test_derivatives_are_exact_through_gaps_and_repeats(obs, residuals):
     y, time = example(obs).simulate(60, INPUTS, seed=2).y, np.cumsum(np.resize([1, 1, 1, 0, 1, 3, 1, 1], 60))
     y[9] = np.nan
     series, values = whole_series(model, y, INPUTS, time), model._values()
-    gradient, hessian = derivatives(model, values, series, OBSERVED)
-    for name, span in spans(model).items():
+    gradient, hessian = derivatives(bind(model), values, series, OBSERVED)
+    for name, span in spans(bind(model)).items():
         for i in range(values[name].size if name in values else 0):
             nudge = 1e-6 * np.eye(values[name].size)[i].reshape(values[name].shape[:-1])
             up, down = (model.with_params({name: model.params[name] + sign * nudge}) for sign in (1, -1))

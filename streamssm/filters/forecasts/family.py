@@ -39,6 +39,11 @@ class FamilyForecast(Forecast):
         self._high = trials[:, None] if trials is not None and isinstance(family, Binomial) else np.array(np.inf)
         super().__init__(mean, np.where(diffuse | np.isinf(mean), np.inf, var), rows, discrete)
 
+    @property
+    def diffuse(self) -> Array:
+        """Which entries (horizon, obs_dim) have a signal that is still diffuse."""
+        return self._diffuse
+
     def _mixed_cdf(self, y: Array) -> Array:
         """Of y (horizon, obs_dim); what it gives at a diffuse entry, or at a y that is not finite, is not used."""
         raise NotImplementedError

@@ -64,7 +64,7 @@ def _draw_residuals(all_axes: list[Any], checks: Any, entry: int, names: Any) ->
     every = _residuals(checks)
     if not 0 <= entry < len(every):
         raise ValueError(f"entry must be from 0 to {len(every) - 1}, not {entry!r}")
-    _draw_scores(in_time, marks.time_of(checks._series), every[entry], 1.96)
+    _draw_scores(in_time, marks.time_of(checks.series), every[entry], 1.96)
     kind = "Standardised innovations" if hasattr(checks, "break_scores") else "Quantile residuals"
     title(in_time, kind + f" of {entry_names(names, len(every))[entry]}" * (len(every) > 1))
     _draw_acf(by_lag, marks.by_entry(checks.acf)[entry], np.atleast_1d(checks.acf_band)[entry])
@@ -126,7 +126,7 @@ def _draw_histogram(axes: Any, values: Array) -> None:
 
 def _draw_auxiliary(all_axes: list[Any], checks: Any, entry: int) -> None:
     """The outlier scores, and the break scores of the state that has the largest."""
-    time, outliers = marks.time_of(checks._series), marks.by_entry(checks.outlier_scores)[entry]
+    time, outliers = marks.time_of(checks.series), marks.by_entry(checks.outlier_scores)[entry]
     peaks = {name: np.nan_to_num(abs(scores)).max() for name, scores in checks.break_scores.items()}
     state = max(peaks, key=peaks.__getitem__, default=None)
     breaks = np.full(len(time), np.nan) if state is None else checks.break_scores[state]

@@ -1,22 +1,25 @@
 """Seasonal ARIMA processes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.core.values import whole_number
+from streamssm.core.values import Value, whole_number
+from streamssm.models.arma_maxima import NAMES, arma_maxima
 from streamssm.models.components.autoregression import is_fixed_nonstationary
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import INVERTIBLE, STATIONARY
 from streamssm.models.matrices import Measure, Move, constant
+from streamssm.models.moments import arma_estimates, differenced
 from streamssm.models.part import check_state_count
+from streamssm.models.starting import SignalSummary, Trial
+from streamssm.models.transforms import partial_autocorrelations
 
 
-def _orders(given: Any, letters: str, what: str) -> list[int]:
+def _orders(given: Sequence[int], letters: str, what: str) -> list[int]:
     if not np.iterable(given) or len(list(given)) != len(letters.split()):
         raise ModelError(f"{what} must be ({letters}), not {given!r}")
     return [whole_number(number, f"each entry of {what}") for number in given]
@@ -45,15 +48,17 @@ class ARIMA(Component):
     27
     """
 
+    noise_enters_signal = True
+
     def __init__(
         self,
         order: Sequence[int],
         seasonal_order: Sequence[int] | None = None,
-        ar: Any = None,
-        ma: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
-        var: Any = None,
+        ar: Value = None,
+        ma: Value = None,
+        seasonal_ar: Value = None,
+        seasonal_ma: Value = None,
+        var: Value = None,
         *,
         name: str = "arima",
     ) -> None:
@@ -64,7 +69,8 @@ class ARIMA(Component):
         if period < 2 and seasonal_p + seasonal_d + seasonal_q:
             raise ModelError(f"the period of {name} must be at least 2, not {period}")
         self.order, self.seasonal_order = (p, d, q), (seasonal_p, seasonal_d, seasonal_q, period)
-        self._lags = lags = d + seasonal_d * period
+        self.n_lags = lags = d + seasonal_d * period
+        self.integrated = lags > 0
         size = lags + max(p + seasonal_p * period, q + seasonal_q * period + 1)
         check_state_count(size, name)
         for argument, value, count, constraint in [
@@ -75,7 +81,7 @@ class ARIMA(Component):
         ]:
             if count:
                 self.declare(argument, value, constraint, (count,))
-            elif value is not None and np.size(value):
+            elif value is not None and np.size(np.asarray(value, object)):
                 raise ModelError(f"{name}.{argument} is given, but its order is 0")
         self.declare_variance("var", var)
         self.state_names = (
@@ -85,7 +91,7 @@ class ARIMA(Component):
         self._lay_out([1] * d + [period] * seasonal_d)
 
     def _lay_out(self, differences: list[int]) -> None:
-        lags, size = self._lags, len(self.state_names)
+        lags, size = self.n_lags, len(self.state_names)
         polynomial = np.ones((1, 1))
         for lag in differences:
             polynomial = _times_lags(polynomial, np.ones((1, 1)), -1, lag)
@@ -101,7 +107,7 @@ class ARIMA(Component):
         return _times_lags(plain, p.get(f"seasonal_{kind}"), sign, self.seasonal_order[3])
 
     def move(self, p: Batch, rows: Rows) -> Move:
-        ar, ma, lags = self._polynomial(p, "ar", -1), self._polynomial(p, "ma", 1), self._lags
+        ar, ma, lags = self._polynomial(p, "ar", -1), self._polynomial(p, "ma", 1), self.n_lags
         transition = self._transition.repeat(ar.shape[1], axis=2)
         transition[lags : lags + len(ar) - 1, lags] = -ar[1:]
         loading = np.zeros((len(transition), ma.shape[1]))
@@ -114,4 +120,26 @@ class ARIMA(Component):
     def diffuse(self, p: Batch, rows: Rows) -> Array:
         if any(is_fixed_nonstationary(self.declared[key], p[key]) for key in ("ar", "seasonal_ar") if key in p):
             return np.ones(len(self.state_names), bool)
-        return np.arange(len(self.state_names)) < self._lags
+        return np.arange(len(self.state_names)) < self.n_lags
+
+    def starting_value(self, argument: str, data: SignalSummary) -> Array:
+        if self.name not in data.estimates:
+            steps = dict(zip(NAMES, (1, self.seasonal_order[3]) * 2, strict=True))
+            lags = {key: np.arange(1, p.shape[0] + 1) * steps[key] for key, p in self.declared.items() if key in steps}
+            data.estimates[self.name] = arma_estimates(self._stationary_part(data), lags)
+        return data.estimates[self.name][argument]
+
+    def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
+        """The highest maxima of the component's own likelihood."""
+        own, y = [key for key in NAMES if key in self.declared], self._stationary_part(data)
+        if not any(map(self.are_unknown, own)) or len(y) <= 2 * (len(self.state_names) - self.n_lags):
+            return []
+        guess = {key: self.starting_value(key, data) for key in own}
+        first = [partial_autocorrelations(guess[key] * (-1 if key.endswith("ma") else 1)) for key in own]
+        counts = [len(guess.get(key, ())) for key in NAMES]
+        y = y - np.nanmean(y) if data.n_processes > 1 else y
+        return [[Trial(coefs)] for _, coefs in arma_maxima(y, counts, self.seasonal_order[3], np.concatenate(first))]
+
+    def _stationary_part(self, data: SignalSummary) -> Array:
+        d, (_, seasonal_d, _, period) = self.order[1], self.seasonal_order
+        return differenced(data.signal[:, 0], [1] * (d or (data.integrated and not seasonal_d)) + [period] * seasonal_d)

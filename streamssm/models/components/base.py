@@ -1,9 +1,10 @@
 """The base of every component, and their sum."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
@@ -11,6 +12,9 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.models.matrices import Measure, Move, nonstationary_states
 from streamssm.models.part import Part
+from streamssm.models.starting import SignalSummary, Trial
+
+VARIANCE_SHARE, _DRIFT_SHARE = 0.3, 0.03
 
 
 class Addable:
@@ -18,14 +22,14 @@ class Addable:
     def terms(self) -> tuple["Component", ...]:
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: "Addable") -> "Sum":
         if not isinstance(other, Addable):
             hint = "; a family is the second argument of Model" if isinstance(other, Part) else ""
             raise ModelError(f"only components can be added to a component, not {other!r}{hint}")
         return Sum(self.terms + other.terms)
 
-    def __radd__(self, other: Any) -> Any:
-        return self if isinstance(other, int) and other == 0 else self + other  # sum() starts from 0
+    def __radd__(self, other: object) -> "Addable":
+        return self if isinstance(other, int) and other == 0 else self + cast(Addable, other)  # sum() starts at 0
 
 
 class Component(Part, Addable):
@@ -41,6 +45,11 @@ class Component(Part, Addable):
     timed = False  # whether `measure` reads `rows.index`
     regressors: tuple[str, ...] = ()  # the inputs that `measure` reads
     drivers: tuple[str, ...] = ()  # the inputs that `move` reads
+    # What a fit needs to know to guess starting values.
+    integrated = False  # whether the signal is a random walk, or a sum of one
+    noise_enters_signal = False  # whether each variance is in the units of the signal, squared
+    effects_argument: str | None = None  # the parameter that multiplies `regressors` and adds to the signal
+    mean_argument: str | None = None  # the parameter that is the signal's constant mean
 
     @property
     def terms(self) -> tuple["Component", ...]:
@@ -57,6 +66,35 @@ class Component(Part, Addable):
     def diffuse(self, p: Batch, rows: Rows) -> Array:
         """Which states start diffuse. The others start stationary, and must not depend on those that do."""
         return nonstationary_states(self.move(p, rows).transition)
+
+    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
+        if argument == "loadings":
+            series, copies = self.declared[argument].shape
+            sizes = np.sqrt(data.step_variance / data.step_variance[0])
+            return sizes[:, None] * (0.5 + 0.5 * np.eye(series, copies))
+        return 0.9 if argument == "damping" else None
+
+    def variance_share(self, argument: str) -> float:
+        """The share of the variance of the signal's steps at which a fit starts the variance named `argument`."""
+        return _DRIFT_SHARE if self.regressors else VARIANCE_SHARE
+
+    def variance_trials(self) -> list[list[Trial]]:
+        """Groups of ways to split the component's noise. A fit starts from each group's best, in place of its guess."""
+        return []
+
+    def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
+        """Groups of values near which the likelihood may have other maxima. A fit also starts from each group's best.
+
+        Parameters
+        ----------
+        data : SignalSummary
+            As for `starting_value`.
+        """
+        return []
+
+    def are_unknown(self, *arguments: str) -> bool:
+        """Whether all of the parameters with these names are unknown."""
+        return all(self.declared[argument].free for argument in arguments)
 
 
 class Nonstationary(Component):
@@ -80,7 +118,7 @@ class Sum(Described, Addable):
         return " + ".join(map(repr, self._components))
 
 
-def input_names(names: Any, what: str) -> tuple[str, ...]:
+def input_names(names: str | Iterable[str], what: str) -> tuple[str, ...]:
     """One name or several, as a tuple without repeats."""
     # A set has no order for the states to follow, and an iterator could not be read again for a copy.
     is_list = np.iterable(names) and not isinstance(names, set | frozenset | Iterator)

@@ -1,18 +1,21 @@
 """A damped stochastic cycle."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import PROBABILITY, Constraint
 from streamssm.models.matrices import Measure, Move, constant
+from streamssm.models.moments import spectral_peaks
 from streamssm.models.part import as_matrix
+from streamssm.models.starting import SignalSummary, Trial
 
 PERIOD = Constraint(low=2)
 _FIRST = constant([[1, 0]])
+DAMPING_TRIALS = [[Trial({"damping": 0.5})], [Trial({"damping": 0.99})]]
 
 
 def rotation(turns: Array) -> Array:
@@ -32,8 +35,9 @@ class Cycle(Component):
     """
 
     continuous = True
+    noise_enters_signal = True
 
-    def __init__(self, period: Any = None, damping: Any = None, var: Any = None, *, name: str = "cycle") -> None:
+    def __init__(self, period: Value = None, damping: Value = None, var: Value = None, *, name: str = "cycle") -> None:
         super().__init__(name)
         self.declare("period", period, PERIOD)
         self.declare("damping", damping, PROBABILITY)
@@ -53,3 +57,17 @@ class Cycle(Component):
 
     def diffuse(self, p: Batch, rows: Rows) -> Array:
         return np.full(2, p["damping"].min() >= 1)
+
+    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
+        return (
+            spectral_peaks(data.signal[:, 0], 1)[0] if argument == "period" else super().starting_value(argument, data)
+        )
+
+    def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
+        """Nearly fixed waves at the spectrum's sharp peaks, and a loose one in each of three bands of periods."""
+        if not self.are_unknown("period"):
+            return DAMPING_TRIALS if self.are_unknown("damping") else []
+        peaks = spectral_peaks(data.signal[:, 0], 3)
+        bands = np.geomspace(2.5, max(len(data.signal) / 3, 8), 12).reshape(3, -1)
+        sharp = [[Trial({"period": period, "damping": 0.99}, {"var": 0.01})] for period in peaks]
+        return sharp + [[Trial({"period": period}) for period in band] for band in bands]

@@ -1,13 +1,12 @@
 """A change at a known time."""
 
 import datetime
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
-from streamssm.core.types import Batch
+from streamssm.core.types import Array, Batch, Time
 from streamssm.core.values import numbers
 from streamssm.models.components.base import Nonstationary
 from streamssm.models.matrices import Measure, Move
@@ -26,7 +25,7 @@ class Intervention(Nonstationary):
     continuous = True
     timed = True
 
-    def __init__(self, at: Any, kind: str = "step", *, name: str = "intervention") -> None:
+    def __init__(self, at: Time, kind: str = "step", *, name: str = "intervention") -> None:
         super().__init__(name)
         if kind not in ("step", "slope", "pulse"):
             raise ModelError(f"the kind of {name} must be 'step', 'slope' or 'pulse', not {kind!r}")
@@ -52,10 +51,11 @@ class Intervention(Nonstationary):
         return Measure(self.weight(rows.index, self.position(rows))[None, None])
 
     def position(self, rows: Rows) -> float:
-        return self.at if isinstance(self.at, float) else rows.position_of(self.at)
+        """Where it begins, in steps along the timeline of `rows`."""
+        return self.at if isinstance(self.at, float) else float(rows.position_of(self.at))
 
-    def weight(self, index: Any, begin: Any) -> Any:
-        """At a position, or an array of them."""
+    def weight(self, index: Array, begin: float) -> Array:
+        """What multiplies the effect at the positions `index`, if it begins at the position `begin`."""
         if self.kind == "slope":
             return (index >= begin) * abs(index + 1.0 + -begin // 1)
         return (index >= begin) * ((self.kind == "step") | (index < begin + 1)) * 1.0

@@ -1,14 +1,13 @@
 """Motion driven by continuous white noise."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
-from streamssm.core.values import whole_number
+from streamssm.core.values import Value, whole_number
 from streamssm.models.components.base import Nonstationary
 from streamssm.models.matrices import Measure, Move, constant, kron
 from streamssm.models.parameter import shape_of
@@ -29,7 +28,7 @@ class Kinematic(Nonstationary):
 
     continuous = True
 
-    def __init__(self, order: int = 1, var: Any = None, dim: int = 1, *, name: str = "kinematic") -> None:
+    def __init__(self, order: int = 1, var: Value = None, dim: int = 1, *, name: str = "kinematic") -> None:
         super().__init__(name)
         self.order = order = whole_number(order, f"the order of {name}")
         if order >= len(_DERIVATIVES):

@@ -1,16 +1,19 @@
 """A component given as raw matrices."""
 
 from collections.abc import Sequence
-from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.core.values import whole_number
-from streamssm.models.components.base import Component, input_names, stacked_inputs
+from streamssm.core.values import Value, whole_number
+from streamssm.models.components.base import VARIANCE_SHARE, Component, input_names, stacked_inputs
 from streamssm.models.matrices import Measure, Move, apply, sandwich
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix, check_state_count
+from streamssm.models.starting import SignalSummary
 
 
 class Linear(Component):
@@ -27,18 +30,20 @@ class Linear(Component):
     ('linear[0]', 'linear[1]')
     """
 
+    effects_argument = "obs_input_coef"
+
     def __init__(
         self,
-        transition: Any,
-        design: Any,
-        cov: Any = None,
+        transition: Value,
+        design: Value,
+        cov: Value = None,
         *,
-        intercept: Any = None,
-        obs_intercept: Any = None,
+        intercept: Value = None,
+        obs_intercept: Value = None,
         inputs: Sequence[str] | None = None,
-        input_coef: Any = None,
-        obs_input_coef: Any = None,
-        selection: Any = None,
+        input_coef: Value = None,
+        obs_input_coef: Value = None,
+        selection: Value = None,
         state_dim: int | None = None,
         signal_dim: int | None = None,
         name: str = "linear",
@@ -65,7 +70,9 @@ class Linear(Component):
             if value is not None:
                 self.declare(argument, value, shape=shape)
 
-    def _sizes(self, transition: Any, design: Any, cov: Any, selection: Any, m: Any, q: Any) -> tuple[int, int, int]:
+    def _sizes(
+        self, transition: Value, design: Value, cov: Value, selection: Value, m: int | None, q: int | None
+    ) -> tuple[int, int, int]:
         """The numbers of states, signals and noises."""
         given = {"transition": transition, "design": design, "cov": cov, "selection": selection}
         moves, measures, noises, selects = (shape_of(value, f"{self.name}.{key}") for key, value in given.items())
@@ -90,6 +97,17 @@ class Linear(Component):
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
         return Measure(p["design"], _shift(p.get("obs_intercept"), p.get("obs_input_coef"), self.regressors, rows))
+
+    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike:
+        shape = self.declared[argument].shape
+        if argument in ("design", "selection"):
+            return 0.5 + 0.5 * np.eye(shape[0], shape[1])
+        if argument == "obs_intercept":
+            return np.nanmean(data.signal, axis=0)
+        return np.diag(np.linspace(0.7, 0.3, shape[0])) if argument == "transition" else 0.0
+
+    def variance_share(self, argument: str) -> float:
+        return VARIANCE_SHARE
 
 
 def _shift(intercept: Array | None, coef: Array | None, names: tuple[str, ...], rows: Rows) -> Array | None:

@@ -1,14 +1,13 @@
 """Effects of inputs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
-from streamssm.core.values import Free, Input, whole_number
+from streamssm.core.values import Free, Input, Value, whole_number
 from streamssm.models.components.base import Nonstationary, input_names, stacked_inputs
 from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Measure, Move, apply, constant
@@ -16,7 +15,7 @@ from streamssm.models.parameter import as_value, shape_of
 from streamssm.models.part import as_matrix, check_state_count
 
 
-def _regressors(names: Any, next_argument: Any, name: str) -> tuple[str, ...]:
+def _regressors(names: Sequence[str], next_argument: object, name: str) -> tuple[str, ...]:
     if isinstance(names, str) and isinstance(next_argument, str):
         raise ModelError(f"the names of {name} go in one list, as in [{names!r}, {next_argument!r}]")
     return input_names(names, f"the names of {name}")
@@ -34,7 +33,7 @@ class Regression(Nonstationary):
 
     continuous = True
 
-    def __init__(self, names: Sequence[str], var: Any = 0.0, *, name: str = "regression") -> None:
+    def __init__(self, names: Sequence[str], var: Value = 0.0, *, name: str = "regression") -> None:
         super().__init__(name)
         self.regressors = _regressors(names, var, name)
         size, given = len(self.regressors), as_value(var)
@@ -64,9 +63,10 @@ class FixedEffects(Nonstationary):
     """
 
     continuous = True
+    effects_argument = "coef"
 
     def __init__(
-        self, names: Sequence[str], coef: Any = None, *, dim: int | None = None, name: str = "fixed_effects"
+        self, names: Sequence[str], coef: Value = None, *, dim: int | None = None, name: str = "fixed_effects"
     ) -> None:
         super().__init__(name)
         self.regressors = _regressors(names, coef, name)

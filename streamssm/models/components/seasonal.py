@@ -1,15 +1,14 @@
 """Patterns that repeat with a known period."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
-from streamssm.core.values import numbers, whole_number
+from streamssm.core.values import Value, numbers, whole_number
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import rotation
 from streamssm.models.components.panel import Panel
@@ -33,13 +32,13 @@ class Seasonal(Panel):
     def __init__(
         self,
         period: float,
-        var: Any = None,
+        var: Value = None,
         form: str = "dummy",
         harmonics: int | Sequence[int] | None = None,
         *,
         per_harmonic: bool = False,
         dim: int | None = None,
-        loadings: Any = None,
+        loadings: Value = None,
         name: str | None = None,
     ) -> None:
         length = numbers(period, "the period of Seasonal")
@@ -61,9 +60,9 @@ class Seasonal(Panel):
             self.declare_variance("var", var, self.dim)
         self._lay_out_dummy() if form == "dummy" else self._lay_out_trig()
 
-    def _read_harmonics(self, harmonics: Any) -> tuple[int, ...]:
+    def _read_harmonics(self, harmonics: int | Sequence[int] | None) -> tuple[int, ...]:
         most = int(self.period // 2)
-        if not np.iterable(harmonics):
+        if not isinstance(harmonics, Iterable) or not np.iterable(harmonics):
             count = most if harmonics is None else whole_number(harmonics, f"harmonics of {self.name}", 1)
             check_state_count(2 * count - 1, f"{self.name} (use form='trig' with a few harmonics)")
             harmonics = range(1, count + 1)
@@ -108,7 +107,10 @@ class Seasonal(Panel):
             return Move(self._turned(rows.dt), cov * rows.dt)
         return Move(self._transition, cov)
 
-    def _shared_with(self, other: "Seasonal") -> set[int]:
+    def variance_share(self, argument: str) -> float:
+        return 0.01 / (len(self.harmonics) if self.form == "trig" else 1)
+
+    def shared_with(self, other: "Seasonal") -> set[int]:
         """The harmonics whose frequency `other` has too."""
         as_others = np.array(self.harmonics) * other.period / self.period
         shared = (abs(as_others - as_others.round()) <= 1e-12 * as_others) & np.isin(as_others.round(), other.harmonics)
@@ -124,7 +126,7 @@ def without_overlaps(components: Sequence[Component]) -> list[Component]:
         if "loadings" in part.declared:  # it may act on other series
             continue
         for other in shorter:
-            if shared := part._shared_with(other):
+            if shared := part.shared_with(other):
                 kept = [j for j in part.harmonics if j not in shared]
                 if "dummy" in (part.form, other.form) or part.period == other.period or not kept:
                     raise ModelError(

@@ -1,15 +1,16 @@
 """Levels and trends."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import Value
+from streamssm.models.components.cycle import DAMPING_TRIALS
 from streamssm.models.components.panel import Panel
 from streamssm.models.constraints import PROBABILITY
 from streamssm.models.matrices import Move, constant, kron
 from streamssm.models.part import as_matrix
+from streamssm.models.starting import SignalSummary, Trial
 
 
 class Level(Panel):
@@ -23,8 +24,11 @@ class Level(Panel):
     """
 
     continuous = True
+    integrated = True
 
-    def __init__(self, var: Any = None, *, dim: int | None = None, loadings: Any = None, name: str = "level") -> None:
+    def __init__(
+        self, var: Value = None, *, dim: int | None = None, loadings: Value = None, name: str = "level"
+    ) -> None:
         super().__init__(name, dim, loadings, var)
         self.declare_variance("var", var, self.dim)
         self._set_states([name], [1])
@@ -42,14 +46,16 @@ class Trend(Panel):
     ('trend.level', 'trend.slope')
     """
 
+    integrated = True
+
     def __init__(
         self,
-        level_var: Any = None,
-        slope_var: Any = None,
-        damping: Any = 1.0,
+        level_var: Value = None,
+        slope_var: Value = None,
+        damping: Value = 1.0,
         *,
         dim: int | None = None,
-        loadings: Any = None,
+        loadings: Value = None,
         name: str = "trend",
     ) -> None:
         super().__init__(name, dim, loadings, level_var, slope_var)
@@ -69,3 +75,15 @@ class Trend(Panel):
 
     def diffuse(self, p: Batch, rows: Rows) -> Array:
         return np.array([True] * self.dim + [p["damping"].min() >= 1] * self.dim)
+
+    def variance_share(self, argument: str) -> float:
+        return 0.1 if argument == "level_var" else 0.003
+
+    def variance_trials(self) -> list[list[Trial]]:
+        """The likelihood often has one maximum at which the level wanders, and another at which the slope does."""
+        groups = [(0.2, 0.005), (1, 0.03), (4, 0.1)], [(0.02, 0.1), (0.1, 1), (0.3, 8)]  # on the standard deviations
+        trials = [[Trial(factors={"level_var": a**2, "slope_var": b**2}) for a, b in group] for group in groups]
+        return trials if self.are_unknown("level_var", "slope_var") else []
+
+    def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
+        return DAMPING_TRIALS if self.are_unknown("damping") else []

@@ -11,6 +11,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.models.families import numerical
 from streamssm.models.part import Part
+from streamssm.models.starting import SignalSummary
 
 
 class Derivatives(NamedTuple):
@@ -72,6 +73,10 @@ class Family(Part, ABC):
         if signal_dim != 1:
             raise ModelError(f"{type(self).__name__} takes a scalar signal, but the model's has {signal_dim} entries")
         return self
+
+    def starting_value(self, argument: str, data: SignalSummary) -> float | None:
+        """Tails start moderately heavy, and counts moderately overdispersed."""
+        return {"df": 8.0, "size": 5.0}.get(argument)
 
     def obs_dim(self, signal_dim: int) -> int:
         return signal_dim

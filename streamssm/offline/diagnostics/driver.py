@@ -1,16 +1,30 @@
 """`diagnose`: the checks that suit a model's kind."""
 
-from typing import Any
+from typing import cast
 
+import numpy as np
+
+from streamssm.core.errors import DataError
+from streamssm.core.series import Series
+from streamssm.core.types import FrequencyLike, Inputs, Observations, TimesLike
 from streamssm.filters.series import whole_series
-from streamssm.models.base import check_model
-from streamssm.offline.fitting.driver import check_observed
-from streamssm.offline.fitting.registry import find_objective
+from streamssm.models.base import BaseModel
+from streamssm.models.methods import choose
+from streamssm.models.systems.base import System, bind
+from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
+from streamssm.offline.diagnostics.result import Diagnostics
 
 
 def diagnose(
-    model: Any, y: Any, *, inputs: Any = None, time: Any = None, freq: Any = None, snap: bool = False, **options: Any
-) -> Any:
+    model: BaseModel,
+    y: Observations,
+    *,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
+    snap: bool | None = None,
+    **options: object,
+) -> Diagnostics | QuantileDiagnostics:
     """Checks a model at its current values against y; `fit(...).diagnostics()` does the same at the estimates.
 
     For a Gaussian model it returns `Diagnostics`. The options are then `lags`, for the Ljung-Box test, and `threshold`
@@ -22,8 +36,17 @@ def diagnose(
     >>> [1871 + flag.at for flag in checks.breaks], [1871 + flag.at for flag in checks.outliers]
     ([1899], [1913])
     """
-    check_model(model, "diagnose")
-    model._values()
-    series = whole_series(model, y, inputs, time, freq, snap)
+    system = bind(model, "diagnose")
+    system.values()
+    series = whole_series(system, y, inputs, time, freq, snap)
     check_observed(series)
-    return find_objective(model, "auto", "mle")[1](model, series).diagnostics(**options)
+    return diagnostics_of(system, series, **options)
+
+
+def diagnostics_of(system: System, series: Series, **options: object) -> Diagnostics | QuantileDiagnostics:
+    return cast(Diagnostics | QuantileDiagnostics, choose("diagnose", system).load(object)(system, series, **options))
+
+
+def check_observed(series: Series) -> None:
+    if np.isnan(series.observations).all():
+        raise DataError("every value of y is missing")

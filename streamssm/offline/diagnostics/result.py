@@ -1,16 +1,19 @@
 """What `diagnose` returns for a Gaussian model."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
 from streamssm.core.timeline import plain
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Time
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.statistics import Test
 from streamssm.offline.tabulation import number, table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SHOWN = 5
 
@@ -21,7 +24,7 @@ class Flag(NamedTuple):
     `name` is the series or the state, `score` the t statistic of a shock to it there, and `size` that shock's estimate.
     """
 
-    at: Any
+    at: Time
     row: int
     name: str
     score: float
@@ -41,14 +44,15 @@ class Diagnostics:
 
     outlier_scores: Array
     break_scores: dict[str, Array]
+    watched: list[str]
     outliers: list[Flag]
     breaks: list[Flag]
 
     def __init__(self, series: Series, innovations: Array, lags: int, fitted: int, threshold: float) -> None:
-        self._series, self._width = series, innovations.shape[1]
+        self.series, self._width = series, innovations.shape[1]
         self.innovations, self.lags, self.threshold = user_shape(innovations), lags, threshold
         self.n = self._each(np.count_nonzero(~np.isnan(innovations), axis=0))
-        spaced = _spaced(innovations, series.rows.index)
+        spaced = with_gaps(innovations, series.rows.index)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.skewness, self.kurtosis = map(self._each, statistics.shape_moments(innovations))
             self.normality = self._test(statistics.normality(innovations))
@@ -58,23 +62,23 @@ class Diagnostics:
             self.acf = user_shape(statistics.autocorrelations(spaced, lags)[0])
             self.acf_band = self._each(1.96 / np.sqrt(np.atleast_1d(self.n)))
 
-    def _each(self, values: Array | None) -> Any:
-        return values if values is None or self._width > 1 else values.item()
+    def _each(self, values: Array) -> Array | float:
+        return values if self._width > 1 else values.item()
 
     def _test(self, test: Test) -> Test:
-        return Test(*map(self._each, test))
+        return Test._make(None if part is None else self._each(np.asarray(part)) for part in test)
 
     @property
     def time(self) -> Array:
-        return self._series.time
+        return self.series.time
 
     def summary(self) -> str:
         """The tests as a table, and the largest outliers and breaks."""
         rows = [["Innovations", "statistic", "df", "p-value"]]
-        tests = {
+        tests: dict[str, tuple[Array | float | None, ...]] = {
             "Normality (Bowman-Shenton)": self.normality,
-            "Skewness": Test(self.skewness, None),
-            "Kurtosis": Test(self.kurtosis, None),
+            "Skewness": (self.skewness, None, None),
+            "Kurtosis": (self.kurtosis, None, None),
             "Variance, last third / first": self.heteroscedasticity,
             f"Ljung-Box, {self.lags} lags": self.ljung_box,
             "Durbin-Watson": self.durbin_watson,
@@ -96,16 +100,16 @@ class Diagnostics:
         header = [f"Auxiliary residuals beyond ±{self.threshold:g}", "at", "size", "t"]
         return f"{table(rows)}\n\n{table([header, *found])}" + f"\nand {more} more" * (more > 0)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: `innovation`, `outlier_score`, and `<state>.break_score`."""
         columns = {"innovation": self.innovations, "outlier_score": self.outlier_scores}
-        return self._series.frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
+        return self.series.frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
 
     def __str__(self) -> str:
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"<Diagnostics of {len(self._series)} rows: {len(self.outliers)} outliers, {len(self.breaks)} breaks>"
+        return f"<Diagnostics of {len(self.series)} rows: {len(self.outliers)} outliers, {len(self.breaks)} breaks>"
 
 
 def flag(series: Series, row: int, name: str, score: float, size: float) -> Flag:
@@ -114,7 +118,7 @@ def flag(series: Series, row: int, name: str, score: float, size: float) -> Flag
     return Flag(at, int(row), name, float(score), float(size))
 
 
-def _spaced(residuals: Array, index: Array) -> Array:
+def with_gaps(residuals: Array, index: Array) -> Array:
     """With a NaN for each step that the times skip, so that lags count steps. Uneven times leave lags of rows."""
     steps = np.diff(index)
     if (steps == 1).all() or (steps % 1).any() or not steps.all() or steps.mean() > 20:
@@ -128,5 +132,5 @@ def p_text(pvalue: float) -> str:
     return "-" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
-def _place(at: Any) -> str:
+def _place(at: Time) -> str:
     return str(at).removesuffix(" 00:00:00")

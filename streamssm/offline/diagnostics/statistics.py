@@ -3,7 +3,7 @@
 Residuals are (n, series), with NaN where there is none. A test of too few of them gives NaN.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from streamssm.core.types import Array
 class Test(NamedTuple):
     """A statistic and its p-value: floats, or one for each series. `df` is its degrees of freedom, if it has any."""
 
-    statistic: Any
-    pvalue: Any
-    df: Any = None
+    statistic: Array | float
+    pvalue: Array | float
+    df: Array | float | None = None
 
 
 def _counts(residuals: Array) -> Array:

@@ -1,36 +1,37 @@
 """`fit`: checks its arguments, and runs the model's objective."""
 
-import inspect
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
-from streamssm.core.series import Series
+from streamssm.core.types import FrequencyLike, Inputs, Observations, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
-from streamssm.models.base import check_model
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
+from streamssm.offline.diagnostics.driver import check_observed
+from streamssm.offline.fitting.estimator import Settings
 from streamssm.offline.fitting.identification import check_empty_columns, separation
 from streamssm.offline.fitting.objective import Estimate, Objective
-from streamssm.offline.fitting.registry import find_objective
-from streamssm.offline.fitting.result import FitResult, Settings
+from streamssm.offline.fitting.registry import check_options, find_objective
+from streamssm.offline.fitting.result import FitResult
 
 
 def fit(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    snap: bool = False,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
+    snap: bool | None = None,
     method: str = "mle",
     likelihood: str = "auto",
     max_iter: int | None = None,
     tol: float | None = None,
-    **options: Any,
+    **options: object,
 ) -> FitResult:
     """Estimates the model's unknown parameters from y: an array, a pandas object or a filter's history.
 
@@ -44,45 +45,26 @@ def fit(
     >>> round(result.params["level.var"]), round(result.loglik, 4), result.converged
     (1469, -633.4646, True)
     """
-    check_model(model, "fit")
+    system = bind(model, "fit")
     if max_iter is not None:
         max_iter = whole_number(max_iter, "max_iter", 0, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
-    likelihood, kind = find_objective(model, likelihood, method)
-    _check_options(kind, likelihood, options)
-    if method == "map" and not any(p.prior is not None for p in model._parameters.values()):
+    likelihood, kind = find_objective(system, likelihood, method)
+    check_options(kind, likelihood, options)
+    if method == "map" and not any(p.prior is not None for p in system.parameters.values()):
         raise ModelError("method='map' needs a prior on some parameter, as in Level(var=stats.invgamma(3, scale=2))")
-    series = whole_series(model, y, inputs, time, freq, snap)
+    series = whole_series(system, y, inputs, time, freq, snap)
     check_observed(series)
     with np.errstate(all="ignore"):
-        objective = kind(model, series, **options)
-        check_empty_columns(model, series, method)
+        objective = kind(system, series, **options)
+        check_empty_columns(system, series, method)
         estimate = _estimate(objective, method, max_iter, tol)
-        estimate.failure = separation(model, series, method) or estimate.failure
+        estimate.failure = separation(system, series, method) or estimate.failure
         estimate.details |= objective.details(objective.batch(estimate.values))
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
     return FitResult(objective, estimate, Settings(kind, likelihood, method, max_iter, tol, objective.options))
-
-
-def check_observed(series: Series) -> None:
-    if np.isnan(series.observations).all():
-        raise DataError("every value of y is missing")
-
-
-def _check_options(kind: type, likelihood: str, options: dict[str, Any]) -> None:
-    if not options:
-        return
-    known = {
-        name
-        for base in kind.__mro__[:-1]
-        for name, p in inspect.signature(base.__init__).parameters.items()  # type: ignore[misc]
-        if p.default is not p.empty
-    }
-    if unknown := sorted(set(options) - known):
-        listed = ", ".join(sorted(known)) or "none"
-        raise TypeError(f"fit has no option {unknown[0]!r} with likelihood={likelihood!r}; it has {listed}")
 
 
 def _estimate(objective: Objective, method: str, max_iter: int | None, tol: float | None) -> Estimate:

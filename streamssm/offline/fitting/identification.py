@@ -1,18 +1,18 @@
 """Unknowns to which a series gives no finite estimate, under any likelihood."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array
-from streamssm.models.components.autoregression import AR
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects
 from streamssm.models.components.trends import Level, Trend
 from streamssm.models.families import Binomial, Multinomial, NegativeBinomial, Poisson
-from streamssm.models.model import Model
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.base import System
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.glarma import GlarmaSystem
 from streamssm.offline.fitting.registry import find_objective
 
 _ROUNDING = 1e-11  # of the log-likelihood
@@ -20,16 +20,16 @@ _NULL = 1e-9  # of regressors scaled to at most 1
 _SLACK, _ROWS_A_ROUND = 1e-7, 200
 
 
-def check_empty_columns(model: Any, series: Series, method: str) -> None:
+def check_empty_columns(system: System, series: Series, method: str) -> None:
     """A column of y may be wholly missing, unless some unknown bears on that column alone."""
     empty = np.flatnonzero(np.isnan(series.observations).all(axis=0))
-    if not (len(empty) and model.free):
+    if not (len(empty) and system.free):
         return
-    objective = find_objective(model, "auto", "mle")[1](model, series)
+    objective = find_objective(system, "auto", "mle")[1](system, series)
     space = objective.space
     z = space.coordinates(objective.starts()[0])
     z = z + 0.1 * (z == 0)  # a loading or coefficient of exactly 0 would hide the others
-    height = objective.heights(z[:, None])[0]
+    loglik = objective.evaluate(z[:, None])[0]
     # A coordinate is a pure number or in the units of y, and is moved in both ways.
     steps = np.array([0.5, -0.5, np.nanstd(series.observations)])
     idle = []
@@ -37,9 +37,9 @@ def check_empty_columns(model: Any, series: Series, method: str) -> None:
         if method == "map" and p.prior is not None:
             continue
         for axis in np.eye(len(z))[space.spans[name]]:
-            changes = abs(objective.heights(z[:, None] + np.outer(axis, steps)) - height)
+            changes = abs(objective.evaluate(z[:, None] + np.outer(axis, steps)) - loglik)
             finite = changes[np.isfinite(changes)]
-            if len(finite) > 1 and finite.max() <= _ROUNDING * (abs(height) + objective.n_obs):
+            if len(finite) > 1 and finite.max() <= _ROUNDING * (abs(loglik) + objective.n_obs):
                 idle.append(name)
                 break
     if idle:
@@ -50,15 +50,18 @@ def check_empty_columns(model: Any, series: Series, method: str) -> None:
         )
 
 
-def separation(model: Any, series: Series, method: str) -> str:
+def separation(system: System, series: Series, method: str) -> str:
     """Why the fixed effects of counts have no finite estimate (Albert and Anderson 1984); empty if they have one."""
-    model = getattr(model, "_regression", model)  # a GLARMA model's
-    if not (isinstance(model, Model) and isinstance(model.obs, Poisson | NegativeBinomial | Binomial | Multinomial)):
+    system = system.regression if isinstance(system, GlarmaSystem) else system
+    if not (
+        isinstance(system, ComponentSystem)
+        and isinstance(system.obs, Poisson | NegativeBinomial | Binomial | Multinomial)
+    ):
         return ""
-    names, effects = _unbounded_effects(model, series, method)
+    names, effects = _unbounded_effects(system, series, method)
     if not any(names):
         return ""
-    direction = _endless_ascent(*_contrasts(model, series, effects))
+    direction = _endless_ascent(*_contrasts(system, series, effects))
     found = dict.fromkeys(name for name, size in zip(names, direction, strict=True) if name and abs(size) > 1e-6)
     if not found:
         return ""
@@ -68,10 +71,10 @@ def separation(model: Any, series: Series, method: str) -> str:
     )
 
 
-def _unbounded_effects(model: Model, series: Series, method: str) -> tuple[list[str], Array]:
+def _unbounded_effects(system: ComponentSystem, series: Series, method: str) -> tuple[list[str], Array]:
     """What each coefficient that may grow without limit adds to the signal, (n, signal_dim, k). A level has no name."""
 
-    def unbounded(p: Any) -> Array:
+    def unbounded(p: Parameter) -> Array:
         if not p.free or (method == "map" and p.prior is not None):
             return np.zeros(p.shape, bool)
         low, high = (getattr(p.transform, side, np.inf) for side in ("low", "high"))
@@ -79,29 +82,29 @@ def _unbounded_effects(model: Model, series: Series, method: str) -> tuple[list[
         entries[entries.copy()] = np.ravel(np.isinf(low) & np.isinf(high))
         return entries
 
-    names, effects, axes = [], [], np.eye(model.signal_dim)
-    for part in model.components:
+    names, effects, axes = [], [], np.eye(system.signal_dim)
+    for part in system.components:
         if isinstance(part, FixedEffects):
             x = stacked_inputs(part.regressors, series.rows)
             for row, i in np.argwhere(unbounded(part.declared["coef"]).reshape(part.signal_dim, -1)):
                 names.append(part.regressors[i])
                 effects.append(np.outer(x[i], axes[row]))
-        elif (isinstance(part, Level | Trend) and model._initial is None) or (
-            isinstance(part, AR) and unbounded(part.declared["mean"]).any()
+        elif (isinstance(part, Level | Trend) and system.initial is None) or (
+            part.mean_argument and unbounded(part.declared[part.mean_argument]).any()
         ):
             names.append("")
-            effects.append(np.ones((len(series.observations), model.signal_dim)))
+            effects.append(np.ones((len(series.observations), system.signal_dim)))
     return names, np.stack(effects, axis=-1) if effects else np.empty(0)
 
 
-def _contrasts(model: Model, series: Series, effects: Array) -> tuple[Array, Array]:
+def _contrasts(system: ComponentSystem, series: Series, effects: Array) -> tuple[Array, Array]:
     """Sums of the coefficients that the likelihood holds in place, and sums that it would have rise for ever."""
     y = series.observations
-    if isinstance(model.obs, Multinomial):
+    if isinstance(system.obs, Multinomial):
         effects = np.pad(effects, ((0, 0), (0, 1), (0, 0)))
         leading = effects[np.arange(len(y)), np.nan_to_num(y).argmax(axis=1), None] - effects
         return leading[y > 0], leading[(y == 0) & (y > 0).any(axis=1, keepdims=True)]
-    known = model._known_obs(series.rows.inputs)
+    known = system.known_obs(series.rows.inputs)
     largest = np.reshape(known.get("trials", np.inf), (-1, 1))
     informative = (largest > 0) & (np.reshape(known.get("exposure", 1.0), (-1, 1)) > 0)
     rising = np.vstack([-effects[(y == 0) & informative], effects[(y == largest) & informative]])
@@ -115,16 +118,16 @@ def _endless_ascent(held: Array, rising: Array) -> Array:
         return none
     sizes = np.maximum(abs(held).max(axis=0, initial=0), abs(rising).max(axis=0))
     sizes[sizes == 0] = 1.0
-    _, lengths, turn = np.linalg.svd(held / sizes, full_matrices=len(held) < len(sizes))
-    free = turn[np.count_nonzero(lengths > _NULL * lengths.max(initial=0)) :]
+    _, singular_values, turn = np.linalg.svd(held / sizes, full_matrices=len(held) < len(sizes))
+    free = turn[np.count_nonzero(singular_values > _NULL * singular_values.max(initial=0)) :]
     if not len(free):
         return none
-    rows, lengths, turn = np.linalg.svd(rising / sizes @ free.T, full_matrices=False)
-    if not (moved := lengths > _NULL * np.sqrt(len(rising))).any():
+    rows, singular_values, turn = np.linalg.svd(rising / sizes @ free.T, full_matrices=False)
+    if not (moved := singular_values > _NULL * np.sqrt(len(rising))).any():
         return none
     if (best := _steepest(rows[:, moved] * np.sqrt(len(rising)))) is None:
         return none
-    direction = best / lengths[moved] @ turn[moved] @ free
+    direction = best / singular_values[moved] @ turn[moved] @ free
     return direction / np.linalg.norm(direction)
 
 

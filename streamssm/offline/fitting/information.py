@@ -5,47 +5,51 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.offline.fitting.surface import Surface
+from streamssm.offline.fitting.function import ObjectiveFunction
 
 # A direction is not identified if the information along it is this small beside that of each parameter alone.
 _UNIDENTIFIED = 1e-9
 _TOUCHED, _WEAK = 1e-3, 1e-2
 
 
-class Spread(NamedTuple):
-    """The coordinates' covariance is factor @ factor.T, but for the unidentified directions `flat`."""
+class Covariance(NamedTuple):
+    """The coordinates' covariance is factor @ factor.T, but for the unidentified directions `unidentified`."""
 
     factor: Array
-    flat: Array
-    lengths: Array  # each coordinate's standard error, were the others known
+    unidentified: Array
+    scales: Array  # each coordinate's standard error, were the others known
 
     def along(self, jacobian: Array) -> Array:
         """The factor of the quantities with this Jacobian (..., size); NaN for those on a limit or not identified."""
-        size = abs(jacobian * self.lengths).max(axis=-1, keepdims=True)
-        unknown = (abs(jacobian @ self.flat) > _TOUCHED * size).any(axis=-1, keepdims=True) | (size == 0)
+        size = abs(jacobian * self.scales).max(axis=-1, keepdims=True)
+        unknown = (abs(jacobian @ self.unidentified) > _TOUCHED * size).any(axis=-1, keepdims=True) | (size == 0)
         return np.where(unknown, np.nan, jacobian @ self.factor if self.factor.size else np.zeros(size.shape))
 
 
-def observed_spread(surface: Surface, z: Array) -> Spread:
+def observed_covariance(function: ObjectiveFunction, z: Array) -> Covariance:
     """The Hessian is measured twice, the second time along the first one's axes: correlations then cost no digits."""
-    height = surface.height(z)
-    basis = surface.axes(z, height)
-    lengths = basis.diagonal().copy()
-    bends = np.ones(1)
+    loglik = function.loglik(z)
+    basis = function.axes(z, loglik)
+    scales = basis.diagonal().copy()
+    eigenvalues = np.ones(1)
     for _ in range(2):
-        basis = surface.within_reach(basis)
-        curvature = surface.precise_curvature(z, height, basis)
+        basis = function.limited(basis)
+        curvature = function.precise_curvature(z, loglik, basis)
         coarse = curvature
-        if bends[0] < _WEAK:
-            curvature = 4 * surface.precise_curvature(z, height, basis / 2)
+        if eigenvalues[0] < _WEAK:
+            curvature = 4 * function.precise_curvature(z, loglik, basis / 2)
         if not np.isfinite(curvature).all():
-            return Spread(np.empty((len(z), 0)), np.diag(lengths), lengths)
-        bends, turn = np.linalg.eigh(curvature)
-        directions = basis @ turn
-        basis = directions / np.sqrt(np.maximum(abs(bends), 1e-4))
-    sizes = np.linalg.norm(directions / lengths[:, None], axis=0)
-    flat = bends < np.maximum(_UNIDENTIFIED * sizes**2, 1e-5)
-    flat |= (
-        turn.T @ coarse @ turn
-    ).diagonal() > 2 * bends  # a curved ridge bends a straight step more, the longer it is
-    return Spread(directions[:, ~flat] / np.sqrt(bends[~flat]), (directions / sizes)[:, flat], lengths)
+            return Covariance(np.empty((len(z), 0)), np.diag(scales), scales)
+        eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+        directions = basis @ eigenvectors
+        basis = directions / np.sqrt(np.maximum(abs(eigenvalues), 1e-4))
+    sizes = np.linalg.norm(directions / scales[:, None], axis=0)
+    unidentified = eigenvalues < np.maximum(_UNIDENTIFIED * sizes**2, 1e-5)
+    unidentified |= (
+        eigenvectors.T @ coarse @ eigenvectors
+    ).diagonal() > 2 * eigenvalues  # along a curved ridge, the measured curvature grows with the step
+    return Covariance(
+        directions[:, ~unidentified] / np.sqrt(eigenvalues[~unidentified]),
+        (directions / sizes)[:, unidentified],
+        scales,
+    )

@@ -2,36 +2,43 @@
 
 import math
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
-from streamssm.models.systems.tables import is_gaussian, is_linear
+from streamssm.models.part import Part
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.built import BuiltLinearSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.diagnostics.gaussian import filtered_record
 from streamssm.offline.diagnostics.result import p_text
-from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.estimator import Estimator
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.starts import is_variance
 from streamssm.offline.tabulation import number, table
+
+if TYPE_CHECKING:
+    from streamssm.offline.fitting.result import FitResult
 
 _METHODS = {"mle": "maximum likelihood", "map": "maximum a posteriori", "em": "EM"}
 _COLUMNS = ["estimate", "std. error", "z", "p-value"]
 _WIDTH = 100
 
 
-def summary(fit: FitResult) -> str:
-    parts = [_heading(fit), _estimates(fit), _effects(fit), _diagnostics(fit), _notes(fit)]
+def summary(fit: "FitResult", estimator: Estimator) -> str:
+    parts = [_heading(fit), _estimates(fit), _effects(estimator), _diagnostics(fit), _notes(fit)]
     return "\n\n".join(part for part in parts if part)
 
 
-def _heading(fit: FitResult) -> str:
+def _heading(fit: "FitResult") -> str:
     series, steps = fit.series, f"{fit.iterations} iteration{'s' * (fit.iterations != 1)}"
     missing = series.observations.size - fit.n_obs
     first, last = (str(series.rows.timeline.label(at)).removesuffix(" 00:00:00") for at in series.rows.index[[0, -1]])
     lines = {
-        "Model": _formula(fit.model),
+        "Model": _formula(bind(fit.model)),
         "Data": f"{fit.n_obs} observed values" + f", {missing} missing" * (missing > 0) + f", from {first} to {last}",
         "Method": f"{_METHODS.get(fit.method, fit.method)}, {fit.likelihood} likelihood",
         "Search": f"converged in {steps}" if fit.converged else f"DID NOT CONVERGE in {steps}: {fit.message}",
@@ -49,22 +56,22 @@ def _heading(fit: FitResult) -> str:
     )
 
 
-def _formula(model: Any) -> str:
+def _formula(system: System) -> str:
     """Its structure and known values; the unknowns have a table of their own."""
-    if type(model).__name__ != "Model":
-        built: Any = getattr(model, "_template", None)
-        return type(model).__name__ + (
-            f" ({' + '.join(type(c).__name__ for c in built.components)})" if is_linear(built) else ""
-        )
+    name = type(system.model).__name__
+    if isinstance(system, BuiltLinearSystem):
+        return f"{name} ({' + '.join(type(c).__name__ for c in system.components)})"
+    if name != "Model" or not isinstance(system, LinearSystem):
+        return name
 
-    def described(part: Any) -> str:
+    def described(part: Part) -> str:
         unknown = [key for key, p in part.declared.items() if p.free]
         return repr(part._replace(dict.fromkeys(unknown))).replace("=None", "=?")
 
     try:
-        return f"{' + '.join(map(described, model.components))}, with {described(model.obs)}"
+        return f"{' + '.join(map(described, system.components))}, with {described(system.obs)}"
     except ModelError:  # some shapes are known only from the values
-        return f"{' + '.join(type(c).__name__ for c in model.components)}, with {type(model.obs).__name__}"
+        return f"{' + '.join(type(c).__name__ for c in system.components)}, with {type(system.obs).__name__}"
 
 
 def _row(label: str, estimate: float, se: float, testable: bool) -> list[str]:
@@ -74,10 +81,10 @@ def _row(label: str, estimate: float, se: float, testable: bool) -> list[str]:
     return [label, number(estimate), number(se, 4), f"{z:.2f}", p_text(math.erfc(abs(z) / math.sqrt(2)))]
 
 
-def _estimates(fit: FitResult) -> str:
+def _estimates(fit: "FitResult") -> str:
     if not fit.n_params:
         return ""
-    space, testable = Space(fit.model), {}
+    space, testable = Space(bind(fit.model)), {}
     for name, p in space.parameters.items():
         # A z test of 0 holds only where 0 lies inside the allowed values.
         inside = np.all(getattr(p.transform, "low", -1) < 0) and not is_variance(p) and p.constraint.kind != "simplex"
@@ -88,32 +95,31 @@ def _estimates(fit: FitResult) -> str:
     return table([["Parameter", *_COLUMNS], *map(_row, space.labels, *columns)])
 
 
-def _effects(fit: FitResult) -> str:
+def _effects(estimator: Estimator) -> str:
     """Coefficients that are states, as the last row leaves them."""
-    if not is_gaussian(fit.model):
+    system = estimator.system.concrete()
+    if not (isinstance(system, LinearSystem) and system.is_gaussian):
         return ""
-    model = fit.model._concrete()
-    names = [name for c in model.components if isinstance(c, Regression | Intervention) for name in c.state_names]
+    names = [name for c in system.components if isinstance(c, Regression | Intervention) for name in c.state_names]
     if not names:
         return ""
-    objective: Any = fit._objective()
-    work = objective.system.record(objective.matrices(fit.model._values())).work
+    work = filtered_record(system, estimator.series).work
     mean, sd, rows = work.mean, np.sqrt(work.cov().diagonal()), [["State at the end", *_COLUMNS]]
     for name in names:
-        i = model.state_names.index(name)
+        i = system.state_names.index(name)
         rows.append(_row(name, mean[i], sd[i], True) if sd[i] < math.inf else _row(name, math.nan, math.nan, False))
     return table(rows)
 
 
-def _diagnostics(fit: FitResult) -> str:
+def _diagnostics(fit: "FitResult") -> str:
     try:
         checks = fit.diagnostics()
     except ModelError:
         return ""
-    return checks.summary() if hasattr(checks, "summary") else ""
+    return checks.summary()
 
 
-def _notes(fit: FitResult) -> str:
+def _notes(fit: "FitResult") -> str:
     notes = []
     if any(np.isnan(se).any() for se in fit.se.values()):
         notes.append(

@@ -1,29 +1,30 @@
 """A model's unknown parameters as one vector."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.types import Array, Batch
-from streamssm.offline.fitting.charts import chart_of
+from streamssm.models.systems.base import System
+from streamssm.offline.fitting.reparameterisation import reparameterisation_of
 
 # Values by name, each of its parameter's own shape.
-Values = dict[str, Any]
+Values = dict[str, Array]
 
 
 class Space:
     """Maps between the unknown parameters and `size` coordinates, of which any values are allowed."""
 
-    def __init__(self, model: Any) -> None:
-        self.parameters = {name: p for name, p in model._parameters.items() if p.free}
-        self._known: Batch = model._known
-        self.charts = {name: chart_of(p) for name, p in self.parameters.items()}
+    def __init__(self, system: System, leave_out: str | None = None) -> None:
+        self.parameters = {name: p for name, p in system.parameters.items() if p.free and name != leave_out}
+        self._known: Batch = system.known
+        self.mappings = {name: reparameterisation_of(p) for name, p in self.parameters.items()}
         self.spans: dict[str, slice] = {}
         self.size = 0
-        for name, chart in self.charts.items():
-            self.spans[name], self.size = slice(self.size, self.size + chart.size), self.size + chart.size
-        self.reach = np.array([reach for chart in self.charts.values() for reach in chart.reach])
+        for name, mapping in self.mappings.items():
+            self.spans[name], self.size = slice(self.size, self.size + mapping.size), self.size + mapping.size
+        self.max_step = np.array([max_step for mapping in self.mappings.values() for max_step in mapping.max_step])
 
     @property
     def labels(self) -> list[str]:
@@ -34,22 +35,24 @@ class Space:
             for place in np.argwhere(p.transform.entries)
         ]
 
-    def coordinates(self, values: Mapping[str, Any]) -> Array:
+    def coordinates(self, values: Mapping[str, ArrayLike]) -> Array:
         """Of one value for each unknown. One outside its limits is moved to them."""
         z = np.empty(self.size)
-        for name, chart in self.charts.items():
-            z[self.spans[name]] = chart.coordinates(np.asarray(values[name], float).reshape(chart.transform.base.shape))
+        for name, mapping in self.mappings.items():
+            z[self.spans[name]] = mapping.coordinates(
+                np.asarray(values[name], float).reshape(mapping.transform.base.shape)
+            )
         return z
 
     def batch(self, z: Array) -> Batch:
         """All of the model's values at the n points z (size, n), as its methods take them."""
-        return self._known | {name: chart.values(z[self.spans[name]]) for name, chart in self.charts.items()}
+        return self._known | {name: mapping.values(z[self.spans[name]]) for name, mapping in self.mappings.items()}
 
     def values(self, z: Array) -> Values:
         """The unknowns at the point z (size,)."""
-        return {name: chart.values(z[self.spans[name], None])[..., 0] for name, chart in self.charts.items()}
+        return {name: mapping.values(z[self.spans[name], None])[..., 0] for name, mapping in self.mappings.items()}
 
-    def entries(self, values: Mapping[str, Any]) -> Array:
+    def entries(self, values: Mapping[str, ArrayLike]) -> Array:
         """The estimated entries, in the order of `labels`; any axis after the parameter's own is kept."""
         picked = [np.asarray(values[name])[p.transform.entries] for name, p in self.parameters.items()]
         return np.concatenate(picked) if picked else np.empty(0)
@@ -58,29 +61,29 @@ class Space:
         """All of the model's values, given the estimated entries (size, n) of n sets. Nothing is checked."""
         values = dict(self._known)
         for name, p in self.parameters.items():
-            values[name] = value = p.transform._filled(entries.shape[1])
+            values[name] = value = p.transform.filled(entries.shape[1])
             value[p.transform.entries] = entries[self.spans[name]]
             if p.constraint.kind == "covariance":
                 value.swapaxes(0, 1)[p.transform.entries] = entries[self.spans[name]]
         return values
 
-    def edges(self, z: Array) -> Array:
-        return np.concatenate([chart.edges(z[self.spans[name]]) for name, chart in self.charts.items()])
+    def nearest_limits(self, z: Array) -> Array:
+        return np.concatenate([mapping.nearest_limits(z[self.spans[name]]) for name, mapping in self.mappings.items()])
 
     def jacobians(self, z: Array) -> dict[str, Array]:
         """d value / d z for each unknown, of shape `shape + (size,)`."""
         jacobians = {}
-        for name, chart in self.charts.items():
-            jacobians[name] = np.zeros((*chart.transform.base.shape, self.size))
-            jacobians[name][..., self.spans[name]] = chart.jacobian(z[self.spans[name]])
+        for name, mapping in self.mappings.items():
+            jacobians[name] = np.zeros((*mapping.transform.base.shape, self.size))
+            jacobians[name][..., self.spans[name]] = mapping.jacobian(z[self.spans[name]])
         return jacobians
 
-    def pulled(self, z: Array, gradients: Mapping[str, Any]) -> Array:
+    def chain_rule(self, z: Array, gradients: Mapping[str, ArrayLike]) -> Array:
         """The gradient in z, from that in every entry of each unknown."""
         pulled = np.empty(self.size)
-        for name, chart in self.charts.items():
+        for name, mapping in self.mappings.items():
             span = self.spans[name]
-            pulled[span] = np.ravel(gradients[name]) @ chart.jacobian(z[span]).reshape(-1, chart.size)
+            pulled[span] = np.ravel(gradients[name]) @ mapping.jacobian(z[span]).reshape(-1, mapping.size)
         return pulled
 
     def log_prior(self, values: Batch) -> Array:
@@ -95,5 +98,5 @@ def column(values: Batch, i: int) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., i : i + 1] for name, value in values.items()}
 
 
-def as_batch(values: Mapping[str, Any]) -> Batch:
+def as_batch(values: Mapping[str, ArrayLike]) -> Batch:
     return {name: np.asarray(value, float)[..., None] for name, value in values.items()}

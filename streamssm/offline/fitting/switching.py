@@ -1,16 +1,19 @@
 """Fitting and refitting by the likelihood of a collapsing filter."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
+from streamssm.filters.base import Filter
+from streamssm.filters.handle import Handle
 from streamssm.filters.regimes.switching.collapsed import method_code
 from streamssm.models.regimes import regime_starts, regime_tables
-from streamssm.models.switching import Switching
-from streamssm.models.systems.base import Kind
+from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import is_variance, rough_values
@@ -20,41 +23,45 @@ from streamssm.offline.smoothing.switching.passes import collapsed_pass, filled
 _LEVELS = (".mean", "intercept", "effects.coef")
 
 
-class KimObjective(Objective):
+class KimObjective(Objective[System]):
     collapse = "kim"
 
-    def __init__(self, model: Any, series: Series, *, spread: bool = True) -> None:
-        super().__init__(model, series, spread=spread)
-        self._template = template = getattr(model, "_template", model)
-        if not (isinstance(template, Switching) or template.kind is Kind.MIXTURE):
+    def __init__(self, system: System, series: Series, *, spread: bool = True) -> None:
+        super().__init__(system, series, spread=spread)
+        template = system.template
+        if template.kind not in Kind.SWITCHING | Kind.MIXTURE:
             raise ModelError(f"likelihood={self.collapse!r} is for Switching and GaussianMixture; use 'laplace'")
         self._code, self._data = method_code(self.collapse, spread), filled(template, series)
-        self.n_diffuse = int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
 
-    def _at(self, values: Batch) -> tuple[Any, Batch]:
-        if self._template is self.model:
-            return self.model, values
-        return (built := self.model_at(values)), built._values()
+    @cached_property
+    def n_diffuse(self) -> int:
+        return int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
+
+    def _at(self, values: Batch) -> tuple[System, Batch]:
+        if not self.system.is_built:
+            return self.system, values
+        return (built := self.system_at(values)), built.values()
 
     def loglik(self, values: Batch) -> float:
         return float(collapsed_pass(*self._at(values), self._data, self._code)[0].logp.sum())
 
     def starts(self) -> list[Values]:
         """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""
-        model: Any = self.model
-        if self._template is not model or model.kind is Kind.MIXTURE or not model._lacking:
-            return [rough_values(model, self.series)]
-        guesses = rough_values(model, self.series)
-        count, spread = len(model.models), np.nanstd(self.series.observations)
-        guesses |= self._regime_guesses([None] * count)
-        if "switching.transition" in model._lacking and model._parameters["switching.transition"].free.mask is None:
+        system = self.system
+        if not isinstance(system, SwitchingSystem) or not system.lacking:
+            return [rough_values(system, self.series)]
+        guesses = rough_values(system, self.series)
+        count, spread = len(system.regimes), np.nanstd(self.series.observations)
+        guesses |= self._regime_guesses(system, [None] * count)
+        chain = system.parameters["switching.transition"]
+        if chain.value is None and chain.free and chain.free.mask is None:
             guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
         starts: list[Values] = []
         for noise, level in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1)]:
             start = dict(guesses)
-            for name in model._lacking:
-                p = model._parameters[name]
-                if name.startswith("regime") and p.free.bounds is None:
+            for name in system.lacking:
+                p = system.parameters[name]
+                if name.startswith("regime") and p.free and p.free.bounds is None:
                     rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / max(count - 1, 1) - 1
                     if is_variance(p):
                         start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
@@ -64,16 +71,18 @@ class KimObjective(Objective):
                         )
             if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
                 starts.append(start)
-        if self.series.observations.shape[1] == 1 and any(name.endswith(_LEVELS) for name in model._lacking):
+        if self.series.observations.shape[1] == 1 and any(name.endswith(_LEVELS) for name in system.lacking):
             # Jumps between levels pass for a persistent autoregression, unless they are taken out first.
             centres, rest = _clusters(self.series.observations, count)
-            starts += [guesses | self._regime_guesses([rest + c for c in each]) for each in (centres, centres[::-1])]
+            starts += [
+                guesses | self._regime_guesses(system, [rest + c for c in each]) for each in (centres, centres[::-1])
+            ]
         return starts
 
-    def _regime_guesses(self, signals: list[Any]) -> Values:
+    def _regime_guesses(self, system: SwitchingSystem, signals: Sequence[Array | None]) -> Values:
         return {
             f"regime{j}.{name}": value
-            for j, (regime, signal) in enumerate(zip(self.model.models, signals, strict=True))
+            for j, (regime, signal) in enumerate(zip(system.regimes, signals, strict=True))
             for name, value in rough_values(regime, self.series, signal).items()
         }
 
@@ -105,20 +114,20 @@ class SingleObjective(KimObjective):
 
     def reordered(self, order: Array) -> Array:
         """The series in which row t has the innovations and probabilities of row order[t]."""
-        (model, values), y = self._at(self.model._known), self._data.y
-        if model.kind is not Kind.MIXTURE or self.n_diffuse or np.isnan(y).any():
+        (system, values), y = self._at(self.system.known), self._data.y
+        if self.system.kind is not Kind.MIXTURE or self.n_diffuse or np.isnan(y).any():
             raise DataError(
                 "a bootstrap of innovations needs GaussianMixture noise, a proper start and no missing values; "
                 "use the parametric one"
             )
-        passed, runner = collapsed_pass(model, values, self._data, self._code, "states ahead")
+        passed, runner = collapsed_pass(system, values, self._data, self._code, "states ahead")
         n, m, parts = len(y), runner.m, runner.unpacked(passed.states)[0]
         _, means, variances = passed.ahead.reshape(n, runner.count, runner.count, 3)[:, :, 0].transpose(2, 0, 1)
         probs, sd = parts[..., 0], np.sqrt(variances)
         shocks = probs * (y - means) / sd
         change, levels = (shocks[order] - shocks) * sd, ((probs[order] - probs) * (means - means[:, :1])).sum(axis=1)
-        tables = regime_tables(model, values, self._data.rows).along(np.zeros(n, np.int64))
-        cov, moved, result = regime_starts(model, values, self._data.rows).cov[0], np.zeros(m), np.empty(n)
+        tables = regime_tables(system, values, self._data.rows).along(np.zeros(n, np.int64))
+        cov, moved, result = regime_starts(system, values, self._data.rows).cov[0], np.zeros(m), np.empty(n)
         for t, move in enumerate(tables.moves):
             if move >= 0:
                 transition = tables.transition[move]
@@ -129,7 +138,8 @@ class SingleObjective(KimObjective):
         return result[:, None]
 
 
-def refit_switching(live: Any, **options: Any) -> Any:
+def refit_switching(live: Filter, **options: object) -> Filter:
     """By the likelihood of the filter's own method; for particles, whose estimate is not smooth, by Kim's."""
-    own = {"likelihood": live._method.replace("particle", "kim"), "spread": live._options.get("spread", True)}
+    given = Handle(live).options
+    own = {"likelihood": given.get("method", "kim").replace("particle", "kim"), "spread": given.get("spread", True)}
     return refit_filter(live, **(options if "likelihood" in options else own | options))

@@ -68,7 +68,7 @@ class Chain(ABC, Generic[SomeSystem]):
         """The best of some draws from the priors, and of points between them and a rough guess from the data."""
         unknowns, n = self.unknowns, _CANDIDATES
         drawn = unknowns.draw(n, self.rng)
-        z, guess = unknowns.points(drawn, n), unknowns.points(as_batch(rough_values(self.system.model, self.series)), 1)
+        z, guess = unknowns.points(drawn, n), unknowns.points(as_batch(rough_values(self.system, self.series)), 1)
         between = guess + (z - guess) * np.minimum(np.geomspace(1e-3, 30, n), 1)
         z = np.where(np.isfinite(guess), between, z)
         values = unknowns.values(z)

@@ -10,7 +10,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.values import whole_number
-from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.result import FitResult, estimator_of
 from streamssm.offline.fitting.starts import is_variance
 from streamssm.offline.parallel import parallel_map
 
@@ -119,9 +119,9 @@ def _mixture_tail(statistic: float, df: int, boundary: int) -> float:
 
 
 def _simulated(null: FitResult, alternative: FitResult, seeds: list[int]) -> list[float]:
-    source, statistics = null._objective(), []
+    source, statistics = estimator_of(null).objective(), []
     for seed in seeds:
         y = np.ascontiguousarray(source.resample("parametric", np.random.default_rng(seed)))
-        small, large = (fit._again(Series(y, fit.series.rows), True) for fit in (null, alternative))
+        small, large = (estimator_of(fit).again(Series(y, fit.series.rows), True) for fit in (null, alternative))
         statistics.append(math.nan if small.failure or large.failure else 2 * (large.loglik - small.loglik))
     return statistics

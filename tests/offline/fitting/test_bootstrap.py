@@ -4,8 +4,10 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm.filters.series import whole_series
+from streamssm.models.systems.base import bind
 from streamssm.offline import diagnose, fit, likelihood_ratio
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
+from streamssm.offline.fitting.result import estimator_of
 from tests.support.dense import random_case
 
 NILE = ssm.datasets.nile().y
@@ -14,7 +16,7 @@ NILE = ssm.datasets.nile().y
 @pytest.mark.parametrize("seed", range(20))
 def test_innovations_and_series_determine_each_other(seed):
     model, _, y, inputs = random_case(seed, n=20)
-    source = GaussianObjective(model, whole_series(model, y, inputs))._innovations
+    source = GaussianObjective(bind(model), whole_series(model, y, inputs))._innovations
     np.testing.assert_allclose(source.series_from(source.standardised), y, atol=1e-8)
     drawn = np.where(np.isnan(source.standardised), np.nan, source.shuffled(np.random.default_rng(0), 0))
     found = diagnose(model, source.series_from(drawn), inputs=inputs).innovations
@@ -49,7 +51,11 @@ def test_a_seed_fixes_the_draws_for_any_number_of_processes():
 
 def test_held_rows_and_gaps_stay():
     y = np.where(np.arange(100) % 9 == 5, np.nan, NILE)
-    drawn = fit(ssm.Model(ssm.Level()), y)._objective().resample("innovations", np.random.default_rng(0), hold=4)[:, 0]
+    drawn = (
+        estimator_of(fit(ssm.Model(ssm.Level()), y))
+        .objective()
+        .resample("innovations", np.random.default_rng(0), hold=4)[:, 0]
+    )
     np.testing.assert_allclose(drawn[:4], y[:4])
     assert (np.isnan(drawn) == np.isnan(y)).all()
     assert not np.isclose(drawn[10:], y[10:]).any()

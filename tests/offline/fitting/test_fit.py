@@ -23,10 +23,10 @@ def test_the_score_is_the_slope_of_the_likelihood(name):
     _, truth, y, inputs = case(name, gaps=True, n=40)
     time = np.cumsum(np.random.default_rng(0).choice([0, 1, 1, 1, 3], 40)) if name != "arima" else None
     objective = GaussianObjective(truth, whole_series(truth, y, inputs, time))
-    space, surface = objective.space, objective.surface(False)
+    space, function = objective.space, objective.function(False)
     z = space.coordinates(truth.params)
-    surface.axes(z, surface.height(z))
-    height, score = surface.exact(z)
+    function.axes(z, function.loglik(z))
+    height, score = function.with_gradient(z)
 
     def at(point):
         return loglik(truth.with_params(space.values(point)), y, inputs=inputs, time=time).value

@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 
 import streamssm as ssm
+from streamssm.models.arma_maxima import arma_maxima
 from streamssm.models.transforms import partial_autocorrelations
 from streamssm.offline import fit, loglik
-from streamssm.offline.fitting.gaussian.arma import arma_peaks
+from streamssm.offline.fitting.function import ObjectiveFunction
 from streamssm.offline.fitting.search import maximise
-from streamssm.offline.fitting.surface import Surface
 
 
 def peak_of(function, *starts):
     size = len(starts[0])
     with np.errstate(all="ignore"):
-        surface = Surface(function, None, np.full(size, np.inf))
-        return maximise(surface, [np.array(s, float) for s in starts], lambda z: np.full(size, np.nan), 1e-10, 300)
+        function = ObjectiveFunction(function, None, np.full(size, np.inf))
+        return maximise(function, [np.array(s, float) for s in starts], lambda z: np.full(size, np.nan), 1e-10, 300)
 
 
 @pytest.mark.parametrize("units", [(1, 1), (1e-9, 1e9)])
@@ -25,7 +25,7 @@ def test_a_curved_valley_in_any_units(units):
 
 def test_it_leaves_a_saddle():
     peak = peak_of(lambda z: 4 * z[0] * z[1] - z[0] ** 2 - z[1] ** 2 - z[0] ** 4 - z[1] ** 4, (0, 0))
-    assert (peak.failure, peak.height) == ("", pytest.approx(0.5))
+    assert (peak.failure, peak.loglik) == ("", pytest.approx(0.5))
 
 
 def test_a_wall_and_an_endless_slope_are_failures():
@@ -43,7 +43,7 @@ def test_the_best_of_several_starts_wins():
 def test_the_arma_survey_climbs_the_exact_likelihood(counts):
     y = np.convolve(np.random.default_rng(sum(counts)).normal(size=80), [1, 0.6, 0.3], "valid")
     model = ssm.Model(ssm.ARIMA((counts[0], 0, counts[2]), (counts[1], 0, counts[3], 4)), ssm.Gaussian(0.0))
-    for height, coefs in arma_peaks(y, list(counts), 4, np.zeros(sum(counts))):
+    for height, coefs in arma_maxima(y, list(counts), 4, np.zeros(sum(counts))):
         arima = ssm.ARIMA(model.components[0].order, model.components[0].seasonal_order, **coefs)
         best = fit(ssm.Model(arima, ssm.Gaussian(0.0)), y)
         assert height - len(y) / 2 * (np.log(2 * np.pi / len(y)) + 1) == pytest.approx(best.loglik, abs=1e-5)

@@ -9,6 +9,7 @@ import streamssm as ssm
 from streamssm import Free, offline
 from streamssm.filters.series import whole_series
 from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.models.systems.base import bind
 from streamssm.offline.fitting.particle.iterated import filter_swarm
 from streamssm.offline.fitting.space import Space
 from tests.support.functions import custom_ar, linear_ar, nonlinear_ar
@@ -38,7 +39,7 @@ def assert_agrees(found, exact):
 
 def test_iterated_filtering_alone_climbs_from_far_away():
     model, rng = custom_ar(Free(-0.5), positive(3.0)), np.random.default_rng(1)
-    space, series = Space(model), whole_series(model, Y)
+    space, series = Space(bind(model)), whole_series(model, Y)
     swarm = space.coordinates(model.params)[:, None].repeat(2_000, axis=1)
     for size in np.geomspace(0.5, 0.03, 20):
         swarm = filter_swarm(dynamics_of(model), space, series, swarm, np.full(2, size), False, False, rng)

@@ -6,11 +6,11 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
+from streamssm.offline.fitting.function import ObjectiveFunction
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from streamssm.offline.fitting.objective import Estimate
 from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, maximise
 from streamssm.offline.fitting.space import Values
-from streamssm.offline.fitting.surface import Surface
 
 
 class ConcentratedObjective(GaussianObjective):
@@ -36,22 +36,22 @@ class ConcentratedObjective(GaussianObjective):
         points = [np.where(self.variances, z / np.sqrt(weights @ z**2), z) for z in points]
         stiffness = (self.n_obs - self.n_diffuse) / 4
 
-        def heights(z: Array) -> Array:
+        def evaluate(z: Array) -> Array:
             penalties = stiffness * np.log(weights @ z**2) ** 2
             found = np.array([self.concentrated(point)[0] for point in z.T]) - penalties
             return np.where(np.isfinite(found), found, -np.inf)
 
-        def exact(z: Array) -> tuple[float, Array]:
-            height, gradient = self.exact(best := self.concentrated(z)[1])
+        def with_gradient(z: Array) -> tuple[float, Array]:
+            loglik, gradient = self.with_gradient(best := self.concentrated(z)[1])
             length = weights @ z**2
             stretch = np.where(self.variances, np.sqrt(weights @ best**2 / length), 1.0)
-            height -= stiffness * np.log(length) ** 2
+            loglik -= stiffness * np.log(length) ** 2
             gradient = gradient * stretch - 4 * stiffness * np.log(length) / length * weights * z
-            return (height if math.isfinite(height) else -math.inf), gradient
+            return (loglik if math.isfinite(loglik) else -math.inf), gradient
 
-        surface = Surface(heights, exact, self.space.reach, self._lengths)
+        function = ObjectiveFunction(evaluate, with_gradient, self.space.max_step, self._scales)
         limits = TOLERANCE if tol is None else tol, MAX_ITERATIONS if max_iter is None else max_iter
-        if (peak := maximise(surface, points, self.space.edges, *limits)) is None:
+        if (maximum := maximise(function, points, self.space.nearest_limits, *limits)) is None:
             raise self.no_start(starts[0])
-        loglik, z = self.concentrated(peak.z)
-        return Estimate(self.space.values(z), loglik, peak.iterations, peak.failure)
+        loglik, z = self.concentrated(maximum.z)
+        return Estimate(self.space.values(z), loglik, maximum.iterations, maximum.failure)

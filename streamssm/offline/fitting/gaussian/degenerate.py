@@ -9,7 +9,6 @@ from streamssm.core.types import Array
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects
-from streamssm.models.model import Model
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian.objective import GaussianObjective
@@ -38,8 +37,8 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     if not (exact or constant.any()):
         return
     z = objective.space.coordinates(objective.first)
-    edges = objective.space.edges(z)
-    shed = objective.variances if isinstance(objective.model, Model) else edges == 0
+    nearest_limits = objective.space.nearest_limits(z)
+    shed = nearest_limits == 0 if objective.system.is_built else objective.variances
     at = objective.guarded(objective.matrices, objective.space.batch(np.where(shed, 0.0, z)[:, None]), None)
     if at is None or not shed.any():
         return
@@ -55,11 +54,11 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
 
 def check_regressors(objective: "GaussianObjective") -> None:
     """Fixed effects must differ from each other, and from what the diffuse states can explain."""
-    model, series, filtered = objective.model, objective.series, objective.first_record
-    if not isinstance(model, Model) or filtered is None:
+    system, series, filtered = objective.system, objective.series, objective.first_record
+    if system.is_built or filtered is None:
         return
     names, effects = [], []
-    for part in model.components:
+    for part in system.components:
         if isinstance(part, FixedEffects) and (p := part.declared["coef"]).free and p.prior is None:
             x = stacked_inputs(part.regressors, series.rows)
             for row, i in np.argwhere(p.transform.entries.reshape(part.signal_dim, -1)):
@@ -75,21 +74,21 @@ def check_regressors(objective: "GaussianObjective") -> None:
         raise DataError(f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} {cause}; leave one out")
     if objective.n_diffuse:
         sizes = np.array([np.linalg.norm(effect[seen]) for effect in effects])
-        if found := _dependent(names, np.array([_surprises(objective, effect) for effect in effects]), sizes):
+        if found := _dependent(names, np.array([_diffuse_residuals(objective, effect) for effect in effects]), sizes):
             raise DataError(
                 f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} and the model's diffuse states are "
                 "collinear: a level holds an intercept already, a trend a line, and a seasonal its harmonics"
             )
 
 
-def _surprises(objective: "GaussianObjective", y: Array) -> Array:
+def _diffuse_residuals(objective: "GaussianObjective", y: Array) -> Array:
     """What the diffuse states leave unexplained of y."""
     at = objective.matrices(objective.batch(objective.first))
     blank = {
         name: np.zeros(getattr(at, name).shape) for name in ("cov", "intercept", "offset", "start_mean", "start_cov")
     }
     at = at._replace(noise=np.eye(y.shape[1])[None], **blank)
-    kept = record(objective.system.workspace(at), objective.system.tables(at), y, False).kept
+    kept = record(objective.kalman.workspace(at), objective.kalman.tables(at), y, False).kept
     return (kept.error * np.sqrt(kept.precision))[kept.precision > 0]
 
 
@@ -97,7 +96,7 @@ def _dependent(names: list[str], rows: Array, sizes: Array | None) -> list[str]:
     """The names of rows of which some sum is 0."""
     sizes = np.linalg.norm(rows, axis=1) if sizes is None else sizes
     scaled = rows / np.where(sizes > 0, sizes, 1)[:, None]
-    directions, lengths, _ = np.linalg.svd(scaled, full_matrices=scaled.shape[1] < len(names))
-    if len(lengths) == len(names) and lengths[-1] > _COLLINEAR:
+    directions, singular_values, _ = np.linalg.svd(scaled, full_matrices=scaled.shape[1] < len(names))
+    if len(singular_values) == len(names) and singular_values[-1] > _COLLINEAR:
         return []
     return [name for name, weight in zip(names, directions[:, -1], strict=True) if abs(weight) > 1e-6]

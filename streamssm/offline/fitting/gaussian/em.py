@@ -10,7 +10,7 @@ matrices are not linear in a coefficient, this is one Newton step of the M step 
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from streamssm.core.types import Array
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
 from streamssm.models import transforms
-from streamssm.models.model import Model
-from streamssm.offline.fitting.gaussian.systems import Matrices, chained, scores_of
-from streamssm.offline.fitting.objective import Estimate
+from streamssm.models.parameter import Parameter
+from streamssm.offline.fitting.function import stencil
+from streamssm.offline.fitting.gaussian.matrices import Matrices, chained, scores_of
+from streamssm.offline.fitting.objective import Details, Estimate
 from streamssm.offline.fitting.search import maximise
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import is_variance
-from streamssm.offline.fitting.surface import stencil
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian.objective import GaussianObjective
@@ -105,12 +105,12 @@ class _Step:
 
     def __init__(self, objective: "GaussianObjective", entries: Array) -> None:
         self.objective, self.entries, self.space = objective, entries, objective.space
-        system, self.values = objective.system, self.space.from_entries(entries[:, None])
+        kalman, self.values = objective.kalman, self.space.from_entries(entries[:, None])
         self.steps = self._steps()
         self.stack = _same_lengths(
-            system.stack(self.space.from_entries(stencil(entries, self.steps)), 2 * len(entries) + 1)
+            kalman.stack(self.space.from_entries(stencil(entries, self.steps)), 2 * len(entries) + 1)
         )
-        filtered = system.record(self.stack.pick(0), True)
+        filtered = kalman.record(self.stack.pick(0), True)
         self.loglik = filtered.loglik
         smoothed = smooth_back(filtered, scores="tables", slopes=True)
         self.scores = scores_of(smoothed)
@@ -128,7 +128,7 @@ class _Step:
         return np.where(steps > 0, steps, 1e-5)
 
     def _regressions(self, smoothed: Smoothed) -> list[Regression]:
-        stack, scores, moves, steps = self.stack, self.scores, self.objective.system.moves, self.steps
+        stack, scores, moves, steps = self.stack, self.scores, self.objective.kalman.moves, self.steps
         mean, cov, moved = smoothed.mean, smoothed.cov, np.flatnonzero(moves != STILL)
         start = [np.zeros((1, 1, mean.shape[1], 0)), stack.start_cov, stack.start_mean]
         start_scores = [np.empty(0), scores.start_cov, scores.start_mean]
@@ -160,7 +160,7 @@ class _Step:
                 change[span] = self._variance_change(p, span, scores[span])
         return self._within_bounds(self.entries + change)
 
-    def _variance_change(self, p: Any, span: slice, scores: Array) -> Array:
+    def _variance_change(self, p: Parameter, span: slice, scores: Array) -> Array:
         if isinstance(p.transform, transforms.Box):
             counts = [self._draws(np.array([i])) for i in range(span.start, span.stop)]
             return 2 * self.entries[span] ** 2 * scores / counts
@@ -193,7 +193,7 @@ class _Step:
 
 def _allowed(objective: "GaussianObjective", entries: Array) -> bool:
     values = objective.space.from_entries(entries[:, None])
-    objective.system.check_start(values)
+    objective.kalman.check_start(values)
     return all(p.constraint.allows(values[name])[0] for name, p in objective.space.parameters.items())
 
 
@@ -212,8 +212,8 @@ def expectation_maximisation(
     objective: "GaussianObjective", start: Values, max_iter: int | None, tol: float | None
 ) -> Estimate:
     """Stops when the gains, continued as a geometric series, sum to less than `tol`."""
-    model, space = objective.model, objective.space
-    if not isinstance(model, Model) or model._size > model.state_dim:
+    system, space = objective.system, objective.space
+    if system.is_built or system.size > system.state_dim:
         raise ModelError("EM has no M step for a Parametric model, or for one with cross_cov; use method='mle'")
     max_iter, tol = MAX_ITERATIONS if max_iter is None else max_iter, TOLERANCE if tol is None else tol
     if (step := objective.guarded(lambda entries: _Step(objective, entries), space.entries(start), None)) is None:
@@ -234,10 +234,10 @@ def expectation_maximisation(
     failure = f"EM was still climbing at max_iter={max_iter}; method='mle' is usually far quicker"
     if left < (tol or TOLERANCE):
         # Small gains prove nothing: EM crawls on a ridge, and never leaves a variance of 0.
-        peak = maximise(objective.surface(False), [space.coordinates(values)], space.edges, TOLERANCE, 50)
-        short = 0.0 if peak is None else peak.height - step.loglik
+        peak = maximise(objective.function(False), [space.coordinates(values)], space.nearest_limits, TOLERANCE, 50)
+        short = 0.0 if peak is None else peak.loglik - step.loglik
         failure = (
             f"EM stalled {short:.3g} below a higher point; use method='mle'" if short > 10 * max(tol, TOLERANCE) else ""
         )
-    details = {"trace": np.array(trace), "shortened_steps": shortened}
+    details: Details = {"trace": np.array(trace), "shortened_steps": shortened}
     return Estimate(values, step.loglik, len(trace) - 1, failure, details)

@@ -12,6 +12,7 @@ from streamssm.kernels.kalman.predict import predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import CORRELATED, Workspace, view
 from streamssm.kernels.smoothing.record import Record
+from streamssm.offline.diagnostics.gaussian import scalar_places, standardised
 
 
 @long_kernel
@@ -31,21 +32,6 @@ def _generate(buffer: Array, matrices: tuple, y: Array, gain: Array, errors: Arr
             y[t, k.seen[i]] = value + k.offset[k.seen[i]]
             for j in range(k.m):
                 k.mean[j] += gain[t, i, j] * errors[t, i]
-
-
-def _scalar_places(y: Array) -> tuple[Array, Array]:
-    """Where y is observed, and where a record holds those entries: first in each row."""
-    seen = ~np.isnan(y)
-    return seen, np.arange(y.shape[1]) < seen.sum(axis=1, keepdims=True)
-
-
-def standardised(filtered: Record) -> Array:
-    """Each entry's error given all before it, in standard deviations; NaN where missing, diffuse or known exactly."""
-    kept, found = filtered.kept, np.full(filtered.y.shape, np.nan)
-    seen, held = _scalar_places(filtered.y)
-    precision = kept.precision[held]
-    found[seen] = kept.error[held] * np.sqrt(np.where((precision > 0) & (precision < np.inf), precision, np.nan))
-    return found
 
 
 class Innovations:
@@ -68,7 +54,7 @@ class Innovations:
     def series_from(self, drawn: Array) -> Array:
         """The series (n, p) that has these standardised innovations, and the original's gaps and diffuse errors."""
         filtered = self._filtered
-        seen, held = _scalar_places(filtered.y)
+        seen, held = scalar_places(filtered.y)
         errors, y = filtered.kept.error.copy(), filtered.y.copy()
         replaced = ~np.isnan(self.standardised + drawn)
         places = tuple(index[replaced[seen]] for index in held.nonzero())

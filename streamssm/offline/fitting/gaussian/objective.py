@@ -2,108 +2,114 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from streamssm.core.errors import ModelError
 from streamssm.core.series import Series
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
 from streamssm.kernels.smoothing.record import Record
 from streamssm.kernels.smoothing.smoother import smooth_back
-from streamssm.models.model import Model
+from streamssm.models.parameter import Parameter
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.fitting.function import ObjectiveFunction, small_steps, stencil
 from streamssm.offline.fitting.gaussian.candidates import candidates
 from streamssm.offline.fitting.gaussian.degenerate import check_noise, check_regressors, check_size
-from streamssm.offline.fitting.gaussian.systems import Matrices, System, chained, scores_of
+from streamssm.offline.fitting.gaussian.em import expectation_maximisation
+from streamssm.offline.fitting.gaussian.innovations import Innovations
+from streamssm.offline.fitting.gaussian.matrices import Matrices, SeriesFilter, chained, scores_of
 from streamssm.offline.fitting.gaussian.variances import LinearVariances
-from streamssm.offline.fitting.objective import Estimate, Objective
+from streamssm.offline.fitting.objective import Details, Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
-from streamssm.offline.fitting.surface import Surface, small_steps, stencil
 
 _SHRINK = 1e-3  # a start on a unit root, such as a damping of 1, counts as just inside it
 
 
-class GaussianObjective(Objective):
+class GaussianObjective(Objective[LinearSystem]):
     """`restarts` is the number of further searches from random starts, beyond those that the model's form suggests."""
 
     methods: tuple[str, ...] = ("mle", "map", "em")
     resamplings = ("innovations", "parametric")
 
-    def __init__(self, model: Any, series: Series, *, restarts: int = 0, seed: Any = 0) -> None:
-        super().__init__(model, series, restarts=whole_number(restarts, "restarts", 0, ValueError), seed=seed)
+    def __init__(self, system: LinearSystem, series: Series, *, restarts: int = 0, seed: Seed = 0) -> None:
+        self.restarts, self.seed = whole_number(restarts, "restarts", 0, ValueError), seed
+        super().__init__(system, series, restarts=self.restarts, seed=seed)
         free = self.space.parameters
-        cold = isinstance(model, Model) and all(p.value is None for p in free.values())
-        self.guesses = Guesses(model, series, None, {}) if cold and free else None
-        self.first = self.guesses.values if self.guesses else rough_values(model, series)
+        cold = bool(free) and all(p.value is None for p in free.values())
+        self.guesses = Guesses(system, series, None, {}) if cold and isinstance(system, ComponentSystem) else None
+        self.first = self.guesses.values if self.guesses else rough_values(system, series)
         inside = {name: v if is_variance(free[name]) else _shrunk(free[name], v) for name, v in self.first.items()}
-        self.system = System(model, series, self.batch(inside))
+        self.kalman = SeriesFilter(system, series, self.batch(inside))
         only_variances = bool(free) and all(map(is_variance, free.values()))
-        self.linear = LinearVariances.of(self.system, self.space) if only_variances else None
+        self.linear = LinearVariances.of(self.kalman, self.space) if only_variances else None
         if not self.linear and not np.isfinite(self.matrices(self.batch(self.first)).start_cov).all():
             self.first = inside
         self.variances = np.array([is_variance(p) for p in free.values() for _ in range(p.transform.size)], bool)
-        self._lengths = np.zeros(self.space.size)
+        self._scales = np.zeros(self.space.size)
 
     def matrices(self, values: Batch) -> Matrices:
-        return self.system.stack(values, 1).pick(0)
+        return self.kalman.stack(values, 1).pick(0)
 
     def loglik(self, values: Batch) -> float:
-        self.system.check_start(values)
-        return self.system.loglik(self.matrices(values))
+        self.kalman.check_start(values)
+        return self.kalman.loglik(self.matrices(values))
 
     def logliks(self, values: Batch, n: int) -> Array:
-        if not isinstance(self.model, Model) or n == 1 or self._is_large:
+        if self.system.is_built or n == 1 or self._is_large:
             return super().logliks(values, n)
-        stack = self.guarded(lambda values: self.system.stack(values, n), values, None)
+        stack = self.guarded(lambda values: self.kalman.stack(values, n), values, None)
         if stack is None:
             return super().logliks(values, n)
 
         def one(i: int) -> float:
-            self.system.check_start(column(values, i))
-            return self.system.loglik(stack.pick(i))
+            self.kalman.check_start(column(values, i))
+            return self.kalman.loglik(stack.pick(i))
 
         return np.array([self.guarded(one, i, -math.inf) for i in range(n)])
 
     @cached_property
     def _is_large(self) -> bool:
         """Whether matrices for each row are too many to hold for many sets of values."""
-        model = self.model
-        numbers = model._size**2 * model._move_varies + (model._size + 1) * model.signal_dim * model._measure_varies
+        system = self.system
+        numbers = system.size**2 * system.move_varies + (system.size + 1) * system.signal_dim * system.measure_varies
         return numbers * len(self.series) * self.space.size > 5_000_000
 
-    def heights(self, z: Array) -> Array:
+    def evaluate(self, z: Array) -> Array:
         if self.linear is None:
-            return super().heights(z)
-        heights = np.array([self.guarded(self.linear.loglik, point, -math.inf) for point in z.T])
-        return np.where(np.isfinite(heights), heights, -np.inf)
+            return super().evaluate(z)
+        logliks = np.array([self.guarded(self.linear.loglik, point, -math.inf) for point in z.T])
+        return np.where(np.isfinite(logliks), logliks, -np.inf)
 
-    def exact(self, z: Array) -> tuple[float, Array]:
-        height, gradient = self.guarded(self.linear.exact if self.linear else self._chained, z, (-math.inf, z))
-        return (height, gradient) if math.isfinite(height + gradient.sum()) else (-math.inf, np.full(len(z), np.nan))
+    def with_gradient(self, z: Array) -> tuple[float, Array]:
+        loglik, gradient = self.guarded(self.linear.with_gradient if self.linear else self._chained, z, (-math.inf, z))
+        return (loglik, gradient) if math.isfinite(loglik + gradient.sum()) else (-math.inf, np.full(len(z), np.nan))
 
     def _chained(self, z: Array) -> tuple[float, Array]:
         """The smoother's score of the matrices, times their derivatives (Koopman and Shephard 1992)."""
-        steps = small_steps(z, self._lengths)
+        steps = small_steps(z, self._scales)
         values = self.space.batch(stencil(z, steps))
-        self.system.check_start(column(values, 0))
-        stack = self.system.stack(values, 2 * len(z) + 1)
+        self.kalman.check_start(column(values, 0))
+        stack = self.kalman.stack(values, 2 * len(z) + 1)
         slopes = any((table != table[0]).any() for table in (stack.transition, stack.design) if len(table) > 1)
-        filtered = self.system.record(stack.pick(0), slopes)
+        filtered = self.kalman.record(stack.pick(0), slopes)
         gradient = chained(stack, scores_of(smooth_back(filtered, scores="tables", slopes=slopes)), steps)
         if not np.isfinite(gradient).all():  # the design has no such score where y has no noise
-            up, down = self.heights(stencil(z, steps)[:, 1:]).reshape(2, -1)
+            up, down = self.evaluate(stencil(z, steps)[:, 1:]).reshape(2, -1)
             gradient = (up - down) / (2 * steps)
         return filtered.loglik, gradient
 
-    def _likelihood_surface(self) -> Surface:
-        return Surface(
-            self.heights, None if self._is_large and not self.linear else self.exact, self.space.reach, self._lengths
+    def _likelihood_function(self) -> ObjectiveFunction:
+        return ObjectiveFunction(
+            self.evaluate,
+            None if self._is_large and not self.linear else self.with_gradient,
+            self.space.max_step,
+            self._scales,
         )
 
     def filtered(self, z: Array) -> Record:
-        return self.linear.record(z) if self.linear else self.system.record(self.matrices(self.space.batch(z[:, None])))
+        return self.linear.record(z) if self.linear else self.kalman.record(self.matrices(self.space.batch(z[:, None])))
 
     @cached_property
     def first_record(self) -> Record | None:
@@ -111,24 +117,24 @@ class GaussianObjective(Objective):
         return self.guarded(self.filtered, self.space.coordinates(self.first), None)
 
     @cached_property
-    def n_diffuse(self) -> int:  # type: ignore[override]
-        if not self.system.diffuse.any():
+    def n_diffuse(self) -> int:
+        if not self.kalman.diffuse.any():
             return 0
         filtered = self.first_record
         if filtered is None:  # which observations are diffuse does not depend on the noises
             at = self.matrices(self.batch(self.first))
-            noisy = at._replace(noise=np.eye(self.model.signal_dim)[None], start_cov=np.zeros(at.start_cov.shape))
-            filtered = self.guarded(self.system.record, noisy._replace(start_mean=np.zeros(at.start_mean.shape)), None)
+            noisy = at._replace(noise=np.eye(self.system.signal_dim)[None], start_cov=np.zeros(at.start_cov.shape))
+            filtered = self.guarded(self.kalman.record, noisy._replace(start_mean=np.zeros(at.start_mean.shape)), None)
         return 0 if filtered is None else int(np.count_nonzero(filtered.kept.precision == 0))
 
     @cached_property
     def is_scale_free(self) -> bool:
         """Whether the unknown variances make up all of the noise, so that one factor scales it."""
         free = self.space.parameters.values()
-        if not self.variances.any() or any(is_variance(p) and p.free.bounds is not None for p in free):
+        if not self.variances.any() or any(is_variance(p) and p.free and p.free.bounds is not None for p in free):
             return False
         if not all(
-            self.space.charts[p.name].is_square or p.constraint.kind == "covariance" for p in free if is_variance(p)
+            self.space.mappings[p.name].is_square or p.constraint.kind == "covariance" for p in free if is_variance(p)
         ):
             return False
         if self.linear:
@@ -146,8 +152,8 @@ class GaussianObjective(Objective):
         squares, count = float(error * error @ precision[counted]), len(error)
         if not 0 < squares < math.inf:
             return -math.inf, z
-        height = filtered.loglik + (squares - count - count * math.log(squares / count)) / 2
-        return height, np.where(self.variances, z * math.sqrt(squares / count), z)
+        loglik = filtered.loglik + (squares - count - count * math.log(squares / count)) / 2
+        return loglik, np.where(self.variances, z * math.sqrt(squares / count), z)
 
     def starts_for(self, method: str) -> list[Values]:
         check_size(self.series.observations)
@@ -158,33 +164,29 @@ class GaussianObjective(Objective):
 
     def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
         if method == "em":
-            from streamssm.offline.fitting.gaussian.em import expectation_maximisation
-
             return expectation_maximisation(self, starts[0], max_iter, tol)
         estimate = super().estimate(method, max_iter, tol, starts)
         if method == "mle" and not self.linear:
             check_noise(self, self.guarded(self.filtered, self.space.coordinates(estimate.values), None))
         return estimate
 
-    def details(self, values: Batch) -> dict[str, Any]:
-        if self.n_diffuse == self.system.diffuse.sum():
+    def details(self, values: Batch) -> Details:
+        if self.n_diffuse == self.kalman.diffuse.sum():
             return {}
-        filtered = self.system.record(self.matrices(values))
+        filtered = self.kalman.record(self.matrices(values))
         sizes = abs(filtered.tables.design).max(axis=(0, 1))
         shares = abs(filtered.work.factors()[1]) * np.where(sizes > 0, sizes, 1.0)
         flat = (shares > 1e-6 * shares.max(axis=1, keepdims=True)).any(axis=0)
-        names = [name for name, unknown in zip(self.model.state_names, flat, strict=False) if unknown]
+        names = [name for name, unknown in zip(self.system.state_names, flat, strict=False) if unknown]
         return {"unidentified_states": ", ".join(names)} if names else {}
 
     @cached_property
     def _at_values(self) -> Matrices:
-        return self.matrices(self.model._values())
+        return self.matrices(self.system.values())
 
     @cached_property
-    def _innovations(self) -> Any:
-        from streamssm.offline.fitting.gaussian.innovations import Innovations
-
-        return Innovations(self.system.workspace(self._at_values), self.system.record(self._at_values))
+    def _innovations(self) -> Innovations:
+        return Innovations(self.kalman.workspace(self._at_values), self.kalman.record(self._at_values))
 
     def resample(self, kind: str, rng: np.random.Generator, hold: int = 0) -> Array:
         if (hold := whole_number(hold, "hold", 0, ValueError)) >= len(self.series) - 1:
@@ -194,15 +196,6 @@ class GaussianObjective(Objective):
         drawn[:hold] = source.standardised[:hold]
         return source.series_from(drawn)
 
-    def diagnostics(self, **options: Any) -> Any:
-        from streamssm.offline.diagnostics.gaussian import gaussian_diagnostics
 
-        try:
-            filtered = self.system.record(self._at_values)
-        except ModelError as error:
-            raise ModelError(f"the model has no innovations at its current values: {error}") from None
-        return gaussian_diagnostics(self.model, self.series, filtered, **options)
-
-
-def _shrunk(p: Any, value: Array) -> Array:
+def _shrunk(p: Parameter, value: Array) -> Array:
     return np.where(p.transform.entries, value * (1 - _SHRINK), value)

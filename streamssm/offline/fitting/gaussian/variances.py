@@ -6,7 +6,7 @@ from streamssm.core.types import Array
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import Record
 from streamssm.kernels.smoothing.smoother import smooth_back
-from streamssm.offline.fitting.gaussian.systems import Matrices, System
+from streamssm.offline.fitting.gaussian.matrices import Matrices, SeriesFilter
 from streamssm.offline.fitting.space import Space
 
 _MOST_NUMBERS = 20_000_000
@@ -15,54 +15,54 @@ _MOST_NUMBERS = 20_000_000
 class LinearVariances:
     """The tables `cov`, `noise` and `start_cov`, laid end to end, are `base + entries @ slopes`."""
 
-    def __init__(self, system: System, space: Space, stack: Matrices, flat: Array) -> None:
-        self.system, self.space = system, space
-        self.base, self.slopes = flat[0], flat[1:-1] - flat[0]
+    def __init__(self, kalman: SeriesFilter, space: Space, stack: Matrices, flat: Array) -> None:
+        self.kalman, self.space = kalman, space
+        self.base, self.derivatives = flat[0], flat[1:-1] - flat[0]
         self._flat, self._score = np.empty((2, len(self.base)))
         at = stack.pick(0)
         self._at = at._replace(**_views(self._flat, at))
         self._scores = list(_views(self._score, at).values())
-        start_varies = self.slopes[:, len(self.base) - at.start_cov.size :].any()
-        self._work: Workspace | None = None if start_varies else system.workspace(at)
-        self._squares = all(chart.is_square for chart in space.charts.values())
+        start_varies = self.derivatives[:, len(self.base) - at.start_cov.size :].any()
+        self._work: Workspace | None = None if start_varies else kalman.workspace(at)
+        self._squares = all(mapping.is_square for mapping in space.mappings.values())
 
     @classmethod
-    def of(cls, system: System, space: Space) -> "LinearVariances | None":
+    def of(cls, kalman: SeriesFilter, space: Space) -> "LinearVariances | None":
         """None if a trial shows that the unknowns act in another way, as they may in a user's component."""
-        size, model = space.size, system.model
-        if model._move_varies and size * len(system.y) * model._size**2 > _MOST_NUMBERS:
+        size, system = space.size, kalman.system
+        if system.move_varies and size * len(kalman.y) * system.size**2 > _MOST_NUMBERS:
             return None
         trial = 1 + 1 / np.arange(2.0, size + 2)
         entries = np.concatenate([np.zeros((size, 1)), np.eye(size), trial[:, None]], axis=1)
-        stack = system.stack(space.from_entries(entries), size + 2)
+        stack = kalman.stack(space.from_entries(entries), size + 2)
         if any(len(table) > 1 for table in (stack.transition, stack.intercept, stack.design, stack.offset)):
             return None
         tables = [table.reshape(len(table), -1) for table in (stack.cov, stack.noise, stack.start_cov)]
         flat = np.concatenate([table.repeat((size + 2) // len(table), axis=0) for table in tables], axis=1)
         sums = trial @ (flat[1:-1] - flat[0])
         exact = abs(flat[-1] - flat[0] - sums) <= 1e-12 * abs(sums)
-        return cls(system, space, stack, flat) if exact.all() else None
+        return cls(kalman, space, stack, flat) if exact.all() else None
 
     def _entries(self, z: Array) -> Array:
         return z * z if self._squares else self.space.entries(self.space.values(z))
 
     def at(self, z: Array) -> Matrices:
         """Good until the next call."""
-        np.add(self.base, self._entries(z) @ self.slopes, out=self._flat)
+        np.add(self.base, self._entries(z) @ self.derivatives, out=self._flat)
         return self._at
 
     def loglik(self, z: Array) -> float:
-        return self.system.loglik(self.at(z), self._work and self._work.copy())
+        return self.kalman.loglik(self.at(z), self._work and self._work.copy())
 
     def record(self, z: Array) -> Record:
-        return self.system.record(self.at(z), False, self._work)
+        return self.kalman.record(self.at(z), False, self._work)
 
-    def exact(self, z: Array) -> tuple[float, Array]:
+    def with_gradient(self, z: Array) -> tuple[float, Array]:
         filtered = self.record(z)
         smoothed = smooth_back(filtered, scores="tables")
         cov, noise, start_cov = self._scores
         cov[:], noise[:], start_cov[:] = smoothed.scores.cov, smoothed.scores.noise, smoothed.start_cov
-        gradient = self.slopes @ self._score
+        gradient = self.derivatives @ self._score
         if self._squares:
             return filtered.loglik, 2 * z * gradient
         return filtered.loglik, gradient @ self.space.entries(self.space.jacobians(z))

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.models.glarma.model import GLARMA
+from streamssm.models.systems.base import bind
 from streamssm.offline.fitting.driver import fit
 from streamssm.offline.fitting.result import FitResult
 
@@ -48,12 +49,14 @@ def serial_dependence(result: FitResult) -> SerialDependence:
     model = getattr(result, "model", None)
     if not isinstance(model, GLARMA) or result.method != "mle" or not set(_SERIAL) & set(model.free):
         raise ModelError("serial_dependence takes the maximum likelihood fit of a GLARMA with unknown AR or MA terms")
-    unknown = [model._parameters[name] for name in _SERIAL if name in model.free]
-    zeroed = {p.name.removeprefix("glarma."): np.where(p.transform.entries, 0.0, p.current) for p in unknown}
+    unknown = [bind(model).parameters[name] for name in _SERIAL if name in model.free]
+    zeroed: dict[str, object] = {
+        p.name.removeprefix("glarma."): np.where(p.transform.entries, 0.0, p.typical()) for p in unknown
+    }
     power = {"residuals": model.params["glarma.power"]} if "glarma.power" in model.free else {}
     null = fit(model._replace(zeroed | power), result.series)
 
-    estimates = np.concatenate([p.current[p.transform.entries] for p in unknown])
+    estimates = np.concatenate([p.typical()[p.transform.entries] for p in unknown])
     tested = [label.startswith(_SERIAL) for label in result.labels]
     cov, df = result.cov[np.ix_(tested, tested)], len(estimates)
     wald = float(estimates @ np.linalg.solve(cov, estimates)) if np.isfinite(cov).all() else np.nan

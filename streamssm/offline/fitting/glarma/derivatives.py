@@ -15,34 +15,34 @@ from streamssm.models.components.base import stacked_inputs
 from streamssm.models.families.binomial import BINOMIAL
 from streamssm.models.families.compiled import compiled_density
 from streamssm.models.families.negative_binomial import NEGATIVE_BINOMIAL
-from streamssm.models.glarma.model import GLARMA
 from streamssm.models.glarma.recursion import mean_and_scale
+from streamssm.models.systems.glarma import GlarmaSystem
 
 GRADIENT, SCORING, OBSERVED = range(3)
 _WORKING_JETS = 4
 
 
-def spans(model: GLARMA) -> dict[str, slice]:
+def spans(system: GlarmaSystem) -> dict[str, slice]:
     """Where each parameter lies among the k."""
-    names = ("glarma.coef", "glarma.ar", "glarma.ma", model._argument.name, "glarma.power")
-    ends = np.cumsum([0, len(model.names), len(model.ar_lags), len(model.ma_lags), 1, 1]).tolist()
+    names = ("glarma.coef", "glarma.ar", "glarma.ma", system.argument.name, "glarma.power")
+    ends = np.cumsum([0, len(system.names), len(system.ar_lags), len(system.ma_lags), 1, 1]).tolist()
     return dict(zip(names, map(slice, ends, ends[1:]), strict=False))
 
 
-def derivatives(model: GLARMA, values: Batch, series: Series, wanted: int) -> tuple[Array, Array]:
+def derivatives(system: GlarmaSystem, values: Batch, series: Series, wanted: int) -> tuple[Array, Array]:
     """The gradient (k,) and, unless it alone is `wanted`, the Hessian, at values where the likelihood is finite.
 
     SCORING leaves out the signal's own second derivatives, whose terms have mean 0.
     """
     rows, y = series.rows, np.array(series.y)
-    lags = np.array([*model.ar_lags, *model.ma_lags], np.int64)
-    x, arguments = np.ascontiguousarray(stacked_inputs(model.names, rows).T), model._packed(values, rows)
+    lags = np.array([*system.ar_lags, *system.ma_lags], np.int64)
+    x, arguments = np.ascontiguousarray(stacked_inputs(system.names, rows).T), system.packed(values, rows)
     k = x.shape[1] + len(lags) + 2
-    jets = np.zeros((model._longest + 1 + _WORKING_JETS, 1 + k + k * k * (wanted != GRADIENT)))
-    data = (y, model._steps(rows), x, model._fixed(values, rows), arguments)
-    _fill(model._recursion(values), lags, len(model.ar_lags), data, wanted, jets, np.zeros((2, 5, 3)))
+    jets = np.zeros((system.longest + 1 + _WORKING_JETS, 1 + k + k * k * (wanted != GRADIENT)))
+    data = (y, system.steps(rows), x, system.fixed(values, rows), arguments)
+    _fill(system.recursion(values), lags, len(system.ar_lags), data, wanted, jets, np.zeros((2, 5, 3)))
     gradient, hessian = jets[-1, 1 : 1 + k], jets[-1, 1 + k :].reshape(-1, k)
-    if compiled_density(model.obs) == NEGATIVE_BINOMIAL:
+    if compiled_density(system.obs) == NEGATIVE_BINOMIAL:
         from scipy.special import digamma, polygamma
 
         size = arguments[:, 0]
@@ -80,7 +80,7 @@ def _fill_partials(recursion: tuple, y: float, signal: float, argument: float, r
     # The residual is miss × exp(g), with g = −power log(scale).
     factor = scale**-power
     g = (-power * log_w, -power * log_s, -math.log(scale))
-    bent = (
+    hessian = (
         (-power * log_ww, -power * log_ws, -log_w),
         (-power * log_ws, -power * log_ss, -log_s),
         (-log_w, -log_s, 0.0),
@@ -89,7 +89,7 @@ def _fill_partials(recursion: tuple, y: float, signal: float, argument: float, r
         residual[0, a] = factor * (miss * g[a] - mean_w * (a == 0))
         for b in range(3):
             through_mean = mean_w * (g[a] * (b == 0) + g[b] * (a == 0)) + mean_ww * (a == b == 0)
-            residual[1 + a, b] = factor * (miss * (bent[a][b] + g[a] * g[b]) - through_mean)
+            residual[1 + a, b] = factor * (miss * (hessian[a][b] + g[a] * g[b]) - through_mean)
     residual[4, 0] = factor * miss
 
 

@@ -1,6 +1,6 @@
 """Fits that hold one sample of the states fixed while the parameters move, and then draw again.
 
-Monte Carlo EM (Chan and Ledolter 1995) climbs the sample's mean log density. Geyer's (1996) relative likelihood climbs
+Monte Carlo EM (Chan and Ledolter 1995) maximises the sample's mean log density. Geyer's (1996) relative likelihood is
 the log of its mean density ratio. Every sample takes the same random numbers, so both settle on a fixed point.
 """
 
@@ -12,11 +12,11 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.tables import STILL
-from streamssm.offline.fitting.latent.objective import ImportanceObjective
+from streamssm.offline.fitting.function import ObjectiveFunction
+from streamssm.offline.fitting.latent.objective import LaplaceObjective
 from streamssm.offline.fitting.objective import Estimate
 from streamssm.offline.fitting.search import Search
 from streamssm.offline.fitting.space import Values, column
-from streamssm.offline.fitting.surface import Surface
 from streamssm.offline.smoothing.latent.density import Density
 from streamssm.offline.smoothing.latent.prior import Prior
 from streamssm.offline.smoothing.latent.proposal import Proposal
@@ -34,13 +34,13 @@ _TIED = (
 class Sample:
     """Weighted paths (n + 1, m, k) of the states, drawn at the point z."""
 
-    def __init__(self, objective: ImportanceObjective, z: Array) -> None:
+    def __init__(self, objective: LaplaceObjective, z: Array, n_draws: int, seed: int) -> None:
         self._objective, values = objective, objective.space.batch(z[:, None])
         proposal = Proposal(objective.peak(values)).refined()
         mean = proposal.smoothed.mean[..., None]
-        if mean.size * objective.n_draws > _MAX_NUMBERS:
+        if mean.size * n_draws > _MAX_NUMBERS:
             raise ModelError("this method holds all of its draws, and they are too many; lower n_draws, or use 'ais'")
-        errors, logs = zip(*proposal.batches(objective.n_draws, objective.seed), strict=True)
+        errors, logs = zip(*proposal.batches(n_draws, seed), strict=True)
         drawn, weights = np.concatenate(errors, axis=2), np.hstack(logs).ravel()
         self._paths = mean + np.concatenate([drawn, -drawn], axis=2)
         self.log_weights = weights - np.logaddexp.reduce(weights)
@@ -119,57 +119,67 @@ def _relative_loglik(sample: Sample, values: Batch) -> float:
 
 
 def _iterate(
-    objective: ImportanceObjective,
-    height: Callable[[Sample, Batch], float],
+    objective: LaplaceObjective,
+    sampler: Callable[[Array], Sample],
+    criterion: Callable[[Sample, Batch], float],
     steps: int,
     start: Values,
     max_iter: int | None,
     tol: float | None,
 ) -> Estimate:
-    """Takes up to `steps` quasi-Newton steps on each sample's surface, and carries their curvature on to the next."""
+    """Takes up to `steps` quasi-Newton steps on each sample's criterion, and carries their curvature on to the next."""
     space, search, iterations = objective.space, None, 0
     tol, max_iter = _TOLERANCE if tol is None else tol, _MAX_ITERATIONS if max_iter is None else max_iter
     z, failure = space.coordinates(start), f"it was still climbing at max_iter={max_iter}"
-    if (z == space.edges(z)).any():
+    if (z == space.nearest_limits(z)).any():
         raise ModelError("a start on a limit, such as a variance of 0, would never leave it; give another Free(value)")
     last, gain, share = np.zeros(len(z)), math.inf, 1.0
     while iterations < max_iter:
-        sample = Sample(objective, z)
+        sample = sampler(z)
 
-        def heights(points: Array, sample: Sample = sample) -> Array:
+        def evaluate(points: Array, sample: Sample = sample) -> Array:
             values = space.batch(points)
             found = [
-                objective.guarded(lambda v: height(sample, v), column(values, i), -math.inf)
+                objective.guarded(lambda v: criterion(sample, v), column(values, i), -math.inf)
                 for i in range(len(points.T))
             ]
             return np.where(np.isfinite(found), found, -np.inf)
 
-        surface, objective.refusal = Surface(heights, None, space.reach), ""
+        function, objective.refusal = ObjectiveFunction(evaluate, None, space.max_step), ""
         if search is None:
-            search = Search(surface, z, 0.0, space.edges)
+            search = Search(function, z, 0.0, space.nearest_limits)
         else:
-            search.surface, search.z, search.height = surface, z, 0.0
-            search.slopes = surface.slopes(z, 0.0, search.basis)
+            search.function, search.z, search.loglik = function, z, 0.0
+            search.gradient = function.gradient(z, 0.0, search.basis)
         if objective.refusal == _TIED and not iterations:
             raise ModelError(_TIED)
-        search.climb(tol / 10, search.iterations + steps)
+        search.ascend(tol / 10, search.iterations + steps)
         step = search.z - z
-        if step @ (last / (search.basis**2).sum(axis=1)) < 0 and search.height > gain / 2:
+        if step @ (last / (search.basis**2).sum(axis=1)) < 0 and search.loglik > gain / 2:
             share /= 2  # the samples' maxima swing about the fixed point
-        z, last, gain, iterations = z + share * step, step, search.height, iterations + 1
-        if search.height < tol:
-            failure = "" if search.slopes @ search.slopes < max(20 * tol, 1e-3) else "no step leads higher"
+        z, last, gain, iterations = z + share * step, step, search.loglik, iterations + 1
+        if search.loglik < tol:
+            failure = "" if search.gradient @ search.gradient < max(20 * tol, 1e-3) else "no step leads higher"
             break
     values = space.values(z)
     return Estimate(values, objective.loglik(objective.batch(values)), iterations, failure)
 
 
-def monte_carlo_em(objective: ImportanceObjective, start: Values, max_iter: int | None, tol: float | None) -> Estimate:
-    return _iterate(objective, _mean_gain, 2, start, max_iter, tol)
+def monte_carlo_em(
+    objective: LaplaceObjective,
+    sampler: Callable[[Array], Sample],
+    start: Values,
+    max_iter: int | None,
+    tol: float | None,
+) -> Estimate:
+    return _iterate(objective, sampler, _mean_gain, 2, start, max_iter, tol)
 
 
-class RelativeObjective(ImportanceObjective):
-    methods = ("mle",)
-
-    def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
-        return _iterate(self, _relative_loglik, 8, starts[0], max_iter, tol)
+def relative_maximum(
+    objective: LaplaceObjective,
+    sampler: Callable[[Array], Sample],
+    start: Values,
+    max_iter: int | None,
+    tol: float | None,
+) -> Estimate:
+    return _iterate(objective, sampler, _relative_loglik, 8, start, max_iter, tol)

@@ -1,15 +1,15 @@
 """The next term of Laplace's expansion, which needs no simulation."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from streamssm._jit.decorators import kernel
 from streamssm.core.errors import ModelError
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
 from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.fitting.latent.objective import RefinedObjective
 from streamssm.offline.smoothing.latent.newton import Peak, peak_of
 from streamssm.offline.smoothing.latent.prior import Sites
@@ -20,9 +20,9 @@ _STEP = 0.02  # posterior standard deviations
 
 
 def corrected_loglik(
-    model: Any, series: Series, n_draws: Any = None, seed: Any = None, skewness: bool = True
+    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None, skewness: bool = True
 ) -> tuple[float, float]:
-    return expanded_loglik(peak_of(model, series), skewness), 0.0
+    return expanded_loglik(peak_of(system, series), skewness), 0.0
 
 
 def expanded_loglik(peak: Peak, skewness: bool) -> float:
@@ -66,9 +66,9 @@ def _pair_sum(values: Array, links: Array) -> float:
 
 
 class CorrectedObjective(RefinedObjective):
-    def __init__(self, model: Any, series: Series, *, skewness: bool = True, **unused: Any) -> None:
-        super().__init__(model, series)
-        self.options = {"skewness": skewness}
+    def __init__(self, system: LinearSystem, series: Series, *, skewness: bool = True, **unused: object) -> None:
+        super().__init__(system, series)
+        self.skewness, self.options = skewness, {"skewness": skewness}
 
-    def height(self, peak: Peak) -> float:
-        return expanded_loglik(peak, self.options["skewness"])
+    def loglik_of(self, peak: Peak) -> float:
+        return expanded_loglik(peak, self.skewness)

@@ -1,14 +1,16 @@
 """Starting values for a family that is not Gaussian."""
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.models.families import Gaussian, Volatility
-from streamssm.models.model import Model
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.components import ComponentSystem
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from streamssm.offline.fitting.space import Values, as_batch
 from streamssm.offline.fitting.starts import rough_values
@@ -18,34 +20,35 @@ _LOG_SQUARE_MEAN, _LOG_SQUARE_VAR = -np.euler_gamma - math.log(2), math.pi**2 / 
 _OFFSET = 0.02  # of the mean square
 
 
-def first_values(model: Any, series: Series) -> list[Values]:
+def first_values(system: LinearSystem, series: Series) -> list[Values]:
     """The current values where there are any, and else guesses from the data."""
-    if isinstance(model, Model) and isinstance(model.obs, Volatility):
-        cold = any(p.free and p.value is None for p in model._parameters.values())
-        if cold and (found := _from_log_squares(model, series)):
+    if isinstance(system, ComponentSystem) and isinstance(system.obs, Volatility):
+        cold = any(p.free and p.value is None for p in system.parameters.values())
+        if cold and (found := _from_log_squares(system, series)):
             return found
-    return [rough_values(model, series)]
+    return [rough_values(system, series)]
 
 
-def _from_log_squares(model: Model, series: Series) -> list[Values]:
+def _from_log_squares(system: ComponentSystem, series: Series) -> list[Values]:
     """Quasi-likelihood (Harvey, Ruiz and Shephard 1994), with Fuller's (1996) offset for returns near 0.
 
     It can lose a weak volatility altogether, so a persistent one is tried beside it.
     """
-    y, own = series.observations, {p.name: p for p in model.obs.declared.values() if p.free}
-    guesses = {"loc": float(np.nanmean(y)), "df": 8.0}
+    y, own = series.observations, {p.name: p for p in system.obs.declared.values() if p.free}
+    guesses = {"loc": np.array(np.nanmean(y)), "df": np.array(8.0)}
     obs = {
         p.name: guesses[key] if p.value is None else p.value
-        for key, p in model.obs.declared.items()
+        for key, p in system.obs.declared.items()
         if p.name in own and key in guesses
     }
-    squares = (y - model._obs_arguments(model._known | as_batch(obs), series.rows)["loc"][:, None]) ** 2
+    squares = (y - system.obs_arguments(system.known | as_batch(obs), series.rows)["loc"][:, None]) ** 2
     if len(obs) < len(own) or not (offset := _OFFSET * np.nanmean(squares)) > 0:
         return []
     logs = np.log(squares + offset) - offset / (squares + offset) - _LOG_SQUARE_MEAN
-    linear = model._replace({"obs": Gaussian(min(_LOG_SQUARE_VAR, 0.9 * float(np.nanvar(logs))) or _LOG_SQUARE_VAR)})
-    rough = rough_values(model, series, logs) | obs
-    for name, p in model._parameters.items():
+    noise = Gaussian(min(_LOG_SQUARE_VAR, 0.9 * float(np.nanvar(logs))) or _LOG_SQUARE_VAR)
+    linear = cast(LinearSystem, bind(system.model._replace({"obs": noise})))
+    rough = rough_values(system, series, logs) | obs
+    for name, p in system.parameters.items():
         if p.free and p.value is None and p.constraint.kind in ("variance", "covariance"):
             rough[name] = rough[name] / 50  # nearly all of the log squares' variance is noise
         elif p.free and p.value is None and p.constraint.kind == "stationary" and p.prior is None:

@@ -3,13 +3,13 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
 from streamssm.models.components.autoregression import AR
@@ -17,6 +17,7 @@ from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import Regression
 from streamssm.models.families import Poisson
 from streamssm.models.model import Model
+from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.latent.newton import peak_of
 from streamssm.offline.smoothing.latent.prior import Prior, Sites
 
@@ -39,12 +40,12 @@ class MomentFit(NamedTuple):
 
 def estimating_equations(
     names: Sequence[str],
-    y: Any,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    snap: bool = False,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
+    freq: FrequencyLike = None,
+    snap: bool | None = None,
     max_iter: int = 200,
 ) -> MomentFit:
     """Zeger's (1988) regression of counts on the named inputs: y is Poisson with mean μ = exp(x' coef) times a factor.
@@ -59,11 +60,11 @@ def estimating_equations(
     trend -3.8 2.7
     """
     max_iter, part = whole_number(max_iter, "max_iter", 1, ValueError), Regression(names)
-    series = whole_series(Model(part + AR(1), Poisson()), y, inputs, time, freq, snap)
+    series = whole_series(bind(Model(part + AR(1), Poisson())), y, inputs, time, freq, snap)
     seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
     x = np.where(seen[:, None], stacked_inputs(part.regressors, series.rows).T, 0.0)
     sizes = np.linalg.norm(x, axis=0)
-    signal = peak_of(Model(part, Poisson()), series).signal[:, 0]  # the regression without a latent factor
+    signal = peak_of(bind(Model(part, Poisson())), series).signal[:, 0]  # the regression without a latent factor
     coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
     iterations, converged = 0, False
     while iterations < max_iter and not converged:
@@ -93,6 +94,6 @@ def _latent_moments(errors: Array, mean: Array, dt: Array) -> tuple[float, float
 
 def _weighted(series: Series, x: Array, mean: Array, var: float, corr: float) -> Array:
     """(diag(1 / μ) + Cov(factor))⁻¹ x, which is the dual of a smoother's pass over each column."""
-    prior, weight = Prior.of(Model(AR(1, [corr], var * (1 - corr**2)), Poisson()), series), mean[:, None]
-    solved: list[Any] = [prior.solve(Sites(own[:, None].copy(), 0 * weight, weight.copy())) for own in x.T]
-    return np.hstack([found.dual for found in solved])
+    prior, weight = Prior.of(bind(Model(AR(1, [corr], var * (1 - corr**2)), Poisson())), series), mean[:, None]
+    solved = [prior.solve(Sites(own[:, None].copy(), 0 * weight, weight.copy())) for own in x.T]
+    return np.hstack([found.dual for found in solved if found])

@@ -18,11 +18,12 @@ from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.transfer import restart
 from streamssm.filters.series import whole_series
 from streamssm.models.base import check_model
-from streamssm.offline.fitting.driver import _check_options, fit
+from streamssm.models.systems.base import bind
+from streamssm.offline.fitting.driver import fit
 from streamssm.offline.fitting.many.collection import Task, read_tasks
 from streamssm.offline.fitting.many.result import Fits
 from streamssm.offline.fitting.many.workers import Processes, Work, as_executor, results
-from streamssm.offline.fitting.registry import find_objective, takes_seed
+from streamssm.offline.fitting.registry import check_options, find_objective, takes_seed
 from streamssm.particles._threads import get_threads
 
 _START_SECONDS = 2.0  # about what new processes take to import the package and load its kernels
@@ -86,8 +87,8 @@ def fit_many(
 
 def _settled(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The options, checked once for all series, with a seed if the likelihood is drawn: a lost chunk runs again."""
-    likelihood, kind = find_objective(model, options.get("likelihood", "auto"), options.get("method", "mle"))
-    _check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
+    likelihood, kind = find_objective(bind(model), options.get("likelihood", "auto"), options.get("method", "mle"))
+    check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
     read_frequency(options.get("freq"))
     if not takes_seed(kind):
         return options

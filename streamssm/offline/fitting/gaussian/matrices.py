@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.smoother import Smoothed
 from streamssm.models.components.base import Component
 from streamssm.models.matrices import Start
-from streamssm.models.model import Model
+from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import can_settle, distinct_moves, start_workspace
 from streamssm.offline.fitting.space import column
 from streamssm.offline.fitting.starts import is_variance
@@ -43,36 +44,37 @@ def scores_of(smoothed: Smoothed) -> Matrices:
     return Matrices(*smoothed.scores, smoothed.start_mean[None], smoothed.start_cov[None])
 
 
-class System:
-    """The states that start diffuse are those that do at the values `first`: other likelihoods would not compare."""
+class SeriesFilter:
+    """Builds the matrices of one series, and runs the Kalman filter on them.
 
-    def __init__(self, model: Any, series: Series, first: Batch) -> None:
-        self.model, self.y, self.rows = model, series.observations, series.rows
-        self.distinct, self.moves = distinct_moves(model, self.rows)
-        self.regular = int(self.distinct.dt.searchsorted(1.0)) if can_settle(model) else NEVER
+    The states that start diffuse are those that do at the values `first`: other likelihoods would not compare.
+    """
+
+    def __init__(self, system: LinearSystem, series: Series, first: Batch) -> None:
+        self.system, self.y, self.rows = system, series.observations, series.rows
+        self.distinct, self.moves = distinct_moves(system, self.rows)
+        self.regular = int(self.distinct.dt.searchsorted(1.0)) if can_settle(system) else NEVER
         self._first_row = self.rows.part(0, 1)
-        self._lacks_inputs = any(
-            np.isnan(values).any() for values in self.rows.inputs.values()
-        )  # only where y is missing
-        self.diffuse = model._start(first, self._first_row).diffuse
-        self._may_settle_down = self.diffuse.any() and (
-            not isinstance(model, Model) or any(map(_has_unknown_roots, model.components))
+        self._lacks_inputs = any(np.isnan(v).any() for v in self.rows.inputs.values())  # only where y is missing
+        self.diffuse = system.initial_law(first, self._first_row).diffuse
+        self._may_become_stationary = self.diffuse.any() and (
+            system.is_built or any(map(_has_unknown_roots, system.components))
         )
 
     def stack(self, values: Batch, n: int) -> Matrices:
         """At n sets of values."""
-        if isinstance(self.model, Model):
-            return self._stack(self.model, values, n)
-        each = [self._stack(built, built._values(), 1) for built in self.model._each(values)]
+        if not isinstance(self.system, BuiltSystem):
+            return self._stack(self.system, values, n)
+        each = [self._stack(built, built.values(), 1) for built in self.system.each(values)]
         return Matrices(*map(np.concatenate, zip(*each, strict=True)))
 
-    def _stack(self, model: Any, values: Batch, n: int) -> Matrices:
+    def _stack(self, system: LinearSystem, values: Batch, n: int) -> Matrices:
         rows, first = self.rows, self._first_row
         stack = Matrices(
-            *_stacked(model._move, values, n, self.distinct),
-            *_stacked(model._measure, values, n, rows if model._measure_varies else first),
-            *_stacked(lambda *given: [model._noise(*given)], values, n, rows if model._obs_varies else first),
-            *_stacked(lambda *given: model._start(*given, self.diffuse)[:2], values, n, first),
+            *_stacked(system.move, values, n, self.distinct),
+            *_stacked(system.measure, values, n, rows if system.measure_varies else first),
+            *_stacked(lambda *given: [system.noise(*given)], values, n, rows if system.obs_varies else first),
+            *_stacked(lambda at, row: system.initial_law(at, row, self.diffuse)[:2], values, n, first),
         )
         for table in stack[3:6] if self._lacks_inputs else ():
             np.nan_to_num(table, copy=False)
@@ -80,7 +82,10 @@ class System:
 
     def check_start(self, values: Batch) -> None:
         """At one set of values."""
-        if self._may_settle_down and (self.model._start(values, self._first_row).diffuse != self.diffuse).any():
+        if (
+            self._may_become_stationary
+            and (self.system.initial_law(values, self._first_row).diffuse != self.diffuse).any()
+        ):
             raise ModelError("a state that started diffuse would start stationary; give initial=")
 
     def tables(self, at: Matrices) -> Tables:
@@ -90,7 +95,7 @@ class System:
         if not math.isfinite(at.start_cov.sum() + at.start_mean.sum()):
             raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
         start = Start(at.start_mean.T, at.start_cov.transpose(1, 2, 0), self.diffuse)
-        return start_workspace(self.model, {}, self.rows, start)
+        return start_workspace(self.system, {}, self.rows, start)
 
     def loglik(self, at: Matrices, work: Workspace | None = None) -> float:
         """Uses up `work`, the start, if it is given."""

@@ -19,15 +19,15 @@ _STEP = 1e-5  # for differences in angles and logarithms, which have no units
 _INSIDE = 1e-9  # how far, as a share of its range, a start on an open limit is moved in
 
 
-class Chart:
-    """The parameter's own transform. `reach` is the longest sensible step in each coordinate."""
+class Reparameterisation:
+    """The parameter's own transform. `max_step` is the longest sensible step in each coordinate."""
 
     is_square = False  # whether each entry is just the square of its coordinate
 
     def __init__(self, parameter: Parameter) -> None:
         self.transform = parameter.transform
         self.size = self.transform.size
-        self.reach = [_LOGARITHM] * self.size
+        self.max_step = [_LOGARITHM] * self.size
 
     def values(self, z: Array) -> Array:
         return self.transform.constrain(z)
@@ -35,7 +35,7 @@ class Chart:
     def coordinates(self, value: Array) -> Array:
         return np.clip(self.transform.unconstrain(np.maximum(value, _INSIDE)[..., None])[:, 0], -30, 30)
 
-    def edges(self, z: Array) -> Array:
+    def nearest_limits(self, z: Array) -> Array:
         """The nearest coordinates that lie on a limit; NaN where no limit can be reached."""
         return np.full(self.size, np.nan)
 
@@ -52,7 +52,7 @@ class Interval:
         self.low, self.high, self.closed = low, high, closed
         self.limits = (low > -math.inf) + (high < math.inf)
         self.origin, self.width = (high, -1.0) if low == -math.inf else (low, 1.0 if high == math.inf else high - low)
-        self.reach = math.inf if self.limits in (0, closed) else _ANGLE if closed else _LOGARITHM
+        self.max_step = math.inf if self.limits in (0, closed) else _ANGLE if closed else _LOGARITHM
 
     def value(self, z: Array) -> Array:
         if not self.limits:
@@ -62,7 +62,7 @@ class Interval:
         share = np.sin(z - np.pi * np.round(z / np.pi)) ** 2 if self.closed else 1 / (1 + np.exp(-z))
         return np.where(share == 1, self.high, self.low + self.width * share)
 
-    def slope(self, z: float) -> float:
+    def derivative(self, z: float) -> float:
         if not self.limits:
             return 1.0
         if self.limits == 1:
@@ -80,21 +80,21 @@ class Interval:
         share = min(share or _INSIDE, 1 - _INSIDE)
         return math.log(share / (1 - share))
 
-    def edge(self, z: float) -> float:
+    def nearest_limit(self, z: float) -> float:
         if not (self.limits and self.closed):
             return math.nan
         return 0.0 if self.limits == 1 else math.pi / 2 * round(z / (math.pi / 2))
 
 
-class Box(Chart):
+class Box(Reparameterisation):
     """Each entry on its own."""
 
     def __init__(self, parameter: Parameter, box: transforms.Box) -> None:
         super().__init__(parameter)
         closed = parameter.constraint.low_allowed and parameter.constraint.kind != "stationary"
-        self.intervals = [Interval(low, high, closed) for low, high in box._limits]
-        self.reach = [interval.reach for interval in self.intervals]
-        self.is_square = closed and all(limits == (0, math.inf) for limits in box._limits)
+        self.intervals = [Interval(low, high, closed) for low, high in box.limits]
+        self.max_step = [interval.max_step for interval in self.intervals]
+        self.is_square = closed and all(limits == (0, math.inf) for limits in box.limits)
         self._places = box.entries.ravel().nonzero()[0].tolist()
 
     def values(self, z: Array) -> Array:
@@ -110,24 +110,26 @@ class Box(Chart):
         flat = value.ravel().tolist()
         return np.array([own.coordinate(flat[at]) for at, own in zip(self._places, self.intervals, strict=True)])
 
-    def edges(self, z: Array) -> Array:
-        return np.array([interval.edge(entry) for interval, entry in zip(self.intervals, z.tolist(), strict=True)])
+    def nearest_limits(self, z: Array) -> Array:
+        return np.array(
+            [interval.nearest_limit(entry) for interval, entry in zip(self.intervals, z.tolist(), strict=True)]
+        )
 
     def jacobian(self, z: Array) -> Array:
         flat = np.zeros((self.transform.base.size, self.size))
         for i, (place, interval) in enumerate(zip(self._places, self.intervals, strict=True)):
-            flat[place, i] = interval.slope(z[i])
+            flat[place, i] = interval.derivative(z[i])
         return flat.reshape(*self.transform.base.shape, -1)
 
 
-class Polynomial(Chart):
+class Polynomial(Reparameterisation):
     """AR or MA coefficients by their partial autocorrelations. Only an MA polynomial may reach a unit root."""
 
     def __init__(self, parameter: Parameter) -> None:
         super().__init__(parameter)
         closed = parameter.constraint.kind == "invertible"
         self._sign, self._partial = (-1.0 if closed else 1.0), Interval(-1.0, 1.0, closed)
-        self.reach = [self._partial.reach] * self.size
+        self.max_step = [self._partial.max_step] * self.size
 
     def values(self, z: Array) -> Array:
         return self._sign * transforms.coefficients(self._partial.value(z))
@@ -138,16 +140,16 @@ class Polynomial(Chart):
             coef, shrink = coef / (1 + shrink) ** np.arange(1, self.size + 1), shrink * 4  # moves every root outwards
         return np.array([self._partial.coordinate(entry) for entry in partial.tolist()])
 
-    def edges(self, z: Array) -> Array:
-        return np.array([self._partial.edge(entry) for entry in z.tolist()])
+    def nearest_limits(self, z: Array) -> Array:
+        return np.array([self._partial.nearest_limit(entry) for entry in z.tolist()])
 
 
-class Cholesky(Chart):
+class Cholesky(Reparameterisation):
     """A covariance by its triangular factor, which may be singular: correlated trends can become common ones."""
 
     def __init__(self, parameter: Parameter) -> None:
         super().__init__(parameter)
-        self.reach = [math.inf] * self.size
+        self.max_step = [math.inf] * self.size
         self._rows, self._columns = np.nonzero(self.transform.entries)
         self._blocks = self.transform.entries | self.transform.entries.T
 
@@ -163,7 +165,7 @@ class Cholesky(Chart):
     def coordinates(self, value: Array) -> Array:
         return noise_factor((value * self._blocks)[..., None])[self._rows, self._columns, 0]
 
-    def edges(self, z: Array) -> Array:
+    def nearest_limits(self, z: Array) -> Array:
         return np.zeros(self.size)
 
     def jacobian(self, z: Array) -> Array:
@@ -171,10 +173,10 @@ class Cholesky(Chart):
         return half + half.swapaxes(0, 1)
 
 
-def chart_of(parameter: Parameter) -> Chart:
+def reparameterisation_of(parameter: Parameter) -> Reparameterisation:
     transform = parameter.transform
     if isinstance(transform, transforms.Box):
         return Box(parameter, transform)
     if isinstance(transform, transforms.Stationary):
         return Polynomial(parameter)
-    return Cholesky(parameter) if isinstance(transform, transforms.Covariance) else Chart(parameter)
+    return Cholesky(parameter) if isinstance(transform, transforms.Covariance) else Reparameterisation(parameter)

@@ -1,26 +1,19 @@
-"""A compiled survey of an ARMA likelihood, whose many maxima would each take the general search milliseconds.
+"""The exact likelihood of a stationary ARMA series, and a quick search for its nearest maximum.
 
 With the variance concentrated out, the exact likelihood is a sum of squares (Ansley 1979). Its innovations come from
-Mélard's (1984) recursions, and Marquardt's (1963) method climbs it from many starts. A missing value counts as its own
+Mélard's (1984) recursions, and Marquardt's (1963) method maximises it. A missing value counts as its own
 forecast, which is good enough for a start.
 
 The unknowns are partial autocorrelations: of the AR, seasonal AR, MA and seasonal MA polynomials in turn.
 """
 
 import math
-from functools import cache
-
-import numpy as np
 
 from streamssm._jit.as_written import long_kernel, routine
 from streamssm.core.types import Array
-from streamssm.models.transforms import coefficients, partial_autocorrelations
 
-NAMES = ("ar", "seasonal_ar", "ma", "seasonal_ma")
-_LIMIT, _STEP = 0.9999, 1e-7
-_ROUGH, _FINE, _STEPS = 1e-3, 1e-10, 40
-_MOST_ROWS = 5_000
-_DISTINCT = 0.02  # in log-likelihood
+LIMIT, _STEP = 0.9999, 1e-7
+_STEPS = 40
 
 
 @routine
@@ -109,7 +102,7 @@ def _damped_step(normal: Array, damping: float, x: Array, work: Array, trial: Ar
     for i in range(k):
         for j in range(k + 1):
             work[i, j] = normal[i, j]
-        work[i, i] += math.inf if abs(x[i]) >= _LIMIT and x[i] * normal[i, k] < 0 else damping
+        work[i, i] += math.inf if abs(x[i]) >= LIMIT and x[i] * normal[i, k] < 0 else damping
     for i in range(k):
         for row in range(i + 1, k):
             for j in range(k, i, -1):
@@ -118,11 +111,11 @@ def _damped_step(normal: Array, damping: float, x: Array, work: Array, trial: Ar
         for j in range(i + 1, k):
             work[i, k] -= work[i, j] * work[j, k]
         work[i, k] /= work[i, i]
-        trial[i] = min(max(x[i] - work[i, k], -_LIMIT), _LIMIT)
+        trial[i] = min(max(x[i] - work[i, k], -LIMIT), LIMIT)
 
 
 @long_kernel
-def _climb(x: Array, orders: Array, y: Array, tol: float, work: Array, terms: Array, normal: Array) -> float:
+def marquardt(x: Array, orders: Array, y: Array, tol: float, work: Array, terms: Array, normal: Array) -> float:
     """Moves x uphill, and returns its log-likelihood but for a constant. The last three arrays are scratch."""
     k, n, damping = x.size, y.size, 0.01
     trial, squares = normal[k], _residuals(x, orders, y, work, terms[k])
@@ -152,49 +145,3 @@ def _climb(x: Array, orders: Array, y: Array, tol: float, work: Array, terms: Ar
         if gain < tol:
             break
     return -n / 2 * math.log(squares)
-
-
-@cache
-def _factors(p: int, q: int) -> list[tuple[Array, Array]]:
-    """AR and MA factors that all but cancel: each such pair fits one peak or dip of the sample spectrum."""
-    pairs: list[tuple[list[float], list[float]]] = [([], [root]) for root in (0.95, -0.95) if q]
-    if p and q:
-        pairs += [([sign * a], [sign * b]) for sign in (1, -1) for a, b in [(0.9, 0.99), (0.95, 0.8), (0.5, 0.6)]]
-    for angle in np.pi * np.linspace(0.02, 0.98, 14) if min(p, q) > 1 else []:
-        for sizes in [(0.9, 0.99), (0.96, 0.88)]:
-            top, bottom = ([2 * size * math.cos(angle), -(size**2)] for size in sizes)
-            pairs.append((top, bottom))
-    return [(np.append(1.0, np.negative(top)), np.append(1.0, np.negative(bottom))) for top, bottom in pairs]
-
-
-def _with_factor(partial: Array, factor: Array) -> Array:
-    """Its highest lags give way to the factor."""
-    kept = coefficients(partial[: len(partial) + 1 - len(factor)])
-    return partial_autocorrelations(-np.convolve(np.append(1.0, -kept), factor)[1:])
-
-
-def arma_peaks(y: Array, counts: list[int], period: int, first: Array) -> list[tuple[float, dict[str, Array]]]:
-    """The distinct maxima for the differenced series y, highest first: each one's height and coefficients.
-
-    `counts` holds the orders of `NAMES`, and `first` a guess at the partial autocorrelations.
-    """
-    y, k, orders = np.ascontiguousarray(y[-_MOST_ROWS:]), len(first), np.array([*counts, period])
-    size = max(k + 1, 2 * max(counts[0] + counts[1] * period, counts[2] + counts[3] * period) + 1)
-    scratch = np.zeros((size + 5, size)), np.empty((k + 1, len(y))), np.empty((k + 1, k + 1))
-    ends = np.cumsum([0, *counts]).tolist()
-    spans = list(map(slice, ends, ends[1:]))
-    first = first.clip(-_LIMIT, _LIMIT)
-    peaks = [(_climb(first, orders, y, _ROUGH, *scratch), first)]
-    for top, bottom in [spans[::2], spans[1::2]]:
-        for factors in _factors(top.stop - top.start, bottom.stop - bottom.start):
-            x = first.copy()
-            x[top], x[bottom] = _with_factor(x[top], factors[0]), _with_factor(x[bottom], factors[1])
-            x = x.clip(-_LIMIT, _LIMIT)
-            peaks.append((_climb(x, orders, y, _ROUGH, *scratch), x))
-    found: list[tuple[float, dict[str, Array]]] = []
-    for height, x in sorted((peak for peak in peaks if math.isfinite(peak[0])), key=lambda peak: -peak[0]):
-        if len(found) < 3 and not (found and height > found[-1][0] - _DISTINCT):
-            height = height if found else _climb(x, orders, y, _FINE, *scratch)
-            signed = [sign * coefficients(x[span]) for sign, span in zip((1, 1, -1, -1), spans, strict=True)]
-            found.append((height, {name: coef for name, coef in zip(NAMES, signed, strict=True) if len(coef)}))
-    return found
