@@ -1,7 +1,7 @@
 """A NumPy generator on the counter-based streams."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,14 +24,12 @@ class Generator(np.random.Generator):
 
     def __init__(self, seed: Any = None, step: int = 0, purpose: int = 0) -> None:
         super().__init__(np.random.PCG64DXSM(0))
-        self._rekey(stream_key(seed, step, purpose))
+        self._open(stream_key(seed, step, purpose))
 
-    def _rekey(self, key: int) -> "Generator":
-        """Moves to the start of the stream with this key, far more cheaply than making a generator."""
+    def _open(self, key: int) -> None:
         self._key, self._position = key, 0
         words = {"state": pow(key, 3) * _PCG_SPREAD % 2**128, "inc": (key * _PCG_SPREAD << 1 | 1) % 2**128}
         self.bit_generator.state = {"bit_generator": "PCG64DXSM", "state": words, "has_uint32": 0, "uinteger": 0}
-        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (0,), (self._key, self._position, self.bit_generator.state)
@@ -88,6 +86,15 @@ class Generator(np.random.Generator):
         if not _positive(df):
             return super().standard_t(df, size)
         return _result(self._draw(fill_student_t, size, df), size)
+
+
+class KeyedGenerator(Generator):
+    """The generator that the filters keep, and point at each step's stream."""
+
+    def rekey(self, key: int) -> Self:
+        """Moves to the start of the stream with this key, far more cheaply than making a generator."""
+        self._open(key)
+        return self
 
 
 def _shape(size: Any, *parameters: Any) -> Any:

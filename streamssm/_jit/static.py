@@ -1,7 +1,7 @@
 """Objects without data, whose methods and constants kernels can use as Python does.
 
 Each subclass of `Static` is a type of its own. A kernel that is handed an instance is compiled, and cached, for that
-class alone, so its methods are inlined and its constants folded. Cached code names the class, which must therefore stand
+class alone, so its methods are inlined and its constants folded. Cached code names the class, which must stand
 at the top level of a module that can be imported.
 """
 

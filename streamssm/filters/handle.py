@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from streamssm.filters.learning.population import Population
     from streamssm.filters.learning.smc2 import SMC2Filter
     from streamssm.filters.learning.statistics import Statistics
+    from streamssm.filters.smc.cloud import Cloud
+    from streamssm.filters.smc.dynamics import Dynamics
+    from streamssm.filters.smc.filter import CloudFilter
 
 AnyFilter = TypeVar("AnyFilter", bound=Filter)
 
@@ -95,6 +98,20 @@ class Handle(Generic[State]):
 
     def restore(self, saved: Json) -> State:
         return self.filter._restore(saved)
+
+
+class CloudHandle(Handle["Cloud"]):
+    """What the particle smoothers need in order to take a cloud of their own through a filter's steps."""
+
+    __slots__ = ()
+    filter: "CloudFilter"
+
+    @property
+    def dynamics(self) -> "Dynamics":
+        return self.filter._dynamics
+
+    def assimilate(self, cloud: "Cloud", y: Array | None, step: Step, warns: bool) -> tuple[float, Array]:
+        return self.filter._assimilate(cloud, y, step, warns)
 
 
 class LearnerHandle(Handle["Population"]):

@@ -52,6 +52,6 @@ def loglik(
     method = choose("loglik", system, likelihood, "likelihood")
     name, compute = method.name, method.load(tuple)
     value, se, *chosen = compute(
-        system.concrete().model, whole_series(system, y, inputs, time, freq, snap), n_draws, seed, **options
+        system.concrete(), whole_series(system, y, inputs, time, freq, snap), n_draws, seed, **options
     )
     return LogLikelihood(float(value), float(se), chosen[0] if chosen else name)

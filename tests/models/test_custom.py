@@ -5,7 +5,8 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm.core.rows import Step
-from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.models.systems.base import bind
 
 EXACT = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0))
 
@@ -95,7 +96,7 @@ def test_parameters_and_simulation():
 
 
 def test_the_transition_density_takes_one_new_state():
-    old, dynamics = np.array([[0.0, 1.0]]), dynamics_of(walk(log_transition=log_transition))
+    old, dynamics = np.array([[0.0, 1.0]]), dynamics_of(bind(walk(log_transition=log_transition)))
     assert_allclose(dynamics.log_transition(np.ones((1, 1)), old, Step(1, 1.0, {})), stats.norm.logpdf([1, 0]))
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from streamssm.particles import Generator, _random
+from streamssm.particles._generator import KeyedGenerator
 
 N = 200_000
 LAWS = {
@@ -70,7 +71,7 @@ def test_rekeying_copying_and_pickling_cover_numpys_own_methods_too():
     second = draws(rng)
     assert first != second
     assert [draws(twin) for twin in twins] == [second, second]
-    assert draws(rng._rekey(_random.stream_key(6))) == first
+    assert draws(KeyedGenerator(0).rekey(_random.stream_key(6))) == first
     assert draws(Generator(6, step=1))[1:] != first[1:]
     assert Generator(1).spawn(1)[0].random() != Generator(2).spawn(1)[0].random()
 

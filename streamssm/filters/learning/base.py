@@ -20,13 +20,14 @@ from streamssm.filters.learning.posterior import Posterior
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.smc import diffuse
-from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import Kind
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.particles import Generator
+from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._random import PURPOSES
 
 # More of a step's random streams, as offsets from its key.
@@ -43,14 +44,14 @@ class Learner(CloudFilter, tag="Learner"):
     _inner_size = 0
     _forgetting: float
     _memory: float  # in steps
-    _rng: Generator
+    _rng: KeyedGenerator
     _record: History | None = None  # the observations that the algorithm itself needs again
     _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
 
     def __init__(self, model: BaseModel, *, forgetting: float, **options: Json) -> None:
         if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, not {forgetting!r}")
-        self._forgetting, self._rng = float(forgetting), Generator(0)
+        self._forgetting, self._rng = float(forgetting), KeyedGenerator(0)
         self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
         super().__init__(model, lag=None, **options)
         if self._bound.kind is Kind.GAUSSIAN:
@@ -60,7 +61,7 @@ class Learner(CloudFilter, tag="Learner"):
         name = type(self).__name__
         self._unknowns = Unknowns(self._bound, name)
         typical = self._unknowns.known | self._unknowns.draw(1, np.random.default_rng(0))
-        return dynamics_of(self._bound.model, typical, name)
+        return dynamics_of(self._bound, typical, name)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
         """Takes y, which may be missing, into a draft. Returns log p(y | the past)."""
@@ -128,7 +129,7 @@ class Learner(CloudFilter, tag="Learner"):
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
         if self._bound.is_built:
-            return dynamics_of(self._bound.model, values, type(self).__name__)
+            return dynamics_of(self._bound, values, type(self).__name__)
         return self._dynamics.with_values(values)
 
     def _start(self, step: Step) -> Population:

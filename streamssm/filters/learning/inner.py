@@ -11,9 +11,9 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman, Moments
 from streamssm.filters.learning.population import Population, picked
 from streamssm.filters.learning.proposal import SparseMove
-from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import Affine, plain
-from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -63,13 +63,13 @@ def blind_step(
 ) -> tuple[Array, Array | None, Array]:
     """The new states, the directions still diffuse, and the log weights."""
     if first or flat is not None:
-        flat = dynamics.flat_after(flat, step, first)
+        flat = dynamics.diffuse_after(flat, step, first)
     state = dynamics.move(state, step, key, first=first)
     if not is_observed(y):
         return state, flat, np.zeros(state.shape[1])
     if flat is None or not dynamics.sees(flat, step):
         return state, flat, dynamics.log_density(y, state, step)
-    log_weights, flat = diffuse.pin(dynamics, y, state, flat, step, key + 1)
+    log_weights, flat = dynamics.diffuse_update(y, state, flat, step, key + 1)
     return state, flat, log_weights
 
 
@@ -136,10 +136,10 @@ class NestedParticles(InnerFilter):
     def __init__(self, system: System, values: Batch, n: int, size: int, rng: Generator) -> None:
         self.n, self.size = n, size
         if isinstance(system, BuiltSystem):  # each is built on its own, so each runs on its own
-            self.parts = [dynamics_of(built.model) for built in system.each(values)]
+            self.parts = [dynamics_of(built) for built in system.each(values)]
         else:
             repeated = {name: v if v.shape[-1] == 1 else v.repeat(size, axis=-1) for name, v in values.items()}
-            self.parts = [dynamics_of(system.model, repeated)]
+            self.parts = [dynamics_of(system, repeated)]
         for part in self.parts:
             part._rng = rng  # type: ignore[attr-defined]
 

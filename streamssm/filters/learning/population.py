@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Array, Batch, Json, Tree
-from streamssm.filters.smc.weighted import NO_WEIGHTS
+from streamssm.filters.smc.cloud import NO_WEIGHTS
 from streamssm.particles._resampling import SCHEMES, gather
 from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 

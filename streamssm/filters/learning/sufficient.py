@@ -14,7 +14,6 @@ from streamssm.filters.learning.inner import SampledState, blind_step, is_observ
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
-from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain
 from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.filters.smc.linear import LinearDynamics
@@ -64,7 +63,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
     def _redraw(self, population: Population, statistics: Statistics, key: int) -> None:
         """Renews the parameters given the statistics."""
         values = self._unknowns.known | population.values
-        population.set_values(self._conjugacy.draw(values, statistics, self._rng._rekey(key)))
+        population.set_values(self._conjugacy.draw(values, statistics, self._rng.rekey(key)))
         population.note(waited=0, resampled=0)
 
     def _is_stale(self, population: Population, step: Step) -> bool:
@@ -98,7 +97,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             state, scales = population.state, NO_SCALES
             if conjugacy.heavy:
                 errors = y.item() - dynamics.signal(state, step)
-                scales = noise_scales(errors, dynamics.observing(step).p, self._rng._rekey(key + 3))
+                scales = noise_scales(errors, dynamics.observing(step).p, self._rng.rekey(key + 3))
             population.pending.append((with_y(lacking, y[None]), state, state, scales))
         population.note(waited=population.shared["waited"] + 1)
         return increments
@@ -110,20 +109,20 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             move = SparseMove.of(dynamics.transition(step), self._n)
         elif (move := inner.regular) is None:
             move = inner.regular = SparseMove.of(dynamics.transition(step), self._n)
-        flat = None if flat is None else dynamics.flat_after(flat, step, False)
+        flat = None if flat is None else dynamics.diffuse_after(flat, step, False)
         pins = y is not None and flat is not None and dynamics.sees(flat, step)
         if y is None or pins:
             new, increments = move(old, key)[0], np.zeros(self._n)
         elif len(y) == 1 and (arguments := _packed(dynamics, step, self._bound.is_gaussian)) is not None:
             measure = dynamics.measure(step)
-            new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics._density))
+            new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics.density))
         elif self._bound.is_gaussian:
             new, increments = map(plain, dynamics.propose(y, old, step, key))
         else:
             increments = dynamics.log_density(y, new := move(old, key)[0], step)
         population.pending.append((self._move_features(step), new, old, NO_SCALES))
         if pins and y is not None and flat is not None:  # a slide to meet y is no part of the move's noise
-            increments, flat = diffuse.pin(dynamics, y, new := new.copy(), flat, step, key + 1)
+            increments, flat = dynamics.diffuse_update(y, new := new.copy(), flat, step, key + 1)
         population.state, population.flat = new, flat
         return increments
 

@@ -20,7 +20,7 @@ def plain(array: Array) -> Array:
     )
 
 
-def lanes_of(p: Batch, start: int, stop: int) -> Batch:
+def values_of(p: Batch, start: int, stop: int) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., start:stop] for name, value in p.items()}
 
 
@@ -90,6 +90,12 @@ class Affine:
         out = np.empty((len(self.matrix), stop - start))
         affine(self.matrix, self.shift, self.factor, plain(state), NO_PARENTS, 0, out, start, stop)
         return out
+
+    @cached_property
+    def columns(self) -> Array | None:
+        """The rows of [shift, matrix, factor] end to end; None if particles have their own."""
+        parts = self.shift[:, None], self.matrix, self.factor
+        return np.concatenate(parts, axis=1).reshape(-1) if all(part.shape[2] == 1 for part in parts) else None
 
     @cached_property
     def whitening(self) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The dynamics of a model made of the user's functions."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.dynamics import Dynamics
-from streamssm.models.custom import Custom
-from streamssm.models.systems.markov import checked, read_only
-from streamssm.particles import Generator, exp, log
+from streamssm.models.systems.markov import MarkovSystem, checked, read_only
+from streamssm.particles import exp, log
+from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._resampling import gather
 
@@ -18,19 +18,21 @@ NO_DENSITY = "smooth(method='fixed_lag'), lag= on ParticleFilter and mcmc(method
 
 
 class CustomDynamics(Dynamics):
-    model: Custom
+    """A `Custom` or `Nonlinear` model: its NumPy functions get the cloud, or a large one in pieces."""
+
+    system: MarkovSystem
     _largest_whole = 2**18
 
-    def __init__(self, model: Custom, values: Batch, rng: Generator | None = None) -> None:
-        super().__init__(model, values, model.state_dim)
-        self._rng = Generator(0) if rng is None else rng
+    def __init__(self, system: MarkovSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
+        super().__init__(system, values, system.state_dim)
+        self._rng = KeyedGenerator(0) if rng is None else rng
 
     def with_values(self, values: Batch) -> Self:
-        return type(self)(self.model, values, self._rng)
+        return type(self)(self.system, values, self._rng)
 
     @property
     def can_propose(self) -> bool:
-        return "proposal" in self.model._functions
+        return "proposal" in self.system.functions
 
     def move(
         self,
@@ -41,16 +43,16 @@ class CustomDynamics(Dynamics):
         out: Array | None = None,
         first: bool = False,
     ) -> Array:
-        p, out = self.model._p(self.values, step), np.empty(state.shape) if out is None else out
+        p, out = self.system.arguments(self.values, step), np.empty(state.shape) if out is None else out
         if parents.size and not first:
             gather(state, parents, out)
             state = out
         for piece, own in self.pieces(state.shape[1], key):
-            rng, moved = self._rng._rekey(own), np.ascontiguousarray(state[:, piece])
+            rng, moved = self._rng.rekey(own), np.ascontiguousarray(state[:, piece])
             if first:
-                moved = self.model._first(moved.shape[1], rng, p)
-            for part in () if first and not self.model.initial_lag else (step,) if step.dt == 1 else step.split():
-                moved = self.model._moved(moved, part, rng, p)
+                moved = self.system.draw_first(moved.shape[1], rng, p)
+            for part in () if first and not self.system.initial_lag else (step,) if step.dt == 1 else step.split():
+                moved = self.system.draw_next(moved, part, rng, p)
             out[:, piece] = moved
         return out
 
@@ -58,7 +60,7 @@ class CustomDynamics(Dynamics):
         return self._evaluated("loglik", y, state, step, out)
 
     def _evaluated(self, name: str, y: Array, state: Array, step: Step, out: Array | None) -> Array:
-        function, p = self.model._functions[name], self.model._p(self.values, step)
+        function, p = self.system.functions[name], self.system.arguments(self.values, step)
         out = np.empty(state.shape[1]) if out is None else out
         for piece, _ in self.pieces(out.size, 0):
             own = read_only(np.ascontiguousarray(state[:, piece]))
@@ -66,24 +68,26 @@ class CustomDynamics(Dynamics):
         return out
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
-        return self.model._drawn_y(state, step, self._rng._rekey(key), self.model._p(self.values, step))
+        return self.system.draw_y(state, step, self._rng.rekey(key), self.system.arguments(self.values, step))
 
     def log_transition(self, new: Array, old: Array, step: Step) -> Array:
-        function = self.model._function("log_transition", f"this method needs; {NO_DENSITY}")
+        function = self.system.function("log_transition", f"this method needs; {NO_DENSITY}")
         if not 0 < step.dt <= 1:
             raise ModelError(f"a move over {step.dt:g} steps has no transition density; {NO_DENSITY}")
         new, old = map(read_only, np.broadcast_arrays(new, old))
-        return checked(function(new, old, step, self.model._p(self.values, step)), new.shape[1:], "log_transition")
+        return checked(
+            function(new, old, step, self.system.arguments(self.values, step)), new.shape[1:], "log_transition"
+        )
 
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
-        if step.dt == 0 or (first and not self.model.initial_lag):
-            return self.propose_blindly(y, state, step, key, first)
-        rng, p = self._rng._rekey(key), self.model._p(self.values, step)
-        state = self.model._first(state.shape[1], rng, p) if first else state
+        if step.dt == 0 or (first and not self.system.initial_lag):
+            return self.propose_from_prior(y, state, step, key, first)
+        rng, p = self._rng.rekey(key), self.system.arguments(self.values, step)
+        state = self.system.draw_first(state.shape[1], rng, p) if first else state
         *unseen, last = step.split()
         for part in unseen:
-            state = self.model._moved(state, part, rng, p)
-        result = self.model._functions["proposal"](_as_given(y), read_only(state), last, rng, p)
+            state = self.system.draw_next(state, part, rng, p)
+        result = self.system.functions["proposal"](_as_given(y), read_only(state), last, rng, p)
         if not isinstance(result, tuple) or len(result) != 2:
             raise ModelError("proposal must return the new states and log(transition density / proposal density)")
         new = np.array(checked(result[0], state.shape, "proposal"), order="C")
@@ -94,7 +98,7 @@ class CustomDynamics(Dynamics):
 
         The average keeps the second-stage weights bounded, however unlucky a trial is.
         """
-        if step.dt == 0 or "lookahead" in self.model._functions:
+        if step.dt == 0 or "lookahead" in self.system.functions:
             return self._evaluated("lookahead" if step.dt else "loglik", y, state, step, out)
         out, pieces = np.empty(state.shape[1]) if out is None else out, self.pieces(state.shape[1], key)
         for piece, own in pieces:
@@ -109,5 +113,5 @@ class CustomDynamics(Dynamics):
         return out
 
 
-def _as_given(y: Array) -> Any:
+def _as_given(y: Array) -> float | Array:
     return y[0] if len(y) == 1 else read_only(y)

@@ -1,22 +1,16 @@
 """A model as operations on a cloud of states, whatever kind of model it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.choice import cannot_run
-from streamssm.models.custom import Custom
-from streamssm.models.parametric import Parametric
-from streamssm.models.systems.tables import is_linear
+from streamssm.filters.smc.step import CompiledModel
+from streamssm.models.systems.base import System
 from streamssm.particles._linear import NO_PARENTS
-
-if TYPE_CHECKING:
-    from streamssm.filters.smc.weighted import Cloud
 
 # A method that is given a stream's key may use this many keys from it on.
 KEYS = 8
@@ -26,20 +20,20 @@ _PIECE_KEYS = 2**44
 
 
 class Dynamics(ABC):
-    """A model at given values. It holds no state of any stream.
+    """A system at given values. It holds no state of any stream.
 
-    A cloud is a C-contiguous (dim, n) array, whose first `model.state_dim` rows are the model's states. Each of the
+    A cloud is a C-contiguous (dim, n) array, whose first `system.state_dim` rows are the model's states. Each of the
     `values` has a last axis of length 1 or n; value i then belongs to new particle i, so resample the values first.
     `y` is (obs_dim,) and not wholly missing. With `first`, a move starts from the initial law, not from `state`.
     """
 
     _largest_whole = _PIECE  # a cloud above this size is handled in pieces
 
-    def __init__(self, model: Any, values: Batch, dim: int) -> None:
-        self.model = model
+    def __init__(self, system: System, values: Batch, dim: int) -> None:
+        self.system = system
         self.values = values
         self.dim = dim
-        self._lanes = {value.shape[-1] for value in values.values()} - {1}
+        self._own_sizes = {value.shape[-1] for value in values.values()} - {1}
 
     @abstractmethod
     def with_values(self, values: Batch) -> Self:
@@ -81,7 +75,9 @@ class Dynamics(ABC):
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
         """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
 
-    def propose_blindly(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
+    def propose_from_prior(
+        self, y: Array, state: Array, step: Step, key: int, first: bool = False
+    ) -> tuple[Array, Array]:
         """As `propose`, by the model's own move."""
         state = self.move(state, step, key, first=first)
         return state, self.log_density(y, state, step)
@@ -99,48 +95,35 @@ class Dynamics(ABC):
         if guided and not self.can_propose:
             raise ModelError("this model has no proposal function to guide particles; use proposal='bootstrap'")
 
-    def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
-        """Fills the cloud's next states, log weights and sums by a blind move."""
-        self.move(cloud.state, step, key, parents, cloud.next_state, not cloud.started)
-        self.log_density(y, cloud.next_state, step, cloud.next_log_weights)
-        cloud.sum_weights(parents)
+    def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
+        """`move` and `log_density` at this step as the bootstrap kernel takes them, if they can be had so."""
+        return None
 
     def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
         """Parts of a cloud that can be handled one by one, to bound the temporary arrays, each with a key."""
-        if n <= self._largest_whole or self._lanes:
+        if n <= self._largest_whole or self._own_sizes:
             return [(slice(0, n), key)]
         return [(slice(start, start + _PIECE), key + start // _PIECE * _PIECE_KEYS) for start in range(0, n, _PIECE)]
 
-    def regular_step(self) -> Callable[..., Any] | None:
-        """`bootstrap_step` with the model's arguments, once it has made a unit step and they can never change."""
+    @property
+    def is_time_invariant(self) -> bool:
+        """Whether a step's position and inputs change nothing."""
+        return False
+
+    def static_direction(self, step: Step) -> Array | None:
+        """A vector w such that w′x is uncertain, gets no noise, and is not forgotten by `step`, if one is known."""
         return None
 
-    def sees(self, flat: Array, step: Step) -> bool:
+    def diffuse_update(
+        self, y: Array, state: Array, directions: Array, step: Step, key: int
+    ) -> tuple[Array, Array | None]:
+        """Corrects the moved particles by y, in place. Returns their log weights and the directions left diffuse."""
+        return self.log_density(y, state, step), directions
+
+    def sees(self, directions: Array, step: Step) -> bool:
         """Whether y depends on any of these directions."""
         return False
 
-    def flat_after(self, flat: Array | None, step: Step, first: bool) -> Array | None:
+    def diffuse_after(self, directions: Array | None, step: Step, first: bool) -> Array | None:
         """The directions (dim, k) in which the state is still diffuse after the move, if any; see `diffuse`."""
         return None
-
-
-def dynamics_of(model: Any, values: Batch | None = None, method: str = "a particle method") -> Dynamics:
-    """The dynamics of a `Model`, a `Custom`, a `Parametric` or any model that has `to_custom()`."""
-    from streamssm.filters.smc.custom import CustomDynamics
-    from streamssm.filters.smc.linear import LinearDynamics
-
-    if values is None and isinstance(model, Parametric):
-        model = model._concrete()
-    if is_linear(model):
-        return LinearDynamics(model, model._values() if values is None else values)
-    if isinstance(model, Parametric) and values is not None:
-        if any(value.shape[-1] > 1 for value in values.values()):
-            raise ModelError(
-                f"{method} cannot give each particle its own values in a Parametric that builds a "
-                f"{type(model._template).__name__}; put the priors in that model itself, or use SMC2Filter"
-            )
-        return dynamics_of(model._each(values)[0], method=method)
-    custom = model.to_custom() if hasattr(model, "to_custom") else model
-    if not isinstance(custom, Custom):
-        raise cannot_run(model, method)
-    return CustomDynamics(custom, model._values() if values is None else values)

@@ -1,26 +1,35 @@
 """What the particle filters have in common: their options, estimates, forecasts and checkpoints."""
 
+import math
 import numbers
-from typing import Any
+import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm import particles
+from streamssm.core.errors import DegeneracyWarning
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json, Seed, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.smc import diffuse
-from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.cloud import Cloud
+from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.filters.smc.lineage import Lagged, Lineage
-from streamssm.filters.smc.weighted import Cloud
+from streamssm.filters.smc.static_states import distinct_values
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import Kind
 from streamssm.particles._arrays import MAX_PARTICLES
 from streamssm.particles._random import PURPOSES, root_key, whole_seed
 from streamssm.particles._resampling import SCHEMES
 
 # A step's random streams, as offsets from its key; the move takes the first.
 RESAMPLE, LOOKAHEAD, FORECAST = KEYS, 2 * KEYS, 3 * KEYS
+# With fewer distinct values than this, a state's mean is typically a quarter of its sd off, or more.
+_LEAST_DISTINCT = 15
 
 
 class CloudFilter(Filter, tag="CloudFilter"):
@@ -35,14 +44,14 @@ class CloudFilter(Filter, tag="CloudFilter"):
 
     def __init__(
         self,
-        model: Any,
+        model: BaseModel,
         *,
         n_particles: int,
-        seed: Any,
+        seed: Seed,
         resampling: str,
         ess_threshold: float,
         lag: int | None,
-        **common: Any,
+        **common: Json,
     ) -> None:
         super().__init__(model, **common)
         self._n = whole_number(n_particles, "n_particles", 1, ValueError)
@@ -57,10 +66,11 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._root = root_key(self._options["seed"])
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
-        self._hides_states = self._dynamics.dim > model.state_dim
+        self._next_check = 2.0  # the count of observations at which to look for states that have lost their variety
+        self._hides_states = self._dynamics.dim > self._bound.state_dim
 
     def _first_dynamics(self) -> Dynamics:
-        return dynamics_of(self._model, method=type(self).__name__)
+        return dynamics_of(self._bound, method=type(self).__name__)
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         """Prepares the cloud's next step without committing it. Returns log p(y | the past) and the parents."""
@@ -79,12 +89,13 @@ class CloudFilter(Filter, tag="CloudFilter"):
 
     @property
     def n_particles(self) -> int:
+        """The size of the cloud."""
         return self._n
 
     @property
     def particles(self) -> Array:
         """A copy of the cloud, of shape (state_dim, n_particles). It goes with `weights`."""
-        return self._current.state[: self._model.state_dim].copy()
+        return self._current.state[: self._bound.state_dim].copy()
 
     @property
     def weights(self) -> Array:
@@ -96,21 +107,32 @@ class CloudFilter(Filter, tag="CloudFilter"):
         """The effective sample size of the weights, from 1 to `n_particles`."""
         return min(max(self._current.ess, 1.0), float(self._n))
 
-    def quantile(self, q: Any) -> Array:
-        """Each state's quantile, of shape (state_dim,); for several `q`, their shape comes first."""
-        cloud, m = self._current, self._model.state_dim
+    def quantile(self, q: ArrayLike) -> Array:
+        """Each state's quantiles given the data so far.
+
+        Parameters
+        ----------
+        q : float or array
+            Probabilities from 0 to 1.
+
+        Returns
+        -------
+        array
+            Of the shape of `q`, then (state_dim,).
+        """
+        cloud, m = self._current, self._bound.state_dim
         found = particles.quantile(cloud.state[:m], cloud.weights(), q)
-        if cloud.flat is None:
+        if cloud.directions is None:
             return found
         side = np.asarray(q, float)[..., None] - 0.5
-        return np.where(cloud.flat[:m].any(axis=1) & (side != 0), np.copysign(np.inf, side), found)
+        return np.where(cloud.directions[:m].any(axis=1) & (side != 0), np.copysign(np.inf, side), found)
 
     @property
     def lagged(self) -> Lagged:
         """The `.mean` and `.cov` of the state `lag` updates ago, given all the data so far."""
         if self._lineage is None:
             raise AttributeError(f"this filter keeps no past states; make it with {type(self).__name__}(model, lag=k)")
-        return self._lineage.oldest(self._current, self._model.state_dim)
+        return self._lineage.oldest(self._current, self._bound.state_dim)
 
     def _start(self, step: Step) -> Cloud:
         return Cloud(self._dynamics.dim, self._n)
@@ -122,7 +144,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         cloud, step = super()._current, self._blank_step()
         step.dt = 0.0
         state = self._dynamics.initial(self._n, step, self._root)
-        cloud.restore(state, cloud.log_weights, self._dynamics.flat_after(None, step, True), started=False)
+        cloud.restore(state, cloud.log_weights, self._dynamics.diffuse_after(None, step, True), started=False)
         return cloud
 
     def _advance(self, state: Cloud, y: Array, step: Step) -> tuple[Cloud, float]:
@@ -130,38 +152,66 @@ class CloudFilter(Filter, tag="CloudFilter"):
 
     def _take(self, y: Array, step: Step) -> float:
         cloud = self._state or self._start(step)
-        cloud.keeps_slide = self._lineage is not None
-        logp, parents = self._prepare(cloud, observed(y), step, self._root + step.count * PURPOSES)
-        cloud.warn_if_collapsed()
-        cloud.commit()
+        cloud.keeps_correction = self._lineage is not None
+        logp, parents = self._assimilate(cloud, observed(y), step)
         self._state = cloud
         if self._lineage is not None:
             self._lineage.extend(cloud, parents, self._dynamics, step)
         return logp
 
+    def _assimilate(self, cloud: Cloud, y: Array | None, step: Step, warns: bool = True) -> tuple[float, Array]:
+        """One whole step of the cloud. Warnings come before it is committed, since they may be raised as errors."""
+        if warns and step.count >= self._next_check:
+            self._check_static_states(cloud, step)
+        found = self._prepare(cloud, y, step, self._root + step.count * PURPOSES)
+        if warns:
+            cloud.warn_if_collapsed()
+        cloud.commit()
+        return found
+
+    def _check_static_states(self, cloud: Cloud, step: Step) -> None:
+        """Warns once, when a state that gets no noise rests on few values. The checks grow rarer with the stream."""
+        direction = self._dynamics.static_direction(step)
+        if direction is None:
+            self._next_check = 2 * step.count if self._bound.inputs else math.inf
+        elif cloud.directions is not None or not cloud.started:
+            self._next_check = step.count + 1
+        elif distinct_values(direction, cloud.state, cloud.weights()) >= min(_LEAST_DISTINCT, 1 + self._n / 20):
+            self._next_check = 1.1 * step.count
+        else:
+            best = "KalmanFilter" if self._bound.kind is Kind.GAUSSIAN else "LaplaceFilter"
+            warnings.warn(
+                "some states have no noise, and resampling has left the particles with few values of them, so the "
+                f"estimates cannot be trusted; use {best}, give those states a variance, or make them parameters",
+                DegeneracyWarning,
+                stacklevel=2,
+            )
+            self._next_check = math.inf
+
     def _mean(self, state: Cloud) -> Array:
-        return state.mean[: self._model.state_dim] if self._hides_states else state.mean
+        return state.mean[: self._bound.state_dim] if self._hides_states else state.mean
 
     def _moments(self, state: Cloud, diagonal: bool = False) -> tuple[Array, Array]:
-        m = self._model.state_dim
-        return state.mean[:m], diffuse.widened(state.cov(diagonal), state.flat)[:m, :m]
+        m = self._bound.state_dim
+        return state.mean[:m], diffuse.widened(state.cov(diagonal), state.directions)[:m, :m]
 
     def _marginals(self, state: Cloud) -> tuple[Array, Array]:
         mean, cov = self._moments(state, diagonal=True)
         return mean, cov.diagonal()
 
-    def _details(self, state: Cloud) -> dict[str, Any]:
+    def _details(self, state: Cloud) -> Tree:
         return {"ess": state.ess}
 
     def _forecast(self, state: Cloud, rows: Rows) -> CloudForecast:
         return CloudForecast(self._dynamics, state, rows, self._root + rows.count * PURPOSES + FORECAST)
 
-    def _export(self, state: Cloud) -> dict[str, Any]:
+    def _export(self, state: Cloud) -> Tree:
         lineage = self._lineage or Lineage(0)
         return state.export() | {"ancestors": lineage.states, "bases": lineage.bases}
 
-    def _restore(self, saved: dict[str, Any]) -> Cloud:
-        cloud = Cloud.from_export(saved, self._dynamics.dim, self._n)
+    def _restore(self, saved: Tree) -> Cloud:
+        cloud = Cloud(self._dynamics.dim, self._n)
+        cloud.load(saved)
         if self._lineage is not None:
             lag, states, bases = self._lineage.lag, saved["ancestors"], saved["bases"]
             if len(states) > lag + 1 or any(s.shape != cloud.state.shape or s.dtype != float for s in states):

@@ -9,9 +9,9 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
-from streamssm.filters.smc.weighted import Cloud
 from streamssm.models.families import Family
 from streamssm.particles import resample
 from streamssm.particles._random import PURPOSES, root_key
@@ -32,10 +32,13 @@ class CloudForecast(WeightedForecast):
         paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
         linear = dynamics if isinstance(dynamics, LinearDynamics) else None
         family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
-        steps, moments, unbounded, flat, key = [], [], [], cloud.flat, root_key(key)
+        steps, moments, unbounded, directions, key = [], [], [], cloud.directions, root_key(key)
         for h, step in enumerate(rows):
             first, key = h == 0 and not cloud.started, key + PURPOSES
-            state, flat = dynamics.move(state, step, key, first=first), dynamics.flat_after(flat, step, first)
+            state, directions = (
+                dynamics.move(state, step, key, first=first),
+                dynamics.diffuse_after(directions, step, first),
+            )
             if linear and family:
                 mixture = Mixture(linear.signal(state, step), weights, linear.observing(step).p)
             else:
@@ -43,15 +46,15 @@ class CloudForecast(WeightedForecast):
             if not np.isfinite(mixture.signals).all():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             moments.append(mixture.moments(family))
-            unbounded.append(_unbounded(linear, flat, step, len(moments[-1][0])))
+            unbounded.append(_unbounded(linear, directions, step, len(moments[-1][0])))
             steps.append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
         super().__init__(family, steps, rows, paths, moments, np.array(unbounded))
 
 
-def _unbounded(dynamics: LinearDynamics | None, flat: Array | None, step: Step, obs_dim: int) -> Array:
-    if flat is None or dynamics is None:
+def _unbounded(dynamics: LinearDynamics | None, directions: Array | None, step: Step, obs_dim: int) -> Array:
+    if directions is None or dynamics is None:
         return np.zeros(obs_dim, bool)
-    entries = diffuse.touched(dynamics.measure(step).matrix, flat)
+    entries = diffuse.diffuse_entries(dynamics.measure(step).matrix, directions)
     return entries if len(entries) == obs_dim else np.full(obs_dim, entries.any())
 
 

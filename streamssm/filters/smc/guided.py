@@ -1,6 +1,6 @@
 """Proposals that see y, for a linear Gaussian state (Doucet, Godsill and Andrieu 2000).
 
-Given its parent, a particle's signal is Gaussian. A guide draws a better signal, and shifts the blindly moved state by
+Given its parent, a particle's signal is Gaussian. A guide draws a better signal, and shifts the moved state by
 its regression on the signal. So singular state noise needs no special case.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import Affine, apply, product, total, transposed, whitening
-from streamssm.filters.smc.scalar_guide import BLIND, HALVINGS, NEAR, NEWTON_STEPS, aim, look_ahead
+from streamssm.filters.smc.scalar_guide import DEFENSIVE, HALVINGS, NEAR, NEWTON_STEPS, draw_guided, look_ahead
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor, sandwich
@@ -55,7 +55,7 @@ class GaussianGuide(Guide):
                 "y has no noise of its own and none from the last move, so no particle meets it; use KalmanFilter"
             )
         self.log_peak = -log_root - 0.5 * LOG_2PI * len(self.noise)
-        self.surprise = Affine(-product(self.inverse, self.expected.matrix[seen]), self.expected.shift[seen])
+        self.innovation = Affine(-product(self.inverse, self.expected.matrix[seen]), self.expected.shift[seen])
         self.gain = product(self.cross_cov[:, seen], product(transposed(self.inverse), self.inverse))
 
     @cached_property
@@ -66,7 +66,7 @@ class GaussianGuide(Guide):
         return Affine(move.matrix - product(gain, self.expected.matrix[seen]), move.shift, cov)
 
     def lookahead(self, y: Array, state: Array) -> Array:
-        errors = self.surprise.shifted(apply(self.inverse, (y - self.expected.shift)[self.seen]))(state)
+        errors = self.innovation.shifted(apply(self.inverse, (y - self.expected.shift)[self.seen]))(state)
         errors *= errors
         return self.log_peak - 0.5 * total(errors)
 
@@ -131,18 +131,18 @@ class LaplaceGuide(Guide):
 
     def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         expected, new, draws = self.expected(state), self.move(state, key), rng()
-        u, log_weights = self._aim(y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1]))
+        u, log_weights = self._draw(y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1]))
         return Affine(self.gain, new)(u - apply(self.unscale, self.measure(new) - expected)), log_weights
 
-    def _aim(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
+    def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
         """Draws of u, and their log weights."""
         mode, inverse, log_root = self._mode(y, expected)
         usable = np.isfinite(total(mode) + log_root)
-        u = np.where(usable & (uniforms > BLIND), mode + apply(transposed(inverse), normals), normals)
+        u = np.where(usable & (uniforms > DEFENSIVE), mode + apply(transposed(inverse), normals), normals)
         distance = _solved(transposed(inverse), u - mode)
         ratio = exp(log_root + 0.5 * total(u * u - distance * distance))
         log_weights = self.family.log_density(y, expected + apply(self.scale, u), self.p)
-        return u, log_weights - log(np.where(usable, BLIND + (1 - BLIND) * ratio, 1))
+        return u, log_weights - log(np.where(usable, DEFENSIVE + (1 - DEFENSIVE) * ratio, 1))
 
 
 class ScalarLaplaceGuide(LaplaceGuide):
@@ -159,8 +159,8 @@ class ScalarLaplaceGuide(LaplaceGuide):
         look_ahead(self._seen(y), self.expected(state)[0], result := np.empty(state.shape[1]))
         return result
 
-    def _aim(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
-        aim(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))
+    def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
+        draw_guided(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))
         return normals, log_weights
 
 

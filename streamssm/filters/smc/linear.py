@@ -1,9 +1,8 @@
 """The dynamics of a linear Gaussian state seen through a family."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,55 +10,63 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc import diffuse, guided
-from streamssm.filters.smc.algebra import Affine, lanes_of, plain, whitening
+from streamssm.filters.smc.algebra import Affine, values_of, whitening
 from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.dynamics import Dynamics
-from streamssm.filters.smc.fused import bootstrap_step, multinomial_step
+from streamssm.filters.smc.linear_step import compiled_model
+from streamssm.filters.smc.static_states import StaticStates
+from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.families import Multinomial
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.families.scalar import per_particle
 from streamssm.models.matrices import Start, apply, sandwich
 from streamssm.models.part import acting_class
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles import Generator
+from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._maths import LOG_2PI
 from streamssm.particles._threads import share
 
-if TYPE_CHECKING:
-    from streamssm.filters.smc.weighted import Cloud
-
 
 class Observing(NamedTuple):
-    """The family's arguments at a step; `packed` is their one row if the fused kernel can take them."""
+    """The family's arguments at a step; `packed` is their one row if a compiled density can take them."""
 
     p: Batch
     packed: Array | None
 
 
 class LinearDynamics(Dynamics):
-    def __init__(self, model: Any, values: Batch, rng: Generator | None = None) -> None:
-        super().__init__(model, values, model._size)
-        self.family = model.obs
-        self._density = compiled_density(model.obs) if model.signal_dim == 1 else None
+    """x′ = T x + c + N(0, Q), and y from the family at the signal Z x + d."""
+
+    system: LinearSystem
+
+    def __init__(self, system: LinearSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
+        super().__init__(system, values, system.size)
+        self.family = system.obs
+        self.density = compiled_density(system.obs) if system.signal_dim == 1 else None
         self._rng = rng
         # What is the same at every step, once it has been built.
         self._unit_move: Affine | None = None
         self._measure: Affine | None = None
         self._observing: Observing | None = None
         self._last_guide: guided.Guide | None = None
-        self._regular: tuple[Any, ...] | None = None
+        self._regular: CompiledModel | None = None
+        self._static: StaticStates | None = None
 
     def with_values(self, values: Batch) -> Self:
-        return type(self)(self.model, values, self._rng)
+        return type(self)(self.system, values, self._rng)
 
     def _check_size(self, state: Array) -> None:
         """The kernels check no bounds."""
-        if len(state) != self.dim or (self._lanes and self._lanes != {state.shape[1]}):
-            raise ValueError(f"a cloud of shape {state.shape} does not fit {self.dim} states and {self._lanes} values")
+        if len(state) != self.dim or (self._own_sizes and self._own_sizes != {state.shape[1]}):
+            raise ValueError(
+                f"a cloud of shape {state.shape} does not fit {self.dim} states and {self._own_sizes} values"
+            )
 
     def rng(self, key: int) -> Generator:
-        self._rng = Generator(0) if self._rng is None else self._rng
-        return self._rng._rekey(key)
+        self._rng = KeyedGenerator(0) if self._rng is None else self._rng
+        return self._rng.rekey(key)
 
     def transition(self, step: Step, first: bool = False) -> Affine:
         """The move into `step`."""
@@ -67,10 +74,10 @@ class LinearDynamics(Dynamics):
             return self._first_move(step)
         if step.dt == 0:
             return self._stay
-        regular = step.dt == 1 and not self.model._move_varies
+        regular = step.dt == 1 and not self.system.move_varies
         if regular and self._unit_move is not None:
             return self._unit_move
-        transition, cov, intercept = self.model._move(self.values, step.rows())
+        transition, cov, intercept = self.system.move(self.values, step.rows())
         move = Affine(transition, intercept, cov)
         if regular:
             self._unit_move = move
@@ -80,20 +87,20 @@ class LinearDynamics(Dynamics):
         """The map from states to signals."""
         if self._measure is not None:
             return self._measure
-        measure = Affine(*self.model._measure(self.values, step.rows()))
-        if not self.model._measure_varies:
+        measure = Affine(*self.system.measure(self.values, step.rows()))
+        if not self.system.measure_varies:
             self._measure = measure
         return measure
 
     def observing(self, step: Step) -> Observing:
         if self._observing is not None:
             return self._observing
-        p = self.model._obs_arguments(self.values, step.rows())
-        fits = self._density is not None and all(value.shape[-1] == 1 for value in p.values())
-        if self.model._is_gaussian and not (p["var"].all() if p["var"].ndim < 3 else True):
+        p = self.system.obs_arguments(self.values, step.rows())
+        fits = self.density is not None and all(value.shape[-1] == 1 for value in p.values())
+        if self.system.is_gaussian and not (p["var"].all() if p["var"].ndim < 3 else True):
             fits = False
         observing = Observing(p, pack(self.family, p)[0] if fits else None)
-        if not self.model._obs_varies:
+        if not self.system.obs_varies:
             self._observing = observing
         return observing
 
@@ -106,7 +113,7 @@ class LinearDynamics(Dynamics):
         return Affine(np.eye(self.dim)[..., None], np.zeros((self.dim, 1)))
 
     def start(self, step: Step) -> Start:
-        start = self.model._start(self.values, step.rows())
+        start = self.system.initial_law(self.values, step.rows())
         if not (np.isfinite(start.mean).all(axis=0) & np.isfinite(start.cov).all(axis=(0, 1))).any():
             raise ModelError(
                 "the model is not stationary at these values, so it has no stationary start; give initial="
@@ -116,7 +123,7 @@ class LinearDynamics(Dynamics):
     def _first_move(self, step: Step) -> Affine:
         mean, cov, _ = self.start(step)
         if step.dt:
-            move = self.model._move(self.values, step.rows())
+            move = self.system.move(self.values, step.rows())
             mean, cov = apply(move.transition, mean) + move.intercept, sandwich(move.transition, cov) + move.cov
         return Affine(np.zeros((self.dim, self.dim, 1)), mean, cov)
 
@@ -135,45 +142,50 @@ class LinearDynamics(Dynamics):
     def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
         self._check_size(state)
         measure, p, n = self.measure(step), self.observing(step).p, state.shape[1]
-        if self.model._is_gaussian:
+        if self.system.is_gaussian:
             _require_noise(p["var"], ~np.isnan(y))
         result = np.empty(n) if out is None else out
 
         def work(start: int, stop: int) -> None:
-            signal, own = measure.piece(state, start, stop), lanes_of(p, start, stop)
-            if self._density is None:
+            signal, own = measure.piece(state, start, stop), values_of(p, start, stop)
+            if self.density is None:
                 result[start:stop] = self.family.log_density(y[:, None], signal, own)
             else:
-                self._density.fill_each(
-                    y.item(), signal[0], tuple(map(per_particle, self._density.columns(own))), result[start:stop]
-                )
+                columns = tuple(map(per_particle, self.density.columns(own)))
+                self.density.fill_each(y.item(), signal[0], columns, result[start:stop])
 
         share(work, n, threaded=compiled_density(self.family) is not None)
         return result
 
     def check(self, step: Step, guided: bool) -> None:
-        if not self.model._move_varies:
+        if not self.system.move_varies:
             self.start(step)
-        if self.model._is_gaussian and not (guided or self.model._obs_varies):
-            _require_noise(self.observing(step).p["var"], np.ones(self.model.signal_dim, bool))
+        if self.system.is_gaussian and not (guided or self.system.obs_varies):
+            _require_noise(self.observing(step).p["var"], np.ones(self.system.signal_dim, bool))
 
-    def bootstrap(self, cloud: "Cloud", y: Array, step: Step, key: int, parents: Array) -> None:
-        self._check_size(cloud.state)
-        packed = (self._observing or self.observing(step)).packed
+    def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
+        if self._regular and step.dt == 1 and not first:
+            return self._regular
+        packed = self.observing(step).packed
         if packed is None and (acting_class(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
-            return super().bootstrap(cloud, y, step, key, parents)
-        move, measure = self.transition(step, not cloud.started), self._measure or self.measure(step)
-        maps = move.matrix, move.shift, move.factor, measure.matrix, measure.shift
-        now, new = (cloud.state, parents, cloud.log_weights, cloud.peak), (cloud.next_state, cloud.next_log_weights)
-        if packed is None:
-            return share(partial(multinomial_step, *maps, plain(y), key, *now, *new, cloud.sums), cloud.n)
-        model = *maps, self._density, packed
-        cloud.share_with_room(partial(bootstrap_step, *model, y.item(), key, *now, *new, cloud.sums))
-        if move is self._unit_move and self._measure and self._observing:
+            return None
+        move, arguments = self.transition(step, first), np.empty(0) if packed is None else packed
+        model = compiled_model(move, self.measure(step), self.density, arguments)
+        if move is self._unit_move and self.is_time_invariant and len(y) == 1:
             self._regular = model
+        return model
 
-    def regular_step(self) -> Callable[..., Any] | None:
-        return partial(bootstrap_step, *self._regular) if self._regular else None
+    @cached_property
+    def is_time_invariant(self) -> bool:
+        return not (self.system.move_varies or self.system.measure_varies or self.system.obs_varies)
+
+    def static_direction(self, step: Step) -> Array | None:
+        move = self.transition(Step(step.index, 1.0, step.inputs, step.count, step.timeline))
+        if move.columns is None or np.isfinite(move.whitening[1]).all():
+            return None
+        if self._static is None or self.system.move_varies:
+            self._static = StaticStates(move, self.system.initial_law(self.values, step.rows()))
+        return self._static.direction(step.count)
 
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
         y = self.family.sample(self.signal(state, step), self.observing(step).p, self.rng(key))
@@ -213,22 +225,30 @@ class LinearDynamics(Dynamics):
             last = self._last_guide = guided.guide(self.family, p, seen, move, measure)
         return last
 
-    def sees(self, flat: Array, step: Step) -> bool:
-        return bool(diffuse.touched(self.measure(step).matrix, flat).any())
+    def diffuse_update(
+        self, y: Array, state: Array, directions: Array, step: Step, key: int
+    ) -> tuple[Array, Array | None]:
+        p, measure = self.observing(step).p, self.measure(step)
+        return diffuse.update(self.family, p, measure, y, state, directions, self.rng(key))
 
-    def flat_after(self, flat: Array | None, step: Step, first: bool) -> Array | None:
+    def sees(self, directions: Array, step: Step) -> bool:
+        return bool(diffuse.diffuse_entries(self.measure(step).matrix, directions).any())
+
+    def diffuse_after(self, directions: Array | None, step: Step, first: bool) -> Array | None:
         if first:
-            flat = np.eye(self.dim)[:, self.start(step).diffuse]
-        if flat is not None and flat.size and step.dt:
-            flat = diffuse.mapped(self.transition(step).matrix, flat)
-        return diffuse.remaining(flat)
+            directions = np.eye(self.dim)[:, self.start(step).diffuse]
+        if directions is not None and directions.size and step.dt:
+            directions = diffuse.mapped(self.transition(step).matrix, directions)
+        return diffuse.remaining(directions)
 
 
 def _require_noise(var: Array, seen: Array) -> None:
     """Refuses a Gaussian family whose observed entries have no density, whatever the particle."""
     if var.ndim == 3:
-        dense: Any = np.isfinite(whitening(var[np.ix_(seen, seen)])[1])
+        dense = np.isfinite(whitening(var[np.ix_(seen, seen)])[1])
     else:
-        dense = var[seen].all(axis=0) if var.ndim == 2 else var
+        dense = np.asarray(var[seen].all(axis=0) if var.ndim == 2 else var)
     if not dense.any():
-        raise ModelError("with no observation noise a blind move never meets y; use KalmanFilter, or proposal='guided'")
+        raise ModelError(
+            "with no observation noise the bootstrap proposal never meets y; use KalmanFilter, or proposal='guided'"
+        )

@@ -11,8 +11,8 @@ from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import exp, log
 from streamssm.particles._threads import BLOCK
 
-# The share of draws that stay blind. It bounds the weights, where a Gaussian proposal's tails are too thin.
-BLIND = 0.1
+# The share of draws from the plain move (Hesterberg 1995). It bounds the weights where the guide's tails are thin.
+DEFENSIVE = 0.1
 NEWTON_STEPS = HALVINGS = 30
 # A Newton step of half a standard deviation or less is taken on trust, and is the last.
 NEAR = 0.25
@@ -21,6 +21,7 @@ _MODE, _PRECISION, _SIGNAL, _STEP, _FAR, _TRIED, _HERE, _THERE, _ROWS = range(9)
 
 @borrowing
 def _fill_density(seen: tuple, expected: Array, u: Array, signal: Array, out: Array) -> None:
+    """out = log p(y | expected + scale u)."""
     density, arguments, y, scale = seen
     for i in range(expected.size):
         signal[i] = expected[i] + scale * u[i]
@@ -29,7 +30,7 @@ def _fill_density(seen: tuple, expected: Array, u: Array, signal: Array, out: Ar
 
 @borrowing
 def _shorten_steps(seen: tuple, expected: Array, work: Array) -> None:
-    """Takes each far step once it is short enough to climb."""
+    """u += step / 4^k, for the least k at which log p(y | signal) - u² / 2 does not fall."""
     u, step, far, tried, here, there = work[_MODE], work[_STEP], work[_FAR], work[_TRIED], work[_HERE], work[_THERE]
     _fill_density(seen, expected, u, work[_SIGNAL], here)
     for _ in range(HALVINGS):
@@ -49,6 +50,7 @@ def _shorten_steps(seen: tuple, expected: Array, work: Array) -> None:
 
 @borrowing
 def _find_modes(seen: tuple, expected: Array, work: Array) -> None:
+    """Newton's steps u += (scale l′ - u) / h to the mode of l - u² / 2, where h = 1 + scale² curvature."""
     (density, arguments, y, scale), size = seen, expected.size
     u, precision, signal, step, far = work[_MODE], work[_PRECISION], work[_SIGNAL], work[_STEP], work[_FAR]
     for i in range(size):
@@ -72,7 +74,7 @@ def _find_modes(seen: tuple, expected: Array, work: Array) -> None:
 
 @long_kernel
 def look_ahead(seen: tuple, expected: Array, out: Array) -> None:
-    """Laplace's approximation of log p(y | parent)."""
+    """Laplace's approximation log p(y | parent) ≈ log p(y | mode) - (mode² + log h) / 2, with h the precision."""
     work = scratch_rows(_ROWS, BLOCK)
     mode, precision = work[_MODE], work[_PRECISION]
     for first in range(0, expected.size, BLOCK):
@@ -85,8 +87,11 @@ def look_ahead(seen: tuple, expected: Array, out: Array) -> None:
 
 
 @long_kernel
-def aim(seen: tuple, expected: Array, uniforms: Array, normals: Array, log_weights: Array) -> None:
-    """Turns the normals into draws of u from the guide, and fills in their log weights."""
+def draw_guided(seen: tuple, expected: Array, uniforms: Array, normals: Array, log_weights: Array) -> None:
+    """Turns the normals into draws u from q = DEFENSIVE N(0, 1) + (1 - DEFENSIVE) N(mode, 1 / h).
+
+    Their weights are p(y | u) N(u; 0, 1) / q(u).
+    """
     work = scratch_rows(_ROWS, BLOCK)
     mode, precision, excess = work[_MODE], work[_PRECISION], work[_HERE]
     for first in range(0, expected.size, BLOCK):
@@ -100,9 +105,9 @@ def aim(seen: tuple, expected: Array, uniforms: Array, normals: Array, log_weigh
         for i in range(block.size):
             root = np.sqrt(precision[i])
             usable = (abs(mode[i]) < np.inf) & (root < np.inf)
-            u[i] = mode[i] + u[i] / root if usable & (coins[i] > BLIND) else u[i]
+            u[i] = mode[i] + u[i] / root if usable & (coins[i] > DEFENSIVE) else u[i]
             ratio = root * exp(0.5 * (u[i] * u[i] - precision[i] * (u[i] - mode[i]) ** 2))
-            excess[i] = BLIND + (1 - BLIND) * ratio if usable else 1.0
+            excess[i] = DEFENSIVE + (1 - DEFENSIVE) * ratio if usable else 1.0
         _fill_density(seen, block, u, work[_SIGNAL], result)
         for i in range(block.size):
             result[i] -= log(excess[i])

@@ -5,7 +5,7 @@ A missing y has the residual 0, its expectation. Several observations of one ste
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Recursion(NamedTuple):
 
 @routine
 def mean_and_scale(family: LogDensity, by_mean: bool, signal: float, argument: float) -> tuple[float, float]:
-    """`argument` is the family's one value: exposure, trials or size."""
+    """The mean m of y, and its variance or, `by_mean`, m itself. `argument` is the exposure, trials or size."""
     if family == BINOMIAL:
         mean = argument / (1.0 + math.exp(-signal))
         return mean, mean / (1.0 + math.exp(signal))
@@ -42,6 +42,7 @@ def mean_and_scale(family: LogDensity, by_mean: bool, signal: float, argument: f
 
 @routine
 def _move(state: Array, weights: Array, dt: float) -> None:
+    """Takes dt steps, each of which adds φ[j] (Z + e) + θ[j] e to the Z that lies j + 1 steps ahead."""
     longest = weights.shape[1]
     for _ in range(int(dt)):
         z, residual, live = state[Z], state[RESIDUAL], False
@@ -56,7 +57,7 @@ def _move(state: Array, weights: Array, dt: float) -> None:
 
 @routine
 def _observe(state: Array, recursion: tuple, y: float, signal: float, argument: float) -> bool:
-    """Takes y's residual; False if that would make the recursion overflow."""
+    """Takes the residual e = (y − mean) / scale ** power; False if that would make the recursion overflow."""
     family, by_mean, power, weights = recursion
     if argument == 0.0:  # no trials, or no exposure
         return True
@@ -90,7 +91,9 @@ def advance(state: Array, recursion: tuple, y: Array, dt: Array, fixed: Array, a
 
 
 @kernel
-def draw(start: Array, recursion: tuple, dt: Array, fixed: Array, arguments: Array, rng: Any, out: Array) -> int:
+def draw(
+    start: Array, recursion: tuple, dt: Array, fixed: Array, arguments: Array, rng: np.random.Generator, out: Array
+) -> int:
     """Fills `out` (3, paths, rows) with y, Z and e. Returns the row at which a path overflowed, or else −1."""
     family = recursion[0]
     for path in range(out.shape[1]):

@@ -17,7 +17,7 @@ from streamssm.particles._resampling import multinomial, systematic
 
 @long_kernel
 def pick_one(weights: Array, key: int) -> int:
-    """An index, with the chances `weights`, which sum to 1."""
+    """Draws the index i with probability weights[i]. The weights sum to 1."""
     left, last = uniform_at(open_stream(key, 0), 0), 0
     for i in range(weights.size):
         if weights[i] > 0.0:
@@ -38,7 +38,9 @@ def filter_rows(
     parents: Array,
     log_weights: Array,
 ) -> float:
-    """Goes on from `states[0]` and `log_weights`, and returns the log-likelihood. The final weights are left there.
+    """x[t] = c + T x[t - 1][parents] + R noise and log w[t] = log p(y[t] | d + Z x[t]), resampling at every move.
+
+    It goes on from `states[0]` and `log_weights`, leaves the final weights there, and returns the log-likelihood.
 
     `states` (r + 1, m, n) and `parents` (r, n) are filled; with first axes of 2 and 1 they keep only the newest. With a
     `reference` (r + 1, m), the last particle follows it and draws its ancestors (Lindsten, Jordan and Schön 2014).

@@ -8,9 +8,9 @@ import numpy as np
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.inner import normalise
-from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root, whitening
-from streamssm.filters.smc.dynamics import KEYS, Dynamics, dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.systems.base import System, bind
 from streamssm.models.systems.linear import LinearSystem
@@ -51,7 +51,7 @@ class Sweeper:
     def dynamics(self, values: Batch) -> Dynamics:
         if self._last is None or self.system.is_built:
             system, own = concrete(self.system, values)
-            self._last = dynamics_of(system.model, own, method="mcmc")
+            self._last = dynamics_of(system, own, method="mcmc")
             return self._last
         return self._last.with_values(values)
 
@@ -62,7 +62,7 @@ class Sweeper:
         """From the starting particles `state`. With a `reference` path, the last particle is held to it."""
         (m, n), r = state.shape, len(self.rows)
         states, parents = np.empty((r + 1 if traces else 2, m, n)), np.empty((r if traces else 1, n), np.int32)
-        flat = dynamics.flat_after(None, self.start_step, True) if reference is None else None
+        flat = dynamics.diffuse_after(None, self.start_step, True) if reference is None else None
         log_weights, weights, total, slides, t = np.zeros(n), np.empty(n), 0.0, [], 0
         states[0] = state
         while t < r and (flat is not None or not self.compiled):
@@ -77,7 +77,7 @@ class Sweeper:
                     normalise(log_weights + dynamics.log_transition(reference[t + 1, :, None], state, step), weights)
                     chosen[-1] = pick_one(weights, key + KEYS + 1)
                 state, log_weights = dynamics.move(state, step, key, chosen), np.zeros(n)
-                flat = None if flat is None else dynamics.flat_after(flat, step, False)
+                flat = None if flat is None else dynamics.diffuse_after(flat, step, False)
                 if reference is not None:
                     state[:, -1] = reference[t + 1]
             else:
@@ -85,7 +85,7 @@ class Sweeper:
             moved = state
             if self.observed[t] and flat is not None and dynamics.sees(flat, step):
                 state = state.copy()
-                pinned, flat = diffuse.pin(dynamics, self.y[t], state, flat, step, key + 1)
+                pinned, flat = dynamics.diffuse_update(self.y[t], state, flat, step, key + 1)
                 log_weights += pinned
             elif self.observed[t]:
                 log_weights += dynamics.log_density(self.y[t], state, step)
@@ -124,7 +124,7 @@ class Sweeper:
 
 
 def _tables(dynamics: Dynamics, rows: Rows, needs_density: bool) -> tuple[Array, ...]:
-    system, values = cast(LinearSystem, bind(dynamics.model)), dynamics.values
+    system, values = cast(LinearSystem, dynamics.system), dynamics.values
     distinct, moves = distinct_moves(system, rows)
     (transition, cov, intercept), (design, offset) = system.move(values, distinct), system.measure(values, rows)
     inverse = whitening(cov)[0] if needs_density else cov

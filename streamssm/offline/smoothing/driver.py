@@ -42,7 +42,7 @@ def smooth(
     name, compute = chosen.name, chosen.load(SmoothResult)
     taken = inspect.signature(compute).parameters if options else ()
     options = {key: value for key, value in options.items() if key in taken or key not in ("n_draws", "seed")}
-    result = compute(system.concrete().model, whole_series(system, y, inputs, time, freq, snap), **options)
+    result = compute(system.concrete(), whole_series(system, y, inputs, time, freq, snap), **options)
     result.method = result.method or name
     return result
 
@@ -72,4 +72,4 @@ def sample_states(
     system = bind(model, "sample_states")
     compute = choose("sample_states", system, method, instead="smooth").load(np.ndarray)
     series, count = whole_series(system, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
-    return compute(system.concrete().model, series, count, seed, **options)
+    return compute(system.concrete(), series, count, seed, **options)

@@ -10,8 +10,9 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm.core.rows import Step
-from streamssm.filters.smc.dynamics import dynamics_of
-from streamssm.filters.smc.weighted import Cloud
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.cloud import Cloud
+from streamssm.models.systems.base import bind
 
 LOCAL_LEVEL = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0))
 STOCK = ssm.Model(ssm.AR(1, [0.97], 0.04, mean=-1.0), ssm.Volatility())
@@ -140,7 +141,9 @@ def test_each_particle_may_have_its_own_values(guided):
         "ar.mean": [0, 3],
         "obs.var": [1, 2],
     }
-    dynamics = dynamics_of(model, {name: np.repeat(np.array(v, float), n // 2, axis=-1) for name, v in pair.items()})
+    dynamics = dynamics_of(
+        bind(model), {name: np.repeat(np.array(v, float), n // 2, axis=-1) for name, v in pair.items()}
+    )
     cloud, loglik = Cloud(2, n), 0.0
     for t, value in enumerate(y):
         loglik += cloud.propagate(dynamics, np.array([value]), Step(t, float(t > 0), {}), 256 * t, guided=guided)
@@ -152,13 +155,13 @@ def test_each_particle_may_have_its_own_values(guided):
 
 def test_the_transition_density():
     cov, step = np.array([[0.5, 0.2], [0.2, 0.4]]), Step(2, 2.0, {})
-    dynamics = dynamics_of(ssm.Model(ssm.Level(cov, dim=2), ssm.Gaussian(1.0)))
+    dynamics = dynamics_of(bind(ssm.Model(ssm.Level(cov, dim=2), ssm.Gaussian(1.0))))
     new, old = np.ones((2, 1)), np.random.default_rng(0).normal(size=(2, 5))
     law = stats.multivariate_normal(cov=2 * cov)
     assert_allclose(dynamics.log_transition(new, old, step), law.logpdf((new - old).T))
     assert_allclose(dynamics.log_transition_bound(step), law.logpdf([0, 0]))
     with pytest.raises(ssm.ModelError, match="lag="):
-        dynamics_of(ssm.Model(ssm.Trend(0.0, 1.0), ssm.Gaussian(1.0))).log_transition(new, old, Step(1, 1.0, {}))
+        dynamics_of(bind(ssm.Model(ssm.Trend(0.0, 1.0), ssm.Gaussian(1.0)))).log_transition(new, old, Step(1, 1.0, {}))
 
 
 @pytest.mark.parametrize("n", [300, 40_000])

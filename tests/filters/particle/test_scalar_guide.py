@@ -7,6 +7,7 @@ import streamssm as ssm
 from streamssm.core.rows import UNIT_ROW
 from streamssm.filters.smc import guided
 from streamssm.filters.smc.algebra import Affine
+from streamssm.models.systems.base import bind
 
 CASES = [
     (ssm.Poisson(), [0, 3, 1e6]),
@@ -21,10 +22,10 @@ each_case = pytest.mark.parametrize(("family", "y"), [(family, y) for family, ys
 
 
 def parts(family, var):
-    model = ssm.Model(ssm.Level(var), family)
-    p = model._obs_arguments(model._values(), UNIT_ROW)
+    system = bind(ssm.Model(ssm.Level(var), family))
+    p = system.obs_arguments(system.values(), UNIT_ROW)
     one, zero = np.ones((1, 1, 1)), np.zeros((1, 1))
-    return model.obs, p, np.ones(1, bool), Affine(one, zero, var * one), Affine(one, zero)
+    return system.obs, p, np.ones(1, bool), Affine(one, zero, var * one), Affine(one, zero)
 
 
 @each_case

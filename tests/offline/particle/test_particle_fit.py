@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import streamssm as ssm
 from streamssm import Free, offline
 from streamssm.filters.series import whole_series
-from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
 from streamssm.models.systems.base import bind
 from streamssm.offline.fitting.particle.iterated import filter_swarm
 from streamssm.offline.fitting.space import Space
@@ -42,7 +42,7 @@ def test_iterated_filtering_alone_climbs_from_far_away():
     space, series = Space(bind(model)), whole_series(model, Y)
     swarm = space.coordinates(model.params)[:, None].repeat(2_000, axis=1)
     for size in np.geomspace(0.5, 0.03, 20):
-        swarm = filter_swarm(dynamics_of(model), space, series, swarm, np.full(2, size), False, False, rng)
+        swarm = filter_swarm(dynamics_of(bind(model)), space, series, swarm, np.full(2, size), False, False, rng)
     for name, value in exact_fit().params.items():
         assert abs(space.batch(swarm)[name].mean() - value) < 0.5 * exact_fit().se[name]
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 import streamssm as ssm
 from streamssm.core.rows import Step
 from streamssm.filters.series import whole_series
-from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
 from streamssm.models.systems.base import bind
 from streamssm.offline.sampling.driver import make_plan
 from tests.support.posterior import assert_close
@@ -60,7 +60,7 @@ def joint_scores(name, repeats, spoil=lambda y: y):
     rng, changes, priors = np.random.default_rng(0), [], {key: model._parameters[key] for key in model.free}
     for repeat in range(repeats):
         values = model._known | {key: p.sample_prior(1, rng) for key, p in priors.items()}
-        dynamics, steps = dynamics_of(model, values), [Step(t, float(t > 0), {}) for t in range(5)]
+        dynamics, steps = dynamics_of(bind(model), values), [Step(t, float(t > 0), {}) for t in range(5)]
         keys, states, y = rng.integers(2**60, size=5).tolist(), [np.zeros((1, 1))], []
         for key, step in zip(keys, steps, strict=True):
             states.append(dynamics.move(states[-1], step, key, first=not step.index))

@@ -8,9 +8,9 @@ import numpy as np
 
 from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.filter import RESAMPLE, observed
-from streamssm.filters.smc.weighted import Cloud
 from streamssm.offline.fitting.space import Space
 from streamssm.particles import Generator, resample
 from streamssm.particles._linear import NO_PARENTS

@@ -11,7 +11,7 @@ from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
-from streamssm.filters.smc.dynamics import dynamics_of
+from streamssm.filters.smc.binding import dynamics_of
 from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.fitting.information import Covariance
@@ -49,11 +49,11 @@ class ParticleObjective(Objective[System]):
         seed = whole_seed(seed)
         super().__init__(system, series, n_draws=n_draws, seed=seed, proposal=proposal)
         self._n = PARTICLES if n_draws is None else whole_number(n_draws, "n_draws", 2, ValueError)
-        self._proposal, self._rng = chosen_proposal(system.model, proposal), np.random.default_rng(seed)
+        self._proposal, self._rng = chosen_proposal(system, proposal), np.random.default_rng(seed)
 
     @cached_property
     def n_diffuse(self) -> int:
-        return count_diffuse(self.system_at(self.batch(self.starts()[0])).model, self.series)
+        return count_diffuse(self.system_at(self.batch(self.starts()[0])), self.series)
 
     def loglik(self, values: Batch) -> float:
         """From several filters; `details` reports the error of the last call."""
@@ -69,7 +69,7 @@ class ParticleObjective(Objective[System]):
         return {"loglik_se": self._last_se, "particles": self._n}
 
     def _one(self, values: Batch) -> float:
-        return one_loglik(self.system_at(values).model, self.series, self._n, self._rng, self._proposal)
+        return one_loglik(self.system_at(values), self.series, self._n, self._rng, self._proposal)
 
     def _tried(self, function: Callable[[Given], Found], argument: Given, otherwise: Found) -> Found:
         """As `guarded`. A user's function may also refuse values, as NumPy does a negative scale."""
@@ -81,7 +81,7 @@ class ParticleObjective(Objective[System]):
 
     def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
         evaluate, z = self.function(method == "map").evaluate, self.space.coordinates(starts[0])
-        require_proper(self.system_at(self.space.batch(z[:, None])).model, self.series)
+        require_proper(self.system_at(self.space.batch(z[:, None])), self.series)
         if (current := loglik_at(evaluate, z)).mean == -math.inf:
             raise self.no_start(starts[0])
         budget = _MOST_PASSES + _MOST_SURVEYS if max_iter is None else max_iter
@@ -122,7 +122,7 @@ class ParticleObjective(Objective[System]):
 
     def _round(self, z: Array, walks: Array, with_prior: bool) -> Array:
         dynamics, swarm = (
-            dynamics_of(self.system.model, self.space.batch(z[:, None])),
+            dynamics_of(self.system, self.space.batch(z[:, None])),
             z[:, None].repeat(self._n, axis=1),
         )
         guided = self._proposal == "guided"

@@ -5,19 +5,22 @@ among the others (Bunch and Godsill 2013; Dau and Chopin 2023). That needs no bo
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json, Seed
 from streamssm.core.values import whole_number
+from streamssm.filters.handle import CloudHandle
 from streamssm.filters.learning.conjugate import one_by_one
 from streamssm.filters.smc.custom import NO_DENSITY
+from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.filters.smc.particle import ParticleFilter
-from streamssm.models.systems.tables import is_linear
+from streamssm.models.systems.base import System
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.particles import moments
@@ -33,25 +36,25 @@ class _Kept(NamedTuple):
     weights: Array
     parents: Array
     step: Step
-    flat: Array | None
-    slide: Array | None
+    directions: Array | None
+    correction: Array | None
 
 
 def particle_smooth(
-    model: Any, series: Series, *, n_draws: int = PARTICLES, seed: Any = None, **options: Any
+    system: System, series: Series, *, n_draws: int = PARTICLES, seed: Seed = None, **options: Json
 ) -> SmoothResult:
-    n, m = whole_number(n_draws, "n_draws", 2, ValueError), model.state_dim
-    filtered, equal = Filtered(model, series, n, seed, **options), np.full(n, 1 / n)
+    n, m = whole_number(n_draws, "n_draws", 2, ValueError), system.state_dim
+    filtered, equal = Filtered(system, series, n, seed, **options), np.full(n, 1 / n)
     mean, cov = np.empty((len(series), m)), np.empty((len(series), m, m))
     for t, state in filtered.paths():
         mean[t], cov[t] = moments(state, equal)
-    return SmoothResult(model, series, mean, cov, loglik=filtered.loglik)
+    return SmoothResult(system, series, mean, cov, loglik=filtered.loglik)
 
 
-def particle_draws(model: Any, series: Series, n_draws: int, seed: Any, **options: Any) -> Array:
+def particle_draws(system: System, series: Series, n_draws: int, seed: Seed, **options: Json) -> Array:
     filtered, draws = (
-        Filtered(model, series, n_draws, seed, **options),
-        np.empty((n_draws, len(series), model.state_dim)),
+        Filtered(system, series, n_draws, seed, **options),
+        np.empty((n_draws, len(series), system.state_dim)),
     )
     for t, state in filtered.paths():
         draws[:, t] = state.T
@@ -63,10 +66,10 @@ class Filtered:
 
     def __init__(
         self,
-        model: Any,
+        system: System,
         series: Series,
         n_draws: int,
-        seed: Any,
+        seed: Seed,
         *,
         n_particles: int | None = None,
         proposal: str = "auto",
@@ -77,22 +80,22 @@ class Filtered:
             np.random.default_rng(whole_seed(seed)),
             max(n_draws, PARTICLES) if n_particles is None else n_particles,
         )
-        f = ParticleFilter(model, n_particles=n, seed=self._rng, proposal=chosen_proposal(model, proposal))
-        self._dynamics: Any = f._dynamics
-        y, rows, self._given = _dense_moves(model, series)
-        require_proper(model, series)
+        f = ParticleFilter(system.model, n_particles=n, seed=self._rng, proposal=chosen_proposal(system, proposal))
+        self._dynamics = CloudHandle(f).dynamics
+        y, rows, self._given = _dense_moves(system, series)
+        require_proper(system, series)
         self._kept, self.loglik, checked = list[_Kept](), 0.0, False
         try:
-            for cloud, parents, step, logp in forward(f, y, rows, slides=True):
+            for cloud, parents, step, logp in forward(f, y, rows, corrections=True):
                 if self._kept and step.dt and not checked:
                     checked = self._require_density(cloud.state, step)
                 self._kept.append(
-                    _Kept(cloud.state.copy(), cloud.weights(), parents.copy(), step, cloud.flat, cloud.slide)
+                    _Kept(cloud.state.copy(), cloud.weights(), parents.copy(), step, cloud.directions, cloud.correction)
                 )
                 self.loglik += logp
         except DataError as error:
             raise error.at(int(np.searchsorted(self._given, len(self._kept)))) from None
-        if self._kept[-1].flat is not None:
+        if self._kept[-1].directions is not None:
             raise ModelError(UNDETERMINED)
 
     def _require_density(self, state: Array, step: Step) -> bool:
@@ -111,16 +114,17 @@ class Filtered:
             now, before = kept[t], kept[t - 1]
             state = now.state.take(chosen, axis=1) + shift
             if t == self._given[row]:
-                yield row, state[: self._dynamics.model.state_dim]
+                yield row, state[: self._dynamics.system.state_dim]
                 row -= 1
             if not t:
                 return
-            if before.flat is not None:  # a diffuse state slid to meet later observations, and its ancestors follow
-                moved = self._dynamics.transition(now.step).matrix[..., 0] @ before.flat
-                slid = shift if now.slide is None else shift + now.slide.take(chosen, axis=1)
-                shift = before.flat @ np.linalg.lstsq(moved, slid)[0]
+            if before.directions is not None and isinstance(self._dynamics, LinearDynamics):
+                # Later observations corrected a diffuse state, and its ancestors follow.
+                moved = self._dynamics.transition(now.step).matrix[..., 0] @ before.directions
+                shifted = shift if now.correction is None else shift + now.correction.take(chosen, axis=1)
+                shift = before.directions @ np.linalg.lstsq(moved, shifted)[0]
             chosen = now.parents.take(chosen) if now.parents.size else chosen
-            if now.step.dt and before.flat is None:
+            if now.step.dt and before.directions is None:
                 chosen = self._ancestors(state, chosen, before, now.step)
 
     def _drawn(self, weights: Array, sets: int) -> Array:
@@ -144,10 +148,10 @@ class Filtered:
         return chosen
 
 
-def _dense_moves(model: Any, series: Series) -> tuple[Array, Rows, Array]:
+def _dense_moves(system: System, series: Series) -> tuple[Array, Rows, Array]:
     """The series, and where its own rows stand. A model made of functions has a density for one step at most."""
     y, rows = series.observations, series.rows
-    if is_linear(model):
+    if isinstance(system, LinearSystem):
         return y, rows, np.arange(len(rows))
     later = np.append(0.0, rows.dt[1:])
     y, split = one_by_one(y, rows.with_dt(later))

@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, DegeneracyWarning
 from streamssm.core.series import Series
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
+from streamssm.filters.handle import CloudHandle
 from streamssm.filters.smc.particle import ParticleFilter
+from streamssm.models.systems.base import System
 from streamssm.offline.sampling.sweeps import Sweeper
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.particles._random import root_key, whole_seed
@@ -21,10 +22,10 @@ _UNTRUSTED = 2.5
 
 
 def particle_loglik(
-    model: Any,
+    system: System,
     series: Series,
     n_draws: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     *,
     proposal: str = "auto",
     replicates: int = REPLICATES,
@@ -32,9 +33,9 @@ def particle_loglik(
     """The log of the mean likelihood of independent filters, each of `n_draws` particles, and its standard error."""
     n = PARTICLES if n_draws is None else whole_number(n_draws, "n_draws", 1, ValueError)
     count, rng = whole_number(replicates, "replicates", 2, ValueError), np.random.default_rng(whole_seed(seed))
-    require_proper(model, series)
-    proposal = chosen_proposal(model, proposal)
-    logliks = np.array([one_loglik(model, series, n, rng, proposal, warns=True) for _ in range(count)])
+    require_proper(system, series)
+    proposal = chosen_proposal(system, proposal)
+    logliks = np.array([one_loglik(system, series, n, rng, proposal, warns=True) for _ in range(count)])
     if not logliks.std(ddof=1) < _UNTRUSTED:
         warnings.warn(
             "independent particle filters disagree so much that the likelihood is probably too low, by more than its "
@@ -46,13 +47,14 @@ def particle_loglik(
 
 
 def one_loglik(
-    model: Any, series: Series, n: int, rng: np.random.Generator, proposal: str, warns: bool = False
+    system: System, series: Series, n: int, rng: np.random.Generator, proposal: str, warns: bool = False
 ) -> float:
     """From one filter."""
     y, rows = series.observations, series.rows
-    f, sweeper = ParticleFilter(model, n_particles=n, seed=rng, proposal=proposal), Sweeper(model, y, rows)
+    f, sweeper = ParticleFilter(system.model, n_particles=n, seed=rng, proposal=proposal), Sweeper(system, y, rows)
     if sweeper.compiled and proposal == "bootstrap":
-        loglik = sweeper.run(f._dynamics, sweeper.start(f._dynamics, n, root_key(rng)), root_key(rng), False).loglik
+        dynamics = CloudHandle(f).dynamics
+        loglik = sweeper.run(dynamics, sweeper.start(dynamics, n, root_key(rng)), root_key(rng), False).loglik
         if loglik > -1e300:  # otherwise the steps below find the row to blame
             return loglik
     loglik = math.fsum(taken.logp for taken in forward(f, y, rows, warns=warns))
