@@ -28,9 +28,9 @@ def matched_inputs(
 
 
 def _matched(table: Json, timeline: Timeline, positions: Array, times: Times | None, index: "pd.Index | None") -> Json:
-    own, dates = pandas_index(table), _dates_of(table)
+    own, dates = pandas_index(table), dates_of(table)
     if dates is not None and timeline.dated:
-        rows = _rows_by_date(dates, timeline, positions, times)
+        rows = rows_by_date(dates, timeline, positions, times)
     elif own is None:
         return table
     elif index is not None:
@@ -50,7 +50,7 @@ def _matched(table: Json, timeline: Timeline, positions: Array, times: Times | N
     return Columns({name: np.asarray(table[name])[rows] for name in column_names(table) or ()})
 
 
-def _dates_of(table: Json) -> Json:
+def dates_of(table: Json) -> Json:
     """Its index of dates, or else a column of dates that is called time, date or the like."""
     if is_date_index(index := pandas_index(table)):
         return index
@@ -64,7 +64,7 @@ def _dates_of(table: Json) -> Json:
     return None
 
 
-def _rows_by_date(dates: Json, timeline: Timeline, positions: Array, times: Times | None) -> Array:
+def rows_by_date(dates: Json, timeline: Timeline, positions: Array, times: Times | None) -> Array:
     given, n = read_times(dates), len(positions)
     wanted = read_times(timeline.labels(positions)) if times is None else times
     on_one_clock = (given.zone is None) == (wanted.zone is None)

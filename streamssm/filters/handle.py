@@ -10,12 +10,15 @@ from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Batch, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter, State
 from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.history import History
 from streamssm.filters.output import RunOutput
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System, bind
 
 if TYPE_CHECKING:
+    from streamssm.filters.banks.bank import Bank
+    from streamssm.filters.banks.keyed import KeyedStreams
     from streamssm.filters.learning.base import Learner
     from streamssm.filters.learning.population import Population
     from streamssm.filters.learning.smc2 import SMC2Filter
@@ -55,6 +58,19 @@ class Handle(Generic[State]):
     @property
     def keeps_history(self) -> bool:
         return self.filter._history is not None
+
+    @property
+    def kept(self) -> History | None:
+        """The history itself, not a copy."""
+        return self.filter._history
+
+    @property
+    def largest(self) -> float:
+        return self.filter._largest
+
+    @largest.setter
+    def largest(self, value: float) -> None:
+        self.filter._largest = value
 
     @property
     def state(self) -> State:
@@ -146,6 +162,11 @@ class LearnerHandle(Handle["Population"]):
         y, rows = series.observations, series.rows
         moved = mover._replayed(values, self.filter.steps, y, rows, key)
         return moved if mover is self.filter else self.filter._from_moments(moved, y, rows, draw_key)
+
+
+def streams_of(bank: "Bank") -> "KeyedStreams":
+    """A bank's insides. They are not locked, so the bank must be one that no other thread uses, such as a copy."""
+    return bank._keyed
 
 
 def fresh(like: AnyFilter, model: BaseModel, **changes: object) -> AnyFilter:

@@ -51,7 +51,7 @@ def listed(rows: Json) -> Json:
     return list(rows) if ordered and not hasattr(rows, "__getitem__") else rows
 
 
-def _read_observations(y: Observations, width: int | None) -> Array:
+def read_observations(y: Observations, width: int | None) -> Array:
     y = listed(y)
     if hasattr(y, "update") and hasattr(y, "history"):
         raise DataError("y is a filter; pass its history, as in f.history")
@@ -145,7 +145,7 @@ def read_series(
         inputs, time, names = y.inputs, y.time, y.rows.timeline.names.columns
         y = y.observations
     labels = pandas_index(y)
-    values, timeline = by_name(_read_observations(y, system.obs_dim or width), names, timeline)
+    values, timeline = by_name(read_observations(y, system.obs_dim or width), names, timeline)
     unobserved = np.asarray(np.isnan(values).all(axis=1)) if system.inputs else False
     times = labels if time is None and is_date_index(labels) else time
     rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels)

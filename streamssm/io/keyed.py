@@ -19,6 +19,7 @@ from streamssm.io.formula import read_model
 from streamssm.io.messages import counted, log, option
 from streamssm.models.base import BaseModel
 from streamssm.models.files import MAX_MODEL_BYTES
+from streamssm.models.systems.base import bind
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.many.result import Fits
@@ -89,7 +90,7 @@ def read_models(text: str | None, key: Sequence[str] | None) -> Keyed:
         model, keys = rebuild(content["model"]), tuple(content["keys"])
         if set(map(type, keys)) != {str} or len(set(keys)) < len(keys):
             raise ValueError("its keys must be distinct texts")
-        params = read_params(model, content["params"], len(keys))
+        params = read_params(bind(model), content["params"], len(keys))
     except CheckpointError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError, UserCode) as error:

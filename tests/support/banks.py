@@ -4,6 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import streamssm as ssm
+from streamssm.models.systems.base import bind
 
 LEVEL = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0))
 TREND = ssm.Model(ssm.Trend(0.3, 0.02), ssm.Gaussian(var=1.5))
@@ -19,7 +20,7 @@ def keyed_rows(model, n=240, n_keys=12, seed=0):
     keys = [f"k{i}" for i in (rng.random(n) * np.linspace(2, n_keys, n)).astype(int)]
     inputs = {name: rng.integers(1, 9, n) / 8 for name in model.input_names if name != "intercept"}
     y = np.array(model.simulate(n, inputs=inputs, seed=seed).y, float)
-    y[rng.random(y.shape if model._obs_dim == model.signal_dim else n) < 0.15] = np.nan
+    y[rng.random(y.shape if bind(model).obs_dim == model.signal_dim else n) < 0.15] = np.nan
     clocks = {key: 100.0 * i for i, key in enumerate(sorted(set(keys)))}
     time = np.empty(n)
     for i, key in enumerate(keys):

@@ -1,43 +1,67 @@
 """The bank."""
 
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterator, Mapping
+from typing import Self
 
 import numpy as np
 
 from streamssm.core.checkpoints import Saveable
-from streamssm.core.errors import DataError, ModelError
-from streamssm.core.frequency import read_frequency
-from streamssm.core.series import Series
-from streamssm.core.timeline import Timeline
+from streamssm.core.errors import DataError
 from streamssm.core.times import read_times
-from streamssm.core.types import Array, Tree
+from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.banks import clocks, states
-from streamssm.filters.banks.batch import Checked, Given, check_order, read_batch, take_skipping
+from streamssm.filters.banks.batch import read_batch, take_skipping
 from streamssm.filters.banks.forecast import BankForecast
-from streamssm.filters.banks.kalman import Marginals
-from streamssm.filters.banks.keys import UNKNOWN, Keys, check_key_count, key_rows, plain_key
-from streamssm.filters.banks.log import Log
-from streamssm.filters.banks.output import BankResult
-from streamssm.filters.banks.params import in_key_order, own_values, read_params
-from streamssm.filters.banks.store import Store
-from streamssm.filters.banks.streams import Streams
+from streamssm.filters.banks.keyed import KeyedStreams
+from streamssm.filters.banks.keys import UNKNOWN, Key, Keys, KeysLike
+from streamssm.filters.banks.labels import by_key
+from streamssm.filters.banks.output import BankOutput, BankResult
+from streamssm.filters.banks.params import in_key_order, read_params
 from streamssm.filters.base import Filter
-from streamssm.filters.history import History, history_limit
-from streamssm.filters.series import MAX_HORIZON
-from streamssm.models.base import check_model
+from streamssm.filters.forecasts.checks import can_explode, check_mean
+from streamssm.filters.series import MAX_HORIZON, new_timeline
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
 
 MAX_FORECASTS = 200_000_000  # keys times steps
 
+KeyedObservations = Observations | Mapping[Key, Observation]
+KeyedTimes = Time | TimesLike | Mapping[Key, Time] | None
 
-class Bank(Saveable, tag="Bank"):
+
+def _with_largest(snapshot: Tree) -> Tree:
+    """Version 1 did not keep each stream's largest value, so no forecast is judged by it."""
+    streams = snapshot["streams"]
+    if can_explode(bind(snapshot["model"])):
+        streams = streams | {"largest": np.full(streams["last"].shape, np.inf)}
+    return snapshot | {"streams": streams}
+
+
+class Bank(Saveable, tag="Bank", migrations=[_with_largest]):
     """A filter of one model for each key, all updated at once: Kalman filters, or Laplace filters for other families.
 
-    `keys` are text, numbers or tuples of them; a number n stands for 0 to n - 1. Each stream has its own clock.
-    `params` maps a parameter's name to one value for each key. `history`, `freq` and `snap` are as for a filter, but
-    dates always need `freq`.
+    Each stream has its own clock. Every array that a bank returns is a copy, with the keys along its first axis in the
+    order of `keys`. Values in a mapping, or in a pandas object that is indexed by keys, are matched by key. Calls from
+    several threads take turns.
 
+    Parameters
+    ----------
+    model : model
+        A model with a linear Gaussian signal.
+    keys : sequence or int, optional
+        The first keys: text, numbers or tuples of them. A number n stands for 0 to n - 1.
+    params : mapping or data frame, optional
+        For a parameter's name, one value for each key, of shape (n_keys, ...).
+    history : int or "all", default 0
+        How many of each stream's latest observations to keep, for `offline.refit`.
+    freq : str, timedelta or number, optional
+        The length of a step, such as "5min". Dates always need it.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for a filter.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> bank = ssm.Bank(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0), initial=(0.0, 1.0)), ["a", "b"])
     >>> bank.update([1.0, None]).round(4)
@@ -51,96 +75,157 @@ class Bank(Saveable, tag="Bank"):
 
     def __init__(
         self,
-        model: Any,
-        keys: Any = (),
+        model: BaseModel,
+        keys: KeysLike | None = (),
         *,
-        params: Any = None,
+        params: Inputs = None,
         history: int | str = 0,
-        freq: Any = None,
-        snap: bool = False,
+        freq: FrequencyLike = None,
+        snap: bool | None = None,
     ) -> None:
-        check_model(model, "a bank")
-        self._streams = Streams(model, Timeline(read_frequency(freq), bool(snap)))
-        self._keys = Keys(() if keys is None else keys)
-        self._deleted: set[int] = set()  # slots that are given up, until `_live` closes the gaps
-        self._log, self._history = None, history
-        if limit := history_limit(history):
-            shapes = {f"input {name}": spec.shape for name, spec in model._inputs.items()}
-            self._log = Log(limit, {"index": (), "y": (model._obs_dim or 1,), **shapes})
-            self._streams.store.declare("held", (), np.int64)
-        own = {} if params is None else read_params(model, in_key_order(params, lambda: self.keys), len(self._keys))
-        if not own:
-            model._values()
-        self._streams.add(len(self._keys), own)
+        system, first = bind(model, "a bank"), Keys(() if keys is None else keys)
+        own = {} if params is None else read_params(system, in_key_order(params, first.listed), len(first))
+        self._keyed = KeyedStreams(system, new_timeline(system, freq, snap), first, own, history)
 
-    def update(self, y: Any, keys: Any = None, inputs: Any = None, time: Any = None, *, errors: str = "raise") -> Array:
-        """Takes a batch of rows, and returns each one's log p(y | its stream's past).
+    def update(
+        self,
+        y: KeyedObservations,
+        keys: KeysLike | None = None,
+        inputs: Inputs = None,
+        time: KeyedTimes = None,
+        *,
+        errors: str = "raise",
+    ) -> Array:
+        """Takes a batch of rows.
 
-        Without `keys` there is one row for each stream, in order. A repeated key takes its rows in order, an absent one
-        does not advance, and an unknown one starts a stream. `time`, and each input, is one for all rows or one each.
+        Parameters
+        ----------
+        y : array of shape (n,) or (n, obs_dim), or mapping from key to observation
+            NaN or None is missing. An array without `keys` has one row for each stream, in order.
+        keys : sequence of length n, optional
+            Each row's key. A repeated key takes its rows in order, an absent one does not advance, and an unknown one
+            starts a stream.
+        inputs : mapping or data frame, optional
+            For each of the model's `input_names`, one value for all rows, one for each row, or one for each key.
+        time : number or date, or one for each row or key, optional
+            By default each row is one step after the last of its stream.
+        errors : {"raise", "skip"}
+            With "skip", a bad row gives NaN and changes nothing.
 
-        A bad row raises a `DataError` with its `index`, and no row is taken. With `errors="skip"` it gives NaN instead.
+        Returns
+        -------
+        array of shape (n,)
+            Each row's log p(y | its stream's past).
+
+        Raises
+        ------
+        DataError
+            At a bad row, whose position is its `index`. No row of the batch is taken.
         """
-        return self._run(y, keys, inputs, time, errors, False, None).logp
+        with self._lock:
+            return self._take(y, keys, inputs, time, errors, False, None).logp
 
     def run(
         self,
-        y: Any,
-        keys: Any = None,
-        inputs: Any = None,
-        time: Any = None,
+        y: KeyedObservations,
+        keys: KeysLike | None = None,
+        inputs: Inputs = None,
+        time: KeyedTimes = None,
         *,
         errors: str = "raise",
         interval: float | None = None,
     ) -> BankResult:
-        """As `update`, but returns each row's state too and, with `interval=0.95`, the forecast that it met."""
-        return self._run(y, keys, inputs, time, errors, True, interval)
+        """Takes a batch of rows as `update` does, and returns each row's state too.
 
-    def forecast(self, horizon: int = 1, inputs: Any = None, *, time: Any = None, keys: Any = None) -> BankForecast:
-        """The law of each stream's next `horizon` observations, or of those at the given `time` or times.
+        Parameters
+        ----------
+        y, keys, inputs, time, errors
+            As for `update`.
+        interval : float, optional
+            A probability, such as 0.95. The result then keeps the forecast that each row met, and its interval.
 
-        An input is one value for all, (horizon,) or (n_keys, horizon). `keys` picks some of the streams.
+        Returns
+        -------
+        BankResult
         """
-        times = None if time is None else read_times([time] if np.ndim(time) == 0 else time)
-        horizon = whole_number(len(times.values) if times and horizon == 1 else horizon, "horizon", 1, DataError)
-        if times and len(times.values) != horizon:
-            raise DataError(f"there are {len(times.values)} times for {horizon} steps")
-        streams = self._live
-        slots = np.arange(len(self)) if keys is None else self._known_slots(keys)
-        if horizon > MAX_HORIZON or horizon * len(slots) > MAX_FORECASTS:
-            limits = f"{MAX_HORIZON:,} steps, or {MAX_FORECASTS:,} for all keys"
-            raise DataError(f"a horizon of {horizon:,} for {len(slots):,} keys is above the limit of {limits}")
-        names = self.keys if keys is None else [self._keys[slot] for slot in slots.tolist()]
-        return BankForecast(streams.subset(slots), names, horizon, inputs, times)
+        with self._lock:
+            out = self._take(y, keys, inputs, time, errors, True, interval)
+            return BankResult(out, self._keyed.system.state_names, self._keyed.streams.timeline.names.columns)
 
-    # Each array below has the keys along its first axis, in the order of `keys`, and is a copy.
+    def forecast(
+        self,
+        horizon: int = 1,
+        inputs: Inputs = None,
+        *,
+        time: Time | TimesLike | None = None,
+        keys: KeysLike | None = None,
+    ) -> BankForecast:
+        """The law of each stream's next observations. Nothing changes.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            How many steps to look ahead.
+        inputs : mapping or data frame, optional
+            For each of the model's `input_names`, one value for all, or an array (horizon,) or (n_keys, horizon).
+            Values that are labelled by keys, by dates or by both are matched by those labels.
+        time : one time or several, optional
+            The times to forecast for all keys, in place of each one's next `horizon` steps.
+        keys : sequence, optional
+            The streams to forecast; by default, all.
+
+        Returns
+        -------
+        BankForecast
+        """
+        with self._lock:
+            keyed = self._keyed
+            if isinstance(time, Mapping) or by_key(time, "time", keyed.keys.listed) is not time:
+                raise DataError("time is labelled by keys, but a forecast's times are common to all its keys")
+            times = None if time is None else read_times([time] if np.ndim(time) == 0 else time)
+            horizon = whole_number(len(times.values) if times and horizon == 1 else horizon, "horizon", 1, DataError)
+            if times and len(times.values) != horizon:
+                raise DataError(f"there are {len(times.values)} times for {horizon} steps")
+            slots = keyed.keys.live() if keys is None else keyed.slots(keys)
+            slots = np.arange(len(self)) if slots is None else slots
+            if horizon > MAX_HORIZON or horizon * len(slots) > MAX_FORECASTS:
+                limits = f"{MAX_HORIZON:,} steps, or {MAX_FORECASTS:,} for all keys"
+                raise DataError(f"a horizon of {horizon:,} for {len(slots):,} keys is above the limit of {limits}")
+            names = self.keys if keys is None else [keyed.keys[slot] for slot in slots.tolist()]
+            forecast = BankForecast(streams := keyed.streams.subset(slots), names, horizon, inputs, times)
+        check_mean(forecast, keyed.system, streams.store.get("largest", np.inf), names)
+        return forecast
 
     @property
-    def model(self) -> Any:
+    def model(self) -> BaseModel:
         """The model with which a new key starts."""
-        return self._streams.model
+        return self._keyed.system.model
 
     @property
-    def keys(self) -> list[Any]:
+    def keys(self) -> list[Key]:
         """The keys, in the order in which they came."""
-        self._close_gaps()
-        return self._keys.listed()
+        with self._lock:
+            return self._keyed.keys.listed()
 
     @property
     def mean(self) -> Array:
-        """The states' means, (n_keys, state_dim)."""
-        return self._live.store.used("moments")[: self.model.state_dim].T.copy()
+        """The states' means, of shape (n_keys, state_dim)."""
+        with self._lock:
+            return self._keyed.live().store.used("moments")[: self._keyed.system.state_dim].T.copy()
 
     @property
     def var(self) -> Array:
-        """The states' variances, (n_keys, state_dim); infinite where a state is still diffuse."""
-        return states.variances(self._live.store, self.model._size)[:, : self.model.state_dim]
+        """The states' variances, of shape (n_keys, state_dim); infinite where a state is still diffuse."""
+        with self._lock:
+            system = self._keyed.system
+            return states.variances(self._keyed.live().store, system.size)[:, : system.state_dim]
 
     @property
     def cov(self) -> Array:
-        """The states' covariances, (n_keys, state_dim, state_dim)."""
-        m = self.model.state_dim
-        return states.covariances(self._live.store, self.model._size)[:, :m, :m]
+        """The states' covariances, of shape (n_keys, state_dim, state_dim)."""
+        with self._lock:
+            system = self._keyed.system
+            return states.covariances(self._keyed.live().store, system.size)[:, : system.state_dim, : system.state_dim]
 
     @property
     def diffuse(self) -> Array:
@@ -148,196 +233,98 @@ class Bank(Saveable, tag="Bank"):
         return np.asarray(np.isinf(self.var).any(axis=1))
 
     @property
+    def fallback(self) -> Array:
+        """Which streams run on fallback values, because `offline.fit_many` could not fit their series."""
+        with self._lock:
+            return self._keyed.live().fallback()
+
+    @property
     def loglik(self) -> Array:
         """Each stream's sum of log densities."""
-        return self._live.store.used("loglik").copy()
+        with self._lock:
+            return self._keyed.column("loglik")
 
     @property
     def steps(self) -> Array:
         """The number of rows that each stream has taken."""
-        return self._live.store.used("steps").copy()
+        with self._lock:
+            return self._keyed.column("steps")
 
     @property
     def time(self) -> Array:
         """Each stream's last time, a number or a date; NaN, NaT or None before its first."""
-        streams = self._live
-        return clocks.labels(streams.store, streams.timeline, np.arange(len(self)), streams.store.used("last"))
+        with self._lock:
+            streams = self._keyed.live()
+            return clocks.labels(streams.store, streams.timeline, np.arange(len(self)), streams.store.used("last"))
 
     @property
     def params(self) -> dict[str, Array]:
         """Each parameter's value for each key."""
-        values = self._live.values(slice(0, len(self)))
-        return {
-            name: np.moveaxis(np.broadcast_to(value, (*value.shape[:-1], len(self))), -1, 0).copy()
-            for name, value in values.items()
-        }
+        with self._lock:
+            return {
+                name: np.moveaxis(np.broadcast_to(value, (*value.shape[:-1], len(self))), -1, 0).copy()
+                for name, value in self._keyed.live().values(slice(0, len(self))).items()
+            }
 
     def __len__(self) -> int:
-        return len(self._keys) - len(self._deleted)
+        with self._lock:
+            return len(self._keyed.keys)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self.keys)
 
-    def __contains__(self, key: Any) -> bool:
-        return (slot := self._keys.slot(key)) != UNKNOWN and slot not in self._deleted
+    def __contains__(self, key: Key) -> bool:
+        with self._lock:
+            return self._keyed.keys.slot(key) != UNKNOWN
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Key) -> Filter:
         """A copy of the key's stream as an ordinary filter, with its values and history."""
-        slot = self._slot(key)
-        f = self._streams.filter_at(slot, self._history)
-        if self._log and (held := self._streams.store.used("held"))[slot]:
-            f._history.add(self._log.rows_of(slot, held))
-        return f
+        with self._lock:
+            return self._keyed.filter_of(key)
 
-    def __setitem__(self, key: Any, f: Any) -> None:
+    def __setitem__(self, key: Key, f: Filter) -> None:
         """Replaces or adds a stream. The filter's model may differ from the bank's in its values."""
-        kind = self._streams.method.filter_class
-        if not isinstance(f, Filter) or type(f) is not kind or f._options.get("lag"):
-            raise ModelError(f"this bank holds plain {kind.__name__}s, not {f!r:.200}")
-        if key in self:
-            self._streams.put_filter(self._slot(key), f)
-        else:
-            key = plain_key(key)
-            check_key_count(len(self) + 1)
-            self._live.put_filter(None, f)
-            self._keys.extend([key])
-        if self._log:
-            slot, held = self._slot(key), self._streams.store.used("held")
-            held[slot] = 0
-            if f._history and (columns := f._history.export()):
-                self._log.append(np.full(len(columns["index"]), slot), columns, held)
+        with self._lock:
+            self._keyed.put(key, f)
 
-    def __delitem__(self, key: Any) -> None:
-        self._deleted.add(self._slot(key))
+    def __delitem__(self, key: Key) -> None:
+        """Forgets a stream, in constant time on average."""
+        with self._lock:
+            self._keyed.delete(key)
 
     def __repr__(self) -> str:
         return f"<Bank of {self.model!r}: {len(self):,} keys>"
 
-    def _slot(self, key: Any) -> int:
-        if key not in self:
-            raise KeyError(key)
-        return self._keys.slot(key)
-
-    def _series(self, slot: int) -> Series:
-        """One stream's history, without the cost of its filter."""
-        assert self._log
-        streams, history = self._streams, History(self._log.limit)
-        if (held := streams.store.used("held"))[slot]:
-            history.add(self._log.rows_of(slot, held))
-        timeline = clocks.timeline_of(streams.store, streams.timeline, slot)
-        return history.series(self.model, timeline, int(streams.store["steps"][slot]))
-
-    def _own_params(self) -> dict[str, Array]:
-        """The values that the keys do not share, as `params=` takes them."""
-        own = own_values(self._live.store, slice(len(self)))
-        return {name: np.moveaxis(values, -1, 0) for name, values in own.items()}
-
-    def _known_slots(self, keys: Any) -> Array:
-        slots = self._keys.slots(rows := key_rows(keys))
-        if (slots == UNKNOWN).any():
-            raise KeyError(rows[slots.argmin()])
-        return slots
-
-    @property
-    def _live(self) -> Streams:
-        self._close_gaps()
-        return self._streams
-
-    def _close_gaps(self) -> None:
-        if self._deleted:
-            kept = np.ones(len(self._keys), bool)
-            kept[list(self._deleted)] = False
-            if self._log:
-                self._log.keep(kept, self._streams.store.used("held"))
-            self._streams.store = self._streams.store.select(np.flatnonzero(kept))
-            self._keys.keep(kept)
-            self._deleted = set()
-
-    def _run(self, y: Any, keys: Any, inputs: Any, time: Any, errors: str, moments: bool, level: Any) -> BankResult:
+    def _take(
+        self, y: Json, keys: Json, inputs: Inputs, time: Json, errors: str, keeps_states: bool, level: float | None
+    ) -> BankOutput:
         if errors not in ("raise", "skip"):
             raise ValueError(f"errors must be 'raise' or 'skip', not {errors!r}")
-        self._close_gaps()
-        given = read_batch(self.model, y, keys, inputs, time)
-        n = len(given.y)
-        if given.keys is None:
-            if n != len(self):
-                raise DataError(
-                    f"y has {n} rows, but the bank has {len(self)} keys; give one each, or name them with keys="
-                )
-            check_order(y, "y", self._keys.listed)
-            for name in given.inputs:
-                check_order(None if inputs is None else inputs.get(name), f"the input {name!r}", self._keys.listed)
-        out = BankResult(self.model, n, moments, level)
+        keyed = self._keyed
+        given = read_batch(keyed.system, keyed.streams.timeline, keyed.keys, y, keys, inputs, time)
+        out = BankOutput(keyed.system, n := len(given.y), keeps_states, level)
+        if keeps_states:
+            out.keys = keyed.keys.in_order() if given.keys is None else given.keys.copy()
         try:
-            self._take(given, None, out)
+            keyed.take(given, None, out)
         except DataError as error:
             if errors == "raise" or error.index is None:
                 raise error.at(error.index) from None
-            out._skip(take_skipping(lambda rows: self._take(given.pick(rows), rows, out), n))
+            out.make_room()
+            out.skipped = take_skipping(lambda rows: keyed.take(given.pick(rows), rows, out), n)
         return out
 
-    def _take(self, given: Given, rows: Array | None, out: BankResult) -> None:
-        """Takes all that is given or nothing. `rows` are its places in the batch, if it is only a part."""
-        streams, n = self._streams, len(given.y)
-        if not n:
-            return
-        batch = given.checked(self.model)
-        slots, new = (rows, []) if given.keys is None else self._keys.place(given.keys)
-        own = Marginals(np.empty(n), *np.empty((2, n if len(out.mean) else 0, self.model.state_dim)))
-        try:
-            if new:
-                self._add(slots, new)
-            if streams.timeline.dated and batch.times is None:
-                clocks.check_begun(streams.store, np.arange(n) if slots is None else slots)
-            pieces = streams.take(slots, batch, own, forecasting=bool(out._tails))
-        except BaseException:
-            streams.store.size = len(self._keys)
-            raise
-        self._keys.extend(new)
-        if self._log:
-            self._record(np.arange(n) if slots is None else slots, batch, np.concatenate([p.positions for p in pieces]))
-        out._keep(rows, own, [piece.law for piece in pieces])
-
-    def _record(self, slots: Array, batch: Checked, positions: Array) -> None:
-        assert self._log
-        columns = {f"input {name}": np.moveaxis(values, -1, 0) for name, values in batch.inputs.items()}
-        self._log.append(slots, columns | {"index": positions, "y": batch.y}, self._streams.store.used("held"))
-
-    def _add(self, slots: Any, new: list[Any]) -> None:
-        if lacking := self.model._lacking:
-            rows = np.flatnonzero(slots >= len(self._keys))
-            reason = f"the bank's model has no value of {', '.join(lacking)} for a new key to start from"
-            raise clocks.BadRows.of(DataError(f"the key {new[0]!r:.60} is new, but {reason}"), rows, reason)
-        self._streams.add(len(new), {})
-
     def _snapshot(self) -> Tree:
-        streams = self._live
-        return {
-            "model": self.model,
-            "history": self._history,
-            "timeline": streams.timeline.export(),
-            "keys": self._keys.export(),
-            "streams": streams.store.export(),
-            "log": self._log and self._log.export(streams.store.used("held")),
-        }
+        with self._lock:
+            return self._keyed.export()
 
     @classmethod
     def _from_snapshot(cls, snapshot: Tree) -> Self:
-        model, saved = snapshot["model"], snapshot["streams"]
-        own = {name: np.empty((0, *values.shape[:-1])) for name, values in own_values(saved, slice(0)).items()}
-        self = cls(model, params=own, history=snapshot["history"])
-        streams, self._keys = self._streams, Keys.restore(snapshot["keys"])
-        streams.timeline = Timeline.restore(snapshot["timeline"])
-        if "origin" in saved or streams.timeline.dated:
-            clocks.declare_origins(streams.store, streams.timeline.dated)
-        expected = {name: ((*array.shape[:-1], len(self)), array.dtype) for name, array in streams.store.items()}
-        if expected != {name: (array.shape, array.dtype) for name, array in saved.items()}:
-            raise ValueError("the streams do not fit the model and the keys")
-        streams.store = Store.of(saved, len(self))
-        if self._log:
-            self._log.restore(snapshot["log"], streams.store.used("held"))
+        self = cls.__new__(cls)
+        self._keyed = KeyedStreams.restore(bind(snapshot["model"], "a bank"), snapshot)
         return self
 
     def _verify(self) -> None:
-        states.verify_states(self._streams.store, self.model._size)
-        read_params(self.model, self._own_params(), len(self))
+        keyed = self._keyed
+        states.verify_states(keyed.streams.store, keyed.system.size)
+        read_params(keyed.system, keyed.own_params(), len(self))

@@ -1,21 +1,27 @@
 """The rows that a bank is given: read as they come, checked together, and taken around the bad ones if asked."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamssm._jit.decorators import kernel
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
-from streamssm.core.labels import pandas_index
+from streamssm.core.labels import column_names, pandas_index, series_names
 from streamssm.core.rows import Rows
-from streamssm.core.times import Times, read_times
-from streamssm.core.types import Array, Batch
+from streamssm.core.timeline import Timeline
+from streamssm.core.times import Times, is_date_index, read_times
+from streamssm.core.types import Array, Batch, Json
 from streamssm.filters.banks.clocks import BadRows, pick_times
-from streamssm.filters.banks.keys import key_rows
-from streamssm.filters.series import _read_observations
+from streamssm.filters.banks.keys import Keys, key_rows
+from streamssm.filters.banks.labels import KeyList, are_keys, are_row_numbers, by_key, input_columns
+from streamssm.filters.series import by_name, read_observations
 from streamssm.models.inputs import InputSpec, read_input_rows
+from streamssm.models.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _WINDOW = 32_768
 
@@ -38,40 +44,42 @@ class Given(NamedTuple):
     y: Array
     keys: Array | None
     inputs: dict[str, Array]
-    time: Any
+    time: Times | Array | None
+    names: tuple[str, ...] | None = None  # of y's columns
 
     def pick(self, rows: Array) -> "Given":
         time = self.time
         if time is not None:
             time = pick_times(time, rows) if isinstance(time, Times) else time[rows]
         inputs = {name: values[rows] for name, values in self.inputs.items()}
-        return Given(self.y[rows], None if self.keys is None else self.keys[rows], inputs, time)
+        return Given(self.y[rows], None if self.keys is None else self.keys[rows], inputs, time, self.names)
 
-    def checked(self, model: Any) -> Checked:
+    def checked(self, system: LinearSystem) -> Checked:
         y = as_floats(self.y, "y", many=True)
-        if y.ndim == model._obs_dim == 1 and model._is_gaussian and not model._inputs and _is_plain(y):
+        if y.ndim == system.obs_dim == 1 and system.is_gaussian and not system.inputs and _is_plain(y):
             return Checked(y[:, None], {}, None if self.time is None else read_times(self.time))
         try:
-            y = _read_observations(y, model._obs_dim)
+            y = read_observations(y, system.obs_dim)
         except DataError as error:
             if error.index is None:
                 raise
             infinite = np.isinf(y).reshape(len(y), -1).any(axis=1)
             raise BadRows.of(error, np.flatnonzero(infinite), "y is not finite") from None
-        unobserved = np.isnan(y).all(axis=1) if model._inputs else False
+        unobserved = np.isnan(y).all(axis=1) if system.inputs else False
         inputs = {
-            name: _checked_input(name, spec, self.inputs[name], unobserved) for name, spec in model._inputs.items()
+            name: _checked_input(name, spec, self.inputs[name], unobserved) for name, spec in system.inputs.items()
         }
         try:
-            model._check_observations(y, Rows(y[:, 0], y[:, 0], inputs))
+            system.check_observations(y, Rows(y[:, 0], y[:, 0], inputs))
         except DataError as error:
-            system = model._template if hasattr(model, "_template") else model
-            outside, needed = system.obs.invalid(y.T, system._known_obs(inputs))
+            found = system.obs.invalid(y.T, system.template.known_obs(inputs))
+            assert found is not None
+            outside, needed = found
             raise BadRows.of(error, np.flatnonzero(outside), f"y must be {needed}") from None
         return Checked(y, inputs, None if self.time is None else read_times(self.time))
 
 
-def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Any) -> Array:
+def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Array | bool) -> Array:
     try:
         return read_input_rows({name: spec}, {name: given}, len(given), unobserved, False)[name]
     except DataError as error:
@@ -86,6 +94,7 @@ def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Any) ->
 
 @kernel
 def _has_infinity(y: Array) -> bool:
+    """any(abs(y) == inf)"""
     found = False
     for i in range(y.size):
         found |= abs(y[i]) == np.inf
@@ -97,7 +106,7 @@ def _is_plain(y: Array) -> bool:
     return y.flags.carray and not _has_infinity(y)
 
 
-def _column(values: Any, what: str) -> Array:
+def _column(values: Json, what: str) -> Array:
     try:
         return as_floats(values, what, many=True)
     except DataError as error:
@@ -106,7 +115,7 @@ def _column(values: Any, what: str) -> Array:
         return np.fromiter(np.asarray(values) if hasattr(values, "__array__") else values, object)
 
 
-def _read_time(time: Any, n: int) -> Any:
+def _read_time(time: Json, n: int) -> Times | Array | None:
     if time is None:
         return None
     if not isinstance(time, Times) and (isinstance(time, str) or not np.iterable(time)):
@@ -125,11 +134,12 @@ def _read_time(time: Any, n: int) -> Any:
     return time
 
 
-def _read_inputs(model: Any, inputs: Any, n: int) -> dict[str, Array]:
-    read_input_rows(model._inputs, inputs if not hasattr(inputs, "keys") else _none_of(model, inputs), 0, False, False)
+def _read_inputs(system: LinearSystem, given: dict[str, Json], n: int) -> dict[str, Array]:
+    shapes = {name: spec.shape for name, spec in system.inputs.items()}
+    read_input_rows(system.inputs, {name: np.empty((0, *shapes.get(name, ()))) for name in given}, 0, False, False)
     columns = {}
-    for name, spec in model._inputs.items():
-        values = _column(inputs.get(name, spec.default) if inputs is not None else spec.default, f"the input {name!r}")
+    for name, spec in system.inputs.items():
+        values = _column(given.get(name, spec.default), f"the input {name!r}")
         could_be_diagonals = spec.constraint.kind == "covariance" and values.shape == (n, n) and n > 1
         if not values.ndim or (values.shape == spec.shape and not could_be_diagonals):
             values = np.broadcast_to(values, (n, *values.shape))
@@ -139,40 +149,54 @@ def _read_inputs(model: Any, inputs: Any, n: int) -> dict[str, Array]:
     return columns
 
 
-def _none_of(model: Any, inputs: Any) -> dict[str, Array]:
-    """The inputs without their rows, for a check that none is absent."""
-    shapes = {name: spec.shape for name, spec in model._inputs.items()}
-    return {name: np.empty((0, *shapes.get(name, ()))) for name in inputs.keys()}  # noqa: SIM118 (may be a frame)
+def _in_row_order(y: Json, keys: Json, own: KeyList) -> tuple[Json, "pd.Index | None"]:
+    """y with a row for each of the rows' keys, and the pandas index that the rows have."""
+    index = pandas_index(keys)
+    if keys is not None:
+        ordered = by_key(y, "y", own, index, strict=False)
+        return ordered, pandas_index(y) if index is None and ordered is y else index
+    labels = pandas_index(y)
+    # The results are in the order of y's rows, so to reorder those would mislead.
+    given = [] if labels is None or are_row_numbers(labels) else labels.tolist()
+    if given and given != own() and are_keys(given, own(), strict=True):
+        raise DataError("y is indexed by the bank's keys, but in another order or with others; give keys=y.index")
+    return y, labels
 
 
-def read_batch(model: Any, y: Any, keys: Any, inputs: Any, time: Any) -> Given:
-    """Raises a `DataError` only about the batch as a whole."""
-    if isinstance(y, Mapping):
+def read_batch(
+    system: LinearSystem, timeline: Timeline, held: Keys, y: Json, keys: Json, inputs: Json, time: Json
+) -> Given:
+    """The rows for a bank that has the keys `held`. Raises a `DataError` only about the batch as a whole."""
+    index, names = None, None
+    if type(y) is not np.ndarray and isinstance(y, Mapping):
         if keys is not None:
             raise DataError("y is a mapping, which names its own keys; do not give keys= as well")
         y, keys = list(y.values()), list(y)
+    rows = None if keys is None else key_rows(keys)
+    own = held.listed if rows is None else rows.tolist
+    if type(y) is not np.ndarray or keys is not None:
+        names = series_names(column_names(y))
+        if rows is not None and len(rows) == 1 < system.obs_dim and np.ndim(y) == 1 and hasattr(y, "iloc"):
+            names, y = series_names(y.index), y.to_numpy()  # one row, labelled by its series
+        y, index = _in_row_order(y, keys, own)
     values = _column(y if hasattr(y, "__len__") or not np.iterable(y) else list(y), "y")
-    keys = None if keys is None else key_rows(keys)
-    if values.ndim == 0 or (keys is not None and len(keys) == 1 and values.shape == (model._obs_dim,)):
+    if values.ndim == 0 or (rows is not None and len(rows) == 1 and values.shape == (system.obs_dim,)):
         values = values[None]
-    if keys is not None and len(keys) != len(values):
-        raise DataError(f"there are {len(keys)} keys for {len(values)} rows")
-    inputs = _read_inputs(model, inputs, len(values)) if model._inputs else {}
-    return Given(values, keys, inputs, _read_time(time, len(values)))
-
-
-def check_order(values: Any, what: str, keys: Callable[[], list[Any]]) -> None:
-    """Refuses a pandas object that goes by position, but is labelled by the bank's keys in other places than theirs."""
-    labels = pandas_index(values)
-    if labels is not None and type(labels).__name__ != "RangeIndex":
-        given, own = labels.tolist(), keys()
-        if given == own:
-            return
-        # Row numbers can meet a few numeric keys by chance; text cannot.
-        shared = set(given) & set(own)
-        if len(shared) == len(own) or any(isinstance(key, str | tuple) for key in shared):
-            advice = "give keys=y.index" if what == "y" else "reindex it by bank.keys"
-            raise DataError(f"{what} is indexed by the bank's keys, but in another order or with others; {advice}")
+    n = len(values)
+    if rows is None and n != len(held):
+        raise DataError(f"y has {n} rows, but the bank has {len(held)} keys; give one each, or name them with keys=")
+    if rows is not None and len(rows) != n:
+        raise DataError(f"there are {len(rows)} keys for {n} rows")
+    if names and values.shape[1:] == (len(names),):
+        values = by_name(values, names, timeline)[0]
+    if time is not None:
+        time = _read_time(by_key(time, "time", own, index, rows is None), n)
+    elif index is not None and is_date_index(index) and timeline.freq and (timeline.dated or timeline.origin is None):
+        time = _read_time(index, n)
+    if not system.inputs:
+        return Given(values, rows, {}, time, names)
+    columns = input_columns(inputs, system.inputs, own, index, rows is None, time)
+    return Given(values, rows, _read_inputs(system, columns, n), time, names)
 
 
 def take_skipping(take: Callable[[Array], None], n: int) -> dict[int, str]:

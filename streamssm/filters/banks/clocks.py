@@ -2,19 +2,20 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from streamssm._jit.as_written import kernel
 from streamssm._jit.decorators import reduction
 from streamssm.core.errors import DataError
+from streamssm.core.labels import Labels
 from streamssm.core.rows import ONE
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, as_date
 from streamssm.core.types import Array
-from streamssm.filters.banks.store import Store
+from streamssm.filters.banks.store import Slots, Store
 from streamssm.filters.series import first_rows
+from streamssm.models.systems.linear import LinearSystem
 
 _NO_POSITIONS = np.empty(0)
 
@@ -60,7 +61,7 @@ def _tick(last: Array, slots: Array, given: Array, lag: float, whole: bool, inde
 
 @reduction
 def _step_on(last: Array, index: Array) -> bool:
-    """`_tick` for a row of each stream without times, unless one has not begun."""
+    """index = last = last + 1, for a row of each stream without times. Returns False if one has not begun."""
     total = 0.0
     for i in range(last.size):
         index[i] = last[i] + 1.0
@@ -72,6 +73,7 @@ def _step_on(last: Array, index: Array) -> bool:
 
 @kernel
 def count_rows(slots: Array, logp: Array, steps: Array, loglik: Array) -> None:
+    """For each row t: steps[slots[t]] += 1 and loglik[slots[t]] += logp[t]."""
     for t in range(slots.size):
         steps[slots[t]] += 1
         loglik[slots[t]] += logp[t]
@@ -105,7 +107,7 @@ def declare_origins(store: Store, dated: bool) -> None:
             store.declare("wall", (), np.int64)
 
 
-def timeline_of(store: Store, shared: Timeline, slots: Any) -> Timeline:
+def timeline_of(store: Store, shared: Timeline, slots: Slots) -> Timeline:
     """The timeline of one stream, or with an origin for each of several slots."""
     own = {name: store[name][slots] for name in ("origin", "wall") if name in store}
     return replace(shared, **{name: value if value.ndim else value.item() for name, value in own.items()})
@@ -116,11 +118,13 @@ def joined_timeline(shared: Timeline, own: Timeline) -> Timeline:
     if own.origin is None:
         return shared
     if shared.origin is None:
-        shared = replace(own, freq=shared.freq or own.freq, snap=shared.snap or own.snap, origin=0, wall=0)
+        snap, names = shared.snap or own.snap, Labels(own.names.columns)
+        shared = replace(own, freq=shared.freq or own.freq, snap=snap, origin=0, wall=0, names=names)
     # Where a step is elapsed time, the zone changes only how times are shown.
     elapsed = own.freq is not None and own.freq.unit == "us" and None not in (own.zone, shared.zone)
     for name in ("dated", "freq", "snap", *["zone"] * (not elapsed)):
-        if (theirs := getattr(own, name)) != (ours := getattr(shared, name)):
+        theirs, ours = getattr(own, name), getattr(shared, name)
+        if theirs != ours and (name != "snap" or theirs or ours):
             raise DataError(f"its clock has {name}={theirs}, but the bank's has {name}={ours}")
     return shared
 
@@ -154,7 +158,7 @@ def _set_origins(store: Store, shared: Timeline, slots: Array, times: Times) -> 
             store["wall"][slots[first]] = times.wall(shared.zone)
 
 
-def pick_times(times: Times, rows: Any) -> Times:
+def pick_times(times: Times, rows: slice | Array) -> Times:
     """Some of the rows' times. A single time stands for all rows."""
     if len(times.values) == 1:
         return times
@@ -162,7 +166,7 @@ def pick_times(times: Times, rows: Any) -> Times:
 
 
 def tick(
-    store: Store, shared: Timeline, slots: Array, run: slice | None, times: Times | None, model: Any
+    store: Store, shared: Timeline, slots: Array, run: slice | None, times: Times | None, system: LinearSystem
 ) -> tuple[Array, Array, Timeline]:
     """Advances the clocks. Returns each row's position, the steps since its stream's last row, and their timeline.
 
@@ -170,7 +174,7 @@ def tick(
     """
     if times is not None:
         _set_origins(store, shared, slots, times)
-    needed = times is not None or model._measure_varies
+    needed = times is not None or system.measure_varies
     timeline = timeline_of(store, shared, slots) if needed else shared
     if times is None and run is not None and _step_on(store["last"][run], index := np.empty(len(slots))):
         return index, ONE, timeline
@@ -179,8 +183,8 @@ def tick(
     else:
         given = timeline.positions(times)
     index, dt = np.empty((2, len(slots)))
-    whole = model._whole_steps
-    bad = _tick(store["last"], slots, given, float(model.initial_lag), bool(whole), index, dt)
+    whole = system.whole_steps
+    bad = _tick(store["last"], slots, given, float(system.initial_lag), bool(whole), index, dt)
     if bad:
         try:
             check_moves(dt, whole)
@@ -194,10 +198,14 @@ def tick(
 def labels(store: Store, shared: Timeline, slots: Array, positions: Array) -> Array:
     """The times at positions of these streams; NaN, NaT or None where there is no position or no first date."""
     known = ~np.isnan(store["last"][slots] if shared.dated else positions)
-    found = timeline_of(store, shared, slots[known]).labels(positions[known])
+    return with_gaps(timeline_of(store, shared, slots[known]).labels(positions[known]), known)
+
+
+def with_gaps(found: Array, known: Array) -> Array:
+    """The times of the `known` rows, with NaN, NaT or None for the others."""
     if known.all():
         return found
-    times = np.full(len(slots), None, found.dtype if found.dtype.kind in "MO" else float)
+    times = np.full(len(known), None, found.dtype if found.dtype.kind in "MO" else float)
     times[known] = found
     return times
 

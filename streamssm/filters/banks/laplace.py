@@ -70,8 +70,8 @@ class LaplaceMethod(KalmanMethod):
     def advance(
         self, store: Store, slots: Array, y: Array, rows: Rows, own: Batch, out: Marginals, forecasting: bool
     ) -> Forecast | None:
-        model, family, tables = self.model, self.model.obs, self.tables(rows, own)
-        m, width, p = model._size, model.signal_dim, model._obs_arguments(model._known | own, rows)
+        system, family, tables = self.system, self.system.obs, self.tables(rows, own)
+        m, width, p = system.size, system.signal_dim, system.obs_arguments(system.known | own, rows)
         mean, var = np.empty((2, len(y) * forecasting, width))
         roots = np.empty((len(y), width, width)) if forecasting and not is_entrywise(family, width) else None
         if (density := compiled_density(family)) is not None:
@@ -91,8 +91,8 @@ class LaplaceMethod(KalmanMethod):
                 raise DataError(REFUSED, t)
             put_workspace(store, slot, work)
             if len(out.mean):
-                out.mean[t], out.var[t] = work.mean[: model.state_dim], work.cov().diagonal()[: model.state_dim]
+                out.mean[t], out.var[t] = work.mean[: system.state_dim], work.cov().diagonal()[: system.state_dim]
         return MixtureForecast(family, p, mean, var, rows, None, roots) if forecasting else None  # type: ignore[arg-type]
 
     def noise(self, values: Batch, rows: Rows) -> Array:
-        return np.zeros((1, self.model.signal_dim, self.model.signal_dim))
+        return np.zeros((1, self.system.signal_dim, self.system.signal_dim))

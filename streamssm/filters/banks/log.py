@@ -1,7 +1,5 @@
 """The recent observations of every stream, in one log that is appended to and now and then tidied."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm.core.types import Array
@@ -55,16 +53,16 @@ class Log:
         rows = rows[len(rows) - held[slot] :]
         return {name: column[rows] for name, column in self._columns.items() if name != "slot"}
 
-    def keep(self, mask: Array, held: Array) -> None:
-        """Renumbers the slots after those outside the mask have gone."""
-        self.tidy(held * mask)
-        self._columns["slot"] = (np.cumsum(mask) - 1)[self._columns["slot"]]
+    def keep(self, slots: Array, held: Array) -> None:
+        """Numbers these slots from 0. No other slot may hold a row."""
+        self.tidy(held)
+        self._columns["slot"] = np.searchsorted(slots, self._columns["slot"])
 
     def export(self, held: Array) -> dict[str, Array]:
         self.tidy(held)
         return {name: column for name, column in self._columns.items() if name != "slot"}
 
-    def restore(self, saved: dict[str, Any], held: Array) -> None:
+    def restore(self, saved: dict[str, Array], held: Array) -> None:
         size = len(saved["index"])
         shapes = {name: (size, *column.shape[1:]) for name, column in self._columns.items() if name != "slot"}
         fits = ((held >= 0) & (held <= min(self.limit, size))).all() and held.sum() == size

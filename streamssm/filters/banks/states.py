@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from itertools import cycle, islice
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.banks.store import Store
+from streamssm.filters.banks.store import Slots, Store
 from streamssm.kernels.batched.columns import FLAT, States
 from streamssm.kernels.kalman.workspace import CALM, PATIENCE, ROWS, Workspace
 from streamssm.models.matrices import noise_factor
+from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.linear import LinearSystem
 
 
 def declare_states(store: Store, m: int) -> None:
@@ -25,16 +26,18 @@ def states_of(store: Store) -> tuple[Array, Array, Array]:
     return store["moments"], store["factor"], store["marks"]
 
 
-def _patterns(model: Any, values: Batch, rows: Rows, n: int) -> Array | None:
+def _patterns(system: LinearSystem, values: Batch, rows: Rows, n: int) -> Array | None:
     """Which states start diffuse in each of n streams, (n, m); None where the model's own answer holds for all."""
-    if model._initial is not None or n == 1:
+    if system.initial is not None or n == 1:
         return None
-    if hasattr(model, "_each"):
-        each = islice(cycle(model._each(values)), n)
-        return np.array([one._start(one._values(), _first_rows(rows.inputs, i)).diffuse for i, one in enumerate(each)])
-    patterns = np.zeros((n, model.state_dim), bool)
-    for part, span in zip(model.components, model._spans, strict=True):
-        p = model._arguments_of(part, values, rows)
+    if isinstance(system, BuiltSystem):
+        each = islice(cycle(system.each(values)), n)
+        return np.array(
+            [one.initial_law(one.values(), _first_rows(rows.inputs, i)).diffuse for i, one in enumerate(each)]
+        )
+    patterns = np.zeros((n, system.state_dim), bool)
+    for part, span in zip(system.components, system.spans, strict=True):
+        p = system.template.arguments_of(part, values, rows)
         if part.move(p, rows).transition.shape[-1] == 1:
             patterns[:, span] = part.diffuse(p, rows)
         else:
@@ -44,34 +47,34 @@ def _patterns(model: Any, values: Batch, rows: Rows, n: int) -> Array | None:
     return patterns
 
 
-def _picked(values: Batch, which: Any) -> Batch:
+def _picked(values: Batch, which: Slots) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., which] for name, value in values.items()}
 
 
-def _first_rows(inputs: Batch, which: Any = slice(None)) -> Rows:
+def _first_rows(inputs: Batch, which: Slots = slice(None)) -> Rows:
     inputs = _picked(inputs, slice(which, which + 1) if isinstance(which, int) else which)
     n = max([1, *(values.shape[-1] for values in inputs.values())])
     return Rows(np.zeros(n), ONE, inputs)
 
 
-def starts(model: Any, values: Batch, inputs: Batch) -> Iterator[tuple[Any, States]]:
+def starts(system: LinearSystem, values: Batch, inputs: Batch) -> Iterator[tuple[Slots, States]]:
     """Groups of the streams whose values and first inputs these are, each with its start; as `start_workspace`."""
-    rows, m = _first_rows(inputs), model._size
+    rows, m = _first_rows(inputs), system.size
     n = max([1, *(value.shape[-1] for value in (*values.values(), *inputs.values()))])
-    patterns = _patterns(model, values, rows, n)
-    groups: list[tuple[Any, Any]] = [(slice(None), None)]
+    patterns = _patterns(system, values, rows, n)
+    groups: list[tuple[Slots, Array | None]] = [(slice(None), None)]
     if patterns is not None and (patterns == patterns[0]).all():
         groups = [(slice(None), patterns[0])]
     elif patterns is not None:
         kinds, which = np.unique(patterns, axis=0, return_inverse=True)
         groups = [(np.flatnonzero(which.ravel() == i), kind) for i, kind in enumerate(kinds)]
     for group, pattern in groups:
-        mean, cov, diffuse = model._start(_picked(values, group), _first_rows(rows.inputs, group), pattern)
+        mean, cov, diffuse = system.initial_law(_picked(values, group), _first_rows(rows.inputs, group), pattern)
         if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
             raise ModelError(
                 "the model is not stationary at some key's values, so it has no stationary start; give initial="
             )
-        if model._initial is None:
+        if system.initial is None:
             factor = (
                 np.eye(m)[np.argsort(~diffuse, kind="stable"), :, None] * (np.arange(m) < diffuse.sum())[:, None, None]
             )
@@ -81,8 +84,8 @@ def starts(model: Any, values: Batch, inputs: Batch) -> Iterator[tuple[Any, Stat
             factor, cov = np.take_along_axis(factor, order[:, None], axis=0), np.zeros((m, m, 1))
         count = factor.any(axis=1).sum(axis=0)
         marks = np.zeros((FLAT + m, len(count)), np.int32)
-        marks[ROWS], marks[FLAT:] = count, model._initial is None
-        marks[PATIENCE] = 1 if model._initial is None else m * model.signal_dim
+        marks[ROWS], marks[FLAT:] = count, system.initial is None
+        marks[PATIENCE] = 1 if system.initial is None else m * system.signal_dim
         width = max(mean.shape[-1], cov.shape[-1])
         moments = [np.broadcast_to(part, (len(part), width)) for part in (mean, cov[np.tril_indices(m)])]
         yield group, States(np.concatenate(moments), factor.reshape(m * m, len(count)), marks)

@@ -1,11 +1,12 @@
 """Named arrays with a column for each stream."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from streamssm.core.types import Array
 from streamssm.particles._linear import aligned
+
+Slots = int | slice | Array  # some of the streams
 
 
 class Store(dict[str, Array]):
@@ -14,7 +15,7 @@ class Store(dict[str, Array]):
     size = 0
     capacity = 0
 
-    def declare(self, name: str, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+    def declare(self, name: str, shape: tuple[int, ...] = (), dtype: DTypeLike = float) -> Array:
         self[name] = np.zeros((*shape, self.capacity), dtype)
         return self[name]
 

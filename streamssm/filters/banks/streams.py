@@ -2,7 +2,7 @@
 
 from copy import copy
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,85 +15,96 @@ from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import KalmanMethod, Marginals
 from streamssm.filters.banks.params import PREFIX, differences, own_values
 from streamssm.filters.banks.states import declare_states, put_workspace, starts, states_of, workspace_of
-from streamssm.filters.banks.store import Store
-from streamssm.filters.choice import cannot_run
-from streamssm.kernels.kalman.workspace import ROWS
-from streamssm.models.systems.tables import chunks, is_gaussian, is_linear
+from streamssm.filters.banks.store import Slots, Store
+from streamssm.filters.base import Filter
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.checks import can_explode
+from streamssm.filters.handle import Handle
+from streamssm.kernels.batched.columns import States
+from streamssm.kernels.kalman.workspace import ROWS, Workspace
+from streamssm.models.methods import cannot_run
+from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.tables import chunks
 
 # A batch that would need a larger copy of the states than this, to be undone, is first tried out piece by piece.
 _UNDO_BYTES = 64 * 2**20
+FALLBACK = "fallback"  # the column that marks streams whose fit failed; a bank without any lacks it
 
 
 class Piece(NamedTuple):
     """Of consecutive rows that were taken: their positions and, if asked, the forecasts that they met."""
 
     positions: Array
-    law: Any
+    law: Forecast | None
 
 
-def _method_for(model: Any) -> KalmanMethod:
-    if is_gaussian(model):
-        return KalmanMethod(model)
-    if not is_linear(model):
-        raise cannot_run(model, "Bank")
-    from streamssm.filters.banks.laplace import LaplaceMethod
+def _laplace_method(system: LinearSystem) -> KalmanMethod:
+    from streamssm.filters.banks.laplace import LaplaceMethod  # slow to import, and a Gaussian bank never needs it
 
-    return LaplaceMethod(model)
+    return LaplaceMethod(system)
 
 
 class Streams:
     """`store` holds the states, the clocks ("last" is NaN before a first row), and values of the streams' own."""
 
-    def __init__(self, model: Any, timeline: Timeline) -> None:
-        self.model, self.timeline = model, timeline
-        self.method = _method_for(model)
+    def __init__(self, system: System, timeline: Timeline) -> None:
+        if not isinstance(system, LinearSystem):
+            raise cannot_run(system, "Bank")
+        self.system, self.timeline = system, timeline
+        self.method = KalmanMethod(system) if system.is_gaussian else _laplace_method(system)
         self.store = Store()
-        declare_states(self.store, model._size)
+        declare_states(self.store, system.size)
         self.store.declare("last")
         self.store.declare("loglik")
         self.store.declare("steps", (), np.int64)
-        self._starts_with_inputs = any(spec.moves for spec in model._inputs.values())
-        self._neutral = {name: np.asarray(spec.neutral())[..., None] for name, spec in model._inputs.items()}
-        self._common_start: list[Any] = []
+        if can_explode(system):
+            self.store.declare("largest")  # of the values so far, to judge forecasts by
+        self._starts_with_inputs = any(spec.moves for spec in system.inputs.values())
+        self._neutral = {name: np.asarray(spec.neutral())[..., None] for name, spec in system.inputs.items()}
+        self._common_start: list[tuple[Slots, States]] = []
 
     def subset(self, slots: Array) -> "Streams":
         part = copy(self)
         part.store = self.store.select(slots)
         return part
 
-    def values(self, slots: Any) -> Batch:
-        return self.model._known | own_values(self.store, slots)
+    def values(self, slots: Slots) -> Batch:
+        return self.system.known | own_values(self.store, slots)
+
+    def fallback(self) -> Array:
+        return self.store.used(FALLBACK).copy() if FALLBACK in self.store else np.zeros(self.store.size, bool)
 
     def give_own(self, name: str) -> Array:
         """The column of a parameter's values, which is made if the streams have shared one so far."""
         if PREFIX + name not in self.store:
-            self.store.declare(PREFIX + name, self.model._parameters[name].shape)[:] = self.model._known.get(
+            self.store.declare(PREFIX + name, self.system.parameters[name].shape)[:] = self.system.known.get(
                 name, np.nan
             )
         return self.store[PREFIX + name]
 
     def add(self, count: int, own: Batch) -> None:
         """Starts new streams, with the model's values but for their `own`."""
-        if lacking := [name for name in self.model._lacking if name not in own]:
+        if lacking := [name for name in self.system.lacking if name not in own]:
             raise ModelError(f"{', '.join(lacking)} must have a value, in the model or in params=")
         for name in own:
             self.give_own(name)
         new = self.store.grow(count)
         self.store["last"][new] = np.nan
         for name, values in own_values(self.store, new).items():
-            values[:] = (own if name in own else self.model._known)[name]
+            values[:] = (own if name in own else self.system.known)[name]
         if own:
             self.start(np.arange(new.start, new.stop), self._neutral)
             return
-        self._common_start = self._common_start or list(starts(self.model, self.model._known, self._neutral))
+        self._common_start = self._common_start or list(starts(self.system, self.system.known, self._neutral))
         for column, values in zip(states_of(self.store), self._common_start[0][1], strict=True):
             column[:, new] = values
 
     def start(self, slots: Array, inputs: Batch) -> None:
         """Puts the streams' states at the model's start, for their values and their first rows' inputs."""
-        for part in (slice(*ends) for ends in chunks(self.model, len(slots))):
+        for part in (slice(*ends) for ends in chunks(self.system, len(slots))):
             given = {name: values if values.shape[-1] == 1 else values[..., part] for name, values in inputs.items()}
-            for group, start in starts(self.model, self.values(slots[part]), given):
+            for group, start in starts(self.system, self.values(slots[part]), given):
                 for column, values in zip(states_of(self.store), start, strict=True):
                     column[:, slots[part][group]] = values
 
@@ -101,8 +112,8 @@ class Streams:
         """Takes all rows or, on any error, none. No `slots` means each stream in order."""
         store, n = self.store, len(batch.y)
         timeline, names, saved = self.timeline, set(store), dict[str, Array]()
-        parts = [slice(*ends) for ends in chunks(self.model, n)]
-        where: Any = slice(0, store.size) if slots is None or n >= store.size else slots
+        parts = [slice(*ends) for ends in chunks(self.system, n)]
+        where: slice | Array = slice(0, store.size) if slots is None or n >= store.size else slots
 
         def advance(part: slice) -> Piece:
             own = part if slots is None else slots[part]
@@ -134,47 +145,50 @@ class Streams:
             store["loglik"][:n] += out.logp
         else:
             clocks.count_rows(slots, out.logp, store["steps"], store["loglik"])
+        if "largest" in store:
+            np.fmax.at(store["largest"], np.arange(n) if slots is None else slots, np.fmax.reduce(batch.y, axis=1))
         return pieces
 
-    def _changeable(self, where: Any) -> dict[str, Array]:
+    def _changeable(self, where: slice | Array) -> dict[str, Array]:
         """A copy of all that rows can change in these streams."""
         store, names = self.store, ["moments", "last", "origin", "wall"]
         if self._starts_with_inputs or np.count_nonzero(store["marks"][ROWS, where]):
             names += ["factor", "marks"]
         return {name: store[name][..., where].copy() for name in names if name in store}
 
-    def _put_back(self, where: Any, saved: dict[str, Array]) -> None:
+    def _put_back(self, where: slice | Array, saved: dict[str, Array]) -> None:
         while saved:
             name, values = saved.popitem()
             self.store[name][..., where] = values
 
-    def _advance(self, where: Any, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
+    def _advance(self, where: slice | Array, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
         store, run = self.store, where if isinstance(where, slice) else None
         slots = where if run is None else _consecutive(run.start, run.stop)
         if self._starts_with_inputs and len(first := clocks.first_rows_of(store, slots)):
             self.start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
-        index, dt, timeline = clocks.tick(store, self.timeline, slots, run, batch.times, self.model)
+        index, dt, timeline = clocks.tick(store, self.timeline, slots, run, batch.times, self.system)
         rows, own = Rows(index, dt, batch.inputs, 0, timeline), own_values(store, where)
         law = self.method.advance(store, slots, batch.y, rows, own, out, forecasting)
         return Piece(index, law)
 
-    def model_at(self, slot: int) -> Any:
-        own = own_values(self.store, slot)
-        return self.model.with_params(own) if own else self.model
-
-    def filter_at(self, slot: int, history: int | str = 0) -> Any:
+    def filter_at(self, slot: int, history: int | str = 0) -> Filter[Workspace]:
         """A copy of one stream as an ordinary filter, without its history."""
-        store, shared = self.store, self.timeline
-        f = self.method.filter_class(self.model_at(slot), history=history, freq=shared.freq, snap=shared.snap)
+        store, shared, system = self.store, self.timeline, self.system
+        model = system.model.with_params(own) if (own := own_values(store, slot)) else system.model
+        f = self.method.filter_class(model, history=history, freq=shared.freq, snap=shared.snap)
         if not np.isnan(last := store["last"][slot]):
-            f._state = workspace_of(store, slot, self.model._size, self.model.signal_dim)
-            f._timeline, f._index = clocks.timeline_of(store, shared, slot), plain(last)
-            f._steps, f._loglik = int(store["steps"][slot]), float(store["loglik"][slot])
+            handle, timeline = Handle(f), clocks.timeline_of(store, shared, slot)
+            handle.state = workspace_of(store, slot, system.size, system.signal_dim)
+            handle.place(timeline, plain(last), int(store["steps"][slot]), float(store["loglik"][slot]))
+            if "largest" in store:
+                handle.largest = float(store["largest"][slot])
         return f
 
-    def put_filter(self, slot: int | None, f: Any) -> None:
+    def put_filter(self, slot: int | None, f: Filter[Workspace]) -> None:
         """Replaces a stream by a filter's state and values, or with no slot adds one."""
-        own, timeline = differences(self.model, f.model), clocks.joined_timeline(self.timeline, f._timeline)
+        handle = Handle(f)
+        theirs = bind(f.model)
+        own, timeline = differences(self.system, theirs), clocks.joined_timeline(self.timeline, handle.timeline)
         if slot is None:
             slot = self.store.size
             self.add(1, own)
@@ -182,13 +196,15 @@ class Streams:
         for name in own:
             self.give_own(name)
         for name in own_values(store, slot):
-            store[PREFIX + name][..., slot] = f.model._known[name][..., 0]
-        store["steps"][slot], store["loglik"][slot] = f.steps, f.loglik
-        clocks.put_clock(store, slot, f._timeline, f._index)
-        if f._index is None:
+            store[PREFIX + name][..., slot] = theirs.known[name][..., 0]
+        for name, value in {"steps": f.steps, "loglik": f.loglik, "largest": handle.largest, FALLBACK: False}.items():
+            if name in store:
+                store[name][slot] = value
+        clocks.put_clock(store, slot, handle.timeline, handle.index)
+        if handle.index is None:
             self.start(np.array([slot]), self._neutral)
         else:
-            put_workspace(store, slot, f._state)
+            put_workspace(store, slot, handle.state)
 
 
 @lru_cache(maxsize=1)

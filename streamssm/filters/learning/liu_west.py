@@ -45,8 +45,8 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         How many of the latest observations to keep, for `history` and `offline.refit`.
     freq : str, timedelta or number, optional
         The length of a step, such as "5min". By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for any filter.
 
     Examples
     --------
@@ -71,7 +71,7 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         ess_threshold: float = 0.5,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         if not (shrinkage is None or (isinstance(shrinkage, numbers.Real) and 0 <= float(shrinkage) <= 1)):
             raise ValueError(f"shrinkage must be from 0 to 1, such as 0.97, not {shrinkage!r}")

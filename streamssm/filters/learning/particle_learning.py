@@ -40,8 +40,8 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         How many of the latest observations to keep, for `history` and `offline.refit`.
     freq : str, timedelta or number, optional
         The length of a step, such as "5min". By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for any filter.
 
     Examples
     --------
@@ -65,7 +65,7 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         ess_threshold: float = 0.5,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,

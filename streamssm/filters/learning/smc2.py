@@ -54,8 +54,8 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         How many of the latest observations to keep, for `history` and `offline.refit`.
     freq : str, timedelta or number, optional
         The length of a step, such as "5min". By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for any filter.
 
     Examples
     --------
@@ -82,7 +82,7 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         ess_threshold: float = 0.5,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         self._kind, self._record = NestedParticles, History(history_limit("all"))
         self._inner_size = whole_number(n_state_particles, "n_state_particles", 1, ValueError)

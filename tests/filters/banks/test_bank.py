@@ -224,7 +224,7 @@ def test_a_bounded_history_does_not_grow():
     bank, sizes = ssm.Bank(LEVEL, 500, history=4), []
     for _ in range(200):
         bank.update(np.zeros(500))
-        sizes.append(bank._log._columns["y"].nbytes)
+        sizes.append(bank._keyed.log._columns["y"].nbytes)
     assert max(sizes[100:]) <= max(sizes[:100])
 
 
