@@ -3,6 +3,7 @@
 import datetime
 import io
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -202,6 +203,45 @@ def test_deleting_and_starting_again():
     assert {key: bank[key].history.y.tolist() for key in bank} == {"b": [2], "d": [4, 8], "a": [9]}
     assert bank.params["obs.var"].tolist() == [2, 4, 1]
     close(bank.forecast(keys=["a", "b"]).mean, [[4.5], [2 / 3]])
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_keys_come_and_go_as_in_a_dict_and_no_deletion_moves_the_others(named):
+    name, rng = (str if named else int), np.random.default_rng(0)
+    bank = ssm.Bank(LEVEL, [name(i) for i in range(200)], history=3)
+    filters = {key: ssm.KalmanFilter(LEVEL, history=3) for key in bank}
+    for turn in range(120):
+        before = bank._keyed.streams.store
+        del bank[gone := list(filters)[rng.integers(len(filters))]], filters[gone]
+        keys = list(filters) if turn % 4 == 0 else [name(i) for i in rng.integers(200 + turn // 50, size=turn // 40)]
+        y = rng.normal(size=len(keys))
+        expected = [
+            filters.setdefault(key, ssm.KalmanFilter(LEVEL, history=3)).update(v)
+            for key, v in zip(keys, y, strict=True)
+        ]
+        close(bank.update(y, None if turn % 4 == 0 else np.array(keys), errors="skip"), expected)
+        assert turn >= 50 or bank._keyed.streams.store is before
+    assert_holds(bank, filters)
+    close(bank.forecast().mean, [f.forecast().mean for f in filters.values()])
+    assert [f.history.y.tolist() for f in map(bank.copy().__getitem__, bank)] == [
+        f.history.y.tolist() for f in filters.values()
+    ]
+
+
+def test_threads_take_turns():
+    bank, alone, y = ssm.Bank(TREND, 20_000), ssm.Bank(TREND, 20_000), np.arange(20_000.0)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(bank.update, [y] * 60))
+    for _ in range(60):
+        alone.update(y)
+    assert_same_bits(bank, alone)
+
+
+def test_a_mean_that_explodes_is_named_by_its_key():
+    bank = ssm.Bank(ssm.Model(ssm.Level(0.01), ssm.Poisson()), ["calm", "wild"], params={"level.var": [0.01, 9.0]})
+    bank.update([3, 3])
+    with pytest.warns(ssm.ForecastWarning, match="of the key 'wild'"):
+        bank.forecast(3)
 
 
 @pytest.mark.parametrize("history", [3, "all"])

@@ -3,15 +3,17 @@
 import threading
 from concurrent.futures import Executor, Future
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.series import Series
+from streamssm.core.types import Json, Tree
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.base import Filter
+from streamssm.filters.handle import Handle, catch_up, fresh
 from streamssm.filters.series import whole_series
+from streamssm.models.systems.base import bind
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.fitting.many.driver import check_refittable, fit_many, with_fits
 from streamssm.offline.fitting.many.workers import Processes, as_executor
@@ -20,20 +22,36 @@ from streamssm.particles._threads import get_threads
 
 
 class BackgroundRefit:
-    """A refit that is under way. Ask `done()` between updates, and then go on with `result()`."""
+    """What `refit_in_background` returns. Ask `done()` between updates, and then go on with `result()`.
 
-    def __init__(self, live: Any, future: Future[Any]) -> None:
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> job = refit_in_background(ssm.Monitor())  # which tunes itself, and so has nothing to refit
+    >>> job.done(), job.result().steps
+    (True, 0)
+    """
+
+    def __init__(self, live: Filter | Monitor | Bank, future: Future[Json]) -> None:
         self._live, self._future = live, future
 
     def done(self) -> bool:
         """Whether `result` would return, or raise, without waiting."""
         return self._future.done()
 
-    def result(self, timeout: float | None = None) -> Any:
+    def result(self, timeout: float | None = None) -> Filter | Monitor | Bank:
         """The refitted filter, monitor or bank, caught up with all that the live one has taken until now.
 
-        It waits if need be, and raises what the refit raised. The live object is not changed; call this from the thread
-        that updates it.
+        It raises what the refit raised. The live object is not changed; call this from the thread that updates it.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            How many seconds to wait before a `TimeoutError`; by default, until the refit ends.
+
+        Returns
+        -------
+        Filter, Monitor or Bank
         """
         live, found = self._live, self._future.result(timeout)
         if isinstance(live, Bank):
@@ -46,11 +64,26 @@ class BackgroundRefit:
         return f"<BackgroundRefit, {'done' if self.done() else 'running'}>"
 
 
-def refit_in_background(live: Any, *, executor: Executor | None = None, **options: Any) -> BackgroundRefit:
+def refit_in_background(
+    live: Filter | Monitor | Bank, *, executor: Executor | None = None, **options: Json
+) -> BackgroundRefit:
     """Starts `refit` of a filter, monitor or bank on its history so far, and returns at once. Keep updating `live`.
 
-    The work goes to `executor`, or else to new local processes. `options` go to `refit`.
+    Parameters
+    ----------
+    live : Filter, Monitor or Bank
+        It must keep a history. A copy is refitted, and `live` is never changed.
+    executor : concurrent.futures.Executor, optional
+        Where the work goes; by default, to new local processes.
+    **options
+        Options of `refit`.
 
+    Returns
+    -------
+    BackgroundRefit
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=ssm.Free(1.0)), ssm.Gaussian(ssm.Free(1.0))), history=500)
     >>> _ = f.run(ssm.datasets.nile().y)
@@ -62,7 +95,7 @@ def refit_in_background(live: Any, *, executor: Executor | None = None, **option
     """
     if not isinstance(live, Filter | Monitor | Bank):
         raise ModelError(f"refit_in_background takes a filter, a monitor or a bank, not {live!r:.100}")
-    future: Future[Any] = Future()
+    future: Future[Json] = Future()
     subject = live.filter if isinstance(live, Monitor) else live
     if subject is None:  # the default monitor tunes itself
         future.set_result(None)
@@ -75,7 +108,7 @@ def refit_in_background(live: Any, *, executor: Executor | None = None, **option
     return BackgroundRefit(live, future)
 
 
-def _refit(subject: Any, executor: Executor | None, options: dict[str, Any], future: Future[Any]) -> None:
+def _refit(subject: Filter | Bank, executor: Executor | None, options: Tree, future: Future[Json]) -> None:
     """In a thread that mostly waits, so that the stream's own keeps the interpreter."""
     try:
         count = options.pop("n_jobs", None) or max(get_threads() - 1, 1) if isinstance(subject, Bank) else 1
@@ -94,7 +127,7 @@ def _level_with(live: Filter, refitted: Filter) -> Filter:
     history = live.history
     known = refitted.steps - history.dropped
     if known < 0:  # the history has moved on beyond all that was fitted
-        return refitted._fresh(refitted.model)._catch_up(whole_series(refitted.model, history))
+        return catch_up(fresh(refitted, refitted.model), whole_series(bind(refitted.model), history))
     rows = history.rows.part(known, len(history))
-    rows = rows.with_dt(np.diff(rows.index, prepend=float(refitted._index or 0)))
-    return refitted.copy()._catch_up(Series(history.observations[known:], rows)) if len(rows) else refitted.copy()
+    rows = rows.with_dt(np.diff(rows.index, prepend=float(Handle(refitted).index or 0)))
+    return catch_up(refitted.copy(), Series(history.observations[known:], rows)) if len(rows) else refitted.copy()

@@ -1,29 +1,34 @@
 """`fit_many`, and the refit of a bank."""
 
 import inspect
-import time as clock
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from time import perf_counter
 
 import numpy as np
 
-from streamssm.core.errors import ConvergenceWarning, FailedFitsWarning, ModelError
+from streamssm.core.errors import ConvergenceWarning, DataError, FailedFitsWarning, ModelError
 from streamssm.core.frequency import read_frequency
 from streamssm.core.progress import ProgressOption, tracking
+from streamssm.core.series import Series
+from streamssm.core.types import FrequencyLike, Inputs, Json, Observations, TimesLike, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.banks.bank import Bank
+from streamssm.filters.banks.keys import Key, KeysLike
 from streamssm.filters.banks.transfer import restart
+from streamssm.filters.handle import streams_of
 from streamssm.filters.series import whole_series
-from streamssm.models.base import check_model
-from streamssm.models.systems.base import bind
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import System, bind
 from streamssm.offline.fitting.driver import fit
 from streamssm.offline.fitting.many.collection import Task, read_tasks
 from streamssm.offline.fitting.many.result import Fits
-from streamssm.offline.fitting.many.workers import Processes, Work, as_executor, results
+from streamssm.offline.fitting.many.workers import Processes, as_executor, results
 from streamssm.offline.fitting.registry import check_options, find_objective, takes_seed
+from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.parallel import Work
 from streamssm.particles._threads import get_threads
 
 _START_SECONDS = 2.0  # about what new processes take to import the package and load its kernels
@@ -32,43 +37,65 @@ _AT_ONCE = 1_024  # chunks that an executor of unknown size is given to choose f
 
 
 def fit_many(
-    model: Any,
-    y: Any,
+    model: BaseModel,
+    y: Observations | Mapping[Key, Observations] | Bank,
     *,
-    keys: Any = None,
-    inputs: Any = None,
-    time: Any = None,
+    keys: KeysLike | None = None,
+    inputs: Inputs | Mapping[Key, Inputs] = None,
+    time: TimesLike | Mapping[Key, TimesLike] | None = None,
     executor: Executor | None = None,
     n_jobs: int | None = None,
     chunk_size: int | None = None,
     progress: ProgressOption = None,
-    **options: Any,
+    **options: Json,
 ) -> Fits:
     """Fits the model to each of many series. One that fails is recorded in `failed`, and the others go on.
 
-    `y` maps keys to series, is a data frame with a column for each key, or is a bank with histories; `inputs` and
-    `time` are then the same for all series, or mappings by key. With `keys`, one a row, all three are columns of one
-    long table. `options` go to `fit`; one `seed` serves every series, so no result depends on the workers.
+    Parameters
+    ----------
+    model : model
+        A model with unknown parameters.
+    y : mapping, data frame, Bank or array
+        A mapping from key to series, a data frame with a column for each key, or a bank with histories. With `keys`,
+        it is one column of a long table, of shape (n,) or (n, obs_dim).
+    keys : sequence of length n, optional
+        The key of each row of a long table.
+    inputs : mapping or data frame, optional
+        The same for all series, or labelled by key. With `keys`, further columns of the long table.
+    time : array or mapping, optional
+        The same for all series, or labelled by key. With `keys`, a further column of the long table.
+    executor : concurrent.futures.Executor, optional
+        Where the work goes, such as Dask's `client.get_executor()`.
+    n_jobs : int, optional
+        The number of local processes. By default there is one a core, once the work has proved long enough.
+    chunk_size : int, optional
+        How many series travel to a worker together; by default up to 64.
+    progress : bool or function, optional
+        True shows a bar on standard error, as at a terminal by default. A function is called with (done, total).
+    **options
+        Options of `fit`. One `seed` serves every series, so that no result depends on the workers.
 
-    The work goes to `executor`, such as Dask's `client.get_executor()`, or else to `n_jobs` local processes: by default
-    one a core, once the work has proved long enough to pay for them. `progress` is True for a bar on standard error, as
-    at a terminal by default, or a function of (done, total).
+    Returns
+    -------
+    Fits
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> nile = ssm.datasets.nile().y
     >>> fits = fit_many(ssm.Model(ssm.Level()), {"flow": nile, "doubled": 2 * nile})
     >>> fits.params["level.var"].round(), fits.bank().steps
     (array([1469., 5877.]), array([100, 100]))
     """
-    check_model(model, "fit_many")
+    system = bind(model, "fit_many")
     if executor is not None and n_jobs is not None:
         raise ValueError("give either an executor or n_jobs, which counts local processes")
-    tasks = read_tasks(model, y, keys, inputs, time)
+    tasks = read_tasks(system, y, keys, inputs, time)
     work = partial(_fit_chunk, model, _settled(model, options))
     if chunk_size is None:
         chunk_size = min(-(-max(len(tasks), 1) // _CHUNKS), _MOST_IN_A_CHUNK)
     size = whole_number(chunk_size, "chunk_size", 1, ValueError)
-    found: dict[int, Any] = {}
+    found: dict[int, FitResult | str] = {}
     with tracking(progress, "Fitting", len(tasks)) as report:
         coming = (
             _locally(work, tasks, n_jobs, size)
@@ -79,13 +106,15 @@ def fit_many(
             found[i] = _reason(outcome) if isinstance(outcome, Exception) else outcome
             report(len(found))
     outcomes = {task.key: found[i] for i, task in enumerate(tasks)}
-    failed = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
-    fits = Fits(model, {key: outcome for key, outcome in outcomes.items() if key not in failed}, failed)
+    clock = next((one.series.rows.timeline for one in outcomes.values() if not isinstance(one, str)), None)
+    spacing = (clock.freq, clock.snap) if clock else (options.get("freq"), options.get("snap"))
+    unfitted = {task.key: _series(system, task, *spacing) for task in tasks if isinstance(outcomes[task.key], str)}
+    fits = Fits(model, outcomes, unfitted)
     _warn(fits, options.get("tol"))
     return fits
 
 
-def _settled(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+def _settled(model: BaseModel, options: Tree) -> Tree:
     """The options, checked once for all series, with a seed if the likelihood is drawn: a lost chunk runs again."""
     likelihood, kind = find_objective(bind(model), options.get("likelihood", "auto"), options.get("method", "mle"))
     check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
@@ -98,15 +127,23 @@ def _settled(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _series(system: System, task: Task, freq: FrequencyLike, snap: bool | None) -> Series | None:
+    """A series that has no fit, on the clock of those that have; None if it cannot be read."""
+    try:
+        return whole_series(system, task.y, task.inputs, task.time, freq, snap)
+    except DataError:
+        return None
+
+
 def _reason(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _fit_chunk(model: Any, options: dict[str, Any], tasks: list[Task]) -> list[Any]:
+def _fit_chunk(model: BaseModel, options: Tree, tasks: list[Task]) -> list[FitResult | str]:
     """Each task's result, or why it has none."""
     # Only for the call below, whose results are summed up in one warning. `catch_warnings` is not safe in threads.
     warnings.filterwarnings("ignore", "the fit did not converge", ConvergenceWarning, __name__)
-    outcomes: list[Any] = []
+    outcomes: list[FitResult | str] = []
     for task in tasks:
         try:
             own = model.with_params(task.start) if task.start else model
@@ -116,17 +153,15 @@ def _fit_chunk(model: Any, options: dict[str, Any], tasks: list[Task]) -> list[A
     return outcomes
 
 
-def _locally(work: Work, tasks: list[Task], n_jobs: int | None, size: int) -> Iterator[tuple[int, Any]]:
+def _locally(
+    work: Work[Task, FitResult | str], tasks: list[Task], n_jobs: int | None, size: int
+) -> Iterator[tuple[int, FitResult | str | Exception]]:
     count = get_threads() if n_jobs is None else whole_number(n_jobs, "n_jobs", 1, ValueError)
     done, start = 0, 0.0
     while done < len(tasks) and (count == 1 or n_jobs is None):
         yield done, work([tasks[done]])[0]
-        done, start = done + 1, start or clock.perf_counter()  # the first fit may compile
-        if (
-            count > 1
-            and done > 2
-            and (clock.perf_counter() - start) / (done - 1) * (len(tasks) - done) > 2 * _START_SECONDS
-        ):
+        done, start = done + 1, start or perf_counter()  # the first fit may compile
+        if count > 1 and done > 2 and (perf_counter() - start) / (done - 1) * (len(tasks) - done) > 2 * _START_SECONDS:
             break
     if rest := tasks[done:]:
         with Processes(min(count, len(rest))) as pool:
@@ -134,7 +169,7 @@ def _locally(work: Work, tasks: list[Task], n_jobs: int | None, size: int) -> It
                 yield done + i, outcome
 
 
-def _warn(fits: Fits, tol: Any) -> None:
+def _warn(fits: Fits, tol: float | None) -> None:
     unsettled = {key: one.message for key, one in fits.items() if not one.converged and tol != 0}
     for what, reasons, kind in (
         ("failed", fits.failed, FailedFitsWarning),
@@ -150,7 +185,7 @@ def check_refittable(bank: Bank) -> None:
         raise ModelError("the model has no unknown parameter to re-estimate; declare one as Free(value)")
 
 
-def refit_bank(live: Bank, **options: Any) -> Bank:
+def refit_bank(live: Bank, **options: Json) -> Bank:
     check_refittable(live)
     return with_fits(live, fit_many(live.model, live, **options))
 
@@ -158,9 +193,10 @@ def refit_bank(live: Bank, **options: Any) -> Bank:
 def with_fits(live: Bank, fits: Fits) -> Bank:
     """A copy in which each fitted key has its estimates and has taken its history anew. Other keys stay as they are."""
     bank = live.copy()
-    histories = {key: bank._series(bank._slot(key)) for key in fits if key in bank}
+    keyed = streams_of(bank)
+    histories = {key: keyed.series(keyed.slot(key)) for key in fits if key in bank}
     kept = np.array([bool(len(histories.get(key, ()))) for key in fits], bool)
     keys = [key for key, history in histories.items() if len(history)]
     values = {name: np.moveaxis(estimates[kept], 0, -1) for name, estimates in fits.params.items()}
-    restart(bank, keys, values, [whole_series(bank.model, histories[key]) for key in keys])
+    restart(bank, keys, values, [whole_series(keyed.system, histories[key]) for key in keys])
     return bank

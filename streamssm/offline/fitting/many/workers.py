@@ -1,11 +1,12 @@
 """Sending chunks of work to an executor, and surviving the loss of some."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from typing import Any
 
-Work = Callable[[list[Any]], list[Any]]
+from streamssm.core.types import Json
+from streamssm.offline.parallel import Item, Result, Work, end_with_parent
 
 
 class Processes(Executor):
@@ -13,9 +14,9 @@ class Processes(Executor):
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool: Any = None
+        self._pool: Json = None
 
-    def submit(self, function: Any, /, *args: Any, **named: Any) -> Future[Any]:
+    def submit(self, function: Callable[..., Result], /, *args: object, **named: object) -> Future[Result]:
         from joblib.externals.loky import ProcessPoolExecutor
 
         if self._pool is not None:
@@ -24,7 +25,9 @@ class Processes(Executor):
             except BrokenExecutor:
                 self.shutdown()
         one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-        self._pool = ProcessPoolExecutor(self.count, env=one_thread)
+        self._pool = ProcessPoolExecutor(
+            self.count, initializer=end_with_parent, initargs=(os.getpid(),), env=one_thread
+        )
         return self._pool.submit(function, *args, **named)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -32,11 +35,11 @@ class Processes(Executor):
             self._pool.shutdown(wait, kill_workers=cancel_futures)
             self._pool = None
 
-    def __exit__(self, kind: Any, *unused: Any) -> None:
+    def __exit__(self, kind: object, *unused: object) -> None:
         self.shutdown(cancel_futures=kind is not None)
 
 
-def as_executor(given: Any) -> Executor:
+def as_executor(given: Json) -> Executor:
     """A Dask client has a `submit` too, but its futures are not the standard ones."""
     executor = given.get_executor() if hasattr(given, "get_executor") else given
     if not hasattr(executor, "submit"):
@@ -44,7 +47,9 @@ def as_executor(given: Any) -> Executor:
     return executor
 
 
-def results(work: Work, items: Sequence[Any], executor: Executor, size: int, at_once: int) -> Iterator[tuple[int, Any]]:
+def results(
+    work: Work[Item, Result], items: Sequence[Item], executor: Executor, size: int, at_once: int
+) -> Iterator[tuple[int, Result | Exception]]:
     """Each item's index and result as they come, or the exception that its worker was lost with.
 
     `work` gives a result for each item of a chunk. The items of a lost chunk are tried again one at a time, so that one
@@ -62,9 +67,9 @@ def results(work: Work, items: Sequence[Any], executor: Executor, size: int, at_
 
 
 def _completed(
-    work: Work, items: Sequence[Any], chunks: list[range], executor: Executor, at_once: int
-) -> Iterator[tuple[range, Any]]:
-    waiting, running = deque(chunks), dict[Future[Any], range]()
+    work: Work[Item, Result], items: Sequence[Item], chunks: list[range], executor: Executor, at_once: int
+) -> Iterator[tuple[range, list[Result] | Exception]]:
+    waiting, running = deque(chunks), dict[Future[list[Result]], range]()
     try:
         while waiting or running:
             while waiting and len(running) < at_once:
@@ -74,6 +79,7 @@ def _completed(
                 except BrokenExecutor as error:
                     yield chunk, error
             for future in wait(running, return_when=FIRST_COMPLETED).done:
+                outcome: list[Result] | Exception
                 try:
                     outcome = future.result()
                 except Exception as error:
