@@ -48,13 +48,14 @@ class Intervention(Nonstationary):
         return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        return Measure(self.weight(rows.index, self.position(rows))[None, None])
+        begin = self.at if isinstance(self.at, float) else rows.position_of(self.at)  # in a bank, one for each row
+        return Measure(self.weight(rows.index, begin)[None, None])
 
     def position(self, rows: Rows) -> float:
         """Where it begins, in steps along the timeline of `rows`."""
         return self.at if isinstance(self.at, float) else float(rows.position_of(self.at))
 
-    def weight(self, index: Array, begin: float) -> Array:
+    def weight(self, index: Array, begin: float | Array) -> Array:
         """What multiplies the effect at the positions `index`, if it begins at the position `begin`."""
         if self.kind == "slope":
             return (index >= begin) * abs(index + 1.0 + -begin // 1)

@@ -61,7 +61,8 @@ def test_counts_that_are_all_zero():
         fits = offline.fit_many(ssm.Model(ssm.Level(), ssm.Poisson()), {"busy": counts, "zero": [0] * 40}, n_jobs=1)
     forecast = fits.bank().forecast(6)
     assert forecast.fallback.tolist() == [False, True]
-    assert forecast.mean[1].max() < 1e-6
+    assert forecast.quantile(0.9)[1].max() == 0
+    assert forecast.mean[1].max() < 3 / 40  # the rule of three: what 40 zeros can say of a rate
 
 
 def test_inputs_go_by_key():
@@ -70,7 +71,9 @@ def test_inputs_go_by_key():
     y = pd.DataFrame({"web": 2 * x.web, "app": 5 * x.app})
     long = x.unstack().to_frame("x")
     for inputs in ({"x": x}, {"x": dict(x)}, {key: {"x": x[key]} for key in x}, long):
-        assert_allclose(offline.fit_many(model, y, inputs=inputs, n_jobs=1).params["effects.coef"], [[2], [5]], atol=1e-4)
+        assert_allclose(
+            offline.fit_many(model, y, inputs=inputs, n_jobs=1).params[model.free[0]], [[2], [5]], atol=1e-4
+        )
     table = long.assign(y=y.unstack()).rename_axis(["key", "row"]).reset_index()
     with pytest.raises(ssm.DataError, match="another order"):
         offline.fit_many(model, table.y, keys=table.key, inputs={"x": table.x[::-1]})

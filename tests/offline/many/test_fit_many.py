@@ -81,7 +81,8 @@ def test_a_failed_series_does_not_sink_the_rest():
     with pytest.warns(ssm.ConvergenceWarning, match="2 of 4 fits failed, the first for 'empty'"):
         fits = offline.fit_many(MODEL, series, progress=lambda *counts: seen.append(counts))
     assert (list(fits), list(fits.failed)) == (["k0", "k1"], ["empty", "text"])
-    assert fits.bank().keys == ["k0", "k1"]
+    with pytest.warns(ssm.ConvergenceWarning, match="start empty"):
+        assert fits.bank().steps.tolist()[2:] == [9, 0]
     assert seen == [(1, 4), (2, 4), (3, 4), (4, 4)]
     with pytest.raises(KeyError, match="every value of y is missing"):
         fits["empty"]

@@ -15,6 +15,8 @@ from streamssm.models.constraints import REAL
 from streamssm.models.methods import choose
 from streamssm.models.systems.linear import LinearSystem
 
+_STILL = 1e-6  # of a borrowed variance; a refit could not start from 0
+
 
 def fallback(system: LinearSystem, series: Series) -> tuple[LinearSystem, Array] | None:
     """The system at values of the series' own, and a shift of its initial mean; None if it cannot take the series.
@@ -60,6 +62,11 @@ def _located(system: LinearSystem, series: Series) -> tuple[LinearSystem, Array]
     base, scale = residuals(np.zeros(size)), abs(level).max() or 1.0
     slopes = np.array([residuals(scale * unit) - base for unit in np.eye(size)]).reshape(size, len(base)) / scale
     own, shift = unpacked(np.linalg.lstsq(slopes.T, -base)[0])
+    if not system.is_gaussian and not np.nanstd(series.observations, axis=0).any():
+        # Zero counts bound the signal only from above, so that state noise would spread it, and its mean, without end.
+        noises = [p for p in system.parameters.values() if p.free and p.constraint.kind == "variance"]
+        family = {p.name for p in system.obs.declared.values()}
+        own |= {p.name: _STILL * values[p.name] for p in noises if p.name not in family}
     try:
         return system.with_params({name: value[..., 0] for name, value in own.items()}), shift
     except ModelError:  # outside its bounds
