@@ -119,7 +119,7 @@ def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture |
         result = offline.mcmc(data.model, data.series(), **options)
     _save(args, result.model)
     if args.save_draws:
-        columns = [(label, draws.ravel()) for label, (*_, draws) in zip(result._rows, result._entries(), strict=True)]
+        columns = [(label, draws.ravel()) for label, draws in result.entries.items()]
         places = np.indices(next(iter(result.draws.values())).shape[:2]).reshape(2, -1)
         labels = dict(zip(("chain", "draw"), map(writers.time_texts, places), strict=True))
         products.write_table(args.save_draws, labels, columns)

@@ -46,7 +46,7 @@ class Picture:
     """A `figure` to draw on, that needs no screen."""
 
     def __init__(self, path: str) -> None:
-        from streamssm.integrations.plots._canvas import figure_class
+        from streamssm.integrations.plots.canvas import figure_class
 
         self.path, self.figure = path, figure_class()()
         self._kind = os.path.splitext(path)[1][1:].lower()
@@ -56,7 +56,7 @@ class Picture:
 
     def draw_keys(self, plot: Any, results: Mapping[Any, Any], table: Any, total: int, **options: Any) -> None:
         """Saves a panel for each key and entry of y. `results` has the arguments of `plot` for some of `total` keys."""
-        from streamssm.integrations.plots._canvas import finish, panels
+        from streamssm.integrations.plots.canvas import finish, panels
 
         names = labels_of(table)
         all_axes = panels(self.figure, len(results) * len(names))

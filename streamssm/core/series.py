@@ -12,7 +12,7 @@ from streamssm.core.types import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-_BY_SERIES = {"y", "forecast", "lower", "upper", "mean", "var", "signal", "signal.var"}
+_BY_SERIES = {"y", "forecast", "lower", "upper", "mean", "var", "signal", "signal.var", "crps", "covered"}
 
 
 class Series:

@@ -44,6 +44,10 @@ class RunResult:
         The names of their columns.
     details : dict of arrays
         Whatever else the filter reports for a row, by name.
+    series : Series
+        The rows that were taken, with their inputs and times.
+    level : float or None
+        The probability of the intervals that were kept.
 
     Examples
     --------
@@ -59,10 +63,10 @@ class RunResult:
         self.state_names = state_names
         self.logp, self.mean, self.var = output.logp[:n], output.mean[:n], output.var[:n]
         self.details = {name: values[:n] for name, values in output.details.items()}
-        self._series, self._level, self._forecasts = series, output.level, output.forecasts[:, :n]
+        self.series, self.level, self._forecasts = series, output.level, output.forecasts[:, :n]
 
     def _forecast_part(self, which: int) -> Array:
-        if self._level is None:
+        if self.level is None:
             raise AttributeError("run() keeps forecasts only when asked, as in run(ys, interval=0.95)")
         return user_shape(self._forecasts[which])
 
@@ -84,12 +88,12 @@ class RunResult:
     @property
     def y(self) -> Array:
         """The observations, (n,) or (n, obs_dim)."""
-        return self._series.y
+        return self.series.y
 
     @property
     def time(self) -> Array:
         """The time of each row."""
-        return self._series.time
+        return self.series.time
 
     def __len__(self) -> int:
         return len(self.logp)
@@ -97,12 +101,10 @@ class RunResult:
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: y, logp, and for each state its mean, and its variance as `<state>.var`."""
         columns = {"y": self.y}
-        if self._level:
+        if self.level:
             columns |= {"forecast": self.forecast, "lower": self.lower, "upper": self.upper}
         columns |= {"logp": self.logp} | state_columns(self.state_names, self.mean, self.var)
-        return self._series.frame(
-            columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()}
-        )
+        return self.series.frame(columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()})
 
     def __repr__(self) -> str:
         return f"<RunResult of {len(self)} rows, loglik {self.logp.sum():.6g}>"

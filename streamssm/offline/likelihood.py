@@ -28,7 +28,7 @@ def loglik(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     likelihood: str = "auto",
     n_draws: int | None = None,
     seed: Seed = None,

@@ -95,5 +95,5 @@ def _record(result: Any, times: list[Any]) -> dict[str, Any]:
     return {
         "breaks": [one["start"] for one in segments[1:]],
         "segments": segments,
-        "outliers": [times[row] for row in result._outlier_rows],
+        "outliers": [times[row] for row in result.outlier_rows],
     } | {name: getattr(result, name) for name in ("mdl", "method", "period", "log_origin", "growth")}

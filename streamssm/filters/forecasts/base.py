@@ -72,6 +72,16 @@ class Forecast:
         """The time of each step: numbers, or dates when dates came in."""
         return self._rows.timeline.labels(self._rows.index)
 
+    @property
+    def rows(self) -> Rows:
+        """The steps ahead, with their positions and inputs."""
+        return self._rows
+
+    @property
+    def discrete(self) -> bool:
+        """Whether y takes only whole numbers."""
+        return self._discrete
+
     def quantile(self, q: ArrayLike) -> Array:
         """The quantile at each step.
 

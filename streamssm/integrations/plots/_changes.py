@@ -1,25 +1,54 @@
 """Regimes, segments and incidents."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.integrations.plots import _marks as marks
-from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
+from streamssm.filters.output import RunResult
+from streamssm.integrations.plots import marks
 from streamssm.integrations.plots._states import draw_signal
+from streamssm.integrations.plots.canvas import (
+    Names,
+    Where,
+    entry_names,
+    expect,
+    finish,
+    name_panel,
+    panels,
+    set_heights,
+)
 from streamssm.models.families import Poisson, Volatility
-from streamssm.models.systems.tables import is_gaussian
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.monitoring.report import Reports
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from streamssm.offline.segmentation.result import Segmentation
+    from streamssm.offline.smoothing.result import SmoothResult
 
 _MOST_NAMED = 12  # incidents, past which their kinds would overprint
 
 
-def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+def regimes(
+    result: RunResult | SmoothResult,
+    *,
+    labels: Sequence[str] | None = None,
+    level: float = 0.95,
+    names: Names = None,
+    ax: Where = None,
+) -> Figure:
     """The data, then each regime's probability, from a `SwitchingFilter`'s `run` or from `offline.smooth`.
 
     `labels` name the regimes. For a `ChangepointFilter` the lower panel is the probability of a change.
     """
-    details = result.details if hasattr(result, "logp") else vars(result)
+    details = result.details if isinstance(result, RunResult) else vars(result)
     if "regime_probs" not in details and "change_prob" not in details:
         raise TypeError(f"plots.regimes takes the result of a switching or change-point model, not {result!r:.100}")
     probs = marks.by_entry(details["regime_probs" if "regime_probs" in details else "change_prob"])
@@ -30,10 +59,9 @@ def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any 
         raise ValueError(f"there are {len(probs)} regimes, but {len(labels)} labels")
     time, y = marks.time_of(result.series), marks.by_entry(result.y)
     all_axes = panels(ax, len(y) + len(probs), height=1.6)
-    if ax is None or hasattr(ax, "subplots"):
-        all_axes[0].get_gridspec().set_height_ratios([2.5] * len(y) + [1] * len(probs))
-    if hasattr(result, "logp"):
-        for axes, name, values in zip(all_axes, entry_names(names, len(y)), y, strict=False):
+    set_heights(ax, all_axes, [2.5] * len(y) + [1] * len(probs))
+    if isinstance(result, RunResult):
+        for axes, name, values in zip(all_axes, entry_names(names, len(y), result.series.rows), y, strict=False):
             marks.observed(axes, time, values)
             name_panel(axes, name)
     else:
@@ -45,16 +73,16 @@ def regimes(result: Any, *, labels: Any = None, level: float = 0.95, names: Any 
     return finish(all_axes)
 
 
-def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+def segments(result: Segmentation, *, names: Names = None, ax: Where = None) -> Figure:
     """The data with the breaks, levels, trends and outliers that `offline.segment` found."""
     expect(result, "segments", "segments", "the result of offline.segment")
-    series, model = result.series, result.model
+    series, system = result.series, cast(LinearSystem, bind(result.model))
     time, y = marks.time_of(series), series.y
-    p = {} if is_gaussian(model) else model._obs_arguments(model._values(), series.rows)
+    p = {} if system.is_gaussian else system.obs_arguments(system.values(), series.rows)
     label, curves = "level and trend", [result.fitted]
-    if isinstance(model.obs, Poisson):
+    if isinstance(system.obs, Poisson):
         label, curves = "typical count", [p["exposure"] * np.exp(result.fitted)]
-    elif isinstance(model.obs, Volatility):
+    elif isinstance(system.obs, Volatility):
         label, curves = "±2 typical sd", [p["loc"] + side * np.exp(result.fitted / 2) for side in (2, -2)]
     (axes,) = panels(ax, 1)
     marks.observed(axes, time, y)
@@ -69,7 +97,7 @@ def segments(result: Any, *, names: Any = None, ax: Any = None) -> Any:
     return finish([axes])
 
 
-def incidents(reports: Any, *, names: Any = None, ax: Any = None) -> Any:
+def incidents(reports: Reports, *, names: Names = None, ax: Where = None) -> Figure:
     """A monitor's `run`: the data in their ordinary range with each incident and its kind, above the score."""
     expect(reports, "event_rows", "incidents", "the result of a monitor's run")
     if reports.y.ndim > 1:
@@ -78,8 +106,7 @@ def incidents(reports: Any, *, names: Any = None, ax: Any = None) -> Any:
         y = reports.y
     time = np.arange(len(y)) if reports._labels is None else marks.as_axis(reports._labels)
     top, below = all_axes = panels(ax, 2, height=2.3)
-    if ax is None or hasattr(ax, "subplots"):
-        top.get_gridspec().set_height_ratios([3, 1])
+    set_heights(ax, all_axes, [3, 1])
     _draw_watched(top, (time, y, reports.lower, reports.upper), (time[reports.alarm], y[reports.alarm]))
     spans: dict[int, tuple[int, int, str]] = {}
     for event, row in zip(reports.events, reports.event_rows, strict=True):
@@ -98,7 +125,7 @@ def incidents(reports: Any, *, names: Any = None, ax: Any = None) -> Any:
     return finish(all_axes)
 
 
-def watched(streams: list[tuple[str, Any, Any]], ax: Any) -> Any:
+def watched(streams: list[tuple[str, tuple[Array, ...], tuple[Array, Array]]], ax: Where) -> Figure:
     """A panel for each (name, rows, alarms), for a monitor whose reports were not kept."""
     all_axes = panels(ax, len(streams))
     for axes, (name, rows, alarms) in zip(all_axes, streams, strict=True):
@@ -107,7 +134,7 @@ def watched(streams: list[tuple[str, Any, Any]], ax: Any) -> Any:
     return finish(all_axes)
 
 
-def _draw_watched(axes: Any, rows: tuple[Array, ...], alarms: tuple[Array, Array]) -> None:
+def _draw_watched(axes: Axes, rows: tuple[Array, ...], alarms: tuple[Array, Array]) -> None:
     """The axis fits the data, as a young monitor's range is very wide."""
     time, y, lower, upper = rows
     marks.rings(axes, *alarms, "incident opened")

@@ -1,37 +1,55 @@
 """Forecast fans, and how past forecasts fared."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.floats import as_floats
-from streamssm.core.labels import pandas_index
+from streamssm.core.labels import column_names, pandas_index, series_names
 from streamssm.core.series import Series
 from streamssm.core.times import is_date_index
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Observations
 from streamssm.filters.forecasts.base import Forecast, tails
-from streamssm.integrations.plots import _marks as marks
-from streamssm.integrations.plots._canvas import entry_names, expect, finish, name_panel, panels
+from streamssm.filters.series import by_name
+from streamssm.integrations.plots import marks
+from streamssm.integrations.plots.canvas import (
+    Names,
+    Where,
+    entry_names,
+    expect,
+    finish,
+    name_panel,
+    panels,
+    set_heights,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from streamssm.filters.output import RunResult
+    from streamssm.offline.selection.backtesting.result import Backtest
 
 _LEAST_PAST = 100
 
 
 def forecast(
     result: Forecast,
-    past: Any = None,
+    past: Observations | RunResult | None = None,
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     last: int | None = None,
-    names: Any = None,
-    ax: Any = None,
-) -> Any:
+    names: Names = None,
+    ax: Where = None,
+) -> Figure:
     """A fan of central intervals about the median, after the `last` rows of the `past`.
 
     `past` is a filter's history, the result of its `run`, a pandas object, or an array that ends where the filter did.
     By default five horizons of it are shown, and at least 100 rows.
     """
-    expect(result, "_rows", "forecast", "one filter's forecast; of a bank, take bank[key].forecast(...)")
+    expect(result, "rows", "forecast", "one filter's forecast; of a bank, take bank[key].forecast(...)")
     time, levels = result.time, sorted(np.atleast_1d(levels).tolist(), reverse=True)
     median = marks.by_entry(result.quantile(0.5))
     fans = [[marks.by_entry(result.quantile(q)) for q in tails(level)] for level in levels]
@@ -39,8 +57,8 @@ def forecast(
     if len(y) != len(median):
         raise ValueError(f"the past has {len(y)} entries a row, but the forecast has {len(median)}")
     all_axes = panels(ax, len(median))
-    drawn: dict[str, Any] = {"drawstyle": "steps-mid" if result._discrete else "default", "markersize": 12}
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(median)), strict=True)):
+    drawn: dict[str, object] = {"drawstyle": "steps-mid" if result.discrete else "default", "markersize": 12}
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(median), result.rows), strict=True)):
         if len(before):
             marks.observed(axes, before, y[j])
         known = np.isfinite(fans[0][1][j]) if fans else True
@@ -48,7 +66,7 @@ def forecast(
         for depth, (level, (lower, upper)) in enumerate(zip(levels, fans, strict=True), 1):
             style = {"color": _tint(0.05 + 0.5 * depth / max(len(levels), 2)), "label": marks.percent(level)}
             if len(time) > 1:
-                marks.band(axes, time, lower[j], upper[j], alpha=1, step="mid" if result._discrete else None, **style)
+                marks.band(axes, time, lower[j], upper[j], alpha=1, step="mid" if result.discrete else None, **style)
             elif np.all(known):
                 axes.vlines(time, lower[j], upper[j], linewidth=8, **style)
         marks.frame(axes, y[j], *(end[j] for fan in fans for end in fan), median[j])
@@ -56,19 +74,20 @@ def forecast(
     return finish(all_axes)
 
 
-def _tint(strength: float) -> Any:
+def _tint(strength: float) -> tuple[float, ...]:
     """Opaque, so that each band has the colour that its legend shows."""
     from matplotlib.colors import to_rgb
 
     return tuple(1 - strength * (1 - np.array(to_rgb(marks.ESTIMATE))))
 
 
-def _past(result: Forecast, past: Any, last: int) -> tuple[Array, Array]:
-    rows, past = result._rows, getattr(past, "_series", past) if pandas_index(past) is None else past
+def _past(result: Forecast, past: Observations | RunResult | None, last: int) -> tuple[Array, Array]:
+    rows, past = result.rows, getattr(past, "series", past) if pandas_index(past) is None else past
     if past is None:
-        return np.empty(0), np.empty((result._mean.shape[1], 0))
+        return np.empty(0), np.empty((len(marks.by_entry(result.mean)), 0))
     y = past.y if isinstance(past, Series) else as_floats(past, "the past", many=True)
-    start = max(len(y) - last, 0)
+    columns = past.rows.timeline.names.columns if isinstance(past, Series) else series_names(column_names(past))
+    y, start = by_name(y, columns, rows.timeline)[0], max(len(y) - last, 0)
     if isinstance(past, Series):
         time = past.time[start:]
     elif is_date_index(pandas_index(past)) and rows.timeline.dated:
@@ -78,16 +97,15 @@ def _past(result: Forecast, past: Any, last: int) -> tuple[Array, Array]:
     return time, marks.by_entry(y[start:])
 
 
-def backtest(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+def backtest(result: Backtest, *, names: Names = None, ax: Where = None) -> Figure:
     """The forecasts of `offline.backtest` over the data, its alarms and windows, and the coverage and CRPS so far."""
     expect(result, "covered", "backtest", "the result of offline.backtest")
     time, y = result.time, marks.by_entry(result.y)
     ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
     all_axes = panels(ax, len(y) + 2, height=1.9)
-    if (grid := all_axes[0].get_gridspec()) is not None and (ax is None or hasattr(ax, "subplots")):
-        grid.set_height_ratios([2.4] * len(y) + [1, 1])
+    set_heights(ax, all_axes, [2.4] * len(y) + [1, 1])
     *tops, coverage, errors = all_axes
-    for j, (axes, name) in enumerate(zip(tops, entry_names(names, len(y)), strict=True)):
+    for j, (axes, name) in enumerate(zip(tops, entry_names(names or result.names, len(y)), strict=True)):
         marks.estimate(axes, time, ends[:, j], "forecast", result.level, y[j])
         for start, end in result.windows or ():
             axes.axvspan(start, end, color="C1", alpha=0.2, linewidth=0, label="labelled window")

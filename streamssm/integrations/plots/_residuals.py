@@ -1,30 +1,41 @@
 """Checks of a fitted model: its residuals, and the calibration of its forecasts."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.integrations.plots import _marks as marks
-from streamssm.integrations.plots._canvas import entry_names, expect, finish, panels, title
+from streamssm.integrations.plots import marks
+from streamssm.integrations.plots.canvas import Names, Where, entry_names, expect, finish, panels, title
+from streamssm.offline.diagnostics.result import Diagnostics
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
+    from streamssm.offline.fitting.result import FitResult
+
+Checks: TypeAlias = "Diagnostics | QuantileDiagnostics"
 _KIND = "a fit, or the result of its diagnostics() or of offline.diagnose"
 _MOST_POINTS = 2_000
 
 
-def diagnostics(checks: Any, *, entry: int = 0, names: Any = None, ax: Any = None) -> Any:
+def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
     """The checks of a fit, or of `offline.diagnose`, for one `entry` of y.
 
     A Gaussian model gets its standardised innovations with their autocorrelations, histogram and normal quantiles, and
     the auxiliary residuals. Another gets its quantile residuals with theirs, and the PIT histogram.
     """
     checks = _checks(checks)
-    is_gaussian = hasattr(checks, "break_scores")
+    is_gaussian = isinstance(checks, Diagnostics)
     if not is_gaussian:
         expect(checks, "pit", "diagnostics", _KIND)
     all_axes = panels(ax, 2 + is_gaussian, 2, height=2.6, in_time=False)
     residuals = _draw_residuals(all_axes[:3], checks, entry, names)
-    if is_gaussian:
+    if isinstance(checks, Diagnostics):
         _draw_histogram(all_axes[3], residuals)
         _draw_auxiliary(all_axes[4:], checks, entry)
     else:
@@ -32,7 +43,7 @@ def diagnostics(checks: Any, *, entry: int = 0, names: Any = None, ax: Any = Non
     return finish(all_axes, legend=False)
 
 
-def pit(checks: Any, *, entry: int = 0, ax: Any = None) -> Any:
+def pit(checks: Checks | FitResult, *, entry: int = 0, ax: Where = None) -> Figure:
     """The PIT histogram (Czado, Gneiting and Held 2009): flat for right forecasts, a U for too narrow ones."""
     checks = _checks(checks)
     expect(checks, "innovations" if hasattr(checks, "innovations") else "pit", "pit", _KIND)
@@ -41,7 +52,7 @@ def pit(checks: Any, *, entry: int = 0, ax: Any = None) -> Any:
     return finish([axes], legend=False)
 
 
-def quantile_residuals(checks: Any, *, entry: int = 0, names: Any = None, ax: Any = None) -> Any:
+def quantile_residuals(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
     """Randomised quantile residuals (Dunn and Smyth 1996) in time, with autocorrelations and normal quantiles."""
     checks = _checks(checks)
     expect(checks, "acf", "quantile_residuals", _KIND)
@@ -50,23 +61,23 @@ def quantile_residuals(checks: Any, *, entry: int = 0, names: Any = None, ax: An
     return finish(all_axes, legend=False)
 
 
-def _checks(given: Any) -> Any:
+def _checks(given: Checks | FitResult) -> Checks:
     return given.diagnostics() if hasattr(given, "diagnostics") else given
 
 
-def _residuals(checks: Any) -> Array:
-    return marks.by_entry(checks.innovations if hasattr(checks, "break_scores") else checks.residuals)
+def _residuals(checks: Checks) -> Array:
+    return marks.by_entry(checks.innovations if isinstance(checks, Diagnostics) else checks.residuals)
 
 
-def _draw_residuals(all_axes: list[Any], checks: Any, entry: int, names: Any) -> Array:
+def _draw_residuals(all_axes: list[Axes], checks: Checks, entry: int, names: Names) -> Array:
     """Returns those that are not missing."""
     in_time, by_lag, by_rank = all_axes
     every = _residuals(checks)
     if not 0 <= entry < len(every):
         raise ValueError(f"entry must be from 0 to {len(every) - 1}, not {entry!r}")
     _draw_scores(in_time, marks.time_of(checks.series), every[entry], 1.96)
-    kind = "Standardised innovations" if hasattr(checks, "break_scores") else "Quantile residuals"
-    title(in_time, kind + f" of {entry_names(names, len(every))[entry]}" * (len(every) > 1))
+    kind = "Standardised innovations" if isinstance(checks, Diagnostics) else "Quantile residuals"
+    title(in_time, kind + f" of {entry_names(names, len(every), checks.series.rows)[entry]}" * (len(every) > 1))
     _draw_acf(by_lag, marks.by_entry(checks.acf)[entry], np.atleast_1d(checks.acf_band)[entry])
     title(by_lag, "Autocorrelations" + _p_value(checks, "ljung_box", "Ljung-Box", entry))
     seen = every[entry][np.isfinite(every[entry])]
@@ -75,31 +86,31 @@ def _draw_residuals(all_axes: list[Any], checks: Any, entry: int, names: Any) ->
     return seen
 
 
-def _p_value(checks: Any, test: str, name: str, entry: int) -> str:
+def _p_value(checks: Checks, test: str, name: str, entry: int) -> str:
     p = np.atleast_1d(getattr(checks, test).pvalue)[entry]
     return "" if np.isnan(p) else f" ({name} p {'< 0.001' if p < 0.001 else f'= {p:.2g}'})"
 
 
-def _guides(axes: Any, limit: float) -> None:
+def _guides(axes: Axes, limit: float) -> None:
     axes.axhline(0, color=marks.GUIDE, linewidth=0.6)
     for side in (limit, -limit):
         axes.axhline(side, color=marks.ESTIMATE, linewidth=0.8, linestyle="--")
 
 
-def _draw_scores(axes: Any, time: Array, scores: Array, limit: float) -> None:
+def _draw_scores(axes: Axes, time: Array, scores: Array, limit: float) -> None:
     marks.observed(axes, time, scores, None)
     _guides(axes, limit)
     axes.set_ymargin(0.08)
 
 
-def _draw_acf(axes: Any, acf: Array, limit: float) -> None:
+def _draw_acf(axes: Axes, acf: Array, limit: float) -> None:
     axes.vlines(np.arange(1, len(acf) + 1), 0, acf, color=marks.INK, linewidth=2)
     _guides(axes, limit)
     axes.set(xlabel="lag", xlim=(0.3, len(acf) + 0.7))
     axes.locator_params("x", integer=True)
 
 
-def _draw_quantiles(axes: Any, values: Array) -> None:
+def _draw_quantiles(axes: Axes, values: Array) -> None:
     """In the pointwise 95% band of a standard normal sample's order statistics."""
     from scipy.special import betaincinv, ndtri
 
@@ -114,7 +125,7 @@ def _draw_quantiles(axes: Any, values: Array) -> None:
     axes.set(xlabel="standard normal", ylabel="observed")
 
 
-def _draw_histogram(axes: Any, values: Array) -> None:
+def _draw_histogram(axes: Axes, values: Array) -> None:
     reach = max(3.5, abs(values).max(initial=0))
     if len(values):
         edges = np.linspace(-reach, reach, int(np.clip(0.6 * reach * len(values) ** (1 / 3) + 6, 8, 80)))
@@ -124,25 +135,25 @@ def _draw_histogram(axes: Any, values: Array) -> None:
     title(axes, "Histogram, and the standard normal density")
 
 
-def _draw_auxiliary(all_axes: list[Any], checks: Any, entry: int) -> None:
-    """The outlier scores, and the break scores of the state that has the largest."""
+def _draw_auxiliary(all_axes: list[Axes], checks: Diagnostics, entry: int) -> None:
+    """The outlier scores, and the break scores of the state that has the largest. The report's findings get rings."""
     time, outliers = marks.time_of(checks.series), marks.by_entry(checks.outlier_scores)[entry]
-    peaks = {name: np.nan_to_num(abs(scores)).max() for name, scores in checks.break_scores.items()}
+    peaks = {name: np.nan_to_num(abs(checks.break_scores[name])).max() for name in checks.watched}
     state = max(peaks, key=peaks.__getitem__, default=None)
     breaks = np.full(len(time), np.nan) if state is None else checks.break_scores[state]
     headings = "Outlier scores", "Break scores" + f" of {state}" * (state is not None)
-    for axes, scores, heading in zip(all_axes, (outliers, breaks), headings, strict=True):
+    flagged = np.flatnonzero(abs(outliers) > checks.threshold), [f.row for f in checks.breaks if f.name == state]
+    for axes, scores, beyond, heading in zip(all_axes, (outliers, breaks), flagged, headings, strict=True):
         title(axes, heading)
         if np.isnan(scores).all():
             axes.text(0.5, 0.5, "the model has no such noise", ha="center", color="0.4", transform=axes.transAxes)
             axes.set(xticks=[], yticks=[])
             continue
         _draw_scores(axes, time, scores, checks.threshold)
-        beyond = abs(scores) > checks.threshold
         marks.rings(axes, time[beyond], scores[beyond], "beyond the threshold", markersize=6)
 
 
-def _draw_pit(axes: Any, checks: Any, entry: int) -> None:
+def _draw_pit(axes: Axes, checks: Checks, entry: int) -> None:
     """With the range that holds 95% of the bars of a uniform sample."""
     from scipy.special import bdtrik, ndtr
 

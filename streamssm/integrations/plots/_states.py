@@ -1,20 +1,42 @@
 """Filtered and smoothed states, the signal, and its components."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.integrations.plots import _marks as marks
-from streamssm.integrations.plots._canvas import MOST_PANELS, chosen, entry_names, expect, finish, name_panel, panels
-from streamssm.models.families import GaussianMixture, Volatility
+from streamssm.filters.output import RunResult
+from streamssm.integrations.plots import marks
+from streamssm.integrations.plots.canvas import (
+    MOST_PANELS,
+    Names,
+    Where,
+    chosen,
+    entry_names,
+    expect,
+    finish,
+    name_panel,
+    panels,
+)
+from streamssm.models.base import BaseModel
+from streamssm.models.families import Gaussian, GaussianMixture, Multinomial, StudentT, Volatility
+from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from streamssm.offline.smoothing.result import SmoothResult
 
 _SMOOTHED = "the result of offline.smooth, for a model made of components"
 _HELPER = re.compile(r"\.(lag\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)$")
 
 
-def states(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+def states(result: RunResult | SmoothResult, names: Names = None, *, level: float = 0.95, ax: Where = None) -> Figure:
     """A panel for each state of a filter's `run` or of `offline.smooth`: its mean, in a normal band.
 
     `names` picks states or, for a learning filter, parameters. The default is up to 12, without lags and harmonics.
@@ -22,15 +44,15 @@ def states(result: Any, names: Any = None, *, level: float = 0.95, ax: Any = Non
     expect(result, "state_names", "states", "the result of a filter's run or of offline.smooth")
     laws = {name: (result.mean[:, i], result.var[:, i]) for i, name in enumerate(result.state_names)}
     usual = [name for name in laws if not _HELPER.search(name)] or list(laws)
-    details = result.details if hasattr(result, "logp") else {}
+    details = result.details if isinstance(result, RunResult) else {}
     for name in [name for name in details if f"{name}.sd" in details]:
-        means, sds = (details[key].reshape(len(result), -1).T for key in (name, f"{name}.sd"))
+        means, sds = (details[key].reshape(len(result.mean), -1).T for key in (name, f"{name}.sd"))
         for j, (mean, sd) in enumerate(zip(means, sds, strict=True)):
             usual.append(name + f"[{j}]" * (len(means) > 1))
             laws[usual[-1]] = mean, sd**2
     names = chosen(names, list(laws), usual[:MOST_PANELS], "state")
-    all_axes, time = panels(ax, len(names)), marks.time_of(result._series)
-    label = "filtered" if hasattr(result, "logp") else "smoothed"
+    all_axes, time = panels(ax, len(names)), marks.time_of(result.series)
+    label = "filtered" if isinstance(result, RunResult) else "smoothed"
     for axes, name in zip(all_axes, names, strict=True):
         is_variance = name not in result.state_names and name.endswith("var")
         ends = (_lognormal_band if is_variance else marks.normal_band)(*laws[name], level)
@@ -46,20 +68,20 @@ def _lognormal_band(mean: Array, var: Array, level: float) -> tuple[Array, ...]:
         return mean, *np.exp(marks.normal_band(np.log(mean) - spread / 2, spread, level)[1:])
 
 
-def filtered(result: Any, *, names: Any = None, ax: Any = None) -> Any:
+def filtered(result: RunResult, *, names: Names = None, ax: Where = None) -> Figure:
     """The data with the one-step forecasts and intervals of `run(..., interval=0.95)`. `names` label y's entries."""
     expect(result, "logp", "filtered", "the result of a filter's run")
     ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
     ends[0, ~np.isfinite(ends[2])] = np.nan
-    y, time = marks.by_entry(result.y), marks.time_of(result._series)
+    y, time = marks.by_entry(result.y), marks.time_of(result.series)
     all_axes = panels(ax, len(y))
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y)), strict=True)):
-        marks.estimate(axes, time, ends[:, j], "one-step forecast", result._level, y[j])
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y), result.series.rows), strict=True)):
+        marks.estimate(axes, time, ends[:, j], "one-step forecast", cast(float, result.level), y[j])
         name_panel(axes, name)
     return finish(all_axes)
 
 
-def signal(result: Any, *, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax: Where = None) -> Figure:
     """The data with their smoothed signal, in their own units: for counts the mean, for returns the volatility."""
     expect(result, "signal", "signal", _SMOOTHED)
     all_axes = panels(ax, len(marks.by_entry(result.y)))
@@ -67,7 +89,9 @@ def signal(result: Any, *, level: float = 0.95, names: Any = None, ax: Any = Non
     return finish(all_axes)
 
 
-def components(result: Any, which: Any = None, *, level: float = 0.95, names: Any = None, ax: Any = None) -> Any:
+def components(
+    result: SmoothResult, which: Names = None, *, level: float = 0.95, names: Names = None, ax: Where = None
+) -> Figure:
     """The signal over the data, then each smoothed component, or those in `which`, and what they leave of y.
 
     A vector has a column for each entry. With a link, as for counts, the components are on the scale of the signal.
@@ -75,7 +99,7 @@ def components(result: Any, which: Any = None, *, level: float = 0.95, names: An
     expect(result, "components", "components", _SMOOTHED)
     shares, variances = result.components, result.components_var
     which = chosen(which, list(shares), list(shares), "component")
-    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+    time, y = marks.time_of(result.series), marks.by_entry(result.y)
     fitted = marks.by_entry(result.signal)
     rest = y - fitted if _is_additive(result.model) else None
     rest = rest if rest is not None and (abs(rest) > 1e-7 * np.ptp(fitted, axis=1, keepdims=True)).any() else None
@@ -98,21 +122,21 @@ def components(result: Any, which: Any = None, *, level: float = 0.95, names: An
     return finish(all_axes, legend=width == 1)
 
 
-def _is_additive(model: Any) -> bool:
+def _is_additive(model: BaseModel) -> bool:
     """Whether y is the signal plus noise."""
-    return type(getattr(model, "obs", None)).__name__ in ("NoneType", "Gaussian", "StudentT")
+    return isinstance(getattr(bind(model), "obs", None), Gaussian | StudentT | None)
 
 
-def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> None:
-    time, y = marks.time_of(result._series), marks.by_entry(result.y)
+def draw_signal(all_axes: list[Axes], result: SmoothResult, level: float, names: Names) -> None:
+    time, y = marks.time_of(result.series), marks.by_entry(result.y)
     ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
-    family = getattr(result.model, "obs", None)
+    family = getattr(bind(result.model), "obs", None)
     if not _is_additive(result.model) and not isinstance(family, GaussianMixture):
         means, variances = np.array([_moments_of_y(result, part) for part in ends]).swapaxes(0, 1)
         if len(y) > len(ends[0]):  # each mean rests on several signals, so the ends of theirs give no interval
             means[1:] = means[0]
         ends = means[0], np.fmin(means[1], means[2]), np.fmax(means[1], means[2])
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y)), strict=True)):
+    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y), result.series.rows), strict=True)):
         if isinstance(family, Volatility):
             _draw_volatility(axes, time, y[j], means[0, j], np.sqrt(variances[:, j]), level)
         else:
@@ -120,17 +144,17 @@ def draw_signal(all_axes: list[Any], result: Any, level: float, names: Any) -> N
         name_panel(axes, name)
 
 
-def _moments_of_y(result: Any, signal: Array) -> Array:
-    model, rows = result.model, result._series.rows
+def _moments_of_y(result: SmoothResult, signal: Array) -> Array:
+    system, rows = cast(LinearSystem, bind(result.model)), result.series.rows
     with np.errstate(all="ignore"):
-        p = model._obs_arguments(model._values(), rows)
-        if type(model.obs).__name__ == "Multinomial":
-            shares = np.array(model.obs.moments(signal, p))
-            return shares / shares[0].sum(axis=0) * result._series.observations.sum(axis=1)
-        return np.array(model.obs.moments(signal, p))
+        p = system.obs_arguments(system.values(), rows)
+        if isinstance(system.obs, Multinomial):
+            shares = np.array(system.obs.moments(signal, p))
+            return shares / shares[0].sum(axis=0) * result.series.observations.sum(axis=1)
+        return np.array(system.obs.moments(signal, p))
 
 
-def _draw_volatility(axes: Any, time: Array, y: Array, centre: Array, sds: Array, level: float) -> None:
+def _draw_volatility(axes: Axes, time: Array, y: Array, centre: Array, sds: Array, level: float) -> None:
     marks.observed(axes, time, y)
     for side in (2, -2):
         middle, *ends = centre + side * sds

@@ -164,7 +164,7 @@ def mcmc(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     method: str = "auto",
     n_draws: int = 2_000,
     n_chains: int = 2,

@@ -88,11 +88,18 @@ class MCMCResult:
             found[name][place] = measure(draws)
         return {name: values if values.ndim else float(values) for name, values in found.items()}
 
+    @property
+    def entries(self) -> dict[str, Array]:
+        """The draws (chain, draw) of each number that is estimated, under its name in the summary."""
+        return {
+            name + (str(list(place)) if self.draws[name][0, 0].size > 1 else ""): draws
+            for name, place, draws in self._entries()
+        }
+
     @cached_property
     def _rows(self) -> dict[str, list[float]]:
         rows = {}
-        for name, place, draws in self._entries():
-            label = name + (str(list(place)) if self.draws[name][0, 0].size > 1 else "")
+        for label, (name, place, draws) in zip(self.entries, self._entries(), strict=True):
             quality = [np.asarray(measure[name])[place] for measure in (self.ess, self.r_hat)]
             rows[label] = [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.5, 0.975]), *quality]
         return rows
@@ -121,23 +128,9 @@ class MCMCResult:
 
     def to_datatree(self) -> "xr.DataTree":
         """An `xarray.DataTree` with the groups `posterior` and `observed_data`, which ArviZ reads."""
-        try:
-            from xarray import Dataset, DataTree
-        except ImportError:
-            raise ImportError("to_datatree() needs xarray 2024.10 or later: pip install 'streamssm[xarray]'") from None
-        chains, draws = next(iter(self.draws.values())).shape[:2]
-        coords: dict[str, object] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        variables = {
-            name: (("chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values)
-            for name, values in self.draws.items()
-        }
-        if self.states is not None:
-            variables["states"] = (("chain", "draw", "time", "state"), self.states)
-            coords |= {"time": self._series.time, "state": list(self._system.state_names)}
-        y = self._series.y
-        observed = Dataset({"y": (("time", "y_dim_0")[: y.ndim], y)}, {"time": self._series.time})
-        posterior = Dataset(variables, coords, {"inference_library": "streamssm", "method": self.method})
-        return DataTree.from_dict({"posterior": posterior, "observed_data": observed})
+        from streamssm.integrations.datatree import posterior_tree  # xarray is optional
+
+        return posterior_tree(self.draws, self.states, self._system.state_names, self._series, self.method)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
+from streamssm.core.types import Seed
 from streamssm.core.values import whole_number
+from streamssm.models.systems.base import bind
 from streamssm.offline.fitting.result import FitResult, estimator_of
 from streamssm.offline.fitting.starts import is_variance
 from streamssm.offline.parallel import parallel_map
@@ -34,7 +35,7 @@ def likelihood_ratio(
     *,
     boundary: int | None = None,
     n_draws: int = 0,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int | None = None,
 ) -> LikelihoodRatio:
     """Tests the fit `null` against that of a wider model, which must hold it, to the same data.
@@ -75,6 +76,9 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
             raise ModelError(f"the {name}'s fit did not converge: {fit.message}")
     if not np.array_equal(null.series.observations, alternative.series.observations, equal_nan=True):
         raise DataError("the two fits are of different data")
+    is_dated = all(fit.series.rows.timeline.dated for fit in (null, alternative))
+    if is_dated and not np.array_equal(null.series.time, alternative.series.time):
+        raise DataError("the two fits are of different data: their values agree, but their dates do not")
     if null.n_diffuse != alternative.n_diffuse:
         raise ModelError(
             f"the null has {null.n_diffuse} diffuse observations and the alternative {alternative.n_diffuse}, so their "
@@ -92,9 +96,9 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
 
 def _on_limits(null: FitResult, alternative: FitResult) -> int:
     """How many of the entries that only the alternative estimates the null holds on a limit."""
-    count: Any = 0
+    count = 0
     for name in alternative.params:
-        p, held = alternative.model._parameters[name], null.model._parameters.get(name)
+        p, held = bind(alternative.model).parameters[name], bind(null.model).parameters.get(name)
         if held is not None and (held.shape != p.shape or held.value is None):
             continue
         entries, transform = p.transform.entries, p.transform
@@ -102,11 +106,11 @@ def _on_limits(null: FitResult, alternative: FitResult) -> int:
             entries = entries & ~held.transform.entries
         value = held.value if held is not None else np.full(p.shape, 0.0 if is_variance(p) else np.nan)
         if p.constraint.kind == "covariance":
-            count += np.count_nonzero(entries.diagonal() & (value.diagonal() == 0))
+            count += int((entries.diagonal() & (value.diagonal() == 0)).sum())
         elif hasattr(transform, "low"):
             own = value[transform.entries]
-            count += np.count_nonzero(entries[transform.entries] & ((own == transform.low) | (own == transform.high)))
-    return int(count)
+            count += int((entries[transform.entries] & ((own == transform.low) | (own == transform.high))).sum())
+    return count
 
 
 def _mixture_tail(statistic: float, df: int, boundary: int) -> float:

@@ -20,7 +20,7 @@ def smooth(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     method: str = "auto",
     **options: object,
 ) -> SmoothResult:
@@ -54,7 +54,7 @@ def sample_states(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     n_draws: int = 1_000,
     seed: Seed = None,
     method: str = "auto",

@@ -48,7 +48,7 @@ class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
         max_runs: int = 100,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         if not (isinstance(hazard, int | float | np.number) and 0 <= hazard < 1):

@@ -69,7 +69,7 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
         seed: Seed = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         require(self._bound, "filter", "switching")

@@ -1,36 +1,41 @@
 """`backtest`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence, Sized
+from typing import cast
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.labels import pandas_index
+from streamssm.core.labels import column_names, pandas_index, series_names
 from streamssm.core.times import Times, is_date_index, read_times
-from streamssm.core.types import Array
+from streamssm.core.types import Inputs, Observations, Seed, Time, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.banks.clocks import shown
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import tails
+from streamssm.filters.handle import Handle
+from streamssm.filters.series import listed
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.selection.backtesting import forecasts
-from streamssm.offline.selection.backtesting.result import Backtest
+from streamssm.offline.selection.backtesting.result import Backtest, Settings, Window
+
+Windows = Sequence[tuple[Time, Time]] | Times
 
 
 def backtest(
     filter: Filter | None,
-    y: Any,
+    y: Observations,
     *,
-    inputs: Any = None,
-    time: Any = None,
+    inputs: Inputs = None,
+    time: TimesLike | None = None,
     horizon: int = 1,
     level: float = 0.95,
     train: int = 0,
-    windows: Any = None,
-    false_alarm_every: float = 5_000,
-    seed: Any = 0,
-    progress: Callable[[int, int], Any] | None = None,
+    windows: Windows | None = None,
+    false_alarm_every: float | str = 5_000,
+    seed: Seed = 0,
+    progress: Callable[[int, int], object] | None = None,
+    **options: object,
 ) -> Backtest:
     """Replays y through a copy of the filter, and scores the forecasts `horizon` rows ahead and a monitor's alarms.
 
@@ -51,32 +56,34 @@ def backtest(
     horizon, train = whole_number(horizon, "horizon", 1, ValueError), whole_number(train, "train", 0, ValueError)
     if filter is None and horizon > 1:
         raise ModelError("the monitor that tunes itself forecasts only one row ahead; a longer horizon needs a model")
-    if train >= len(y):
-        raise DataError(f"all {len(y):,} rows are among the first {train:,}, which are not scored")
-    monitor = Monitor(filter and filter.copy(), false_alarm_every)
+    y, time = listed(y), listed(time)
+    if train >= (n := len(cast(Sized, y))):
+        raise DataError(f"all {n:,} rows are among the first {train:,}, which are not scored")
+    monitor = Monitor(filter and filter.copy(), false_alarm_every, **options)
 
     def tick(done: int) -> None:
         if progress is not None:
-            progress(done, len(y))
+            progress(done, n)
 
     if filter is None:
         reports = monitor.run(y, inputs, time)
+        names, labels = series_names(column_names(y)), pandas_index(y) if time is None else None
         time = pandas_index(y) if time is None and is_date_index(pandas_index(y)) else time
-        times = Times(np.arange(len(y))) if time is None else read_times(time)
+        times = Times(np.arange(n)) if time is None else read_times(time)
         values, replayed = reports.y[:, None], forecasts.of_errors(reports.expected, reports.y, level, tick)
     else:
-        series, error = filter._read_until_bad(y, inputs, time)
+        series, error = Handle(filter).read_until_bad(y, inputs, time)
         if error is not None:
             raise error
         values, times = series.observations, read_times(series.time)
+        names, labels = series.rows.timeline.names.columns, series.labels
         replayed = forecasts.of_filter(filter.copy(), series, horizon, level, seed, tick)
         reports = monitor.run(y, inputs, time)
     labelled = None if windows is None else _labelled(windows, times, train)
-    settings = {"level": level, "horizon": horizon, "train": train}
-    return Backtest(shown(times), values, replayed, reports, labelled, settings)
+    return Backtest(shown(times), values, replayed, reports, labelled, Settings(level, horizon, train, names, labels))
 
 
-def _labelled(windows: Any, times: Times, train: int) -> list[tuple[Any, Array]]:
+def _labelled(windows: Windows, times: Times, train: int) -> list[Window]:
     """Each window that holds a scored row, with those rows."""
     if not isinstance(windows, Times):
         if any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in windows):

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
 from streamssm.core.series import Series
-from streamssm.core.types import Array
-from streamssm.filters.forecasts.base import GaussianForecast, tails
+from streamssm.core.types import Array, Seed
+from streamssm.filters.base import Filter
+from streamssm.filters.forecasts.base import Forecast, GaussianForecast, tails
 from streamssm.filters.gaussian.kalman import KalmanFilter
+from streamssm.filters.handle import Handle
+from streamssm.models.systems.base import System
 
 DRAWS = 400  # of a forecast that is not normal, for its CRPS
 RECENT, FEWEST = 500, 20  # errors that make up the forecast of a monitor without a filter
@@ -43,23 +47,26 @@ def sample_crps(ordered: Array, y: Array) -> Array:
     return abs(errors).mean(axis=-1) - errors @ (2 * np.arange(n) - n + 1.0) / (n * (n - 1))
 
 
-def of_filter(f: Any, series: Series, horizon: int, level: float, seed: Any, tick: Callable[[int], Any]) -> Replayed:
+def of_filter(
+    f: Filter, series: Series, horizon: int, level: float, seed: Seed, tick: Callable[[int], None]
+) -> Replayed:
     """The filter takes the rows. Each is forecast from those that end `horizon` rows before it."""
     y, rows = series.observations, series.rows
     out, rng = np.full((4, *y.shape), np.nan), np.random.default_rng(seed)
-    low, high = tails(level)
+    handle, high = Handle(f), tails(level)[1]
     if horizon == 1 and type(f) is KalmanFilter:
-        out[:3] = f.run(series, interval=level)._forecasts
+        run = f.run(series, interval=level)
+        out[:3] = np.reshape([run.forecast, run.lower, run.upper], (3, *y.shape))
         with np.errstate(invalid="ignore"):
             out[3] = normal_crps(out[0], (out[2] - out[1]) / (2 * NormalDist().inv_cdf(high)), y)
     else:
         for i, step in enumerate(rows):
             try:
                 if (at := i + horizon - 1) < len(y) and not np.isnan(y[at]).all():
-                    law = f._forecast(f._state_at(step), _looking_ahead(f.model, series, i, at))
-                    out[:3, at] = law._mean[-1], law._quantile(low)[-1], law._quantile(high)[-1]
+                    law = handle.forecast(handle.state_at(step), _looking_ahead(handle.system, series, i, at))
+                    out[:3, at] = np.reshape([part[-1] for part in (law.mean, *law.interval(level))], (3, -1))
                     out[3, at] = _crps(law, y[at], rng) if np.isfinite(out[1:3, at]).all() else np.nan
-                f._accept(y[i].copy(), step)
+                handle.accept(y[i].copy(), step)
             except DataError as error:
                 raise error.at(i) from None
             tick(i + 1)
@@ -67,22 +74,22 @@ def of_filter(f: Any, series: Series, horizon: int, level: float, seed: Any, tic
     return Replayed(*out)
 
 
-def _looking_ahead(model: Any, series: Series, first: int, last: int) -> Any:
+def _looking_ahead(system: System, series: Series, first: int, last: int) -> Rows:
     """The rows to forecast. One on the way whose y is missing may lack inputs, which then affect only itself."""
     rows = series.rows.part(first, last + 1)
-    for name, spec in model._inputs.items():
+    for name, spec in system.inputs.items():
         if not spec.moves and last > first:
             rows.inputs[name] = np.where(np.isnan(rows.inputs[name]), rows.inputs[name][..., -1:], rows.inputs[name])
     return rows
 
 
-def _crps(law: Any, y: Array, rng: np.random.Generator) -> Array:
+def _crps(law: Forecast, y: Array, rng: np.random.Generator) -> Array:
     if isinstance(law, GaussianForecast):
-        return normal_crps(law._mean[-1], np.sqrt(law._var[-1]), y)
-    return sample_crps(np.sort(law._paths(DRAWS, rng)[:, -1].T), y)
+        return normal_crps(law.mean[-1], np.sqrt(law.var[-1]), y)
+    return sample_crps(np.sort(law.sample(DRAWS, rng)[:, -1].reshape(DRAWS, -1).T), y)
 
 
-def of_errors(expected: Array, y: Array, level: float, tick: Callable[[int], Any]) -> Replayed:
+def of_errors(expected: Array, y: Array, level: float, tick: Callable[[int], None]) -> Replayed:
     """Each forecast is the expected value plus any one of the latest errors before it."""
     out, rows = np.full((4, len(y)), np.nan), np.flatnonzero(np.isfinite(y - expected))
     errors, start = (y - expected)[rows], FEWEST

@@ -1,15 +1,32 @@
 """What `backtest` returns."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamssm.core.floats import user_shape
 from streamssm.core.series import frame
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Time
+from streamssm.monitoring.report import Reports
 from streamssm.offline.selection.backtesting.forecasts import Replayed
 from streamssm.offline.tabulation import number, table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Window = tuple[tuple[Time, ...], Array]  # its start and end, and its scored rows
+
+
+class Settings(NamedTuple):
+    """What a backtest was asked for, and the names and index that y came with."""
+
+    level: float
+    horizon: int
+    train: int
+    names: tuple[str, ...] | None
+    labels: "pd.Index | None"
 
 
 class Backtest:
@@ -20,9 +37,15 @@ class Backtest:
     """
 
     def __init__(
-        self, time: Array, y: Array, replayed: Replayed, reports: Any, windows: Any, settings: dict[str, Any]
+        self,
+        time: Array,
+        y: Array,
+        replayed: Replayed,
+        reports: Reports,
+        windows: list[Window] | None,
+        settings: Settings,
     ) -> None:
-        self.level, self.horizon, self.train = (settings[name] for name in ("level", "horizon", "train"))
+        self.level, self.horizon, self.train, self.names, self._labels = settings
         self.time, self.y, self.events = time, user_shape(y), reports.events
         self.forecast, self.lower, self.upper = map(user_shape, replayed[:3])
         scored = np.isfinite(replayed.crps) & (np.arange(len(y)) >= self.train)[:, None]
@@ -36,13 +59,13 @@ class Backtest:
         ]
 
     @cached_property
-    def scores(self) -> dict[str, Any]:
+    def scores(self) -> dict[str, float | list[float]]:
         """The figures of `summary` by name. For a vector, those of the forecasts are lists with one for each entry."""
         first, several = self._entries[0], len(self._entries) > 1
-        scores = {name: [entry[name] for entry in self._entries] for name in first} if several else dict(first)
-        return scores | self._alarm_scores()
+        each = {name: [entry[name] for entry in self._entries] for name in first}
+        return {**(each if several else first), **self._alarm_scores()}
 
-    def _alarm_scores(self) -> dict[str, Any]:
+    def _alarm_scores(self) -> dict[str, float]:
         alarms = np.flatnonzero(self.alarm)
         if self._inside is None:
             return {"alarms": len(alarms)}
@@ -62,10 +85,10 @@ class Backtest:
             "mean_delay": _share(sum(delays), found),
         }
 
-    def summary(self, names: Any = None) -> str:
+    def summary(self, names: Sequence[str] | None = None) -> str:
         """The scores as tables. `names` label the entries of y."""
         width, ahead = len(self._entries), f"{self.horizon} row{'s' * (self.horizon > 1)} ahead"
-        names = names or (["y"] if width == 1 else [f"y[{j}]" for j in range(width)])
+        names = names or self.names or (["y"] if width == 1 else [f"y[{j}]" for j in range(width)])
         interval = f"{100 * self.level:.6g}% interval"
         forecasts = {
             "scored": "Rows scored",
@@ -88,13 +111,17 @@ class Backtest:
             "mean_delay": "Mean delay, in rows",
         }
         upper = [[text, *(_shown(entry[name]) for entry in self._entries)] for name, text in forecasts.items()]
-        lower = [[text, _shown(self.scores[name])] for name, text in alarms.items() if name in self.scores]
+        lower = [[alarms[name], _shown(value)] for name, value in self._alarm_scores().items()]
         return f"{table([[f'Forecasts, {ahead}', *names], *upper])}\n\n{table([['Monitor', 'result'], *lower])}"
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A data frame of the rows, indexed by time."""
         names = ("y", "forecast", "lower", "upper", "crps", "covered", "alarm")
-        return frame({name: getattr(self, name) for name in names}, self.time)
+        return frame(
+            {name: getattr(self, name) for name in names},
+            self.time if self._labels is None else self._labels,
+            self.names,
+        )
 
     def __str__(self) -> str:
         return self.summary()
@@ -103,7 +130,7 @@ class Backtest:
         return f"<Backtest of {len(self.y)} rows: {self.alarm.sum()} alarms>"
 
 
-def _accuracy(y: Array, replayed: list[Array], scored: Array, horizon: int) -> dict[str, Any]:
+def _accuracy(y: Array, replayed: list[Array], scored: Array, horizon: int) -> dict[str, float]:
     forecast, lower, upper, crps = replayed
     last_seen = np.maximum.accumulate(np.where(np.isnan(y), 0, np.arange(len(y))))
     naive = np.append(np.full(horizon, np.nan), y[last_seen])[: len(y)]

@@ -39,7 +39,7 @@ def gaussianity(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     n_draws: int = 100,
     n_candidates: int | None = None,
     seed: Seed = None,

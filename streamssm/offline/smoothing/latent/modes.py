@@ -58,7 +58,7 @@ def mode(
     inputs: Inputs = None,
     time: TimesLike | None = None,
     freq: FrequencyLike = None,
-    snap: bool = False,
+    snap: bool | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
 ) -> Mode:

@@ -1,13 +1,20 @@
 """Points, lines and bands over time. Long series are thinned to their extremes, so no spike is lost."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streamssm.core.series import Series
 from streamssm.core.times import read_times
-from streamssm.core.types import Array
+from streamssm.core.types import Array, TimesLike
+from streamssm.filters.banks import clocks
 from streamssm.filters.forecasts.base import normal_quantile, tails
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 INK, ESTIMATE, ALERT, GUIDE = "0.2", "C0", "C3", "0.6"
 _BINS = 3_000
@@ -22,11 +29,9 @@ def time_of(series: Series) -> Array:
     return series.time
 
 
-def as_axis(times: Any) -> Array:
+def as_axis(times: TimesLike) -> Array:
     """Times in any form that `time=` takes, as matplotlib reads them."""
-    from streamssm.filters.banks.clocks import shown
-
-    return shown(read_times(times))
+    return clocks.shown(read_times(times))
 
 
 def by_entry(values: Array) -> Array:
@@ -54,7 +59,7 @@ def _thinned(time: Array, low: Array, high: Array) -> tuple[Array, Array, Array]
     return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
-def line(axes: Any, time: Array, values: Array, **style: Any) -> None:
+def line(axes: Axes, time: Array, values: Array, **style: object) -> None:
     shown, low, high = _thinned(time, values, values)
     if len(shown) < len(time):
         shown, low = shown.repeat(2), np.column_stack([low, high]).ravel()
@@ -64,17 +69,17 @@ def line(axes: Any, time: Array, values: Array, **style: Any) -> None:
     axes.plot(shown, low, **{"color": ESTIMATE, "linewidth": 1.4 if len(time) <= _DOTTED else 0.9} | style)
 
 
-def observed(axes: Any, time: Array, y: Array, label: str | None = "observed") -> None:
+def observed(axes: Axes, time: Array, y: Array, label: str | None = "observed") -> None:
     dots = {"marker": ".", "markersize": 4, "markevery": None, "markerfacecolor": INK, "markeredgewidth": 0}
     style = dots | {"color": GUIDE} if len(y) <= _DOTTED else {"color": "0.4"}
     line(axes, time, y, linewidth=0.6, label=label, zorder=1.5, **style)
 
 
-def band(axes: Any, time: Array, lower: Array, upper: Array, **style: Any) -> None:
+def band(axes: Axes, time: Array, lower: Array, upper: Array, **style: object) -> None:
     axes.fill_between(*_thinned(time, lower, upper), **{"color": ESTIMATE, "alpha": 0.22, "linewidth": 0} | style)
 
 
-def rings(axes: Any, time: Array, values: Array, label: str, **style: Any) -> None:
+def rings(axes: Axes, time: Array, values: Array, label: str, **style: object) -> None:
     if len(time):
         style = {"marker": "o", "color": ALERT, "fillstyle": "none", "markersize": 8} | style
         axes.plot(time, values, linestyle="none", label=label, zorder=4, **style)
@@ -90,7 +95,7 @@ def settled(lower: Array, upper: Array) -> Array:
     return ends[:, wide[-1] + 1 :] if len(wide) else ends
 
 
-def frame(axes: Any, *shown: Array) -> None:
+def frame(axes: Axes, *shown: Array) -> None:
     """Fits the vertical axis to these values alone."""
     values = np.concatenate([np.ravel(part) for part in shown])
     values = values[np.isfinite(values)]
@@ -100,7 +105,9 @@ def frame(axes: Any, *shown: Array) -> None:
         axes.set_ylim(low - margin, high + margin)
 
 
-def estimate(axes: Any, time: Array, ends: Any, label: str, level: float, y: Array | None = None) -> None:
+def estimate(
+    axes: Axes, time: Array, ends: Sequence[Array] | Array, label: str, level: float, y: Array | None = None
+) -> None:
     """A line in its band, from `ends` = (centre, lower, upper), over any observations."""
     centre, lower, upper = ends
     if y is not None:

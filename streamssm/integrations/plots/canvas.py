@@ -1,14 +1,25 @@
 """Figures and their panels: making them, labelling them, and finishing their axes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from streamssm.core.rows import Rows
+from streamssm.core.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
 MOST_PANELS = 12
+Where: TypeAlias = "Axes | Figure | SubFigure | Sequence[Axes] | Array | None"
+Names: TypeAlias = "str | Sequence[str] | None"
 
 
-def figure_class() -> Any:
+def figure_class() -> type[Figure]:
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -16,7 +27,7 @@ def figure_class() -> Any:
     return Figure
 
 
-def panels(ax: Any, rows: int, columns: int = 1, *, height: float = 2.0, in_time: bool = True) -> list[Any]:
+def panels(ax: Where, rows: int, columns: int = 1, *, height: float = 2.0, in_time: bool = True) -> list[Axes]:
     """The axes to draw on, row by row. Those of a new figure that run `in_time` share that axis."""
     kind = figure_class()
     if ax is None:
@@ -34,13 +45,21 @@ def panels(ax: Any, rows: int, columns: int = 1, *, height: float = 2.0, in_time
     return list(ax.subplots(rows, columns, squeeze=False, sharex=in_time).ravel())
 
 
-def expect(result: Any, attribute: str, function: str, kind: str) -> None:
+def expect(result: object, attribute: str, function: str, kind: str) -> None:
     if not hasattr(result, attribute):
         raise TypeError(f"plots.{function} takes {kind}, not {result!r:.100}")
 
 
-def entry_names(names: Any, width: int) -> list[str]:
-    """What to call each entry of y."""
+def set_heights(ax: Where, all_axes: Sequence[Axes], ratios: Sequence[float]) -> None:
+    """The panels' relative heights, unless the user made the axes."""
+    if (ax is None or hasattr(ax, "subplots")) and (grid := all_axes[0].get_gridspec()) is not None:
+        grid.set_height_ratios(ratios)
+
+
+def entry_names(names: Names, width: int, rows: Rows | None = None) -> list[str]:
+    """What to call each entry of y. By default it has the name that it came with, which the rows know."""
+    if names is None and rows is not None:
+        names = rows.timeline.names.columns
     if names is None:
         return ["y"] if width == 1 else [f"y[{j}]" for j in range(width)]
     names = [names] if isinstance(names, str) else [str(name) for name in names]
@@ -49,7 +68,7 @@ def entry_names(names: Any, width: int) -> list[str]:
     return names
 
 
-def chosen(names: Any, known: Sequence[str], usual: Sequence[str], kind: str) -> list[str]:
+def chosen(names: Names, known: Sequence[str], usual: Sequence[str], kind: str) -> list[str]:
     """The names that were asked for, or else the usual ones."""
     names = list(usual) if names is None else [names] if isinstance(names, str) else list(names)
     for name in names:
@@ -60,19 +79,19 @@ def chosen(names: Any, known: Sequence[str], usual: Sequence[str], kind: str) ->
     return names
 
 
-def name_panel(axes: Any, text: str) -> None:
+def name_panel(axes: Axes, text: str) -> None:
     axes.set_ylabel(text if len(text) <= 40 else f"{text[:37]}...", parse_math=False)
 
 
-def title(axes: Any, text: str) -> None:
+def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize="medium", parse_math=False)
 
 
-def finish(all_axes: Sequence[Any], legend: bool = True) -> Any:
+def finish(all_axes: Sequence[Axes], legend: bool = True) -> Figure:
     """Tidies the panels, puts one legend for all above the first, and returns the figure."""
     from matplotlib import dates
 
-    entries: dict[str, Any] = {}
+    entries: dict[str, object] = {}
     for axes in all_axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xmargin(0.01)
