@@ -10,7 +10,6 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.roots import noise_factor
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
-from streamssm.models.systems.base import bind
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.models.systems.tables import checked_start, system_tables
@@ -45,21 +44,21 @@ class RegimeTables(NamedTuple):
 class Belief(NamedTuple):
     """A mixture of Gaussians. Each row of `parts` is a weight, a mean (m,) and a covariance (m * m,).
 
-    All are flat along the rows of `flat` (m, m) that are not 0. The `first` belief is that before any observation.
+    All are diffuse along the rows of `diffuse` (m, m) that are not 0. The `first` belief precedes any observation.
     """
 
     parts: Array
-    flat: Array
+    diffuse: Array
     regimes: Array
     first: bool
 
     @property
     def mean(self) -> Array:
-        return self.parts[:, 1 : 1 + len(self.flat)]
+        return self.parts[:, 1 : 1 + len(self.diffuse)]
 
     @property
     def cov(self) -> Array:
-        m = len(self.flat)
+        m = len(self.diffuse)
         return self.parts[:, 1 + m :].reshape(len(self.parts), m, m)
 
 
@@ -75,7 +74,6 @@ def _stacked(tables: list[Array], length: int) -> Array:
 
 
 def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
-    system = bind(system)  # TRANSITIONAL
     if isinstance(system, LinearSystem):
         p = _mixture_parts(system, values, rows)
         shared = system_tables(system, values, rows, np.zeros((1, 1, 1)))
@@ -92,7 +90,6 @@ def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
 
 
 def regime_starts(system: Regimes, values: Batch, rows: Rows) -> Belief:
-    system = bind(system)  # TRANSITIONAL
     if isinstance(system, LinearSystem):
         probs = _mixture_parts(system, values, rows)["weights"][:, 0]
         starts = [checked_start(system, values, rows)] * len(probs)
@@ -159,7 +156,7 @@ def draw_regime_paths(
     stays[0] |= belief.first
     _walk(matrices.chain.cumsum(axis=1), rng.random((k, n)), stays, walk)
     move = np.minimum(moves[at(moves)], transition.shape[1] - 1)
-    states = np.empty((k, n + 1, len(belief.flat)))
+    states = np.empty((k, n + 1, len(belief.diffuse)))
     states[:, 0] = belief.mean[parts] + _drawn(belief.cov, (parts,), rng)
     states[:, 1:] = intercept[regimes, move] + _drawn(cov, (regimes, move), rng)
     _accumulate(transition, np.ascontiguousarray(move), np.ascontiguousarray(regimes), states)

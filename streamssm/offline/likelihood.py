@@ -34,11 +34,37 @@ def loglik(
     seed: Seed = None,
     **options: object,
 ) -> LogLikelihood:
-    """log p(y) at the model's current values, as `.value` and `.se`.
+    """The log-likelihood of a series, with every constant.
 
-    `likelihood` is "exact", "laplace", "importance", "ep", "corrected" or "particle"; "auto" is exact wherever that can
-    be had, and Laplace's for another family. `n_draws` counts importance draws or particles.
+    Parameters
+    ----------
+    model : model
+        The model, at its current values.
+    y : array of shape (n,) or (n, obs_dim), pandas object or history
+        The observations, with NaN where they are missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time : array of shape (n,), optional
+        Numbers or dates. By default they are y's dates, or else one step apart.
+    freq, snap : optional
+        The length of a step, and whether to round times to steps, as for a filter.
+    likelihood : str, default "auto"
+        The method, such as "exact", "laplace", "importance", "ep", "corrected", "kim" or "particle". "auto" is exact
+        wherever that is possible. For another family it is Laplace's approximation, or "ep" if the tails are heavy.
+    n_draws : int, optional
+        The number of importance draws or particles.
+    seed : int or Generator, optional
+        Fixes the random numbers.
+    **options
+        The method's own.
 
+    Returns
+    -------
+    LogLikelihood
+        The `value`, its Monte Carlo standard error `se`, and the name of the `likelihood` that was used.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
     >>> round(ssm.offline.loglik(model, ssm.datasets.nile().y).value, 6)
@@ -46,7 +72,7 @@ def loglik(
     """
     system = bind(model, "loglik")
     if inputs is None and time is None and likelihood in ("auto", "exact") and not options:
-        value = regular_loglik(bind(model, "loglik"), y)
+        value = regular_loglik(system, y)
         if value is not None:
             return LogLikelihood(value, 0.0, "exact")
     method = choose("loglik", system, likelihood, "likelihood")

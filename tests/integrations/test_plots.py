@@ -124,3 +124,25 @@ def test_refusals(y, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r"streamssm\[plot\]"):
         plots.signal(smoothed)
+
+
+def test_rings_mark_what_the_report_lists(y):
+    belts = ssm.datasets.seatbelts()
+    state = ssm.Level(2.7e-4) + ssm.Seasonal(12, 1.2e-6, form="trig") + ssm.Regression(["petrol_price", "law"])
+    inputs = {"petrol_price": np.log(belts.inputs["petrol_price"]), "law": belts.inputs["law"]}
+    quiet = offline.diagnose(ssm.Model(state, ssm.Gaussian(3.8e-3)), np.log(belts.y), inputs=inputs)
+    loud = offline.diagnose(NILE, y, threshold=2.5)
+    assert "No auxiliary residual" in quiet.summary() and loud.outliers and loud.breaks
+    for checks in (quiet, loud):
+        for axes, flags in zip(drawn(plots.diagnostics, checks)[4:], (checks.outliers, checks.breaks), strict=True):
+            rings = [x for line in axes.lines if line.get_label() == "beyond the threshold" for x in line.get_xdata()]
+            assert sorted(rings) == sorted(flag.row for flag in flags)
+
+
+def test_the_past_of_a_forecast_is_matched_by_name():
+    table = pd.DataFrame({"a": [1.0, 2, 1], "b": [50.0, 60, 55]})
+    f = ssm.KalmanFilter(ssm.Model(ssm.Level(np.eye(2), dim=2), ssm.Gaussian(np.eye(2))))
+    f.run(table)
+    panels = drawn(plots.forecast, f.forecast(2), table[["b", "a"]])
+    assert [axes.get_ylabel() for axes in panels] == ["a", "b"]
+    np.testing.assert_array_equal(curve(panels[0], "observed").get_ydata(), table["a"])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -64,3 +65,13 @@ def test_windows_count_incidents_and_not_alarms():
 def test_refusals(f, options, words):
     with pytest.raises(ValueError, match=words):
         ssm.offline.backtest(f, [1.0, 2.0, 3.0], **options)
+
+
+def test_the_table_keeps_the_index_and_the_names_of_the_series():
+    table = pd.DataFrame({"a": [1.0, 2, 1], "b": [50.0, 60, 55]}, pd.period_range("2024-01", periods=3, freq="M"))
+    result = ssm.offline.backtest(
+        ssm.KalmanFilter(ssm.Model(ssm.Level(np.eye(2), dim=2), ssm.Gaussian(np.eye(2)))), table
+    )
+    rows = result.to_pandas()
+    assert rows.index.equals(table.index) and rows["forecast[b]"].iloc[1] == 50 and "crps[a]" in rows
+    assert result.summary().split("\n")[0].split()[-2:] == ["a", "b"]

@@ -138,3 +138,14 @@ def test_a_fit_without_values_does_not_take_a_change_of_mean_for_persistence(off
 def test_the_fit_of_one_regime_is_that_of_its_model():
     model, y = ssm.Model(ssm.Level()), ssm.datasets.nile().y
     assert ssm.offline.fit(ssm.Switching([model]), y).loglik == pytest.approx(ssm.offline.fit(model, y).loglik)
+
+
+def test_the_default_smoother_is_right_where_the_regime_moves_a_level():
+    model, regimes = two_regimes(True)
+    y = np.array([0.0, 0.3, 0.1, 1.5, 5.0, 5.5, 5.2, 5.9])
+    probs, found = exact(regimes, y, True)[1], offline.smooth(model, y)
+    assert found.method == "particle"
+    assert_allclose(found.regime_probs, probs, atol=1e-8)
+    assert abs(offline.smooth(model, y, method="kim").regime_probs - probs).max() > 0.1
+    with pytest.warns(UserWarning, match="method='particle'"):
+        assert offline.smooth(model, np.zeros(7_000)).method == "kim"

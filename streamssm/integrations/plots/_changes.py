@@ -13,6 +13,7 @@ from streamssm.integrations.plots import marks
 from streamssm.integrations.plots._states import draw_signal
 from streamssm.integrations.plots.canvas import (
     Names,
+    Style,
     Where,
     entry_names,
     expect,
@@ -44,9 +45,31 @@ def regimes(
     names: Names = None,
     ax: Where = None,
 ) -> Figure:
-    """The data, then each regime's probability, from a `SwitchingFilter`'s `run` or from `offline.smooth`.
+    """The data, and below them the probability of each regime, or of a change.
 
-    `labels` name the regimes. For a `ChangepointFilter` the lower panel is the probability of a change.
+    Parameters
+    ----------
+    result : RunResult or SmoothResult
+        The `run` of a `SwitchingFilter` or a `ChangepointFilter`, or `offline.smooth` of a switching model.
+    labels : list of str, optional
+        A name for each regime.
+    level : float, default 0.95
+        The probability of the bands.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model = ssm.Model(ssm.Level(var=0), ssm.Gaussian(var=1.0), initial=(0.0, 25.0))
+    >>> len(ssm.plots.regimes(ssm.ChangepointFilter(model).run([0, 0, 0, 4])).axes)
+    2
     """
     details = result.details if isinstance(result, RunResult) else vars(result)
     if "regime_probs" not in details and "change_prob" not in details:
@@ -74,7 +97,27 @@ def regimes(
 
 
 def segments(result: Segmentation, *, names: Names = None, ax: Where = None) -> Figure:
-    """The data with the breaks, levels, trends and outliers that `offline.segment` found."""
+    """The data with their breaks, levels, trends and outliers.
+
+    Parameters
+    ----------
+    result : Segmentation
+        What `offline.segment` returned.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> len(ssm.plots.segments(ssm.offline.segment(ssm.datasets.nile().y)).axes)
+    1
+    """
     expect(result, "segments", "segments", "the result of offline.segment")
     series, system = result.series, cast(LinearSystem, bind(result.model))
     time, y = marks.time_of(series), series.y
@@ -98,7 +141,27 @@ def segments(result: Segmentation, *, names: Names = None, ax: Where = None) -> 
 
 
 def incidents(reports: Reports, *, names: Names = None, ax: Where = None) -> Figure:
-    """A monitor's `run`: the data in their ordinary range with each incident and its kind, above the score."""
+    """The data in their ordinary range with each incident and its kind, above the score.
+
+    Parameters
+    ----------
+    reports : Reports
+        What a monitor's `run` returned.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> len(ssm.plots.incidents(ssm.Monitor().run(ssm.datasets.nile().y)).axes)
+    2
+    """
     expect(reports, "event_rows", "incidents", "the result of a monitor's run")
     if reports.y.ndim > 1:
         y = reports.y[np.arange(len(reports)), np.nan_to_num(abs(reports.y.T - reports.expected), nan=np.inf).argmin(0)]
@@ -109,12 +172,17 @@ def incidents(reports: Reports, *, names: Names = None, ax: Where = None) -> Fig
     set_heights(ax, all_axes, [3, 1])
     _draw_watched(top, (time, y, reports.lower, reports.upper), (time[reports.alarm], y[reports.alarm]))
     spans: dict[int, tuple[int, int, str]] = {}
-    for event, row in zip(reports.events, reports.event_rows, strict=True):
+    for event, row in zip(reports.events, reports.event_rows.tolist(), strict=True):
         spans[event.id] = spans.get(event.id, (row,))[0], row if event.status == "closed" else len(y) - 1, event.kind
     for first, last, kind in spans.values():
         top.axvspan(time[first], time[last], color=marks.ALERT, alpha=0.1, linewidth=0, label="incident open")
         if len(spans) <= _MOST_NAMED:
-            where = {"transform": top.get_xaxis_transform(), "rotation": 90, "ha": "right", "va": "top"}
+            where: dict[str, Style] = {
+                "transform": top.get_xaxis_transform(),
+                "rotation": 90,
+                "ha": "right",
+                "va": "top",
+            }
             top.text(time[first], 0.99, kind, color=marks.ALERT, fontsize="small", **where)
     low, high = top.get_ylim()
     top.set_ylim(low, high + 0.2 * (high - low) * (0 < len(spans) <= _MOST_NAMED))  # room for their kinds

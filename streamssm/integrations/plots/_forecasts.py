@@ -17,6 +17,7 @@ from streamssm.filters.series import by_name
 from streamssm.integrations.plots import marks
 from streamssm.integrations.plots.canvas import (
     Names,
+    Style,
     Where,
     entry_names,
     expect,
@@ -44,10 +45,34 @@ def forecast(
     names: Names = None,
     ax: Where = None,
 ) -> Figure:
-    """A fan of central intervals about the median, after the `last` rows of the `past`.
+    """A fan of central intervals about the median, after the last rows of the past.
 
-    `past` is a filter's history, the result of its `run`, a pandas object, or an array that ends where the filter did.
-    By default five horizons of it are shown, and at least 100 rows.
+    Parameters
+    ----------
+    result : Forecast
+        One filter's forecast.
+    past : history, RunResult, pandas object or array, optional
+        The observations so far. Those without times are taken to end where the filter did.
+    levels : list of float, default (0.5, 0.8, 0.95)
+        The probabilities of the intervals.
+    last : int, optional
+        How many rows of the past to show; by default five horizons, and at least 100.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)))
+    >>> past = f.run(ssm.datasets.nile().y)
+    >>> len(ssm.plots.forecast(f.forecast(10), past).axes)
+    1
     """
     expect(result, "rows", "forecast", "one filter's forecast; of a bank, take bank[key].forecast(...)")
     time, levels = result.time, sorted(np.atleast_1d(levels).tolist(), reverse=True)
@@ -64,7 +89,10 @@ def forecast(
         known = np.isfinite(fans[0][1][j]) if fans else True
         marks.line(axes, time, np.where(known, median[j], np.nan), label="median", zorder=3, **drawn)
         for depth, (level, (lower, upper)) in enumerate(zip(levels, fans, strict=True), 1):
-            style = {"color": _tint(0.05 + 0.5 * depth / max(len(levels), 2)), "label": marks.percent(level)}
+            style: dict[str, Style] = {
+                "color": _tint(0.05 + 0.5 * depth / max(len(levels), 2)),
+                "label": marks.percent(level),
+            }
             if len(time) > 1:
                 marks.band(axes, time, lower[j], upper[j], alpha=1, step="mid" if result.discrete else None, **style)
             elif np.all(known):
@@ -90,15 +118,36 @@ def _past(result: Forecast, past: Observations | RunResult | None, last: int) ->
     y, start = by_name(y, columns, rows.timeline)[0], max(len(y) - last, 0)
     if isinstance(past, Series):
         time = past.time[start:]
-    elif is_date_index(pandas_index(past)) and rows.timeline.dated:
-        time = marks.as_axis(pandas_index(past)[start:])
+    elif (index := pandas_index(past)) is not None and is_date_index(index) and rows.timeline.dated:
+        time = marks.as_axis(index[start:])
     else:
         time = rows.timeline.labels(rows.index[0] - rows.dt[0] - np.arange(len(y) - start)[::-1])
     return time, marks.by_entry(y[start:])
 
 
 def backtest(result: Backtest, *, names: Names = None, ax: Where = None) -> Figure:
-    """The forecasts of `offline.backtest` over the data, its alarms and windows, and the coverage and CRPS so far."""
+    """A replay's forecasts over the data, its alarms and windows, and the coverage and CRPS so far.
+
+    Parameters
+    ----------
+    result : Backtest
+        What `offline.backtest` returned.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.backtest(ssm.offline.backtest(ssm.KalmanFilter(model), y)).axes)
+    3
+    """
     expect(result, "covered", "backtest", "the result of offline.backtest")
     time, y = result.time, marks.by_entry(result.y)
     ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
@@ -107,7 +156,7 @@ def backtest(result: Backtest, *, names: Names = None, ax: Where = None) -> Figu
     *tops, coverage, errors = all_axes
     for j, (axes, name) in enumerate(zip(tops, entry_names(names or result.names, len(y)), strict=True)):
         marks.estimate(axes, time, ends[:, j], "forecast", result.level, y[j])
-        for start, end in result.windows or ():
+        for start, end in np.array(result.windows or ()):
             axes.axvspan(start, end, color="C1", alpha=0.2, linewidth=0, label="labelled window")
         marks.rings(axes, time[result.alarm], y[j, result.alarm], "alarm")
         if result.train:

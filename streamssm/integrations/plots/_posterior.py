@@ -27,7 +27,29 @@ if TYPE_CHECKING:
 
 
 def posterior(result: MCMCResult, names: Names = None, *, ax: Where = None) -> Figure:
-    """Each parameter's trace and histogram, chain by chain. `names` are as in the summary; by default the first 12."""
+    """Each parameter's trace and histogram, chain by chain.
+
+    Parameters
+    ----------
+    result : MCMCResult
+        What `offline.mcmc` returned.
+    names : str or list of str, optional
+        The parameters to draw, as the summary names them; by default the first 12.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> from scipy import stats
+    >>> model = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=stats.invgamma(5, scale=4)))
+    >>> len(ssm.plots.posterior(ssm.offline.mcmc(model, [1.0, 2.0, 1.5], n_draws=200, seed=1)).axes)
+    2
+    """
     expect(result, "r_hat", "posterior", "the result of offline.mcmc")
     entries = result.entries
     names = chosen(names, list(entries), list(entries)[:MOST_PANELS], "parameter")
@@ -36,7 +58,7 @@ def posterior(result: MCMCResult, names: Names = None, *, ax: Where = None) -> F
         edges = np.histogram_bin_edges(entries[name], 40)
         for chain, draws in enumerate(entries[name]):
             marks.line(trace, np.arange(len(draws)), draws, color=f"C{chain}", linewidth=0.5, alpha=0.7)
-            spread.hist(draws, edges, density=True, histtype="step", color=f"C{chain}")
+            spread.hist(draws, edges.tolist(), density=True, histtype="step", color=f"C{chain}")
         title(spread, f"R-hat {r_hat(entries[name]):.3f}, effective size {effective_size(entries[name]):,.0f}")
         spread.set_yticks([])
         name_panel(trace, name)

@@ -24,10 +24,33 @@ _MOST_POINTS = 2_000
 
 
 def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
-    """The checks of a fit, or of `offline.diagnose`, for one `entry` of y.
+    """The checks of a fit.
 
     A Gaussian model gets its standardised innovations with their autocorrelations, histogram and normal quantiles, and
-    the auxiliary residuals. Another gets its quantile residuals with theirs, and the PIT histogram.
+    the auxiliary residuals, where rings mark the outliers and breaks that the report lists. Another model gets its
+    quantile residuals with theirs, and the PIT histogram.
+
+    Parameters
+    ----------
+    checks : FitResult, Diagnostics or QuantileDiagnostics
+        A fit, or the result of its `diagnostics` or of `offline.diagnose`.
+    entry : int, default 0
+        Which entry of a vector y to draw.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.diagnostics(ssm.offline.diagnose(model, y)).axes)
+    6
     """
     checks = _checks(checks)
     is_gaussian = isinstance(checks, Diagnostics)
@@ -44,7 +67,28 @@ def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = No
 
 
 def pit(checks: Checks | FitResult, *, entry: int = 0, ax: Where = None) -> Figure:
-    """The PIT histogram (Czado, Gneiting and Held 2009): flat for right forecasts, a U for too narrow ones."""
+    """The PIT histogram (Czado, Gneiting and Held 2009): flat for right forecasts, and a U for too narrow ones.
+
+    Parameters
+    ----------
+    checks : FitResult, Diagnostics or QuantileDiagnostics
+        A fit, or the result of its `diagnostics` or of `offline.diagnose`.
+    entry : int, default 0
+        Which entry of a vector y to draw.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.pit(ssm.offline.diagnose(model, y)).axes)
+    1
+    """
     checks = _checks(checks)
     expect(checks, "innovations" if hasattr(checks, "innovations") else "pit", "pit", _KIND)
     (axes,) = panels(ax, 1, in_time=False)
@@ -53,7 +97,30 @@ def pit(checks: Checks | FitResult, *, entry: int = 0, ax: Where = None) -> Figu
 
 
 def quantile_residuals(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
-    """Randomised quantile residuals (Dunn and Smyth 1996) in time, with autocorrelations and normal quantiles."""
+    """Randomised quantile residuals (Dunn and Smyth 1996) in time, with autocorrelations and normal quantiles.
+
+    Parameters
+    ----------
+    checks : FitResult, Diagnostics or QuantileDiagnostics
+        A fit, or the result of its `diagnostics` or of `offline.diagnose`.
+    entry : int, default 0
+        Which entry of a vector y to draw.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.quantile_residuals(ssm.offline.diagnose(model, y)).axes)
+    3
+    """
     checks = _checks(checks)
     expect(checks, "acf", "quantile_residuals", _KIND)
     all_axes = panels(ax, 1, 3, in_time=False)
@@ -129,7 +196,7 @@ def _draw_histogram(axes: Axes, values: Array) -> None:
     reach = max(3.5, abs(values).max(initial=0))
     if len(values):
         edges = np.linspace(-reach, reach, int(np.clip(0.6 * reach * len(values) ** (1 / 3) + 6, 8, 80)))
-        axes.hist(values, edges, density=True, color="0.75", edgecolor="white")
+        axes.hist(values, edges.tolist(), density=True, color="0.75", edgecolor="white")
     grid = np.linspace(-reach, reach, 400)
     axes.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color=marks.ESTIMATE)
     title(axes, "Histogram, and the standard normal density")
@@ -158,7 +225,7 @@ def _draw_pit(axes: Axes, checks: Checks, entry: int) -> None:
     from scipy.special import bdtrik, ndtr
 
     # The histogram of a model that is not Gaussian is of all entries together.
-    residuals = _residuals(checks)[slice(None) if hasattr(checks, "pit") else entry]
+    residuals = _residuals(checks) if hasattr(checks, "pit") else _residuals(checks)[entry]
     residuals = residuals[~np.isnan(residuals)]
     n = max(len(residuals), 1)
     heights = checks.pit if hasattr(checks, "pit") else np.histogram(ndtr(residuals), 10, (0, 1))[0] * 10 / n

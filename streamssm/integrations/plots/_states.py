@@ -37,9 +37,29 @@ _HELPER = re.compile(r"\.(lag\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)$")
 
 
 def states(result: RunResult | SmoothResult, names: Names = None, *, level: float = 0.95, ax: Where = None) -> Figure:
-    """A panel for each state of a filter's `run` or of `offline.smooth`: its mean, in a normal band.
+    """A panel for each state, with its mean in a normal band.
 
-    `names` picks states or, for a learning filter, parameters. The default is up to 12, without lags and harmonics.
+    Parameters
+    ----------
+    result : RunResult or SmoothResult
+        What a filter's `run` or `offline.smooth` returned.
+    names : str or list of str, optional
+        The states to draw or, for a learning filter, parameters. The default is up to 12, without lags and harmonics.
+    level : float, default 0.95
+        The probability of the bands.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.states(ssm.offline.smooth(model, y)).axes)
+    1
     """
     expect(result, "state_names", "states", "the result of a filter's run or of offline.smooth")
     laws = {name: (result.mean[:, i], result.var[:, i]) for i, name in enumerate(result.state_names)}
@@ -69,7 +89,28 @@ def _lognormal_band(mean: Array, var: Array, level: float) -> tuple[Array, ...]:
 
 
 def filtered(result: RunResult, *, names: Names = None, ax: Where = None) -> Figure:
-    """The data with the one-step forecasts and intervals of `run(..., interval=0.95)`. `names` label y's entries."""
+    """The data with their one-step forecasts and intervals.
+
+    Parameters
+    ----------
+    result : RunResult
+        What `run(..., interval=0.95)` returned.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.filtered(ssm.KalmanFilter(model).run(y, interval=0.95)).axes)
+    1
+    """
     expect(result, "logp", "filtered", "the result of a filter's run")
     ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
     ends[0, ~np.isfinite(ends[2])] = np.nan
@@ -82,7 +123,30 @@ def filtered(result: RunResult, *, names: Names = None, ax: Where = None) -> Fig
 
 
 def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax: Where = None) -> Figure:
-    """The data with their smoothed signal, in their own units: for counts the mean, for returns the volatility."""
+    """The data with their smoothed signal, in their own units: for counts the mean, and for returns the volatility.
+
+    Parameters
+    ----------
+    result : SmoothResult
+        What `offline.smooth` returned, for a model made of components.
+    level : float, default 0.95
+        The probability of the bands.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.signal(ssm.offline.smooth(model, y)).axes)
+    1
+    """
     expect(result, "signal", "signal", _SMOOTHED)
     all_axes = panels(ax, len(marks.by_entry(result.y)))
     draw_signal(all_axes, result, level, names)
@@ -92,9 +156,33 @@ def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax
 def components(
     result: SmoothResult, which: Names = None, *, level: float = 0.95, names: Names = None, ax: Where = None
 ) -> Figure:
-    """The signal over the data, then each smoothed component, or those in `which`, and what they leave of y.
+    """The signal over the data, then each smoothed component, and what they leave of y.
 
     A vector has a column for each entry. With a link, as for counts, the components are on the scale of the signal.
+
+    Parameters
+    ----------
+    result : SmoothResult
+        What `offline.smooth` returned, for a model made of components.
+    which : str or list of str, optional
+        The components to draw; by default, all.
+    level : float, default 0.95
+        The probability of the bands.
+    names : str or list of str, optional
+        A label for each entry of y; by default, the names that the series came with.
+    ax : figure or axes, optional
+        An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> model, y = ssm.Model(ssm.Level(1469.0), ssm.Gaussian(15099.0)), ssm.datasets.nile().y
+    >>> len(ssm.plots.components(ssm.offline.smooth(model, y)).axes)
+    3
     """
     expect(result, "components", "components", _SMOOTHED)
     shares, variances = result.components, result.components_var

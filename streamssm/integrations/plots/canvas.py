@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 Where: TypeAlias = "Axes | Figure | SubFigure | Sequence[Axes] | Array | None"
+Style: TypeAlias = Any  # the value of a keyword of matplotlib, which checks it itself
 Names: TypeAlias = "str | Sequence[str] | None"
 
 
@@ -30,12 +31,14 @@ def figure_class() -> type[Figure]:
 def panels(ax: Where, rows: int, columns: int = 1, *, height: float = 2.0, in_time: bool = True) -> list[Axes]:
     """The axes to draw on, row by row. Those of a new figure that run `in_time` share that axis."""
     kind = figure_class()
+    from matplotlib import figure
+
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure()
-    if not hasattr(ax, "subplots"):
-        given = list(np.ravel(ax))
+    if not isinstance(ax, figure.Figure | figure.SubFigure):
+        given = list(np.ravel(np.asarray(ax, object)))
         if len(given) != rows * columns:
             raise ValueError(f"this plot has {rows * columns} panels, but ax holds {len(given)}; give that many")
         return given
@@ -91,7 +94,7 @@ def finish(all_axes: Sequence[Axes], legend: bool = True) -> Figure:
     """Tidies the panels, puts one legend for all above the first, and returns the figure."""
     from matplotlib import dates
 
-    entries: dict[str, object] = {}
+    entries: dict[str, Style] = {}
     for axes in all_axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xmargin(0.01)
@@ -104,7 +107,12 @@ def finish(all_axes: Sequence[Axes], legend: bool = True) -> Figure:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if legend and len(entries) > 1:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "ncols": min(len(entries), 6)}
+        place: dict[str, Style] = {
+            "loc": "lower right",
+            "bbox_to_anchor": (1, 1),
+            "borderaxespad": 0,
+            "ncols": min(len(entries), 6),
+        }
         all_axes[0].legend(entries.values(), entries, frameon=False, fontsize="small", **place)
     figure = all_axes[0].figure
     figure.align_ylabels(all_axes)

@@ -12,6 +12,7 @@ from streamssm.core.times import read_times
 from streamssm.core.types import Array, TimesLike
 from streamssm.filters.banks import clocks
 from streamssm.filters.forecasts.base import normal_quantile, tails
+from streamssm.integrations.plots.canvas import Style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +60,7 @@ def _thinned(time: Array, low: Array, high: Array) -> tuple[Array, Array, Array]
     return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
-def line(axes: Axes, time: Array, values: Array, **style: object) -> None:
+def line(axes: Axes, time: Array, values: Array, **style: Style) -> None:
     shown, low, high = _thinned(time, values, values)
     if len(shown) < len(time):
         shown, low = shown.repeat(2), np.column_stack([low, high]).ravel()
@@ -75,11 +76,11 @@ def observed(axes: Axes, time: Array, y: Array, label: str | None = "observed") 
     line(axes, time, y, linewidth=0.6, label=label, zorder=1.5, **style)
 
 
-def band(axes: Axes, time: Array, lower: Array, upper: Array, **style: object) -> None:
+def band(axes: Axes, time: Array, lower: Array, upper: Array, **style: Style) -> None:
     axes.fill_between(*_thinned(time, lower, upper), **{"color": ESTIMATE, "alpha": 0.22, "linewidth": 0} | style)
 
 
-def rings(axes: Axes, time: Array, values: Array, label: str, **style: object) -> None:
+def rings(axes: Axes, time: Array, values: Array, label: str, **style: Style) -> None:
     if len(time):
         style = {"marker": "o", "color": ALERT, "fillstyle": "none", "markersize": 8} | style
         axes.plot(time, values, linestyle="none", label=label, zorder=4, **style)

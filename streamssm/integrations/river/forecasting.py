@@ -26,7 +26,7 @@ class _Streaming:
             )
         self.filter, self.time, self.live = filter, time, filter.copy()
         # River leaves out a feature that is 0, as its one-hot encoder does. No other input has such a default.
-        parts = getattr(filter.model, "components", ())
+        parts = getattr(bind(filter.model), "components", ())
         self._zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
 
     def _inputs(self, x: Features | None) -> dict[str, object]:
@@ -58,11 +58,18 @@ class _Streaming:
 
 
 class Forecaster(_Streaming, RiverForecaster):
-    """A River forecaster that streams through a copy of `filter`, kept as `live`.
+    """A River forecaster that streams through a filter.
 
-    The model's inputs are read from the features by name; an absent regressor is 0. `time` names the feature that holds
-    each observation's time, if they are not one step apart.
+    Parameters
+    ----------
+    filter : Filter
+        It stays as it is, and a copy of it, `live`, learns. The model's inputs are read from the features by name, and
+        a regressor that is absent is 0.
+    time : str, optional
+        The feature that holds each observation's time, if they are not one step apart.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = Forecaster(ssm.DiscountFilter(ssm.Model(ssm.Trend())))
     >>> for y in (1, 2, 3):
@@ -72,10 +79,27 @@ class Forecaster(_Streaming, RiverForecaster):
     """
 
     def learn_one(self, y: Observation, x: Features | None = None) -> None:
+        """Takes one observation.
+
+        Parameters
+        ----------
+        y : float or array of shape (obs_dim,)
+            The observation.
+        x : dict, optional
+            The features.
+        """
         self._learn(x, y)
 
     def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[float]:
-        """The mean at each step ahead. For intervals use `live.forecast`."""
+        """The mean at each step ahead. For intervals, use `live.forecast`.
+
+        Parameters
+        ----------
+        horizon : int
+            The number of steps.
+        xs : list of dict, optional
+            The features of each step.
+        """
         if xs is None:
             return self.live.forecast(horizon).mean.tolist()
         if len(xs) != horizon or not xs:
@@ -84,8 +108,18 @@ class Forecaster(_Streaming, RiverForecaster):
 
 
 class Regressor(_Streaming, base.Regressor):
-    """A River regressor: `predict_one` is the mean of the one-step forecast. The arguments are as for `Forecaster`.
+    """A River regressor whose prediction is the mean of a filter's one-step forecast.
 
+    Parameters
+    ----------
+    filter : Filter
+        It stays as it is, and a copy of it, `live`, learns. The model's inputs are read from the features by name, and
+        a regressor that is absent is 0.
+    time : str, optional
+        The feature that holds each observation's time, if they are not one step apart.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = Regressor(ssm.DiscountFilter(ssm.Model(ssm.Regression(["intercept", "price"]))))
     >>> for price, sales in [(1, 8), (2, 6)]:
@@ -100,7 +134,23 @@ class Regressor(_Streaming, base.Regressor):
             raise ModelError("a River regressor predicts one number, but the model has several; use Forecaster")
 
     def learn_one(self, x: Features, y: Observation) -> None:
+        """Takes one observation.
+
+        Parameters
+        ----------
+        x : dict
+            The features.
+        y : float
+            The observation.
+        """
         self._learn(x, y)
 
     def predict_one(self, x: Features) -> float:
+        """The mean of the next observation.
+
+        Parameters
+        ----------
+        x : dict
+            The features.
+        """
         return self._means([x])[0]

@@ -50,7 +50,7 @@ def _branch(base: Pointer, part: Pointer, flat: Pointer, moves: bool, out: Point
 
 @routine
 def _collapse(parts: Pointer, weights: Pointer, count: int, m: int, spread: bool, out: Pointer) -> None:
-    """The mean and covariance of parts whose weights sum to 1."""
+    """a = Σ w a[c] and P = Σ w (P[c] + (a[c] - a)(a[c] - a)'), where Σ w = 1. Without `spread`, P = Σ w P[c]."""
     size, main = 1 + m + m * m, 0
     for c in range(count):
         main = c if weights[c] > weights[main] else main

@@ -35,7 +35,7 @@ class KimObjective(Objective[System]):
 
     @cached_property
     def n_diffuse(self) -> int:
-        return int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).flat.sum())
+        return int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).diffuse.sum())
 
     def _at(self, values: Batch) -> tuple[System, Batch]:
         if not self.system.is_built:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -49,8 +50,8 @@ class Plan:
 
     def chain(self, number: int) -> Chain:
         settings = Settings(self.warmup, self.n_particles, self.extra is not None)
-        sampler = choose("mcmc", self.system, self.method).load(Chain)
-        return sampler(self.system, self.series, np.random.default_rng([self.seed, number]), settings)
+        sampler = choose("mcmc", self.system, self.method).load(object)
+        return cast(Chain, sampler(self.system, self.series, np.random.default_rng([self.seed, number]), settings))
 
 
 def choose_method(system: System, method: str) -> str:
@@ -176,13 +177,45 @@ def mcmc(
     n_jobs: int | None = None,
     progress: ProgressOption = None,
 ) -> MCMCResult:
-    """Draws the unknown parameters from their posterior; each needs a prior. With `states`, it draws paths too.
+    """Draws the unknown parameters from their posterior. Chains that do not converge give a `ConvergenceWarning`.
 
-    `method` is "gibbs", "pmmh" (on the exact likelihood where there is one), "particle_gibbs" or "auto". Each chain
-    keeps `n_draws`, every `thin`-th after its `warmup`. Long chains run in `n_jobs` processes, and the draws depend
-    only on `seed`. `progress` shows bars, by default at a terminal. Chains that have not converged raise a
-    `ConvergenceWarning`.
+    Parameters
+    ----------
+    model : model
+        Each of its unknown parameters needs a prior.
+    y : array of shape (n,) or (n, obs_dim), pandas object or history
+        The observations, with NaN where they are missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time : array of shape (n,), optional
+        Numbers or dates. By default they are y's dates, or else one step apart.
+    freq, snap : optional
+        The length of a step, and whether to round times to steps, as for a filter.
+    method : {"auto", "pmmh", "gibbs", "particle_gibbs"}
+        The sampler. "pmmh" uses the exact likelihood where there is one.
+    n_draws, n_chains : int, default 2000 and 2
+        The number of draws to keep from each chain, and the number of chains.
+    seed : int or Generator, optional
+        Fixes the draws, whatever `n_jobs` is.
+    warmup : int, optional
+        The number of sweeps before the first draw. By default it grows with the draws and the unknowns.
+    thin : int, default 1
+        The number of sweeps for each draw that is kept.
+    n_particles : int, optional
+        For "pmmh" the default is found during the warm-up; for the others it is 32.
+    states : bool, default False
+        Whether to keep a path of the states with each draw.
+    n_jobs : int, optional
+        The number of processes. By default only long chains get their own.
+    progress : bool or callable, optional
+        Whether to show a bar for each chain; by default, only at a terminal.
 
+    Returns
+    -------
+    MCMCResult
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> from scipy import stats
     >>> model = ssm.Model(ssm.Level(var=stats.invgamma(2, scale=2000)), ssm.Gaussian(var=stats.invgamma(2, scale=2e4)))

@@ -32,12 +32,27 @@ class Drawn(NamedTuple):
 
 
 class MCMCResult:
-    """Draws from the posterior. `draws[name]` is (chain, draw), followed by the parameter's own shape.
+    """Draws from the posterior, as `mcmc` returns them.
 
-    `params[name]` has `.mean`, `.sd`, `.quantile(q)` and `.interval()`, as a learning filter's does. `r_hat` and `ess`
-    map names to values shaped like the parameter. `method` is the sampler that ran. `acceptance` is each chain's share
-    of Metropolis steps that moved, and `n_particles` its filter's size; None where there are none. `states` is
-    (chain, draw, n, state_dim) if they were asked for.
+    Attributes
+    ----------
+    draws : dict of arrays
+        Each unknown's draws, of shape (chain, draw) followed by the parameter's own shape.
+    states : array of shape (chain, draw, n, state_dim) or None
+        The paths, if they were asked for.
+    method, seed, warmup : str, int and int
+        The sampler that ran, its seed, and the number of sweeps that it discarded.
+    acceptance, n_particles : arrays of shape (chain,) or None
+        Each chain's share of Metropolis steps that moved, and the size of its particle filter, where it has them.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> from scipy import stats
+    >>> model = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=stats.invgamma(5, scale=4)))
+    >>> result = ssm.offline.mcmc(model, [1.0, 2.0, 1.5], n_draws=200, seed=1)
+    >>> result.method, result.converged
+    ('pmmh', True)
     """
 
     def __init__(
@@ -54,6 +69,7 @@ class MCMCResult:
 
     @property
     def params(self) -> dict[str, Posterior]:
+        """Each unknown's posterior over all chains, with `.mean`, `.sd`, `.quantile(q)` and `.interval()`."""
         pooled = {name: np.moveaxis(np.concatenate(draws), 0, -1) for name, draws in self.draws.items()}
         return {name: Posterior(v, np.full(v.shape[-1], 1 / v.shape[-1])) for name, v in pooled.items()}
 

@@ -28,8 +28,8 @@ _MAX_SWEEPS = 100
 
 
 @inline
-def _fill_moments(u: Array, sums: Array, m: int, order: int, blur: float, moments: Array) -> None:
-    """D for the first m rows of u: the lagged sums, less their ends. White noise of variance `blur` is added to y."""
+def _fill_moments(u: Array, sums: Array, m: int, order: int, nugget: float, moments: Array) -> None:
+    """D for the first m rows of u: the lagged sums, less their ends. White noise of variance `nugget` is added to y."""
     for lag in range(order + 1):
         for a in range(4):
             for b in range(4):
@@ -40,7 +40,7 @@ def _fill_moments(u: Array, sums: Array, m: int, order: int, blur: float, moment
                     head = u[i, a] * u[j, b] + u[i, b] * u[j, a]
                     value -= 0.5 * (head + u[m - 1 - i, a] * u[m - 1 - j, b] + u[m - 1 - i, b] * u[m - 1 - j, a])
     for i in range(order + 1):
-        moments[i, i, 0] += blur * (m - 2 * i)
+        moments[i, i, 0] += nugget * (m - 2 * i)
 
 
 @inline
@@ -132,19 +132,19 @@ def _choose(
     for degree in range(max_degree + 1):
         misfit = np.inf
         for order in range(max_order + 1):
-            price = (order + 2 + 2 * degree) * half_log
+            penalty = (order + 2 + 2 * degree) * half_log
             if order:
                 partials[order - 1] = 0.0
             for _ in range(_MAX_SWEEPS if order else 1):
                 before = misfit
                 misfit, var = _sweep(moments, m, order, degree, floor, work)
                 gain = before - misfit
-                if not gain > _SETTLED or misfit + price - 50.0 * gain > best[COST]:
+                if not gain > _SETTLED or misfit + penalty - 50.0 * gain > best[COST]:
                     break
             # A curve may bend, but a turning point is a change.
             turns = degree == 2 and 0.2 < -w[2] / (2.0 * w[3] * span) < 0.8
-            if misfit + price < best[COST] and not turns:
-                best[COST], best[ORDER], best[DEGREE], best[VAR] = misfit + price, order, degree, var
+            if misfit + penalty < best[COST] and not turns:
+                best[COST], best[ORDER], best[DEGREE], best[VAR] = misfit + penalty, order, degree, var
                 for a in range(3):
                     best[LEVEL + a] = -w[1 + a]
                 fill_polynomial(partials, order, beta)
@@ -153,7 +153,7 @@ def _choose(
 
 
 @long_kernel
-def fill_fits(steps: Array, y: Array, lengths: Array, trend: bool, floor: float, blur: float, out: Array) -> None:
+def fill_fits(steps: Array, y: Array, lengths: Array, trend: bool, floor: float, nugget: float, out: Array) -> None:
     """Row k of `out` gets the best fit to y[:lengths[k]], with time counted from its first point."""
     max_order = out.shape[1] - COEF
     u = np.empty((lengths[-1], 4))
@@ -178,6 +178,6 @@ def fill_fits(steps: Array, y: Array, lengths: Array, trend: bool, floor: float,
         done = m
         order = highest_order(m, max_order)
         degree = int(m >= 5) + int(m >= 20) if trend else 0
-        _fill_moments(u, sums, m, order, blur, moments)
+        _fill_moments(u, sums, m, order, nugget, moments)
         _choose(moments, m, u[m - 1, 2], order, degree, floor, work, out[k])
         out[k, LEVEL] += y[0]

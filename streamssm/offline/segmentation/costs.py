@@ -51,13 +51,13 @@ class Rules:
     vague: bool = False
 
     @property
-    def toll(self) -> float:
+    def break_cost(self) -> float:
         """The code length of one more segment, before its parameters."""
         return math.log(self.n) / (2 if self.vague else 1)
 
-    def price(self, n_segments: int) -> float:
+    def penalty(self, n_segments: int) -> float:
         """The code length of the number of segments and of their places."""
-        return math.log(n_segments) + n_segments * self.toll
+        return math.log(n_segments) + n_segments * self.break_cost
 
 
 class Costs(ABC):
@@ -88,4 +88,4 @@ class Costs(ABC):
         shortest = min(stop - start for start, stop in spans)
         if len(spans) > self.rules.max_segments or (len(spans) > 1 and shortest < self.rules.min_length):
             return math.inf
-        return self.rules.price(len(spans)) + sum(float(self.fit(*span)[COST]) for span in spans)
+        return self.rules.penalty(len(spans)) + sum(float(self.fit(*span)[COST]) for span in spans)

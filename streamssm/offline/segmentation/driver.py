@@ -44,16 +44,41 @@ def segment(
     freq: FrequencyLike = None,
     seed: Seed = 0,
 ) -> Segmentation:
-    """Splits a series (n,) at its lasting changes, by minimum description length (Davis, Lee and Rodriguez-Yam 2006).
+    """Splits a series at its lasting changes, by minimum description length (Davis, Lee and Rodriguez-Yam 2006).
 
-    Each segment has its own level, variance and AR process of an order up to `max_order`. With `obs=Poisson()` or
-    `Volatility()` these describe the log rate or log variance. With `trend`, a segment may pay for a slope, and a
-    season is looked for unless `period` gives it (0 for none). With `outliers`, a point may pay to be left out. With
-    neither, the criterion is the published one.
+    Each segment has its own level, variance and AR process. Without `trend` and `outliers`, the criterion is the
+    published one.
 
-    `method` is "exact" (dynamic programming), "grid" (the same, from coarse to fine), "genetic" (which takes the
-    `seed`), or "auto": exact where that takes about a second.
+    Parameters
+    ----------
+    y : array of shape (n,), pandas series or history
+        The observations, with NaN where they are missing.
+    obs : Gaussian, Poisson or Volatility, default Gaussian()
+        With the last two, the segments describe the log rate or the log variance.
+    max_order : int, optional
+        The highest order of a segment's AR process; by default 2, or 1 if `obs` is not Gaussian.
+    trend : bool, default True
+        Whether a segment may have a slope, and a season is looked for.
+    period : float, optional
+        The season's period in steps, if it is known; 0 for none.
+    outliers : bool, default True
+        Whether single points may be left out.
+    min_length, max_segments : int, optional
+        The fewest points in a segment, and the most segments.
+    method : {"auto", "exact", "grid", "genetic"}
+        The search: dynamic programming, the same from coarse to fine, or a genetic algorithm. "auto" is exact where
+        that takes about a second.
+    inputs, time, freq : optional
+        As for `smooth`.
+    seed : int or Generator, default 0
+        The genetic algorithm's seed.
 
+    Returns
+    -------
+    Segmentation
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> ssm.offline.segment(ssm.datasets.nile().y).breaks
     [28]
@@ -79,42 +104,42 @@ def segment(
     method = _chosen_method(method, rules, is_gaussian)
     search = _search(method, 200 if is_gaussian else 40, seed)
 
-    reading: gaussian.Reading | latent.Reading
+    description: gaussian.Description | latent.Description
     costs: Costs
     growth = None
     if is_gaussian:
         centre = float(np.median(values[rows]))
         scale = float(abs(values[rows] - centre).max()) or abs(centre) or 1.0
-        reading = gaussian.read(steps, (values[rows] - centre) / scale, rules, period, outliers, search)
-        mdl, origin = reading.mdl() + len(rows) * math.log(scale), None
-        if reading.origin is not None:
-            origin, centre, scale = centre + scale * reading.origin, math.log(scale), 1.0
-        if reading.growth is not None:
-            growth = gaussian.Growth(float(scale * reading.growth.size), float(reading.growth.rate / unit))
-        costs, edges = reading.costs(), reading.edges()
+        description = gaussian.read(steps, (values[rows] - centre) / scale, rules, period, outliers, search)
+        mdl, origin = description.mdl() + len(rows) * math.log(scale), None
+        if description.origin is not None:
+            origin, centre, scale = centre + scale * description.origin, math.log(scale), 1.0
+        if description.growth is not None:
+            growth = gaussian.Growth(float(scale * description.growth.size), float(description.growth.rate / unit))
+        costs, edges = description.costs(), description.edges()
     else:
         if "loc" in known:
             evidence = latent.returns((values - known["loc"])[rows])
         else:
             evidence = latent.counts(values[rows], exposure[rows])
-        reading = latent.read(steps, evidence, rules, period, outliers, search)
-        costs, edges, mdl, origin, centre, scale = reading.costs, reading.edges, reading.mdl, None, 0.0, 1.0
+        description = latent.read(steps, evidence, rules, period, outliers, search)
+        costs, edges, mdl, origin, centre, scale = description.costs, description.edges, description.mdl, None, 0.0, 1.0
 
-    segments, fitted = _segments(series, rows[~reading.left_out], costs, edges, (centre, scale, unit))
+    segments, fitted = _segments(series, rows[~description.left_out], costs, edges, (centre, scale, unit))
     if growth is not None:
         fitted += growth.at(index - index[rows[0]])
     return Segmentation(
         segments,
         mdl,
         method,
-        [series.rows.timeline.place(position) for position in index[rows[reading.left_out]]],
-        None if reading.season is None else round(reading.season.period * unit, 9),
+        [series.rows.timeline.place(position) for position in index[rows[description.left_out]]],
+        None if description.season is None else round(description.season.period * unit, 9),
         origin,
         growth,
         fitted if origin is None else origin + np.exp(fitted),
         series,
         model,
-        rows[reading.left_out],
+        rows[description.left_out],
     )
 
 

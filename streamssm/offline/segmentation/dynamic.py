@@ -58,26 +58,26 @@ def best_among(costs: Costs, candidates: Array, reach: Array | None = None) -> E
         if stops.any() and not 0 < start < rules.min_length:
             table[stops, i] = costs.fits(start, candidates[stops])[:, COST]
 
-    # The price log k of k segments does not add up over them, but it can only lower their best number.
-    path = _shortest_path(table, rules.toll)
-    least, previous, totals = table[:, 0], [], [table[-1, 0] + rules.price(1)]
+    # The penalty log k of k segments does not add up over them, but it can only lower their best number.
+    path = _shortest_path(table, rules.break_cost)
+    least, previous, totals = table[:, 0], [], [table[-1, 0] + rules.penalty(1)]
     for k in range(2, min(len(path) - 1, rules.max_segments) + 1):
         through = table + least
         previous.append(through.argmin(axis=1))
         least = through.min(axis=1)
-        totals.append(least[-1] + rules.price(k))
+        totals.append(least[-1] + rules.penalty(k))
     path = [len(candidates) - 1]
     for pointers in reversed(previous[: np.argmin(totals)]):
         path.append(pointers[path[-1]])
     return (0, *candidates[path[::-1]].tolist())
 
 
-def _shortest_path(table: Array, toll: float) -> list[int]:
+def _shortest_path(table: Array, break_cost: float) -> list[int]:
     least, previous = np.zeros(len(table)), [0]
     for j in range(1, len(table)):
         through = least[:j] + table[j, :j]
         previous.append(int(through.argmin()))
-        least[j] = through[previous[j]] + toll
+        least[j] = through[previous[j]] + break_cost
     path = [len(table) - 1]
     while path[-1]:
         path.append(previous[path[-1]])

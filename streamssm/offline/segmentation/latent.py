@@ -14,7 +14,7 @@ from streamssm.offline.segmentation.outliers import suspects
 from streamssm.offline.segmentation.seasons import Season, harmonics
 
 # In nats. Were persistence as dear as the rest, runs of short white segments would stand in for a wandering signal.
-_VAGUE_PRICE, _FIRST_COEF_PRICE = 3.0, 1.0
+_VAGUE_PENALTY, _FIRST_COEF_PENALTY = 3.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Evidence:
     sign: float
     rough: Array
     rough_sd: Array | float
-    value_price: float  # of one outlier's value
+    value_penalty: float  # of one outlier's value
 
 
 def counts(y: Array, exposure: Array) -> Evidence:
@@ -62,21 +62,21 @@ class LatentCosts(Costs):
             elapsed, length = self.steps[start:stop] - self.steps[start], stop - start
             span = elapsed[-1] or 1.0
             data = np.vstack([self.curves[:, start:stop], elapsed / span - 0.5])
-            fill_fit(data, self._prices(length), fit)
+            fill_fit(data, self._penalties(length), fit)
             fit[COST] -= self.constant[start:stop].sum()
             fit[LEVEL], fit[SLOPE] = self.sign * (fit[LEVEL] - fit[SLOPE] / 2), self.sign * fit[SLOPE] / span
         return out
 
-    def _prices(self, length: int) -> Array:
+    def _penalties(self, length: int) -> Array:
         order = np.arange(highest_order(length, self.rules.max_order) + 1)
         n_params = order + 2 + 2 * np.arange(1 + (self.rules.trend and length >= 5))[:, None]
         if self.rules.vague:
-            return _VAGUE_PRICE * n_params - (_VAGUE_PRICE - _FIRST_COEF_PRICE) * (order > 0)
+            return _VAGUE_PENALTY * n_params - (_VAGUE_PENALTY - _FIRST_COEF_PENALTY) * (order > 0)
         return 0.5 * math.log(length) * n_params
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Description:
     costs: Costs
     edges: Edges
     left_out: Array
@@ -91,7 +91,7 @@ def read(
     period: float | None,
     outliers: bool,
     search: Callable[[Costs, list[Edges]], Edges],
-) -> Reading:
+) -> Description:
     """Gaussian segments of the rough signal are cheap; they name the season and give the search its first guess."""
     left_out = np.zeros(len(steps), bool)
     if outliers:
@@ -101,14 +101,14 @@ def read(
     proxy = gaussian.read(
         steps, evidence.rough[kept], replace(rules, max_order=1, vague=False), period, False, gaussian.sketch
     )
-    extras, season = left_out.sum() * (math.log(rules.n) + evidence.value_price), None
+    extras, season = left_out.sum() * (math.log(rules.n) + evidence.value_penalty), None
     if proxy.season is not None:
         season = _refitted(proxy.season, steps, curves, proxy.edges())
         curves[CENTRE] -= season.values
-        extras += season.price(rules.n)
+        extras += season.penalty(rules.n)
     costs = LatentCosts(steps, curves, evidence.constant[kept], evidence.sign, rules)
     edges = search(costs, [proxy.edges()])
-    return Reading(costs, edges, left_out, season, float(costs.mdl(edges) + extras))
+    return Description(costs, edges, left_out, season, float(costs.mdl(edges) + extras))
 
 
 def _refitted(season: Season, steps: Array, curves: Array, edges: Edges) -> Season:

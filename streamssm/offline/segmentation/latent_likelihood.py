@@ -259,17 +259,17 @@ def _likely_partial(x: Array) -> float:
 
 
 @long_kernel
-def fill_fit(data: Array, prices: Array, best: Array) -> None:
+def fill_fit(data: Array, penalties: Array, best: Array) -> None:
     """Writes the order and degree of least code length, less the densities' constants, with their estimates.
 
-    `prices[degree, order]` is the code length of the parameters.
+    `penalties[degree, order]` is the code length of the parameters.
     """
-    m, max_order = data.shape[1], prices.shape[1] - 1
+    m, max_order = data.shape[1], penalties.shape[1] - 1
     work = np.zeros((_FACTOR + 2 * max_order + 1, m))
     small = np.zeros((3, _PARTIALS + max_order))
     theta, partials, beta = small[0], small[1], small[2]
     best[COST] = level_only = np.inf
-    for degree in range(len(prices)):
+    for degree in range(len(penalties)):
         mean = square = 0.0
         for t in range(m):
             work[_SIGNAL, t] = data[CENTRE, t]
@@ -282,7 +282,7 @@ def fill_fit(data: Array, prices: Array, best: Array) -> None:
             if order:
                 theta[_LOG_VAR] = max(theta[_LOG_VAR], least_start)
                 theta[_PARTIALS + order - 1] = math.atanh(_likely_partial(work[_X])) if order == 1 else 0.0
-            cost = prices[degree, order] - _maximise(data, theta, order, degree == 1, work)
+            cost = penalties[degree, order] - _maximise(data, theta, order, degree == 1, work)
             if cost < best[COST]:
                 best[COST], best[ORDER], best[DEGREE] = cost, order, degree
                 best[VAR], best[LEVEL], best[SLOPE] = _unpack(theta, order, partials, beta), theta[0], theta[1]

@@ -37,14 +37,32 @@ class Segment:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segmentation:
-    """The segments of a series, their description length `mdl` in nats, and the `method` that found them.
+    """The segments of a series, as `segment` returns them.
 
-    `outliers` are the positions left out, and `period` is that of the season removed, if any. If `log_origin` is a
-    number, the segments describe log(y - log_origin). If `growth` is (size, rate), they describe y less
-    `size * exp(rate * t)`, t steps after its first value.
+    Attributes
+    ----------
+    segments : tuple of Segment
+        Each has a `start`, `rows`, `level`, `slope`, `curve`, AR `coef` and innovation `var`.
+    mdl, method : float and str
+        The description length in nats, and the search that found it.
+    outliers, outlier_rows : list and array
+        The positions or dates that were left out, and their row numbers.
+    period : float or None
+        The period of the season that was removed.
+    log_origin : float or None
+        If it is a number, the segments describe log(y - log_origin).
+    growth : (size, rate) or None
+        If it is given, they describe y less `size * exp(rate * t)`, t steps after its first value.
+    fitted : array of shape (n,)
+        Each row's level and trend: in the units of y for Gaussian data, and otherwise a log rate or log variance.
+    series, model : Series and Model
+        The observations, and a model that holds their family.
 
-    `fitted` (n,) is each row's level and trend: in the units of y
-    for Gaussian data, and as a log rate or log variance otherwise.
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> [round(segment.level) for segment in ssm.offline.segment(ssm.datasets.nile().y).segments]
+    [1098, 850]
     """
 
     segments: tuple[Segment, ...]

@@ -19,7 +19,7 @@ class Season:
     values: Array
     n_params: int
 
-    def price(self, n: int) -> float:
+    def penalty(self, n: int) -> float:
         """The code length of its coefficients, and of a period that must be precise to last the series."""
         return (self.n_params / 2 + 2 + (self.period % 1 > 0)) * float(np.log(n))
 

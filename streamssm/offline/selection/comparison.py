@@ -11,6 +11,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Seed
 from streamssm.core.values import whole_number
 from streamssm.models.systems.base import bind
+from streamssm.models.transforms import Box
 from streamssm.offline.fitting.result import FitResult, estimator_of
 from streamssm.offline.fitting.starts import is_variance
 from streamssm.offline.parallel import parallel_map
@@ -21,7 +22,22 @@ _BELOW = 1e-3
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """`statistic` is twice the gain in log-likelihood from `df` more parameters, `boundary` of them on a limit."""
+    """The outcome of `likelihood_ratio`.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        Twice the gain in log-likelihood, and the chance of so large a gain under the null.
+    df, boundary : int
+        The number of further parameters, and how many of them the null holds on a limit.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> fits = [ssm.offline.fit(ssm.Model(ssm.Level(var)), ssm.datasets.nile().y) for var in (0.0, None)]
+    >>> ssm.offline.likelihood_ratio(*fits).df
+    1
+    """
 
     statistic: float
     pvalue: float
@@ -38,13 +54,30 @@ def likelihood_ratio(
     seed: Seed = None,
     n_jobs: int | None = None,
 ) -> LikelihoodRatio:
-    """Tests the fit `null` against that of a wider model, which must hold it, to the same data.
+    """Tests a fit against that of a wider model, which must contain it, to the same data.
 
-    The null lies on a boundary where it fixes a parameter at a limit, or lacks a variance; `boundary` overrides that
-    count. The reference is then a binomial mixture of χ² laws: for one variance, half χ²(0) and half χ²(1) (Self and
-    Liang 1987). That is only a guide for several, and for a variance of a trend or seasonal. With `n_draws` the p-value
-    comes from that many series simulated from the null instead.
+    Where the null lies on a boundary, the reference is a binomial mixture of χ² laws: for one variance, half χ²(0) and
+    half χ²(1) (Self and Liang 1987). That is only a guide for several, and for the variance of a trend or a season.
 
+    Parameters
+    ----------
+    null, alternative : FitResult
+        Two converged maximum likelihood fits.
+    boundary : int, optional
+        How many parameters the null holds on a limit. By default it counts those fixed there, and absent variances.
+    n_draws : int, default 0
+        If above 0, the p-value comes from this many series that are simulated from the null.
+    seed : int or Generator, optional
+        Fixes those series.
+    n_jobs : int, optional
+        The number of processes that fit them.
+
+    Returns
+    -------
+    LikelihoodRatio
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> flat, walk = (ssm.offline.fit(ssm.Model(ssm.Level(var)), ssm.datasets.nile().y) for var in (0.0, None))
     >>> test = likelihood_ratio(flat, walk)
@@ -87,7 +120,8 @@ def _check_comparable(null: FitResult, alternative: FitResult) -> None:
     if null.n_params >= alternative.n_params:
         counts = f"{null.n_params} against {alternative.n_params}"
         raise ModelError(f"the null must have fewer parameters than the alternative, not {counts}")
-    if alternative.loglik < null.loglik - _BELOW - 4 * sum(f.details.get("loglik_se", 0) for f in (null, alternative)):
+    errors = sum(float(fit.details.get("loglik_se", 0)) for fit in (null, alternative))
+    if alternative.loglik < null.loglik - _BELOW - 4 * errors:
         raise ModelError(
             f"the alternative's log-likelihood, {alternative.loglik:.4f}, is below the null's, {null.loglik:.4f}: the "
             "models are not nested, or its search found a lesser maximum; start it from the null's estimates"
@@ -104,10 +138,10 @@ def _on_limits(null: FitResult, alternative: FitResult) -> int:
         entries, transform = p.transform.entries, p.transform
         if held is not None and held.free:
             entries = entries & ~held.transform.entries
-        value = held.value if held is not None else np.full(p.shape, 0.0 if is_variance(p) else np.nan)
+        value = np.asarray(held.value) if held is not None else np.full(p.shape, 0.0 if is_variance(p) else np.nan)
         if p.constraint.kind == "covariance":
             count += int((entries.diagonal() & (value.diagonal() == 0)).sum())
-        elif hasattr(transform, "low"):
+        elif isinstance(transform, Box):
             own = value[transform.entries]
             count += int((entries[transform.entries] & ((own == transform.low) | (own == transform.high))).sum())
     return count

@@ -24,13 +24,33 @@ def smooth(
     method: str = "auto",
     **options: object,
 ) -> SmoothResult:
-    """The law of each state given all of y, at the model's current values.
+    """The law of each state given the whole series.
 
-    `y` is an array, a pandas object or a filter's history. "auto" is the exact smoother wherever there is one, and the
-    result's `method` says what it chose. Methods that simulate take `n_draws` and `seed`, which the others ignore. If
-    the data leave a diffuse state undetermined that is a `ModelError`; for a Gaussian model `allow_diffuse=True` gives
-    it infinite variance.
+    Parameters
+    ----------
+    model : model
+        The model, at its current values.
+    y : array of shape (n,) or (n, obs_dim), pandas object or history
+        The observations, with NaN where they are missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time : array of shape (n,), optional
+        Numbers or dates. By default they are y's dates, or else one step apart.
+    freq, snap : optional
+        The length of a step, and whether to round times to steps, as for a filter.
+    method : str, default "auto"
+        The smoother, such as "exact", "importance", "ep", "laplace", "kim" or "particle". "auto" is exact wherever that
+        is possible, and the result's `method` says what it chose.
+    **options
+        The method's own. Those that simulate take `n_draws` and `seed`, which the others ignore.
 
+    Returns
+    -------
+    SmoothResult
+        A state that the data do not determine has infinite variance.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
     >>> smoothed = ssm.offline.smooth(model, ssm.datasets.nile().y)
@@ -60,10 +80,36 @@ def sample_states(
     method: str = "auto",
     **options: object,
 ) -> Array:
-    """Whole paths of the states given y, of shape (n_draws, n, state_dim).
+    """Draws whole paths of the states given the series.
 
-    With `antithetic=True` each odd draw mirrors the one before it about the mean, which makes averages more precise.
+    Parameters
+    ----------
+    model : model
+        The model, at its current values.
+    y : array of shape (n,) or (n, obs_dim), pandas object or history
+        The observations, with NaN where they are missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time : array of shape (n,), optional
+        Numbers or dates. By default they are y's dates, or else one step apart.
+    freq, snap : optional
+        The length of a step, and whether to round times to steps, as for a filter.
+    n_draws : int, default 1000
+        The number of paths.
+    seed : int or Generator, optional
+        Fixes the random numbers.
+    method : str, default "auto"
+        As for `smooth`.
+    **options
+        The method's own. For a Gaussian model, `antithetic=True` makes each odd draw mirror the one before it about
+        the mean, so that averages are more precise.
 
+    Returns
+    -------
+    array of shape (n_draws, n, state_dim)
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
     >>> ssm.offline.sample_states(model, ssm.datasets.nile().y, n_draws=20, seed=1).shape

@@ -60,7 +60,7 @@ def filtered(system: ComponentSystem, series: Series, covariances: bool = True) 
     return passed
 
 
-def require_proper(system: ComponentSystem, smoothed: Smoothed) -> None:
+def require_proper(system: System, smoothed: Smoothed) -> None:
     """Refuses a posterior in which the state at some row is still diffuse."""
     if len(smoothed.unbounded):
         open_states = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)

@@ -7,7 +7,6 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Seed
-from streamssm.models.systems.base import bind
 from streamssm.models.systems.glarma import DIVERGES, GlarmaSystem
 from streamssm.offline.smoothing.result import SmoothResult
 
@@ -25,8 +24,8 @@ class GlarmaStates(SmoothResult):
 
     @property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
-        system = cast(GlarmaSystem, bind(self.model))
-        fixed, z = system.fixed(system.values(), self._series.rows), self.mean[:, 0]
+        system = cast(GlarmaSystem, self._system)
+        fixed, z = system.fixed(system.values(), self.series.rows), self.mean[:, 0]
         return {name: (share, np.zeros(len(z))) for name, share in [(None, fixed + z), ("regression", fixed), ("z", z)]}
 
     def _details(self) -> dict[str, Array]:
@@ -39,6 +38,4 @@ def exact_loglik(system: GlarmaSystem, series: Series, n_draws: int | None, seed
 
 def exact_smooth(system: GlarmaSystem, series: Series) -> GlarmaStates:
     found = filtered(system, system.values(), series)
-    return GlarmaStates(
-        system.model, series, found[:, 1:].copy(), np.zeros((len(found), 2, 2)), loglik=found[:, 0].sum()
-    )
+    return GlarmaStates(system, series, found[:, 1:].copy(), np.zeros((len(found), 2, 2)), loglik=found[:, 0].sum())

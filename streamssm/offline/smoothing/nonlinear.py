@@ -55,6 +55,13 @@ def extended_loglik(
 
 
 def unscented_loglik(
-    system: AdditiveSystem, series: Series, n_draws: int | None = None, seed: Seed = None, **options: float
+    system: AdditiveSystem,
+    series: Series,
+    n_draws: int | None = None,
+    seed: Seed = None,
+    *,
+    alpha: float = 1.0,
+    beta: float = 0.0,
+    kappa: float | None = None,
 ) -> tuple[float, float]:
-    return catch_up(UnscentedKalmanFilter(system.model, **options), series).loglik, 0.0
+    return catch_up(UnscentedKalmanFilter(system.model, alpha=alpha, beta=beta, kappa=kappa), series).loglik, 0.0

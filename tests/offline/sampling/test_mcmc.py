@@ -1,6 +1,7 @@
 """`mcmc` as users meet it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -133,6 +134,17 @@ def test_r_hat_and_effective_size_of_known_chains():
 
 def test_arviz_reads_the_draws_and_agrees():
     arviz, result = pytest.importorskip("arviz"), short(n_draws=400, method="gibbs")
-    posterior = result.to_datatree()["posterior"].to_dataset()
+    posterior = result.to_datatree()
+    assert "level.var" in arviz.summary(posterior).index
     assert_allclose(arviz.rhat(posterior)["level.var"], result.r_hat["level.var"], rtol=1e-6)
     assert_allclose(arviz.ess(posterior)["level.var"], result.ess["level.var"], rtol=0.03)
+
+
+def test_zoned_dates_go_to_netcdf_in_utc(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    y = pd.Series([1.0, 2.0, 1.5], pd.date_range("2024-03-30", periods=3, freq="D", tz="Europe/Berlin"))
+    model = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=stats.invgamma(5, scale=4)))
+    tree = ssm.offline.mcmc(model, y, n_draws=200, seed=1, states=True).to_datatree()
+    tree["posterior"].to_dataset().to_netcdf(tmp_path / "draws.nc")
+    time = xarray.load_dataset(tmp_path / "draws.nc").time
+    assert pd.DatetimeIndex(time.values, tz="UTC").tz_convert(time.attrs["timezone"]).tolist() == y.index.tolist()

@@ -52,8 +52,8 @@ def test_a_segment_is_at_the_maximum_of_the_dense_likelihood(coef, slope):
         return -stats.multivariate_normal(v[0] + bool(slope) * v[1] * t, ar_covariance(v[3:], v[2], n)).logpdf(y)
 
     estimate = np.array([part.level, part.slope, part.var, *part.coef])
-    price = np.log(n) * (1 + (len(coef) + 2 + 2 * bool(slope)) / 2)
-    assert found.mdl == pytest.approx(price + misfit(estimate), abs=1e-7)
+    penalty = np.log(n) * (1 + (len(coef) + 2 + 2 * bool(slope)) / 2)
+    assert found.mdl == pytest.approx(penalty + misfit(estimate), abs=1e-7)
     assert abs(optimize.approx_fprime(estimate, misfit, 1e-8)).max() < 0.02
 
 

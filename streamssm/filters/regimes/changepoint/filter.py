@@ -27,11 +27,21 @@ _IMPOSSIBLE = (
 class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
     """Bayesian online change-point detection (Adams and MacKay 2007; Fearnhead and Liu 2007), in bounded memory.
 
-    The model describes one segment. At each step, with probability `hazard`, a new segment starts from the model's
-    `initial`, which must be proper. With a prior on `obs.var`, each segment draws its own noise variance too. With
-    `StudentT` noise, a lone outlier is not taken for a lasting change. At most `max_runs` guesses at the start of the
-    present segment are kept; with Gaussian noise, the filter is exact while there are no more.
+    Parameters
+    ----------
+    model : Model
+        It describes one segment, which starts from its `initial`; that must be proper. With a prior on `obs.var`, each
+        segment draws its own noise variance too. With `StudentT` noise, a lone outlier is not taken for a change.
+    hazard : float, default 0.01
+        The probability that a new segment starts at any one step.
+    max_runs : int, default 100
+        The most guesses at the start of the present segment that are kept. With Gaussian noise the filter is exact
+        while there are no more.
+    history, freq, snap
+        As for `Filter`.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Level(var=0), ssm.Gaussian(var=1.0), initial=(0.0, 25.0))
     >>> f = ssm.ChangepointFilter(model, hazard=0.1)

@@ -26,12 +26,14 @@ def mixture(segments: Segments, pool: Array, n_runs: int, row: Rows) -> Mixture:
     weights, scales, mean, cov = beliefs(segments, pool, n_runs)
     system = segments.system
     design, offset = system.measure(segments.values, row)
-    signal, spread = apply(design, mean) + offset, np.diagonal(sandwich(design, cov)).T.clip(0)
+    signal, signal_var = apply(design, mean) + offset, np.diagonal(sandwich(design, cov)).T.clip(0)
     if segments.density == GAUSSIAN:
-        return Mixture(signal, weights, {"var": spread + np.diagonal(system.noise(segments.values, row)).T * scales})
+        return Mixture(
+            signal, weights, {"var": signal_var + np.diagonal(system.noise(segments.values, row)).T * scales}
+        )
     nodes = np.linspace(-7, 7, np.clip(_POINTS // len(weights), 21, 601))
     masses = np.exp(-(nodes**2) / 2)
-    signals = (signal.T + np.sqrt(spread.T) * nodes).reshape(1, -1)
+    signals = (signal.T + np.sqrt(signal_var.T) * nodes).reshape(1, -1)
     p = _scaled(segments, row, scales.repeat(len(nodes)))
     return Mixture(signals, np.outer(weights, masses / masses.sum()).ravel(), p)
 

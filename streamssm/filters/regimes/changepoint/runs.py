@@ -14,7 +14,7 @@ from streamssm._jit.as_written import routine
 from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel
 from streamssm.core.types import Array
 from streamssm.filters.regimes.changepoint import evidence
-from streamssm.filters.regimes.changepoint.evidence import LOADS, LOGP, PULL, SHRINK, SIGNAL, SPREAD
+from streamssm.filters.regimes.changepoint.evidence import LOADS, LOGP, SCORE, SHRINK, SIGNAL, SIGNAL_VAR
 from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.gaussian import GAUSSIAN
 from streamssm.models.families.student_t import STUDENT_T
@@ -33,6 +33,7 @@ class Tables(NamedTuple):
 
 @borrowing
 def _move(pool: Array, n: int, move: Array, spare: Array) -> None:
+    """a ← T a + c and P ← T P T' + Q, in the first n lanes."""
     m = len(move)
     for _ in range(2):  # T P T' is T applied twice, with a transposition after each
         for i in range(m):
@@ -92,20 +93,23 @@ def _open(pool: Array, n: int, log_stay: float, restart: Array, log_prior: Array
 def _correct(
     pool: Array, n: int, density: LogDensity, row: Array, arguments: Array, scales: Array, scratch: Array
 ) -> None:
-    """Takes one scalar observation; `row` is its design, its offset and its value."""
+    """Takes one scalar observation; `row` is its design z, its offset and its value.
+
+    a ← a + P z score and P ← P - (1 - shrink) P z z'P / z'P z, and the log weight gains log p(y | the run).
+    """
     m, y = row.size - 2, row[-1]
     _fill(scratch[SIGNAL], row[m], n)
-    _fill(scratch[SPREAD], 0.0, n)
+    _fill(scratch[SIGNAL_VAR], 0.0, n)
     for i in range(m):
         _fill(scratch[LOADS + i], 0.0, n)
         for j in range(m):
             if row[j] != 0.0:
                 _add(scratch[LOADS + i], row[j], pool[1 + m + i * m + j], n)
         _add(scratch[SIGNAL], row[i], pool[1 + i], n)
-        _add(scratch[SPREAD], row[i], scratch[LOADS + i], n)
-    spread, pull, shrink = scratch[SPREAD], scratch[PULL], scratch[SHRINK]
+        _add(scratch[SIGNAL_VAR], row[i], scratch[LOADS + i], n)
+    signal_var, score, shrink = scratch[SIGNAL_VAR], scratch[SCORE], scratch[SHRINK]
     for lane in range(n):
-        spread[lane] = max(spread[lane], 0.0)
+        signal_var[lane] = max(signal_var[lane], 0.0)
     if density == GAUSSIAN:
         evidence.gaussian(y, arguments[0], scales, n, scratch)
     elif density == STUDENT_T:
@@ -116,12 +120,12 @@ def _correct(
     for i in range(m):
         mean, loads = pool[1 + i], scratch[LOADS + i]
         for lane in range(n):
-            mean[lane] += loads[lane] * pull[lane]
+            mean[lane] += loads[lane] * score[lane]
         for j in range(i + 1):
             cov, mirror, others = pool[1 + m + i * m + j], pool[1 + m + j * m + i], scratch[LOADS + j]
             for lane in range(n):
                 # Removing all that the signal explains, then giving back what is left of it, survives a wide start.
-                explained = loads[lane] / spread[lane] * others[lane] if spread[lane] > 0.0 else 0.0
+                explained = loads[lane] / signal_var[lane] * others[lane] if signal_var[lane] > 0.0 else 0.0
                 cov[lane] = (cov[lane] - explained) + explained * shrink[lane]
             _copy(mirror, cov, n if j < i else 0)
 
@@ -150,7 +154,7 @@ def _observe(
 
 
 @borrowing
-def _settle(pool: Array, onsets: Array, n_runs: int, width: int, weights: Array) -> tuple[int, float]:
+def _normalise_and_prune(pool: Array, onsets: Array, n_runs: int, width: int, weights: Array) -> tuple[int, float]:
     """Normalises, and if the pool is full hands the weight of the least likely run to the one nearest in time.
 
     Returns the number of runs and the log of the weights' sum. The newest run is always kept.
@@ -245,9 +249,9 @@ def advance(
             onsets[n_runs] = clock[t, 0] - left
             n_runs += 1
             if left > 0.0:
-                n_runs, _ = _settle(pool, onsets, n_runs, width, scratch[0])
+                n_runs, _ = _normalise_and_prune(pool, onsets, n_runs, width, scratch[0])
         seen = _observe(pool, n_runs * width, density, y[t], _row(measure, t), _row(arguments, t), scales, scratch)
-        n_runs, logp = _settle(pool, onsets, n_runs, width, scratch[0])
+        n_runs, logp = _normalise_and_prune(pool, onsets, n_runs, width, scratch[0])
         if not np.isfinite(logp):
             return t, n_runs
         out[t, 0] = logp if seen else 0.0

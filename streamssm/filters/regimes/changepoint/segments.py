@@ -1,6 +1,7 @@
 """A model of one segment, in the form that the kernels read."""
 
 import math
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from streamssm.models.methods import concrete_as, filters_for
 from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import by_row, checked_start
+from streamssm.models.transforms import Box
 
 MAX_NUMBERS = 50_000_000
 _TAIL = 1e-9  # of a variance's prior, left off each end of its grid
@@ -24,7 +26,13 @@ _SPACING, _FEWEST_NODES, _WIDEST = 0.35, 16, 40.0  # in the log of the variance
 _FORGOTTEN = 50.0  # nats
 
 
-def variance_grid(prior: Prior, least: float, most: float) -> tuple[Array, Array]:
+class ScalarPrior(Prior, Protocol):
+    def ppf(self, q: float, /) -> float: ...
+
+    def isf(self, q: float, /) -> float: ...
+
+
+def variance_grid(prior: ScalarPrior, least: float, most: float) -> tuple[Array, Array]:
     """Variances evenly spaced in their logarithm, and the log prior mass of each."""
     with np.errstate(all="ignore"):
         low, high = np.log(np.clip([prior.ppf(_TAIL), prior.isf(_TAIL)], max(least, 1e-300), min(most, 1e300)))
@@ -59,9 +67,8 @@ class Segments:
         if variance is not None and variance.prior is not None:
             if system.signal_dim > 1 or not hasattr(variance.prior, "ppf"):
                 raise ModelError(f"ChangepointFilter takes only a scalar prior on {variance.name}, for one signal")
-            variances, log_mass = variance_grid(
-                variance.prior, variance.transform.low.item(), variance.transform.high.item()
-            )
+            box = cast(Box, variance.transform)
+            variances, log_mass = variance_grid(cast(ScalarPrior, variance.prior), box.low.item(), box.high.item())
             self.learnt = variance.name
             usual = variances[log_mass.argmax()]
             self.scales, self.log_prior, system = (

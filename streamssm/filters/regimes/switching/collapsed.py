@@ -43,14 +43,14 @@ class Runner:
         self.scratch = np.zeros(mixtures.scratch_size(count, m))
 
     def unpacked(self, state: Array) -> tuple[Array, Array]:
-        """The parts and flat directions of a packed belief, or of one for each row."""
+        """The parts and diffuse directions of a packed belief, or of one for each row."""
         m, lead = self.m, state.shape[:-1]
         end = self.count * (1 + m + m * m)
         return state[..., :end].reshape(*lead, self.count, 1 + m + m * m), state[..., end:].reshape(*lead, m, m)
 
     def run(self, matrices: RegimeTables, code: int, belief: Belief, y: Array, keep: str = "") -> Passed:
         """`keep` names the outputs that are wanted besides logp."""
-        n, pairs, state = len(y), self.count**2, np.concatenate((belief.parts, belief.flat), axis=None)
+        n, pairs, state = len(y), self.count**2, np.concatenate((belief.parts, belief.diffuse), axis=None)
         logp = np.empty(n)
         states = np.empty((n, len(state))) if "states" in keep else _NONE
         backs = np.empty((n, pairs)) if "backs" in keep else _NONE
@@ -85,12 +85,14 @@ def with_gaps_filled(system: Regimes, y: Array, rows: Rows, first: bool) -> tupl
     return filled, Rows(index, dt, inputs, rows.count, rows.timeline), places
 
 
-def overall(parts: Array, flat: Array) -> tuple[Array, Array]:
-    """The mean and covariance of the mixtures parts (..., k, size), infinite along flat (..., m, m)."""
-    m, weights = flat.shape[-1], parts[..., 0, None]
+def overall(parts: Array, diffuse: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the mixtures parts (..., k, size), infinite along diffuse (..., m, m)."""
+    m, weights = diffuse.shape[-1], parts[..., 0, None]
     means, covs = parts[..., 1 : 1 + m], parts[..., 1 + m :].reshape(*parts.shape[:-1], m, m)
     mean = (weights * means).sum(axis=-2)
     apart = np.where(weights > 0, means - mean[..., None, :], 0)
     cov = (weights[..., None] * (covs + apart[..., None] * apart[..., None, :])).sum(axis=-3)
-    unbounded = flat.mT @ flat
-    return mean, np.where(abs(unbounded) > 1e-10 * (abs(flat.mT) @ abs(flat)), np.copysign(np.inf, unbounded), cov)
+    unbounded = diffuse.mT @ diffuse
+    return mean, np.where(
+        abs(unbounded) > 1e-10 * (abs(diffuse.mT) @ abs(diffuse)), np.copysign(np.inf, unbounded), cov
+    )

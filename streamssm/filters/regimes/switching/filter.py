@@ -41,16 +41,27 @@ _CHUNK_NUMBERS = 500_000
 
 
 class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
-    """Filters a `Switching` model, or a model with `GaussianMixture` noise, and says which regime holds.
+    """Filters a model with regimes, and says which regime holds.
 
-    The exact law has a Gaussian for every sequence of regimes. Each `method` keeps fewer:
+    The exact law has a Gaussian for every sequence of regimes, and each method keeps fewer.
 
-    - "kim" (Kim 1994) steps each regime's Gaussian through every regime, and collapses by the new regime.
-    - "imm" (Blom and Bar-Shalom 1988) mixes before the step, and so takes only one step a regime.
-    - "single" collapses to one Gaussian; `spread=False` leaves out the spread of the means, as Shumway and Stoffer do.
-    - "particle" keeps the `n_particles` sequences that matter, and is exact until there are more than that.
-      The other methods have no use for `n_particles` and `seed`.
+    Parameters
+    ----------
+    model : Switching, or a Model with GaussianMixture noise
+        The parts of a mixture are regimes without memory.
+    method : {"kim", "imm", "single", "particle"}
+        "kim" (Kim 1994) steps each regime's Gaussian through every regime, and collapses by the new regime. "imm" (Blom
+        and Bar-Shalom 1988) mixes before the step, and so takes only one step a regime. "single" collapses to one
+        Gaussian. "particle" keeps the sequences that matter, and is exact until there are more than `n_particles`.
+    spread : bool, default True
+        With "single", False leaves the spread of the means out of the covariance, as Shumway and Stoffer do.
+    n_particles, seed : int, optional
+        For "particle": the number of sequences, 200 by default, and the seed. The other methods ignore them.
+    history, freq, snap
+        As for `Filter`.
 
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> regimes = [ssm.Model(ssm.Level(0.1), ssm.Gaussian(var)) for var in (1, 100)]
     >>> f = ssm.SwitchingFilter(ssm.Switching(regimes, [[0.95, 0.05], [0.1, 0.9]]))
@@ -107,7 +118,13 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
         return float(1 / np.square(self.weights).sum())
 
     def quantile(self, q: ArrayLike) -> Array:
-        """Each state's quantile under the mixture, of shape (state_dim,); for several `q`, their shape comes first."""
+        """Each state's quantile under the mixture, of shape (state_dim,).
+
+        Parameters
+        ----------
+        q : float or array
+            Probabilities from 0 to 1. The shape of an array comes first in the result's.
+        """
         return state_quantiles(self._current, q)
 
     def _start(self, step: Step) -> Belief:
@@ -161,8 +178,8 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
             passed, places = self._run(state, self._code, y[start:stop], rows.part(start, stop), keep)
             if len(places):
                 self._state, part = passed.belief, slice(start, start + len(places))
-                parts, flat = runner.unpacked(passed.states[places])
-                out.mean[part], cov = overall(parts, flat)
+                parts, diffuse = runner.unpacked(passed.states[places])
+                out.mean[part], cov = overall(parts, diffuse)
                 out.logp[part], out.var[part], probs[part] = passed.logp[places], cov.diagonal(0, 1, 2), parts[..., 0]
                 if out.level:
                     forecast = RegimeForecast(passed.ahead[places], runner.count, rows.part(part.start, part.stop))
@@ -173,7 +190,7 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
             start = stop
 
     def _moments(self, state: Belief) -> tuple[Array, Array]:
-        return overall(state.parts, state.flat)
+        return overall(state.parts, state.diffuse)
 
     def _details(self, state: Belief) -> dict[str, Array]:
         return {"regime_probs": np.bincount(state.regimes, state.parts[:, 0], self._runner.count)}
@@ -194,7 +211,7 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
 
     def _export(self, state: Belief) -> dict[str, Array]:
         arrays = {"weights": state.parts[:, 0], "mean": state.mean, "cov": state.cov}
-        return arrays | {"flat": state.flat, "regimes": state.regimes}
+        return arrays | {"flat": state.diffuse, "regimes": state.regimes}
 
     def _restore(self, saved: dict[str, Array]) -> Belief:
         m, count, regimes = self._runner.m, self._runner.count, saved["regimes"].astype(np.int64)

@@ -28,9 +28,9 @@ def branch_and_thin(
     runner: Runner, matrices: RegimeTables, belief: Belief, y: Array, stays: bool, limit: int, offset: float
 ) -> tuple[Belief, float, Array]:
     """One step: every particle tries every regime. Returns the new belief, log p(y), and each survivor's parent."""
-    count, flat = runner.count, belief.flat.copy()
+    count, diffuse = runner.count, belief.diffuse.copy()
     branches = np.empty((len(belief.parts), count, belief.parts.shape[1]))
-    if not branch_all(runner.works, matrices.tables, y[None], belief.parts, flat, branches, runner.scratch):
+    if not branch_all(runner.works, matrices.tables, y[None], belief.parts, diffuse, branches, runner.scratch):
         raise unequal_diffuse()
     prior = belief.parts[:, :1] * (np.eye(count) if stays else matrices.chain)[belief.regimes]
     with np.errstate(divide="ignore"):
@@ -43,19 +43,19 @@ def branch_and_thin(
     parts = branches[parents, regimes]
     parts[:, 0] = kept / kept.sum()
     logp = 0.0 if np.isnan(y).all() else float(peak + np.log(weights.sum()))
-    return Belief(parts, flat, regimes, False), logp, parents
+    return Belief(parts, diffuse, regimes, False), logp, parents
 
 
 def by_regime(belief: Belief, count: int) -> Belief:
     """The same mixture with one part for each regime."""
-    parts, proper = np.empty((count, belief.parts.shape[1])), np.zeros_like(belief.flat)
+    parts, proper = np.empty((count, belief.parts.shape[1])), np.zeros_like(belief.diffuse)
     for j in range(count):
         own = belief.parts[belief.regimes == j]
         weight = own[:, 0].sum()
         own = own if weight > 0 else belief.parts.copy()
         own[:, 0] /= own[:, 0].sum()
         parts[j] = np.concatenate([[weight], *overall(own, proper)], axis=None)
-    return Belief(parts, belief.flat, np.arange(count), belief.first)
+    return Belief(parts, belief.diffuse, np.arange(count), belief.first)
 
 
 def state_quantiles(belief: Belief, q: ArrayLike) -> Array:
@@ -65,14 +65,16 @@ def state_quantiles(belief: Belief, q: ArrayLike) -> Array:
     levels = np.asarray(q, float)
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"q must be between 0 and 1, not {q!r}")
-    mean, cov = overall(belief.parts, belief.flat)
+    mean, cov = overall(belief.parts, belief.diffuse)
     var, own = cov.diagonal(), belief.parts[:, 0] > 0
     weights, means, sds = belief.parts[own, 0], belief.mean[own], np.sqrt(belief.cov[own].diagonal(0, 1, 2).clip(0))
 
     def cdf(x: Array) -> Array:
         return weights @ np.where(sds > 0, ndtr((x - means) / sds), x >= means)
 
-    found = np.reshape([invert_cdf(cdf, level, mean, var, False) for level in levels.flat], (*levels.shape, len(mean)))
+    found = np.reshape(
+        [invert_cdf(cdf, level, mean, var, False) for level in levels.ravel()], (*levels.shape, len(mean))
+    )
     side = levels[..., None] - 0.5
     unbounded = (np.isinf(var) & (side != 0)) | ((abs(side) == 0.5) & (var > 0))
     return np.where(unbounded, np.copysign(np.inf, side), np.where(var == 0, mean, found))

@@ -37,13 +37,39 @@ def backtest(
     progress: Callable[[int, int], object] | None = None,
     **options: object,
 ) -> Backtest:
-    """Replays y through a copy of the filter, and scores the forecasts `horizon` rows ahead and a monitor's alarms.
+    """Replays a series through a copy of a filter, and scores its forecasts and a monitor's alarms.
 
-    Without a filter it tries the monitor that tunes itself; a forecast is then its expected value plus any one of its
-    last 500 errors. The first `train` rows are taken but not scored. `windows` are the (start, end) times of true
-    incidents, ends included. The CRPS (Gneiting and Raftery 2007) is exact for a normal forecast, and otherwise comes
-    from draws that follow `seed`. `progress` is called with (rows done, all rows).
+    The CRPS (Gneiting and Raftery 2007) is exact for a normal forecast, and otherwise comes from draws.
 
+    Parameters
+    ----------
+    filter : Filter or None
+        None tries the monitor that tunes itself. Its forecast is the expected value plus any of its last 500 errors.
+    y, inputs, time
+        As for `Filter.run`.
+    horizon : int, default 1
+        How many rows ahead each forecast looks.
+    level : float, default 0.95
+        The probability of the intervals.
+    train : int, default 0
+        The number of first rows that are taken but not scored.
+    windows : list of (start, end), optional
+        The times of true incidents, ends included.
+    false_alarm_every : float or duration, default 5000
+        The monitor's budget.
+    seed : int or Generator, default 0
+        Fixes the draws for the CRPS.
+    progress : callable, optional
+        It is called with the number of rows done and the number of all rows.
+    **options
+        Further arguments of `Monitor`.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099)))
     >>> scores = backtest(f, ssm.datasets.nile().y).scores
@@ -86,7 +112,7 @@ def backtest(
 def _labelled(windows: Windows, times: Times, train: int) -> list[Window]:
     """Each window that holds a scored row, with those rows."""
     if not isinstance(windows, Times):
-        if any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in windows):
+        if any(isinstance(pair, str) or np.array(pair, object).shape != (2,) for pair in windows):
             raise DataError("windows must be pairs of times, (start, end)")
         windows = read_times([end for pair in windows for end in pair])
     if len(windows.values) and _kind(windows) != _kind(times):

@@ -30,10 +30,30 @@ class Settings(NamedTuple):
 
 
 class Backtest:
-    """Each row's `forecast`, `lower`, `upper`, `crps` and `covered` (1 or 0), shaped like y, and its `alarm` (n,).
+    """The forecasts and alarms of a replay, as `backtest` returns them.
 
-    `crps` and `covered` are NaN on rows that are not scored: the first `train`, and those without a value or a proper
-    forecast. `scores` sums them up, `events` are the monitor's, and `windows` the labelled (start, end) times, or None.
+    Attributes
+    ----------
+    time, y : arrays of shape (n,), and (n,) or (n, obs_dim)
+        The rows. `names` are those that the series came with, or None.
+    forecast, lower, upper : arrays shaped like y
+        The mean and the interval that each row met.
+    crps, covered : arrays shaped like y
+        Each row's score, and 1 if it lay in its interval or else 0. Both are NaN on rows that are not scored: the
+        first `train`, and those without a value or a proper forecast.
+    alarm, events : array of shape (n,) and list
+        Whether each row opened an incident, and the monitor's events.
+    windows : list or None
+        The labelled (start, end) times that hold a scored row.
+    level, horizon, train
+        As they were given.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+    >>> ssm.offline.backtest(f, [1.0, 4.0, 2.0]).forecast
+    array([nan,  1.,  3.])
     """
 
     def __init__(
@@ -86,7 +106,13 @@ class Backtest:
         }
 
     def summary(self, names: Sequence[str] | None = None) -> str:
-        """The scores as tables. `names` label the entries of y."""
+        """The scores as tables.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            A heading for each entry of y.
+        """
         width, ahead = len(self._entries), f"{self.horizon} row{'s' * (self.horizon > 1)} ahead"
         names = names or self.names or (["y"] if width == 1 else [f"y[{j}]" for j in range(width)])
         interval = f"{100 * self.level:.6g}% interval"

@@ -73,6 +73,7 @@ def expand_all(density: LogDensity, curves: Array, arguments: Array, signals: Ar
 
 @long_kernel
 def _fill_all(density: LogDensity, curves: Array, arguments: Array, first: int, signals: Array, out: Array) -> None:
+    """out[t, j, k] = log p(y[first + t, j] | signals[t, j, k]), and 0 where y is missing."""
     n, p, k = signals.shape
     for t in range(n):
         for j in range(p):

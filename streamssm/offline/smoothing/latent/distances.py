@@ -44,10 +44,36 @@ def gaussianity(
     n_candidates: int | None = None,
     seed: Seed = None,
 ) -> Gaussianity:
-    """The χ² check of Davis and Rodriguez-Yam (2005), on signals resampled from `n_candidates` (50 for each draw).
+    """Checks how close the signal's posterior is to the Gaussian at its mode (Davis and Rodriguez-Yam 2005).
 
-    Were the posterior Gaussian, (θ - mode)' H (θ - mode) would be χ², where H is minus the Hessian at the mode.
+    If it were that Gaussian, (θ - mode)' H (θ - mode) would be χ², where H is minus the Hessian at the mode.
 
+    Parameters
+    ----------
+    model : model
+        The model, at its current values.
+    y : array of shape (n,) or (n, obs_dim), pandas object or history
+        The observations, with NaN where they are missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time : array of shape (n,), optional
+        Numbers or dates. By default they are y's dates, or else one step apart.
+    freq, snap : optional
+        The length of a step, and whether to round times to steps, as for a filter.
+    n_draws : int, default 100
+        The number of signals θ to draw.
+    n_candidates : int, optional
+        The number of importance draws from which they are resampled; by default 50 for each.
+    seed : int or Generator, optional
+        Fixes the random numbers.
+
+    Returns
+    -------
+    Gaussianity
+        The sorted `distances`, the matching `quantiles` of χ²(`df`), their `correlation`, and a `pvalue`.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.AR(1, coef=[0.8], var=0.1, mean=4.0), ssm.Poisson())
     >>> check = gaussianity(model, model.simulate(50, seed=1).y, seed=1)

@@ -41,7 +41,9 @@ class Peak(NamedTuple):
         """The names of the states that the data do not bound."""
         if self.prior.unbounded is None:
             return ()
-        return tuple(compress(self.prior.system.state_names, unbounded_states(self.prior)[1:].any(axis=(0, 2))))
+        return tuple(
+            compress(self.prior.system.state_names, np.ravel(unbounded_states(self.prior)[1:].any(axis=(0, 2))))
+        )
 
     def warn_if_unidentified(self) -> None:
         if names := self.unidentified:

@@ -164,5 +164,5 @@ def nonlinear_mode(system: AdditiveSystem, series: Series, max_iter: int, tol: f
         message = f"the search for the states' mode did not converge in {iterations} iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     mean = system.transition.wrapped(path[1:][problem.ends].T).T
-    around = SmoothResult(system.model, series, mean, cov[1:][problem.ends])
+    around = SmoothResult(system, series, mean, cov[1:][problem.ends])
     return Mode(around, user_shape(at.predicted[problem.ends]), iterations, converged)

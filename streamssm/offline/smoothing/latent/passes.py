@@ -25,7 +25,11 @@ _FADED = 1e-100  # of its first size: δ no longer reaches the state
 def one_state(
     moving: tuple, design: Array, offset: Array, mean: float, var: float, sites: tuple, out: Array
 ) -> tuple[int, float, float]:
-    """For one state, one signal and no δ. `out` is (4, n, 1): the signal, its dual, and scratch."""
+    """For one state, one signal and no δ. `out` is (4, n, 1): the signal, its dual, and scratch.
+
+    Forwards, with a and P predicted: F = 1 + w z² P, u = (g - w (z a + d - c)) / F, a ← a + P z u and P ← P / F.
+    Backwards: u ← u - w P z r / F, r ← r + z u, signal = z a + d + z P r, and r ← T r.
+    """
     (transition, cov, intercept, moves), (centre, slope, weight) = moving, sites
     start_var, product, log_det, negative = var, 1.0, 0.0, 0
     for t in range(len(centre)):
@@ -72,6 +76,7 @@ def multiply(transition: Array, source: Array, target: Array, width: int) -> Non
 
 @borrowing
 def _form(matrix: Array, r: Array) -> float:
+    """r' matrix r, over the first columns of the matrix."""
     total = 0.0
     for i in range(len(r)):
         for j in range(len(r) if matrix[i, i] != 0.0 else 0):
@@ -107,9 +112,11 @@ def _solve(information: Array, delta: Array) -> float:
 def many_states(
     moving: tuple, design: Array, offset: Array, start: Array, prior: float, sites: tuple, out: Array
 ) -> tuple[int, float, float]:
-    """`start` (m, m + 1 + d) is the covariance, the mean and A side by side; `prior` is δ's precision, 0 or 1.
+    """The same recursion for each entry of the signal in turn, on the augmented state [P, a, A].
 
-    `out` is (4, n, p): the signal, its dual, and scratch.
+    With F = 1 + w z'P z, the columns of A add w (z'A)'(z'A) / F to δ's information S, and (z'A)' u to its score s. Then
+    δ = S⁻¹ s enters the backward pass. `start` (m, m + 1 + d) is P, a and A side by side, and `prior` is δ's precision,
+    0 or 1. `out` is (4, n, p): the signal, its dual, and scratch.
     """
     (transition, cov, intercept, moves), (centre, slope, weight) = moving, sites
     (n, p), (m, width) = centre.shape, start.shape

@@ -11,6 +11,7 @@ from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Inputs, Time, TimesLike
 from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.checks import check_mean
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.series import future_rows
@@ -34,7 +35,7 @@ class LatentStates(SmoothResult):
         if self._directions is not None:
             square, sizes = (part @ part.mT for part in (self._directions, abs(self._directions)))
             cov = np.where(abs(square) > 1e-9 * sizes, np.copysign(np.inf, square), cov)
-        super().__init__(prior.system.model, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
+        super().__init__(prior.system, prior.series, mean[1:], cov[1:], Moments(mean[0], cov[0]), loglik)
 
     def _variance(self, design: Array, span: slice) -> Array:
         var = quadratic(design, self._finite_cov[:, span, span])
@@ -73,11 +74,17 @@ class LatentSmoothResult(LatentStates):
         return ((part, np.zeros((2, part.shape[2]))) for part in errors)
 
     def expect(self, function: Callable[[Array], ArrayLike], of: str = "states") -> Array:
-        """The posterior mean of a function of the whole path, `of` the "states" or the "signal".
+        """The posterior mean of a function of the whole path.
 
-        The function takes k paths at a time, (k, n, state_dim) or k signals shaped like `signal`, and returns an array
-        with a first axis of k.
+        Parameters
+        ----------
+        function : callable
+            It takes k paths at a time, and returns an array with a first axis of k.
+        of : {"states", "signal"}
+            Whether the paths are states (k, n, state_dim), or k signals that are each shaped like `signal`.
 
+        Examples
+        --------
         >>> import streamssm as ssm
         >>> model = ssm.Model(ssm.AR(1, coef=[0.8], var=0.2), ssm.Poisson())
         >>> ssm.offline.smooth(model, [0, 1, 6, 9, 2], seed=1).expect(np.exp, of="signal").round()
@@ -112,7 +119,7 @@ class LatentSmoothResult(LatentStates):
         return draw_paths(system, system.values(), rows, states[:, picks], rng)
 
     def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
-        """The law of the observations after the series, by simulation; the arguments are as for a filter."""
+        """As `Filter.forecast`, for the observations after the series. It is found by simulation."""
         system, past = self._proposal.prior.system, self._proposal.prior.series.rows
         rows = future_rows(system, horizon, inputs, time, past.timeline, past.index[-1], past.count + len(past))
         horizon = len(rows)
@@ -125,8 +132,9 @@ class LatentSmoothResult(LatentStates):
             later = Series(np.full((horizon, system.obs_dim), np.nan), rows)
             unknown = unknown_ahead(self._proposal.prior, Prior.of(system, later))
             if system.obs_dim != system.signal_dim:
-                unknown = unknown.any(axis=1)[:, None].repeat(system.obs_dim, axis=1)
-        return WeightedForecast(system.obs, steps, rows, partial(self._paths, rows), diffuse=unknown)
+                unknown = np.repeat(unknown.any(axis=1, keepdims=True), system.obs_dim, axis=1)
+        forecast = WeightedForecast(system.obs, steps, rows, partial(self._paths, rows), diffuse=unknown)
+        return check_mean(forecast, system, float(np.nan_to_num(self.y).max()))
 
     def _paths(self, rows: Rows, n: int, rng: np.random.Generator) -> Array:
         return self._ahead(rows, n, rng)[2].transpose(2, 0, 1)

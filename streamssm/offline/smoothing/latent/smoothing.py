@@ -6,6 +6,7 @@ import numpy as np
 
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Seed
+from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing import gaussian
 from streamssm.offline.smoothing.latent.likelihoods import propagated
@@ -58,10 +59,10 @@ def auto_smooth(
 
 
 def gaussian_smooth(
-    system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
+    system: ComponentSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> SmoothResult:
     """Under a Gaussian family the approximation is exact, and all weights are equal."""
-    return gaussian.exact_smooth(system.model, series)
+    return gaussian.exact_smooth(system, series)
 
 
 def _noted(peak: Peak) -> Peak:

@@ -16,7 +16,6 @@ from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.regimes import Belief, Regimes, RegimeTables, regime_starts, regime_tables
-from streamssm.models.systems.base import bind
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
@@ -34,17 +33,17 @@ class SwitchingSmoothResult(SmoothResult):
     def __init__(self, system: Regimes, series: Series, parts: Array, loglik: float) -> None:
         """`parts` (n, n_regimes, size) are each regime's weight, mean and covariance."""
         m = system.state_dim
-        super().__init__(system.model, series, *overall(parts, np.zeros((m, m))), loglik=loglik)
-        self.regime_probs, self._parts, self._regimes = parts[..., 0].copy(), parts, bind(system)
+        super().__init__(system, series, *overall(parts, np.zeros((m, m))), loglik=loglik)
+        self.regime_probs, self._parts = parts[..., 0].copy(), parts
 
     @cached_property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
-        if not isinstance(self._regimes, SwitchingSystem):
+        if not isinstance(self._system, SwitchingSystem):
             return super()._shares
-        (n, _, _), m = self._parts.shape, self._regimes.state_dim
+        (n, _, _), m = self._parts.shape, self._system.state_dim
         each = [
-            _shares_of(SmoothResult(regime.model, self._series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m)))
-            for regime, part in zip(self._regimes.regimes, self._parts.swapaxes(0, 1), strict=True)
+            _shares_of(SmoothResult(regime, self.series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m)))
+            for regime, part in zip(self._system.regimes, self._parts.swapaxes(0, 1), strict=True)
         ]
         weights, shares = self.regime_probs.T.reshape(-1, n, *[1] * (self.y.ndim - 1)), {}
         for name in dict.fromkeys(name for own in each for name in own):
@@ -58,13 +57,13 @@ class SwitchingSmoothResult(SmoothResult):
 
 
 def _shares_of(result: SmoothResult) -> dict[str | None, tuple[Array, Array]]:
-    parts = {name: (mean, result.components_var[name]) for name, mean in result.components.items()}
-    return {None: (result.signal, result.signal_var), **parts}
+    parts = [(name, (mean, result.components_var[name])) for name, mean in result.components.items()]
+    return dict([(None, (result.signal, result.signal_var)), *parts])
 
 
-def _backward_steps(matrices: RegimeTables, parts: Array, flat: Array) -> tuple[Array, Array, Array]:
+def _backward_steps(matrices: RegimeTables, parts: Array, diffuse: Array) -> tuple[Array, Array, Array]:
     """For each row t but the last, regime i there and j next: state[t] = shift + gain @ state[t+1] + N(0, cov)."""
-    (n, count, _), m = parts.shape, flat.shape[-1]
+    (n, count, _), m = parts.shape, diffuse.shape[-1]
     mean, cov = parts[:-1, :, None, 1 : 1 + m, None], parts[:-1, :, None, 1 + m :].reshape(n - 1, count, 1, m, m)
     moves = matrices.tables[3][:, np.minimum(np.arange(1, n), matrices.tables[3].shape[1] - 1)].T
     which = np.arange(count), np.minimum(moves, matrices.tables[0].shape[1] - 1)
@@ -78,8 +77,8 @@ def _backward_steps(matrices: RegimeTables, parts: Array, flat: Array) -> tuple[
     ahead = transition @ cov @ transition.mT + noise
     sd = np.sqrt(ahead.diagonal(0, -2, -1))[..., None]
     sd = np.where(sd > 0, sd, 1)  # on the correlation scale, a singular direction is the same in any units
-    # Flat directions enter as a border of the covariance, which is the limit of an infinite variance.
-    directions = flat[:-1, None, None].mT
+    # Diffuse directions enter as a border of the covariance, which is the limit of an infinite variance.
+    directions = diffuse[:-1, None, None].mT
     border = transition @ directions / sd
     length = np.sqrt((border**2).sum(axis=-2, keepdims=True))
     border, directions = (array / np.where(length > 0, length, 1) for array in (border, directions))
@@ -94,11 +93,13 @@ def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
     """Kim's (1994) smoother, which assumes that the next regime tells all that later data know of this one."""
     data, m = filled(system, series), system.state_dim
     passed, runner = collapsed_pass(system, system.values(), data, KIM, "states backs")
-    (parts, flat), count = runner.unpacked(passed.states), runner.count
-    if flat[-1].any():
-        raise undetermined([name for name, column in zip(system.state_names, flat[-1].T, strict=True) if column.any()])
+    (parts, diffuse), count = runner.unpacked(passed.states), runner.count
+    if diffuse[-1].any():
+        raise undetermined(
+            [name for name, column in zip(system.state_names, diffuse[-1].T, strict=True) if column.any()]
+        )
     matrices, backs = regime_tables(system, system.values(), data.rows), passed.backs.reshape(-1, count, count)
-    steps = _backward_steps(matrices, parts, flat) if m else None
+    steps = _backward_steps(matrices, parts, diffuse) if m else None
     for t in range(len(parts) - 2, -1, -1):
         joint = backs[t + 1].T * parts[t + 1, :, 0]
         parts[t, :, 0] = probs = joint.sum(axis=1)
@@ -118,8 +119,8 @@ def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
 
 def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
     """The exact Kalman pass for one sequence of regimes."""
-    work = Workspace(len(start.flat), data.y.shape[1])
-    work.start(start.mean[path[0]], start.cov[path[0]], start.flat[start.flat.any(axis=1)], flat=True)
+    work = Workspace(len(start.diffuse), data.y.shape[1])
+    work.start(start.mean[path[0]], start.cov[path[0]], start.diffuse[start.diffuse.any(axis=1)], flat=True)
     return record(work, matrices.along(path), data.y)
 
 
