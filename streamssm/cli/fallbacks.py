@@ -9,11 +9,11 @@ from streamssm.core.types import Array
 
 
 class Average(NamedTuple):
-    """The law of a new draw from a normal sample of `count` values: mean + scale t(count - 1). Each is (dim,)."""
+    """The law of a new draw from a normal sample of `size` values: mean + scale t(size - 1). Each is (dim,)."""
 
     mean: Array
     scale: Array
-    count: Array
+    size: Array
 
     @classmethod
     def of(cls, y: Array) -> "Average":
@@ -30,4 +30,4 @@ class Average(NamedTuple):
         return not self.scale.any()
 
     def quantile(self, q: float) -> Array:
-        return self.mean if q == 0.5 else self.mean + self.scale * special.stdtrit(np.maximum(self.count - 1, 1), q)
+        return self.mean if q == 0.5 else self.mean + self.scale * special.stdtrit(np.maximum(self.size - 1, 1), q)

@@ -86,7 +86,7 @@ class _Rows(Terminal):
             return result.time
         bank, keys = self._state.item, key_list(batch.rows)
         if bank is not self._counted and isinstance(bank, Bank):  # it has taken this batch already
-            self._counted, self._counts = bank, Counter(dict(zip(bank.keys, bank.steps.tolist(), strict=True)))
+            self._counted, self._counts = bank, Counter(dict(zip(self._state.keys, bank.steps.tolist(), strict=True)))
             self._counts.subtract(keys)
         steps = []
         for key in keys:

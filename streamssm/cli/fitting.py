@@ -1,7 +1,6 @@
 """What `streamssm fit` does: one fit, one for each key, or MCMC."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,13 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.core.errors import ModelError
 from streamssm.core.progress import tracking
+from streamssm.core.types import Tree
 from streamssm.io import keyed, writers
 from streamssm.io.messages import counted, printable
-from streamssm.models.switching import Switching
-from streamssm.models.systems.base import bind
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import Kind, bind
+from streamssm.offline.fitting.resampling import Bootstrap
+from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.tabulation import number, table
 
@@ -36,7 +38,7 @@ def check_flags(args: argparse.Namespace) -> None:
         raise CommandError("--bootstrap does not go with --key")
 
 
-def _options(args: argparse.Namespace) -> dict[str, Any]:
+def _options(args: argparse.Namespace) -> Tree:
     flags = {name: name for name in ("method", "likelihood", "max_iter", "tol")}
     if args.particles is not None and (args.likelihood != "particle" or args.draws is not None):
         raise CommandError("--particles needs --method mcmc, or stands for --draws with --likelihood particle")
@@ -53,18 +55,22 @@ def fit_one(args: argparse.Namespace, data: Recorded, picture: products.Picture 
             with tracking(None, f"Fitting {args.bootstrap:,} bootstrap series"):
                 draws = fit.bootstrap(args.bootstrap, seed=args.seed or 0, n_jobs=args.jobs)
             figures = {"se": draws.se, "bias": draws.bias, "interval": draws.interval()}
-            report = report | {"bootstrap": figures} if args.json else f"{report}\n\n{_bootstrap_table(fit, draws)}"
+            report = (
+                f"{report}\n\n{_bootstrap_table(fit, draws)}"
+                if isinstance(report, str)
+                else report | {"bootstrap": figures}
+            )
     _print(report)
     if picture:
         _draw(fit, picture, data)
         picture.save()
 
 
-def _draw(fit: Any, picture: products.Picture, data: Recorded) -> None:
+def _draw(fit: FitResult, picture: products.Picture, data: Recorded) -> None:
     """The diagnostics of each entry of y or, for a switching model, the regimes; failing both, the signal."""
     names = products.labels_of(data.table)
     try:
-        checks = None if isinstance(fit.model, Switching) else fit.diagnostics()
+        checks = None if bind(fit.model).kind is Kind.SWITCHING else fit.diagnostics()
     except ModelError:
         checks = None
     if checks is None:
@@ -80,14 +86,14 @@ def _draw(fit: Any, picture: products.Picture, data: Recorded) -> None:
         plots.diagnostics(checks, entry=entry, names=names, ax=part)
 
 
-def _record(fit: Any) -> dict[str, Any]:
+def _record(fit: FitResult) -> Tree:
     names = ("params", "se", *_FIGURES, "message", "iterations", "n_params", "n_diffuse", "method", "likelihood")
     return {name: getattr(fit, name) for name in names}
 
 
-def _bootstrap_table(fit: Any, draws: Any) -> str:
+def _bootstrap_table(fit: FitResult, draws: Bootstrap) -> str:
     space, ends = Space(bind(fit.model)), draws.interval()
-    figures = draws.se, draws.bias, *({name: both[side] for name, both in ends.items()} for side in (0, 1))
+    figures = draws.se, draws.bias, *({name: np.asarray(both)[side] for name, both in ends.items()} for side in (0, 1))
     rows = zip(space.labels, *(space.entries(figure).tolist() for figure in figures), strict=True)
     header = [f"Bootstrap ({draws.kind}, {draws.converged.sum():,} fits)", "std. error", "bias", "2.5%", "97.5%"]
     return table([header, *([label, *(number(value, 4) for value in values)] for label, *values in rows)])
@@ -105,15 +111,15 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
         estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
         columns = list(zip(space.labels, estimates, strict=True))
         columns += [(name, np.array([getattr(fit, name) for fit in fits.values()])) for name in _FIGURES]
-        products.write_table(None, {"key": writers.csv_texts(fits)}, columns)
+        products.write_table(None, {"key": writers.csv_texts(map(str, fits))}, columns)
     if picture:
         keys = list(fits)[: products.MOST_KEYS_DRAWN]
-        smoothed = {key: [estimating.smooth(data, fits[key].model, fits[key].series, {})] for key in keys}
+        smoothed = {str(key): [estimating.smooth(data, fits[key].model, fits[key].series, {})] for key in keys}
         picture.draw_keys(plots.signal, smoothed, data.table, len(fits))
 
 
 def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture | None) -> None:
-    options: dict[str, Any] = {"method": SAMPLERS[args.method], "seed": 0}
+    options: Tree = {"method": SAMPLERS[args.method], "seed": 0}
     options |= estimating.given_options(args, n_chains="chains", n_jobs="jobs", **_SAMPLING)
     with estimating.in_words(data):
         result = offline.mcmc(data.model, data.series(), **options)
@@ -135,14 +141,14 @@ def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture |
         picture.save()
 
 
-def _save(args: argparse.Namespace, model: Any) -> None:
+def _save(args: argparse.Namespace, model: BaseModel | keyed.Keyed) -> None:
     if args.output is not None:
         model.save(args.output)
         each = f" for {counted(len(model.keys), 'key')}" if isinstance(model, keyed.Keyed) else ""
         note(f"wrote the fitted model{each} to {args.output}; pass it on as --model {args.output}")
 
 
-def _print(report: Any) -> None:
+def _print(report: str | Tree) -> None:
     if isinstance(report, str):
         output.write("".join(printable(line) + "\n" for line in report.split("\n")))
     else:

@@ -18,12 +18,13 @@ from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.progress import tracking
 from streamssm.core.types import Array
+from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.forecast import BankForecast
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.handle import Handle
 from streamssm.io import writers
-from streamssm.io.keyed import Keyed
+from streamssm.io.keyed import Keyed, of_fits
 from streamssm.io.messages import counted
 from streamssm.io.table import Chunk
 from streamssm.models.base import BaseModel
@@ -36,7 +37,7 @@ _MOST_SMOOTHED = 20_000_000  # entries of covariances
 _FALLBACKS = {
     "constant": "as its value never changes",
     "average": "from the average of its values, as they are too few for the model",
-    "borrowed": "with the estimates of the most central key, as its own fit failed",
+    "borrowed": "with the variances of the most central key, as its own fit failed",
 }
 
 
@@ -52,16 +53,13 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
     future, has_keys = Future(args, data), data.rows.keys is not None
     streams = data.streams()
     averages = {key: Average.of(data.rows.y[own].reshape(len(own), -1)) for key, own in streams.items()}
-    unfitted = set[Key]()
-    if estimating.needs_fit(models.required, args.method):
-        try:
-            models = estimating.fit_first(data)
-            unfitted = set(streams) - set(models.keys) if has_keys else set()
-        except (CommandError, DataError):
-            if not (has_keys and any(average.is_constant for average in averages.values())):
-                raise
-            _write(args, data, _calendar(args, data, future), averages, set(streams), has_model=False)
-            return
+    fits = None
+    if estimating.needs_fit(models.required, args.method) and not has_keys:
+        models = estimating.fit_first(data)
+    elif estimating.needs_fit(models.required, args.method):
+        is_linear = isinstance(bind(data.model), LinearSystem)
+        fits = estimating.fit_each(data, estimating.first_options(data), may_all_fail=is_linear)
+        models = _models_of(fits.bank(catch_up=False)) if is_linear else of_fits(fits)
     method, reason = methods.choose_method(models.required, args, has_keys)
     if method == "particle" and args.particles is None and not has_keys:
         args.particles = _PARTICLES
@@ -69,26 +67,32 @@ def forecast(args: argparse.Namespace, data: Recorded, models: Keyed, picture: p
     drawn = list(streams)[: products.MOST_KEYS_DRAWN] if picture else []
     laws: Sequence[Forecast | BankForecast]
     with tracking(None, "Filtering", len(data.rows)) as report:
-        if has_keys and future.is_shared and methods.is_banked(models.required, method, args):
-            bank = models.bank(*data.spacing)
+        bank = None
+        if has_keys and methods.is_banked(models.required, method, args):
+            bank = models.bank(*data.spacing) if fits is None else fits.bank()
             with data.naming_lines():
-                bank.update(data.rows.y, data.rows.keys, data.rows.inputs or None, data.times())
+                if fits is None:
+                    bank.update(data.rows.y, data.rows.keys, data.rows.inputs or None, data.times())
             report(len(data.rows))
+        if bank is not None and future.is_shared:
             horizon, inputs, *_ = future.of(None, None)
             laws, counts = [bank.forecast(horizon, inputs, keys=list(streams))], [horizon] * len(streams)
             shown = [bank[key].forecast(horizon, inputs) for key in drawn]
         else:
-            own, shown, done = models.models(), [], 0
+            own, shown, done = models.models() if bank is None else {}, [], 0
             for key, places in streams.items():
-                f = methods.build_filter(own.get(str(key), models.required), method, args, data.spacing)
-                _take(f, data, data.rows[places], report, done)
+                if bank is None:
+                    f = methods.build_filter(own.get(str(key), models.required), method, args, data.spacing)
+                    _take(f, data, data.rows[places], report, done)
+                else:
+                    f = bank[key]
                 if method == "laplace" and not (args.method or has_keys):
                     _refine(f, data)
                 shown.append(_look_ahead(f, future, key, data.rows[places]))
                 done += len(places)
             laws, counts = shown, [len(law.time) for law in shown]
         ahead = _gathered(args, laws, counts, len(data.table.value_names))
-    _write(args, data, ahead, averages, unfitted)
+    _write(args, data, ahead, averages, set() if fits is None else set(map(str, fits.failed)))
     if picture:
         fans = {key: (law, data.series(data.rows[streams[key]])) for key, law in zip(drawn, shown, strict=False)}
         levels = [level for level in (0.5, 0.8) if level < args.interval] + [args.interval]
@@ -134,18 +138,9 @@ def _look_ahead(f: Filter, future: Future, key: Key, past: Chunk) -> Forecast:
         raise CommandError(f"{where}: {in_flags(error.reason)}") from None
 
 
-def _calendar(args: argparse.Namespace, data: Recorded, future: Future) -> _Ahead:
-    """The times ahead of each stream, from a stand-in for a model that could not be fitted to any."""
-    laws, width = [], len(data.table.value_names)
-    for key, places in data.streams().items():
-        f = streamssm.KalmanFilter(
-            streamssm.Model(streamssm.Level(1.0), streamssm.Gaussian(1.0)), **data.spacing._asdict()
-        )
-        f.run(np.zeros(len(places)), time=data.times(rows := data.rows[places]))
-        horizon, _, time, _ = future.of(key, rows)
-        laws.append(f.forecast(horizon, time=time))
-    ahead = _gathered(args, laws, [len(law.time) for law in laws], 1)
-    return ahead._replace(figures={name: values.repeat(width, 1) for name, values in ahead.figures.items()})
+def _models_of(bank: Bank) -> Keyed:
+    params = bank.params
+    return Keyed(bank.model, tuple(map(str, bank)), {name: params[name] for name in bank.model.free})
 
 
 def _levels(args: argparse.Namespace) -> dict[str, float]:
@@ -171,11 +166,10 @@ def _write(
     ahead: _Ahead,
     averages: dict[Key, Average],
     unfitted: set[Key],
-    has_model: bool = True,
 ) -> None:
     labels = {"time": data.time_texts(ahead.times)}
     if data.rows.keys is not None:
-        marks = _fall_back(args, data.model, ahead, averages, unfitted, has_model)
+        marks = _fall_back(args, data.model, ahead, averages, unfitted)
         labels = {"key": writers.csv_texts(np.array(list(averages), object).repeat(ahead.counts))} | labels
         for mark, count in Counter(filter(None, marks)).items():
             note(f"warning: the column fallback says {mark!r} for {counted(count, 'key')}, forecast {_FALLBACKS[mark]}")
@@ -194,7 +188,6 @@ def _fall_back(
     ahead: _Ahead,
     averages: dict[Key, Average],
     unfitted: set[Key],
-    has_model: bool,
 ) -> list[str]:
     """Replaces the figures of the keys that the model cannot serve, and returns each key's mark."""
     marks, figures, ends = [], ahead.figures, np.cumsum(ahead.counts).tolist()
@@ -202,7 +195,7 @@ def _fall_back(
     least = 0.0 if isinstance(system, LinearSystem) and not system.admits(-1.0) else -np.inf  # as for counts
     for (key, average), end, count in zip(averages.items(), ends, ahead.counts, strict=True):
         rows = slice(end - count, end)
-        is_proper = has_model and np.isfinite(figures["upper"][rows]).all()
+        is_proper = np.isfinite(figures["upper"][rows]).all()
         if is_proper and not (key in unfitted and average.is_constant):
             marks.append("borrowed" * (key in unfitted))
             continue

@@ -4,13 +4,14 @@ import argparse
 import dataclasses
 import math
 import os
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.recorded import Recorded, all_rows, of_key, rows_by_key
+from streamssm.cli.recorded import Key, Recorded, all_rows, of_key, rows_by_key
 from streamssm.core.types import Array
 from streamssm.filters.banks.clocks import shown
 from streamssm.io.errors import InputError
@@ -18,6 +19,8 @@ from streamssm.io.formula import read_options
 from streamssm.io.messages import counted, listed, quoted
 from streamssm.io.table import Chunk, Settings, Table
 from streamssm.io.table.layout import best_matches
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
 
 HORIZON = 10
 
@@ -26,9 +29,9 @@ class Ahead(NamedTuple):
     """The arguments of one stream's `forecast`, and the lines that they came from."""
 
     horizon: int
-    inputs: dict[str, Any]
-    time: Any = None
-    lines: Any = None
+    inputs: Mapping[str, Array | float]
+    time: Array | None = None
+    lines: Array | None = None
 
 
 class Future:
@@ -50,7 +53,7 @@ class Future:
         """Whether all keys have the same."""
         return self._rows is None
 
-    def of(self, key: Any, past: Chunk | None) -> Ahead:
+    def of(self, key: Key, past: Chunk | None) -> Ahead:
         if self._rows is None:
             return Ahead(self._horizon or HORIZON, self.constants)
         rows = self._rows[self._places.get(None if self._rows.keys is None else key, np.empty(0, int))]
@@ -126,12 +129,12 @@ def _kind(table: Table) -> str:
 
 def _is_default(data: Recorded, name: str) -> bool:
     """Whether the column, such as an intercept, never leaves the value that it would have anyway."""
-    values, default = data.rows.inputs[name], data.model._inputs[name].default
+    values, default = data.rows.inputs[name], bind(data.model).inputs[name].default
     return default is not None and bool((np.isnan(values) | (values == default)).all())
 
 
-def _constants(texts: list[str], model: Any) -> dict[str, float]:
-    names, constants = list(model._inputs), dict[str, float]()
+def _constants(texts: list[str], model: BaseModel) -> dict[str, float]:
+    names, constants = list(bind(model).inputs), dict[str, float]()
     for text in texts:
         name, _, given = text.rpartition("=")
         if len(found := best_matches(names, name)) != 1:

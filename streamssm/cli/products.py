@@ -2,9 +2,9 @@
 
 import argparse
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from streamssm.core.atomic import replacing
 from streamssm.core.types import Array
 from streamssm.io import writers
 from streamssm.io.messages import printable
+from streamssm.io.table import Table
+
+Key = TypeVar("Key", str, str | None)
 
 MOST_KEYS_DRAWN = 8
 _ROWS_AT_ONCE = 20_000
@@ -54,7 +57,14 @@ class Picture:
             raise CommandError(f"--plot {path} must end in the kind of picture, such as .png, .svg or .pdf")
         check_target("--plot", path)
 
-    def draw_keys(self, plot: Any, results: Mapping[Any, Any], table: Any, total: int, **options: Any) -> None:
+    def draw_keys(
+        self,
+        plot: Callable[..., object],
+        results: Mapping[Key, Sequence[object]],
+        table: Table,
+        total: int,
+        **options: object,
+    ) -> None:
         """Saves a panel for each key and entry of y. `results` has the arguments of `plot` for some of `total` keys."""
         from streamssm.integrations.plots.canvas import finish, panels
 
@@ -88,7 +98,7 @@ def prepare(args: argparse.Namespace, *flags: str, output: str = "CSV") -> Pictu
     return None if args.plot is None else Picture(args.plot)
 
 
-def labels_of(table: Any) -> list[str]:
+def labels_of(table: Table) -> list[str]:
     """The observed columns' names, for a picture or a report."""
     return [printable(name) for name in table.value_names]
 

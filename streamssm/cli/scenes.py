@@ -6,13 +6,19 @@ import sys
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
 import streamssm as ssm
 from streamssm import datasets
 from streamssm.core.types import Array
+
+if TYPE_CHECKING:
+    from streamssm.monitoring.report import Report
+
+Item = TypeVar("Item", bound="ssm.Filter | ssm.Monitor")
+Row = TypeVar("Row")
 
 NEXT = """Next, on your own data:
   streamssm watch metrics.csv
@@ -93,7 +99,7 @@ def flu() -> Iterator[str]:
     yield f"  {speed}."
 
 
-def _flu_regime(epidemic: int) -> Any:
+def _flu_regime(epidemic: int) -> ssm.Model:
     """Shumway and Stoffer's example 6.17. The states are a cycle, its lag, an epidemic's excess, and a constant."""
     return ssm.LinearGaussian(
         transition=[[1.406, -0.622, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1]],
@@ -108,7 +114,7 @@ def _flu_regime(epidemic: int) -> Any:
 
 def incident() -> Iterator[str]:
     data = datasets.nyse()
-    _, rows, speed = _stream(ssm.Monitor, data.y, lambda _, report: report)
+    _, rows, speed = _stream(ssm.Monitor, data.y, lambda _, report: cast("Report", report))
     opened = [event for report in rows for event in report.events if event.status == "opened"]
     yield "NYSE again: the default monitor, with no model and no tuning"
     yield _chart("score", np.array([report.score for report in rows]))
@@ -128,7 +134,7 @@ class _Speed:
         return f"{self.seconds * 1e6:.2f} microseconds an update, {1 / self.seconds:,.0f} updates a second"
 
 
-def _stream(make: Callable[[], Any], ys: Array, read: Callable[[Any, Any], Any]) -> tuple[Any, list[Any], _Speed]:
+def _stream(make: Callable[[], Item], ys: Array, read: Callable[[Item, object], Row]) -> tuple[Item, list[Row], _Speed]:
     """Two passes: the first compiles and reads off each step; the second times `update` alone."""
     item, values = make(), ys.tolist()
     rows = [read(item, item.update(y)) for y in values]

@@ -66,7 +66,8 @@ class Replay:
         self.start: tuple[int, int] | None = None
         self._is_first, self._undoubted = True, 0
         self._next = 0  # while the input repeats: the number of the row that should come
-        self._unmatched = Counter(self._recent["stamp"].tolist())
+        self._unmatched_stamps = Counter(self._recent["stamp"].tolist())
+        self._unmatched_contents = Counter(self._recent["content"].tolist())
         self._since_latest: Counter[str] = Counter()
         self._caught_up: set[str] = set()
 
@@ -179,7 +180,9 @@ class Replay:
         agrees = np.where(places < 0, seen["time"][:count] <= latest, seen["content"][:count] == expected)
         done = count if agrees.all() else int(agrees.argmin())
         self._next += done
-        self._unmatched.subtract(seen["stamp"][:done][places[:done] >= 0].tolist())
+        recent = seen[:done][places[:done] >= 0]
+        self._unmatched_stamps.subtract(recent["stamp"].tolist())
+        self._unmatched_contents.subtract(recent["content"].tolist())
         keys, at_latest = key_list(rows[:done]), seen["time"][:done] == latest[:done]
         if self._since_latest or at_latest.any():
             for key, is_at_latest in zip(keys, at_latest.tolist(), strict=True):
@@ -201,11 +204,13 @@ class Replay:
 
     def _sort_by_time(self, rows: Chunk, seen: Array) -> list[bool]:
         """Whether each row of an overlapping input is new."""
-        columns = seen["time"].tolist(), seen["stamp"].tolist(), self._is_forgotten(seen["time"]).tolist()
-        return [
-            key in self._caught_up or self._is_new(key, time, stamp, is_forgotten)
-            for key, time, stamp, is_forgotten in zip(key_list(rows), *columns, strict=True)
-        ]
+        answers, contents = [], self._unmatched_contents
+        columns = key_list(rows), seen.tolist(), self._is_forgotten(seen["time"]).tolist()
+        for key, (time, stamp, content), is_forgotten in zip(*columns, strict=True):
+            if is_recent := contents.get(content, 0) > 0:
+                contents[content] -= 1
+            answers.append((key in self._caught_up or self._is_new(key, time, stamp, is_forgotten)) and not is_recent)
+        return answers
 
     def _is_new(self, key: str, time: float, stamp: int, is_forgotten: bool) -> bool:
         latest = self._latest.get(key, self._unknown_key).time
@@ -213,9 +218,9 @@ class Replay:
             if key in self._latest and not self._has_refused:
                 self._caught_up.add(key)
             return True
-        is_old = is_forgotten or time == latest or self._unmatched[stamp] > 0
-        if stamp in self._unmatched:
-            self._unmatched[stamp] -= 1
+        is_old = is_forgotten or time == latest or self._unmatched_stamps[stamp] > 0
+        if stamp in self._unmatched_stamps:
+            self._unmatched_stamps[stamp] -= 1
         if is_old:
             self._count(key, time == latest)
         self.unseen += not is_old and self._in_order
