@@ -1,5 +1,6 @@
 """What `run` returns."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,17 @@ class RunOutput:
         with np.errstate(invalid="ignore"):
             found = np.array([forecast.mean, *forecast.interval(self.level)])
         self.forecasts[:, start : start + found.shape[1]] = found.reshape(3, found.shape[1], -1)
+
+
+class ForecastReader(RunOutput):
+    """An output that hands each block of one-step forecasts to `read(start, forecast)`, and keeps none."""
+
+    def __init__(self, n: int, state_dim: int, obs_dim: int, read: Callable[[int, Forecast], None]) -> None:
+        super().__init__(n, state_dim, obs_dim, level=0.5)
+        self._read = read
+
+    def keep_forecast(self, start: int, forecast: Forecast) -> None:
+        self._read(start, forecast)
 
 
 class RunResult:

@@ -75,3 +75,21 @@ def test_the_table_keeps_the_index_and_the_names_of_the_series():
     rows = result.to_pandas()
     assert rows.index.equals(table.index) and rows["forecast[b]"].iloc[1] == 50 and "crps[a]" in rows
     assert result.summary().split("\n")[0].split()[-2:] == ["a", "b"]
+
+
+class ByRows(ssm.KalmanFilter):
+    """A subclass is replayed one row at a time."""
+
+
+@pytest.mark.parametrize("horizon", [1, 3, 40])
+def test_blocks_of_kalman_forecasts_are_those_of_single_rows(horizon):
+    rng = np.random.default_rng(0)
+    y, x, time = rng.normal(size=30), rng.normal(size=30), rng.integers(0, 3, 30).cumsum()
+    y[[0, 9, 10]] = x[9] = np.nan
+    model = ssm.Model(ssm.Trend(0.1, 0.01) + ssm.Regression(["x"]), ssm.Gaussian(1.0))
+    fast, slow = (
+        ssm.offline.backtest(kind(model), y, inputs={"x": x}, time=time, horizon=horizon)
+        for kind in (ssm.KalmanFilter, ByRows)
+    )
+    for name in ("forecast", "upper", "crps"):
+        np.testing.assert_allclose(*(getattr(result, name)[~np.isnan(y)] for result in (fast, slow)))

@@ -12,7 +12,7 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, FrequencyLike, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
-from streamssm.filters.forecasts.base import GaussianForecast, normal_quantile, tails
+from streamssm.filters.forecasts.base import GaussianForecast
 from streamssm.filters.gaussian.matrices import StepMatrices
 from streamssm.filters.gaussian.moments import Lagged, Moments
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother, FixedPointSmoother
@@ -144,11 +144,12 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         for start, stop in chunks(self._system, len(rows)):
             work, part = self._state_at(rows.step(0)), slice(start, stop)
             tables = tuple(system_tables(self._system, self._values, rows.part(start, stop)))
-            mean, lower, upper = out.forecasts[:, part]
-            done, _ = run(work.buffer, tables, y[part], 0.0, out.logp[part], out.mean[part], out.var[part], mean, upper)
-            if out.level:
-                ends = [normal_quantile(mean[:done], upper[:done], q) for q in tails(out.level)]
-                lower[:done], upper[:done] = ends
+            mean, _, var = out.forecasts[:, part]
+            done, _ = run(work.buffer, tables, y[part], 0.0, out.logp[part], out.mean[part], out.var[part], mean, var)
+            if out.level and done:
+                out.keep_forecast(
+                    start, GaussianForecast(mean[:done], var[:done], rows.part(start, start + done), None)
+                )
             if done:
                 self._state = work
                 self._feed_smoothers(y[start : start + done], rows.part(start, start + done))

@@ -11,8 +11,9 @@ from streamssm.filters.learning.inner import normalise
 from streamssm.filters.smc.algebra import plain, root, whitening
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.dynamics import KEYS, Dynamics
+from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.families.compiled import compiled_density, pack
-from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.offline.sampling.chain import concrete
@@ -34,8 +35,7 @@ class Sweeper:
     """Runs a bootstrap filter over the rows, in one kernel where it is `compiled`."""
 
     def __init__(self, system: System, y: Array, rows: Rows) -> None:
-        self.system, self.y, self.rows = bind(system), y, rows
-        system = self.system
+        self.system, self.y, self.rows = system, y, rows
         self._last: Dynamics | None = None
         self.observed: list[bool] = np.asarray(~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
@@ -62,12 +62,12 @@ class Sweeper:
         """From the starting particles `state`. With a `reference` path, the last particle is held to it."""
         (m, n), r = state.shape, len(self.rows)
         states, parents = np.empty((r + 1 if traces else 2, m, n)), np.empty((r if traces else 1, n), np.int32)
-        flat = dynamics.diffuse_after(None, self.start_step, True) if reference is None else None
-        log_weights, weights, total, slides, t = np.zeros(n), np.empty(n), 0.0, [], 0
+        directions = dynamics.diffuse_after(None, self.start_step, True) if reference is None else None
+        log_weights, weights, total, shifts, t = np.zeros(n), np.empty(n), 0.0, [], 0
         states[0] = state
-        while t < r and (flat is not None or not self.compiled):
+        while t < r and (directions is not None or not self.compiled):
             step, chosen, key = self.steps[t], parents[t if traces else 0], key + _STEP_KEYS
-            before = flat
+            before = directions
             if step.dt:
                 total += normalise(log_weights, weights)
                 if reference is None:
@@ -77,27 +77,28 @@ class Sweeper:
                     normalise(log_weights + dynamics.log_transition(reference[t + 1, :, None], state, step), weights)
                     chosen[-1] = pick_one(weights, key + KEYS + 1)
                 state, log_weights = dynamics.move(state, step, key, chosen), np.zeros(n)
-                flat = None if flat is None else dynamics.diffuse_after(flat, step, False)
+                directions = None if directions is None else dynamics.diffuse_after(directions, step, False)
                 if reference is not None:
                     state[:, -1] = reference[t + 1]
             else:
                 chosen[:] = np.arange(n)
             moved = state
-            if self.observed[t] and flat is not None and dynamics.sees(flat, step):
+            if self.observed[t] and directions is not None and dynamics.sees(directions, step):
                 state = state.copy()
-                pinned, flat = dynamics.diffuse_update(self.y[t], state, flat, step, key + 1)
-                log_weights += pinned
+                logp, directions = dynamics.diffuse_update(self.y[t], state, directions, step, key + 1)
+                log_weights += logp
             elif self.observed[t]:
                 log_weights += dynamics.log_density(self.y[t], state, step)
             if traces and before is not None:
-                slides.append((before, state - moved))
+                shifts.append((before, state - moved))
             t += 1
             states[t if traces else 0] = state
         if t < r:
             held = np.empty((0, m)) if reference is None else plain(reference)
+            assert isinstance(dynamics, LinearDynamics)
             tables = _tables(dynamics, self.rows.part(t, r), reference is not None)
             done = t if traces else 0
-            density, y = compiled_density(dynamics.family), plain(self.y[t:, 0])
+            density, y = dynamics.density, plain(self.y[t:, 0])
             total += filter_rows(tables, density, y, key + _STEP_KEYS, held, states[done:], parents[done:], log_weights)
         else:
             total += normalise(log_weights, weights)
@@ -106,19 +107,21 @@ class Sweeper:
         normalise(log_weights, weights)
         path, last = np.empty((r + 1, m)), pick_one(weights, key + KEYS + 2)
         origin = trace(states, parents, last, path)
-        if slides:
-            t = len(slides)
-            self._slide_back(dynamics, path, slides, trace(states[t:], parents[t:], last, path[t:]), parents)
+        if shifts:
+            t = len(shifts)
+            self._shift_ancestors(
+                cast(LinearDynamics, dynamics), path, shifts, trace(states[t:], parents[t:], last, path[t:]), parents
+            )
         return Sweep(total, path, origin)
 
-    def _slide_back(
-        self, dynamics: Dynamics, path: Array, slides: list[tuple[Array, Array]], particle: int, parents: Array
+    def _shift_ancestors(
+        self, dynamics: LinearDynamics, path: Array, shifts: list[tuple[Array, Array]], particle: int, parents: Array
     ) -> None:
-        """Where a diffuse state slid to meet an observation, the states before it slide along."""
+        """Where a diffuse update shifted a state to explain an observation, the states before it follow."""
         shift = np.zeros(path.shape[1])
-        for t, (flat, slid) in reversed(list(enumerate(slides))):
-            moved = dynamics.transition(self.steps[t]).matrix[..., 0] @ flat
-            shift = flat @ np.linalg.lstsq(moved, shift + slid[:, particle], rcond=None)[0]
+        for t, (directions, shifted) in reversed(list(enumerate(shifts))):
+            moved = dynamics.transition(self.steps[t]).matrix[..., 0] @ directions
+            shift = directions @ np.linalg.lstsq(moved, shift + shifted[:, particle], rcond=None)[0]
             path[t] += shift
             particle = parents[t, particle]
 

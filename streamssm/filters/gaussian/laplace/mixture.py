@@ -57,8 +57,8 @@ class MixtureForecast(FamilyForecast):
             return normal_rule(len(self._centre))
         return _MOMENT_RULE if self._built_in else _PLAIN_RULE
 
-    def _blocks(self) -> Iterator[slice]:
-        size = max(1, _BLOCK // (len(self._rule[1]) * len(self._centre)))
+    def _blocks(self, nodes: int = 0) -> Iterator[slice]:
+        size = max(1, _BLOCK // ((nodes or len(self._rule[1])) * len(self._centre)))
         return (slice(start, start + size) for start in range(0, self._centre.shape[1], size))
 
     def _arguments(self, part: slice, repeats: int) -> Batch:
@@ -85,6 +85,16 @@ class MixtureForecast(FamilyForecast):
         z, spacing = gathered_nodes(np.where(usable, place, 0), np.where(usable, width, 1), -ends, ends, _CDF_NODES)
         weights = spacing * np.exp(-0.5 * z * z)
         return centre + sd * z, weights / weights.sum(axis=2, keepdims=True)
+
+    def marginal_draws(self, n: int, rng: np.random.Generator) -> Iterator[tuple[slice, Array]]:
+        """For one block of steps after another, n draws (steps, obs_dim, n) from each step's own law."""
+        for part in self._blocks(n):
+            centre = self._centre[:, part]
+            signal = centre + self._sd[:, part] * rng.standard_normal((*centre.shape[:2], n))
+            with np.errstate(all="ignore"):
+                flat, p = self._flat(np.nan_to_num(signal), part)
+                drawn = self._family.sample(flat, {key: np.nan_to_num(v, nan=1.0) for key, v in p.items()}, rng)
+            yield part, np.asarray(drawn, float).reshape(-1, centre.shape[1], n).swapaxes(0, 1)
 
     def _mixed_cdf(self, y: Array) -> Array:
         result = np.empty(y.shape)
