@@ -205,7 +205,9 @@ def normal_cdf(mean: Array, var: Array, y: Array) -> Array:
 class GaussianForecast(Forecast):
     """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
 
-    def __init__(self, mean: Array, var: Array, rows: Rows, paths: Callable[[int, np.random.Generator], Array]) -> None:
+    def __init__(
+        self, mean: Array, var: Array, rows: Rows, paths: Callable[[int, np.random.Generator], Array] | None
+    ) -> None:
         super().__init__(mean, var, rows)
         self._draw = paths
 
@@ -216,7 +218,7 @@ class GaussianForecast(Forecast):
         return normal_cdf(self._mean, self._var, y)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
-        if np.isinf(self._var).any():
+        if self._draw is None or np.isinf(self._var).any():
             raise ModelError(
                 "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
             )
