@@ -1,18 +1,22 @@
-"""Maximum likelihood beside statsmodels: the time of a fit, and how often the default fit finds the highest maximum.
+"""Maximum likelihood beside statsmodels and statsforecast: a fit's time, and how often it finds the highest maximum.
 
 `python -m bench.fitting [count] [seed]` runs the second part, which takes some minutes for the default 200 series.
 The best known maximum is that of statsmodels' default fit, of ten of its searches from random starts, and of ten of
 ours. Diffuse likelihoods differ between programs by constants, so every estimate is scored by our likelihood.
 """
 
+import json
 import sys
+import tempfile
 import warnings
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
 import streamssm as ssm
-from bench.harness import Row, best_in_turns
+from bench.harness import Row, best_in_turns, best_seconds, run_peer
+from streamssm.models.systems.base import bind
 from streamssm.models.transforms import coefficients
 
 RESTARTS, WITHIN = 10, 0.01
@@ -90,7 +94,9 @@ def simulated(count, seed):
                 size = 10 ** rng.uniform(-3, 0.5) * (rng.random() > 0.2) * (0.03 if "slope" in own else 1)
                 truth[own] = 1.0 if own in ("obs.var", "arima.var") else size
             else:
-                truth[own] = random_polynomial(rng, *model._parameters[own].shape) * (-1 if own.endswith("ma") else 1)
+                truth[own] = random_polynomial(rng, *bind(model).parameters[own].shape) * (
+                    -1 if own.endswith("ma") else 1
+                )
         y = model.with_params(truth).simulate(int(rng.choice([60, 120, 200, 300])), seed=rng).y
         yield name, model, y * 10 ** rng.uniform(-1, 1)
 
@@ -124,6 +130,26 @@ def shortfalls(count=200, seed=0):
         yield name, best - ours.loglik, ours.converged
 
 
+def beside_statsforecast(workloads):
+    """Each peer is statsforecast's model of the same form. It times itself between two timings of ours."""
+    peers = dict(zip(workloads, [("ETS(A,N,N)", 1), ("ETS(A,A,A)", 1.5), ("ARIMA", 3)], strict=True))
+
+    def ours():
+        return {
+            name: best_seconds(lambda: [ssm.offline.fit(model, y) for y in series], 15)  # noqa: B023
+            for name, (model, series) in workloads.items()
+        }
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "series.json")
+        path.write_text(json.dumps({peers[name][0]: np.array(ys).tolist() for name, (_, ys) in workloads.items()}))
+        before, theirs, after = ours(), run_peer("statsforecast", ["statsforecast==2.1.*"], path), ours()
+    for name, (peer, target) in peers.items():
+        ms = 1e3 / len(workloads[name][1])
+        seconds = min(before[name], after[name])
+        yield Row(f"fit, {name}, 200 points", seconds * ms, f"statsforecast {peer}", theirs[peer] * ms, "ms", target)
+
+
 def rows():
     workloads = {
         "local level": (ssm.Level(), {"level.var": 0.1}),
@@ -133,9 +159,11 @@ def rows():
         ),
         "ARIMA(1, 1, 1)": (ssm.ARIMA((1, 1, 1)), {"arima.ar": [0.6], "arima.ma": [0.3], "arima.var": 1.0}),
     }
+    made = {}
     for name, (state, truth) in workloads.items():
         model = ssm.Model(state, ssm.Gaussian(0.0 if "arima.var" in truth else None))
         series = [model.with_params(dict.fromkeys(model.free, 1.0) | truth).simulate(200, seed=s).y for s in range(5)]
+        made[name] = model, series
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             ours, peer = best_in_turns(
@@ -147,6 +175,7 @@ def rows():
         yield Row(
             f"fit, {name}, 200 points", ours * ms, "statsmodels", peer * ms, "ms", None if "arima.var" in truth else 5
         )
+    yield from beside_statsforecast(made)
 
 
 def main(count=200, seed=0):

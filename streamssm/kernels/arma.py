@@ -58,14 +58,25 @@ def _autocovariances(ar: Array, p: int, ma: Array, q: int, pure: Array, steps: A
 
 
 @routine
-def _residuals(x: Array, orders: Array, y: Array, work: Array, out: Array) -> float:
-    """Fills `out` with terms whose sum of squares S, which it returns, makes the log-likelihood -n/2 log S."""
-    period, ar, ma, gain, change, state = orders[4], work[0], work[1], work[2], work[3], work[4]
+def arma_residuals(x: Array, orders: Array, y: Array, work: Array, out: Array) -> float:
+    """As `whiten`, for the ARMA process with the partial autocorrelations x and innovations of variance 1."""
+    period, ar, ma, gain, change = orders[4], work[0], work[1], work[2], work[3]
     p, q = orders[0] + orders[1] * period, orders[2] + orders[3] * period
     _polynomial(x, 0, orders[0], orders[1], period, ar, change)
     _polynomial(x, orders[0] + orders[1], orders[2], orders[3], period, ma, change)
     _autocovariances(ar, p, ma, q, change, work[5:], gain)
-    size, precision = max(p, q), 1 / gain[0]
+    return whiten(p, max(p, q), y, work, out)
+
+
+@routine
+def whiten(p: int, size: int, y: Array, work: Array, out: Array) -> float:
+    """Fills `out` with g v[t] / sqrt(F[t]), where v are y's innovations, F their variances and g² F's geometric mean.
+
+    Their sum of squares S, which it returns, makes the concentrated log-likelihood -n/2 (log(2π S / n) + 1). work[0]
+    holds the AR polynomial, of degree p, and work[2] the autocovariances up to the lag `size`. work[2, 0] gets g².
+    """
+    ar, gain, change, state = work[0], work[2], work[3], work[4]
+    precision = 1 / gain[0]
     for i in range(size):
         gain[i], change[i], state[i] = gain[i + 1], gain[i + 1], 0.0
     root, logs, product, total, moving = math.sqrt(precision), 0.0, 1.0, 0.0, True
@@ -73,7 +84,7 @@ def _residuals(x: Array, orders: Array, y: Array, work: Array, out: Array) -> fl
         error = 0.0 if math.isnan(y[t]) else y[t] - state[0]
         out[t], product = error * root, product * root
         total += out[t] * out[t]
-        if product < 1e-100:
+        if not 1e-100 < product < 1e100:
             logs, product = logs + math.log(product), 1.0
         state[size] = change[size] = 0.0
         for j in range(1, p + 1):
@@ -92,6 +103,7 @@ def _residuals(x: Array, orders: Array, y: Array, work: Array, out: Array) -> fl
     scale = math.exp(-(logs + math.log(product)) / y.size)
     for t in range(y.size):
         out[t] *= scale
+    gain[0] = scale * scale
     return total * scale * scale
 
 
@@ -118,11 +130,11 @@ def _damped_step(normal: Array, damping: float, x: Array, work: Array, trial: Ar
 def marquardt(x: Array, orders: Array, y: Array, tol: float, work: Array, terms: Array, normal: Array) -> float:
     """Moves x uphill, and returns its log-likelihood but for a constant. The last three arrays are scratch."""
     k, n, damping = x.size, y.size, 0.01
-    trial, squares = normal[k], _residuals(x, orders, y, work, terms[k])
+    trial, squares = normal[k], arma_residuals(x, orders, y, work, terms[k])
     for _ in range(_STEPS):
         for i in range(k):
             x[i] += _STEP
-            _residuals(x, orders, y, work, terms[i])
+            arma_residuals(x, orders, y, work, terms[i])
             x[i] -= _STEP
             for t in range(n):
                 terms[i, t] = (terms[i, t] - terms[k, t]) * (1 / _STEP)
@@ -135,7 +147,7 @@ def marquardt(x: Array, orders: Array, y: Array, tol: float, work: Array, terms:
         lower = math.inf
         while not lower < squares and damping < 1e6:
             _damped_step(normal, damping * squares, x, work, trial)
-            lower = _residuals(trial, orders, y, work, terms[k])
+            lower = arma_residuals(trial, orders, y, work, terms[k])
             damping = damping / 4 if lower < squares else max(8 * damping, 1e-3)
         if not lower < squares:
             break

@@ -8,7 +8,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value, whole_number
-from streamssm.models.arma_maxima import NAMES, arma_maxima
+from streamssm.models.arma_maxima import NAMES, arma_maxima, joined_partials
 from streamssm.models.components.autoregression import is_fixed_nonstationary
 from streamssm.models.components.base import Component
 from streamssm.models.constraints import INVERTIBLE, STATIONARY
@@ -16,7 +16,6 @@ from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.moments import arma_estimates, differenced
 from streamssm.models.part import check_state_count
 from streamssm.models.starting import SignalSummary, Trial
-from streamssm.models.transforms import partial_autocorrelations
 
 
 def _orders(given: Sequence[int], letters: str, what: str) -> list[int]:
@@ -135,10 +134,9 @@ class ARIMA(Component):
         if not any(map(self.are_unknown, own)) or len(y) <= 2 * (len(self.state_names) - self.n_lags):
             return []
         guess = {key: self.starting_value(key, data) for key in own}
-        first = [partial_autocorrelations(guess[key] * (-1 if key.endswith("ma") else 1)) for key in own]
         counts = [len(guess.get(key, ())) for key in NAMES]
         y = y - np.nanmean(y) if data.n_processes > 1 else y
-        return [[Trial(coefs)] for _, coefs in arma_maxima(y, counts, self.seasonal_order[3], np.concatenate(first))]
+        return [[Trial(coefs)] for _, coefs in arma_maxima(y, counts, self.seasonal_order[3], joined_partials(guess))]
 
     def _stationary_part(self, data: SignalSummary) -> Array:
         d, (_, seasonal_d, _, period) = self.order[1], self.seasonal_order

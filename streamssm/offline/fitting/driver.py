@@ -17,6 +17,7 @@ from streamssm.offline.fitting.identification import check_empty_columns, separa
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import check_options, find_objective
 from streamssm.offline.fitting.result import FitResult
+from streamssm.offline.fitting.search import TOLERANCE
 
 
 def fit(
@@ -50,8 +51,8 @@ def fit(
         max_iter = whole_number(max_iter, "max_iter", 0, ValueError)
     if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
         raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
-    likelihood, kind = find_objective(system, likelihood, method)
-    check_options(kind, likelihood, options)
+    name, kind = find_objective(system, likelihood, method)
+    check_options(kind, name, options)
     if method == "map" and not any(p.prior is not None for p in system.parameters.values()):
         raise ModelError("method='map' needs a prior on some parameter, as in Level(var=stats.invgamma(3, scale=2))")
     series = whole_series(system, y, inputs, time, freq, snap)
@@ -60,11 +61,15 @@ def fit(
         objective = kind(system, series, **options)
         check_empty_columns(system, series, method)
         estimate = _estimate(objective, method, max_iter, tol)
+        if likelihood == "auto" and (better := objective.better_at(objective.batch(estimate.values))):
+            name, kind = find_objective(system, better, method)
+            objective = kind(system, series, **{"seed": 0} | options)
+            estimate = _estimate(objective, method, max_iter, tol)
         estimate.failure = separation(system, series, method) or estimate.failure
         estimate.details |= objective.details(objective.batch(estimate.values))
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
-    return FitResult(objective, estimate, Settings(kind, likelihood, method, max_iter, tol, objective.options))
+    return FitResult(objective, estimate, Settings(kind, name, method, max_iter, tol, objective.options))
 
 
 def _estimate(objective: Objective, method: str, max_iter: int | None, tol: float | None) -> Estimate:
@@ -79,4 +84,6 @@ def _estimate(objective: Objective, method: str, max_iter: int | None, tol: floa
             f"the series is too short for the model: {size} unknown{'s' * (size > 1)} cannot be estimated from "
             f"{n - d} observed value{'s' * (n - d != 1)}{diffuse}"
         )
+    if method == "mle" and max_iter is None and tol != 0 and (found := objective.compiled_estimate(tol or TOLERANCE)):
+        return found
     return objective.estimate(method, max_iter, tol, objective.starts_for(method))

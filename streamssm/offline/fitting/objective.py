@@ -92,6 +92,19 @@ class Objective(Generic[Bound]):
             values, loglik, maximum.iterations, pole or maximum.failure, {"log_prior": maximum.loglik - loglik}
         )
 
+    def compiled_estimate(self, tol: float) -> Estimate | None:
+        """The maximum likelihood estimate by a quicker search of its own, if it has one that suits these data."""
+        return None
+
+    @classmethod
+    def better_for(cls, system: System) -> str | None:
+        """The likelihood that "auto" should take in place of this one, if the model shows this one to be far off."""
+        return None
+
+    def better_at(self, values: Batch) -> str | None:
+        """The same, if only the data at these estimates show it."""
+        return None
+
     def details(self, values: Batch) -> Details:
         """More to report at the estimate, such as the likelihood's Monte Carlo error."""
         return {}

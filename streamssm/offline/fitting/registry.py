@@ -21,7 +21,8 @@ def find_objective(system: System, likelihood: str, method: str) -> tuple[str, t
     for name in places if likelihood == "auto" else [likelihood]:
         objective = cast(type[Objective], places[name].load(Objective))
         if method in objective.methods:
-            return name, objective
+            better = objective.better_for(system) if likelihood == "auto" else None
+            return find_objective(system, better, method) if better else (name, objective)
         methods |= dict.fromkeys(objective.methods)
     with_it = "" if likelihood == "auto" else f" with likelihood={likelihood!r}"
     known = ", ".join(map(repr, methods)) or "none"

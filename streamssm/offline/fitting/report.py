@@ -129,5 +129,8 @@ def _notes(fit: "FitResult") -> str:
     if fit.n_diffuse:
         notes.append("AIC and BIC compare only models with the same diffuse part.")
     if "unidentified_states" in fit.details:
-        notes.append("The unidentified states are collinear, or are never observed: their variance stays infinite.")
+        notes.append(
+            "The data do not determine the unidentified states, as when regressors are collinear or never vary, or the "
+            "counts of one season are all 0. Their variance stays infinite; what the data do determine is unaffected."
+        )
     return "\n".join(textwrap.fill(note, _WIDTH) for note in notes)

@@ -18,6 +18,7 @@ from streamssm.offline.fitting.starts import Guesses, is_variance
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 
+SHARE_FACTORS = (0.04, 0.25, 4)  # on a standard deviation
 _LONGEST_WALK = 200
 _HOPELESS = 0.5  # of the observations' count: a start this far below the best one is not worth a search
 
@@ -87,7 +88,7 @@ class _Candidates:
         spans = [span for span in self.space.spans.values() if self.objective.variances[span.start]]
         if self.scale_free and len(spans) <= 2:  # only their ratios count
             spans.pop()
-        return [z] + [_scaled(z, span, factor) for span in spans for factor in (0.04, 0.25, 4)]
+        return [z] + [_scaled(z, span, factor) for span in spans for factor in SHARE_FACTORS]
 
     def _scanned(self, z: Array) -> tuple[float, Array]:
         """For parameters of unknown meaning and units: while it helps, rescales one, or all that have one limit."""

@@ -21,6 +21,9 @@ class ConcentratedObjective(GaussianObjective):
 
     methods = ("mle",)
 
+    def compiled_estimate(self, tol: float) -> None:
+        return None
+
     def starts_for(self, method: str) -> list[Values]:
         if not self.is_scale_free:
             raise ModelError(

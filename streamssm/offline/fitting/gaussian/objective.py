@@ -19,11 +19,14 @@ from streamssm.offline.fitting.gaussian.degenerate import check_noise, check_reg
 from streamssm.offline.fitting.gaussian.em import expectation_maximisation
 from streamssm.offline.fitting.gaussian.innovations import Innovations
 from streamssm.offline.fitting.gaussian.matrices import Matrices, SeriesFilter, chained, scores_of
+from streamssm.offline.fitting.gaussian.reduced import ReducedForm, Structural, reduced_form
 from streamssm.offline.fitting.gaussian.variances import LinearVariances
+from streamssm.offline.fitting.information import Covariance, observed_covariance
 from streamssm.offline.fitting.objective import Details, Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
 
+_MANY_STATES = 50  # from here on the reduced form's differences are far quicker than the exact score
 _SHRINK = 1e-3  # a start on a unit root, such as a damping of 1, counts as just inside it
 
 
@@ -36,18 +39,49 @@ class GaussianObjective(Objective[LinearSystem]):
     def __init__(self, system: LinearSystem, series: Series, *, restarts: int = 0, seed: Seed = 0) -> None:
         self.restarts, self.seed = whole_number(restarts, "restarts", 0, ValueError), seed
         super().__init__(system, series, restarts=self.restarts, seed=seed)
-        free = self.space.parameters
-        cold = bool(free) and all(p.value is None for p in free.values())
-        self.guesses = Guesses(system, series, None, {}) if cold and isinstance(system, ComponentSystem) else None
-        self.first = self.guesses.values if self.guesses else rough_values(system, series)
-        inside = {name: v if is_variance(free[name]) else _shrunk(free[name], v) for name, v in self.first.items()}
-        self.kalman = SeriesFilter(system, series, self.batch(inside))
-        only_variances = bool(free) and all(map(is_variance, free.values()))
-        self.linear = LinearVariances.of(self.kalman, self.space) if only_variances else None
-        if not self.linear and not np.isfinite(self.matrices(self.batch(self.first)).start_cov).all():
-            self.first = inside
-        self.variances = np.array([is_variance(p) for p in free.values() for _ in range(p.transform.size)], bool)
         self._scales = np.zeros(self.space.size)
+
+    @cached_property
+    def reduced(self) -> ReducedForm | None:
+        """A fit by it needs none of the members below, so those are made when first used."""
+        return reduced_form(self.system, self.series, self.space)
+
+    def compiled_estimate(self, tol: float) -> Estimate | None:
+        return self.reduced.estimate(tol) if self.reduced and not self.restarts else None
+
+    @cached_property
+    def guesses(self) -> Guesses | None:
+        """From the data alone, if no unknown has a value."""
+        free, system = self.space.parameters.values(), self.system
+        cold = bool(free) and all(p.value is None for p in free)
+        return Guesses(system, self.series, None, {}) if cold and isinstance(system, ComponentSystem) else None
+
+    @cached_property
+    def _rough_and_inside(self) -> tuple[Values, Values]:
+        free, rough = (
+            self.space.parameters,
+            self.guesses.values if self.guesses else rough_values(self.system, self.series),
+        )
+        return rough, {name: v if is_variance(free[name]) else _shrunk(free[name], v) for name, v in rough.items()}
+
+    @cached_property
+    def first(self) -> Values:
+        """The values at which the model's structure is read, and at which EM starts."""
+        rough, inside = self._rough_and_inside
+        return rough if self.linear or np.isfinite(self.matrices(self.batch(rough)).start_cov).all() else inside
+
+    @cached_property
+    def kalman(self) -> SeriesFilter:
+        return SeriesFilter(self.system, self.series, self.batch(self._rough_and_inside[1]))
+
+    @cached_property
+    def linear(self) -> LinearVariances | None:
+        return LinearVariances.of(self.kalman, self.space) if self.space.size and self.variances.all() else None
+
+    @cached_property
+    def variances(self) -> Array:
+        """Which coordinates are those of variances."""
+        return np.array([is_variance(p) for p in self.space.parameters.values() for _ in range(p.transform.size)], bool)
 
     def matrices(self, values: Batch) -> Matrices:
         return self.kalman.stack(values, 1).pick(0)
@@ -118,6 +152,8 @@ class GaussianObjective(Objective[LinearSystem]):
 
     @cached_property
     def n_diffuse(self) -> int:
+        if self.reduced:
+            return self.reduced.n_diffuse
         if not self.kalman.diffuse.any():
             return 0
         filtered = self.first_record
@@ -170,8 +206,16 @@ class GaussianObjective(Objective[LinearSystem]):
             check_noise(self, self.guarded(self.filtered, self.space.coordinates(estimate.values), None))
         return estimate
 
+    def covariance(self, z: Array, method: str) -> Covariance:
+        reduced = self.reduced if method == "mle" and self.system.size >= _MANY_STATES else None
+        if isinstance(reduced, Structural) and reduced.is_accurate(
+            x := z / np.sqrt(reduced.plan.units), reduced.factor(x)[0]
+        ):
+            return observed_covariance(ObjectiveFunction(reduced.logliks, None, self.space.max_step), z)
+        return super().covariance(z, method)
+
     def details(self, values: Batch) -> Details:
-        if self.n_diffuse == self.kalman.diffuse.sum():
+        if self.reduced or self.n_diffuse == self.kalman.diffuse.sum():
             return {}
         filtered = self.kalman.record(self.matrices(values))
         sizes = abs(filtered.tables.design).max(axis=(0, 1))

@@ -44,7 +44,7 @@ class ImportanceObjective(PropagationObjective):
     def details(self, values: Batch) -> Details:
         weights = sampled_loglik(self.peak(values), self.n_draws, self.seed, checked=True)[1]
         weights.warn_if_uneven(INSTEAD)
-        return {"loglik_se": weights.se, "n_draws": self.n_draws, "ess": weights.ess}
+        return super().details(values) | {"loglik_se": weights.se, "n_draws": self.n_draws, "ess": weights.ess}
 
 
 class LinearisedObjective(ImportanceObjective):

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from streamssm.core.types import Array, Batch, Seed
 from streamssm.models.families import Multinomial, Volatility
 from streamssm.models.matrices import Start, noise_factor
 from streamssm.models.simulation import draw_paths
+from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, distinct_moves
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
@@ -20,7 +22,7 @@ from streamssm.offline.fitting.objective import Details, Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import rough_values
 from streamssm.offline.smoothing.latent.density import Density, FamilyDensity, density_of
-from streamssm.offline.smoothing.latent.likelihoods import propagated_loglik
+from streamssm.offline.smoothing.latent.likelihoods import default_likelihood, has_heavy_tails, propagated_loglik
 from streamssm.offline.smoothing.latent.newton import ENOUGH, KINKS, Peak, find_peak, peak_of
 from streamssm.offline.smoothing.latent.prior import Prior
 from streamssm.offline.smoothing.latent.proposal import Proposal
@@ -103,6 +105,20 @@ class LaplaceObjective(Objective[LinearSystem]):
             if discrete and found.loglik > -_CERTAIN and not self.n_diffuse:
                 found.failure = "the likelihood has no maximum, as when all counts are 0; give priors and method='map'"
         return found
+
+    @classmethod
+    def better_for(cls, system: System) -> str | None:
+        return "ep" if cls is LaplaceObjective and default_likelihood(cast(LinearSystem, system)) == "ep" else None
+
+    def better_at(self, values: Batch) -> str | None:
+        """A user's family shows its heavy tails by a density that is not concave at the mode."""
+        if type(self) is not LaplaceObjective or not has_heavy_tails(peak := self.peak(values)):
+            return None
+        return "ep" if peak.density.entrywise else "importance"
+
+    def details(self, values: Batch) -> Details:
+        names = self.peak(values).unidentified if self.n_diffuse else ()
+        return {"unidentified_states": ", ".join(names)} if names else {}
 
     def starts(self) -> list[Values]:
         return first_values(self.system, self.series)

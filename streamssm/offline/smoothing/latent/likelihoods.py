@@ -17,13 +17,18 @@ def default_likelihood(system: LinearSystem) -> str:
     return "ep" if isinstance(system.obs, StudentT | GaussianMixture) else "laplace"
 
 
+def has_heavy_tails(peak: Peak) -> bool:
+    """Whether the density is not concave at the mode."""
+    return not (peak.terms.concave or (peak.terms.bend.ndim == 2 and peak.terms.bend.min() > -1e-6))
+
+
 def auto_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> tuple[float, float, str]:
     """The value, its error, and the method's name. A user's family has heavy tails if it is not concave at the mode."""
     is_light = default_likelihood(system) == "laplace"
     peak = (peak_of if is_light else near_peak)(system, series)
-    if is_light and (peak.terms.concave or (peak.terms.bend.ndim == 2 and peak.terms.bend.min() > -1e-6)):
+    if is_light and not has_heavy_tails(peak):
         return peak.loglik, 0.0, "laplace"
     if peak.density.entrywise:
         return propagated_loglik(peak), 0.0, "ep"
