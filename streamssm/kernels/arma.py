@@ -109,7 +109,7 @@ def whiten(p: int, size: int, y: Array, work: Array, out: Array) -> float:
 
 @routine
 def _damped_step(normal: Array, damping: float, x: Array, work: Array, trial: Array) -> None:
-    """`normal` is J'J with J'r beside it. A coordinate that presses on its limit stays there."""
+    """trial = x - (J'J + damping I)⁻¹ J'r, where `normal` is [J'J, J'r]. One that presses on its limit stays."""
     k = x.size
     for i in range(k):
         for j in range(k + 1):

@@ -19,14 +19,26 @@ Live = TypeVar("Live")
 
 
 def refit(live: Live, **options: object) -> Live:
-    """A new filter or monitor like `live`, re-estimated on its history and caught up to the same step.
+    """Estimates a live filter's or monitor's parameters again, on its history.
 
-    The search starts from the current values, and `options` go to `fit`. `live` is not changed. The new state and
-    `loglik` rest on the history alone, which may be shorter than the stream.
+    The search starts from the current values. The new state and `loglik` rest on the history alone, which may be
+    shorter than the stream. A learning filter gets a new cloud by `mcmc`. It keeps its `loglik`, and its `forgotten`
+    counts the observations that have left the history.
 
-    A learning filter gets a new cloud by `mcmc`, which takes the `options`. It keeps its `loglik`, and its `forgotten`
-    counts the observations that the history no longer held.
+    Parameters
+    ----------
+    live : filter, bank or monitor
+        It must keep a history. It is not changed.
+    **options
+        Those of `fit`, or for a learning filter those of `mcmc`.
 
+    Returns
+    -------
+    filter, bank or monitor
+        A new one of the same kind and options, caught up to the same step.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=ssm.Free(1.0)), ssm.Gaussian(ssm.Free(1.0))), history="all")
     >>> _ = f.run(ssm.datasets.nile().y)

@@ -37,12 +37,27 @@ def _times_lags(polynomial: Array, coef: Array | None, sign: float, period: int)
 
 
 class ARIMA(Component):
-    """An ARIMA process of `order` (p, d, q) and `seasonal_order` (P, D, Q, period), with innovations of variance `var`.
+    """A seasonal ARIMA process.
 
     The signs are those of x[t] = ar[0] x[t-1] + ... + e[t] + ma[0] e[t-1] + .... The first d + D * period states are
     lags of the process and start diffuse; the rest are the differenced process in Harvey's (1989) form and start
     stationary. For a pure ARIMA series use `Model(ARIMA(...), Gaussian(var=0))`.
 
+    Parameters
+    ----------
+    order : (p, d, q)
+        The numbers of AR terms, differences and MA terms.
+    seasonal_order : (P, D, Q, period), optional
+        The same at the seasonal lag.
+    ar, ma, seasonal_ar, seasonal_ma : arrays of shape (p,), (q,), (P,) and (Q,), optional
+        The coefficients. They are unknown by default, and then held to be stationary or invertible.
+    var : number, optional
+        The variance of the innovations; unknown by default.
+    name : str, default "arima"
+        The prefix of its states and parameters.
+
+    Examples
+    --------
     >>> len(ARIMA((0, 1, 1), (0, 1, 1, 12)).state_names)
     27
     """
@@ -129,7 +144,7 @@ class ARIMA(Component):
         return data.estimates[self.name][argument]
 
     def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
-        """The highest maxima of the component's own likelihood."""
+        # The highest maxima of the component's own likelihood.
         own, y = [key for key in NAMES if key in self.declared], self._stationary_part(data)
         if not any(map(self.are_unknown, own)) or len(y) <= 2 * (len(self.state_names) - self.n_lags):
             return []

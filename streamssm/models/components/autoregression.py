@@ -23,10 +23,26 @@ def is_fixed_nonstationary(coef: Parameter, values: Array) -> bool:
 
 
 class AR(Component):
-    """x[t] - mean = coef[0] (x[t-1] - mean) + ... + N(0, var). The states are x and its lags, mean included.
+    """An autoregression: x[t] - mean = coef[0] (x[t-1] - mean) + ... + N(0, var).
 
-    It starts stationary, or diffuse if fixed coefficients have a unit or explosive root.
+    The states are x and its lags, mean included. It starts stationary, or diffuse if known coefficients have a unit or
+    explosive root.
 
+    Parameters
+    ----------
+    order : int, default 1
+        The number of lags.
+    coef : array of shape (order,), optional
+        Unknown by default, and then held to be stationary.
+    var : number, optional
+        The variance of the innovations; unknown by default.
+    mean : number, default 0
+        None is unknown.
+    name : str, default "ar"
+        The prefix of its states and parameters.
+
+    Examples
+    --------
     >>> AR(2, coef=[0.5, 0.2], var=1.0).state_names
     ('ar', 'ar.lag1')
     """
@@ -66,7 +82,7 @@ class AR(Component):
         return arma_estimates(data.signal[:, 0], {"ar": np.arange(1, self.order + 1)})["ar"]
 
     def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
-        """An autoregression in white noise is an ARMA process with the same AR part."""
+        # An autoregression in white noise is an ARMA process with the same AR part.
         if not self.are_unknown("coef") or data.n_variances < 2:
             return []
         order, y = self.order, data.signal[:, 0]

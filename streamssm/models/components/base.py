@@ -36,7 +36,28 @@ class Component(Part, Addable):
     """A linear Gaussian process that adds to the signal.
 
     A subclass sets `state_names`, declares its parameters, and defines `move` and `measure`. All arrays, in and out,
-    have a last axis of length 1 or n (see `Part`). `rows` has `.index`, `.dt` and `.inputs`.
+    have a last axis of length 1 or n (see `Part`). To guide fits, it may also replace `starting_value`,
+    `variance_share` and `further_trials`.
+
+    Parameters
+    ----------
+    name : str
+        The prefix of its parameters.
+
+    Examples
+    --------
+    >>> class Walk(Component):
+    ...     def __init__(self, var=None):
+    ...         super().__init__("walk")
+    ...         self.declare_variance("var", var)
+    ...         self.state_names = ("walk",)
+    ...     def move(self, p, rows):
+    ...         return Move(np.ones((1, 1, 1)), p["var"].reshape(1, 1, -1))
+    ...     def measure(self, p, rows):
+    ...         return Measure(np.ones((1, 1, 1)))
+    >>> import streamssm as ssm
+    >>> round(ssm.offline.fit(ssm.Model(Walk()), ssm.datasets.nile().y).params["walk.var"])
+    1469
     """
 
     state_names: tuple[str, ...] = ()
@@ -53,18 +74,57 @@ class Component(Part, Addable):
 
     @property
     def terms(self) -> tuple["Component", ...]:
+        """The components of the sum, which for one component is itself."""
         return (self,)
 
     def move(self, p: Batch, rows: Rows) -> Move:
-        """The step into each row."""
+        """The step of its m states into each row.
+
+        Parameters
+        ----------
+        p : dict of arrays
+            The declared parameters by argument, each with a last axis of length 1 or n.
+        rows : Rows
+            The n rows, with their `.index`, `.dt` and `.inputs`.
+
+        Returns
+        -------
+        Move
+            The transition and the noise's covariance, both (m, m, 1 or n), and any intercept (m, 1 or n).
+        """
         raise NotImplementedError
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        """This component's share of the signal."""
+        """This component's share of the signal.
+
+        Parameters
+        ----------
+        p : dict of arrays
+            The declared parameters by argument, each with a last axis of length 1 or n.
+        rows : Rows
+            The n rows, with their `.index`, `.dt` and `.inputs`.
+
+        Returns
+        -------
+        Measure
+            The design (signal_dim, m, 1 or n), and any offset (signal_dim, 1 or n).
+        """
         raise NotImplementedError
 
     def diffuse(self, p: Batch, rows: Rows) -> Array:
-        """Which states start diffuse. The others start stationary, and must not depend on those that do."""
+        """Which states start diffuse. The others start stationary, and must not depend on those that do.
+
+        Parameters
+        ----------
+        p : dict of arrays
+            The declared parameters by argument, each with a last axis of length 1 or n.
+        rows : Rows
+            The n rows, with their `.index`, `.dt` and `.inputs`.
+
+        Returns
+        -------
+        boolean array of shape (m,)
+        """
         return nonstationary_states(self.move(p, rows).transition)
 
     def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
@@ -75,7 +135,13 @@ class Component(Part, Addable):
         return 0.9 if argument == "damping" else None
 
     def variance_share(self, argument: str) -> float:
-        """The share of the variance of the signal's steps at which a fit starts the variance named `argument`."""
+        """The share of the variance of the signal's steps at which a fit starts an unknown variance.
+
+        Parameters
+        ----------
+        argument : str
+            The name under which the variance was declared.
+        """
         return _DRIFT_SHARE if self.regressors else VARIANCE_SHARE
 
     def variance_trials(self) -> list[list[Trial]]:
@@ -93,7 +159,13 @@ class Component(Part, Addable):
         return []
 
     def are_unknown(self, *arguments: str) -> bool:
-        """Whether all of the parameters with these names are unknown."""
+        """Whether all of these parameters are unknown.
+
+        Parameters
+        ----------
+        *arguments : str
+            The names under which they were declared.
+        """
         return all(self.declared[argument].free for argument in arguments)
 
 

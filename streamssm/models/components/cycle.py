@@ -26,10 +26,23 @@ def rotation(turns: Array) -> Array:
 
 
 class Cycle(Component):
-    """A pair of states that turns once in `period` steps, shrinks by `damping`, and takes noise `var` (Harvey 1989).
+    """A damped stochastic cycle: a pair of states that rotates, shrinks and takes noise (Harvey 1989).
 
-    Any of the three may be unknown. It starts stationary, or diffuse if the damping is 1.
+    It starts stationary, or diffuse if the damping is 1.
 
+    Parameters
+    ----------
+    period : number, optional
+        The steps that one turn takes, at least 2.
+    damping : number from 0 to 1, optional
+        The factor by which it shrinks in a step.
+    var : number, optional
+        The variance of each state's noise. All three are unknown by default.
+    name : str, default "cycle"
+        The prefix of its states and parameters.
+
+    Examples
+    --------
     >>> Cycle(period=40, damping=0.9, var=1.0).state_names
     ('cycle', 'cycle.quadrature')
     """
@@ -64,7 +77,7 @@ class Cycle(Component):
         )
 
     def further_trials(self, data: SignalSummary) -> list[list[Trial]]:
-        """Nearly fixed waves at the spectrum's sharp peaks, and a loose one in each of three bands of periods."""
+        # Nearly fixed waves at the spectrum's sharp peaks, and a loose one in each of three bands of periods.
         if not self.are_unknown("period"):
             return DAMPING_TRIALS if self.are_unknown("damping") else []
         peaks = spectral_peaks(data.signal[:, 0], 3)

@@ -13,11 +13,20 @@ from streamssm.models.matrices import Measure, Move
 
 
 class Intervention(Nonstationary):
-    """An effect of unknown size that begins `at` a position (steps from 0 at the first observation) or a date.
+    """An effect of unknown size that begins at a known time. The size is a constant state, which starts diffuse.
 
-    Its size is a constant state, which multiplies 1 from then on ("step"), 1, 2, 3, ... from then on ("slope"), or 1
-    for that step alone ("pulse"). A slope that begins between two steps is 1 at the later one.
+    Parameters
+    ----------
+    at : number, str, date or period
+        A position, in steps from 0 at the first observation, or a date.
+    kind : {"step", "slope", "pulse"}, default "step"
+        The size multiplies 1 from then on (step), 1, 2, 3, ... from then on (slope), or 1 for that step alone
+        (pulse). A slope that begins between two steps is 1 at the later one.
+    name : str, default "intervention"
+        The name of its state.
 
+    Examples
+    --------
     >>> Intervention("1983-02-01", name="law").state_names
     ('law',)
     """
@@ -52,11 +61,24 @@ class Intervention(Nonstationary):
         return Measure(self.weight(rows.index, begin)[None, None])
 
     def position(self, rows: Rows) -> float:
-        """Where it begins, in steps along the timeline of `rows`."""
+        """Where it begins, in steps along the timeline of `rows`.
+
+        Parameters
+        ----------
+        rows : Rows
+        """
         return self.at if isinstance(self.at, float) else float(rows.position_of(self.at))
 
     def weight(self, index: Array, begin: float | Array) -> Array:
-        """What multiplies the effect at the positions `index`, if it begins at the position `begin`."""
+        """What multiplies the effect's size at each position.
+
+        Parameters
+        ----------
+        index : array
+            Positions.
+        begin : float
+            The position at which the effect begins.
+        """
         if self.kind == "slope":
             return (index >= begin) * abs(index + 1.0 + -begin // 1)
         return (index >= begin) * ((self.kind == "step") | (index < begin + 1)) * 1.0

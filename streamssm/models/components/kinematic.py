@@ -17,11 +17,21 @@ _DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap", "crackle
 
 
 class Kinematic(Nonstationary):
-    """A position whose derivative of this `order` is a random walk with variance `var` a step; exact at any time step.
+    """A position driven by continuous white noise, which is exact at any time step.
 
-    Order 1 is position and velocity. With `dim` axes the states are each axis's in turn (x, vx, y, vy), the signal is
-    the positions, and `var` is one number for all (also when unknown), one each, or a matrix.
+    Parameters
+    ----------
+    order : int, default 1
+        The derivative that is a random walk: 1 gives position and velocity, and 2 adds acceleration.
+    var : number, or array of shape (dim,) or (dim, dim), optional
+        That walk's variance in one step. By default it is one unknown number for all axes.
+    dim : int, default 1
+        The number of axes. The states are each axis's in turn (x, vx, y, vy), and the signal is the positions.
+    name : str, default "kinematic"
+        The prefix of its states and parameters.
 
+    Examples
+    --------
     >>> Kinematic(1, var=0.1).state_names
     ('kinematic.position', 'kinematic.velocity')
     """

@@ -17,15 +17,33 @@ from streamssm.models.starting import SignalSummary
 
 
 class Linear(Component):
-    """Raw matrices, with u the `inputs` of step t:
+    """A component given by its matrices. With u the inputs of step t:
 
         state[t] = transition @ state[t-1] + intercept + input_coef @ u + selection @ N(0, cov)
         signal[t] = design @ state[t] + obs_intercept + obs_input_coef @ u
 
-    `design` is a vector for a scalar signal. `cov` is a matrix, a diagonal, or one variance for all. Any of them may be
-    unknown, or an `Input` that changes with time; where no shape tells the sizes, give `state_dim` and `signal_dim`.
-    States that a unit or explosive root reaches start diffuse, and the others stationary.
+    Any matrix may be unknown, or an `Input` that changes with time. States that a unit or explosive root reaches start
+    diffuse, and the others stationary.
 
+    Parameters
+    ----------
+    transition : array of shape (m, m)
+    design : array of shape (signal_dim, m), or (m,) for a scalar signal
+    cov : number, or array of shape (r,) or (r, r), optional
+        The covariance of the r noises; unknown by default.
+    intercept, obs_intercept : arrays of shape (m,) and (signal_dim,), optional
+    inputs : list of str, optional
+        The names of the k entries of u.
+    input_coef, obs_input_coef : arrays of shape (m, k) and (signal_dim, k), optional
+    selection : array of shape (m, r), optional
+        By default each state has its own noise.
+    state_dim, signal_dim : int, optional
+        Needed only where no shape tells m or the signal's size.
+    name : str, default "linear"
+        The prefix of its states and parameters.
+
+    Examples
+    --------
     >>> Linear([[1, 1], [0, 1]], [1, 0], [0.1, 0.01]).state_names
     ('linear[0]', 'linear[1]')
     """

@@ -22,11 +22,20 @@ def _regressors(names: Sequence[str], next_argument: object, name: str) -> tuple
 
 
 class Regression(Nonstationary):
-    """Coefficients of the named inputs, as states: they are learnt online, and drift if `var` is above 0.
+    """The effects of inputs, whose coefficients are states: they are learnt online, and may drift.
 
-    `var` is one number for all, one each, or a matrix. An unknown `var` without a value, or with a prior, is one each.
-    The input "intercept" is 1 unless given.
+    Parameters
+    ----------
+    names : list of str
+        The inputs. The input "intercept" is 1 unless it is given.
+    var : number, or array of shape (k,) or (k, k), default 0
+        The variance with which the k coefficients drift. An unknown one without a value, or with a prior, is one
+        for each.
+    name : str, default "regression"
+        The prefix of its states and parameters.
 
+    Examples
+    --------
     >>> Regression(["price", "promotion"]).state_names
     ('regression.price', 'regression.promotion')
     """
@@ -54,10 +63,21 @@ class Regression(Nonstationary):
 
 
 class FixedEffects(Nonstationary):
-    """Coefficients of the named inputs, as parameters. The input "intercept" is 1 unless given.
+    """The effects of inputs, whose coefficients are parameters.
 
-    For a signal of `dim` series, `coef` is (dim, len(names)).
+    Parameters
+    ----------
+    names : list of str
+        The inputs. The input "intercept" is 1 unless it is given.
+    coef : array of shape (k,) or (dim, k), optional
+        The coefficients of the k inputs; unknown by default.
+    dim : int, optional
+        The number of series; by default the shape of `coef` tells it.
+    name : str, default "fixed_effects"
+        The prefix of its states and parameters.
 
+    Examples
+    --------
     >>> FixedEffects(["intercept", "trend"], coef=[0.2, -3.7]).state_names
     ()
     """

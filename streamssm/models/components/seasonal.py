@@ -19,12 +19,31 @@ from streamssm.models.part import as_matrix, check_state_count
 
 
 class Seasonal(Panel):
-    """A pattern of `period` steps that sums to zero and drifts with variance `var` (Harvey 1989).
+    """A pattern that repeats, sums to zero over its period, and may drift (Harvey 1989).
 
-    The "dummy" form has the last period - 1 effects as states. The "trig" form takes any real period and has a rotating
-    pair of states for each harmonic; `harmonics` is how many, or which. `per_harmonic=True`, or a `var` with one entry
-    each, gives every harmonic its own variance. `dim` and `loadings` are as for `Level`.
+    Parameters
+    ----------
+    period : float
+        Its length in steps, at least 2. It must be whole for the dummy form.
+    var : number or array, optional
+        The variance with which the pattern drifts; unknown by default. In the trigonometric form, one entry for
+        each harmonic gives each its own.
+    form : {"dummy", "trig"}, default "dummy"
+        The dummy form has the last period - 1 effects as states. The trigonometric form has a rotating pair of
+        states for each harmonic.
+    harmonics : int or list of int, optional
+        How many harmonics the trigonometric form has, or which; all by default.
+    per_harmonic : bool, default False
+        Whether each harmonic has its own variance.
+    dim : int, optional
+        The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
+    loadings : array of shape (series,) or (series, dim), optional
+        The weights with which several series share the copies.
+    name : str, optional
+        The prefix of its states and parameters, by default such as "seasonal_12".
 
+    Examples
+    --------
     >>> len(Seasonal(12).state_names), len(Seasonal(365.25, form="trig", harmonics=3).state_names)
     (11, 6)
     """
@@ -111,7 +130,12 @@ class Seasonal(Panel):
         return 0.01 / (len(self.harmonics) if self.form == "trig" else 1)
 
     def shared_with(self, other: "Seasonal") -> set[int]:
-        """The harmonics whose frequency `other` has too."""
+        """The harmonics whose frequency another seasonal has too.
+
+        Parameters
+        ----------
+        other : Seasonal
+        """
         as_others = np.array(self.harmonics) * other.period / self.period
         shared = (abs(as_others - as_others.round()) <= 1e-12 * as_others) & np.isin(as_others.round(), other.harmonics)
         return set(np.array(self.harmonics)[shared].tolist())

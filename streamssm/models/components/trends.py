@@ -14,11 +14,22 @@ from streamssm.models.starting import SignalSummary, Trial
 
 
 class Level(Panel):
-    """A random walk whose steps have variance `var`; exact at any fraction of a step.
+    """A random walk, which is exact at any fraction of a step.
 
-    With `dim` there are that many walks, and `var` is one number, one each, or a matrix. `loadings` (series, dim)
-    makes them common to several series.
+    Parameters
+    ----------
+    var : number, or array of shape (dim,) or (dim, dim), optional
+        The variance of a step. A number is known; None, a prior or `Free` is unknown; an `Input` comes with each
+        row.
+    dim : int, optional
+        The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
+    loadings : array of shape (series,) or (series, dim), optional
+        The weights with which several series share the copies.
+    name : str, default "level"
+        The prefix of its states and parameters.
 
+    Examples
+    --------
     >>> Level(var=0.5, loadings=[1, 1]).signal_dim
     2
     """
@@ -40,8 +51,21 @@ class Level(Panel):
 class Trend(Panel):
     """The local linear trend (Harvey 1989): level += slope + noise, and slope = damping * slope + noise.
 
-    `level_var=0` is the smooth trend. A damped slope starts stationary. `dim` and `loadings` are as for `Level`.
+    Parameters
+    ----------
+    level_var, slope_var : number, or array of shape (dim,) or (dim, dim), optional
+        The variances of the two noises; unknown by default. `level_var=0` gives the smooth trend.
+    damping : number from 0 to 1, default 1
+        None is unknown. A damped slope starts stationary.
+    dim : int, optional
+        The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
+    loadings : array of shape (series,) or (series, dim), optional
+        The weights with which several series share the copies.
+    name : str, default "trend"
+        The prefix of its states and parameters.
 
+    Examples
+    --------
     >>> Trend().state_names
     ('trend.level', 'trend.slope')
     """

@@ -25,12 +25,29 @@ def diagnose(
     snap: bool | None = None,
     **options: object,
 ) -> Diagnostics | QuantileDiagnostics:
-    """Checks a model at its current values against y; `fit(...).diagnostics()` does the same at the estimates.
+    """Checks a model at its current values against y. `fit(...).diagnostics()` does the same at the estimates.
 
-    For a Gaussian model it returns `Diagnostics`. The options are then `lags`, for the Ljung-Box test, and `threshold`
-    (3), beyond which an auxiliary residual is listed as an outlier or a break. For any other model it returns
-    `QuantileDiagnostics`, with the options `bins` (10), `lags` and `seed` (0).
+    Parameters
+    ----------
+    model : model
+        All of its parameters must have values.
+    y : array of shape (n,) or (n, obs_dim), pandas object, or a filter's history
+        NaN is missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time, freq, snap : optional
+        The rows' times, the length of a step, and whether times are rounded to steps, as for a filter.
+    **options
+        For a Gaussian model: `lags`, for the Ljung-Box test, and `threshold` (3), beyond which an auxiliary
+        residual is listed as an outlier or a break. For any other: `bins` (10), `lags` and `seed` (0).
 
+    Returns
+    -------
+    Diagnostics or QuantileDiagnostics
+        The first for a linear Gaussian model, and the second for any other.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> checks = diagnose(ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099)), ssm.datasets.nile().y)
     >>> [1871 + flag.at for flag in checks.breaks], [1871 + flag.at for flag in checks.outliers]

@@ -21,15 +21,32 @@ _EDGE = 1e-16  # a probability closer to 1 than this is 1, so residuals end at Â
 
 
 class QuantileDiagnostics:
-    """Where each y fell in the law that the earlier ones gave it.
+    """Checks of where each y fell in the law that the earlier ones gave it.
 
-    `pit` holds the heights of the histogram of the probability integral transform, in the form without randomness of
-    Czado, Gneiting and Held (2009); all are near 1 if the model holds. A U shape means too little spread in the model.
-    `pit_edges` are its bins' ends.
+    Attributes
+    ----------
+    pit, pit_edges : arrays of shape (bins,) and (bins + 1,)
+        The heights and edges of the histogram of the probability integral transform, in the form without randomness
+        of Czado, Gneiting and Held (2009). All heights are near 1 if the model holds, and a U shape means that its
+        forecasts are too narrow.
+    residuals : array shaped like y
+        Dunn and Smyth's (1996) randomised quantile residuals, which are independent standard normals if the model
+        holds. They are NaN where y is missing or its forecast diffuse.
+    normality, heteroscedasticity, ljung_box : Test
+        Each has a `.statistic`, a `.pvalue` and `.df`: numbers, or arrays with an entry for each series.
+    acf, acf_band : arrays
+        The autocorrelations at lags 1 to `lags`, and the half width of their 95% band.
+    lags, n : int
+        The numbers of lags and of residuals.
+    series : Series
+        The data.
 
-    `residuals`, shaped like y, are Dunn and Smyth's (1996) randomised quantile residuals: independent standard normals
-    if the model holds, and NaN where y is missing or its forecast diffuse. `normality`, `heteroscedasticity` and
-    `ljung_box` test them; `acf` holds lags from 1, and `acf_band` the half width of their 95% band.
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> checks = ssm.offline.diagnose(ssm.Model(ssm.Level(0.05), ssm.Poisson()), ssm.datasets.polio().y)
+    >>> checks.pit.shape, checks.residuals.shape
+    ((10,), (168,))
     """
 
     def __init__(
@@ -66,6 +83,7 @@ class QuantileDiagnostics:
 
     @property
     def time(self) -> Array:
+        """The time of each row."""
         return self.series.time
 
     def summary(self) -> str:

@@ -32,14 +32,37 @@ class Flag(NamedTuple):
 
 
 class Diagnostics:
-    """Tests of the standardised one-step errors, and auxiliary residuals (Harvey and Koopman 1992).
+    """Tests of a Gaussian model's standardised innovations, and its auxiliary residuals (Harvey and Koopman 1992).
 
-    `innovations` is shaped like y, with NaN where y is missing or diffuse; each entry of a vector is judged given those
-    before it. `normality`, `heteroscedasticity`, `ljung_box` and `durbin_watson` each have a `.statistic` and a
-    `.pvalue`. `acf` holds lags from 1, and `acf_band` the half width of their 95% band.
+    Attributes
+    ----------
+    innovations : array shaped like y
+        NaN where y is missing or diffuse. Each entry of a vector is judged given those before it.
+    normality, heteroscedasticity, ljung_box, durbin_watson : Test
+        Each has a `.statistic`, a `.pvalue` and `.df`: numbers, or arrays with an entry for each series.
+    skewness, kurtosis : float or array
+    acf, acf_band : arrays
+        The autocorrelations at lags 1 to `lags`, and the half width of their 95% band.
+    lags, n : int
+        The numbers of lags and of residuals.
+    series : Series
+        The data.
+    outlier_scores : array shaped like y
+        The t statistic of a shock to y at each row. It is standard normal if the model holds.
+    break_scores : dict of arrays of shape (n,)
+        The same for a shock to each state, by name.
+    watched : list of str
+        The states whose breaks are listed and plotted: all but the seasonal ones.
+    outliers, breaks : list of Flag
+        The scores beyond `threshold`, largest first. Of neighbouring break scores only the peak is listed.
+    threshold : float
 
-    `outlier_scores`, shaped like y, and `break_scores`, by state name, are standard normal if the model holds.
-    `outliers` and `breaks` list their peaks beyond `threshold`, largest first.
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> result = ssm.offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
+    >>> result.diagnostics().breaks[0].row
+    28
     """
 
     outlier_scores: Array
@@ -70,6 +93,7 @@ class Diagnostics:
 
     @property
     def time(self) -> Array:
+        """The time of each row."""
         return self.series.time
 
     def summary(self) -> str:
@@ -95,7 +119,8 @@ class Diagnostics:
             for f in own[:_SHOWN]
         ]
         if not found:
-            return f"{table(rows)}\n\nNo auxiliary residual lies beyond ±{self.threshold:g}."
+            apart = " Those of seasonal states are not judged." * (len(self.watched) < len(self.break_scores))
+            return f"{table(rows)}\n\nNo auxiliary residual lies beyond ±{self.threshold:g}.{apart}"
         more = len(self.outliers) + len(self.breaks) - len(found)
         header = [f"Auxiliary residuals beyond ±{self.threshold:g}", "at", "size", "t"]
         return f"{table(rows)}\n\n{table([header, *found])}" + f"\nand {more} more" * (more > 0)

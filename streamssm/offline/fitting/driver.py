@@ -13,7 +13,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.offline.diagnostics.driver import check_observed
 from streamssm.offline.fitting.estimator import Settings
-from streamssm.offline.fitting.identification import check_empty_columns, separation
+from streamssm.offline.fitting.identification import check_empty_columns, separation, unseen_effects
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import check_options, find_objective
 from streamssm.offline.fitting.result import FitResult
@@ -34,13 +34,42 @@ def fit(
     tol: float | None = None,
     **options: object,
 ) -> FitResult:
-    """Estimates the model's unknown parameters from y: an array, a pandas object or a filter's history.
+    """Estimates a model's unknown parameters.
 
-    `method` is "mle", "map" (the mode under the parameters' priors) or "em". An unknown starts from its current value,
-    or else from the data. The search ends when the log-likelihood can gain less than `tol`; `tol=0` runs exactly
-    `max_iter` iterations. One that fails sets `converged` to False and gives a `ConvergenceWarning`. Other keywords
-    belong to the likelihood, such as `n_draws` and `seed`.
+    Parameters
+    ----------
+    model : model
+        An unknown starts from its current value if it has one, and also from guesses made from the data.
+    y : array of shape (n,) or (n, obs_dim), pandas object, or a filter's history
+        NaN is missing.
+    inputs : mapping or data frame, optional
+        For each of the model's `input_names`, one value a row or one for all.
+    time, freq, snap : optional
+        The rows' times, the length of a step, and whether times are rounded to steps, as for a filter.
+    method : {"mle", "map", "em"}, default "mle"
+        Maximum likelihood, the mode under the parameters' priors, or the EM algorithm.
+    likelihood : str, default "auto"
+        "auto" is exact wherever that can be had. For another family it is "laplace", or "ep" under heavy tails.
+    max_iter : int, optional
+        The most iterations: by default 500, or 2,000 for EM.
+    tol : float, optional
+        The search ends when the log-likelihood can gain less than this: by default 1e-8, or 1e-4 for EM. With 0 it
+        runs exactly `max_iter` iterations.
+    **options
+        Those of the likelihood, such as `restarts`, `n_draws` and `seed`.
 
+    Returns
+    -------
+    FitResult
+        If the search fails, its `converged` is False and a `ConvergenceWarning` is given.
+
+    Raises
+    ------
+    DataError
+        If the data allow no estimate, as when they are constant or too few.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> result = fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
     >>> round(result.params["level.var"]), round(result.loglik, 4), result.converged
@@ -67,6 +96,13 @@ def fit(
             estimate = _estimate(objective, method, max_iter, tol)
         estimate.failure = separation(system, series, method) or estimate.failure
         estimate.details |= objective.details(objective.batch(estimate.values))
+    if method != "map" and (unseen := ", ".join(unseen_effects(system, series))):
+        estimate.details["unidentified_parameters"] = unseen
+        warnings.warn(
+            f"the data say nothing of {unseen}: such a regressor is 0 wherever y is observed, so the estimate is only "
+            "its starting value. The other estimates are unaffected",
+            stacklevel=2,
+        )
     if estimate.failure and tol != 0:
         warnings.warn(f"the fit did not converge: {estimate.failure}", ConvergenceWarning, stacklevel=2)
     return FitResult(objective, estimate, Settings(kind, name, method, max_iter, tol, objective.options))

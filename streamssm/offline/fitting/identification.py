@@ -1,12 +1,14 @@
 """Unknowns to which a series gives no finite estimate, under any likelihood."""
 
+from itertools import compress
+
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.models.components.base import stacked_inputs
-from streamssm.models.components.regression import FixedEffects
+from streamssm.models.components.regression import FixedEffects, Regression
 from streamssm.models.components.trends import Level, Trend
 from streamssm.models.families import Binomial, Multinomial, NegativeBinomial, Poisson
 from streamssm.models.parameter import Parameter
@@ -48,6 +50,24 @@ def check_empty_columns(system: System, series: Series, method: str) -> None:
             f"{which} wholly missing, which leaves some or all of {', '.join(idle)} with nothing to be estimated "
             "from; leave out what is missing, or fix those values"
         )
+
+
+def unseen_effects(system: System, series: Series) -> list[str]:
+    """The unknowns that act only through a regressor that is 0 wherever y is observed, such as a future promotion."""
+    system = system.regression if isinstance(system, GlarmaSystem) else system
+    if not (system.inputs and isinstance(system, ComponentSystem)):
+        return []
+    seen, names = ~np.isnan(series.observations).all(axis=1), []
+    for part in system.components:
+        p = part.declared.get(part.effects_argument or ("var" if isinstance(part, Regression) else ""))
+        if p is None or not (p.free and part.regressors):
+            continue
+        unseen = ~stacked_inputs(part.regressors, series.rows)[:, seen].any(axis=1)
+        if p.shape:
+            unseen &= p.transform.entries.reshape(-1, len(unseen)).any(axis=0)
+        if p.shape or unseen.all():  # one variance for all coefficients is identified by any of them
+            names += [f"{p.name} of {name!r}" for name in compress(part.regressors, unseen)]
+    return names
 
 
 def separation(system: System, series: Series, method: str) -> str:

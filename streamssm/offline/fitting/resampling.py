@@ -20,9 +20,27 @@ if TYPE_CHECKING:
 
 
 class Bootstrap:
-    """`draws[name]` holds each replicate's estimate, (n, *shape), and `converged` (n,) says which searches succeeded.
+    """The estimates from series that were made from a fitted model.
 
-    The other figures, each by name and shaped as the parameter, rest on those that did.
+    `se`, `bias`, `corrected` and `interval` map names to values shaped as the parameters, and rest on the replicates
+    that converged.
+
+    Attributes
+    ----------
+    draws : dict of arrays
+        Each replicate's estimate of each parameter, of shape (n, *shape).
+    converged : boolean array of shape (n,)
+    params : dict
+        The original estimates.
+    kind : str
+        How the series were made.
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> result = ssm.offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
+    >>> result.bootstrap(5, seed=0, n_jobs=1).draws["level.var"].shape
+    (5,)
     """
 
     def __init__(self, fit: Estimator, kind: str, draws: dict[str, Array], converged: Array) -> None:
@@ -50,7 +68,13 @@ class Bootstrap:
         return self._each(lambda draws, estimate: 2 * estimate - draws.mean(axis=0))
 
     def interval(self, level: float = 0.95) -> dict[str, float | Array]:
-        """The percentile interval: its two ends along the first axis."""
+        """Each parameter's percentile interval, with the two ends along the first axis.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Its probability.
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}")
         return self._each(lambda draws, _: np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0))

@@ -23,12 +23,34 @@ if TYPE_CHECKING:
 
 
 class FitResult:
-    """A fitted model. `model` keeps its parameters free, with the estimates as their current values.
+    """A fitted model, as `fit` returns it.
 
-    `params` and `se` map each unknown to a float or an array. `loglik` is the log-likelihood at the estimates, also
-    after MAP. `n_obs` counts observed values, `n_params` estimated ones, and `n_diffuse` the observations that the
-    diffuse states take up: `aic` and `bic` compare only models with the same diffuse part. `message` says why
-    `converged` is False. `method` and `likelihood` record what ran, `series` on what, and `details` what else it found.
+    Attributes
+    ----------
+    params : dict
+        The estimate of each unknown, a float or an array.
+    loglik : float
+        The log-likelihood at the estimates, also after MAP.
+    converged : bool
+    message : str
+        Why it did not converge, or empty.
+    iterations : int
+    n_obs, n_params, n_diffuse : int
+        The numbers of observed values, of estimated ones, and of observations that the diffuse states take up.
+        `aic` and `bic` compare only models with the same diffuse part.
+    method, likelihood : str
+        What ran.
+    series : Series
+        The data.
+    details : dict
+        What else was found, such as "unidentified_states" or "loglik_se".
+
+    Examples
+    --------
+    >>> import streamssm as ssm
+    >>> result = ssm.offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
+    >>> round(result.params["obs.var"], -1), round(result.se["obs.var"], -2)
+    (15100.0, 3100.0)
     """
 
     def __init__(self, objective: Objective, estimate: Estimate, settings: Settings) -> None:
@@ -87,17 +109,41 @@ class FitResult:
         return summary(self, self.__estimator__)
 
     def diagnostics(self, **options: object) -> Diagnostics | QuantileDiagnostics:
-        """Checks of the fitted model against the series; see `diagnose`."""
+        """Checks the fitted model against the series.
+
+        Parameters
+        ----------
+        **options
+            As for `diagnose`.
+
+        Returns
+        -------
+        Diagnostics or QuantileDiagnostics
+        """
         return diagnostics_of(self.__estimator__.system, self.series, **options)
 
     def bootstrap(
         self, n: int = 500, *, seed: Seed = None, kind: str | None = None, n_jobs: int | None = None, **options: int
     ) -> Bootstrap:
-        """Fits the model again to `n` series made from it, each time starting at the estimates.
+        """Fits the model again to series made from it, each time starting at the estimates.
 
-        `kind` is "innovations" (Stoffer and Wall 1991; Gaussian models, and their default) or "parametric". With the
-        former, `hold=k` leaves the first k rows as they are. `n_jobs` counts processes; by default all cores are used
-        where that pays. A seed fixes the result, whatever their number.
+        Parameters
+        ----------
+        n : int, default 500
+            The number of series.
+        seed : int or generator, optional
+            It fixes the result, whatever the number of processes.
+        kind : {"innovations", "parametric"}, optional
+            The first resamples the innovations (Stoffer and Wall 1991), and is the default for Gaussian models. The
+            second simulates from the model.
+        n_jobs : int, optional
+            The number of processes. By default all cores are used where that pays.
+        **options
+            For a Gaussian model, `hold=k` leaves the first k rows as they are.
+
+        Returns
+        -------
+        Bootstrap
         """
         return bootstrap(self.__estimator__, n, seed, kind, n_jobs, options)
 

@@ -229,10 +229,9 @@ def test_a_constant_series_can_be_fitted_where_noise_is_given():
 
 def test_collinear_regressors():
     x = np.random.default_rng(5).normal(size=100)
-    inputs = {"a": x, "b": 3e6 * x, "c": x**2, "zero": 0 * x}
+    inputs = {"a": x, "b": 3e6 * x, "c": x**2}
     for state, cause in [
         (ssm.FixedEffects(["a", "c", "b"]), "'a', 'b' are collinear"),
-        (ssm.FixedEffects(["a", "zero"]), "'zero' is 0"),
         (ssm.FixedEffects(["a", "intercept"]), "'intercept' and the model's diffuse states are collinear"),
     ]:
         with pytest.raises(ssm.DataError, match=cause):

@@ -5,16 +5,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects
+from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.fitting.starts import is_variance
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 
 _ROUNDING = 1e-13  # of y: innovations below this are no noise
 _COLLINEAR, _LARGEST = 1e-9, 1e150
+_ADVICE = "so the likelihood grows without limit as the variances go to 0; fix one, or give it a prior for MAP"
 
 
 def check_size(y: Array) -> None:
@@ -22,6 +26,17 @@ def check_size(y: Array) -> None:
         raise DataError(
             f"y reaches {size:.3g}, so its variance is beyond the range of floating point; change its units"
         )
+
+
+def check_constant(system: LinearSystem, series: Series) -> None:
+    """For a family that is not Gaussian, but has an unknown variance like it."""
+    y, variances = series.observations, [p for p in system.parameters.values() if is_variance(p)]
+    if (np.fmin.reduce(y) != np.fmax.reduce(y)).any() or not any(
+        p.free and p in variances for p in system.obs.declared.values()
+    ):
+        return
+    if all(p.free.bounds is None if p.free else not p.typical().any() for p in variances):
+        raise DataError(f"y is constant, {_ADVICE}")
 
 
 def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None:
@@ -44,12 +59,11 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
         return
     moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
     silent = (at.noise.diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
-    advice = "so the likelihood grows without limit as the variances go to 0; fix one, or give it a prior for MAP"
     if (silent & constant).any():
         which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"
-        raise DataError(f"{which} is constant, {advice}")
+        raise DataError(f"{which} is constant, {_ADVICE}")
     if exact and silent.all() and not at.cov.any():
-        raise DataError(f"the model fits y exactly, {advice}")
+        raise DataError(f"the model fits y exactly, {_ADVICE}")
 
 
 def check_regressors(objective: "GaussianObjective") -> None:
@@ -62,6 +76,8 @@ def check_regressors(objective: "GaussianObjective") -> None:
         if isinstance(part, FixedEffects) and (p := part.declared["coef"]).free and p.prior is None:
             x = stacked_inputs(part.regressors, series.rows)
             for row, i in np.argwhere(p.transform.entries.reshape(part.signal_dim, -1)):
+                if not x[i, ~np.isnan(series.observations[:, row])].any():
+                    continue  # it has no effect, and `unseen_effects` names it
                 names.append(repr(part.regressors[i]))
                 effects.append(
                     np.where(np.isnan(series.observations), np.nan, np.outer(x[i], np.arange(part.signal_dim) == row))
@@ -70,8 +86,7 @@ def check_regressors(objective: "GaussianObjective") -> None:
         return
     seen = ~np.isnan(series.observations)
     if found := _dependent(names, np.array([effect[seen] for effect in effects]), None):
-        cause = "are collinear" if len(found) > 1 else "is 0 wherever y is observed"
-        raise DataError(f"the regressor{'s' * (len(found) > 1)} {', '.join(found)} {cause}; leave one out")
+        raise DataError(f"the regressors {', '.join(found)} are collinear; leave one out")
     if objective.n_diffuse:
         sizes = np.array([np.linalg.norm(effect[seen]) for effect in effects])
         if found := _dependent(names, np.array([_diffuse_residuals(objective, effect) for effect in effects]), sizes):

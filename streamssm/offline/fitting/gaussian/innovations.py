@@ -17,7 +17,7 @@ from streamssm.offline.diagnostics.gaussian import scalar_places, standardised
 
 @long_kernel
 def _generate(buffer: Array, matrices: tuple, y: Array, gain: Array, errors: Array) -> None:
-    """Overwrites what is observed of y with its prediction plus the error, and corrects the state by that error."""
+    """For each observed entry, y = Z a + d + v and then a += K v, with the given errors v and gains K."""
     base, tables, before = address(buffer), Tables(*matrices), STILL
     k = view(base)
     for t in range(y.shape[0]):

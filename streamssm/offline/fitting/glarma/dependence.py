@@ -38,6 +38,18 @@ def serial_dependence(result: FitResult) -> SerialDependence:
     An estimated power is held at its estimate. With no dependence it is not identified, and nor are an AR and an MA
     coefficient at the same lag, so the p-values are then only a guide.
 
+    Parameters
+    ----------
+    result : FitResult
+        The maximum likelihood fit of a `GLARMA` with unknown AR or MA terms.
+
+    Returns
+    -------
+    SerialDependence
+        Its `wald` and `likelihood_ratio` each have a `statistic`, a `pvalue` and `df`; `null` is the plain fit.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> polio = ssm.datasets.polio()
     >>> result = ssm.offline.fit(ssm.GLARMA(list(polio.inputs), ma_lags=[1, 2, 5]), polio.y, inputs=polio.inputs)

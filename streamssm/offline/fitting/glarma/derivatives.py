@@ -129,7 +129,10 @@ def _add_product(target: Array, coef: float, own: int, source: Array, k: int) ->
 
 @long_kernel
 def _fill(recursion: tuple, lags: Array, n_ar: int, data: tuple, wanted: int, ring: Array, partials: Array) -> None:
-    """`ring` holds the jets of Z now and later, then working ones, of which the last gets the log-likelihood's."""
+    """Differentiates Z[t] = Σ φ[j] (Z[t-j] + e[t-j]) + Σ θ[j] e[t-j], and Σ log p(y[t] | x[t]'β + Z[t]).
+
+    `ring` holds the jets of Z now and later, then working ones, of which the last gets the log-likelihood's.
+    """
     (y, dt, x, fixed, arguments), weights = data, recursion[3]
     k, slots = x.shape[1] + lags.size + 2, len(ring) - _WORKING_JETS
     residual, signal, latest, total = ring[slots], ring[slots + 1], ring[slots + 2], ring[slots + 3]

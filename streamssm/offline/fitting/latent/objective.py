@@ -16,6 +16,7 @@ from streamssm.models.simulation import draw_paths
 from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, distinct_moves
+from streamssm.offline.fitting.gaussian.degenerate import check_constant
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from streamssm.offline.fitting.latent.starts import first_values
 from streamssm.offline.fitting.objective import Details, Estimate, Objective
@@ -99,6 +100,8 @@ class LaplaceObjective(Objective[LinearSystem]):
         return np.array([self.guarded(one, i, -math.inf) for i in range(n)])
 
     def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
+        if method == "mle":
+            check_constant(self.system, self.series)
         found = super().estimate(method, max_iter, tol, starts)
         if method == "mle" and not found.failure:
             discrete = self.system.obs.discrete
@@ -119,6 +122,10 @@ class LaplaceObjective(Objective[LinearSystem]):
     def details(self, values: Batch) -> Details:
         names = self.peak(values).unidentified if self.n_diffuse else ()
         return {"unidentified_states": ", ".join(names)} if names else {}
+
+    def no_start(self, values: Values) -> ModelError:
+        """An improper posterior is the fault of the data, whatever the start."""
+        return ModelError(self.refusal) if "improper" in self.refusal else super().no_start(values)
 
     def starts(self) -> list[Values]:
         return first_values(self.system, self.series)

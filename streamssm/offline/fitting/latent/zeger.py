@@ -53,6 +53,26 @@ def estimating_equations(
     The factor has mean 1 and the autocorrelations of an AR(1), but no stated law. `coef` solves
     ∂μ/∂coef' Var(y)⁻¹ (y - μ) = 0, in turn with moment estimates of the factor's variance and correlation.
 
+    Parameters
+    ----------
+    names : list of str
+        The regressors.
+    y : array of shape (n,), or pandas object
+        The counts; NaN is missing.
+    inputs : mapping or data frame, optional
+        For each of the `names`, one value a row or one for all.
+    time, freq, snap : optional
+        The rows' times, the length of a step, and whether times are rounded to steps, as for a filter.
+    max_iter : int, default 200
+        The most iterations.
+
+    Returns
+    -------
+    MomentFit
+        With `coef` and `se` (k,), `cov` (k, k), `latent_var`, `latent_corr` and `converged`.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> polio = ssm.datasets.polio()
     >>> found = estimating_equations(list(polio.inputs), polio.y, inputs=polio.inputs)
