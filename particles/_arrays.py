@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,8 +11,8 @@ from . import _maths, _weights
 from ._random import stream_key
 from ._resampling import SCHEMES
 from ._threads import share
+from ._types import Floats, Seed
 
-Floats = NDArray[np.float64]
 MAX_PARTICLES = 2**31 - 1
 
 
@@ -24,7 +23,7 @@ def _floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ["C", "W", "A", "E"])
 
 
-def _elementwise(fill: Callable[[Floats, Floats], None], x: ArrayLike) -> Any:
+def _elementwise(fill: Callable[[Floats, Floats], None], x: ArrayLike) -> Floats:
     values = _floats(x)
     out = np.empty(values.shape)
     source, target = values.reshape(-1), out.reshape(-1)
@@ -32,22 +31,66 @@ def _elementwise(fill: Callable[[Floats, Floats], None], x: ArrayLike) -> Any:
     return out[()]
 
 
-def exp(x: ArrayLike) -> Any:
+def exp(x: ArrayLike) -> Floats:
     """`numpy.exp` in vector instructions, to 2 units in the last place, and without warnings.
 
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
     >>> exp([0.0, -np.inf, 710.0])
     array([ 1.,  0., inf])
     """
     return _elementwise(_maths.fill_exp, x)
 
 
-def log(x: ArrayLike) -> Any:
-    """`numpy.log` in vector instructions, to 2 units in the last place, and without warnings."""
+def log(x: ArrayLike) -> Floats:
+    """`numpy.log` in vector instructions, to 2 units in the last place, and without warnings.
+
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
+    >>> log([1.0, 0.0])
+    array([  0., -inf])
+    """
     return _elementwise(_maths.fill_log, x)
 
 
-def log1p(x: ArrayLike) -> Any:
-    """`numpy.log1p` in vector instructions, to 2 units in the last place, and without warnings."""
+def log1p(x: ArrayLike) -> Floats:
+    """`numpy.log1p` in vector instructions, to 2 units in the last place, and without warnings.
+
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
+    >>> log1p([1e-20])
+    array([1.e-20])
+    """
     return _elementwise(_maths.fill_log1p, x)
 
 
@@ -78,6 +121,18 @@ def _cloud(particles: ArrayLike, n: int) -> Floats:
 def normalize(log_weights: ArrayLike) -> tuple[Floats, float]:
     """Weights that sum to 1, and the log of the sum before scaling, however large or small the log weights are.
 
+    Parameters
+    ----------
+    log_weights : array of shape (n,)
+        Any may be -inf, but not all.
+
+    Returns
+    -------
+    weights : array of shape (n,)
+    log_sum : float
+
+    Examples
+    --------
     >>> weights, log_sum = normalize([-1000.0, -1000.0, -np.inf])
     >>> weights, round(log_sum, 3)
     (array([0.5, 0.5, 0. ]), -999.307)
@@ -94,20 +149,49 @@ def normalize(log_weights: ArrayLike) -> tuple[Floats, float]:
 
 
 def ess(weights: ArrayLike) -> float:
-    """The effective sample size (Kong, Liu and Wong 1994), from 1 to n. The weights need not sum to 1.
+    """The effective sample size (Kong, Liu and Wong 1994), from 1 to n.
 
+    Parameters
+    ----------
+    weights : array of shape (n,)
+        Finite, not negative and not all 0. They need not sum to 1.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> ess([1, 1, 0])
     2.0
     """
     return float(1 / np.square(_proportions(weights)).sum())
 
 
-def resample(weights: ArrayLike, n: int | None = None, *, method: str = "systematic", seed: Any = None) -> NDArray[Any]:
+def resample(
+    weights: ArrayLike, n: int | None = None, *, method: str = "systematic", seed: Seed = None
+) -> NDArray[np.intp]:
     """Draws `n` ancestors, by default one for each weight, as indices in ascending order.
 
-    `method` is "systematic", "stratified", "residual" or "multinomial". Each is unbiased and never picks a zero
-    weight. `seed` is an integer or a generator.
+    Every method is unbiased, and never picks a weight of 0.
 
+    Parameters
+    ----------
+    weights : array of shape (n,)
+        Finite, not negative and not all 0. They need not sum to 1.
+    n : int, optional
+        How many ancestors to draw.
+    method : {"systematic", "stratified", "residual", "multinomial"}, default "systematic"
+        The scheme.
+    seed : int or numpy.random.Generator, optional
+        By default it is fresh entropy.
+
+    Returns
+    -------
+    integer array of shape (n,)
+
+    Examples
+    --------
     >>> resample([0.5, 0.0, 0.25, 0.25], seed=1).tolist()
     [0, 0, 2, 3]
     """
@@ -122,9 +206,23 @@ def resample(weights: ArrayLike, n: int | None = None, *, method: str = "systema
     return ancestors.astype(np.intp)
 
 
-def moments(particles: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
-    """The weighted mean (dim,) and covariance (dim, dim) of particles (dim, n); two floats for particles (n,).
+def moments(particles: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats]:
+    """The weighted mean and covariance of a cloud.
 
+    Parameters
+    ----------
+    particles : array of shape (dim, n) or (n,)
+        The cloud.
+    weights : array of shape (n,)
+        Finite, not negative and not all 0. They need not sum to 1.
+
+    Returns
+    -------
+    mean, cov : arrays of shapes (dim,) and (dim, dim)
+        Two floats for particles of shape (n,).
+
+    Examples
+    --------
     >>> moments([1.0, 3.0], [1, 1])
     (2.0, 1.0)
     """
@@ -137,9 +235,25 @@ def moments(particles: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
     return (mean, cov) if cloud.ndim == 2 else (mean.item(), cov.item())
 
 
-def quantile(particles: ArrayLike, weights: ArrayLike, q: ArrayLike) -> Any:
-    """The least particle at which the cumulative weight reaches `q`. The shape is that of `q`, then (dim,) if any.
+def quantile(particles: ArrayLike, weights: ArrayLike, q: ArrayLike) -> Floats:
+    """The least particle at which the cumulative weight reaches `q`.
 
+    Parameters
+    ----------
+    particles : array of shape (dim, n) or (n,)
+        The cloud.
+    weights : array of shape (n,)
+        Finite, not negative and not all 0. They need not sum to 1.
+    q : float or array
+        Probabilities from 0 to 1.
+
+    Returns
+    -------
+    array
+        Of the shape of `q`, then (dim,) if the particles have rows.
+
+    Examples
+    --------
     >>> quantile([3.0, 1.0, 2.0], [0.2, 0.2, 0.6], [0.1, 0.5, 0.9])
     array([1., 2., 3.])
     """

@@ -1,7 +1,5 @@
 """Systematic resampling from log weights and their table of sums, block by block, so that threads can share it."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm._jit.decorators import long_kernel
@@ -9,14 +7,15 @@ from streamssm._jit.decorators import long_kernel
 from ._random import open_stream, uniform_at
 from ._resampling import systematic_from
 from ._threads import BLOCK
+from ._types import Ancestors, Floats
 from ._weights import PEAK, TOTAL, _weight
 
 
 @long_kernel
 def systematic_blocks(
-    log_weights: Any, sums: Any, peak: float, total: float, key: int, ancestors: Any, start: int, stop: int
+    log_weights: Floats, sums: Floats, peak: float, total: float, key: int, ancestors: Ancestors, start: int, stop: int
 ) -> None:
-    """Writes the offspring of the parents from `start` to `stop`. The sums of earlier blocks say where they begin."""
+    """Parent i's offspring end at floor(u + n (w[0] + ... + w[i])), for one uniform u and start <= i < stop."""
     n, last = ancestors.size, len(sums) - 2
     while last > 0 and not np.exp(sums[last, PEAK] - peak) > 0.0:
         last -= 1

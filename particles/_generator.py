@@ -1,28 +1,42 @@
 """A NumPy generator on the counter-based streams."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from ._random import fill_gamma, fill_normal, fill_student_t, fill_uniform, stream_key
 from ._threads import share
+from ._types import Floats, Seed
 
 _PCG_SPREAD = 0x9E3779B97F4A7C15F39CC0605CEDC835
+Size = int | Sequence[int] | None
 
 
 class Generator(np.random.Generator):
     """A `numpy.random.Generator` whose uniform, normal, gamma and Student t draws use vector instructions.
 
     Each `(seed, step, purpose)` names a stream of its own, so a simulation can return to any step with no state kept.
-    `purpose` is below 256. All other distributions are NumPy's, on a bit generator that the same three numbers set.
+    All other distributions are NumPy's, on a bit generator that the same three numbers set.
 
+    Parameters
+    ----------
+    seed : int or numpy.random.Generator, optional
+        By default it is fresh entropy.
+    step : int, default 0
+        Below 2 ** 54.
+    purpose : int, default 0
+        Below 256.
+
+    Examples
+    --------
     >>> first = Generator(seed=7, step=3).normal(size=4)
     >>> bool((first == Generator(seed=7, step=3).normal(size=4)).all())
     True
     """
 
-    def __init__(self, seed: Any = None, step: int = 0, purpose: int = 0) -> None:
+    def __init__(self, seed: Seed = None, step: int = 0, purpose: int = 0) -> None:
         super().__init__(np.random.PCG64DXSM(0))
         self._open(stream_key(seed, step, purpose))
 
@@ -31,16 +45,16 @@ class Generator(np.random.Generator):
         words = {"state": pow(key, 3) * _PCG_SPREAD % 2**128, "inc": (key * _PCG_SPREAD << 1 | 1) % 2**128}
         self.bit_generator.state = {"bit_generator": "PCG64DXSM", "state": words, "has_uint32": 0, "uinteger": 0}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (0,), (self._key, self._position, self.bit_generator.state)
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: tuple[int, int, Mapping[str, object]]) -> None:
         self._key, self._position, self.bit_generator.state = state
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return [Generator(self) for _ in range(n_children)]
 
-    def _draw(self, fill: Callable[..., None], size: Any, *parameters: Any) -> Any:
+    def _draw(self, fill: Callable[..., None], size: Size, *parameters: Floats) -> Floats:
         """Fills a new array from the next positions of the stream; a kernel takes at most one parameter."""
         out = np.empty(_shape(size, *parameters))
         flat, key, first = out.reshape(-1), self._key, self._position
@@ -54,34 +68,38 @@ class Generator(np.random.Generator):
         self._position += flat.size + flat.size % 2  # normals come in pairs
         return out
 
-    def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+    def random(self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None) -> Floats | float:
         if out is not None or dtype is not np.float64:
             return super().random(size, dtype, out)
         return _result(self._draw(fill_uniform, size), size)
 
-    def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+    def standard_normal(
+        self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
+    ) -> Floats | float:
         if out is not None or dtype is not np.float64:
             return super().standard_normal(size, dtype, out)
         return _result(self._draw(fill_normal, size), size)
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def normal(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
         loc, scale = np.asarray(loc, float), _scale(scale)
         draws = self._draw(fill_normal, _shape(size, loc, scale))
         draws *= scale
         draws += loc
         return _result(draws, size)
 
-    def standard_gamma(self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
+    def standard_gamma(
+        self, shape: ArrayLike, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
+    ) -> Floats | float:
         shape = np.asarray(shape, float)
         if out is not None or dtype is not np.float64 or not _positive(shape):
             return super().standard_gamma(shape, size, dtype, out)
         return _result(self._draw(fill_gamma, size, shape), size)
 
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
         shape, scale = np.asarray(shape, float), _scale(scale)
         return _result(np.asarray(self.standard_gamma(shape, _shape(size, shape, scale)) * scale), size)
 
-    def standard_t(self, df: Any, size: Any = None) -> Any:
+    def standard_t(self, df: ArrayLike, size: Size = None) -> Floats | float:
         df = np.asarray(df, float)
         if not _positive(df):
             return super().standard_t(df, size)
@@ -97,22 +115,22 @@ class KeyedGenerator(Generator):
         return self
 
 
-def _shape(size: Any, *parameters: Any) -> Any:
+def _shape(size: Size, *parameters: Floats) -> int | Sequence[int]:
     if size is not None:
         return size
     return np.broadcast(*parameters).shape if parameters else ()
 
 
-def _result(draws: Any, size: Any) -> Any:
+def _result(draws: Floats, size: Size) -> Floats | float:
     return draws.item() if size is None and draws.ndim == 0 else draws
 
 
-def _positive(values: Any) -> bool:
+def _positive(values: Floats) -> bool:
     """Other values are left to NumPy, which has its own answers and errors for them."""
     return bool(((values > 0) & (values < np.inf)).all())
 
 
-def _scale(scale: Any) -> Any:
+def _scale(scale: ArrayLike) -> Floats:
     scale = np.asarray(scale, float)
     if scale.item() < 0 if scale.size == 1 else (scale < 0).any():
         raise ValueError("scale < 0")

@@ -1,7 +1,7 @@
 """Linear maps of a cloud. A matrix has a last axis of length 1, or n where each particle has its own."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel
 from ._random import add_normal
 from ._resampling import pick
 from ._threads import BLOCK
+from ._types import Ancestors, Floats
 
 NO_PARENTS = np.empty(0, np.int32)
 
 
-def aligned(*shape: int, make: Any = np.zeros) -> Any:
+def aligned(*shape: int, make: Callable[[int], Floats] = np.zeros) -> Floats:
     """An array that begins at a cache line, so that no vector load or store straddles two."""
     room = make(math.prod(shape) + 7)
     skip = -room.ctypes.data % 64 // 8
@@ -22,7 +23,7 @@ def aligned(*shape: int, make: Any = np.zeros) -> Any:
 
 
 @kernel
-def scratch_rows(count: int, width: int) -> Any:
+def scratch_rows(count: int, width: int) -> Floats:
     """The same for a kernel, and not cleared."""
     room = np.empty(count * width + 7)
     skip = (-np.int64(room.ctypes.data) & 63) >> 3
@@ -30,7 +31,7 @@ def scratch_rows(count: int, width: int) -> Any:
 
 
 @inline
-def _add_term(coefficients: Any, first: int, values: Any, begun: bool, base: float, out: Any) -> None:
+def _add_term(coefficients: Floats, first: int, values: Floats, begun: bool, base: float, out: Floats) -> None:
     """Adds coefficients * values to `out`, or to `base` if `out` is not begun. Own coefficients count from `first`."""
     shared = coefficients[0]
     if coefficients.size > 1:
@@ -45,23 +46,23 @@ def _add_term(coefficients: Any, first: int, values: Any, begun: bool, base: flo
 
 
 @inline
-def _matters(matrix: Any, j: int, k: int) -> bool:
+def _matters(matrix: Floats, j: int, k: int) -> bool:
     return matrix.shape[2] > 1 or matrix[j, k, 0] != 0.0
 
 
 @borrowing
 def affine_block(
-    matrix: Any,
-    shift: Any,
-    factor: Any,
-    state: Any,
-    parents: Any,
+    matrix: Floats,
+    shift: Floats,
+    factor: Floats,
+    state: Floats,
+    parents: Ancestors,
     key: int,
-    out: Any,
+    out: Floats,
     first: int,
     place: int,
     size: int,
-    scratch: Any,
+    scratch: Floats,
 ) -> None:
     """`affine` for at most a block of particles from `first` on, which go to `out` from `place` on."""
     dim, n = state.shape
@@ -98,7 +99,15 @@ def affine_block(
 
 @long_kernel
 def affine(
-    matrix: Any, shift: Any, factor: Any, state: Any, parents: Any, key: int, out: Any, start: int, stop: int
+    matrix: Floats,
+    shift: Floats,
+    factor: Floats,
+    state: Floats,
+    parents: Ancestors,
+    key: int,
+    out: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     """out = matrix @ state[:, parents] + shift + factor @ normals, for the particles from `start` to `stop`.
 

@@ -4,11 +4,12 @@ They have no branch, table or library call, so that a loop over them compiles to
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from streamssm._jit.decorators import inline, long_kernel
+
+from ._types import Floats
 
 LOG_2PI = math.log(2 * math.pi)
 _LOG2_E = 1 / math.log(2)
@@ -27,12 +28,12 @@ _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 
 
 
 @inline
-def to_bits(x: float) -> Any:
+def to_bits(x: float) -> np.int64:
     return np.float64(x).view(np.int64)
 
 
 @inline
-def from_bits(bits: Any) -> Any:
+def from_bits(bits: np.int64) -> float:
     return np.int64(bits).view(np.float64)
 
 
@@ -167,18 +168,18 @@ def log_gamma(x: float) -> float:
 
 
 @long_kernel
-def fill_exp(x: Any, out: Any) -> None:
+def fill_exp(x: Floats, out: Floats) -> None:
     for i in range(out.size):
         out[i] = exp(x[i])
 
 
 @long_kernel
-def fill_log(x: Any, out: Any) -> None:
+def fill_log(x: Floats, out: Floats) -> None:
     for i in range(out.size):
         out[i] = log(x[i])
 
 
 @long_kernel
-def fill_log1p(x: Any, out: Any) -> None:
+def fill_log1p(x: Floats, out: Floats) -> None:
     for i in range(out.size):
         out[i] = log1p(x[i])

@@ -8,7 +8,6 @@ import hashlib
 import math
 import operator
 import secrets
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from streamssm._jit.broadcast import at
 from streamssm._jit.decorators import inline, long_kernel
 
 from ._maths import exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
+from ._types import Floats, Stream
 
 # A stream's key is root_key(seed) + step * PURPOSES + purpose.
 PURPOSES = 256
@@ -28,7 +28,7 @@ _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(13, 0, -2))
 _COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(14, -1, -2))
 
 
-def whole_seed(seed: Any) -> int:
+def whole_seed(seed: object) -> int:
     """A seed as an integer that can be stored: fresh entropy for None, and one draw from a NumPy generator."""
     if seed is None:
         return secrets.randbits(63)
@@ -39,50 +39,50 @@ def whole_seed(seed: Any) -> int:
     return int(seed)
 
 
-def root_key(seed: Any) -> int:
+def root_key(seed: object) -> int:
     """62 bits that place a seed's streams far from those of every other seed."""
     digest = hashlib.blake2b(hex(whole_seed(seed)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 2
 
 
-def stream_key(seed: Any, step: int = 0, purpose: int = 0) -> int:
+def stream_key(seed: object, step: int = 0, purpose: int = 0) -> int:
     if not (0 <= operator.index(step) < MAX_STEP and 0 <= operator.index(purpose) < PURPOSES):
         raise ValueError(f"step must be in [0, 2**54) and purpose in [0, {PURPOSES}), not {step} and {purpose}")
     return root_key(seed) + int(step) * PURPOSES + int(purpose)
 
 
 @inline
-def _scramble(z: Any, tweak: Any) -> Any:
+def _scramble(z: np.uint64, tweak: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * _FIRST + tweak
     z = (z ^ (z >> np.uint64(27))) * _SECOND
     return z ^ (z >> np.uint64(31))
 
 
 @inline
-def open_stream(key: int, lane: int) -> tuple[Any, Any]:
+def open_stream(key: int, lane: int) -> Stream:
     """The two words of a stream. The lanes of a key are independent, for draws that need several numbers each."""
     origin = _scramble(_scramble(np.uint64(key) * _WEYL, _WEYL) + np.uint64(lane) * _WEYL, _FIRST)
     return origin, _scramble(origin, _SECOND)
 
 
 @inline
-def bits_at(stream: tuple[Any, Any], i: int) -> Any:
+def bits_at(stream: Stream, i: int) -> np.uint64:
     return _scramble(stream[0] + np.uint64(i) * _WEYL, stream[1])
 
 
 @inline
-def _unit(bits: Any) -> float:
+def _unit(bits: np.uint64) -> float:
     """The middle of one of 2 ** 52 equal cells of (0, 1), so never 0 or 1."""
     return from_bits((bits >> np.uint64(12)) | _ONE_BITS) - (1.0 - 2.0**-53)
 
 
 @inline
-def uniform_at(stream: tuple[Any, Any], i: int) -> float:
+def uniform_at(stream: Stream, i: int) -> float:
     return _unit(bits_at(stream, i))
 
 
 @inline
-def _direction(bits: Any) -> tuple[float, float]:
+def _direction(bits: np.uint64) -> tuple[float, float]:
     """A uniform point on the circle of radius sqrt(2): an angle within one quadrant, and two spare bits as signs."""
     angle = (_unit(bits) - 0.5) * (0.5 * math.pi)
     square = angle * angle
@@ -92,7 +92,7 @@ def _direction(bits: Any) -> tuple[float, float]:
 
 
 @inline
-def normal_pair_at(stream: tuple[Any, Any], i: int) -> tuple[float, float]:
+def normal_pair_at(stream: Stream, i: int) -> tuple[float, float]:
     """Normals i and i + 1 of a stream, for an even i (Box and Muller 1958)."""
     radius = np.sqrt(-log_in_range(uniform_at(stream, i)))
     across, up = _direction(bits_at(stream, i + 1))
@@ -100,14 +100,14 @@ def normal_pair_at(stream: tuple[Any, Any], i: int) -> tuple[float, float]:
 
 
 @long_kernel
-def fill_uniform(out: Any, key: int, start: int) -> None:
+def fill_uniform(out: Floats, key: int, start: int) -> None:
     stream = open_stream(key, 0)
     for i in range(out.size):
         out[i] = uniform_at(stream, start + i)
 
 
 @long_kernel
-def fill_normal(out: Any, key: int, start: int) -> None:
+def fill_normal(out: Floats, key: int, start: int) -> None:
     """Standard normals from position `start`, which is even."""
     stream = open_stream(key, 0)
     for i in range(out.size >> 1):
@@ -117,7 +117,7 @@ def fill_normal(out: Any, key: int, start: int) -> None:
 
 
 @long_kernel
-def add_normal(out: Any, scale: float, key: int, start: int) -> None:
+def add_normal(out: Floats, scale: float, key: int, start: int) -> None:
     """Adds `scale` times the normals of `fill_normal`."""
     stream = open_stream(key, 0)
     for i in range(out.size >> 1):
@@ -129,7 +129,7 @@ def add_normal(out: Any, scale: float, key: int, start: int) -> None:
 
 
 @long_kernel
-def fill_student_t(out: Any, key: int, start: int, df: Any) -> None:
+def fill_student_t(out: Floats, key: int, start: int, df: PerParticle) -> None:
     """Bailey's (1994) polar method, which needs no rejection. `df` is a float or an array like `out`."""
     radii, angles = open_stream(key, 0), open_stream(key, 1)
     for i in range(out.size):
@@ -148,7 +148,7 @@ def _try_gamma(shape: float, normal: float, uniform: float) -> float:
 
 
 @long_kernel
-def fill_gamma(out: Any, key: int, start: int, shape: Any) -> None:
+def fill_gamma(out: Floats, key: int, start: int, shape: PerParticle) -> None:
     """Gammas of scale 1 from the even position `start`. `shape` is a positive float or an array like `out`."""
     fill_normal(out, key, start)
     tests, boosts = open_stream(key, 1), open_stream(key, 2)

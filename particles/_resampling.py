@@ -5,8 +5,6 @@ ascending order. None searches: where parent i's offspring end, it writes i + 1,
 The last parent with any weight takes whatever rounding leaves over, so a zero weight is never chosen.
 """
 
-from typing import Any
-
 import numpy as np
 
 from streamssm._jit.decorators import inline, long_kernel
@@ -14,10 +12,11 @@ from streamssm._jit.scan import SCAN_WIDTH, running_maximum
 
 from ._maths import log_in_range
 from ._random import open_stream, uniform_at
+from ._types import Ancestors, Floats
 
 
 @inline
-def _begin(weights: Any, ancestors: Any) -> int:
+def _begin(weights: Floats, ancestors: Ancestors) -> int:
     """Clears the marks, and returns the last parent that has any weight."""
     for j in range(ancestors.size):
         ancestors[j] = 0
@@ -28,13 +27,13 @@ def _begin(weights: Any, ancestors: Any) -> int:
 
 
 @inline
-def _mark(ancestors: Any, end: int, parent: int) -> None:
+def _mark(ancestors: Ancestors, end: int, parent: int) -> None:
     if end < ancestors.size:
         ancestors[np.uint64(end)] = parent + 1
 
 
 @inline
-def _fill_between_marks(ancestors: Any) -> None:
+def _fill_between_marks(ancestors: Ancestors) -> None:
     # In a plain loop LLVM turns the maximum into a branch, which no CPU can predict.
     parent, whole = np.int32(0), ancestors.size & -SCAN_WIDTH
     for j in range(0, whole, SCAN_WIDTH):
@@ -45,7 +44,8 @@ def _fill_between_marks(ancestors: Any) -> None:
 
 
 @inline
-def systematic_from(weights: Any, offset: float, ancestors: Any) -> None:
+def systematic_from(weights: Floats, offset: float, ancestors: Ancestors) -> None:
+    """Parent i's offspring end at floor(offset + n (w[0] + ... + w[i]))."""
     position = offset
     for i in range(_begin(weights, ancestors)):
         position += weights[i] * ancestors.size
@@ -54,12 +54,14 @@ def systematic_from(weights: Any, offset: float, ancestors: Any) -> None:
 
 
 @long_kernel
-def systematic(weights: Any, key: int, ancestors: Any) -> None:
+def systematic(weights: Floats, key: int, ancestors: Ancestors) -> None:
+    """The ancestors of the points (j + u) / n under the cumulative weights, for one uniform u."""
     systematic_from(weights, uniform_at(open_stream(key, 0), 0), ancestors)
 
 
 @long_kernel
-def stratified(weights: Any, key: int, ancestors: Any) -> None:
+def stratified(weights: Floats, key: int, ancestors: Ancestors) -> None:
+    """The ancestors of the points (j + u[j]) / n, for independent uniforms u[j]."""
     stream, position = open_stream(key, 0), 0.0
     for i in range(_begin(weights, ancestors)):
         position += weights[i] * ancestors.size
@@ -69,7 +71,7 @@ def stratified(weights: Any, key: int, ancestors: Any) -> None:
 
 
 @long_kernel
-def _sorted_uniforms(count: int, key: int) -> tuple[Any, float]:
+def _sorted_uniforms(count: int, key: int) -> tuple[Floats, float]:
     """Ordered uniforms on (0, length) as sums of exponentials, then four infinities; and that length."""
     stream, points = open_stream(key, 0), np.empty(count + 4)
     for j in range(count + 1):
@@ -84,7 +86,7 @@ def _sorted_uniforms(count: int, key: int) -> tuple[Any, float]:
 
 
 @inline
-def _passed(points: Any, count: int, position: float) -> int:
+def _passed(points: Floats, count: int, position: float) -> int:
     """How many points lie below `position`, given that `count` do. Four at a time, the branch is predictable."""
     while True:
         ahead = 0
@@ -96,7 +98,8 @@ def _passed(points: Any, count: int, position: float) -> int:
 
 
 @long_kernel
-def multinomial(weights: Any, key: int, ancestors: Any) -> None:
+def multinomial(weights: Floats, key: int, ancestors: Ancestors) -> None:
+    """The ancestors of n independent uniform points."""
     points, length = _sorted_uniforms(ancestors.size, key)
     position, drawn = 0.0, 0
     for i in range(_begin(weights, ancestors)):
@@ -113,7 +116,8 @@ def _whole_offspring(expected: float) -> int:
 
 
 @long_kernel
-def residual(weights: Any, key: int, ancestors: Any) -> None:
+def residual(weights: Floats, key: int, ancestors: Ancestors) -> None:
+    """Parent i gets floor(n w[i]) offspring, and the rest are multinomial in the remainders."""
     left = ancestors.size
     for i in range(weights.size):
         left -= _whole_offspring(weights[i] * ancestors.size)
@@ -134,13 +138,13 @@ SCHEMES = {"systematic": systematic, "stratified": stratified, "residual": resid
 
 
 @inline
-def pick(source: Any, ancestors: Any, out: Any) -> None:
+def pick(source: Floats, ancestors: Ancestors, out: Floats) -> None:
     for j in range(ancestors.size):
         out[j] = source[np.uint32(ancestors[j])]
 
 
 @long_kernel
-def gather(state: Any, ancestors: Any, out: Any) -> None:
+def gather(state: Floats, ancestors: Ancestors, out: Floats) -> None:
     """out[:, j] = state[:, ancestors[j]]"""
     for k in range(state.shape[0]):
         pick(state[k], ancestors, out[k])

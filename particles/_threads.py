@@ -11,9 +11,9 @@ from collections import deque
 from collections.abc import Callable
 from itertools import pairwise
 from queue import SimpleQueue
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamssm._jit.decorators import borrowing
 from streamssm._jit.threads import atomic_load, numba_threads
@@ -37,8 +37,18 @@ _chosen: int | None = None
 def set_threads(count: int | None) -> None:
     """Sets how many threads a large cloud may use, for the whole process. Results are the same for any count.
 
-    `None` restores the default, which follows `numba.set_num_threads`, else the environment variable
-    `NUMBA_NUM_THREADS`, else the number of cores.
+    Parameters
+    ----------
+    count : int or None
+        None restores the default, which follows `numba.set_num_threads`, else the environment variable
+        `NUMBA_NUM_THREADS`, else the number of cores.
+
+    Examples
+    --------
+    >>> set_threads(1)
+    >>> get_threads()
+    1
+    >>> set_threads(None)
     """
     global _chosen
     if count is not None and operator.index(count) < 1:
@@ -47,7 +57,17 @@ def set_threads(count: int | None) -> None:
 
 
 def get_threads() -> int:
-    """How many threads a large cloud may use; see `set_threads`."""
+    """How many threads a large cloud may use; see `set_threads`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> get_threads() >= 1
+    True
+    """
     return numba_threads() if _chosen is None else _chosen
 
 
@@ -74,7 +94,7 @@ class _Job:
 
 
 @borrowing
-def _watch(offers: Any, seen: int) -> None:
+def _watch(offers: NDArray[np.int64], seen: int) -> None:
     for _ in range(_WATCH):
         if atomic_load(offers) != seen:
             break

@@ -1,7 +1,5 @@
 """Log weights to weights, sums and moments, block by block."""
 
-from typing import Any
-
 import numpy as np
 
 from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel, reduction
@@ -9,6 +7,7 @@ from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel, re
 from ._linear import scratch_rows
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK
+from ._types import Floats
 
 # The columns of a table of sums, which has a row for each block and a last row for the whole cloud.
 PEAK, TOTAL, SQUARES, MEAN = 0, 1, 2, 3
@@ -18,23 +17,23 @@ _MAGNITUDE = 2**63 - 1
 LOWEST_RANK = -_MAGNITUDE
 
 
-def new_sums(n: int, dim: int) -> Any:
+def new_sums(n: int, dim: int) -> Floats:
     return np.zeros((-(-n // BLOCK) + 1, MEAN + dim))
 
 
 @inline
-def _ordered(bits: Any) -> Any:
+def _ordered(bits: np.int64) -> np.int64:
     """Maps a float's bits to an integer of the same rank, and back. Only an integer maximum vectorises."""
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
 @inline
-def rank(value: float) -> Any:
+def rank(value: float) -> np.int64:
     return _ordered(to_bits(value))
 
 
 @inline
-def of_rank(ordered: Any) -> float:
+def of_rank(ordered: np.int64) -> float:
     return from_bits(_ordered(ordered))
 
 
@@ -46,7 +45,7 @@ def _weight(log_weight: float, shift: float) -> float:
 
 
 @reduction
-def _exponentiate(log_weights: Any, shift: float, out: Any) -> tuple[float, float]:
+def _exponentiate(log_weights: Floats, shift: float, out: Floats) -> tuple[float, float]:
     """Fills in the weights, and returns their sum and that of their squares."""
     total = squares = 0.0
     for i in range(out.size):
@@ -57,7 +56,7 @@ def _exponentiate(log_weights: Any, shift: float, out: Any) -> tuple[float, floa
 
 
 @reduction
-def _weighted_sum(weights: Any, values: Any) -> float:
+def _weighted_sum(weights: Floats, values: Floats) -> float:
     total = 0.0
     for i in range(weights.size):
         total += weights[i] * (values[i] if weights[i] > 0.0 else 0.0)  # a dead particle may be NaN
@@ -65,7 +64,7 @@ def _weighted_sum(weights: Any, values: Any) -> float:
 
 
 @borrowing
-def sum_block(block: Any, peak: float, state: Any, sums: Any, first: int, scratch: Any) -> None:
+def sum_block(block: Floats, peak: float, state: Floats, sums: Floats, first: int, scratch: Floats) -> None:
     """Fills the row of `sums` for a block of log weights, which begins at particle `first` and has this peak."""
     last, row, weights = first + block.size, first // BLOCK, scratch[: block.size]
     sums[row, PEAK] = peak
@@ -76,7 +75,7 @@ def sum_block(block: Any, peak: float, state: Any, sums: Any, first: int, scratc
 
 @long_kernel
 def sum_blocks(
-    log_weights: Any, carried: Any, carried_peak: float, state: Any, sums: Any, start: int, stop: int
+    log_weights: Floats, carried: Floats, carried_peak: float, state: Floats, sums: Floats, start: int, stop: int
 ) -> None:
     """Adds `carried - carried_peak` to the log weights, unless `carried` is empty, and fills these rows of `sums`.
 
@@ -94,7 +93,7 @@ def sum_blocks(
 
 
 @kernel
-def join_blocks(sums: Any) -> tuple[float, float, float]:
+def join_blocks(sums: Floats) -> tuple[float, float, float]:
     """Returns the largest log weight, the sum of the weights over the largest, and the effective sample size.
 
     The mean goes to the last row. The sum is 0 if every weight is, and NaN if a log weight is NaN or +inf.
@@ -118,21 +117,22 @@ def join_blocks(sums: Any) -> tuple[float, float, float]:
 
 
 @long_kernel
-def fill_weights(log_weights: Any, peak: float, total: float, out: Any) -> None:
-    """Weights that sum to 1, given what `join_blocks` returned."""
+def fill_weights(log_weights: Floats, peak: float, total: float, out: Floats) -> None:
+    """out = exp(log_weights - peak) / total, which sums to 1 for what `join_blocks` returned."""
     scale = 1.0 / total
     for i in range(out.size):
         out[i] = scale * exp(log_weights[i] - peak)
 
 
 @reduction
-def fill_mean(state: Any, weights: Any, out: Any) -> None:
+def fill_mean(state: Floats, weights: Floats, out: Floats) -> None:
+    """out[k] = Σ weights[i] state[k, i]"""
     for k in range(out.size):
         out[k] = _weighted_sum(weights, state[k])
 
 
 @reduction
-def _centred_product(weights: Any, first: Any, first_mean: float, second: Any, second_mean: float) -> float:
+def _centred_product(weights: Floats, first: Floats, first_mean: float, second: Floats, second_mean: float) -> float:
     total = 0.0
     for i in range(weights.size):
         total += weights[i] * (
@@ -148,8 +148,8 @@ def _deviation(value: float, mean: float) -> float:
 
 
 @long_kernel
-def add_cov(state: Any, weights: Any, mean: Any, diagonal: bool, out: Any) -> None:
-    """Adds the covariance, or its diagonal alone, to the square matrix `out`. The weights sum to 1."""
+def add_cov(state: Floats, weights: Floats, mean: Floats, diagonal: bool, out: Floats) -> None:
+    """out += Σ weights[i] (x[i] - mean) (x[i] - mean)′, or its diagonal alone. The weights sum to 1."""
     for first in range(0, weights.size, BLOCK):
         last = min(first + BLOCK, weights.size)
         for j in range(mean.size):

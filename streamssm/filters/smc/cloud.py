@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,9 +12,9 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Tree
 from streamssm.filters.smc.algebra import plain
 from streamssm.filters.smc.dynamics import Dynamics
-from streamssm.filters.smc.step import CompiledModel, Particles, Totals, compiled_step
+from streamssm.filters.smc.step import CompiledModel, Particles, Totals, bound_step
 from streamssm.particles._block_resampling import systematic_blocks
-from streamssm.particles._linear import NO_PARENTS, aligned
+from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._resampling import SCHEMES
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import MEAN, TOTAL, add_cov, fill_weights, join_blocks, sum_blocks
@@ -37,7 +36,8 @@ class Cloud:
         self.n = n
         self.now, self.next = Particles.zeros(dim, n), Particles.zeros(dim, n)
         self.now.sums[:-1, TOTAL] = np.minimum(n - np.arange(0, n, BLOCK), BLOCK)
-        self._means = self.next.sums[-1, MEAN:], self.now.sums[-1, MEAN:]
+        # Views, so the step after the next overwrites `mean`.
+        self.mean, self._next_mean = self.now.sums[-1, MEAN:], self.next.sums[-1, MEAN:]
         self.peak, self.total, self.ess = 0.0, float(n), float(n)
         self.directions: Array | None = None
         self.keeps_correction = False
@@ -45,8 +45,8 @@ class Cloud:
         self.started = False
         self._prepared: tuple[Totals, Array | None] = (self.peak, self.total, self.ess), None
         self._parents = np.empty(n, np.int32)
-        self._scratch = np.empty((0, BLOCK))
-        self._spare_scratch: list[Array] = []  # for threads
+        self._scratches: list[Array] = []
+        self._model: CompiledModel | None = None  # the last that `_bootstrap` was bound to
         self._collapsed_below = min(1 + (n - 1) / 100, 3)
 
     @property
@@ -83,11 +83,6 @@ class Cloud:
         self.sum_weights(self._parents)
         if not (self.total > 0 and np.allclose(self.next.sums[:-1, :MEAN], self.now.sums[:-1, :MEAN], 1e-9, 0)):
             raise ValueError("the weights do not match their sums")
-
-    @property
-    def mean(self) -> Array:
-        """A view, which the step after the next overwrites."""
-        return self._means[1]
 
     def weights(self, out: Array | None = None) -> Array:
         return _normalised(self.log_weights, self.peak, self.total, np.empty(self.n) if out is None else out)
@@ -134,7 +129,8 @@ class Cloud:
         peak, total, ess = self._joined(self.log_weights)
         if not self.is_uneven(ess_threshold, ess):
             return NO_PARENTS
-        self._warn_below(ess)
+        if ess < self._collapsed_below:
+            _warn_of_collapse()
         parents = self._drawn(method, self.next.log_weights, self.next.sums, peak, total, key)
         before, after, level = self.log_weights, self.next.log_weights, peak + math.log(total / self.total)
         _undo_lookahead(before, self.peak, after, level, parents, self._spare())
@@ -164,21 +160,28 @@ class Cloud:
         elif guided or carries:
             totals = self._propose(dynamics, y, step, key, parents, guided, carries)
         elif model := dynamics.compiled(y, step, first):
-            totals = self._compiled_bootstrap(model, y, key, parents)
+            if model is not self._model:
+                self._model, self._bootstrap = model, bound_step(model, self.n, self._scratches)
+            totals = self._bootstrap(y if len(y) == 1 else plain(y), key, self.now, self.peak, parents, self.next)
         else:
             moved = dynamics.move(self.state, step, key, parents, self.next.state, first)
             dynamics.log_density(y, moved, step, self.next.log_weights)
             totals = self.sum_weights(parents)
         peak, total, _ = totals
-        if not (total > 0 and peak > _IMPOSSIBLE):
+        if not (total > 0.0 and peak > _IMPOSSIBLE):
             peak, total, _ = totals = self._joined(NO_WEIGHTS if parents.size else self.log_weights)
         self._prepared = totals, directions
         return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
 
-    def commit(self) -> None:
-        """Makes the prepared particles the present ones."""
-        self.now, self.next, self._means = self.next, self.now, self._means[::-1]
-        (self.peak, self.total, self.ess), self.directions = self._prepared
+    def commit(self, warns: bool = False) -> None:
+        """Makes the prepared particles the present ones. If it `warns` of a collapse, it does so before any change."""
+        (peak, total, ess), directions = self._prepared
+        if warns and ess < self._collapsed_below:
+            _warn_of_collapse()
+        self.now, self.next = self.next, self.now
+        self.mean, self._next_mean = self._next_mean, self.mean
+        self.peak, self.total, self.ess = peak, total, ess
+        self.directions = directions
         self.started = True
 
     def _predict(self, dynamics: Dynamics, step: Step, key: int, parents: Array) -> Totals:
@@ -198,28 +201,6 @@ class Cloud:
             state[:, part], gained = propose(y, start, step, own, not self.started)
             log_weights[part] = log_weights[part] + gained if carries else gained
         return self.sum_weights(parents)
-
-    def _compiled_bootstrap(self, model: CompiledModel, y: Array, key: int, parents: Array) -> Totals:
-        if len(self._scratch) < model.scratch_rows:
-            self._scratch, self._spare_scratch = aligned(model.scratch_rows, BLOCK), []
-        y = y if len(y) == 1 else plain(y)
-        if self.n < LEAST_SHARED:
-            return compiled_step()(model, y, key, self.now, self.peak, parents, self.next, self._scratch, 0, self.n)
-        self._share(partial(compiled_step(), model, y, key, self.now, self.peak, parents, self.next))
-        return join_blocks(self.next.sums)
-
-    def _share(self, work: Callable[[Array, int, int], object]) -> None:
-        """Calls `work(scratch, start, stop)` on pieces of the cloud; those that run at once have their own scratch."""
-
-        def piece(start: int, stop: int) -> None:
-            try:
-                scratch = self._spare_scratch.pop()
-            except IndexError:
-                scratch = aligned(*self._scratch.shape)
-            work(scratch, start, stop)
-            self._spare_scratch.append(scratch)
-
-        share(piece, self.n)
 
     def _diffuse_update(
         self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, directions: Array
@@ -255,20 +236,15 @@ class Cloud:
             raise DataError("no particle can explain this observation: its density is 0 at all of them")
         return peak, total, ess
 
-    def warn_if_collapsed(self) -> None:
-        """Warns if the prepared step rests on almost one particle."""
-        if self._prepared[0][2] < self._collapsed_below:
-            self._warn_below(self._prepared[0][2])
 
-    def _warn_below(self, ess: float) -> None:
-        if ess < self._collapsed_below:
-            # The text never varies: Python remembers each one that it has shown.
-            warnings.warn(
-                "the weight has collapsed onto fewer than three particles, so the estimates cannot be trusted; check "
-                "the data for outliers, or use more particles, resampling, a guided proposal or heavier tails",
-                DegeneracyWarning,
-                stacklevel=2,
-            )
+def _warn_of_collapse() -> None:
+    # The text never varies: Python remembers each one that it has shown.
+    warnings.warn(
+        "the weight has collapsed onto fewer than three particles, so the estimates cannot be trusted; check "
+        "the data for outliers, or use more particles, resampling, a guided proposal or heavier tails",
+        DegeneracyWarning,
+        stacklevel=2,
+    )
 
 
 def _normalised(log_weights: Array, peak: float, total: float, out: Array) -> Array:

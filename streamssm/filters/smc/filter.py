@@ -164,9 +164,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         if warns and step.count >= self._next_check:
             self._check_static_states(cloud, step)
         found = self._prepare(cloud, y, step, self._root + step.count * PURPOSES)
-        if warns:
-            cloud.warn_if_collapsed()
-        cloud.commit()
+        cloud.commit(warns)
         return found
 
     def _check_static_states(self, cloud: Cloud, step: Step) -> None:

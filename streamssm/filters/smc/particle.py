@@ -70,6 +70,7 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         self._admits = system.admits if isinstance(system, LinearSystem) and system.obs_dim == 1 else None
         self._admits_all = isinstance(system, LinearSystem) and type(system.obs).invalid is Family.invalid
         self._y, self._step = np.empty(1), Step(0, 1.0, {})
+        self._y_entry = self._y.data  # a memoryview is set faster than an array
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         parents = NO_PARENTS
@@ -88,5 +89,5 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         if not (-1e300 < y < 1e300 and (self._admits_all or (self._admits and self._admits(y)))):
             return np.nan
         with self._lock:
-            self._y[0], self._step.count = y, self._steps
+            self._y_entry[0], self._step.count = y, self._steps  # type: ignore[call-overload]
             return self._assimilate(self._state or self._current, self._y, self._step)[0]

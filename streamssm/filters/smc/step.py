@@ -12,7 +12,7 @@ Neither draws a random number or allocates, so any source of noise can drive any
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,9 @@ from streamssm._jit.decorators import borrowing, entry_point
 from streamssm._jit.interfaces import FLOAT, INTEGER, MATRIX, NOTHING, VECTOR, interface
 from streamssm.core.types import Array
 from streamssm.particles._linear import NO_PARENTS, aligned
-from streamssm.particles._random import fill_normal
+from streamssm.particles._random import fill_normal, normal_pair_at, open_stream
 from streamssm.particles._resampling import pick
-from streamssm.particles._threads import BLOCK
+from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import join_blocks, new_sums, sum_block
 
 move_address, _move = interface(NOTHING, VECTOR, MATRIX, INTEGER, MATRIX, MATRIX, INTEGER, INTEGER)
@@ -56,9 +56,18 @@ class Particles(NamedTuple):
 
 
 @borrowing
+def _draw_and_carry(noise: Array, key: int, first: int, carried: Array, peak: float, log_weights: Array) -> None:
+    """`fill_normal`, and log_weights = carried - peak, in one loop: the normals then hide the wait for memory."""
+    stream = open_stream(key, 0)
+    for i in range(log_weights.size >> 1):
+        noise[2 * i], noise[2 * i + 1] = normal_pair_at(stream, first + 2 * i)
+        log_weights[2 * i], log_weights[2 * i + 1] = carried[2 * i] - peak, carried[2 * i + 1] - peak
+
+
+@borrowing
 def bootstrap_step(
-    model: CompiledModel, y: Array, key: int, old: Particles, peak: float, parents: Array, new: Particles,
-    scratch: Array, start: int, stop: int,
+    model: CompiledModel, scratch: Array, start: int, stop: int,
+    y: Array, key: int, old: Particles, peak: float, parents: Array, new: Particles,
 ) -> Totals:  # fmt: skip
     """x′[i] = f(x[parents[i]], noise[i]) and log w′[i] = log w[i] - peak + log p(y | x′[i]), for start <= i < stop.
 
@@ -71,20 +80,50 @@ def bootstrap_step(
         log_weights, carried = new.log_weights[first : first + size], old.log_weights[first:]
         for k in range(dim if parents.size else 0):
             pick(old.state[k], parents[first : first + size], resampled[k])
-        for k in range(model.n_noises):
+        if model.n_noises and not (parents.size or size & 1):
+            _draw_and_carry(noise[0], key, first, carried, peak, log_weights)
+        else:
+            fill_normal(scratch[0][: size if model.n_noises else 0], key, first)
+            for i in range(size):
+                log_weights[i] = 0.0 if parents.size else carried[i] - peak
+        for k in range(1, model.n_noises):
             fill_normal(noise[k][:size], key, k * (n + (n & 1)) + first)
         source, at = (resampled, 0) if parents.size else (old.state, first)
         _move(model.move, model.move_parameters, source, at, noise, new.state, first, size)
-        for i in range(size):
-            log_weights[i] = 0.0 if parents.size else carried[i] - peak
         largest = _log_density(model.log_density, model.density_parameters, y, new.state, first, log_weights, scratch)
         sum_block(log_weights, largest, new.state, new.sums, first, scratch[0])
     return join_blocks(new.sums) if stop - start == n else (0.0, 0.0, 0.0)
 
 
 @cache
-def compiled_step() -> Callable[..., Totals]:
+def _unchecked_step() -> Callable[..., Totals]:
     """`bootstrap_step` without the check of its arguments' types, which costs as much as moving 500 particles."""
     vector, cloud = np.empty(0), Particles.zeros(1, 1)
     model = CompiledModel(0, vector, 0, 0, vector, 0)
-    return entry_point(bootstrap_step, model, vector, 0, cloud, 0.0, NO_PARENTS, cloud, cloud.state, 0, 0)
+    return entry_point(bootstrap_step, model, cloud.state, 0, 0, vector, 0, cloud, 0.0, NO_PARENTS, cloud)
+
+
+def bound_step(model: CompiledModel, n: int, scratches: list[Array]) -> Callable[..., Totals]:
+    """`bootstrap_step` for a whole cloud, as a function of its last six arguments. A large cloud is shared by threads.
+
+    `scratches` is the caller's store of working arrays, one for each thread that has run.
+    """
+    if not scratches or len(scratches[0]) < model.scratch_rows:
+        scratches[:] = [aligned(model.scratch_rows, BLOCK)]
+    if n < LEAST_SHARED:
+        return partial(_unchecked_step(), model, scratches[0], 0, n)
+    step, shape = _unchecked_step(), scratches[0].shape
+
+    def shared(y: Array, key: int, old: Particles, peak: float, parents: Array, new: Particles) -> Totals:
+        def piece(start: int, stop: int) -> None:
+            try:
+                scratch = scratches.pop()
+            except IndexError:
+                scratch = aligned(*shape)
+            step(model, scratch, start, stop, y, key, old, peak, parents, new)
+            scratches.append(scratch)
+
+        share(piece, n)
+        return join_blocks(new.sums)
+
+    return shared
