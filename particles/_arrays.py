@@ -232,7 +232,7 @@ def moments(particles: ArrayLike, weights: ArrayLike) -> tuple[Floats, Floats]:
     mean, cov = np.empty(len(rows)), np.zeros((len(rows), len(rows)))
     _weights.fill_mean(rows, proportions, mean)
     _weights.add_cov(rows, proportions, mean, False, cov)
-    return (mean, cov) if cloud.ndim == 2 else (mean.item(), cov.item())
+    return (mean, cov) if cloud.ndim == 2 else (mean.item(), cov.item())  # type: ignore[return-value]
 
 
 def quantile(particles: ArrayLike, weights: ArrayLike, q: ArrayLike) -> Floats:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamssm._jit.decorators import long_kernel
+from streamssm._jit.decorators import borrowing
+from streamssm._jit.scratch import scratch
 
 from ._random import open_stream, uniform_at
 from ._resampling import systematic_from
@@ -11,7 +12,7 @@ from ._types import Ancestors, Floats
 from ._weights import PEAK, TOTAL, _weight
 
 
-@long_kernel
+@borrowing
 def systematic_blocks(
     log_weights: Floats, sums: Floats, peak: float, total: float, key: int, ancestors: Ancestors, start: int, stop: int
 ) -> None:
@@ -19,7 +20,7 @@ def systematic_blocks(
     n, last = ancestors.size, len(sums) - 2
     while last > 0 and not np.exp(sums[last, PEAK] - peak) > 0.0:
         last -= 1
-    position, weights = uniform_at(open_stream(key, 0), 0), np.empty(BLOCK)
+    position, weights = uniform_at(open_stream(key, 0), 0), scratch(BLOCK)
     for row in range(min(last + 1, (stop + BLOCK - 1) // BLOCK)):
         first, unit = row * BLOCK, np.exp(sums[row, PEAK] - peak) * n / total
         following = position + unit * sums[row, TOTAL]

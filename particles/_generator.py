@@ -1,7 +1,7 @@
 """A NumPy generator on the counter-based streams."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -45,12 +45,6 @@ class Generator(np.random.Generator):
         words = {"state": pow(key, 3) * _PCG_SPREAD % 2**128, "inc": (key * _PCG_SPREAD << 1 | 1) % 2**128}
         self.bit_generator.state = {"bit_generator": "PCG64DXSM", "state": words, "has_uint32": 0, "uinteger": 0}
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (0,), (self._key, self._position, self.bit_generator.state)
-
-    def __setstate__(self, state: tuple[int, int, Mapping[str, object]]) -> None:
-        self._key, self._position, self.bit_generator.state = state
-
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return [Generator(self) for _ in range(n_children)]
 
@@ -68,42 +62,50 @@ class Generator(np.random.Generator):
         self._position += flat.size + flat.size % 2  # normals come in pairs
         return out
 
-    def random(self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None) -> Floats | float:
-        if out is not None or dtype is not np.float64:
-            return super().random(size, dtype, out)
-        return _result(self._draw(fill_uniform, size), size)
+    if not TYPE_CHECKING:  # type checkers keep NumPy's signatures, which tell a float from an array by the arguments
 
-    def standard_normal(
-        self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
-    ) -> Floats | float:
-        if out is not None or dtype is not np.float64:
-            return super().standard_normal(size, dtype, out)
-        return _result(self._draw(fill_normal, size), size)
+        def __reduce__(self) -> tuple[object, ...]:
+            return type(self), (0,), (self._key, self._position, self.bit_generator.state)
 
-    def normal(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
-        loc, scale = np.asarray(loc, float), _scale(scale)
-        draws = self._draw(fill_normal, _shape(size, loc, scale))
-        draws *= scale
-        draws += loc
-        return _result(draws, size)
+        def __setstate__(self, state: tuple[int, int, Mapping[str, object]]) -> None:
+            self._key, self._position, self.bit_generator.state = state
 
-    def standard_gamma(
-        self, shape: ArrayLike, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
-    ) -> Floats | float:
-        shape = np.asarray(shape, float)
-        if out is not None or dtype is not np.float64 or not _positive(shape):
-            return super().standard_gamma(shape, size, dtype, out)
-        return _result(self._draw(fill_gamma, size, shape), size)
+        def random(self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None) -> Floats | float:
+            if out is not None or dtype is not np.float64:
+                return super().random(size, dtype, out)
+            return _result(self._draw(fill_uniform, size), size)
 
-    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
-        shape, scale = np.asarray(shape, float), _scale(scale)
-        return _result(np.asarray(self.standard_gamma(shape, _shape(size, shape, scale)) * scale), size)
+        def standard_normal(
+            self, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
+        ) -> Floats | float:
+            if out is not None or dtype is not np.float64:
+                return super().standard_normal(size, dtype, out)
+            return _result(self._draw(fill_normal, size), size)
 
-    def standard_t(self, df: ArrayLike, size: Size = None) -> Floats | float:
-        df = np.asarray(df, float)
-        if not _positive(df):
-            return super().standard_t(df, size)
-        return _result(self._draw(fill_student_t, size, df), size)
+        def normal(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
+            loc, scale = np.asarray(loc, float), _scale(scale)
+            draws = self._draw(fill_normal, _shape(size, loc, scale))
+            draws *= scale
+            draws += loc
+            return _result(draws, size)
+
+        def standard_gamma(
+            self, shape: ArrayLike, size: Size = None, dtype: DTypeLike = np.float64, out: Floats | None = None
+        ) -> Floats | float:
+            shape = np.asarray(shape, float)
+            if out is not None or dtype is not np.float64 or not _positive(shape):
+                return super().standard_gamma(shape, size, dtype, out)
+            return _result(self._draw(fill_gamma, size, shape), size)
+
+        def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> Floats | float:
+            shape, scale = np.asarray(shape, float), _scale(scale)
+            return _result(np.asarray(self.standard_gamma(shape, _shape(size, shape, scale)) * scale), size)
+
+        def standard_t(self, df: ArrayLike, size: Size = None) -> Floats | float:
+            df = np.asarray(df, float)
+            if not _positive(df):
+                return super().standard_t(df, size)
+            return _result(self._draw(fill_student_t, size, df), size)
 
 
 class KeyedGenerator(Generator):

@@ -11,7 +11,7 @@ import secrets
 
 import numpy as np
 
-from streamssm._jit.broadcast import at
+from streamssm._jit.broadcast import PerParticle, at
 from streamssm._jit.decorators import inline, long_kernel
 
 from ._maths import exp, expm1, from_bits, log, log_in_range, polynomial, to_bits

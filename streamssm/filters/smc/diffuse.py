@@ -55,7 +55,7 @@ def update(
 ) -> tuple[Array, Array | None]:
     """The diffuse update: corrects the moved particles in place. Returns their log weights and the directions left."""
     rough = family.rough_signal(y[:, None], p)
-    known = np.isfinite(rough).all(axis=1)
+    known = np.asarray(np.isfinite(rough).all(axis=1))
     if len(y) == len(known):  # an entry that says nothing of its diffuse signal counts as missing
         y = np.where(known | ~diffuse_entries(measure.matrix, directions), y, np.nan)
     gains, log_volume = {}, 0.0

@@ -39,6 +39,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
     _lineage: Lineage | None
     _hides_states: bool
     _root: int
+    _next_check: float  # the count of observations at which to look for states that have lost their variety
     _resampling: str
     _ess_threshold: float
 
@@ -66,7 +67,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._root = root_key(self._options["seed"])
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
-        self._next_check = 2.0  # the count of observations at which to look for states that have lost their variety
+        self._next_check = 2
         self._hides_states = self._dynamics.dim > self._bound.state_dim
 
     def _first_dynamics(self) -> Dynamics:

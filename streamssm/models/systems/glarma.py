@@ -72,15 +72,19 @@ class GlarmaSystem(System):
         self.regression.check_observations(y, rows)
 
     def at_rest(self) -> Array:
+        """The state of the recursion before any observation."""
         return np.zeros(kernels.CARRIED + self.longest)
 
     def recursion(self, values: Batch) -> tuple:
+        """A `Recursion` at these values, as the plain tuple that kernels take fastest."""
         weights = np.zeros((2, self.longest))
         for row, name, lags in zip(weights, ("glarma.ar", "glarma.ma"), (self.ar_lags, self.ma_lags), strict=True):
             if lags:
                 row[np.array(lags) - 1] = values[name][:, 0]
         power = POWERS[self.residuals] if self.residuals else values["glarma.power"].item()
-        return tuple(kernels.Recursion(compiled_density(self.obs), self.residuals == "score", power, weights))
+        density = compiled_density(self.obs)
+        assert density is not None
+        return tuple(kernels.Recursion(density, self.residuals == "score", power, weights))
 
     def fixed(self, values: Batch, rows: Rows) -> Array:
         """x'β at each row."""
