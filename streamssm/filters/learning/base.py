@@ -247,7 +247,7 @@ class Learner(CloudFilter, tag="Learner"):
     def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
-        return CloudForecast(dynamics, cloud, rows, self._root + rows.count * PURPOSES + FORECAST)
+        return CloudForecast(dynamics, cloud, cloud.flat, rows, self._root + rows.count * PURPOSES + FORECAST)
 
     def _export(self, state: Population) -> Tree:
         return state.export() | {"record": self._record.export() if self._record else {}}

@@ -202,7 +202,9 @@ class CloudFilter(Filter, tag="CloudFilter"):
         return {"ess": state.ess}
 
     def _forecast(self, state: Cloud, rows: Rows) -> CloudForecast:
-        return CloudForecast(self._dynamics, state, rows, self._root + rows.count * PURPOSES + FORECAST)
+        return CloudForecast(
+            self._dynamics, state, state.directions, rows, self._root + rows.count * PURPOSES + FORECAST
+        )
 
     def _export(self, state: Cloud) -> Tree:
         lineage = self._lineage or Lineage(0)

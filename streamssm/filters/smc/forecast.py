@@ -1,6 +1,7 @@
 """Forecasts from a cloud: mixtures over its particles, moved ahead."""
 
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.smc import diffuse
-from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.families import Family
@@ -22,17 +22,27 @@ _BINS = 512
 _KEPT = 2**21
 
 
+class Weighted(Protocol):
+    """What a forecast reads of a filter's cloud or a learner's population."""
+
+    started: bool
+
+    @property
+    def state(self) -> Array: ...
+    def weights(self) -> Array: ...
+
+
 class CloudForecast(WeightedForecast):
     """`dynamics` may hold each particle's own parameters. `key` fixes the draws, so a forecast can be repeated."""
 
-    def __init__(self, dynamics: Dynamics, cloud: Cloud, rows: Rows, key: int) -> None:
+    def __init__(self, dynamics: Dynamics, cloud: Weighted, directions: Array | None, rows: Rows, key: int) -> None:
         weights = cloud.weights()
         alive = np.flatnonzero(weights)
         dynamics, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
         paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
         linear = dynamics if isinstance(dynamics, LinearDynamics) else None
         family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
-        steps, moments, unbounded, directions, key = [], [], [], cloud.directions, root_key(key)
+        steps, moments, unbounded, key = [], [], [], root_key(key)
         for h, step in enumerate(rows):
             first, key = h == 0 and not cloud.started, key + PURPOSES
             state, directions = (

@@ -105,7 +105,7 @@ class Family(Part, ABC):
         return self
 
     def starting_value(self, argument: str, data: SignalSummary) -> float | None:
-        # Tails start moderately heavy, and counts moderately overdispersed.
+        """As `Part.starting_value`. Tails start moderately heavy, and counts moderately overdispersed."""
         return {"df": 8.0, "size": 5.0}.get(argument)
 
     def obs_dim(self, signal_dim: int) -> int:
