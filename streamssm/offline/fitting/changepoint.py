@@ -9,7 +9,7 @@ from streamssm.core.errors import ConvergenceWarning
 from streamssm.core.series import Series
 from streamssm.core.types import Batch
 from streamssm.filters.handle import Handle, catch_up, caught_up, fresh
-from streamssm.filters.regimes.changepoint.filter import ChangepointFilter
+from streamssm.filters.regimes.changepoint.filter import MAX_RUNS, ChangepointFilter
 from streamssm.filters.series import whole_series
 from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
@@ -30,7 +30,7 @@ class _OverSegmentations(Objective[System]):
         noise = cast(LinearSystem, handle.system).obs.declared.get("var")
         learnt = noise.name if noise and noise.prior is not None else None
         self.space = Space(handle.system, leave_out=learnt)
-        self.live, self.max_runs = live, max(handle.options["max_runs"], min(len(series) + 1, _RUNS))
+        self.live, self.max_runs = live, max(handle.options.get("max_runs", MAX_RUNS), min(len(series) + 1, _RUNS))
 
     def loglik(self, values: Batch) -> float:
         new = fresh(self.live, self.system_at(values).model, max_runs=self.max_runs, history=0)

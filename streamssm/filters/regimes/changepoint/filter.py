@@ -19,6 +19,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.systems.tables import chunks
 
 State = Tree  # the "pool" and "onsets" of `runs`, and "n_runs"
+MAX_RUNS = 100
 _IMPOSSIBLE = (
     "y is impossible in every segment: it differs from a value that is known exactly, or is so large that it overflows"
 )
@@ -55,7 +56,7 @@ class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
         model: BaseModel,
         *,
         hazard: float = 0.01,
-        max_runs: int = 100,
+        max_runs: int = MAX_RUNS,
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,

@@ -11,7 +11,7 @@ from streamssm.core.types import Array, Seed
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.fitting.latent.objective import RefinedObjective
-from streamssm.offline.smoothing.latent.newton import Peak, peak_of
+from streamssm.offline.smoothing.latent.newton import SignalMode, signal_mode
 from streamssm.offline.smoothing.latent.prior import Sites
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.result import quadratic
@@ -22,24 +22,27 @@ _STEP = 0.02  # posterior standard deviations
 def corrected_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None, skewness: bool = True
 ) -> tuple[float, float]:
-    return expanded_loglik(peak_of(system, series), skewness), 0.0
+    return expanded_loglik(signal_mode(system, series), skewness), 0.0
 
 
-def expanded_loglik(peak: Peak, skewness: bool) -> float:
+def expanded_loglik(peak: SignalMode, skewness: bool) -> float:
     """Without `skewness` it adds log(1 + Σ l4 v² / 8), as Durbin and Koopman (1997) do.
 
     The third derivatives l3 give terms of the same order and the other sign (Shun and McCullagh 1995):
     Σ l3 l3' v v' c / 8 + Σ l3 l3' c³ / 12 over pairs of rows with covariance c. The last sum takes correlations as
     products of those between neighbours, which is exact for one state.
     """
-    if peak.signal.shape[1] > 1 or (peak.terms.bend < 0).any():
+    if peak.signal.shape[1] > 1 or (peak.terms.information < 0).any():
         raise ModelError("'corrected' needs one signal and a density that is concave at the mode; use 'importance'")
     proposal, design = Proposal(peak), peak.prior.design
     smoothed = smooth_back(proposal.filtered(), lagged=True)
     var = quadratic(design, smoothed.cov[1:])
     sd = np.sqrt(var)
-    up, down = (peak.density.terms(peak.signal + step * sd).bend * var for step in (_STEP, -_STEP))
-    third, fourth = (down - up) / (2 * _STEP), (2 * peak.terms.bend * var - up - down) / _STEP**2  # times sd³ and sd⁴
+    up, down = (peak.density.terms(peak.signal + step * sd).information * var for step in (_STEP, -_STEP))
+    third, fourth = (
+        (down - up) / (2 * _STEP),
+        (2 * peak.terms.information * var - up - down) / _STEP**2,
+    )  # times sd³ and sd⁴
     kurtosis = float(fourth.sum()) / 8
     if not skewness:
         if kurtosis <= -1:
@@ -70,5 +73,5 @@ class CorrectedObjective(RefinedObjective):
         super().__init__(system, series)
         self.skewness, self.options = skewness, {"skewness": skewness}
 
-    def loglik_of(self, peak: Peak) -> float:
+    def loglik_of(self, peak: SignalMode) -> float:
         return expanded_loglik(peak, self.skewness)

@@ -11,7 +11,7 @@ from streamssm.offline.fitting.latent.objective import LaplaceObjective, Propaga
 from streamssm.offline.fitting.objective import Details, Estimate
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.smoothing.latent.likelihoods import INSTEAD, sampled_loglik
-from streamssm.offline.smoothing.latent.newton import Peak
+from streamssm.offline.smoothing.latent.newton import SignalMode
 from streamssm.offline.smoothing.latent.weights import draw_count
 from streamssm.particles._random import whole_seed
 
@@ -26,7 +26,7 @@ class ImportanceObjective(PropagationObjective):
         super().__init__(system, series)
         self.options = {"n_draws": self.n_draws, "seed": self.seed}
 
-    def loglik_of(self, peak: Peak) -> float:
+    def loglik_of(self, peak: SignalMode) -> float:
         return sampled_loglik(peak, self.n_draws, self.seed)[0]
 
     def sampler(self, z: Array) -> Sample:

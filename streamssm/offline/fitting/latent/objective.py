@@ -24,7 +24,7 @@ from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import rough_values
 from streamssm.offline.smoothing.latent.density import Density, FamilyDensity, density_of
 from streamssm.offline.smoothing.latent.likelihoods import default_likelihood, has_heavy_tails, propagated_loglik
-from streamssm.offline.smoothing.latent.newton import ENOUGH, KINKS, Peak, find_peak, peak_of
+from streamssm.offline.smoothing.latent.newton import ENOUGH, KINKS, SignalMode, find_mode, signal_mode
 from streamssm.offline.smoothing.latent.prior import Prior
 from streamssm.offline.smoothing.latent.proposal import Proposal
 
@@ -39,12 +39,12 @@ class LaplaceObjective(Objective[LinearSystem]):
 
     def __init__(self, system: LinearSystem, series: Series, *, n_draws: int | None = None, seed: Seed = None) -> None:
         super().__init__(system, series)
-        self._near: Peak | None = None
+        self._near: SignalMode | None = None
         self._direct = not system.is_built
         if self._direct and system.free and isinstance(system.obs, Volatility) and not np.nan_to_num(series.y).any():
             raise DataError("every value of y is 0, which leaves no volatility to estimate")
 
-    def loglik_of(self, peak: Peak) -> float:
+    def loglik_of(self, peak: SignalMode) -> float:
         return peak.loglik
 
     def loglik(self, values: Batch) -> float:
@@ -56,13 +56,13 @@ class LaplaceObjective(Objective[LinearSystem]):
         system = self.system_at(values)
         return Prior.of(system, self.series), density_of(system, self.series)
 
-    def peak(self, values: Batch) -> Peak:
+    def peak(self, values: Batch) -> SignalMode:
         return self._peak(*self.parts(values))
 
-    def _peak(self, prior: Prior, density: Density) -> Peak:
-        peak = find_peak(prior, density, self._near)
+    def _peak(self, prior: Prior, density: Density) -> SignalMode:
+        peak = find_mode(prior, density, self._near)
         if not peak.converged and self._near is not None:
-            peak = find_peak(prior, density)
+            peak = find_mode(prior, density)
         if not peak.converged:
             raise ModelError(f"the search for the states' mode does not converge there; {KINKS}")
         # With several modes, a warm start would make the likelihood depend on the order of the calls.
@@ -138,7 +138,7 @@ class LaplaceObjective(Objective[LinearSystem]):
     def resample(self, kind: str, rng: np.random.Generator) -> Array:
         """Diffuse states start at their mode: unlike a Gaussian family's, these laws change with the level."""
         system, y, rows = self.system.concrete(), self.series.observations, self.series.rows
-        peak, values = peak_of(system, self.series), system.values()
+        peak, values = signal_mode(system, self.series), system.values()
         mean, cov, diffuse = peak.prior.start
         first = mean + noise_factor(cov)[..., 0] @ rng.standard_normal(mean.shape)
         if peak.prior.is_diffuse:
@@ -167,14 +167,14 @@ class PropagationObjective(RefinedObjective):
 
     _max_iter = ENOUGH
 
-    def _peak(self, prior: Prior, density: Density) -> Peak:
-        peak = find_peak(prior, density, self._near, self._max_iter)
+    def _peak(self, prior: Prior, density: Density) -> SignalMode:
+        peak = find_mode(prior, density, self._near, self._max_iter)
         self._near = peak if peak.converged and peak.terms.concave else None
         if not peak.converged and isinstance(density, FamilyDensity) and density.entrywise:
             self._max_iter = 1
         return peak
 
-    def loglik_of(self, peak: Peak) -> float:
+    def loglik_of(self, peak: SignalMode) -> float:
         return propagated_loglik(peak)
 
 

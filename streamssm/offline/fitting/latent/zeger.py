@@ -18,7 +18,7 @@ from streamssm.models.components.regression import Regression
 from streamssm.models.families import Poisson
 from streamssm.models.model import Model
 from streamssm.models.systems.base import bind
-from streamssm.offline.smoothing.latent.newton import peak_of
+from streamssm.offline.smoothing.latent.newton import signal_mode
 from streamssm.offline.smoothing.latent.prior import Prior, Sites
 
 _TOLERANCE = 1e-14  # the squared length of a step, in standard errors
@@ -84,7 +84,7 @@ def estimating_equations(
     seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
     x = np.where(seen[:, None], stacked_inputs(part.regressors, series.rows).T, 0.0)
     sizes = np.linalg.norm(x, axis=0)
-    signal = peak_of(bind(Model(part, Poisson())), series).signal[:, 0]  # the regression without a latent factor
+    signal = signal_mode(bind(Model(part, Poisson())), series).signal[:, 0]  # the regression without a latent factor
     coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
     iterations, converged = 0, False
     while iterations < max_iter and not converged:

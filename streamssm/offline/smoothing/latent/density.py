@@ -26,7 +26,7 @@ class Terms(NamedTuple):
 
     total: float
     slope: Array
-    bend: Array
+    information: Array
     curvature: Array
     concave: bool
 
@@ -49,9 +49,9 @@ def _prepare_all(density: LogDensity, y: Array, arguments: Array, curves: Array)
 
 @long_kernel
 def expand_all(density: LogDensity, curves: Array, arguments: Array, signals: Array, out: Array) -> tuple[float, bool]:
-    """Fills `out` (4, n, p) with each entry's log density, slope, bend and curvature."""
+    """Fills `out` (4, n, p) with each entry's log density, slope, information and curvature."""
     size, p, signal, flat = signals.size, signals.shape[1], signals.reshape(-1), out.reshape(4, -1)
-    value, slope, bend, curvature = flat[0], flat[1], flat[2], flat[3]
+    value, slope, information, curvature = flat[0], flat[1], flat[2], flat[3]
     constant, centre, a, b = curves[0], curves[1], curves[2], curves[3]
     row = arguments[0]
     for i in range(size):
@@ -60,13 +60,13 @@ def expand_all(density: LogDensity, curves: Array, arguments: Array, signals: Ar
         found = density.expand((constant[i], centre[i], a[i], b[i]), signal[i], row)
         value[i], slope[i], curvature[i] = found[0], found[1], found[3]
         if not density.log_concave:
-            bend[i] = -found[2]
+            information[i] = -found[2]
     total, concave = 0.0, density.log_concave
     for i in range(size):
         if math.isnan(centre[i]):
-            value[i] = slope[i] = bend[i] = curvature[i] = 0.0
+            value[i] = slope[i] = information[i] = curvature[i] = 0.0
         elif concave:
-            bend[i] = curvature[i]
+            information[i] = curvature[i]
         total += value[i]
     return total, concave
 
@@ -129,15 +129,15 @@ class FamilyDensity:
 
     def terms(self, signal: Array) -> Terms:
         (y, p), seen, at = self._given(self._seen), self._seen, np.ascontiguousarray(signal[self._seen].T)
-        slope, bends = np.zeros(signal.shape), np.zeros((2, *signal.shape, self._dim))
+        slope, matrices = np.zeros(signal.shape), np.zeros((2, *signal.shape, self._dim))
         total = float(self._family.log_density(y, at, p).sum()) if seen.any() else 0.0
         if seen.any() and math.isfinite(total):
             found = self._family.derivatives(y, at, p)
-            slope[seen], bends[0, seen], bends[1, seen] = found.slope.T, -found.hessian.T, found.curvature.T
-        if not math.isfinite(slope.sum() + bends.sum()):
+            slope[seen], matrices[0, seen], matrices[1, seen] = found.slope.T, -found.hessian.T, found.curvature.T
+        if not math.isfinite(slope.sum() + matrices.sum()):
             total = -math.inf
-        bend, curvature = bends[..., 0] if self.entrywise else bends
-        return Terms(total, slope, bend, curvature, np.array_equal(bend, curvature))
+        information, curvature = matrices[..., 0] if self.entrywise else matrices
+        return Terms(total, slope, information, curvature, np.array_equal(information, curvature))
 
     def each(self, signals: Array, first: int = 0) -> Array:
         """One log density for each row, (n, 1, k)."""

@@ -12,7 +12,7 @@ from streamssm.kernels.smoothing.record import record
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.offline.smoothing.latent.newton import peak_of
+from streamssm.offline.smoothing.latent.newton import signal_mode
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.smoothing import resampled
 from streamssm.offline.smoothing.latent.weights import draw_count
@@ -87,12 +87,12 @@ def gaussianity(
         raise ModelError(f"gaussianity is for components with a family that is not Gaussian, not {system.description}")
     n_draws = whole_number(n_draws, "n_draws", 3, ValueError)
     series, count = whole_series(system, y, inputs, time, freq, snap), n_candidates or 50 * n_draws
-    peak = peak_of(system.concrete(), series)
-    prior, proposal, bend = peak.prior, Proposal(peak).refined(), peak.terms.bend
+    at_mode = signal_mode(system.concrete(), series)
+    prior, proposal, information = at_mode.prior, Proposal(at_mode).refined(), at_mode.terms.information
     errors, weights = resampled(proposal, n_draws, draw_count(count), whole_seed(seed), lambda e: prior.signals(e[1:]))
     weights.warn_if_uneven("raise n_candidates, or check a part of the series")
-    errors += proposal.signal - peak.signal
-    distances = np.einsum("knp,np,knp->k" if bend.ndim == 2 else "knp,npq,knq->k", errors, bend, errors)
+    errors += proposal.signal - at_mode.signal
+    distances = np.einsum("knp,np,knp->k" if information.ndim == 2 else "knp,npq,knq->k", errors, information, errors)
     # A filter that sees the errors without noise, from a mean of 0, whitens them under the prior.
     work, tables = prior.workspace(), prior.tables(prior.design, np.zeros((1, errors.shape[2])))
     work.mean[:] = 0.0

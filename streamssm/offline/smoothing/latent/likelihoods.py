@@ -5,7 +5,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Seed
 from streamssm.models.families import GaussianMixture, StudentT
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of
+from streamssm.offline.smoothing.latent.newton import SignalMode, approximate_mode, signal_mode
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights, draw_count
 
@@ -17,9 +17,11 @@ def default_likelihood(system: LinearSystem) -> str:
     return "ep" if isinstance(system.obs, StudentT | GaussianMixture) else "laplace"
 
 
-def has_heavy_tails(peak: Peak) -> bool:
+def has_heavy_tails(at_mode: SignalMode) -> bool:
     """Whether the density is not concave at the mode."""
-    return not (peak.terms.concave or (peak.terms.bend.ndim == 2 and peak.terms.bend.min() > -1e-6))
+    return not (
+        at_mode.terms.concave or (at_mode.terms.information.ndim == 2 and at_mode.terms.information.min() > -1e-6)
+    )
 
 
 def auto_loglik(
@@ -27,31 +29,31 @@ def auto_loglik(
 ) -> tuple[float, float, str]:
     """The value, its error, and the method's name. A user's family has heavy tails if it is not concave at the mode."""
     is_light = default_likelihood(system) == "laplace"
-    peak = (peak_of if is_light else near_peak)(system, series)
-    if is_light and not has_heavy_tails(peak):
-        return peak.loglik, 0.0, "laplace"
-    if peak.density.entrywise:
-        return propagated_loglik(peak), 0.0, "ep"
+    at_mode = (signal_mode if is_light else approximate_mode)(system, series)
+    if is_light and not has_heavy_tails(at_mode):
+        return at_mode.loglik, 0.0, "laplace"
+    if at_mode.density.entrywise:
+        return propagated_loglik(at_mode), 0.0, "ep"
     return *importance_loglik(system, series, n_draws, 0 if seed is None else seed), "importance"
 
 
 def laplace_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> tuple[float, float]:
-    return peak_of(system, series).loglik, 0.0
+    return signal_mode(system, series).loglik, 0.0
 
 
 def importance_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> tuple[float, float]:
-    value, weights = sampled_loglik(near_peak(system, series), draw_count(n_draws), seed, checked=True)
+    value, weights = sampled_loglik(approximate_mode(system, series), draw_count(n_draws), seed, checked=True)
     weights.warn_if_uneven(INSTEAD)
     return value, weights.se
 
 
-def sampled_loglik(peak: Peak, n_draws: int, seed: Seed, checked: bool = False) -> tuple[float, Weights]:
+def sampled_loglik(at_mode: SignalMode, n_draws: int, seed: Seed, checked: bool = False) -> tuple[float, Weights]:
     """With one seed it is a smooth function of the parameters. If `checked`, its error allows for unseen tails."""
-    proposal, weights = Proposal(peak).refined(), Weights()
+    proposal, weights = Proposal(at_mode).refined(), Weights()
     for _, log_weights in proposal.batches(n_draws, seed):
         weights.add(log_weights)
     weights.missed = proposal.missed(n_draws) if checked else 0.0
@@ -61,17 +63,17 @@ def sampled_loglik(peak: Peak, n_draws: int, seed: Seed, checked: bool = False) 
 def ep_loglik(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> tuple[float, float]:
-    return propagated_loglik(near_peak(system, series)), 0.0
+    return propagated_loglik(approximate_mode(system, series)), 0.0
 
 
-def propagated_loglik(peak: Peak) -> float:
+def propagated_loglik(at_mode: SignalMode) -> float:
     """The mean importance weight as if the rows' shares of it were independent, each by quadrature (Minka 2001)."""
-    proposal = propagated(peak)
+    proposal = propagated(at_mode)
     return proposal.log_scale + float(proposal.tilted()[0].sum())
 
 
-def propagated(peak: Peak) -> Proposal:
-    if not peak.density.entrywise:
-        name = type(peak.prior.system.obs).__name__
+def propagated(at_mode: SignalMode) -> Proposal:
+    if not at_mode.density.entrywise:
+        name = type(at_mode.prior.system.obs).__name__
         raise ModelError(f"'ep' cannot run {name}, whose density joins several signals; use 'laplace' or 'importance'")
-    return Proposal(peak).refined()
+    return Proposal(at_mode).refined()

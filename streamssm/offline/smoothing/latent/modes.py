@@ -16,7 +16,7 @@ from streamssm.models.systems.base import bind
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.gaussian import exact_smooth
-from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, peak_of
+from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, signal_mode
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.result import LatentStates
 from streamssm.offline.smoothing.result import SmoothResult
@@ -131,8 +131,8 @@ def gaussian_mode(system: ComponentSystem, series: Series, max_iter: int, tol: f
 
 
 def latent_mode(system: LinearSystem, series: Series, max_iter: int, tol: float) -> Mode:
-    peak = peak_of(system, series, max_iter, tol)
-    peak.warn_if_unidentified()
-    smoothed = Proposal(peak).smoothed
-    around = LatentStates(peak, np.array(smoothed.mean), np.array(smoothed.cov))
-    return Mode(around, around.signal, peak.iterations, peak.converged)
+    at_mode = signal_mode(system, series, max_iter, tol)
+    at_mode.warn_if_unidentified()
+    smoothed = Proposal(at_mode).smoothed
+    around = LatentStates(at_mode, np.array(smoothed.mean), np.array(smoothed.cov))
+    return Mode(around, around.signal, at_mode.iterations, at_mode.converged)

@@ -25,7 +25,7 @@ _HALVINGS = 60
 KINKS = "if the family's density has a kink, use 'importance' or 'ep'"
 
 
-class Peak(NamedTuple):
+class SignalMode(NamedTuple):
     """The mode `signal` with the density's `terms` there, and Laplace's approximation `loglik`."""
 
     prior: Prior
@@ -59,23 +59,29 @@ class ImproperError(ModelError):
     """The posterior of a diffuse start has no maximum."""
 
 
-def peak_of(system: LinearSystem, series: Series, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE) -> Peak:
+def signal_mode(
+    system: LinearSystem, series: Series, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE
+) -> SignalMode:
     """At the model's current values, with a warning if the search fails."""
-    peak = find_peak(Prior.of(system, series), density_of(system, series), None, max_iter, tol)
-    if not peak.converged and tol:
-        message = f"the search for the states' mode did not converge in {peak.iterations} iterations; {KINKS}"
+    at_mode = find_mode(Prior.of(system, series), density_of(system, series), None, max_iter, tol)
+    if not at_mode.converged and tol:
+        message = f"the search for the states' mode did not converge in {at_mode.iterations} iterations; {KINKS}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return peak
+    return at_mode
 
 
-def near_peak(system: LinearSystem, series: Series) -> Peak:
+def approximate_mode(system: LinearSystem, series: Series) -> SignalMode:
     """For a method that only starts from the mode, and can do without reaching it."""
-    return find_peak(Prior.of(system, series), density_of(system, series), None, ENOUGH)
+    return find_mode(Prior.of(system, series), density_of(system, series), None, ENOUGH)
 
 
-def find_peak(
-    prior: Prior, density: Density, near: Peak | None = None, max_iter: int = MAX_ITERATIONS, tol: float = TOLERANCE
-) -> Peak:
+def find_mode(
+    prior: Prior,
+    density: Density,
+    near: SignalMode | None = None,
+    max_iter: int = MAX_ITERATIONS,
+    tol: float = TOLERANCE,
+) -> SignalMode:
     """The search starts from the mode `near`, which is that of nearby parameters.
 
     Where the data do not bound some diffuse directions, the result has a prior that holds those fixed.
@@ -94,13 +100,15 @@ def find_peak(
     return _search(found[0], density, found[1], max_iter, tol)
 
 
-def _search(prior: Prior, density: Density, near: Array | None, max_iter: int, tol: float) -> Peak:
+def _search(prior: Prior, density: Density, near: Array | None, max_iter: int, tol: float) -> SignalMode:
     if prior.is_scalar and isinstance(density, CompiledDensity) and max_iter >= ENOUGH:
         signal, work = (density.rough if near is None else near).copy(), np.empty((9, len(density.rough), 1))
         matrices = prior.moving, prior.design, prior.offset, prior.first
         steps, total, loglik = full_steps(*matrices, density.packed, signal, work, tol)
         if steps and math.isfinite(loglik):
-            return Peak(prior, density, signal, Terms(total, work[1], work[2], work[3], True), loglik, steps, True)
+            return SignalMode(
+                prior, density, signal, Terms(total, work[1], work[2], work[3], True), loglik, steps, True
+            )
     with np.errstate(all="ignore"):
         at, terms = _first_step(prior, density, near)
         iterations, last, last_log_det, converged = 1, math.inf, at.log_det, False
@@ -123,7 +131,7 @@ def _search(prior: Prior, density: Density, near: Array | None, max_iter: int, t
                 break
             (at, terms), last, iterations = found, length, iterations + 1
     loglik = terms.total - (at.quadratic + target.log_det) / 2
-    return Peak(prior, density, at.signal, terms, loglik, iterations, converged)
+    return SignalMode(prior, density, at.signal, terms, loglik, iterations, converged)
 
 
 def _first_step(prior: Prior, density: Density, near: Array | None) -> tuple[Solution, Terms]:
@@ -153,7 +161,7 @@ def _first_step(prior: Prior, density: Density, near: Array | None) -> tuple[Sol
 
 def _newton_target(prior: Prior, signal: Array, terms: Terms) -> tuple[Sites, Solution]:
     """By the true Hessian if the posterior is concave here, and else by the family's safe curvature."""
-    if not terms.concave and (found := prior.solve(sites := sites_of(signal, terms.slope, terms.bend))):
+    if not terms.concave and (found := prior.solve(sites := sites_of(signal, terms.slope, terms.information))):
         return sites, found
     sites = sites_of(signal, terms.slope, terms.curvature)
     return sites, _solved(prior, sites)

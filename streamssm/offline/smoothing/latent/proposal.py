@@ -12,7 +12,7 @@ from streamssm.core.types import Array, Seed
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
-from streamssm.offline.smoothing.latent.newton import Peak, improper
+from streamssm.offline.smoothing.latent.newton import SignalMode, improper
 from streamssm.offline.smoothing.latent.prior import Sites, sites_of
 from streamssm.offline.smoothing.result import quadratic
 from streamssm.particles import Generator
@@ -32,12 +32,12 @@ class Proposal:
     `signal` is its mean. The likelihood is exp(`log_scale`) times the mean of the importance weights.
     """
 
-    def __init__(self, peak: Peak, sites: Sites | None = None) -> None:
-        self.peak, self.prior, self.density = peak, peak.prior, peak.density
+    def __init__(self, at_mode: SignalMode, sites: Sites | None = None) -> None:
+        self.at_mode, self.prior, self.density = at_mode, at_mode.prior, at_mode.density
         if sites is None:
-            sites = sites_of(peak.signal, peak.terms.slope, peak.terms.bend)
-        seen = _seen(peak)
-        weight = np.maximum(sites.weight, _least_weight(peak)) * seen
+            sites = sites_of(at_mode.signal, at_mode.terms.slope, at_mode.terms.information)
+        seen = _seen(at_mode)
+        weight = np.maximum(sites.weight, _least_weight(at_mode)) * seen
         self.sites = sites._replace(slope=sites.slope * seen, weight=weight)
         if (found := self.prior.solve(self.sites)) is None:
             raise improper(self.prior)
@@ -120,13 +120,13 @@ class Proposal:
 
         These are sweeps of expectation propagation (Minka 2001), over all sites at once.
         """
-        proposal, dampings = self, _DAMPINGS if self.peak.converged else _DAMPINGS_FROM_AFAR
+        proposal, dampings = self, _DAMPINGS if self.at_mode.converged else _DAMPINGS_FROM_AFAR
         for damping in dampings if self.density.entrywise else ():
             _, shift, stretch = proposal.tilted()
             var, old = np.where(proposal.signal_var > 0, proposal.signal_var, np.inf), proposal.sites.weight
             weight = np.maximum(old + damping * (1 / stretch - 1) / var, 0)
             slope = proposal.dual + damping * shift * np.sqrt(1 / var) / stretch
-            proposal = Proposal(self.peak, Sites(proposal.signal, slope, weight))
+            proposal = Proposal(self.at_mode, Sites(proposal.signal, slope, weight))
         return proposal
 
     def tilted(self) -> Array:
@@ -148,13 +148,13 @@ class Proposal:
         return found
 
 
-def _seen(peak: Peak) -> Array:
-    missing = np.isnan(peak.prior.series.observations)
-    by_entry = peak.density.entrywise and missing.shape == peak.signal.shape
+def _seen(at_mode: SignalMode) -> Array:
+    missing = np.isnan(at_mode.prior.series.observations)
+    by_entry = at_mode.density.entrywise and missing.shape == at_mode.signal.shape
     return ~missing if by_entry else np.asarray(~missing.all(axis=1, keepdims=True))
 
 
-def _least_weight(peak: Peak) -> float:
+def _least_weight(at_mode: SignalMode) -> float:
     """Any positive weight gives a valid proposal, but one near 0 would cost a diffuse start its digits."""
-    size = float(np.abs(peak.terms.curvature).max())
-    return _FAINT / max(float(peak.signal.var()), 1 / size if size > 1e-100 else 1.0)
+    size = float(np.abs(at_mode.terms.curvature).max())
+    return _FAINT / max(float(at_mode.signal.var()), 1 / size if size > 1e-100 else 1.0)

@@ -17,7 +17,7 @@ from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.series import future_rows
 from streamssm.models.simulation import draw_paths
 from streamssm.offline.smoothing.latent.identification import loads_on, unbounded_states, unknown_ahead
-from streamssm.offline.smoothing.latent.newton import Peak
+from streamssm.offline.smoothing.latent.newton import SignalMode
 from streamssm.offline.smoothing.latent.prior import Prior
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.weights import Weights
@@ -29,8 +29,8 @@ _FORECAST_PATHS, _FORECAST_NUMBERS = 8_000, 4_000_000
 class LatentStates(SmoothResult):
     """Moments of the states, (n + 1, ...) from the start on, which are infinite along what the data do not bound."""
 
-    def __init__(self, peak: Peak, mean: Array, cov: Array, loglik: float | None = None) -> None:
-        prior, self._finite_cov, self.unidentified = peak.prior, cov[1:], peak.unidentified
+    def __init__(self, at_mode: SignalMode, mean: Array, cov: Array, loglik: float | None = None) -> None:
+        prior, self._finite_cov, self.unidentified = at_mode.prior, cov[1:], at_mode.unidentified
         self._directions = None if prior.unbounded is None else unbounded_states(prior)
         if self._directions is not None:
             square, sizes = (part @ part.mT for part in (self._directions, abs(self._directions)))
@@ -62,7 +62,7 @@ class LatentSmoothResult(LatentStates):
         seed: int,
         weighted: bool = False,
     ) -> None:
-        super().__init__(proposal.peak, mean, cov, loglik)
+        super().__init__(proposal.at_mode, mean, cov, loglik)
         self.mean_se = np.zeros(self.mean.shape)
         self._proposal, self._n_draws, self._seed, self._weighted = proposal, n_draws, seed, weighted
 

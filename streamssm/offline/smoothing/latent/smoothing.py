@@ -10,7 +10,7 @@ from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing import gaussian
 from streamssm.offline.smoothing.latent.likelihoods import propagated
-from streamssm.offline.smoothing.latent.newton import Peak, near_peak, peak_of
+from streamssm.offline.smoothing.latent.newton import SignalMode, approximate_mode, signal_mode
 from streamssm.offline.smoothing.latent.proposal import Proposal
 from streamssm.offline.smoothing.latent.result import LatentSmoothResult
 from streamssm.offline.smoothing.latent.weights import DRAWS, Weights, draw_count
@@ -24,19 +24,19 @@ _CANDIDATES = 10  # for each path that is resampled
 def laplace_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    return _at_mode(_noted(peak_of(system, series)), n_draws, seed)
+    return _laplace(_noted(signal_mode(system, series)), n_draws, seed)
 
 
 def ep_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    return _propagated(_noted(near_peak(system, series)), n_draws, seed)
+    return _propagated(_noted(approximate_mode(system, series)), n_draws, seed)
 
 
 def importance_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
-    result, weights = _weighted(_noted(near_peak(system, series)), draw_count(n_draws), whole_seed(seed))
+    result, weights = _weighted(_noted(approximate_mode(system, series)), draw_count(n_draws), whole_seed(seed))
     weights.warn_if_uneven(_INSTEAD)
     return result
 
@@ -45,12 +45,14 @@ def auto_smooth(
     system: LinearSystem, series: Series, n_draws: int | None = None, seed: Seed = None
 ) -> LatentSmoothResult:
     """By importance weights; where they collapse, the Gaussian approximation is the better answer."""
-    peak = _noted(near_peak(system, series))
-    result, weights = _weighted(peak, draw_count(n_draws), whole_seed(seed))
+    at_mode = _noted(approximate_mode(system, series))
+    result, weights = _weighted(at_mode, draw_count(n_draws), whole_seed(seed))
     result.method = "importance"
     if not weights.trusted:
-        entrywise = peak.density.entrywise
-        result = _propagated(peak, n_draws, seed) if entrywise else _at_mode(peak_of(system, series), n_draws, seed)
+        entrywise = at_mode.density.entrywise
+        result = (
+            _propagated(at_mode, n_draws, seed) if entrywise else _laplace(signal_mode(system, series), n_draws, seed)
+        )
         result.method = "ep" if entrywise else "laplace"
         weights.warn_if_uneven(f"smooth took method={result.method!r} instead, and method='particle' also works")
     else:
@@ -65,17 +67,17 @@ def gaussian_smooth(
     return gaussian.exact_smooth(system, series)
 
 
-def _noted(peak: Peak) -> Peak:
-    peak.warn_if_unidentified()
-    return peak
+def _noted(at_mode: SignalMode) -> SignalMode:
+    at_mode.warn_if_unidentified()
+    return at_mode
 
 
-def _at_mode(peak: Peak, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
-    return _approximate(Proposal(peak), peak.loglik, n_draws, seed)
+def _laplace(at_mode: SignalMode, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
+    return _approximate(Proposal(at_mode), at_mode.loglik, n_draws, seed)
 
 
-def _propagated(peak: Peak, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
-    proposal = propagated(peak)
+def _propagated(at_mode: SignalMode, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
+    proposal = propagated(at_mode)
     return _approximate(proposal, proposal.log_scale + float(proposal.tilted()[0].sum()), n_draws, seed)
 
 
@@ -84,8 +86,8 @@ def _approximate(proposal: Proposal, loglik: float, n_draws: int | None, seed: S
     return LatentSmoothResult(proposal, mean, cov, loglik, draw_count(n_draws), whole_seed(seed))
 
 
-def _weighted(peak: Peak, n_draws: int, seed: int) -> tuple[LatentSmoothResult, Weights]:
-    proposal, weights = Proposal(peak).refined(), Weights()
+def _weighted(at_mode: SignalMode, n_draws: int, seed: int) -> tuple[LatentSmoothResult, Weights]:
+    proposal, weights = Proposal(at_mode).refined(), Weights()
     mean = proposal.smoothed.mean
     shift, scatter, noise = np.zeros(mean.shape), np.zeros(proposal.smoothed.cov.shape), np.zeros((2, *mean.shape))
     squares = 0.0
@@ -110,7 +112,7 @@ def importance_draws(
 ) -> Array:
     """Resamples `n_draws` paths from `n_candidates` weighted ones."""
     count = max(DRAWS, _CANDIDATES * n_draws) if n_candidates is None else draw_count(n_candidates)
-    proposal = Proposal(_noted(near_peak(system, series))).refined()
+    proposal = Proposal(_noted(approximate_mode(system, series))).refined()
     draws, weights = resampled(proposal, n_draws, count, whole_seed(seed), lambda errors: errors[1:])
     weights.warn_if_uneven("raise n_candidates, or use method='laplace', 'ep' or 'particle'")
     draws += proposal.smoothed.mean[1:]
@@ -141,11 +143,11 @@ def resampled(
 
 
 def laplace_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
-    return _plain_draws(Proposal(_noted(peak_of(system, series))), n_draws, seed)
+    return _plain_draws(Proposal(_noted(signal_mode(system, series))), n_draws, seed)
 
 
 def ep_draws(system: LinearSystem, series: Series, n_draws: int, seed: Seed) -> Array:
-    return _plain_draws(propagated(_noted(near_peak(system, series))), n_draws, seed)
+    return _plain_draws(propagated(_noted(approximate_mode(system, series))), n_draws, seed)
 
 
 def _plain_draws(proposal: Proposal, n_draws: int, seed: Seed) -> Array:
