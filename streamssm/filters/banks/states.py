@@ -10,7 +10,7 @@ from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.store import Slots, Store
 from streamssm.kernels.batched.columns import FLAT, States
-from streamssm.kernels.kalman.workspace import CALM, PATIENCE, ROWS, Workspace
+from streamssm.kernels.kalman.workspace import NARROW_RUN, PATIENCE, ROWS, Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -95,7 +95,7 @@ def workspace_of(store: Store, slot: int, m: int, p: int) -> Workspace:
     moments, factor, marks = (array[:, slot] for array in states_of(store))
     work, rows = Workspace(m, p), marks[ROWS]
     work.start(moments[:m], _unpacked(moments[m:], m), factor.reshape(m, m)[:rows], marks[FLAT : FLAT + rows] != 0)
-    work.flags[CALM : PATIENCE + 1] = marks[CALM : PATIENCE + 1]
+    work.flags[NARROW_RUN : PATIENCE + 1] = marks[NARROW_RUN : PATIENCE + 1]
     return work
 
 
@@ -104,7 +104,7 @@ def put_workspace(store: Store, slot: int, work: Workspace) -> None:
     rows, cov = len(state["flat"]), 0.5 * state["cov"] + 0.5 * state["cov"].T
     moments[:] = np.append(state["mean"], cov[np.tril_indices(work.m)])
     factor[: rows * work.m] = state["factor"].ravel()
-    marks[ROWS], marks[CALM : PATIENCE + 1], marks[FLAT : FLAT + rows] = (
+    marks[ROWS], marks[NARROW_RUN : PATIENCE + 1], marks[FLAT : FLAT + rows] = (
         rows,
         state["calm"].clip(0, 2**30),
         state["flat"],

@@ -10,7 +10,7 @@ from streamssm.core.types import Array, Tree
 from streamssm.filters.gaussian.moments import Lagged, Moments
 from streamssm.kernels.kalman.filtering import advance
 from streamssm.kernels.kalman.tables import NEVER
-from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.kalman.workspace import AUGMENTED, Workspace
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.systems.linear import LinearSystem
@@ -40,10 +40,17 @@ class FixedLagSmoother:
     def oldest(self) -> Lagged:
         assert self._anchor is not None
         system, m = self._system, self._system.state_dim
-        smoothed = smooth_back(
-            record(self._anchor, system_tables(system, system.values(), self._rows), self._y), cov=True
-        )
-        return Lagged(smoothed.mean[1, :m].copy(), smoothed.whole_cov()[1, :m, :m].copy(), len(self._y) - 1)
+        y, rows = self._y, self._rows
+        if not self._anchor.diffuse() and not self._anchor.flags[AUGMENTED]:
+            smoothed = smooth_back(record(self._anchor, system_tables(system, system.values(), rows), y), cov=True)
+            return Lagged(smoothed.mean[1, :m].copy(), smoothed.whole_cov()[1, :m, :m].copy(), len(y) - 1)
+        # Only a forward pass can go on from a diffuse phase that is ill conditioned.
+        work = self._anchor.copy()
+        advance(work, system_tables(system, system.values(), rows.part(0, 1)), y[:1])
+        point = FixedPointSmoother.of(system, work)
+        if len(y) > 1:
+            point.take(y[1:], rows.part(1, len(y)))
+        return Lagged(*point.moments(), len(y) - 1)
 
     def export(self) -> Tree:
         if self._anchor is None:
@@ -74,8 +81,8 @@ class FixedPointSmoother:
 
     @classmethod
     def of(cls, system: LinearSystem, state: Workspace) -> Self:
-        self, now = cls(system), state.export()
-        self._work.start(np.tile(now["mean"], 2), np.tile(now["cov"], (2, 2)), np.tile(now["factor"], 2), now["flat"])
+        self = cls(system)
+        self._work = state.doubled()
         return self
 
     @classmethod

@@ -18,7 +18,7 @@ class States(NamedTuple):
 
     moments: Array  # (m + m (m + 1) / 2, n): the mean, then the covariance's lower triangle by rows
     factor: Array  # (m * m, n); only a stream's first ROWS rows mean anything
-    marks: Array  # (FLAT + m, n), 32-bit integers: the flags ROWS, CALM and PATIENCE, then which rows are flat
+    marks: Array  # (FLAT + m, n), 32-bit integers: the flags ROWS, NARROW_RUN and PATIENCE, then which rows are flat
 
 
 @routine
@@ -32,7 +32,7 @@ def load_spread(base: Pointer, states: States, slot: int) -> None:
         for j in range(m):
             k.cov[i * s + j] = states.moments[m + triangle(i, j), slot]
     for row in range(k.flags[ROWS]):
-        k.flat[row] = states.marks[FLAT + row, slot]
+        k.diffuse[row] = states.marks[FLAT + row, slot]
         for j in range(m):
             k.factor[row * s + j] = states.factor[row * m + j, slot]
 
@@ -55,7 +55,7 @@ def save_state(base: Pointer, states: States, slot: int) -> None:
         for j in range(i + 1):
             states.moments[m + triangle(i, j), slot] = 0.5 * k.cov[i * s + j] + 0.5 * k.cov[j * s + i]
     for row in range(k.flags[ROWS]):
-        states.marks[FLAT + row, slot] = k.flat[row] != 0.0
+        states.marks[FLAT + row, slot] = k.diffuse[row] != 0.0
         for j in range(m):
             states.factor[row * m + j, slot] = k.factor[row * s + j]
 

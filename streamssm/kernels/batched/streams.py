@@ -13,6 +13,7 @@ import numpy as np
 from streamssm._jit.as_written import inline, long_kernel
 from streamssm._jit.decorators import borrowing
 from streamssm._jit.lanes import LANES, address, shifted
+from streamssm._jit.views import to_cache_line
 from streamssm.core.types import Array
 from streamssm.kernels.batched.block import WIDTH, at, block_at, block_size, copy_run, set_lanes
 from streamssm.kernels.batched.block_step import step_block
@@ -30,7 +31,7 @@ from streamssm.kernels.batched.columns import (
 from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.filtering import set_row, step
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, _as_integer, view
+from streamssm.kernels.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, view
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
 _STAMPS = 2_048
@@ -56,7 +57,7 @@ def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
 @inline
 def _aligned(memory: Pointer) -> Pointer:
     """The first multiple of 64 bytes, from which no vector straddles two cache lines."""
-    return shifted(memory, -(_as_integer(memory) // 8) % LANES)
+    return shifted(memory, to_cache_line(memory))
 
 
 @borrowing

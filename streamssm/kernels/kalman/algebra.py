@@ -1,44 +1,48 @@
 """Small dense algebra on pointers. Rows are `stride` long, a multiple of `LANES`, and padded with zeros."""
 
-from typing import Any
-
 from streamssm._jit.as_written import inline, routine
 from streamssm._jit.lanes import LANES, axpy, load, shifted, store, transpose_block, zeros
+from streamssm.core.types import Array
 
-Pointer = Any
+Pointer = Array  # in a kernel, the address of a first entry, which is indexed as an array is
 
 
 @inline
 def copy(source: Pointer, target: Pointer, size: int) -> None:
+    """target = source."""
     for j in range(0, size, LANES):
         store(target, j, load(source, j))
 
 
 @inline
 def clear(target: Pointer, size: int) -> None:
+    """target = 0."""
     for j in range(0, size, LANES):
         store(target, j, zeros())
 
 
 @inline
 def scale(weight: float, source: Pointer, target: Pointer, size: int) -> None:
+    """target = weight * source."""
     for j in range(0, size, LANES):
         store(target, j, axpy(weight, load(source, j), zeros()))
 
 
 @inline
-def _add_lanes(weight: float, vector: Any, target: Pointer, offset: int) -> None:
+def _add_lanes(weight: float, vector: Array, target: Pointer, offset: int) -> None:
     store(target, offset, axpy(weight, vector, load(target, offset)))
 
 
 @inline
 def add(weight: float, source: Pointer, target: Pointer, size: int) -> None:
+    """target += weight * source."""
     for j in range(0, size, LANES):
         store(target, j, axpy(weight, load(source, j), load(target, j)))
 
 
 @inline
 def dot(sparse: Pointer, other: Pointer, size: int) -> float:
+    """sparse @ other, which skips the zeros of the first."""
     total = 0.0
     for j in range(size):
         if sparse[j] != 0.0:
@@ -77,7 +81,7 @@ def add_outer(weight: float, left: Pointer, right: Pointer, matrix: Pointer, row
 
 @routine
 def transpose(source: Pointer, target: Pointer, stride: int) -> None:
-    """Of a whole square of `stride` rows, into another."""
+    """target = source.T, for whole squares of `stride` rows."""
     for i in range(0, stride, LANES):
         for j in range(0, stride, LANES):
             transpose_block(shifted(source, i * stride + j), shifted(target, j * stride + i), stride)

@@ -16,7 +16,7 @@ AGREEMENT = 1e-9  # how closely, beside its own size, an observation must repeat
 
 @inline
 def design_row(base: Pointer, i: int) -> Pointer:
-    """Of the i-th scalar observation."""
+    """The design z of the i-th scalar observation."""
     k = view(base)
     return shifted(k.whitened, i * k.stride) if k.flags[CORRELATED] else shifted(k.design, k.seen[i] * k.stride)
 
@@ -54,8 +54,8 @@ def _correct_precisely(base: Pointer, z: Pointer, noise: float, variance: float,
         return 0.0
     variance = max(variance, noise)
     for j in range(m):
-        gain[j] = k.spread[j] / variance
-    add_outer(-1.0, k.spread, gain, k.cov, m, s)
+        gain[j] = k.cov_z[j] / variance
+    add_outer(-1.0, k.cov_z, gain, k.cov, m, s)
     combine(z, k.cov, k.leak, m, s)
     add(-noise, gain, k.leak, s)
     add_outer(-1.0, gain, k.leak, k.cov, m, s)
@@ -82,17 +82,17 @@ def select_entries(base: Pointer) -> int:
 
 @inline
 def correct_cov(base: Pointer) -> None:
-    """Updates the covariance, and keeps each scalar observation's gain and the terms of its density."""
+    """For each scalar observation: F = z'P z + h, K = P z / F and P -= K z'P. Keeps K and the terms of the density."""
     k = view(base)
     m, s, count = k.m, k.stride, select_entries(base)
     wide = k.flags[ROWS] > 0
     for i in range(count):
         z, noise, gain = design_row(base, i), k.variances[i], shifted(k.inner_gain if wide else k.gain, i * s)
-        combine(z, k.cov, k.spread, m, s)
-        variance, unbounded = dot(z, k.spread, m) + noise, 0.0
+        combine(z, k.cov, k.cov_z, m, s)
+        variance, unbounded = dot(z, k.cov_z, m) + noise, 0.0
         if noise > PRECISE * variance and variance >= noise:
-            scale(1.0 / variance, k.spread, gain, s)
-            add_outer(-1.0, k.spread, gain, k.cov, m, s)
+            scale(1.0 / variance, k.cov_z, gain, s)
+            add_outer(-1.0, k.cov_z, gain, k.cov, m, s)
         else:
             variance = _correct_precisely(base, z, noise, variance, gain)
         k.inner_var[i] = variance
@@ -104,7 +104,10 @@ def correct_cov(base: Pointer) -> None:
 
 @inline
 def correct_mean(base: Pointer) -> float:
-    """Applies the gains to `next_mean`. Returns log p(y), or NaN if y contradicts what is known exactly."""
+    """For each scalar observation: v = y - d - z'next_mean and next_mean += K v.
+
+    Returns log p(y), the sum of -(log 2πF + v² / F) / 2; or NaN if y contradicts what is known exactly.
+    """
     k = view(base)
     logp = 0.0
     for i in range(k.flags[SEEN]):
@@ -113,31 +116,33 @@ def correct_mean(base: Pointer) -> float:
         for j in range(i if k.flags[CORRELATED] else 0):
             value -= k.mixing[i * k.p + j] * k.whitened_y[j]
         k.whitened_y[i] = value
-        k.error[i] = error = value - dot(z, k.next_mean, k.m)
+        k.innovation[i] = innovation = value - dot(z, k.next_mean, k.m)
         if k.precision[i] == math.inf:
             size = abs(k.y[entry]) + abs(k.offset[entry]) + absolute_dot(z, k.next_mean, k.m)
-            if not abs(error) <= AGREEMENT * size < math.inf:
+            if not abs(innovation) <= AGREEMENT * size < math.inf:
                 return math.nan
         else:
-            logp += k.constant[i] - 0.5 * k.precision[i] * error * error
+            logp += k.constant[i] - 0.5 * k.precision[i] * innovation * innovation
             for j in range(k.m):
-                k.next_mean[j] += k.gain[i * k.stride + j] * error
+                k.next_mean[j] += k.gain[i * k.stride + j] * innovation
     return logp
 
 
 @routine
 def forecast_variances(base: Pointer) -> None:
+    """forecast_var = diag(Z P Z' + H), which is infinite where the signal is diffuse."""
     k = view(base)
     for i in range(k.p):
         z = shifted(k.design, i * k.stride)
-        combine(z, k.cov, k.spread, k.m, k.stride)
-        flat, finite, _ = find_loads(base, z)
-        variance = max(dot(z, k.spread, k.m), 0.0) + finite + k.noise[i * (k.p + 1)]
-        k.forecast_var[i] = math.inf if flat > 0.0 else variance
+        combine(z, k.cov, k.cov_z, k.m, k.stride)
+        diffuse, finite, _ = find_loads(base, z)
+        variance = max(dot(z, k.cov_z, k.m), 0.0) + finite + k.noise[i * (k.p + 1)]
+        k.forecast_var[i] = math.inf if diffuse > 0.0 else variance
 
 
 @routine
 def forecast_means(base: Pointer) -> None:
+    """forecast_mean = Z next_mean + d."""
     k = view(base)
     for i in range(k.p):
         k.forecast_mean[i] = k.offset[i] + dot(shifted(k.design, i * k.stride), k.next_mean, k.m)

@@ -8,15 +8,19 @@ from streamssm._jit.as_written import inline, kernel, long_kernel, routine
 from streamssm._jit.lanes import address
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.algebra import Pointer, clear, copy
+from streamssm.kernels.kalman.augmented import augment, correct_augmented, predict_augmented
 from streamssm.kernels.kalman.correct import correct_cov, correct_mean, forecast_means, forecast_variances
-from streamssm.kernels.kalman.factor import fold, is_narrow, predict_factor
+from streamssm.kernels.kalman.factor import collapse, is_narrow, predict_factor
 from streamssm.kernels.kalman.predict import entry, predict_cov, predict_mean, set_rows, set_transition
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import (
-    CALM,
+    AUGMENTED,
     CORRELATED,
     FORECASTING,
+    ILL_CONDITIONED,
     MOVES,
+    NARROW_RUN,
+    OLD_NARROW_RUN,
     ROWS,
     SEEN,
     SETTLES,
@@ -32,7 +36,8 @@ NO_VALUES, NO_ROWS = np.empty(0), np.empty((0, 0))
 
 
 @inline
-def _has_settled(base: Pointer) -> bool:
+def has_settled(base: Pointer) -> bool:
+    """Whether cov equals old_cov to rounding."""
     k = view(base)
     s = k.stride
     for i in range(k.m):
@@ -43,15 +48,25 @@ def _has_settled(base: Pointer) -> bool:
     return True
 
 
+@inline
+def remember(base: Pointer) -> None:
+    """Keeps the state as it is before a step."""
+    k = view(base)
+    rows, s = k.flags[ROWS], k.stride
+    copy(k.cov, k.old_cov, k.m * s)
+    k.flags[OLD_NARROW_RUN], k.flags[ILL_CONDITIONED] = k.flags[NARROW_RUN], 0
+    if rows:
+        copy(k.mean, k.old_mean, s)
+        copy(k.factor, k.old_factor, rows * s)
+        copy(k.diffuse, k.old_diffuse, s)
+
+
 @routine
 def _advance_cov(base: Pointer, moves: bool, regular: bool) -> bool:
     """The half of a step that does not depend on the values observed. Returns whether it stayed finite."""
     k = view(base)
     rows, s = k.flags[ROWS], k.stride
-    copy(k.cov, k.old_cov, k.m * s)
-    if rows:
-        copy(k.factor, k.old_factor, rows * s)
-        copy(k.flat, k.old_flat, s)
+    remember(base)
     if moves:
         predict_cov(base)
         if rows:
@@ -65,35 +80,36 @@ def _advance_cov(base: Pointer, moves: bool, regular: bool) -> bool:
     for i in range(rows * s):
         total += k.factor[i] * k.factor[i]
     # The old covariance is kept when it has settled, so that skipping this function from now on changes no bit.
-    k.flags[STEADY] = regular and rows == 0 and k.flags[SEEN] == k.p and math.isfinite(total) and _has_settled(base)
+    k.flags[STEADY] = regular and rows == 0 and k.flags[SEEN] == k.p and math.isfinite(total) and has_settled(base)
     if k.flags[STEADY]:
         copy(k.old_cov, k.cov, k.m * s)
     return math.isfinite(total)
 
 
 @routine
-def _undo_cov(base: Pointer, calm: int) -> None:
+def undo(base: Pointer) -> None:
+    """Puts back what `remember` kept, and clears what a failed step may have left in the padding."""
     k = view(base)
     s = k.stride
     clear(k.cov, s * s)
     copy(k.old_cov, k.cov, k.m * s)
     copy(k.old_factor, k.factor, k.flags[ROWS] * s)
-    copy(k.old_flat, k.flat, s)
+    copy(k.old_diffuse, k.diffuse, s)
     for padded in (k.gain, k.inner_gain):
         clear(padded, k.p * s)
     clear(k.column, s)
-    k.flags[CALM], k.flags[STEADY] = calm, 0
+    k.flags[NARROW_RUN], k.flags[STEADY] = k.flags[OLD_NARROW_RUN], 0
 
 
 @inline
 def step(base: Pointer, moves: bool, regular: bool) -> float:
-    """Moves with the matrices that are set, unless no time has passed, and takes the observation in `y`.
+    """Predicts with the matrices that are set, unless no time has passed, then corrects by the observation in `y`.
 
     `regular` promises the same matrices as at every other regular step. Returns log p(y | the past); or NaN, with the
     state unchanged, if y is impossible or a number overflows.
     """
     k = view(base)
-    calm, steady = k.flags[CALM], regular and k.flags[STEADY] != 0
+    steady = regular and k.flags[STEADY] != 0
     for i in range(k.p):
         steady = steady and not math.isnan(k.y[i])
     finite = steady or _advance_cov(base, moves, regular)
@@ -108,12 +124,26 @@ def step(base: Pointer, moves: bool, regular: bool) -> float:
         total += k.next_mean[i]
     if not (finite and math.isfinite(total)):
         if not steady:
-            _undo_cov(base, calm)
+            undo(base)
         return math.nan
     for i in range(k.m):
         k.mean[i] = k.next_mean[i]
     if k.flags[ROWS] and not k.flags[TRACING] and is_narrow(base):
-        fold(base)
+        collapse(base)
+    return logp
+
+
+@inline
+def exact_step(base: Pointer, moves: bool, regular: bool) -> float:
+    """`step`, with the augmented filter beside it while the diffuse phase is ill conditioned."""
+    k = view(base)
+    logp = step(base, moves, regular)
+    if k.flags[ROWS] and (k.flags[AUGMENTED] or k.flags[ILL_CONDITIONED]) and not math.isnan(logp):
+        if not k.flags[AUGMENTED]:
+            augment(base, k.old_mean, k.old_factor, k.old_diffuse)
+        if moves:
+            predict_augmented(base)
+        logp = correct_augmented(base, k.whitened_y, k.mean, logp)
     return logp
 
 
@@ -123,7 +153,7 @@ def update(buffer: Array, y: float) -> float:
     base = address(buffer)
     k = view(base)
     k.y[0] = y
-    return step(base, k.flags[MOVES] != 0, k.flags[SETTLES] != 0)
+    return exact_step(base, k.flags[MOVES] != 0, k.flags[SETTLES] != 0)
 
 
 @kernel
@@ -152,6 +182,7 @@ def set_move(base: Pointer, tables: Tables, move: int, before: int) -> None:
 
 @inline
 def set_measure(base: Pointer, tables: Tables, t: int, first: bool) -> None:
+    """Sets Z, d and H of row t; after the `first` row, only those that vary."""
     k = view(base)
     p = k.p
     if first or tables.design.shape[0] > 1:
@@ -182,13 +213,14 @@ def set_row(base: Pointer, tables: Tables, y: Array, t: int, first: bool, before
 
 
 @inline
-def _write_moments(base: Pointer, mean: Array, var: Array, t: int) -> None:
+def write_moments(base: Pointer, mean: Array, var: Array, t: int) -> None:
+    """mean[t] = mean, and var[t] = diag(cov + factor' factor), which is infinite where a state is diffuse."""
     k = view(base)
     for i in range(mean.shape[1]):
         total = max(k.cov[i * (k.stride + 1)], 0.0)
         for row in range(k.flags[ROWS]):
             value = k.factor[row * k.stride + i]
-            total += math.inf if k.flat[row] and value != 0.0 else value * value
+            total += math.inf if k.diffuse[row] and value != 0.0 else value * value
         mean[t, i], var[t, i] = k.mean[i], total
 
 
@@ -214,14 +246,14 @@ def run(
     k.flags[FORECASTING], k.flags[STEADY] = forecast_mean.shape[0] > 0, 0
     for t in range(y.shape[0]):
         move, before = set_row(base, tables, y, t, t == 0, before)
-        value = step(base, move != STILL, move == tables.regular)
+        value = exact_step(base, move != STILL, move == tables.regular)
         if math.isnan(value):
             return t, loglik
         loglik += value
         if logp.shape[0]:
             logp[t] = value
         if mean.shape[0]:
-            _write_moments(base, mean, var, t)
+            write_moments(base, mean, var, t)
         for i in range(k.p if k.flags[FORECASTING] else 0):
             forecast_mean[t, i], forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
     return y.shape[0], loglik

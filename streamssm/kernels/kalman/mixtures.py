@@ -31,15 +31,15 @@ def _branch(base: Pointer, part: Pointer, flat: Pointer, moves: bool, out: Point
         rows = m if flat[i] != 0.0 else rows
     set_rows(flat, k.factor, rows, m, s)
     for row in range(rows):
-        k.flat[row] = 1.0
+        k.diffuse[row] = 1.0
     k.flags[ROWS], k.flags[PATIENCE], k.flags[STEADY] = rows, 2**62, 0
     logp = step(base, moves, False)
     for row in range(rows):
         direction = shifted(k.factor, row * s)
-        if not k.flat[row]:
+        if not k.diffuse[row]:
             add_outer(1.0, direction, direction, k.cov, m, s)
         for j in range(m):
-            new_flat[row * m + j] = direction[j] * k.flat[row]
+            new_flat[row * m + j] = direction[j] * k.diffuse[row]
     for i in range(m):
         out[1 + i] = k.mean[i]
         for j in range(m):

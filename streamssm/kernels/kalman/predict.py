@@ -15,6 +15,7 @@ def entry(table: Array, index: int, size: int) -> Pointer:
 
 @routine
 def set_transition(base: Pointer, transition: Pointer) -> None:
+    """Stores the entries of T that are not 0, row by row."""
     k, count = view(base), 0
     for i in range(k.m):
         for j in range(k.m):
@@ -26,20 +27,28 @@ def set_transition(base: Pointer, transition: Pointer) -> None:
 
 @inline
 def set_rows(source: Pointer, target: Pointer, rows: int, columns: int, stride: int) -> None:
+    """Copies a contiguous matrix into rows that lie `stride` apart."""
     for i in range(rows):
         for j in range(columns):
             target[i * stride + j] = source[i * columns + j]
 
 
 @inline
-def predict_mean(base: Pointer) -> None:
-    """Into `next_mean`."""
+def predict_vector(base: Pointer, source: Pointer, target: Pointer) -> None:
+    """target = T source + c."""
     k = view(base)
     for i in range(k.m):
         total = k.intercept[i]
         for e in range(k.starts[i], k.starts[i + 1]):
-            total += k.weights[e] * k.mean[k.columns[e]]
-        k.next_mean[i] = total
+            total += k.weights[e] * source[k.columns[e]]
+        target[i] = total
+
+
+@inline
+def predict_mean(base: Pointer) -> None:
+    """next_mean = T mean + c."""
+    k = view(base)
+    predict_vector(base, k.mean, k.next_mean)
 
 
 @routine
@@ -62,6 +71,7 @@ def times_transition(base: Pointer, source: Pointer, target: Pointer, add_noise:
 
 @inline
 def predict_cov(base: Pointer) -> None:
+    """cov = T cov T' + Q."""
     k = view(base)
     if k.m == 1:
         weight = k.weights[0] if k.starts[1] else 0.0

@@ -23,3 +23,8 @@ class Tables(NamedTuple):
     offset: Array  # (n, p)
     noise: Array  # (n, p, p)
     regular: int
+
+    def part(self, start: int, stop: int) -> "Tables":
+        """Those of the rows from `start` to `stop`."""
+        moves, design, offset, noise = (table[min(start, len(table) - 1) : stop] for table in self[3:7])
+        return self._replace(moves=moves, design=design, offset=offset, noise=noise)

@@ -15,6 +15,7 @@ from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.algebra import (
     Pointer,
+    absolute_dot,
     add,
     add_outer,
     add_product,
@@ -30,7 +31,7 @@ from streamssm.kernels.kalman.algebra import (
 from streamssm.kernels.kalman.factor import flushed
 from streamssm.kernels.kalman.workspace import ROWS, view
 
-SQUARES, VECTORS = 9, 4
+SQUARES, VECTORS = 9, 5
 
 
 class Later(NamedTuple):
@@ -49,6 +50,7 @@ class Later(NamedTuple):
     rho: Pointer
     r_moved: Pointer
     n: Pointer  # -Cov(r, u) of the last scalar observation
+    unresolved: Pointer  # one number: how many rows of U are not 0
 
 
 @inline
@@ -70,23 +72,25 @@ def later_in(memory: Array, s: int) -> Later:
         shifted(rest, s),
         shifted(rest, 2 * s),
         shifted(rest, 3 * s),
+        shifted(rest, 4 * s),
     )
 
 
 @routine
-def unfold(base: Pointer, b: Later) -> None:
-    """Begins ρ, G, S and U at the last state that had a factor."""
+def begin_factor(base: Pointer, b: Later) -> None:
+    """At the last state that had a factor: ρ = C r, G = C N and S'S = I - C N C' for finite rows; U has the rest."""
     k = view(base)
     m, s, rows = k.m, k.stride, k.flags[ROWS]
     for i in range(rows):
-        if not k.flat[i]:
+        if not k.diffuse[i]:
             direction = shifted(k.factor, i * s)
             b.rho[i] = dot(direction, b.r, m)
             combine(direction, b.N, shifted(b.G, i * s), m, s)
             combine(direction, b.TN, shifted(b.G_moved, i * s), m, s)
             for j in range(rows):
                 b.S[i * s + j] = (i == j) - dot(shifted(k.factor, j * s), shifted(b.G, i * s), m)
-        b.U[i * s + i] = k.flat[i]
+        b.U[i * s + i] = k.diffuse[i]
+        b.unresolved[0] += k.diffuse[i]
     for i in range(rows):  # from the variance to its triangular root
         row = shifted(b.S, i * s)
         scale(1.0 / math.sqrt(row[i]) if row[i] > 1e-15 else 0.0, row, row, s)
@@ -97,11 +101,33 @@ def unfold(base: Pointer, b: Later) -> None:
 
 
 @routine
-def _map_back(mapping: Pointer, root: Pointer, scratch: Pointer, rows: int, s: int) -> None:
-    """root = root @ mapping."""
-    copy(root, scratch, rows * s)
-    clear(root, rows * s)
-    add_product(1.0, scratch, mapping, root, rows, rows, s)
+def _map_rows(base: Pointer, i: int, matrix: Pointer, count: int, exact_zeros: bool) -> None:
+    """Takes each of `count` values of δ back over scalar observation i, as `correct_factor` traced it."""
+    k = view(base)
+    s, rows, pivot = k.stride, k.flags[ROWS], int(k.trace_pivot[i])
+    reflector, mix = shifted(k.trace_reflector, i * s), shifted(k.trace_mix, i * s)
+    for j in range(count):
+        row = shifted(matrix, j * s)
+        total = dot(mix, row, rows)
+        row[pivot] = flushed(total, absolute_dot(mix, row, rows), 1.0) if exact_zeros else total
+        total = dot(reflector, row, rows)
+        if exact_zeros:
+            total = k.trace_scale[i] * flushed(total, absolute_dot(reflector, row, rows), 1.0)
+            for e in range(rows):
+                row[e] = flushed(row[e] - total * reflector[e], abs(row[e]), 1.0)
+        else:
+            add(-k.trace_scale[i] * total, reflector, row, s)
+
+
+@routine
+def map_columns(base: Pointer, i: int, matrix: Pointer, width: int, scratch: Pointer) -> None:
+    """The same for a matrix whose columns are values of δ."""
+    k = view(base)
+    rows, reflector = k.flags[ROWS], shifted(k.trace_reflector, i * k.stride)
+    combine(shifted(k.trace_mix, i * k.stride), matrix, scratch, rows, width)
+    copy(scratch, shifted(matrix, int(k.trace_pivot[i]) * width), width)
+    combine(reflector, matrix, scratch, rows, width)
+    add_outer(-k.trace_scale[i], reflector, scratch, matrix, rows, width)
 
 
 @inline
@@ -124,7 +150,7 @@ def _plain_back(b: Later, z: Pointer, gain: Pointer, u: float, d: float, m: int,
 
 @routine
 def correct_back(
-    base: Pointer, b: Later, i: int, z: Pointer, gain: Pointer, error: float, precision: float, second: bool
+    base: Pointer, b: Later, i: int, z: Pointer, gain: Pointer, innovation: float, precision: float, second: bool
 ) -> tuple[float, float]:
     """Goes back over the i-th scalar observation. Returns u and D: its noise has mean h u and variance h - h D h.
 
@@ -135,7 +161,7 @@ def correct_back(
     clear(b.n, s)
     if precision == math.inf:
         return 0.0, 0.0
-    u, d, pivot = error * precision, precision, int(k.trace_pivot[i]) if rows else -1
+    u, d, pivot = innovation * precision, precision, int(k.trace_pivot[i]) if rows else -1
     shared = b.third  # Cov(δ, δ[pivot])
     clear(shared, s)
     for row in range(rows if second and pivot >= 0 else 0):
@@ -152,28 +178,17 @@ def correct_back(
         pull = weight * shared[row] - dot(gain, shifted(b.G, row * s), m)
         add(pull, z, shifted(b.G, row * s), s)
     if pivot >= 0:
-        mapping, shift = shifted(k.trace_map, i * s * s), shifted(k.trace_shift, i * s)
-        combine(b.rho, mapping, b.first, rows, s)
-        copy(b.first, b.rho, s)
-        add(error, shift, b.rho, s)
+        shift = shifted(k.trace_shift, i * s)
+        _map_rows(base, i, b.rho, 1, False)
+        add(innovation, shift, b.rho, s)
         if second:
-            copy(b.G, b.first, rows * s)
-            clear(b.G, rows * s)
-            add_transposed_product(mapping, b.first, b.G, rows, rows, s)
-            _map_back(mapping, b.S, b.first, rows, s)
+            map_columns(base, i, b.G, s, b.first)
+            _map_rows(base, i, b.S, rows, False)
             if not given:
                 add_outer(1.0, shift, z, b.G, rows, s)
-            if has_unresolved(b, rows, s):
-                _map_back(mapping, b.U, b.first, rows, s)
+            if b.unresolved[0]:
+                _map_rows(base, i, b.U, rows, True)
     return u, d
-
-
-@inline
-def has_unresolved(b: Later, rows: int, s: int) -> bool:
-    total = 0.0
-    for i in range(rows * s):
-        total += abs(b.U[i])
-    return total > 0.0
 
 
 @routine
@@ -188,7 +203,7 @@ def transposed_transition_times(base: Pointer, source: Pointer, target: Pointer,
 
 @inline
 def _times_transition(base: Pointer, source: Pointer, target: Pointer) -> None:
-    """Of a row vector."""
+    """target = source T, for a row vector."""
     k = view(base)
     clear(target, k.stride)
     for i in range(k.m):

@@ -37,10 +37,10 @@ def add_move_scores(base: Pointer, b: Later, cov: Array, intercept: Array, index
 
 @routine
 def note_observation(base: Pointer, b: Later, i: int, gain: Pointer, u: float, d: float) -> None:
-    """Keeps u in `error` and Var u in `information`. Row j of `reach` is Cov(r, u[j])."""
+    """Keeps u in `innovation` and Var u in `information`. Row j of `reach` is Cov(r, u[j])."""
     k = view(base)
     p, s, z = k.p, k.stride, design_row(base, i)
-    k.error[i], k.information[i * p + i] = u, d
+    k.innovation[i], k.information[i * p + i] = u, d
     for j in range(i + 1, k.flags[SEEN]):
         reach = shifted(k.reach, j * s)
         k.information[i * p + j] = k.information[j * p + i] = shared = -dot(gain, reach, k.m)
@@ -54,7 +54,7 @@ def add_measure_scores(base: Pointer, scores: Scores, t: int, squares: float, me
     """For the row's offset and noise, and for its design if that is wanted, from the smoothed mean and covariance."""
     k = view(base)
     m, p, s, count = k.m, k.p, k.stride, k.flags[SEEN]
-    u, information, rows = k.error, k.information, k.reach
+    u, information, rows = k.innovation, k.information, k.reach
     with_design = scores.design.shape[0] > 0
     for i in range(count if with_design else 0):
         row = shifted(rows, i * s)

@@ -12,11 +12,12 @@ from streamssm.kernels.kalman.correct import design_row, select_entries
 from streamssm.kernels.kalman.filtering import set_row
 from streamssm.kernels.kalman.predict import entry, times_transition
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import ROWS, view
+from streamssm.kernels.kalman.workspace import ROWS, Workspace, view
 from streamssm.kernels.smoothing.backward import (
     SQUARES,
     VECTORS,
     Later,
+    begin_factor,
     correct_back,
     later_in,
     move_adjoint,
@@ -24,9 +25,8 @@ from streamssm.kernels.smoothing.backward import (
     smooth_cov,
     smooth_mean,
     unbounded_cov,
-    unfold,
 )
-from streamssm.kernels.smoothing.record import Kept, Record, slot
+from streamssm.kernels.smoothing.record import Kept, Record, check_memory, slot
 from streamssm.kernels.smoothing.scores import Scores, add_measure_scores, add_move_scores, note_observation
 from streamssm.particles._linear import aligned
 
@@ -57,11 +57,11 @@ class Smoothed(NamedTuple):
 
 @inline
 def recall_factor(base: Pointer, wide: Array, at: int, rows: int) -> None:
-    """Puts the factor of a slot back in the workspace, with the trace of the step that led to it."""
+    """Puts the trace of the step that led to a slot back in the workspace, with its factor if that was kept."""
     k = view(base)
     k.flags[ROWS] = rows if at < wide.shape[0] else 0
     if k.flags[ROWS]:
-        copy(slot(wide, at, wide.shape[1]), k.factor, wide.shape[1])
+        copy(slot(wide, at, wide.shape[1]), k.diffuse, wide.shape[1])
 
 
 @routine
@@ -92,7 +92,9 @@ def _backward(
     score_arrays: tuple,
     covariances: bool,
     by_row: bool,
+    continued: bool,
 ) -> None:
+    """Runs the recursions of `backward.py` from the last row to the start."""
     base, tables, kept, scores = address(buffer), Tables(*matrices), Kept(*arrays), Scores(*score_arrays)
     k = view(base)
     n, s, size = y.shape[0], k.stride, k.m * k.stride
@@ -101,8 +103,8 @@ def _backward(
     move = before = STILL
     for at in range(n, -1, -1):
         recall_factor(base, kept.wide, at, factor_rows)
-        if at == kept.wide.shape[0] - 1:
-            unfold(base, b)
+        if at == kept.wide.shape[0] - 1 and not continued:
+            begin_factor(base, b)
         mean, cov = slot(kept.mean, at, s), slot(kept.cov, at, size)
         if kept.cov.shape[0]:
             smooth_mean(base, b, mean, cov)
@@ -120,7 +122,9 @@ def _backward(
         move, before = set_row(base, tables, y, t, at == n, before)
         for i in range(select_entries(base) - 1, -1, -1):
             gain = slot(kept.gain, t * k.p + i, s)
-            u, d = correct_back(base, b, i, design_row(base, i), gain, kept.error[t, i], kept.precision[t, i], second)
+            u, d = correct_back(
+                base, b, i, design_row(base, i), gain, kept.innovation[t, i], kept.precision[t, i], second
+            )
             if scoring:
                 note_observation(base, b, i, gain, u, d)
         if scoring:
@@ -131,8 +135,20 @@ def _backward(
             move_back(base, b, second)
 
 
+def backward_memory(work: Workspace) -> Array:
+    """The memory of a `Later` that has seen nothing."""
+    return aligned((SQUARES * work.stride + VECTORS) * work.stride)
+
+
 def smooth_back(
-    record: Record, *, cov: bool = False, lagged: bool = False, scores: str | None = None, slopes: bool = False
+    record: Record,
+    *,
+    cov: bool = False,
+    lagged: bool = False,
+    scores: str | None = None,
+    slopes: bool = False,
+    memory: Array | None = None,
+    continued: bool = False,
 ) -> Smoothed:
     """Runs backwards, once: the record's means become smoothed ones, and so do its covariances if they are asked for.
 
@@ -140,11 +156,16 @@ def smooth_back(
     transition and the design (NaN for an observation without noise). With `scores="rows"` each row has its own entry,
     and holds r, -N / 2, u and -D / 2 as `intercept`, `cov`, `offset` and `noise`: the move's noise then has the mean
     Q r and the variance Q - Q N Q, and the observation's H u and H - H D H.
+
+    For a block of a longer series, `memory` is what the next block's pass left, and `continued` says that it began with
+    a factor.
     """
     work, tables, kept = record.work, record.tables, record.kept
     (n, p), m, s, cov = record.y.shape, work.m, work.stride, cov or lagged or slopes
     if record.done < n or (cov and not len(kept.cov)):
         raise ValueError("the record is not whole")
+
+    check_memory(n * m * s * (scores == "rows"), f"the disturbances of {m:,} states on {n:,} rows")
 
     def blank(table: Array, shape: tuple[int, ...], wanted: bool = True) -> Array:
         return np.zeros((0 if not (scores and wanted) else n if scores == "rows" else len(table), *shape))
@@ -159,8 +180,8 @@ def smooth_back(
     )
     unresolved = cov and record.ends_diffuse
     unbounded, lags = np.zeros((n + 1 if unresolved else 0, m, s)), np.empty((n * lagged, m, s))
-    memory = aligned(SQUARES * s * s + VECTORS * s)
-    arguments = record.factor_rows, memory, unbounded, lags, tuple(found), cov, scores == "rows"
+    memory = backward_memory(work) if memory is None else memory
+    arguments = record.factor_rows, memory, unbounded, lags, tuple(found), cov, scores == "rows", continued
     _backward(work.buffer, tuple(tables), record.y, tuple(kept), *arguments)
     r, information = memory[SQUARES * s * s :][:m], memory[: m * s].reshape(m, s)[:, :m]
     return Smoothed(

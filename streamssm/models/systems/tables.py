@@ -27,10 +27,10 @@ def start_workspace(system: LinearSystem, values: Batch, rows: Rows, start: Star
     mean, cov, diffuse = checked_start(system, values, rows) if start is None else start
     work = Workspace(system.size, system.signal_dim)
     if system.initial is None:
-        work.start(mean[:, 0], cov[..., 0], np.eye(len(diffuse))[diffuse], flat=True)
+        work.start(mean[:, 0], cov[..., 0], np.eye(len(diffuse))[diffuse], diffuse=True)
     else:
         factor = noise_factor(cov)[..., 0].T
-        work.start(mean[:, 0], 0.0, factor[factor.any(axis=1)], flat=False)
+        work.start(mean[:, 0], 0.0, factor[factor.any(axis=1)], diffuse=False)
     return work
 
 

@@ -77,7 +77,7 @@ def standardised(filtered: Record) -> Array:
     kept, found = filtered.kept, np.full(filtered.y.shape, np.nan)
     seen, held = scalar_places(filtered.y)
     precision = kept.precision[held]
-    found[seen] = kept.error[held] * np.sqrt(np.where((precision > 0) & (precision < np.inf), precision, np.nan))
+    found[seen] = kept.innovation[held] * np.sqrt(np.where((precision > 0) & (precision < np.inf), precision, np.nan))
     return found
 
 

@@ -1,11 +1,14 @@
 """What `smooth` returns."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.floats import user_shape
+from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.moments import Moments
@@ -17,6 +20,8 @@ from streamssm.models.systems.linear import LinearSystem
 if TYPE_CHECKING:
     import pandas as pd
 
+Shares = dict[str | None, tuple[Array, Array]]
+
 
 class SmoothResult:
     """The states given the whole series, as `offline.smooth` returns them.
@@ -26,7 +31,7 @@ class SmoothResult:
     mean, var : arrays of shape (n, state_dim)
         The smoothed moments of the states. A state that the data do not determine has infinite variance.
     cov : array of shape (n, state_dim, state_dim)
-        Their covariances.
+        Their covariances. For a long series the exact smoother makes them when they are read; see `cov_at`.
     initial : Moments or None
         The state at the time that the model's `initial` describes, if the method finds it.
     loglik : float or None
@@ -39,6 +44,8 @@ class SmoothResult:
         The observations, with their inputs and times.
     method : str
         The smoother that was used.
+    unidentified : tuple of str
+        The states that the data do not determine.
 
     Examples
     --------
@@ -50,13 +57,14 @@ class SmoothResult:
     """
 
     method: str = ""
+    unidentified: tuple[str, ...] = ()
 
     def __init__(
         self,
         system: System,
         series: Series,
         mean: Array,
-        cov: Array,
+        cov: Array | None,
         initial: Moments | None = None,
         loglik: float | None = None,
     ) -> None:
@@ -64,13 +72,32 @@ class SmoothResult:
         self._system, self.series = system, series
         self.model: BaseModel = system.model
         self.state_names: tuple[str, ...] = system.state_names
-        self.mean, self.cov, self.loglik = mean, cov, loglik
-        self.initial = Moments(mean[0], cov[0]) if initial is None and not system.initial_lag else initial
+        self.mean, self.loglik = mean, loglik
+        if cov is not None:  # otherwise a subclass makes it when it is read
+            self.cov = cov
+        self.initial = Moments(mean[0], self.cov[0]) if initial is None and not system.initial_lag else initial
 
     @cached_property
     def var(self) -> Array:
         """The states' variances, (n, state_dim)."""
         return np.diagonal(self.cov, axis1=1, axis2=2).copy()
+
+    def cov_at(self, rows: int | slice | ArrayLike) -> Array:
+        """The same as `cov[rows]`, but the exact smoother holds no other row's covariance for it.
+
+        Parameters
+        ----------
+        rows : int, slice or array of int or bool
+            Positions in the series.
+
+        Returns
+        -------
+        array of shape (..., state_dim, state_dim)
+        """
+        return self._cov_at(np.arange(len(self.mean))[rows if isinstance(rows, slice) else np.asarray(rows)])
+
+    def _cov_at(self, rows: Array) -> Array:
+        return self.cov[rows]
 
     @property
     def y(self) -> Array:
@@ -103,23 +130,11 @@ class SmoothResult:
         return {name: share[1] for name, share in self._shares.items() if name}
 
     @cached_property
-    def _shares(self) -> dict[str | None, tuple[Array, Array]]:
+    def _shares(self) -> Shares:
         """The mean and variance of each component's share, and under None those of their sum."""
-        system, rows = self._system, self.series.rows
-        if not isinstance(system, LinearSystem):
+        if not isinstance(self._system, LinearSystem):
             raise AttributeError(f"a {type(self.model).__name__} model has no signal or components; read mean and var")
-        values, shares = system.values(), dict[str | None, tuple[Array, Array]]()
-        whole = system.measure(values, rows)
-        shares[None] = self._share(whole.design[:, : system.state_dim], whole.offset, slice(None))
-        for part, span in zip(system.components, system.spans, strict=True):
-            design, offset = part.measure(system.arguments_of(part, values, rows), rows)
-            shares[part.name] = self._share(design, offset, span)
-        return shares
-
-    def _share(self, design: Array, offset: Array | None, span: slice) -> tuple[Array, Array]:
-        design = design.transpose(2, 0, 1)
-        mean = (design * self.mean[:, None, span]).sum(axis=2) + (0 if offset is None else offset.T)
-        return user_shape(mean), user_shape(self._variance(design, span))
+        return shares_of(self._system, self.series.rows, self.mean, self._variance)
 
     def _variance(self, design: Array, span: slice) -> Array:
         return quadratic(design, self.cov[:, span, span])
@@ -142,3 +157,19 @@ class SmoothResult:
 def quadratic(design: Array, cov: Array) -> Array:
     """The diagonal (n, p) of design @ cov @ design.T."""
     return np.maximum((design @ cov * design).sum(axis=2), 0)
+
+
+def shares_of(system: LinearSystem, rows: Rows, mean: Array, variance: Callable[[Array, slice], Array]) -> Shares:
+    """`variance(design, span)` gives that of design @ state[span], for a design (1 or n, p, length of the span)."""
+
+    def share(design: Array, offset: Array | None, span: slice) -> tuple[Array, Array]:
+        design = design.transpose(2, 0, 1)
+        centre = (design * mean[:, None, span]).sum(axis=2) + (0 if offset is None else offset.T)
+        return user_shape(centre), user_shape(variance(design, span))
+
+    values = system.values()
+    whole = system.measure(values, rows)
+    shares: Shares = {None: share(whole.design[:, : system.state_dim], whole.offset, slice(None))}
+    for part, span in zip(system.components, system.spans, strict=True):
+        shares[part.name] = share(*part.measure(system.arguments_of(part, values, rows), rows), span)
+    return shares

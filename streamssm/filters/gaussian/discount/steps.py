@@ -9,13 +9,14 @@ import math
 from streamssm._jit.as_written import inline, kernel, long_kernel, routine
 from streamssm._jit.lanes import LANES, address, shifted
 from streamssm.core.types import Array
-from streamssm.filters.gaussian.laplace.steps import begin, correct, finish, signal_law
+from streamssm.filters.gaussian.laplace.steps import augment_if_needed, begin, correct, finish, signal_law
 from streamssm.kernels.kalman.algebra import Pointer, add, clear, copy, dot
+from streamssm.kernels.kalman.augmented import correct_augmented
 from streamssm.kernels.kalman.correct import correct_cov, correct_mean
-from streamssm.kernels.kalman.filtering import _has_settled, _write_moments, set_row
+from streamssm.kernels.kalman.filtering import has_settled, set_row, write_moments
 from streamssm.kernels.kalman.predict import predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import CALM, ROWS, STEADY, view
+from streamssm.kernels.kalman.workspace import AUGMENTED, ROWS, STEADY, view
 from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.gaussian import GAUSSIAN
 
@@ -61,7 +62,7 @@ def _cov(base: Pointer, i: int, j: int) -> float:
     k = view(base)
     total = k.cov[i * k.stride + j]
     for row in range(k.flags[ROWS]):
-        if not k.flat[row]:
+        if not k.diffuse[row]:
             total += k.factor[row * k.stride + i] * k.factor[row * k.stride + j]
     return total
 
@@ -112,7 +113,7 @@ def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
     """Corrects the mean. Returns log p(y) with the noise variance integrated out, and the squared standard error."""
     k = view(base)
     correct_mean(base)
-    error, df, total = k.error[0], own[DF], own[TOTAL]
+    error, df, total = k.innovation[0], own[DF], own[TOTAL]
     square = error * error * k.precision[0]
     if k.precision[0] == 0.0:
         return k.constant[0], 0.0
@@ -137,7 +138,7 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, density: LogDen
     `regular` promises the same matrices as at every other regular step.
     """
     k = view(base)
-    calm, seen, fresh = k.flags[CALM], not math.isnan(k.y[0]), own[FRESH] != 0.0
+    seen, fresh = not math.isnan(k.y[0]), own[FRESH] != 0.0
     if regular and seen and k.flags[STEADY]:
         predict_mean(base)
         k.forecast_mean[0] = k.offset[0] + dot(k.design, k.next_mean, k.m)
@@ -153,24 +154,27 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, density: LogDen
         if fresh:
             _find_drift(base, own)
         add(dt, _field(base, own, DRIFT), k.cov, k.m * k.stride)
-    k.forecast_mean[0], var, flat = signal_law(base, 0)
-    k.forecast_var[0] = math.inf if flat else var
+    k.forecast_mean[0], var, diffuse = signal_law(base, 0)
+    k.forecast_var[0] = math.inf if diffuse else var
     logp = square = 0.0
     if density != GAUSSIAN:
         logp = correct(base, density, arguments)
     elif seen:
+        augment_if_needed(base, 0)
         correct_cov(base)
         logp, square = _student(base, own)
-    folded = k.flags[ROWS] == 0
-    if math.isnan(finish(base, logp + square + own[TOTAL], calm)):
+        if k.flags[AUGMENTED]:
+            correct_augmented(base, k.whitened_y, k.next_mean, logp)
+    collapsed = k.flags[ROWS] == 0
+    if math.isnan(finish(base, logp + square + own[TOTAL])):
         return math.nan
     own[FRESH] = seen or (fresh and dt == 0.0)
-    if seen and flat:
+    if seen and diffuse:
         clear(_field(base, own, ACTIVE), k.stride)
     elif seen:
         _learn(own, logp, square)
         # As in the Kalman filter, a settled covariance is kept, so that skipping its update changes no bit.
-        settled = regular and fresh and folded and density == GAUSSIAN and _has_settled(base)
+        settled = regular and fresh and collapsed and density == GAUSSIAN and has_settled(base)
         if settled:
             copy(k.old_cov, k.cov, k.m * k.stride)
         k.flags[STEADY] = _set_active(base, own, density) and settled
@@ -242,5 +246,5 @@ def run(
         base, own = _parts(candidates, best)
         report[t, 4], report[t, 5] = own[TOTAL] / (own[DF] - 2.0) if own[DF] > 2.0 else math.inf, best
         if mean.shape[0]:
-            _write_moments(base, mean, var, t)
+            write_moments(base, mean, var, t)
     return y.shape[0]

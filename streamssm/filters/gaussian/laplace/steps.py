@@ -7,12 +7,13 @@ from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.laplace.correction import correct_signal
 from streamssm.kernels.kalman.algebra import Pointer, add, add_outer, combine, copy, dot
+from streamssm.kernels.kalman.augmented import augment, correct_augmented, predict_augmented
 from streamssm.kernels.kalman.correct import correct_cov, forecast_means, forecast_variances
-from streamssm.kernels.kalman.factor import find_loads, fold, is_narrow, predict_factor
-from streamssm.kernels.kalman.filtering import _undo_cov, _write_moments, set_row
+from streamssm.kernels.kalman.factor import collapse, find_loads, is_ill_conditioned, is_narrow, predict_factor
+from streamssm.kernels.kalman.filtering import remember, set_row, undo, write_moments
 from streamssm.kernels.kalman.predict import predict_cov, predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import CALM, FORECASTING, ROWS, view
+from streamssm.kernels.kalman.workspace import AUGMENTED, FORECASTING, ROWS, WAS_AUGMENTED, view
 from streamssm.models.families.compiled import LogDensity
 
 
@@ -21,10 +22,12 @@ def begin(base: Pointer, moves: bool) -> None:
     """Moves the state, with its mean in `next_mean`, so that `finish` can keep or undo all that follows."""
     k = view(base)
     rows, s = k.flags[ROWS], k.stride
-    copy(k.cov, k.old_cov, k.m * s)
-    if rows:
-        copy(k.factor, k.old_factor, rows * s)
-        copy(k.flat, k.old_flat, s)
+    remember(base)
+    k.flags[WAS_AUGMENTED] = k.flags[AUGMENTED]
+    if k.flags[AUGMENTED]:
+        copy(k.augmented, k.old_augmented, (4 + 2 * k.m) * s)
+        if moves:
+            predict_augmented(base)
     if moves:
         predict_mean(base)
         predict_cov(base)
@@ -35,8 +38,8 @@ def begin(base: Pointer, moves: bool) -> None:
 
 
 @inline
-def finish(base: Pointer, logp: float, calm: int) -> float:
-    """Returns `logp`; or NaN, with the state as before `begin` and the flag `calm`, if any number is not finite."""
+def finish(base: Pointer, logp: float) -> float:
+    """Returns `logp`; or NaN, with the state as before `begin`, if any number is not finite."""
     k = view(base)
     total = logp
     for i in range(k.m):
@@ -44,45 +47,65 @@ def finish(base: Pointer, logp: float, calm: int) -> float:
     for i in range(k.flags[ROWS] * k.stride):
         total += k.factor[i] * k.factor[i]
     if not math.isfinite(total):
-        _undo_cov(base, calm)
+        undo(base)
+        k.flags[AUGMENTED] = k.flags[WAS_AUGMENTED]
+        copy(k.old_augmented, k.augmented, (4 + 2 * k.m) * k.stride)
         return math.nan
     for i in range(k.m):
         k.mean[i] = k.next_mean[i]
     if k.flags[ROWS] and is_narrow(base):
-        fold(base)
+        collapse(base)
     return logp
 
 
 @routine
 def signal_law(base: Pointer, i: int) -> tuple[float, float, float]:
-    """The mean, the finite variance and the diffuse variance of entry i of the signal. Fills `spread` and `loads`."""
+    """The mean, the finite variance and the diffuse variance of entry i of the signal. Fills `cov_z` and `loads`."""
     k = view(base)
     z = shifted(k.design, i * k.stride)
-    combine(z, k.cov, k.spread, k.m, k.stride)
-    flat, finite, _ = find_loads(base, z)
-    return k.offset[i] + dot(z, k.next_mean, k.m), max(dot(z, k.spread, k.m), 0.0) + finite, flat
+    combine(z, k.cov, k.cov_z, k.m, k.stride)
+    diffuse, finite, _ = find_loads(base, z)
+    return k.offset[i] + dot(z, k.next_mean, k.m), max(dot(z, k.cov_z, k.m), 0.0) + finite, diffuse
 
 
 @routine
-def absorb(base: Pointer, i: int, shift: float, var: float, new_var: float) -> None:
+def augment_if_needed(base: Pointer, i: int) -> None:
+    """Before `correct_cov` on entry i alone: begins the augmented filter if that update is ill conditioned."""
+    k = view(base)
+    if k.flags[ROWS] and not k.flags[AUGMENTED]:
+        z = shifted(k.design, i * k.stride)
+        diffuse, finite, terms = find_loads(base, z)
+        if is_ill_conditioned(diffuse, finite, terms, dot(z, k.cov_z, k.m) + k.noise[i * (k.p + 1)]):
+            augment(base, k.next_mean, k.factor, k.diffuse)
+
+
+@routine
+def absorb(base: Pointer, i: int, shift: float, var: float, new_var: float) -> float:
     """After `signal_law`: the state follows entry i of the signal, which moves by `shift` and gets `new_var`.
 
-    Overwrites `y`.
+    mean += P z shift / var and P += P z z'P (new_var - var) / var². Overwrites `y`. Returns the augmented filter's
+    correction to the log density, which is 0 where that is not running.
     """
     k = view(base)
     if new_var < var:  # a Gaussian observation would do the same
         narrowing = (var - new_var) / var if var < math.inf else 1.0
         for j in range(k.p):
             k.y[j] = 0.0 if j == i else math.nan
-        k.noise[i * (k.p + 1)] = max(new_var, 0.0) / narrowing
+        k.noise[i * (k.p + 1)], innovation = max(new_var, 0.0) / narrowing, shift / narrowing
+        augment_if_needed(base, i)
         correct_cov(base)
         k.noise[i * (k.p + 1)] = 0.0
-        add(shift / narrowing, k.gain, k.next_mean, k.stride)
-    elif 0.0 < var < math.inf:
+        k.y[0] = dot(shifted(k.design, i * k.stride), k.next_mean, k.m) + innovation
+        add(innovation, k.gain, k.next_mean, k.stride)
+        if k.flags[AUGMENTED] and k.precision[0] < math.inf:
+            logp = k.constant[0] - 0.5 * k.precision[0] * innovation * innovation
+            return correct_augmented(base, k.y, k.next_mean, logp) - logp
+    elif 0.0 < var < math.inf and not k.flags[AUGMENTED]:  # there P z is huge, and would swamp the covariance
         for row in range(k.flags[ROWS]):
-            add(k.loads[row], shifted(k.factor, row * k.stride), k.spread, k.stride)
-        add_outer((new_var / var - 1.0) / var, k.spread, k.spread, k.cov, k.m, k.stride)
-        add(shift / var, k.spread, k.next_mean, k.stride)
+            add(k.loads[row], shifted(k.factor, row * k.stride), k.cov_z, k.stride)
+        add_outer((new_var / var - 1.0) / var, k.cov_z, k.cov_z, k.cov, k.m, k.stride)
+        add(shift / var, k.cov_z, k.next_mean, k.stride)
+    return 0.0
 
 
 @routine
@@ -94,11 +117,11 @@ def correct(base: Pointer, density: LogDensity, arguments: Array) -> float:
         k.whitened_y[i] = k.y[i]
     for i in range(k.p):
         if not math.isnan(k.whitened_y[i]):
-            mean, var, flat = signal_law(base, i)
-            var = math.inf if flat else var
+            mean, var, diffuse = signal_law(base, i)
+            var = math.inf if diffuse else var
             value, new_mean, new_var = correct_signal(density, k.whitened_y[i], arguments, mean, var)
-            absorb(base, i, new_mean - mean, var, new_var)
-            logp += value - 0.5 * math.log(flat) if flat and new_var < var else value
+            logp += absorb(base, i, new_mean - mean, var, new_var)
+            logp += value - 0.5 * math.log(diffuse) if diffuse and new_var < var else value
     return logp
 
 
@@ -106,12 +129,11 @@ def correct(base: Pointer, density: LogDensity, arguments: Array) -> float:
 def step(base: Pointer, moves: bool, density: LogDensity, arguments: Array) -> float:
     """As the Kalman `step`, for a built-in family. `forecast_mean` and `forecast_var` are then the signal's."""
     k = view(base)
-    calm = k.flags[CALM]
     begin(base, moves)
     if k.flags[FORECASTING]:
         forecast_means(base)
         forecast_variances(base)
-    return finish(base, correct(base, density, arguments), calm)
+    return finish(base, correct(base, density, arguments))
 
 
 @kernel
@@ -145,7 +167,7 @@ def run(
         if math.isnan(logp[t]):
             return t
         if mean.shape[0]:
-            _write_moments(base, mean, var, t)
+            write_moments(base, mean, var, t)
         for i in range(k.p if k.flags[FORECASTING] else 0):
             signal_mean[t, i], signal_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
     return y.shape[0]
@@ -154,12 +176,12 @@ def run(
 @kernel
 def reshape_signal(buffer: Array, shift: Array, ratio: Array) -> float:
     """The state follows entries of the signal that are independent: each moves by `shift`, and its variance changes by
-    the factor `ratio`. Returns NaN, with the state unchanged, if a number overflows.
+    the factor `ratio`. Returns what to add to the log density; or NaN, with the state unchanged, if a number overflows.
     """
     base = address(buffer)
-    calm = view(base).flags[CALM]
     begin(base, False)
+    logp = 0.0
     for i in range(shift.size):
         var = signal_law(base, i)[1]
-        absorb(base, i, shift[i], var, var * ratio[i])
-    return finish(base, 0.0, calm)
+        logp += absorb(base, i, shift[i], var, var * ratio[i])
+    return finish(base, logp)

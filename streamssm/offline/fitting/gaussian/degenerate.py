@@ -45,7 +45,7 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     lowest, highest = np.fmin.reduce(y), np.fmax.reduce(y)
     constant, exact = lowest == highest, False
     if filtered is not None:
-        errors = filtered.kept.error[filtered.kept.precision > 0]
+        errors = filtered.kept.innovation[filtered.kept.precision > 0]
         exact = abs(errors[len(errors) // 2 :]).max(initial=0) <= _ROUNDING * np.fmin.reduce(
             np.maximum(highest, -lowest)
         )
@@ -104,7 +104,7 @@ def _diffuse_residuals(objective: "GaussianObjective", y: Array) -> Array:
     }
     at = at._replace(noise=np.eye(y.shape[1])[None], **blank)
     kept = record(objective.kalman.workspace(at), objective.kalman.tables(at), y, False).kept
-    return (kept.error * np.sqrt(kept.precision))[kept.precision > 0]
+    return (kept.innovation * np.sqrt(kept.precision))[kept.precision > 0]
 
 
 def _dependent(names: list[str], rows: Array, sizes: Array | None) -> list[str]:

@@ -55,7 +55,7 @@ class Innovations:
         """The series (n, p) that has these standardised innovations, and the original's gaps and diffuse errors."""
         filtered = self._filtered
         seen, held = scalar_places(filtered.y)
-        errors, y = filtered.kept.error.copy(), filtered.y.copy()
+        errors, y = filtered.kept.innovation.copy(), filtered.y.copy()
         replaced = ~np.isnan(self.standardised + drawn)
         places = tuple(index[replaced[seen]] for index in held.nonzero())
         errors[places] = drawn[replaced] / np.sqrt(filtered.kept.precision[places])

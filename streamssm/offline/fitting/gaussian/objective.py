@@ -182,7 +182,7 @@ class GaussianObjective(Objective[LinearSystem]):
         """The highest log-likelihood over a common factor of the variances, and the point at which it lies."""
         if (filtered := self.guarded(self.filtered, z, None)) is None:
             return -math.inf, z
-        error, precision = filtered.kept.error.ravel(), filtered.kept.precision.ravel()
+        error, precision = filtered.kept.innovation.ravel(), filtered.kept.precision.ravel()
         counted = (precision > 0) & (precision < math.inf)
         error = error[counted]
         squares, count = float(error * error @ precision[counted]), len(error)

@@ -101,7 +101,7 @@ def gaussianity(
         if run.done < len(error):
             raise ModelError("the signal has too little noise of its own for this check")
         free = run.kept.precision < np.inf
-        distances[i] += run.kept.error[free] ** 2 @ run.kept.precision[free]
+        distances[i] += run.kept.innovation[free] ** 2 @ run.kept.precision[free]
     if not free.any():
         raise ModelError("the signal is known exactly, so it has no posterior to check")
     law = stats.chi2(df := int(free.sum()))

@@ -102,7 +102,7 @@ class Path:
                 design[t] = _jacobian(self.system.observation, path[t + 1], sd[t + 1], step, values, p)
         design[~self.seen] = 0.0
         work, factor = Workspace(m, p), noise_factor(self.cov[..., None])[..., 0].T
-        work.start(-at.start, 0.0, factor[factor.any(axis=1)], flat=False)
+        work.start(-at.start, 0.0, factor[factor.any(axis=1)], diffuse=False)
         moves, shift = np.where(self.still, STILL, np.arange(n)), np.ascontiguousarray(-at.moves)
         tables = Tables(transition, at.move_cov, shift, moves, design, np.zeros((1, p)), at.error_cov, NEVER)
         run = record(work, tables, np.ascontiguousarray(np.where(self.seen, at.errors, np.nan)))

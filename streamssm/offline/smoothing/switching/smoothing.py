@@ -120,7 +120,7 @@ def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
 def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
     """The exact Kalman pass for one sequence of regimes."""
     work = Workspace(len(start.diffuse), data.y.shape[1])
-    work.start(start.mean[path[0]], start.cov[path[0]], start.diffuse[start.diffuse.any(axis=1)], flat=True)
+    work.start(start.mean[path[0]], start.cov[path[0]], start.diffuse[start.diffuse.any(axis=1)], diffuse=True)
     return record(work, matrices.along(path), data.y)
 
 
