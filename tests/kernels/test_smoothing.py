@@ -2,12 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from streamssm.core.rows import Rows
 from streamssm.filters.series import whole_series
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.systems.base import bind
 from streamssm.models.systems.tables import start_workspace, system_tables
 from tests.support.dense import random_case
+from tests.support.structural import LeastSquares, long_season, seasonal_data
 
 
 def setting(seed):
@@ -56,3 +59,16 @@ def test_drawn_errors_have_the_joint_smoothed_covariance(seed):
     cov = dense.states(y)[2].reshape(len(errors), -1)
     sd = np.sqrt(np.maximum(cov.diagonal(), 0)) + 1e-6
     assert abs((errors @ errors.T / count - cov) / sd / sd[:, None]).max() < 5 * np.sqrt(2 / count)
+
+
+def test_scores_after_an_ill_conditioned_start_equal_those_of_dense_algebra():
+    model, y = long_season(20, 0.01), seasonal_data(450)
+    system, rows = bind(model), Rows(np.arange(450.0), np.arange(450.0).clip(0, 1), {})
+    start, tables = start_workspace(system, system.values(), rows), system_tables(system, system.values(), rows)
+    filtered = record(start, tables, y[:, None], False)
+    scores = smooth_back(filtered, scores="tables").scores
+    assert filtered.n_diffuse == np.count_nonzero(filtered.precision == 0) == 41
+    for name, score in {"obs.var": scores.noise.item(), "level.var": scores.cov[0, 0, 0]}.items():
+        value = model.params[name]
+        up, down = (LeastSquares(model.with_params({name: value * (1 + h)}), y).loglik for h in (1e-4, -1e-4))
+        assert_allclose(score, (up - down) / (2e-4 * value), rtol=1e-6)

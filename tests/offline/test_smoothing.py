@@ -106,7 +106,12 @@ def test_collinear_regressors_are_named_or_get_infinite_variance():
     inputs = {"a": x, "b": 0.3 * x}
     for function in (smooth, sample_states):
         with pytest.raises(ssm.ModelError, match=r"regression\.a, regression\.b.*collinear.*initial="):
-            function(model, y, inputs=inputs)
+            function(model, y, inputs=inputs, allow_diffuse=False)
+    with pytest.warns(UserWarning, match=r"regression\.a, regression\.b.*infinite variance"):
+        assert smooth(model, y, inputs=inputs).unidentified == ("regression.a", "regression.b")
+    with pytest.warns(UserWarning, match="NaN in the draws"):
+        draws = sample_states(model, y, inputs=inputs, n_draws=4, seed=0)
+    assert np.isnan(draws[..., 1:]).all() and np.isfinite(draws[..., 0]).all()
     result = smooth(model, y, inputs=inputs, allow_diffuse=True)
     plain = smooth(ssm.Model(ssm.Level(0.1) + ssm.Regression(["a"]), ssm.Gaussian(1)), y, inputs=inputs)
     assert np.isinf(result.var[:, 1:]).all()

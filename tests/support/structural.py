@@ -1,4 +1,4 @@
-"""Structural models and their exact answers by dense generalised least squares, solved with QR over all rows at once."""
+"""Structural models and their exact answers by dense generalised least squares over all rows at once."""
 
 import numpy as np
 from scipy import linalg

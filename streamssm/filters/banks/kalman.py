@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm.core.errors import DataError
 from streamssm.core.rows import ONE, UNIT_ROW, Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.banks.states import states_of
+from streamssm.filters.banks.states import augmented_of, check_done, states_of
 from streamssm.filters.banks.store import Store
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
@@ -52,8 +51,8 @@ class KalmanMethod:
         system = self.system
         mean, var = np.empty((2, len(y) * forecasting, system.signal_dim))
         tables, memory = tuple(self.tables(rows, own)), scratch(system.size, system.signal_dim)
-        if (done := run_streams(states_of(store), slots, tables, y, (*out, mean, var), memory)) < len(y):
-            raise DataError(REFUSED, done)
+        done = run_streams(states_of(store), augmented_of(store), slots, tables, y, (*out, mean, var), memory)
+        check_done(done, len(y), REFUSED)
         return GaussianForecast(mean, var, rows, None) if forecasting else None  # type: ignore[arg-type]
 
     def tables(self, rows: Rows, own: Batch) -> Tables:

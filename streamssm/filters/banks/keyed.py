@@ -16,6 +16,7 @@ from streamssm.filters.banks.keys import UNKNOWN, Key, Keys, KeysLike, check_key
 from streamssm.filters.banks.log import Log
 from streamssm.filters.banks.output import BankOutput
 from streamssm.filters.banks.params import own_values
+from streamssm.filters.banks.states import declare_augmented
 from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import FALLBACK, Streams
 from streamssm.filters.base import Filter
@@ -174,6 +175,8 @@ class KeyedStreams:
         streams, self.keys = self.streams, Keys.restore(snapshot["keys"])
         if "origin" in saved or timeline.dated:
             clocks.declare_origins(streams.store, timeline.dated)
+        if "augmented" in saved:
+            declare_augmented(streams.store, system.size)
         if FALLBACK in saved:
             streams.store.declare(FALLBACK, (), bool)
         expected = {name: ((*a.shape[:-1], len(self.keys)), a.dtype) for name, a in streams.store.items()}

@@ -10,13 +10,22 @@ from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.kalman import KalmanMethod, Marginals
-from streamssm.filters.banks.states import put_workspace, states_of, workspace_of
+from streamssm.filters.banks.states import augmented_of, check_done, put_workspace, states_of, workspace_of
 from streamssm.filters.banks.store import Store
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.gaussian.laplace import general, steps
 from streamssm.filters.gaussian.laplace.filter import REFUSED, LaplaceFilter
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast, is_entrywise
-from streamssm.kernels.batched.columns import States, load_mean, load_spread, save_state, write_marginals
+from streamssm.kernels.batched.columns import (
+    NO_ROOM,
+    States,
+    load_augmented,
+    load_mean,
+    load_spread,
+    save_augmented,
+    save_state,
+    write_marginals,
+)
 from streamssm.kernels.kalman.filtering import set_row
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import FORECASTING, Workspace, view
@@ -26,6 +35,7 @@ from streamssm.models.families.compiled import LogDensity, compiled_density, pac
 @long_kernel
 def _run_streams(
     columns: tuple,
+    augmented: Array,
     slots: Array,
     matrices: tuple,
     y: Array,
@@ -43,9 +53,12 @@ def _run_streams(
         move, before = set_row(base, tables, y, t, t == 0, before)
         load_mean(base, states, slots[t])
         load_spread(base, states, slots[t])
+        load_augmented(base, augmented, slots[t])
         logp[t] = steps.step(base, move != STILL, density, arguments[min(t, arguments.shape[0] - 1)])
         if math.isnan(logp[t]):
             return t
+        if not save_augmented(base, augmented, slots[t]):
+            return NO_ROOM
         save_state(base, states, slots[t])
         if mean.shape[0]:
             write_marginals(states, slots[t], k.m, mean, var, t)
@@ -76,9 +89,18 @@ class LaplaceMethod(KalmanMethod):
         roots = np.empty((len(y), width, width)) if forecasting and not is_entrywise(family, width) else None
         if (density := compiled_density(family)) is not None:
             buffer, outputs = Workspace(m, width).buffer, (*out, mean, var)
-            done = _run_streams(states_of(store), slots, tuple(tables), y, outputs, buffer, density, pack(family, p))
-            if done < len(y):
-                raise DataError(REFUSED, done)
+            done = _run_streams(
+                states_of(store),
+                augmented_of(store),
+                slots,
+                tuple(tables),
+                y,
+                outputs,
+                buffer,
+                density,
+                pack(family, p),
+            )
+            check_done(done, len(y), REFUSED)
         for t, slot in enumerate(slots.tolist() if density is None else ()):  # the family has only Python methods
             work, row = workspace_of(store, slot, m, width), _row_of(tables, t)
             if forecasting and (signal := general.predict(ahead := work.copy(), row)):

@@ -5,15 +5,37 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from streamssm.core.errors import ModelError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.store import Slots, Store
-from streamssm.kernels.batched.columns import FLAT, States
-from streamssm.kernels.kalman.workspace import NARROW_RUN, PATIENCE, ROWS, Workspace
+from streamssm.kernels.batched.columns import FLAT, NO_ROOM, States
+from streamssm.kernels.kalman.workspace import AUGMENTED, NARROW_RUN, PATIENCE, ROWS, Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
+
+_NO_COLUMN = np.empty((0, 0))
+
+
+class NeedsAugmented(Exception):
+    """A diffuse phase is ill conditioned. The rows must be undone, and taken again after `declare_augmented`."""
+
+
+def check_done(done: int, n: int, refusal: str) -> None:
+    if done == NO_ROOM:
+        raise NeedsAugmented
+    if done < n:
+        raise DataError(refusal, done)
+
+
+def declare_augmented(store: Store, m: int) -> Array:
+    """The column of the augmented filter, which most banks never need."""
+    return store["augmented"] if "augmented" in store else store.declare("augmented", (1 + (4 + 2 * m) * m,))
+
+
+def augmented_of(store: Store) -> Array:
+    return store.get("augmented", _NO_COLUMN)
 
 
 def declare_states(store: Store, m: int) -> None:
@@ -96,6 +118,8 @@ def workspace_of(store: Store, slot: int, m: int, p: int) -> Workspace:
     work, rows = Workspace(m, p), marks[ROWS]
     work.start(moments[:m], _unpacked(moments[m:], m), factor.reshape(m, m)[:rows], marks[FLAT : FLAT + rows] != 0)
     work.flags[NARROW_RUN : PATIENCE + 1] = marks[NARROW_RUN : PATIENCE + 1]
+    if "augmented" in store and (column := store["augmented"][:, slot])[0]:
+        work.flags[AUGMENTED], work.matrix("augmented", 4 + 2 * m)[:] = 1, column[1:].reshape(-1, m)
     return work
 
 
@@ -103,6 +127,10 @@ def put_workspace(store: Store, slot: int, work: Workspace) -> None:
     state, (moments, factor, marks) = work.export(), (array[:, slot] for array in states_of(store))
     rows, cov = len(state["flat"]), 0.5 * state["cov"] + 0.5 * state["cov"].T
     moments[:] = np.append(state["mean"], cov[np.tril_indices(work.m)])
+    if "augmented" in state:
+        declare_augmented(store, work.m)[:, slot] = np.append(1.0, state["augmented"])
+    elif "augmented" in store:
+        store["augmented"][0, slot] = 0.0
     factor[: rows * work.m] = state["factor"].ravel()
     marks[ROWS], marks[NARROW_RUN : PATIENCE + 1], marks[FLAT : FLAT + rows] = (
         rows,
@@ -135,7 +163,10 @@ def covariances(store: Store, m: int) -> Array:
 def verify_states(store: Store, m: int) -> None:
     moments, factor, marks = states_of(store)
     if not (
-        np.isfinite(moments).all() and np.isfinite(factor).all() and ((marks[ROWS] >= 0) & (marks[ROWS] <= m)).all()
+        np.isfinite(moments).all()
+        and np.isfinite(factor).all()
+        and np.isfinite(augmented_of(store)).all()
+        and ((marks[ROWS] >= 0) & (marks[ROWS] <= m)).all()
     ):
         raise ValueError("the Kalman states do not fit the model")
 

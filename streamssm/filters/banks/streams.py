@@ -14,7 +14,15 @@ from streamssm.filters.banks import clocks
 from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import KalmanMethod, Marginals
 from streamssm.filters.banks.params import PREFIX, differences, own_values
-from streamssm.filters.banks.states import declare_states, put_workspace, starts, states_of, workspace_of
+from streamssm.filters.banks.states import (
+    NeedsAugmented,
+    declare_augmented,
+    declare_states,
+    put_workspace,
+    starts,
+    states_of,
+    workspace_of,
+)
 from streamssm.filters.banks.store import Slots, Store
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast
@@ -102,6 +110,8 @@ class Streams:
 
     def start(self, slots: Array, inputs: Batch) -> None:
         """Puts the streams' states at the model's start, for their values and their first rows' inputs."""
+        if "augmented" in self.store:
+            self.store["augmented"][0, slots] = 0.0
         for part in (slice(*ends) for ends in chunks(self.system, len(slots))):
             given = {name: values if values.shape[-1] == 1 else values[..., part] for name, values in inputs.items()}
             for group, start in starts(self.system, self.values(slots[part]), given):
@@ -110,6 +120,13 @@ class Streams:
 
     def take(self, slots: Array | None, batch: Checked, out: Marginals, forecasting: bool) -> list[Piece]:
         """Takes all rows or, on any error, none. No `slots` means each stream in order."""
+        try:
+            return self._take(slots, batch, out, forecasting)
+        except NeedsAugmented:
+            declare_augmented(self.store, self.system.size)
+            return self._take(slots, batch, out, forecasting)
+
+    def _take(self, slots: Array | None, batch: Checked, out: Marginals, forecasting: bool) -> list[Piece]:
         store, n = self.store, len(batch.y)
         timeline, names, saved = self.timeline, set(store), dict[str, Array]()
         parts = [slice(*ends) for ends in chunks(self.system, n)]
@@ -153,7 +170,7 @@ class Streams:
         """A copy of all that rows can change in these streams."""
         store, names = self.store, ["moments", "last", "origin", "wall"]
         if self._starts_with_inputs or np.count_nonzero(store["marks"][ROWS, where]):
-            names += ["factor", "marks"]
+            names += ["factor", "marks", "augmented"]
         return {name: store[name][..., where].copy() for name in names if name in store}
 
     def _put_back(self, where: slice | Array, saved: dict[str, Array]) -> None:

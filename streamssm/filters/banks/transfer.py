@@ -13,6 +13,7 @@ from streamssm.filters.banks.batch import Checked
 from streamssm.filters.banks.kalman import Marginals
 from streamssm.filters.banks.keyed import KeyedStreams
 from streamssm.filters.banks.keys import UNKNOWN, Key, KeysLike, key_rows
+from streamssm.filters.banks.states import declare_augmented
 from streamssm.filters.banks.streams import FALLBACK
 from streamssm.filters.handle import streams_of
 from streamssm.filters.series import by_name
@@ -85,6 +86,8 @@ def adopt(bank: Bank, source: Bank, keys: KeysLike) -> None:
     ours, theirs, rows = streams_of(bank), streams_of(source), key_rows(keys)
     wanted = theirs.keys.slots(rows[ours.keys.slots(rows) == UNKNOWN])
     slots, store = np.unique(wanted[wanted != UNKNOWN]), ours.streams.store
+    if "augmented" in theirs.streams.store:
+        declare_augmented(store, ours.system.size)
     new = store.grow(len(slots))
     for name in set(store) & set(theirs.streams.store):
         store[name][..., new] = theirs.streams.store[name][..., slots]

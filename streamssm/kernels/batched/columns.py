@@ -8,9 +8,10 @@ from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
 from streamssm.kernels.batched.block import at, copy_run, triangle
 from streamssm.kernels.kalman.algebra import Pointer
-from streamssm.kernels.kalman.workspace import PATIENCE, ROWS, view
+from streamssm.kernels.kalman.workspace import AUGMENTED, PATIENCE, ROWS, view
 
 FLAT = PATIENCE + 1  # where the marks of flat rows begin
+NO_ROOM = -1  # in place of the rows done: a stream needs the augmented filter, for which the bank has no column yet
 
 
 class States(NamedTuple):
@@ -35,6 +36,34 @@ def load_spread(base: Pointer, states: States, slot: int) -> None:
         k.diffuse[row] = states.marks[FLAT + row, slot]
         for j in range(m):
             k.factor[row * s + j] = states.factor[row * m + j, slot]
+
+
+@inline
+def is_augmented(augmented: Array, slot: int) -> bool:
+    """A column of `augmented` is that flag, then the workspace's block without its padding. It may have no rows."""
+    return augmented.shape[0] > 0 and augmented[0, slot] != 0.0
+
+
+@routine
+def load_augmented(base: Pointer, augmented: Array, slot: int) -> None:
+    k = view(base)
+    k.flags[AUGMENTED] = is_augmented(augmented, slot)
+    for i in range((4 + 2 * k.m) * k.flags[AUGMENTED]):
+        for j in range(k.m):
+            k.augmented[i * k.stride + j] = augmented[1 + i * k.m + j, slot]
+
+
+@routine
+def save_augmented(base: Pointer, augmented: Array, slot: int) -> bool:
+    """Returns False if there is a block, and no room for it."""
+    k = view(base)
+    if augmented.shape[0] == 0:
+        return not k.flags[AUGMENTED]
+    augmented[0, slot] = k.flags[AUGMENTED]
+    for i in range((4 + 2 * k.m) * k.flags[AUGMENTED]):
+        for j in range(k.m):
+            augmented[1 + i * k.m + j, slot] = k.augmented[i * k.stride + j]
+    return True
 
 
 @inline

@@ -19,19 +19,23 @@ from streamssm.kernels.batched.block import WIDTH, at, block_at, block_size, cop
 from streamssm.kernels.batched.block_step import step_block
 from streamssm.kernels.batched.columns import (
     FLAT,
+    NO_ROOM,
     States,
     gather,
+    is_augmented,
+    load_augmented,
     load_mean,
     load_spread,
+    save_augmented,
     save_state,
     scatter,
     swap_spread,
     write_marginals,
 )
 from streamssm.kernels.kalman.algebra import Pointer
-from streamssm.kernels.kalman.filtering import set_row, step
+from streamssm.kernels.kalman.filtering import exact_step, set_row
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import FORECASTING, ROWS, STEADY, Workspace, view
+from streamssm.kernels.kalman.workspace import AUGMENTED, FORECASTING, ILL_CONDITIONED, ROWS, STEADY, Workspace, view
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
 _STAMPS = 2_048
@@ -105,23 +109,29 @@ def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: boo
 
 
 @inline
-def _step_alone(base: Pointer, states: States, slot: int, kept: Pointer, moves: bool, alike: bool) -> float:
+def _step_alone(
+    base: Pointer, states: States, augmented: Array, slot: int, kept: Pointer, moves: bool, alike: bool
+) -> float:
     """Streams that started together have equal covariances, so the last one's gains serve if the rows are `alike`."""
     k = view(base)
     same = swap_spread(states, slot, k.m, kept) and alike
+    same = same and not (k.flags[AUGMENTED] or k.flags[ILL_CONDITIONED] or is_augmented(augmented, slot))
     if not same:
         load_spread(base, states, slot)
+        load_augmented(base, augmented, slot)
     load_mean(base, states, slot)
     k.flags[STEADY] = same
-    logp = step(base, moves, same)
+    logp = exact_step(base, moves, same)
     if not math.isnan(logp):
         save_state(base, states, slot)
     return logp
 
 
 @long_kernel
-def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs: tuple, memory: tuple) -> int:
-    """Row t of y (n, p) goes to the stream in column `slots[t]`. Returns the first row that failed, or n.
+def run_streams(
+    columns: tuple, augmented: Array, slots: Array, matrices: tuple, y: Array, outputs: tuple, memory: tuple
+) -> int:
+    """Row t of y (n, p) goes to the stream in column `slots[t]`. Returns the first row that failed, n or NO_ROOM.
 
     The tuples are those of `States`, `Tables`, `Outputs` and `scratch`. After a failure the columns must be restored.
     """
@@ -151,9 +161,13 @@ def run_streams(columns: tuple, slots: Array, matrices: tuple, y: Array, outputs
                 whole, fresh = shared, False
                 for i in range(k.p):
                     whole &= not math.isnan(y[t, i])
-                logp = _step_alone(base, states, own[lane], address(kept), move != STILL, whole and move == gains)
+                logp = _step_alone(
+                    base, states, augmented, own[lane], address(kept), move != STILL, whole and move == gains
+                )
                 if math.isnan(logp):
                     return t
+                if not save_augmented(base, augmented, own[lane]):
+                    return NO_ROOM
                 gains = move if whole else _UNSET
                 for i in range(k.p if forecasting else 0):
                     out.forecast_mean[t, i], out.forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]

@@ -30,6 +30,10 @@ def add_move_scores(base: Pointer, b: Later, cov: Array, intercept: Array, index
     k = view(base)
     m, s = k.m, k.stride
     add(1.0, b.r, entry(intercept, index, s), s)
+    if cov.shape[1] < m:  # only the diagonal is wanted
+        for i in range(m):
+            entry(cov, index, s)[i] += 0.5 * (squares * b.r[i] * b.r[i] - b.N[i * s + i])
+        return
     target = entry(cov, index, m * s)
     add(-0.5, b.N, target, m * s)
     add_outer(0.5 * squares, b.r, b.r, target, m, s)

@@ -155,7 +155,8 @@ def smooth_back(
     With `scores="tables"` come the log-likelihood's derivatives in each table's entries; `slopes` adds those of the
     transition and the design (NaN for an observation without noise). With `scores="rows"` each row has its own entry,
     and holds r, -N / 2, u and -D / 2 as `intercept`, `cov`, `offset` and `noise`: the move's noise then has the mean
-    Q r and the variance Q - Q N Q, and the observation's H u and H - H D H.
+    Q r and the variance Q - Q N Q, and the observation's H u and H - H D H. `scores="shocks"` is
+    the same with only the diagonal of -N / 2, as (n, 1, m).
 
     For a block of a longer series, `memory` is what the next block's pass left, and `continued` says that it began with
     a factor.
@@ -165,14 +166,15 @@ def smooth_back(
     if record.done < n or (cov and not len(kept.cov)):
         raise ValueError("the record is not whole")
 
+    by_row = scores in ("rows", "shocks")
     check_memory(n * m * s * (scores == "rows"), f"the disturbances of {m:,} states on {n:,} rows")
 
     def blank(table: Array, shape: tuple[int, ...], wanted: bool = True) -> Array:
-        return np.zeros((0 if not (scores and wanted) else n if scores == "rows" else len(table), *shape))
+        return np.zeros((0 if not (scores and wanted) else n if by_row else len(table), *shape))
 
     found = Scores(
         blank(tables.transition, (m, s), slopes),
-        blank(tables.cov, (m, s)),
+        blank(tables.cov, (1 if scores == "shocks" else m, s)),
         blank(tables.intercept, (s,)),
         blank(tables.design, (p, s), slopes),
         blank(tables.offset, (p,)),
@@ -181,7 +183,7 @@ def smooth_back(
     unresolved = cov and record.ends_diffuse
     unbounded, lags = np.zeros((n + 1 if unresolved else 0, m, s)), np.empty((n * lagged, m, s))
     memory = backward_memory(work) if memory is None else memory
-    arguments = record.factor_rows, memory, unbounded, lags, tuple(found), cov, scores == "rows", continued
+    arguments = record.factor_rows, memory, unbounded, lags, tuple(found), cov, by_row, continued
     _backward(work.buffer, tuple(tables), record.y, tuple(kept), *arguments)
     r, information = memory[SQUARES * s * s :][:m], memory[: m * s].reshape(m, s)[:, :m]
     return Smoothed(

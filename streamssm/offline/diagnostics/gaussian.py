@@ -32,14 +32,14 @@ def gaussian_diagnostics(
     fitted = max(_dynamic_parameters(system) // innovations.shape[1] - 1, 0)
     lags = _default_lags(concrete, len(series), fitted) if lags is None else whole_number(lags, "lags", 1, ValueError)
     found = Diagnostics(series, innovations, lags, fitted, threshold)
-    scores = smooth_back(filtered, scores="rows").scores
-    t, sizes = _shocks(scores.offset, scores.noise)
+    scores = smooth_back(filtered, scores="shocks").scores
+    t, sizes = _shocks(scores.offset, scores.noise.diagonal(0, 1, 2))
     names = [f"y[{j}]" for j in range(t.shape[1])] if t.shape[1] > 1 else ["y"]
     found.outlier_scores = user_shape(t)
     found.outliers = _largest_first(
         [flag(series, i, names[j], t[i, j], sizes[i, j]) for i, j in np.argwhere(abs(t) > threshold)]
     )
-    t, sizes = _shocks(scores.intercept, scores.cov)
+    t, sizes = _shocks(scores.intercept, scores.cov[:, 0])
     states = {name: j for j, name in enumerate(concrete.state_names) if not _is_lag(name)}
     found.break_scores = {name: t[:, j] for name, j in states.items()}
     seasonal = {name for part in concrete.components if isinstance(part, Seasonal) for name in part.state_names}
@@ -76,14 +76,14 @@ def standardised(filtered: Record) -> Array:
     """Each entry's error given all before it, in standard deviations; NaN where missing, diffuse or known exactly."""
     kept, found = filtered.kept, np.full(filtered.y.shape, np.nan)
     seen, held = scalar_places(filtered.y)
-    precision = kept.precision[held]
+    precision = filtered.precision[held]
     found[seen] = kept.innovation[held] * np.sqrt(np.where((precision > 0) & (precision < np.inf), precision, np.nan))
     return found
 
 
-def _shocks(score: Array, cov_score: Array) -> tuple[Array, Array]:
+def _shocks(score: Array, var_score: Array) -> tuple[Array, Array]:
     """The t statistic and the estimate of a shock to each entry at each row."""
-    information = -2 * cov_score.diagonal(axis1=1, axis2=2)
+    information = -2 * var_score
     information = np.where(information > _NO_INFORMATION * information.max(axis=0).clip(0), information, np.nan)
     return score / np.sqrt(information), score / information
 

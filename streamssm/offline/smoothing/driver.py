@@ -47,7 +47,8 @@ def smooth(
     Returns
     -------
     SmoothResult
-        A state that the data do not determine has infinite variance.
+        A state that the data do not determine has infinite variance, and a warning names it. For a Gaussian model
+        `allow_diffuse=True` silences that, and `allow_diffuse=False` makes it a `ModelError`.
 
     Examples
     --------

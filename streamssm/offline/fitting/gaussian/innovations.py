@@ -10,7 +10,7 @@ from streamssm.kernels.kalman.correct import design_row, select_entries
 from streamssm.kernels.kalman.filtering import set_row
 from streamssm.kernels.kalman.predict import predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import CORRELATED, Workspace, view
+from streamssm.kernels.kalman.workspace import CORRELATED, view
 from streamssm.kernels.smoothing.record import Record
 from streamssm.offline.diagnostics.gaussian import scalar_places, standardised
 
@@ -35,10 +35,10 @@ def _generate(buffer: Array, matrices: tuple, y: Array, gain: Array, errors: Arr
 
 
 class Innovations:
-    """Of a filtered series that began at `start`."""
+    """Of a filtered series."""
 
-    def __init__(self, start: Workspace, filtered: Record) -> None:
-        self._start, self._filtered = start, filtered
+    def __init__(self, filtered: Record) -> None:
+        self._filtered = filtered
         self.standardised = standardised(filtered)
 
     def shuffled(self, rng: np.random.Generator, hold: int) -> Array:
@@ -59,5 +59,5 @@ class Innovations:
         replaced = ~np.isnan(self.standardised + drawn)
         places = tuple(index[replaced[seen]] for index in held.nonzero())
         errors[places] = drawn[replaced] / np.sqrt(filtered.kept.precision[places])
-        _generate(self._start.copy().buffer, tuple(filtered.tables), y, filtered.kept.gain, errors)
+        _generate(filtered.start.copy().buffer, tuple(filtered.tables), y, filtered.kept.gain, errors)
         return y

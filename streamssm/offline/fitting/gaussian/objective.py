@@ -161,7 +161,7 @@ class GaussianObjective(Objective[LinearSystem]):
             at = self.matrices(self.batch(self.first))
             noisy = at._replace(noise=np.eye(self.system.signal_dim)[None], start_cov=np.zeros(at.start_cov.shape))
             filtered = self.guarded(self.kalman.record, noisy._replace(start_mean=np.zeros(at.start_mean.shape)), None)
-        return 0 if filtered is None else int(np.count_nonzero(filtered.kept.precision == 0))
+        return 0 if filtered is None else filtered.n_diffuse
 
     @cached_property
     def is_scale_free(self) -> bool:
@@ -182,7 +182,7 @@ class GaussianObjective(Objective[LinearSystem]):
         """The highest log-likelihood over a common factor of the variances, and the point at which it lies."""
         if (filtered := self.guarded(self.filtered, z, None)) is None:
             return -math.inf, z
-        error, precision = filtered.kept.innovation.ravel(), filtered.kept.precision.ravel()
+        error, precision = filtered.kept.innovation.ravel(), filtered.precision.ravel()
         counted = (precision > 0) & (precision < math.inf)
         error = error[counted]
         squares, count = float(error * error @ precision[counted]), len(error)
@@ -230,7 +230,7 @@ class GaussianObjective(Objective[LinearSystem]):
 
     @cached_property
     def _innovations(self) -> Innovations:
-        return Innovations(self.kalman.workspace(self._at_values), self.kalman.record(self._at_values))
+        return Innovations(self.kalman.record(self._at_values))
 
     def resample(self, kind: str, rng: np.random.Generator, hold: int = 0) -> Array:
         if (hold := whole_number(hold, "hold", 0, ValueError)) >= len(self.series) - 1:
