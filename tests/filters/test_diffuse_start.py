@@ -100,8 +100,8 @@ def test_a_bank_with_streams_of_different_ages(dense, tmp_path):
     bank = ssm.Bank(MODEL, ["early", "twin", "late"])
     for t in range(len(Y) + 20):
         if t == 50:
-            bank.save(tmp_path / "bank.ssm")
-            bank = ssm.load(tmp_path / "bank.ssm")
+            bank.save(tmp_path / "bank.npz")
+            bank = ssm.load(tmp_path / "bank.npz")
             bank["twin"] = bank["early"]
         rows = {key: Y[t - age] for key, age in {"early": 0, "twin": 0, "late": 20}.items() if 0 <= t - age < len(Y)}
         bank.update(list(rows.values()), keys=list(rows))
@@ -111,15 +111,15 @@ def test_a_bank_with_streams_of_different_ages(dense, tmp_path):
 
 
 def test_a_checkpoint_or_a_refused_row_in_the_diffuse_phase_changes_no_bit(tmp_path):
-    for model, y in (MODEL, Y), (long_season(20, 0.0, ssm.Poisson()), Y.round()):
+    for model, y in (MODEL, Y), (long_season(20, 0.0, ssm.GaussianMixture([0.5, 0.5], [0, 0], [1, 2])), Y):
         whole, f = ssm.LaplaceFilter(model), ssm.LaplaceFilter(model)
         whole.run(y)
         f.run(y[:60])
         if model is MODEL:
             with pytest.raises(ssm.DataError):
                 f.update(1e308)
-        f.save(tmp_path / "f.ssm")
-        f = ssm.load(tmp_path / "f.ssm")
+        f.save(tmp_path / "f.npz")
+        f = ssm.load(tmp_path / "f.npz")
         f.run(y[60:])
         assert_array_equal(f.mean, whole.mean)
         assert f.loglik == whole.loglik
@@ -127,7 +127,7 @@ def test_a_checkpoint_or_a_refused_row_in_the_diffuse_phase_changes_no_bit(tmp_p
 
 def test_released_checkpoints_go_on_from_a_diffuse_phase(dense):
     y = seasonal_data()[:500]
-    f = ssm.load(RELEASED / "short_season.ssm")
+    f = ssm.load(RELEASED / "short_season.npz")
     f.run(y[6:])
     short = LeastSquares(f.model, y)
     assert abs(f.loglik - short.loglik) < 1e-6
@@ -135,13 +135,13 @@ def test_released_checkpoints_go_on_from_a_diffuse_phase(dense):
     assert_law(f.lagged.mean, f.lagged.cov.diagonal(), short.state(496))
     expected, f, bank = (
         LeastSquares(MODEL, y).state(499),
-        *(ssm.load(RELEASED / f"{n}.ssm") for n in ("long_season_4", "bank")),
+        *(ssm.load(RELEASED / f"{n}.npz") for n in ("long_season_4", "bank")),
     )
     f.run(y[4:])
     bank.update(y[4:], keys=["a"] * 496)
     assert_law(f.mean, f.cov.diagonal(), expected)
     assert_law(bank.mean[0], bank.var[0], expected)
-    late = ssm.load(RELEASED / "long_season_60.ssm")  # its digits were lost before it was saved
+    late = ssm.load(RELEASED / "long_season_60.npz")  # its digits were lost before it was saved
     late.run(y[60:])
     assert not late.diffuse and abs(late.forecast().mean - f.forecast().mean) < 3
 
