@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, UNIT_ROW, Rows, Step
 from streamssm.core.types import Array, FrequencyLike, Tree
@@ -31,10 +32,7 @@ Matrices = tuple[Tables, Array, Array, Array]  # the tables, each row's number o
 
 @cache
 def _compiled_update() -> Callable[[Array, float], float]:
-    """The machine code itself, without the dispatcher's check of types."""
-    from numba import float64
-
-    return steps.update_scalar.compile((float64[:, ::1], float64))
+    return entry_point(steps.update_scalar, np.empty((2, 2)), 0.0)
 
 
 class DiscountFilter(Filter[Array], tag="DiscountFilter"):
