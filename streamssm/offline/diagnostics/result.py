@@ -111,7 +111,13 @@ class Diagnostics:
             for j in range(self._width):
                 statistic, pvalue, df = (None if part is None else np.atleast_1d(part)[j] for part in test)
                 shown = ["" if df is None else str(df), "" if pvalue is None else p_text(pvalue)]
-                rows.append([name + f", y[{j}]" * (self._width > 1), number(statistic, 4), *shown])
+                rows.append(
+                    [
+                        name + f", y[{j}]" * (self._width > 1),
+                        number(np.nan if statistic is None else statistic, 4),
+                        *shown,
+                    ]
+                )
         flags = [("Outlier", self.outliers), ("Break", self.breaks)]
         found = [
             [f"{kind} in {f.name}", _place(f.at), number(f.size, 4), f"{f.score:.2f}"]

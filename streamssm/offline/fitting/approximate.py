@@ -1,5 +1,7 @@
 """Estimation with the likelihoods of the unscented, extended and discount filters."""
 
+from typing import cast
+
 from numpy.typing import ArrayLike
 
 from streamssm.core.series import Series
@@ -33,7 +35,9 @@ class UnscentedObjective(Objective[AdditiveSystem]):
         super().__init__(system, series, alpha=alpha, beta=beta, kappa=kappa)
 
     def loglik(self, values: Batch) -> float:
-        return unscented_loglik(self.system_at(values), self.series, None, None, **self.options)[0]
+        return unscented_loglik(
+            self.system_at(values), self.series, None, None, **cast(dict[str, float], self.options)
+        )[0]
 
 
 def refit_linearising(live: Filter, **options: object) -> Filter:

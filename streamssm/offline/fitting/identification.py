@@ -62,7 +62,7 @@ def unseen_effects(system: System, series: Series) -> list[str]:
         p = part.declared.get(part.effects_argument or ("var" if isinstance(part, Regression) else ""))
         if p is None or not (p.free and part.regressors):
             continue
-        unseen = ~stacked_inputs(part.regressors, series.rows)[:, seen].any(axis=1)
+        unseen = np.asarray(~stacked_inputs(part.regressors, series.rows)[:, seen].any(axis=1))
         if p.shape:
             unseen &= p.transform.entries.reshape(-1, len(unseen)).any(axis=0)
         if p.shape or unseen.all():  # one variance for all coefficients is identified by any of them

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.regimes.switching.collapsed import method_code
 from streamssm.models.regimes import regime_starts, regime_tables
-from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.base import Kind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Values
@@ -20,24 +22,26 @@ from streamssm.offline.fitting.starts import is_variance, rough_values
 from streamssm.offline.refitting import refit_filter
 from streamssm.offline.smoothing.switching.passes import collapsed_pass, filled
 
+Regimes = SwitchingSystem | LinearSystem
+
 _LEVELS = (".mean", "intercept", "effects.coef")
 
 
-class KimObjective(Objective[System]):
+class KimObjective(Objective[Regimes]):
     collapse = "kim"
 
-    def __init__(self, system: System, series: Series, *, spread: bool = True) -> None:
+    def __init__(self, system: Regimes, series: Series, *, spread: bool = True) -> None:
         super().__init__(system, series, spread=spread)
         template = system.template
         if template.kind not in Kind.SWITCHING | Kind.MIXTURE:
             raise ModelError(f"likelihood={self.collapse!r} is for Switching and GaussianMixture; use 'laplace'")
-        self._code, self._data = method_code(self.collapse, spread), filled(template, series)
+        self._code, self._data = method_code(self.collapse, spread), filled(cast(Regimes, template), series)
 
     @cached_property
     def n_diffuse(self) -> int:
         return int(regime_starts(*self._at(self.batch(self.starts()[0])), self._data.rows).diffuse.sum())
 
-    def _at(self, values: Batch) -> tuple[System, Batch]:
+    def _at(self, values: Batch) -> tuple[Regimes, Batch]:
         if not self.system.is_built:
             return self.system, values
         return (built := self.system_at(values)), built.values()

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, Tim
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
 from streamssm.models.components.autoregression import AR
-from streamssm.models.components.base import stacked_inputs
+from streamssm.models.components.base import Addable, stacked_inputs
 from streamssm.models.components.regression import Regression
 from streamssm.models.families import Poisson
 from streamssm.models.model import Model
 from streamssm.models.systems.base import bind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.latent.newton import signal_mode
 from streamssm.offline.smoothing.latent.prior import Prior, Sites
 
@@ -80,11 +81,11 @@ def estimating_equations(
     trend -3.8 2.7
     """
     max_iter, part = whole_number(max_iter, "max_iter", 1, ValueError), Regression(names)
-    series = whole_series(bind(Model(part + AR(1), Poisson())), y, inputs, time, freq, snap)
+    series = whole_series(_counts(part + AR(1)), y, inputs, time, freq, snap)
     seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
     x = np.where(seen[:, None], stacked_inputs(part.regressors, series.rows).T, 0.0)
     sizes = np.linalg.norm(x, axis=0)
-    signal = signal_mode(bind(Model(part, Poisson())), series).signal[:, 0]  # the regression without a latent factor
+    signal = signal_mode(_counts(part), series).signal[:, 0]  # the regression without a latent factor
     coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
     iterations, converged = 0, False
     while iterations < max_iter and not converged:
@@ -104,6 +105,10 @@ def estimating_equations(
     return MomentFit(part.regressors, coef, np.sqrt(cov.diagonal()), cov, var, corr, iterations, bool(converged))
 
 
+def _counts(state: Addable) -> LinearSystem:
+    return cast(LinearSystem, bind(Model(state, Poisson())))
+
+
 def _latent_moments(errors: Array, mean: Array, dt: Array) -> tuple[float, float]:
     var, adjacent = float((errors @ errors - mean.sum()) / (mean @ mean)), dt[1:] == 1
     if not (pairs := float((mean[1:] * mean[:-1]) @ adjacent)) > 0:
@@ -114,6 +119,6 @@ def _latent_moments(errors: Array, mean: Array, dt: Array) -> tuple[float, float
 
 def _weighted(series: Series, x: Array, mean: Array, var: float, corr: float) -> Array:
     """(diag(1 / μ) + Cov(factor))⁻¹ x, which is the dual of a smoother's pass over each column."""
-    prior, weight = Prior.of(bind(Model(AR(1, [corr], var * (1 - corr**2)), Poisson())), series), mean[:, None]
+    prior, weight = Prior.of(_counts(AR(1, [corr], var * (1 - corr**2))), series), mean[:, None]
     solved = [prior.solve(Sites(own[:, None].copy(), 0 * weight, weight.copy())) for own in x.T]
     return np.hstack([found.dual for found in solved if found])
