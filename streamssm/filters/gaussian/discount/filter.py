@@ -23,7 +23,7 @@ from streamssm.kernels.kalman.filtering import NO_ROWS, set_step
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace, padded
 from streamssm.models.base import BaseModel
-from streamssm.models.families.compiled import compiled_density, pack
+from streamssm.models.families.compiled import LogDensity, compiled_density, pack
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.tables import chunks, system_tables
 
@@ -33,6 +33,12 @@ Matrices = tuple[Tables, Array, Array, Array]  # the tables, each row's number o
 @cache
 def _compiled_update() -> Callable[[Array, float], float]:
     return entry_point(steps.update_scalar, np.empty((2, 2)), 0.0)
+
+
+@cache
+def _compiled_count_update(density: LogDensity) -> Callable[..., float]:
+    """The machine code itself: finding a density's type would take as long as the update."""
+    return entry_point(steps.update_count, np.empty((2, 2)), density, np.empty(1), 0.0)
 
 
 class DiscountFilter(Filter[Array], tag="DiscountFilter"):
@@ -108,7 +114,7 @@ class DiscountFilter(Filter[Array], tag="DiscountFilter"):
         with self._lock:  # another thread may have withdrawn the shortcut meanwhile
             if self._shortcut is None or (y == y and not self._system.admits(float(y))):
                 return np.nan
-            return steps.update_count(candidates, self._density, self._regular[3][0], float(y))
+            return _compiled_count_update(self._density)(candidates, self._density, self._regular[3][0], float(y))
 
     def _matrices(self, rows: Rows) -> Matrices:
         """A gap is crossed in equal moves of at most one step."""

@@ -1,10 +1,11 @@
 """The Laplace filter."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
+from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
 from streamssm.core.types import Array, FrequencyLike
@@ -20,7 +21,7 @@ from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.base import BaseModel
-from streamssm.models.families.compiled import compiled_density, pack
+from streamssm.models.families.compiled import LogDensity, compiled_density, pack
 from streamssm.models.methods import concrete_as
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -29,6 +30,12 @@ from streamssm.models.systems.tables import chunks, start_workspace, system_tabl
 REFUSED = (
     "y is impossible under the model, or it or the time since the last observation is so large that the state overflows"
 )
+
+
+@cache
+def _compiled_update(density: LogDensity) -> Callable[..., float]:
+    """The machine code itself: finding a density's type would take as long as the update."""
+    return entry_point(steps.update_scalar, np.empty(1), density, np.empty(1), 0.0)
 
 
 class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
@@ -114,7 +121,7 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
         with self._lock:  # another thread may have withdrawn the shortcut meanwhile
             if self._shortcut is None or (y == y and not self._system.admits(float(y))):
                 return np.nan
-            return steps.update_scalar(buffer, self._density, arguments, float(y))
+            return _compiled_update(self._density)(buffer, self._density, arguments, float(y))
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         if self._density is None:
