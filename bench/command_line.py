@@ -25,9 +25,9 @@ def write_file(path, n, dated=False):
             file.writelines(f"{t},{value:.6f}\n" for t, value in zip(times.tolist(), y.tolist(), strict=True))
 
 
-def cost(path, output):
+def cost(path, output, name="filter"):
     """CPU seconds and peak megabytes of the whole process, start-up included."""
-    command = [sys.executable, "-m", "streamssm", "filter", path, "--model", MODEL]
+    command = [sys.executable, "-m", "streamssm", name, path, "--model", MODEL]
     with open(output, "wb") as file:
         return run_apart(command, file)[1:]
 
@@ -38,6 +38,9 @@ def rows():
         write_file(data, 10**5)
         cost(data, output)  # compiles
         small = cost(data, output)[1]
+        cost(data, output, "backtest")
+        replayed, filtered = (min(cost(data, output, name)[0] for _ in range(2)) for name in ("backtest", "filter"))
+        yield Row("streamssm backtest --model, 10^5 rows", replayed, "streamssm filter", filtered, "s", 1 / 3)
         for dated in (False, True):
             write_file(data, 10**6, dated)
             seconds = min(cost(data, output)[0] for _ in range(2))

@@ -5,7 +5,7 @@ import math
 from streamssm._jit.as_written import long_kernel
 from streamssm._jit.lanes import address
 from streamssm.core.types import Array
-from streamssm.kernels.kalman.filtering import set_row, step
+from streamssm.kernels.kalman.filtering import exact_step, set_row
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import FORECASTING, STEADY, view
 
@@ -28,10 +28,10 @@ def look_ahead(
         k.flags[FORECASTING], k.flags[STEADY] = 1, 0
         for row in range(t, t + horizon):
             move, known = set_row(address(trial), tables, missing, row, row == 0, known)
-            value += step(address(trial), move != STILL, False)
+            value += exact_step(address(trial), move != STILL, False)
         for i in range(k.p):
             mean[t, i], var[t, i] = k.forecast_mean[i] + 0.0 * value, k.forecast_var[i]
         move, before = set_row(base, tables, y, t, t == 0, before)
-        if math.isnan(step(base, move != STILL, move == tables.regular)):
+        if math.isnan(exact_step(base, move != STILL, move == tables.regular)):
             return t
     return mean.shape[0]

@@ -21,15 +21,17 @@ IMPOSSIBLE, UNEQUAL_DIFFUSE = -1, -2
 
 
 @routine
-def _branch(base: Pointer, part: Pointer, flat: Pointer, moves: bool, out: Pointer, new_flat: Pointer) -> float:
+def _branch(
+    base: Pointer, part: Pointer, directions: Pointer, moves: bool, out: Pointer, new_directions: Pointer
+) -> float:
     """One part's step in one regime. Returns log p(y), which is -inf where y is impossible."""
     k = view(base)
     m, s, rows = k.m, k.stride, 0
     set_rows(shifted(part, 1), k.mean, 1, m, m)
     set_rows(shifted(part, 1 + m), k.cov, m, m, s)
     for i in range(m * m):
-        rows = m if flat[i] != 0.0 else rows
-    set_rows(flat, k.factor, rows, m, s)
+        rows = m if directions[i] != 0.0 else rows
+    set_rows(directions, k.factor, rows, m, s)
     for row in range(rows):
         k.diffuse[row] = 1.0
     k.flags[ROWS], k.flags[PATIENCE], k.flags[STEADY] = rows, 2**62, 0
@@ -39,12 +41,12 @@ def _branch(base: Pointer, part: Pointer, flat: Pointer, moves: bool, out: Point
         if not k.diffuse[row]:
             add_outer(1.0, direction, direction, k.cov, m, s)
         for j in range(m):
-            new_flat[row * m + j] = direction[j] * k.diffuse[row]
+            new_directions[row * m + j] = direction[j] * k.diffuse[row]
     for i in range(m):
         out[1 + i] = k.mean[i]
         for j in range(m):
             out[1 + m + i * m + j] = 0.5 * (k.cov[i * s + j] + k.cov[j * s + i])
-            new_flat[i * m + j] = new_flat[i * m + j] if rows else 0.0
+            new_directions[i * m + j] = new_directions[i * m + j] if rows else 0.0
     return -math.inf if math.isnan(logp) else logp
 
 
@@ -80,12 +82,12 @@ def _normalize(logs: Pointer, count: int) -> float:
 
 
 @inline
-def _agree(flat: Pointer, agreed: Pointer, size: int, is_first: bool) -> bool:
-    """Whether a branch's flat directions are those of the branches before it."""
+def _agree(directions: Pointer, agreed: Pointer, size: int, is_first: bool) -> bool:
+    """Whether a branch's diffuse directions are those of the branches before it."""
     same = True
     for i in range(size):
-        agreed[i] = flat[i] if is_first else agreed[i]
-        same = same and abs(flat[i] - agreed[i]) <= 1e-9 * abs(agreed[i])
+        agreed[i] = directions[i] if is_first else agreed[i]
+        same = same and abs(directions[i] - agreed[i]) <= 1e-9 * abs(agreed[i])
     return same
 
 
@@ -107,9 +109,12 @@ def scratch_size(count: int, m: int) -> int:
 def _advance(
     works: Array, chain: Array, method: int, moves: bool, stays: bool, parts: Pointer, scratch: Pointer, ahead: Pointer
 ) -> float:
-    """One step of a part for each regime, followed in `parts` by the flat directions; each workspace has its row set.
+    """One step of each regime's part. The diffuse directions follow them in `parts`; each workspace has its row set.
 
-    Returns log p(y); or NaN for unequal flat directions and -inf for an impossible y, with nothing changed. `scratch`
+    P(i, j | y) is proportional to P(i) chain[i, j] p(y | part i stepped in regime j), and the new part j collapses
+    those branches. The other methods collapse before the step.
+
+    Returns log p(y); or NaN for unequal directions and -inf for an impossible y, with nothing changed. `scratch`
     opens with P(previous regime i | regime j, data) at [j, i]. While forecasting, `ahead` [j, i] gets each branch's
     prior weight, and the mean and variance of y.
     """
@@ -118,7 +123,7 @@ def _advance(
     evidence = shifted(scratch, count * count)
     new = shifted(evidence, 2 * count)  # the second half holds each regime's last move
     branches, mixed = shifted(new, count * size), shifted(new, 2 * count * size)
-    flat, own_flat, new_flat, taken = (
+    directions, own_directions, new_directions, taken = (
         shifted(parts, count * size),
         shifted(mixed, size),
         shifted(mixed, size + m * m),
@@ -134,9 +139,9 @@ def _advance(
         for i in range(count if method == KIM else 1):
             part = shifted(parts, i * size) if method == KIM else mixed
             out = shifted(branches, i * size) if method == KIM else shifted(new, j * size)
-            logp = _branch(base, part, flat, moves, out, own_flat)
+            logp = _branch(base, part, directions, moves, out, own_directions)
             if logp > -math.inf:
-                if not _agree(own_flat, new_flat, m * m, taken == 0):
+                if not _agree(own_directions, new_directions, m * m, taken == 0):
                     return math.nan
                 taken += 1
             if k.flags[FORECASTING]:
@@ -162,7 +167,7 @@ def _advance(
     for j in range(count):
         set_rows(mixed if method >= SINGLE else shifted(new, j * size), shifted(parts, j * size), 1, size, size)
         parts[j * size] = evidence[j]
-    set_rows(new_flat, flat, 1, m * m, m * m)
+    set_rows(new_directions, directions, 1, m * m, m * m)
     return total if k.flags[SEEN] else 0.0
 
 
@@ -206,22 +211,24 @@ def run_collapsed(
 
 
 @kernel
-def branch_all(works: Array, tables: tuple, y: Array, parts: Array, flat: Array, out: Array, scratch: Array) -> bool:
+def branch_all(
+    works: Array, tables: tuple, y: Array, parts: Array, directions: Array, out: Array, scratch: Array
+) -> bool:
     """Steps every part through every regime, for the one row of y: out[i, j] has log p(y) in place of its weight.
 
-    `flat` is updated. Returns whether all branches agree on it.
+    The diffuse `directions` are updated. Returns whether all branches agree on them.
     """
-    count, size, square, taken = works.shape[0], parts.shape[1], flat.size, 0
-    own_flat, new_flat = shifted(address(scratch), count), shifted(address(scratch), count + square)
+    count, size, square, taken = works.shape[0], parts.shape[1], directions.size, 0
+    own_directions, new_directions = shifted(address(scratch), count), shifted(address(scratch), count + square)
     for j in range(count):
         base, moves = slot(works, j, works.shape[1]), _set_regime(works, tables, j, y, 0, address(scratch))
         view(base).flags[FORECASTING] = 0
         for i in range(parts.shape[0]):
             branch = slot(out, i * count + j, size)
-            branch[0] = _branch(base, slot(parts, i, size), address(flat), moves, branch, own_flat)
+            branch[0] = _branch(base, slot(parts, i, size), address(directions), moves, branch, own_directions)
             if branch[0] > -math.inf:
-                if not _agree(own_flat, new_flat, square, taken == 0):
+                if not _agree(own_directions, new_directions, square, taken == 0):
                     return False
                 taken += 1
-    set_rows(new_flat, address(flat), 1, square, square)
+    set_rows(new_directions, address(directions), 1, square, square)
     return True

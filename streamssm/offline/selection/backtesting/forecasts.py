@@ -102,7 +102,7 @@ def _kalman_ahead(handle: Handle[Workspace], series: Series, horizon: int) -> It
     for start, stop in chunks(system, max(len(y) - horizon + 1, 0)):
         own, (mean, var) = y[start : stop + horizon - 1], np.empty((2, stop - start, y.shape[1]))
         tables = tuple(system_tables(system, system.values(), rows.part(start, start + len(own))))
-        done = look_ahead(work.buffer, work.buffer.copy(), tables, own, np.full(own.shape, np.nan), horizon, mean, var)
+        done = look_ahead(work.buffer, work.copy().buffer, tables, own, np.full(own.shape, np.nan), horizon, mean, var)
         if start + done < stop:
             raise DataError(REFUSED, start + done)
         first = start + horizon - 1

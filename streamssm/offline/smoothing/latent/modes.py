@@ -53,7 +53,7 @@ class Mode:
     def __init__(self, around: SmoothResult, signal: Array, iterations: int, converged: bool) -> None:
         self.mean, self.cov, self.var, self.signal = around.mean, around.cov, around.var, signal
         self.state_names, self.iterations, self.converged = around.state_names, iterations, converged
-        self.unidentified: tuple[str, ...] = getattr(around, "unidentified", ())
+        self.unidentified: tuple[str, ...] = around.unidentified
         self.series = around.series
 
     @property
