@@ -72,5 +72,9 @@ from streamssm.models.parametric import Parametric as Parametric
 from streamssm.models.switching import Switching as Switching
 from streamssm.monitoring.bank import MonitorBank as MonitorBank
 from streamssm.monitoring.monitor import Monitor as Monitor
+from streamssm.monitoring.report import Event as Event
+from streamssm.monitoring.report import Report as Report
+from streamssm.monitoring.report import Reports as Reports
+from streamssm.monitoring.settings import MonitorSettings as MonitorSettings
 
 __version__: str

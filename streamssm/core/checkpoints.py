@@ -11,7 +11,7 @@ import os
 import threading
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from typing import BinaryIO, NamedTuple, Protocol, Self, runtime_checkable
+from typing import BinaryIO, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -25,6 +25,7 @@ CHECKPOINT_FORMAT = 2
 MAX_UNPACKED_BYTES = 8 * 2**30
 
 Migration = Callable[[Tree], Tree]
+Saved = TypeVar("Saved", bound="Saveable")
 
 
 class Schema(NamedTuple):
@@ -136,6 +137,11 @@ def tags_of(kind: type) -> list[str]:
 def snapshot_of(item: Saveable) -> Tree:
     """The item's state at the newest schema. It may share arrays with the item."""
     return item._snapshot()
+
+
+def from_snapshot(kind: type[Saved], snapshot: Tree) -> Saved:
+    """The inverse of `snapshot_of`. The item may keep the snapshot's arrays."""
+    return kind._from_snapshot(snapshot)
 
 
 def _unpickle(kind: type[Saveable], snapshot: Tree) -> Saveable:

@@ -1,106 +1,120 @@
-"""Learns how rare a value of a view is from the view's own past peaks.
+"""Turns a detector's statistic into the log of its return period, from the statistic's own past.
 
-The largest peaks of the recent past are kept. Their excesses over the smallest are taken as exponential with an
-unknown mean, which gives the predictive tail (1 + excess / sum of excesses) ** -k (peaks over a threshold: Davison
-and Smith 1990). Each excess is capped, so that a past incident does not hide the next one.
+A histogram with a long memory gives three high quantiles. A generalised Pareto tail (Pickands 1975) runs through them
+and on beyond the data. Quantiles ignore how large the few greatest values were, so past incidents do not hide the next.
 """
 
-from typing import Any
+import math
 
 import numpy as np
 
 from streamssm._jit.as_written import inline, routine
+from streamssm.monitoring.settings import Record
 
-USED = 15  # excesses
-KEPT = 32  # more than are used, to replace those that grow old
-CAP = 5.0  # on an excess, in medians
-LEAST_EXCESS = 0.03  # relative to the height of the tail's base: a bounded view has ties there
-FEWEST_BLOCKS = 6
+BINS, PER_LOG, SMALLEST = 168, 24.0, 0.125  # the bins are 4% wide, from 0.125 to about 140
+LOW_RATE = 0.4  # of values above the lowest of the three quantiles
+TOP_RATE, TOP_COUNT = 1 / 500, 4.0  # above the highest: at least this rate, and this many values
+SHAPE_GROWTH = 0.1  # the shape of most laws is this much greater in the far tail than between the quantiles
+SHAPES = -0.12, 0.6  # the lightest is about the normal law's at these depths
+FAR = 10.0  # the log return period at which a fitted tail that has an end is replaced by one that has none
+LEAST_SHAPE = 0.05
+PER_QUANTUM = 3.0  # in counts, one more is at most e³ times as rare
 
 TAIL = np.dtype(
     [
-        ("blocks", "i8"),
-        ("start", "i8"),  # the observation at which learning began
-        ("count", "i8"),
-        ("peak", "f8"),  # of the current block
-        ("held", "f8"),  # of the last block: held back, so that a slow rise is not measured against itself
-        ("base", "f8"),  # the tail begins here
-        ("spread", "f8"),
-        ("power", "f8"),  # 0 until there is a tail
-        ("log_wait", "f8"),  # of the mean number of observations between peaks above the base
-        ("peaks", "f8", (KEPT,)),  # falling
-        ("born", "i8", (KEPT,)),
+        ("low", "f8"),  # the three quantiles
+        ("middle", "f8"),
+        ("top", "f8"),
+        ("depth", "f8"),  # the log return period of `top`
+        ("scale", "f8"),
+        ("shape", "f8"),
+        ("bonus", "f8"),  # added to the log return period: the log of the tail's share of the budget
+        ("limit", "f8"),  # the value at which a step becomes strange
+        ("total", "f8"),  # steps behind the counts, including those on the other side
+        ("counts", "f4", (BINS,)),
     ]
 )
 
 
-@routine
-def restart(tail: Any, now: int) -> None:
-    tail.blocks = tail.count = 0
-    tail.start = now
-    tail.power = 0.0
-    tail.peak = tail.held = -np.inf
+@inline
+def count(tail: Record, x: float) -> None:
+    if x > SMALLEST:
+        tail.counts[min(int(PER_LOG * math.log(x / SMALLEST)), BINS - 1)] += 1
 
 
 @inline
-def log_wait(tail: Any, x: float, centre: float) -> float:
-    """The log of the mean number of observations between peaks as high as x; `centre` is an ordinary value."""
-    if tail.power == 0.0 or x <= centre:
-        return 0.0
-    if x <= tail.base:
-        return tail.log_wait * ((x - centre) / (tail.base - centre)) ** 2
-    return tail.log_wait + tail.power * np.log1p((x - tail.base) / tail.spread)
+def log_return_period(tail: Record, x: float) -> float:
+    """The log of the mean number of steps between values as high as x."""
+    if x > tail.top:
+        return tail.depth + math.log1p(tail.shape * (x - tail.top) / tail.scale) / tail.shape
+    low = -math.log(LOW_RATE)
+    if x > tail.middle:
+        return tail.depth - (tail.depth - low) / 2 * (tail.top - x) / (tail.top - tail.middle)
+    if x > tail.low:
+        return low + (tail.depth - low) / 2 * (x - tail.low) / (tail.middle - tail.low)
+    return low * x / tail.low
 
 
 @inline
-def limit(tail: Any, wait: float) -> float:
-    """The value that `log_wait` maps to `wait`."""
-    if tail.power == 0.0:
-        return np.inf
-    return tail.base + tail.spread * np.expm1(max(wait - tail.log_wait, 0.0) / tail.power)
+def level(tail: Record, depth: float) -> float:
+    """The value that has this log return period: the inverse of `log_return_period`."""
+    if depth > tail.depth:
+        return tail.top + tail.scale * math.expm1(tail.shape * (depth - tail.depth)) / tail.shape
+    low = -math.log(LOW_RATE)
+    part = 2 * (depth - low) / (tail.depth - low)
+    if part > 1:
+        return tail.middle + (part - 1) * (tail.top - tail.middle)
+    return tail.low + part * (tail.middle - tail.low) if part > 0 else tail.low * depth / low
+
+
+@inline
+def _growth(shape: float, depth: float) -> float:
+    return math.expm1(shape * depth) / shape if shape else depth
 
 
 @routine
-def end_block(tail: Any, now: int, horizon: float, centre: float, least: float, quantum: float) -> None:
-    """Files the last block's peak, forgets those older than `horizon`, and fits the tail again.
+def fit(
+    tail: Record,
+    keep: float,
+    floor: float,
+    noise: float,
+    quantum: float,
+    prior: float,
+    heaviest: float,
+    settings: Record,
+) -> None:
+    """Fits the tail to the counts, then multiplies them by `keep`.
 
-    Peaks within `least` of `centre` are no peaks. `quantum` is the step of a view that takes only some values.
+    The statistic is taken to vary at least as a normal one with the mean `floor` and the sd `noise` does, and to move
+    in steps of `quantum`.
     """
-    peaks, born = tail.peaks, tail.born
-    peak, tail.held, tail.peak = tail.held, tail.peak, -np.inf
-    tail.blocks += 1
-    count = 0
-    for i in range(tail.count):
-        if now - born[i] < horizon:
-            peaks[count], born[count] = peaks[i], born[i]
-            count += 1
-    if peak > -np.inf and (count < KEPT or peak > peaks[KEPT - 1]):
-        count = min(count + 1, KEPT)
-        i = count - 1
-        while i > 0 and peaks[i - 1] < peak:
-            peaks[i], born[i] = peaks[i - 1], born[i - 1]
-            i -= 1
-        peaks[i], born[i] = peak, now
-    tail.count = count
-    if tail.blocks < FEWEST_BLOCKS or count < 2:
-        return
+    n = max(tail.total, 1.0)
+    top_rate = min(max(TOP_RATE, TOP_COUNT / n), LOW_RATE / 3)
+    half = math.log(LOW_RATE / top_rate) / 2  # from one quantile to the next, in log return period
+    tail.top = tail.middle = tail.low = SMALLEST
+    wanted, found, above = n * top_rate, 0, 0.0
+    for i in range(BINS - 1, -1, -1):
+        here = np.float64(tail.counts[i])
+        while found < 3 and above + here > wanted:
+            tail.top, tail.middle = (tail.top, tail.middle) if found == 0 else (tail.middle, tail.low)
+            tail.low = SMALLEST * math.exp((i + 1 - (wanted - above) / here) / PER_LOG)
+            wanted, found = wanted * math.exp(half), found + 1
+        above += here
+        tail.counts[i] = here * keep if here > 1e-6 else 0.0
+    for _ in range(found, 3):
+        tail.top, tail.middle, tail.low = tail.middle, tail.low, SMALLEST
+    tail.total *= keep
 
-    k = min(USED, count - 1, tail.blocks * 2 // 3)
-    if abs(peaks[k] - centre) <= least and abs(peaks[count - 1] - centre) <= 2 * least:
-        while k >= 0 and peaks[k] <= centre + least:
-            k -= 1
-    span = min(now - tail.start, horizon)
-    if k < 1:  # the view has hardly ever left its centre, and the longer that lasts, the stranger any move
-        tail.base, tail.spread, tail.power = centre + least, least * 64, min(tail.blocks / 4, USED)
-        tail.log_wait = np.log(span / (k + 2))
-        return
-    base = peaks[k]
-    height = max(base - centre, least)
-    cap = CAP * max(peaks[k // 2] - base, LEAST_EXCESS * height, quantum / 2)
-    spread, oldest = 0.0, born[k]
-    for i in range(k):
-        spread += min(peaks[i] - base, cap)
-        oldest = min(oldest, born[i])
-    tail.base, tail.spread, tail.power = base, max(spread, k * LEAST_EXCESS * height) + k * quantum / 4, k
-    # When all the peaks are recent, the stream has changed, and they come at their recent rate.
-    tail.log_wait = np.log(min(span, 2 * (now - oldest + 16)) / (k + 1))
+    tail.depth = -math.log(top_rate)
+    lower, upper = max(tail.middle - tail.low, 0.1 * noise), max(tail.top - tail.middle, 0.1 * noise)
+    shape = 0.0 if quantum > upper else math.log(upper / lower) / half + settings.shape_growth
+    evidence = n * top_rate * half**4
+    shape += (prior - shape) * settings.young_weight / (settings.young_weight + evidence)
+    shape = min(max(shape, SHAPES[0]), heaviest)
+    # An estimate from few values is raised by its standard error, since too low a tail costs more than too high a one.
+    scale = (upper + lower) / _growth(-shape, 2 * half) * (1 + 1 / math.sqrt(n * LOW_RATE))
+    scale = max(scale, 0.25 * noise, quantum / PER_QUANTUM)
+    tail.shape = max(shape, LEAST_SHAPE)
+    tail.scale = scale * _growth(shape, FAR - tail.depth) / _growth(tail.shape, FAR - tail.depth)
+    tail.middle = max(tail.middle, tail.low * 1.001)
+    tail.top = max(tail.top, tail.middle * 1.001, floor + settings.x_floor * tail.depth * noise)

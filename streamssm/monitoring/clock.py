@@ -1,46 +1,71 @@
-"""The times of rows for a monitor without a filter, which needs no step length and takes them in any order.
+"""The times of a monitor's rows, which need no step length and may come in any order.
 
-A position is the time itself, or for a date the seconds since 1970, so that any two streams can share a bank.
+A position is the time itself, or for a date the seconds since 1970, so that any two streams can share a bank. An offset
+is the seconds by which local time is ahead of UTC.
 """
 
+import datetime
 import math
-from typing import Any
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
 from streamssm.core.timeline import Timeline
-from streamssm.core.times import Times, read_times
-from streamssm.core.types import Array
+from streamssm.core.times import Times, Zone, read_times
+from streamssm.core.types import Array, Time, TimesLike
 
 NUMBERS = Timeline(origin=0.0)
+_QUARTER_HOUR = 900_000_000  # in microseconds. Clocks change only at its multiples.
 
 
-def _timeline_for(times: Times) -> Timeline:
-    return Timeline(Frequency("us", 1_000_000), origin=0, dated=True, zone=times.zone) if times.dated else NUMBERS
+def timeline_for(dated: bool, zone: Zone) -> Timeline:
+    return Timeline(Frequency("us", 1_000_000), origin=0, dated=True, zone=zone) if dated else NUMBERS
 
 
-def read_position(timeline: Timeline | None, time: Any) -> tuple[Timeline, float]:
-    """One row's position, NaN if it has no time, and the timeline, which the first row fixes."""
+def read_position(timeline: Timeline | None, time: Time | None) -> tuple[Timeline, float, float]:
+    """The timeline, which the first row fixes, and one row's position and offset; NaN if it has no time."""
     if time is None:
-        return timeline or NUMBERS, math.nan
-    if timeline is None:
-        try:
-            timeline = _timeline_for(read_times([time]))
-        except DataError as error:
-            raise error.at(None) from None
-    return timeline, float(timeline.position(time))
+        return timeline or NUMBERS, math.nan, math.nan
+    if timeline is not None:
+        if timeline.zone is None:
+            return timeline, float(timeline.position(time)), 0.0
+        if isinstance(time, datetime.datetime) and getattr(time.tzinfo, "key", None) == timeline.zone:
+            return timeline, float(timeline.position(time)), (time.utcoffset() or datetime.timedelta()).total_seconds()
+    try:
+        timeline, positions, offsets = read_positions(timeline, [time], 1)
+    except DataError as error:
+        raise error.at(None) from None
+    return timeline or NUMBERS, float(positions[0]), float(offsets[0])
 
 
-def read_positions(timeline: Timeline | None, time: Any, n: int) -> tuple[Timeline | None, Array]:
+def read_positions(
+    timeline: Timeline | None, time: TimesLike | Times | None, n: int
+) -> tuple[Timeline | None, Array, Array]:
     """The same for n rows."""
     if time is None:
-        return timeline or (NUMBERS if n else None), np.full(n, np.nan)
+        return timeline or (NUMBERS if n else None), np.full(n, np.nan), np.full(n, np.nan)
     times = read_times(time)
     if len(times.values) != n:
         raise DataError(f"there are {len(times.values)} times for {n} rows")
     if n == 0:
-        return timeline, np.empty(0)
-    timeline = timeline or _timeline_for(times)
-    return timeline, timeline.positions(times)
+        return timeline, np.empty(0), np.empty(0)
+    timeline = timeline or timeline_for(times.dated, times.zone)
+    return timeline, timeline.positions(times), _offsets(times, timeline.zone)
+
+
+def _offsets(times: Times, zone: Zone) -> Array:
+    if isinstance(zone, str):  # each look-up is slow, so rows share them
+        quarters, places = np.unique(times.values // _QUARTER_HOUR * _QUARTER_HOUR, return_inverse=True)
+        return (Times(quarters, True, zone).wall(zone) - quarters)[places] / 1e6
+    return (times.wall(zone) - times.values) / 1e6
+
+
+def position_of_step(timeline: Timeline, index: float) -> tuple[float, float]:
+    """The position and offset of a filter's step."""
+    freq = timeline.freq
+    if not timeline.dated:
+        return (timeline.origin or 0.0) + index * (freq.size if freq else 1.0), 0.0
+    if freq and freq.unit == "us" and timeline.zone is None:
+        return ((timeline.origin or 0) + round(index * freq.size)) / 1e6, 0.0
+    return read_position(timeline_for(True, timeline.zone), timeline.label(index))[1:]

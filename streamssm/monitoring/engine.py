@@ -1,216 +1,140 @@
-"""The steps of a monitor: forecast, judge, keep the incident, learn.
+"""The step of a monitor: forecast, detect, score, keep the incident, learn.
 
-There is one entry point, which calls the large kernels itself: each level of calls would compile them again.
+Work that is slow and rare is only marked here as due. `upkeep` does it between rows, and is compiled when first needed.
 """
 
-from typing import Any
+import math
 
 import numpy as np
 
-from streamssm._jit.as_written import inline, kernel, long_kernel, routine
-from streamssm._jit.scratch import scratch
+from streamssm._jit.as_written import inline, long_kernel, routine
 from streamssm.core.types import Array
-from streamssm.monitoring import baseline, changes, incidents, judging, season, views
-from streamssm.monitoring.incidents import OPENED, SILENT
-from streamssm.monitoring.robust import clip, median, without_outliers
-from streamssm.monitoring.state import WARM_UP
+from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring
+from streamssm.monitoring.detectors import errors
+from streamssm.monitoring.settings import SETTINGS, Record
 
-ROUNDING = 1e-13  # relative to the values
-SHORTEST_HORIZON = 16_384  # observations for which a peak is remembered
-STRONG_CYCLE = 1.5  # divides the forecast error by this much
-FATIGUE_MEMORY = 400
-STEADINESS_MEMORY = 400
+ORDINARY, SILENT, TICK = range(3)  # a silent row opens no incident, and a tick only moves the clock
+TRAINING_STEPS = 2  # at the start of an excursion. Without them, the tails would be cut off at the threshold.
 
-# The lines of a table, which has a column for each observation. Given: the value and its position, NaN for the next.
-Y, POSITION, STREAM = range(3)
-# Given around a filter: its forecast, the series in which to look for changes, and the onset of a regime switch.
-MEAN, SD, TRACK, SWITCH = range(3, 7)
-# Filled in; ONSET is that of a change confirmed at this step, or NaN.
-RESULTS = SCORE, EXPECTED, LOWER, UPPER, ONSET, STATUS = range(7, 13)
+# Given: `stream`, `mode`, `position` (NaN for the next), `offset`, and the onset of a filter's `switch` of regime.
+ROW = np.dtype(
+    [
+        (name, "f8")
+        for name in ("stream", "mode", "position", "offset", "switch", "score", "changepoint", "leader", "dated")
+    ]
+)
 
-
-def blank_table(n: int) -> Array:
-    table = np.zeros((RESULTS.stop, n))
-    table[SD], table[SWITCH] = 1.0, np.nan
-    return table
-
-
-@inline
-def _placed(s: Any, position: float) -> float:
-    """The position itself, or for NaN the one a step after the latest."""
-    if position == position:
-        return position
-    return s.latest + (s.spacing if s.spacing else 1.0) if s.steps else 0.0
+STREAM = np.dtype(
+    [
+        ("filtered", "i8"),  # whether a filter of the user's supplies the forecasts
+        ("gate", "f8", (2,)),  # for that filter: its standardised error is strange below the one or above the other
+        ("is_following", "i8"),  # and whether its revisions are needed
+        ("pace", pace.PACE),
+        ("episode", alarms.EPISODE),
+        ("settings", SETTINGS),
+        ("rules", rules.RULES),
+        ("incidents", incidents.INCIDENTS),
+        ("scoring", scoring.SCORING),
+    ]
+)
 
 
 @routine
-def _keep_time(s: Any, position: float) -> int:
-    """Returns the number of rows that are absent before this one, if the stream is evenly spaced as a rule."""
-    gap = position - s.latest
-    s.steps += 1
-    if s.steps == 1:
-        s.first = s.latest = position
-    if s.steps == 1 or gap <= 0:
-        return 0
-    s.latest = position
-    if abs(gap - s.spacing) <= 0.25 * s.spacing:
-        s.regularity = min(s.regularity + 1, 32)
-        s.spacing += (gap - s.spacing) / (s.regularity + 1)
-    elif s.regularity == 0:
-        s.spacing = gap
+def _forecast(s: Record, own: Array, cells: Array, paused: bool) -> tuple[bool, bool]:
+    """Fills in each metric's forecast and band. Returns whether the row has a value, and whether one can be judged."""
+    has_value = present = False
+    for j in range(len(own)):
+        m, cell, y = own[j], cells[j], cells[j].y
+        has_value |= y == y
+        started, last = m.seen >= metrics.FIRST_VALUES, m.last_y if m.seen else np.nan
+        cell.y = np.nan if paused else y
+        metrics.observe(m, cell, s.pace, s.settings)
+        cell.y = y
+        present |= m.present != 0
+        if not started:
+            cell.expected, cell.lower, cell.upper = cell.mean if s.filtered else last, -np.inf, np.inf
+            continue
+        if s.scoring.count >= s.scoring.fit_at:
+            scoring.refit(s.scoring, own, rules.every(s.rules, s.pace), s.rules.direction != 0, s.settings)
+        scoring.set_band(s.scoring, m, cell, len(own), s.settings)
+    return has_value, present
+
+
+@routine
+def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array, may_open: bool) -> None:
+    """Scores the present values, follows the excursion that they may be part of, and learns from them if none."""
+    episode, displaced = s.episode, False
+    for j in range(len(own) if episode.away else 0):
+        displaced |= own[j].present and excursions.is_displaced(own[j]) and own[j].contribution * len(own) >= 1
+    depth = scoring.strangeness(s.scoring, own, covariances, s.settings)
+    row.leader = scoring.attribute(s.scoring, own, covariances)
+    row.score = scoring.score(s.scoring, depth, len(own), s.settings)
+
+    away = displaced or depth > s.scoring.threshold
+    if not away or not episode.away or episode.length < s.settings.x_train:
+        scoring.learn(s.scoring, covariances, s.settings)
+        for j in range(len(own)):
+            if own[j].present:
+                errors.learn(own[j].errors, s.settings)
+    if away:
+        alarms.go_away(s, own, cells, row, depth, may_open)
     else:
-        s.regularity -= 1
-        if s.regularity >= 8 and gap > 1.5 * s.spacing:
-            return int(min(gap / s.spacing, 1e9) - 0.5)
-    return 0
+        alarms.stay_home(s, own)
+    s.scoring.credit = min(
+        s.scoring.credit + s.settings.correction / rules.every(s.rules, s.pace), scoring.CREDIT_LIMIT
+    )
+    for j in range(len(own)):
+        m = own[j]
+        if m.present:
+            if not away:
+                metrics.learn(m, s.settings)
+            metrics.suspect_change(m, away and m.contribution * len(own) >= 1)
+            if (episode.away or m.absorbed) and m.unit:
+                m.absorbed += cells[j].revision / (cells[j].sd * m.unit)
 
-
-@routine
-def _skip(s: Any, steps: int) -> None:
-    before = s.baseline.level[s.baseline.best]
-    baseline.skip(s.baseline, steps)
-    if not s.filtered:
-        s.changes.unseen += s.baseline.level[s.baseline.best] - before
-
-
-@routine
-def _inside(s: Any, y: float) -> float:
-    if s.unit <= ROUNDING * abs(s.origin):
-        s.unit = abs(y - s.origin) if abs(y - s.origin) > ROUNDING * abs(s.origin) else 0.0
-    return clip((y - s.origin) / s.unit, 1e100) if s.unit else 0.0
-
-
-@routine
-def _start(s: Any) -> None:
-    """Learns from the first values together, so that a spike among them leaves no trace."""
-    clean, work = scratch(WARM_UP), scratch(WARM_UP)
-    for i in range(WARM_UP):
-        work[i] = s.early[i]
-    without_outliers(work, clean, 0.0)
-    for i in range(WARM_UP):
-        work[i] = clean[i]
-    s.origin = median(work, WARM_UP)
-    for i in range(WARM_UP):
-        s.unit = max(s.unit, abs(clean[i] - s.origin))
-    s.baseline.floor = ROUNDING
-    for i in range(WARM_UP):
-        baseline.learn(s.baseline, _inside(s, clean[i]))
-        if not s.filtered:
-            s.changes.value[i] = _inside(s, s.early[i])
-    views.restart(s.views, views.COUNT, WARM_UP)
-
-
-@routine
-def _follow_cycle(s: Any, is_new: bool) -> bool:
-    """Whether the stream has a cycle. Errors made before a strong one was known are forgotten."""
-    b, season = s.baseline, s.baseline.season
-    if is_new:
-        baseline.adopt_cycle(b)
-        if abs(season.period - s.known_period) > 0.1 * s.known_period:
-            s.known_period = 0
-    gain = baseline.cycle_gain(b)
-    if not s.known_period and gain > STRONG_CYCLE and season.clock - season.found_at > season.period // 2:
-        s.known_period = season.period
-        b.scale, b.scale_age = min(b.scale, np.sqrt(b.loss[b.best])), min(b.scale_age, 32)
-        views.restart(s.views, views.VALUE, s.seen)
-    return gain > (0.95 if season.clock - season.found_at < season.period else 1.0) and not s.filtered
-
-
-@routine
-def _judge(s: Any, x: float, table: Array, i: int) -> bool:
-    """Scores observation i, which is x inside, and opens or updates the incident. Returns whether it is strange."""
-    incident, error = s.incident, x - baseline.expected(s.baseline)
-    scale, threshold = max(s.baseline.scale, s.baseline.floor), judging.threshold(s)
-    views.observe(s.views, x, error, scale, s.seen, threshold)
-    wait, view = views.strangest(s.views, incident.position, judging.is_foreseen_crest(s, x, scale))
-    switched = table[SWITCH, i] == table[SWITCH, i]
-    table[SCORE, i] = judging.score(s, max(wait, threshold) if switched else wait)
-    judging.earn_credit(s)
-    if switched:
-        judging.switch_regime(s, table[SWITCH, i], table[Y, i] - table[EXPECTED, i])
-        table[ONSET, i] = table[SWITCH, i]
-    elif wait > threshold and incident.is_open:
-        incidents.worsen(incident, table[SCORE, i], table[Y, i] - table[EXPECTED, i])
-    elif wait > threshold:
-        judging.open_incident(s, view, error, scale, s.unit * table[SD, i])
-    if incident.status != SILENT:
-        incident.score, incident.value = table[SCORE, i], table[Y, i]
-        incident.expected, incident.lower, incident.upper = table[EXPECTED, i], table[LOWER, i], table[UPPER, i]
-    return switched or wait > threshold
+    alarms.report_changes(s, own, cells, row, may_open)
+    incident = s.incidents.current
+    incident.quiet += 1
+    if incident.is_open and not incident.status and incident.quiet >= alarms.close_after(s):
+        incidents.close(incident, incident.recovered)
+    incidents.publish(s.incidents, incident, s.pace.position, s.pace.rows - 1)
 
 
 @inline
-def _rounding(s: Any) -> float:
-    """The size below which an error says nothing: that of rounding, or a tiny part of the usual step."""
-    magnitude = abs(baseline.expected(s.baseline)) + (abs(s.origin) / s.unit if s.unit else 0.0) + 1
-    return max(ROUNDING * magnitude, 0.0 if s.filtered else 1e-4 * s.changes.roughness)
+def _set_gate(s: Record, metric: Record, cell: Record) -> None:
+    """Tells the filter's driver which errors to withhold at the next row."""
+    s.is_following = s.episode.away or metric.absorbed != 0
+    if metric.seen > 64 and metric.unit:
+        sd = metric.unit * max(math.sqrt(metric.errors.variance[0]), metric.errors.floor)
+        centre = metric.origin + metric.unit * metric.baseline.local
+        s.gate[0], s.gate[1] = centre - sd * s.scoring.tails[1].limit, centre + sd * s.scoring.tails[0].limit
 
 
 @long_kernel
-def run(states: Array, table: Array, start: int) -> int:
-    """Takes the table's observations from `start` up to the first that brings an event. Returns the index after it."""
-    for i in range(start, table.shape[1]):
-        s = states[int(table[STREAM, i])]
-        b, incident = s.baseline, s.incident
-        y, mean, sd, position = table[Y, i], table[MEAN, i], table[SD, i], _placed(s, table[POSITION, i])
-        incident.status, incident.position, incident.step = SILENT, position, s.steps
-        absent = _keep_time(s, position)
-        if absent and s.seen >= WARM_UP:
-            _skip(s, absent)
-        expected, lower, upper = judging.outlook(s)
-        table[EXPECTED, i], table[LOWER, i], table[UPPER, i] = (
-            mean + sd * expected,
-            mean + sd * lower,
-            mean + sd * upper,
-        )
-        table[SCORE, i], table[ONSET, i], table[STATUS, i] = 0.0, np.nan, SILENT
-        if y != y:
-            if s.seen >= WARM_UP:
-                _skip(s, 1)
-            continue
+def run(streams: Array, all_metrics: Array, covariances: Array, rows: Array, cells: Array, start: int) -> int:
+    """Takes the rows from `start` on.
 
-        standard = clip((y - mean) / sd, 1e300)
-        s.seen += 1
-        if s.seen <= WARM_UP:
-            s.early[s.seen - 1] = standard
-            changes.append(s.changes, table[TRACK, i], s.seen - 1, position, 0.0)
-            if s.seen == WARM_UP:
-                _start(s)
-            continue
-
-        x, scale = _inside(s, standard), max(b.scale, b.floor)
-        strange = _judge(s, x, table, i)
-        explained = incident.status == OPENED and judging.was_foreseen(s)
-        if explained and s.filtered:  # it was no news until now
-            table[ONSET, i] = s.changes.onset
+    Returns the index of the first that brings an event or leaves work due, and stops after it; or else -1.
+    """
+    for i in range(start, len(rows)):
+        row = rows[i]
+        k = int(row.stream)
+        s, own, position = streams[k], all_metrics[k], pace.placed(streams[k].pace, row.position)
+        row.score, row.changepoint, row.leader, s.incidents.event_count = 0.0, np.nan, 0.0, 0
+        paused, has_value, present = rules.resumed_at(s.rules, position) > position, False, False
+        s.pace.dated |= int(row.dated)
+        if row.mode != TICK:
+            pace.advance(s.pace, position, row.offset)
+            has_value, present = _forecast(s, own, cells[i], paused)
+        may_open = row.mode != SILENT and not paused and rules.is_warm(s.rules, s.pace, position)
+        alarms.watch_for_absence(s, row, position, has_value, may_open)
+        if present:
+            _judge(s, own, covariances[k], row, cells[i], may_open)
         if s.filtered:
-            changes.append(s.changes, table[TRACK, i], b.season.clock, position, scale * s.unit * sd)
-        else:
-            changes.append(s.changes, x, b.season.clock, position, scale)
-        baseline.learn(b, x)
-        views.learn(s.views, s.seen, max(SHORTEST_HORIZON, 8 * s.every), b.floor, scale)
-        b.floor = _rounding(s)
-        seasonal = _follow_cycle(s, b.season.clock >= b.season.next_search and season.search(b.season, b.level[1]))
-
-        s.steadiness += ((b.best % baseline.PLAIN < 2) - s.steadiness) / STEADINESS_MEMORY
-        s.fatigue *= 1 - 1 / FATIGUE_MEMORY
-        if s.seen % (2 if incident.is_open or s.seen < 512 else 8) == 0 and not explained:
-            floor = 0.1 * s.changes.roughness + (0.0 if s.filtered else b.floor)
-            price, quantum = judging.price_of_change(s), 0.0 if s.filtered else s.views.quantum
-            found = changes.confirm(s.changes, b.season, seasonal, judging.excused_degree(s), price, floor, quantum)
-            if found and judging.is_news(s, seasonal):
-                table[ONSET, i], explained = s.changes.onset, incident.is_open > 0
-        if explained:
-            judging.accept_change(s)
-        incidents.age(incident, strange, s.every)
-        if incident.status != SILENT:
-            table[STATUS, i] = incident.status
-            return i + 1
-    return table.shape[1]
-
-
-@kernel
-def ordinary_range(states: Array) -> tuple[float, float]:
-    """The range outside which the first stream's next value would be strange by itself."""
-    _, lower, upper = judging.outlook(states[0])
-    return lower, upper
+            _set_gate(s, own[0], cells[i, 0])
+        due = s.incidents.event_count | s.pace.in_doubt
+        for j in range(len(own)):
+            due |= own[j].due
+        if due:
+            return i
+    return -1

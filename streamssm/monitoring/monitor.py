@@ -1,37 +1,36 @@
 """The monitor of one stream."""
 
-import dataclasses
 import io
 import math
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
+from streamssm._jit.decorators import entry_point
 from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.core.labels import pandas_index
-from streamssm.core.timeline import Timeline
 from streamssm.core.times import is_date_index
-from streamssm.core.types import Tree
+from streamssm.core.types import Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter
-from streamssm.filters.series import first_rows, read_observation
-from streamssm.monitoring import engine
-from streamssm.monitoring.baseline import PLAIN
-from streamssm.monitoring.batch import read_values, refuse_inputs, take_rows
-from streamssm.monitoring.clock import NUMBERS, read_position, read_positions
-from streamssm.monitoring.incidents import OPENED
-from streamssm.monitoring.report import Event, Report, Reports, event_of, place
-from streamssm.monitoring.state import (
-    copy_states,
-    export_states,
-    fresh_states,
-    read_every,
-    restore_states,
-    verify_states,
-)
-from streamssm.monitoring.steering import Steering, trial_score
+from streamssm.filters.handle import Handle
+from streamssm.filters.series import first_rows, listed
+from streamssm.models.base import BaseModel
+from streamssm.monitoring import engine, upkeep
+from streamssm.monitoring.clock import read_position, read_positions
+from streamssm.monitoring.forecasters.discovery import in_use
+from streamssm.monitoring.forecasters.filtered import FilterForecaster
+from streamssm.monitoring.migration import monitor_from_version_1
+from streamssm.monitoring.options import Length, options_of, set_options
+from streamssm.monitoring.report import Event, Key, Report, Reports, When
+from streamssm.monitoring.settings import MonitorSettings
+from streamssm.monitoring.streams import Streams, Table
+from streamssm.monitoring.values import Names, as_one_row, has_names, read_values, refuse_inputs
 
 _new_report = tuple.__new__  # a named tuple's own constructor costs as much as the whole step
+_NUMBERS = frozenset({float, int, np.float64})
+_ONE_SLOT = np.zeros(1, np.intp)
 
 
 class Portable(Saveable):
@@ -40,197 +39,372 @@ class Portable(Saveable):
     def to_bytes(self) -> bytes:
         """The checkpoint that `save` would write."""
         file = io.BytesIO()
-        write_checkpoint(self, file)
+        with self._lock:
+            write_checkpoint(self, file)
         return file.getvalue()
 
     @classmethod
-    def from_bytes(cls, data: bytes, model: Any = None) -> Self:
-        """Undoes `to_bytes`. `model` is as for `streamssm.load`."""
+    def from_bytes(cls, data: bytes, model: BaseModel | None = None) -> Self:
+        """Undoes `to_bytes`.
+
+        Parameters
+        ----------
+        data : bytes
+            What `to_bytes` returned.
+        model : optional
+            As for `streamssm.load`.
+        """
         item = read_checkpoint(io.BytesIO(data), "the data", model)[0]
         if not isinstance(item, cls):
             raise CheckpointError(f"the data hold a {type(item).__name__}, not a {cls.__name__}")
         return item
 
 
-class Monitor(Portable, tag="Monitor"):
+class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     """Watches a stream for spikes and for changes of level, slope, variance and regime, with one alarm an incident.
 
-    Without a `filter` it needs no tuning: it learns the stream's level, trend, cycle and noise, and takes rows at any
-    spacing. Given a filter, it judges that filter's forecast errors, and updates the filter itself.
-    `false_alarm_every` is the mean number of observations between false incidents.
+    It needs no tuning: it learns the stream's level, growth, seasons and noise, and takes rows at any spacing. A stream
+    may have several metrics, which then share one score, one budget and one incident.
 
+    Each length below is a number of steps or, when rows come with dates, a duration such as "5min" or "30d".
+
+    Parameters
+    ----------
+    filter : Filter, optional
+        A filter whose forecasts are judged in place of the monitor's own. The monitor updates it.
+    false_alarm_every : length
+        The mean time between false incidents.
+    seasons : length or list of up to three, optional
+        Such as ["1d", "7d"]. If None they are found from the data, and an empty list means that there are none.
+    direction : {"both", "up", "down"}
+        A move the other way opens no incident, and hides none.
+    min_size, min_ratio : float
+        An incident must differ from the forecast by this many units, and by this share of the forecast.
+    min_duration : length
+        It must do so for this long.
+    warm_up : length
+        No incident opens until the stream is this old.
+    accept_after : length, optional
+        An incident stays open until the values come back, or until it has lasted this long and the new level is
+        accepted. By default that is `settings.settle_after` steps, and longer for a stream that is stuck on one value.
+    absent_after : length, optional
+        No value for this long opens an incident of the kind "absent". See `tick`.
+    counter : bool
+        Whether the values are readings of a cumulative counter, whose rate is watched. A reset is no incident.
+    settings : MonitorSettings, optional
+        The constants of the method.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> import streamssm as ssm
-    >>> y = np.random.default_rng(0).normal(size=1000) + 5 * (np.arange(1000) >= 500)
+    >>> y = np.random.default_rng(0).normal(size=1000) + 8 * (np.arange(1000) >= 500)
     >>> reports = ssm.Monitor().run(y)
     >>> [(event.status, event.kind, event.onset) for event in reports.events]
     [('opened', 'spike', 500), ('updated', 'level', 500), ('closed', 'level', 500)]
     """
 
-    def __init__(self, filter: Filter | None = None, false_alarm_every: float = 5_000) -> None:
+    def __init__(
+        self,
+        filter: Filter | None = None,
+        false_alarm_every: Length = 5_000,
+        *,
+        seasons: Length | Sequence[Length] | None = None,
+        direction: str = "both",
+        min_size: float = 0,
+        min_ratio: float = 0,
+        min_duration: Length = 1,
+        warm_up: Length = 0,
+        accept_after: Length | None = None,
+        absent_after: Length | None = None,
+        counter: bool = False,
+        settings: MonitorSettings | None = None,
+    ) -> None:
         if filter is not None and not isinstance(filter, Filter):
             raise ModelError(f"Monitor takes a filter, such as KalmanFilter(model), or None; not {filter!r:.200}")
-        self._filter = filter
-        self._states = fresh_states(1, read_every(false_alarm_every), filter is not None)
-        self._steering = Steering()
-        self._table = engine.blank_table(1)
-        self._cells: Any = self._table.reshape(-1).data  # quicker to index than an array
-        self._timeline: Timeline | None = None  # of a monitor without a filter, from its first row on
+        streams = Streams(1)
+        lengths = {"min_duration": min_duration, "warm_up": warm_up, "accept_after": accept_after}
+        lengths |= {"false_alarm_every": false_alarm_every, "absent_after": absent_after}
+        others = {"direction": direction, "min_size": min_size, "min_ratio": min_ratio, "counter": counter}
+        set_options(streams.records, {**lengths, **others, "seasons": seasons, "settings": settings})
+        streams.records["filtered"], streams.forecasters[0] = filter is not None, filter and FilterForecaster(filter)
+        self._hold(streams)
+
+    def _hold(self, streams: Streams) -> None:
+        self._streams, self._forecaster = streams, streams.forecasters[0]
+        self._scalar: tuple[Json, ...] | None = None  # what `update` needs for one number, once the stream allows that
 
     @property
-    def filter(self) -> Any:
+    def filter(self) -> Filter | None:
         """The filter that it updates, or None."""
-        return self._filter
+        return self._forecaster and self._forecaster.filter
 
     @property
-    def false_alarm_every(self) -> float:
-        return float(self._states["every"][0])
+    def options(self) -> Tree:
+        """The arguments that it has now, all but the filter, by name."""
+        return options_of(self._streams.records[0])
+
+    @property
+    def false_alarm_every(self) -> float | str:
+        """The budget: a number of steps, or a duration as text."""
+        return self.options["false_alarm_every"]  # type: ignore[no-any-return]
 
     @property
     def steps(self) -> int:
         """The number of updates so far."""
-        return int(self._states["steps"][0])
+        return int(self._streams.records["pace"]["rows"][0])
 
     @property
-    def time(self) -> Any:
+    def time(self) -> When | None:
         """The latest time so far, a number or a `datetime`; None before the first observation."""
-        return self._clock()[0].label(self._states["latest"][0]) if self.steps else None
+        timeline = self._streams.timeline
+        return timeline.label(self._streams.records["pace"]["latest"][0]) if timeline and self.steps else None
 
     @property
-    def period(self) -> int | None:
-        """The length in steps of the cycle that the forecasts use now, if they use one."""
-        baseline = self._states["baseline"][0]
-        return int(baseline["season"]["period"]) if baseline["best"] >= PLAIN else None
+    def names(self) -> Names:
+        """The names of the metrics, if they came with names."""
+        return self._streams.names and list(self._streams.names)
+
+    @property
+    def periods(self) -> list[float]:
+        """The lengths in steps of the seasons in use, the shortest first. For a vector, those of any metric."""
+        found = {
+            round(period, 9) for b in self._streams.metrics[0]["baseline"] for period in in_use(b)["period"].tolist()
+        }
+        return [int(period) if period.is_integer() else period for period in sorted(found)]
+
+    @property
+    def period(self) -> float | None:
+        """The shortest of `periods`, or None."""
+        return next(iter(self.periods), None)
 
     @property
     def incident(self) -> Event | None:
-        """The incident that is open, with the status "open", or None."""
-        incident = self._states["incident"][0]
-        return dataclasses.replace(event_of(incident, *self._clock()), status="open") if incident["is_open"] else None
+        """The incident that is open, with the status "open", or None. An absence comes before any other."""
+        return next(iter(self._streams.open_incidents(0)), None)
 
-    def update(self, y: Any, inputs: Any = None, time: Any = None) -> Report:
-        """Takes one observation; NaN or None is missing. On a `DataError` nothing has changed."""
-        if self._filter is not None:
-            result = self._steering.take(self._filter, self._states, *self._filter._read(y, inputs, time))
-        else:
-            value = float(y) if type(y) is int and abs(y) < 1e308 else y
-            if not isinstance(value, float) or math.isinf(value):
-                value = read_observation(y, 1)[0]
-            if inputs is not None:
-                refuse_inputs(inputs)
-            self._timeline, position = read_position(self._timeline, time)
-            cells = self._cells
-            cells[engine.Y], cells[engine.POSITION] = value, position
-            engine.run(self._states, self._table, 0)
-            result = cells[engine.SCORE :].tolist()
-        score, expected, lower, upper, onset, status = result
-        changepoint = place(self._clock()[0], onset, self._clock()[1]) if onset == onset else None
-        events = [event_of(self._states["incident"][0], *self._clock())] if status else []
-        return _new_report(Report, (score, status == OPENED, changepoint, events, expected, lower, upper))
+    def update(
+        self, y: Observation | Mapping[Key, float | None], inputs: Inputs = None, time: Time | None = None
+    ) -> Report:
+        """Takes one observation. On a `DataError` nothing has changed.
 
-    def score(self, y: Any, inputs: Any = None, time: Any = None) -> float:
-        """The score that `update` would give, regime switches aside. Nothing changes."""
-        if self._filter is not None:
-            return trial_score(self._filter, self._states, *self._filter._read(y, inputs, time))
-        refuse_inputs(inputs)
-        table = engine.blank_table(1)
-        table[engine.Y], table[engine.POSITION] = read_observation(y, 1), read_position(self._timeline, time)[1]
-        engine.run(copy_states(self._states), table, 0)
-        return float(table[engine.SCORE, 0])
+        Parameters
+        ----------
+        y : number, sequence of numbers, or mapping from names to numbers
+            NaN or None is missing, and so is a name that the mapping lacks. The first row fixes the metrics.
+        inputs : mapping, optional
+            The inputs of the filter's model.
+        time : number or date, optional
+            By default, one step after the latest.
+        """
+        with self._lock:
+            if self._scalar is not None and inputs is None and type(y) in _NUMBERS and -1e308 < y < 1e308:  # type: ignore[operator]
+                run, arrays, row, cell = self._scalar
+                if self._forecaster is None:
+                    row[2], row[3] = (
+                        (math.nan, math.nan) if time is None else read_position(self._streams.timeline, time)[1:]
+                    )
+                elif time is not None or not self._forecaster.take_regular(y, cell):  # type: ignore[arg-type]
+                    return self._update(y, inputs, time)
+                cell[0] = y
+                if run(*arrays) < 0 and row[6] != row[6]:
+                    return _new_report(Report, (row[5], False, None, [], cell[4], cell[5], cell[6]))
+                return self._eventful_report(row, cell)
+            return self._update(y, inputs, time)
 
-    def run(self, ys: Any, inputs: Any = None, time: Any = None) -> Reports:
-        """Takes many observations, as `update` would in a loop. A pandas index of dates is their time.
+    def _eventful_report(self, row: Sequence[float], cell: Sequence[float]) -> Report:
+        streams = self._streams
+        events = streams.new_events(0) if upkeep.catch_up(streams.records, streams.metrics, 0) else []
+        changepoint = streams.place(0, row[6]) if row[6] == row[6] else None
+        alarm = bool(events) and any(event.status == "opened" for event in events)
+        if self._forecaster is not None and events:
+            self._scalar = None
+        return _new_report(Report, (row[5], alarm, changepoint, events, cell[4], cell[5], cell[6]))
+
+    def _update(self, y: Json, inputs: Inputs, time: Time | None) -> Report:
+        report = self._take_one(self._streams, y, inputs, time, False)
+        streams = self._streams
+        if self._scalar is None and self._forecaster is None and streams.has_width and streams.width == 1:
+            if streams.records["rules"]["counter"][0]:
+                return report
+            table = Table(0, np.zeros((1, 1)), math.nan, math.nan, engine.ORDINARY)
+            arrays = streams.records, streams.metrics, streams.covariances, table.rows, table.cells, 0
+            row, cell = (part.view(float).reshape(-1).data for part in (table.rows, table.cells))
+            self._scalar = entry_point(engine.run, *arrays), arrays, row, cell
+        return report
+
+    def _take_one(self, streams: Streams, y: Json, inputs: Inputs, time: Time | None, trial: bool) -> Report:
+        try:
+            if self._forecaster is None or has_names(y):
+                values, names = read_values(as_one_row(y), streams.names, streams.width if streams.has_width else None)
+        except DataError as error:
+            raise error.at(None) from None
+        if self._forecaster is None:
+            refuse_inputs(inputs)
+            timeline, position, offset = read_position(streams.timeline, time)
+            streams.begin(timeline, values, names)
+            table = Table(0, values, position, offset, engine.ORDINARY)
+            streams.take_alone(table, bool(streams.records["rules"]["counter"][0]))
+            return streams.reports(table)[0]
+        table = Table(0, np.full((1, streams.width), np.nan), math.nan, math.nan, engine.ORDINARY)
+        y, names = (values[0], names) if has_names(y) else (y, None)
+        streams.take_filtered(table, 0, *self._forecaster.handle.read(y, inputs, time), names, trial)
+        return streams.reports(table)[0]
+
+    def score(
+        self, y: Observation | Mapping[Key, float | None], inputs: Inputs = None, time: Time | None = None
+    ) -> float:
+        """The score that `update` would give for the same arguments, regime switches aside. Nothing changes."""
+        with self._lock:
+            return self._take_one(self._streams.select(_ONE_SLOT, copy_filters=False), y, inputs, time, True).score
+
+    def run(
+        self, ys: Observations, inputs: Inputs = None, time: TimesLike | None = None, *, silent: bool = False
+    ) -> Reports:
+        """Takes many observations, as `update` would in a loop.
 
         A bad row raises a `DataError` with its `index`. The rows before it stay taken, and are the error's `result`.
+
+        Parameters
+        ----------
+        ys : array of shape (n,) or (n, width), pandas series, data frame, or mapping from names to columns
+            An index of dates gives the times.
+        inputs : mapping or data frame, optional
+            The inputs of the filter's model, with one value a row.
+        time : array of shape (n,), optional
+            Numbers or dates.
+        silent : bool
+            Whether the rows are only history to learn from, so that they open no incident.
         """
-        ys = ys if hasattr(ys, "__len__") or np.isscalar(ys) else list(ys)
-        reports, error = (
-            self._run_alone(ys, inputs, time) if self._filter is None else self._run_filter(ys, inputs, time)
-        )
+        with self._lock:
+            self._scalar, run = None, self._run_filtered if self._forecaster else self._run_alone
+            reports, error = run(listed(ys), inputs, listed(time), engine.SILENT if silent else engine.ORDINARY)
         if error is not None:
             error.result = reports
             raise error
         return reports
 
-    def with_filter(self, filter: Filter) -> Self:
-        """A copy that goes on with another filter, and keeps all that was learnt and any open incident.
-
-        The filter must have reached the same time as the present one, as a refitted one has.
-        """
-        if self._filter is None:
-            raise ModelError("this monitor has no filter to replace; it tunes itself as it goes")
-        if not isinstance(filter, Filter):
-            raise ModelError(f"with_filter takes a filter, not {filter!r:.200}")
-        if filter.time != self._filter.time:
-            raise ModelError(f"the new filter is at time {filter.time}, but the monitor's is at {self._filter.time}")
-        if filter._index != self._filter._index:
-            raise ModelError("the new filter counts its steps from another first time than the monitor's does")
-        return self._from_snapshot(self._snapshot() | {"filter": filter})
-
-    def __repr__(self) -> str:
-        incident, around = self.incident, "" if self._filter is None else f" around {type(self._filter).__name__}"
-        return (
-            f"<Monitor{around}, false_alarm_every={self.false_alarm_every:g}: steps={self.steps}"
-            f"{f', incident {incident.id} ({incident.kind}) is open' if incident else ''}>"
-        )
-
-    def _clock(self) -> tuple[Timeline, float]:
-        """The timeline, and the position from which steps are counted."""
-        if self._filter is not None:
-            return self._filter._timeline, 0.0
-        return self._timeline or NUMBERS, float(self._states["first"][0])
-
-    def _run_alone(self, ys: Any, inputs: Any, time: Any) -> tuple[Reports, DataError | None]:
+    def _run_alone(self, ys: Json, inputs: Inputs, time: Json, mode: int) -> tuple[Reports, DataError | None]:
         refuse_inputs(inputs)
+        streams, error = self._streams, None
         if time is None and is_date_index(pandas_index(ys)):
             time = pandas_index(ys)
-        error = None
         while True:
             try:
-                y = read_values(ys)
-                timeline, positions = read_positions(self._timeline, time, len(y))
+                y, names = read_values(ys, streams.names, streams.width if streams.has_width else None)
+                timeline, positions, offsets = read_positions(streams.timeline, time, len(y))
                 break
             except DataError as failure:
                 if failure.index is None:
                     raise
-                error, ys, time = failure, first_rows(ys, failure.index), first_rows(time, failure.index)
-        self._timeline = timeline
-        labels = pandas_index(ys) if time is None else time
-        return take_rows(self._states, np.zeros(len(y), np.int64), y, positions, timeline, labels=labels), error
+                error, time = failure, first_rows(time, failure.index)
+                columns = isinstance(ys, Mapping)
+                ys = (
+                    {k: first_rows(v, failure.index) for k, v in ys.items()}
+                    if columns
+                    else first_rows(ys, failure.index)
+                )
+        streams.begin(timeline, y, names)
+        table = Table(0, y, positions, offsets, mode)
+        streams.take_alone(table, bool(streams.records["rules"]["counter"][0]))
+        reports = streams.reports(table)
+        reports.labels = pandas_index(ys) if time is None else time
+        return reports, error
 
-    def _run_filter(self, ys: Any, inputs: Any, time: Any) -> tuple[Reports, DataError | None]:
-        f = self.filter
-        series, error = f._read_until_bad(ys, inputs, time)
-        out, events, changepoints = np.empty((6, len(series))), [], []
+    def _run_filtered(self, ys: Json, inputs: Inputs, time: Json, mode: int) -> tuple[Reports, DataError | None]:
+        assert self._forecaster is not None
+        streams, names = self._streams, None
+        if has_names(ys):
+            index = pandas_index(ys)
+            ys, names = read_values(ys, streams.names, streams.width if streams.has_width else None)
+            time = index if time is None and is_date_index(index) else time
+        series, error = self._forecaster.handle.read_until_bad(ys, inputs, time)
+        table, done = Table(0, np.full((len(series), streams.width), np.nan), math.nan, math.nan, mode), len(series)
         for i, step in enumerate(series.rows):
             try:
-                out[:, i] = self._steering.take(f, self._states, series.observations[i].copy(), step)
+                streams.take_filtered(table, i, series.observations[i].copy(), step, names)
             except DataError as failure:
-                out, error = out[:, :i], failure.at(i)
+                done, error = i, failure.at(i)
                 break
-            if out[5, i]:
-                events.append(event_of(self._states["incident"][0], f._timeline, 0.0))
-            if not np.isnan(out[4, i]):
-                changepoints.append(f._timeline.place(out[4, i]))
-        labels = series.time if series.labels is None else series.labels
-        return Reports(series.y[: out.shape[1]], out, events, changepoints, labels[: out.shape[1]]), error
+        reports = streams.reports(table, done)
+        reports.labels = (series.time if series.labels is None else series.labels)[:done]
+        return reports, error
+
+    def tick(self, time: Time) -> Report:
+        """Moves the clock without data, so that `absent_after` can open an incident.
+
+        Parameters
+        ----------
+        time : number or date
+            The present time. If rows come without times, it is a row's number.
+        """
+        with self._lock:
+            return self._streams.reports(self._streams.tick(_ONE_SLOT, time))[0]
+
+    def pause(self, start: Time, end: Time) -> None:
+        """Stops learning and alarms for a while, as for a deploy. Its values count as missing, but not as absent.
+
+        Parameters
+        ----------
+        start, end : numbers or dates
+            The pause runs from `start` up to but not including `end`. If rows come without times, these are row
+            numbers.
+        """
+        with self._lock:
+            record = self._streams.records[0]
+            self._streams.pause([record], start, end, record["pace"]["position"] if self.steps else -math.inf)
+            self._scalar = None
+
+    def configure(self, **options: object) -> None:
+        """Changes the budget or the rules, and keeps what was learnt.
+
+        Parameters
+        ----------
+        **options
+            Any arguments of `Monitor` but the filter. `counter` can change only before the first row.
+        """
+        with self._lock:
+            self._streams.configure(_ONE_SLOT, options)
+            self._scalar = None
+
+    def with_filter(self, filter: Filter) -> Self:
+        """A copy that goes on with another filter, and keeps all that was learnt and any open incident.
+
+        Parameters
+        ----------
+        filter : Filter
+            It must have reached the same time as the present one, as a refitted one has.
+        """
+        if self._forecaster is None:
+            raise ModelError("this monitor has no filter to replace; it tunes itself as it goes")
+        if not isinstance(filter, Filter):
+            raise ModelError(f"with_filter takes a filter, not {filter!r:.200}")
+        if filter.time != (time := self._forecaster.filter.time):
+            raise ModelError(f"the new filter is at time {filter.time}, but the monitor's is at {time}")
+        if Handle(filter).index != self._forecaster.handle.index:
+            raise ModelError("the new filter counts its steps from another first time than the monitor's does")
+        snapshot = self._streams.select(_ONE_SLOT, copy_filters=False).export()
+        snapshot["forecasters"][0]["filter"] = filter
+        return self._from_snapshot(snapshot)
+
+    def __repr__(self) -> str:
+        incident, around = self.incident, "" if self.filter is None else f" around {type(self.filter).__name__}"
+        every = every if isinstance(every := self.false_alarm_every, str) else f"{every:g}"
+        return (
+            f"<Monitor{around}, false_alarm_every={every}: steps={self.steps}"
+            f"{f', incident {incident.id} ({incident.kind}) is open' if incident else ''}>"
+        )
 
     def _snapshot(self) -> Tree:
-        return {
-            "filter": self._filter,
-            "steering": dataclasses.asdict(self._steering),
-            "timeline": self._timeline and self._timeline.export(),
-            "state": export_states(self._states),
-        }
+        return self._streams.export()
 
     @classmethod
     def _from_snapshot(cls, snapshot: Tree) -> Self:
-        self = cls(snapshot["filter"])
-        self._states, self._steering = restore_states(snapshot["state"]), Steering(**snapshot["steering"])
-        self._timeline = snapshot["timeline"] and Timeline.restore(snapshot["timeline"])
+        self = cls.__new__(cls)
+        self._hold(Streams.restore(snapshot))
         return self
 
     def _verify(self) -> None:
-        if len(self._states) != 1 or bool(self._states["filtered"][0]) != (self._filter is not None):
-            raise ValueError("the state is not that of this monitor")
-        verify_states(self._states)
+        if len(self._streams.records) != 1:
+            raise ValueError("the state is not that of one monitor")
+        self._streams.verify()

@@ -5,6 +5,8 @@ import numpy as np
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 
+SINGLE = 1e30  # fits single precision, with room for sums
+
 
 @inline
 def clip(x: float, bound: float) -> float:

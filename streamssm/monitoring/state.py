@@ -1,100 +1,100 @@
-"""A monitored stream's whole state as one record of fixed size, and its form in a checkpoint."""
+"""The records of streams in a checkpoint: their bytes, with a list of the fields that lie in them."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
+from functools import cache
 
 import numpy as np
 
-from streamssm.core.types import Array
-from streamssm.monitoring import baseline, calibration, changes, incidents, season, views
-
-WARM_UP = 12  # observations that are only collected
-LEAST_EVERY = 10
-
-STATE = np.dtype(
-    [
-        ("every", "f8"),
-        ("filtered", "i8"),  # whether a filter of the user's supplies the forecasts
-        ("steps", "i8"),
-        ("seen", "i8"),  # steps that had a value
-        ("first", "f8"),  # position
-        ("latest", "f8"),
-        ("spacing", "f8"),
-        ("regularity", "i8"),  # how firmly the positions keep to that spacing
-        ("origin", "f8"),  # inside, a value is (y - origin) / unit
-        ("unit", "f8"),  # 0 while the stream has been constant
-        ("credit", "f8"),  # the log of the factor by which false alarms have fallen short of the budget
-        ("owed", "f8"),  # what the open incident took from it
-        ("fatigue", "f8"),  # recent changes, discounted
-        ("steadiness", "f8"),  # the recent share of steps at which a slow level forecast best
-        ("settled_at", "i8"),  # the count of values when a change last explained an incident
-        ("known_period", "i8"),
-        ("early", "f8", (WARM_UP,)),
-        ("incident", incidents.INCIDENT),
-        ("views", views.VIEWS),
-        ("baseline", baseline.BASELINE),
-        ("changes", changes.CHANGES),
-    ]
-)
+from streamssm.core.types import Array, Json, Tree
+from streamssm.monitoring import incidents, rules, scoring
+from streamssm.monitoring.forecasters import baseline, jobs, seasons, smoothers
+from streamssm.monitoring.options import options_of
 
 
-def read_every(every: Any) -> float:
-    if isinstance(every, bool) or not isinstance(every, int | float | np.number) or not LEAST_EVERY <= every < math.inf:
-        raise ValueError(
-            "false_alarm_every is the mean number of observations between false alarms, "
-            f"and must be a finite number of at least {LEAST_EVERY}, not {every!r:.60}"
-        )
-    return float(every)
+def as_bytes(records: Array) -> Array:
+    """A view with a row of bytes for each stream. NumPy would copy the records themselves field by field."""
+    return records.view(np.uint8).reshape(len(records), records.itemsize * int(np.prod(records.shape[1:])))
 
 
-def fresh_states(n: int, every: float, filtered: bool = False) -> Array:
-    states = np.zeros(n, STATE)
-    states["every"], states["filtered"] = every, filtered
-    return states
-
-
-def copy_states(states: Array) -> Array:
-    return states.view(np.uint8).copy().view(STATE)  # as bytes: NumPy copies records field by field
-
-
-def _fields(records: Array, prefix: str = "") -> Iterator[tuple[str, Array]]:
+def fields_of(records: Array, prefix: str = "") -> Iterator[tuple[str, Array]]:
+    """A view of each field, by a name such as "pace.step"."""
     for name in records.dtype.names or ():
         if records[name].dtype.names:
-            yield from _fields(records[name], f"{prefix}{name}.")
+            yield from fields_of(records[name], f"{prefix}{name}.")
         else:
             yield prefix + name, records[name]
 
 
-def export_states(states: Array) -> dict[str, Array]:
-    """Views of the fields by name, each with a first axis over the streams: free of the record's layout."""
-    return dict(_fields(states))
+def _described(dtype: np.dtype) -> Json:
+    return (
+        [[name, _described(dtype[name].base), list(dtype[name].shape)] for name in dtype.names]
+        if dtype.names
+        else dtype.str
+    )
 
 
-def restore_states(saved: dict[str, Array]) -> Array:
-    states = np.zeros(len(saved["every"]), STATE)
-    for name, field in _fields(states):
-        if (saved[name].shape, saved[name].dtype) != (field.shape, field.dtype):
-            raise ValueError(f"{name} has shape {saved[name].shape} and type {saved[name].dtype}")
-        field[...] = saved[name]
-    return states
+_layout = cache(_described)
 
 
-def verify_states(states: Array) -> None:
+def _rebuilt(layout: Json) -> np.dtype:
+    if isinstance(layout, str):
+        if np.dtype(layout).kind not in "if":
+            raise ValueError(f"{layout} is not a type of number")
+        return np.dtype(layout)
+    return np.dtype([(name, _rebuilt(kind), tuple(shape)) for name, kind, shape in layout])
+
+
+def export_records(records: Array) -> Tree:
+    return {"layout": _layout(records.dtype), "bytes": as_bytes(records)}
+
+
+def restore_records(saved: Tree, dtype: np.dtype, shape: tuple[int, ...]) -> Array:
+    """Undoes `export_records`. Fields are matched by name, so their order and byte order may differ."""
+    if saved["bytes"].dtype != np.uint8:
+        raise ValueError("the records are not bytes")
+    if saved["layout"] == _layout(dtype):
+        return saved["bytes"].reshape(-1).view(dtype).reshape(shape)
+    old, records = (
+        dict(fields_of(saved["bytes"].reshape(-1).view(_rebuilt(saved["layout"])).reshape(shape))),
+        np.zeros(shape, dtype),
+    )
+    for name, field in fields_of(records):
+        if old[name].shape != field.shape:
+            raise ValueError(f"{name} has shape {old[name].shape}")
+        field[...] = old[name]
+    return records
+
+
+def verify(streams: Array, metrics: Array) -> None:
     """Raises ValueError unless every number that the kernels use as an index or a count is in range."""
-    fields = export_states(states)
-    below = {
-        "baseline.best": 2 * baseline.PLAIN,
-        "baseline.best_seasonal": 2 * baseline.PLAIN,
-        "baseline.season.period": season.LONGEST + 1,
-        "views.tails.count": calibration.KEPT + 1,
-        "incident.kind": incidents.REGIME + 1,
-        "changes.kind": incidents.REGIME + 1,
-        "changes.start": fields["changes.count"] + 1,
+    b, log, width = metrics["baseline"], streams["incidents"], metrics.shape[1]
+    used = np.arange(seasons.MOST) < b["season_count"][..., None]
+    bounded = {
+        "the best smoother": (b["smoothers"]["best"], smoothers.COUNT),
+        "the number of seasons": (b["season_count"], seasons.MOST + 1),
+        "the size of a season": (b["seasons"]["bins"][used] - 1, seasons.BINS),
+        "the period of a season": (b["seasons"]["period"][used] - 1e-9, 2.0**62),
+        "the next job": (b["jobs"]["next"], jobs.KEPT),
+        "an excursion's reference": (metrics["excursion"]["reference"], baseline.REFERENCES),
+        "the number of values": (metrics["changes"]["count"], 2**62),
+        "the last change": (metrics["changes"]["start"], metrics["changes"]["count"] + 1),
+        "the number of gaps": (streams["pace"]["gap_count"], 2**62),
+        "the number of declared seasons": (streams["rules"]["season_count"], rules.MOST_SEASONS + 1),
+        "the number of pauses": (streams["rules"]["pause_count"], rules.MOST_PAUSES + 1),
+        "the strangest tail": (streams["scoring"]["tail"], scoring.ENERGY),
     }
-    for name, values in fields.items():
-        counts = values.dtype.kind == "i" and name not in ("baseline.outliers", "changes.past_kind")
-        if counts and not ((values >= 0) & (values < below.get(name, 2**62))).all():
+    for incident in (log["current"], log["absence"]):
+        bounded |= {
+            f"an incident's {name} ({len(bounded)})": (incident[name] + (name == "tail"), stop)
+            for name, stop in {
+                "kind": incidents.ABSENT + 1,
+                "metric": width,
+                "tail": scoring.ENERGY + 1,
+                "status": 1,
+            }.items()
+        }
+    for name, (values, stop) in bounded.items():
+        if not ((values >= 0) & (values < stop)).all():
             raise ValueError(f"{name} is out of range")
-    if not (fields["every"] >= LEAST_EVERY).all():
-        raise ValueError("false_alarm_every is out of range")
+    for first in np.unique(streams["settings"], return_index=True)[1] if len(streams) > 1 else range(len(streams)):
+        options_of(streams[first])

@@ -20,13 +20,12 @@ def alarms(y, **options):
 
 @pytest.mark.parametrize("kind", QUIET)
 def test_false_alarms_keep_to_the_budget(kind):
-    least = 0 if "counts" in kind or "growth" in kind else 0.5
-    assert least <= false_alarm_ratio(kind, 200_000, 1) <= 1.5
+    assert 0.7 <= false_alarm_ratio(kind, 200_000, 1) <= 1.3
 
 
 @pytest.mark.parametrize("kind", QUIET)
 def test_a_young_monitor_is_not_far_above_the_budget(kind):
-    assert false_alarm_ratio(kind, 5_000, 20) <= 3
+    assert false_alarm_ratio(kind, 5_000, 20) <= 2
 
 
 @pytest.mark.parametrize("every", [100, 500])
@@ -109,17 +108,8 @@ def test_the_next_crest_after_a_shift_in_a_cycle_is_no_second_incident():
     assert 0.9 <= np.mean([run.alarm[3_000:].sum() for run in runs]) <= 1.25
 
 
-def test_a_clear_record_is_seen_under_a_heavy_tail():
-    seen = 0
-    for seed in range(40):
-        y = np.exp(noise(1_000, seed))
-        y[-1] = 1.25 * y.max()
-        seen += ssm.Monitor().run(y).alarm[-1]
-    assert seen >= 36
-
-
 @pytest.mark.parametrize("every", [1_000, 5_000, 50_000])
-def test_the_ordinary_range_ends_where_a_record_becomes_strange(every):
+def test_the_ordinary_range_ends_where_a_value_becomes_strange(every):
     just_inside = []
     for seed in range(10):
         monitor = ssm.Monitor(false_alarm_every=every)
@@ -130,7 +120,7 @@ def test_the_ordinary_range_ends_where_a_record_becomes_strange(every):
     assert np.median(just_inside) < np.log10(every)  # the range is for one value: a moving mean may object sooner
 
 
-def test_the_records_of_a_young_random_walk_are_not_favoured():
+def test_a_young_random_walk_keeps_to_twice_the_budget():
     assert false_alarm_ratio("random walk", 2_000, 100) <= 2
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import streamssm as ssm
+from streamssm.monitoring.state import fields_of
 
 STEP = np.arange(900)
 Y = np.random.default_rng(0).normal(size=900) + 3 * np.sin(STEP * np.pi / 6) + 12 * (STEP >= 500)
@@ -140,11 +141,11 @@ def test_misuse_is_named():
         ssm.Monitor().update(1.0, inputs={"price": 2.0})
 
 
-@pytest.mark.parametrize("name", ["baseline.best", "baseline.season.period", "views.tails.count", "changes.start"])
+@pytest.mark.parametrize("name", ["baseline.smoothers.best", "baseline.seasons.bins", "changes.start"])
 @pytest.mark.parametrize("value", [-1, 10**6])
 def test_a_checkpoint_with_an_index_out_of_range_is_refused(name, value):
     monitor = ssm.Monitor()
     monitor.run(Y)
-    monitor._snapshot()["state"][name][...] = value
+    dict(fields_of(monitor._streams.metrics))[name][...] = value
     with pytest.raises(ssm.CheckpointError, match="out of range"):
         ssm.Monitor.from_bytes(monitor.to_bytes())

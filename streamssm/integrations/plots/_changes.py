@@ -164,10 +164,10 @@ def incidents(reports: Reports, *, names: Names = None, ax: Where = None) -> Fig
     """
     expect(reports, "event_rows", "incidents", "the result of a monitor's run")
     if reports.y.ndim > 1:
-        y = reports.y[np.arange(len(reports)), np.nan_to_num(abs(reports.y.T - reports.expected), nan=np.inf).argmin(0)]
+        y = reports.y[np.arange(len(reports)), reports.leading]
     else:
         y = reports.y
-    time = np.arange(len(y)) if reports._labels is None else marks.as_axis(reports._labels)
+    time = np.arange(len(y)) if reports.labels is None else marks.as_axis(reports.labels)
     top, below = all_axes = panels(ax, 2, height=2.3)
     set_heights(ax, all_axes, [3, 1])
     _draw_watched(top, (time, y, reports.lower, reports.upper), (time[reports.alarm], y[reports.alarm]))

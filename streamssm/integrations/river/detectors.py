@@ -1,25 +1,57 @@
 """The monitor as River's drift detector and anomaly detectors."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Unpack
 
 from river import base
 
+from streamssm.core.types import Observation
 from streamssm.filters.base import Filter
-from streamssm.integrations.river.forecasting import _Streaming
+from streamssm.integrations.river.forecasting import Features, InputReader
 from streamssm.monitoring.monitor import Monitor
+from streamssm.monitoring.options import Length, Options
+from streamssm.monitoring.report import When
 
 
-def _monitor(filter: Filter | None, false_alarm_every: float) -> Monitor:
-    """Around a copy, so that River's `clone` starts from the filter as it was given."""
-    return Monitor(filter.copy() if isinstance(filter, Filter) else filter, false_alarm_every)
+class _Monitoring:
+    """Keeps the arguments as they were given, so that River's `clone` starts afresh."""
+
+    def __init__(
+        self, filter: Filter | None = None, false_alarm_every: Length = 5_000, **options: Unpack[Options]
+    ) -> None:
+        self.filter, self.false_alarm_every, self.options = filter, false_alarm_every, options
+        self._scored: object = None  # the last row that was scored and not learnt
+        self._times_scored = 0
+
+    def _new_monitor(self) -> Monitor:
+        own = self.filter.copy() if isinstance(self.filter, Filter) else self.filter
+        return Monitor(own, self.false_alarm_every, **self.options)
+
+    def _withheld_before(self, row: object, learning: bool) -> int:
+        """How many rows have passed without `learn_one`, each of which took up a step of the stream's cycle.
+
+        River's anomaly filters score a row a second time before they withhold it. A row that was scored only once was a
+        question, and took no time.
+        """
+        is_same = self._times_scored > 0 and repr(row) == self._scored
+        withheld = 0 if is_same else self._times_scored // 2
+        self._scored, self._times_scored = repr(row), 0 if learning else 1 + is_same * self._times_scored
+        return withheld
 
 
-class DriftDetector(base.DriftAndWarningDetector):
+class DriftDetector(_Monitoring, base.DriftAndWarningDetector):
     """Detects lasting changes of level, slope, variance or regime, and passes over spikes, trends and cycles.
 
     `drift_detected` is true at the update that confirms a change, which began at `changepoint`. `warning_detected` is
-    true while an incident is open that has not been confirmed as one. The arguments are those of `Monitor`.
+    true while an incident is open that has not been confirmed as one.
 
+    Parameters
+    ----------
+    filter, false_alarm_every, **options
+        As for `Monitor`, with lengths in steps. The detector works on a copy of the filter.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> detector = DriftDetector()
     >>> for x in np.random.default_rng(0).normal(size=600) + 4 * (np.arange(600) >= 300):
@@ -29,12 +61,13 @@ class DriftDetector(base.DriftAndWarningDetector):
     300
     """
 
-    def __init__(self, filter: Filter | None = None, false_alarm_every: float = 5_000) -> None:
-        super().__init__()
-        self.filter = filter
-        self.false_alarm_every = false_alarm_every
-        self.monitor = _monitor(filter, false_alarm_every)
-        self.changepoint: Any = None
+    def __init__(
+        self, filter: Filter | None = None, false_alarm_every: Length = 5_000, **options: Unpack[Options]
+    ) -> None:
+        base.DriftAndWarningDetector.__init__(self)
+        super().__init__(filter, false_alarm_every, **options)
+        self.monitor = self._new_monitor()
+        self.changepoint: When | None = None
 
     def update(self, x: int | float) -> None:
         report = self.monitor.update(x)
@@ -47,12 +80,19 @@ class DriftDetector(base.DriftAndWarningDetector):
             )
 
 
-class AnomalyDetector(base.AnomalyDetector):
+class AnomalyDetector(_Monitoring, base.AnomalyDetector):
     """Watches each feature as a stream of its own, and scores the strangest.
 
-    A score above log10(`false_alarm_every`) is one at which that feature's `Monitor` would raise an alarm. A feature
-    that is absent is missing at that step.
+    A score above log10(`false_alarm_every`) is one at which that feature's `Monitor` finds it strange. A feature that
+    is absent is missing at that step, and so is a row that one of River's anomaly filters withholds.
 
+    Parameters
+    ----------
+    filter, false_alarm_every, **options
+        As for `Monitor`, with lengths in steps. Each feature gets a copy of the filter.
+
+    Examples
+    --------
     >>> detector = AnomalyDetector()
     >>> for t in range(200):
     ...     detector.learn_one({"load": t % 2, "errors": 0})
@@ -60,27 +100,45 @@ class AnomalyDetector(base.AnomalyDetector):
     True
     """
 
-    def __init__(self, filter: Filter | None = None, false_alarm_every: float = 5_000) -> None:
-        self.filter = filter
-        self.false_alarm_every = false_alarm_every
-        self.monitors: dict[Any, Monitor] = {}
-        self._unused = _monitor(filter, false_alarm_every)
+    def __init__(
+        self, filter: Filter | None = None, false_alarm_every: Length = 5_000, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(filter, false_alarm_every, **options)
+        self.monitors: dict[Hashable, Monitor] = {}
+        self._unused = self._new_monitor()
 
-    def learn_one(self, x: dict[Any, Any]) -> None:
+    def _catch_up(self, x: Features, learning: bool) -> None:
+        for _ in range(self._withheld_before(x, learning)):
+            for monitor in self.monitors.values():
+                monitor.update(None)
+
+    def learn_one(self, x: Features) -> None:
+        self._catch_up(x, learning=True)
         if len(x.keys() | self.monitors.keys()) > 1:
-            self.score_one(x)  # refuses a bad feature before any other is learnt
+            self._score(x)  # refuses a bad feature before any other is learnt
         for name in [*self.monitors, *(name for name in x if name not in self.monitors)]:
             monitor = self.monitors.get(name) or self._unused.copy()
             monitor.update(x.get(name))
             self.monitors[name] = monitor
 
-    def score_one(self, x: dict[Any, Any]) -> float:
+    def score_one(self, x: Features) -> float:
+        self._catch_up(x, learning=False)
+        return self._score(x)
+
+    def _score(self, x: Features) -> float:
         return max((self.monitors.get(name, self._unused).score(value) for name, value in x.items()), default=0.0)
 
 
-class SupervisedAnomalyDetector(base.SupervisedAnomalyDetector):
+class SupervisedAnomalyDetector(_Monitoring, base.SupervisedAnomalyDetector):
     """Scores the target y, with the features as the inputs of the filter's model; without a filter they are unused.
 
+    Parameters
+    ----------
+    filter, false_alarm_every, **options
+        As for `Monitor`, with lengths in steps. The detector works on a copy of the filter.
+
+    Examples
+    --------
     >>> import streamssm as ssm
     >>> model = ssm.Model(ssm.Regression(["price"]), ssm.Gaussian(var=1.0))
     >>> detector = SupervisedAnomalyDetector(ssm.KalmanFilter(model))
@@ -90,14 +148,24 @@ class SupervisedAnomalyDetector(base.SupervisedAnomalyDetector):
     True
     """
 
-    def __init__(self, filter: Filter | None = None, false_alarm_every: float = 5_000) -> None:
-        self.filter = filter
-        self.false_alarm_every = false_alarm_every
-        self.monitor = _monitor(filter, false_alarm_every)
-        self._features = filter and _Streaming(filter)
+    def __init__(
+        self, filter: Filter | None = None, false_alarm_every: Length = 5_000, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(filter, false_alarm_every, **options)
+        self.monitor = self._new_monitor()
+        self._read_inputs = filter and InputReader(filter)
+        self._last_inputs: dict[str, object] | None = None
 
-    def learn_one(self, x: dict[Any, Any] | None, y: Any) -> None:
-        self.monitor.update(y, self._features and self._features._inputs(x))
+    def _catch_up(self, x: Features | None, y: Observation, learning: bool) -> dict[str, object] | None:
+        """Returns the row's inputs."""
+        inputs = self._read_inputs(x) if self._read_inputs else None
+        for _ in range(self._withheld_before((x, y), learning)):
+            self.monitor.update(None, self._last_inputs)
+        self._last_inputs = inputs
+        return inputs
 
-    def score_one(self, x: dict[Any, Any] | None, y: Any) -> float:
-        return self.monitor.score(y, self._features and self._features._inputs(x))
+    def learn_one(self, x: Features | None, y: Observation) -> None:
+        self.monitor.update(y, self._catch_up(x, y, learning=True))
+
+    def score_one(self, x: Features | None, y: Observation) -> float:
+        return self.monitor.score(y, self._catch_up(x, y, learning=False))

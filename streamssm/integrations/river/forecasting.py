@@ -16,6 +16,24 @@ from streamssm.models.systems.base import bind
 Features = Mapping[Hashable, Json]  # River's features have no static type
 
 
+class InputReader:
+    """Turns River's features into the inputs of a filter's model."""
+
+    def __init__(self, filter: Filter) -> None:
+        system = bind(filter.model)
+        self.names, self.takes_any = list(system.inputs), system.takes_any_input
+        # River leaves out a feature that is 0, as its one-hot encoder does. No other input has such a default.
+        parts = getattr(system, "components", ())
+        self.zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
+
+    def __call__(self, x: Features | None) -> dict[str, object]:
+        x = x or {}
+        inputs: dict[str, object] = self.zeros | {name: x[name] for name in self.names if name in x}
+        if self.takes_any:
+            inputs |= {str(name): v for name, v in x.items() if isinstance(v, numbers.Real | np.ndarray)}
+        return inputs
+
+
 class _Streaming:
     """`filter` stays as it was given, so that River's `clone` starts afresh. `live` is the copy that learns."""
 
@@ -25,16 +43,7 @@ class _Streaming:
                 f"{type(self).__name__} takes a filter, such as DiscountFilter(model), not {filter!r:.200}"
             )
         self.filter, self.time, self.live = filter, time, filter.copy()
-        # River leaves out a feature that is 0, as its one-hot encoder does. No other input has such a default.
-        parts = getattr(bind(filter.model), "components", ())
-        self._zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
-
-    def _inputs(self, x: Features | None) -> dict[str, object]:
-        system, x = bind(self.live.model), x or {}
-        inputs: dict[str, object] = self._zeros | {name: x[name] for name in system.inputs if name in x}
-        if system.takes_any_input:
-            inputs |= {str(name): v for name, v in x.items() if isinstance(v, numbers.Real | np.ndarray)}
-        return inputs
+        self._inputs = InputReader(filter)
 
     def _time(self, x: Features | None) -> Time | None:
         if self.time is None:

@@ -1,16 +1,14 @@
 """Confirms lasting changes, and finds where they began.
 
-The values since the last change, less their cycle and lone outliers, are searched for a break. It is believed when its
-gain pays a price that grows with the number of places in which it could have been, and when it has lasted.
+The values since the last change, less their seasons and lone outliers, are searched for a break. It is believed when
+its gain pays a price that grows with the number of places in which it could have been, and when it has lasted.
 """
-
-from typing import Any
 
 import numpy as np
 
 from streamssm._jit.as_written import inline, routine
 from streamssm._jit.scratch import scratch
-from streamssm.monitoring.breaks import (
+from streamssm.monitoring.detectors.breaks import (
     SHORTEST,
     best_break,
     best_rescaling,
@@ -19,52 +17,62 @@ from streamssm.monitoring.breaks import (
     step_variance,
     unskewed,
 )
+from streamssm.monitoring.forecasters.seasons import effect_at, place_of
 from streamssm.monitoring.incidents import LEVEL, VARIANCE
 from streamssm.monitoring.robust import median_of_three, without_outliers
-from streamssm.monitoring.season import effect
+from streamssm.monitoring.settings import Record
 
 WINDOW = 160
 PAST = 8
-LASTS = np.array([0, 0, 7, 12, 16])  # values after a change of each kind, before it is believed
+LASTS = np.array([0, 0, 6, 11, 15])  # values after a change of each kind, before it is believed
+RECENT = 400  # the memory of `change_rate` and `flatness`
 
 CHANGES = np.dtype(
     [
         ("count", "i8"),  # values so far
         ("start", "i8"),  # the count at the last change
-        ("unseen", "f8"),  # how far the trend has moved during gaps, which the values here leave out
-        ("roughness", "f8"),  # the mean size of a step from one value to the next
-        # The last change found:
+        ("unseen", "f8"),  # how far the stream has grown during gaps, which the values here leave out
+        ("change_rate", "f8"),  # recent changes, discounted
+        ("flatness", "f8"),  # the recent share of steps at which a slow level forecast best
+        ("suspect_until", "i8"),  # the count up to which a break is looked for
+        # A change that has been confirmed and not yet reported:
         ("kind", "i8"),
-        ("confirmed", "i8"),  # the count at which it was found
-        ("seasonal", "i8"),  # whether the cycle had been taken out
         ("onset", "f8"),
         ("size", "f8"),  # the jump, the change of slope, or the ratio of standard deviations
-        ("level", "f8"),
-        ("slope", "f8"),
-        ("scale", "f8"),
-        ("past_clock", "i8", (PAST,)),  # of the latest changes
-        ("past_kind", "i8", (PAST,)),  # negative for a fall
+        ("past_phase", "f8", (PAST,)),  # of the latest changes
+        ("past_kind", "f8", (PAST,)),  # negative for a fall
         ("value", "f8", (WINDOW,)),
-        ("clock", "i8", (WINDOW,)),
+        ("phase", "f8", (WINDOW,)),
         ("position", "f8", (WINDOW,)),
     ]
 )
 
 
 @inline
-def append(changes: Any, x: float, clock: int, position: float, scale: float) -> None:
-    """Keeps a value; `scale` is the size of ordinary forecast errors, or 0 while that is unknown."""
+def append(changes: Record, x: float, pace: Record) -> None:
     i = changes.count % WINDOW
-    x -= changes.unseen
-    if scale:
-        move = min(abs(x - changes.value[i - 1]), 8 * (changes.roughness + scale))
-        changes.roughness += (move - changes.roughness) / min(changes.count, 1024)
-    changes.value[i], changes.clock[i], changes.position[i] = x, clock, position
+    changes.value[i], changes.phase[i], changes.position[i] = x - changes.unseen, pace.phase, pace.position
     changes.count += 1
+    changes.change_rate *= 1 - 1 / RECENT
+
+
+@inline
+def _without_seasons(changes: Record, baseline: Record, summer_time: float, first: int, raw: Record) -> float:
+    """Fills `raw` with the values from `first` on, less their seasons. Returns the seasons' swing over them."""
+    low = high = 0.0
+    for i in range(len(raw)):
+        j, effect = (first + i) % WINDOW, 0.0
+        for k in range(baseline.season_count):
+            season = baseline.seasons[k]
+            effect += effect_at(season, place_of(season, changes.phase[j] - (0.0 if season.local else summer_time)))
+        raw[i], low, high = changes.value[j] - effect, min(low, effect), max(high, effect)
+    return high - low
 
 
 @routine
-def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float, floor: float, quantum: float) -> bool:
+def confirm(
+    changes: Record, baseline: Record, summer_time: float, degree: int, price: float, floor: float, quantum: float
+) -> bool:
     """Whether the values now confirm a change. Its details are left in `changes`.
 
     A polynomial of this `degree` is no change, and the noise is taken to be at least `floor`.
@@ -74,10 +82,7 @@ def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float
         return False
     first = changes.count - n
     raw, x = scratch(n), scratch(n)
-    for i in range(n):
-        j = (first + i) % WINDOW
-        raw[i] = changes.value[j] - (effect(season, changes.clock[j]) if seasonal else 0.0)
-    swing = season.swing if seasonal else 0.0
+    swing = _without_seasons(changes, baseline, summer_time, first, raw)
     without_outliers(raw, x, quantum)
     moved = 0.0
     for i in range(1, n):
@@ -118,24 +123,22 @@ def confirm(changes: Any, season: Any, seasonal: bool, degree: int, price: float
         latest = median_of_three(x[n - 1], x[n - 2], x[n - 3])
         if (latest - old - old_slope * (n - 2 - at)) / size < 0.4 and n - at < 2 * LASTS[kind]:
             return False
-    changes.kind, changes.size, changes.confirmed, changes.seasonal = kind, size, changes.count, seasonal
-    changes.level, changes.slope = new + new_slope * half, new_slope
-    changes.scale = after * np.sqrt(np.pi / 2)
+    changes.kind, changes.size = kind, size
     changes.start = first + at
     changes.onset = changes.position[changes.start % WINDOW]
     return True
 
 
 @routine
-def recurs(changes: Any, period: int) -> bool:
+def recurs(changes: Record, period: float) -> bool:
     """Notes the last change, and says whether a like one came a cycle or two before it, as noise does each morning."""
-    clock = changes.clock[changes.start % WINDOW]
+    phase = changes.phase[changes.start % WINDOW]
     kind = changes.kind if changes.size > (1.0 if changes.kind == VARIANCE else 0.0) else -changes.kind
     found = False
     for i in range(PAST - 1, -1, -1):
         for cycles in (1, 2):
-            near = abs(clock - changes.past_clock[i] - cycles * period) <= period // 12
+            near = abs(phase - changes.past_phase[i] - cycles * period) <= period // 12
             found |= near and changes.past_kind[i] == kind
-        changes.past_clock[i] = changes.past_clock[i - 1] if i else clock
+        changes.past_phase[i] = changes.past_phase[i - 1] if i else phase
         changes.past_kind[i] = changes.past_kind[i - 1] if i else kind
     return found
