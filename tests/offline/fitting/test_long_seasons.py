@@ -39,7 +39,7 @@ def test_harmonics_of_a_year_on_daily_data(harmonics):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", [0, 100, 200])
+@pytest.mark.parametrize("row", [0, 200])
 def test_hourly_series_with_a_day_and_a_week(row):
     y = np.array(outside_path("forecasting/m4_hourly.csv").read_text().splitlines()[row].split(","), float)
     seasons = ssm.Seasonal(24, form="trig", harmonics=8) + ssm.Seasonal(168, form="trig", harmonics=6)

@@ -77,8 +77,21 @@ def test_repeated_unit_roots_over_many_rows_cost_no_digits():
 def test_standard_errors_of_a_long_season_are_those_of_the_exact_score():
     model = ssm.Model(ssm.Level() + ssm.Seasonal(52))
     y = simulated(model, 400)
-    result, with_a_gap = fit(model, y), fit(model, np.append(y, np.nan))
-    assert result.se == pytest.approx(with_a_gap.se, rel=2e-3)
+    bounded = model.with_params({"obs.var": ssm.Free(bounds=(0, None))})
+    assert compiled(bounded, y) is None
+    assert fit(model, y).se == pytest.approx(fit(bounded, y).se, rel=2e-3)
+
+
+def test_a_long_season_with_gaps():
+    model = ssm.Model(ssm.Level() + ssm.Seasonal(52))
+    y = 1e4 + simulated(model, 300)
+    y[[0, 1, 30, 82, 150, 151, 299]] = np.nan
+    found, general, seen = compiled(model, y), fit(model, y, max_iter=500), np.flatnonzero(~np.isnan(y))
+    assert found.loglik == pytest.approx(loglik(model.with_params(found.values), y).value, abs=1e-7)
+    assert found.loglik == pytest.approx(general.loglik, abs=1e-6)
+    assert compiled(model, y[seen], time=seen).loglik == found.loglik
+    y[30::52] = np.nan  # one week of the year is never seen
+    assert compiled(model, y) is None
 
 
 def test_a_yearly_season_on_four_years_of_days():

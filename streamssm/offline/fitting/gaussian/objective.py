@@ -19,14 +19,13 @@ from streamssm.offline.fitting.gaussian.degenerate import check_noise, check_reg
 from streamssm.offline.fitting.gaussian.em import expectation_maximisation
 from streamssm.offline.fitting.gaussian.innovations import Innovations
 from streamssm.offline.fitting.gaussian.matrices import Matrices, SeriesFilter, chained, scores_of
-from streamssm.offline.fitting.gaussian.reduced import ReducedForm, Structural, reduced_form
+from streamssm.offline.fitting.gaussian.reduced import MANY_STATES, ReducedForm, Structural, reduced_form
 from streamssm.offline.fitting.gaussian.variances import LinearVariances
 from streamssm.offline.fitting.information import Covariance, observed_covariance
 from streamssm.offline.fitting.objective import Details, Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
 
-_MANY_STATES = 50  # from here on the reduced form's differences are far quicker than the exact score
 _SHRINK = 1e-3  # a start on a unit root, such as a damping of 1, counts as just inside it
 
 
@@ -207,11 +206,9 @@ class GaussianObjective(Objective[LinearSystem]):
         return estimate
 
     def covariance(self, z: Array, method: str) -> Covariance:
-        reduced = self.reduced if method == "mle" and self.system.size >= _MANY_STATES else None
-        if isinstance(reduced, Structural) and reduced.is_accurate(
-            x := z / np.sqrt(reduced.plan.units), reduced.factor(x)[0]
-        ):
-            return observed_covariance(ObjectiveFunction(reduced.logliks, None, self.space.max_step), z)
+        reduced = self.reduced if method == "mle" and self.system.size >= MANY_STATES else None
+        if isinstance(reduced, Structural) and reduced.is_accurate_at(z):
+            return observed_covariance(reduced.function(), z)
         return super().covariance(z, method)
 
     def details(self, values: Batch) -> Details:

@@ -23,14 +23,18 @@ from streamssm.models.part import acting_class
 from streamssm.models.starting import SignalSummary
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.fitting.function import ObjectiveFunction
 from streamssm.offline.fitting.gaussian.candidates import SHARE_FACTORS
 from streamssm.offline.fitting.objective import Estimate
+from streamssm.offline.fitting.search import MAX_ITERATIONS, maximise
 from streamssm.offline.fitting.space import Space, Values
 from streamssm.offline.fitting.starts import is_variance
 
 _MOST_VARIANCES = 8  # the Hessian takes their number squared in evaluations
+MANY_STATES = 50  # from here on, a Kalman pass costs far more than the general search's own work
 _WORST_CONDITION = 1e6
 _NOISE = 1e-8  # the rounding allowed in the log-likelihood
+_ENOUGH = 30  # rows after the diffuse ones
 _CLOSE = 0.2  # in log-likelihood: the survey of ARMA maxima is only rough
 _NEAR_UNIT_ROOT = 0.9995
 _NO_ORDERS, _NO_AUTOCOVARIANCES = np.zeros(5, np.int64), np.zeros((0, 1))
@@ -83,7 +87,7 @@ class Structural(ReducedForm):
     """All states are diffuse, and all of the noise comes from the unknowns, which are variances."""
 
     def __init__(self, space: Space, plan: _Differencing, w: Array) -> None:
-        m, self.plan = len(plan.polynomial) - 1, plan
+        m, self.plan, self.count = len(plan.polynomial) - 1, plan, len(w)
         super().__init__(
             space, (_NO_ORDERS, plan.autocovariances, w, np.empty((5, m + 1)), np.empty(len(w))), m, plan.log_det
         )
@@ -97,15 +101,50 @@ class Structural(ReducedForm):
 
     def is_accurate(self, x: Array, loglik: float) -> bool:
         """A common factor changes nothing but the rounding, which grows with the rows where roots are repeated."""
-        return all(
-            abs(concentrated(x * factor, self.form) - loglik) < _NOISE + 1e-13 * abs(loglik) for factor in (0.7, 1.3)
-        )
+        return all(abs(self.factor(x * factor)[0] - loglik) < _NOISE + 1e-13 * abs(loglik) for factor in (0.7, 1.3))
+
+    def is_accurate_at(self, z: Array) -> bool:
+        return self.is_accurate(x := z / np.sqrt(self.plan.units), self.factor(x)[0])
+
+    def function(self) -> ObjectiveFunction:
+        return ObjectiveFunction(self.logliks, None, self.space.max_step)
 
     def logliks(self, z: Array) -> Array:
         """The diffuse log-likelihood at the points z (size, n) of `space`."""
         logliks, factors = np.array([self.factor(point / np.sqrt(self.plan.units)) for point in z.T]).T
-        logliks += self.constant + len(self.form[2]) / 2 * (1 + np.log(factors) - factors)
+        logliks += self.constant + self.count / 2 * (1 + np.log(factors) - factors)
         return np.where(np.isfinite(logliks), logliks, -np.inf)
+
+
+class StructuralWithGaps(Structural):
+    """Missing values are set to 0 and integrated out, as additive outliers (Gómez, Maravall and Peña 1999).
+
+    `effects` (gaps, len(w)) holds what a unit at each gap adds to w.
+    """
+
+    def __init__(self, space: Space, plan: _Differencing, w: Array, effects: Array) -> None:
+        super().__init__(space, plan, w)
+        self.columns, self.count = np.vstack([effects, w]), len(w) - len(effects)
+
+    def factor(self, x: Array) -> tuple[float, float]:
+        white = np.empty(self.columns.shape)
+        orders, autocovariances, _, work, _ = self.form
+        for column, out in zip(self.columns, white, strict=True):
+            concentrated(x, (orders, autocovariances, column, work, out))
+        scale = white[-1] @ white[-1] / len(white[-1]) / work[2, 0]  # the geometric mean of the innovations' variances
+        if not np.isfinite(white).all():
+            return math.nan, math.nan
+        pivots = np.linalg.qr(white.T, mode="r").diagonal() ** 2 / scale
+        factor, log_det = pivots[-1] / self.count, len(white[-1]) * np.log(scale) + np.log(pivots[:-1]).sum()
+        return -(self.count * (np.log(2 * np.pi * factor) + 1) + log_det) / 2, factor
+
+    def estimate(self, tol: float) -> Estimate | None:
+        best = [max(((*self.factor(x), x) for x in group), key=lambda trial: trial[0]) for group in self.plan.groups]
+        starts = [x * np.sqrt(self.plan.units * factor) for _, factor, x in best]
+        found = maximise(self.function(), starts, self.space.nearest_limits, tol, MAX_ITERATIONS)
+        if found is None or found.failure or not self.is_accurate_at(found.z):
+            return None
+        return Estimate(self.space.values(found.z), found.loglik, found.iterations)
 
 
 class PureArima(ReducedForm):
@@ -139,20 +178,44 @@ class PureArima(ReducedForm):
 
 
 def reduced_form(system: LinearSystem, series: Series, space: Space) -> ReducedForm | None:
-    """None unless the model has such a form, and the series is complete, evenly spaced, noisy and long enough."""
+    """None unless the model has such a form, and the series is noisy, long enough and, for a small model, complete."""
     if not isinstance(system, ComponentSystem) or system.obs_dim > 1 or (plan := _plan_of(system, space)) is None:
         return None
     y, dt = series.observations[:, 0], series.rows.dt
-    if len(y) < 2 * system.size + space.size + 2 or np.count_nonzero(dt[1:] != 1):
+    if np.count_nonzero(dt[1:] != 1) or math.isnan(y @ y):
+        return _with_gaps(space, plan, y, dt) if system.size >= MANY_STATES and not isinstance(plan, ARIMA) else None
+    if len(y) < 2 * system.size + space.size + 2 and (isinstance(plan, ARIMA) or len(y) < system.size + _ENOUGH):
         return None
     if isinstance(plan, ARIMA):
         w = np.array(differenced(y, [1] * plan.order[1] + [plan.seasonal_order[3]] * plan.seasonal_order[1]))
     else:
         w = np.convolve(y, plan.polynomial, "valid")
-    late = w[len(w) // 2 :]
-    if not (1e-200 < 1e-18 * (y @ y) < min(late @ late, 1e200) and late.max() > late.min()):  # also false for NaN
+    if not _is_noisy(y, w):
         return None
     return PureArima(space, plan, series.observations, w) if isinstance(plan, ARIMA) else Structural(space, plan, w)
+
+
+def _is_noisy(y: Array, w: Array) -> bool:
+    """Whether the differences w of y hold more than rounding, and their squares lie well within floating point."""
+    late = w[len(w) // 2 :]
+    return bool(len(w) > 1 and 1e-200 < 1e-18 * (y @ y) < min(late @ late, 1e200) and late.max() > late.min())
+
+
+def _with_gaps(space: Space, plan: _Differencing, y: Array, dt: Array) -> StructuralWithGaps | None:
+    seen, m = ~np.isnan(y), len(plan.polynomial) - 1
+    places = np.append(0, dt[1:].cumsum())[seen]
+    n = int(places[-1] - places[0]) + 1
+    if (dt[1:] < 1).any() or (dt % 1).any() or n - len(places) > m or len(places) < m + _ENOUGH:
+        return None
+    whole = np.full(n, np.nan)
+    whole[(places - places[0]).astype(int)] = y[seen]
+    gaps = np.flatnonzero(np.isnan(whole))
+    lags = np.arange(m, n) - gaps[:, None]
+    effects = np.where((lags >= 0) & (lags <= m), plan.polynomial[lags.clip(0, m)], 0.0)
+    w = np.convolve(np.nan_to_num(whole), plan.polynomial, "valid")
+    fills, _, rank, _ = np.linalg.lstsq(effects.T, w, rcond=1e-8)
+    w -= fills @ effects  # this changes no likelihood, but a fill near the data keeps its digits
+    return StructuralWithGaps(space, plan, w, effects) if rank == len(gaps) and _is_noisy(y[seen], w) else None
 
 
 # Systems never change, and one is often fitted to many series.
