@@ -124,7 +124,7 @@ def normalize(log_weights: ArrayLike) -> tuple[Floats, float]:
     Parameters
     ----------
     log_weights : array of shape (n,)
-        Any may be -inf, but not all.
+        Some may be -inf, but not all.
 
     Returns
     -------

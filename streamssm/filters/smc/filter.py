@@ -100,7 +100,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
 
     @property
     def weights(self) -> Array:
-        """The particles' weights, which sum to 1. Any resampling that they call for opens the next update."""
+        """The particles' weights, which sum to 1. If they call for resampling, that opens the next update."""
         return self._current.weights()
 
     @property

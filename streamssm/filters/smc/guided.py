@@ -131,7 +131,9 @@ class LaplaceGuide(Guide):
 
     def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         expected, new, draws = self.expected(state), self.move(state, key), rng()
-        u, log_weights = self._draw(y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1]))
+        u, log_weights = self._draw(
+            y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1:])
+        )
         return Affine(self.gain, new)(u - apply(self.unscale, self.measure(new) - expected)), log_weights
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
