@@ -10,8 +10,10 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root
 from streamssm.kernels.batched import parameter_sets
+from streamssm.kernels.batched.block import new_block
 from streamssm.kernels.batched.parameter_sets import Systems
 from streamssm.kernels.batched.paths import draw_paths
+from streamssm.kernels.batched.sideways import WIDTH
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
 from streamssm.models.systems.base import bind
@@ -85,7 +87,7 @@ class BatchedKalman:
     def _run(self, systems: tuple, y: Array, fading: Array, old: Moments, flat: Array | None) -> tuple[Moments, Array]:
         m, n = len(old.mean), self.n
         new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), flat), np.empty(n)
-        parameter_sets.run(systems, y, fading, old.mean, old.cov, new.mean, new.cov, loglik)
+        parameter_sets.run(systems, y, fading, (old.mean, old.cov), (new.mean, new.cov), loglik, new_block(m))
         return new, loglik
 
     def paths(self, moments: Moments, y: Array, rows: Rows, key: int) -> Iterator[tuple[int, Array]]:
@@ -100,13 +102,13 @@ class BatchedKalman:
         roots = factors, _used(factors)
         flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
         start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
-        width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, parameter_sets.block_width(m)))
+        width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH if m <= 8 else WIDTH // 2))
         path = np.empty(0)
         for block, first in enumerate(range(0, self.n, width)):
             if (size := min(width, self.n - first)) != path.shape[-1]:
                 path, kept = aligned(r + 1, m, size, make=np.empty), aligned(r, p, m + 1, size, make=np.empty)
-                wide = np.empty((len(systems.flat_var), p, m + 1, size))
-            draw_paths(tuple(systems), whitened, roots, start, key + block, first, (path, kept, wide))
+                wide = np.empty((len(systems.diffuse_var), p, m + 1, size))
+            draw_paths(tuple(systems), whitened, roots, start, key + block, first, (path, kept, wide), new_block(m))
             yield first, path
 
     def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
@@ -131,8 +133,7 @@ class BatchedKalman:
     def _moves(self, rows: Rows) -> tuple:
         """The tables of `Systems` that describe moves, in its order."""
         transition, cov, intercept = self._tables("move", rows, True)
-        moved = _used(transition)
-        return transition, cov, intercept, moved, _used(cov), bool(moved.sum() == moved.trace())
+        return transition, cov, intercept, _used(transition), _used(cov)
 
     def _tables(self, method: str, rows: Rows, varies: bool) -> list[Array]:
         """What one of the system's methods returns, each array as (1 or rows, ..., 1 or n)."""

@@ -1,1 +1,1 @@
-"""Kalman steps of many filters side by side, one in each lane of the processor's vectors."""
+"""Batched Kalman filters: many side by side, one in each lane of the processor's vectors."""

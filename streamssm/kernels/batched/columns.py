@@ -1,12 +1,12 @@
 """The Kalman states of many streams, a column each, and their passage to and from a workspace or a block."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from streamssm._jit.as_written import inline, routine
 from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
-from streamssm.kernels.batched.block import at, copy_run, triangle
+from streamssm.kernels.batched.block import Block, at, copy_run, triangle
 from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.workspace import AUGMENTED, PATIENCE, ROWS, view
 
@@ -117,7 +117,7 @@ def write_marginals(states: States, slot: int, m: int, mean: Array, var: Array, 
 
 
 @inline
-def gather(b: Any, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
+def gather(b: Block, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
     """The streams' means and covariances into a block."""
     for field in range(moments.shape[0]):
         source, target = shifted(address(moments), field * moments.shape[1]), at(b.mean, field)
@@ -129,10 +129,10 @@ def gather(b: Any, moments: Array, slots: Pointer, count: int, adjacent: bool) -
 
 
 @inline
-def scatter(b: Any, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
+def scatter(b: Block, moments: Array, slots: Pointer, count: int, adjacent: bool) -> None:
     """A block's results back to the streams."""
     for field in range(moments.shape[0]):
-        source, target = at(b.next_mean, field), shifted(address(moments), field * moments.shape[1])
+        source, target = at(b.mean, field), shifted(address(moments), field * moments.shape[1])
         if adjacent:
             copy_run(source, shifted(target, slots[0]), count)
         else:

@@ -7,31 +7,26 @@ covariance must be the same for all n, so the caller gives its gains.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from streamssm._jit.decorators import borrowing, inline, long_kernel
+from streamssm._jit.as_written import inline, long_kernel
+from streamssm._jit.decorators import borrowing
+from streamssm._jit.lanes import address, shifted
+from streamssm._jit.vectors import SPAN, splat, write
 from streamssm.core.types import Array
-from streamssm.kernels.batched.sideways import (
-    PADDED,
+from streamssm.kernels.batched.block import (
     WIDTH,
-    ZERO,
-    add_coef,
-    add_image,
-    add_product,
-    add_scaled,
-    add_term,
-    assign,
-    fill,
-    matters,
-    put,
-    scale,
+    Block,
+    aligned_block,
+    at,
+    block_at,
+    copy_run,
+    triangle,
+    use_column,
+    used_columns,
 )
+from streamssm.kernels.batched.step import diffuse_step_block, step_block
+from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.tables import STILL
-from streamssm.particles._linear import scratch_rows
 from streamssm.particles._maths import LOG_2PI, log
-
-# Rows of the scalars of a block.
-ERROR, VAR, PRECISION, TOTAL, SPARE, NOISE_SD, _SCALARS = range(7)
 
 
 class Systems(NamedTuple):
@@ -46,31 +41,8 @@ class Systems(NamedTuple):
     noise: Array  # (r, p, n): the variances of independent entries
     moved: Array  # (m, m): where any transition is not 0
     noisy: Array  # the same for `cov`
-    diagonal: bool  # whether every transition is
-    flat_gain: Array  # (d, p, m), for the first d rows
-    flat_var: Array  # (d, p): 0 where the entry sees nothing diffuse
-
-
-class Block(NamedTuple):
-    mean: Array
-    cov: Array  # its lower triangle
-    column: Array  # cov @ design
-    gain: Array
-    product: Array
-    scalars: Array
-
-
-@inline
-def block_width(m: int) -> int:
-    """Narrower for a large state, whose block would leave the cache."""
-    return WIDTH if m <= 8 else WIDTH // 2
-
-
-@inline
-def new_block(m: int, width: int) -> Block:
-    vectors = scratch_rows(3 * m, width).reshape((3, m, width))
-    matrices = scratch_rows(2 * m * m, width).reshape((2, m, m, width))
-    return Block(vectors[0], matrices[0], vectors[1], vectors[2], matrices[1], scratch_rows(_SCALARS, width))
+    diffuse_gain: Array  # (d, p, m), for the first d rows
+    diffuse_var: Array  # (d, p): 0 where the entry sees nothing diffuse
 
 
 @inline
@@ -78,184 +50,146 @@ def row_of(table: Array, t: int) -> int:
     return min(t, table.shape[0] - 1)
 
 
-@borrowing
-def load(b: Block, mean: Array, cov: Array, first: int, size: int) -> None:
-    for j in range(len(mean)):
-        assign(b.mean[j], mean[j], first, size)
-        for k in range(j + 1):
-            assign(b.cov[j, k], cov[j, k], first, size)
-
-
-@borrowing
-def predict(b: Block, s: Systems, move: int, shift: Array, at: int, first: int, size: int) -> None:
-    """mean = T mean + shift, cov = T cov T' + Q. The block begins `at` this place of the shift."""
-    transition, cov, m = s.transition[row_of(s.transition, move)], s.cov[row_of(s.cov, move)], len(b.mean)
-    if not s.diagonal:
-        _mix(b, transition, s.moved, first, size)
-    for j in range(m):
-        if s.diagonal:
-            scale(b.mean[j], transition[j, j], first, size)
-        add_coef(b.mean[j], shift[j], at, size)
-        for k in range(j + 1):
-            if s.diagonal:
-                scale(b.cov[j, k], transition[j, j], first, size)
-                scale(b.cov[j, k], transition[k, k], first, size)
-            if s.noisy[j, k]:
-                add_coef(b.cov[j, k], cov[j, k], first, size)
-
-
-@borrowing
-def _mix(b: Block, transition: Array, used: Array, first: int, size: int) -> None:
-    """mean = T mean, cov = T cov T'"""
-    m = len(transition)
-    for j in range(m):
-        fill(b.column[j], 0.0, size)
-        for i in range(m):
-            fill(b.product[j, i], 0.0, size)
-        for k in range(m):
-            for i in range(m if used[j, k] else 0):
-                add_term(b.product[j, i], 1.0, transition[j, k], first, b.cov[max(i, k), min(i, k)], size)
-    add_image(b.column, transition, used, first, b.mean, size)
-    for j in range(m):
-        put(b.mean[j], ZERO, b.column[j], size)
-        for i in range(j + 1):
-            fill(b.cov[j, i], 0.0, size)
-        for k in range(m):
-            for i in range(j + 1 if used[j, k] else 0):
-                add_term(b.cov[j, i], 1.0, transition[j, k], first, b.product[i, k], size)
-
-
-@borrowing
-def meet(b: Block, s: Systems, y: float, t: int, entry: int, first: int, size: int) -> None:
-    """The error of the forecast of one entry, and its variance."""
-    error, var, design, m = b.scalars[ERROR], b.scalars[VAR], s.design[row_of(s.design, t), entry], len(b.mean)
-    offset = s.offset[row_of(s.offset, t), entry]
-    fill(error, y if offset.size > 1 else y - offset[0], size)
-    if offset.size > 1:
-        add_scaled(error, -1.0, offset, first, size)
-    assign(var, s.noise[row_of(s.noise, t), entry], first, size)
-    for j in range(m):
-        fill(b.column[j], 0.0, size)
-    for k in range(m):
-        if matters(design[k], first, size):
-            add_term(error, -1.0, design[k], first, b.mean[k], size)
-            for j in range(m):
-                add_term(b.column[j], 1.0, design[k], first, b.cov[max(j, k), min(j, k)], size)
-    for k in range(m):
-        add_term(var, 1.0, design[k], first, b.column[k], size)
+@inline
+def is_diffuse(s: Systems, t: int, entry: int) -> bool:
+    return t < len(s.diffuse_var) and s.diffuse_var[t, entry] > 0.0
 
 
 @inline
-def is_diffuse(s: Systems, t: int, entry: int) -> bool:
-    return t < len(s.flat_var) and s.flat_var[t, entry] > 0.0
+def fill_lanes(target: Pointer, value: float, size: int) -> None:
+    for lane in range(0, size, SPAN):
+        write(target, lane, splat(value))
 
 
-@borrowing
-def correct(b: Block, s: Systems, t: int, entry: int, size: int) -> bool:
-    """Takes in the entry's error. Returns whether it saw something diffuse."""
-    error, var, precision = b.scalars[ERROR], b.scalars[VAR], b.scalars[PRECISION]
-    diffuse = is_diffuse(s, t, entry)
-    for i in range(size):
-        precision[i] = 1.0 / var[i] if var[i] > 0.0 and not diffuse else 0.0
-    for j in range(len(b.mean)):
-        gain, column, mean, flat = b.gain[j], b.column[j], b.mean[j], s.flat_gain[t, entry, j] if diffuse else 0.0
-        for i in range(size):
-            gain[i] = flat + column[i] * precision[i]
-            mean[i] += gain[i] * error[i]
-        for k in range(j + 1):
-            add_product(b.cov[j, k], -1.0, gain, b.column[k], size)
-            if diffuse:
-                add_scaled(b.cov[j, k], -s.flat_gain[t, entry, k], column, ZERO, size)
-                add_scaled(b.cov[j, k], flat * s.flat_gain[t, entry, k], var, ZERO, size)
+@inline
+def copy_lanes(target: Pointer, table: Array, entry: int, first: int, size: int) -> None:
+    """target = table.reshape(-1, n)[entry, first : first + size], where an n of 1 serves all."""
+    n = table.shape[-1]
+    if n > 1:
+        copy_run(shifted(address(table), entry * n + first), target, size)
+    else:
+        fill_lanes(target, address(table)[entry], size)
+
+
+@inline
+def _is_stale(table: Array, row: int, held: int, other_lanes: bool) -> bool:
+    """Whether a block that has the table's row `held`, perhaps for `other_lanes`, must be given `row`."""
+    return row_of(table, row) != row_of(table, held) or (other_lanes and table.shape[-1] > 1)
+
+
+@inline
+def set_move(b: Block, s: Systems, move: int, held: int, other_lanes: bool, first: int, size: int) -> None:
+    """Gives the block T, Q and c of a move."""
+    m = b.m
+    for i in range(m if _is_stale(s.transition, move, held, other_lanes) else 0):
+        for j in range(m):
+            if s.moved[i, j]:
+                entry = (row_of(s.transition, move) * m + i) * m + j
+                copy_lanes(at(b.transition, i * m + j), s.transition, entry, first, size)
+                use_column(used_columns(b, i), j)
+    for i in range(m if _is_stale(s.cov, move, held, other_lanes) else 0):
+        for j in range(i + 1):
+            if s.noisy[i, j]:
+                copy_lanes(at(b.state_cov, triangle(i, j)), s.cov, (row_of(s.cov, move) * m + i) * m + j, first, size)
+    for i in range(m if _is_stale(s.intercept, move, held, other_lanes) else 0):
+        copy_lanes(at(b.intercept, i), s.intercept, row_of(s.intercept, move) * m + i, first, size)
+
+
+@inline
+def set_measure(b: Block, s: Systems, t: int, entry: int, held: int, other_lanes: bool, first: int, size: int) -> None:
+    """Gives the block z, d and H of one entry of row t."""
+    m, p = b.m, s.noise.shape[1]
+    held = held if p == 1 else -1
+    for i in range(m if _is_stale(s.design, t, held, other_lanes) else 0):
+        copy_lanes(at(b.design, i), s.design, (row_of(s.design, t) * p + entry) * m + i, first, size)
+        if s.design.shape[-1] > 1 or at(b.design, i)[0] != 0.0:
+            use_column(used_columns(b, m), i)
+    if _is_stale(s.offset, t, held, other_lanes):
+        copy_lanes(b.offset, s.offset, row_of(s.offset, t) * p + entry, first, size)
+    if _is_stale(s.noise, t, held, other_lanes):
+        copy_lanes(b.noise, s.noise, row_of(s.noise, t) * p + entry, first, size)
+
+
+@inline
+def set_cov(b: Block, cov: Array, first: int, size: int) -> None:
+    for i in range(b.m):
+        for j in range(i + 1):
+            copy_lanes(at(b.cov, triangle(i, j)), cov, i * b.m + j, first, size)
+
+
+@inline
+def take_entry(base: Pointer, s: Systems, t: int, entry: int, seen: bool, size: int, keeps_cov_z: bool) -> bool:
+    """The step for one entry of row t; the first also makes the row's move. Returns whether it was a diffuse one."""
+    m, moves = s.design.shape[2], entry == 0 and s.moves[t] != STILL
+    diffuse = seen and is_diffuse(s, t, entry)
+    if diffuse:
+        diffuse_step_block(base, m, size, moves, shifted(address(s.diffuse_gain), (t * s.noise.shape[1] + entry) * m))
+    else:
+        step_block(base, m, size, moves, keeps_cov_z)
     return diffuse
 
 
-@inline
-def _log_density(error: float, var: float, precision: float) -> float:
-    """A value that is known exactly has 0, or is impossible."""
-    value = -0.5 * (LOG_2PI + log(var) + error * error * precision)
-    return value if var > 0.0 else (0.0 if error == 0.0 else -np.inf)
-
-
 @borrowing
-def _step_one_state(b: Block, s: Systems, y: float, t: int, first: int, size: int) -> bool:
-    """The whole of row t in one loop, if only the two variances differ between filters. Returns whether they do."""
-    k = s.moves[t]
-    coefs, shifts = s.transition[row_of(s.transition, k), 0, 0], s.intercept[row_of(s.intercept, k), 0]
-    loads, offsets = s.design[row_of(s.design, t), 0, 0], s.offset[row_of(s.offset, t), 0]
-    if max(coefs.size, shifts.size, loads.size, offsets.size) > 1:
-        return False
-    coef, shift, z, seen = coefs[0], shifts[0], loads[0], y - offsets[0]
-    mean, cov, total, state_var, noise = b.mean[0], b.cov[0, 0], b.scalars[TOTAL], b.scalars[SPARE], b.scalars[VAR]
-    assign(state_var, s.cov[row_of(s.cov, k), 0, 0], first, size)
-    assign(noise, s.noise[row_of(s.noise, t), 0], first, size)
+def _add_log_densities(base: Pointer, size: int) -> None:
+    """logp -= (log 2πF + v² / F) / 2. A value that is known exactly adds 0, or is impossible."""
+    b = block_at(base, 0)
     for i in range(size):
-        ahead, spread = coef * mean[i] + shift, coef * cov[i] * coef + state_var[i]
-        error, var = seen - z * ahead, noise[i] + z * (z * spread)
-        precision = 1.0 / var if var > 0.0 else 0.0
-        gain = z * spread * precision
-        mean[i], cov[i] = ahead + gain * error, spread - gain * (z * spread)
-        total[i] += _log_density(error, var, precision)
-    return True
+        innovation, variance = b.y[i] - b.signal[i], b.signal_var[i] + b.noise[i]
+        value = -0.5 * (LOG_2PI + log(variance) + innovation * innovation * b.precision[i])
+        b.logp[i] += value if variance > 0.0 else (0.0 if innovation == 0.0 else -math.inf)
 
 
 @borrowing
-def _score(b: Block, size: int) -> None:
-    error, var, precision, total = b.scalars[ERROR], b.scalars[VAR], b.scalars[PRECISION], b.scalars[TOTAL]
+def _rescale(logp: Pointer, factor: float, term: float, size: int) -> None:
+    """logp = factor logp + term"""
     for i in range(size):
-        total[i] += _log_density(error[i], var[i], precision[i])
+        logp[i] = factor * logp[i] + term
 
 
 @borrowing
-def _run_block(b: Block, s: Systems, y: Array, fading: Array, first: int, size: int) -> None:
-    total = b.scalars[TOTAL]
-    fill(total, 0.0, size)
-    for t in range(len(y)):
-        k = s.moves[t]
-        for i in range(size if fading.size else 0):
-            total[i] *= fading[t]
-        plain = len(b.mean) == y.shape[1] == 1 and k != STILL and t >= len(s.flat_var) and not math.isnan(y[t, 0])
-        if plain and _step_one_state(b, s, y[t, 0], t, first, size):
-            continue
-        if k != STILL:
-            predict(b, s, k, s.intercept[row_of(s.intercept, k)], first, first, size)
-        for j in range(y.shape[1]):
-            if not math.isnan(y[t, j]):
-                meet(b, s, y[t, j], t, j, first, size)
-                if correct(b, s, t, j, size):
-                    for i in range(size):
-                        total[i] -= 0.5 * (LOG_2PI + math.log(s.flat_var[t, j]))
-                else:
-                    _score(b, size)
-    for j in range(len(b.mean)):
-        mean, var = b.mean[j], b.cov[j, j]
-        for i in range(size):
-            total[i] = total[i] if total[i] + 0.0 * (mean[i] + var[i]) < np.inf else -np.inf
-
-
-@borrowing
-def _store(b: Block, mean: Array, cov: Array, first: int, size: int) -> None:
-    for j in range(len(mean)):
-        put(mean[j], first, b.mean[j], size)
-        for k in range(len(mean)):
-            put(cov[j, k], first, b.cov[max(j, k), min(j, k)], size)
+def _fail_overflows(logp: Pointer, mean: Pointer, var: Pointer, size: int) -> None:
+    """logp = -inf where it is NaN or +inf, or where a state's mean or variance is not finite."""
+    for i in range(size):
+        logp[i] = logp[i] if logp[i] + 0.0 * (mean[i] + var[i]) < math.inf else -math.inf
 
 
 @long_kernel
-def run(
-    systems: tuple, y: Array, fading: Array, mean: Array, cov: Array, new_mean: Array, new_cov: Array, loglik: Array
-) -> None:
-    """Takes the rows y (r, p) from `mean` (m, 1 or n) and `cov` (m, m, 1 or n), and fills the last three.
+def run(systems: tuple, y: Array, fading: Array, old: tuple, new: tuple, loglik: Array, memory: Array) -> None:
+    """Takes the rows y (r, p) from the `old` mean (m, 1 or n) and cov (m, m, 1 or n); fills the `new` and `loglik`.
 
-    `systems` is `tuple(Systems)`. Before row t the log-likelihood so far is multiplied by `fading[t]`, unless that is
-    empty. It is -inf for a filter that has failed.
+    `systems` is `tuple(Systems)`, and `memory` a `new_block`. loglik = fading[t] loglik + log p(y[t] | the past) for
+    each row t, with a fading of 1 if that is empty. It is -inf for a filter that has failed.
     """
-    s, (m, n) = Systems(*systems), new_mean.shape
-    width = block_width(m)
-    b = new_block(m, min(width + PADDED - WIDTH, n))
-    for first in range(0, n, width):
-        size = min(width, n - first)
-        load(b, mean, cov, first, size)
-        _run_block(b, s, y, fading, first, size)
-        _store(b, new_mean, new_cov, first, size)
-        put(loglik, first, b.scalars[TOTAL], size)
+    s, (mean, cov), base = Systems(*systems), new, aligned_block(memory)
+    m, n = mean.shape
+    b, held_move, held_row = block_at(base, m), -1, -1
+    for first in range(0, n, WIDTH):
+        size, old_move, old_row = min(WIDTH, n - first), True, True  # whether those are of the last block's lanes
+        whole = (size + SPAN - 1) & -SPAN
+        for i in range(m):
+            copy_lanes(at(b.mean, i), old[0], i, first, size)
+        set_cov(b, old[1], first, size)
+        fill_lanes(b.logp, 0.0, size)
+        for t in range(len(y)):
+            if fading.size:
+                _rescale(b.logp, fading[t], 0.0, whole)
+            if s.moves[t] != STILL and (old_move or s.moves[t] != held_move):
+                set_move(b, s, s.moves[t], held_move, old_move, first, size)
+                held_move, old_move = s.moves[t], False
+            for j in range(y.shape[1]):
+                seen = not math.isnan(y[t, j])
+                if not seen and j > 0:
+                    continue
+                set_measure(b, s, t, j, held_row, old_row, first, size)
+                held_row, old_row = t, False
+                fill_lanes(b.y, y[t, j], size)
+                if take_entry(base, s, t, j, seen, size, False):
+                    _rescale(b.logp, 1.0, -0.5 * (LOG_2PI + math.log(s.diffuse_var[t, j])), whole)
+                elif seen:
+                    _add_log_densities(base, whole)
+        for i in range(m):
+            _fail_overflows(b.logp, at(b.mean, i), at(b.cov, triangle(i, i)), whole)
+            copy_run(at(b.mean, i), shifted(address(mean), i * n + first), size)
+            for j in range(m):
+                copy_run(at(b.cov, triangle(i, j)), shifted(address(cov), (i * m + j) * n + first), size)
+        copy_run(b.logp, shifted(address(loglik), first), size)

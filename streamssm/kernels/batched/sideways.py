@@ -16,6 +16,7 @@ ZERO = np.int64(0)  # a literal 0 as an argument would compile the callee a seco
 
 @borrowing
 def assign(out: Array, coef: Array, first: int, size: int) -> None:
+    """out = coef"""
     shared = coef[0]
     if coef.size > 1:
         for i in range(size):
@@ -27,12 +28,14 @@ def assign(out: Array, coef: Array, first: int, size: int) -> None:
 
 @borrowing
 def fill(out: Array, value: float, size: int) -> None:
+    """out = value"""
     for i in range(size):
         out[i] = value
 
 
 @borrowing
 def put(whole: Array, first: int, values: Array, size: int) -> None:
+    """whole[first:] = values"""
     for i in range(size):
         whole[np.uint64(first + i)] = values[i]
 
@@ -45,17 +48,8 @@ def add_scaled(out: Array, weight: float, whole: Array, first: int, size: int) -
 
 
 @borrowing
-def add_coef(out: Array, coef: Array, first: int, size: int) -> None:
-    shared = coef[0]
-    if coef.size > 1:
-        add_scaled(out, 1.0, coef, first, size)
-    elif shared != 0.0:
-        for i in range(size):
-            out[i] += shared
-
-
-@borrowing
 def add_product(out: Array, weight: float, left: Array, right: Array, size: int) -> None:
+    """out += weight * left * right"""
     for i in range(size):
         out[i] += weight * left[i] * right[i]
 
@@ -85,6 +79,7 @@ def matters(coef: Array, first: int, size: int) -> bool:
 
 @borrowing
 def scale(out: Array, coef: Array, first: int, size: int) -> None:
+    """out *= coef"""
     shared = coef[0]
     if coef.size > 1:
         for i in range(size):

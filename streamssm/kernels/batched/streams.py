@@ -6,17 +6,18 @@ its own stream alone, so no bit of a result depends on the other rows.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from streamssm._jit.as_written import inline, long_kernel
 from streamssm._jit.decorators import borrowing
-from streamssm._jit.lanes import LANES, address, shifted
+from streamssm._jit.lanes import address
+from streamssm._jit.lanes import shifted
+from streamssm._jit.vectors import SPAN
 from streamssm._jit.views import to_cache_line
 from streamssm.core.types import Array
-from streamssm.kernels.batched.block import WIDTH, at, block_at, block_size, copy_run, set_lanes
-from streamssm.kernels.batched.block_step import step_block
+from streamssm.kernels.batched.block import WIDTH, Block, aligned_block, at, block_at, copy_run, new_block, set_lanes
 from streamssm.kernels.batched.columns import (
     FLAT,
     NO_ROOM,
@@ -32,10 +33,21 @@ from streamssm.kernels.batched.columns import (
     swap_spread,
     write_marginals,
 )
+from streamssm.kernels.batched.step import step_block
 from streamssm.kernels.kalman.algebra import Pointer
-from streamssm.kernels.kalman.filtering import exact_step, set_row
+from streamssm.kernels.kalman.correct import LOG_2PI
+from streamssm.kernels.kalman.correct import PRECISE
+from streamssm.kernels.kalman.filtering import exact_step
+from streamssm.kernels.kalman.filtering import set_row
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import AUGMENTED, FORECASTING, ILL_CONDITIONED, ROWS, STEADY, Workspace, view
+from streamssm.kernels.kalman.workspace import AUGMENTED
+from streamssm.kernels.kalman.workspace import FORECASTING
+from streamssm.kernels.kalman.workspace import ILL_CONDITIONED
+from streamssm.kernels.kalman.workspace import ROWS
+from streamssm.kernels.kalman.workspace import STEADY
+from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.kalman.workspace import view
+from streamssm.particles._maths import log
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
 _STAMPS = 2_048
@@ -54,18 +66,13 @@ class Outputs(NamedTuple):
 
 def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
     """Working memory for one call: a workspace, a block, room for `swap_spread`, and stamps for `next_block`."""
-    block = np.zeros(block_size(m) + LANES if p == 1 and 0 < m <= MAX_BLOCK_STATES else 0)
+    block = new_block(m) if p == 1 and 0 < m <= MAX_BLOCK_STATES else np.empty(0)
     return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
-
-
-@inline
-def _aligned(memory: Pointer) -> Pointer:
-    """The first multiple of 64 bytes, from which no vector straddles two cache lines."""
-    return shifted(memory, to_cache_line(memory))
 
 
 @borrowing
 def _are_adjacent(slots: Pointer, count: int) -> bool:
+    """Whether slots[i] = slots[0] + i."""
     strays = 0
     for lane in range(count):
         strays |= slots[lane] - slots[0] - lane
@@ -73,11 +80,24 @@ def _are_adjacent(slots: Pointer, count: int) -> bool:
 
 
 @borrowing
-def _are_plain(total: Pointer, rows: Pointer, count: int) -> bool:
+def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
+    """Whether every lane's result is finite, and no stream has a factor."""
     others = 0
     for lane in range(count):
-        others |= rows[lane] | (not abs(total[lane]) < math.inf)
+        others |= rows[lane] | (not abs(check[lane]) < math.inf)
     return others == 0
+
+
+@borrowing
+def _log_densities(base: Pointer, size: int) -> None:
+    """logp = -(log 2πF + v² / F) / 2, or 0 for a missing y; NaN where the plain update would have lost digits."""
+    b = block_at(base, 0)
+    for i in range(size):
+        innovation, variance = b.y[i] - b.signal[i], b.signal_var[i] + b.noise[i]
+        logp = -0.5 * (LOG_2PI + log(variance) + b.precision[i] * innovation * innovation)
+        logp = logp if (b.noise[i] > PRECISE * variance) & (variance >= b.noise[i]) else math.nan
+        b.logp[i] = logp = 0.0 if math.isnan(b.y[i]) else logp
+        b.check[i] += logp
 
 
 @inline
@@ -93,17 +113,17 @@ def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[in
 
 
 @inline
-def keep_block(b: Any, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
+def keep_block(b: Block, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
     """Saves the lanes that can be trusted, and returns whether all can. The others get a `logp` of NaN."""
     rows = shifted(address(states.marks), ROWS * states.marks.shape[1])
-    plain = adjacent and _are_plain(b.total, shifted(rows, slots[0]), count)
+    plain = adjacent and _are_plain(b.check, shifted(rows, slots[0]), count)
     if not plain:
         plain = True
         for lane in range(count):
-            if rows[slots[lane]] or not math.isfinite(b.total[lane]):
+            if rows[slots[lane]] or not math.isfinite(b.check[lane]):
                 b.logp[lane], plain = math.nan, False
                 for field in range(states.moments.shape[0]):
-                    at(b.next_mean, field)[lane] = at(b.mean, field)[lane]
+                    at(b.mean, field)[lane] = states.moments[field, slots[lane]]
     scatter(b, states.moments, slots, count, adjacent)
     return plain
 
@@ -141,7 +161,7 @@ def run_streams(
     k = view(base)
     k.flags[FORECASTING] = forecasting = out.forecast_mean.shape[0] > 0
     shared = tables.design.shape[0] == 1 and tables.noise.shape[0] == 1
-    b = block_at(_aligned(address(block)), k.m)
+    b = block_at(aligned_block(block), k.m)
     first, filled, before, gains, fresh = 0, 0, STILL, _UNSET, True
     while first < n:
         own = shifted(address(slots), first)
@@ -151,7 +171,8 @@ def run_streams(
             set_lanes(b, tables, y, first, count, filled)
             filled = max(filled, count)
             gather(b, states.moments, own, count, adjacent)
-            step_block(b.mean, k.m, (count + LANES - 1) & -LANES)
+            step_block(b.y, k.m, count, True, False)
+            _log_densities(b.y, (count + SPAN - 1) & -SPAN)
             plain = keep_block(b, states, own, count, adjacent)
             copy_run(b.logp, shifted(address(out.logp), first), count)
         for lane in range(0 if plain and not forecasting else count):
