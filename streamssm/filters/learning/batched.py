@@ -16,7 +16,6 @@ from streamssm.kernels.batched.paths import draw_paths
 from streamssm.kernels.batched.sideways import WIDTH
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
-from streamssm.models.systems.base import bind
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import distinct_moves
@@ -46,7 +45,6 @@ class BatchedKalman:
     """
 
     def __init__(self, system: LinearSystem, values: Batch, n: int, variances: Array | None = None) -> None:
-        system = bind(system)  # TRANSITIONAL
         self.system, self.values, self.n, self.variances = system, values, n, variances
         self._regular: Systems | None = None
         self._regular_move: tuple | None = None

@@ -16,7 +16,7 @@ from streamssm.models.components.base import Component
 from streamssm.models.components.regression import FixedEffects
 from streamssm.models.families import Gaussian, StudentT
 from streamssm.models.part import acting_class
-from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
 
 
@@ -27,7 +27,6 @@ class Conjugacy:
     """
 
     def __init__(self, system: System) -> None:
-        system = bind(system)  # TRANSITIONAL
         self.system, self.equations, self._drawn = system, list[Equation](), set[str]()
         self.values = {name: p.typical()[..., None] for name, p in system.parameters.items() if not p.input}
         self.heavy = False  # whether the noise's equation needs each observation's scale

@@ -8,7 +8,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.priors import prior_arguments
 from streamssm.core.types import Array, Batch
 from streamssm.models.parameter import Parameter
-from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.base import System
 from streamssm.models.transforms import Box
 
 
@@ -16,7 +16,6 @@ class Unknowns:
     """Maps between the values of the named unknowns, by default all, and points z of shape (size, n)."""
 
     def __init__(self, system: System, method: str, names: Sequence[str] | None = None) -> None:
-        system = bind(system)  # TRANSITIONAL
         self.parameters = {name: system.parameters[name] for name in (system.free if names is None else names)}
         if lacking := [name for name, p in self.parameters.items() if p.prior is None]:
             raise ModelError(

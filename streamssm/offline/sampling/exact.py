@@ -35,8 +35,8 @@ class KalmanChain(Chain[LinearSystem]):
     def _logliks(self, values: Batch, n: int) -> Array:
         if n > 1 and not self._side_by_side:
             return self._target(values, n)
-        kalmans = BatchedKalman(self.system, values, n, self.variances)
-        return kalmans.run(kalmans.start(self.rows), self.y, self.rows)[1]
+        filters = BatchedKalman(self.system, values, n, self.variances)
+        return filters.run(filters.start(self.rows), self.y, self.rows)[1]
 
     def _target(self, values: Batch, n: int) -> Array:
         return (
@@ -45,12 +45,12 @@ class KalmanChain(Chain[LinearSystem]):
 
     def _draw_path(self) -> Array:
         """Forward filtering and backward sampling: (rows + 1, m, 1)."""
-        kalmans = BatchedKalman(self.system, self.values, 1, self.variances)
-        return next(kalmans.paths(kalmans.start(self.rows), self.y, self.rows, self._key()))[1]
+        filters = BatchedKalman(self.system, self.values, 1, self.variances)
+        return next(filters.paths(filters.start(self.rows), self.y, self.rows, self._key()))[1]
 
     def require_proper(self) -> None:
-        kalmans = BatchedKalman(self.system, self.values, 1, self.variances)
-        if kalmans.run(kalmans.start(self.rows), self.y, self.rows)[0].flat is not None:
+        filters = BatchedKalman(self.system, self.values, 1, self.variances)
+        if filters.run(filters.start(self.rows), self.y, self.rows)[0].flat is not None:
             raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
 
 

@@ -14,8 +14,16 @@ LIU_WEST, STORVIK, LEARNING, SMC2 = ssm.LiuWestFilter, ssm.StorvikFilter, ssm.Pa
 SLOW = pytest.mark.slow
 
 
-def limits(kind):
-    return (0.75, 0.4) if kind is LIU_WEST else (0.3, 0.2)
+def limits(f):
+    """On the error of a mean, in posterior sds, and on the relative error of an sd.
+
+    Those of Liu-West are four standard errors: of as many independent draws as its diversity, together with the bias
+    of its jitter, which the manual's table puts at 0.05 sd and 2%.
+    """
+    if not isinstance(f, LIU_WEST):
+        return 0.3, 0.2
+    assert f.diversity > min(f.n_particles / 4, 400)
+    return 4 * np.hypot(f.diversity**-0.5, 0.05), 4 * np.hypot((2 * f.diversity) ** -0.5, 0.02)
 
 
 def fed(f, y):
@@ -30,9 +38,9 @@ def test_local_level_at_300_steps(seed):
     exact = local_level_posterior(y, VARIANCE)
     for kind in (LIU_WEST, STORVIK, LEARNING, SMC2):
         f = fed(kind(LEVEL, n_particles=1_000 if kind is SMC2 else 20_000, seed=seed), y)
-        assert_close(exact, f.params, *limits(kind))
+        assert_close(exact, f.params, *limits(f))
         assert not f.degenerate
-        assert abs(f.loglik - exact.log_evidence) < (1 if kind is LIU_WEST else 0.5)
+        assert abs(f.loglik - exact.log_evidence) < (0.2 if kind is LIU_WEST else 0.5)
 
 
 @SLOW
@@ -64,7 +72,7 @@ def test_posterior_and_evidence_of_other_models(name, kind):
     model, y, exact, more = problem(name)
     f = kind(model, n_particles=300 if name == "tied" else 1_000 if kind is SMC2 else 20_000, seed=1)
     f.run(y, **more)
-    assert_close(exact, f.params, *limits(kind))
+    assert_close(exact, f.params, *limits(f))
     assert abs(f.loglik - exact.log_evidence) < 0.4
 
 

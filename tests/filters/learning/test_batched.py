@@ -35,7 +35,7 @@ def series_of(model):
 def test_each_filter_is_the_kalman_filter_at_its_values(name):
     model, scales = MODELS[name], np.linspace(0.5, 1.5, 300)
     series, values = series_of(model), model._known | {key: model._known[key] * scales for key in model.free}
-    filters = BatchedKalman(model, values, len(scales))
+    filters = BatchedKalman(bind(model), values, len(scales))
     moments, loglik = filters.run(filters.start(series.rows), series.observations, series.rows)
     stepped, total = filters.start(series.rows), 0
     for y, step in zip(series.observations, series.rows, strict=True):
@@ -53,7 +53,7 @@ def test_each_filter_is_the_kalman_filter_at_its_values(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_paths_have_the_smoothed_moments(name):
     model, n = MODELS[name], 20_001
-    series, filters = series_of(model), BatchedKalman(model, model._known, n)
+    series, filters = series_of(model), BatchedKalman(bind(model), bind(model).known, n)
     blocks = filters.paths(filters.start(series.rows), series.observations, series.rows, key=3)
     paths, exact = np.concatenate([path[1:].copy() for _, path in blocks], axis=-1), offline.smooth(model, series)
     assert (abs(paths.mean(axis=-1) - exact.mean) < 4.5 * np.sqrt(exact.var / n)).all()

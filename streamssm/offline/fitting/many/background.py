@@ -24,6 +24,13 @@ from streamssm.particles._threads import get_threads
 class BackgroundRefit:
     """What `refit_in_background` returns. Ask `done()` between updates, and then go on with `result()`.
 
+    Parameters
+    ----------
+    live : Filter, Monitor or Bank
+        The object that goes on taking the stream.
+    future : concurrent.futures.Future
+        The refit of its copy.
+
     Examples
     --------
     >>> import streamssm as ssm
