@@ -58,7 +58,7 @@ def rows():
         # In turns, so that both meet the same state of the machine.
         works = partial(bank_means, y, initial), partial(simdkalman_means, y)
         ours, peer = np.min([[best_seconds(works[0], 10), best_seconds(works[1], 1)] for _ in range(6)], axis=0)
-        yield Row(f"bank of 10,000 trends{label}", ours * scale, "simdkalman", peer * scale, "ns an update", 30)
+        yield Row(f"bank of 10,000 trends{label}", ours * scale, "simdkalman", peer * scale, "ns an update", 60)
     for label, keys in [("numbered", "10**6"), ("named", "[f'host-{i}' for i in range(10**6)]")]:
         printed = run_apart([sys.executable, "-c", MEMORY.format(keys=keys)])[0]
         yield Row(f"memory of 10^6 {label} trends", float(printed), "the limit", 300, "MB", 1)

@@ -123,6 +123,9 @@ class Bank(Saveable, tag="Bank", migrations=[_with_largest]):
             At a bad row, whose position is its `index`. No row of the batch is taken.
         """
         with self._lock:
+            plain = keys is None and time is None and errors in ("raise", "skip")
+            if plain and type(y) is np.ndarray and (logp := self._keyed.step_all(y)) is not None:
+                return logp
             return self._take(y, keys, inputs, time, errors, False, None).logp
 
     def run(

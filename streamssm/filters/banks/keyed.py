@@ -16,6 +16,7 @@ from streamssm.filters.banks.keys import UNKNOWN, Key, Keys, KeysLike, check_key
 from streamssm.filters.banks.log import Log
 from streamssm.filters.banks.output import BankOutput
 from streamssm.filters.banks.params import own_values
+from streamssm.filters.banks.regular import RegularStep
 from streamssm.filters.banks.states import declare_augmented
 from streamssm.filters.banks.store import Store
 from streamssm.filters.banks.streams import FALLBACK, Streams
@@ -31,6 +32,7 @@ class KeyedStreams:
     def __init__(self, system: System, timeline: Timeline, keys: Keys, own: Batch, history: int | str) -> None:
         self.streams, self.keys, self.history = Streams(system, timeline), keys, history
         self.system, self.log = self.streams.system, None
+        self._regular = RegularStep(self.system)
         if limit := history_limit(history):
             shapes = {f"input {name}": spec.shape for name, spec in system.inputs.items()}
             self.log = Log(limit, {"index": (), "y": (self.system.obs_dim,), **shapes})
@@ -114,6 +116,10 @@ class KeyedStreams:
                 self.log.keep(slots, self.held)
             self.streams.store = self.streams.store.select(slots)
             self.keys.close_gaps()
+
+    def step_all(self, y: Array) -> Array | None:
+        """As `RegularStep`, for a row of each stream in order."""
+        return None if self.log or len(self.keys) < self.keys.size else self._regular(self.streams.store, y)
 
     def take(self, given: Given, rows: Array | None, out: BankOutput) -> None:
         """Takes all that is given or nothing. `rows` are its places in the batch, if it is only a part."""

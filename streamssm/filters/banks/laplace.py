@@ -20,8 +20,8 @@ from streamssm.kernels.batched.columns import (
     NO_ROOM,
     States,
     load_augmented,
+    load_cov,
     load_mean,
-    load_spread,
     save_augmented,
     save_state,
     write_marginals,
@@ -52,7 +52,7 @@ def _run_streams(
     for t in range(y.shape[0]):
         move, before = set_row(base, tables, y, t, t == 0, before)
         load_mean(base, states, slots[t])
-        load_spread(base, states, slots[t])
+        load_cov(base, states, slots[t])
         load_augmented(base, augmented, slots[t])
         logp[t] = steps.step(base, move != STILL, density, arguments[min(t, arguments.shape[0] - 1)])
         if math.isnan(logp[t]):

@@ -9,7 +9,7 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.store import Slots, Store
-from streamssm.kernels.batched.columns import FLAT, NO_ROOM, States
+from streamssm.kernels.batched.columns import DIFFUSE, NO_ROOM, States
 from streamssm.kernels.kalman.workspace import AUGMENTED, NARROW_RUN, PATIENCE, ROWS, Workspace
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.built import BuiltSystem
@@ -41,7 +41,7 @@ def augmented_of(store: Store) -> Array:
 def declare_states(store: Store, m: int) -> None:
     store.declare("moments", (m + m * (m + 1) // 2,))
     store.declare("factor", (m * m,))
-    store.declare("marks", (FLAT + m,), np.int32)
+    store.declare("marks", (DIFFUSE + m,), np.int32)
 
 
 def states_of(store: Store) -> tuple[Array, Array, Array]:
@@ -105,8 +105,8 @@ def starts(system: LinearSystem, values: Batch, inputs: Batch) -> Iterator[tuple
             order = np.argsort(~factor.any(axis=1), axis=0, kind="stable")
             factor, cov = np.take_along_axis(factor, order[:, None], axis=0), np.zeros((m, m, 1))
         count = factor.any(axis=1).sum(axis=0)
-        marks = np.zeros((FLAT + m, len(count)), np.int32)
-        marks[ROWS], marks[FLAT:] = count, system.initial is None
+        marks = np.zeros((DIFFUSE + m, len(count)), np.int32)
+        marks[ROWS], marks[DIFFUSE:] = count, system.initial is None
         marks[PATIENCE] = 1 if system.initial is None else m * system.signal_dim
         width = max(mean.shape[-1], cov.shape[-1])
         moments = [np.broadcast_to(part, (len(part), width)) for part in (mean, cov[np.tril_indices(m)])]
@@ -116,7 +116,9 @@ def starts(system: LinearSystem, values: Batch, inputs: Batch) -> Iterator[tuple
 def workspace_of(store: Store, slot: int, m: int, p: int) -> Workspace:
     moments, factor, marks = (array[:, slot] for array in states_of(store))
     work, rows = Workspace(m, p), marks[ROWS]
-    work.start(moments[:m], _unpacked(moments[m:], m), factor.reshape(m, m)[:rows], marks[FLAT : FLAT + rows] != 0)
+    work.start(
+        moments[:m], _unpacked(moments[m:], m), factor.reshape(m, m)[:rows], marks[DIFFUSE : DIFFUSE + rows] != 0
+    )
     work.flags[NARROW_RUN : PATIENCE + 1] = marks[NARROW_RUN : PATIENCE + 1]
     if "augmented" in store and (column := store["augmented"][:, slot])[0]:
         work.flags[AUGMENTED], work.matrix("augmented", 4 + 2 * m)[:] = 1, column[1:].reshape(-1, m)
@@ -132,7 +134,7 @@ def put_workspace(store: Store, slot: int, work: Workspace) -> None:
     elif "augmented" in store:
         store["augmented"][0, slot] = 0.0
     factor[: rows * work.m] = state["factor"].ravel()
-    marks[ROWS], marks[NARROW_RUN : PATIENCE + 1], marks[FLAT : FLAT + rows] = (
+    marks[ROWS], marks[NARROW_RUN : PATIENCE + 1], marks[DIFFUSE : DIFFUSE + rows] = (
         rows,
         state["calm"].clip(0, 2**30),
         state["flat"],
@@ -150,10 +152,10 @@ def covariances(store: Store, m: int) -> Array:
     moments, factor, marks = (store.used(name) for name in States._fields)
     cov, wide = np.moveaxis(_unpacked(moments[m:], m), -1, 0).copy(), np.flatnonzero(marks[ROWS])
     rows = factor[:, wide].T.reshape(len(wide), m, m) * (np.arange(m) < marks[ROWS, wide, None])[..., None]
-    is_flat = marks[FLAT:, wide].T[..., None] != 0
-    finite, flat = rows * ~is_flat, rows * is_flat
-    unbounded = flat.mT @ flat
-    endless = abs(unbounded) > 1e-10 * (abs(flat.mT) @ abs(flat))
+    is_diffuse = marks[DIFFUSE:, wide].T[..., None] != 0
+    finite, diffuse = rows * ~is_diffuse, rows * is_diffuse
+    unbounded = diffuse.mT @ diffuse
+    endless = abs(unbounded) > 1e-10 * (abs(diffuse.mT) @ abs(diffuse))
     cov[wide] = np.where(endless, np.copysign(np.inf, unbounded), cov[wide] + finite.mT @ finite)
     diagonal = np.einsum("nii->ni", cov)
     np.maximum(diagonal, 0, out=diagonal)

@@ -15,7 +15,8 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch, Json, Tree
 from streamssm.filters.history import History
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
-from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.long_start import check_streams
+from streamssm.filters.learning.population import STREAMS, Population
 from streamssm.filters.learning.posterior import Posterior
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
@@ -102,9 +103,9 @@ class Learner(CloudFilter, tag="Learner"):
         return self._sampled(self._current, self._steps).state[: self._bound.state_dim].copy()
 
     def quantile(self, q: ArrayLike) -> Array:
-        found, flat = particles.quantile(self.particles, self.weights, q), self._current.flat
+        found, directions = particles.quantile(self.particles, self.weights, q), self._current.directions
         side = np.asarray(q, float)[..., None] - 0.5
-        unbounded = False if flat is None else flat[: self._bound.state_dim].any(axis=1) & (side != 0)
+        unbounded = False if directions is None else directions[: self._bound.state_dim].any(axis=1) & (side != 0)
         return np.where(unbounded, np.copysign(np.inf, side), found)
 
     quantile.__doc__ = CloudFilter.quantile.__doc__
@@ -230,7 +231,7 @@ class Learner(CloudFilter, tag="Learner"):
 
     def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
-        return state.mean[:m], diffuse.widened(cov, state.flat)[:m, :m]
+        return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
 
     def _details(self, state: Population) -> Tree:
         details = {"ess": state.ess}
@@ -247,7 +248,7 @@ class Learner(CloudFilter, tag="Learner"):
     def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
-        return CloudForecast(dynamics, cloud, cloud.flat, rows, self._root + rows.count * PURPOSES + FORECAST)
+        return CloudForecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
 
     def _export(self, state: Population) -> Tree:
         return state.export() | {"record": self._record.export() if self._record else {}}
@@ -267,10 +268,12 @@ class Learner(CloudFilter, tag="Learner"):
         if state is None:
             return
         fresh, ancestors = self._template(state), state.each["ancestors"]
-        flats = [state.flat, state.shared.get("anchor_flat")]
+        diffuse_parts = [state.directions, state.shared.get("anchor_flat")]
         if state.shapes() != fresh.shapes() or state.shared.keys() != fresh.shared.keys():
             raise ValueError("the particles do not fit the model")
-        if any(flat is not None and flat.shape[:-1] != (dim,) for flat in flats):
+        if STREAMS in state.each:
+            check_streams(state.each[STREAMS], dim, self._n)
+        if any(directions is not None and directions.shape[:-1] != (dim,) for directions in diffuse_parts):
             raise ValueError("the diffuse directions do not fit the model")
         if not (abs(state.weights().sum() - 1) < 1e-6 and 0 <= ancestors.min() <= ancestors.max() < self._n):
             raise ValueError("the weights or the ancestors are damaged")

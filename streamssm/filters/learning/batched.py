@@ -1,5 +1,6 @@
 """A linear Gaussian model's Kalman filters at n sets of parameter values."""
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.filters.learning import long_start
+from streamssm.filters.learning.diffuse_gains import DiffuseGains, diffuse_gains
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.algebra import plain, root
 from streamssm.kernels.batched import parameter_sets
@@ -14,7 +17,6 @@ from streamssm.kernels.batched.block import new_block
 from streamssm.kernels.batched.parameter_sets import Systems
 from streamssm.kernels.batched.paths import draw_paths
 from streamssm.kernels.batched.sideways import WIDTH
-from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.matrices import product
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -23,15 +25,27 @@ from streamssm.particles._linear import aligned
 
 _TABLE_NUMBERS = 2**21  # in tables that differ by row and by particle
 _PATH_NUMBERS = 2**23
+_BY_ROW = "moves", "design", "offset", "noise"
+# How much precision the covariance form may lose: in a likelihood, and in a path, whose own noise hides more.
+_EXACT_GROWTH, _USABLE_GROWTH = 1e8, 1e12
 _NO_FADING = np.empty(0)
 
 
 class Moments(NamedTuple):
-    """`mean` (m, 1 or n), `cov` (m, m, 1 or n), and the directions (m, k) that are still diffuse for all, if any."""
+    """`mean` (m, 1 or n), `cov` (m, m, 1 or n), and the directions (m, k) that are still diffuse for all, if any.
+
+    During an ill-conditioned diffuse phase those three are only read, and the filters go on from their `streams`.
+    """
 
     mean: Array
     cov: Array
-    flat: Array | None
+    directions: Array | None
+    streams: Array | None = None
+
+    @property
+    def shared_directions(self) -> Array | None:
+        """The diffuse directions whose gains the caller must find."""
+        return self.directions if self.streams is None else None
 
 
 def lane(values: Batch, i: int) -> Batch:
@@ -56,16 +70,16 @@ class BatchedKalman:
 
     def step(self, moments: Moments, y: Array, step: Step) -> tuple[Moments, Array]:
         """Takes one observation; also returns its log density under each filter."""
-        system, systems, regular = self.system, self._regular, step.dt == 1 and moments.flat is None
+        system, systems, regular = self.system, self._regular, step.dt == 1 and moments.directions is None
         if regular and systems is not None:
             if system.measure_varies:
                 design, offset = system.measure(self.values, step.rows())
                 systems = systems._replace(design=plain(design[None]), offset=plain(offset[None]))
-            return self._run(tuple(systems), y[None], _NO_FADING, moments, None)
-        systems, flat, whitened = self.systems(y[None], step.rows(), moments.flat)
+            return self._run(systems, y[None], _NO_FADING, moments, None)
+        systems, gains, whitened = self.systems(y[None], step.rows(), moments.shared_directions)
         if regular and len(y) == 1 and not (system.move_varies or system.obs_varies):
             self._regular = systems
-        return self._run(tuple(systems), whitened, _NO_FADING, moments, flat)
+        return self._run(systems, whitened, _NO_FADING, moments, gains)
 
     def run(self, moments: Moments, y: Array, rows: Rows, forgetting: float = 1.0) -> tuple[Moments, Array]:
         """Takes many; also returns the log-likelihoods, in which a row counts `forgetting` ** its age."""
@@ -76,30 +90,50 @@ class BatchedKalman:
             size = max(1, _TABLE_NUMBERS // (self.n * (system.size + system.signal_dim) ** 2))
         for start in range(0, len(rows), size):
             part = rows.part(start, start + size)
-            systems, flat, whitened = self.systems(y[start : start + size], part, moments.flat)
+            systems, gains, whitened = self.systems(y[start : start + size], part, moments.shared_directions)
             fading = _NO_FADING if forgetting == 1 else np.maximum(forgetting**part.dt, 1e-300)
-            moments, loglik = self._run(tuple(systems), whitened, fading, moments, flat)
+            moments, loglik = self._run(systems, whitened, fading, moments, gains)
             total = total * max(fading.prod(), 1e-300) + loglik
         return moments, total
 
-    def _run(self, systems: tuple, y: Array, fading: Array, old: Moments, flat: Array | None) -> tuple[Moments, Array]:
+    def _run(
+        self, s: Systems, y: Array, fading: Array, old: Moments, gains: DiffuseGains | None
+    ) -> tuple[Moments, Array]:
         m, n = len(old.mean), self.n
-        new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), flat), np.empty(n)
-        parameter_sets.run(systems, y, fading, (old.mean, old.cov), (new.mean, new.cov), loglik, new_block(m))
-        return new, loglik
+        if old.streams is None and not (gains and gains.growth > _EXACT_GROWTH):
+            new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), gains.left if gains else None), np.empty(n)
+            parameter_sets.run(tuple(s), y, fading, old[:2], new[:2], loglik, new_block(m))
+            return new, loglik
+        streams = long_start.stacked(*old[:3], n) if old.streams is None else old.streams
+        streams, early, done = long_start.take_rows(streams, s, y, fading)
+        new = Moments(*long_start.unstacked(streams, m, int(early.argmax())))
+        if done == len(y):
+            return new, early
+        later = {name: table[min(done, len(table) - 1) :] for name in _BY_ROW for table in [getattr(s, name)]}
+        s = s._replace(**later, diffuse_gain=s.diffuse_gain[:0], diffuse_var=s.diffuse_var[:0])
+        new, loglik = self._run(s, y[done:], fading[done:], new, None)
+        return new, early * max(fading[done:].prod(), 1e-300) + loglik
 
     def paths(self, moments: Moments, y: Array, rows: Rows, key: int) -> Iterator[tuple[int, Array]]:
         """For a block of filters at a time: the first one's number, and their states given y, (rows + 1, m, size).
 
         The next block overwrites the array. Block b draws from the stream `key + b`.
         """
-        systems, _, whitened = self.systems(y, rows, moments.flat)
+        systems, gains, whitened = self.systems(y, rows, moments.directions)
+        if gains.growth > _USABLE_GROWTH:
+            warnings.warn(
+                "the first rows of this model barely determine its diffuse states, as with a long season, so drawn "
+                "paths of the states lose digits; give initial=, or use a method that needs only the likelihood: "
+                "LiuWestFilter, SMC2Filter or mcmc(method='pmmh')",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         (r, p), (k, m, _, lanes) = y.shape, systems.cov.shape
         factors = root(systems.cov.transpose(1, 2, 0, 3).reshape(m, m, k * lanes))
         factors = plain(factors.reshape(m, factors.shape[1], k, lanes).transpose(2, 0, 1, 3))
         roots = factors, _used(factors)
-        flat_cov = np.zeros((m, m)) if moments.flat is None else moments.flat @ moments.flat.T
-        start = moments.mean, moments.cov, plain(root(moments.cov)), flat_cov.reshape(m, m, 1)
+        diffuse_cov = np.zeros((m, m)) if moments.directions is None else moments.directions @ moments.directions.T
+        start = moments.mean, moments.cov, plain(root(moments.cov)), diffuse_cov.reshape(m, m, 1)
         width = int(np.clip(_PATH_NUMBERS // (r * (p + 1) * (m + 1)), 8, WIDTH if m <= 8 else WIDTH // 2))
         path = np.empty(0)
         for block, first in enumerate(range(0, self.n, width)):
@@ -109,8 +143,8 @@ class BatchedKalman:
             draw_paths(tuple(systems), whitened, roots, start, key + block, first, (path, kept, wide), new_block(m))
             yield first, path
 
-    def systems(self, y: Array, rows: Rows, flat: Array | None) -> tuple[Systems, Array | None, Array]:
-        """The rows' matrices, the directions still diffuse after them, and y as the kernels take it."""
+    def systems(self, y: Array, rows: Rows, directions: Array | None) -> tuple[Systems, DiffuseGains, Array]:
+        """The rows' matrices, their diffuse gains, and y as the kernels take it."""
         system = self.system
         distinct, moves = distinct_moves(system, rows)
         regular = not system.move_varies and len(distinct) == 1
@@ -118,7 +152,7 @@ class BatchedKalman:
         if regular:
             self._regular_move = move
         design, offset = self._tables("measure", rows, system.measure_varies)
-        flat_gain, flat_var, flat = _remembered_gains(flat, move[0], moves, design, y)
+        gains = diffuse_gains(directions, move[0], moves, design, y)
         if self.variances is not None:
             noise = self.variances
         else:
@@ -126,7 +160,8 @@ class BatchedKalman:
             noise = plain(np.diagonal(cov, axis1=1, axis2=2).swapaxes(1, 2))
             if cov.shape[1] > 1 and np.count_nonzero(cov) > np.count_nonzero(noise):
                 design, offset, noise, y = _made_independent(design, offset, cov, y)
-        return Systems._make((*move[:3], moves, design, offset, noise, *move[3:], flat_gain, flat_var)), flat, plain(y)
+        systems = Systems._make((*move[:3], moves, design, offset, noise, *move[3:], gains.gain, gains.var))
+        return systems, gains, plain(y)
 
     def _moves(self, rows: Rows) -> tuple:
         """The tables of `Systems` that describe moves, in its order."""
@@ -175,45 +210,6 @@ def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
     inputs = {name: given.repeat(n, axis=-1) for name, given in rows.inputs.items()}
     tiled = {name: value if value.shape[-1] == 1 else np.tile(value, len(rows)) for name, value in values.items()}
     return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows.timeline)
-
-
-_last_gains: list[tuple] = [(None, None)]
-
-
-def _remembered_gains(
-    flat: Array | None, transition: Array, moves: Array, design: Array, y: Array
-) -> tuple[Array, Array, Array | None]:
-    """`_diffuse_gains`, which MCMC asks for again and again with the same diffuse part."""
-    if flat is None or len(y) == 1:
-        return _diffuse_gains(flat, transition, moves, design, y)
-    reached = flat.any(axis=1)
-    parts = [flat, transition[:, :, reached], moves, design[:, :, reached], np.isnan(y)]
-    key, (known, found) = [(part.shape, part.tobytes()) for part in parts], _last_gains[0]
-    if key != known or parts[1][:, ~reached].any():
-        found = _diffuse_gains(flat, transition, moves, design, y)
-        _last_gains[0] = key, found
-    return found
-
-
-def _diffuse_gains(
-    flat: Array | None, transition: Array, moves: Array, design: Array, y: Array
-) -> tuple[Array, Array, Array | None]:
-    """Each entry's gain and variance under the diffuse part alone, for as long as that lasts; and what is left."""
-    gains, variances, (p, m) = [], [], design.shape[1:3]
-    for t in range(len(y)):
-        if flat is not None and moves[t] != STILL:
-            flat = diffuse.remaining(diffuse.mapped(transition[min(moves[t], len(transition) - 1)], flat))
-        if flat is None:
-            break
-        gains.append(np.zeros((p, m)))
-        variances.append(np.zeros(p))
-        for j in np.flatnonzero(~np.isnan(y[t])):
-            loads = diffuse.mapped(design[min(t, len(design) - 1), j : j + 1], flat)[0]
-            if loads.any():
-                variances[t][j] = loads @ loads
-                gains[t][j], flat = flat @ loads / variances[t][j], diffuse._unseen(flat, loads)
-        flat = diffuse.remaining(flat)
-    return np.array(gains).reshape(len(gains), p, m), np.array(variances).reshape(len(gains), p), flat
 
 
 def _made_independent(design: Array, offset: Array, cov: Array, y: Array) -> tuple[Array, Array, Array, Array]:

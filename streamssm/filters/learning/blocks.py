@@ -84,7 +84,7 @@ class BlockLearner(ConjugateLearner, tag="BlockLearner"):
         """Keeps the statistics of all rows so far, and anchors the next block here. `last` goes with them."""
         self._keep(population, statistics)
         population.carry(anchor_mean=population.state, anchor_cov=population.each["cov"])
-        population.note(anchored=True, anchor_flat=population.flat, open=0)
+        population.note(anchored=True, anchor_flat=population.directions, open=0)
 
     def _from_moments(self, source: Population, y: Array, rows: Rows, key: int) -> Population:
         population = super()._from_moments(source, y, rows, key)

@@ -9,7 +9,8 @@ from streamssm._jit.decorators import long_kernel
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman, Moments
-from streamssm.filters.learning.population import Population, picked
+from streamssm.filters.learning.long_start import stacked
+from streamssm.filters.learning.population import STREAMS, Population, picked
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.smc.algebra import Affine, plain
 from streamssm.filters.smc.binding import dynamics_of
@@ -24,7 +25,7 @@ from streamssm.particles._resampling import systematic_from
 
 
 class InnerFilter(ABC):
-    """A model at the values of n particles. Its methods replace a population's `state`, `flat` and what they add."""
+    """A model at the values of n particles. Its methods replace a population's `state`, `directions` and `each`."""
 
     @classmethod
     def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
@@ -59,18 +60,18 @@ def is_observed(y: Array) -> bool:
 
 
 def blind_step(
-    dynamics: Dynamics, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool
+    dynamics: Dynamics, state: Array, directions: Array | None, y: Array, step: Step, key: int, first: bool
 ) -> tuple[Array, Array | None, Array]:
     """The new states, the directions still diffuse, and the log weights."""
-    if first or flat is not None:
-        flat = dynamics.diffuse_after(flat, step, first)
+    if first or directions is not None:
+        directions = dynamics.diffuse_after(directions, step, first)
     state = dynamics.move(state, step, key, first=first)
     if not is_observed(y):
-        return state, flat, np.zeros(state.shape[1])
-    if flat is None or not dynamics.sees(flat, step):
-        return state, flat, dynamics.log_density(y, state, step)
-    log_weights, flat = dynamics.diffuse_update(y, state, flat, step, key + 1)
-    return state, flat, log_weights
+        return state, directions, np.zeros(state.shape[1])
+    if directions is None or not dynamics.sees(directions, step):
+        return state, directions, dynamics.log_density(y, state, step)
+    log_weights, directions = dynamics.diffuse_update(y, state, directions, step, key + 1)
+    return state, directions, log_weights
 
 
 class SampledState(InnerFilter):
@@ -81,8 +82,8 @@ class SampledState(InnerFilter):
         self.regular: SparseMove | None = None  # the move of one step, which the conjugate learners keep
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
-        population.state, population.flat, increments = blind_step(
-            self.dynamics, population.state, population.flat, y, step, key, not population.started
+        population.state, population.directions, increments = blind_step(
+            self.dynamics, population.state, population.directions, y, step, key, not population.started
         )
         population.started = True
         return increments
@@ -100,12 +101,24 @@ class RaoBlackwellised(InnerFilter):
 
     @staticmethod
     def read(population: Population) -> Moments:
-        return Moments(population.state, population.each["cov"], population.flat)
+        return Moments(population.state, population.each["cov"], population.directions, population.each.get(STREAMS))
 
     @staticmethod
     def write(population: Population, moments: Moments) -> None:
-        population.state, population.flat, population.started = moments.mean, moments.flat, True
+        population.state, population.directions, population.started = moments.mean, moments.directions, True
         population.carry(cov=moments.cov)
+        if moments.streams is not None:
+            population.each[STREAMS] = moments.streams
+        else:
+            population.each.pop(STREAMS, None)
+
+    @classmethod
+    def match(cls, *populations: Population) -> None:
+        """Lets the populations exchange particles, though an ill-conditioned start may have ended in only some."""
+        if any(STREAMS in population.each for population in populations):
+            for population in populations:
+                if (moments := cls.read(population)).streams is None:
+                    cls.write(population, moments._replace(streams=stacked(*moments[:3], population.n)))
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
         moments = self.read(population) if population.started else self.filters.start(step.rows())
@@ -148,41 +161,45 @@ class NestedParticles(InnerFilter):
         return {"cloud": (dim, size)}
 
     def step(
-        self, state: Array, flat: Array | None, y: Array, step: Step, key: int, first: bool
+        self, state: Array, directions: Array | None, y: Array, step: Step, key: int, first: bool
     ) -> tuple[Array, Array | None, Array, Array]:
         """For states (dim, n * size): the new ones, what is still diffuse, each filter's log p(y), and the parents."""
         if len(self.parts) == 1:
-            state, flat, log_weights = blind_step(self.parts[0], state, flat, y, step, key, first)
+            state, directions, log_weights = blind_step(self.parts[0], state, directions, y, step, key, first)
         else:
             pieces, key = np.split(state, self.n, axis=1), root_key(key)
             moved = [
-                blind_step(part, plain(piece), flat, y, step, key + i * PURPOSES, first)
+                blind_step(part, plain(piece), directions, y, step, key + i * PURPOSES, first)
                 for i, (part, piece) in enumerate(zip(self.parts, pieces, strict=True))
             ]
-            state, flat, log_weights = np.hstack([m[0] for m in moved]), moved[0][1], np.hstack([m[2] for m in moved])
+            state, directions, log_weights = (
+                np.hstack([m[0] for m in moved]),
+                moved[0][1],
+                np.hstack([m[2] for m in moved]),
+            )
         parents, logp = np.empty(log_weights.size, np.int32), np.empty(self.n)
         _resample_each(log_weights.reshape(self.n, -1), key + KEYS - 1, parents.reshape(self.n, -1), logp)
-        return picked(state, parents), flat, logp, parents
+        return picked(state, parents), directions, logp, parents
 
-    def _write(self, population: Population, state: Array, flat: Array | None) -> None:
+    def _write(self, population: Population, state: Array, directions: Array | None) -> None:
         # The particles' axis is last in name only: in memory each particle's states lie together.
         clouds = state.reshape(len(state), self.n, self.size)
-        population.state, population.flat, population.started = clouds.mean(axis=2), flat, True
+        population.state, population.directions, population.started = clouds.mean(axis=2), directions, True
         population.carry(cloud=clouds.swapaxes(1, 2))
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
         state = plain(population.each["cloud"].swapaxes(1, 2)).reshape(len(population.state), self.n * self.size)
-        state, flat, logp, _ = self.step(state, population.flat, y, step, key, not population.started)
-        self._write(population, state, flat)
+        state, directions, logp, _ = self.step(state, population.directions, y, step, key, not population.started)
+        self._write(population, state, directions)
         return logp
 
     def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
-        state, flat = np.zeros((len(population.state), self.n * self.size)), None
+        state, directions = np.zeros((len(population.state), self.n * self.size)), None
         total, key = np.zeros(self.n), root_key(key)
         for t, step in enumerate(rows):
-            state, flat, logp, _ = self.step(state, flat, y[t], step, key + t * PURPOSES, t == 0)
+            state, directions, logp, _ = self.step(state, directions, y[t], step, key + t * PURPOSES, t == 0)
             total = total * max(forgetting**step.dt, 1e-300) + logp
-        self._write(population, state, flat)
+        self._write(population, state, directions)
         return total
 
     @classmethod

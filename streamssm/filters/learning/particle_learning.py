@@ -88,7 +88,7 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
 
     def _lookahead(self, population: Population, y: Array, step: Step) -> Array:
         """y's density at the expected state, averaged with its mean over the cloud to bound the later weights."""
-        if population.flat is not None or not is_observed(y):
+        if population.directions is not None or not is_observed(y):
             return np.zeros(self._n)
         dynamics = self._sampling(population)[1]
         move = dynamics.transition(step)

@@ -15,13 +15,15 @@ if TYPE_CHECKING:
     from streamssm.filters.learning.inner import InnerFilter
     from streamssm.filters.learning.statistics import Features
 
-_SAVED = "state log_weights peak total ess mean flat started values each shared"
+STREAMS = "streams"  # in `each`, only during an ill-conditioned diffuse phase
+_SAVED = "state log_weights peak total ess mean started values each shared"
 
 
 class Population:
     """A step works on a `draft`, and replaces the arrays and dicts that it changes, so a failed one changes nothing.
 
-    `state` (dim, n) is each particle's state, or its mean. `values` holds the unknown parameters and `each` whatever
+    `state` (dim, n) is each particle's state, or its mean, and `directions` (dim, k) are those still diffuse for all.
+    `values` holds the unknown parameters and `each` whatever
     else a particle carries, all with a last axis of length n; `shared` is common to all. `inner` caches the filter at
     these values, and `pending` is work that a step has left for when it is sure to be kept. The weights are
     `exp(log_weights - peak) / total`.
@@ -30,7 +32,7 @@ class Population:
     def __init__(self, dim: int, n: int, values: Batch) -> None:
         self.n, self.state, self.mean = n, np.zeros((dim, n)), np.zeros(dim)
         self.log_weights, self.peak, self.total, self.ess = np.zeros(n), 0.0, float(n), float(n)
-        self.flat: Array | None = None
+        self.directions: Array | None = None
         self.started = False
         self.values, self.each, self.shared = values, dict[str, Array](), Tree()
         self.inner: InnerFilter | None = None
@@ -91,16 +93,20 @@ class Population:
         return parents
 
     def export(self) -> Tree:
-        return {name: getattr(self, name) for name in _SAVED.split()}
+        return {name: getattr(self, name) for name in _SAVED.split()} | {"flat": self.directions}
 
     @classmethod
     def from_export(cls, saved: Tree, n: int) -> Self:
         self = cls(0, n, {})
-        vars(self).update({name: saved[name] for name in _SAVED.split()})
+        vars(self).update({name: saved[name] for name in _SAVED.split()}, directions=saved["flat"])
         return self
 
     def shapes(self) -> Tree:
-        arrays = self.export() | self.values | {f"{name} of each": array for name, array in self.each.items()}
+        arrays = (
+            self.export()
+            | self.values
+            | {f"{name} of each": array for name, array in self.each.items() if name != STREAMS}
+        )
         arrays |= {f"shared {name}": item for name, item in self.shared.items()}
         return {
             name: (a.shape, a.dtype) for name, a in arrays.items() if isinstance(a, np.ndarray) and "flat" not in name

@@ -195,6 +195,7 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         target.run(self._inner(trial), trial, self._forgetting, root_key(rng))
         gain = new_prior + target.loglik(trial) - prior - target.loglik(population) + odds
         taken = np.log(rng.random(self._n)) < gain
+        RaoBlackwellised.match(trial, population)
         population.state = np.where(taken, trial.state, population.state)
         population.each = chosen(taken, trial.each, population.each)
         population.set_values(chosen(taken, trial.values, population.values))

@@ -84,7 +84,9 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         dynamics, conjugacy, population.pending = self._sampling(population)[1], self._conjugacy, []
         if not population.started:
             still = Step(step.index - step.dt, 0.0, step.inputs, step.count, step.timeline)
-            state, population.flat, _ = blind_step(dynamics, population.state, None, _MISSING, still, key + 2, True)
+            state, population.directions, _ = blind_step(
+                dynamics, population.state, None, _MISSING, still, key + 2, True
+            )
             population.pending.append((conjugacy.start(conjugacy.values, step.rows()), state, state, NO_SCALES))
             population.state, population.started = state, True
         if self._bound.whole_steps and 1 < step.dt <= LONGEST_SPLIT:
@@ -104,14 +106,14 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
 
     def _move(self, population: Population, y: Array | None, step: Step, key: int) -> Array:
         """One move, with y in view if it is Gaussian."""
-        (inner, dynamics), old, flat = self._sampling(population), population.state, population.flat
+        (inner, dynamics), old, directions = self._sampling(population), population.state, population.directions
         if step.dt != 1 or self._bound.move_varies:
             move = SparseMove.of(dynamics.transition(step), self._n)
         elif (move := inner.regular) is None:
             move = inner.regular = SparseMove.of(dynamics.transition(step), self._n)
-        flat = None if flat is None else dynamics.diffuse_after(flat, step, False)
-        pins = y is not None and flat is not None and dynamics.sees(flat, step)
-        if y is None or pins:
+        directions = None if directions is None else dynamics.diffuse_after(directions, step, False)
+        is_diffuse = y is not None and directions is not None and dynamics.sees(directions, step)
+        if y is None or is_diffuse:
             new, increments = move(old, key)[0], np.zeros(self._n)
         elif len(y) == 1 and (arguments := _packed(dynamics, step, self._bound.is_gaussian)) is not None:
             measure = dynamics.measure(step)
@@ -121,9 +123,9 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         else:
             increments = dynamics.log_density(y, new := move(old, key)[0], step)
         population.pending.append((self._move_features(step), new, old, NO_SCALES))
-        if pins and y is not None and flat is not None:  # a slide to meet y is no part of the move's noise
-            increments, flat = dynamics.diffuse_update(y, new := new.copy(), flat, step, key + 1)
-        population.state, population.flat = new, flat
+        if is_diffuse and y is not None and directions is not None:  # a slide to meet y is no part of the move's noise
+            increments, directions = dynamics.diffuse_update(y, new := new.copy(), directions, step, key + 1)
+        population.state, population.directions = new, directions
         return increments
 
     def _finish(self, population: Population, step: Step) -> None:

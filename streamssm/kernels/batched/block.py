@@ -9,14 +9,14 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, routine
 from streamssm._jit.lanes import LANES, address, shifted
-from streamssm._jit.vectors import SPAN, as_integers
+from streamssm._jit.vectors import SPAN, as_integers, read, write
 from streamssm._jit.views import to_cache_line
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.algebra import Pointer, copy
 from streamssm.kernels.kalman.predict import entry
 from streamssm.kernels.kalman.tables import STILL, Tables
 
-WIDTH = 64
+WIDTH = 4 * SPAN
 PITCH = WIDTH + LANES  # runs that were a power of two apart would contend for the same places in the cache
 _SCALARS = 9
 
@@ -84,6 +84,12 @@ def block_at(base: Pointer, m: int) -> Block:
 @inline
 def copy_run(source: Pointer, target: Pointer, count: int) -> None:
     """Exactly `count` numbers, for arrays that are not padded."""
+    if count == WIDTH:  # without a loop, whose overhead would outweigh so few moves
+        write(target, 0, read(source, 0))
+        write(target, SPAN, read(source, SPAN))
+        write(target, 2 * SPAN, read(source, 2 * SPAN))
+        write(target, 3 * SPAN, read(source, 3 * SPAN))
+        return
     whole = count & -LANES
     copy(source, target, whole)
     for lane in range(whole, count):

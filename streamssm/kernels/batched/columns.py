@@ -10,7 +10,7 @@ from streamssm.kernels.batched.block import Block, at, copy_run, triangle
 from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.workspace import AUGMENTED, PATIENCE, ROWS, view
 
-FLAT = PATIENCE + 1  # where the marks of flat rows begin
+DIFFUSE = PATIENCE + 1  # where the marks of diffuse rows begin
 NO_ROOM = -1  # in place of the rows done: a stream needs the augmented filter, for which the bank has no column yet
 
 
@@ -19,21 +19,21 @@ class States(NamedTuple):
 
     moments: Array  # (m + m (m + 1) / 2, n): the mean, then the covariance's lower triangle by rows
     factor: Array  # (m * m, n); only a stream's first ROWS rows mean anything
-    marks: Array  # (FLAT + m, n), 32-bit integers: the flags ROWS, NARROW_RUN and PATIENCE, then which rows are flat
+    marks: Array  # (DIFFUSE + m, n), 32-bit integers: the flags ROWS, NARROW_RUN and PATIENCE, then which are diffuse
 
 
 @routine
-def load_spread(base: Pointer, states: States, slot: int) -> None:
+def load_cov(base: Pointer, states: States, slot: int) -> None:
     """All of a stream's state but its mean, into a workspace."""
     k = view(base)
     m, s = k.m, k.stride
-    for i in range(FLAT):
+    for i in range(DIFFUSE):
         k.flags[i] = states.marks[i, slot]
     for i in range(m):
         for j in range(m):
             k.cov[i * s + j] = states.moments[m + triangle(i, j), slot]
     for row in range(k.flags[ROWS]):
-        k.diffuse[row] = states.marks[FLAT + row, slot]
+        k.diffuse[row] = states.marks[DIFFUSE + row, slot]
         for j in range(m):
             k.factor[row * s + j] = states.factor[row * m + j, slot]
 
@@ -46,6 +46,7 @@ def is_augmented(augmented: Array, slot: int) -> bool:
 
 @routine
 def load_augmented(base: Pointer, augmented: Array, slot: int) -> None:
+    """A stream's augmented filter, if it has one, into a workspace."""
     k = view(base)
     k.flags[AUGMENTED] = is_augmented(augmented, slot)
     for i in range((4 + 2 * k.m) * k.flags[AUGMENTED]):
@@ -68,6 +69,7 @@ def save_augmented(base: Pointer, augmented: Array, slot: int) -> bool:
 
 @inline
 def load_mean(base: Pointer, states: States, slot: int) -> None:
+    """A stream's mean, into a workspace."""
     k = view(base)
     for i in range(k.m):
         k.mean[i] = states.moments[i, slot]
@@ -75,25 +77,26 @@ def load_mean(base: Pointer, states: States, slot: int) -> None:
 
 @inline
 def save_state(base: Pointer, states: States, slot: int) -> None:
+    """A workspace's state into a stream's column, with (P + P') / 2 as its covariance."""
     k = view(base)
     m, s = k.m, k.stride
-    for i in range(FLAT):
+    for i in range(DIFFUSE):
         states.marks[i, slot] = min(k.flags[i], 2**30)
     for i in range(m):
         states.moments[i, slot] = k.mean[i]
         for j in range(i + 1):
             states.moments[m + triangle(i, j), slot] = 0.5 * k.cov[i * s + j] + 0.5 * k.cov[j * s + i]
     for row in range(k.flags[ROWS]):
-        states.marks[FLAT + row, slot] = k.diffuse[row] != 0.0
+        states.marks[DIFFUSE + row, slot] = k.diffuse[row] != 0.0
         for j in range(m):
             states.factor[row * m + j, slot] = k.factor[row * s + j]
 
 
 @inline
-def swap_spread(states: States, slot: int, m: int, kept: Pointer) -> bool:
+def swap_cov(states: States, slot: int, m: int, kept: Pointer) -> bool:
     """Puts all of a stream's state but its mean in `kept`, and returns whether the same was there already."""
     same, rows, i = True, states.marks[ROWS, slot], 0
-    for field in range(FLAT + rows):
+    for field in range(DIFFUSE + rows):
         same &= kept[i] == states.marks[field, slot]
         kept[i], i = states.marks[field, slot], i + 1
     for field in range(m, states.moments.shape[0]):
@@ -107,12 +110,12 @@ def swap_spread(states: States, slot: int, m: int, kept: Pointer) -> bool:
 
 @routine
 def write_marginals(states: States, slot: int, m: int, mean: Array, var: Array, t: int) -> None:
-    """Into row t of `mean` and `var`, which may leave out the last states."""
+    """mean[t] = a and var[t] = diag(P + factor' factor), infinite where diffuse. The last states may be left out."""
     for i in range(mean.shape[1]):
         total = max(states.moments[m + triangle(i, i), slot], 0.0)
         for row in range(states.marks[ROWS, slot]):
             value = states.factor[row * m + i, slot]
-            total += math.inf if states.marks[FLAT + row, slot] and value != 0.0 else value * value
+            total += math.inf if states.marks[DIFFUSE + row, slot] and value != 0.0 else value * value
         mean[t, i], var[t, i] = states.moments[i, slot], total
 
 

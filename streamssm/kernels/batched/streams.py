@@ -12,41 +12,31 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, long_kernel
 from streamssm._jit.decorators import borrowing
-from streamssm._jit.lanes import address
-from streamssm._jit.lanes import shifted
+from streamssm._jit.lanes import address, shifted
 from streamssm._jit.vectors import SPAN
-from streamssm._jit.views import to_cache_line
 from streamssm.core.types import Array
 from streamssm.kernels.batched.block import WIDTH, Block, aligned_block, at, block_at, copy_run, new_block, set_lanes
 from streamssm.kernels.batched.columns import (
-    FLAT,
+    DIFFUSE,
     NO_ROOM,
     States,
     gather,
     is_augmented,
     load_augmented,
+    load_cov,
     load_mean,
-    load_spread,
     save_augmented,
     save_state,
     scatter,
-    swap_spread,
+    swap_cov,
     write_marginals,
 )
 from streamssm.kernels.batched.step import step_block
 from streamssm.kernels.kalman.algebra import Pointer
-from streamssm.kernels.kalman.correct import LOG_2PI
-from streamssm.kernels.kalman.correct import PRECISE
-from streamssm.kernels.kalman.filtering import exact_step
-from streamssm.kernels.kalman.filtering import set_row
+from streamssm.kernels.kalman.correct import LOG_2PI, PRECISE
+from streamssm.kernels.kalman.filtering import exact_step, set_row
 from streamssm.kernels.kalman.tables import STILL, Tables
-from streamssm.kernels.kalman.workspace import AUGMENTED
-from streamssm.kernels.kalman.workspace import FORECASTING
-from streamssm.kernels.kalman.workspace import ILL_CONDITIONED
-from streamssm.kernels.kalman.workspace import ROWS
-from streamssm.kernels.kalman.workspace import STEADY
-from streamssm.kernels.kalman.workspace import Workspace
-from streamssm.kernels.kalman.workspace import view
+from streamssm.kernels.kalman.workspace import AUGMENTED, FORECASTING, ILL_CONDITIONED, ROWS, STEADY, Workspace, view
 from streamssm.particles._maths import log
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
@@ -64,10 +54,13 @@ class Outputs(NamedTuple):
     forecast_var: Array
 
 
-def scratch(m: int, p: int) -> tuple[Array, Array, Array, Array]:
-    """Working memory for one call: a workspace, a block, room for `swap_spread`, and stamps for `next_block`."""
-    block = new_block(m) if p == 1 and 0 < m <= MAX_BLOCK_STATES else np.empty(0)
-    return Workspace(m, p).buffer, block, np.zeros(FLAT + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
+def scratch(m: int, p: int, side_by_side: bool = True) -> tuple[Array, Array, Array, Array]:
+    """Working memory for one call: a workspace, a block, room for `swap_cov`, and stamps for `next_block`.
+
+    Unless the rows go `side_by_side`, those after a row that fails are left as they were.
+    """
+    block = new_block(m) if side_by_side and p == 1 and 0 < m <= MAX_BLOCK_STATES else np.empty(0)
+    return Workspace(m, p).buffer, block, np.zeros(DIFFUSE + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
 
 
 @borrowing
@@ -80,7 +73,7 @@ def _are_adjacent(slots: Pointer, count: int) -> bool:
 
 
 @borrowing
-def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
+def are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
     """Whether every lane's result is finite, and no stream has a factor."""
     others = 0
     for lane in range(count):
@@ -89,10 +82,10 @@ def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
 
 
 @borrowing
-def _log_densities(base: Pointer, size: int) -> None:
+def log_densities(base: Pointer, size: int) -> None:
     """logp = -(log 2πF + v² / F) / 2, or 0 for a missing y; NaN where the plain update would have lost digits."""
     b = block_at(base, 0)
-    for i in range(size):
+    for i in range((size + SPAN - 1) & -SPAN):
         innovation, variance = b.y[i] - b.signal[i], b.signal_var[i] + b.noise[i]
         logp = -0.5 * (LOG_2PI + log(variance) + b.precision[i] * innovation * innovation)
         logp = logp if (b.noise[i] > PRECISE * variance) & (variance >= b.noise[i]) else math.nan
@@ -116,7 +109,7 @@ def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[in
 def keep_block(b: Block, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
     """Saves the lanes that can be trusted, and returns whether all can. The others get a `logp` of NaN."""
     rows = shifted(address(states.marks), ROWS * states.marks.shape[1])
-    plain = adjacent and _are_plain(b.check, shifted(rows, slots[0]), count)
+    plain = adjacent and are_plain(b.check, shifted(rows, slots[0]), count)
     if not plain:
         plain = True
         for lane in range(count):
@@ -134,10 +127,10 @@ def _step_alone(
 ) -> float:
     """Streams that started together have equal covariances, so the last one's gains serve if the rows are `alike`."""
     k = view(base)
-    same = swap_spread(states, slot, k.m, kept) and alike
+    same = swap_cov(states, slot, k.m, kept) and alike
     same = same and not (k.flags[AUGMENTED] or k.flags[ILL_CONDITIONED] or is_augmented(augmented, slot))
     if not same:
-        load_spread(base, states, slot)
+        load_cov(base, states, slot)
         load_augmented(base, augmented, slot)
     load_mean(base, states, slot)
     k.flags[STEADY] = same
@@ -172,7 +165,7 @@ def run_streams(
             filled = max(filled, count)
             gather(b, states.moments, own, count, adjacent)
             step_block(b.y, k.m, count, True, False)
-            _log_densities(b.y, (count + SPAN - 1) & -SPAN)
+            log_densities(b.y, count)
             plain = keep_block(b, states, own, count, adjacent)
             copy_run(b.logp, shifted(address(out.logp), first), count)
         for lane in range(0 if plain and not forecasting else count):

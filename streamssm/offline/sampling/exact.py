@@ -50,7 +50,7 @@ class KalmanChain(Chain[LinearSystem]):
 
     def require_proper(self) -> None:
         filters = BatchedKalman(self.system, self.values, 1, self.variances)
-        if filters.run(filters.start(self.rows), self.y, self.rows)[0].flat is not None:
+        if filters.run(filters.start(self.rows), self.y, self.rows)[0].directions is not None:
             raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
 
 

@@ -176,3 +176,18 @@ def test_paths_have_the_forecasts_moments():
     assert (abs(paths.mean(axis=0) - forecast.mean) < 4 * np.sqrt(forecast.var / 4_000)).all()
     assert (abs(paths.var(axis=0) / forecast.var - 1) < 4 * np.sqrt(2 / 4_000)).all()
     assert abs(np.corrcoef(paths[:, 0, 0], paths[:, 1, 0])[0, 1]) < 4 / np.sqrt(4_000)
+
+
+@pytest.mark.parametrize("parts", [ssm.Level(0.3), ssm.Trend(0.3, 0.02), ssm.Level(0.3) + ssm.Seasonal(4, 0.1)])
+def test_the_shortcut_for_a_whole_bank_gives_the_bits_of_the_general_way(parts):
+    rng, model = np.random.default_rng(0), ssm.Model(parts, ssm.Gaussian(1.0))
+    quick, general = ssm.Bank(model, 150), ssm.Bank(model, 150)
+    for turn in range(20):
+        y = np.where(rng.random(len(quick)) < 0.1 * (turn > 4), np.nan, rng.normal(size=len(quick)))
+        np.testing.assert_array_equal(quick.update(y), general.update(y, general.keys))
+        if turn == 10:
+            with pytest.raises(ssm.DataError, match="impossible"):
+                quick.update(np.append(y[1:], 1e200))
+            for bank in (quick, general):
+                bank["late"] = ssm.KalmanFilter(model)
+    assert_same_bits(quick, general)

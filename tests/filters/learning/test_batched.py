@@ -5,6 +5,7 @@ import streamssm as ssm
 from streamssm import offline
 from streamssm.filters.learning.batched import BatchedKalman
 from streamssm.filters.series import whole_series
+from streamssm.models.systems.base import bind
 
 FREE = ssm.Free(1.0)
 MODELS = {
@@ -25,16 +26,16 @@ MODELS = {
 
 def series_of(model):
     rng = np.random.default_rng(0)
-    y = rng.normal(size=(24, model._obs_dim)).cumsum(axis=0)
+    y = rng.normal(size=(24, bind(model).obs_dim)).cumsum(axis=0)
     y[rng.random(y.shape) < 0.15] = np.nan
     time = np.cumsum(np.append(0, rng.choice([0, 1, 1, 1, 1, 3], 23)))
-    return whole_series(model, y, {name: rng.normal(size=24) for name in model.input_names}, time)
+    return whole_series(bind(model), y, {name: rng.normal(size=24) for name in model.input_names}, time)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_filter_is_the_kalman_filter_at_its_values(name):
     model, scales = MODELS[name], np.linspace(0.5, 1.5, 300)
-    series, values = series_of(model), model._known | {key: model._known[key] * scales for key in model.free}
+    series, values = series_of(model), bind(model).known | {key: bind(model).known[key] * scales for key in model.free}
     filters = BatchedKalman(bind(model), values, len(scales))
     moments, loglik = filters.run(filters.start(series.rows), series.observations, series.rows)
     stepped, total = filters.start(series.rows), 0
