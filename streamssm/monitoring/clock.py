@@ -69,3 +69,11 @@ def position_of_step(timeline: Timeline, index: float) -> tuple[float, float]:
     if freq and freq.unit == "us" and timeline.zone is None:
         return ((timeline.origin or 0) + round(index * freq.size)) / 1e6, 0.0
     return read_position(timeline_for(True, timeline.zone), timeline.label(index))[1:]
+
+
+def positions_of_steps(timeline: Timeline, index: Array) -> tuple[Array, Array]:
+    """The same for many steps."""
+    freq = timeline.freq
+    if not timeline.dated:
+        return (timeline.origin or 0.0) + index * (freq.size if freq else 1.0), np.zeros(len(index))
+    return read_positions(timeline_for(True, timeline.zone), timeline.labels(index), len(index))[1:]

@@ -23,6 +23,7 @@ from streamssm.monitoring.forecasters.discovery import in_use
 from streamssm.monitoring.forecasters.filtered import FilterForecaster
 from streamssm.monitoring.migration import monitor_from_version_1
 from streamssm.monitoring.options import Length, options_of, set_options
+from streamssm.monitoring.quiet import QuietRows
 from streamssm.monitoring.report import Event, Key, Report, Reports, When
 from streamssm.monitoring.settings import MonitorSettings
 from streamssm.monitoring.streams import Streams, Table
@@ -320,12 +321,13 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             time = index if time is None and is_date_index(index) else time
         series, error = self._forecaster.handle.read_until_bad(ys, inputs, time)
         table, done = Table(0, np.full((len(series), streams.width), np.nan), math.nan, math.nan, mode), len(series)
-        for i, step in enumerate(series.rows):
+        i, quiet = 0, QuietRows(streams, table, series) if QuietRows.suits(streams, series) else None
+        while (i := quiet.take(i) if quiet and 0 < i < done else i) < done:
             try:
-                streams.take_filtered(table, i, series.observations[i].copy(), step, names)
+                streams.take_filtered(table, i, series.observations[i].copy(), series.rows.step(i), names)
             except DataError as failure:
                 done, error = i, failure.at(i)
-                break
+            i += 1
         reports = streams.reports(table, done)
         reports.labels = (series.time if series.labels is None else series.labels)[:done]
         return reports, error

@@ -26,7 +26,7 @@ from streamssm.monitoring.values import Names
 
 
 @cache
-def _compiled_engine() -> Callable[..., int]:
+def compiled_engine() -> Callable[..., int]:
     arrays = (
         np.zeros(0, STREAM),
         np.zeros((0, 1), METRIC),
@@ -143,7 +143,7 @@ class Streams:
         """Takes the table's rows, whose values are rates already if they are of counters."""
         arrays = self.records, self.metrics, self.covariances, table.rows[:stop], table.cells[:stop]
         table.rows["dated"][start:stop] = bool((kind := self.timeline or self.pause_kind) and kind.dated)
-        slots, run = table.rows["stream"], _compiled_engine()
+        slots, run = table.rows["stream"], compiled_engine()
         i = run(*arrays, start)
         while i >= 0:
             if upkeep.catch_up(self.records, self.metrics, slot := int(slots[i])):
@@ -204,11 +204,16 @@ class Streams:
             cells = table.cells[i]
             cells["y"], cells["mean"], cells["sd"], cells["revision"] = seen.y, seen.mean, seen.sd, revision
         self.run(table, i, i + 1)
-        incident = s["incidents"]["current"]
-        if row["changepoint"] == row["changepoint"] and incident["lasting"] and self.width == 1 and not trial:
-            left = incident["size"] - self.metrics["absorbed"][slot, 0] * self.metrics["unit"][slot, 0] * seen.sd[0]
+        if not trial and row["changepoint"] == row["changepoint"]:
+            self.follow_change(slot, float(seen.sd[0]))
+
+    def follow_change(self, slot: int, sd: float) -> None:
+        """After a change point, helps the stream's filter over a lasting change. `sd` is that of its last forecast."""
+        incident, forecaster = self.records[slot]["incidents"]["current"], self.forecasters[slot]
+        if forecaster is not None and incident["lasting"] and self.width == 1:
+            left = incident["size"] - self.metrics["absorbed"][slot, 0] * self.metrics["unit"][slot, 0] * sd
             kind = {incidents.LEVEL: "level", incidents.SLOPE: "slope"}.get(int(incident["kind"]), "")
-            forecaster.loosen(kind, float(left if kind == "level" else incident["size"]), float(seen.sd[0]))
+            forecaster.loosen(kind, float(left if kind == "level" else incident["size"]), sd)
 
     def _rates(self, table: Table, i: int, readings: Array) -> tuple[Array, Array]:
         """The rates of row i's counters, and what the stream knew of them before."""

@@ -4,7 +4,7 @@ Each function returns its `Figure`. It is a new one, unless `ax` is an empty fig
 
 >>> import streamssm as ssm
 >>> fit = ssm.offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y)
->>> ssm.plots.signal(ssm.offline.smooth(fit.model, fit.series)).savefig("nile.png")
+>>> figure = ssm.plots.signal(ssm.offline.smooth(fit.model, fit.series))
 """
 
 from streamssm.integrations.plots._changes import incidents, regimes, segments

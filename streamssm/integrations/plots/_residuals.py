@@ -209,7 +209,10 @@ def _draw_auxiliary(all_axes: list[Axes], checks: Diagnostics, entry: int) -> No
     state = max(peaks, key=peaks.__getitem__, default=None)
     breaks = np.full(len(time), np.nan) if state is None else checks.break_scores[state]
     headings = "Outlier scores", "Break scores" + f" of {state}" * (state is not None)
-    flagged = np.flatnonzero(abs(outliers) > checks.threshold), [f.row for f in checks.breaks if f.name == state]
+    flagged = (
+        np.flatnonzero(abs(outliers) > checks.threshold),
+        np.array([f.row for f in checks.breaks if f.name == state], int),
+    )
     for axes, scores, beyond, heading in zip(all_axes, (outliers, breaks), flagged, headings, strict=True):
         title(axes, heading)
         if np.isnan(scores).all():

@@ -66,8 +66,9 @@ def line(axes: Axes, time: Array, values: Array, **style: Style) -> None:
         shown, low = shown.repeat(2), np.column_stack([low, high]).ravel()
     seen = np.pad(~np.isnan(low), 1)
     if (alone := seen[1:-1] & ~seen[:-2] & ~seen[2:]).any():  # a line alone would hide a value between two gaps
-        style = {"marker": ".", "markersize": 3, "markevery": alone} | style
-    axes.plot(shown, low, **{"color": ESTIMATE, "linewidth": 1.4 if len(time) <= _DOTTED else 0.9} | style)
+        style = {"marker": ".", "markersize": 3, "markevery": alone, **style}
+    style = {"color": ESTIMATE, "linewidth": 1.4 if len(time) <= _DOTTED else 0.9, **style}
+    axes.plot(shown, low, **style)
 
 
 def observed(axes: Axes, time: Array, y: Array, label: str | None = "observed") -> None:
@@ -77,12 +78,13 @@ def observed(axes: Axes, time: Array, y: Array, label: str | None = "observed") 
 
 
 def band(axes: Axes, time: Array, lower: Array, upper: Array, **style: Style) -> None:
-    axes.fill_between(*_thinned(time, lower, upper), **{"color": ESTIMATE, "alpha": 0.22, "linewidth": 0} | style)
+    style = {"color": ESTIMATE, "alpha": 0.22, "linewidth": 0, **style}
+    axes.fill_between(*_thinned(time, lower, upper), **style)
 
 
 def rings(axes: Axes, time: Array, values: Array, label: str, **style: Style) -> None:
     if len(time):
-        style = {"marker": "o", "color": ALERT, "fillstyle": "none", "markersize": 8} | style
+        style = {"marker": "o", "color": ALERT, "fillstyle": "none", "markersize": 8, **style}
         axes.plot(time, values, linestyle="none", label=label, zorder=4, **style)
 
 

@@ -96,7 +96,11 @@ def backtest(
         names, labels = series_names(column_names(y)), pandas_index(y) if time is None else None
         time = pandas_index(y) if time is None and is_date_index(pandas_index(y)) else time
         times = Times(np.arange(n)) if time is None else read_times(time)
-        values, replayed = reports.y[:, None], forecasts.of_errors(reports.expected, reports.y, level, tick)
+        values = reports.y.reshape(n, -1)
+        each = [
+            forecasts.of_errors(*pair, level, tick) for pair in zip(reports.bands.expected.T, values.T, strict=True)
+        ]
+        replayed = forecasts.Replayed(*np.concatenate(each, axis=2))
     else:
         series, error = Handle(filter).read_until_bad(y, inputs, time)
         if error is not None:

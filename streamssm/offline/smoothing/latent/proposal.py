@@ -16,6 +16,7 @@ from streamssm.offline.smoothing.latent.newton import SignalMode, improper
 from streamssm.offline.smoothing.latent.prior import Sites, sites_of
 from streamssm.offline.smoothing.result import quadratic
 from streamssm.particles import Generator
+from streamssm.particles._random import whole_seed
 
 _FAINT = 1e-8  # the least weight of a site, against the signal's own spread
 _PAIRS, _DRAWN_AT_ONCE, _IN_CACHE = 128, 2_000_000, 32_768
@@ -78,7 +79,7 @@ class Proposal:
 
     def errors(self, n_draws: int, seed: Seed) -> Iterator[Array]:
         """Draws of the states less their mean, a few at a time: (n + 1, m, k) from the start on. Each makes a pair."""
-        filtered, rng, pairs = self.filtered(), Generator(seed), -(-n_draws // 2)
+        filtered, rng, pairs = self.filtered(), Generator(whole_seed(seed)), -(-n_draws // 2)
         size = min(max(_DRAWN_AT_ONCE // (len(self.signal) * max(self.prior.design.shape[1:])) // 8 * 8, 8), _PAIRS)
         for start in range(0, pairs, size):
             yield draw_errors(filtered, min(size, pairs - start), rng)

@@ -14,6 +14,7 @@ from streamssm.filters.regimes.switching.collapsed import Passed, Runner, method
 from streamssm.filters.regimes.switching.particles import branch_and_thin
 from streamssm.models.regimes import Regimes, regime_starts, regime_tables
 from streamssm.particles import Generator
+from streamssm.particles._random import whole_seed
 
 _REPLICATES = 8
 # Old regimes are shared by all particles. So each stretch of regimes is read from the particles a little after it.
@@ -91,7 +92,10 @@ def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: np.rando
 
 def particle_loglik(system: Regimes, series: Series, n_draws: int | None, seed: Seed) -> tuple[float, float]:
     """The mean of several independent estimates with `n_draws` particles each, whose spread gives its error."""
-    count, rng = whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError), Generator(seed)
+    count, rng = (
+        whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError),
+        Generator(whole_seed(seed)),
+    )
     data = filled(system, series)
     logs = np.array([particle_pass(system, data, count, rng)[0] for _ in range(_REPLICATES)])
     ratios = np.exp(logs - logs.max())

@@ -21,6 +21,7 @@ from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
 from streamssm.particles import Generator
+from streamssm.particles._random import whole_seed
 
 _PARTICLES = 500
 _FORGETFUL = 0.3  # the share of a state that is left after one step
@@ -129,7 +130,7 @@ def particle_smooth(
 ) -> SwitchingSmoothResult:
     """The average of exact smoothers along sequences of regimes from `n_draws` particles."""
     data, values, m = filled(system, series), system.values(), system.state_dim
-    count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(seed)
+    count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(whole_seed(seed))
     loglik, stretches = particle_pass(system, data, count, rng)
     paths, weights = stretches[0][0].astype(np.int64), stretches[0][1]
     if len(stretches) > 1:
@@ -166,7 +167,7 @@ def _draws_along(system: Regimes, data: Filled, paths: Array, rng: np.random.Gen
 
 def kim_draws(system: Regimes, series: Series, n_draws: int, seed: Seed) -> Array:
     """Regimes drawn backwards through Kim's filter, and the states exactly given them."""
-    data, rng = filled(system, series), Generator(seed)
+    data, rng = filled(system, series), Generator(whole_seed(seed))
     passed, runner = collapsed_pass(system, system.values(), data, KIM, "backs")
     below = passed.backs.reshape(-1, runner.count, runner.count).cumsum(axis=2)[..., :-1]
     paths = np.empty((n_draws, len(data.y)), np.int64)
@@ -177,7 +178,7 @@ def kim_draws(system: Regimes, series: Series, n_draws: int, seed: Seed) -> Arra
 
 
 def particle_draws(system: Regimes, series: Series, n_draws: int, seed: Seed, n_particles: int = _PARTICLES) -> Array:
-    data, rng = filled(system, series), Generator(seed)
+    data, rng = filled(system, series), Generator(whole_seed(seed))
     stretches = particle_pass(system, data, whole_number(n_particles, "n_particles", 1, ValueError), rng)[1]
     return _draws_along(system, data, joined_paths(stretches, n_draws, rng), rng)
 
