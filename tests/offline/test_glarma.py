@@ -184,14 +184,14 @@ def test_derivatives_are_exact_through_gaps_and_repeats(obs, residuals):
     model = example(obs, residuals)
     y, time = example(obs).simulate(60, INPUTS, seed=2).y, np.cumsum(np.resize([1, 1, 1, 0, 1, 3, 1, 1], 60))
     y[9] = np.nan
-    series, values = whole_series(model, y, INPUTS, time), model._values()
+    series, values = whole_series(bind(model), y, INPUTS, time), bind(model).values()
     gradient, hessian = derivatives(bind(model), values, series, OBSERVED)
     for name, span in spans(bind(model)).items():
         for i in range(values[name].size if name in values else 0):
             nudge = 1e-6 * np.eye(values[name].size)[i].reshape(values[name].shape[:-1])
             up, down = (model.with_params({name: model.params[name] + sign * nudge}) for sign in (1, -1))
             slope = (loglik(up, series).value - loglik(down, series).value) / 2e-6
-            above, below = (derivatives(at, at._values(), series, GRADIENT)[0] for at in (up, down))
+            above, below = (derivatives(at, at.values(), series, GRADIENT)[0] for at in map(bind, (up, down)))
             assert gradient[span.start + i] == pytest.approx(slope, rel=1e-5, abs=1e-6)
             assert hessian[span.start + i] == pytest.approx((above - below) / 2e-6, rel=1e-5, abs=1e-5)
 

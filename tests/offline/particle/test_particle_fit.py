@@ -39,7 +39,7 @@ def assert_agrees(found, exact):
 
 def test_iterated_filtering_alone_climbs_from_far_away():
     model, rng = custom_ar(Free(-0.5), positive(3.0)), np.random.default_rng(1)
-    space, series = Space(bind(model)), whole_series(model, Y)
+    space, series = Space(bind(model)), whole_series(bind(model), Y)
     swarm = space.coordinates(model.params)[:, None].repeat(2_000, axis=1)
     for size in np.geomspace(0.5, 0.03, 20):
         swarm = filter_swarm(dynamics_of(bind(model)), space, series, swarm, np.full(2, size), False, False, rng)
@@ -116,7 +116,9 @@ def test_a_variance_on_its_limit_has_no_standard_error():
 
 @pytest.mark.slow
 def test_a_parameter_that_does_nothing_has_no_standard_error():
-    model = ssm.Custom(**custom_ar()._functions, params=custom_ar().params | {"coef": Free(0.5), "idle": Free(1.0)})
+    model = ssm.Custom(
+        **bind(custom_ar()).functions, params=custom_ar().params | {"coef": Free(0.5), "idle": Free(1.0)}
+    )
     found = offline.fit(model, Y, n_draws=500, seed=1)
     assert np.isnan(found.se["idle"]) and 0.05 < found.se["coef"] < 0.15
 

@@ -4,6 +4,7 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm import offline
+from streamssm.models.systems.base import bind
 from tests.support.functions import custom_ar, linear_ar, nonlinear_ar
 from tests.support.grid import ar1_grid, grid_filter
 
@@ -73,7 +74,7 @@ def test_draws_are_joint_and_stay_diverse_far_from_the_end():
 
 
 def test_work_is_linear_in_the_particles():
-    pairs, functions = [], custom_ar()._functions
+    pairs, functions = [], bind(custom_ar()).functions
 
     def counted(new, x, step, p):
         pairs.append(new.shape[1])
@@ -128,7 +129,7 @@ def test_a_seed_fixes_it_and_one_row_is_enough(options):
 
 
 def test_an_impossible_row_keeps_its_index_across_a_gap():
-    functions = custom_ar()._functions | {"loglik": lambda y, x, step, p: np.where(y < 9, 0 * x[0], -np.inf)}
+    functions = bind(custom_ar()).functions | {"loglik": lambda y, x, step, p: np.where(y < 9, 0 * x[0], -np.inf)}
     with pytest.raises(ssm.DataError) as caught:
         offline.smooth(ssm.Custom(**functions, params=custom_ar().params), [0.0, 1.0, 10.0, 0.0], time=[0, 5, 9, 10])
     assert caught.value.index == 2
