@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import streamssm as ssm
 from streamssm.offline import fit, loglik, sample_states, smooth
@@ -160,5 +161,6 @@ def test_fits_converge_with_standard_errors(case):
     found = fit(model, y)
     assert found.converged
     assert abs(found.loglik - LeastSquares(found.model, y).loglik) < 1e-6
-    for name, value in truth.items():
-        assert abs(found.params[name] - value) < 4 * found.se[name]
+    assert all(0 < found.se[name] < 2 * value for name, value in truth.items())
+    gain = found.loglik - loglik(model.with_params(truth), y).value
+    assert 0 <= 2 * gain < stats.chi2.isf(1e-3, len(truth))

@@ -53,7 +53,7 @@ class KalmanMethod:
         tables, memory = tuple(self.tables(rows, own)), scratch(system.size, system.signal_dim)
         done = run_streams(states_of(store), augmented_of(store), slots, tables, y, (*out, mean, var), memory)
         check_done(done, len(y), REFUSED)
-        return GaussianForecast(mean, var, rows, None) if forecasting else None  # type: ignore[arg-type]
+        return GaussianForecast(mean, var, rows, None) if forecasting else None
 
     def tables(self, rows: Rows, own: Batch) -> Tables:
         system, dt, values = self.system, rows.dt, self.system.known | own

@@ -182,7 +182,7 @@ class KeyedStreams:
         if "origin" in saved or timeline.dated:
             clocks.declare_origins(streams.store, timeline.dated)
         if "augmented" in saved:
-            declare_augmented(streams.store, system.size)
+            declare_augmented(streams.store, streams.system.size)
         if FALLBACK in saved:
             streams.store.declare(FALLBACK, (), bool)
         expected = {name: ((*a.shape[:-1], len(self.keys)), a.dtype) for name, a in streams.store.items()}

@@ -114,7 +114,7 @@ class LaplaceMethod(KalmanMethod):
             put_workspace(store, slot, work)
             if len(out.mean):
                 out.mean[t], out.var[t] = work.mean[: system.state_dim], work.cov().diagonal()[: system.state_dim]
-        return MixtureForecast(family, p, mean, var, rows, None, roots) if forecasting else None  # type: ignore[arg-type]
+        return MixtureForecast(family, p, mean, var, rows, None, roots) if forecasting else None
 
     def noise(self, values: Batch, rows: Rows) -> Array:
         return np.zeros((1, self.system.signal_dim, self.system.signal_dim))

@@ -28,7 +28,7 @@ class FamilyForecast(Forecast):
         mean: Array,
         var: Array,
         rows: Rows,
-        paths: Paths,
+        paths: Paths | None,
         diffuse: Array,
         trials: Array | None,
     ) -> None:
@@ -79,4 +79,5 @@ class FamilyForecast(Forecast):
             raise ModelError(
                 "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
             )
+        assert self._draw is not None
         return self._draw(n, rng)

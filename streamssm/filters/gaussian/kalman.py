@@ -53,8 +53,8 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
         The length of a step. By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for `Filter`.
 
     Examples
     --------
@@ -73,7 +73,7 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         lag: int | None = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         require(self._bound, "filter", "kalman")

@@ -86,6 +86,6 @@ class AffineMeasure:
             features[at] = inputs[name]
             at += 1
         for weight, position in self._interventions:
-            features[at] = weight(step.index, position)
+            features[at] = weight(step.index, position)  # type: ignore[arg-type]  # a number serves as well
             at += 1
         set_measure_from(buffer, features, self._weights)

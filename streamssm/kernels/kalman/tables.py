@@ -26,5 +26,7 @@ class Tables(NamedTuple):
 
     def part(self, start: int, stop: int) -> "Tables":
         """Those of the rows from `start` to `stop`."""
+        if start == 0 and stop >= max(map(len, self[3:7])):
+            return self
         moves, design, offset, noise = (table[min(start, len(table) - 1) : stop] for table in self[3:7])
         return self._replace(moves=moves, design=design, offset=offset, noise=noise)

@@ -8,7 +8,9 @@ The state is mean + N(0, cov) + factor.T @ δ. Each entry of δ is standard norm
 """
 
 from collections import namedtuple
+from collections.abc import Callable
 from functools import cache
+from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,7 +79,19 @@ def _lengths(m: int, p: int, s: int) -> dict[str, int]:
 
 FIELDS = tuple(_lengths(1, 1, LANES))
 View = namedtuple("View", ["m", "p", "stride", *FIELDS])  # type: ignore[misc]
-view = viewer(View, 3, 4, len(FIELDS) - 4)  # the sizes and fields of the workspace at an address
+
+
+class Fields(Protocol):
+    """A `View` as kernels read it: three sizes, and a pointer for each field."""
+
+    m: int
+    p: int
+    stride: int
+
+    def __getattr__(self, field: str) -> Array: ...
+
+
+view = cast(Callable[[Array], Fields], viewer(View, 3, 4, len(FIELDS) - 4))  # of the workspace at an address
 
 
 @kernel

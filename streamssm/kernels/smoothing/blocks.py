@@ -5,6 +5,7 @@ The forward pass keeps only the state at the start of each block. The backward p
 
 import math
 from collections.abc import Iterator
+from itertools import zip_longest
 
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.tables import Tables
@@ -39,10 +40,11 @@ class Blocks:
 
     def _filter(self, work: Workspace, strict: bool) -> bool:
         """Returns False if `strict` and the diffuse phase is ill conditioned."""
-        self._starts, self.loglik, self.ends_diffuse = list[dict[str, Array]](), 0.0, False
+        self._first, self._starts, self.loglik, self.ends_diffuse = work, list[dict[str, Array]](), 0.0, False
         self._last: Record | None = None
         for span in self.spans:
-            self._starts.append(work.export())
+            if span.start:
+                self._starts.append(work.export())
             passed = filter_rows(work, self._tables(span), self._y[span], span.stop == len(self._y), strict)
             if passed is None:
                 return False
@@ -56,15 +58,15 @@ class Blocks:
     def smoothed(self, *, lagged: bool = False, scores: str | None = None) -> Iterator[tuple[slice, Tables, Smoothed]]:
         """Each block's rows, tables and `smooth_back`, from the last to the first. `scores` leaves out the states."""
         memory, continued = None, False
-        for span, saved in zip(self.spans[::-1], self._starts[::-1], strict=True):
+        for span, saved in zip_longest(self.spans[::-1], self._starts[::-1]):
             passed, self._last = self._last, None
             if passed is None:
-                passed = filter_rows(
-                    Workspace.restored(*self._shape, saved), self._tables(span), self._y[span], not scores
-                )
+                start = Workspace.restored(*self._shape, saved) if saved else self._first
+                passed = filter_rows(start, self._tables(span), self._y[span], not scores)
             assert passed is not None
             memory = backward_memory(passed.work) if memory is None else memory
-            passed = passed._replace(ends_diffuse=self.ends_diffuse)
+            if passed.ends_diffuse != self.ends_diffuse:
+                passed = passed._replace(ends_diffuse=self.ends_diffuse)
             found = smooth_back(
                 passed, cov=not scores, lagged=lagged, scores=scores, memory=memory, continued=continued
             )

@@ -21,7 +21,6 @@ from streamssm.kernels.kalman.workspace import (
     STEADY,
     TRACING,
     Workspace,
-    padded,
     view,
 )
 from streamssm.kernels.smoothing.start import stand_in
@@ -114,11 +113,6 @@ def _forward(buffer: Array, matrices: tuple, y: Array, arrays: tuple, strict: bo
         if k.flags[ROWS] and is_narrow(base):
             collapse(base)
     return y.shape[0], slots, loglik
-
-
-def covariances_fit(n: int, m: int) -> bool:
-    """Whether a record of n rows and m states may keep its covariances."""
-    return 8 * (n + 1) * m * padded(m) <= MAX_BYTES
 
 
 def check_memory(numbers: int, what: str, remedy: str = "use fewer rows, or fewer states, as with harmonics=") -> None:

@@ -71,11 +71,11 @@ def _widened_posterior(start: Workspace, tables: Tables, y: Array, rank: int) ->
     precision = out[..., -1]
     limits = [1e6 * np.median(own[own > 0]) if own.any() else 0.0 for own in precision.T]
     rows = (out[..., :-1] * np.sqrt(np.minimum(precision, limits))[..., None]).reshape(-1, count + 1)
-    upper = np.linalg.qr(np.pad(rows, ((0, count), (0, 0))), mode="r")[:count]
+    upper = np.asarray(np.linalg.qr(np.pad(rows, ((0, count), (0, 0))), mode="r"))[:count]
     sizes = np.linalg.norm(upper[:, :count], axis=0)
     sizes[sizes == 0] = 1.0
     left, singular, right = np.linalg.svd(upper[:, :count] / sizes)
-    rank = min(rank, np.count_nonzero(singular > 1e-13))
+    rank = min(rank, int(np.count_nonzero(singular > 1e-13)))
     roots = right[:rank] / singular[:rank, None] / sizes
     free = np.where(abs(right[rank:]) > DIFFUSE_ROUNDING, right[rank:], 0.0) / sizes
     estimate = upper[:, count] @ left[:, :rank] @ roots

@@ -87,11 +87,3 @@ def regular_system(system: System) -> tuple[Workspace, Tables] | None:
         rows, values = Rows(np.arange(2.0), np.array([system.initial_lag, 1.0]), {}), system.values()
         known["_regular_system"] = start_workspace(system, values, rows), system_tables(system, values, rows)
     return known["_regular_system"]
-
-
-def is_linear(model: object) -> bool:  # TRANSITIONAL
-    return hasattr(model, "is_gaussian")
-
-
-def is_gaussian(model: object) -> bool:  # TRANSITIONAL
-    return getattr(model, "is_gaussian", False)

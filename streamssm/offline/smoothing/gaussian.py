@@ -81,7 +81,7 @@ def filtered(system: ComponentSystem, series: Series, covariances: bool = True) 
 def require_proper(system: System, smoothed: Smoothed) -> None:
     """Refuses a posterior in which the state at some row is still diffuse."""
     if len(smoothed.unbounded):
-        open_states = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).any(axis=0)
+        open_states = np.diagonal(smoothed.unbounded[1:], axis1=1, axis2=2).max(axis=0) > 0
         if names := [name for name, is_open in zip(system.state_names, open_states, strict=False) if is_open]:
             raise undetermined(names)
 
@@ -115,7 +115,7 @@ def exact_draws(
     system: ComponentSystem,
     series: Series,
     n_draws: int,
-    seed: Seed,
+    seed: int | np.random.Generator | None,
     antithetic: bool = False,
     allow_diffuse: bool | None = None,
 ) -> Array:
@@ -165,7 +165,7 @@ class GaussianSmoothResult(SmoothResult):
         else:
             self._only_block = smoothed
         if blocks.ends_diffuse:
-            self.unidentified = tuple(compress(system.state_names, np.isinf(self.var).any(axis=0)))
+            self.unidentified = tuple(compress(system.state_names, np.isinf(self.var.max(axis=0))))
 
     def _variance(self, design: Array, span: slice) -> Array:
         return _variance(self._only_block, self._system.state_dim, design, span)

@@ -14,7 +14,7 @@ from streamssm.core.types import Array
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.filters.output import state_columns
 from streamssm.models.base import BaseModel
-from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 
 if TYPE_CHECKING:
@@ -68,7 +68,6 @@ class SmoothResult:
         initial: Moments | None = None,
         loglik: float | None = None,
     ) -> None:
-        system, self._series = bind(system), series  # TRANSITIONAL
         self._system, self.series = system, series
         self.model: BaseModel = system.model
         self.state_names: tuple[str, ...] = system.state_names
@@ -171,5 +170,5 @@ def shares_of(system: LinearSystem, rows: Rows, mean: Array, variance: Callable[
     whole = system.measure(values, rows)
     shares: Shares = {None: share(whole.design[:, : system.state_dim], whole.offset, slice(None))}
     for part, span in zip(system.components, system.spans, strict=True):
-        shares[part.name] = share(*part.measure(system.arguments_of(part, values, rows), rows), span)
+        shares[part.name] = share(*part.measure(system.template.arguments_of(part, values, rows), rows), span)
     return shares

@@ -61,8 +61,8 @@ class DiscountFilter(Filter[Array], tag="DiscountFilter"):
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
         The length of a step. By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for `Filter`.
 
     Examples
     --------
@@ -81,7 +81,7 @@ class DiscountFilter(Filter[Array], tag="DiscountFilter"):
         variance_discount: float = 1.0,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         self._plan = plan = Plan(self._bound, self._blank_step().rows().with_dt(UNIT_ROW.dt))

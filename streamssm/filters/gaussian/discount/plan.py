@@ -105,7 +105,12 @@ class Plan:
         for name, kind in slow.items():
             given = option.get(name, (SLOW if kind else QUICK)[0])
             given = (SLOW if kind else QUICK) if isinstance(given, str) and given == "auto" else given
-            axes.append([_discount(value) for value in (given if np.ndim(given) == 1 and len(given) else [given])])
+            axes.append(
+                [
+                    _discount(value)
+                    for value in (np.array(given, object) if np.ndim(given) == 1 and np.size(given) else [given])
+                ]
+            )
         if (count := math.prod(map(len, axes))) > MAX_CANDIDATES:
             raise ModelError(f"{count:,} combinations of discounts are above the limit of {MAX_CANDIDATES:,}")
         return np.array(list(itertools.product(*axes)))

@@ -37,7 +37,7 @@ PER_ROW = 6  # numbers that `run` reports: the forecast's mean, variance, DF and
 SHARED = 4.0
 HIDDEN = 1e8  # a coefficient with this many times the signal's variance hides behind others, and is left alone
 VAGUE = 1.0  # a count's signal with more variance than this, as after many zeros, is not discounted
-EXACT = 1e-13  # of y: until a larger error has come, the data say nothing of the noise's size
+EXACT = 1e-13  # of y: until a larger innovation has come, the data say nothing of the noise's size
 
 
 def own_size(stride: int) -> int:
@@ -46,6 +46,7 @@ def own_size(stride: int) -> int:
 
 @inline
 def _parts(candidates: Array, i: int) -> tuple[Pointer, Pointer]:
+    """Candidate i's workspace, and the fields that follow it."""
     base = shifted(address(candidates), i * candidates.shape[1])
     s = view(base).stride
     return base, shifted(base, candidates.shape[1] - LANES - (DRIFT + s) * s)
@@ -58,7 +59,7 @@ def _field(base: Pointer, own: Pointer, which: int) -> Pointer:
 
 @inline
 def _cov(base: Pointer, i: int, j: int) -> float:
-    """Without the diffuse part."""
+    """Entry (i, j) of the covariance, without the diffuse part."""
     k = view(base)
     total = k.cov[i * k.stride + j]
     for row in range(k.flags[ROWS]):
@@ -110,23 +111,24 @@ def _t_excess(df: float) -> float:
 
 @routine
 def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
-    """Corrects the mean. Returns log p(y) with the noise variance integrated out, and the squared standard error."""
+    """Corrects the mean. Returns log p(y) with the noise variance integrated out, and v² / F."""
     k = view(base)
     correct_mean(base)
-    error, df, total = k.innovation[0], own[DF], own[TOTAL]
-    square = error * error * k.precision[0]
+    innovation, df, total = k.innovation[0], own[DF], own[TOTAL]
+    square = innovation * innovation * k.precision[0]
     if k.precision[0] == 0.0:
         return k.constant[0], 0.0
     if total > 0.0 and square / total < math.inf:
         spread = 0.5 * math.log(df / total) - 0.5 * (df + 1.0) * math.log1p(square / total)
         return k.constant[0] + _t_excess(df) + spread, square
-    if abs(error) <= EXACT * abs(k.y[0]):
+    if abs(innovation) <= EXACT * abs(k.y[0]):
         return 0.0, 0.0
-    return -math.log(abs(error)) if square < math.inf else math.nan, square  # under the prior 1 / variance
+    return -math.log(abs(innovation)) if square < math.inf else math.nan, square  # under the prior 1 / variance
 
 
 @inline
 def _learn(own: Pointer, logp: float, square: float) -> None:
+    """DF = β (DF + 1) and TOTAL = β (TOTAL + v² / F), for the variance discount β."""
     own[DF], own[TOTAL] = own[VARIANCE_DISCOUNT] * (own[DF] + 1.0), own[VARIANCE_DISCOUNT] * (own[TOTAL] + square)
     own[SCORE] += logp
 
@@ -198,7 +200,7 @@ def update_count(candidates: Array, density: LogDensity, arguments: Array, y: fl
 
 @kernel
 def likeliest(candidates: Array) -> int:
-    """Of those that are equal to within rounding, the first."""
+    """The candidate with the highest likelihood; of those that are equal to within rounding, the first."""
     best = 0
     for i in range(1, candidates.shape[0]):
         if _parts(candidates, i)[1][SCORE] > _parts(candidates, best)[1][SCORE] + 1e-6:

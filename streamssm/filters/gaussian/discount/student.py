@@ -22,7 +22,7 @@ def times(relative: Array, variance: Array) -> Array:
 class StudentForecast(GaussianForecast):
     """Normal with `relative` times a variance that is inverse gamma. All arrays are (n, 1)."""
 
-    def __init__(self, mean: Array, relative: Array, df: Array, total: Array, rows: Rows, paths: Paths) -> None:
+    def __init__(self, mean: Array, relative: Array, df: Array, total: Array, rows: Rows, paths: Paths | None) -> None:
         super().__init__(mean, times(relative, noise_mean(df, total)), rows, paths)
         self._df = np.where(df > 0, df, 1)
         self._scale = np.sqrt(times(relative, np.where((total > 0) | (df > 2), total / self._df, np.inf)))

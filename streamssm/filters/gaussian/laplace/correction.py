@@ -1,4 +1,4 @@
-"""One scalar observation of a built-in family meets a Gaussian signal.
+"""One scalar observation of a built-in family updates a Gaussian signal.
 
 Newton's method finds the posterior's mode and curvature: Laplace's approximation. A few dozen nodes placed by it then
 give the posterior's true mass, mean and variance. They lie at centre + width * sinh(u) for even steps of u, dense at
@@ -25,46 +25,49 @@ MAX_STEPS = 200
 
 
 @routine
-def _height(density: LogDensity, curve: Curve, arguments: Array, mean: float, precision: float, x: float) -> float:
+def _log_posterior(
+    density: LogDensity, curve: Curve, arguments: Array, mean: float, precision: float, x: float
+) -> float:
     """The log of the likelihood times the prior, without the prior's constant."""
     return density.expand(curve, x, arguments)[0] - 0.5 * precision * (x - mean) * (x - mean)
 
 
 @routine
-def _climb(
+def _find_mode(
     density: LogDensity, curve: Curve, arguments: Array, mean: float, precision: float, x: float
 ) -> tuple[float, float]:
     """The mode above x, and the standard deviation that the curvature there implies."""
-    bend = precision
+    total_curvature = precision
     for _ in range(MAX_STEPS):
         value, slope, _, curvature = density.expand(curve, x, arguments)
-        bend, height = curvature + precision, value - 0.5 * precision * (x - mean) * (x - mean)
-        move = (slope - precision * (x - mean)) / bend
-        while math.inf > move * move * bend > 1e-4 and not (
-            _height(density, curve, arguments, mean, precision, x + move) >= height
+        total_curvature, log_density = curvature + precision, value - 0.5 * precision * (x - mean) * (x - mean)
+        move = (slope - precision * (x - mean)) / total_curvature
+        while math.inf > move * move * total_curvature > 1e-4 and not (
+            _log_posterior(density, curve, arguments, mean, precision, x + move) >= log_density
         ):
             move *= 0.5
-        if not math.inf > move * move * bend > 1e-4:  # the nodes need only be near the mode
+        if not math.inf > move * move * total_curvature > 1e-4:  # the nodes need only be near the mode
             break
         x += move
-    return x, 1.0 / math.sqrt(bend)
+    return x, 1.0 / math.sqrt(total_curvature)
 
 
 @routine
 def _by_nodes(density: LogDensity, y: float, arguments: Array, mean: float, var: float) -> Posterior:
+    """The integrals of 1, x and x² against p(y | x) N(x; mean, var), by nodes around the mode."""
     curve, precision, peak = density.prepare(y, arguments), 1.0 / var, density.rough(y, arguments)
     start, sharpness = mean, 0.0
     if math.isfinite(peak):
         sharpness = density.expand(curve, peak, arguments)[3]
         between = peak + (mean - peak) * precision / (precision + sharpness)
-        height = _height(density, curve, arguments, mean, precision, mean)
-        if var == math.inf or not height >= _height(density, curve, arguments, mean, precision, between):
+        log_density = _log_posterior(density, curve, arguments, mean, precision, mean)
+        if var == math.inf or not log_density >= _log_posterior(density, curve, arguments, mean, precision, between):
             start = between
-    mode, sd = _climb(density, curve, arguments, mean, precision, start)
-    top, other, other_sd = _height(density, curve, arguments, mean, precision, mode), mode, 0.0
+    mode, sd = _find_mode(density, curve, arguments, mean, precision, start)
+    top, other, other_sd = _log_posterior(density, curve, arguments, mean, precision, mode), mode, 0.0
     for centre, spread in ((mean, math.sqrt(var)), (peak, 1.0 / math.sqrt(sharpness + precision))):
         if math.hypot(sd, (centre - mode) / WIDTH) > COARSE * spread:
-            share = math.exp(_height(density, curve, arguments, mean, precision, centre) - top) * spread / sd
+            share = math.exp(_log_posterior(density, curve, arguments, mean, precision, centre) - top) * spread / sd
             if share * (1.0 + ((centre - mode) / sd) ** 2) > NEGLIGIBLE:
                 other, other_sd = centre, spread
     mass = first = second = 0.0
@@ -75,7 +78,7 @@ def _by_nodes(density: LogDensity, y: float, arguments: Array, mean: float, var:
             for _ in range(MAX_STEPS):
                 x = centre + side * WIDTH * spread * 0.5 * (grown - 1.0 / grown)
                 gap, away = WIDTH * spread * 0.5 * (grown + 1.0 / grown), (x - mode) / sd
-                weight = math.exp(_height(density, curve, arguments, mean, precision, x) - top) * gap / sd
+                weight = math.exp(_log_posterior(density, curve, arguments, mean, precision, x) - top) * gap / sd
                 if rival_sd:  # each stretch belongs mostly to the set that is denser there
                     weight /= 1.0 + (gap * gap / ((WIDTH * rival_sd) ** 2 + (x - rival) ** 2)) ** 3
                 if not weight >= 0.0:
@@ -94,15 +97,15 @@ def _of_mixture(y: float, arguments: Array, mean: float, var: float) -> Posterio
     """Exact: each part of the noise makes a Kalman update, and their results are averaged."""
     top, mass, first, second = -math.inf, 0.0, 0.0, 0.0
     for j in range(0, arguments.size, 3):
-        weight, error, noise = arguments[j], y - arguments[j + 1] - mean, arguments[j + 2]
+        weight, innovation, noise = arguments[j], y - arguments[j + 1] - mean, arguments[j + 2]
         if weight > 0.0:
-            gain, height = 1.0 / (1.0 + noise / var), math.log(weight) - 0.5 * LOG_2PI
+            gain, log_density = 1.0 / (1.0 + noise / var), math.log(weight) - 0.5 * LOG_2PI
             if var < math.inf:
-                height -= 0.5 * (math.log(var + noise) + error * error / (var + noise))
-            old, new = math.exp(top - max(top, height)), math.exp(height - max(top, height))
-            top, mass, away = max(top, height), mass * old + new, gain * error - first
+                log_density -= 0.5 * (math.log(var + noise) + innovation * innovation / (var + noise))
+            old, new = math.exp(top - max(top, log_density)), math.exp(log_density - max(top, log_density))
+            top, mass, away = max(top, log_density), mass * old + new, gain * innovation - first
             first += away * new / mass
-            second = second * old + new * (gain * noise + away * (gain * error - first))
+            second = second * old + new * (gain * noise + away * (gain * innovation - first))
     return top + math.log(mass), mean + first, second / mass
 
 

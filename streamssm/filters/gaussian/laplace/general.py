@@ -86,27 +86,27 @@ def _posterior(
     """log p(y), and the mean and covariance of u given y, where signal = mean + root @ u and u is standard normal."""
     dim = root.shape[1]
 
-    def height(u: Array) -> Array:
+    def log_posterior(u: Array) -> Array:
         value = family.log_density(y, mean[:, None] + root @ u, p) - 0.5 * (u * u).sum(axis=0)
         return np.where(np.isnan(value), -np.inf, value)
 
-    def bends(u: Array) -> tuple[Array, Array]:
+    def derivatives(u: Array) -> tuple[Array, Array]:
         slope, _, curvature = family.derivatives(y, (mean + root @ u)[:, None], p)
         slope, curvature = (np.where(np.isfinite(value), value, 0)[..., 0] for value in (slope, curvature))
         return root.T @ slope - u, root.T @ curvature @ root + np.eye(dim)
 
     if not dim:
-        return height(np.zeros((0, 1))).item(), np.zeros(0), np.zeros((0, 0))
+        return log_posterior(np.zeros((0, 1))).item(), np.zeros(0), np.zeros((0, 0))
     peak = np.linalg.lstsq(root, np.nan_to_num(rough - mean))[0]
     starts = peak[:, None] * np.concatenate([_FRACTIONS[:10], 1 - _FRACTIONS[:10]])
-    mode, bend = _climb(height, bends, starts[:, height(starts).argmax()])
+    mode, curvature = _find_mode(log_posterior, derivatives, starts[:, log_posterior(starts).argmax()])
     if dim == 1:
-        nodes, log_volume = _along_line(height, mode.item(), peak.item())
+        nodes, log_volume = _along_line(log_posterior, mode.item(), peak.item())
     else:
-        spread, (normal, weights) = np.linalg.inv(np.linalg.cholesky(bend)).T, normal_rule(dim)
+        spread, (normal, weights) = np.linalg.inv(np.linalg.cholesky(curvature)).T, normal_rule(dim)
         nodes = mode[:, None] + spread @ normal
         log_volume = np.log(weights) + 0.5 * ((normal**2).sum(axis=0) + dim * LOG_2PI) + np.log(spread.diagonal()).sum()
-    logs = height(nodes) + log_volume
+    logs = log_posterior(nodes) + log_volume
     weights = np.exp(logs - logs.max())
     mass = weights.sum()
     centre = nodes @ weights / mass
@@ -114,21 +114,21 @@ def _posterior(
     return logs.max() + np.log(mass) - 0.5 * dim * LOG_2PI, centre, (away * weights) @ away.T / mass
 
 
-def _climb(
-    height: Callable[[Array], Array], bends: Callable[[Array], tuple[Array, Array]], u: Array
+def _find_mode(
+    log_posterior: Callable[[Array], Array], derivatives: Callable[[Array], tuple[Array, Array]], u: Array
 ) -> tuple[Array, Array]:
     """Newton's method with a line search: the mode, and the curvature there."""
     for _ in range(MAX_STEPS):
-        slope, bend = bends(u)
-        trials = u[:, None] + np.linalg.solve(bend, slope)[:, None] * np.append(_FRACTIONS, 0)
-        heights = height(trials)
-        if not heights.max() > heights[-1] + 1e-5:
+        slope, curvature = derivatives(u)
+        trials = u[:, None] + np.linalg.solve(curvature, slope)[:, None] * np.append(_FRACTIONS, 0)
+        logs = log_posterior(trials)
+        if not logs.max() > logs[-1] + 1e-5:
             break
-        u = trials[:, heights.argmax()]
-    return u, bend
+        u = trials[:, logs.argmax()]
+    return u, curvature
 
 
-def _along_line(height: Callable[[Array], Array], mode: float, peak: float) -> tuple[Array, Array]:
+def _along_line(log_posterior: Callable[[Array], Array], mode: float, peak: float) -> tuple[Array, Array]:
     """Nodes for one dimension and the log of the length that each stands for.
 
     They gather at the mode and at the likelihood's peak. The width of each is how far the density goes before it has
@@ -136,9 +136,9 @@ def _along_line(height: Callable[[Array], Array], mode: float, peak: float) -> t
     """
     centres, distances = np.array([mode, peak]), 2.0 ** -np.arange(0, 50, 0.5)
     probes = centres[:, None, None] + np.array([[-1.0], [1.0]]) * distances
-    heights = height(np.append(probes, centres)[None])
-    gentle = (abs(heights[:-2].reshape(probes.shape) - heights[-2:, None, None]) < 0.5).any(axis=1)
-    if not heights[-1] > heights[-2] - 30:
+    logs = log_posterior(np.append(probes, centres)[None])
+    gentle = (abs(logs[:-2].reshape(probes.shape) - logs[-2:, None, None]) < 0.5).any(axis=1)
+    if not logs[-1] > logs[-2] - 30:
         centres, gentle = centres[:1], gentle[:1]
     sd = distances[gentle.argmax(axis=1)]
     low, high = np.array(min(mode, 0) - REACH), np.array(max(mode, 0) + REACH)

@@ -33,7 +33,14 @@ class MixtureForecast(FamilyForecast):
     """
 
     def __init__(
-        self, family: Family, p: Batch, mean: Array, var: Array, rows: Rows, paths: Paths, roots: Array | None = None
+        self,
+        family: Family,
+        p: Batch,
+        mean: Array,
+        var: Array,
+        rows: Rows,
+        paths: Paths | None,
+        roots: Array | None = None,
     ) -> None:
         self._family, self._p, self._roots = family, p, roots
         self._built_in, diffuse = compiled_density(family) is not None, np.isinf(var)

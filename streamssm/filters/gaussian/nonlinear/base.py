@@ -56,15 +56,17 @@ class LinearisedSteps:
     def correct(self, state: State, y: Array, step: Step, p: Batch) -> tuple[State, float]:
         system, missing = self.system, np.isnan(y)
         centre, slope, rest = self._finite(system.observation, state, step, p, y)
-        error = system.observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
+        innovation = system.observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
         noise, df, size = system.obs_noise.root(p, len(y))[..., 0], system.obs_noise.df(p), abs(y) + abs(centre)
         if np.count_nonzero(missing):
-            slope, rest, noise, error, size = (array[~missing] for array in (slope, rest, noise, error, size))
+            slope, rest, noise, innovation, size = (array[~missing] for array in (slope, rest, noise, innovation, size))
         with np.errstate(all="ignore"):
             if df is None:
-                shift, root, logp = condition(state["root"], slope, np.concatenate([rest, noise], axis=1), error, size)
+                shift, root, logp = condition(
+                    state["root"], slope, np.concatenate([rest, noise], axis=1), innovation, size
+                )
             elif (noise := triangular(noise)).diagonal().all():
-                shift, root, logp = condition_on_t(state["root"], slope, rest, noise, df.item(), error)
+                shift, root, logp = condition_on_t(state["root"], slope, rest, noise, df.item(), innovation)
             else:
                 raise ModelError("with obs_df, obs_cov must not be singular")
         if not (math.isfinite(logp) and is_finite(shift, root)):

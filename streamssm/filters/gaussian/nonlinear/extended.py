@@ -27,8 +27,8 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
         The length of a step. By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for `Filter`.
 
     Examples
     --------
@@ -40,7 +40,7 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     """
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool = False
+        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         self._use(ExtendedSteps)

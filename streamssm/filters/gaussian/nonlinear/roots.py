@@ -85,7 +85,7 @@ def joint_roots(root: Array, slope: Array, noise: Array) -> tuple[Array, Array, 
 
 @kernel
 def _score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
-    """Whitens the error in `scores` with the leading block of a joint root, and adds what it tells to `shift`."""
+    """Whitens the innovation in `scores` with the leading block of a joint root, and adds what it tells to `shift`."""
     k, logp = scores.size, 0.0
     for i in range(k):
         for j in range(i):
@@ -100,14 +100,14 @@ def _score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
     return logp
 
 
-def condition(root: Array, slope: Array, noise: Array, error: Array, size: Array) -> tuple[Array, Array, float]:
-    """The shift of x's mean, its new root and log p(error); -inf if an error that must be 0 is not, beside `size`."""
+def condition(root: Array, slope: Array, noise: Array, innovation: Array, size: Array) -> tuple[Array, Array, float]:
+    """The shift of x's mean, its new root and the log density: -inf if what must be 0 is not, beside `size`."""
     joint, shift, k = _joint_root(root, slope, noise), np.zeros(len(root)), len(slope)
-    return shift, joint[k:, k:].copy(), _score(joint, error.copy(), size, shift)
+    return shift, joint[k:, k:].copy(), _score(joint, innovation.copy(), size, shift)
 
 
 def condition_on_t(
-    root: Array, slope: Array, rest: Array, noise: Array, df: float, error: Array
+    root: Array, slope: Array, rest: Array, noise: Array, df: float, innovation: Array
 ) -> tuple[Array, Array, float]:
     """The same when the noise with the triangular root `noise` is Student's t, so that outliers move x little.
 
@@ -116,17 +116,17 @@ def condition_on_t(
     k, m = slope.shape
     noise = noise * math.sqrt((df - 2) / df)
     axes, sd, turn = np.linalg.svd(whitened(noise, np.hstack([slope, rest])), full_matrices=True)
-    scores, sd = axes.T @ whitened(noise, error[:, None])[:, 0], np.append(sd, np.zeros(k - len(sd)))
+    scores, sd = axes.T @ whitened(noise, innovation[:, None])[:, 0], np.append(sd, np.zeros(k - len(sd)))
     width = math.sqrt(2 / (df + k))
     lowest, highest = -math.log1p(scores @ scores / df) - 8 * width - 50 / df, math.log1p(k / df) + 8 * width
     if not math.isfinite(lowest):
         return np.zeros(m), root, -math.inf
     logs, spacing = np.linspace(lowest, highest, min(int((highest - lowest) / (0.5 * width)), 20_000), retstep=True)
     variances = sd**2 + np.exp(-logs)[:, None]
-    heights = 0.5 * df * (logs - np.expm1(logs)) - 0.5 * (np.log(variances) + scores**2 / variances).sum(axis=1)
-    weights = np.exp(heights - heights.max())
+    log_weights = 0.5 * df * (logs - np.expm1(logs)) - 0.5 * (np.log(variances) + scores**2 / variances).sum(axis=1)
+    weights = np.exp(log_weights - log_weights.max())
     constant = 0.5 * df * (math.log(df / 2) - 1) - math.lgamma(df / 2) - 0.5 * k * LOG_2PI
-    logp = heights.max() + math.log(weights.sum() * spacing) + constant - np.log(noise.diagonal()).sum()
+    logp = log_weights.max() + math.log(weights.sum() * spacing) + constant - np.log(noise.diagonal()).sum()
     weights /= weights.sum()
     # In the turned coordinates of (u, v), each of the first entries meets one score alone.
     met, loads = min(k, len(turn)), root @ turn.T[:m]

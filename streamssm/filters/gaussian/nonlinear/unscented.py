@@ -33,8 +33,8 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
         The length of a step. By default it is read from the first dates.
-    snap : bool, default False
-        Whether to round times to the nearest step.
+    snap : bool, optional
+        Whether to round times to the nearest step, as for `Filter`.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         kappa: float | None = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
-        snap: bool = False,
+        snap: bool | None = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap)
         _sigma_weights(self._bound.state_dim, alpha, beta, kappa)  # checked for a linear model too
@@ -72,8 +72,8 @@ def _sigma_weights(m: int, alpha: float, beta: float, kappa: float | None) -> tu
             f"need alpha > 0, kappa > {-m} and {m} beta + alpha**2 kappa >= 0"
         )
     reach = alpha * math.sqrt(m + kappa)
-    # The transform's covariance has a term (beta - alpha²) shift shift'. Taking this share of the mean bend from
-    # each bend has the same effect, and leaves a sum of squares.
+    # The transform's covariance has a term (beta - alpha²) shift shift'. Taking this share of the mean curvature from
+    # each curvature has the same effect, and leaves a sum of squares.
     return reach, 1 - math.sqrt(beta * m + alpha**2 * kappa) / reach
 
 
@@ -88,6 +88,6 @@ class UnscentedSteps(LinearisedSteps):
         mean, moves = state["mean"][:, None], self._reach * state["root"]
         values, m = function(np.hstack([mean, mean + moves, mean - moves]), step, p), len(mean)
         changes = function.difference(values[:, 1:], values[:, :1]) / (2 * self._reach)
-        slope, bends = changes[:, :m] - changes[:, m:], changes[:, :m] + changes[:, m:]
-        total = bends.sum(axis=1)
-        return Linearised(values[:, 0] + total / self._reach, slope, bends - self._centring * total[:, None] / m)
+        slope, curvatures = changes[:, :m] - changes[:, m:], changes[:, :m] + changes[:, m:]
+        total = curvatures.sum(axis=1)
+        return Linearised(values[:, 0] + total / self._reach, slope, curvatures - self._centring * total[:, None] / m)

@@ -26,6 +26,8 @@ from streamssm.offline.fitting.objective import Details, Estimate, Objective
 from streamssm.offline.fitting.space import Values, column
 from streamssm.offline.fitting.starts import Guesses, is_variance, rough_values
 
+# The scores of T and Z need a covariance for each row. Beyond this many numbers, differences take their place.
+_MOST_COVARIANCES = 30_000_000
 _SHRINK = 1e-3  # a start on a unit root, such as a damping of 1, counts as just inside it
 
 
@@ -126,12 +128,14 @@ class GaussianObjective(Objective[LinearSystem]):
         self.kalman.check_start(column(values, 0))
         stack = self.kalman.stack(values, 2 * len(z) + 1)
         slopes = any((table != table[0]).any() for table in (stack.transition, stack.design) if len(table) > 1)
-        filtered = self.kalman.record(stack.pick(0), slopes)
-        gradient = chained(stack, scores_of(smooth_back(filtered, scores="tables", slopes=slopes)), steps)
-        if not np.isfinite(gradient).all():  # the design has no such score where y has no noise
-            up, down = self.evaluate(stencil(z, steps)[:, 1:]).reshape(2, -1)
-            gradient = (up - down) / (2 * steps)
-        return filtered.loglik, gradient
+        if not slopes or len(self.series) * self.system.size**2 <= _MOST_COVARIANCES:
+            filtered = self.kalman.record(stack.pick(0), slopes)
+            gradient = chained(stack, scores_of(smooth_back(filtered, scores="tables", slopes=slopes)), steps)
+            if np.isfinite(gradient).all():  # the design has no such score where y has no noise
+                return filtered.loglik, gradient
+        logliks = self.evaluate(stencil(z, steps))
+        up, down = logliks[1:].reshape(2, -1)
+        return logliks[0], (up - down) / (2 * steps)
 
     def _likelihood_function(self) -> ObjectiveFunction:
         return ObjectiveFunction(
