@@ -79,7 +79,7 @@ class Given(NamedTuple):
         return Checked(y, inputs, None if self.time is None else read_times(self.time))
 
 
-def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Array | bool) -> Array:
+def _checked_input(name: str, spec: InputSpec, given: Array, unobserved: Array | np.bool_ | bool) -> Array:
     try:
         return read_input_rows({name: spec}, {name: given}, len(given), unobserved, False)[name]
     except DataError as error:

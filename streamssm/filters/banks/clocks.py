@@ -12,7 +12,7 @@ from streamssm.core.labels import Labels
 from streamssm.core.rows import ONE
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, as_date
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Json
 from streamssm.filters.banks.store import Slots, Store
 from streamssm.filters.series import first_rows
 from streamssm.models.systems.linear import LinearSystem
@@ -109,7 +109,7 @@ def declare_origins(store: Store, dated: bool) -> None:
 
 def timeline_of(store: Store, shared: Timeline, slots: Slots) -> Timeline:
     """The timeline of one stream, or with an origin for each of several slots."""
-    own = {name: store[name][slots] for name in ("origin", "wall") if name in store}
+    own: dict[str, Json] = {name: store[name][slots] for name in ("origin", "wall") if name in store}
     return replace(shared, **{name: value if value.ndim else value.item() for name, value in own.items()})
 
 

@@ -127,13 +127,14 @@ class KeyedStreams:
         if not n:
             return
         batch, new = given.checked(self.system), list[Key]()
+        slots: Array | None
         if given.keys is not None:
             slots, new = self.keys.place(given.keys)
         elif (slots := self.keys.live()) is None or rows is not None:
             slots = rows if slots is None else slots[rows]
         own = Marginals.empty(n, self.system.state_dim if out.keeps_states else None)
         try:
-            if new:
+            if new and slots is not None:
                 self._add(slots, new)
             if streams.timeline.dated and batch.times is None:
                 clocks.check_begun(streams.store, np.arange(n) if slots is None else slots)
@@ -156,9 +157,9 @@ class KeyedStreams:
             columns = {f"input {name}": np.moveaxis(values, -1, 0) for name, values in batch.inputs.items()}
             self.log.append(slots, columns | {"index": positions, "y": batch.y}, self.held)
 
-    def _add(self, slots: Array | None, new: list[Key]) -> None:
+    def _add(self, slots: Array, new: list[Key]) -> None:
         if lacking := self.system.lacking:
-            rows = np.flatnonzero(np.greater_equal(slots, self.keys.size))
+            rows = np.flatnonzero(slots >= self.keys.size)
             reason = f"the bank's model has no value of {', '.join(lacking)} for a new key to start from"
             raise clocks.BadRows.of(DataError(f"the key {new[0]!r:.60} is new, but {reason}"), rows, reason)
         self.streams.add(len(new), {})

@@ -1,6 +1,6 @@
 """Values that carry keys or dates are matched to a bank's rows by those labels, or refused."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,7 +36,7 @@ def looked_up(values: Mapping[Key, Json], what: str, keys: list[Key]) -> list[Js
     return [values[key] for key in keys]
 
 
-def are_keys(labels: list[Key], keys: list[Key], strict: bool) -> bool:
+def are_keys(labels: Sequence[Key], keys: list[Key], strict: bool) -> bool:
     """Whether the labels are meant as keys. If `strict`, any text is, where the keys are text."""
     wanted = set(keys)
     shared = wanted.intersection(labels)
@@ -93,7 +93,9 @@ def input_columns(
             n = len(keys()) if len(times.values) == 1 else len(times.values)
             rows = rows_by_date(dates, Timeline(dated=True, zone=times.zone), np.full(len(times.values), np.nan), times)
             return taken(values, np.broadcast_to(rows, n))
-        if is_date_index(index) or (is_date_index(labels) and not labels.is_monotonic_increasing):
+        if is_date_index(index) or (
+            labels is not None and is_date_index(labels) and not labels.is_monotonic_increasing
+        ):
             raise DataError(f"{what} is indexed by other dates than its rows; give time=, or pass plain arrays")
         return values
 

@@ -180,7 +180,7 @@ class Streams:
 
     def _advance(self, where: slice | Array, batch: Checked, out: Marginals, forecasting: bool) -> Piece:
         store, run = self.store, where if isinstance(where, slice) else None
-        slots = where if run is None else _consecutive(run.start, run.stop)
+        slots = _consecutive(where.start, where.stop) if isinstance(where, slice) else where
         if self._starts_with_inputs and len(first := clocks.first_rows_of(store, slots)):
             self.start(slots[first], {name: values[..., first] for name, values in batch.inputs.items()})
         index, dt, timeline = clocks.tick(store, self.timeline, slots, run, batch.times, self.system)

@@ -133,7 +133,7 @@ class Learner(CloudFilter, tag="Learner"):
             return dynamics_of(self._bound, values, type(self).__name__)
         return self._dynamics.with_values(values)
 
-    def _start(self, step: Step) -> Population:
+    def _start(self, step: Step) -> Population:  # type: ignore[override]
         return self._populated(self._unknowns.draw(self._n, np.random.default_rng(self._root + PRIOR)), 0)
 
     def _populated(self, values: Batch, count: int) -> Population:
@@ -147,7 +147,7 @@ class Learner(CloudFilter, tag="Learner"):
         return population
 
     @property
-    def _current(self) -> Population:
+    def _current(self) -> Population:  # type: ignore[override]
         if self._state is not None:
             return self._state
         population, step = super(CloudFilter, self)._current, self._blank_step()
@@ -156,7 +156,7 @@ class Learner(CloudFilter, tag="Learner"):
             population.weigh(self._inner(population).advance(population, missing, step, self._root))
         return population
 
-    def _advance(self, state: Population, y: Array, step: Step) -> tuple[Population, float]:
+    def _advance(self, state: Population, y: Array, step: Step) -> tuple[Population, float]:  # type: ignore[override]
         population = state.draft()
         with np.errstate(all="ignore"):  # wild values from a vague prior end as weights of 0
             logp = self._step(population, y, step, self._root + step.count * PURPOSES)
@@ -226,15 +226,15 @@ class Learner(CloudFilter, tag="Learner"):
             population.carry(ancestors=np.array([population.each["ancestors"][1], np.arange(self._n)]))
             population.note(relabel_at=count + self._epoch(count))
 
-    def _mean(self, state: Population) -> Array:
+    def _mean(self, state: Population) -> Array:  # type: ignore[override]
         return state.mean[: self._bound.state_dim]
 
-    def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:
+    def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:  # type: ignore[override]
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
 
-    def _details(self, state: Population) -> Tree:
-        details = {"ess": state.ess}
+    def _details(self, state: Population) -> Tree:  # type: ignore[override]
+        details: Tree = {"ess": state.ess}
         for name, posterior in self._posteriors(state).items():
             details[name], details[f"{name}.sd"] = posterior.mean, posterior.sd
         return details
@@ -245,15 +245,15 @@ class Learner(CloudFilter, tag="Learner"):
         population.state = self._kind_of(population).draws(population, self._root + count * PURPOSES + DRAWS)
         return population
 
-    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
+    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:  # type: ignore[override]
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
         return CloudForecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
 
-    def _export(self, state: Population) -> Tree:
+    def _export(self, state: Population) -> Tree:  # type: ignore[override]
         return state.export() | {"record": self._record.export() if self._record else {}}
 
-    def _restore(self, saved: Tree) -> Population:
+    def _restore(self, saved: Tree) -> Population:  # type: ignore[override]
         if self._record is not None and saved["record"]:
             self._record = History(self._record.limit)
             self._record.add(saved["record"])

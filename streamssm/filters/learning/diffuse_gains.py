@@ -59,7 +59,7 @@ def _gains(directions: Array | None, transition: Array, moves: Array, design: Ar
             loads = diffuse.mapped(z, directions)[0]
             if loads.any():
                 variances[t][j] = loads @ loads
-                gains[t][j], directions = directions @ loads / variances[t][j], diffuse._unseen(directions, loads)
+                gains[t][j], directions = directions @ loads / variances[t][j], diffuse.unseen(directions, loads)
                 root = np.column_stack([root - np.outer(gains[t][j], z[0, :, 0] @ root), gains[t][j]])
                 growth = max(growth, np.square(abs(z[0, :, 0]) @ abs(root)).sum())
         directions = diffuse.remaining(directions)

@@ -18,7 +18,7 @@ from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.particles import Generator
+from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._maths import exp
 from streamssm.particles._random import PURPOSES, open_stream, root_key, uniform_at
 from streamssm.particles._resampling import systematic_from
@@ -146,7 +146,7 @@ class RaoBlackwellised(InnerFilter):
 class NestedParticles(InnerFilter):
     """A bootstrap filter of `size` states inside each particle. It resamples at every observation."""
 
-    def __init__(self, system: System, values: Batch, n: int, size: int, rng: Generator) -> None:
+    def __init__(self, system: System, values: Batch, n: int, size: int, rng: KeyedGenerator) -> None:
         self.n, self.size = n, size
         if isinstance(system, BuiltSystem):  # each is built on its own, so each runs on its own
             self.parts = [dynamics_of(built) for built in system.each(values)]
@@ -154,7 +154,7 @@ class NestedParticles(InnerFilter):
             repeated = {name: v if v.shape[-1] == 1 else v.repeat(size, axis=-1) for name, v in values.items()}
             self.parts = [dynamics_of(system, repeated)]
         for part in self.parts:
-            part._rng = rng  # type: ignore[attr-defined]
+            part.share_generator(rng)
 
     @classmethod
     def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:

@@ -107,7 +107,7 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
 
-    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:
+    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:  # type: ignore[override]
         if self._bound.is_built and not isinstance(self._bound, LinearSystem):
             raise ModelError(
                 "a learner cannot forecast with this Parametric; put the priors in the model that it builds"

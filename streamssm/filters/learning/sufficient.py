@@ -109,8 +109,8 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         (inner, dynamics), old, directions = self._sampling(population), population.state, population.directions
         if step.dt != 1 or self._bound.move_varies:
             move = SparseMove.of(dynamics.transition(step), self._n)
-        elif (move := inner.regular) is None:
-            move = inner.regular = SparseMove.of(dynamics.transition(step), self._n)
+        else:
+            move = inner.regular = inner.regular or SparseMove.of(dynamics.transition(step), self._n)
         directions = None if directions is None else dynamics.diffuse_after(directions, step, False)
         is_diffuse = y is not None and directions is not None and dynamics.sees(directions, step)
         if y is None or is_diffuse:

@@ -25,7 +25,7 @@ class CustomDynamics(Dynamics):
 
     def __init__(self, system: MarkovSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
         super().__init__(system, values, system.state_dim)
-        self._rng = KeyedGenerator(0) if rng is None else rng
+        self._rng: KeyedGenerator = KeyedGenerator(0) if rng is None else rng
 
     def with_values(self, values: Batch) -> Self:
         return type(self)(self.system, values, self._rng)

@@ -41,7 +41,7 @@ def diffuse_entries(design: Array, directions: Array) -> Array:
     return np.asarray(mapped(design, directions).any(axis=1))
 
 
-def _unseen(directions: Array, loads: Array) -> Array:
+def unseen(directions: Array, loads: Array) -> Array:
     """The directions that an observation with these loads leaves diffuse, by a Householder reflection."""
     pivot = abs(loads).argmax()
     mirror = loads / abs(loads[pivot])
@@ -63,7 +63,7 @@ def update(
         loads = mapped(measure.matrix[j : j + 1], directions)[0]
         if loads.any():
             length = np.hypot.reduce(loads, initial=0)
-            gains[j], directions = directions @ (loads / length) / length, _unseen(directions, loads)
+            gains[j], directions = directions @ (loads / length) / length, unseen(directions, loads)
             log_volume += np.log(length) + 0.5 * LOG_2PI
     resolved, n = np.isin(np.arange(len(known)), list(gains)), state.shape[1]
     if not gains:

@@ -10,6 +10,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.systems.base import System
+from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 
 # A method that is given a stream's key may use this many keys from it on.
@@ -38,6 +39,10 @@ class Dynamics(ABC):
     @abstractmethod
     def with_values(self, values: Batch) -> Self:
         """The same model at other values of all its parameters."""
+
+    def share_generator(self, rng: KeyedGenerator) -> None:
+        """Draws with this generator, which each use keys anew, rather than with one of its own."""
+        self._rng: KeyedGenerator | None = rng
 
     def initial(self, n: int, step: Step, key: int) -> Array:
         """The states at the first observation, which `step` describes; their diffuse part is 0."""

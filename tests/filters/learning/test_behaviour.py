@@ -1,6 +1,7 @@
 """Degeneracy, refits, refusals and edge cases of the learners."""
 
 import gc
+import sys
 import tracemalloc
 import warnings
 
@@ -186,6 +187,7 @@ def test_memory_is_flat(kind):
             for value in part:
                 f.update(value)
             gc.collect()  # empties the interpreter's lists of free objects
+            sys._clear_type_cache()  # holds up to 4,096 attribute names, which Numba's dispatcher makes anew each call
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[1] - sizes[0] < 8 * 1_024  # less than a number a step

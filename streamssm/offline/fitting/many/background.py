@@ -65,7 +65,7 @@ class BackgroundRefit:
             return with_fits(live, found)
         if isinstance(live, Filter):
             return _level_with(live, found)
-        return live.copy() if found is None else live.with_filter(_level_with(live.filter, found))
+        return live.copy() if live.filter is None else live.with_filter(_level_with(live.filter, found))
 
     def __repr__(self) -> str:
         return f"<BackgroundRefit, {'done' if self.done() else 'running'}>"

@@ -43,7 +43,7 @@ def read_tasks(system: System, y: Json, keys: Json, inputs: Json, time: Json) ->
         names = list(y.keys())
     own = Keys(names).listed()
     each = zip(own, _inputs_of_each(system, inputs, own), _for_each(time, "time", own), strict=True)
-    return [Task(key, y[key], *rest) for key, *rest in each]
+    return [Task(key, y[key], own_inputs, own_time) for key, own_inputs, own_time in each]
 
 
 def _inputs_of_each(system: System, inputs: Json, keys: list[Key]) -> list[Inputs]:

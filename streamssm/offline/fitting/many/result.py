@@ -95,7 +95,7 @@ class Fits(Mapping[Key, FitResult]):
             central = cast(LinearSystem, bind(central_model(self.model, self.params)))
         else:
             central = system.with_params({name: system.parameters[name].typical() for name in system.lacking})
-        values = {key: fit.params for key, fit in self.items()}
+        values: dict[Key, Mapping[str, object]] = {key: fit.params for key, fit in self.items()}
         series, shifts = {key: fit.series for key, fit in self.items()}, dict[Key, Array]()
         for key, own in self._unfitted.items():
             found = None if own is None or not _fits_clock(own, series) else fallback(central, own)
