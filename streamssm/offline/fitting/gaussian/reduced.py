@@ -134,7 +134,7 @@ class StructuralWithGaps(Structural):
         scale = white[-1] @ white[-1] / len(white[-1]) / work[2, 0]  # the geometric mean of the innovations' variances
         if not np.isfinite(white).all():
             return math.nan, math.nan
-        pivots = np.linalg.qr(white.T, mode="r").diagonal() ** 2 / scale
+        pivots = np.diagonal(np.linalg.qr(white.T, mode="r")) ** 2 / scale
         factor, log_det = pivots[-1] / self.count, len(white[-1]) * np.log(scale) + np.log(pivots[:-1]).sum()
         return -(self.count * (np.log(2 * np.pi * factor) + 1) + log_det) / 2, factor
 
