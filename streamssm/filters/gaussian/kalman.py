@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from types import MethodType
 from typing import Self
 
 import numpy as np
@@ -131,7 +132,7 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
             self._feed_smoothers(y[None], step.rows())
         elif work.p == 1 and self._matrices.are_constant:
             self._matrices.load_constant(work)
-            self._shortcut = partial(_compiled_update(), work.buffer)
+            self._shortcut = MethodType(_compiled_update(), work.buffer)  # quicker to call than a partial
         return logp
 
     def _feed_smoothers(self, y: Array, rows: Rows) -> None:

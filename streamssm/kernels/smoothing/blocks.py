@@ -26,7 +26,7 @@ class Blocks:
         size = max(math.isqrt(n), BLOCK_NUMBERS // max(square, 1))
         check_memory(
             2 * square * (min(size, n) + n // size) + n * start.m,
-            f"smoothing {start.m:,} states on {n:,} rows",
+            "smoothing so many states and rows",
             "smooth the series in parts, use KalmanFilter(model, lag=k), or use fewer states, as with harmonics=",
         )
         self.spans = [slice(first, min(first + size, n)) for first in range(0, n, size)]

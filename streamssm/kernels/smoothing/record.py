@@ -122,13 +122,14 @@ def check_memory(numbers: int, what: str, remedy: str = "use fewer rows, or fewe
 
 
 def is_all_diffuse(start: Workspace) -> bool:
-    return bool(start.vector("diffuse", start.flags[ROWS]).all())
+    rows = int(start.flags[ROWS])
+    return np.count_nonzero(start.vector("diffuse", rows)) == rows
 
 
 def filter_rows(start: Workspace, tables: Tables, y: Array, covariances: bool, strict: bool = False) -> Record | None:
     """`record` without a stand-in. If `strict`, it gives None where one is needed."""
     (n, p), m, s, rows = y.shape, start.m, start.stride, int(start.flags[ROWS])
-    check_memory((n + 1) * m * s * covariances, f"the covariances of {m:,} states on {n:,} rows")
+    check_memory((n + 1) * m * s * covariances, "the states' covariances")
     mean, cov = np.empty((n + 1, s)), aligned((n + 1) * covariances, m, s, make=np.empty)
     gain, (innovation, precision) = np.empty((n, p, s)), np.empty((2, n, p))
     # Without covariances only the last factor is needed, and that stays in the workspace.

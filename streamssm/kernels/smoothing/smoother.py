@@ -167,7 +167,7 @@ def smooth_back(
         raise ValueError("the record is not whole")
 
     by_row = scores in ("rows", "shocks")
-    check_memory(n * m * s * (scores == "rows"), f"the disturbances of {m:,} states on {n:,} rows")
+    check_memory(n * m * s * (scores == "rows"), "the disturbances' covariances")
 
     def blank(table: Array, shape: tuple[int, ...], wanted: bool = True) -> Array:
         return np.zeros((0 if not (scores and wanted) else n if by_row else len(table), *shape))

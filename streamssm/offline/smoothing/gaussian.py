@@ -148,22 +148,22 @@ class GaussianSmoothResult(SmoothResult):
         self._blocks = blocks = Blocks(*_start_and_tables(system, series.rows), series.observations)
         if blocks.done < n:
             raise DataError(REFUSED, blocks.done)
-        mean, self.var, shares = np.empty((n, m)), np.empty((n, m)), Shares()
-        for span, _, smoothed in blocks.smoothed():
-            cov = smoothed.whole_cov()[:, :m, :m]
-            mean[span], self.var[span] = smoothed.mean[1:, :m], np.diagonal(cov[1:], axis1=1, axis2=2)
-            if len(blocks.spans) > 1:
+        if len(blocks.spans) == 1:
+            ((_, _, smoothed),) = blocks.smoothed()
+            self._only_block, mean = smoothed, np.array(smoothed.mean[1:, :m])
+        else:
+            mean, self.var, self._shares = np.empty((n, m)), np.empty((n, m)), Shares()
+            for span, _, smoothed in blocks.smoothed():
+                mean[span], self.var[span] = smoothed.mean[1:, :m], smoothed.whole_cov().diagonal(0, 1, 2)[1:, :m]
                 rows, variance = series.rows.part(span.start, span.stop), partial(_variance, smoothed, m)
                 for name, share in shares_of(system, rows, mean[span], variance).items():
-                    if name not in shares:
-                        shares[name] = np.empty((n, *share[0].shape[1:])), np.empty((n, *share[0].shape[1:]))
-                    shares[name][0][span], shares[name][1][span] = share
-        initial = Moments(smoothed.mean[0, :m].copy(), cov[0].copy())
-        super().__init__(system, series, mean, None if shares else cov[1:], initial, blocks.loglik)
-        if shares:
-            self._shares = shares
-        else:
-            self._only_block = smoothed
+                    if name not in self._shares:
+                        shape = n, *share[0].shape[1:]
+                        self._shares[name] = np.empty(shape), np.empty(shape)
+                    self._shares[name][0][span], self._shares[name][1][span] = share
+        cov = smoothed.whole_cov()[:, :m, :m]
+        initial = Moments(smoothed.mean[0, :m], cov[0].copy())
+        super().__init__(system, series, mean, cov[1:] if len(blocks.spans) == 1 else None, initial, blocks.loglik)
         if blocks.ends_diffuse:
             self.unidentified = tuple(compress(system.state_names, np.isinf(self.var.max(axis=0))))
 
