@@ -27,6 +27,7 @@ nav:
       - monitoring.md
       - changepoints.md
       - many-streams.md
+      - runtime.md
   - Whole series:
       - smoothing.md
       - fitting.md

@@ -9,7 +9,7 @@ from mkdocs.structure.files import File
 
 import streamssm as ssm
 
-PACKAGES = ["", ".offline", ".io", ".datasets", ".integrations.plots", ".particles", ".integrations.river"]
+PACKAGES = ["", ".offline", ".io", ".runtime", ".datasets", ".integrations.plots", ".particles", ".integrations.river"]
 BASES = [ssm.Filter, ssm.Family, ssm.Component]
 # The title of each page, and where its names are imported from. A name goes on the first that begins its home module.
 PAGES = {
@@ -20,6 +20,7 @@ PAGES = {
     "monitoring": ("Monitoring", ""),
     "offline": ("Offline", ".offline"),
     "io": ("Tables and formulas", ".io"),
+    "runtime": ("Runtime", ".runtime"),
     "integrations.plots": ("Plots", ".plots"),
     "integrations.river": ("River", ".integrations.river"),
     "integrations.spark": ("Spark", ".integrations.spark"),

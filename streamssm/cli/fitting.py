@@ -82,7 +82,7 @@ def _draw(fit: FitResult, picture: products.Picture, data: Recorded) -> None:
         plots.diagnostics(checks, ax=picture.figure)
         return
     picture.figure.set(layout_engine="constrained", size_inches=(10, 8 * shown))
-    for entry, part in enumerate(picture.figure.subfigures(shown)):
+    for entry, part in enumerate(np.ravel(np.asarray(picture.figure.subfigures(shown)))):
         plots.diagnostics(checks, entry=entry, names=names, ax=part)
 
 

@@ -176,12 +176,12 @@ def check_width(table: "Table", dim: int | None) -> None:
         raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
 
 
-def open_table(args: argparse.Namespace, model: "BaseModel | None" = None) -> "Table":
-    """The input that the options of `add_input` describe, with the columns that `model` needs."""
+def open_table(args: argparse.Namespace, model: "BaseModel | None" = None, width: int = 1) -> "Table":
+    """The input that the options of `add_input` describe, with the columns that `model` needs or else `width`."""
     from streamssm.io.table import Table
 
     required, optional, dim = columns_of(model)
-    table = Table(*input_of(args), required, optional, dim or 1, one_stream=args.one_stream)
+    table = Table(*input_of(args), required, optional, dim or (1 if model else width), one_stream=args.one_stream)
     check_width(table, dim)
     return table
 

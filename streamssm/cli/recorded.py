@@ -34,9 +34,9 @@ class Recorded:
 
     model: BaseModel
 
-    def __init__(self, args: argparse.Namespace, model: BaseModel | None) -> None:
+    def __init__(self, args: argparse.Namespace, model: BaseModel | None, dim: int = 1) -> None:
         self.spacing = Spacing()
-        with options.open_table(args, model) as table:
+        with options.open_table(args, model, dim) as table:
             self.table, self.rows = table, all_rows(table)
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
             if model is None:

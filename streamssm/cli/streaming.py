@@ -115,7 +115,7 @@ class Stream:
         """The saved state, or a new one. With a `model`, it is made again once the length of a step is known."""
         args, table = self.args, source.table
         state = self.saved.state if self.saved else KeyedState(make(Spacing()))
-        for own in (state, *([self.saved.earlier.state] if self.saved and self.saved.earlier else [])):
+        for own in self.states(state):
             if args.expire_after is not None:
                 own.expiry = Expiry(args.expire_after, self.models.keys) if own.expiry is None else own.expiry
                 own.expiry.set_limit(args.expire_after)
@@ -137,9 +137,13 @@ class Stream:
             raise CommandError(f"{args.state} was made with {steps}, which cannot change")
         return state
 
+    def states(self, state: KeyedState) -> list[KeyedState]:
+        """The state, and the one that takes its place if its last row is corrected."""
+        return [state, self.saved.earlier.state] if self.saved and self.saved.earlier else [state]
+
     def run(self, state: KeyedState, source: TableSource, sink: Sink, kept: Mapping[str, Json]) -> None:
         """Runs to the end of the input, a bad row or a signal. `kept` are the flags that a new state keeps."""
-        runner = Runner(
+        self.runner = runner = Runner(
             self.saved or state,
             source,
             [sink],

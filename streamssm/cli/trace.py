@@ -1,7 +1,6 @@
 """The picture that `watch --plot` draws, kept in bounded memory however long the stream runs."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from streamssm.core.types import Array
 from streamssm.integrations.plots._changes import watched
 from streamssm.io.messages import printable
 from streamssm.io.table import Chunk
+from streamssm.monitoring.report import Reports
 
 _POINTS = 20_000
 
@@ -46,7 +46,7 @@ class Traces:
         self._traces: dict[str | None, Trace] = {}
         self._dated = self._has_more = False
 
-    def add(self, chunk: Chunk, reports: Any) -> None:
+    def add(self, chunk: Chunk, reports: Reports) -> None:
         self._dated = chunk.time is not None and chunk.time.dtype.kind == "M"
         for key in [None] if chunk.keys is None else dict.fromkeys(chunk.keys):
             if key not in self._traces and len(self._traces) == MOST_KEYS_DRAWN:
@@ -54,13 +54,13 @@ class Traces:
                 continue
             own = slice(None) if chunk.keys is None else np.flatnonzero(chunk.keys == key)
             rows, trace = chunk[own], self._traces.setdefault(key, Trace())
-            y = rows.y.reshape(len(rows), -1)[:, 0]
-            trace.add(rows.time, y, reports.lower[own], reports.upper[own], reports.alarm[own])
+            y, bands = reports.y.reshape(len(chunk), -1), reports.bands  # of a vector, the first metric is drawn
+            trace.add(rows.time, y[own, 0], bands.lower[own, 0], bands.upper[own, 0], reports.alarm[own])
 
     def draw(self, name: str) -> None:
         if not self._traces:
             return
-        streams = []
+        streams: list[tuple[str, tuple[Array, ...], tuple[Array, Array]]] = []
         for key, trace in self._traces.items():
             _, time, least, greatest, lower, upper = trace.bins.T
             when, seen = np.array(trace.alarms).reshape(-1, 2).T

@@ -7,13 +7,14 @@ with the batch. A group for each key would be hundreds of times slower.
 import datetime
 import zoneinfo
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Unpack
 
 try:
     import pandas as pd
-    from pyspark.sql import DataFrame, types
+    from pyspark.sql import Column, DataFrame, types
     from pyspark.sql import functions as sql
-    from pyspark.sql.streaming import StatefulProcessor
+    from pyspark.sql.streaming import StatefulProcessor, StatefulProcessorHandle
+    from pyspark.sql.streaming.stateful_processor import TimerValues
 except ImportError as error:
     raise ImportError("the Spark integration needs PySpark: pip install 'streamssm[spark]'") from error
 
@@ -21,12 +22,18 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.times import MICROSECOND, Times, Zone
+from streamssm.core.types import FrequencyLike, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.clocks import shared_timeline
+from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import tails
-from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring, Work
+from streamssm.filters.handle import streams_of
+from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
 from streamssm.monitoring.bank import MonitorBank
+from streamssm.monitoring.options import Length, Options
 
 __all__ = ["filter_stream", "monitor_stream"]
 
@@ -39,34 +46,53 @@ _EPOCH = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
 
 def filter_stream(
     stream: DataFrame,
-    model: Any,
+    model: BaseModel | Bank,
     *,
     key: str = "key",
     time: str = "time",
     value: str = "value",
-    freq: Any = None,
-    snap: bool = False,
+    freq: FrequencyLike = None,
+    snap: bool | None = None,
     interval: float | None = 0.95,
     buckets: int = 64,
 ) -> DataFrame:
     """A streaming frame with a row for each of `stream`'s, as a `Bank` of the model filters it.
 
-    Its columns are the key, time and value; `forecast`, `lower`, `upper` and `logp`; each state and its `_var`; and
-    `error`, which says why a row was skipped. The model's inputs are read from the columns of their names. `model` may
-    be a bank, such as a fitted one, whose keys then start from their own values and states.
+    Parameters
+    ----------
+    stream : DataFrame
+        A streaming frame, as from `spark.readStream`.
+    model : model or Bank
+        Its observation and inputs are single numbers, and the inputs are read from the columns of their names. A
+        bank's keys, such as fitted ones, start from their own values and states.
+    key, time, value : str
+        The columns: text or whole numbers; numbers, dates or timestamps; and numbers.
+    freq, snap
+        As for a `Bank`. Dates need `freq`.
+    interval : float or None
+        The coverage of `lower` to `upper`. None leaves the forecast out.
+    buckets : int
+        The number of groups that the keys are hashed into.
+
+    Returns
+    -------
+    DataFrame
+        The key, time and value; `forecast`, `lower`, `upper` and `logp`; each state and its `_var`; and `error`, which
+        says why a row was skipped.
+
+    Examples
+    --------
+    >>> filtered = filter_stream(metrics, model, freq="min")  # doctest: +SKIP
     """
     if not isinstance(model, Bank):
         model = Bank(model, freq=freq, snap=snap)
     elif freq is not None or snap:
         raise ValueError("a bank has its own freq and snap; do not give them again")
-    specs = model.model._inputs
-    if model.model._obs_dim != 1 or any(spec.shape for spec in specs.values()):
-        raise ModelError("filter_stream takes a model whose observation and inputs are single numbers")
     if interval is not None:
         tails(interval)
-    inputs = [name for name, spec in specs.items() if spec.default is None or name in stream.columns]
-    columns = _Columns(stream, key, time, value, inputs)
-    clock = shared_timeline(model._streams.timeline, Times(np.zeros(1, int), columns.dated, columns.zone))
+    inputs = _input_columns(stream, model.model, 1)
+    columns = _Columns(stream, key, time, [value], inputs)
+    clock = shared_timeline(streams_of(model).streams.timeline, Times(np.zeros(1, int), columns.dated, columns.zone))
     settings = {"output": "filter", "inputs": inputs, "freq": clock.freq and str(clock.freq), "snap": clock.snap}
     work = Filtering(columns.settings(buckets) | settings, columns.dated, columns.zone, model, interval)
     numbers = {f"number{i}": name for i, name in enumerate(work.outputs)}
@@ -87,34 +113,78 @@ def monitor_stream(
     *,
     key: str = "key",
     time: str = "time",
-    value: str = "value",
-    false_alarm_every: float = 5_000,
+    value: str | Sequence[str] = "value",
+    false_alarm_every: Length = 5_000,
     buckets: int = 256,
+    filter: Filter | None = None,
+    expire_after: Length | None = None,
+    **options: Unpack[Options],
 ) -> DataFrame:
     """A streaming frame with a row for each event of a `MonitorBank` that takes `stream`.
 
-    Its columns are the key and time; `onset`, as a time; and an `Event`'s `id`, `status`, `kind`, `size`, `value`,
-    `expected`, `lower`, `upper`, `score`, `lasting` and `step`. Rows without a key or a time are left out.
+    Parameters
+    ----------
+    stream : DataFrame
+        A streaming frame, as from `spark.readStream`.
+    key, time : str
+        As for `filter_stream`. Rows without either are left out.
+    value : str or sequence of str
+        The column to watch, or several to watch as one vector.
+    buckets : int
+        The number of groups that the keys are hashed into.
+    filter : Filter, optional
+        Each key's forecaster is a copy of it. Its inputs are read from the columns of their names.
+    false_alarm_every, expire_after, **options
+        As for `MonitorBank`. A query that is started again with others keeps what it has learnt.
+
+    Returns
+    -------
+    DataFrame
+        The key and time; `onset`, as a time; an `Event`'s `id`, `status`, `kind`, `size`, `value`, `expected`, `lower`,
+        `upper`, `score`, `lasting`, `step`, `recovered` and `reason`; and for a vector, the map `contributions`.
+
+    Examples
+    --------
+    >>> events = monitor_stream(metrics, false_alarm_every="30d", direction="up")  # doctest: +SKIP
     """
-    every = MonitorBank(false_alarm_every=false_alarm_every).false_alarm_every
-    columns = _Columns(stream, key, time, value, [])
-    if clash := {key.lower(), time.lower()} & {"onset", *EVENT_FIELDS}:
+    blank = MonitorBank((), false_alarm_every, filter=filter, expire_after=expire_after, **options)
+    values = [value] if isinstance(value, str) else list(value)
+    inputs = [] if filter is None else _input_columns(stream, filter.model, len(values))
+    columns = _Columns(stream, key, time, values, inputs)
+    metrics = values if len(values) > 1 else None
+    if clash := {key.lower(), time.lower()} & {"onset", *EVENT_FIELDS, *["contributions"] * bool(metrics)}:
         raise DataError(f"the output would have two columns called {clash.pop()!r}; rename the column")
-    settings = columns.settings(buckets) | {"output": "events", "false_alarm_every": every}
+    # What a worker would refuse in every batch is refused here.
+    first = Times(np.zeros(1, int), True, columns.zone) if columns.dated else [0.0]
+    blank.copy().update(np.full((1, len(values)), np.nan), [""], first, inputs=dict.fromkeys(inputs, 1.0) or None)
+    settings = {"output": "events", "metrics": metrics, "filter": filter and type(filter).__name__}
+    settings |= columns.settings(buckets) | {"inputs": inputs or None}
     moment = "long" if columns.dated else "double"
     fields = [f"time {moment}", f"onset {moment}", *(f"{name} {kind}" for name, kind in EVENT_FIELDS.items())]
-    events = columns.transformed(Monitoring(settings, columns.dated, columns.zone), fields)
-    return events.select(*columns.restored(), columns.as_time("onset").alias("onset"), *EVENT_FIELDS)
+    work = Monitoring(settings, columns.dated, columns.zone, blank)
+    events = columns.transformed(work, fields + ["contributions string"] * bool(metrics))
+    shares = [sql.from_json("contributions", "map<string, double>").alias("contributions")] if metrics else []
+    return events.select(*columns.restored(), columns.as_time("onset").alias("onset"), *EVENT_FIELDS, *shares)
+
+
+def _input_columns(stream: DataFrame, model: BaseModel, width: int) -> list[str]:
+    system = bind(model)
+    if system.obs_dim not in (None, width) or any(spec.shape for spec in system.inputs.values()):
+        observation = "observation and inputs are single numbers" if width == 1 else f"observation has {width} entries"
+        raise ModelError(f"these columns suit a model whose {observation}")
+    return [name for name, spec in system.inputs.items() if spec.default is None or name in stream.columns]
 
 
 class _Processor(StatefulProcessor):
-    def __init__(self, work: Work) -> None:
+    def __init__(self, work: Filtering | Monitoring) -> None:
         self.work = work
 
-    def init(self, handle: Any) -> None:
+    def init(self, handle: StatefulProcessorHandle) -> None:
         self.state = handle.getValueState("bank", types.StructType([types.StructField("bytes", types.BinaryType())]))
 
-    def handleInputRows(self, key: Any, rows: Iterator[Any], timerValues: Any) -> Iterator[Any]:
+    def handleInputRows(
+        self, key: tuple[int], rows: Iterator[pd.DataFrame], timerValues: TimerValues
+    ) -> Iterator[pd.DataFrame]:
         given = pd.concat(list(rows), ignore_index=True).drop(columns="bucket")
         if key[0] < 0:
             out = self.work.refused(key[0], given)
@@ -129,10 +199,11 @@ class _Processor(StatefulProcessor):
 class _Columns:
     """The user's columns, and their translation to and from the plain ones that a bucket takes."""
 
-    def __init__(self, stream: DataFrame, key: str, time: str, value: str, inputs: Sequence[str]) -> None:
+    def __init__(self, stream: DataFrame, key: str, time: str, values: list[str], inputs: list[str]) -> None:
         if not getattr(stream, "isStreaming", False):
             raise DataError("the first argument must be a streaming data frame, as from spark.readStream")
-        self.stream, self.key, self.time, self.numbers = stream, key, time, [value, *inputs]
+        self.stream, self.key, self.time, self.numbers = stream, key, time, [*values, *inputs]
+        self._plain = [*(f"y{j or ''}" for j in range(len(values))), *(f"input{i}" for i in range(len(inputs)))]
         self._key_kind = self._kind(key, (types.StringType, types.IntegralType), "text or whole numbers")
         self._time_kind = self._kind(time, (types.NumericType, *_DATES), "numbers, dates or timestamps")
         for name in self.numbers:
@@ -142,27 +213,24 @@ class _Columns:
         self.key_type = "string" if isinstance(self._key_kind, types.StringType) else "long"
         self.time_type = "long" if self.dated or isinstance(self._time_kind, types.IntegralType) else "double"
 
-    def _kind(self, name: str, allowed: tuple[type, ...], what: str) -> Any:
+    def _kind(self, name: str, allowed: tuple[type, ...], what: str) -> types.DataType:
         if name not in self.stream.columns:
             raise DataError(f"the stream has no column {name!r}; it has {', '.join(self.stream.columns)}")
         if not isinstance(kind := self.stream.schema[name].dataType, allowed):
             raise DataError(f"the column {name!r} must hold {what}, not {kind.simpleString()}; cast it")
         return kind
 
-    def settings(self, buckets: int) -> dict[str, Any]:
+    def settings(self, buckets: int) -> Tree:
         return {"buckets": whole_number(buckets, "buckets", 1, ValueError), "keys": self.key_type, "dated": self.dated}
 
-    def transformed(self, work: Work, fields: list[str]) -> DataFrame:
+    def transformed(self, work: Filtering | Monitoring, fields: list[str]) -> DataFrame:
         session = self.stream.sparkSession
-        if str(session.conf.get(_PROVIDER)).endswith(
-            ".HDFSBackedStateStoreProvider"
-        ):  # Spark's default cannot run this
+        if str(session.conf.get(_PROVIDER)).endswith(".HDFSBackedStateStoreProvider"):  # the default cannot run this
             session.conf.set(_PROVIDER, _ROCKSDB)
         key, time = sql.col(_quoted(self.key)).cast(self.key_type), self._plain_time()
         no_time = time.isNull() | ~(sql.abs(time.cast("double")) < float("inf"))
         faults = key.isNull().cast("long") * NO_KEY + no_time.cast("long") * NO_TIME
         bucket = sql.when(faults > 0, -faults).otherwise(sql.pmod(sql.xxhash64(key), sql.lit(work.settings["buckets"])))
-        names = ["y", *(f"input{i}" for i in range(len(self.numbers) - 1))]
         # One null would turn a whole column of integers into floats on its way to pandas.
         plain = self.stream.select(
             bucket.alias("bucket"),
@@ -170,13 +238,13 @@ class _Columns:
             sql.coalesce(time, sql.lit(0).cast(self.time_type)).alias("time"),
             *(
                 sql.col(_quoted(given)).cast("double").alias(name)
-                for given, name in zip(self.numbers, names, strict=True)
+                for given, name in zip(self.numbers, self._plain, strict=True)
             ),
         )
         schema = ", ".join([f"key {self.key_type}", *fields])
         return plain.groupBy("bucket").transformWithStateInPandas(_Processor(work), schema, "Append", "None")
 
-    def _plain_time(self) -> Any:
+    def _plain_time(self) -> Column:
         time = _quoted(self.time)
         if isinstance(self._time_kind, types.TimestampType):
             return sql.unix_micros(time)
@@ -184,13 +252,13 @@ class _Columns:
             return sql.expr(f"timestampdiff(MICROSECOND, {_EPOCH}, CAST({time} AS TIMESTAMP_NTZ))")
         return sql.col(time).cast(self.time_type)
 
-    def as_time(self, name: str) -> Any:
+    def as_time(self, name: str) -> Column:
         if isinstance(self._time_kind, types.TimestampType):
             return sql.timestamp_micros(name)
         later = f"{_EPOCH} + {name} * INTERVAL '0.000001' SECOND"
         return (sql.expr(later) if self.dated else sql.col(name)).cast(self._time_kind)
 
-    def restored(self) -> list[Any]:
+    def restored(self) -> list[Column]:
         return [sql.col("key").cast(self._key_kind).alias(self.key), self.as_time("time").alias(self.time)]
 
 

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import PurePath
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from streamssm.io.messages import listed, option
 from streamssm.io.table import Settings, Table
 from streamssm.io.table.chunk import Faults
 from streamssm.io.table.grid import Grid
-from streamssm.io.table.layout import column_kinds, plain_name
+from streamssm.io.table.keys import read_keys
+from streamssm.io.table.layout import best_matches, column_kinds, plain_name
 from streamssm.io.table.numbers import Numbers, Undecided
 from streamssm.io.table.source import Source
 from streamssm.io.table.times import Times
@@ -23,15 +25,26 @@ _STARTS, _ENDS = ("start", "begin", "from", "onset", "first"), ("end", "stop", "
 _MOST_JSON = 2**26
 
 
-def read_windows(path: str, table: Table) -> Array:
-    """The starts and ends by turns, as times of the same kind as the table's."""
+class Windows(NamedTuple):
+    """The starts and ends by turns, as times of the same kind as the table's; and each window's key, if any."""
+
+    times: Array
+    keys: list[str] | None
+
+    def of(self, key: str | None) -> Array:
+        """The times of the windows that hold for a key."""
+        return self.times if self.keys is None else self.times[np.repeat([own == key for own in self.keys], 2)]
+
+
+def read_windows(path: str, table: Table) -> Windows:
+    """The windows in a file. If it has the columns of the table's key, each is for one key alone."""
     try:
         pairs = _from_json(path, table.path)
         if pairs is None:
-            lines, pairs, delimiter = _from_table(path, table.settings.encoding)
+            lines, pairs, delimiter, keys = _from_table(path, table)
         else:
-            lines, delimiter = None, ","
-        return _as_times(pairs, lines, delimiter, table)
+            lines, delimiter, keys = None, ",", None
+        return Windows(_as_times(pairs, lines, delimiter, table), keys or None)
     except InputError as error:
         raise InputError(f"{option('windows', path)}: {error}") from None
 
@@ -59,8 +72,8 @@ def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
     return [[str(time) for time in pair] for pair in content]
 
 
-def _from_table(path: str, encoding: str | None) -> tuple[list[int], list[Sequence[str]], str | None]:
-    source = Source(path, encoding)
+def _from_table(path: str, table: Table) -> tuple[list[int], list[Sequence[str]], str | None, list[str] | None]:
+    source = Source(path, table.settings.encoding)
     try:
         grid = Grid(source, Settings(), [])
         batches = list(filter(None, (rows for rows in grid if rows is not None)))
@@ -70,7 +83,16 @@ def _from_table(path: str, encoding: str | None) -> tuple[list[int], list[Sequen
         raise RowError(line, reason)
     cells = [row for rows in batches for row in rows.cells]
     start, end = _columns(grid.layout.names, cells)
-    return [line for rows in batches for line in rows.lines], [(row[start], row[end]) for row in cells], grid.delimiter
+    lines, keys, faults = [line for rows in batches for line in rows.lines], None, Faults()
+    places = [best_matches(grid.layout.names, name) for name in table.key_names]
+    if any(places):
+        if not all(places):
+            raise InputError(f"it needs all of the key's columns, {listed(list(table.key_names))}, or none")
+        columns = [[row[found[0]] for row in cells] for found in places]
+        keys = read_keys(list(zip(table.key_names, columns, strict=True)), faults).tolist()
+    if faults:
+        raise RowError(lines[min(faults)], faults[min(faults)])
+    return lines, [(row[start], row[end]) for row in cells], grid.delimiter, keys
 
 
 def _columns(names: list[str], cells: list[Sequence[str]]) -> list[int]:

@@ -23,6 +23,8 @@ class Batch:
         The arrays `y`, `time`, `keys` and `inputs`, and each row's line in its file.
     zone : str, int or None
         The zone of dates, which `rows.time` then holds in UTC: its name, or an offset in microseconds.
+    names : tuple of str, optional
+        The names of the entries of a vector y.
     provisional : bool
         The batch is one row from a line that may still be being written.
     corrects : bool
@@ -31,13 +33,14 @@ class Batch:
 
     rows: Chunk
     zone: Zone = None
+    names: tuple[str, ...] | None = None
     provisional: bool = False
     corrects: bool = False
 
     @classmethod
     def of(
         cls,
-        y: ArrayLike,
+        y: ArrayLike | Mapping[str, ArrayLike],
         keys: Iterable[str] | None = None,
         time: TimesLike | Times | None = None,
         inputs: Mapping[str, ArrayLike] | None = None,
@@ -46,7 +49,7 @@ class Batch:
 
         Parameters
         ----------
-        y : (n,) or (n, dim) array
+        y : (n,) or (n, dim) array, or mapping of names to (n,) arrays
             The observations, with NaN where one is missing.
         keys : n texts, optional
             The stream of each row.
@@ -58,6 +61,8 @@ class Batch:
         >>> len(Batch.of([7.0, 3.0], keys=["web", "db"], time=["2024-01-01T00:00Z"] * 2))
         2
         """
+        metrics = tuple(y) if isinstance(y, Mapping) else None
+        y = np.column_stack(list(y.values())) if isinstance(y, Mapping) else y
         values, times = np.array(y, float, ndmin=1), None if time is None else read_times(time)
         stamps = None if times is None else times.values.astype("M8[us]" if times.dated else float)
         names = None if keys is None else np.fromiter(keys, object)
@@ -66,12 +71,20 @@ class Batch:
             raise DataError(f"the keys, times and inputs must have one entry for each of the {len(values)} rows")
         if names is not None and not all(isinstance(key, str) for key in names):
             raise DataError("the keys of a batch must be text")
-        return cls(Chunk(np.arange(1, len(values) + 1), values, stamps, names, columns), times.zone if times else None)
+        return cls(
+            Chunk(np.arange(1, len(values) + 1), values, stamps, names, columns), times.zone if times else None, metrics
+        )
 
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> Self:
-        """The rows of all the batches in turn."""
-        return cls(Chunk.join([batch.rows for batch in batches]), batches[-1].zone)
+        """The rows of all the batches in turn.
+
+        Parameters
+        ----------
+        batches : sequence of Batch
+            At least one, all with the same columns.
+        """
+        return cls(Chunk.join([batch.rows for batch in batches]), batches[-1].zone, batches[-1].names)
 
     @property
     def times(self) -> Times | None:

@@ -52,7 +52,13 @@ class Expiry:
         self._rows = 0
 
     def set_limit(self, after: str | datetime.timedelta | float) -> None:
-        """Changes `after`, and keeps what is known of each key."""
+        """Changes `after`, and keeps what is known of each key.
+
+        Parameters
+        ----------
+        after : str, timedelta or float
+            As for the class.
+        """
         try:
             length = read_frequency(after)
         except ValueError:
@@ -66,12 +72,26 @@ class Expiry:
         return len(self._last_seen)
 
     def adopt(self, keys: Iterable[str], rows: Chunk) -> None:
-        """Before the first rows: counts the keys that the state has already as seen with them."""
+        """Before the first rows: counts the keys that the state has already as seen with them.
+
+        Parameters
+        ----------
+        keys : texts
+            The state's keys.
+        rows : Chunk
+            The coming rows.
+        """
         if not self._rows:
             self._last_seen = dict.fromkeys((key for key in keys if key not in self._keep), self._stamps(rows)[0][0])
 
     def first_return(self, rows: Chunk) -> int | None:
-        """The first of the rows whose key has expired by the time that it comes."""
+        """The first of the rows whose key has expired by the time that it comes.
+
+        Parameters
+        ----------
+        rows : Chunk
+            The coming rows.
+        """
         seen: dict[str, float] = {}
         for row, (key, now) in enumerate(zip(key_list(rows), self._stamps(rows)[0], strict=True)):
             if now - seen.get(key, self._last_seen.get(key, now)) > self._limit and key not in self._keep:
@@ -80,7 +100,12 @@ class Expiry:
         return None
 
     def see(self, rows: Chunk) -> None:
-        """Notes rows that were taken."""
+        """Notes rows that were taken.
+
+        Parameters
+        ----------
+        rows : Chunk
+        """
         stamps, self._clock, self._recent = self._stamps(rows)
         self._last_seen.update(zip(key_list(rows), stamps, strict=True))
         self._rows += len(rows)
@@ -91,6 +116,12 @@ class Expiry:
         return [key for key, time in self._last_seen.items() if time < oldest and key not in self._keep]
 
     def forget(self, keys: Iterable[str]) -> None:
+        """Drops the record of these keys.
+
+        Parameters
+        ----------
+        keys : texts
+        """
         for key in keys:
             self._last_seen.pop(key, None)
 
@@ -109,6 +140,7 @@ class Expiry:
         return np.maximum(clock, times).tolist(), float(clock[-1]), padded[1 - _AGREEING :].tolist()
 
     def export(self) -> Json:
+        """All of it, as JSON data."""
         return {
             "limit": [self._limit, self._is_duration],
             "keep": sorted(self._keep),
@@ -118,6 +150,12 @@ class Expiry:
 
     @classmethod
     def restore(cls, saved: Json) -> Self:
+        """Undoes `export`.
+
+        Parameters
+        ----------
+        saved : JSON data
+        """
         self = cls(1, saved["keep"])
         self._limit, self._is_duration = saved["limit"]
         self._clock, self._recent, self._rows = saved["clock"]

@@ -6,6 +6,7 @@ from enum import Enum
 
 from streamssm.core.errors import DataError
 from streamssm.core.types import Json
+from streamssm.monitoring.report import Event
 from streamssm.runtime.batch import Batch
 from streamssm.runtime.state import KeyedState, Result
 
@@ -35,19 +36,43 @@ class Source:
         return self.rows
 
     def seek(self, position: Json) -> None:
-        """Goes back to a position."""
+        """Goes back to a position.
+
+        Parameters
+        ----------
+        position : JSON data
+            What `position` gave.
+        """
         self.rows = position
 
     def advance(self, batch: Batch) -> None:
-        """Moves the position past these rows, which the state has taken or `refuse` has let go."""
+        """Moves the position past these rows, which the state has taken or `refuse` has let go.
+
+        Parameters
+        ----------
+        batch : Batch
+        """
         self.rows += len(batch)
 
     def refuse(self, row: Batch, error: DataError) -> None:
-        """Deals with a row that the state cannot take: raises to end the run before it, or returns to skip it."""
+        """Deals with a row that the state cannot take: raises to end the run before it, or returns to skip it.
+
+        Parameters
+        ----------
+        row : Batch
+            The one row.
+        error : DataError
+            Its `code` and `reason` say why.
+        """
         raise error
 
     def forget(self, keys: Sequence[str]) -> None:
-        """Drops whatever is kept about keys that have expired."""
+        """Drops whatever is kept about keys that have expired.
+
+        Parameters
+        ----------
+        keys : sequence of str
+        """
 
 
 class Sink:
@@ -56,11 +81,29 @@ class Sink:
     def write(self, batch: Batch, result: Result) -> None:
         """Delivers the result of these rows, or stores it safely, before it returns.
 
-        It is a `RunResult` from a filter, a `BankResult` from a bank, and `Reports` from monitors.
+        Parameters
+        ----------
+        batch : Batch
+            The rows that were taken.
+        result : RunResult, BankResult or Reports
+            From a filter, a bank or monitors, with an entry for each row.
+        """
+
+    def announce(self, events: Sequence[Event]) -> None:
+        """Delivers events that no row brought: the absences that a move of the clock has found.
+
+        Parameters
+        ----------
+        events : sequence of Event
         """
 
     def forget(self, keys: Sequence[str]) -> None:
-        """Hears of keys that have expired."""
+        """Hears of keys that have expired.
+
+        Parameters
+        ----------
+        keys : sequence of str
+        """
 
     def tick(self) -> None:
         """Is called after each batch, and at each pause of the source."""
@@ -68,9 +111,16 @@ class Sink:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A `state` and the `position` of its source at one moment, with the `options` that the caller keeps beside them.
+    """A `state` and the `position` of its source at one moment.
 
-    If the last row was provisional, `earlier` is the checkpoint from just before it.
+    Attributes
+    ----------
+    state : KeyedState
+    position : JSON data
+    options : dict
+        Whatever JSON data the caller keeps beside them.
+    earlier : Checkpoint or None
+        If the last row was provisional, the checkpoint from just before it.
     """
 
     state: KeyedState
@@ -87,8 +137,19 @@ class StateStore:
         raise NotImplementedError
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """Saves all of it, or raises and keeps the one before."""
+        """Saves all of it, or raises and keeps the one before.
+
+        Parameters
+        ----------
+        checkpoint : Checkpoint
+            Its state goes on changing afterwards.
+        """
         raise NotImplementedError
 
     def record(self, batch: Batch) -> None:
-        """Hears of rows that the state has just taken, in case the store keeps a journal."""
+        """Hears of rows that the state has just taken, in case the store keeps a journal.
+
+        Parameters
+        ----------
+        batch : Batch
+        """

@@ -36,7 +36,12 @@ class PerKey(Saveable, tag="PerKey", former_tags=["streamssm.cli.per_key.PerKey"
         self.items = items or {}
 
     def started(self, key: str) -> Filter | Monitor:
-        """The key's own object, which is made if the key is new."""
+        """The key's own object, which is made if the key is new.
+
+        Parameters
+        ----------
+        key : str
+        """
         if key not in self.items:
             if len(self.items) >= limits.SEPARATE_KEYS:
                 limit = f"this method runs at most {limits.SEPARATE_KEYS:,} keys, which is the limit"

@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from streamssm.core.types import Json
+from streamssm.core.types import Json, Time
+from streamssm.monitoring.report import Event
 from streamssm.runtime.batch import Batch
 from streamssm.runtime.interfaces import Checkpoint, Pause, Sink, Source, StateStore
 from streamssm.runtime.state import KeyedState, Taken
@@ -96,6 +97,10 @@ class Runner:
 
         A row that the state refuses goes to the source's `refuse`. If a sink raises, the runner is of no further use:
         its state is ahead of the results. Start another from the store.
+
+        Parameters
+        ----------
+        batch : Batch
         """
         if batch.corrects:
             self._take_back()
@@ -116,6 +121,18 @@ class Runner:
                 batch = batch[1:]
             self._tick()
 
+    def tick(self, time: Time) -> None:
+        """Moves the monitors' clocks to this time without data, and hands the absences that they find to the sinks.
+
+        Parameters
+        ----------
+        time : number or date
+        """
+        with self._updating():
+            self._whole = False
+            self._announce(self.state.tick(time))
+            self._whole = True
+
     def commit(self) -> None:
         """Expires keys, and saves the state with the source's position if either has changed."""
         if not self._whole:
@@ -128,7 +145,7 @@ class Runner:
             if self.store is not None and (self._unsaved or self.state.edited):
                 self._unsaved, self._recent = False, None
                 self.store.save(Checkpoint(self.state, self.source.position(), self.options, self._earlier))
-                self.state.changed, self.state.removed, self.state.edited = set(), set(), False
+                self.state.mark_saved()
             now = time.monotonic()
             self._due = now + (self._every and max(self._every, 5 * (now - start)))
 
@@ -147,6 +164,7 @@ class Runner:
         if taken.result is not None:
             for sink in self.sinks:
                 sink.write(taken.batch, taken.result)
+            self._announce(taken.absences)
             self.source.advance(taken.batch)
             self._unsaved = True
             if self.store is not None:
@@ -156,6 +174,10 @@ class Runner:
         if taken.error or seconds > _BATCH_SECONDS or done == self._size:
             self._size = max(1, min(8 * done + 8, int(done * _BATCH_SECONDS / max(seconds, 1e-6))))
         return taken
+
+    def _announce(self, events: Sequence[Event]) -> None:
+        for sink in self.sinks if events else ():
+            sink.announce(events)
 
     def _take_back(self) -> None:
         """Returns to the moment before the provisional row."""

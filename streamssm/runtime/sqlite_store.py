@@ -5,42 +5,38 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterable
-from typing import Protocol, Self, cast
+from typing import cast
 
 import numpy as np
 
-from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
+from streamssm.core.checkpoints import read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, Code
+from streamssm.filters.banks.bank import Bank
 from streamssm.io.table import Chunk
-from streamssm.runtime.batch import Batch
+from streamssm.monitoring.bank import MonitorBank
+from streamssm.runtime.batch import Batch, key_list
 from streamssm.runtime.interfaces import Checkpoint, StateStore
+from streamssm.runtime.per_key import PerKey
 from streamssm.runtime.state import Item, KeyedState, Many
 
 _KEYS_IN_A_PART = 256
+_MOST_ENTRIES = 5_000  # in the journal; each takes its own call to load
+# A part is a small bank. A key without one has been removed. `entry` is the last of the journal that is taken already.
 _TABLES = {
     "streamssm_heads": "name TEXT PRIMARY KEY, position TEXT, options TEXT",
-    "streamssm_bases": "name TEXT PRIMARY KEY, item BLOB, state TEXT",
+    "streamssm_bases": "name TEXT PRIMARY KEY, item BLOB, state TEXT, entry INTEGER",
     "streamssm_parts": "id INTEGER PRIMARY KEY, name TEXT, size INTEGER, item BLOB",
-    "streamssm_keys": "name TEXT, key TEXT, part INTEGER, PRIMARY KEY (name, key)",
+    "streamssm_keys": "name TEXT, key TEXT, part INTEGER, entry INTEGER, PRIMARY KEY (name, key)",
     "streamssm_journal": "id INTEGER PRIMARY KEY, name TEXT, rows BLOB",
 }
-
-
-class _Streams(Protocol):
-    """What the kinds of `Many` share."""
-
-    def __getitem__(self, key: str) -> Saveable: ...
-    def __setitem__(self, key: str, item: Saveable) -> None: ...
-    def __delitem__(self, key: str) -> None: ...
-    def copy(self) -> Self: ...
 
 
 class SQLiteStore(StateStore):
     """Keeps a checkpoint as a snapshot of each key, and a journal of the rows since.
 
-    A commit appends the new rows to the journal, which is quick. Once the journal is long, or after
-    `KeyedState.touch`, the keys that have changed are saved and the journal is emptied. `load` takes the journal's rows
-    again, without telling any sink.
+    A commit appends the new rows to the journal, which is quick. It also saves the keys that were given to
+    `KeyedState.touch`, and no others. Once the journal is long, all the keys that have changed are saved and the
+    journal is emptied. `load` takes the journal's rows again, without telling any sink.
 
     `save` commits the connection's transaction. What a sink has written on the same connection, such as an outbox, is
     therefore committed together with the rows that caused it, or not at all.
@@ -78,61 +74,70 @@ class SQLiteStore(StateStore):
 
     def _reset(self) -> None:
         self._pending: list[Batch] = []
-        self._journalled = 0
+        self._rows = self._entries = 0  # of the journal
         self._has_snapshot = self._can_journal = False
-        self._changed, self._removed = set[str](), set[str]()  # since the snapshot
-        self._empty: _Streams | None = None  # the item without its keys
+        self._changed, self._removed = set[str](), set[str]()  # since each was last saved
+        self._empty_bank: Bank | None = None
 
     def record(self, batch: Batch) -> None:
         self._pending.append(batch)
 
     def save(self, checkpoint: Checkpoint) -> None:
-        state, rows = checkpoint.state, self._journalled + sum(map(len, self._pending))
+        state = checkpoint.state
+        rows, entries = self._rows + sum(map(len, self._pending)), self._entries + bool(self._pending)
         self._removed |= state.removed
         self._changed = (self._changed - state.removed) | state.changed
-        is_snapshot = rows > self._most_rows or state.edited or not self._can_journal
+        is_long = rows > self._most_rows or entries > _MOST_ENTRIES
+        empties_journal = is_long or not self._can_journal or (state.edited and len(state.touched) >= state.n_keys)
+        # The journal cannot repeat an edit. Nor can it repeat an expiry, once the state has been saved beyond it.
+        keys = self._changed if empties_journal else state.touched | (self._removed & self._changed)
         try:
             with self._db:
                 if not self._db.in_transaction:
                     self._db.execute("BEGIN")
-                if is_snapshot:
-                    self._save_snapshot(state)
+                if empties_journal:
+                    self._run("DELETE FROM streamssm_journal WHERE name = ?")
                 elif self._pending:
                     self._run("INSERT INTO streamssm_journal (name, rows) VALUES (?, ?)", _packed(self._pending))
+                if empties_journal or state.edited:
+                    self._save_snapshot(state, keys)
                 head = json.dumps(checkpoint.position), json.dumps(checkpoint.options)
                 self._run("REPLACE INTO streamssm_heads VALUES (?, ?, ?)", *head)
         except sqlite3.Error as error:
             message = f"the state {self._name!r} cannot be written, and is left as it was: {error}"
             raise CheckpointError(message, code=Code.STATE_UNWRITABLE) from None
-        self._pending, self._journalled, self._has_snapshot = [], 0 if is_snapshot else rows, True
-        self._can_journal = state.opening is None  # until the step is known, the item may be made again
-        if is_snapshot:
-            self._changed, self._removed = set(), set()
+        self._pending, (self._rows, self._entries) = [], (0, 0) if empties_journal else (rows, entries)
+        self._has_snapshot, self._can_journal = True, state.opening is None  # else the item may yet be made again
+        if empties_journal or state.edited:
+            self._changed, self._removed = self._changed - keys, set()
 
     def load(self) -> Checkpoint | None:
         self._reset()
         head = self._run("SELECT position, options FROM streamssm_heads WHERE name = ?").fetchone()
         if head is None:
             return None
-        base, notes = self._run("SELECT item, state FROM streamssm_bases WHERE name = ?").fetchone()
-        item = self._item(base)
-        if isinstance(item, Many):
-            streams = cast(_Streams, item)
-            self._empty = streams.copy()
-            places = dict(self._run("SELECT key, part FROM streamssm_keys WHERE name = ?"))
-            for number, data in self._run("SELECT id, item FROM streamssm_parts WHERE name = ? ORDER BY id"):
-                part = self._item(data)
-                for key in cast(Iterable[str], part):
-                    if places.get(key) == number:
-                        streams[key] = cast(_Streams, part)[key]
+        base, notes, last_saved = self._run("SELECT item, state, entry FROM streamssm_bases WHERE name = ?").fetchone()
+        item, keys = (
+            self._item(base),
+            self._run("SELECT key, part, entry FROM streamssm_keys WHERE name = ?").fetchall(),
+        )
+        self._empty_bank = item.copy() if isinstance(item, Bank) else None
+        places, taken = {key: part for key, part, _ in keys}, {key: entry for key, _, entry in keys if entry}
+        for number, data in self._run("SELECT id, item FROM streamssm_parts WHERE name = ? ORDER BY id"):
+            part = self._item(data)
+            _merge(item, part, [key for key in cast(Iterable[str], part) if places.get(key) == number])
         state = KeyedState.restore(item, json.loads(notes))
+        lagging = KeyedState(item)  # takes the rows that the saved record of expiry has seen already
         state.changed.clear()
-        for (data,) in self._run("SELECT rows FROM streamssm_journal WHERE name = ? ORDER BY id"):
-            batch = _unpacked(data)
-            self._journalled += len(batch)
+        lagging.changed = state.changed
+        for entry, data in self._run("SELECT id, rows FROM streamssm_journal WHERE name = ? ORDER BY id"):
+            batch, own = _unpacked(data), lagging if entry <= last_saved else state
+            self._rows, self._entries = self._rows + len(batch), self._entries + 1
+            if own is lagging:
+                batch = batch[np.array([taken.get(key, 0) < entry for key in key_list(batch.rows)])]
             while batch:
-                batch = batch[len(state.take(batch).batch) or 1 :]
-            state.expire()
+                batch = batch[len(own.take(batch).batch) or 1 :]
+            own.expire()
         state.expire(now=True)
         self._has_snapshot, self._can_journal = True, state.opening is None
         return Checkpoint(state, json.loads(head[0]), json.loads(head[1]))
@@ -144,37 +149,49 @@ class SQLiteStore(StateStore):
                 self._run(f"DELETE FROM {table} WHERE name = ?")
         self._reset()
 
-    def _save_snapshot(self, state: KeyedState) -> None:
-        base: object = state.item
-        if isinstance(state.item, Many):
-            base = self._save_keys(state, cast(_Streams, state.item))
-        self._run("REPLACE INTO streamssm_bases VALUES (?, ?, ?)", _bytes(base), json.dumps(state.export()))
-        self._run("DELETE FROM streamssm_journal WHERE name = ?")
+    def _save_snapshot(self, state: KeyedState, keys: set[str]) -> None:
+        (entry,) = self._run("SELECT coalesce(max(id), 0) FROM streamssm_journal WHERE name = ?").fetchone()
+        base = state.item
+        if isinstance(base, Many):
+            self._empty_bank = self._empty_bank if self._can_journal else None
+            self._save_keys(base, state.keys, keys, entry)
+            base = self._part(base, [])
+        self._run("REPLACE INTO streamssm_bases VALUES (?, ?, ?, ?)", _bytes(base), json.dumps(state.export()), entry)
 
-    def _save_keys(self, state: KeyedState, streams: _Streams) -> _Streams:
-        """Writes the changed keys in parts, each a small bank, and drops the parts that no key needs."""
-        keys = state.keys
-        stored = self._run("SELECT total(size) FROM streamssm_parts WHERE name = ?").fetchone()[0]
-        is_whole = not self._has_snapshot or stored > 3 * len(keys) + _KEYS_IN_A_PART
-        if self._empty is None or not self._can_journal or (state.edited and len(self._changed) >= len(keys)):
-            self._empty = streams.copy()
-            for key in reversed(keys):
-                del self._empty[key]
-        if is_whole:
-            self._run("DELETE FROM streamssm_keys WHERE name = ?")
-        gone = [(self._name, key) for key in self._removed]
-        self._db.executemany("DELETE FROM streamssm_keys WHERE name = ? AND key = ?", gone)
-        changed = keys if is_whole else [key for key in keys if key in self._changed]
-        for start in range(0, len(changed), _KEYS_IN_A_PART):
-            part, own = self._empty.copy(), changed[start : start + _KEYS_IN_A_PART]
-            for key in own:
-                part[key] = streams[key]
-            added = self._run("INSERT INTO streamssm_parts (name, size, item) VALUES (?, ?, ?)", len(own), _bytes(part))
-            places = [(self._name, key, added.lastrowid) for key in own]
-            self._db.executemany("REPLACE INTO streamssm_keys VALUES (?, ?, ?)", places)
-        needed = "SELECT part FROM streamssm_keys WHERE name = ?"
+    def _save_keys(self, item: Many, held: list[str], keys: set[str], entry: int) -> None:
+        """Writes these keys, notes those that are gone, and drops the parts that no key needs."""
+        gone = [(self._name, key, entry) for key in self._removed]
+        self._db.executemany("REPLACE INTO streamssm_keys VALUES (?, ?, NULL, ?)", gone)
+        if not entry:
+            (stored,) = self._run("SELECT total(size) FROM streamssm_parts WHERE name = ?").fetchone()
+            is_whole = not self._has_snapshot or stored > 3 * len(held) + _KEYS_IN_A_PART
+            self._run("DELETE FROM streamssm_keys WHERE name = ? AND (part IS NULL OR ?)", is_whole)
+            self._run("UPDATE streamssm_keys SET entry = 0 WHERE name = ? AND entry > 0")
+            keys = set(held) if is_whole else keys
+        ordered = [key for key in held if key in keys]
+        for start in range(0, len(ordered), _KEYS_IN_A_PART):
+            own = ordered[start : start + _KEYS_IN_A_PART]
+            data = _bytes(self._part(item, own))
+            part = self._run(
+                "INSERT INTO streamssm_parts (name, size, item) VALUES (?, ?, ?)", len(own), data
+            ).lastrowid
+            places = [(self._name, key, part, entry) for key in own]
+            self._db.executemany("REPLACE INTO streamssm_keys VALUES (?, ?, ?, ?)", places)
+        needed = "SELECT part FROM streamssm_keys WHERE name = ? AND part IS NOT NULL"
         self._run(f"DELETE FROM streamssm_parts WHERE name = ? AND id NOT IN ({needed})", self._name)
-        return self._empty
+
+    def _part(self, item: Many, keys: list[str]) -> Many:
+        """The item with these keys alone."""
+        if isinstance(item, MonitorBank):
+            return item.select(keys)
+        if isinstance(item, PerKey):
+            return PerKey(item.blank, {key: item[key] for key in keys})
+        if self._empty_bank is None:
+            self._empty_bank = item.copy()
+            for key in item:
+                del self._empty_bank[key]
+        _merge(part := self._empty_bank.copy(), item, keys)
+        return part
 
     def _run(self, statement: str, *values: object) -> sqlite3.Cursor:
         return self._db.execute(statement, (self._name, *values))
@@ -187,8 +204,19 @@ class SQLiteStore(StateStore):
             raise CheckpointError(f"{name} is damaged: {error}") from None
 
 
-def _bytes(item: object) -> bytes:
-    assert isinstance(item, Saveable)
+def _merge(item: Item, other: Item, keys: list[str]) -> None:
+    if isinstance(item, MonitorBank) and isinstance(other, MonitorBank):
+        item.merge(other if len(keys) == len(other) else other.select(keys))
+    elif isinstance(item, PerKey) and isinstance(other, PerKey):
+        item.items.update((key, other[key]) for key in keys)
+    elif isinstance(item, Bank) and isinstance(other, Bank):
+        for key in keys:
+            item[key] = other[key]
+    else:
+        raise CheckpointError("the state is damaged: its keys are of another kind than its bank")
+
+
+def _bytes(item: Item) -> bytes:
     write_checkpoint(item, file := io.BytesIO())
     return zlib.compress(file.getbuffer(), 1)
 
@@ -198,7 +226,9 @@ def _packed(batches: list[Batch]) -> bytes:
     rows = batch.rows
     keys = None if rows.keys is None else rows.keys.tolist()
     codes = {key: code for code, key in enumerate(dict.fromkeys(keys or ()))}
-    header = json.dumps([batch.zone, keys and list(codes), list(rows.inputs), rows.time is not None]).encode()
+    header = json.dumps(
+        [batch.zone, batch.names, keys and list(codes), list(rows.inputs), rows.time is not None]
+    ).encode()
     arrays = [np.frombuffer(header, np.uint8), rows.y, np.fromiter(map(codes.__getitem__, keys or ()), np.int32)]
     file = io.BytesIO()
     for array in (*arrays, *rows.inputs.values(), *([] if rows.time is None else [rows.time])):
@@ -208,8 +238,9 @@ def _packed(batches: list[Batch]) -> bytes:
 
 def _unpacked(data: bytes) -> Batch:
     file = io.BytesIO(data)
-    zone, keys, names, has_time = json.loads(np.load(file).tobytes())
+    zone, metrics, keys, names, has_time = json.loads(np.load(file).tobytes())
     y, codes = np.load(file), np.load(file)
     inputs = {name: np.load(file) for name in names}
     time = np.load(file) if has_time else None
-    return Batch(Chunk(np.zeros(len(y), np.int64), y, time, keys and np.array(keys, object)[codes], inputs), zone)
+    rows = Chunk(np.zeros(len(y), np.int64), y, time, keys and np.array(keys, object)[codes], inputs)
+    return Batch(rows, zone, metrics and tuple(metrics))

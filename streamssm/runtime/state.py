@@ -1,12 +1,14 @@
 """The filters or monitors of all streams, behind one way of giving them rows."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, cast
 
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
-from streamssm.core.types import Json
+from streamssm.core.times import as_date
+from streamssm.core.types import Json, Time
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.output import BankResult
 from streamssm.filters.base import Filter
@@ -15,7 +17,7 @@ from streamssm.io import limits
 from streamssm.io.table import Chunk
 from streamssm.monitoring.bank import MonitorBank
 from streamssm.monitoring.monitor import Monitor
-from streamssm.monitoring.report import Reports
+from streamssm.monitoring.report import Event, Reports
 from streamssm.runtime.batch import Batch, key_list, time_numbers
 from streamssm.runtime.expiry import Expiry
 from streamssm.runtime.per_key import PerKey
@@ -26,6 +28,7 @@ Item: TypeAlias = Filter | Monitor | Many
 Result: TypeAlias = RunResult | BankResult | Reports
 
 _ANY_STEP = Spacing(Frequency("us", 1_000_000))  # while all rows are at their key's first time, any step will do
+_TICK_ROWS = 4, 256  # between two ticks come as many rows as there are keys, within these bounds
 _LEAST_SWEEP = 256  # rows between two searches for expired keys
 
 
@@ -35,6 +38,7 @@ class Taken(NamedTuple):
     batch: Batch
     result: Result | None
     error: DataError | None = None
+    absences: Sequence[Event] = ()  # of other keys
 
 
 class KeyedState:
@@ -48,11 +52,17 @@ class KeyedState:
         With it, a filter's results have the forecast that each row met, and its interval of this coverage.
     expiry : Expiry, optional
         Forgets keys that fall silent.
+    ticks : bool
+        Whether the rows of some keys move the clocks of all, so that `absent_after` notices a key that stops.
 
     Attributes
     ----------
     changed, removed : set of str
-        The keys that have changed or gone since a store last cleared these sets.
+        The keys that have changed or gone since the last commit.
+    touched : set of str
+        Those among the changed that something else than their own rows has changed.
+    edited : bool
+        Whether `touch` or `remove` has been called since the last commit.
 
     Examples
     --------
@@ -63,10 +73,14 @@ class KeyedState:
     (1, 'bad_data', {'web'})
     """
 
-    def __init__(self, item: Item, *, interval: float | None = None, expiry: Expiry | None = None) -> None:
-        self.item, self.interval, self.expiry = item, interval, expiry
+    def __init__(
+        self, item: Item, *, interval: float | None = None, expiry: Expiry | None = None, ticks: bool = False
+    ) -> None:
+        self.item, self.interval, self.expiry, self.ticks = item, interval, expiry, ticks
+        # The rows until the next tick, and the least time since the last: a row dated years ahead moves no clock.
+        self._to_tick, self._least_time = _TICK_ROWS[0], math.inf
         self.changed, self.removed = set(self.keys), set[str]()
-        self.edited = False  # by something else than rows, which a journal of rows cannot repeat
+        self.touched, self.edited = set[str](), False
         self.spacing = Spacing()
         # Until dates have shown their step, the rows so far: answered at once, and taken again once it is known.
         self.opening: list[Batch] | None = None
@@ -79,19 +93,31 @@ class KeyedState:
     @property
     def keys(self) -> list[str]:
         """The keys that the item holds; none for a single stream."""
-        return list(self.item) if isinstance(self.item, Many) else []
+        return cast(list[str], list(self.item)) if isinstance(self.item, Many) else []
 
     @property
     def n_keys(self) -> int:
+        """How many keys the item holds."""
         return len(self.item) if isinstance(self.item, Many) else 0
 
     def touch(self, keys: Iterable[str] | None = None) -> None:
-        """Says that these keys, or all, were changed through `item` directly, so that the next commit saves them."""
-        self.changed.update(self.keys if keys is None else keys)
+        """Says that these keys, or all, were changed through `item` directly, so that the next commit saves them.
+
+        Parameters
+        ----------
+        keys : texts, optional
+        """
+        self.touched.update(self.keys if keys is None else keys)
+        self.changed |= self.touched
         self.edited = True
 
     def remove(self, keys: Iterable[str]) -> None:
-        """Forgets these keys."""
+        """Forgets these keys.
+
+        Parameters
+        ----------
+        keys : texts
+        """
         self._drop(keys)
         self.edited = True
 
@@ -100,13 +126,25 @@ class KeyedState:
     ) -> None:
         """Has the item made again by `make`, once `choose` has found the length of a step in the rows so far.
 
-        Call it on a restored state too, with `is_new` false: the step may have been unknown when that was saved.
+        Parameters
+        ----------
+        make : function
+            Gives a new item for a spacing, the pair of `freq` and `snap`.
+        choose : function
+            Gives the spacing that a batch shows, or None if it shows none yet.
+        is_new : bool
+            False for a restored state, whose step may have been unknown when it was saved.
         """
         self._make, self._choose = make, choose
         self.opening = [] if is_new else self.opening
 
     def prepare(self, batch: Batch) -> None:
-        """Looks at the coming rows for the length of a step, if that is still unknown."""
+        """Looks at the coming rows for the length of a step, if that is still unknown.
+
+        Parameters
+        ----------
+        batch : Batch
+        """
         if self.opening is None or self._make is None or self._choose is None:
             return
         if self.opening and not self._moves_on(batch):
@@ -115,7 +153,7 @@ class KeyedState:
         again = KeyedState(self._make(spacing or _ANY_STEP))
         for earlier in self.opening:
             while earlier:
-                earlier = earlier[len(again.take(replace(earlier, zone=batch.zone)).batch) or 1 :]
+                earlier = earlier[len(again.take(replace(earlier, zone=batch.zone, names=batch.names)).batch) or 1 :]
         self.item, self.spacing = again.item, spacing or Spacing()
         self.opening = self.opening if spacing is None else None
         self._first_times.clear()
@@ -124,26 +162,54 @@ class KeyedState:
         self.changed.update(self.keys)
 
     def take(self, batch: Batch) -> Taken:
-        """Takes as many rows from the top of the batch as can go at once, up to the first that is bad."""
+        """Takes as many rows from the top of the batch as can go at once, up to the first that is bad.
+
+        Parameters
+        ----------
+        batch : Batch
+        """
         batch, result, error = self._next_turn(batch), None, None
         while batch and result is None:
             try:
                 result = self._give(batch)
             except DataError as failure:
                 batch, error = batch[: failure.index or 0], failure
-                # A filter keeps the rows before a bad one, but a bank takes none.
-                if not isinstance(self.item, Bank | MonitorBank):
-                    result = failure.result
+                # Filters keep the rows before a bad one, but a bank that works on all at once takes none.
+                if failure.result is not None or not isinstance(self.item, Bank | MonitorBank):
+                    result = cast(Result | None, failure.result)
                     break
         if not batch:
             return Taken(batch, None, error)
         if isinstance(self.item, PerKey) and isinstance(result, Reports):
             result.events = [replace(event, key=key_list(batch.rows)[0]) for event in result.events]
         self._note(batch)
-        return Taken(batch, result, error)
+        return Taken(batch, result, error, self._tick_if_due(batch))
+
+    def tick(self, time: Time) -> list[Event]:
+        """Moves the monitors' clocks to this time without data, and returns the events of absence.
+
+        Parameters
+        ----------
+        time : number or date
+        """
+        item = self.item
+        if isinstance(item, PerKey):
+            monitors = [(key, own) for key, own in item.items.items() if isinstance(own, Monitor)]
+            events = [replace(event, key=key) for key, own in monitors for event in own.tick(time).events]
+        else:
+            events = item.tick(time).events if isinstance(item, Monitor | MonitorBank) else []
+        if events:
+            self.touch(event.key for event in events if isinstance(event.key, str))
+        return events
 
     def expire(self, now: bool = False) -> list[str]:
-        """Forgets the keys that have expired, and returns them. Without `now`, it looks only once in a while."""
+        """Forgets the keys that have expired, and returns them.
+
+        Parameters
+        ----------
+        now : bool
+            Without it, it looks for them only once in a while.
+        """
         if self.expiry is not None and (now or self._unswept >= max(len(self.expiry) // 2, _LEAST_SWEEP)):
             self._sweep(self.expiry)
         return self.expired()
@@ -153,17 +219,23 @@ class KeyedState:
         expired, self._expired = self._expired, []
         return expired
 
+    def mark_saved(self) -> None:
+        """Empties the record of changes."""
+        self.changed, self.removed, self.touched, self.edited = set(), set(), set(), False
+
     def copy(self) -> Self:
         """An independent copy."""
         return self.restore(self.item.copy(), self.export())
 
     def become(self, other: "KeyedState") -> None:
-        """Takes over the streams of another state, which is then of no further use."""
+        """Takes over the streams of another state, which is then of no further use.
+
+        Parameters
+        ----------
+        other : KeyedState
+        """
         self.removed |= set(self.keys) - set(other.keys)
-        self.item, self.spacing, self.opening = other.item, other.spacing, other.opening
-        self.expiry, self._first_times = other.expiry, {}
-        for earlier in self.opening or ():
-            self._moves_on(earlier)
+        vars(self).update(vars(other), removed=self.removed, _make=self._make, _choose=self._choose)
         self.touch()
 
     def export(self) -> Json:
@@ -172,12 +244,20 @@ class KeyedState:
             "opening": None if self.opening is None else [batch.rows.as_json() for batch in self.opening],
             "expiry": None if self.expiry is None else self.expiry.export(),
             "interval": self.interval,
+            "ticks": [self.ticks, self._to_tick, self._least_time],
         }
 
     @classmethod
     def restore(cls, item: Item, saved: Json) -> Self:
-        """Undoes `export`."""
+        """Undoes `export`.
+
+        Parameters
+        ----------
+        item : Filter, Monitor, Bank, MonitorBank or PerKey
+        saved : JSON data
+        """
         self = cls(item, interval=saved["interval"], expiry=saved["expiry"] and Expiry.restore(saved["expiry"]))
+        self.ticks, self._to_tick, self._least_time = saved.get("ticks") or (False, _TICK_ROWS[0], math.inf)
         self.spacing = Spacing(saved["freq"] and Frequency(*saved["freq"]), bool(saved["snap"]))
         if saved["opening"] is not None:
             self.opening = [Batch(Chunk.from_json(rows)) for rows in saved["opening"]]
@@ -198,13 +278,13 @@ class KeyedState:
             if self.expiry is not None and len(self.item) >= limits.SEPARATE_KEYS and keys[0] not in self.item:
                 self._sweep(self.expiry)
         if self.expiry is not None:
-            self.expiry.adopt(self.item if isinstance(self.item, Many) else (), batch.rows)
+            self.expiry.adopt(cast(Iterable[str], self.item), batch.rows)
             if (row := self.expiry.first_return(batch.rows)) == 0:
                 self._drop([keys[0]])
                 self._expired.append(keys[0])
                 row = self.expiry.first_return(batch.rows)
             batch = batch[:row]
-        return batch
+        return batch[: self._to_tick] if self.ticks and batch.rows.time is not None else batch
 
     def _give(self, batch: Batch) -> Result:
         rows, item = batch.rows, self.item
@@ -213,9 +293,20 @@ class KeyedState:
             return own.run(rows.y, rows.inputs, batch.times, interval=self.interval)
         if isinstance(own, Bank):
             return own.run(rows.y, rows.keys, rows.inputs, batch.times, interval=self.interval)
+        y = rows.y if batch.names is None else dict(zip(batch.names, rows.y.T, strict=True))
         if isinstance(own, Monitor):
-            return own.run(rows.y, rows.inputs or None, batch.times)
-        return own.update(rows.y, rows.keys, batch.times)
+            return own.run(y, rows.inputs or None, batch.times)
+        return own.update(y, rows.keys, batch.times, inputs=rows.inputs or None)
+
+    def _tick_if_due(self, batch: Batch) -> list[Event]:
+        if not self.ticks or batch.rows.keys is None or (times := batch.times) is None:
+            return []
+        self._to_tick, self._least_time = self._to_tick - len(batch), min(self._least_time, times.values.min().item())
+        if self._to_tick:
+            return []
+        events = self.tick(as_date(int(self._least_time), times.zone) if times.dated else self._least_time)
+        self._to_tick, self._least_time = min(max(self.n_keys, _TICK_ROWS[0]), _TICK_ROWS[1]), math.inf
+        return events
 
     def _note(self, batch: Batch) -> None:
         if self.opening is not None:
@@ -240,6 +331,7 @@ class KeyedState:
             if key in self.item:
                 del self.item[key]
         self.changed.difference_update(keys)
+        self.touched.difference_update(keys)
         self.removed.update(keys)
         if self.expiry is not None:
             self.expiry.forget(keys)

@@ -135,6 +135,11 @@ class TableSource(Source):
 
         That is the one before it if the only row so far was provisional and the file has grown, since even the
         columns may have been misread from half a line.
+
+        Parameters
+        ----------
+        checkpoint : Checkpoint
+            What a store has loaded.
         """
         self.seek(checkpoint.position)
         earlier, opening = checkpoint.earlier, self._opening
@@ -260,7 +265,7 @@ class TableSource(Source):
             if rows is None:
                 yield Pause.BRIEF
             elif len(rows):
-                batch = Batch(rows, zone_of(table))
+                batch = Batch(rows, zone_of(table), tuple(table.value_names) if rows.y.ndim > 1 else None)
                 firm = len(rows) - int(can_correct and rows.lines[-1] == table.unfinished_line)
                 parts = [part for part in (batch[:firm], dataclasses.replace(batch[firm:], provisional=True)) if part]
                 if replay is not None and replay.corrects and not has_corrected:

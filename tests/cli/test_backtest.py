@@ -77,3 +77,40 @@ def test_windows_with_offsets_meet_local_times(cli, spiked):
 def test_bad_windows(cli, spiked, windows, words):
     Path("windows").write_text(windows)
     assert words in cli("backtest", "--windows", "windows", data=spiked).error
+
+
+def test_keys_have_their_own_windows_and_budgets_are_compared(cli, tmp_path):
+    y = np.random.default_rng(0).normal(size=(2, 1500)).round(3)
+    y[0, 700], y[1, 1100] = 30, 30
+    data = "host,y\n" + "".join(f"web,{a}\ndb,{b}\n" for a, b in y.T)
+    (tmp_path / "windows.csv").write_text("host,start,end\nweb,695,705\ndb,1095,1105\ndb,695,705\n")
+    flags = ["backtest", "--key", "host", "--windows", "windows.csv", "--false-alarm-every", "50,100000"]
+    lines = {(line["false_alarm_every"], line["key"]): line for line in cli(*flags, "--json", data=data).events}
+    for budget in (50, 100_000):
+        alarms = [ssm.Monitor(false_alarm_every=budget).run(own).alarm.sum() for own in y]
+        assert [lines[budget, key]["alarms"] for key in ("web", "db", None)] == [*alarms, sum(alarms)]
+    assert [(lines[100_000, key]["windows"], lines[100_000, key]["detected"]) for key in ("web", "db")] == [
+        (1, 1),
+        (2, 1),
+    ]
+    assert lines[100_000, None]["recall"] == pytest.approx(2 / 3) and lines[50, None]["false_alarms"] > 10
+    report = cli(*flags, "--sweep", "--output", "rows.csv", "--plot", "keys.png", data=data).out
+    assert all(words in report for words in ("All keys", "One false alarm in", "20,000"))
+    assert len((tmp_path / "rows.csv").read_text().splitlines()) == 3001
+
+
+def test_each_key_is_fitted_on_its_own_first_rows_and_rules_apply(cli):
+    y = np.random.default_rng(0).normal(size=(2, 400)) * [[1], [100]]
+    y[:, 300] = -50, 5000
+    data = "host,y\n" + "".join(f"web,{a}\ndb,{b}\n" for a, b in y.T)
+    web, db, _ = cli("backtest", "-m", "level", "--key", "host", "--direction", "up", "--json", data=data).events
+    assert (web["scored"], web["alarms"], db["alarms"]) == (200, 0, 1)
+    assert db["width"] / web["width"] == pytest.approx(100, rel=0.3)
+
+
+def test_a_wide_table_is_one_vector(cli):
+    y = np.random.default_rng(0).normal(size=(600, 2)).round(3) * [1, 100]
+    y[500, 0] = 40
+    (scores,) = cli("backtest", "--json", data="cpu,disk\n" + "".join(f"{a},{b}\n" for a, b in y)).events
+    assert scores["alarms"] == ssm.Monitor().run(y).alarm.sum() > 0
+    assert scores["mae"][1] / scores["mae"][0] == pytest.approx(100, rel=0.2)

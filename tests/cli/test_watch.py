@@ -61,6 +61,9 @@ def test_every_nab_file_with_no_row_dropped(cli):
         (["--plot", "picture.doc"], "must end in"),
         (["--plot", "absent/picture.png"], "folder"),
         (["--particles", "10"], "need --model"),
+        (["--min-duration", "soon"], "--min-duration must be"),
+        (["--warm-up", "1h"], "--warm-up"),
+        (["--setting", "memroy=1"], "memory"),
     ],
 )
 def test_wrong_options(cli, flags, message):
@@ -88,3 +91,63 @@ def test_an_event_is_flushed_at_once_and_a_terminal_gets_a_status_line(start):
         assert len(shown) < 50_000
     os.close(terminal)
     os.close(screen)
+
+
+def by_minute(columns):
+    frame = pd.DataFrame(columns)
+    frame.insert(0, "time", np.datetime64("2024-01-01T00:00") + np.arange(len(frame)))
+    return frame.to_csv(index=False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--direction down --min-size 1", {"direction": "down", "min_size": 1}),
+        ("--min-duration 3min --accept-after 2h", {"min_duration": "3min", "accept_after": "2h"}),
+        ("--warm-up 700 --seasons 1h,90 --min-ratio 0.1", {"warm_up": 700, "seasons": ["1h", 90], "min_ratio": 0.1}),
+        ("--counter --setting memory=500", {"counter": True, "settings": ssm.MonitorSettings(memory=500)}),
+    ],
+)
+def test_the_rules_are_the_monitors(cli, flags, options):
+    result = cli("watch", "--false-alarm-every", "1h", *flags.split(), "--state", "s", data=by_minute({"y": Y}))
+    monitor = ssm.Monitor(None, "1h", **options)
+    events = monitor.run(Y, time=np.datetime64("2024-01-01T00:00") + np.arange(len(Y))).events
+    assert result.events == [event.to_dict() for event in events]
+    assert ssm.load("s").options == monitor.options
+
+
+def test_a_wide_table_is_one_vector_and_scores_come_for_each_row(cli):
+    columns = {"cpu": np.random.default_rng(1).normal(size=1000).round(4), "disk": Y + 20 * (np.arange(1000) == 500)}
+    result = cli("watch", "--scores", data=by_minute(columns))
+    expected = ssm.Monitor().run(columns, time=np.datetime64("2024-01-01T00:00") + np.arange(len(Y)))
+    assert [line["score"] for line in result.events] == pytest.approx(expected.score)
+    assert [line["alarm"] for line in result.events] == expected.alarm.tolist()
+    line = result.events[500]
+    assert line["alarm"] and line["value"]["disk"] > line["upper"]["disk"] > line["expected"]["disk"]
+    assert next(iter(line["events"][0]["contributions"])) == "disk"
+    assert "'value'" in cli("watch", data=by_minute({"value": Y, "other": Y})).err
+
+
+def test_changed_rules_keep_what_was_learnt_and_are_remembered(cli):
+    rows = SHIFT.splitlines(keepends=True)
+    cli("watch", "--state", "s", "--direction", "up", data="".join(rows[:401]))
+    result = cli("watch", "--state", "s", "--false-alarm-every", 20_000, data=SHIFT)
+    assert "changed --false-alarm-every" in result.err and result.events[0]["step"] == 500
+    monitor = ssm.load("s")
+    assert (monitor.steps, monitor.false_alarm_every, monitor.options["direction"]) == (1000, 20_000, "up")
+
+
+def test_a_key_that_stops_is_absent_however_the_rows_are_cut(cli):
+    rows = ["t,host,y\n", *(f"{t},{host},1\n" for t in range(300) for host in "abc" if host != "b" or t < 200)]
+    flags = ["watch", "--key", "host", "--absent-after", 20]
+    (event,) = cli(*flags, data="".join(rows)).events
+    assert (event["key"], event["kind"]) == ("b", "absent") and 219 <= event["time"] <= 225
+    parts = [cli(*flags, "--state", "s", data="".join(rows[:n])).events for n in (333, 630, 641, 900)]
+    assert [event for part in parts for event in part] == [event]
+
+
+def test_a_pipe_that_falls_silent_is_absent(start):
+    process = start("watch", "--absent-after", "1s")
+    stamps = np.datetime64("2024-01-01T00:00:00.000") + 100 * np.arange(50)
+    process.stdin.write("time,y\n" + "".join(f"{stamp},1\n" for stamp in stamps))
+    assert json.loads(process.stdout.readline())["kind"] == "absent"

@@ -39,7 +39,7 @@ def test_the_output_equals_a_local_banks_after_a_kill(restarted):
     rows, folder = restarted
     found = spark_job.committed(folder, "filter")
     out = ssm.Bank(spark_job.MODEL, freq="min").run(rows.value, rows.key, time=rows.time, interval=0.95)
-    expected = out.to_pandas().rename(columns=lambda name: name.replace(".", "_"))
+    expected = out.to_pandas().drop(columns=["key", "time"]).rename(columns=lambda name: name.replace(".", "_"))
     assert list(found) == [*rows, *expected, "error"]
     assert_array_equal(found.key, rows.key)
     assert_array_equal(found.time.to_numpy("datetime64[us]"), rows.time.to_numpy("datetime64[us]"))
@@ -109,3 +109,20 @@ def test_mistakes_are_named_before_the_query_starts(spark, tmp_path):
     ]:
         with pytest.raises(ssm.DataError, match=cause):
             call()
+
+
+def test_a_vector_with_rules_and_a_date_beyond_the_calendar(spark, tmp_path):
+    from streamssm.integrations.spark import monitor_stream
+
+    y = np.random.default_rng(0).normal(size=(400, 2))
+    y[[300, 350], 1] = -40, 40
+    times = [datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC) + datetime.timedelta(minutes=i) for i in range(400)]
+    rows = [("web", time, *values) for time, values in zip(times, y.tolist(), strict=True)]
+    rows.append(("db", datetime.datetime(9999, 12, 31, 23, 59, 59, tzinfo=datetime.UTC), 1.0, 1.0))
+    stream = stream_of(spark, tmp_path, "key string, time timestamp, cpu double, disk double", rows)
+    out = monitor_stream(stream, value=["cpu", "disk"], buckets=2, direction="up", false_alarm_every="30d")
+    sink = out.writeStream.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
+    sink.format("memory").queryName("vector").start().awaitTermination()
+    events = ssm.Monitor(None, "30d", direction="up").run({"cpu": y[:, 0], "disk": y[:, 1]}, time=times).events
+    found = [(row.step, row.status, row.recovered, row.contributions) for row in spark.table("vector").collect()]
+    assert found == [(event.step, event.status, event.recovered, event.contributions) for event in events] != []

@@ -41,11 +41,15 @@ def test_a_restart_after_every_commit_changes_nothing(name, journal_rows):
 
     whole, parts, db = Results(), Results(), sqlite3.connect(":memory:")
     unbroken = Runner(new(), sinks=[whole])
-    for batch in batches():
+    for minute, batch in enumerate(batches()):
         store = SQLiteStore(db, "w", journal_rows=journal_rows)
         runner = Runner(store.load() or new(), sinks=[parts], store=store)
         for each in (runner, unbroken):
             each.take(batch)
+            if minute % 4 == 3:  # edits of some keys, while the others' rows stay in the journal
+                each.state.item["h6"] = each.state.item["h7"].copy()
+                each.state.touch(["h6"] * ("h6" in batch.rows.keys))
+                each.state.remove(["h5"] + ["h6"] * ("h6" not in batch.rows.keys))
             each.commit()
     assert_array_equal(parts.numbers, whole.numbers)
     assert parts.gone == whole.gone != []
@@ -62,6 +66,17 @@ def test_only_the_keys_that_changed_are_written():
     assert [size for (size,) in db.execute("SELECT size FROM streamssm_parts")] == [256, 256, 256, 232, 2]
     bank = SQLiteStore(db).load().state.item
     assert (len(bank), bank["h900"].steps, bank["h901"].steps) == (1000, 2, 1)
+
+
+def test_an_edit_saves_its_own_key_and_leaves_the_rest_to_the_journal():
+    db, keys = sqlite3.connect(":memory:"), [f"h{k}" for k in range(100)]
+    runner = Runner(KeyedState(ssm.Bank(MODEL)), store=SQLiteStore(db), commit_every=1e9)
+    for touched in ([], ["h3"]):
+        runner.take(Batch.of(np.ones(100), keys))
+        runner.state.touch(touched)
+        runner.commit()
+    assert [size for (size,) in db.execute("SELECT size FROM streamssm_parts")] == [100, 1]
+    assert SQLiteStore(db).load().state.item.steps.tolist() == [2] * 100
 
 
 def test_edits_are_saved_and_names_are_kept_apart():

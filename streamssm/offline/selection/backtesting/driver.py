@@ -1,7 +1,7 @@
 """`backtest`."""
 
 from collections.abc import Callable, Sequence, Sized
-from typing import cast
+from typing import Unpack, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from streamssm.filters.forecasts.base import tails
 from streamssm.filters.handle import Handle
 from streamssm.filters.series import listed
 from streamssm.monitoring.monitor import Monitor
+from streamssm.monitoring.options import Options
 from streamssm.offline.selection.backtesting import forecasts
 from streamssm.offline.selection.backtesting.result import Backtest, Settings, Window
 
@@ -35,7 +36,7 @@ def backtest(
     false_alarm_every: float | str = 5_000,
     seed: Seed = 0,
     progress: Callable[[int, int], object] | None = None,
-    **options: object,
+    **options: Unpack[Options],
 ) -> Backtest:
     """Replays a series through a copy of a filter, and scores its forecasts and a monitor's alarms.
 
