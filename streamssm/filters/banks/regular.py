@@ -13,7 +13,7 @@ from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import system_tables
 from streamssm.particles._linear import aligned
 
-_SPARE_BYTES = 64 * 2**20  # the largest second copy of the moments that a bank keeps
+_SPARE_BYTES = 16 * 2**20  # the largest second copy of the moments that a bank keeps
 
 
 class RegularStep:
