@@ -26,9 +26,6 @@ class Described:
     def __getnewargs_ex__(self) -> tuple[tuple[object, ...], Arguments]:
         return self._given
 
-    def _replace(self, changes: Mapping[str, object]) -> Self:
-        return _construct(type(self), {**arguments_of(self), **changes})
-
     def __reduce__(self) -> tuple[object, ...]:
         return _construct, (type(self), arguments_of(self))
 
@@ -42,6 +39,9 @@ class Described:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+_Item = TypeVar("_Item", bound=Described)
+
+
 def arguments_of(item: Described) -> Arguments:
     """The arguments that the item was made with, all by keyword."""
     signature, (args, kwargs), arguments = signature_of(type(item).__init__), item.__getnewargs_ex__(), Arguments()
@@ -49,6 +49,11 @@ def arguments_of(item: Described) -> Arguments:
         is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
         arguments.update(value if is_mapping else {name: value})
     return arguments
+
+
+def remade(item: _Item, changes: Mapping[str, object]) -> _Item:
+    """A new item of the same class, with some of the arguments changed."""
+    return _construct(type(item), {**arguments_of(item), **changes})
 
 
 @cache

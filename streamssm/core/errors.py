@@ -48,7 +48,13 @@ class DataError(StreamssmError):
         self.index = index
 
     def at(self, index: int | None) -> "DataError":
-        """The same error, about the row at another position or about no row in particular."""
+        """The same error, about another row.
+
+        Parameters
+        ----------
+        index : int or None
+            That row's position, or None for no row in particular.
+        """
         return DataError(self.reason, index, code=self.code)
 
     def __str__(self) -> str:

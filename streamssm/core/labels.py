@@ -45,7 +45,7 @@ class Labels:
             step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else getattr(index, "step", 1)
             step = float(step) if dtype.kind == "f" else int(step)
             labels = replace(self, dtype=dtype.str, first=values[0].item(), step=step)
-        expected = labels._numbers(positions)
+        expected = labels.numbers_at(positions)
         keeps_step = (
             labels.dtype == dtype.str and labels.step and abs(values - expected).max() <= 1e-6 * abs(labels.step)
         )
@@ -55,9 +55,9 @@ class Labels:
         """The index's labels at these positions, if it keeps to a step and they are whole."""
         if self.dtype is None or (positions % 1).any():
             return None
-        return self._numbers(positions).astype(self.dtype)
+        return self.numbers_at(positions).astype(self.dtype)
 
-    def _numbers(self, positions: Array) -> Array:
+    def numbers_at(self, positions: Array) -> Array:
         return self.first + positions.astype(np.int64) * self.step
 
     def export(self) -> Json:

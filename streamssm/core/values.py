@@ -100,6 +100,7 @@ class Free:
             object.__setattr__(self, "bounds", tuple(self.bounds))
 
     def limits(self) -> tuple[Array, Array]:
+        """The bounds as arrays, with infinity for an open end."""
         low, high = (None, None) if self.bounds is None else self.bounds
         return np.asarray(-np.inf if low is None else low, float), np.asarray(np.inf if high is None else high, float)
 

@@ -4,7 +4,7 @@ import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -73,7 +73,6 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
     ) -> None:
         self._bound = bind(model, "a filter")
-        self._model: Any = model  # TRANSITIONAL
         self._history = History(limit) if (limit := history_limit(history)) else None
         self._timeline = new_timeline(self._bound, freq, snap)
         self._state: State | None = None  # until the first observation, whose inputs the start may need

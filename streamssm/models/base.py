@@ -1,13 +1,13 @@
 """What every kind of model offers to users."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Path
 from streamssm.models.files import save_model
-from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.base import System
 
 
 class BaseModel(Described):
@@ -85,27 +85,3 @@ class BaseModel(Described):
     def _given_with(self, values: Mapping[str, object]) -> dict[str, object]:
         """What to declare in place of each parameter's present argument."""
         return {name: self.__system__.parameters[name].given_with(value) for name, value in values.items()}
-
-    def __getattr__(self, name: str) -> Any:  # TRANSITIONAL
-        if name.startswith("__"):
-            raise AttributeError(name)
-        system: Any = self.__system__
-        if name == "_concrete":
-            return lambda: system.concrete().model
-        if name == "_template" and system.is_built:
-            return system.template.model
-        if name == "_each" and system.is_built:
-            return lambda values: [built.model for built in system.each(values)]
-        if name == "_regression":
-            return system.regression.model
-        if name == "_template" or (name == "_initial" and system.kind.name == "GLARMA"):
-            if name == "_initial":
-                return None
-            raise AttributeError(name)
-        renamed = {"_start": "initial_law", "_regimes": "split", "_p": "arguments", "_first": "draw_first"}
-        renamed |= {"_moved": "draw_next", "_drawn_y": "draw_y", "_first_law": "initial_moments"}
-        return getattr(system, renamed.get(name, name.lstrip("_")))
-
-
-def check_model(given: object, taker: str) -> None:  # TRANSITIONAL
-    bind(given, taker)

@@ -5,7 +5,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Inputs, Seed
 from streamssm.core.values import Value
@@ -98,7 +98,7 @@ class Custom(BaseModel):
 
     def _with_params(self, values: Mapping[str, object]) -> Self:
         given = cast(Mapping[str, object], arguments_of(self).get("params") or {})
-        return self._replace({"params": {**given, **self._given_with(values)}})
+        return remade(self, {"params": {**given, **self._given_with(values)}})
 
 
 def named_states(names: Sequence[str] | None, dim: int, why: str = "") -> tuple[str, ...]:

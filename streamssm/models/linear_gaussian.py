@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Tree
 from streamssm.core.values import Value
@@ -105,7 +105,7 @@ class LinearGaussian(Model):
             for name, given in self._given_with(values).items()
             if not name.startswith("initial.")
         }
-        return self._replace(changes | self._initial_with(values))
+        return remade(self, changes | self._initial_with(values))
 
 
 def _length(*values: object) -> int | None:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Inputs, Seed
@@ -146,7 +146,7 @@ class Model(BaseModel):
     def _with_params(self, values: Mapping[str, object]) -> Self:
         terms = tuple(part.with_params(values) for part in self.components)
         changes = {"state": terms[0] if len(terms) == 1 else Sum(terms), "obs": self.obs.with_params(values)}
-        return self._replace(changes | self._initial_with(values))
+        return remade(self, changes | self._initial_with(values))
 
     def _initial_with(self, values: Mapping[str, object]) -> dict[str, object]:
         if self.__system__.initial is None:

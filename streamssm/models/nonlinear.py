@@ -6,7 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Inputs, Seed
@@ -122,7 +122,7 @@ class Nonlinear(BaseModel):
         mean, cov = cast(Sequence[object], arguments["initial"])
         changes["initial"] = given.get("initial.mean", mean), given.get("initial.cov", cov)
         params = cast(Mapping[str, object], arguments.get("params") or {})
-        return self._replace(changes | {"params": {name: given.get(name, v) for name, v in params.items()}})
+        return remade(self, changes | {"params": {name: given.get(name, v) for name, v in params.items()}})
 
 
 class AsCustom(Custom):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Self, cast
 
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Inputs, Seed
@@ -84,4 +85,4 @@ class Parametric(BaseModel):
         return cast(Model, self.__system__.concrete().model)
 
     def _with_params(self, values: Mapping[str, object]) -> Self:
-        return self._replace(self._given_with(values))
+        return remade(self, self._given_with(values))

@@ -7,7 +7,7 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamssm.core.described import Described
+from streamssm.core.described import Described, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
 from streamssm.core.values import Free, Input
@@ -94,7 +94,7 @@ class Part(Described):
             By their full names, such as "level.var". Those of other parts are passed over.
         """
         changes = {key: p.given_with(values[p.name]) for key, p in self.declared.items() if p.name in values}
-        return self._replace(changes) if changes else self
+        return remade(self, changes) if changes else self
 
 
 def check_state_count(count: float, what: str) -> None:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.core.floats import user_shape
 from streamssm.core.types import Array, Inputs, Seed
@@ -71,7 +72,7 @@ class Switching(BaseModel):
             if name.startswith("switching.")
         }
         models = [regime.model.with_params(own) for regime, own in self.__system__.split(values)]
-        return self._replace(changes | {"models": models})
+        return remade(self, changes | {"models": models})
 
 
 def _checked(models: object) -> tuple[Model, ...]:

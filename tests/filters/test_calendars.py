@@ -98,10 +98,10 @@ JITTER = np.random.default_rng(1).integers(-4, 5, 30)
     ],
 )
 def test_jitter_is_rounded_away_for_a_model_of_whole_steps(times, freq):
-    streamed = ssm.KalmanFilter(SEASON, freq=freq, snap=None)
+    streamed = ssm.KalmanFilter(SEASON, freq=freq)
     for y, time in zip(Y, times, strict=True):
         streamed.update(y, time=time)
-    filters = [ssm.KalmanFilter(SEASON, snap=None), ssm.KalmanFilter(SEASON, freq=freq, snap=None)]
+    filters = [ssm.KalmanFilter(SEASON), ssm.KalmanFilter(SEASON, freq=freq)]
     for f in filters:
         f.run(Y, time=times)
     for f in (*filters, streamed):

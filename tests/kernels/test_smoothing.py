@@ -15,8 +15,9 @@ from tests.support.structural import LeastSquares, long_season, seasonal_data
 
 def setting(seed):
     model, dense, y, inputs = random_case(seed)
-    rows = whole_series(model, y, inputs).rows
-    return start_workspace(model, model._values(), rows), system_tables(model, model._values(), rows), y, dense
+    rows = whole_series(bind(model), y, inputs).rows
+    system = bind(model)
+    return start_workspace(system, system.values(), rows), system_tables(system, system.values(), rows), y, dense
 
 
 @pytest.mark.parametrize("seed", range(60))

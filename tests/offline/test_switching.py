@@ -97,7 +97,7 @@ def test_mixture_volatility_of_gnp_and_its_bootstrap():
     assert_allclose(found, [0.880745, 0.385606, -9.666288, 0.834955, -2.339556, 2.451796], rtol=1e-3)
     assert_allclose(fit.loglik, -469.7894552, atol=1e-4, rtol=0)
     assert_allclose(offline.fit(model, y, likelihood="single").loglik, -469.5916146, atol=1e-4, rtol=0)
-    objective = SingleObjective(bind(fit.model), whole_series(model, y), spread=False)
+    objective = SingleObjective(bind(fit.model), whole_series(bind(model), y), spread=False)
     assert_allclose(objective.reordered(np.arange(len(y)))[:, 0], y)
     shuffled = np.array([objective.resample("innovations", np.random.default_rng(seed)) for seed in range(40)])
     assert_allclose([shuffled.mean(), shuffled.std()], [y.mean(), y.std()], atol=0.2)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
@@ -157,6 +158,6 @@ def without_overlaps(components: Sequence[Component]) -> list[Component]:
                         f"{other.name} and {part.name} share a frequency, so no data could tell them apart; "
                         "give both form='trig' and different periods, and the shorter keeps it"
                     )
-                settled[i] = part = part._replace({"harmonics": kept})
+                settled[i] = part = remade(part, {"harmonics": kept})
         shorter.append(part)
     return settled

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from streamssm._jit.decorators import pointwise
-from streamssm.core.described import arguments_of
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
@@ -61,7 +61,7 @@ class Gaussian(ScalarFamily):
     def for_signal(self, signal_dim: int) -> Self:
         if signal_dim == 1 and not self.declared["var"].shape:
             return self
-        family = self._replace({})
+        family = remade(self, {})
         family.declare_variance("var", arguments_of(self).get("var"), signal_dim)
         return family
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Inputs, Seed
 from streamssm.core.values import Value, whole_number
@@ -84,7 +85,7 @@ class GLARMA(BaseModel):
     def _with_params(self, values: Mapping[str, object]) -> Self:
         arguments = {"glarma.coef": "coef", "glarma.ar": "ar", "glarma.ma": "ma", "glarma.power": "residuals"}
         changes = {arguments[name]: given for name, given in self._given_with(values).items() if name in arguments}
-        return self._replace(changes | {"obs": self.obs.with_params(values)})
+        return remade(self, changes | {"obs": self.obs.with_params(values)})
 
 
 def _lags(given: int | Sequence[int] | None, what: str) -> tuple[int, ...]:

@@ -104,8 +104,6 @@ class System:
 
 def bind(model: object, taker: str = "this function") -> System:
     """The model's system. What is not a model is refused, with the way out of the usual mistakes."""
-    if isinstance(model, System):  # TRANSITIONAL
-        return model
     if isinstance(system := _system_of(model), System):
         return system
     if _system_of(getattr(model, "model", None)) is not None:

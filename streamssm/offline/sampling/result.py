@@ -144,7 +144,7 @@ class MCMCResult:
 
     def to_datatree(self) -> "xr.DataTree":
         """An `xarray.DataTree` with the groups `posterior` and `observed_data`, which ArviZ reads."""
-        from streamssm.integrations.datatree import posterior_tree  # xarray is optional
+        from streamssm.offline.sampling.datatree import posterior_tree  # xarray is optional
 
         return posterior_tree(self.draws, self.states, self._system.state_names, self._series, self.method)
 

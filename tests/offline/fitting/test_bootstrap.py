@@ -16,7 +16,7 @@ NILE = ssm.datasets.nile().y
 @pytest.mark.parametrize("seed", range(20))
 def test_innovations_and_series_determine_each_other(seed):
     model, _, y, inputs = random_case(seed, n=20)
-    source = GaussianObjective(bind(model), whole_series(model, y, inputs))._innovations
+    source = GaussianObjective(bind(model), whole_series(bind(model), y, inputs))._innovations
     np.testing.assert_allclose(source.series_from(source.standardised), y, atol=1e-8)
     drawn = np.where(np.isnan(source.standardised), np.nan, source.shuffled(np.random.default_rng(0), 0))
     found = diagnose(model, source.series_from(drawn), inputs=inputs).innovations

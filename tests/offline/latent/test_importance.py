@@ -41,7 +41,7 @@ def test_a_mixture_also_takes_the_switching_filters_methods():
     model, y, grid = one_state("mixture")
     assert offline.loglik(model, y, likelihood="kim").value == pytest.approx(grid.loglik, abs=0.3)
     assert_allclose(offline.smooth(model, y, method="kim").signal, grid.moments("smoothed")[0], atol=0.25)
-    with pytest.raises(ssm.ModelError, match="no likelihood='kim'.* likelihood='importance'"):
+    with pytest.raises(ssm.ModelError, match=r"no likelihood='kim'.* likelihood='importance'"):
         offline.loglik(one_state("poisson")[0], [1, 2], likelihood="kim")
 
 

@@ -57,9 +57,9 @@ def joint_scores(name, repeats, spoil=lambda y: y):
     Returns the z-scores of the changes in functions of them, and the share of values that moved.
     """
     model, method = JOINT[name][0](), JOINT[name][1]
-    rng, changes, priors = np.random.default_rng(0), [], {key: model._parameters[key] for key in model.free}
+    rng, changes, priors = np.random.default_rng(0), [], {key: bind(model).parameters[key] for key in model.free}
     for repeat in range(repeats):
-        values = model._known | {key: p.sample_prior(1, rng) for key, p in priors.items()}
+        values = bind(model).known | {key: p.sample_prior(1, rng) for key, p in priors.items()}
         dynamics, steps = dynamics_of(bind(model), values), [Step(t, float(t > 0), {}) for t in range(5)]
         keys, states, y = rng.integers(2**60, size=5).tolist(), [np.zeros((1, 1))], []
         for key, step in zip(keys, steps, strict=True):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.models.glarma.model import GLARMA
 from streamssm.models.systems.base import bind
@@ -66,7 +67,7 @@ def serial_dependence(result: FitResult) -> SerialDependence:
         p.name.removeprefix("glarma."): np.where(p.transform.entries, 0.0, p.typical()) for p in unknown
     }
     power = {"residuals": model.params["glarma.power"]} if "glarma.power" in model.free else {}
-    null = fit(model._replace(zeroed | power), result.series)
+    null = fit(remade(model, zeroed | power), result.series)
 
     estimates = np.concatenate([p.typical()[p.transform.entries] for p in unknown])
     tested = [label.startswith(_SERIAL) for label in result.labels]

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from streamssm.core.described import remade
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.models.families import Gaussian, Volatility
@@ -46,7 +47,7 @@ def _from_log_squares(system: ComponentSystem, series: Series) -> list[Values]:
         return []
     logs = np.log(squares + offset) - offset / (squares + offset) - _LOG_SQUARE_MEAN
     noise = Gaussian(min(_LOG_SQUARE_VAR, 0.9 * float(np.nanvar(logs))) or _LOG_SQUARE_VAR)
-    linear = cast(LinearSystem, bind(system.model._replace({"obs": noise})))
+    linear = cast(LinearSystem, bind(remade(system.model, {"obs": noise})))
     rough = rough_values(system, series, logs) | obs
     for name, p in system.parameters.items():
         if p.free and p.value is None and p.constraint.kind in ("variance", "covariance"):
