@@ -88,6 +88,14 @@ def test_fixed_lag_and_fixed_point(first, dense):
         assert_law(found.mean, found.cov.diagonal(), dense.state(first))
 
 
+@pytest.mark.parametrize("width", [1e9, 1e12, 1e20])
+def test_a_wide_start_with_a_regressor_that_begins_late_is_smoothed_as_a_diffuse_one(width):
+    parts, inputs = ssm.Level(0.1) + ssm.Regression(["x"]), {"x": 1.0 * (np.arange(200) > 150)}
+    smoothed = smooth(ssm.Model(parts, ssm.Gaussian(1), initial=(0, width)), Y[:200], inputs=inputs)
+    dense = LeastSquares(ssm.Model(parts, ssm.Gaussian(1)), Y[:200], inputs)
+    assert_law(smoothed.mean[50], smoothed.var[50], dense.state(50))
+
+
 def test_draws_have_the_smoothed_law(dense):
     draws = sample_states(MODEL, Y, n_draws=400, seed=0)
     for t in (0, 40, len(Y) - 1):

@@ -17,7 +17,7 @@ from streamssm.filters.gaussian.kalman import REFUSED
 from streamssm.filters.gaussian.moments import Moments
 from streamssm.kernels.kalman.filtering import advance
 from streamssm.kernels.kalman.tables import Tables
-from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.kalman.workspace import PATIENCE, Workspace
 from streamssm.kernels.smoothing.blocks import Blocks
 from streamssm.kernels.smoothing.record import Record, check_memory, record
 from streamssm.kernels.smoothing.sampling import draw_errors
@@ -66,7 +66,12 @@ def _start_and_tables(system: ComponentSystem, rows: Rows) -> tuple[Workspace, T
     values = system.values()
     if rows.dt[0] == system.initial_lag and (rows.dt[1:] == 1).all() and (regular := regular_system(system)):
         return regular[0], regular[1].part
-    return start_workspace(system, values, rows), partial(_tables_of, system, rows)
+    start = start_workspace(system, values, rows)
+    if system.initial is not None and system.measure_varies:
+        # A wide start must stay apart from the covariance until the last regressor has begun.
+        begins = (system.measure(values, rows).design != 0).argmax(axis=-1).max(initial=0)
+        start.flags[PATIENCE] += begins * system.signal_dim
+    return start, partial(_tables_of, system, rows)
 
 
 def filtered(system: ComponentSystem, series: Series, covariances: bool = True) -> Record:
