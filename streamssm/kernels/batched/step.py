@@ -1,6 +1,6 @@
 """The Kalman step with a scalar observation, for a block of filters. A lane's result depends on no other lane.
 
-It is written once, for one vector of lanes and any number of states m. For one and two states it is compiled again with
+It is written once, for one vector of lanes and any number of states m. For up to three states it is compiled again with
 m as a constant, so that its loops unroll and its temporaries stay in registers.
 """
 
@@ -13,7 +13,7 @@ from streamssm._jit.vectors import SPAN, Vector, on_stack, read, splat, where_at
 from streamssm.kernels.batched.block import PITCH, Block, at, block_at, triangle, used_columns
 from streamssm.kernels.kalman.algebra import Pointer
 
-_DENSE = 2  # up to this many states, no zero of T or z is skipped
+_DENSE = 3  # up to this many states, no zero of T or z is skipped
 _SMALLEST = 5e-324
 
 
@@ -109,8 +109,10 @@ def _steps(base: Pointer, m: int, size: int, moves: bool, keeps_cov_z: bool, wor
 def _steps_in_registers(base: Pointer, m: int, size: int, keeps_cov_z: bool) -> None:
     if m == 1:
         _steps(base, 1, size, True, keeps_cov_z, on_stack())
-    else:
+    elif m == 2:
         _steps(base, 2, size, True, keeps_cov_z, on_stack())
+    else:
+        _steps(base, 3, size, True, keeps_cov_z, on_stack())
 
 
 @routine
