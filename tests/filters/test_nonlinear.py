@@ -4,6 +4,7 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm.core.rows import Step
+from streamssm.models.systems.base import bind
 from tests.support.grid import grid_filter
 
 FILTERS = {"extended": ssm.ExtendedKalmanFilter, "unscented": ssm.UnscentedKalmanFilter}
@@ -163,13 +164,13 @@ def test_particles_against_a_grid(kind):
 
 def test_the_densities_that_particles_use():
     cov, x = np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([[0.2, 1.0], [-1.0, 0.5]])
-    custom = ssm.Nonlinear(np.sin, bent, cov, 2 * cov, state_df=5, initial=([0, 0], 1)).to_custom()
-    step, p = Step(1, 0.5, {}), custom._values()
-    found = custom._functions["log_transition"](x[::-1], x, step, p)
+    custom = bind(ssm.Nonlinear(np.sin, bent, cov, 2 * cov, state_df=5, initial=([0, 0], 1)).to_custom())
+    step, p = Step(1, 0.5, {}), custom.values()
+    found = custom.functions["log_transition"](x[::-1], x, step, p)
     np.testing.assert_allclose(
         found, stats.multivariate_t(shape=0.5 * cov * 3 / 5, df=5).logpdf((x[::-1] - np.sin(x)).T)
     )
-    found = custom._functions["loglik"](np.array([np.nan, 0.3]), x, step, p)
+    found = custom.functions["loglik"](np.array([np.nan, 0.3]), x, step, p)
     np.testing.assert_allclose(found, stats.norm.logpdf(0.3, bent(x)[1]))
 
 
