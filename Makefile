@@ -5,10 +5,14 @@ BIN = $(VENV)/bin
 # The tests run side by side, so each keeps its linear algebra to one thread.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --durations=5
 
-.PHONY: demo test test-slow test-cluster bench docs clean
+.PHONY: demo serve test test-slow test-cluster test-service bench docs clean
 
 demo: $(VENV)/has-package
 	$(BIN)/streamssm demo
+
+# `make serve FILE=streamssm.toml` serves that configuration in place of the demo.
+serve: $(VENV)/has-serve
+	$(BIN)/streamssm serve $(or $(FILE),--demo)
 
 test: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -21,6 +25,10 @@ test-slow: $(VENV)/has-test
 
 test-cluster: $(VENV)/has-test $(VENV)/has-spark $(VENV)/has-dask
 	java_home="$$(bash tools/ensure_java.sh)" && JAVA_HOME="$$java_home" $(PYTEST) -m cluster
+
+test-service: $(VENV)/has-test-service
+	sh tools/ensure_servers.sh
+	$(PYTEST) -m service tests/service
 
 # `make bench ONLY="kalman bank"` runs those modules of bench/ alone.
 bench: $(VENV)/has-bench

@@ -12,6 +12,7 @@ nav:
       - tutorials/stream.md
       - tutorials/watching.md
       - tutorials/refits.md
+      - tutorials/alerting.md
       - choosing.md
       - migrating.md
   - Models:
@@ -37,6 +38,7 @@ nav:
   - Command line:
       - commands.md
       - files.md
+      - service.md
   - More:
       - plots.md
       - river.md

@@ -12,4 +12,5 @@ COMMANDS = {
     "forecast": "forecast the steps after the end of a series",
     "segment": "split a series at its lasting changes",
     "backtest": "replay a file, and score its forecasts and alarms",
+    "serve": "watch Prometheus or pushed rows, with alerts and a page",
 }
