@@ -44,6 +44,7 @@ nav:
       - river.md
       - clusters.md
       - extending.md
+      - architecture.md
       - engine.md
       - benchmarks.md
 

@@ -1,6 +1,5 @@
 """The particle filter beside `particles` and smcx, and each family and component beside the volatility model."""
 
-import importlib.util
 import os
 import subprocess
 import sys
@@ -15,7 +14,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 import streamssm as ssm
-from bench.harness import ROOT, Row, best_in_turns, best_seconds, run_peer
+from bench.harness import ROOT, Row, best_seconds, run_peer
 
 STEPS, UNIT = 500, "ns a particle-step"
 STATE = ssm.AR(1, coef=[0.97], var=0.04, mean=-1.0)
@@ -54,8 +53,6 @@ COMPONENTS = [
     ssm.Linear([[0.9, 0.1], [-0.1, 0.8]], [1, 1], [[0.04, 0.01], [0.01, 0.04]]),
 ]
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2"}
-# An optional yardstick beside the checkout: the same filter as one bare Numba loop.
-FLOOR = ROOT.parent / "shared" / "tools" / "floor.py"
 
 
 def returns():
@@ -100,15 +97,6 @@ def peer_rows(ys):
                 yield Row(f"bootstrap filter, {n:,} particles", ours, name, peer, UNIT, target)
                 if custom:
                     yield Row("NumPy Custom model, 10,000 particles", custom[0], name, peer, UNIT, 4)
-
-
-def floor_rows(ys):
-    if FLOOR.exists():
-        spec = importlib.util.spec_from_file_location("floor", FLOOR)
-        spec.loader.exec_module(floor := importlib.util.module_from_spec(spec))
-        loop = partial(floor.run, ys, 10_000, -1.0, 0.97, 0.2, 1)
-        ours, bare = np.array(best_in_turns(partial(stream, STOCK, ys.tolist(), 10_000), loop)) / 10_000 / len(ys) * 1e9
-        yield Row("bootstrap filter, 10,000 particles", ours, "a bare loop", bare, UNIT, 1 / 1.3)
 
 
 def in_new_process(code, **environment):
@@ -161,5 +149,5 @@ def part_rows(ys):
 
 def rows():
     ys = returns()
-    for group in (peer_rows, floor_rows, machine_rows, part_rows):
+    for group in (peer_rows, machine_rows, part_rows):
         yield from group(ys)
