@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 _NUMBERS = (signal.SIGINT, signal.SIGTERM)
-_PATIENCE_SECONDS = 1.0
+_PATIENCE_SECONDS = 0.8
 
 
 class Stop(KeyboardInterrupt):

@@ -23,6 +23,7 @@ from streamssm.runtime.batch import key_list
 from streamssm.runtime.ledger import NOT_KEPT, Count, Latest, Ledger, checksum, digests, head_of, last_content
 
 _MANY_ROWS = 16  # more than are late, or the same by chance, at the start of a new input
+_SEVERAL = 3
 _COMMON = 0.1  # if this share of rows are copies of others, a single match proves nothing
 _LONGEST_RUN = 64
 _MOST_UNDOUBTED = 1_000_000  # after so many new rows, an input is new though some key has not come yet
@@ -162,11 +163,14 @@ class Replay:
         votes = matched[known], (seen["content"] == firsts)[first_at_latest]  # the latest values may all be revised
         copies = len(self._recent) - len(np.unique(self._recent["content"]))
         is_telling = copies < _COMMON * len(self._recent) or known.sum() >= _MANY_ROWS
+        # Rows of a new log match here and there by chance, but not all of them, nor most of several.
+        are_matched = matched.all() or matched[doubtful].sum() >= max(_SEVERAL, doubtful.sum() / 2)
         overlaps = (
             (firsts[doubtful] == NOT_KEPT).any()
             or forgotten.sum() >= _MANY_ROWS
+            or (is_telling and are_matched)
             or (is_telling and any(len(vote) and vote.mean() >= 0.5 for vote in votes))
-            or (earlier.any() and (forgotten | matched).all())
+            or (earlier.any() and ((forgotten & (times >= self._earliest)) | matched).all())
             or (self._in_order and known.sum() >= _MANY_ROWS)
         )
         return Kind.OVERLAPS if overlaps else Kind.NEW

@@ -21,6 +21,7 @@ from streamssm.runtime.replay import CountedReplay, Kind, Replay
 log = logging.getLogger("streamssm.runtime")
 
 _OPENING_ROWS, _OPENING_SECONDS = 20_000, 1.0  # the most that is held back to tell a replay from new rows
+_LATE_ROWS = 2
 _FOUND = ("column", "time", "key", "names")  # settings that are remembered as the reader found them
 _GIVEN = ("no_time", "timezone", "time_format", "decimal", "na")  # and those that are if they were given
 
@@ -222,6 +223,8 @@ class TableSource(Source):
         self._growing = GrowingFile(file.path) if file.is_followed else None
         content = file.path if self._growing is None else cast(IO[bytes], self._growing)
         self._table = table = Table(content, self.settings, self._inputs, self._optional, self._dim)
+        if self._remembers and not self._in_order:  # a short piece of a log may hold little but late rows
+            table.late_rows = _LATE_ROWS
         if self._shape not in (None, shape := _shape_of(table)):
             raise CheckpointError(
                 f"the state was made from rows with {self._shape}; these have {shape}", code=Code.OTHER_STATE

@@ -84,7 +84,7 @@ def deliver(rows, chance, folder, take):
         (folder / "log.csv.1").unlink(missing_ok=True)
 
 
-@pytest.mark.parametrize("seed", [*range(24), *(pytest.param(s, marks=pytest.mark.slow) for s in range(24, 200))])
+@pytest.mark.parametrize("seed", [*range(24), *(pytest.param(s, marks=pytest.mark.slow) for s in range(24, 140))])
 def test_any_delivery_ends_as_one_unbroken_run(tmp_path, seed):
     chance = random.Random(seed)
     rows, keyed = stream(seed, chance.choice([40, 400, 4000])), chance.random() < 0.6

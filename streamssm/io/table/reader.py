@@ -58,6 +58,7 @@ class Table:
     ) -> None:
         self.path = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         self.settings = settings
+        self.late_rows = 0  # so many steps back in time do not yet show that the newest row comes first
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
         self._one_stream, self._only_key = one_stream, None
         self._is_backwards, self._last_record = False, (0, 0)
@@ -195,7 +196,7 @@ class Table:
 
     def _is_newest_first(self) -> bool:
         gaps = gaps_within_keys(*self.sample_times()).astype(float)
-        return bool(np.count_nonzero(gaps < 0) > 4 * np.count_nonzero(gaps > 0))
+        return bool(np.count_nonzero(gaps < 0) > max(self.late_rows, 4 * np.count_nonzero(gaps > 0)))
 
     def _chunks(self) -> Iterator[Chunk | None]:
         for rows in self._grid:
