@@ -69,6 +69,7 @@ from streamssm.models.matrices import Move as Move
 from streamssm.models.model import Model as Model
 from streamssm.models.nonlinear import Nonlinear as Nonlinear
 from streamssm.models.parametric import Parametric as Parametric
+from streamssm.models.sensors import Sensor as Sensor
 from streamssm.models.switching import Switching as Switching
 from streamssm.monitoring.bank import MonitorBank as MonitorBank
 from streamssm.monitoring.monitor import Monitor as Monitor

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Generic, Self, TypeVar, cast
 
@@ -20,6 +21,7 @@ from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.forecasts.checks import can_explode, check_mean
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.output import RunOutput, RunResult
+from streamssm.filters.readings import read_readings
 from streamssm.filters.series import (
     by_name,
     future_rows,
@@ -31,7 +33,7 @@ from streamssm.filters.series import (
 )
 from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
-from streamssm.models.systems.base import bind
+from streamssm.models.systems.base import Kind, bind
 
 State = TypeVar("State")
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
@@ -191,8 +193,8 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
 
         Parameters
         ----------
-        y : float, array of shape (obs_dim,) or None
-            NaN or None is missing, as a whole or entry by entry.
+        y : float, array of shape (obs_dim,), mapping or None
+            NaN or None is missing, as a whole or entry by entry. A mapping names series, or any of a model's sensors.
         inputs : mapping, optional
             This step's value of each of the model's `input_names`.
         time : number or date, optional
@@ -363,7 +365,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
 
     def _read(self, y: Observation, inputs: Inputs, time: Time | None) -> tuple[Array, Step]:
         system, timeline, last = self._bound, self._timeline, self._index
-        if hasattr(y, "keys"):  # a mapping, or a row of a data frame
+        if system.sensors and hasattr(y, "keys"):
+            values = read_observation(read_readings(system.sensors, y), self._width)
+        elif hasattr(y, "keys"):  # a mapping, or a row of a data frame
             named: Json = y
             values = read_observation([value for _, value in named.items()], self._width)
             values, timeline = by_name(values, series_names(list(named.keys())), timeline)
@@ -455,6 +459,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         self = cls(snapshot["model"], **snapshot["options"])
         self._timeline = Timeline.restore(snapshot["timeline"])
         self._index = None if snapshot["index"] is None else plain(snapshot["index"])
+        if self._bound.whole_steps and self._index is not None and self._bound.kind not in Kind.LINEAR:
+            # An older file may have let a transition of whole steps move by fractions.
+            self._timeline, self._index = replace(self._timeline, whole_steps=True), round(self._index)
         self._steps, self._loglik = int(snapshot["steps"]), float(snapshot["loglik"])
         self._width, self._largest = self._width or snapshot["width"], float(snapshot["largest"])
         if self._history and snapshot["history"]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.frequency import read_frequency
-from streamssm.core.labels import column_names, pandas_index, series_names
+from streamssm.core.labels import Labels, column_names, pandas_index, series_names
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
@@ -20,7 +20,9 @@ from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.alignment import matched_inputs
+from streamssm.filters.readings import read_reading_rows
 from streamssm.models.inputs import Columns, read_input_rows
+from streamssm.models.sensors import entry_names
 from streamssm.models.systems.base import System
 
 if TYPE_CHECKING:
@@ -69,7 +71,8 @@ def read_observations(y: Observations, width: int | None) -> Array:
 
 def new_timeline(system: System, freq: FrequencyLike = None, snap: bool | None = None) -> Timeline:
     """The timeline of a stream that has not begun."""
-    return Timeline(read_frequency(freq), snap if snap is None else bool(snap), whole_steps=bool(system.whole_steps))
+    snap, names = snap if snap is None else bool(snap), Labels(series_names(entry_names(system.sensors)))
+    return Timeline(read_frequency(freq), snap, whole_steps=bool(system.whole_steps), names=names)
 
 
 def read_rows(
@@ -136,7 +139,7 @@ def read_series(
     width: int | None = None,
 ) -> Series:
     """Checks all rows against the system. A `DataError` about one row has its index."""
-    names = series_names(column_names(y))
+    names = series_names(column_names(y)) if not system.sensors else None
     if isinstance(y, Series):
         if inputs is not None or time is not None:
             raise DataError("a history carries its own inputs and times; do not give them again")
@@ -145,6 +148,8 @@ def read_series(
         inputs, time, names = y.inputs, y.time, y.rows.timeline.names.columns
         y = y.observations
     labels = pandas_index(y)
+    if system.sensors:
+        y, names = read_reading_rows(system.sensors, listed(y)), names or series_names(entry_names(system.sensors))
     values, timeline = by_name(read_observations(y, system.obs_dim or width), names, timeline)
     unobserved = np.asarray(np.isnan(values).all(axis=1)) if system.inputs else False
     times = labels if time is None and is_date_index(labels) else time
@@ -201,6 +206,8 @@ def first_rows(data: Json, stop: int) -> Json:
         return data.head(stop)
     if isinstance(data, Times):
         return data._replace(values=data.values[:stop], offsets=None if data.offsets is None else data.offsets[:stop])
+    if isinstance(data, Mapping):
+        return {name: first_rows(column, stop) for name, column in data.items()}
     if hasattr(data, "iloc"):
         return data.iloc[:stop]
     if hasattr(data, "__array__"):

@@ -1,15 +1,20 @@
 """Any Markov model, as Python functions of a whole cloud of states."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Inputs, Seed
+from streamssm.core.rows import Step
+from streamssm.core.types import Array, Inputs, Seed
 from streamssm.core.values import Value
+from streamssm.models.angles import Wrapping, read_angles
 from streamssm.models.base import BaseModel
+from streamssm.models.discrete import whole_steps_of
 from streamssm.models.parameter import Parameter
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.markov import Function, MarkovSystem
@@ -24,7 +29,8 @@ class Custom(BaseModel):
     In every function, `state` is (state_dim, n) and read-only. `y` is a float or a vector, and is never wholly missing.
     `step` is a `Step`, whose `dt` is at most 1, as a gap is crossed step by step. `p[name]` is the value of
     `params[name]` with a last axis of length 1, or n under a learner. `rng` is a `numpy.random.Generator`. Particles
-    must not depend on one another: a cloud of more than 2**18 comes in pieces.
+    must not depend on one another: a cloud of more than 2**18 comes in pieces. A transition that never reads `step.dt`
+    takes only whole steps.
 
     Parameters
     ----------
@@ -46,6 +52,8 @@ class Custom(BaseModel):
         The transition's log density, for backward and ancestor sampling.
     state_names : list of str, optional
         A name for each state.
+    angles, obs_angles : list of int, optional
+        The entries of the state and of y that wrap at ±π, in means, covariances, quantiles and forecasts.
 
     Examples
     --------
@@ -73,6 +81,8 @@ class Custom(BaseModel):
         lookahead: Function | None = None,
         log_transition: Function | None = None,
         state_names: Sequence[str] | None = None,
+        angles: ArrayLike | None = None,
+        obs_angles: ArrayLike | None = None,
     ) -> None:
         required = {"initial": initial, "transition": transition, "loglik": loglik}
         optional = {
@@ -90,7 +100,10 @@ class Custom(BaseModel):
             raise ModelError(f"params must map names to values, not {params!r}")
         parameters = {name: Parameter(name, given) for name, given in params.items()}
         names = named_states(state_names, _count_states(initial, parameters), ", as initial returns")
-        self.__system__ = MarkovSystem(self, functions, parameters, names)
+        self.__system__ = system = MarkovSystem(self, functions, parameters, names)
+        system.state_wrapping = Wrapping(read_angles(angles, "angles", len(names), names))
+        system.obs_wrapping = Wrapping(read_angles(obs_angles, "obs_angles", None))
+        system.whole_steps = whole_steps_of(transition, partial(_trial_move, system), len(names))
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """As `Model.simulate`, with no signal. It needs `sample_y`."""
@@ -99,6 +112,13 @@ class Custom(BaseModel):
     def _with_params(self, values: Mapping[str, object]) -> Self:
         given = cast(Mapping[str, object], arguments_of(self).get("params") or {})
         return remade(self, {"params": {**given, **self._given_with(values)}})
+
+
+def _trial_move(system: MarkovSystem, state: Array, step: Step) -> Array:
+    """Moves the state, which first becomes a draw from the start: the transition may allow no other."""
+    p, rng = {name: parameter.typical()[..., None] for name, parameter in system.parameters.items()}, Generator(0)
+    state[...] = system.draw_first(state.shape[1], rng, p)
+    return system.draw_next(state, step, rng, p)
 
 
 def named_states(names: Sequence[str] | None, dim: int, why: str = "") -> tuple[str, ...]:

@@ -1,13 +1,15 @@
 """The transition and observation functions of a `Nonlinear` model, with their results checked."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
+from streamssm.models.angles import Wrapping
 from streamssm.models.systems.markov import Function, NamedInputs, checked, read_only
 
 
@@ -15,13 +17,28 @@ class Map:
     """One of the user's two functions, with its Jacobian and its kind of difference. `size` is that of its result."""
 
     def __init__(
-        self, name: str, function: Function, jacobian: Function | None, residual: Function | None, size: int | None
+        self,
+        name: str,
+        function: Function,
+        jacobian: Function | None,
+        residual: Function | None,
+        size: int | None,
+        angles: Sequence[int] = (),
     ) -> None:
         if residual is not None and not callable(residual):
             raise ModelError(f"a residual must be a function of two arrays, not {residual!r}")
-        self.name, self.size, self.residual = name, size, residual
+        self.name, self.size = name, size
+        self.wrapping = Wrapping(angles, None if residual is None else partial(_residual, residual))
         self._function = _with_all_arguments(function, name)
         self._jacobian = None if jacobian is None else _with_all_arguments(jacobian, f"{name}_jacobian")
+
+    @property
+    def angles(self) -> list[int]:
+        return self.wrapping.angles
+
+    @property
+    def residual(self) -> Callable[[Array, Array], Array] | None:
+        return self.wrapping.residual
 
     def __call__(self, state: Array, step: Step, p: Batch) -> Array:
         result = _regular(self._function(read_only(state), step, p), self.name)
@@ -39,14 +56,16 @@ class Map:
 
     def difference(self, first: Array, second: Array) -> Array:
         """first - second, of shape (size, n)."""
-        if self.residual is None:
-            return first - second
-        first, second = (np.array(array) for array in np.broadcast_arrays(first, second))
-        return checked(self.residual(first, second), first.shape, "the residual function")
+        return self.wrapping.difference(first, second)
 
     def wrapped(self, values: Array) -> Array:
         """The values as differences from 0, which brings angles into their range."""
-        return values if self.residual is None else self.difference(values, np.zeros((1, 1)))
+        return self.wrapping.wrapped(values)
+
+
+def _residual(function: Function, first: Array, second: Array) -> Array:
+    first, second = (np.array(array) for array in np.broadcast_arrays(first, second))
+    return checked(function(first, second), first.shape, "the residual function")
 
 
 def _regular(result: object, name: str) -> Array:
@@ -72,7 +91,8 @@ def _with_all_arguments(function: Function, name: str) -> Callable[[Array, Step,
     def call(state: Array, step: Step, p: Batch) -> object:
         if count == 1:
             return function(state)
-        step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step.timeline)
+        if not isinstance(step.inputs, NamedInputs):
+            step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step.timeline)
         return function(state, step) if count == 2 else function(state, step, p)
 
     return call

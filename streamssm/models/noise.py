@@ -14,26 +14,33 @@ from streamssm.particles._maths import LOG_2PI
 class Noise(Part):
     """Gaussian noise, or multivariate Student's t with the same covariance. `p` holds all of a model's values."""
 
+    is_function = False  # whether the covariance comes from a function of the move
+
     def __init__(self, name: str, argument: str, cov: Value, df: Value, dim: int) -> None:
         super().__init__(name)
         self.declare_variance(argument, cov, dim)
         if df is not None:
             self.declare("df", df, DEGREES_OF_FREEDOM)
-        self._cov = self.declared[argument]
-        self._last: tuple[bytes, int, Array] = b"", 0, np.empty(0)
+        self.label = self.declared[argument].name
+        self._last: tuple[bytes, tuple[int, ...], Array] = b"", (), np.empty(0)
 
     def df(self, p: Batch) -> Array | None:
         return p[f"{self.name}.df"] if "df" in self.declared else None
 
+    def variance(self, p: Batch) -> Array:
+        """One variance for all entries, a diagonal or a matrix, with a last axis."""
+        return p[self.label]
+
     def root(self, p: Batch, dim: int) -> Array:
         """A lower triangular root of the covariance, (dim, dim, 1 or n)."""
-        given, last = p[self._cov.name], self._last
-        if last[1] != dim or last[0] != given.tobytes():
-            self._last = last = given.tobytes(), dim, noise_factor(as_matrix(given, dim))
+        given, last = self.variance(p), self._last
+        if last[1] != (dim, *given.shape) or last[0] != given.tobytes():
+            self._last = last = given.tobytes(), (dim, *given.shape), noise_factor(as_matrix(given, dim))
         return last[2]
 
     def draw(self, p: Batch, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        noise, df = apply(self.root(p, shape[0]), rng.standard_normal(shape)), self.df(p)
+        given, normal, df = self.variance(p), rng.standard_normal(shape), self.df(p)
+        noise = apply(self.root(p, shape[0]), normal) if given.ndim == 3 else np.sqrt(given) * normal
         return noise if df is None else noise * np.sqrt((df - 2) / rng.chisquare(df, shape[1]))
 
     def log_density(self, p: Batch, errors: Array, seen: Array, scale: float = 1.0) -> Array:
@@ -43,11 +50,11 @@ class Noise(Part):
             with np.errstate(over="ignore"):
                 return -0.5 * np.square(errors[0] / sd) - (np.log(sd) + 0.5 * LOG_2PI)
         if not seen.all():
-            root, errors = noise_factor(as_matrix(p[self._cov.name], len(seen))[np.ix_(seen, seen)]), errors[seen]
+            root, errors = noise_factor(as_matrix(self.variance(p), len(seen))[np.ix_(seen, seen)]), errors[seen]
         dim, sd = len(errors), np.diagonal(root).T
         if not (sd > 0).any(axis=1).all():
             raise ModelError(
-                f"{self._cov.name} is singular, so this noise has no density; use ExtendedKalmanFilter or "
+                f"{self.label} is singular, so this noise has no density; use ExtendedKalmanFilter or "
                 "UnscentedKalmanFilter, or give every entry some variance"
             )
         whitened = np.array(errors)

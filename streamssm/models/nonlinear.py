@@ -1,23 +1,30 @@
 """Models whose move and measurement are the user's functions, with additive noise."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.priors import is_prior
 from streamssm.core.rows import Step
-from streamssm.core.types import Inputs, Seed
+from streamssm.core.types import Array, Batch, Inputs, Seed, Tree
 from streamssm.core.values import Value
+from streamssm.models.angles import read_angles
 from streamssm.models.base import BaseModel
 from streamssm.models.custom import Custom, named_states
+from streamssm.models.discrete import trial_inputs, whole_steps_of
 from streamssm.models.initial import Initial
 from streamssm.models.maps import Map
+from streamssm.models.move_noise import FunctionNoise, MoveNoise
 from streamssm.models.noise import Noise
 from streamssm.models.parameter import Parameter, shape_of
 from streamssm.models.part import check_state_count
+from streamssm.models.sensors import JointMap, JointNoise, Sensor
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.additive import AdditiveCloud, AdditiveSystem
 from streamssm.models.systems.markov import Function
@@ -27,16 +34,18 @@ class Nonlinear(BaseModel):
     """state = transition(previous state) + noise, and y = observation(state) + noise.
 
     Both functions take `(state, step, p)`, or only the first one or two of these. `state` is (state_dim, n) and
-    read-only, `step` is a `Step` whose `dt` is at most 1, and `p[name]` is `params[name]` with a last axis.
+    read-only, `step` is a `Step`, and `p[name]` is `params[name]` with a last axis. A gap is crossed in moves whose
+    `step.dt` is at most 1. A transition that changes the state and never reads `step.dt` takes only whole steps.
 
     Parameters
     ----------
     transition : callable
         Returns the mean of the next states, of shape (state_dim, n).
-    observation : callable
-        Returns the mean of y, of shape (obs_dim, n).
-    state_cov : number, diagonal or matrix, optional
-        The covariance of the state's noise over a whole step. None is unknown.
+    observation : callable, or mapping of names to Sensor
+        Returns the mean of y, of shape (obs_dim, n). With sensors, an observation maps any of their names to readings.
+    state_cov : number, diagonal, matrix or callable, optional
+        The covariance of the state's noise over a whole step. None is unknown. A function of `(step, p)` or
+        `(state, step, p)` gives that of a whole move of `step.dt`, and a gap is then crossed in one move.
     obs_cov : number, diagonal or matrix, optional
         The covariance of the observation's noise. None is unknown.
     initial : (mean, cov)
@@ -47,6 +56,8 @@ class Nonlinear(BaseModel):
         Numbers, arrays, priors, `Free` or `Input` values by name.
     state_df, obs_df : float, optional
         Makes that noise Student's t with these degrees of freedom and the same covariance.
+    angles, obs_angles : list of int, optional
+        The entries of the state and of y that wrap at ±π. States may also be listed by name.
     residual, state_residual : callable (a, b), optional
         Replaces a - b between observations, or between states.
     transition_jacobian, observation_jacobian : callable, optional
@@ -70,8 +81,8 @@ class Nonlinear(BaseModel):
     def __init__(
         self,
         transition: Function,
-        observation: Function,
-        state_cov: Value = None,
+        observation: Function | Mapping[str, Sensor],
+        state_cov: Value | Function = None,
         obs_cov: Value = None,
         *,
         initial: Sequence[Value] | None = None,
@@ -79,6 +90,8 @@ class Nonlinear(BaseModel):
         params: Mapping[str, Value] | None = None,
         state_df: Value = None,
         obs_df: Value = None,
+        angles: ArrayLike | None = None,
+        obs_angles: ArrayLike | None = None,
         residual: Function | None = None,
         state_residual: Function | None = None,
         transition_jacobian: Function | None = None,
@@ -91,17 +104,51 @@ class Nonlinear(BaseModel):
             raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
         if not isinstance(params := {} if params is None else params, Mapping):
             raise ModelError(f"params must map names to values, not {params!r}")
-        names = _state_names(state_names, initial, state_cov)
-        move = Map("transition", transition, transition_jacobian, state_residual, len(names))
-        observe = Map("observation", observation, observation_jacobian, residual, None)
-        start = Initial(initial[0], initial[1], len(names))
-        own = {name: Parameter(name, given) for name, given in params.items()}
-        observe.size = _count_observed(observe, obs_cov, own, start.declared["mean"], len(names))
-        noises = (
-            Noise("state", "cov", state_cov, state_df, len(names)),
-            Noise("obs", "var", obs_cov, obs_df, observe.size or 1),
+        by_function = callable(state_cov) and not is_prior(state_cov)
+        names = _state_names(state_names, initial, None if by_function else state_cov)
+        m, own = len(names), {name: Parameter(name, given) for name, given in params.items()}
+        move = Map(
+            "transition", transition, transition_jacobian, state_residual, m, read_angles(angles, "angles", m, names)
         )
-        self.__system__ = AdditiveSystem(self, (move, observe), noises, start, own, names, int(initial_lag))
+        start, p = Initial(initial[0], initial[1], m), {name: v.typical()[..., None] for name, v in own.items()}
+        mean = start.declared["mean"]
+        trial = np.zeros((m, 2)) + (0.0 if mean.input else mean.typical().reshape(-1, 1)), p
+        if isinstance(observation, Mapping):
+            shared = {
+                "obs_cov": obs_cov,
+                "obs_angles": obs_angles,
+                "residual": residual,
+                "observation_jacobian": observation_jacobian,
+            }
+            if given := [name for name, value in shared.items() if value is not None]:
+                raise ModelError(
+                    f"{given[0]} does not go with sensors; each Sensor has its own cov, angles and jacobian"
+                )
+            observe, obs_noise, spans = _joined(observation, obs_df, *trial)
+        else:
+            observe, spans = Map("observation", observation, observation_jacobian, residual, None), {}
+            _measure(observe, obs_cov, obs_angles, "obs_", *trial, {})
+            obs_noise = Noise("obs", "var", obs_cov, obs_df, observe.size or 1)
+        noise = (
+            FunctionNoise(cast(Function, state_cov), state_df, m)
+            if by_function
+            else MoveNoise(cast(Value, state_cov), state_df, m)
+        )
+        system = AdditiveSystem(self, (move, observe), (noise, obs_noise), start, own, names, int(initial_lag), spans)
+        if any(
+            len(parameter.shape) == 2
+            for name, parameter in system.parameters.items()
+            if name in ("state.cov", "initial.cov")
+        ):
+            check_state_count(m, "a model with a whole covariance matrix")
+        if not by_function:
+            system.whole_steps = whole_steps_of(transition, lambda state, step: move(state, step, p), m)
+        self.__system__ = system
+
+    @property
+    def sensors(self) -> dict[str, slice]:
+        """Where each sensor's entries lie in y, as forecasts, histories and simulations hold it."""
+        return dict(self.__system__.sensors)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """As `Model.simulate`, with no signal."""
@@ -119,6 +166,12 @@ class Nonlinear(BaseModel):
         given, arguments, own = self._given_with(values), arguments_of(self), self.__system__.own
         keywords = {"state.cov": "state_cov", "state.df": "state_df", "obs.var": "obs_cov", "obs.df": "obs_df"}
         changes = {keywords[name]: v for name, v in given.items() if name in keywords and name not in own}
+        if self.__system__.sensors:
+            changes.pop("obs_cov", None)
+            changes["observation"] = {
+                name: remade(sensor, {"cov": given.get(f"{name}.var", sensor.cov)})
+                for name, sensor in cast(Mapping[str, Sensor], arguments["observation"]).items()
+            }
         mean, cov = cast(Sequence[object], arguments["initial"])
         changes["initial"] = given.get("initial.mean", mean), given.get("initial.cov", cov)
         params = cast(Mapping[str, object], arguments.get("params") or {})
@@ -136,23 +189,37 @@ class AsCustom(Custom):
         return type(self)(self._source.with_params(values))
 
 
-def _count_observed(
-    observation: Map, obs_cov: Value, own: Mapping[str, Parameter], mean: Parameter, state_dim: int
-) -> int | None:
-    """From the noise's shape, or from a trial call; None if that needs inputs, which only the data bring."""
-    if shape := shape_of(obs_cov, "obs_cov"):
-        return shape[0]
-    p = {name: parameter.typical()[..., None] for name, parameter in own.items()}
-    state = np.zeros((state_dim, 1)) + (0.0 if mean.input else mean.typical().reshape(-1, 1))
-    try:
-        with np.errstate(all="ignore"):
-            return len(observation(state.repeat(2, axis=1), Step(0, 1.0, {}), p))
-    except DataError:
-        return None
+def _measure(
+    observation: Map, cov: Value, angles: ArrayLike | None, prefix: str, state: Array, p: Batch, inputs: Tree
+) -> None:
+    """Sets the map's angles and its size: from the noise's shape or a trial call, unless that lacks inputs."""
+    if shape := shape_of(cov, f"{prefix}cov"):
+        observation.size = shape[0]
+    else:
+        with contextlib.suppress(DataError), np.errstate(all="ignore"):
+            observation.size = len(observation(state, Step(0, 1.0, inputs), p))
+    observation.wrapping.angles = list(read_angles(angles, f"{prefix}angles", observation.size))
 
 
-def _state_names(names: Sequence[str] | None, initial: Sequence[Value], state_cov: Value) -> tuple[str, ...]:
+def _joined(sensors: Mapping[str, Sensor], df: Value, state: Array, p: Batch) -> tuple[Map, Noise, dict[str, slice]]:
+    """The sensors as one function and one noise, and the entries of each."""
+    if not sensors or not all(isinstance(sensor, Sensor) for sensor in sensors.values()):
+        raise ModelError(f"observation must be a function, or map names to Sensor(function, cov), not {sensors!r}")
+    maps, noises = [], []
+    for name, sensor in sensors.items():
+        maps.append(function := Map(f"the sensor {name!r}", sensor.function, sensor.jacobian, None, None))
+        try:
+            _measure(function, sensor.cov, sensor.angles, f"{name}.", state, p, trial_inputs())
+        except (TypeError, IndexError) as error:
+            raise ModelError(
+                f"{function.name} failed a trial call ({error}); a cov with its size needs none"
+            ) from error
+        noises.append(Noise(name, "var", sensor.cov, None, function.size or 1))
+    joint = JointMap(maps)
+    return joint, JointNoise(noises, joint.spans, df), dict(zip(sensors, joint.spans, strict=True))
+
+
+def _state_names(names: Sequence[str] | None, initial: Sequence[Value], state_cov: object) -> tuple[str, ...]:
     shapes = shape_of(initial[0], "initial.mean"), shape_of(initial[1], "initial.cov"), shape_of(state_cov, "state_cov")
     dim = next((shape[0] for shape in shapes if shape), 1 if names is None else np.size(names) or 1)
-    check_state_count(dim, "the model")
     return named_states(names, dim)

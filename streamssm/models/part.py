@@ -97,9 +97,9 @@ class Part(Described):
         return remade(self, changes) if changes else self
 
 
-def check_state_count(count: float, what: str) -> None:
+def check_state_count(count: float, what: str, remedy: str = "") -> None:
     if count > MAX_STATES:
-        raise ModelError(f"{what} would have {count:,.0f} states, above the limit of {MAX_STATES:,}")
+        raise ModelError(f"{what} would have {count:,.0f} states, above the limit of {MAX_STATES:,}{remedy}")
 
 
 @cache

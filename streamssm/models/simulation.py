@@ -86,4 +86,5 @@ def simulate_markov(system: MarkovSystem, n: int, inputs: Inputs, seed: Seed) ->
         state = states[-1] if states else system.draw_first(1, rng, p)
         states.append((system.draw_next(state, step, rng, p) if step.dt else state).copy())
         ys.append(system.draw_y(states[-1], step, rng, p).copy())
-    return Simulation(user_shape(np.array(ys)[..., 0]), np.array(states)[..., 0])
+    y, path = system.obs_wrapping.in_range(np.hstack(ys)), system.state_wrapping.in_range(np.hstack(states))
+    return Simulation(user_shape(y.T.copy()), path.T.copy())

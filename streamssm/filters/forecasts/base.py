@@ -13,6 +13,7 @@ from streamssm.core.series import frame
 from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.quantiles import invert_cdf
+from streamssm.models.angles import FLAT, Wrapping
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 class Forecast:
     """What y may be at each step ahead. Its arrays are (horizon,), or (horizon, obs_dim) for a vector.
+
+    The mean of an angle lies from -π to π. Its quantiles lie on the same turn, so they keep their order and may pass π.
 
     Filters and fits make forecasts. A filter of your own uses `from_paths`, or a subclass with `_cdf` and `_paths`.
 
@@ -41,6 +44,8 @@ class Forecast:
     >>> lower.round(2), upper.round(2)
     (array([1.61, 1.08]), array([8.39, 8.92]))
     """
+
+    _wrapping = FLAT  # which entries of y are angles
 
     def __init__(self, mean: Array, var: Array, rows: Rows, discrete: bool = False) -> None:
         self._mean, self._var, self._rows, self._discrete = mean, var, rows, discrete
@@ -121,8 +126,15 @@ class Forecast:
         except ValueError:
             raise ValueError(f"y has shape {values.shape}, but the forecast has {self.mean.shape}") from None
         if values.size != self.mean.size:  # one step and many values
-            return np.reshape([self._cdf(np.full((1, 1), value)) for value in values.ravel()], values.shape)
-        return user_shape(self._cdf(values.reshape(self._mean.shape)))
+            return np.reshape([self._cdf(self._near(np.full((1, 1), value))) for value in values.ravel()], values.shape)
+        return user_shape(self._cdf(self._near(values.reshape(self._mean.shape))))
+
+    def _near(self, y: Array) -> Array:
+        """y (horizon, obs_dim), with each angle on the turn of its mean."""
+        if not self._wrapping:
+            return y
+        finite = np.isfinite(y)
+        return np.where(finite, self._wrapping.around(self._mean.T, np.where(finite, y, self._mean).T).T, y)
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         """Joint paths, of shape (n, horizon) or (n, horizon, obs_dim).
@@ -134,7 +146,8 @@ class Forecast:
         seed : int or numpy.random.Generator, optional
             Fixes the draws.
         """
-        return user_shape(self._paths(whole_number(n, "n", 1, ValueError), np.random.default_rng(seed)))
+        paths = self._paths(whole_number(n, "n", 1, ValueError), np.random.default_rng(seed))
+        return user_shape(self._wrapping.in_range(paths.T).T)
 
     def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
         """A data frame of the mean, the variance and the interval, indexed by time.
@@ -206,10 +219,15 @@ class GaussianForecast(Forecast):
     """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
 
     def __init__(
-        self, mean: Array, var: Array, rows: Rows, paths: Callable[[int, np.random.Generator], Array] | None
+        self,
+        mean: Array,
+        var: Array,
+        rows: Rows,
+        paths: Callable[[int, np.random.Generator], Array] | None,
+        wrapping: Wrapping = FLAT,
     ) -> None:
-        super().__init__(mean, var, rows)
-        self._draw = paths
+        super().__init__(wrapping.in_range(mean.T).T, var, rows)
+        self._draw, self._wrapping = paths, wrapping
 
     def _quantile(self, q: float) -> Array:
         return normal_quantile(self._mean, self._var, q)

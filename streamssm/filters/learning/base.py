@@ -25,6 +25,7 @@ from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
 from streamssm.filters.smc.forecast import CloudForecast
+from streamssm.filters.smc.lineage import wrapped_moments
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import Kind
 from streamssm.models.systems.linear import LinearSystem
@@ -100,10 +101,12 @@ class Learner(CloudFilter, tag="Learner"):
     @property
     def particles(self) -> Array:
         """The states (state_dim, n_particles) that go with `weights`: a draw, where a particle carries a filter."""
-        return self._sampled(self._current, self._steps).state[: self._bound.state_dim].copy()
+        state = self._sampled(self._current, self._steps).state[: self._bound.state_dim]
+        return self._bound.state_wrapping.in_range(state.copy())
 
     def quantile(self, q: ArrayLike) -> Array:
-        found, directions = particles.quantile(self.particles, self.weights, q), self._current.directions
+        state = self._bound.state_wrapping.gathered(self.particles, self.weights)
+        found, directions = particles.quantile(state, self.weights, q), self._current.directions
         side = np.asarray(q, float)[..., None] - 0.5
         unbounded = False if directions is None else directions[: self._bound.state_dim].any(axis=1) & (side != 0)
         return np.where(unbounded, np.copysign(np.inf, side), found)
@@ -227,9 +230,11 @@ class Learner(CloudFilter, tag="Learner"):
             population.note(relabel_at=count + self._epoch(count))
 
     def _mean(self, state: Population) -> Array:  # type: ignore[override]
-        return state.mean[: self._bound.state_dim]
+        return self._moments(state)[0] if self._bound.state_wrapping else state.mean[: self._bound.state_dim]
 
     def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:  # type: ignore[override]
+        if self._bound.state_wrapping:
+            return wrapped_moments(self._bound.state_wrapping, *self._kind_of(state).all_states(state))
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
 

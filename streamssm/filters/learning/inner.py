@@ -50,6 +50,11 @@ class InnerFilter(ABC):
         return population.state
 
     @classmethod
+    def all_states(cls, population: Population) -> tuple[Array, Array]:
+        """Every sampled state (dim, k) in the population, and their weights."""
+        return population.state, population.weights()
+
+    @classmethod
     def inner_cov(cls, population: Population) -> Array | float:
         """The weighted mean of the state's covariance given each particle."""
         return 0.0
@@ -207,6 +212,11 @@ class NestedParticles(InnerFilter):
         clouds = population.each["cloud"]
         which = np.random.default_rng(key).integers(clouds.shape[1], size=population.n)
         return plain(clouds[:, which, np.arange(population.n)])
+
+    @classmethod
+    def all_states(cls, population: Population) -> tuple[Array, Array]:
+        dim, size, _ = (clouds := population.each["cloud"]).shape
+        return plain(clouds.swapaxes(1, 2)).reshape(dim, -1), population.weights().repeat(size) / size
 
     @classmethod
     def inner_cov(cls, population: Population) -> Array:

@@ -6,6 +6,7 @@ from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.methods import cannot_run
+from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import BuiltSystem
@@ -29,6 +30,7 @@ def dynamics_of(system: System, values: Batch | None = None, method: str = "a pa
                 f"{type(system.template.model).__name__}; put the priors in that model itself, or use SMC2Filter"
             )
         return dynamics_of(system.each(values)[0], method=method)
+    check_state_count(system.state_dim, f"the model of {method}", "; use EnsembleKalmanFilter")
     markov = system.markov if isinstance(system, AdditiveSystem) else system
     assert isinstance(markov, MarkovSystem)
     return CustomDynamics(markov, values)

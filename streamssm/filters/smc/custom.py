@@ -51,7 +51,7 @@ class CustomDynamics(Dynamics):
             rng, moved = self._rng.rekey(own), np.ascontiguousarray(state[:, piece])
             if first:
                 moved = self.system.draw_first(moved.shape[1], rng, p)
-            for part in () if first and not self.system.initial_lag else (step,) if step.dt == 1 else step.split():
+            for part in () if first and not self.system.initial_lag else self.system.moves(step):
                 moved = self.system.draw_next(moved, part, rng, p)
             out[:, piece] = moved
         return out
@@ -72,7 +72,7 @@ class CustomDynamics(Dynamics):
 
     def log_transition(self, new: Array, old: Array, step: Step) -> Array:
         function = self.system.function("log_transition", f"this method needs; {NO_DENSITY}")
-        if not 0 < step.dt <= 1:
+        if not step.dt or (step.dt > 1 and not self.system.whole_moves):
             raise ModelError(f"a move over {step.dt:g} steps has no transition density; {NO_DENSITY}")
         new, old = map(read_only, np.broadcast_arrays(new, old))
         return checked(
@@ -84,7 +84,7 @@ class CustomDynamics(Dynamics):
             return self.propose_from_prior(y, state, step, key, first)
         rng, p = self._rng.rekey(key), self.system.arguments(self.values, step)
         state = self.system.draw_first(state.shape[1], rng, p) if first else state
-        *unseen, last = step.split()
+        *unseen, last = self.system.moves(step)
         for part in unseen:
             state = self.system.draw_next(state, part, rng, p)
         result = self.system.functions["proposal"](_as_given(y), read_only(state), last, rng, p)

@@ -18,7 +18,7 @@ from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import KEYS, Dynamics
 from streamssm.filters.smc.forecast import CloudForecast
-from streamssm.filters.smc.lineage import Lagged, Lineage
+from streamssm.filters.smc.lineage import Lagged, Lineage, wrapped_moments
 from streamssm.filters.smc.static_states import distinct_values
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import Kind
@@ -96,7 +96,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
     @property
     def particles(self) -> Array:
         """A copy of the cloud, of shape (state_dim, n_particles). It goes with `weights`."""
-        return self._current.state[: self._bound.state_dim].copy()
+        return self._bound.state_wrapping.in_range(self._current.state[: self._bound.state_dim].copy())
 
     @property
     def weights(self) -> Array:
@@ -122,7 +122,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
             Of the shape of `q`, then (state_dim,).
         """
         cloud, m = self._current, self._bound.state_dim
-        found = particles.quantile(cloud.state[:m], cloud.weights(), q)
+        found = particles.quantile(self._bound.state_wrapping.gathered(cloud.state[:m], w := cloud.weights()), w, q)
         if cloud.directions is None:
             return found
         side = np.asarray(q, float)[..., None] - 0.5
@@ -133,7 +133,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         """The `.mean` and `.cov` of the state `lag` updates ago, given all the data so far."""
         if self._lineage is None:
             raise AttributeError(f"this filter keeps no past states; make it with {type(self).__name__}(model, lag=k)")
-        return self._lineage.oldest(self._current, self._bound.state_dim)
+        return self._lineage.oldest(self._current, self._bound)
 
     def _start(self, step: Step) -> Cloud:
         return Cloud(self._dynamics.dim, self._n)
@@ -188,10 +188,14 @@ class CloudFilter(Filter, tag="CloudFilter"):
             self._next_check = math.inf
 
     def _mean(self, state: Cloud) -> Array:
+        if self._bound.state_wrapping:
+            return self._moments(state, diagonal=True)[0]
         return state.mean[: self._bound.state_dim] if self._hides_states else state.mean
 
     def _moments(self, state: Cloud, diagonal: bool = False) -> tuple[Array, Array]:
         m = self._bound.state_dim
+        if self._bound.state_wrapping:
+            return wrapped_moments(self._bound.state_wrapping, state.state, state.weights())
         return state.mean[:m], diffuse.widened(state.cov(diagonal), state.directions)[:m, :m]
 
     def _marginals(self, state: Cloud) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ class CloudForecast(WeightedForecast):
         paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
         linear = dynamics if isinstance(dynamics, LinearDynamics) else None
         family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
-        steps, moments, unbounded, key = [], [], [], root_key(key)
+        steps, moments, unbounded, key, system = [], [], [], root_key(key), dynamics.system
         for h, step in enumerate(rows):
             first, key = h == 0 and not cloud.started, key + PURPOSES
             state, directions = (
@@ -52,13 +52,15 @@ class CloudForecast(WeightedForecast):
             if linear and family:
                 mixture = Mixture(linear.signal(state, step), weights, linear.observing(step).p)
             else:
-                mixture = Mixture(np.array(dynamics.sample_y(state, step, key + 1)), weights, {})
+                y = np.array(dynamics.sample_y(system.state_wrapping.wrapped(state), step, key + 1))
+                mixture = Mixture(system.obs_wrapping.gathered(y, weights, wraps_mean=False), weights, {})
             if not np.isfinite(mixture.signals).all():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             moments.append(mixture.moments(family))
             unbounded.append(_unbounded(linear, directions, step, len(moments[-1][0])))
             steps.append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
         super().__init__(family, steps, rows, paths, moments, np.array(unbounded))
+        self._wrapping = system.obs_wrapping
 
 
 def _unbounded(dynamics: LinearDynamics | None, directions: Array | None, step: Step, obs_dim: int) -> Array:

@@ -9,8 +9,16 @@ from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.models.angles import Wrapping
+from streamssm.models.systems.base import System
 from streamssm.particles import moments
 from streamssm.particles._resampling import gather
+
+
+def wrapped_moments(wrapping: Wrapping, state: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and covariance of weighted particles (dim, n), some of whose entries may be angles."""
+    mean, cov = moments(wrapping.gathered(state, weights), weights)
+    return wrapping.in_range(mean), cov
 
 
 class Lineage:
@@ -49,9 +57,10 @@ class Lineage:
             )
         self.bases = [*self.bases, basis][-self.lag - 1 :]
 
-    def oldest(self, cloud: Cloud, state_dim: int) -> Lagged:
-        mean, cov = moments(self.states[0] if self.states else cloud.state, cloud.weights())
-        directions = cloud.directions
+    def oldest(self, cloud: Cloud, system: System) -> Lagged:
+        state = self.states[0] if self.states else cloud.state
+        mean, cov = wrapped_moments(system.state_wrapping, state, cloud.weights())
+        directions, state_dim = cloud.directions, system.state_dim
         if directions is not None and self.bases:
             directions = self.bases[0] @ np.linalg.lstsq(self.bases[-1], directions)[0]
             directions[abs(directions) < 1e-10 * abs(directions).max(axis=0)] = 0

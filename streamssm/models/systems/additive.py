@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,23 @@ from streamssm.models.initial import Initial
 from streamssm.models.inputs import merge_inputs, parameter_inputs
 from streamssm.models.maps import Map
 from streamssm.models.matrices import apply, noise_factor
+from streamssm.models.move_noise import MoveNoise
 from streamssm.models.noise import Noise, check_width
 from streamssm.models.parameter import Parameter
 from streamssm.models.part import as_matrix
+from streamssm.models.sensors import JointMap, JointNoise
 from streamssm.models.systems.base import Kind, System
 from streamssm.models.systems.markov import Function, MarkovSystem
+
+_SUBSETS = 256  # the most combinations of sensors that are kept ready
+
+
+class Observing(NamedTuple):
+    """The function and the noise of some `entries` of y."""
+
+    function: Map
+    noise: Noise
+    entries: slice | Array
 
 
 class AdditiveSystem(System):
@@ -33,16 +46,20 @@ class AdditiveSystem(System):
         self,
         model: BaseModel,
         maps: tuple[Map, Map],
-        noises: tuple[Noise, Noise],
+        noises: tuple[MoveNoise, Noise],
         initial: Initial,
         own: dict[str, Parameter],
         state_names: tuple[str, ...],
         initial_lag: int,
+        sensors: Mapping[str, slice],
     ) -> None:
         super().__init__(model)
+        self.sensors = sensors
         (self.transition, self.observation), (self.state_noise, self.obs_noise) = maps, noises
         self.own, self.state_names, self.initial_lag = own, state_names, initial_lag
-        self.obs_dim = self.observation.size
+        self.obs_dim, self.whole_moves = self.observation.size, self.state_noise.is_function
+        self.state_wrapping, self.obs_wrapping = self.transition.wrapping, self.observation.wrapping
+        self._subsets: dict[tuple[int, ...], Observing] = {}
         declared = {p.name: p for part in (*noises, initial) for p in part.declared.values()}
         if clash := [name for name in own if not isinstance(name, str) or name in declared]:
             raise ModelError(f"{clash[0]!r} cannot be a name in params")
@@ -57,6 +74,21 @@ class AdditiveSystem(System):
         mean = p["initial.mean"]
         mean = np.zeros((self.state_dim, 1)) + mean.reshape(-1, mean.shape[-1])
         return mean, as_matrix(p["initial.cov"], self.state_dim)
+
+    def observing(self, missing: Array) -> Observing:
+        """The sensors that have a reading, given which entries of y are missing. The others are never called."""
+        whole, noise = self.observation, self.obs_noise
+        if not (isinstance(whole, JointMap) and isinstance(noise, JointNoise) and missing.any()):
+            return Observing(whole, noise, slice(None))
+        heard = tuple(k for k, span in enumerate(whole.spans) if not missing[span].all())
+        if heard not in self._subsets:
+            function = JointMap([whole.parts[k] for k in heard])
+            own = JointNoise([noise.parts[k] for k in heard], function.spans, None)
+            own.declared = noise.declared
+            if len(self._subsets) >= _SUBSETS:
+                self._subsets = {}
+            self._subsets[heard] = Observing(function, own, np.r_[tuple(whole.spans[k] for k in heard)])
+        return self._subsets[heard]
 
     @cached_property
     def markov(self) -> MarkovSystem:
@@ -73,20 +105,24 @@ class AdditiveSystem(System):
         }
 
     def _draw_first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
-        mean, cov = self.initial_moments(p)
-        return mean + apply(noise_factor(cov), rng.standard_normal((self.state_dim, n)))
+        mean, cov, normal = p["initial.mean"], p["initial.cov"], rng.standard_normal((self.state_dim, n))
+        spread = apply(noise_factor(cov), normal) if cov.ndim == 3 else np.sqrt(cov) * normal
+        return mean.reshape(-1, mean.shape[-1]) + spread
 
     def _draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
-        return self.transition(state, step, p) + np.sqrt(step.dt) * self.state_noise.draw(p, state.shape, rng)
+        values, scale = self.state_noise.at(state, step, p)
+        return self.transition(state, step, p) + np.sqrt(scale) * self.state_noise.draw(values, state.shape, rng)
 
     def _log_transition(self, new: Array, state: Array, step: Step, p: Batch) -> Array:
         errors = self.transition.difference(new, self.transition(state, step, p))
-        return self.state_noise.log_density(p, errors, np.ones(len(new), bool), step.dt)
+        values, scale = self.state_noise.at(state, step, p)
+        return self.state_noise.log_density(values, errors, np.ones(len(new), bool), scale)
 
     def _loglik(self, y: float | Array, state: Array, step: Step, p: Batch) -> Array:
-        seen, observation = np.atleast_1d(y), self.observation
-        check_width(seen, predicted := observation(state, step, p))
-        return self.obs_noise.log_density(p, observation.difference(seen[:, None], predicted), ~np.isnan(seen))
+        missing = np.isnan(seen := np.atleast_1d(y))
+        observation, noise, entries = self.observing(missing)
+        check_width(seen := seen[entries], predicted := observation(state, step, p))
+        return noise.log_density(p, observation.difference(seen[:, None], predicted), ~missing[entries])
 
     def _draw_y(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
         predicted = self.observation(state, step, p)
@@ -99,6 +135,7 @@ class AdditiveCloud(MarkovSystem):
     def __init__(self, model: BaseModel, source: AdditiveSystem) -> None:
         super().__init__(model, source.cloud_functions(), source.parameters, source.state_names)
         self.inputs, self.obs_dim, self.initial_lag = source.inputs, source.obs_dim, source.initial_lag
+        self.take_form_of(source)
         self._source = source
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -1,12 +1,13 @@
 """What every system has: parameters, the inputs that it reads, and checks of observations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Self, cast
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.models.angles import FLAT
 from streamssm.models.inputs import InputSpec
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.kinds import Kind
@@ -29,6 +30,9 @@ class System:
     inputs: Mapping[str, InputSpec] = {}
     takes_any_input = False  # user functions read inputs that nothing declares
     whole_steps: str | None = None  # the part that cannot move by a fraction of a step, if any
+    whole_moves = False  # whether the model's functions cross a gap in one move, and not step by step
+    state_wrapping = obs_wrapping = FLAT  # which entries of the state and of y are angles
+    sensors: Mapping[str, slice] = {}  # where each named sensor's entries lie in y
     stated_start = True  # a stated start belongs to position 0; a stationary or diffuse one holds at any position
     is_built = False  # whether a function builds another system for each set of values
 
@@ -94,6 +98,15 @@ class System:
     def concrete(self) -> "System":
         """The system that runs at the current values: this one, unless a function builds it."""
         return self
+
+    def moves(self, step: Step) -> Iterable[Step]:
+        """The moves that lead to a step, for a model made of functions; none if no time has passed."""
+        return (step,) if step.dt == 1 or (self.whole_moves and step.dt) else step.split()
+
+    def take_form_of(self, other: "System") -> None:
+        """Reads time, angles and sensors as the other system does."""
+        self.whole_steps, self.whole_moves, self.sensors = other.whole_steps, other.whole_moves, other.sensors
+        self.state_wrapping, self.obs_wrapping = other.state_wrapping, other.obs_wrapping
 
     def check_observation(self, y: Array, step: Step) -> None:
         """Raises a DataError if y (obs_dim,) lies outside the support."""

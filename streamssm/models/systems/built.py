@@ -33,7 +33,7 @@ class BuiltSystem(System, Generic[Built]):
         self.kind, self.state_names, self.obs_dim = template.kind, template.state_names, template.obs_dim
         self.initial_lag, self.stated_start = template.initial_lag, template.stated_start
         self.inputs, self.takes_any_input = template.inputs, template.takes_any_input
-        self.whole_steps = template.whole_steps
+        self.take_form_of(template)
         self._last_batch: tuple[Batch, list[Built]] = ({}, [])
 
     @property

@@ -24,7 +24,6 @@ from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.switching.filter import SwitchingFilter
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.models.families import Multinomial
-from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System
 from streamssm.models.systems.glarma import GlarmaSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -55,8 +54,6 @@ class _Probabilities(RunOutput):
         at, usable = np.nan_to_num(self.y[rows]), ~np.isnan(self.y[rows])
         if not usable.any():
             return
-        if isinstance(system, AdditiveSystem) and system.observation.residual:
-            at = mean + system.observation.difference(at.T, mean.T).T  # an angle is taken on the forecast's own turn
         usable &= (
             ~forecast.diffuse if isinstance(forecast, FamilyForecast) else np.isfinite(forecast.var).reshape(at.shape)
         )

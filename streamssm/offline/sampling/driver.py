@@ -155,7 +155,7 @@ def warn_if_unconverged(result: MCMCResult) -> None:
 
 
 def _states(chain: Chain) -> Array:
-    return chain.path()[1:][chain.given_rows(), : chain.system.state_dim]
+    return chain.system.state_wrapping.in_range(chain.path()[1:][chain.given_rows(), : chain.system.state_dim].T).T
 
 
 def mcmc(

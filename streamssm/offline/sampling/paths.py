@@ -44,7 +44,7 @@ class PathChain(Chain[System]):
     def __init__(self, system: System, series: Series, rng: np.random.Generator, settings: Settings) -> None:
         super().__init__(system, series, rng, settings)
         self.n_particles, self._linear = settings.n_particles or _PATH_PARTICLES, system.kind in Kind.LINEAR
-        if system.whole_steps or not self._linear:
+        if system.whole_steps or not (self._linear or system.whole_moves):
             self.y, self.rows = one_by_one(self.y, self.rows)
         self._sweeper = Sweeper(system, self.y, self.rows)
         self._conjugate = ConjugateSteps(Conjugacy(system), self.y, self.rows)

@@ -17,6 +17,7 @@ from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
 from streamssm.models.methods import concrete_as
 from streamssm.models.noise import check_width
+from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import Kind
 
@@ -27,6 +28,7 @@ class LinearisedSteps:
     """The steps of a square-root Kalman filter on an additive system. A subclass defines `linearise`."""
 
     def __init__(self, system: AdditiveSystem) -> None:
+        check_state_count(system.state_dim, "a filter with a whole covariance", "; use EnsembleKalmanFilter")
         self.system, self._values = system, system.values()
 
     def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
@@ -34,7 +36,7 @@ class LinearisedSteps:
 
     def start(self, step: Step) -> State:
         mean, cov = self.system.initial_moments(self.arguments(step))
-        return {"mean": mean[:, 0], "root": noise_factor(cov)[..., 0]}
+        return {"mean": self.system.state_wrapping.in_range(mean[:, 0]), "root": noise_factor(cov)[..., 0]}
 
     def advance(self, state: State, y: Array, step: Step) -> tuple[State, float]:
         p = self.arguments(step)
@@ -45,19 +47,21 @@ class LinearisedSteps:
     def moves(self, state: State, step: Step, p: Batch) -> Iterator[tuple[Array, Array, State]]:
         """For each move that leads to the step: its slope, the root of all that it adds, and the state after it."""
         system = self.system
-        for part in step.split():
+        for part in system.moves(step):
             centre, slope, rest = self._finite(system.transition, state, part, p)
-            noise = np.concatenate([rest, system.state_noise.root(p, len(centre))[..., 0] * part.dt**0.5], axis=1)
-            state = {"mean": centre, "root": triangular(slope, noise)}
+            noise = np.concatenate([rest, system.state_noise.move_root(state["mean"], part, p)], axis=1)
+            state = {"mean": system.state_wrapping.in_range(centre), "root": triangular(slope, noise)}
             if not is_finite(state["root"]):
                 raise DataError("the state's variance overflows")
             yield slope, noise, state
 
     def correct(self, state: State, y: Array, step: Step, p: Batch) -> tuple[State, float]:
-        system, missing = self.system, np.isnan(y)
-        centre, slope, rest = self._finite(system.observation, state, step, p, y)
-        innovation = system.observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
-        noise, df, size = system.obs_noise.root(p, len(y))[..., 0], system.obs_noise.df(p), abs(y) + abs(centre)
+        system = self.system
+        observation, obs_noise, entries = system.observing(np.isnan(y))
+        missing = np.isnan(y := y[entries])
+        centre, slope, rest = self._finite(observation, state, step, p, y)
+        innovation = observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
+        noise, df, size = obs_noise.root(p, len(y))[..., 0], obs_noise.df(p), abs(y) + abs(centre)
         if np.count_nonzero(missing):
             slope, rest, noise, innovation, size = (array[~missing] for array in (slope, rest, noise, innovation, size))
         with np.errstate(all="ignore"):
@@ -81,14 +85,16 @@ class LinearisedSteps:
             centre, slope, rest = self._finite(system.observation, state, step, p)
             means.append(centre)
             variances.append((np.hstack([slope, rest, system.obs_noise.root(p, len(centre))[..., 0]]) ** 2).sum(axis=1))
-        return GaussianForecast(np.array(means), np.array(variances), rows, partial(self._paths, origin, rows))
+        return GaussianForecast(
+            np.array(means), np.array(variances), rows, partial(self._paths, origin, rows), system.obs_wrapping
+        )
 
     def _paths(self, state: State, rows: Rows, n: int, rng: np.random.Generator) -> Array:
         markov, paths = self.system.markov, []
         cloud = state["mean"][:, None] + state["root"] @ rng.standard_normal((len(state["mean"]), n))
         for step in rows:
             p = self.arguments(step)
-            for part in step.split():
+            for part in markov.moves(step):
                 cloud = markov.draw_next(cloud, part, rng, p)
             paths.append(markov.draw_y(cloud, step, rng, p).T)
         return np.stack(paths, axis=1)

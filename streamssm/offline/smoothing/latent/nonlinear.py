@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm.core.errors import ConvergenceWarning, DataError
+from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
@@ -22,6 +22,7 @@ from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
+from streamssm.models.move_noise import FunctionNoise
 from streamssm.models.noise import Noise
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.offline.smoothing.latent.modes import Mode
@@ -50,14 +51,17 @@ class Path:
     def __init__(self, system: AdditiveSystem, series: Series) -> None:
         self.system, self.steps, ends, values = system, list[Step](), [], system.values()
         for step in series.rows:
-            self.steps += list(step.split()) or [step]
+            self.steps += list(system.moves(step)) or [step]
             ends.append(len(self.steps) - 1)
         self.ends, self.y = np.array(ends), np.full((len(self.steps), series.observations.shape[1]), np.nan)
         self.y[self.ends] = series.observations
         self.p = [system.markov.arguments(values, step) for step in self.steps]
         self.mean, self.cov = (array[..., 0] for array in system.initial_moments(self.p[0]))
         self.still, self.seen = np.array([step.dt == 0 for step in self.steps]), ~np.isnan(self.y)
-        self.move_cov = np.array([s.dt * _cov(system.state_noise, p, len(self.mean)) for s, p in self._each()])
+        if isinstance(noise := system.state_noise, FunctionNoise) and noise.reads_state:
+            raise ModelError("mode needs a state_cov that does not depend on the state; use offline.smooth")
+        roots = np.array([noise.move_root(self.mean, s, p) if s.dt else 0 * self.cov for s, p in self._each()])
+        self.move_cov = roots @ roots.mT
         self.error_cov = np.nan_to_num([_cov(system.obs_noise, p, self.y.shape[1]) for p in self.p])
         self._measured = self.error_cov * self.seen[:, None] * self.seen[..., None]
         pairs = (self.cov[None], 1), (self.move_cov, (~self.still).sum()), (self._measured, 0)
@@ -99,7 +103,8 @@ class Path:
             if step.dt:
                 transition[t] = _jacobian(self.system.transition, path[t], sd[t], step, values, m)
             if self.seen[t].any():
-                design[t] = _jacobian(self.system.observation, path[t + 1], sd[t + 1], step, values, p)
+                function, _, entries = self.system.observing(~self.seen[t])
+                design[t, entries] = _jacobian(function, path[t + 1], sd[t + 1], step, values, function.size or p)
         design[~self.seen] = 0.0
         work, factor = Workspace(m, p), noise_factor(self.cov[..., None])[..., 0].T
         work.start(-at.start, 0.0, factor[factor.any(axis=1)], diffuse=False)

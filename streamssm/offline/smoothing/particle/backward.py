@@ -17,13 +17,13 @@ from streamssm.core.values import whole_number
 from streamssm.filters.handle import CloudHandle
 from streamssm.filters.learning.conjugate import one_by_one
 from streamssm.filters.smc.custom import NO_DENSITY
+from streamssm.filters.smc.lineage import wrapped_moments
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
-from streamssm.particles import moments
 from streamssm.particles._random import root_key, whole_seed
 from streamssm.particles._resampling import multinomial
 
@@ -47,7 +47,7 @@ def particle_smooth(
     filtered, equal = Filtered(system, series, n, seed, **options), np.full(n, 1 / n)
     mean, cov = np.empty((len(series), m)), np.empty((len(series), m, m))
     for t, state in filtered.paths():
-        mean[t], cov[t] = moments(state, equal)
+        mean[t], cov[t] = wrapped_moments(system.state_wrapping, state, equal)
     return SmoothResult(system, series, mean, cov, loglik=filtered.loglik)
 
 
@@ -57,7 +57,7 @@ def particle_draws(system: System, series: Series, n_draws: int, seed: Seed, **o
         np.empty((n_draws, len(series), system.state_dim)),
     )
     for t, state in filtered.paths():
-        draws[:, t] = state.T
+        draws[:, t] = system.state_wrapping.in_range(state).T
     return draws
 
 
@@ -151,7 +151,7 @@ class Filtered:
 def _dense_moves(system: System, series: Series) -> tuple[Array, Rows, Array]:
     """The series, and where its own rows stand. A model made of functions has a density for one step at most."""
     y, rows = series.observations, series.rows
-    if isinstance(system, LinearSystem):
+    if isinstance(system, LinearSystem) or system.whole_moves:
         return y, rows, np.arange(len(rows))
     later = np.append(0.0, rows.dt[1:])
     y, split = one_by_one(y, rows.with_dt(later))

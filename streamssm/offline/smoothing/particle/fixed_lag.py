@@ -27,11 +27,11 @@ def fixed_lag_smooth(
         lineage.extend(cloud, parents, CloudHandle(f).dynamics, step)
         loglik += logp
         if len(lineage.states) > lag:
-            found.append(lineage.oldest(cloud, system.state_dim))
+            found.append(lineage.oldest(cloud, system))
     if cloud.directions is not None:
         raise ModelError(UNDETERMINED)
     for state in lineage.states[len(lineage.states) > lag :]:  # the last rows have seen all that there is
-        found.append(Lineage(0, [state]).oldest(cloud, system.state_dim))
+        found.append(Lineage(0, [state]).oldest(cloud, system))
     mean, cov = np.array([own.mean for own in found]), np.array([own.cov for own in found])
     if np.isinf(cov).any():
         raise ModelError(f"a state is still diffuse {lag} rows after its own; raise lag, or give initial=")
