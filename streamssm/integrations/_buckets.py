@@ -19,6 +19,7 @@ from streamssm.core.errors import CheckpointError, Code
 from streamssm.core.times import Times, Zone, as_date, microseconds_of
 from streamssm.core.types import Array, Tree
 from streamssm.filters.banks.bank import Bank
+from streamssm.filters.banks.batch import take_skipping
 from streamssm.filters.banks.transfer import adopt, emptied
 from streamssm.models.base import BaseModel
 from streamssm.monitoring.bank import MonitorBank
@@ -53,12 +54,15 @@ class Work(Generic[AnyBank]):
         # Rows come in any order. The value settles ties, so that a batch that is run again gives the same output.
         rows = rows.take(np.lexsort([rows[name].to_numpy() for name in list(rows)[:0:-1]]))
         bank = self._fresh() if state is None else self._loaded(state)
-        time = rows["time"].to_numpy()
         inputs = {name: rows[f"input{i}"].to_numpy() for i, name in enumerate(self.settings.get("inputs") or ())}
-        out = self._take(bank, rows, Times(time, True, self.zone) if self.dated else time, inputs)
+        out = self._take(bank, rows, inputs)
         file = io.BytesIO()
         write_checkpoint(bank, file, self.settings)
         return zlib.compress(file.getbuffer(), 1), out
+
+    def _times(self, rows: pd.DataFrame) -> Times | Array:
+        time = rows["time"].to_numpy()
+        return Times(time, True, self.zone) if self.dated else time
 
     def _loaded(self, state: bytes) -> AnyBank:
         file = io.BytesIO(zlib.decompress(state))
@@ -78,7 +82,7 @@ class Work(Generic[AnyBank]):
     def _fresh(self) -> AnyBank:
         raise NotImplementedError
 
-    def _take(self, bank: AnyBank, rows: pd.DataFrame, times: Times | Array, inputs: dict[str, Array]) -> pd.DataFrame:
+    def _take(self, bank: AnyBank, rows: pd.DataFrame, inputs: dict[str, Array]) -> pd.DataFrame:
         raise NotImplementedError
 
     def refused(self, bucket: int, rows: pd.DataFrame) -> pd.DataFrame | None:
@@ -105,12 +109,14 @@ class Filtering(Work[Bank]):
     def _fresh(self) -> Bank:
         return emptied(self.source)
 
-    def _take(self, bank: Bank, rows: pd.DataFrame, times: Times | Array, inputs: dict[str, Array]) -> pd.DataFrame:
+    def _take(self, bank: Bank, rows: pd.DataFrame, inputs: dict[str, Array]) -> pd.DataFrame:
         codes, distinct = pd.factorize(rows["key"])
         distinct = np.array(distinct.tolist(), object)
         if len(self.source):
             adopt(bank, self.source, distinct)
-        out = bank.run(rows["y"].to_numpy(), distinct[codes], inputs, times, errors="skip", interval=self.interval)
+        out = bank.run(
+            rows["y"].to_numpy(), distinct[codes], inputs, self._times(rows), errors="skip", interval=self.interval
+        )
         errors = np.full(len(rows), None)
         errors[list(out.skipped)] = list(out.skipped.values())
         forecasts = [out.forecast, out.lower, out.upper] if self.interval else []
@@ -141,17 +147,23 @@ class Monitoring(Work[MonitorBank]):
     def _fresh(self) -> MonitorBank:
         return self.blank.copy()
 
-    def _take(
-        self, bank: MonitorBank, rows: pd.DataFrame, times: Times | Array, inputs: dict[str, Array]
-    ) -> pd.DataFrame:
+    def _take(self, bank: MonitorBank, rows: pd.DataFrame, inputs: dict[str, Array]) -> pd.DataFrame:
         if changes := {name: value for name, value in self.blank.options.items() if bank.options[name] != value}:
             bank.configure(**changes)
         names = self.settings.get("metrics")
-        y = {name: rows[f"y{j or ''}"].to_numpy() for j, name in enumerate(names)} if names else rows["y"].to_numpy()
-        reports = bank.update(y, rows["key"].tolist(), times, inputs=inputs or None, errors="skip")
-        for reason in list(reports.skipped.values())[:1]:
-            log.warning(f"left out {len(reports.skipped):,} of a batch's rows; of the first, {reason}")
-        events = reports.events + self._absences(bank, np.delete(rows["time"].to_numpy(), list(reports.skipped)))
+        events, skipped = list[Event](), dict[int, str]()
+
+        def take(places: Array) -> None:
+            own, given = rows.iloc[places], {name: values[places] for name, values in inputs.items()}
+            y = {name: own[f"y{j or ''}"].to_numpy() for j, name in enumerate(names)} if names else own["y"].to_numpy()
+            reports = bank.update(y, own["key"].tolist(), self._times(own), inputs=given or None, errors="skip")
+            events.extend(reports.events)
+            skipped.update((int(places[row]), reason) for row, reason in reports.skipped.items())
+
+        skipped.update(take_skipping(take, len(rows)))
+        if skipped:
+            log.warning(f"left out {len(skipped):,} of a batch's rows; of the first, {skipped[min(skipped)]}")
+        events += self._absences(bank, np.delete(rows["time"].to_numpy(), list(skipped)))
         found = pd.DataFrame(map(self._row, events), columns=["key", "time", "onset", *EVENT_FIELDS])
         return found.assign(contributions=[json.dumps(event.contributions) for event in events]) if names else found
 
