@@ -18,6 +18,7 @@ from streamssm.models.discrete import whole_steps_of
 from streamssm.models.parameter import Parameter
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.markov import Function, MarkovSystem
+from streamssm.models.systems.paired import PairedSystem
 from streamssm.particles import Generator
 
 _PROBES = 11, 13
@@ -54,6 +55,10 @@ class Custom(BaseModel):
         A name for each state.
     angles, obs_angles : list of int, optional
         The entries of the state and of y that wrap at ±π, in means, covariances, quantiles and forecasts.
+    sees_previous : bool, default False
+        Whether y depends on the state before the last move too. Then `loglik` takes (y, state, previous, step, p),
+        `sample_y` takes (state, previous, step, rng, p), and `initial` draws the states one step before the first
+        observation.
 
     Examples
     --------
@@ -83,6 +88,7 @@ class Custom(BaseModel):
         state_names: Sequence[str] | None = None,
         angles: ArrayLike | None = None,
         obs_angles: ArrayLike | None = None,
+        sees_previous: bool = False,
     ) -> None:
         required = {"initial": initial, "transition": transition, "loglik": loglik}
         optional = {
@@ -100,10 +106,10 @@ class Custom(BaseModel):
             raise ModelError(f"params must map names to values, not {params!r}")
         parameters = {name: Parameter(name, given) for name, given in params.items()}
         names = named_states(state_names, _count_states(initial, parameters), ", as initial returns")
-        self.__system__ = system = MarkovSystem(self, functions, parameters, names)
+        self.__system__ = system = (PairedSystem if sees_previous else MarkovSystem)(self, functions, parameters, names)
         system.state_wrapping = Wrapping(read_angles(angles, "angles", len(names), names))
         system.obs_wrapping = Wrapping(read_angles(obs_angles, "obs_angles", None))
-        system.whole_steps = whole_steps_of(transition, partial(_trial_move, system), len(names))
+        system.whole_steps = whole_steps_of(transition, partial(_trial_move, system), system.size)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """As `Model.simulate`, with no signal. It needs `sample_y`."""

@@ -87,4 +87,4 @@ def simulate_markov(system: MarkovSystem, n: int, inputs: Inputs, seed: Seed) ->
         states.append((system.draw_next(state, step, rng, p) if step.dt else state).copy())
         ys.append(system.draw_y(states[-1], step, rng, p).copy())
     y, path = system.obs_wrapping.in_range(np.hstack(ys)), system.state_wrapping.in_range(np.hstack(states))
-    return Simulation(user_shape(y.T.copy()), path.T.copy())
+    return Simulation(user_shape(y.T.copy()), path[: system.state_dim].T.copy())

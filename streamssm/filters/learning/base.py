@@ -234,7 +234,8 @@ class Learner(CloudFilter, tag="Learner"):
 
     def _moments(self, state: Population, diagonal: bool = False) -> tuple[Array, Array]:  # type: ignore[override]
         if self._bound.state_wrapping:
-            return wrapped_moments(self._bound.state_wrapping, *self._kind_of(state).all_states(state))
+            states, weights = self._kind_of(state).all_states(state)
+            return wrapped_moments(self._bound.state_wrapping, states[: self._bound.state_dim], weights)
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
 

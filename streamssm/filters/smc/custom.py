@@ -24,7 +24,7 @@ class CustomDynamics(Dynamics):
     _largest_whole = 2**18
 
     def __init__(self, system: MarkovSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
-        super().__init__(system, values, system.state_dim)
+        super().__init__(system, values, system.size)
         self._rng: KeyedGenerator = KeyedGenerator(0) if rng is None else rng
 
     def with_values(self, values: Batch) -> Self:

@@ -195,7 +195,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
     def _moments(self, state: Cloud, diagonal: bool = False) -> tuple[Array, Array]:
         m = self._bound.state_dim
         if self._bound.state_wrapping:
-            return wrapped_moments(self._bound.state_wrapping, state.state, state.weights())
+            return wrapped_moments(self._bound.state_wrapping, state.state[:m], state.weights())
         return state.mean[:m], diffuse.widened(state.cov(diagonal), state.directions)[:m, :m]
 
     def _marginals(self, state: Cloud) -> tuple[Array, Array]:

@@ -38,6 +38,7 @@ class MarkovSystem(System):
     ) -> None:
         super().__init__(model)
         self.functions, self.parameters, self.state_names = functions, parameters, state_names
+        self.size = len(state_names)  # the rows of a cloud: the states, and any hidden ones after those
         self.inputs = merge_inputs(parameter_inputs(parameters.values(), moves=True))
 
     def arguments(self, values: Batch, step: Step) -> Batch:
@@ -54,7 +55,7 @@ class MarkovSystem(System):
         return self.functions[name]
 
     def draw_first(self, n: int, rng: np.random.Generator, p: Batch) -> Array:
-        return checked(self.functions["initial"](n, rng, p), (self.state_dim, n), "initial")
+        return checked(self.functions["initial"](n, rng, p), (self.size, n), "initial")
 
     def draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
         return checked(self.functions["transition"](read_only(state), step, rng, p), state.shape, "transition")

@@ -17,11 +17,13 @@ from streamssm.core.values import whole_number
 from streamssm.filters.handle import CloudHandle
 from streamssm.filters.learning.conjugate import one_by_one
 from streamssm.filters.smc.custom import NO_DENSITY
+from streamssm.filters.smc.filter import observed
 from streamssm.filters.smc.lineage import wrapped_moments
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.filters.smc.particle import ParticleFilter
 from streamssm.models.systems.base import System
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.paired import PairedSystem
 from streamssm.offline.smoothing.particle.forward import chosen_proposal, forward, require_proper
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.particles._random import root_key, whole_seed
@@ -83,6 +85,7 @@ class Filtered:
         f = ParticleFilter(system.model, n_particles=n, seed=self._rng, proposal=chosen_proposal(system, proposal))
         self._dynamics = CloudHandle(f).dynamics
         y, rows, self._given = _dense_moves(system, series)
+        self._y = y
         require_proper(system, series)
         self._kept, self.loglik, checked = list[_Kept](), 0.0, False
         try:
@@ -101,7 +104,7 @@ class Filtered:
     def _require_density(self, state: Array, step: Step) -> bool:
         try:
             with np.errstate(all="ignore"):
-                self._dynamics.log_transition(state, state, step)
+                self._log_link(state, state, step, [])
         except ModelError as error:
             raise ModelError(str(error) + f"; {NO_DENSITY}" * (NO_DENSITY not in str(error))) from None
         return True
@@ -110,8 +113,10 @@ class Filtered:
         """Each row's number and its states (state_dim, n_draws), from the last row to the first."""
         kept, row = self._kept, len(self._given) - 1
         chosen, shift = self._drawn(kept[-1].weights, 1)[0], np.zeros((self._dynamics.dim, 1))
+        seen: list[int] = []  # the rows that observe the present state
         for t in reversed(range(len(kept))):
             now, before = kept[t], kept[t - 1]
+            seen = [*seen, t] if t + 1 < len(kept) and not kept[t + 1].step.dt else [t]
             state = now.state.take(chosen, axis=1) + shift
             if t == self._given[row]:
                 yield row, state[: self._dynamics.system.state_dim]
@@ -125,18 +130,30 @@ class Filtered:
                 shift = before.directions @ np.linalg.lstsq(moved, shifted)[0]
             chosen = now.parents.take(chosen) if now.parents.size else chosen
             if now.step.dt and before.directions is None:
-                chosen = self._ancestors(state, chosen, before, now.step)
+                chosen = self._ancestors(state, chosen, before, now.step, seen)
 
     def _drawn(self, weights: Array, sets: int) -> Array:
         """Independent particles, (sets, n_draws)."""
         multinomial(weights, root_key(self._rng), drawn := np.empty(sets * self._n_draws, np.int32))
         return self._rng.permutation(drawn).reshape(sets, -1)
 
-    def _ancestors(self, state: Array, chosen: Array, before: _Kept, step: Step) -> Array:
-        """Candidates come from the filter's weights, so only the transition's density decides."""
+    def _log_link(self, state: Array, old: Array, step: Step, seen: list[int]) -> Array:
+        """log p(state | old), with the likelihood of the rows `seen` if that depends on the old state too."""
+        dynamics, system = self._dynamics, self._dynamics.system
+        if not (isinstance(system, PairedSystem) and "log_transition" in system.given):
+            return np.array(dynamics.log_transition(state, old, step))
+        pairs = np.concatenate([state[: system.state_dim], old[: system.state_dim]])
+        total = np.array(system.log_move(state, old, step, system.arguments(dynamics.values, step)))
+        for t in seen:
+            if (y := observed(self._y[t])) is not None:
+                total += np.where(total > -np.inf, dynamics.log_density(y, pairs, self._kept[t].step), 0)
+        return total
+
+    def _ancestors(self, state: Array, chosen: Array, before: _Kept, step: Step, seen: list[int]) -> Array:
+        """Candidates come from the filter's weights, so only what links them to the state decides."""
 
         def log_density(ancestors: Array) -> Array:
-            return np.array(self._dynamics.log_transition(state, before.state.take(ancestors, axis=1), step))
+            return self._log_link(state, before.state.take(ancestors, axis=1), step, seen)
 
         present = log_density(chosen)
         for candidates in self._drawn(before.weights, self._tries):
