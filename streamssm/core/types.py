@@ -24,10 +24,11 @@ Tree = dict[str, Json]
 Path = str | os.PathLike[str]
 
 # What users may pass.
-Observation: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
+Observation: TypeAlias = ArrayLike | Sequence[float | None] | Mapping[str, ArrayLike | None] | None
 Observations: TypeAlias = Union[ArrayLike, Iterable[Observation], "Series"]
 Inputs: TypeAlias = Union[Mapping[str, object], "pd.DataFrame", "pd.Series", None]
 Time: TypeAlias = Union[float, str, datetime.date, np.datetime64, "pd.Period"]
 TimesLike: TypeAlias = Union[ArrayLike, Sequence[Time], "pd.Index"]
 FrequencyLike: TypeAlias = Union[str, float, tuple, datetime.timedelta, np.timedelta64, "pd.DateOffset", None]
+Late: TypeAlias = FrequencyLike  # a number of steps, or a duration
 Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None

@@ -16,12 +16,24 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves, plain
 from streamssm.core.times import read_times
-from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
+from streamssm.core.types import (
+    Array,
+    FrequencyLike,
+    Inputs,
+    Json,
+    Late,
+    Observation,
+    Observations,
+    Time,
+    TimesLike,
+    Tree,
+)
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.forecasts.checks import can_explode, check_mean
 from streamssm.filters.history import History, history_limit
+from streamssm.filters.late import Anchor, Row, Window, begun_earlier, read_late
 from streamssm.filters.output import RunOutput, RunResult
-from streamssm.filters.readings import read_readings
+from streamssm.filters.readings import read_entries, read_readings
 from streamssm.filters.series import (
     by_name,
     future_rows,
@@ -36,6 +48,7 @@ from streamssm.models.inputs import read_inputs
 from streamssm.models.systems.base import Kind, bind
 
 State = TypeVar("State")
+Look = Callable[[Forecast], None]
 _NUMBERS = frozenset({float, int, np.float64, np.int64, np.float32})
 
 
@@ -44,7 +57,12 @@ def _with_largest(snapshot: Tree) -> Tree:
     return snapshot | {"largest": math.inf}
 
 
-class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest]):
+def _with_window(snapshot: Tree) -> Tree:
+    """Schema 3 keeps what `late=` needs."""
+    return snapshot | {"window": None}
+
+
+class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, _with_window]):
     """One stream's state, updated one observation at a time.
 
     A new filter takes its options by keyword and defines `_start`, `_advance`, `_moments` and `_forecast`. Its state is
@@ -62,6 +80,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
     snap : bool, optional
         Whether to round times to the nearest step. By default only the jitter of dates is rounded away, and only where
         the model moves by whole steps or the dates keep to months.
+    late : number or duration, optional
+        How far behind the latest time a row may arrive or be revised: steps, or a duration such as "30s". The filter
+        then replays the rows after it, and ends as if it had seen them all in order.
     """
 
     _options: Tree  # the constructor's keywords, from which a copy is made; store a drawn seed here
@@ -72,7 +93,13 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         return self
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
+        self,
+        model: BaseModel,
+        *,
+        history: int | str = 0,
+        freq: FrequencyLike = None,
+        snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         self._bound = bind(model, "a filter")
         self._history = History(limit) if (limit := history_limit(history)) else None
@@ -86,6 +113,10 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         # changes the state in place and returns log p; or changes nothing and returns NaN, to leave it to `_take`. It
         # runs without the lock, so it must be one call that keeps the GIL, or take the lock itself.
         self._shortcut: Callable[[float], float] | None = None
+        self._window: Window[Self] | None = None
+        if late is not None:
+            reach, self._options["late"] = read_late(late)
+            self._window = Window(reach)
 
     # What a filter defines. `y` is (obs_dim,) with NaN where missing, and has passed the model's checks.
 
@@ -121,11 +152,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
             if out.level:
                 out.keep_forecast(i, self._forecast(self._state_at(step), rows.part(i, i + 1)))
             out.logp[i] = self._take(y[i].copy(), step)
-            out.mean[i], out.var[i] = self._marginals(self._current)
-            for name, value in self._details(self._current).items():
-                if name not in out.details:
-                    out.details[name] = np.full((len(rows), *np.shape(value)), np.nan)
-                out.details[name][i] = value
+            out.keep_state(i, *self._marginals(self._current), self._details(self._current))
             yield i + 1
 
     def _mean(self, state: State) -> Array:
@@ -186,7 +213,8 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
     @property
     def history(self) -> Series:
         """A copy of the observations kept, with their inputs and times."""
-        return (self._history or History(1)).series(self._bound, self._timeline, self._steps)
+        with self._lock:
+            return (self._history or History(1)).series(self._bound, self._timeline, self._steps)
 
     def update(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
         """Takes one observation.
@@ -198,12 +226,12 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         inputs : mapping, optional
             This step's value of each of the model's `input_names`.
         time : number or date, optional
-            By default, one step after the last observation.
+            By default, one step after the last observation. An earlier time needs a filter made with `late=`.
 
         Returns
         -------
         float
-            log p(y | the past), which is 0 for a missing observation.
+            log p(y | the past), which is 0 for a missing observation. For a late row, the change in `loglik`.
 
         Raises
         ------
@@ -229,7 +257,56 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
                 self._history.append(self._index, float(value), {})
             return logp
         with self._lock:
-            return self._accept(*self._read(y, inputs, time))
+            if self._window is None:
+                return self._accept(*self._read(y, inputs, time))
+            values, step = self._read(y, inputs, time, ordered=False)
+            return self._place(Row(step.index, values, step.inputs), step.timeline)
+
+    def revise(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
+        """Replaces an observation that is within the reach of `late=`, and replays those after it.
+
+        Parameters
+        ----------
+        y : float, array of shape (obs_dim,), mapping or None
+            The new observation, in which NaN or None withdraws a value. A mapping replaces only the sensors, series or
+            positions that it names.
+        inputs : mapping, optional
+            Replaces the inputs that it names. The others stay.
+        time : number or date, optional
+            The time of the row; by default, the latest. Of several rows at one time the last is revised, or for a
+            mapping the last that has any of its entries.
+
+        Returns
+        -------
+        float
+            The change in `loglik`.
+
+        Raises
+        ------
+        DataError
+            If no row is kept at that time, or the model cannot take the rows. The filter is left exactly as it was.
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=0.0), ssm.Gaussian(var=1.0)), late=5)
+        >>> _ = f.run([1.0, 20.0, 3.0])
+        >>> _ = f.revise(2.0, time=1)
+        >>> f.mean.round(4), f.steps
+        (array([2.]), 3)
+        """
+        with self._lock:
+            window, timeline, last = self._window, self._timeline, self._index
+            if window is None or last is None:
+                raise DataError("there is no row to revise: a filter keeps rows only if it is made with late=")
+            index, named = last if time is None else timeline.position(time), None
+            window.place_of(self._steps, timeline, index, last)
+            if hasattr(y, "keys"):
+                values, named = read_entries(y, self._bound.sensors, timeline.names.columns, self._width)
+            old = window.rows[at := window.revised(index, named)]
+            given = old.inputs | ({} if inputs is None else dict(cast(Json, inputs)))
+            values, step = self._read(y if named is None else np.where(named, values, old.y), given or None, None)
+            return self._become(self._replayed(Row(old.index, values, step.inputs), step.timeline, at, replaces=True))
 
     def _accept(self, values: Array, step: Step) -> float:
         """`update`, for an observation that `_read` has passed."""
@@ -259,7 +336,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
             As for `update`.
         """
         with self._lock:
-            values, step = self._read(y, inputs, time)
+            values, step = self._read(y, inputs, time, ordered=self._window is None)
+            if step.dt < 0:
+                return self._with_late(Row(step.index, values, step.inputs), step.timeline).loglik - self._loglik
             return float(self._advance(self._state_at(step), values, step)[1])
 
     def run(
@@ -291,16 +370,10 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
             tails(interval)
         with self._lock:
             self._shortcut = None
-            series, error = self._read_until_bad(listed(ys), inputs, listed(time))
-            y, rows, done = series.observations, series.rows, 0
-            out = RunOutput(len(y), self._bound.state_dim, y.shape[1], interval)
-            try:
-                for done in self._take_rows(y, rows, out):  # noqa: B007
-                    pass
-            except DataError as failure:
-                error = failure.at(done)
-            finally:
-                self._note_rows(y[:done], rows.part(0, done), out.logp[:done])
+            series, error = self._read_until_bad(listed(ys), inputs, listed(time), ordered=self._window is None)
+            out = RunOutput(len(series), self._bound.state_dim, series.observations.shape[1], interval)
+            done, failure = self._take_series(series, out)
+            error = failure or error
         if error is not None:
             error.result = RunResult(series.head(done), self._bound.state_names, out)
             raise error
@@ -363,7 +436,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         inputs = {name: spec.neutral() for name, spec in self._bound.inputs.items()}
         return Step(0, float(self._bound.initial_lag), inputs, 0, self._timeline)
 
-    def _read(self, y: Observation, inputs: Inputs, time: Time | None) -> tuple[Array, Step]:
+    def _read(self, y: Observation, inputs: Inputs, time: Time | None, ordered: bool = True) -> tuple[Array, Step]:
         system, timeline, last = self._bound, self._timeline, self._index
         if system.sensors and hasattr(y, "keys"):
             values = read_observation(read_readings(system.sensors, y), self._width)
@@ -390,9 +463,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         else:
             index = plain(timeline.position(time))
             dt = float(index - last)
-            if dt < 0 or (system.whole_steps and dt % 1):
+            if (dt < 0 and ordered) or (system.whole_steps and dt % 1):
                 try:
-                    check_moves(np.array([dt]), system.whole_steps)
+                    check_moves(np.array([dt if ordered else abs(dt)]), system.whole_steps)
                 except DataError as error:
                     raise DataError(
                         f"{error.reason} (the time is {time}, after {self.time})", code=error.code
@@ -406,13 +479,35 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
             raise DataError(f"the input {name!r} has changed its shape, which a history cannot hold")
 
     def _read_until_bad(
-        self, ys: Observations, inputs: Inputs, time: TimesLike | None
+        self, ys: Observations, inputs: Inputs, time: TimesLike | None, ordered: bool = True
     ) -> tuple[Series, DataError | None]:
         """The rows before the first that the model refuses, and why it does."""
-        read = partial(read_series, self._bound, last=self._index, count=self._steps, width=self._width)
+        read = partial(
+            read_series, self._bound, last=self._index, count=self._steps, width=self._width, ordered=ordered
+        )
         series, error = read_until_bad(read, ys, inputs, time, self._timeline)
         self._check_shapes(series.rows.inputs, True)
         return series, error
+
+    def _take_series(self, series: Series, out: RunOutput, least: int = 0) -> tuple[int, DataError | None]:
+        """Takes rows until one fails. Returns their number, and why. The `least` first are never replayed."""
+        y, rows, done, shift = series.observations, series.rows, 0, 0.0
+        settled = len(y) if self._window is None else max(self._window.count_settled(rows, self._index), least)
+        try:
+            try:
+                for done in self._take_rows(y[:settled], rows.part(0, settled), out):  # noqa: B007
+                    pass
+            finally:
+                self._note_rows(y[:done], rows.part(0, done), out.logp[:done])
+            for step in rows.part(settled, len(y)):
+                row = Row(plain(step.index - shift), y[done], step.inputs)
+                look = partial(out.keep_forecast, done) if out.level else None
+                out.logp[done] = self._place(row, self._timeline if shift else rows.timeline, look)
+                out.keep_state(done, *self._marginals(self._current), self._details(self._current))
+                done, shift = done + 1, shift + min(row.index, 0)  # a row before the first becomes the origin
+        except DataError as failure:
+            return done, failure.at(done)
+        return done, None
 
     def _note_rows(self, y: Array, rows: Rows, logp: Array) -> None:
         if len(rows):
@@ -435,10 +530,70 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         """Makes a fresh filter take a `whole_series`, at its own positions and step counts, as `refit` needs."""
         self._steps = series.dropped
         out = RunOutput(len(series), self._bound.state_dim, series.observations.shape[1])
-        for _ in self._take_rows(series.observations, series.rows, out):
-            pass
-        self._note_rows(series.observations, series.rows, out.logp)
+        if error := self._take_series(series, out, least=min(series.dropped, len(series), 1))[1]:
+            raise error
         return self
+
+    # Late and revised rows. They are replayed on a copy, which the filter becomes only if all goes well.
+
+    def _place(self, row: Row, timeline: Timeline, look: Look | None = None) -> float:
+        """Takes a row at any time within reach. `look` is shown the forecast that the row meets."""
+        assert self._window is not None
+        last = self._index
+        if last is not None and row.index < last:
+            return self._become(self._with_late(row, timeline, look))
+        dt = self._bound.initial_lag if last is None else row.index - last
+        step, anchor = Step(row.index, float(dt), row.inputs, self._steps, timeline), None
+        if self._window.needs_anchor(self._steps, timeline, row.index):
+            anchor = Anchor(self._bare_copy(), self._steps, last)
+        if look is not None:
+            look(self._forecast(self._state_at(step), step.rows()))
+        logp = self._accept(row.y, step)
+        self._shortcut = None
+        self._window.append(row, anchor)
+        return logp
+
+    def _with_late(self, row: Row, timeline: Timeline, look: Look | None = None) -> Self:
+        assert self._window is not None and self._index is not None
+        at = self._window.place_of(self._steps, timeline, row.index, self._index)
+        return self._replayed(row, timeline, at, look=look)
+
+    def _replayed(
+        self, row: Row, timeline: Timeline, at: int, replaces: bool = False, look: Look | None = None
+    ) -> Self:
+        """The filter that this would be, had the row been the window's row number `at`."""
+        assert self._window is not None
+        window, rows, at = self._window.rewound(at)
+        other: Self = window.anchors[-1].filter.copy()
+        other._window, other._history = window, self._history and self._history.without_last(len(rows))
+        rows[at : at + replaces] = [row]
+        if row.index < 0:
+            timeline = begun_earlier(timeline, row.index)
+            rows = [Row(plain(old.index - row.index), old.y, old.inputs) for old in rows]
+        for i, each in enumerate(rows):
+            other._place(each, timeline, look if i == at else None)
+        return other
+
+    def _become(self, other: Self) -> float:
+        """Takes over the other's attributes, and returns the change in `loglik`."""
+        change = other.loglik - self._loglik
+        # The two share one dict, because some attributes are methods that are bound to the other.
+        other.__dict__ = self.__dict__ = vars(self) | vars(other) | {"_lock": self._lock}
+        return change
+
+    def _bare_copy(self) -> Self:
+        """A copy without the rows that the history and the window hold."""
+        kept, self._history, self._window = (self._history, self._window), None, None
+        try:
+            return self.copy()
+        finally:
+            self._history, self._window = kept
+
+    def _forget_rows(self) -> None:
+        """To be called after any change of the state that a replay of the rows would not repeat."""
+        self._shortcut = None
+        if self._window is not None:
+            self._window.clear()
 
     def _snapshot(self) -> Tree:
         return {
@@ -451,6 +606,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
             "width": self._width,
             "largest": self._largest,
             "history": self._history.export() if self._history else {},
+            "window": self._window and self._window.export(),
             "state": None if self._state is None else self._export(self._state),
         }
 
@@ -466,6 +622,8 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest])
         self._width, self._largest = self._width or snapshot["width"], float(snapshot["largest"])
         if self._history and snapshot["history"]:
             self._history.restore(snapshot["history"], self._bound)
+        if self._window and snapshot["window"]:
+            self._window.restore(snapshot["window"])
         self._state = None if snapshot["state"] is None else self._restore(snapshot["state"])
         return self
 

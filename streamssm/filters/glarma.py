@@ -6,7 +6,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
-from streamssm.core.types import Array, FrequencyLike
+from streamssm.core.types import Array, FrequencyLike, Late
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.output import RunOutput
@@ -29,6 +29,8 @@ class GlarmaFilter(Filter[dict[str, Array]], tag="GlarmaFilter"):
         Every parameter needs a value.
     history, freq, snap
         As for every `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -39,9 +41,15 @@ class GlarmaFilter(Filter[dict[str, Array]], tag="GlarmaFilter"):
     """
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
+        self,
+        model: BaseModel,
+        *,
+        history: int | str = 0,
+        freq: FrequencyLike = None,
+        snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         self._system = concrete_as(self._bound, GlarmaSystem, "GlarmaFilter")
         self._values = self._system.values()
         self._recursion = self._system.recursion(self._values)

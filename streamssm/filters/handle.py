@@ -79,7 +79,8 @@ class Handle(Generic[State]):
 
     @state.setter
     def state(self, state: State) -> None:
-        self.filter._state, self.filter._shortcut = state, None
+        self.filter._state = state
+        self.filter._forget_rows()
 
     def place(self, timeline: Timeline, index: float | None, steps: int, loglik: float) -> None:
         """Puts the filter at another point of a stream."""

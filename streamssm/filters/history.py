@@ -88,6 +88,13 @@ class History:
         order = (np.arange(self._size) + self._next - self._size) % max(self._capacity, 1)
         return {name: column[order] for name, column in self._columns.items()}
 
+    def without_last(self, n: int) -> "History":
+        """A copy that lacks the latest n rows."""
+        earlier = History(self.limit)
+        if self._size > n:
+            earlier.add({name: column[: self._size - n] for name, column in self.export().items()})
+        return earlier
+
     def series(self, system: System, timeline: Timeline, steps: int) -> Series:
         columns = {"index": np.empty(0), "y": np.empty((0, system.obs_dim or 1))} | self.export()
         index, y = columns.pop("index"), columns.pop("y")

@@ -1,6 +1,6 @@
 """What `run` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +23,16 @@ class RunOutput:
         self.mean, self.var = np.empty((2, n, state_dim))
         self.details: dict[str, Array] = {}
         self.forecasts = np.empty((3, n if level else 0, obs_dim))  # mean, lower, upper
+
+    def keep_state(self, i: int, mean: Array, var: Array, details: Mapping[str, float | Array]) -> None:
+        """Writes the moments and the details after row i."""
+        self.mean[i], self.var[i] = mean, var
+        for name, value in details.items():
+            if len(column := self.details.get(name, ())) <= i:
+                self.details[name] = np.full((len(self.logp), *np.shape(value)), np.nan)
+                if len(column):
+                    self.details[name][: len(column)] = column
+            self.details[name][i] = value
 
     def keep_forecast(self, start: int, forecast: Forecast) -> None:
         """Writes the one-step forecasts of the rows from `start` on."""

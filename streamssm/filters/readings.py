@@ -1,6 +1,7 @@
 """Readings of named sensors, as rows of y in which a sensor that is not heard is missing."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 
 import numpy as np
 
@@ -13,16 +14,16 @@ from streamssm.models.sensors import entry_names
 
 def places_of(sensors: Mapping[str, slice], name: object) -> slice:
     """Where a sensor, or one entry such as "radar.0", lies in y."""
-    if isinstance(name, str) and name in sensors:
-        return sensors[name]
+    if str(name) in sensors:
+        return sensors[str(name)]
     if name in (entries := entry_names(sensors)):
         return slice(at := entries.index(name), at + 1)
-    raise DataError(f"there is no sensor {name!r:.60}; the model has {', '.join(sensors)}")
+    raise DataError(f"there is no sensor or series {name!r:.60}; there are {', '.join(sensors):.300}")
 
 
-def read_readings(sensors: Mapping[str, slice], readings: Json) -> Array:
-    """A mapping from some sensors to their readings, as y (obs_dim,)."""
-    y = np.full(max(span.stop for span in sensors.values()), np.nan)
+def read_readings(sensors: Mapping[str, slice], readings: Json, others: float = np.nan) -> Array:
+    """A mapping from some sensors to their readings, as y (obs_dim,). The entries that it leaves out are `others`."""
+    y = np.full(max(span.stop for span in sensors.values()), others)
     for name, reading in readings.items():
         places, values = places_of(sensors, name), as_floats(reading, f"the reading of {name!r}")
         size = len(y[places])
@@ -30,6 +31,20 @@ def read_readings(sensors: Mapping[str, slice], readings: Json) -> Array:
             raise DataError(f"the reading of {name!r} has shape {values.shape}, but that sensor has ({size},)")
         y[places] = values
     return y
+
+
+def read_entries(
+    y: Json, sensors: Mapping[str, slice], series: Sequence[str] | None, width: int | None
+) -> tuple[Array, Array]:
+    """A mapping from some sensors, `series` or positions, as y (obs_dim,) and a mask of the entries that it names."""
+    given = dict(y.items())
+    if not sensors and width == len(given) == 1:  # a single series needs no name
+        sensors = {str(*given): slice(0, 1)}
+    elif not sensors:
+        by_place = series is None or all(isinstance(key, Integral) and str(key) not in series for key in given)
+        names = range(width or 1) if by_place or series is None else series
+        sensors = {str(name): slice(k, k + 1) for k, name in enumerate(names)}
+    return read_readings(sensors, given), np.isnan(read_readings(sensors, dict.fromkeys(given), 0.0))
 
 
 def read_reading_rows(sensors: Mapping[str, slice], y: Json) -> Json:

@@ -85,10 +85,11 @@ def read_rows(
     count: int,
     unobserved: bool | Array,
     labels: "pd.Index | None" = None,
+    ordered: bool = True,
 ) -> Rows:
     """The next n rows of a stream whose `count` observations so far ended at the position `last`.
 
-    `labels` is the pandas index that the observations came with.
+    `labels` is the pandas index that the observations came with. Unless they must be `ordered`, times may run back.
     """
     times = None if time is None else read_times(time)
     if times is not None and len(times.values) != n:
@@ -99,7 +100,7 @@ def read_rows(
         if times is not None:
             index = timeline.positions(times)
             dt = np.diff(index, prepend=index[0] if last is None else last)
-            check_moves(dt, system.whole_steps)
+            check_moves(dt if ordered else abs(dt), system.whole_steps)
         elif labels is not None:
             timeline = replace(timeline, names=timeline.names.with_index(labels, index, last is None))
         if last is None:
@@ -137,6 +138,7 @@ def read_series(
     last: float | None = None,
     count: int = 0,
     width: int | None = None,
+    ordered: bool = True,
 ) -> Series:
     """Checks all rows against the system. A `DataError` about one row has its index."""
     names = series_names(column_names(y)) if not system.sensors else None
@@ -153,7 +155,7 @@ def read_series(
     values, timeline = by_name(read_observations(y, system.obs_dim or width), names, timeline)
     unobserved = np.asarray(np.isnan(values).all(axis=1)) if system.inputs else False
     times = labels if time is None and is_date_index(labels) else time
-    rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels)
+    rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels, ordered)
     system.check_observations(values, rows)
     return Series(values, rows, labels if time is None else None)
 

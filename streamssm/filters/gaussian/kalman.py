@@ -10,7 +10,7 @@ import numpy as np
 from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, FrequencyLike, Tree
+from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import GaussianForecast
@@ -56,6 +56,8 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         The length of a step. By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -75,8 +77,9 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         require(self._bound, "filter", "kalman")
         self._system = system = concrete_as(self._bound, ComponentSystem, "KalmanFilter")
         self._values, self._matrices = system.values(), StepMatrices(system)
@@ -96,8 +99,8 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
     def pin(self) -> None:
         """Starts fixed-point smoothing of the present state, in place of any pinned before. Read it as `pinned`."""
         with self._lock:
-            self._shortcut = None
             self._fixed_point = FixedPointSmoother.of(self._system, self._current)
+            self._forget_rows()
 
     @property
     def pinned(self) -> Moments:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.population import Population
 from streamssm.filters.smc.algebra import Affine, transposed, whitening
@@ -47,6 +47,8 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         The length of a step, such as "5min". By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for any filter.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -72,12 +74,13 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         if not (shrinkage is None or (isinstance(shrinkage, numbers.Real) and 0 <= float(shrinkage) <= 1)):
             raise ValueError(f"shrinkage must be from 0 to 1, such as 0.97, not {shrinkage!r}")
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
-            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         self._shrinkage = None if shrinkage is None else float(shrinkage)
         self._dynamics_at(self._unknowns.known | self._unknowns.draw(2, np.random.default_rng(0)))

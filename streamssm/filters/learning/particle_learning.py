@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
 from streamssm.filters.learning.inner import RaoBlackwellised, is_observed
@@ -42,6 +42,8 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         The length of a step, such as "5min". By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for any filter.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -66,10 +68,11 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
-            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         self._block = int(min(BLOCK, max(self._memory / 8, 1)))
 

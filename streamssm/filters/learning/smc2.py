@@ -4,7 +4,7 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch, FrequencyLike, Seed
+from streamssm.core.types import Array, Batch, FrequencyLike, Late, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
@@ -56,6 +56,8 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         The length of a step, such as "5min". By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for any filter.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -83,12 +85,13 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         self._kind, self._record = NestedParticles, History(history_limit("all"))
         self._inner_size = whole_number(n_state_particles, "n_state_particles", 1, ValueError)
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
-            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         if self._kind is NestedParticles and self._n * self._inner_size >= 2**31:
             raise ValueError("n_particles * n_state_particles must be below 2**31")

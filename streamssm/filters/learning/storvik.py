@@ -1,7 +1,7 @@
 """Storvik's filter."""
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.blocks import BLOCK, BlockLearner
 from streamssm.filters.learning.inner import is_observed
@@ -40,6 +40,8 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         The length of a step, such as "5min". By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for any filter.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -64,10 +66,11 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
-            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
 
     def _equip(self, population: Population) -> None:

@@ -1,7 +1,7 @@
 """The auxiliary particle filter."""
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.filter import LOOKAHEAD, RESAMPLE, CloudFilter
 from streamssm.models.base import BaseModel
@@ -32,6 +32,8 @@ class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
         Keeps a fixed-lag smoother, which is read as `lagged`.
     history, freq, snap
         As for every `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -56,10 +58,11 @@ class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         super().__init__(
             model, n_particles=n_particles, seed=seed, resampling=resampling, ess_threshold=ess_threshold, lag=lag,
-            history=history, freq=freq, snap=snap,
+            history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         best = "guided" if self._dynamics.can_propose else "bootstrap"
         self._guided = self._is_guided(best if proposal is None else proposal)

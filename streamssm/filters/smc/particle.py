@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.filter import RESAMPLE, CloudFilter
 from streamssm.models.base import BaseModel
@@ -36,6 +36,8 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         Keeps a fixed-lag smoother, which is read as `lagged`.
     history, freq, snap
         As for every `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -60,10 +62,11 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
         super().__init__(
             model, n_particles=n_particles, seed=seed, resampling=resampling, ess_threshold=ess_threshold, lag=lag,
-            history=history, freq=freq, snap=snap,
+            history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         self._guided = self._is_guided(proposal)
         system = self._dynamics.system

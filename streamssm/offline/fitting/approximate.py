@@ -43,7 +43,7 @@ class UnscentedObjective(Objective[AdditiveSystem]):
 def refit_linearising(live: Filter, **options: object) -> Filter:
     """By default, with the filter's own likelihood."""
     if Handle(live).system.kind is not Kind.GAUSSIAN and "likelihood" not in options:
-        own = {name: value for name, value in Handle(live).options.items() if name != "history"}
+        own = {name: value for name, value in Handle(live).options.items() if name in ("alpha", "beta", "kappa")}
         options = own | {"likelihood": "extended" if isinstance(live, ExtendedKalmanFilter) else "unscented"} | options
     return refit_filter(live, **options)
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, UNIT_ROW, Rows, Step
-from streamssm.core.types import Array, FrequencyLike, Tree
+from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.family import Paths
@@ -63,6 +63,8 @@ class DiscountFilter(Filter[Array], tag="DiscountFilter"):
         The length of a step. By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -82,8 +84,9 @@ class DiscountFilter(Filter[Array], tag="DiscountFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         self._plan = plan = Plan(self._bound, self._blank_step().rows().with_dt(UNIT_ROW.dt))
         self._system, self._discounts = plan.system, plan.discounts(discount)
         self._gaussian, self._density = plan.system.is_gaussian, compiled_density(plan.system.obs)

@@ -8,7 +8,7 @@ import numpy as np
 from streamssm._jit.decorators import entry_point
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
-from streamssm.core.types import Array, FrequencyLike
+from streamssm.core.types import Array, FrequencyLike, Late
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.forecasts.family import Paths
@@ -56,6 +56,8 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
         The length of a step. By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -67,9 +69,15 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
     """
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
+        self,
+        model: BaseModel,
+        *,
+        history: int | str = 0,
+        freq: FrequencyLike = None,
+        snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         self._system = system = concrete_as(self._bound, ComponentSystem, "LaplaceFilter")
         self._values, self._density = system.values(), compiled_density(system.obs)
         constant = self._density is not None and not (system.inputs or system.measure_varies)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, FrequencyLike
+from streamssm.core.types import Array, Batch, FrequencyLike, Late
 from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
 from streamssm.models.base import BaseModel
@@ -29,6 +29,8 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
         The length of a step. By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -40,9 +42,15 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     """
 
     def __init__(
-        self, model: BaseModel, *, history: int | str = 0, freq: FrequencyLike = None, snap: bool | None = None
+        self,
+        model: BaseModel,
+        *,
+        history: int | str = 0,
+        freq: FrequencyLike = None,
+        snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         self._use(ExtendedSteps)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Batch, FrequencyLike
+from streamssm.core.types import Batch, FrequencyLike, Late
 from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
 from streamssm.models.base import BaseModel
@@ -35,6 +35,8 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         The length of a step. By default it is read from the first dates.
     snap : bool, optional
         Whether to round times to the nearest step, as for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -55,8 +57,9 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         _sigma_weights(self._bound.state_dim, alpha, beta, kappa)  # checked for a linear model too
         self._use(partial(UnscentedSteps, alpha=alpha, beta=beta, kappa=kappa))
 

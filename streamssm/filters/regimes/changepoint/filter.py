@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
-from streamssm.core.types import Array, FrequencyLike, Tree
+from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.weighted import WeightedForecast
@@ -40,6 +40,8 @@ class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
         while there are no more.
     history, freq, snap
         As for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -60,8 +62,9 @@ class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         if not (isinstance(hazard, int | float | np.number) and 0 <= hazard < 1):
             raise ModelError(f"hazard is the chance of a change at each step, between 0 and 1, not {hazard!r}")
         self._max_runs = whole_number(max_runs, "max_runs", 2)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import UNIT_ROW, Rows, Step
-from streamssm.core.types import Array, FrequencyLike, Seed
+from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.output import RunOutput
@@ -59,6 +59,8 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
         For "particle": the number of sequences, 200 by default, and the seed. The other methods ignore them.
     history, freq, snap
         As for `Filter`.
+    late : number or duration, optional
+        How late a row may arrive or be revised, as for `Filter`.
 
     Examples
     --------
@@ -81,8 +83,9 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
+        late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap)
+        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         require(self._bound, "filter", "switching")
         if method not in (*METHODS, "particle"):
             raise ValueError(f"method must be 'kim', 'imm', 'single' or 'particle', not {method!r}")
