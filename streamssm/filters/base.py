@@ -113,10 +113,10 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         # changes the state in place and returns log p; or changes nothing and returns NaN, to leave it to `_take`. It
         # runs without the lock, so it must be one call that keeps the GIL, or take the lock itself.
         self._shortcut: Callable[[float], float] | None = None
-        self._window: Window[Self] | None = None
+        self._late_window: Window[Self] | None = None
         if late is not None:
             reach, self._options["late"] = read_late(late)
-            self._window = Window(reach)
+            self._late_window = Window(reach)
 
     # What a filter defines. `y` is (obs_dim,) with NaN where missing, and has passed the model's checks.
 
@@ -257,10 +257,10 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
                 self._history.append(self._index, float(value), {})
             return logp
         with self._lock:
-            if self._window is None:
+            if self._late_window is None:
                 return self._accept(*self._read(y, inputs, time))
             values, step = self._read(y, inputs, time, ordered=False)
-            return self._place(Row(step.index, values, step.inputs), step.timeline)
+            return self._take_in_order(Row(step.index, values, step.inputs), step.timeline)
 
     def revise(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
         """Replaces an observation that is within the reach of `late=`, and replays those after it.
@@ -296,7 +296,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         (array([2.]), 3)
         """
         with self._lock:
-            window, timeline, last = self._window, self._timeline, self._index
+            window, timeline, last = self._late_window, self._timeline, self._index
             if window is None or last is None:
                 raise DataError("there is no row to revise: a filter keeps rows only if it is made with late=")
             index, named = last if time is None else timeline.position(time), None
@@ -306,7 +306,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             old = window.rows[at := window.revised(index, named)]
             given = old.inputs | ({} if inputs is None else dict(cast(Json, inputs)))
             values, step = self._read(y if named is None else np.where(named, values, old.y), given or None, None)
-            return self._become(self._replayed(Row(old.index, values, step.inputs), step.timeline, at, replaces=True))
+            return self._become(
+                self._replayed_with_row(Row(old.index, values, step.inputs), step.timeline, at, replaces=True)
+            )
 
     def _accept(self, values: Array, step: Step) -> float:
         """`update`, for an observation that `_read` has passed."""
@@ -336,9 +338,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             As for `update`.
         """
         with self._lock:
-            values, step = self._read(y, inputs, time, ordered=self._window is None)
+            values, step = self._read(y, inputs, time, ordered=self._late_window is None)
             if step.dt < 0:
-                return self._with_late(Row(step.index, values, step.inputs), step.timeline).loglik - self._loglik
+                return self._with_late_row(Row(step.index, values, step.inputs), step.timeline).loglik - self._loglik
             return float(self._advance(self._state_at(step), values, step)[1])
 
     def run(
@@ -370,7 +372,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             tails(interval)
         with self._lock:
             self._shortcut = None
-            series, error = self._read_until_bad(listed(ys), inputs, listed(time), ordered=self._window is None)
+            series, error = self._read_until_bad(listed(ys), inputs, listed(time), ordered=self._late_window is None)
             out = RunOutput(len(series), self._bound.state_dim, series.observations.shape[1], interval)
             done, failure = self._take_series(series, out)
             error = failure or error
@@ -492,7 +494,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
     def _take_series(self, series: Series, out: RunOutput, least: int = 0) -> tuple[int, DataError | None]:
         """Takes rows until one fails. Returns their number, and why. The `least` first are never replayed."""
         y, rows, done, shift = series.observations, series.rows, 0, 0.0
-        settled = len(y) if self._window is None else max(self._window.count_settled(rows, self._index), least)
+        settled = (
+            len(y) if self._late_window is None else max(self._late_window.count_settled(rows, self._index), least)
+        )
         try:
             try:
                 for done in self._take_rows(y[:settled], rows.part(0, settled), out):  # noqa: B007
@@ -502,7 +506,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             for step in rows.part(settled, len(y)):
                 row = Row(plain(step.index - shift), y[done], step.inputs)
                 look = partial(out.keep_forecast, done) if out.level else None
-                out.logp[done] = self._place(row, self._timeline if shift else rows.timeline, look)
+                out.logp[done] = self._take_in_order(row, self._timeline if shift else rows.timeline, look)
                 out.keep_state(done, *self._marginals(self._current), self._details(self._current))
                 done, shift = done + 1, shift + min(row.index, 0)  # a row before the first becomes the origin
         except DataError as failure:
@@ -536,42 +540,42 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
 
     # Late and revised rows. They are replayed on a copy, which the filter becomes only if all goes well.
 
-    def _place(self, row: Row, timeline: Timeline, look: Look | None = None) -> float:
+    def _take_in_order(self, row: Row, timeline: Timeline, look: Look | None = None) -> float:
         """Takes a row at any time within reach. `look` is shown the forecast that the row meets."""
-        assert self._window is not None
+        assert self._late_window is not None
         last = self._index
         if last is not None and row.index < last:
-            return self._become(self._with_late(row, timeline, look))
+            return self._become(self._with_late_row(row, timeline, look))
         dt = self._bound.initial_lag if last is None else row.index - last
         step, anchor = Step(row.index, float(dt), row.inputs, self._steps, timeline), None
-        if self._window.needs_anchor(self._steps, timeline, row.index):
+        if self._late_window.needs_anchor(self._steps, timeline, row.index):
             anchor = Anchor(self._bare_copy(), self._steps, last)
         if look is not None:
             look(self._forecast(self._state_at(step), step.rows()))
         logp = self._accept(row.y, step)
         self._shortcut = None
-        self._window.append(row, anchor)
+        self._late_window.append(row, anchor)
         return logp
 
-    def _with_late(self, row: Row, timeline: Timeline, look: Look | None = None) -> Self:
-        assert self._window is not None and self._index is not None
-        at = self._window.place_of(self._steps, timeline, row.index, self._index)
-        return self._replayed(row, timeline, at, look=look)
+    def _with_late_row(self, row: Row, timeline: Timeline, look: Look | None = None) -> Self:
+        assert self._late_window is not None and self._index is not None
+        at = self._late_window.place_of(self._steps, timeline, row.index, self._index)
+        return self._replayed_with_row(row, timeline, at, look=look)
 
-    def _replayed(
+    def _replayed_with_row(
         self, row: Row, timeline: Timeline, at: int, replaces: bool = False, look: Look | None = None
     ) -> Self:
         """The filter that this would be, had the row been the window's row number `at`."""
-        assert self._window is not None
-        window, rows, at = self._window.rewound(at)
+        assert self._late_window is not None
+        window, rows, at = self._late_window.rewound(at)
         other: Self = window.anchors[-1].filter.copy()
-        other._window, other._history = window, self._history and self._history.without_last(len(rows))
+        other._late_window, other._history = window, self._history and self._history.without_last(len(rows))
         rows[at : at + replaces] = [row]
         if row.index < 0:
             timeline = begun_earlier(timeline, row.index)
             rows = [Row(plain(old.index - row.index), old.y, old.inputs) for old in rows]
         for i, each in enumerate(rows):
-            other._place(each, timeline, look if i == at else None)
+            other._take_in_order(each, timeline, look if i == at else None)
         return other
 
     def _become(self, other: Self) -> float:
@@ -583,17 +587,17 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
 
     def _bare_copy(self) -> Self:
         """A copy without the rows that the history and the window hold."""
-        kept, self._history, self._window = (self._history, self._window), None, None
+        kept, self._history, self._late_window = (self._history, self._late_window), None, None
         try:
             return self.copy()
         finally:
-            self._history, self._window = kept
+            self._history, self._late_window = kept
 
     def _forget_rows(self) -> None:
         """To be called after any change of the state that a replay of the rows would not repeat."""
         self._shortcut = None
-        if self._window is not None:
-            self._window.clear()
+        if self._late_window is not None:
+            self._late_window.clear()
 
     def _snapshot(self) -> Tree:
         return {
@@ -606,7 +610,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             "width": self._width,
             "largest": self._largest,
             "history": self._history.export() if self._history else {},
-            "window": self._window and self._window.export(),
+            "window": self._late_window and self._late_window.export(),
             "state": None if self._state is None else self._export(self._state),
         }
 
@@ -622,8 +626,8 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         self._width, self._largest = self._width or snapshot["width"], float(snapshot["largest"])
         if self._history and snapshot["history"]:
             self._history.restore(snapshot["history"], self._bound)
-        if self._window and snapshot["window"]:
-            self._window.restore(snapshot["window"])
+        if self._late_window and snapshot["window"]:
+            self._late_window.restore(snapshot["window"])
         self._state = None if snapshot["state"] is None else self._restore(snapshot["state"])
         return self
 
