@@ -58,6 +58,7 @@ class Watch:
             erase_watch(db, self.name, "the watch was changed, and has started again")
             saved = basis, options, None
         self.cursor: int | None = saved[2]
+        self._fresh_from = self.cursor or 0  # follows the cursor once its rows are in, for other threads
         db.execute("REPLACE INTO watches VALUES (?, ?, ?, ?, NULL)", (self.name, basis, options, self.cursor))
 
         self.series: dict[int, Series] = {}
@@ -160,7 +161,7 @@ class Watch:
     def current(self, series: Series) -> list[Point]:
         """The last point of each member; none if the series has gone stale in Prometheus. Any thread may ask."""
         points = list(self.points.latest.get(series.number, {}).values())
-        return [point for point in points if self.cursor is None or point.time >= self.cursor]
+        return [point for point in points if point.time >= self._fresh_from]
 
     def expire(self) -> None:
         oldest = self._now() - self.config.expiry_seconds
@@ -229,6 +230,7 @@ class Watch:
                 self.series[number].heard = now
             if times.max() / 1e6 >= self._newest[0]:
                 self._newest = min(times.max() / 1e6, time.time()), time.monotonic()
+        self._fresh_from = self.cursor or 0
         return refused
 
     def tick(self) -> None:
