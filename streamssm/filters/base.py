@@ -113,6 +113,8 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         # changes the state in place and returns log p; or changes nothing and returns NaN, to leave it to `_take`. It
         # runs without the lock, so it must be one call that keeps the GIL, or take the lock itself.
         self._shortcut: Callable[[float], float] | None = None
+        # While there is a shortcut, this may give the mean and variance of the number that it takes next.
+        self._outlook: Callable[[], tuple[float, float]] | None = None
         self._late_window: Window[Self] | None = None
         if late is not None:
             reach, self._options["late"] = read_late(late)

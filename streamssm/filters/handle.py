@@ -1,6 +1,6 @@
 """The one door to a filter's insides, for the banks, monitors and offline methods that drive filters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from streamssm.core.errors import DataError
@@ -54,6 +54,10 @@ class Handle(Generic[State]):
     def index(self) -> float | None:
         """The last observation's position."""
         return self.filter._index
+
+    @property
+    def outlook(self) -> Callable[[], tuple[float, float]] | None:
+        return self.filter._shortcut and self.filter._outlook
 
     @property
     def keeps_history(self) -> bool:

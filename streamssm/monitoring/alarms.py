@@ -9,7 +9,7 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
-from streamssm.monitoring import excursions, incidents, metrics, rules
+from streamssm.monitoring import excursions, incidents, metrics, rules, scoring
 from streamssm.monitoring.detectors.errors import DRIFT, SHIFT, SPREAD
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.incidents import ABSENT, LEVEL, NONE, OPENED, REGIME, SPIKE, VARIANCE
@@ -26,6 +26,8 @@ EPISODE = np.dtype(
         ("length", "i8"),  # steps of the present excursion
         ("lasted", "f8"),  # the same, with those of excursions that came just before it
         ("quiet", "i8"),  # steps since the last
+        ("was_stuck", "i8"),
+        ("is_charged", "i8"),
         ("clear_steps", "i8"),
         ("owed", "f8"),  # what it took from the budget
         ("wanted_for", "i8"),  # steps in a row that have passed the rules
@@ -84,8 +86,8 @@ def _accept_after(s: Record, metric: Record, returning: bool) -> float:
     if returning and metric.excursion.sudden:
         return GAP
     if s.incidents.current.is_open and not s.incidents.current.quiet > GAP:
-        stuck = metric.tied_for >= wait / 2 and metric.ties - metric.tied_for < metric.seen / 2
-        return given if given == given else s.settings.stuck_after if stuck else wait
+        s.episode.was_stuck |= metric.tied_for >= wait / 2 and metric.ties - metric.tied_for < metric.seen / 2
+        return given if given == given else s.settings.stuck_after if s.episode.was_stuck else wait
     return (min(given, wait) if given == given else wait) + rules.steps(s.rules.min_duration, s.pace)
 
 
@@ -103,8 +105,7 @@ def _settle(s: Record, own: Array, returning: bool, accepted: bool) -> bool:
         if (returning or not accepted) and m.excursion.burst.high > m.excursion.burst.low:
             m.due |= metrics.NOTE_BURST
         if accepted:
-            m.changes.unseen -= m.absorbed
-            m.absorbed = 0.0
+            metrics.release(m)
     s.episode.away = s.episode.wanted_for = 0
     return back
 
@@ -114,9 +115,9 @@ def _keep_budget(s: Record, is_new: bool, depth: float) -> None:
     """Charges a new excursion to the budget, and pays it back if the excursion proves to be real."""
     episode = s.episode
     if is_new:
-        episode.owed, episode.clear_steps = s.settings.correction, 0
+        episode.owed, episode.clear_steps, episode.is_charged = s.settings.correction, 0, 1
         s.scoring.credit -= episode.owed
-    episode.clear_steps += depth > s.scoring.threshold + LOG_TEN * s.settings.clear_margin
+    episode.clear_steps += episode.length <= GAP and depth > s.scoring.threshold + LOG_TEN * s.settings.clear_margin
     if episode.clear_steps >= s.settings.x_refund:
         s.scoring.credit += episode.owed
         episode.owed = 0.0
@@ -129,7 +130,8 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
     is_first = not episode.away
     if is_first:
         episode.away, episode.length = 1, 0
-        episode.lasted = episode.lasted if episode.quiet < GAP else 0.0
+        if episode.quiet >= GAP or not episode.lasted:
+            episode.lasted = episode.was_stuck = 0
     episode.length += 1
     episode.lasted += 1
     for j in range(len(own)):
@@ -139,7 +141,7 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
             excursions.follow(own[j], s.pace)
     m = own[leader]
     way, far, returning = _is_wanted(s, own, cells, leader)
-    _keep_budget(s, is_first and way and (episode.quiet >= close_after(s) or not s.incidents.count), depth)
+    _keep_budget(s, is_first and way and (episode.quiet >= close_after(s) or not episode.is_charged), depth)
     episode.quiet = 0
 
     faint = abs(m.excursion.level) < excursions.CLEAR * m.errors.sd[m.excursion.reference]
@@ -165,7 +167,7 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
 
     if episode.lasted >= _accept_after(s, m, returning):
         size = m.excursion.level * m.unit * cells[leader].sd
-        back, episode.lasted = _settle(s, own, returning, True), 0.0
+        back, episode.lasted, episode.is_charged = _settle(s, own, returning, True), 0.0, 0
         if incident.is_open and incident.quiet < GAP:
             if not back and incident.kind == SPIKE:
                 incident.kind, incident.size = LEVEL, size
@@ -179,16 +181,20 @@ def stay_home(s: Record, own: Array) -> None:
     """Takes an ordinary step."""
     episode, incident = s.episode, s.incidents.current
     if episode.away:
+        if episode.length == 1:
+            scoring.learn_lone_outlier(s.scoring, s.settings)
         back = _settle(s, own, False, False)
         if incident.is_open and incident.kind != REGIME and incident.quiet < GAP:
+            back &= not (incident.lasting and incident.kind == VARIANCE)
             incident.recovered, incident.lasting = back, incident.lasting and not back
     episode.quiet += 1
     for j in range(len(own)):
-        # Once a filter's own error is ordinary again, it has come back with the stream.
-        if own[j].absorbed and abs(own[j].errors.z[STEP] - own[j].absorbed / own[j].errors.sd[STEP]) < excursions.CLEAR:
-            own[j].changes.unseen -= own[j].absorbed
-            own[j].errors.last -= own[j].absorbed
-            own[j].absorbed = 0.0
+        # The filter has come back with the stream, or had hardly left.
+        m, sd = own[j], own[j].errors.sd[STEP]
+        if m.absorbed and (
+            abs(m.absorbed) < sd / 2 or m.most_absorbed < 2 * sd or episode.quiet > s.settings.stuck_after / 3
+        ):
+            metrics.release(own[j])
 
 
 @routine
@@ -196,13 +202,19 @@ def report_changes(s: Record, own: Array, cells: Array, row: Record, may_open: b
     """Reports a change that was confirmed after the last row, or a switch of the filter's regime."""
     incident = s.incidents.current
     for j in range(len(own)):
-        found = own[j].changes
-        if found.kind != NONE and (not s.filtered or (incident.is_open and incident.kind != REGIME)):
+        if not own[j].present:
+            continue
+        found, is_own = own[j].changes, incident.is_open and j == incident.metric and incident.kind != REGIME
+        is_new = found.kind != NONE and found.count == found.confirmed + 1
+        # The change may be confirmed a little before the detectors raise the alarm.
+        is_cause = found.kind != NONE and is_own and incident.status == OPENED and incident.kind != SPIKE
+        is_cause = is_cause and found.count - found.confirmed < s.settings.close_after
+        if (is_new and (is_own or not s.filtered)) or (is_cause and s.filtered):
             row.changepoint = found.onset
-            if incident.is_open and s.episode.away and j == incident.metric:
-                unit = 1.0 if found.kind == VARIANCE else own[j].unit * cells[j].sd
-                incidents.explain(incident, found.kind, found.onset, found.size * unit)
-        found.kind = NONE
+        if is_cause or (is_new and is_own and (s.episode.away or found.kind == VARIANCE)):
+            unit = 1.0 if found.kind == VARIANCE else own[j].unit * cells[j].sd
+            incidents.explain(incident, found.kind, found.onset, found.size * unit)
+            found.kind = NONE
     if row.switch == row.switch:
         cell = cells[int(row.leader)]
         row.changepoint, row.score = row.switch, max(row.score, math.log10(rules.every(s.rules, s.pace)))

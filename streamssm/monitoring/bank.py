@@ -394,7 +394,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         reused = [self._free.pop() for _ in new[: len(self._free)]]
         unused = list(range(first, first + len(new) - len(reused)))
         if first + len(unused) > len(streams.records):
-            streams.grow(max(first + len(unused), first + first // 2))
+            streams.grow(max(first + len(unused), first + first // 8))
             self._heard_at = np.resize(self._heard_at, len(streams.records))
         streams.start(reused, self._template, used=True)
         streams.start(unused, self._template, used=False)

@@ -13,7 +13,7 @@ from streamssm.monitoring.settings import Record
 
 BINS, PER_LOG, SMALLEST = 168, 24.0, 0.125  # the bins are 4% wide, from 0.125 to about 140
 LOW_RATE = 0.4  # of values above the lowest of the three quantiles
-TOP_RATE, TOP_COUNT = 1 / 500, 4.0  # above the highest: at least this rate, and this many values
+TOP_RATE = 1 / 500  # the least rate of values above the highest
 SHAPE_GROWTH = 0.1  # the shape of most laws is this much greater in the far tail than between the quantiles
 SHAPES = -0.12, 0.6  # the lightest is about the normal law's at these depths
 FAR = 10.0  # the log return period at which a fitted tail that has an end is replaced by one that has none
@@ -37,9 +37,10 @@ TAIL = np.dtype(
 
 
 @inline
-def count(tail: Record, x: float) -> None:
+def count(tail: Record, x: float, weight: float) -> None:
     if x > SMALLEST:
-        tail.counts[min(int(PER_LOG * math.log(x / SMALLEST)), BINS - 1)] += 1
+        i = min(int(PER_LOG * math.log(x / SMALLEST)), BINS - 1)
+        tail.counts[i] = max(tail.counts[i] + weight, 0.0)
 
 
 @inline
@@ -81,6 +82,7 @@ def fit(
     quantum: float,
     prior: float,
     heaviest: float,
+    fewest: float,
     settings: Record,
 ) -> None:
     """Fits the tail to the counts, then multiplies them by `keep`.
@@ -89,7 +91,7 @@ def fit(
     in steps of `quantum`.
     """
     n = max(tail.total, 1.0)
-    top_rate = min(max(TOP_RATE, TOP_COUNT / n), LOW_RATE / 3)
+    top_rate = min(max(TOP_RATE, fewest / n), LOW_RATE / 3)
     half = math.log(LOW_RATE / top_rate) / 2  # from one quantile to the next, in log return period
     tail.top = tail.middle = tail.low = SMALLEST
     wanted, found, above = n * top_rate, 0, 0.0
@@ -113,8 +115,11 @@ def fit(
     shape = min(max(shape, SHAPES[0]), heaviest)
     # An estimate from few values is raised by its standard error, since too low a tail costs more than too high a one.
     scale = (upper + lower) / _growth(-shape, 2 * half) * (1 + 1 / math.sqrt(n * LOW_RATE))
-    scale = max(scale, 0.25 * noise, quantum / PER_QUANTUM)
+    scale = max(scale, quantum / PER_QUANTUM)
     tail.shape = max(shape, LEAST_SHAPE)
     tail.scale = scale * _growth(shape, FAR - tail.depth) / _growth(tail.shape, FAR - tail.depth)
     tail.middle = max(tail.middle, tail.low * 1.001)
     tail.top = max(tail.top, tail.middle * 1.001, floor + settings.x_floor * tail.depth * noise)
+    normal = max(floor + settings.x_far * noise - tail.top, 0.5 * noise) / _growth(tail.shape, FAR - tail.depth)
+    trust = min(n / (50 * fewest), 1.0) if fewest > 4 else 1.0
+    tail.scale = normal + trust * max(tail.scale - normal, 0.0)

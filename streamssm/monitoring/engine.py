@@ -14,6 +14,7 @@ from streamssm.monitoring.detectors import errors
 from streamssm.monitoring.settings import SETTINGS, Record
 
 ORDINARY, SILENT, TICK = range(3)  # a silent row opens no incident, and a tick only moves the clock
+WIDEST_GATE = 8.0  # standard deviations of a filter's errors
 TRAINING_STEPS = 2  # at the start of an excursion. Without them, the tails would be cut off at the threshold.
 
 # Given: `stream`, `mode`, `position` (NaN for the next), `offset`, and the onset of a filter's `switch` of regime.
@@ -72,10 +73,10 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
 
     away = displaced or depth > s.scoring.threshold
     if not away or not episode.away or episode.length < s.settings.x_train:
-        scoring.learn(s.scoring, covariances, s.settings)
+        scoring.learn(s.scoring, covariances, away, s.settings)
         for j in range(len(own)):
             if own[j].present:
-                errors.learn(own[j].errors, s.settings)
+                errors.learn(own[j].errors, away, s.settings)
     if away:
         alarms.go_away(s, own, cells, row, depth, may_open)
     else:
@@ -88,9 +89,9 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
         if m.present:
             if not away:
                 metrics.learn(m, s.settings)
-            metrics.suspect_change(m, away and m.contribution * len(own) >= 1)
+            metrics.suspect_change(m, away and m.contribution * len(own) >= 1, s.settings)
             if (episode.away or m.absorbed) and m.unit:
-                m.absorbed += cells[j].revision / (cells[j].sd * m.unit)
+                metrics.absorb(m, cells[j].revision / (cells[j].sd * m.unit))
 
     alarms.report_changes(s, own, cells, row, may_open)
     incident = s.incidents.current
@@ -107,7 +108,10 @@ def _set_gate(s: Record, metric: Record, cell: Record) -> None:
     if metric.seen > 64 and metric.unit:
         sd = metric.unit * max(math.sqrt(metric.errors.variance[0]), metric.errors.floor)
         centre = metric.origin + metric.unit * metric.baseline.local
-        s.gate[0], s.gate[1] = centre - sd * s.scoring.tails[1].limit, centre + sd * s.scoring.tails[0].limit
+        s.gate[0], s.gate[1] = (
+            centre - sd * min(s.scoring.tails[1].limit, WIDEST_GATE),
+            centre + sd * min(s.scoring.tails[0].limit, WIDEST_GATE),
+        )
 
 
 @long_kernel

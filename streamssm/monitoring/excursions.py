@@ -24,6 +24,7 @@ EXCURSION = np.dtype(
         ("reference", "i8"),  # of the baseline, from which the displacement is measured
         ("sudden", "i8"),  # whether it began, or last moved, with a jump
         ("jumped", "i8"),  # at the present row
+        ("is_return", "i8"),
         ("count", "i8"),  # values since the last jump
         ("level", "f8"),  # a line through the displacements since then, and its mean squared error
         ("slope", "f8"),
@@ -61,7 +62,10 @@ def begin(metric: Record, pace: Record) -> None:
             trip.reference, strangest = k, abs(e.error[k]) / e.sd[k]
     trip.sudden = abs(e.z[STEP]) > 2 * ORDINARY
     trip.count, trip.level, trip.slope, trip.misfit, trip.peak = 0, 0.0, 0.0, 0.0, 0.0
-    if not (metric.present and trip.former_until > pace.elapsed and is_returning(metric, pace, False)):
+    trip.is_return = metric.present and is_returning(metric, pace, False)
+    if trip.is_return:  # the burst that was accepted as a new level ends here
+        trip.burst.end = pace.position + pace.offset
+    else:
         trip.burst.start, trip.burst.low, trip.burst.high = pace.position + pace.offset, 0.0, 0.0
 
 
@@ -71,7 +75,7 @@ def is_displaced(metric: Record) -> bool:
     trip, now, sd = metric.excursion, displacement(metric), _sd(metric)
     returned = abs(trip.level) > CLEAR * sd and abs(now) < BACK * abs(trip.level)
     if returned or (trip.count > 8 and abs(trip.level) < min(BACK * trip.peak, sd) and trip.peak > ORDINARY * sd):
-        errors.forget_means(metric.errors)
+        errors.forget_means(metric.errors, returned and trip.count >= 8 and trip.level**2 > 4 * trip.misfit)
     return abs(now) > ORDINARY * sd and now * trip.level > 0 and abs(trip.level) > 1.5 * ORDINARY * sd
 
 
@@ -92,7 +96,7 @@ def follow(metric: Record, pace: Record) -> None:
         trip.level += trip.slope + error * ((4 * n - 2) / (n * (n + 1)) if n > 4 else 1 / n)
         trip.slope += error * 6 / (n * (n + 1)) if n > 4 else 0.0
     trip.peak = max(trip.peak, abs(trip.level))
-    if abs(now) > CLEAR * _sd(metric) and trip.burst.start <= pace.position + pace.offset:
+    if abs(now) > CLEAR * _sd(metric) and not trip.is_return and trip.burst.start <= pace.position + pace.offset:
         burst = trip.burst
         burst.end, burst.low, burst.high = pace.position + pace.offset, min(burst.low, now), max(burst.high, now)
 
@@ -120,7 +124,7 @@ def is_returning(metric: Record, pace: Record, by_spread: bool) -> bool:
     if by_spread and abs(rougher) > 0.3:
         return 0 < e.raw[SPREAD] / rougher < 1.5
     level, former = metric.x - b.effect, _former_level(trip, pace)
-    gap = former - b.expected[RANGE]
+    gap = former - baseline.long_level(b)
     reach = 2 * ORDINARY * max(math.sqrt(trip.former_variance[SEASONAL]), e.floor) + 0.1 * abs(gap)
     if trip.sudden and abs(gap) > 1.5 * reach:
         return abs(level - former) < reach
@@ -174,6 +178,5 @@ def accept(metric: Record, pace: Record, returning: bool, settings: Record) -> b
             )
             for k in range(REFERENCES):
                 e.variance[k] = trip.former_variance[k]
-    e.last -= metric.absorbed
-    errors.forget_means(e)
+    errors.forget_means(e, True)
     return moved or rescaled

@@ -72,9 +72,11 @@ def explain(incident: Record, kind: int, onset: float, size: float) -> None:
     if not incident.lasting or kind == REGIME:
         if not incident.lasting and incident.kind != REGIME:
             incident.onset = onset
-        incident.kind, incident.size, incident.lasting = kind, size, 1
+        incident.kind, incident.size, incident.lasting, incident.recovered = kind, size, 1, 0
     elif kind == incident.kind:
         incident.size = incident.size * size if kind == VARIANCE else incident.size + size
+        incident.lasting = kind != VARIANCE or not 2 / 3 < incident.size < 3 / 2
+        incident.recovered = not incident.lasting
     else:
         return
     incident.status = incident.status or UPDATED

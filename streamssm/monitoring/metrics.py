@@ -39,6 +39,7 @@ METRIC = np.dtype(
         ("ties", "i8"),  # values so far that equalled the one before
         ("tied_for", "i8"),
         ("absorbed", "f8"),  # how far a filter has followed the present excursion
+        ("most_absorbed", "f8"),
         ("counter", "f8"),  # the last value of a cumulative counter, its position, and the rows since
         ("counter_at", "f8"),
         ("counter_rows", "i8"),
@@ -98,7 +99,7 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
             changes.append(m.changes, value, pace)
             m.due |= START * (m.seen == FIRST_VALUES)
         return
-    baseline.predict(b, pace, math.sqrt(e.variance[STEP]))
+    baseline.predict(b, pace, math.sqrt(e.variance[STEP]), 1.5 * math.sqrt(e.variance[baseline.RANGE]))
     x = b.expected[STEP]
     if m.present:
         was_constant = m.unit == 0
@@ -111,6 +112,7 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
     errors.set_scales(e, smoothers.widening(b.smoothers, b.ahead), settings)
 
     error, window, now = x - b.expected[STEP], b.jobs.window, pace.position + pace.offset
+    in_job = False
     m.blurred = min(max(error, b.slack_below), b.slack_above)
     m.excused_below, m.excused_above = b.slack_below, b.slack_above
     if window.period and now >= window.start:
@@ -119,12 +121,18 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
             m.excused_below += window.low
             m.excused_above += window.high
             b.jobs.seen.low, b.jobs.seen.high = min(b.jobs.seen.low, error), max(b.jobs.seen.high, error)
-    m.x = x - min(max(error, m.excused_below), m.excused_above)
+            in_job = True
+    # An error that is ordinary needs no excuse.
+    excused = min(max(error, m.excused_below), m.excused_above) if abs(error) > 2 * e.sd[STEP] else 0.0
+    m.x, m.blurred = x - excused, m.blurred if excused else 0.0
+    if m.present and not (in_job and excused and window.is_narrow):
+        m.due |= SEARCH * history.remember(b.history, pace.phase, x)
+    if in_job and excused == error != m.blurred:  # the job accounts for the value, which says nothing more
+        m.present = 0
     if m.present:
-        errors.measure(e, b, m.x, pace.position, settings)
+        errors.measure(e, b, m.x, pace.position, (m.ties - m.tied_for) / m.seen, settings)
         m.changes.unseen += b.growth * (pace.phase - m.changes.phase[(m.changes.count - 1) % changes.WINDOW] - 1)
         changes.append(m.changes, m.x, pace)
-        m.due |= SEARCH * history.remember(b.history, pace.phase, x)
 
 
 @routine
@@ -139,10 +147,34 @@ def learn(metric: Record, settings: Record) -> None:
 
 
 @routine
-def suspect_change(metric: Record, away: bool) -> None:
+def release(metric: Record) -> None:
+    """Stops adding to the errors what the filter has followed."""
+    metric.changes.unseen -= metric.absorbed
+    metric.errors.last -= metric.absorbed
+    metric.absorbed = metric.most_absorbed = 0.0
+
+
+@routine
+def absorb(metric: Record, revision: float) -> None:
+    """Adds up how far the filter has followed an excursion, so that the errors go on showing it."""
+    metric.absorbed += revision
+    metric.most_absorbed = max(metric.most_absorbed, abs(metric.absorbed))
+
+
+@routine
+def suspect_change(metric: Record, away: bool, settings: Record) -> None:
     """Asks for the test of a lasting change, at every second step while a detector has lately been raised."""
     c, z = metric.changes, metric.errors.z
-    raised = max(abs(z[errors.SHIFT]), abs(z[errors.DRIFT]), abs(z[errors.SPREAD])) > (1.5 if c.count < 512 else 2.75)
-    if raised or away or c.count < 64:
+    raised = max(abs(z[errors.SHIFT]), abs(z[errors.DRIFT]), abs(z[errors.SPREAD])) > (
+        settings.x_raise if c.count < 512 else 2.75
+    )
+    if raised or away:
         c.suspect_until = c.count + 24
-    metric.due |= CONFIRM * (c.count <= c.suspect_until and c.count % (2 if away or c.count < 512 else 4) == 0)
+    interval = (
+        (2 if away or c.count < 512 else 4)
+        if c.count <= c.suspect_until
+        else int(settings.x_interval)
+        if c.count < 512
+        else 0
+    )
+    metric.due |= CONFIRM * (interval > 0 and c.count % interval == 0)

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from streamssm._jit.decorators import entry_point
 from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.core.labels import pandas_index
@@ -17,19 +16,20 @@ from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.series import first_rows, listed
 from streamssm.models.base import BaseModel
-from streamssm.monitoring import engine, upkeep
+from streamssm.monitoring import engine
 from streamssm.monitoring.clock import read_position, read_positions
 from streamssm.monitoring.forecasters.discovery import in_use
 from streamssm.monitoring.forecasters.filtered import FilterForecaster
+from streamssm.monitoring.forecasters.jobs import proven_periods
 from streamssm.monitoring.migration import monitor_from_version_1
 from streamssm.monitoring.options import Length, options_of, set_options
 from streamssm.monitoring.quiet import QuietRows
 from streamssm.monitoring.report import Event, Key, Report, Reports, When
 from streamssm.monitoring.settings import MonitorSettings
+from streamssm.monitoring.shortcut import Shortcut
 from streamssm.monitoring.streams import Streams, Table
 from streamssm.monitoring.values import Names, as_one_row, has_names, read_values, refuse_inputs
 
-_new_report = tuple.__new__  # a named tuple's own constructor costs as much as the whole step
 _NUMBERS = frozenset({float, int, np.float64})
 _ONE_SLOT = np.zeros(1, np.intp)
 
@@ -133,7 +133,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
 
     def _hold(self, streams: Streams) -> None:
         self._streams, self._forecaster = streams, streams.forecasters[0]
-        self._scalar: tuple[Json, ...] | None = None  # what `update` needs for one number, once the stream allows that
+        self._shortcut: Shortcut | None = None
 
     @property
     def filter(self) -> Filter | None:
@@ -168,9 +168,10 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
 
     @property
     def periods(self) -> list[float]:
-        """The lengths in steps of the seasons in use, the shortest first. For a vector, those of any metric."""
+        """The lengths in steps of the seasons and jobs in use, the shortest first. For a vector, those of any metric."""
+        step, baselines = self._streams.records["pace"]["step"][0], self._streams.metrics[0]["baseline"]
         found = {
-            round(period, 9) for b in self._streams.metrics[0]["baseline"] for period in in_use(b)["period"].tolist()
+            round(float(p), 9) for b in baselines for p in (*in_use(b)["period"], *proven_periods(b["jobs"], step))
         }
         return [int(period) if period.is_integer() else period for period in sorted(found)]
 
@@ -199,40 +200,13 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             By default, one step after the latest.
         """
         with self._lock:
-            if self._scalar is not None and inputs is None and type(y) in _NUMBERS and -1e308 < y < 1e308:  # type: ignore[operator]
-                run, arrays, row, cell = self._scalar
-                if self._forecaster is None:
-                    row[2], row[3] = (
-                        (math.nan, math.nan) if time is None else read_position(self._streams.timeline, time)[1:]
-                    )
-                elif time is not None or not self._forecaster.take_regular(y, cell):  # type: ignore[arg-type]
-                    return self._update(y, inputs, time)
-                cell[0] = y
-                if run(*arrays) < 0 and row[6] != row[6]:
-                    return _new_report(Report, (row[5], False, None, [], cell[4], cell[5], cell[6]))
-                return self._eventful_report(row, cell)
-            return self._update(y, inputs, time)
-
-    def _eventful_report(self, row: Sequence[float], cell: Sequence[float]) -> Report:
-        streams = self._streams
-        events = streams.new_events(0) if upkeep.catch_up(streams.records, streams.metrics, 0) else []
-        changepoint = streams.place(0, row[6]) if row[6] == row[6] else None
-        alarm = bool(events) and any(event.status == "opened" for event in events)
-        if self._forecaster is not None and events:
-            self._scalar = None
-        return _new_report(Report, (row[5], alarm, changepoint, events, cell[4], cell[5], cell[6]))
-
-    def _update(self, y: Json, inputs: Inputs, time: Time | None) -> Report:
-        report = self._take_one(self._streams, y, inputs, time, False)
-        streams = self._streams
-        if self._scalar is None and self._forecaster is None and streams.has_width and streams.width == 1:
-            if streams.records["rules"]["counter"][0]:
+            shortcut = self._shortcut
+            plain = type(y) in _NUMBERS and inputs is None and -1e308 < y < 1e308  # type: ignore[operator]
+            if shortcut is not None and plain and (report := shortcut.update(y, time)) is not None:  # type: ignore[arg-type]
                 return report
-            table = Table(0, np.zeros((1, 1)), math.nan, math.nan, engine.ORDINARY)
-            arrays = streams.records, streams.metrics, streams.covariances, table.rows, table.cells, 0
-            row, cell = (part.view(float).reshape(-1).data for part in (table.rows, table.cells))
-            self._scalar = entry_point(engine.run, *arrays), arrays, row, cell
-        return report
+            report = self._take_one(self._streams, y, inputs, time, False)
+            self._shortcut = shortcut or Shortcut.of(self._streams)
+            return report
 
     def _take_one(self, streams: Streams, y: Json, inputs: Inputs, time: Time | None, trial: bool) -> Report:
         try:
@@ -257,6 +231,9 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     ) -> float:
         """The score that `update` would give for the same arguments, regime switches aside. Nothing changes."""
         with self._lock:
+            plain = type(y) in _NUMBERS and inputs is None and -1e308 < y < 1e308  # type: ignore[operator]
+            if self._shortcut and plain and (score := self._shortcut.score(y, time)) is not None:  # type: ignore[arg-type]
+                return score
             return self._take_one(self._streams.select(_ONE_SLOT, copy_filters=False), y, inputs, time, True).score
 
     def run(
@@ -278,7 +255,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             Whether the rows are only history to learn from, so that they open no incident.
         """
         with self._lock:
-            self._scalar, run = None, self._run_filtered if self._forecaster else self._run_alone
+            self._shortcut, run = None, self._run_filtered if self._forecaster else self._run_alone
             reports, error = run(listed(ys), inputs, listed(time), engine.SILENT if silent else engine.ORDINARY)
         if error is not None:
             error.result = reports
@@ -355,7 +332,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         with self._lock:
             record = self._streams.records[0]
             self._streams.pause([record], start, end, record["pace"]["position"] if self.steps else -math.inf)
-            self._scalar = None
+            self._shortcut = None
 
     def configure(self, **options: object) -> None:
         """Changes the budget or the rules, and keeps what was learnt.
@@ -367,7 +344,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         """
         with self._lock:
             self._streams.configure(_ONE_SLOT, options)
-            self._scalar = None
+            self._shortcut = None
 
     def with_filter(self, filter: Filter) -> Self:
         """A copy that goes on with another filter, and keeps all that was learnt and any open incident.

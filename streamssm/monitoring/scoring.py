@@ -14,7 +14,7 @@ from streamssm.core.types import Array
 from streamssm.monitoring import calibration, metrics
 from streamssm.monitoring.detectors import errors, joint
 from streamssm.monitoring.detectors.errors import DETECTORS, DRIFT, OUTLIER, SHIFT
-from streamssm.monitoring.forecasters.baseline import SEASONAL, STEP
+from streamssm.monitoring.forecasters.baseline import REFERENCES, SEASONAL, STEP
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
 
@@ -31,11 +31,14 @@ SCORING = np.dtype(
         ("fit_at", "i8"),  # the count at which the tails are fitted again
         ("fitted_at", "i8"),
         ("joint_age", "f8"),
+        ("mean_size", "f8"),  # of the bounded one-step statistic
+        ("mean_square", "f8"),
         ("since_strange", "i8"),
         ("energy", "f8"),  # the recent mean square of the outlier statistic
         ("recent", "f8"),  # the greatest outlier statistic of the last few steps, discounted
         ("tail", "i8"),  # that finds the present step strangest
         ("statistic", "f8", (TAILS,)),
+        ("censored", "f8", (2 * SHIFT, 2)),  # at the last excursion's first step: each statistic, and what was counted
         ("tails", calibration.TAIL, (TAILS,)),
     ]
 )
@@ -57,6 +60,15 @@ def _share(settings: Record, tail: int, width: int) -> float:
 
 
 @routine
+def _quantum(metric: Record, detector: int, settings: Record) -> float:
+    """How much one count moves the STEP or the OUTLIER statistic."""
+    e, total = metric.errors, 0.0
+    for k in range(REFERENCES):
+        total += errors.weight(settings, k) / e.sd[k]
+    return metric.quantum * (1 / e.sd[STEP] if detector == STEP else total / e.unit[OUTLIER])
+
+
+@routine
 def refit(scoring: Record, own: Array, every: float, one_sided: bool, settings: Record) -> None:
     """Fits the tails again, and sets each one's limit from the budget."""
     width, total = len(own), 0.0
@@ -65,23 +77,50 @@ def refit(scoring: Record, own: Array, every: float, one_sided: bool, settings: 
     # While the stream is young its tails forget quickly, since its forecasts are still improving.
     keep = math.exp((scoring.fitted_at - scoring.count) / min(scoring.count + 1, settings.memory))
     scoring.fitted_at, scoring.fit_at = scoring.count, scoring.count + min(max(scoring.count // 16, 4), 128)
+    young_shape = settings.young_shape
+    if width == 1:
+        ratio = scoring.mean_size / math.sqrt(scoring.mean_square + 1e-300)
+        young_shape = min(
+            max(settings.x_slope * (0.797 - ratio) - 0.1, -0.1) + settings.x_se / math.sqrt(scoring.count + 1),
+            settings.x_maxshape,
+        )
     eagerness = 1 + settings.young_boost / (scoring.count + 50)
     scoring.threshold, e = math.log(every - 1), own[0].errors
     structure = settings.x_structure * max(1 - 2 * e.sd[STEP] / e.sd[3], 0.0) if width == 1 else 0.0
     for i in range(TAILS):
         tail, k, quantum = scoring.tails[i], OUTLIER if i == ENERGY else i // 2, 0.0
         if width == 1 and k < SHIFT and own[0].quantum:
-            quantum = own[0].quantum / e.sd[STEP if k == STEP else SEASONAL]
-        noise = 1.0 if width == 1 else 0.7 / math.sqrt(width)
-        prior = settings.young_shape if k < SHIFT else settings.x_mean_shape - 0.1
-        heaviest = settings.x_maxshape if width == 1 or i == 0 else settings.x_vshape
+            quantum = _quantum(own[0], k, settings)
+        noise = (1.0 if width == 1 else 0.7 / math.sqrt(width)) + settings.x_young / (scoring.count + 10)
+        prior, fewest = (young_shape if k < SHIFT else -0.1), settings.x_fewest
+        if k >= SHIFT:
+            fewest = 4 * errors.memory_of(settings, k)
+        if width > 1 and k >= SHIFT:  # the metrics may move as one
+            noise += (1 - noise) * 1_000 / (scoring.count + 1_000)
+        heaviest = (
+            settings.x_maxshape
+            if width == 1 or i == 0
+            else max(settings.x_vshape, min(5 / math.sqrt(scoring.count + 1), settings.x_maxshape))
+        )
         heaviest = heaviest if k < SHIFT else 0.0
         if i == ENERGY:
-            noise, heaviest, prior = 0.7 * noise, min(heaviest, settings.x_eshape), settings.x_eprior
-        calibration.fit(tail, keep, 0.0 if width == 1 else 1.0 - noise, noise, quantum, prior, heaviest, settings)
+            noise, heaviest, prior = 0.7 * noise, min(heaviest, settings.x_eshape), min(prior, settings.x_eprior)
+        calibration.fit(
+            tail,
+            keep,
+            0.0 if width == 1 else 1.0 - 0.7 / math.sqrt(width),
+            noise,
+            quantum,
+            prior,
+            heaviest,
+            fewest,
+            settings,
+        )
         credit = scoring.credit if k < SHIFT else max(scoring.credit, -DEBT_LIMIT)
         tail.bonus = (
-            math.log(max(_share(settings, i, width) / total, 1e-100) * (1 + one_sided) * eagerness)
+            math.log(
+                max(_share(settings, i, width) / total, 1e-100) * (1 + one_sided) * (eagerness if k < SHIFT else 1.0)
+            )
             + credit
             - settings.x_credit
             - structure
@@ -121,14 +160,14 @@ def _pool(scoring: Record, own: Array, covariances: Array, settings: Record) -> 
 
 
 @inline
-def _burst(scoring: Record, side: int, width: int, settings: Record) -> float:
+def _burst(scoring: Record, side: int, width: int, quantum: float, settings: Record) -> float:
     """The log return period of two outliers close together, if they were independent and so far out."""
     now, tail = scoring.statistic[side], scoring.tails[side]
     second, scoring.recent = min(now, scoring.recent), max(now, settings.x_window * scoring.recent)
-    usual = 1 - 1 / width
+    usual, second = 1 - 1 / width, max(second - quantum, 0.0)
     size = (second - usual) / (1 + (settings.burst_size - 1) / width**settings.x_power - usual)
     by_size = calibration.FAR * size if size < 1 else calibration.FAR * (1 + math.log(size))
-    return min(by_size, 2 * calibration.log_return_period(tail, second) + 1) + tail.bonus
+    return min(by_size, 2 * calibration.log_return_period(tail, second) + settings.x_pair) + tail.bonus
 
 
 @routine
@@ -147,7 +186,13 @@ def strangeness(scoring: Record, own: Array, covariances: Array, settings: Recor
             if depth > worst:
                 worst, scoring.tail = depth, i
     side = 2 * OUTLIER + (len(own) == 1 and own[0].errors.z[OUTLIER] < 0)
-    burst = _burst(scoring, side, len(own), settings)
+    burst = _burst(
+        scoring,
+        side,
+        len(own),
+        _quantum(own[0], OUTLIER, settings) if own[0].quantum and len(own) == 1 else 0.0,
+        settings,
+    )
     if burst > worst:
         worst, scoring.tail = burst, side
     for j in range(len(own)):
@@ -182,14 +227,26 @@ def score(scoring: Record, depth: float, width: int, settings: Record) -> float:
 
 
 @routine
-def learn(scoring: Record, covariances: Array, settings: Record) -> None:
+def learn(scoring: Record, covariances: Array, strange: bool, settings: Record) -> None:
     """Adds the present step to the tails and the covariances."""
     scoring.count += 1
     for i in range(TAILS):
         scoring.tails[i].total += 1
         # A mean rises slowly, and would otherwise lift its own tail on its way to the threshold.
         is_mean = 2 * SHIFT <= i < ENERGY
-        calibration.count(scoring.tails[i], min(scoring.statistic[i], settings.x_meancap if is_mean else np.inf))
+        cap = settings.x_meancap if is_mean else np.inf
+        if strange or (i == ENERGY and scoring.since_strange < min(8, scoring.count - 1)):
+            cap = min(cap, settings.x_censor * scoring.tails[i].top)
+        calibration.count(scoring.tails[i], min(scoring.statistic[i], cap), 1.0)
+        if strange and i < 2 * SHIFT:
+            scoring.censored[i, 0], scoring.censored[i, 1] = scoring.statistic[i], min(scoring.statistic[i], cap)
+    size, gain = (
+        min(max(scoring.statistic[0], scoring.statistic[1]), 3.0),
+        1 / min(scoring.count / 1.5 + 1, settings.memory),
+    )
+    if not strange:
+        scoring.mean_size += gain * (size - scoring.mean_size)
+        scoring.mean_square += gain * (size * size - scoring.mean_square)
     scoring.joint_age += 1
     for k in range(len(covariances)):
         largest = settings.error_bound
@@ -199,6 +256,15 @@ def learn(scoring: Record, covariances: Array, settings: Record) -> None:
         joint.learn(covariances[k], gain, (settings.error_bound / largest) ** 2)
         if scoring.count >= scoring.fit_at:
             joint.factorise(covariances[k], min(scoring.joint_age, settings.memory))
+
+
+@routine
+def learn_lone_outlier(scoring: Record, settings: Record) -> None:
+    """Counts the last excursion at its true size. It lasted one step, as those of heavy-tailed noise do."""
+    for i in range(2 * SHIFT):
+        calibration.count(scoring.tails[i], scoring.censored[i, 0], settings.x_lone)
+        calibration.count(scoring.tails[i], scoring.censored[i, 1], -1.0)
+    scoring.fit_at = 0
 
 
 @routine

@@ -78,11 +78,16 @@ class Streams:
     # Slots.
 
     def grow(self, capacity: int) -> None:
-        old, n = (self.records, self.metrics, self.covariances), len(self.records)
-        self.records = np.zeros(capacity, STREAM)
-        self._allocate_metrics(self.width)
-        for before, after in zip(old, (self.records, self.metrics, self.covariances), strict=True):
-            as_bytes(after)[:n] = as_bytes(before)
+        """Makes room in place, so that a large bank is never held twice; or in a copy, if its arrays are shared."""
+        n = len(self.records)
+        for name in ("records", "metrics", "covariances"):
+            array = vars(self).pop(name)
+            try:
+                array.resize((capacity, *array.shape[1:]))
+            except ValueError:
+                array, old = np.zeros((capacity, *array.shape[1:]), array.dtype), array
+                as_bytes(array)[:n] = as_bytes(old)
+            setattr(self, name, array)
         self.keys += [None] * (capacity - n)
         self.forecasters += [None] * (capacity - n)
 

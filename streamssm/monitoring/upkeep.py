@@ -1,15 +1,19 @@
 """The slow and rare work of a stream, done between its rows: the first fit, the test for a change, seasons and jobs."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from streamssm._jit.as_written import kernel, routine
+from streamssm._jit.decorators import entry_point
 from streamssm._jit.scratch import scratch
 from streamssm.core.types import Array
 from streamssm.monitoring import metrics, rules
 from streamssm.monitoring.detectors import changes
 from streamssm.monitoring.detectors.breaks import fit_line
+from streamssm.monitoring.engine import STREAM
 from streamssm.monitoring.forecasters import discovery, history, jobs, smoothers
 from streamssm.monitoring.forecasters.baseline import LOCAL, REFERENCES, SEASONAL, STEP
 from streamssm.monitoring.incidents import NONE
@@ -55,18 +59,21 @@ def _start(metric: Record, pace: Record) -> None:
         b.smoothers.level[i] = b.local + smoothers.LEVEL_GAINS[i] * (clean[n - 1] - b.local)
     b.smoothers.best = 5 if moves < b.mean_loss else 1
     for k in range(REFERENCES):
-        e.variance[k], e.age[k] = 2 * (min(moves, b.mean_loss) if k == STEP else b.mean_loss), n
+        e.variance[k], e.age[k] = (
+            2 * (b.line_loss if b.growth else min(moves, b.mean_loss) if k == STEP else b.mean_loss),
+            n,
+        )
     e.raw_variance[1], e.raw_age, e.roughness = 16.0, 4.0, 1.0
 
 
 @routine
-def _confirm(s: Record, metric: Record) -> None:
+def _confirm(s: Record, metric: Record, width: int) -> None:
     """Tests for a lasting change. The price grows with the stream's age, and with its recent changes."""
     c, b, e = metric.changes, metric.baseline, metric.errors
     age = min(metric.seen, rules.every(s.rules, s.pace))
-    price = (2 + s.settings.change_price * math.log(age)) * (1 + c.change_rate / 10)
+    price = (2 + s.settings.change_price * math.log(age * width)) * (1 + c.change_rate / 10)
     # How curved the stream may be without a change: less during an excursion, not at all if it has long been flat.
-    degree = 0 if c.flatness > 0.6 else 1 if s.episode.away else 2
+    degree = 0 if c.flatness > 0.6 else 1 if s.episode.quiet < min(s.settings.x_degree, s.scoring.count) else 2
     floor = 0.1 * max(metric.usual_move, e.floor)
     if changes.confirm(c, b, s.pace.phase - s.pace.elapsed, degree, price, floor, metric.quantum):
         if changes.recurs(c, b.seasons[0].period if b.season_count else 0.0):
@@ -84,15 +91,20 @@ def _compiled_work(streams: Array, all_metrics: Array, k: int) -> int:
         if m.due & START:
             _start(m, s.pace)
         if m.due & CONFIRM:
-            _confirm(s, m)
+            _confirm(s, m, all_metrics.shape[1])
         m.due &= ~(START | CONFIRM)
         left |= m.due
     return left | s.pace.in_doubt | s.incidents.event_count
 
 
+@cache
+def _entry() -> Callable[[Array, Array, int], int]:
+    return entry_point(_compiled_work, np.zeros(0, STREAM), np.zeros((0, 1), metrics.METRIC), 0)
+
+
 def catch_up(streams: Array, all_metrics: Array, k: int) -> bool:
     """Does all that stream k is due. Returns whether its last row brought events."""
-    if not _compiled_work(streams, all_metrics, k):
+    if not _entry()(streams, all_metrics, k):
         return False
     s, own = streams[k], all_metrics[k]
     if s["pace"]["in_doubt"]:
@@ -158,17 +170,14 @@ def review_seasons(s: Record, own: Array, j: int) -> None:
     b["age"] = max(min(b["age"], 2 * period), 16)
     e["last"], e["raw"] = b["smoothers"]["level"][0], 0.0
     own[j]["excursion"]["former_until"] = own[j]["excursion"]["count"] = 0
-    b["jobs"]["bursts"]["period"] = np.where(
-        b["jobs"]["bursts"]["period"] == period * step, 0, b["jobs"]["bursts"]["period"]
-    )
-    jobs.schedule(b["jobs"], step)
+    jobs.keep_narrow(b["jobs"], step)
 
 
 def _note_burst(s: Record, metric: Record) -> None:
     pace, burst = s["pace"], metric["excursion"]["burst"]
     step, age = pace["step"] or 1.0, pace["position"] - pace["first"]
     periods = (discovery.in_use(metric["baseline"])["period"][:1] * step).tolist() + _declared(s)
-    periods += [3_600, DAY, 7 * DAY, *jobs.MONTHLY] * bool(pace["dated"])
+    periods += [3_600, DAY, 7 * DAY, *jobs.MONTHLY] if pace["dated"] else [n * step for n in discovery.USUAL_DAYS]
     periods = [p for p in periods if p != MONTH and (p >= 7 * step or (p < 0 and step <= DAY))]
     # What comes in the first cycle of a declared season is a part of it.
     month_end = (np.datetime64(int(burst["start"] // DAY) + 3, "D").item().day <= 3) if pace["dated"] else False

@@ -18,7 +18,7 @@ from streamssm.filters.gaussian.matrices import StepMatrices
 from streamssm.filters.gaussian.moments import Lagged, Moments
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother, FixedPointSmoother
 from streamssm.filters.output import RunOutput
-from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, run, update
+from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, outlook, run, update
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import noise_factor
@@ -136,6 +136,7 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         elif work.p == 1 and self._matrices.are_constant:
             self._matrices.load_constant(work)
             self._shortcut = MethodType(_compiled_update(), work.buffer)  # quicker to call than a partial
+            self._outlook = MethodType(outlook, work.buffer)
         return logp
 
     def _feed_smoothers(self, y: Array, rows: Rows) -> None:

@@ -157,6 +157,27 @@ def update(buffer: Array, y: float) -> float:
 
 
 @kernel
+def outlook(buffer: Array) -> tuple[float, float]:
+    """The mean Z (T a + c) + d and the variance Z (T P T' + Q) Z' + H of the scalar that `update` takes next.
+
+    The state stays as it is. Both are NaN while it has a diffuse or wide part.
+    """
+    base = address(buffer)
+    k = view(base)
+    if k.flags[ROWS] or not k.flags[MOVES]:
+        return math.nan, math.nan
+    if not (k.flags[STEADY] and k.flags[FORECASTING]):  # or else the last step has left the variance
+        remember(base)
+        predict_cov(base)
+        forecast_variances(base)
+        undo(base)
+        k.flags[FORECASTING] = 1
+    predict_mean(base)
+    forecast_means(base)
+    return k.forecast_mean[0], k.forecast_var[0]
+
+
+@kernel
 def set_measure_from(buffer: Array, features: Array, weights: Array) -> None:
     """A scalar observation's design, offset and noise, side by side, become features @ weights."""
     k = view(address(buffer))

@@ -35,7 +35,8 @@ CHANGES = np.dtype(
         ("change_rate", "f8"),  # recent changes, discounted
         ("flatness", "f8"),  # the recent share of steps at which a slow level forecast best
         ("suspect_until", "i8"),  # the count up to which a break is looked for
-        # A change that has been confirmed and not yet reported:
+        # The last change found, until an incident takes it up:
+        ("confirmed", "i8"),  # the count at which it was found
         ("kind", "i8"),
         ("onset", "f8"),
         ("size", "f8"),  # the jump, the change of slope, or the ratio of standard deviations
@@ -123,7 +124,7 @@ def confirm(
         latest = median_of_three(x[n - 1], x[n - 2], x[n - 3])
         if (latest - old - old_slope * (n - 2 - at)) / size < 0.4 and n - at < 2 * LASTS[kind]:
             return False
-    changes.kind, changes.size = kind, size
+    changes.kind, changes.size, changes.confirmed = kind, size, changes.count
     changes.start = first + at
     changes.onset = changes.position[changes.start % WINDOW]
     return True

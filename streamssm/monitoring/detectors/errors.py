@@ -54,6 +54,13 @@ def weight(settings: Record, reference: int) -> float:
     return settings.seasonal_weight if reference == SEASONAL else settings.range_weight
 
 
+@inline
+def memory_of(settings: Record, detector: int) -> float:
+    if detector == SHIFT:
+        return settings.shift_memory
+    return settings.drift_memory if detector == DRIFT else settings.spread_memory
+
+
 @routine
 def set_scales(errors: Record, widening: float, settings: Record) -> None:
     """Sets the scales for the present row, whose one-step variance is `widening` times the usual one."""
@@ -64,16 +71,14 @@ def set_scales(errors: Record, widening: float, settings: Record) -> None:
     for k in range(REFERENCES):
         e.bound[k] = settings.error_bound * e.sd[k]
     # A mean of gain g varies at least as that of white noise does, and more cannot be ruled out while it is young.
-    e.unit[STEP], e.unit[OUTLIER] = 1.0, max(math.sqrt(e.raw_variance[OUTLIER]), 1.0)
+    e.unit[STEP], e.unit[OUTLIER] = 1.0, max(math.sqrt(e.raw_variance[OUTLIER]), 2.0)
     for k in range(SHIFT, DETECTORS):
-        memory = (
-            settings.shift_memory if k == SHIFT else settings.drift_memory if k == DRIFT else settings.spread_memory
-        )
+        memory = memory_of(settings, k)
         e.unit[k] = math.sqrt(max(e.raw_variance[k], 0.3 / memory) + (memory / (e.raw_age + 1)) ** 2)
 
 
 @routine
-def measure(errors: Record, baseline: Record, x: float, position: float, settings: Record) -> None:
+def measure(errors: Record, baseline: Record, x: float, position: float, tie_rate: float, settings: Record) -> None:
     """Finds each detector's statistic for the value x."""
     e, total = errors, 0.0
     for k in range(REFERENCES):
@@ -85,7 +90,9 @@ def measure(errors: Record, baseline: Record, x: float, position: float, setting
     e.raw[DRIFT] += (slow - e.raw[DRIFT]) / settings.drift_memory
     move = abs(x - baseline.effect - baseline.growth - e.last) / max(math.sqrt(e.variance[STEP]), e.floor)
     e.last = x - baseline.effect
-    e.roughness += (min(max(move, LEAST_MOVE), settings.error_bound) - e.roughness) / settings.spread_memory
+    e.roughness += (
+        min(max(move, LEAST_MOVE, tie_rate**2), settings.error_bound) - e.roughness
+    ) / settings.spread_memory
     e.raw[SPREAD] = math.log(e.roughness) - e.usual_roughness
     for k in range(DETECTORS):
         if k < SHIFT or abs(e.z[k]) < 1.5:
@@ -94,25 +101,28 @@ def measure(errors: Record, baseline: Record, x: float, position: float, setting
 
 
 @routine
-def learn(errors: Record, settings: Record) -> None:
+def learn(errors: Record, strange: bool, settings: Record) -> None:
     """Adds the present row to the long-run sizes."""
     e = errors
     for k in range(REFERENCES):
         e.age[k] += 1
-        square = min(abs(e.error[k]), e.bound[k]) ** 2
+        square = min(abs(e.error[k]), e.bound[k] / (1 + strange)) ** 2
         e.variance[k] += (square - e.variance[k]) * _gain(e.age[k], settings.memory)
     e.raw_age += 1
     gain = _gain(e.raw_age, settings.memory)
     e.usual_roughness += gain * clip(e.raw[SPREAD], settings.mean_bound * e.unit[SPREAD])
     for k in range(OUTLIER, DETECTORS):
-        bound = settings.error_bound if k == OUTLIER else settings.mean_bound
+        bound = settings.error_bound if k == OUTLIER and not strange else settings.mean_bound
         e.raw_variance[k] += (clip(e.raw[k], bound * e.unit[k]) ** 2 - e.raw_variance[k]) * gain
 
 
 @routine
-def forget_means(errors: Record) -> None:
+def forget_means(errors: Record, also_spread: bool) -> None:
     """Empties the moving means, which would otherwise go on telling of an excursion that is over."""
-    errors.raw[SHIFT] = errors.raw[DRIFT] = errors.z[SHIFT] = errors.z[DRIFT] = 0.0
+    for k in range(SHIFT, SPREAD + also_spread):
+        errors.raw[k] = errors.z[k] = 0.0
+    if also_spread:
+        errors.roughness = math.exp(errors.usual_roughness)
 
 
 @inline

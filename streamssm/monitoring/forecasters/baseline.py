@@ -52,8 +52,11 @@ def long_level(baseline: Record) -> float:
 
 
 @routine
-def predict(baseline: Record, pace: Record, noise: float) -> None:
-    """Fills in the references for the present row. `noise` is the standard deviation of a one-step error."""
+def predict(baseline: Record, pace: Record, noise: float, swing: float) -> None:
+    """Fills in the references for the present row. `noise` is the standard deviation of a one-step error.
+
+    A seasonal effect beyond `swing` is a narrow peak, which even the RANGE reference has to expect.
+    """
     b = baseline
     b.ahead = pace.elapsed - b.learnt_at
     b.effect = b.slack_below = b.slack_above = 0.0
@@ -68,8 +71,8 @@ def predict(baseline: Record, pace: Record, noise: float) -> None:
     moved = b.effect + b.growth * b.ahead
     b.expected[STEP] = smoothers.forecast(b.smoothers, b.smoothers.best, b.ahead) + moved
     b.expected[LOCAL] = b.local + moved
-    b.expected[RANGE] = long_level(b)
-    b.expected[SEASONAL] = b.expected[RANGE] + b.effect
+    b.expected[SEASONAL] = long_level(b) + b.effect
+    b.expected[RANGE] = b.expected[SEASONAL] - clip(b.effect, swing)
 
 
 @routine

@@ -13,7 +13,8 @@ from streamssm.monitoring.pace import DAY, YEAR
 from streamssm.monitoring.settings import Record
 
 # Steps in a day or a week at the usual spacings, and months in a year. They settle close calls without dates.
-USUAL_PERIODS = [1_440, 288, 24, 168, 96, 48, 144, 720, 2_880, 5_760, 8_640, 2_016, 10_080, 672, 336, 7, 12]
+USUAL_DAYS = [1_440, 288, 24, 96, 48, 144, 720, 2_880, 5_760, 8_640]
+USUAL_PERIODS = [*USUAL_DAYS, 168, 2_016, 10_080, 672, 336, 7, 12]
 FEWEST_CELLS = 8  # in a cycle that is found from means of several steps
 MOST_CYCLES = 7  # behind a first shape
 RARE_SEARCH = 8_192  # the most cells between two searches of a ring
@@ -65,7 +66,7 @@ def _follow_declared(baseline: Record, pace: Record, declared: list[float]) -> i
 
 def _search(baseline: Record, pace: Record, ring: int) -> bool:
     """Drops, corrects and adds seasons by what one ring shows. Returns whether any changed."""
-    changed = False
+    changed = added = False
     for i in reversed(range(baseline["season_count"])):
         season = baseline["seasons"][i]
         if season["age"] >= 1.5 and season["benefit"] < 0:
@@ -76,7 +77,7 @@ def _search(baseline: Record, pace: Record, ring: int) -> bool:
             _drop(baseline, i)
             _add(baseline, pace, better)
             return True
-    while baseline["season_count"] < seasons.MOST and (found := _new_period(baseline, pace, ring)):
+    while not changed and baseline["season_count"] < seasons.MOST and (found := _new_period(baseline, pace, ring)):
         _add(baseline, pace, found)
         sizes = {
             float(season["period"]): season["shape"][: season["bins"]].var(dtype=float) for season in in_use(baseline)
@@ -87,8 +88,8 @@ def _search(baseline: Record, pace: Record, ring: int) -> bool:
             for period in sorted([*parts, found.length], reverse=True):
                 _drop(baseline, list(sizes).index(period))
             _add(baseline, pace, found)
-        changed = True
-    return changed
+        added = True
+    return changed or added
 
 
 def _preferred(pace: Record, estimate: float, others: list[float]) -> list[float]:
@@ -105,7 +106,7 @@ def _new_period(baseline: Record, pace: Record, ring: int) -> Period | None:
         for day in known:
             week = 7 * day
             fits = FEWEST_CELLS * width <= week and not any(other > 4 * day for other in known)
-            if fits and lags.dips(round(week / width), periods.HINTED_EVIDENCE):
+            if fits and lags.dips(round(week / width), periods.HINTED_EVIDENCE) and lags.beats_days(day / width):
                 return Period(week, np.inf)
         if (found := lags.period()) and (ring == 0 or found.length >= FEWEST_CELLS):
             found = Period(found.length * width, found.error * width)
@@ -120,7 +121,7 @@ def _new_period(baseline: Record, pace: Record, ring: int) -> Period | None:
 def _corrected(baseline: Record, pace: Record, ring: int, i: int) -> Period | None:
     """A better period for season i, if the lag of many cycles rules out the present one."""
     season, width = baseline["seasons"][i], int(WIDTHS[ring])
-    period, error = season["period"] / width, season["period_error"] / width
+    period, error = season["period"] / width, (season["period_error"] or 0.05 * season["period"]) / width
     cycles = int(min(baseline["history"]["filled"][ring], CELLS) / CYCLES / (period + error))
     cycles = min(cycles, int(period / (4 * error))) if error else 0
     if cycles < 1 or period < 4 or (0.2 / cycles > error and cycles > 8):
@@ -131,11 +132,11 @@ def _corrected(baseline: Record, pace: Record, ring: int, i: int) -> Period | No
     if not lags.dips(lag, periods.HINTED_EVIDENCE):
         return None
     found = Period(*(part * width / cycles for part in lags.locate(lag)))
-    if found.error >= season["period_error"] and abs(found.length - season["period"]) < 1.5 * found.error:
+    if found.error >= error * width and abs(found.length - season["period"]) < 1.5 * found.error:
         return None
     season["period_error"] = found.error
     length = periods.rounded(found, _preferred(pace, found.length, []))
-    stands = abs(found.length - season["period"]) <= found.error * (1.5 if season["period"] % 1 == 0 else 0.5)
+    stands = abs(found.length - season["period"]) <= found.error / 2
     return None if stands or length == season["period"] else Period(length, found.error)
 
 
@@ -230,7 +231,13 @@ def _level_with_seasons(baseline: Record, pace: Record, ring: int) -> float:
         baseline["local"], baseline["cycle_level"] = np.median(x[-32:]), np.median(x[-longest:])
         baseline["smoothers"]["level"], baseline["smoothers"]["slope"] = np.median(x[-3:]), 0.0
         baseline["smoothers"]["age"] = 3
-    return float(losses[0] if growing else losses[1])
+    left, first = float(losses[0] if growing else losses[1]), in_use(baseline)[in_use(baseline)["cycles"] == 1]
+    if (
+        len(first) and first["age"].min() < 1
+    ):  # one cycle fits itself exactly, so the noise is judged from the raw values
+        raw = np.nan_to_num(np.diff(history.series(baseline["history"], 0)[0], 2))
+        left += 2 * (np.median(abs(raw)) / 1.65) ** 2 + 0.002 * first["shape"][0, : first["bins"][0]].var(dtype=float)
+    return left
 
 
 def _bounded_variance(errors: Array) -> float:

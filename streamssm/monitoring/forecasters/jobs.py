@@ -12,6 +12,7 @@ from streamssm.monitoring.settings import Record
 
 KEPT = 24
 LIKENESS = 1.5  # two bursts are alike if their sizes are within this factor
+NARROW = 0.05  # of its period
 ALLOWANCE = 1.5  # a job may be this many times as large as it last was
 # The values of `period` that stand for monthly rules.
 SAME_DAY, BEFORE_MONTH_END, BEFORE_LAST_WEEKDAY, AFTER_FIRST_WEEKDAY = MONTHLY = (-1.0, -2.0, -3.0, -4.0)
@@ -24,6 +25,8 @@ BURST = np.dtype(
         ("high", "f8"),
         ("period", "f8"),  # 0 until it has repeated
         ("misses", "i8"),
+        ("hits", "i8"),  # times that it has come as expected
+        ("is_narrow", "i8"),  # if so, it is left out of the history, in which it would be blurred
     ]
 )
 JOBS = np.dtype(
@@ -57,6 +60,22 @@ def _size(bursts: Record) -> Record:
     return np.where(bursts["high"] > -bursts["low"], bursts["high"], bursts["low"])
 
 
+def _is_narrow(bursts: Record) -> Record:
+    return (bursts["period"] < 0) | (bursts["end"] - bursts["start"] < NARROW * bursts["period"])
+
+
+def keep_narrow(jobs: Record, step: float) -> None:
+    """Forgets the broad jobs, which a season that has just been found describes better."""
+    jobs["bursts"]["period"] *= _is_narrow(jobs["bursts"])
+    schedule(jobs, step)
+
+
+def proven_periods(jobs: Record, step: float) -> list[float]:
+    """The periods, in steps, of the jobs that have come as expected more than once. Months have none."""
+    bursts = jobs["bursts"]
+    return list(bursts["period"][(bursts["period"] > 0) & (bursts["hits"] > 1)] / step)
+
+
 def note(jobs: Record, burst: Record, periods: list[float], declared: list[float], step: float) -> None:
     """Keeps an excursion that has ended, as a job if a like one came one of the `periods` before it.
 
@@ -86,7 +105,7 @@ def close_window(jobs: Record, now: float, step: float) -> None:
     """Moves the job that was expected on by a period. It is forgotten if it stays away twice."""
     job, seen = jobs["bursts"][jobs["next"]], jobs["seen"]
     came = _size(seen) / _size(job) > 1 / LIKENESS**2
-    job["misses"] = 0 if came else job["misses"] + 1
+    job["misses"], job["hits"] = 0 if came else job["misses"] + 1, job["hits"] + came
     later = _later(job["start"], job["period"])
     job["start"], job["end"] = later, later + job["end"] - job["start"]
     if job["misses"] >= 2 or _later(job["end"], job["period"]) < now:
@@ -101,7 +120,7 @@ def schedule(jobs: Record, step: float) -> None:
     starts = {i: _later(job["start"], job["period"]) for i, job in enumerate(jobs["bursts"]) if job["period"]}
     if starts:
         jobs["next"] = first = min(starts, key=starts.__getitem__)
-        start, end, low, high, period, _ = jobs["bursts"][first].tolist()
-        margin = _tolerance(period, step)
+        start, end, low, high, period, *_ = jobs["bursts"][first].tolist()
+        margin, is_narrow = _tolerance(period, step), _is_narrow(jobs["bursts"][first])
         start, end = starts[first] - margin, starts[first] + end - start + margin
-        jobs["window"] = start, end, ALLOWANCE * low, ALLOWANCE * high, period, 0
+        jobs["window"] = start, end, ALLOWANCE * low, ALLOWANCE * high, period, 0, 0, is_narrow

@@ -135,6 +135,11 @@ class Lags:
             return False
         return bool(min(self.depth[lag], DEEPEST) > evidence * math.sqrt(2 / self.freedom(lag)))
 
+    def beats_days(self, day: float) -> bool:
+        """Whether the series repeats better after seven of these lags than after three or four."""
+        week, *days = self._between(day * np.array([7, 3, 4]))
+        return bool(week < 0.85 * min(days))
+
     def freedom(self, lag: int) -> float:
         """How many independent differences stand behind d(lag): fewer if they are smooth, or if few values matter."""
         if lag not in self._freedoms:

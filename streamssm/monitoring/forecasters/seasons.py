@@ -11,6 +11,7 @@ from streamssm.monitoring.settings import Record
 MOST = 3
 BINS = 1_440  # a day of minutes; in a longer cycle, steps share a bin
 SHARPENING = 2  # cycles for which a shape that was made from means of several steps counts as blurred
+EDGE = 1.5  # a blurred peak is lower than the true one, so a value may lie this much further out
 
 SEASON = np.dtype(
     [
@@ -60,9 +61,11 @@ def slack(season: Record, noise: float) -> tuple[float, float]:
     reach = season.blur if season.age < SHARPENING else int(season.bins != season.period)
     if reach == 0:
         return 0.0, 0.0
-    before = season.shape[_wrapped(season, int(season.place) - reach + 1 - (reach > 1))] - season.mean - season.effect
-    after = season.shape[_wrapped(season, math.ceil(season.place) + reach - (reach == 1))] - season.mean - season.effect
-    return min(min(before, after) + 2 * noise, 0.0), max(max(before, after) - 2 * noise, 0.0)
+    below = above = 0.0
+    for i in range(int(season.place) - reach, math.ceil(season.place) + reach + 1):
+        other = season.shape[_wrapped(season, i)] - season.mean - season.effect
+        below, above = min(below, other), max(above, other)
+    return (EDGE * below, EDGE * above) if above - below > 5 * noise else (0.0, 0.0)
 
 
 @routine
