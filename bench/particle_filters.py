@@ -147,7 +147,26 @@ def part_rows(ys):
             yield Row(f"{name} filter, {type(model.obs).__name__}, 10,000 particles", ours, "bootstrap", blind, UNIT)
 
 
+def sqmc_rows(ys):
+    """The variance of the log-likelihood of 100 rows over 200 seeds, at 1,024 particles, and what a step costs."""
+    models = {
+        "volatility": STOCK,
+        "NumPy Custom model": NUMPY_STOCK,
+        "two linear states": ssm.LinearGaussian([[0.4, 0.16], [0.16, 0.4]], np.eye(2), 1.0, 1.0),
+        "local trend": ssm.Model(ssm.Trend(0.1, 0.01), ssm.Gaussian(1.0), initial=(0.0, 1.0)),
+    }
+    quasi = partial(ssm.ParticleFilter, sampler="sqmc")
+    for name, model in models.items():
+        y = ys[:100] if model in (STOCK, NUMPY_STOCK) else model.simulate(100, seed=1).y
+        ours, plain = (
+            np.var([make(model, n_particles=1024, seed=seed).run(y).logp.sum() for seed in range(200)], ddof=1)
+            for make in (quasi, ssm.ParticleFilter)
+        )
+        yield Row(f"SQMC, {name}", 1e3 * ours, "SMC", 1e3 * plain, "variance of the log-likelihood, thousandths", 10)
+        yield Row(f"SQMC, {name}, time", cost(model, y, 1024, make=quasi), "SMC", cost(model, y, 1024), UNIT)
+
+
 def rows():
     ys = returns()
-    for group in (peer_rows, machine_rows, part_rows):
+    for group in (peer_rows, machine_rows, part_rows, sqmc_rows):
         yield from group(ys)

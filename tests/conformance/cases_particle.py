@@ -31,6 +31,7 @@ CASES = [
         outside_support=21,
     ),
     case("particle-custom", ssm.ParticleFilter, WALK, own_code=True),
+    case("sqmc-trend", ssm.ParticleFilter, ssm.Model(ssm.Trend(0.3, 0.05), ssm.Gaussian(1.0)), {"sampler": "sqmc"}),
     case("auxiliary-vector", ssm.AuxiliaryFilter, ssm.Model(ssm.Level(0.5, dim=2), ssm.Gaussian([[1, 0.5], [0.5, 1]]))),
     case("auxiliary-own-family", ssm.AuxiliaryFilter, ssm.Model(ssm.AR(1, [0.8], 0.3), Logistic(0.6)), own_code=True),
 ]

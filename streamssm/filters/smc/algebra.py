@@ -11,6 +11,9 @@ from streamssm.particles import log
 from streamssm.particles._linear import NO_PARENTS, affine
 from streamssm.particles._threads import share
 
+# Where a move's normals come from: the key of a stream, or a generator that supplies them.
+Noise = int | np.random.Generator
+
 
 def plain(array: Array) -> Array:
     """The one kind of array that the kernels are compiled for."""
@@ -73,10 +76,12 @@ class Affine:
         self.matrix, self.shift = plain(matrix), plain(shift)
         self.factor = np.empty((len(matrix), 0, 1)) if cov is None else plain(root(cov))
 
-    def __call__(self, state: Array, key: int = 0, parents: Array = NO_PARENTS, out: Array | None = None) -> Array:
-        state = plain(state)
+    def __call__(self, state: Array, noise: Noise = 0, parents: Array = NO_PARENTS, out: Array | None = None) -> Array:
+        state, arrays, key = plain(state), (self.matrix, self.shift, self.factor), noise
         result = np.empty((len(self.matrix), state.shape[1])) if out is None else out
-        arrays = self.matrix, self.shift, self.factor
+        if isinstance(noise, np.random.Generator):
+            normals = noise.standard_normal((self.factor.shape[1], state.shape[1]))
+            arrays, key = (self.matrix, Affine(self.factor, self.shift)(normals), np.empty((len(result), 0, 1))), 0
         share(lambda start, stop: affine(*arrays, state, parents, key, result, start, stop), state.shape[1])
         return result
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
-from streamssm.filters.smc.algebra import Affine, apply, product, total, transposed, whitening
+from streamssm.filters.smc.algebra import Affine, Noise, apply, product, total, transposed, whitening
 from streamssm.filters.smc.scalar_guide import DEFENSIVE, HALVINGS, NEAR, NEWTON_STEPS, draw_guided, look_ahead
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
@@ -38,7 +38,7 @@ class Guide(ABC):
         """log p(y | parent)"""
 
     @abstractmethod
-    def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
+    def propose(self, y: Array, state: Array, noise: Noise, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         """The new states and their log weights."""
 
 
@@ -70,9 +70,9 @@ class GaussianGuide(Guide):
         errors *= errors
         return self.log_peak - 0.5 * total(errors)
 
-    def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
+    def propose(self, y: Array, state: Array, noise: Noise, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         shift = self.move.shift + apply(self.gain, (y - self.expected.shift)[self.seen])
-        return self._guided_move.shifted(shift)(state, key), self.lookahead(y, state)
+        return self._guided_move.shifted(shift)(state, noise), self.lookahead(y, state)
 
 
 class MixtureGuide(Guide):
@@ -82,13 +82,13 @@ class MixtureGuide(Guide):
         widened = self.p | {"vars": self.p["vars"] + self.signal_cov[0]}
         return self.family.log_density(y, self.expected(state), widened)
 
-    def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
+    def propose(self, y: Array, state: Array, noise: Noise, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         p, log_weights, n, draws = self.p, self.lookahead(y, state), state.shape[1], rng()
         variances, errors = p["vars"] + self.signal_cov[0], y - self.expected(state) - p["means"]
         shares = p["weights"] / np.sqrt(2 * np.pi * variances) * exp(-0.5 * errors**2 / variances - log_weights)
         part = (draws.random(n) >= np.cumsum(shares[:-1], axis=0)).sum(axis=0), np.arange(n)
         mean, var = (np.broadcast_to(p[name], shares.shape)[part] for name in ("means", "vars"))
-        new = self.move(state, key)
+        new = self.move(state, noise)
         misses = (y - self.measure(new) - draws.normal(mean, np.sqrt(var))) / (var + self.signal_cov[0])
         return Affine(self.cross_cov, new)(misses), log_weights
 
@@ -129,8 +129,8 @@ class LaplaceGuide(Guide):
         mode, _, log_root = self._mode(y, expected)
         return np.fmax(self._log_posterior(y, mode, expected) - log_root, -np.inf)  # NaN is impossible
 
-    def propose(self, y: Array, state: Array, key: int, rng: Callable[[], Generator]) -> tuple[Array, Array]:
-        expected, new, draws = self.expected(state), self.move(state, key), rng()
+    def propose(self, y: Array, state: Array, noise: Noise, rng: Callable[[], Generator]) -> tuple[Array, Array]:
+        expected, new, draws = self.expected(state), self.move(state, noise), rng()
         u, log_weights = self._draw(
             y, expected, draws.standard_normal(expected.shape), draws.random(expected.shape[1:])
         )

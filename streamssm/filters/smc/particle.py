@@ -6,6 +6,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.filter import RESAMPLE, CloudFilter
+from streamssm.filters.smc.quasi import ordered_parents, quasi_dynamics
 from streamssm.models.base import BaseModel
 from streamssm.models.families import Family
 from streamssm.models.systems.linear import LinearSystem
@@ -25,6 +26,9 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         Errors shrink with its square root.
     seed : int or numpy.random.Generator, optional
         It fixes the output to the bit, for any number of threads.
+    sampler : {"smc", "sqmc"}, default "smc"
+        "sqmc" is sequential quasi-Monte Carlo (Gerber and Chopin 2015), whose errors are far smaller for a model of few
+        states. It resamples at every step in its own way, and does best when `n_particles` is a power of 2.
     proposal : {"bootstrap", "guided"}, default "bootstrap"
         Whether particles take the model's own move, or one that looks at y, which is optimal for Gaussian and mixture
         noise.
@@ -55,6 +59,7 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         *,
         n_particles: int = 1_000,
         seed: Seed = None,
+        sampler: str = "smc",
         proposal: str = "bootstrap",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
@@ -69,6 +74,11 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
             history=history, freq=freq, snap=snap, late=late,
         )  # fmt: skip
         self._guided = self._is_guided(proposal)
+        if not isinstance(sampler, str) or sampler not in ("smc", "sqmc"):
+            raise ValueError(f"sampler must be 'smc' or 'sqmc', not {sampler!r}")
+        if sampler == "sqmc" and (resampling != "systematic" or ess_threshold not in (0.5, 1)):
+            raise ValueError("sampler='sqmc' resamples at every step, in order; leave out resampling and ess_threshold")
+        self._quasi = quasi_dynamics(self._dynamics, self._n) if sampler == "sqmc" else None
         system = self._dynamics.system
         self._admits = system.admits if isinstance(system, LinearSystem) and system.obs_dim == 1 else None
         self._admits_all = isinstance(system, LinearSystem) and type(system.obs).invalid is Family.invalid
@@ -77,9 +87,11 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
 
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         parents = NO_PARENTS
-        if cloud.is_uneven(self._ess_threshold):
+        if self._quasi is not None:
+            parents = ordered_parents(cloud, self._bound.state_dim, key + RESAMPLE) if cloud.started else NO_PARENTS
+        elif cloud.is_uneven(self._ess_threshold):
             parents = cloud.resample(self._resampling, key + RESAMPLE)
-        return cloud.propagate(self._dynamics, y, step, key, parents, self._guided), parents
+        return cloud.propagate(self._quasi or self._dynamics, y, step, key, parents, self._guided), parents
 
     def _accept(self, values: Array, step: Step) -> float:
         logp = super()._accept(values, step)

@@ -34,10 +34,11 @@ class StaticStates:
 
 
 def distinct_values(direction: Array, state: Array, weights: Array) -> float:
-    """The effective number of distinct values of direction′x. Resampling keeps copies of a particle side by side."""
+    """The effective number of distinct values of direction′x."""
     with np.errstate(all="ignore"):
-        same = abs(np.diff(direction @ state)) <= 1e-12 * abs(state[:, 1:]).max(axis=0)
-    return float(1 / np.square(np.bincount(np.append(0, np.cumsum(~same)), weights)).sum())
+        order = (values := direction @ state).argsort()
+        same = np.diff(values[order]) <= 1e-12 * abs(state).max(axis=0)[order[1:]]
+    return float(1 / np.square(np.bincount(np.append(0, np.cumsum(~same)), weights[order])).sum())
 
 
 def _basis(columns: Array) -> Array:

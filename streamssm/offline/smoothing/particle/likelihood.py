@@ -28,6 +28,7 @@ def particle_loglik(
     seed: Seed = None,
     *,
     proposal: str = "auto",
+    sampler: str = "smc",
     replicates: int = REPLICATES,
 ) -> tuple[float, float]:
     """The log of the mean likelihood of independent filters, each of `n_draws` particles, and its standard error."""
@@ -35,7 +36,7 @@ def particle_loglik(
     count, rng = whole_number(replicates, "replicates", 2, ValueError), np.random.default_rng(whole_seed(seed))
     require_proper(system, series)
     proposal = chosen_proposal(system, proposal)
-    logliks = np.array([one_loglik(system, series, n, rng, proposal, warns=True) for _ in range(count)])
+    logliks = np.array([one_loglik(system, series, n, rng, proposal, sampler, warns=True) for _ in range(count)])
     if not logliks.std(ddof=1) < _UNTRUSTED:
         warnings.warn(
             "independent particle filters disagree so much that the likelihood is probably too low, by more than its "
@@ -47,12 +48,19 @@ def particle_loglik(
 
 
 def one_loglik(
-    system: System, series: Series, n: int, rng: np.random.Generator, proposal: str, warns: bool = False
+    system: System,
+    series: Series,
+    n: int,
+    rng: np.random.Generator,
+    proposal: str,
+    sampler: str = "smc",
+    warns: bool = False,
 ) -> float:
     """From one filter."""
     y, rows = series.observations, series.rows
-    f, sweeper = ParticleFilter(system.model, n_particles=n, seed=rng, proposal=proposal), Sweeper(system, y, rows)
-    if sweeper.compiled and proposal == "bootstrap":
+    f = ParticleFilter(system.model, n_particles=n, seed=rng, sampler=sampler, proposal=proposal)
+    sweeper = Sweeper(system, y, rows)
+    if sweeper.compiled and proposal == "bootstrap" and sampler == "smc":
         dynamics = CloudHandle(f).dynamics
         loglik = sweeper.run(dynamics, sweeper.start(dynamics, n, root_key(rng)), root_key(rng), False).loglik
         if loglik > -1e300:  # otherwise the steps below find the row to blame
