@@ -1,11 +1,13 @@
 """The sequential Monte Carlo engine: arrays in, arrays out. A cloud has shape (dim, n), one row for each state."""
 
-from ._arrays import ess, exp, log, log1p, moments, normalize, quantile, resample
+from ._arrays import arctan, cos, ess, exp, log, log1p, moments, normalize, quantile, resample, sin
 from ._generator import Generator
 from ._threads import get_threads, set_threads
 
 __all__ = [
     "Generator",
+    "arctan",
+    "cos",
     "ess",
     "exp",
     "get_threads",
@@ -16,4 +18,5 @@ __all__ = [
     "quantile",
     "resample",
     "set_threads",
+    "sin",
 ]

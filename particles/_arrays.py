@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _maths, _weights
+from . import _maths, _trigonometry, _weights
 from ._random import stream_key
 from ._resampling import SCHEMES
 from ._threads import share
@@ -23,7 +23,9 @@ def _floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ["C", "W", "A", "E"])
 
 
-def _elementwise(fill: Callable[[Floats, Floats], None], x: ArrayLike) -> Floats:
+def _elementwise(fill: Callable[[Floats, Floats], None], ufunc: np.ufunc, x: ArrayLike) -> Floats:
+    if hasattr(x, "is_traced"):  # in a function that is being compiled
+        return ufunc(x)
     values = _floats(x)
     out = np.empty(values.shape)
     source, target = values.reshape(-1), out.reshape(-1)
@@ -49,7 +51,7 @@ def exp(x: ArrayLike) -> Floats:
     >>> exp([0.0, -np.inf, 710.0])
     array([ 1.,  0., inf])
     """
-    return _elementwise(_maths.fill_exp, x)
+    return _elementwise(_maths.fill_exp, np.exp, x)
 
 
 def log(x: ArrayLike) -> Floats:
@@ -70,7 +72,7 @@ def log(x: ArrayLike) -> Floats:
     >>> log([1.0, 0.0])
     array([  0., -inf])
     """
-    return _elementwise(_maths.fill_log, x)
+    return _elementwise(_maths.fill_log, np.log, x)
 
 
 def log1p(x: ArrayLike) -> Floats:
@@ -91,7 +93,70 @@ def log1p(x: ArrayLike) -> Floats:
     >>> log1p([1e-20])
     array([1.e-20])
     """
-    return _elementwise(_maths.fill_log1p, x)
+    return _elementwise(_maths.fill_log1p, np.log1p, x)
+
+
+def sin(x: ArrayLike) -> Floats:
+    """`numpy.sin` in vector instructions, to 3e-16 where |x| < 3e9, and without warnings.
+
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
+    >>> sin([0.0, 1.0]).round(4)
+    array([0.    , 0.8415])
+    """
+    return _elementwise(_trigonometry.fill_sin, np.sin, x)
+
+
+def cos(x: ArrayLike) -> Floats:
+    """`numpy.cos` in vector instructions, to 3e-16 where |x| < 3e9, and without warnings.
+
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
+    >>> cos([0.0, 1.0]).round(4)
+    array([1.    , 0.5403])
+    """
+    return _elementwise(_trigonometry.fill_cos, np.cos, x)
+
+
+def arctan(x: ArrayLike) -> Floats:
+    """`numpy.arctan` in vector instructions, to 4 units in the last place, and without warnings.
+
+    Parameters
+    ----------
+    x : float or array
+        Of any shape.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Examples
+    --------
+    >>> arctan([0.0, 1.0]).round(4)
+    array([0.    , 0.7854])
+    """
+    return _elementwise(_trigonometry.fill_arctan, np.arctan, x)
 
 
 def _vector(values: ArrayLike, name: str) -> Floats:

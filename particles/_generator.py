@@ -107,6 +107,12 @@ class Generator(np.random.Generator):
                 return super().standard_t(df, size)
             return _result(self._draw(fill_student_t, size, df), size)
 
+        def binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> Floats | int:
+            return super().binomial(_counts(n, "binomial"), p, size)
+
+        def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Size = None) -> Floats:
+            return super().multinomial(_counts(n, "multinomial"), pvals, size)
+
 
 class KeyedGenerator(Generator):
     """The generator that the filters keep, and point at each step's stream."""
@@ -125,6 +131,17 @@ def _shape(size: Size, *parameters: Floats) -> int | Sequence[int]:
 
 def _result(draws: Floats, size: Size) -> Floats | float:
     return draws.item() if size is None and draws.ndim == 0 else draws
+
+
+def _counts(given: ArrayLike, draw: str) -> ArrayLike:
+    """States are held as floats, and NumPy refuses an array of those as counts even if they are whole."""
+    if not (isinstance(given, np.ndarray) and given.ndim and given.dtype.kind == "f"):
+        return given
+    with np.errstate(invalid="ignore"):
+        counts = given.astype(np.int64)
+    if (counts != given).any():
+        raise ValueError(f"rng.{draw} needs whole numbers of trials, not {given[counts != given][0]}")
+    return counts
 
 
 def _positive(values: Floats) -> bool:

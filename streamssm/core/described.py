@@ -26,6 +26,11 @@ class Described:
     def __getnewargs_ex__(self) -> tuple[tuple[object, ...], Arguments]:
         return self._given
 
+    def _remember(self, kind: type, changes: Mapping[str, object]) -> None:
+        """Makes copies with these arguments in place of those given, unless a subclass of `kind` takes others."""
+        if signature_of(type(self).__init__) is signature_of(kind.__init__):  # type: ignore[misc]
+            self._given = (), {name: changes.get(name, value) for name, value in arguments_of(self).items()}
+
     def __reduce__(self) -> tuple[object, ...]:
         return _construct, (type(self), arguments_of(self))
 

@@ -57,7 +57,9 @@ def describe(value: object) -> Json:
         if len(terms := getattr(value, "terms", ())) > 1:
             return {"sum": describe(terms)}
         kind = "type" if own_class(type(value).__name__) is type(value) else "user"
-        return {kind: type(value).__name__, "arguments": _described(arguments_of(value))}
+        arguments = arguments_of(value)
+        arguments.pop("compile", None)  # a compiled model is the same model
+        return {kind: type(value).__name__, "arguments": _described(arguments)}
     if hasattr(value, "to_numpy"):
         return describe(value.to_numpy())
     return {"user": "function"}

@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Inputs, Seed
+from streamssm.core.types import Array, Batch, Inputs, Seed
 from streamssm.core.values import Value
 from streamssm.models.angles import Wrapping, read_angles
 from streamssm.models.base import BaseModel
+from streamssm.models.calls import ARGUMENTS, PAIRED_ARGUMENTS, explained
 from streamssm.models.discrete import whole_steps_of
 from streamssm.models.parameter import Parameter
 from streamssm.models.simulation import Simulation, simulate_markov
+from streamssm.models.systems.compiled import compile_system
 from streamssm.models.systems.markov import Function, MarkovSystem
 from streamssm.models.systems.paired import PairedSystem
+from streamssm.models.tracing.frozen import frozen
 from streamssm.particles import Generator
 
 _PROBES = 11, 13
@@ -59,6 +62,9 @@ class Custom(BaseModel):
         Whether y depends on the state before the last move too. Then `loglik` takes (y, state, previous, step, p),
         `sample_y` takes (state, previous, step, rng, p), and `initial` draws the states one step before the first
         observation.
+    compile : bool, default False
+        Whether to trace the functions once and run them as vector kernels. The values that they read from outside are
+        frozen when the model is made, and what cannot be traced is a `ModelError` that names the line.
 
     Examples
     --------
@@ -89,6 +95,7 @@ class Custom(BaseModel):
         angles: ArrayLike | None = None,
         obs_angles: ArrayLike | None = None,
         sees_previous: bool = False,
+        compile: bool = False,
     ) -> None:
         required = {"initial": initial, "transition": transition, "loglik": loglik}
         optional = {
@@ -97,19 +104,25 @@ class Custom(BaseModel):
             "lookahead": lookahead,
             "log_transition": log_transition,
         }
-        functions = required | {name: f for name, f in optional.items() if f is not None}
-        for name, function in functions.items():
-            if not callable(function):
-                raise ModelError(f"{name} must be a function, not {function!r}")
+        given = required | {name: f for name, f in optional.items() if f is not None}
+        if compile:
+            self._remember(Custom, given := {name: frozen(f) for name, f in given.items()})
+        start = explained(given["initial"], "initial", ARGUMENTS["initial"])
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise ModelError(f"params must map names to values, not {params!r}")
-        parameters = {name: Parameter(name, given) for name, given in params.items()}
-        names = named_states(state_names, _count_states(initial, parameters), ", as initial returns")
+        parameters = {name: Parameter(name, value) for name, value in params.items()}
+        p = {name: parameter.typical()[..., None] for name, parameter in parameters.items()}
+        dim, integers = _kind_of_states(start, p)
+        names = named_states(state_names, dim, ", as initial returns")
+        arguments = PAIRED_ARGUMENTS if sees_previous else ARGUMENTS
+        functions = {name: explained(f, name, arguments[name], integers) for name, f in given.items()}
         self.__system__ = system = (PairedSystem if sees_previous else MarkovSystem)(self, functions, parameters, names)
         system.state_wrapping = Wrapping(read_angles(angles, "angles", len(names), names))
         system.obs_wrapping = Wrapping(read_angles(obs_angles, "obs_angles", None))
-        system.whole_steps = whole_steps_of(transition, partial(_trial_move, system), system.size)
+        system.whole_steps = whole_steps_of(transition, partial(_trial_move, system, p), system.size)
+        if compile:
+            compile_system(system, given, p)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """As `Model.simulate`, with no signal. It needs `sample_y`."""
@@ -120,9 +133,9 @@ class Custom(BaseModel):
         return remade(self, {"params": {**given, **self._given_with(values)}})
 
 
-def _trial_move(system: MarkovSystem, state: Array, step: Step) -> Array:
+def _trial_move(system: MarkovSystem, p: Batch, state: Array, step: Step) -> Array:
     """Moves the state, which first becomes a draw from the start: the transition may allow no other."""
-    p, rng = {name: parameter.typical()[..., None] for name, parameter in system.parameters.items()}, Generator(0)
+    rng = Generator(0)
     state[...] = system.draw_first(state.shape[1], rng, p)
     return system.draw_next(state, step, rng, p)
 
@@ -137,11 +150,12 @@ def named_states(names: Sequence[str] | None, dim: int, why: str = "") -> tuple[
     return listed
 
 
-def _count_states(initial: Function, parameters: Mapping[str, Parameter]) -> int:
-    p = {name: parameter.typical()[..., None] for name, parameter in parameters.items()}
+def _kind_of_states(initial: Function, p: Batch) -> tuple[int, bool]:
+    """How many states there are, and whether they start as integers."""
     with np.errstate(all="ignore"):
-        shapes = [np.shape(initial(n, Generator(0), p)) for n in _PROBES]
+        draws = [np.asarray(initial(n, Generator(0), p)) for n in _PROBES]
+    shapes = [drawn.shape for drawn in draws]
     for n, shape in zip(_PROBES, shapes, strict=True):
         if len(shape) not in (1, 2) or shape != (*shapes[0][:-1], n):
             raise ModelError(f"initial must return states of shape (state_dim, n), but gave {shape} for n = {n}")
-    return shapes[0][0] if len(shapes[0]) == 2 else 1
+    return shapes[0][0] if len(shapes[0]) == 2 else 1, draws[0].dtype.kind in "biu"

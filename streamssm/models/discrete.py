@@ -6,7 +6,7 @@ import numpy as np
 
 from streamssm.core.rows import Step
 from streamssm.core.types import Array
-from streamssm.models.systems.markov import NamedInputs
+from streamssm.models.calls import NamedInputs
 
 DISCRETE = "a transition that never reads step.dt"
 

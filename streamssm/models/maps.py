@@ -1,6 +1,5 @@
 """The transition and observation functions of a `Nonlinear` model, with their results checked."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -10,7 +9,13 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.angles import Wrapping
-from streamssm.models.systems.markov import Function, NamedInputs, checked, read_only
+from streamssm.models.calls import Function, explained, with_all_arguments
+from streamssm.models.systems.markov import checked, read_only
+from streamssm.models.tracing.frozen import Frozen
+from streamssm.models.tracing.maps import Given, MapTrace
+
+# A compiled map leaves fewer states than this to NumPy, so that a trial call compiles nothing.
+_LEAST_COMPILED = 16
 
 
 class Map:
@@ -27,10 +32,12 @@ class Map:
     ) -> None:
         if residual is not None and not callable(residual):
             raise ModelError(f"a residual must be a function of two arrays, not {residual!r}")
-        self.name, self.size = name, size
+        self.name, self.size, self.given = name, size, Given(name, function, jacobian, residual)
+        self.trace = MapTrace([self.given]) if isinstance(function, Frozen) else None
+        residual = residual and explained(residual, "the residual function", ("a", "b"))
         self.wrapping = Wrapping(angles, None if residual is None else partial(_residual, residual))
-        self._function = _with_all_arguments(function, name)
-        self._jacobian = None if jacobian is None else _with_all_arguments(jacobian, f"{name}_jacobian")
+        self._function = with_all_arguments(function, name)
+        self._jacobian = None if jacobian is None else with_all_arguments(jacobian, f"{name}_jacobian")
 
     @property
     def angles(self) -> list[int]:
@@ -41,13 +48,16 @@ class Map:
         return self.wrapping.residual
 
     def __call__(self, state: Array, step: Step, p: Batch) -> Array:
-        result = _regular(self._function(read_only(state), step, p), self.name)
+        if self.trace and state.shape[1] >= _LEAST_COMPILED:
+            result = self.trace(state, step, p)
+        else:
+            result = _regular(self._function(read_only(state), step, p), self.name)
         return checked(result, (self.size or (len(result) if result.ndim == 2 else 1), state.shape[1]), self.name)
 
     def jacobian(self, state: Array, step: Step, p: Batch, size: int) -> Array | None:
-        """At one state (state_dim,), if the user gave it."""
+        """At one state (state_dim,), if the user gave it or a trace does."""
         if self._jacobian is None:
-            return None
+            return self.trace and self.trace(state[:, None], step, p, slopes=True)[size:].reshape(size, len(state))
         name, shape = f"{self.name}_jacobian", (size, len(state))
         result = _regular(self._jacobian(read_only(state), step, {key: v[..., 0] for key, v in p.items()}), name)
         if result.shape != shape and result.squeeze().shape != tuple(length for length in shape if length > 1):
@@ -73,26 +83,3 @@ def _regular(result: object, name: str) -> Array:
         return np.asarray(result)
     except ValueError:
         raise ModelError(f"{name} returned rows of different lengths; give each the shape of state[0]") from None
-
-
-def _with_all_arguments(function: Function, name: str) -> Callable[[Array, Step, Batch], object]:
-    """The function as one of (state, step, p), if it takes only the first one or two."""
-    if not callable(function):
-        raise ModelError(f"{name} must be a function, not {function!r}")
-    count = 1
-    if not isinstance(function, np.ufunc):
-        listed = inspect.signature(function).parameters.values()
-        places = [p for p in listed if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-        count = sum(p.default is p.empty or p.name in ("step", "p") for p in places)
-        count = 3 if any(p.kind is p.VAR_POSITIONAL for p in listed) else count
-    if not 1 <= count <= 3:
-        raise ModelError(f"{name} must take (state), (state, step) or (state, step, p), but takes {count} arguments")
-
-    def call(state: Array, step: Step, p: Batch) -> object:
-        if count == 1:
-            return function(state)
-        if not isinstance(step.inputs, NamedInputs):
-            step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step.timeline)
-        return function(state, step) if count == 2 else function(state, step, p)
-
-    return call

@@ -10,11 +10,12 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
+from streamssm.models.calls import Function, NamedInputs, explained
 from streamssm.models.matrices import noise_factor, product
 from streamssm.models.noise import Noise
-from streamssm.models.systems.markov import Function, NamedInputs, read_only
+from streamssm.models.systems.markov import read_only
 
-_TOLERANCE = 1e-6  # of a correlation, in the check that a matrix is a covariance
+TOLERANCE = 1e-6  # of a correlation, in the check that a matrix is a covariance
 
 
 class MoveNoise(Noise):
@@ -52,6 +53,7 @@ class FunctionNoise(MoveNoise):
         if count not in (2, 3):
             raise ModelError(f"state_cov must take (step, p) or (state, step, p), but takes {count} arguments")
         self.function, self.reads_state, self._dim = function, count == 3, dim
+        self._explained = explained(function, "state_cov", ("state", "step", "p")[-count:])
         self._checked = False
 
     def at(self, state: Array, step: Step, p: Batch) -> tuple[Batch, float]:
@@ -96,7 +98,7 @@ class FunctionNoise(MoveNoise):
         return None
 
     def _call(self, state: Array, step: Step, p: Batch) -> Array:
-        result = self.function(read_only(state), step, p) if self.reads_state else self.function(step, p)
+        result = self._explained(read_only(state), step, p) if self.reads_state else self._explained(step, p)
         if (cov := _stacked(result)).dtype.kind not in "iuf":
             raise ModelError(f"state_cov must return real numbers, not {result!r:.60}")
         return cov.astype(float)
@@ -131,7 +133,7 @@ def _check_covariance(cov: Array, step: Step) -> None:
     with np.errstate(all="ignore"):
         if cov.ndim == 3:
             root, sd = noise_factor(cov), np.sqrt(abs(np.diagonal(cov).T))
-            wrong = abs(product(root, root.swapaxes(0, 1)) - cov) > _TOLERANCE * sd * sd[:, None]
+            wrong = abs(product(root, root.swapaxes(0, 1)) - cov) > TOLERANCE * sd * sd[:, None]
         else:
             wrong = cov < 0
     if wrong.any() or not np.isfinite(cov).reshape(-1, cov.shape[-1]).all(axis=0).any():

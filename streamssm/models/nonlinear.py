@@ -28,6 +28,7 @@ from streamssm.models.sensors import JointMap, JointNoise, Sensor
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.additive import AdditiveCloud, AdditiveSystem
 from streamssm.models.systems.markov import Function
+from streamssm.models.tracing.frozen import frozen
 
 
 class Nonlinear(BaseModel):
@@ -64,6 +65,9 @@ class Nonlinear(BaseModel):
         Takes one state (state_dim,) and plain values in `p`, and returns the matrix of derivatives.
     state_names : list of str, optional
         A name for each state.
+    compile : bool, default False
+        Whether to trace the functions once and run them as vector kernels. The values that they read from outside are
+        frozen when the model is made, and what cannot be traced is a `ModelError` that names the line.
 
     Examples
     --------
@@ -97,6 +101,7 @@ class Nonlinear(BaseModel):
         transition_jacobian: Function | None = None,
         observation_jacobian: Function | None = None,
         state_names: Sequence[str] | None = None,
+        compile: bool = False,
     ) -> None:
         if not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"Nonlinear needs initial=(mean, cov), the law of the first state, not {initial!r}")
@@ -105,6 +110,16 @@ class Nonlinear(BaseModel):
         if not isinstance(params := {} if params is None else params, Mapping):
             raise ModelError(f"params must map names to values, not {params!r}")
         by_function = callable(state_cov) and not is_prior(state_cov)
+        if compile:
+            transition, observation = frozen(transition), _frozen_observation(observation)
+            state_cov = frozen(state_cov) if by_function else state_cov
+            residual, state_residual = frozen(residual), frozen(state_residual)
+            transition_jacobian, observation_jacobian = frozen(transition_jacobian), frozen(observation_jacobian)
+            self._remember(Nonlinear, {
+                "transition": transition, "observation": observation, "residual": residual,
+                "state_residual": state_residual, "transition_jacobian": transition_jacobian,
+                "observation_jacobian": observation_jacobian, **({"state_cov": state_cov} if by_function else {}),
+            })  # fmt: skip
         names = _state_names(state_names, initial, None if by_function else state_cov)
         m, own = len(names), {name: Parameter(name, given) for name, given in params.items()}
         move = Map(
@@ -143,6 +158,9 @@ class Nonlinear(BaseModel):
             check_state_count(m, "a model with a whole covariance matrix")
         if not by_function:
             system.whole_steps = whole_steps_of(transition, lambda state, step: move(state, step, p), m)
+        for function in move, *getattr(observe, "parts", [observe]):
+            if function.trace and not function.trace.owner.programs:
+                function.trace.rehearse(m, {name: v.typical()[..., None] for name, v in system.parameters.items()})
         self.__system__ = system
 
     @property
@@ -187,6 +205,17 @@ class AsCustom(Custom):
 
     def _with_params(self, values: Mapping[str, object]) -> Self:
         return type(self)(self._source.with_params(values))
+
+
+def _frozen_observation(observation: Function | Mapping[str, Sensor]) -> Function | Mapping[str, Sensor]:
+    if not isinstance(observation, Mapping):
+        return frozen(observation)
+    return {
+        name: remade(s, {"function": frozen(s.function)} | ({"jacobian": frozen(s.jacobian)} if s.jacobian else {}))
+        if isinstance(s, Sensor)
+        else s
+        for name, s in observation.items()
+    }
 
 
 def _measure(

@@ -15,6 +15,7 @@ from streamssm.models.angles import Wrapping
 from streamssm.models.maps import Map
 from streamssm.models.noise import Noise
 from streamssm.models.systems.markov import Function
+from streamssm.models.tracing.maps import MapTrace
 
 
 class Sensor(Described):
@@ -72,6 +73,7 @@ class JointMap(Map):
     def __init__(self, parts: Sequence[Map]) -> None:
         self.parts, self.spans = parts, spans_of([part.size or 0 for part in parts])
         self.name, self.size = " or ".join(part.name for part in parts), self.spans[-1].stop
+        self.trace = MapTrace([part.given for part in parts]) if parts[0].trace else None
         self.wrapping = Wrapping([span.start + k for part, span in self._each() for k in part.angles])
 
     def _each(self) -> list[tuple[Map, slice]]:

@@ -5,6 +5,7 @@ from streamssm.core.types import Batch
 from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.filters.smc.traced import TracedDynamics
 from streamssm.models.methods import cannot_run
 from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
@@ -33,4 +34,4 @@ def dynamics_of(system: System, values: Batch | None = None, method: str = "a pa
     check_state_count(system.state_dim, f"the model of {method}", "; use EnsembleKalmanFilter")
     markov = system.markov if isinstance(system, AdditiveSystem) else system
     assert isinstance(markov, MarkovSystem)
-    return CustomDynamics(markov, values)
+    return (TracedDynamics if markov.is_compiled else CustomDynamics)(markov, values)

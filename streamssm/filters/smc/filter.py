@@ -21,6 +21,7 @@ from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.filters.smc.lineage import Lagged, Lineage, wrapped_moments
 from streamssm.filters.smc.static_states import distinct_values
 from streamssm.models.base import BaseModel
+from streamssm.models.mixing import refuse_mixing
 from streamssm.models.systems.base import Kind
 from streamssm.particles._arrays import MAX_PARTICLES
 from streamssm.particles._random import PURPOSES, root_key, whole_seed
@@ -67,6 +68,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._root = root_key(self._options["seed"])
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
+        refuse_mixing(self._bound)
         self._next_check = 2
         self._hides_states = self._dynamics.dim > self._bound.state_dim
 

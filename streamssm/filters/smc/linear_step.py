@@ -7,9 +7,10 @@ import numpy as np
 from streamssm._jit.decorators import borrowing
 from streamssm.core.types import Array
 from streamssm.filters.smc.algebra import Affine
-from streamssm.filters.smc.step import CompiledModel, log_density_address, move_address
+from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.multinomial import add_multinomial
+from streamssm.particles._calls import log_density_address, move_address
 
 
 def compiled_model(move: Affine, measure: Affine, density: LogDensity | None, arguments: Array) -> CompiledModel | None:

@@ -81,7 +81,7 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         self._quasi = quasi_dynamics(self._dynamics, self._n) if sampler == "sqmc" else None
         system = self._dynamics.system
         self._admits = system.admits if isinstance(system, LinearSystem) and system.obs_dim == 1 else None
-        self._admits_all = isinstance(system, LinearSystem) and type(system.obs).invalid is Family.invalid
+        self._admits_all = not isinstance(system, LinearSystem) or type(system.obs).invalid is Family.invalid
         self._y, self._step = np.empty(1), Step(0, 1.0, {})
         self._y_entry = self._y.data  # a memoryview is set faster than an array
 
@@ -95,7 +95,7 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
 
     def _accept(self, values: Array, step: Step) -> float:
         logp = super()._accept(values, step)
-        if self._admits and self._lineage is None and self._dynamics.is_time_invariant and not self._bound.inputs:
+        if self._width == 1 and self._lineage is None and self._dynamics.is_time_invariant and not self._bound.inputs:
             self._shortcut = self._take_number
         return logp
 

@@ -1,14 +1,6 @@
 """The bootstrap filter's step in one kernel, which takes each block of particles through all of it in cache.
 
-The kernel is compiled once. It reaches a model through two functions, which it calls by address:
-
-    move(parameters, old, at, noise, new, first, size)
-        new[:, first + i] = f(old[:, at + i], noise[:, i]) for i < size, where the noise is standard normal
-
-    log_density(parameters, y, state, first, log_weights, scratch) -> the largest log weight
-        log_weights[i] += log p(y | state[:, first + i])
-
-Neither draws a random number or allocates, so any source of noise can drive any model.
+The kernel is compiled once. It reaches a model through the two functions that `particles/_calls.py` describes.
 """
 
 from collections.abc import Callable
@@ -18,16 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._jit.decorators import borrowing, entry_point
-from streamssm._jit.interfaces import FLOAT, INTEGER, MATRIX, NOTHING, VECTOR, interface
 from streamssm.core.types import Array
+from streamssm.particles._calls import call_log_density, call_move
 from streamssm.particles._linear import NO_PARENTS, aligned
 from streamssm.particles._random import fill_normal, normal_pair_at, open_stream
 from streamssm.particles._resampling import pick
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import join_blocks, new_sums, sum_block
 
-move_address, _move = interface(NOTHING, VECTOR, MATRIX, INTEGER, MATRIX, MATRIX, INTEGER, INTEGER)
-log_density_address, _log_density = interface(FLOAT, VECTOR, VECTOR, MATRIX, INTEGER, VECTOR, MATRIX)
 # The largest log weight, the sum of the weights over the largest, and the effective sample size.
 Totals = tuple[float, float, float]
 
@@ -89,8 +79,10 @@ def bootstrap_step(
         for k in range(1, model.n_noises):
             fill_normal(noise[k][:size], key, k * (n + (n & 1)) + first)
         source, at = (resampled, 0) if parents.size else (old.state, first)
-        _move(model.move, model.move_parameters, source, at, noise, new.state, first, size)
-        largest = _log_density(model.log_density, model.density_parameters, y, new.state, first, log_weights, scratch)
+        call_move(model.move, model.move_parameters, source, at, noise, new.state, first, size)
+        largest = call_log_density(
+            model.log_density, model.density_parameters, y, new.state, first, log_weights, scratch
+        )
         sum_block(log_weights, largest, new.state, new.sums, first, scratch[0])
     return join_blocks(new.sums) if stop - start == n else (0.0, 0.0, 0.0)
 

@@ -20,6 +20,7 @@ from streamssm.models.parameter import Parameter
 from streamssm.models.part import as_matrix
 from streamssm.models.sensors import JointMap, JointNoise
 from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.compiled_additive import compiled_loglik, compiled_move
 from streamssm.models.systems.markov import Function, MarkovSystem
 
 _SUBSETS = 256  # the most combinations of sensors that are kept ready
@@ -59,6 +60,7 @@ class AdditiveSystem(System):
         self.own, self.state_names, self.initial_lag = own, state_names, initial_lag
         self.obs_dim, self.whole_moves = self.observation.size, self.state_noise.is_function
         self.state_wrapping, self.obs_wrapping = self.transition.wrapping, self.observation.wrapping
+        self.is_compiled = self.transition.trace is not None
         self._subsets: dict[tuple[int, ...], Observing] = {}
         declared = {p.name: p for part in (*noises, initial) for p in part.declared.values()}
         if clash := [name for name in own if not isinstance(name, str) or name in declared]:
@@ -96,10 +98,15 @@ class AdditiveSystem(System):
         return AdditiveCloud(self.model, self)
 
     def cloud_functions(self) -> Mapping[str, Function]:
+        draw_next: Function = self._draw_next
+        loglik: Function = self._loglik
+        if self.is_compiled:
+            draw_next = compiled_move(self.transition, self.state_noise, draw_next)
+            loglik = compiled_loglik(self.observing, loglik)
         return {
             "initial": self._draw_first,
-            "transition": self._draw_next,
-            "loglik": self._loglik,
+            "transition": draw_next,
+            "loglik": loglik,
             "sample_y": self._draw_y,
             "log_transition": self._log_transition,
         }
@@ -136,7 +143,7 @@ class AdditiveCloud(MarkovSystem):
         super().__init__(model, source.cloud_functions(), source.parameters, source.state_names)
         self.inputs, self.obs_dim, self.initial_lag = source.inputs, source.obs_dim, source.initial_lag
         self.take_form_of(source)
-        self._source = source
+        self.is_compiled, self._source = source.is_compiled, source
 
     def __reduce__(self) -> tuple[object, ...]:
         return AdditiveCloud, (self.model, self._source)

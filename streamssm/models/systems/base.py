@@ -34,6 +34,7 @@ class System:
     state_wrapping = obs_wrapping = FLAT  # which entries of the state and of y are angles
     sensors: Mapping[str, slice] = {}  # where each named sensor's entries lie in y
     stated_start = True  # a stated start belongs to position 0; a stationary or diffuse one holds at any position
+    is_compiled = False  # whether the user's functions are traced into kernels
     is_built = False  # whether a function builds another system for each set of values
 
     def __init__(self, model: "BaseModel") -> None:

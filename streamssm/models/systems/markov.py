@@ -1,26 +1,17 @@
 """Any Markov process, as functions that each handle a whole cloud of states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from streamssm.core.errors import DataError, ModelError
+from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
+from streamssm.models.calls import Function, NamedInputs
 from streamssm.models.inputs import merge_inputs, parameter_inputs
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import Kind, System
-
-Function = Callable[..., ArrayLike]
-
-
-class NamedInputs(dict[str, float | Array]):
-    """The inputs as a user's function gets them: one that is asked for in vain is a DataError."""
-
-    def __missing__(self, name: str) -> float:
-        raise DataError(f"the input {name!r} is missing")
 
 
 class MarkovSystem(System):

@@ -1,6 +1,5 @@
 """A Markov process whose observations depend on the state before the last move as well."""
 
-import inspect
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,8 +11,6 @@ from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.markov import Function, MarkovSystem, checked
-
-_ARGUMENTS = {"loglik": "y, state, previous, step, p", "sample_y": "state, previous, step, rng, p"}
 
 
 class PairedSystem(MarkovSystem):
@@ -31,9 +28,6 @@ class PairedSystem(MarkovSystem):
         parameters: dict[str, Parameter],
         state_names: tuple[str, ...],
     ) -> None:
-        for name, arguments in _ARGUMENTS.items():
-            if name in given:
-                require_arguments(given[name], f"with sees_previous=True, {name}", arguments)
         super().__init__(model, {name: getattr(self, f"_{name}") for name in given}, parameters, state_names)
         self.given, self.size = given, 2 * self.state_dim
 
@@ -73,13 +67,3 @@ class PairedSystem(MarkovSystem):
         raise ModelError(
             "this method cannot run a model whose likelihood sees the previous state; use mcmc(method='pmmh')"
         )
-
-
-def require_arguments(function: Function, name: str, arguments: str) -> None:
-    """Refuses a function that cannot be called with these arguments, given as a list with commas."""
-    try:
-        inspect.signature(function).bind(*arguments.split(","))
-    except TypeError:
-        raise ModelError(f"{name} must be a function of ({arguments})") from None
-    except ValueError:  # a compiled function need not tell its signature
-        pass

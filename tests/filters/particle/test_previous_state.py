@@ -87,5 +87,5 @@ def test_samplers_that_would_ignore_the_previous_state_refuse(method):
 
 
 def test_a_function_without_the_argument_is_refused():
-    with pytest.raises(ssm.ModelError, match=r"loglik must be a function of \(y, state, previous, step, p\)"):
+    with pytest.raises(ssm.ModelError, match=r"is called as loglik\(y, state, previous, step, p\)"):
         echoing(loglik=lambda y, state, step, p: state[0])

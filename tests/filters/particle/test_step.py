@@ -8,8 +8,9 @@ import streamssm as ssm
 from streamssm._jit.decorators import borrowing
 from streamssm.core.rows import Step
 from streamssm.filters.smc.binding import dynamics_of
-from streamssm.filters.smc.step import CompiledModel, Particles, bound_step, log_density_address, move_address
+from streamssm.filters.smc.step import CompiledModel, Particles, bound_step
 from streamssm.models.systems.base import bind
+from streamssm.particles._calls import log_density_address, move_address
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._random import fill_normal
 

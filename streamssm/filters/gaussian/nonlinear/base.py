@@ -16,6 +16,7 @@ from streamssm.filters.gaussian.nonlinear.roots import Linearised, condition, co
 from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
 from streamssm.models.methods import concrete_as
+from streamssm.models.mixing import refuse_mixing
 from streamssm.models.noise import check_width
 from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
@@ -26,6 +27,8 @@ State = dict[str, Array]  # the "mean", and a lower triangular "root" of the cov
 
 class LinearisedSteps:
     """The steps of a square-root Kalman filter on an additive system. A subclass defines `linearise`."""
+
+    uses_jacobians = False
 
     def __init__(self, system: AdditiveSystem) -> None:
         check_state_count(system.state_dim, "a filter with a whole covariance", "; use EnsembleKalmanFilter")
@@ -123,6 +126,7 @@ class LinearisingFilter(Filter, tag="LinearisingFilter"):
                 setattr(self, hook, getattr(exact, hook))
         else:
             self._linearised = steps(concrete_as(self._bound, AdditiveSystem, type(self).__name__))
+            refuse_mixing(self._bound, self._linearised.uses_jacobians)
 
     def _start(self, step: Step) -> State:
         return self._linearised.start(step)

@@ -55,6 +55,8 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
 
 
 class ExtendedSteps(LinearisedSteps):
+    uses_jacobians = True
+
     def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
         mean, root = state["mean"], state["root"]
         centre = function(mean[:, None], step, p)[:, 0].copy()
