@@ -17,6 +17,9 @@ from streamssm.core.values import Free as Free
 from streamssm.core.values import Input as Input
 from streamssm.filters.banks.bank import Bank as Bank
 from streamssm.filters.base import Filter as Filter
+from streamssm.filters.combined.automatic import AutoFilter as AutoFilter
+from streamssm.filters.combined.average import AverageFilter as AverageFilter
+from streamssm.filters.combined.transformed import TransformedFilter as TransformedFilter
 from streamssm.filters.forecasts.base import Forecast as Forecast
 from streamssm.filters.gaussian.discount.filter import DiscountFilter as DiscountFilter
 from streamssm.filters.gaussian.kalman import KalmanFilter as KalmanFilter
@@ -24,6 +27,7 @@ from streamssm.filters.gaussian.laplace.filter import LaplaceFilter as LaplaceFi
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
 from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
 from streamssm.filters.glarma import GlarmaFilter as GlarmaFilter
+from streamssm.filters.intermittent import IntermittentFilter as IntermittentFilter
 from streamssm.filters.learning.liu_west import LiuWestFilter as LiuWestFilter
 from streamssm.filters.learning.particle_learning import ParticleLearningFilter as ParticleLearningFilter
 from streamssm.filters.learning.smc2 import SMC2Filter as SMC2Filter
@@ -35,10 +39,13 @@ from streamssm.filters.smc.auxiliary import AuxiliaryFilter as AuxiliaryFilter
 from streamssm.filters.smc.particle import ParticleFilter as ParticleFilter
 from streamssm.integrations import plots as plots
 from streamssm.io.reading import read_table as read_table
+from streamssm.models.combined import Average as Average
+from streamssm.models.combined import Transformed as Transformed
 from streamssm.models.components.arima import ARIMA as ARIMA
 from streamssm.models.components.autoregression import AR as AR
 from streamssm.models.components.base import Component as Component
 from streamssm.models.components.cycle import Cycle as Cycle
+from streamssm.models.components.holidays import Holidays as Holidays
 from streamssm.models.components.intervention import Intervention as Intervention
 from streamssm.models.components.kinematic import Kinematic as Kinematic
 from streamssm.models.components.linear import Linear as Linear
@@ -63,6 +70,7 @@ from streamssm.models.families import StudentT as StudentT
 from streamssm.models.families import Volatility as Volatility
 from streamssm.models.files import load_model as load_model
 from streamssm.models.glarma.model import GLARMA as GLARMA
+from streamssm.models.intermittent import Intermittent as Intermittent
 from streamssm.models.linear_gaussian import LinearGaussian as LinearGaussian
 from streamssm.models.matrices import Measure as Measure
 from streamssm.models.matrices import Move as Move

@@ -1,7 +1,7 @@
 """The one door to a filter's insides, for the banks, monitors and offline methods that drive filters."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
@@ -105,6 +105,27 @@ class Handle(Generic[State]):
     def take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         return self.filter._take_rows(y, rows, out)
 
+    def take_many(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
+        """`take_rows` for a filter that may have a shortcut, which the rows would leave out of date."""
+        self.filter._shortcut = None
+        return self.filter._take_rows(y, rows, out)
+
+    @property
+    def shortcut(self) -> Callable[[float], float] | None:
+        return self.filter._shortcut
+
+    def holding(self, state: State | None) -> Self:
+        """Itself, once the filter has this state; None stands for the start."""
+        if self.filter._state is not state:
+            self.filter._state, self.filter._shortcut = state, None
+        return self
+
+    def start(self, step: Step) -> State:
+        return self.filter._start(step)
+
+    def moments(self, state: State) -> tuple[Array, Array]:
+        return self.filter._moments(state)
+
     def state_at(self, step: Step) -> State:
         return self.filter._state_at(step)
 
@@ -172,6 +193,16 @@ class LearnerHandle(Handle["Population"]):
 def streams_of(bank: "Bank") -> "KeyedStreams":
     """A bank's insides. They are not locked, so the bank must be one that no other thread uses, such as a copy."""
     return bank._keyed
+
+
+def cdf_of(forecast: Forecast, y: Array) -> Array:
+    """`cdf` without its checks, for y of shape (horizon, obs_dim)."""
+    return forecast._cdf(y)
+
+
+def quantile_of(forecast: Forecast, q: float) -> Array:
+    """`quantile` without its checks, of shape (horizon, obs_dim)."""
+    return forecast._quantile(q)
 
 
 def fresh(like: AnyFilter, model: BaseModel, **changes: object) -> AnyFilter:

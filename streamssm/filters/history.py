@@ -25,6 +25,9 @@ class History:
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
+        self.clear()
+
+    def clear(self) -> None:
         self._columns: dict[str, Array] = {}
         self._capacity = self._size = self._next = 0
 

@@ -184,6 +184,8 @@ class _Builder:
     def _argument(self, name: str, node: Node) -> object:
         if name == "models" and node.kind in ("list", "tuple"):
             return [self.model(item, {}) for item in node.items]
+        if name == "model":
+            return self.model(node, {})
         if name == "state":
             parts = [self.part(term) for term in (node.items if node.kind == "sum" else [node])]
             return self._guarded(node, lambda: reduce(add, parts))

@@ -62,6 +62,9 @@ METHODS = [
     Method("filter", SIMULATED, "auxiliary", "filters.smc.auxiliary:AuxiliaryFilter"),
     Method("filter", SWITCHING | MIXTURE, "switching", "filters.regimes.switching.filter:SwitchingFilter"),
     Method("filter", GLARMA, "glarma", "filters.glarma:GlarmaFilter"),
+    Method("filter", Kind.INTERMITTENT, "intermittent", "filters.intermittent:IntermittentFilter"),
+    Method("filter", Kind.TRANSFORMED, "transformed", "filters.combined.transformed:TransformedFilter"),
+    Method("filter", Kind.AVERAGE, "average", "filters.combined.average:AverageFilter"),
     Method("filter", LINEAR, "discount", "filters.gaussian.discount.filter:DiscountFilter"),
     Method("filter", LINEAR, "changepoint", "filters.regimes.changepoint.filter:ChangepointFilter"),
     Method("learn", LINEAR, "particle-learning", "filters.learning.particle_learning:ParticleLearningFilter"),
@@ -78,6 +81,8 @@ METHODS = [
     *_each("loglik", SWITCHING | MIXTURE, "kim imm single", "offline.smoothing.switching.passes:{}_loglik"),
     Method("loglik", SWITCHING, "particle", "offline.smoothing.switching.passes:particle_loglik"),
     Method("loglik", GLARMA, "exact", "offline.smoothing.glarma:exact_loglik"),
+    Method("loglik", Kind.INTERMITTENT, "exact", "offline.fitting.combined:filtered_loglik"),
+    Method("loglik", Kind.COMBINED, "members", "offline.fitting.combined:filtered_loglik"),
     # (system, series, **options) gives a SmoothResult.
     Method("smooth", GAUSSIAN, "exact", "offline.smoothing.gaussian:exact_smooth"),
     *_each("smooth", GAUSSIAN, "importance laplace ep", "offline.smoothing.latent.smoothing:gaussian_smooth"),
@@ -121,6 +126,8 @@ METHODS = [
     Method("fit", SWITCHING | MIXTURE, "imm", "offline.fitting.switching:ImmObjective"),
     Method("fit", SWITCHING | MIXTURE, "single", "offline.fitting.switching:SingleObjective"),
     Method("fit", GLARMA, "exact", "offline.fitting.glarma.objective:GlarmaObjective"),
+    Method("fit", Kind.INTERMITTENT, "exact", "offline.fitting.intermittent:IntermittentObjective"),
+    Method("fit", Kind.COMBINED, "members", "offline.fitting.combined:CombinedObjective"),
     Method("fit", SIMULATED, "particle", "offline.fitting.particle.objective:ParticleObjective"),
     # A Chain, made as (system, series, rng, settings).
     Method("mcmc", GAUSSIAN, "pmmh", "offline.sampling.exact:ExactMetropolis"),
@@ -137,6 +144,7 @@ METHODS = [
     Method("refit", SIMULATED, "CloudFilter", "offline.fitting.particle.objective:refit_particles"),
     Method("refit", SIMULATED, "Learner", "offline.sampling.renewal:refit_learner"),
     Method("refit", SWITCHING | MIXTURE, "SwitchingFilter", "offline.fitting.switching:refit_switching"),
+    Method("refit", Kind.AVERAGE, "AutoFilter", "offline.automatic.driver:refit_auto"),
     Method("refit", Kind.ANY, "Filter", "offline.refitting:refit_filter"),
     Method("refit", Kind.ANY, "Monitor", "offline.refitting:refit_monitor"),
 ]

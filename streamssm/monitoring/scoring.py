@@ -14,7 +14,7 @@ from streamssm.core.types import Array
 from streamssm.monitoring import calibration, metrics
 from streamssm.monitoring.detectors import errors, joint
 from streamssm.monitoring.detectors.errors import DETECTORS, DRIFT, OUTLIER, SHIFT
-from streamssm.monitoring.forecasters.baseline import REFERENCES, SEASONAL, STEP
+from streamssm.monitoring.forecasters.baseline import REFERENCES, STEP
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
 

@@ -1,5 +1,7 @@
 # The public names. Editors read them here, and so does `__init__.py`, which imports each at its first use.
 # No module may share a name with a function.
+from streamssm.offline.automatic.driver import auto as auto
+from streamssm.offline.automatic.result import AutoFit as AutoFit
 from streamssm.offline.diagnostics.driver import diagnose as diagnose
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics as QuantileDiagnostics
 from streamssm.offline.diagnostics.result import Diagnostics as Diagnostics

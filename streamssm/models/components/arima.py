@@ -53,6 +53,9 @@ class ARIMA(Component):
         The coefficients. They are unknown by default, and then held to be stationary or invertible.
     var : number, optional
         The variance of the innovations; unknown by default.
+    drift : number, optional
+        The mean change of the process in one step, for a process with exactly one difference, plain or seasonal. With
+        True or None it is unknown. By default there is none.
     name : str, default "arima"
         The prefix of its states and parameters.
 
@@ -74,6 +77,7 @@ class ARIMA(Component):
         seasonal_ma: Value = None,
         var: Value = None,
         *,
+        drift: Value | bool = False,
         name: str = "arima",
     ) -> None:
         super().__init__(name)
@@ -98,6 +102,13 @@ class ARIMA(Component):
             elif value is not None and np.size(np.asarray(value, object)):
                 raise ModelError(f"{name}.{argument} is given, but its order is 0")
         self.declare_variance("var", var)
+        if drift is not False:
+            if d + seasonal_d != 1:
+                raise ModelError(
+                    f"{name} has {d + seasonal_d} differences, and a drift needs exactly one: two remove it, and with "
+                    "none a mean is FixedEffects(['intercept'])"
+                )
+            self.declare("drift", None if drift is True else drift)
         self.state_names = (
             *(f"{name}.lag{k + 1}" for k in range(lags)),
             *(f"{name}.arma{k}" for k in range(size - lags)),
@@ -126,7 +137,9 @@ class ARIMA(Component):
         transition[lags : lags + len(ar) - 1, lags] = -ar[1:]
         loading = np.zeros((len(transition), ma.shape[1]))
         loading[lags : lags + len(ma)] = ma
-        return Move(transition, loading[:, None] * loading * p["var"])
+        # The differenced process has the mean lags * drift, and the AR polynomial at 1 turns that into an intercept.
+        intercept = np.eye(len(transition), 1, -lags) * lags * p["drift"] * ar.sum(axis=0) if "drift" in p else None
+        return Move(transition, loading[:, None] * loading * p["var"], intercept)
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
         return Measure(self._design)
@@ -137,6 +150,8 @@ class ARIMA(Component):
         return np.arange(len(self.state_names)) < self.n_lags
 
     def starting_value(self, argument: str, data: SignalSummary) -> Array:
+        if argument == "drift":
+            return np.nanmean(self._differenced(data)) / self.n_lags
         if self.name not in data.estimates:
             steps = dict(zip(NAMES, (1, self.seasonal_order[3]) * 2, strict=True))
             lags = {key: np.arange(1, p.shape[0] + 1) * steps[key] for key, p in self.declared.items() if key in steps}
@@ -154,5 +169,9 @@ class ARIMA(Component):
         return [[Trial(coefs)] for _, coefs in arma_maxima(y, counts, self.seasonal_order[3], joined_partials(guess))]
 
     def _stationary_part(self, data: SignalSummary) -> Array:
+        w = self._differenced(data)
+        return w - np.nanmean(w) if "drift" in self.declared else w
+
+    def _differenced(self, data: SignalSummary) -> Array:
         d, (_, seasonal_d, _, period) = self.order[1], self.seasonal_order
         return differenced(data.signal[:, 0], [1] * (d or (data.integrated and not seasonal_d)) + [period] * seasonal_d)

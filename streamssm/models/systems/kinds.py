@@ -13,8 +13,12 @@ class Kind(Flag):
     MARKOV = auto()  # any Markov process that can be simulated
     SWITCHING = auto()
     GLARMA = auto()
+    INTERMITTENT = auto()
+    TRANSFORMED = auto()  # another system, on a transformed scale
+    AVERAGE = auto()  # the average of several systems
 
     NON_GAUSSIAN = MIXTURE | FAMILY
     LINEAR = GAUSSIAN | NON_GAUSSIAN
     SIMULATED = LINEAR | ADDITIVE | MARKOV
-    ANY = SIMULATED | SWITCHING | GLARMA
+    COMBINED = TRANSFORMED | AVERAGE
+    ANY = SIMULATED | SWITCHING | GLARMA | INTERMITTENT | COMBINED

@@ -109,6 +109,8 @@ def fit(
 
 
 def _estimate(objective: Objective, method: str, max_iter: int | None, tol: float | None) -> Estimate:
+    if found := objective.estimate_by_parts(method, max_iter, tol):
+        return found
     size, n, d = objective.space.size, objective.n_obs, objective.n_diffuse
     if not size:
         if not math.isfinite(loglik := objective.loglik(objective.batch({}))):

@@ -92,6 +92,10 @@ class Objective(Generic[Bound]):
             values, loglik, maximum.iterations, pole or maximum.failure, {"log_prior": maximum.loglik - loglik}
         )
 
+    def estimate_by_parts(self, method: str, max_iter: int | None, tol: float | None) -> Estimate | None:
+        """The whole estimate, for a model whose members each have a fit of their own."""
+        return None
+
     def compiled_estimate(self, tol: float) -> Estimate | None:
         """The maximum likelihood estimate by a quicker search of its own, if it has one that suits these data."""
         return None

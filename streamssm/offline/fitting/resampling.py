@@ -94,6 +94,8 @@ def bootstrap(
     fit: Estimator, n: int, seed: Seed, kind: str | None, n_jobs: int | None, options: dict[str, int]
 ) -> Bootstrap:
     n, kinds = whole_number(n, "n", 2, ValueError), fit.settings.kind.resamplings
+    if not kinds:
+        raise ModelError(f"there is no bootstrap of {fit.given.description}")
     kind = kinds[0] if kind is None else kind
     if kind not in kinds:
         raise ModelError(f"this fit has no {kind!r} bootstrap; it has {', '.join(map(repr, kinds))}")

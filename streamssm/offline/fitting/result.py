@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.series import Series, frame
-from streamssm.core.types import Array, Seed
+from streamssm.core.types import Array, Inputs, Seed, Time, TimesLike
 from streamssm.core.values import numbers
+from streamssm.filters.base import Filter
+from streamssm.filters.default import filter_after, history_for
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.models.base import BaseModel
 from streamssm.offline.diagnostics.driver import diagnostics_of
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
@@ -103,6 +106,28 @@ class FitResult:
             Space(self.__estimator__.given).entries(self.__estimator__.factors) if self.n_params else np.empty((0, 0))
         )
         return factor @ factor.T
+
+    def filter(self, history: int | str | None = None, **options: object) -> Filter:
+        """The fitted model's default filter, once it has taken the series. It is ready for the next value.
+
+        Parameters
+        ----------
+        history : int or "all", optional
+            How many observations it keeps for `refit`. By default twice as many as the series has, and at least 1,000.
+        **options
+            Those of the filter, such as `n_particles`.
+
+        Returns
+        -------
+        Filter
+        """
+        return filter_after(
+            self.__estimator__.system, self.series, history=history_for(self.series, history), **options
+        )
+
+    def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
+        """As `Filter.forecast`, from the end of the series. The estimates are taken as known."""
+        return self.filter(history=0).forecast(horizon, inputs, time=time)
 
     def summary(self) -> str:
         """A report of the model, the estimates, the fit and, for a Gaussian model, the tests of its innovations."""

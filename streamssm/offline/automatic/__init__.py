@@ -1,0 +1,1 @@
+"""Forecasts with no model given."""

@@ -1,0 +1,124 @@
+"""Finding the periods of a series."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamssm.core.frequency import DAY
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array
+
+YEAR = 365.25
+_USUAL = (4.0, 7.0, 12.0, 24.0, YEAR / 7, 168.0, YEAR)
+# The p-values below which a period counts. A season that is kept in error costs little, as its prior shrinks it.
+_EXPECTED, _LONG, _SEARCHED = 0.1, 0.01, 1e-3
+_MOST_PERIODS, _PEAKS = 3, 4
+_PHASES = 24  # a longer period is tested on block means, of which it has about this many
+
+
+def calendar_periods(timeline: Timeline) -> list[float] | None:
+    """The hour, day, week and year in steps, as far as they are 2 steps or more; None if the dates do not tell."""
+    if not timeline.dated or timeline.freq is None or timeline.freq.is_calendar:
+        return None
+    unit, size = timeline.freq
+    lengths = {
+        "us": [DAY / 24] * (size <= DAY / 144) + [DAY, 7 * DAY, YEAR * DAY],
+        "day": [7, YEAR],
+        "weekday": [5, YEAR * 5 / 7],
+    }
+    return [length / size for length in lengths.get(unit, [12]) if length / size >= 2]
+
+
+def waves(index: Array, period: float, harmonics: Sequence[int]) -> Array:
+    """The columns cos and sin of each harmonic in turn, as the states of a trigonometric `Seasonal` lie."""
+    angles = np.outer(index, 2 * math.pi / period * np.array(harmonics, float))
+    columns = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(index), -1)
+    return columns[:, :-1] if len(harmonics) and 2 * harmonics[-1] == period else columns
+
+
+def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
+    """Of an F test of the period's harmonics, beside a trend and two lags of z. It is the best of a few numbers of them.
+
+    A long period is tested on means over blocks, so that the lags can stand for slow changes. Each block holds a whole
+    number of the `shorter` period.
+    """
+    from scipy.special import fdtrc
+
+    unit = round(shorter) if period >= 4 * shorter else 1
+    size = unit * max(1, int(period / unit / _PHASES))
+    if size > 1:
+        z, period = z[len(z) % size :].reshape(-1, size).mean(axis=1), period / size
+    most, index = min(int(period // 2), _PHASES), np.arange(2.0, len(z))
+    seasonal = waves(index, period, range(1, most + 1))
+    if len(index) < seasonal.shape[1] + 7:
+        return 0.0
+    z = z - z.mean()
+    lags = np.array([z[1:-1], z[:-2]]).T + 1e-6 * z.std() * np.cos(np.outer(index**2, [1.0, 2.0]))  # never collinear
+    gains = np.linalg.qr(np.column_stack([index**0, index, lags, seasonal, z[2:]]), mode="r")[4:, -1] ** 2
+    counts = np.unique(np.minimum([2, 4, 8, 2 * most], seasonal.shape[1]))
+    explained, free = gains.cumsum()[counts - 1], len(index) - 4 - counts
+    left = np.maximum(gains.sum() - explained, 1e-12 * gains.sum() + 1e-300)
+    p = fdtrc(counts, free, explained / counts / (left / free)).min() * math.sqrt(len(counts))
+    return math.log(p) if p > 1e-300 else -700 - float(np.max(np.log(explained / counts / left * free)))
+
+
+def _without(z: Array, period: float) -> Array:
+    """z less its mean pattern over the period."""
+    index = np.arange(len(z))
+    if period % 1:
+        columns = waves(index, period, range(1, min(int(period // 2), 10) + 1))
+        return z - columns @ np.linalg.lstsq(np.diff(columns, axis=0), np.diff(z), rcond=None)[0]
+    phase = index % int(period)
+    steps = np.bincount(phase[1:], np.diff(z)) / np.bincount(phase[1:])
+    return z - (steps - steps.mean()).cumsum()[phase]
+
+
+def _suggested(z: Array) -> list[float]:
+    """The periods at the highest peaks of the spectrum, and of the autocorrelations of the steps."""
+    n, found = len(z), []
+    size = 1 << (16 * n).bit_length()
+    level, steps = z - np.polyval(np.polyfit(np.arange(n), z, 1), np.arange(n)), np.diff(z) - np.diff(z).mean()
+    for values in (level, steps):
+        power = abs(np.fft.rfft(values, size)) ** 2
+        peaks = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
+        peaks = peaks[peaks >= 3 * size / n]
+        found += (size / peaks[np.argsort(-power[peaks])[:_PEAKS]]).tolist()
+    found += (2.0 + np.argsort(-np.fft.irfft(power)[2 : n // 3 + 1])[:2]).tolist()
+
+    def plain(period: float) -> float:
+        """A usual or a whole period, if it drifts from this one by under a sixth of a cycle over the series."""
+        near = [p for p in (*_USUAL, float(round(period))) if abs(n / p - n / period) < 1 / 6]
+        return near[0] if near else round(period, 3)
+
+    return [plain(period) for period in found]
+
+
+def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
+    """Those of the `expected` periods that the complete series z shows; with None, any periods that it shows."""
+    found: list[float] = []
+    if expected is not None:
+        for period in sorted(expected):
+            level = _EXPECTED if period <= _PHASES else _LONG
+            if len(z) >= 1.9 * period and log_p_value(z, period, max(found, default=1.0)) < math.log(level):
+                found.append(period)
+                z = _without(z, period) if period != max(expected) else z
+        return found
+    spread = np.diff(z).std() if len(z) > 11 else 0.0
+    while spread and len(found) < _MOST_PERIODS and np.diff(z).std() > 1e-6 * spread:
+        usual = [p for p in {*_USUAL, *(7 * p for p in found if p >= 24)} if len(z) >= 2 * p]
+        scores = {
+            p: log_p_value(z, p, max((q for q in found if q < p), default=1.0)) + math.log(len(z)) * (p not in usual)
+            for p in sorted({*usual, *_suggested(z)} - {*found})
+        }
+        if not scores or scores[best := min(scores, key=scores.__getitem__)] > math.log(_SEARCHED):
+            break
+        found.append(best)
+        z = _without(z, best)
+    # A short period that a longer one holds only a few times is one of its harmonics.
+    return sorted(p for p in found if not any(q > p and _is_harmonic(p, q, len(z)) for q in found))
+
+
+def _is_harmonic(period: float, longer: float, n: int) -> bool:
+    order = round(longer / period)
+    return order <= 6 and abs(n / period - order * n / longer) < 1
