@@ -16,6 +16,8 @@ KINDS = {
     Kind.MARKOV: "`Custom`",
     Kind.SWITCHING: "`Switching`",
     Kind.GLARMA: "`GLARMA`",
+    Kind.INTERMITTENT: "`Intermittent`",
+    Kind.COMBINED: "`Transformed`, `Average`",
 }
 
 

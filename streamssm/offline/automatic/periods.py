@@ -38,7 +38,7 @@ def waves(index: Array, period: float, harmonics: Sequence[int]) -> Array:
 
 
 def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
-    """Of an F test of the period's harmonics, beside a trend and two lags of z. It is the best of a few numbers of them.
+    """Of an F test of the period's harmonics, beside a trend and two lags of z. It takes the best of a few numbers.
 
     A long period is tested on means over blocks, so that the lags can stand for slow changes. Each block holds a whole
     number of the `shorter` period.
