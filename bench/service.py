@@ -34,45 +34,53 @@ def labels(i):
 
 
 @contextmanager
-def running(settings):
+def running(folder, settings):
     """Gives the service, and a function that returns its CPU seconds so far and its peak megabytes."""
-    service, hook = Api(f"http://127.0.0.1:{free_port()}"), Mock()
-    with tempfile.TemporaryDirectory() as folder:
-        head = f'listen = "{service.url.removeprefix("http://")}"\nwebhook = [{{ url = "{hook.url}" }}]\n'
-        Path(folder, "streamssm.toml").write_text(head + settings)
-        command = [sys.executable, "-m", "streamssm", "serve", Path(folder, "streamssm.toml")]
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    service, hook, file = Api(f"http://127.0.0.1:{free_port()}"), Mock(), Path(folder, "streamssm.toml")
+    file.write_text(
+        f'listen = "{service.url.removeprefix("http://")}"\nwebhook = [{{ url = "{hook.url}" }}]\n{settings}'
+    )
+    with subprocess.Popen([sys.executable, "-m", "streamssm", "serve", file], stderr=subprocess.DEVNULL) as process:
 
-            def usage():
-                ticks = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-                peak = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
-                return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), int(peak) * 1024 / 1e6
+        def usage():
+            ticks = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+            peak = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+            return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), int(peak) * 1024 / 1e6
 
-            try:
-                eventually(service.is_up, 300)
-                yield service, usage
-            finally:
-                process.kill()
-                hook.stop()
+        try:
+            eventually(service.is_up, 300)
+            yield service, usage
+        finally:
+            process.kill()
+            hook.stop()
 
 
-def polling():
-    fleet = Fleet()
+def poll(folder, fleet, count):
+    """The CPU seconds of each of so many steps, with a scrape of each, and the peak megabytes."""
     watch = f'name = "fleet", query = "latency", step = "{STEP}s", history = "{20 * STEP}s", delay = "0s"'
-    with running(f'prometheus.url = "{fleet.url}"\nwatch = [{{ {watch} }}]') as (service, usage):
+    with running(folder, f'prometheus.url = "{fleet.url}"\nwatch = [{{ {watch} }}]') as (service, usage):
 
         def steps():
             return service.watch("fleet")["rows"] // SERIES
 
         first, (before, _) = eventually(steps, 600), usage()
         scraped = first
-        while scraped < first + STEPS:
+        while scraped < first + count:
             time.sleep(0.5)
-            for _ in range(scraped, scraped := steps()):  # one scrape a step
-                assert service.request("GET", "/metrics").text.count("\nstreamssm_score{") == SERIES
+            for _ in range(scraped, scraped := steps()):
+                assert service.request("GET", "/metrics").text.count("\nstreamssm_score{") >= SERIES
         after, peak = usage()
+    return (after - before) / (scraped - first), peak
+
+
+def polling():
+    fleet = Fleet()
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, peak = poll(folder, fleet, STEPS)
+        fleet.series.append((labels(SERIES), fleet.series[0][1]))
+        _, peak_again = poll(folder, fleet, 1)  # after a kill, and with a series more
     fleet.stop()
-    return (after - before) / (scraped - first) / 60, peak
+    return seconds / 60, max(peak, peak_again)
 
 
 def pushing():
@@ -84,7 +92,8 @@ def pushing():
             for i, y in values
         )
         bodies.append(b"\n".join(map(orjson.dumps, lines)))
-    with running('watch = [{ name = "warm" }, { name = "pushed" }]') as (service, usage):
+    settings = 'watch = [{ name = "warm" }, { name = "pushed" }]'
+    with tempfile.TemporaryDirectory() as folder, running(folder, settings) as (service, usage):
         service.push("warm", [{"time": START + 60 * i, "value": y} for i, y in enumerate(rng.normal(size=3_000))])
         start, (before, _) = time.perf_counter(), usage()
         for number, body in enumerate(bodies):

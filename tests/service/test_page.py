@@ -80,8 +80,10 @@ def look(page, name):
 
 def test_the_demo_fills_the_page_with_a_joint_incident(demo, visit, expect):
     page = visit(demo)
+    expect(page.locator(".chart svg")).to_be_visible()
+    (joint,) = demo.incidents("status=open&watch=city-health")
+    page.locator(".row", has_text="city-health").first.click()
     expect(page.locator(".chart path.band")).to_have_count(3)
-    joint = demo.incidents("status=open")[0]
     expect(page.locator("h1")).to_have_text(joint["summary"])
     shares = [f"{round(100 * share)}%" for share in joint["contributions"].values()]
     expect(page.locator(".shares b")).to_have_text(shares)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.service import eventually
 
-FAST = {"name": "w", "query": "x", "step": "100ms", "history": "40s", "delay": "0s"}
+FAST = {"name": "w", "query": "x", "step": "100ms", "history": "40s", "delay": "0s", "min_size": 10}
 
 
 def steady(t):
@@ -62,7 +62,7 @@ def test_it_catches_up_after_an_outage_on_either_side(poll, prometheus):
 def test_a_series_that_comes_later_learns_its_own_past(poll, prometheus):
     prometheus.series = [({"job": job}, steady) for job in "abcde"]
     polled(service := poll())
-    born = time.time()
+    born = time.time() + 0.3
     prometheus.series += [({"job": "old"}, steady), ({"job": "new"}, lambda t: steady(t) if t > born else None)]
     polled(service, born + 0.2)
     old, new, first = (service.series(f"q=job={job}")["time"] for job in ("old", "new", "a"))

@@ -31,7 +31,9 @@ async function fetchLists({ view, id, q }) {
   const [open, closed] = await Promise.all(["open", "closed"].map((status) => get("incidents", { q, status, limit })));
   const chosen = id ?? (open.incidents[0] ?? closed.incidents[0])?.id;
   const incident = chosen && (await find("incidents", chosen));
-  const [series, incidents] = incident ? await Promise.all([find("series", incident.series), incidentsOf(incident.series)]) : [];
+  const [series, incidents] = incident
+    ? await Promise.all([find("series", incident.series), incidentsOf(incident.series)])
+    : [];
   return { list: { open, closed }, chosen, found: { incident, series, incidents }, more: open.next || closed.next };
 }
 
@@ -40,20 +42,49 @@ function searchBox({ view, q }) {
     clearTimeout(typing);
     typing = setTimeout(() => ((typing = null), amend({ q: target.value, id: null, range: null })), 200);
   };
-  const attributes = { id: "search", type: "search", autocomplete: "off", autocapitalize: "off", spellcheck: "false", value: q, oninput };
-  return html("div", { class: "search", role: "search" },
-    html("input", { ...attributes, "aria-label": `Search ${view} by label`, placeholder: 'Search, or service="api"' }), html("kbd", {}, "/"));
+  const attributes = {
+    id: "search",
+    type: "search",
+    autocomplete: "off",
+    autocapitalize: "off",
+    spellcheck: "false",
+    value: q,
+    oninput,
+  };
+  return html(
+    "div",
+    { class: "search", role: "search" },
+    html("input", { ...attributes, "aria-label": `Search ${view} by label`, placeholder: 'Search, or service="api"' }),
+    html("kbd", {}, "/"),
+  );
 }
 
 function splitView(place, { list, chosen, found, more }, status) {
   const showMore = () => ((limit = Math.min(limit + 2 * PAGE, LONGEST_LIST)), refresh());
-  return html("div", { class: `split ${place.id ? "chosen" : chosen ? "" : "bare"}`, "data-key": place.view },
-    html("aside", { "aria-label": `List of ${place.view}` },
+  return html(
+    "div",
+    { class: `split ${place.id ? "chosen" : chosen ? "" : "bare"}`, "data-key": place.view },
+    html(
+      "aside",
+      { "aria-label": `List of ${place.view}` },
       searchBox(place),
-      html("div", { class: "list" },
+      chosen && button("Skip the list", () => main.querySelector("h1")?.focus(), { class: "skip" }),
+      html(
+        "div",
+        { class: "list" },
         (place.view === "series" ? seriesList : incidentList)(list, chosen, status),
-        more && (limit < LONGEST_LIST ? button("Show more", showMore) : html("p", { class: "hint" }, "Search to see the others.")))),
-    html("article", { "data-key": chosen }, html("div", { class: "sheet" }, chosen ? detail(found, status) : nothingToShow(status))));
+        more &&
+          (limit < LONGEST_LIST
+            ? button("Show more", showMore)
+            : html("p", { class: "hint" }, "Search to see the others.")),
+      ),
+    ),
+    html(
+      "article",
+      { "data-key": chosen },
+      html("div", { class: "sheet" }, chosen ? detail(found, status) : nothingToShow(status)),
+    ),
+  );
 }
 
 function drawFrame({ view }, { watches, receivers, time }, pauses) {
@@ -61,29 +92,62 @@ function drawFrame({ view }, { watches, receivers, time }, pauses) {
   const failing = [...watches, ...receivers].filter((one) => one.error);
   const active = pauses.filter((pause) => pause.status === "active");
   const tab = (name, count, tone) =>
-    html("a", { href: link({ view: name.toLowerCase() }), "aria-current": name.toLowerCase() === view && "page" },
-      name, count > 0 && html("span", { class: `count ${tone}` }, count));
-  update(document.getElementById("tabs"), tab("Incidents", open, "bad"), tab("Series"), tab("Watches", failing.length, "bad"), tab("Pauses", active.length, "info"));
-  const notice = (tone, target, text, more) => target !== view && html("a", { class: `notice ${tone}`, href: link({ view: target }) }, text, more > 0 && ` (and ${more} more)`);
-  update(document.getElementById("notices"),
-    failing.length > 0 && notice("bad", "watches", `${failing[0].name} is failing: ${failing[0].error}`, failing.length - 1),
-    active.length > 0 && notice("info", "pauses", `Paused until ${moment(seconds(active[0].end))}: ${active[0].matchers.map(matcher).join(", ")}`, active.length - 1));
+    html(
+      "a",
+      { href: link({ view: name.toLowerCase() }), "aria-current": name.toLowerCase() === view && "page" },
+      name,
+      count > 0 && html("span", { class: `count ${tone}` }, count),
+    );
+  update(
+    document.getElementById("tabs"),
+    tab("Incidents", open, "bad"),
+    tab("Series"),
+    tab("Watches", failing.length, "bad"),
+    tab("Pauses", active.length, "info"),
+  );
+  const notice = (tone, target, text, more) =>
+    target !== view &&
+    html("a", { class: `notice ${tone}`, href: link({ view: target }) }, text, more > 0 && ` (and ${more} more)`);
+  update(
+    document.getElementById("notices"),
+    failing.length > 0 &&
+      notice("bad", "watches", `${failing[0].name} is failing: ${failing[0].error}`, failing.length - 1),
+    active.length > 0 &&
+      notice(
+        "info",
+        "pauses",
+        `Paused until ${moment(seconds(active[0].end))}: ${active[0].matchers.map(matcher).join(", ")}`,
+        active.length - 1,
+      ),
+  );
   update(document.getElementById("live"), html("span", { class: "good" }, `Updated ${clock(seconds(time), true)}`));
   document.title = `${open ? `(${open}) ` : ""}streamssm`;
 }
 
 function draw(place, { status, pauses, lists }) {
-  const page = (content) => html("article", { class: "page", "data-key": `${place.view}-page` }, html("div", { class: "sheet" }, content));
+  const page = (content) =>
+    html("article", { class: "page", "data-key": `${place.view}-page` }, html("div", { class: "sheet" }, content));
   const hadFocus = main.contains(document.activeElement);
   drawFrame(place, status, pauses);
   if (lists) update(main, splitView(place, lists, status));
-  else update(main, page(place.view === "watches" ? healthView(status) : place.view === "pauses" ? pausesView(pauses, status) : firstSteps(status)));
+  else
+    update(
+      main,
+      page(
+        place.view === "watches"
+          ? healthView(status)
+          : place.view === "pauses"
+            ? pausesView(pauses, status)
+            : firstSteps(status),
+      ),
+    );
   const search = document.getElementById("search");
   if (search && !typing && search.value !== place.q) search.value = place.q;
   drawChart();
   const moved = drawn && (drawn.place.view !== place.view || drawn.place.id !== place.id);
   if (moved && !place.range) scrollTo(0, 0);
-  if (moved && hadFocus && !(main.contains(document.activeElement) && document.activeElement.offsetParent)) main.querySelector("h1")?.focus();
+  if (moved && hadFocus && !(main.contains(document.activeElement) && document.activeElement.offsetParent))
+    main.querySelector("h1")?.focus();
 }
 
 function showFailure(error) {
@@ -117,7 +181,9 @@ async function refresh() {
 
 function moveInList(by) {
   const rows = [...main.querySelectorAll(".row")];
-  const from = rows.includes(document.activeElement) ? document.activeElement : main.querySelector(".row[aria-current]");
+  const from = rows.includes(document.activeElement)
+    ? document.activeElement
+    : main.querySelector(".row[aria-current]");
   const next = rows[rows.indexOf(from) + by];
   next?.focus();
   next?.click();

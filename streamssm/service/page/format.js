@@ -10,7 +10,10 @@ export function number(value, gap = 0) {
   const needed = gap > 0 && size > 0 ? Math.floor(Math.log10(size)) - Math.floor(Math.log10(gap)) + 2 : 0;
   const digits = Math.min(Math.max(needed, size >= 1000 && size < 1e6 ? Math.ceil(Math.log10(size)) : 3), 15);
   const notation = size >= 1e15 || (size > 0 && size < 1e-4) ? "scientific" : size >= 1e6 ? "compact" : "standard";
-  return value.toLocaleString("en", { maximumSignificantDigits: digits, notation }).replace(/^-(?!0$)/, "−").replace("-0", "0");
+  return value
+    .toLocaleString("en", { maximumSignificantDigits: digits, notation })
+    .replace(/^-(?!0$)/, "−")
+    .replace("-0", "0");
 }
 
 export function duration(length) {
@@ -23,13 +26,19 @@ export function duration(length) {
 }
 
 const written = (time, options) => new Date(time * 1000).toLocaleString(undefined, { hourCycle: "h23", ...options });
-export const day = (time, year) => written(time, { day: "numeric", month: "short", year: year ? "numeric" : undefined });
-export const clock = (time, exact) => written(time, { hour: "2-digit", minute: "2-digit", second: exact ? "2-digit" : undefined });
-export const zone = () => written(Date.now() / 1000, { hour: "2-digit", timeZoneName: "short" }).split(" ").pop();
+export const day = (time, year) =>
+  written(time, { day: "numeric", month: "short", year: year ? "numeric" : undefined });
+export const clock = (time, exact) =>
+  written(time, { hour: "2-digit", minute: "2-digit", second: exact ? "2-digit" : undefined });
+export const zone = () =>
+  written(Date.now() / 1000, { hour: "2-digit", timeZoneName: "short" })
+    .split(" ")
+    .pop();
 
 export function moment(time) {
   const [then, now] = [new Date(time * 1000), new Date()];
-  const date = then.toDateString() === now.toDateString() ? "" : `${day(time, then.getFullYear() !== now.getFullYear())}, `;
+  const date =
+    then.toDateString() === now.toDateString() ? "" : `${day(time, then.getFullYear() !== now.getFullYear())}, `;
   return date + clock(time, then.getSeconds() !== 0);
 }
 
@@ -38,4 +47,6 @@ export const matcher = ({ name, value, isRegex = false, isEqual = true }) =>
   name + (isRegex ? (isEqual ? "=~" : "!~") : isEqual ? "=" : "!=") + quoted(value);
 
 export const selector = (item) =>
-  Object.entries({ ...item.labels, watch: item.watch }).map(([name, value]) => matcher({ name, value })).join(", ");
+  Object.entries({ ...item.labels, watch: item.watch })
+    .map(([name, value]) => matcher({ name, value }))
+    .join(", ");

@@ -13,7 +13,9 @@ const refresh = () => dispatchEvent(new Event("hashchange"));
 async function countMatches() {
   const q = form.matchers.value;
   const found = q.includes("=") && (await get("series", { q, limit: 1 }).catch(() => null));
-  const text = found ? `This matches ${counted(found.total, "series", "series")} now.` : 'To pause everything, use watch=~".+"';
+  const text = found
+    ? `This matches ${counted(found.total, "series", "series")} now.`
+    : 'To pause everything, use watch=~".+"';
   if (q === form.matchers.value) document.getElementById("pause-count").textContent = text;
 }
 
@@ -41,23 +43,51 @@ form.onsubmit = async (event) => {
 
 function pauseCard(pause, now) {
   const [start, end] = [seconds(pause.start), seconds(pause.end)];
-  const left = { active: `, which is ${duration(end - now)} from now`, planned: `, starting in ${duration(start - now)}` };
+  const left = {
+    active: `, which is ${duration(end - now)} from now`,
+    planned: `, starting in ${duration(start - now)}`,
+  };
   const stop = () => call("DELETE", `pauses/${pause.id}`).then(refresh, (error) => alert(error.message));
-  return html("section", { class: "card", "data-key": pause.id },
+  return html(
+    "section",
+    { class: "card", "data-key": pause.id },
     html("div", { class: "title" }, html("h2", {}, pause.comment || "Pause"), pill(pause.status)),
     html("pre", {}, pause.matchers.map(matcher).join(", ")),
-    html("div", { class: "title" },
+    html(
+      "div",
+      { class: "title" },
       html("span", { class: "hint" }, `From ${moment(start)} until ${moment(end)}${left[pause.status] ?? ""}`),
-      pause.status !== "ended" && button(pause.status === "active" ? "End now" : "Cancel", stop)));
+      pause.status !== "ended" && button(pause.status === "active" ? "End now" : "Cancel", stop),
+    ),
+  );
 }
 
 export function pausesView(pauses, status) {
   return [
-    html("header", { class: "heading" }, html("h1", { tabindex: -1 }, "Pauses"), button("New pause…", () => askForPause(), { class: "primary" })),
+    html(
+      "header",
+      { class: "heading" },
+      html("h1", { tabindex: -1 }, "Pauses"),
+      button("New pause…", () => askForPause(), { class: "primary" }),
+    ),
     pauses.length
-      ? html("div", { class: "cards" }, pauses.map((pause) => pauseCard(pause, seconds(status.time))))
-      : empty("No pauses",
-          html("p", {}, "Pause the series that a deploy will disturb, so that they neither alert nor learn from it. A script can do it too:"),
-          html("pre", {}, `curl ${new URL("api/v1/pauses", location.href)} \\\n  -d '{"matchers": {"service": "api"}, "duration": "30min"}'`)),
+      ? html(
+          "div",
+          { class: "cards" },
+          pauses.map((pause) => pauseCard(pause, seconds(status.time))),
+        )
+      : empty(
+          "No pauses",
+          html(
+            "p",
+            {},
+            "Pause the series that a deploy will disturb, so that they neither alert nor learn from it. A script can do it too:",
+          ),
+          html(
+            "pre",
+            {},
+            `curl ${new URL("api/v1/pauses", location.href)} \\\n  -d '{"matchers": {"service": "api"}, "duration": "30min"}'`,
+          ),
+        ),
   ];
 }
