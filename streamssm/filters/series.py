@@ -29,12 +29,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_HORIZON = 10_000_000
+_FLOAT = np.dtype(float)
 
 
 def read_observation(y: Observation, width: int | None) -> Array:
     """One observation as a new array (width,), with NaN where it is missing."""
     if isinstance(y, float) and (width == 1 or width is None) and not math.isinf(y):
         return np.array([y])
+    if type(y) is np.ndarray and y.shape == (width,) and y.dtype is _FLOAT and math.isfinite(sum(y.tolist())):
+        return y.copy()
     values = as_floats(y, "y")
     if width and values.ndim == 0 and np.isnan(values):
         return np.full(width, np.nan)

@@ -12,6 +12,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.gaussian.kalman import KalmanFilter
+from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.roots import Linearised, condition, condition_on_t, is_finite, triangular
 from streamssm.models.maps import Map
 from streamssm.models.matrices import noise_factor
@@ -29,6 +30,7 @@ class LinearisedSteps:
     """The steps of a square-root Kalman filter on an additive system. A subclass defines `linearise`."""
 
     uses_jacobians = False
+    compiled: CompiledUpdate | None = None
 
     def __init__(self, system: AdditiveSystem) -> None:
         check_state_count(system.state_dim, "a filter with a whole covariance", "; use EnsembleKalmanFilter")
@@ -42,6 +44,8 @@ class LinearisedSteps:
         return {"mean": self.system.state_wrapping.in_range(mean[:, 0]), "root": noise_factor(cov)[..., 0]}
 
     def advance(self, state: State, y: Array, step: Step) -> tuple[State, float]:
+        if self.compiled is not None and (done := self.compiled(state, y, step)) is not None:
+            return done
         p = self.arguments(step)
         for _, _, moved in self.moves(state, step, p):
             state = moved

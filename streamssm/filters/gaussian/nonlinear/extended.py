@@ -5,9 +5,11 @@ import numpy as np
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch, FrequencyLike, Late
 from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
+from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
 from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
+from streamssm.models.systems.additive import AdditiveSystem
 
 _ROUNDING = 4 * np.finfo(float).eps
 _FIRST_STEP, _GROWTH, _ATTEMPTS = 1e-5, 1e3, 5  # in standard deviations of each state
@@ -17,7 +19,8 @@ _ENOUGH = 1e-11  # of the result's standard deviation
 class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     """Replaces a `Nonlinear` model's functions by their tangents at the state's mean (Jazwinski 1970).
 
-    Jacobians that the model lacks come from differences. For a linear Gaussian model it is the Kalman filter.
+    Jacobians that the model lacks come from differences, or from its trace if it is compiled.
+    For a linear Gaussian model it is the Kalman filter.
 
     Parameters
     ----------
@@ -56,6 +59,10 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
 
 class ExtendedSteps(LinearisedSteps):
     uses_jacobians = True
+
+    def __init__(self, system: AdditiveSystem) -> None:
+        super().__init__(system)
+        self.compiled = CompiledUpdate(system) if CompiledUpdate.serves(system) else None
 
     def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
         mean, root = state["mean"], state["root"]

@@ -19,7 +19,7 @@ class Linearised(NamedTuple):
 
 
 @kernel
-def _orthogonalise(rows: Array, root: Array) -> None:
+def orthogonalise(rows: Array, root: Array) -> None:
     """Modified Gram-Schmidt. A row that depends on those before it gets a diagonal of exactly 0."""
     for i in range(rows.shape[0]):
         left = taken = 0.0
@@ -59,7 +59,7 @@ def triangular(*blocks: Array) -> Array:
     """The lower triangular root of the sum of block @ block.T."""
     rows = np.ascontiguousarray(np.concatenate(blocks, axis=1))
     root = np.zeros((len(rows), len(rows)))
-    _orthogonalise(rows, root)
+    orthogonalise(rows, root)
     return root
 
 
@@ -73,7 +73,7 @@ def _joint_root(root: Array, slope: Array, noise: Array) -> Array:
     k, m = slope.shape
     rows, joint = np.zeros((k + m, m + noise.shape[1])), np.zeros((k + m, k + m))
     rows[:k, :m], rows[:k, m:], rows[k:, :m] = slope, noise, root
-    _orthogonalise(rows, joint)
+    orthogonalise(rows, joint)
     return joint
 
 
@@ -84,7 +84,7 @@ def joint_roots(root: Array, slope: Array, noise: Array) -> tuple[Array, Array, 
 
 
 @kernel
-def _score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
+def score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
     """Whitens the innovation in `scores` with the leading block of a joint root, and adds what it tells to `shift`."""
     k, logp = scores.size, 0.0
     for i in range(k):
@@ -103,7 +103,7 @@ def _score(joint: Array, scores: Array, size: Array, shift: Array) -> float:
 def condition(root: Array, slope: Array, noise: Array, innovation: Array, size: Array) -> tuple[Array, Array, float]:
     """The shift of x's mean, its new root and the log density: -inf if what must be 0 is not, beside `size`."""
     joint, shift, k = _joint_root(root, slope, noise), np.zeros(len(root)), len(slope)
-    return shift, joint[k:, k:].copy(), _score(joint, innovation.copy(), size, shift)
+    return shift, joint[k:, k:].copy(), score(joint, innovation.copy(), size, shift)
 
 
 def condition_on_t(

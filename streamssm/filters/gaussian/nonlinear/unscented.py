@@ -10,6 +10,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Batch, FrequencyLike, Late
 from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
+from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
 from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
@@ -86,6 +87,7 @@ class UnscentedSteps(LinearisedSteps):
     ) -> None:
         super().__init__(system)
         self._reach, self._centring = _sigma_weights(system.state_dim, alpha, beta, kappa)
+        self.compiled = CompiledUpdate(system, self._reach, self._centring) if CompiledUpdate.serves(system) else None
 
     def linearise(self, function: Map, state: State, step: Step, p: Batch) -> Linearised:
         mean, moves = state["mean"][:, None], self._reach * state["root"]
