@@ -22,6 +22,7 @@ from streamssm.filters.combined.average import AverageFilter as AverageFilter
 from streamssm.filters.combined.transformed import TransformedFilter as TransformedFilter
 from streamssm.filters.forecasts.base import Forecast as Forecast
 from streamssm.filters.gaussian.discount.filter import DiscountFilter as DiscountFilter
+from streamssm.filters.gaussian.ensemble.filter import EnsembleKalmanFilter as EnsembleKalmanFilter
 from streamssm.filters.gaussian.kalman import KalmanFilter as KalmanFilter
 from streamssm.filters.gaussian.laplace.filter import LaplaceFilter as LaplaceFilter
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter as ExtendedKalmanFilter

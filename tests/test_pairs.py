@@ -125,6 +125,8 @@ def make_filter(p, method):
     options = {"history": "all"}
     if method == "ChangepointFilter":
         options["hazard"] = 1e-9
+    elif method == "EnsembleKalmanFilter":
+        options |= {"seed": 1, "n_members": 10_000}
     elif method != "SwitchingFilter" and "seed" in inspect.signature(kind).parameters:
         n_particles = 1_000 if method == "SMC2Filter" else 4_000 if method in LEARNERS else 20_000
         options |= {"seed": 1, "n_particles": 400 if method in LEARNERS and "parametric" in p.kind else n_particles}

@@ -8,9 +8,10 @@ from functools import partial
 from typing import Generic, Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.checkpoints import Saveable
-from streamssm.core.errors import DataError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.labels import series_names
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
@@ -28,6 +29,7 @@ from streamssm.core.types import (
     TimesLike,
     Tree,
 )
+from streamssm.core.values import numbers
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.forecasts.checks import can_explode, check_mean
 from streamssm.filters.history import History, history_limit
@@ -45,6 +47,7 @@ from streamssm.filters.series import (
 )
 from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
+from streamssm.models.part import Part
 from streamssm.models.systems.base import Kind, bind
 
 State = TypeVar("State")
@@ -167,6 +170,16 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
     def _details(self, state: State) -> Mapping[str, float | Array]:
         """Further numbers for `run` to report for each row."""
         return {}
+
+    def _logpdf(self, y: Array, step: Step) -> float:
+        return self._advance(self._state_at(step), y, step)[1]
+
+    def _set_state(self, mean: Array, cov: Array | None) -> None:
+        self._state = self._state_with(self._current, mean, cov)
+
+    def _state_with(self, state: State, mean: Array, cov: Array | None) -> State:
+        """A new state with this mean, and this variance, diagonal or matrix; if that is None, with its own."""
+        raise ModelError(f"the state of a {type(self).__name__} is more than a mean and a covariance; it cannot be set")
 
     def _export(self, state: State) -> Json:
         """The state as a checkpoint's tree."""
@@ -343,7 +356,44 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             values, step = self._read(y, inputs, time, ordered=self._late_window is None)
             if step.dt < 0:
                 return self._with_late_row(Row(step.index, values, step.inputs), step.timeline).loglik - self._loglik
-            return float(self._advance(self._state_at(step), values, step)[1])
+            return float(self._logpdf(values, step))
+
+    def set_state(self, mean: ArrayLike, cov: ArrayLike | None = None) -> None:
+        """Replaces the state's law, as to start a track from a fix, or to pick it up again.
+
+        The time, `steps`, `loglik` and the history stay. Smoothing of earlier states ends, and so does the reach of
+        `late=` to the rows so far. A filter of particles or members draws them anew, or without `cov` only shifts them.
+
+        Parameters
+        ----------
+        mean : array of shape (state_dim,)
+            The state's mean at the time of the last observation, or before any, the mean of the start.
+        cov : number, diagonal or matrix, optional
+            Its covariance. By default it stays as it is.
+
+        Raises
+        ------
+        ModelError
+            If these do not fit the model, or the filter's state is more than the law of the model's states.
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+        >>> f.set_state([10.0], 1.0)
+        >>> _ = f.update(12.0)
+        >>> f.mean.round(4)
+        array([11.])
+        """
+        law, m = Part("state"), self._bound.state_dim
+        law.declare("mean", numbers(mean, "state.mean"), shape=(m,))
+        law.declare_variance("cov", numbers(0.0 if cov is None else cov, "state.cov"), m)
+        centre, variance = (cast(Array, parameter.value) for parameter in law.declared.values())
+        with self._lock:
+            if cov is None and self.diffuse:
+                raise ModelError("the state is still diffuse, so set_state needs a cov too")
+            self._set_state(centre, None if cov is None else variance)
+            self._forget_rows()
 
     def run(
         self, ys: Observations, inputs: Inputs = None, time: TimesLike | None = None, *, interval: float | None = None

@@ -58,6 +58,7 @@ METHODS = [
     Method("filter", LINEAR, "laplace", "filters.gaussian.laplace.filter:LaplaceFilter"),
     Method("filter", GAUSSIAN | ADDITIVE, "unscented", "filters.gaussian.nonlinear.unscented:UnscentedKalmanFilter"),
     Method("filter", GAUSSIAN | ADDITIVE, "extended", "filters.gaussian.nonlinear.extended:ExtendedKalmanFilter"),
+    Method("filter", GAUSSIAN | ADDITIVE, "ensemble", "filters.gaussian.ensemble.filter:EnsembleKalmanFilter"),
     Method("filter", SIMULATED, "particle", "filters.smc.particle:ParticleFilter"),
     Method("filter", SIMULATED, "auxiliary", "filters.smc.auxiliary:AuxiliaryFilter"),
     Method("filter", SWITCHING | MIXTURE, "switching", "filters.regimes.switching.filter:SwitchingFilter"),

@@ -63,6 +63,8 @@ class Nonlinear(BaseModel):
         Replaces a - b between observations, or between states.
     transition_jacobian, observation_jacobian : callable, optional
         Takes one state (state_dim,) and plain values in `p`, and returns the matrix of derivatives.
+    distance : callable (i, j), optional
+        How far state i lies from entry j of y, for the localisation of `EnsembleKalmanFilter`. It is given arrays.
     state_names : list of str, optional
         A name for each state.
     compile : bool, default False
@@ -100,6 +102,7 @@ class Nonlinear(BaseModel):
         state_residual: Function | None = None,
         transition_jacobian: Function | None = None,
         observation_jacobian: Function | None = None,
+        distance: Function | None = None,
         state_names: Sequence[str] | None = None,
         compile: bool = False,
     ) -> None:
@@ -161,7 +164,9 @@ class Nonlinear(BaseModel):
         for function in move, *getattr(observe, "parts", [observe]):
             if function.trace and not function.trace.owner.programs:
                 function.trace.rehearse(m, {name: v.typical()[..., None] for name, v in system.parameters.items()})
-        self.__system__ = system
+        if distance is not None and not callable(distance):
+            raise ModelError(f"distance must be a function of a state's and an observation's index, not {distance!r}")
+        self.__system__, system.distance = system, distance
 
     @property
     def sensors(self) -> dict[str, slice]:

@@ -41,7 +41,8 @@ class QuietRows:
         forecaster, rules = streams.forecasters[0], streams.records["rules"][0]
         if forecaster is None or type(forecaster.filter) not in (KalmanFilter, LaplaceFilter, DiscountFilter):
             return False
-        is_plain = not (rules["counter"] or rules["pause_count"] or forecaster.handle.options.get("lag"))
+        options = forecaster.handle.options
+        is_plain = not (rules["counter"] or rules["pause_count"] or options.get("lag") or options.get("gate"))
         return is_plain and series.observations.shape[1] == 1 and len(series) > _SHORTEST
 
     def take(self, start: int) -> int:

@@ -20,6 +20,14 @@ PENDULUM = ssm.Nonlinear(
     initial_lag=1,
 )
 ROBUST = ssm.Nonlinear(lambda x: 3 * np.tanh(x / 3), lambda x: x + x**3 / 10, 0.5, 1.0, obs_df=4, initial=(0.0, 1.0))
+SENSED = ssm.Nonlinear(
+    lambda x: 0.9 * x,
+    {"both": ssm.Sensor(lambda x: x, [1.0, 2.0]), "sum": ssm.Sensor(lambda x: x[0] + np.sin(x[1]), 0.5)},
+    0.2,
+    initial=([0.0, 1.0], 1.0),
+    distance=lambda i, j: abs(i - j),
+)
+ENSEMBLE = partial(ssm.EnsembleKalmanFilter, n_members=200, seed=1)
 
 CASES = [
     Case("laplace-gaussian", ssm.LaplaceFilter, LEVEL),
@@ -47,6 +55,18 @@ CASES = [
     Case("extended-pendulum", ssm.ExtendedKalmanFilter, PENDULUM, inputs=X, own_code=True),
     Case("unscented-pendulum", ssm.UnscentedKalmanFilter, PENDULUM, inputs=X, own_code=True),
     Case("unscented-t", partial(ssm.UnscentedKalmanFilter, alpha=0.5, beta=2.0), ROBUST, own_code=True),
+    Case("unscented-gated", partial(ssm.UnscentedKalmanFilter, gate=0.9, lag=2), SENSED, own_code=True),
+    Case("kalman-gated", partial(ssm.KalmanFilter, gate=0.9), LEVEL),
+    Case(
+        "ensemble-linear", ENSEMBLE, ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0, 4)), deterministic=False
+    ),
+    Case(
+        "ensemble-local",
+        partial(ENSEMBLE, localisation=1.0, inflation=1.01),
+        SENSED,
+        own_code=True,
+        deterministic=False,
+    ),
     Case(
         "particle-nonlinear",
         partial(ssm.ParticleFilter, n_particles=500, seed=1),

@@ -46,6 +46,8 @@ def test_inputs_are_matched_by_date(case):
 
 @each(WITH_VECTORS)
 def test_series_are_matched_by_name(case):
+    if getattr(case.model, "sensors", None):
+        pytest.skip("the model names its own series")
     y = case.data()
     table = pd.DataFrame(y, columns=[f"s{k}" for k in range(y.shape[1])])
     turned, f, plain = table[table.columns[::-1]], case.filter(history="all"), case.filter()

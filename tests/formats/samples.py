@@ -46,6 +46,7 @@ def objects():
             kind(gaussian, **shared)
             for kind in (ssm.ExtendedKalmanFilter, ssm.UnscentedKalmanFilter, ssm.DiscountFilter)
         ),
+        ssm.EnsembleKalmanFilter(level, n_members=8, seed=1, gate=0.999, late="2D", **shared),
         ssm.LaplaceFilter(counts, **shared),
         *(kind(counts, lag=2, **cloud) for kind in (ssm.ParticleFilter, ssm.AuxiliaryFilter)),
         *(kind(learnt, **cloud) for kind in learners),

@@ -89,7 +89,7 @@ class KeyedStreams:
 
     def put(self, key: Key, f: Filter) -> None:
         kind = self.streams.method.filter_class
-        if type(f) is not kind or Handle(f).options.get("lag"):
+        if type(f) is not kind or any(Handle(f).options.get(name) for name in ("lag", "gate")):
             raise ModelError(f"this bank holds plain {kind.__name__}s, not {f!r:.200}")
         if (slot := self.keys.slot(key)) == UNKNOWN:
             key, slot = plain_key(key), self.keys.size

@@ -73,6 +73,11 @@ class Forecast:
         return user_shape(self._var)
 
     @property
+    def cov(self) -> Array:
+        """The covariance of y's entries at each step, of shape (horizon, obs_dim, obs_dim)."""
+        return self.var[..., None, None] if self._var.shape[-1] == 1 else self._cov()
+
+    @property
     def time(self) -> Array:
         """The time of each step: numbers, or dates when dates came in."""
         return self._rows.timeline.labels(self._rows.index)
@@ -165,6 +170,9 @@ class Forecast:
         mean, sd = (np.array2string(v, precision=4, threshold=6, separator=", ") for v in (self.mean, self.var**0.5))
         return f"<Forecast mean={mean} sd={sd}>"
 
+    def _cov(self) -> Array:
+        raise AttributeError("this forecast knows only each entry's variance; estimate the rest from sample()")
+
     def _cdf(self, y: Array) -> Array:
         """Of y (horizon, obs_dim), entry by entry."""
         raise NotImplementedError
@@ -183,6 +191,10 @@ class _PathForecast(Forecast):
             raise ValueError(f"paths must have shape (n, {len(rows)}, obs_dim), not {paths.shape}")
         super().__init__(paths.mean(axis=0), paths.var(axis=0), rows)
         self._all = paths
+
+    def _cov(self) -> Array:
+        errors = self._all - self._mean
+        return np.einsum("nhi,nhj->hij", errors, errors) / len(errors)
 
     def _cdf(self, y: Array) -> Array:
         return (self._all <= y).mean(axis=0)
@@ -216,7 +228,7 @@ def normal_cdf(mean: Array, var: Array, y: Array) -> Array:
 
 
 class GaussianForecast(Forecast):
-    """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim)."""
+    """Normal at each step. `paths(n, rng)` draws joint paths (n, horizon, obs_dim), and `cov()` gives `cov`."""
 
     def __init__(
         self,
@@ -225,9 +237,13 @@ class GaussianForecast(Forecast):
         rows: Rows,
         paths: Callable[[int, np.random.Generator], Array] | None,
         wrapping: Wrapping = FLAT,
+        cov: Callable[[], Array] | None = None,
     ) -> None:
         super().__init__(wrapping.in_range(mean.T).T, var, rows)
-        self._draw, self._wrapping = paths, wrapping
+        self._draw, self._wrapping, self._whole = paths, wrapping, cov
+
+    def _cov(self) -> Array:
+        return super()._cov() if self._whole is None else self._whole()
 
     def _quantile(self, q: float) -> Array:
         return normal_quantile(self._mean, self._var, q)

@@ -7,7 +7,8 @@ import numpy as np
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.family import FamilyForecast, Paths
-from streamssm.models.families import Family
+from streamssm.models.families import Family, Gaussian
+from streamssm.models.part import as_matrix
 
 
 class Mixture(NamedTuple):
@@ -47,6 +48,19 @@ class WeightedForecast(FamilyForecast):
         trials = np.array([step.p["trials"].max() for step in steps]) if "trials" in steps[0].p else None
         diffuse = np.zeros(mean.shape, bool) if diffuse is None else diffuse
         super().__init__(family, mean, np.where(np.isnan(var), np.inf, var), rows, paths, diffuse, trials)
+
+    def _cov(self) -> Array:
+        """The spread of the signals, with the noise of a Gaussian family; its diagonal is `var`."""
+        if self._diffuse.any() or not (self._family is None or isinstance(self._family, Gaussian)):
+            return super()._cov()
+        found, k = [], self._var.shape[1]
+        for (signals, weights, p), var in zip(self._steps, self._var, strict=True):
+            cov = np.cov(signals, aweights=weights, bias=True)
+            if self._family is not None:
+                cov += np.broadcast_to(as_matrix(p["var"], k), (k, k, len(weights))) @ weights
+            scale = np.sqrt(np.divide(var, cov.diagonal(), out=np.zeros(k), where=cov.diagonal() > 0))
+            found.append(cov * np.outer(scale, scale))  # a long forecast keeps fewer signals than `var` comes from
+        return np.array(found)
 
     def _mixed_cdf(self, y: Array) -> Array:
         return np.array([step.cdf(self._family, value) for step, value in zip(self._steps, y, strict=True)])

@@ -12,14 +12,15 @@ from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.core.values import whole_number
-from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import GaussianForecast
+from streamssm.filters.gaussian.base import GaussianFilter
+from streamssm.filters.gaussian.innovations import Innovation, last_innovation, observation_moments
 from streamssm.filters.gaussian.matrices import StepMatrices
-from streamssm.filters.gaussian.moments import Lagged, Moments
+from streamssm.filters.gaussian.moments import Lagged, Moments, whole_cov
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother, FixedPointSmoother
 from streamssm.filters.output import RunOutput
-from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, outlook, run, update
-from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, advance, outlook, run, update
+from streamssm.kernels.kalman.workspace import SEEN, STEADY, Workspace
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import noise_factor
 from streamssm.models.methods import concrete_as, require
@@ -39,7 +40,7 @@ def _compiled_update() -> Callable[[Array, float], float]:
     return entry_point(update, Workspace(1, 1).buffer, np.nan)
 
 
-class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
+class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
     """The exact filter of a linear Gaussian model (Kalman 1960), with an exact diffuse start.
 
     Each step predicts, mean = T mean + c and cov = T cov T' + Q, and then corrects by each entry of y in turn.
@@ -50,6 +51,9 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         A linear model with Gaussian observations, all of whose parameters have values.
     lag : int, optional
         Keeps a fixed-lag smoother, which `lagged` reads.
+    gate : float, optional
+        A probability, such as 0.999. An observation whose `innovation.nis` lies beyond that quantile of its chi-squared
+        law is left out, as if it were missing.
     history : int or "all", default 0
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
@@ -74,12 +78,13 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         model: BaseModel,
         *,
         lag: int | None = None,
+        gate: float | None = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
         late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
+        super().__init__(model, gate=gate, history=history, freq=freq, snap=snap, late=late)
         require(self._bound, "filter", "kalman")
         self._system = system = concrete_as(self._bound, ComponentSystem, "KalmanFilter")
         self._values, self._matrices = system.values(), StepMatrices(system)
@@ -94,7 +99,7 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         if self._fixed_lag is None:
             raise AttributeError("this filter keeps no past states; make it with KalmanFilter(model, lag=k)")
         with self._lock:
-            return self._fixed_lag.oldest() if self._steps else Lagged(self.mean, self.cov, 0)
+            return self._fixed_lag.oldest() or Lagged(self.mean, self.cov, 0)
 
     def pin(self) -> None:
         """Starts fixed-point smoothing of the present state, in place of any pinned before. Read it as `pinned`."""
@@ -120,20 +125,20 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
             work.vector("y", work.p)[:] = y
         logp = _compiled_update()(work.buffer, y[0])
         if logp != logp:
-            raise DataError(REFUSED)
+            raise DataError(REFUSED) if work.p == 1 else _refusal(work)
         return logp
 
     def _advance(self, state: Workspace, y: Array, step: Step) -> tuple[Workspace, float]:
         work = state.copy()
         return work, self._step(work, y, step)
 
-    def _take(self, y: Array, step: Step) -> float:
+    def _take_admitted(self, y: Array, step: Step) -> float:
         work = self._state_at(step)
         logp = self._step(work, y, step)
         self._state = work
         if self._fixed_lag or self._fixed_point:
             self._feed_smoothers(y[None], step.rows())
-        elif work.p == 1 and self._matrices.are_constant:
+        elif work.p == 1 and self._matrices.are_constant and self._gate is None:
             self._matrices.load_constant(work)
             self._shortcut = MethodType(_compiled_update(), work.buffer)  # quicker to call than a partial
             self._outlook = MethodType(outlook, work.buffer)
@@ -145,6 +150,9 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
                 smoother.take(y, rows)
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
+        if self._gate is not None:
+            yield from super()._take_rows(y, rows, out)
+            return
         self._matrices.forget()
         for start, stop in chunks(self._system, len(rows)):
             work, part = self._state_at(rows.step(0)), slice(start, stop)
@@ -160,7 +168,24 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
                 self._feed_smoothers(y[start : start + done], rows.part(start, start + done))
                 yield start + done
             if start + done < stop:
-                raise DataError(REFUSED)
+                raise _refusal(work)
+
+    def _innovate(self, state: Workspace, y: Array, step: Step) -> Innovation:
+        mean, cov = observation_moments(self._advance(state, np.full(len(y), np.nan), step)[0])
+        seen = np.flatnonzero(~np.isnan(y))
+        return Innovation(seen, (y - mean)[seen], cov[np.ix_(seen, seen)])
+
+    def _last_innovation(self) -> Innovation:
+        return Innovation.none() if self._state is None else last_innovation(self._state)
+
+    def _state_with(self, state: Workspace, mean: Array, cov: Array | None) -> Workspace:
+        return workspace_with(state, mean, cov)
+
+    def _set_state(self, mean: Array, cov: Array | None) -> None:
+        super()._set_state(mean, cov)
+        self._fixed_point = None
+        if self._fixed_lag is not None:
+            self._fixed_lag.restart(self._current)
 
     def _mean(self, state: Workspace) -> Array:
         return state.vector("mean", self._system.state_dim)
@@ -194,6 +219,24 @@ class KalmanFilter(Filter[Workspace], tag="KalmanFilter"):
         return self
 
 
+def _refusal(work: Workspace) -> DataError:
+    """The error for a step that failed. That step has overwritten what the last innovation is read from."""
+    work.flags[SEEN] = work.flags[STEADY] = 0
+    return DataError(REFUSED)
+
+
+def workspace_with(old: Workspace, mean: Array, cov: Array | None) -> Workspace:
+    """A Kalman state with this mean, and this covariance or its own. Any hidden states keep their own law."""
+    m, work, centre, whole = len(mean), Workspace(old.m, old.p), old.mean.copy(), old.finite_cov()
+    centre[:m] = mean
+    if cov is not None:
+        whole[:m] = whole[:, :m] = 0
+        whole[:m, :m] = whole_cov(cov, m)
+    factor = noise_factor(whole[..., None])[..., 0].T
+    work.start(centre, 0.0, factor[factor.any(axis=1)], diffuse=False)  # as a factor, it may be of any width
+    return work
+
+
 def gaussian_forecast(system: LinearSystem, state: Workspace, rows: Rows) -> GaussianForecast:
     """The forecast of a linear Gaussian model at its current values, from a Kalman state."""
     origin, work = state.copy(), state.copy()
@@ -204,7 +247,17 @@ def gaussian_forecast(system: LinearSystem, state: Workspace, rows: Rows) -> Gau
         done, _ = run(work.buffer, tables, missing, 0.0, NO_VALUES, NO_ROWS, NO_ROWS, mean[part], var[part])
         if start + done < stop:
             raise DataError(f"the forecast overflows {start + done + 1} steps ahead")
-    return GaussianForecast(mean, var, rows, partial(forecast_paths, system, origin, rows))
+    return GaussianForecast(
+        mean, var, rows, partial(forecast_paths, system, origin, rows), cov=partial(_forecast_cov, system, origin, rows)
+    )
+
+
+def _forecast_cov(system: LinearSystem, state: Workspace, rows: Rows) -> Array:
+    work, missing, found = state.copy(), np.full((1, state.p), np.nan), []
+    for i in range(len(rows)):
+        advance(work, system_tables(system, system.values(), rows.part(i, i + 1)), missing)
+        found.append(observation_moments(work)[1])
+    return np.array(found)
 
 
 def forecast_paths(system: LinearSystem, state: Workspace, rows: Rows, n: int, rng: np.random.Generator) -> Array:

@@ -22,14 +22,19 @@ class FixedLagSmoother:
 
     def __init__(self, system: LinearSystem, lag: int) -> None:
         self._system, self._lag = system, lag
-        self._anchor: Workspace | None = None
-        self._y = np.empty((0, system.signal_dim))
+        self.restart(None)
+
+    def restart(self, state: Workspace | None) -> None:
+        """Forgets the rows. The next ones follow this state, or the model's start."""
+        self._anchor = state and state.copy()
+        self._y = np.empty((0, self._system.signal_dim))
         self._rows = Rows(np.empty(0), np.empty(0), {})
 
     def take(self, y: Array, rows: Rows) -> None:
         system, old = self._system, self._rows
         if self._anchor is None:
-            self._anchor, old = start_workspace(system, system.values(), rows), rows.part(0, 0)
+            self._anchor = start_workspace(system, system.values(), rows)
+        old = old if len(old) else rows.part(0, 0)
         inputs = {name: np.concatenate([old.inputs[name], new], axis=-1) for name, new in rows.inputs.items()}
         rows = Rows(np.append(old.index, rows.index), np.append(old.dt, rows.dt), inputs, 0, rows.timeline)
         y = np.concatenate([self._y, y])
@@ -37,8 +42,10 @@ class FixedLagSmoother:
             advance(self._anchor, system_tables(system, system.values(), rows.part(0, passed)), y[:passed])
         self._y, self._rows = y[passed:], rows.part(passed, len(y))
 
-    def oldest(self) -> Lagged:
-        assert self._anchor is not None
+    def oldest(self) -> Lagged | None:
+        """None if it holds no row."""
+        if self._anchor is None or not len(self._y):
+            return None
         system, m = self._system, self._system.state_dim
         y, rows = self._y, self._rows
         if not self._anchor.diffuse() and not self._anchor.flags[AUGMENTED]:
@@ -67,7 +74,7 @@ class FixedLagSmoother:
     def restore(self, saved: Tree, timeline: Timeline) -> None:
         system, n = self._system, len(saved["y"])
         self._anchor = Workspace.restored(system.size, system.signal_dim, saved["anchor"])
-        inputs = {name: saved["inputs"][name].reshape(*spec.shape, n) for name, spec in system.inputs.items()}
+        inputs = {name: saved["inputs"][name].reshape(*spec.shape, n) for name, spec in system.inputs.items() if n}
         self._y = saved["y"].astype(float).reshape(n, system.signal_dim)
         self._rows = Rows(saved["index"].reshape(n), saved["dt"].reshape(n), inputs, 0, timeline)
 

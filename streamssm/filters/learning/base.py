@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm import particles
-from streamssm.core.errors import DegeneracyWarning
+from streamssm.core.errors import DegeneracyWarning, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch, Json, Tree
 from streamssm.filters.history import History
@@ -238,6 +238,9 @@ class Learner(CloudFilter, tag="Learner"):
             return wrapped_moments(self._bound.state_wrapping, states[: self._bound.state_dim], weights)
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
         return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
+
+    def _set_state(self, mean: Array, cov: Array | None) -> None:
+        raise ModelError(f"the state of a {type(self).__name__} goes with its parameters, so it cannot be set")
 
     def _details(self, state: Population) -> Tree:  # type: ignore[override]
         details: Tree = {"ess": state.ess}

@@ -13,6 +13,7 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Json, Seed, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
+from streamssm.filters.gaussian.moments import centred_draws
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.cloud import Cloud
@@ -203,6 +204,18 @@ class CloudFilter(Filter, tag="CloudFilter"):
     def _marginals(self, state: Cloud) -> tuple[Array, Array]:
         mean, cov = self._moments(state, diagonal=True)
         return mean, cov.diagonal()
+
+    def _state_with(self, state: Cloud, mean: Array, cov: Array | None) -> Cloud:
+        cloud, drawn, m = Cloud(*state.state.shape), state.state.copy(), len(mean)
+        if cov is None:
+            drawn[:m] += (mean - self._mean(state))[:, None]
+        else:
+            rng = np.random.default_rng([self._root % 2**63, self._steps])
+            drawn = drawn.take(particles.resample(state.weights(), seed=rng), axis=1)  # for any hidden states
+            drawn[:m] = centred_draws(mean, cov, (m, self._n), rng)
+        cloud.restore(drawn, state.log_weights if cov is None else np.zeros(self._n))
+        self._lineage = self._lineage and Lineage(self._lineage.lag, [drawn])
+        return cloud
 
     def _details(self, state: Cloud) -> Tree:
         return {"ess": state.ess}

@@ -152,8 +152,11 @@ def update(buffer: Array, y: float) -> float:
     """One step with the matrices that `set_step` has set. `y` is the first entry; any others are in the workspace."""
     base = address(buffer)
     k = view(base)
-    k.y[0] = y
-    return exact_step(base, k.flags[MOVES] != 0, k.flags[SETTLES] != 0)
+    k.y[0], innovation, precision, seen = y, k.innovation[0], k.precision[0], k.flags[SEEN]
+    logp = exact_step(base, k.flags[MOVES] != 0, k.flags[SETTLES] != 0)
+    if math.isnan(logp):  # the last innovation of a scalar is read from these
+        k.innovation[0], k.precision[0], k.flags[SEEN] = innovation, precision, seen
+    return logp
 
 
 @kernel

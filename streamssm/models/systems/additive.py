@@ -42,6 +42,7 @@ class AdditiveSystem(System):
 
     kind = Kind.ADDITIVE
     takes_any_input = True
+    distance: Function | None = None  # between a state and an entry of y, by their indices
 
     def __init__(
         self,

@@ -4,11 +4,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
-from streamssm.core.types import Array, Seed
+from streamssm.core.types import Seed
 from streamssm.filters.gaussian.moments import Moments
-from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps
 from streamssm.filters.gaussian.nonlinear.extended import ExtendedKalmanFilter, ExtendedSteps
-from streamssm.filters.gaussian.nonlinear.roots import joint_roots, triangular, whitened
+from streamssm.filters.gaussian.nonlinear.smoothing import linked_moves, smoothed_back
+from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps
 from streamssm.filters.gaussian.nonlinear.unscented import UnscentedKalmanFilter, UnscentedSteps
 from streamssm.filters.handle import catch_up
 from streamssm.models.systems.additive import AdditiveSystem
@@ -26,26 +26,20 @@ def unscented_smooth(
 
 
 def _smooth(f: LinearisedSteps, series: Series) -> SmoothResult:
-    state, loglik, moves = f.start(series.rows.step(0)), 0.0, list[list[tuple[Array, ...]]]()
+    state, loglik, moves = f.start(series.rows.step(0)), 0.0, []
     for t, (y, step) in enumerate(zip(series.observations, series.rows, strict=True)):
-        moves.append([])
         try:
-            p = f.arguments(step)
-            for slope, noise, moved in f.moves(state, step, p):
-                moves[t].append((state["mean"], moved["mean"], *joint_roots(state["root"], slope, noise)))
-                state = moved
+            links, state = linked_moves(f, state, step, p := f.arguments(step))
             state, logp = (state, 0.0) if np.isnan(y).all() else f.correct(state, y, step, p)
         except DataError as error:
             raise error.at(t) from None
+        moves.append(links)
         loglik += logp
-    mean, root, transition = state["mean"][:, None], state["root"], f.system.transition
-    means, covs = np.empty((len(series), len(root))), np.empty((len(series), *root.shape))
+    means, covs = np.empty((len(series), f.system.state_dim)), np.empty((len(series), *state["root"].shape))
     for t in reversed(range(len(series))):
-        means[t], covs[t] = mean[:, 0], root @ root.T
-        for before, predicted, spread, gain, left in reversed(moves.pop()):
-            changes = gain @ whitened(spread, np.hstack([transition.difference(mean, predicted[:, None]), root]))
-            mean, root = transition.wrapped(before[:, None] + changes[:, :1]), triangular(left, changes[:, 1:])
-    return SmoothResult(f.system, series, means, covs, Moments(mean[:, 0], root @ root.T), loglik)
+        means[t], covs[t] = state["mean"], state["root"] @ state["root"].T
+        state = smoothed_back(state, moves.pop(), f.system.state_wrapping)
+    return SmoothResult(f.system, series, means, covs, Moments(state["mean"], state["root"] @ state["root"].T), loglik)
 
 
 def extended_loglik(

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamssm as ssm
-from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps
+from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps
 
 MOVE = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]])
 FILTERS = [ssm.ExtendedKalmanFilter, partial(ssm.UnscentedKalmanFilter, alpha=0.8, beta=2.0)]

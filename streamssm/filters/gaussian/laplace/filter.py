@@ -181,6 +181,9 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
         m = self._system.state_dim
         return state.mean[:m], state.cov()[:m, :m]
 
+    def _state_with(self, state: Workspace, mean: Array, cov: Array | None) -> Workspace:
+        return kalman.workspace_with(state, mean, cov)
+
     def _export(self, state: Workspace) -> dict[str, Array]:
         return state.export()
 

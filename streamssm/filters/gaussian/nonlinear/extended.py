@@ -4,9 +4,10 @@ import numpy as np
 
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch, FrequencyLike, Late
-from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
+from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter
 from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
+from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps, State
 from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
 from streamssm.models.systems.additive import AdditiveSystem
@@ -26,6 +27,10 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
     ----------
     model : model
         A `Nonlinear` model, or a linear Gaussian one.
+    lag : int, optional
+        Keeps a fixed-lag smoother, which `lagged` reads.
+    gate : float, optional
+        A probability, such as 0.999, beyond which a sensor's reading is left out, as for `KalmanFilter`.
     history : int or "all", default 0
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
@@ -48,13 +53,15 @@ class ExtendedKalmanFilter(LinearisingFilter, tag="ExtendedKalmanFilter"):
         self,
         model: BaseModel,
         *,
+        lag: int | None = None,
+        gate: float | None = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
         late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
-        self._use(ExtendedSteps)
+        super().__init__(model, gate=gate, history=history, freq=freq, snap=snap, late=late)
+        self._use(ExtendedSteps, lag)
 
 
 class ExtendedSteps(LinearisedSteps):

@@ -9,9 +9,10 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Batch, FrequencyLike, Late
-from streamssm.filters.gaussian.nonlinear.base import LinearisedSteps, LinearisingFilter, State
+from streamssm.filters.gaussian.nonlinear.base import LinearisingFilter
 from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.roots import Linearised
+from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps, State
 from streamssm.models.base import BaseModel
 from streamssm.models.maps import Map
 from streamssm.models.systems.additive import AdditiveSystem
@@ -30,6 +31,10 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         The spread of the scaled transform, and the further weight of its central point in covariances.
     kappa : float, optional
         By default 3 - state_dim, which matches a Gaussian's fourth moment, or 0 where that would be negative.
+    lag : int, optional
+        Keeps a fixed-lag smoother, which `lagged` reads.
+    gate : float, optional
+        A probability, such as 0.999, beyond which a sensor's reading is left out, as for `KalmanFilter`.
     history : int or "all", default 0
         How many of the latest observations to keep.
     freq : str, timedelta or number, optional
@@ -55,14 +60,16 @@ class UnscentedKalmanFilter(LinearisingFilter, tag="UnscentedKalmanFilter"):
         alpha: float = 1.0,
         beta: float = 0.0,
         kappa: float | None = None,
+        lag: int | None = None,
+        gate: float | None = None,
         history: int | str = 0,
         freq: FrequencyLike = None,
         snap: bool | None = None,
         late: Late = None,
     ) -> None:
-        super().__init__(model, history=history, freq=freq, snap=snap, late=late)
+        super().__init__(model, gate=gate, history=history, freq=freq, snap=snap, late=late)
         _sigma_weights(self._bound.state_dim, alpha, beta, kappa)  # checked for a linear model too
-        self._use(partial(UnscentedSteps, alpha=alpha, beta=beta, kappa=kappa))
+        self._use(partial(UnscentedSteps, alpha=alpha, beta=beta, kappa=kappa), lag)
 
 
 def _sigma_weights(m: int, alpha: float, beta: float, kappa: float | None) -> tuple[float, float]:

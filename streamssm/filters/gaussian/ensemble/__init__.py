@@ -1,0 +1,1 @@
+"""The ensemble Kalman filter: its model of members, its analysis and its localisation."""
