@@ -55,6 +55,7 @@ from streamssm.models.components.regression import Regression as Regression
 from streamssm.models.components.seasonal import Seasonal as Seasonal
 from streamssm.models.components.trends import Level as Level
 from streamssm.models.components.trends import Trend as Trend
+from streamssm.models.conditional import ConditionallyLinear as ConditionallyLinear
 from streamssm.models.constraints import POSITIVE as POSITIVE
 from streamssm.models.constraints import PROBABILITY as PROBABILITY
 from streamssm.models.constraints import VARIANCE as VARIANCE

@@ -37,6 +37,7 @@ ROWS = {
     "`Parametric`, counts": ["parametric_poisson"],
     "`Nonlinear`": ["nonlinear"],
     "`Custom`": ["custom"],
+    "`ConditionallyLinear`": ["conditional"],
     "`Switching`": ["switching"],
     "`GLARMA`": ["glarma"],
     "`Gaussian`, values without priors": ["gaussian:value"],
@@ -186,7 +187,7 @@ def check_diagnose(p):
 
 
 def check_fit(p):
-    p.check_estimate(offline.fit(p.model, p.y, **({"seed": 1} if p.kind == "custom" else {})).model)
+    p.check_estimate(offline.fit(p.model, p.y, **({"seed": 1} if p.kind in ("custom", "conditional") else {})).model)
 
 
 def check_mcmc(p):

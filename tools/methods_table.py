@@ -14,6 +14,7 @@ KINDS = {
     Kind.FAMILY: "any other family",
     Kind.ADDITIVE: "`Nonlinear`",
     Kind.MARKOV: "`Custom`",
+    Kind.CONDITIONAL: "`ConditionallyLinear`",
     Kind.SWITCHING: "`Switching`",
     Kind.GLARMA: "`GLARMA`",
     Kind.INTERMITTENT: "`Intermittent`",

@@ -26,7 +26,7 @@ from streamssm.models.families import Family
 T = TypeVar("T")
 
 _CONSTANTS = {"true": True, "false": False, "none": None, "inf": math.inf}
-_NEED_CODE = ("Custom", "Nonlinear", "Parametric", "Component", "Family")
+_NEED_CODE = ("Custom", "ConditionallyLinear", "Nonlinear", "Parametric", "Component", "Family")
 _PRIOR_ALIASES = {"normal": "norm", "inverse_gamma": "invgamma", "lognormal": "lognorm", "exponential": "expon"}
 
 

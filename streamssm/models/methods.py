@@ -89,8 +89,8 @@ METHODS = [
     *_each("smooth", GAUSSIAN, "importance laplace ep", "offline.smoothing.latent.smoothing:gaussian_smooth"),
     *_each("smooth", NON_GAUSSIAN, "auto importance laplace ep", "offline.smoothing.latent.smoothing:{}_smooth"),
     *_each("smooth", ADDITIVE, "unscented extended", "offline.smoothing.nonlinear:{}_smooth"),
-    Method("smooth", SIMULATED, "particle", "offline.smoothing.particle.backward:particle_smooth"),
-    Method("smooth", SIMULATED, "fixed_lag", "offline.smoothing.particle.fixed_lag:fixed_lag_smooth"),
+    Method("smooth", Kind.SAMPLED, "particle", "offline.smoothing.particle.backward:particle_smooth"),
+    Method("smooth", Kind.SAMPLED, "fixed_lag", "offline.smoothing.particle.fixed_lag:fixed_lag_smooth"),
     Method("smooth", SWITCHING, "auto", "offline.smoothing.switching.smoothing:auto_smooth"),
     Method("smooth", SWITCHING | MIXTURE, "kim", "offline.smoothing.switching.smoothing:kim_smooth"),
     Method("smooth", SWITCHING, "particle", "offline.smoothing.switching.smoothing:particle_smooth"),
@@ -98,7 +98,7 @@ METHODS = [
     # (system, series, n_draws, seed, **options) gives paths (n_draws, n, state_dim).
     *_each("sample_states", GAUSSIAN, "exact importance laplace ep", "offline.smoothing.gaussian:exact_draws"),
     *_each("sample_states", NON_GAUSSIAN, "importance laplace ep", "offline.smoothing.latent.smoothing:{}_draws"),
-    Method("sample_states", SIMULATED, "particle", "offline.smoothing.particle.backward:particle_draws"),
+    Method("sample_states", Kind.SAMPLED, "particle", "offline.smoothing.particle.backward:particle_draws"),
     *_each("sample_states", SWITCHING, "auto kim particle", "offline.smoothing.switching.smoothing:{}_draws"),
     # (system, series, max_iter, tol) gives a Mode.
     Method("mode", GAUSSIAN, "exact", "offline.smoothing.latent.modes:gaussian_mode"),
@@ -135,8 +135,8 @@ METHODS = [
     Method("mcmc", GLARMA, "pmmh", "offline.sampling.exact:ObservationDriven"),
     Method("mcmc", SIMULATED, "pmmh", "offline.sampling.pmmh:ParticleMarginal"),
     Method("mcmc", GAUSSIAN, "gibbs", "offline.sampling.gibbs:Gibbs"),
-    Method("mcmc", SIMULATED, "gibbs", "offline.sampling.paths:gibbs_chain"),
-    Method("mcmc", SIMULATED, "particle_gibbs", "offline.sampling.paths:ParticleGibbs"),
+    Method("mcmc", Kind.SAMPLED, "gibbs", "offline.sampling.paths:gibbs_chain"),
+    Method("mcmc", Kind.SAMPLED, "particle_gibbs", "offline.sampling.paths:ParticleGibbs"),
     # (live, **options) gives a new object of the same class. The name is a tag; a class's own comes before its bases'.
     Method("refit", LINEAR, "Bank", "offline.fitting.many.driver:refit_bank"),
     Method("refit", LINEAR, "ChangepointFilter", "offline.fitting.changepoint:refit_changepoint"),

@@ -16,6 +16,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.models.calls import with_any_inputs
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System, bind
+from streamssm.models.systems.conditional import ConditionalSystem
 from streamssm.models.systems.markov import MarkovSystem, read_only
 from streamssm.models.tracing.frozen import Copier
 from streamssm.particles import Generator
@@ -61,7 +62,7 @@ def refuse_mixing(system: System, has_slopes: bool = False) -> None:
     A function that fails the trial passes; its first real call reports the fault. A method that `has_slopes` calls a
     function with a Jacobian on one state at a time.
     """
-    system = system.template
+    system = system.template.sampled if isinstance(system.template, ConditionalSystem) else system.template
     if not isinstance(system, AdditiveSystem | MarkovSystem) or system.is_compiled:  # a trace shows any mixing
         return
     mixed = None

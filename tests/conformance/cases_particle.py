@@ -5,6 +5,7 @@ import numpy as np
 import streamssm as ssm
 from tests.conformance.case import ROWS, Case
 from tests.support.families import Logistic
+from tests.support.kinds import conditional
 
 rng = np.random.default_rng(0)
 WALK = ssm.Custom(
@@ -32,6 +33,7 @@ CASES = [
     ),
     case("particle-custom", ssm.ParticleFilter, WALK, own_code=True),
     case("sqmc-trend", ssm.ParticleFilter, ssm.Model(ssm.Trend(0.3, 0.05), ssm.Gaussian(1.0)), {"sampler": "sqmc"}),
+    case("particle-conditional", ssm.ParticleFilter, conditional(0.4), own_code=True),
     case("auxiliary-vector", ssm.AuxiliaryFilter, ssm.Model(ssm.Level(0.5, dim=2), ssm.Gaussian([[1, 0.5], [0.5, 1]]))),
     case("auxiliary-own-family", ssm.AuxiliaryFilter, ssm.Model(ssm.AR(1, [0.8], 0.3), Logistic(0.6)), own_code=True),
 ]

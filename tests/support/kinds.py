@@ -40,6 +40,15 @@ def nonlinear(var):
     return ssm.Nonlinear(lambda x: KEPT * x + 0.1 * np.sin(x), lambda x: x + 0.1 * np.tanh(x), var, 0.3, initial=(0, 1))
 
 
+def conditional(var):
+    return ssm.ConditionallyLinear(
+        ssm.Model(ssm.AR(1, [KEPT], var), ssm.Gaussian(ssm.Input("noise"))),
+        initial=lambda n, rng, p: rng.normal(0, 0.5, n),
+        transition=lambda state, step, rng, p: rng.normal(0.8 * state, 0.3),
+        given={"noise": lambda state, step, p: 0.3 * np.exp(state[0])},
+    )
+
+
 def custom(var):
     def normal(x, mean, var):
         return -0.5 * (np.log(2 * np.pi * var) + (x - mean) ** 2 / var)
@@ -83,6 +92,7 @@ KINDS = {
     "parametric_poisson": tied(ssm.Poisson()),
     "nonlinear": nonlinear,
     "custom": custom,
+    "conditional": conditional,
     "switching": switching,
     "glarma": glarma,
 }

@@ -101,7 +101,7 @@ class Learner(CloudFilter, tag="Learner"):
     @property
     def particles(self) -> Array:
         """The states (state_dim, n_particles) that go with `weights`: a draw, where a particle carries a filter."""
-        state = self._sampled(self._current, self._steps).state[: self._bound.state_dim]
+        state = self._drawn(self._sampled(self._current, self._steps).state)
         return self._bound.state_wrapping.in_range(state.copy())
 
     def quantile(self, q: ArrayLike) -> Array:
@@ -237,7 +237,7 @@ class Learner(CloudFilter, tag="Learner"):
             states, weights = self._kind_of(state).all_states(state)
             return wrapped_moments(self._bound.state_wrapping, states[: self._bound.state_dim], weights)
         m, cov = self._bound.state_dim, state.cov(diagonal) + self._kind_of(state).inner_cov(state)
-        return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m]
+        return state.mean[:m], diffuse.widened(cov, state.directions)[:m, :m] + self._dynamics.inner_cov(state.mean)
 
     def _set_state(self, mean: Array, cov: Array | None) -> None:
         raise ModelError(f"the state of a {type(self).__name__} goes with its parameters, so it cannot be set")

@@ -2,6 +2,7 @@
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Batch
+from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
@@ -11,19 +12,22 @@ from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.conditional import ConditionalSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.markov import MarkovSystem
 
 
 def dynamics_of(system: System, values: Batch | None = None, method: str = "a particle method") -> Dynamics:
     """The system's dynamics at these values, or at its current ones. Errors name the `method`."""
-    if not isinstance(system.template, LinearSystem | AdditiveSystem | MarkovSystem):
+    if not isinstance(system.template, LinearSystem | AdditiveSystem | MarkovSystem | ConditionalSystem):
         raise cannot_run(system, method)
     if values is None:
         system = system.concrete()
         values = system.values()
     if isinstance(system, LinearSystem):
         return LinearDynamics(system, values)
+    if isinstance(system, ConditionalSystem):
+        return ConditionalDynamics(system, values)
     if isinstance(system, BuiltSystem):
         if any(value.shape[-1] > 1 for value in values.values()):
             raise ModelError(

@@ -87,10 +87,10 @@ class Cloud:
     def weights(self, out: Array | None = None) -> Array:
         return _normalised(self.log_weights, self.peak, self.total, np.empty(self.n) if out is None else out)
 
-    def cov(self, diagonal: bool = False) -> Array:
-        """The covariance of the finite part, or its diagonal alone. It spoils a step that is not yet committed."""
-        cov = np.zeros((len(self.state),) * 2)
-        add_cov(self.state, self.weights(self.next.log_weights), self.mean, diagonal, cov)
+    def cov(self, m: int, diagonal: bool = False) -> Array:
+        """The finite covariance of the first m rows, or its diagonal. It spoils a step that is not yet committed."""
+        cov = np.zeros((m, m))
+        add_cov(self.state[:m], self.weights(self.next.log_weights), self.mean[:m], diagonal, cov)
         return cov
 
     def is_uneven(self, ess_threshold: float, ess: float | None = None) -> bool:

@@ -9,7 +9,6 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.models.systems.markov import MarkovSystem, checked, read_only
-from streamssm.particles import exp, log
 from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._resampling import gather
@@ -94,23 +93,9 @@ class CustomDynamics(Dynamics):
         return new, checked(result[1], state.shape[1:], "proposal") + self.log_density(y, new, step)
 
     def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
-        """Without the user's function: the likelihood at one trial move, averaged with its mean over the cloud.
-
-        The average keeps the second-stage weights bounded, however unlucky a trial is.
-        """
         if step.dt == 0 or "lookahead" in self.system.functions:
             return self._evaluated("lookahead" if step.dt else "loglik", y, state, step, out)
-        out, pieces = np.empty(state.shape[1]) if out is None else out, self.pieces(state.shape[1], key)
-        for piece, own in pieces:
-            trial = self.log_density(y, self.move(state[:, piece], step, own), step)
-            out[piece] = np.where(np.isfinite(trial), trial, -np.inf)
-        peak = out.max()
-        for piece, _ in pieces:
-            out[piece] = exp(out[piece] - peak) if peak > -np.inf else 0.5
-        out += out.mean()
-        for piece, _ in pieces:
-            out[piece] = log(out[piece])
-        return out
+        return super().lookahead(y, state, step, key, out)
 
 
 def _as_given(y: Array) -> float | Array:

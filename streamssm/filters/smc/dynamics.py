@@ -10,6 +10,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.systems.base import System
+from streamssm.particles import exp, log
 from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 
@@ -62,7 +63,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def log_density(self, y: Array, state: Array, step: Step, out: Array | None = None) -> Array:
-        """log p(y | state), (n,)."""
+        """log p(y | state), (n,). Particles that carry Kalman moments also take y in, in place."""
 
     @abstractmethod
     def sample_y(self, state: Array, step: Step, key: int) -> Array:
@@ -87,9 +88,31 @@ class Dynamics(ABC):
         state = self.move(state, step, key, first=first)
         return state, self.log_density(y, state, step)
 
-    @abstractmethod
     def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
-        """log p(y | the state before the move), exactly or roughly, (n,)."""
+        """log p(y | the state before the move), exactly or roughly, (n,).
+
+        By default it is the likelihood at one trial move, averaged with its mean over the cloud. The average keeps the
+        second-stage weights bounded, however unlucky a trial is.
+        """
+        out, pieces = np.empty(state.shape[1]) if out is None else out, self.pieces(state.shape[1], key)
+        for piece, own in pieces:
+            trial = self.log_density(y, self.move(state[:, piece], step, own), step)
+            out[piece] = np.where(np.isfinite(trial), trial, -np.inf)
+        peak = out.max()
+        for piece, _ in pieces:
+            out[piece] = exp(out[piece] - peak) if peak > -np.inf else 0.5
+        out += out.mean()
+        for piece, _ in pieces:
+            out[piece] = log(out[piece])
+        return out
+
+    def draws(self, state: Array, key: int) -> Array:
+        """A state for each particle, in the first rows: a draw, where a particle carries Kalman moments."""
+        return state
+
+    def inner_cov(self, mean: Array) -> Array | float:
+        """The mean of the covariances that the particles carry, (state_dim, state_dim), from the cloud's `mean`."""
+        return 0.0
 
     @property
     def can_propose(self) -> bool:

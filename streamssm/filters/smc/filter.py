@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm import particles
-from streamssm.core.errors import DegeneracyWarning
+from streamssm.core.errors import DegeneracyWarning, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Json, Seed, Tree
 from streamssm.core.values import whole_number
@@ -29,7 +29,7 @@ from streamssm.particles._random import PURPOSES, root_key, whole_seed
 from streamssm.particles._resampling import SCHEMES
 
 # A step's random streams, as offsets from its key; the move takes the first.
-RESAMPLE, LOOKAHEAD, FORECAST = KEYS, 2 * KEYS, 3 * KEYS
+RESAMPLE, LOOKAHEAD, FORECAST, INNER_DRAWS = KEYS, 2 * KEYS, 3 * KEYS, 3 * KEYS + 1
 # With fewer distinct values than this, a state's mean is typically a quarter of its sd off, or more.
 _LEAST_DISTINCT = 15
 
@@ -67,6 +67,8 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._resampling, self._ess_threshold = resampling, float(ess_threshold)
         self._options["seed"] = whole_seed(seed)
         self._root = root_key(self._options["seed"])
+        if lag is not None and self._bound.kind is Kind.CONDITIONAL:
+            raise ModelError("lag= cannot smooth a ConditionallyLinear model, whose particles hold no past states")
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
         refuse_mixing(self._bound)
@@ -99,7 +101,11 @@ class CloudFilter(Filter, tag="CloudFilter"):
     @property
     def particles(self) -> Array:
         """A copy of the cloud, of shape (state_dim, n_particles). It goes with `weights`."""
-        return self._bound.state_wrapping.in_range(self._current.state[: self._bound.state_dim].copy())
+        return self._bound.state_wrapping.in_range(self._drawn(self._current.state).copy())
+
+    def _drawn(self, state: Array) -> Array:
+        """The model's states of each particle, with a draw where it carries Kalman moments."""
+        return self._dynamics.draws(state, self._root + self._steps * PURPOSES + INNER_DRAWS)[: self._bound.state_dim]
 
     @property
     def weights(self) -> Array:
@@ -125,7 +131,8 @@ class CloudFilter(Filter, tag="CloudFilter"):
             Of the shape of `q`, then (state_dim,).
         """
         cloud, m = self._current, self._bound.state_dim
-        found = particles.quantile(self._bound.state_wrapping.gathered(cloud.state[:m], w := cloud.weights()), w, q)
+        state, weights = self._drawn(cloud.state), cloud.weights()
+        found = particles.quantile(self._bound.state_wrapping.gathered(state, weights), weights, q)
         if cloud.directions is None:
             return found
         side = np.asarray(q, float)[..., None] - 0.5
@@ -199,7 +206,8 @@ class CloudFilter(Filter, tag="CloudFilter"):
         m = self._bound.state_dim
         if self._bound.state_wrapping:
             return wrapped_moments(self._bound.state_wrapping, state.state[:m], state.weights())
-        return state.mean[:m], diffuse.widened(state.cov(diagonal), state.directions)[:m, :m]
+        cov = state.cov(m, diagonal) + self._dynamics.inner_cov(state.mean)
+        return state.mean[:m], diffuse.widened(cov, None if state.directions is None else state.directions[:m])
 
     def _marginals(self, state: Cloud) -> tuple[Array, Array]:
         mean, cov = self._moments(state, diagonal=True)

@@ -9,7 +9,7 @@ from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
-from streamssm.filters.smc import diffuse
+from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.families import Family
@@ -40,7 +40,7 @@ class CloudForecast(WeightedForecast):
         alive = np.flatnonzero(weights)
         dynamics, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
         paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
-        linear = dynamics if isinstance(dynamics, LinearDynamics) else None
+        linear = dynamics if isinstance(dynamics, LinearDynamics | ConditionalDynamics) else None
         family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
         steps, moments, unbounded, key, system = [], [], [], root_key(key), dynamics.system
         for h, step in enumerate(rows):
@@ -50,7 +50,8 @@ class CloudForecast(WeightedForecast):
                 dynamics.diffuse_after(directions, step, first),
             )
             if linear and family:
-                mixture = Mixture(linear.signal(state, step), weights, linear.observing(step).p)
+                signals, p = linear.signal_law(state, step)
+                mixture = Mixture(signals, weights, p)
             else:
                 y = np.array(dynamics.sample_y(system.state_wrapping.wrapped(state), step, key + 1))
                 mixture = Mixture(system.obs_wrapping.gathered(y, weights, wraps_mean=False), weights, {})
@@ -63,10 +64,12 @@ class CloudForecast(WeightedForecast):
         self._wrapping = system.obs_wrapping
 
 
-def _unbounded(dynamics: LinearDynamics | None, directions: Array | None, step: Step, obs_dim: int) -> Array:
+def _unbounded(
+    dynamics: LinearDynamics | ConditionalDynamics | None, directions: Array | None, step: Step, obs_dim: int
+) -> Array:
     if directions is None or dynamics is None:
         return np.zeros(obs_dim, bool)
-    entries = diffuse.diffuse_entries(dynamics.measure(step).matrix, directions)
+    entries = dynamics.diffuse_entries(directions, step)
     return entries if len(entries) == obs_dim else np.full(obs_dim, entries.any())
 
 

@@ -108,6 +108,10 @@ class LinearDynamics(Dynamics):
         self._check_size(state)
         return self.measure(step)(state)
 
+    def signal_law(self, state: Array, step: Step) -> tuple[Array, Batch]:
+        """Each particle's signal, and the family's arguments."""
+        return self.signal(state, step), self.observing(step).p
+
     @cached_property
     def _stay(self) -> Affine:
         return Affine(np.eye(self.dim)[..., None], np.zeros((self.dim, 1)))
@@ -232,7 +236,10 @@ class LinearDynamics(Dynamics):
         return diffuse.update(self.family, p, measure, y, state, directions, self.rng(key))
 
     def sees(self, directions: Array, step: Step) -> bool:
-        return bool(diffuse.diffuse_entries(self.measure(step).matrix, directions).any())
+        return bool(self.diffuse_entries(directions, step).any())
+
+    def diffuse_entries(self, directions: Array, step: Step) -> Array:
+        return diffuse.diffuse_entries(self.measure(step).matrix, directions)
 
     def diffuse_after(self, directions: Array | None, step: Step, first: bool) -> Array | None:
         if first:

@@ -9,6 +9,7 @@ import numpy as np
 from streamssm.core.rows import Step
 from streamssm.core.types import Array
 from streamssm.filters.smc.cloud import Cloud
+from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
@@ -63,6 +64,8 @@ def quasi_dynamics(dynamics: Dynamics, n: int) -> Dynamics:
         linear = QuasiLinear(dynamics.system, dynamics.values)
         linear.points = points
         return linear
+    if isinstance(dynamics, ConditionalDynamics):
+        return ConditionalDynamics(dynamics.system, dynamics.values, points)
     assert isinstance(dynamics.system, MarkovSystem)
     return QuasiCustom(dynamics.system, dynamics.values, points)
 

@@ -11,6 +11,7 @@ class Kind(Flag):
     FAMILY = auto()  # the same, seen through any other family
     ADDITIVE = auto()  # nonlinear functions with additive noise
     MARKOV = auto()  # any Markov process that can be simulated
+    CONDITIONAL = auto()  # linear and Gaussian, given such a process
     SWITCHING = auto()
     GLARMA = auto()
     INTERMITTENT = auto()
@@ -19,6 +20,7 @@ class Kind(Flag):
 
     NON_GAUSSIAN = MIXTURE | FAMILY
     LINEAR = GAUSSIAN | NON_GAUSSIAN
-    SIMULATED = LINEAR | ADDITIVE | MARKOV
+    SAMPLED = LINEAR | ADDITIVE | MARKOV  # a particle can hold a draw of the whole state
+    SIMULATED = SAMPLED | CONDITIONAL
     COMBINED = TRANSFORMED | AVERAGE
     ANY = SIMULATED | SWITCHING | GLARMA | INTERMITTENT | COMBINED

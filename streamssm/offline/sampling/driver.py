@@ -226,6 +226,8 @@ def mcmc(
     system = bind(model, "mcmc")
     method, n_chains = choose_method(system, method), whole_number(n_chains, "n_chains", 1, ValueError)
     series = whole_series(system, y, inputs, time, freq, snap)
+    if states and system.kind is Kind.CONDITIONAL:
+        raise ModelError("a ConditionallyLinear model has no paths of its states to keep; leave out states=True")
     plan = make_plan(system, series, method, n_draws, warmup, thin, n_particles, seed, _states if states else None)
     if states and isinstance(trial := plan.chain(0), KalmanChain):
         trial.begin()

@@ -89,7 +89,7 @@ class Sweeper:
                 log_weights += logp
             elif self.observed[t]:
                 log_weights += dynamics.log_density(self.y[t], state, step)
-            if traces and before is not None:
+            if traces and before is not None and isinstance(dynamics, LinearDynamics):
                 shifts.append((before, state - moved))
             t += 1
             states[t if traces else 0] = state
