@@ -165,6 +165,7 @@ def choose(task: Task, system: "System", name: str = "auto", option: str = "meth
     """The named method, or the default. `instead` says what to use for a system that has none; by default, a filter."""
     methods = offered(task, system.kind)
     if not methods:
+        instead = "" if instead == "smooth" and not offered("smooth", system.kind) else instead
         raise ModelError(f"{task} cannot run {system.description}; use {instead or filters_for(system)}")
     if name == "auto":
         return next(iter(methods.values()))

@@ -8,7 +8,7 @@ from streamssm.core.types import Array, FrequencyLike, Inputs, Observations, See
 from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
-from streamssm.models.methods import choose, offered
+from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
 from streamssm.offline.smoothing.result import SmoothResult
 
@@ -117,7 +117,6 @@ def sample_states(
     (20, 100, 1)
     """
     system = bind(model, "sample_states")
-    instead = "smooth" if offered("smooth", system.kind) else ""
-    compute = choose("sample_states", system, method, instead=instead).load(np.ndarray)
+    compute = choose("sample_states", system, method, instead="smooth").load(np.ndarray)
     series, count = whole_series(system, y, inputs, time, freq, snap), whole_number(n_draws, "n_draws", 1, ValueError)
     return compute(system.concrete(), series, count, seed, **options)
