@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -168,7 +169,7 @@ def _placed(draws: Floats, dtype: DTypeLike, out: Floats | None) -> Floats:
     return out
 
 
-def _refuse(name: str) -> NoReturn:
+def _refuse(name: str, *_: object) -> NoReturn:
     raise ModelError(
         f"sampler='sqmc' makes every draw by inverting a distribution function, and has no rng.{name}; build it from "
         "draws such as rng.random, normal, gamma, poisson and binomial, or use sampler='smc'"
@@ -176,4 +177,4 @@ def _refuse(name: str) -> NoReturn:
 
 
 for _name in {name for name in dir(np.random.Generator) if not name.startswith("_")} - set(vars(QuasiGenerator)):
-    setattr(QuasiGenerator, _name, property(lambda _, name=_name: _refuse(name)))
+    setattr(QuasiGenerator, _name, property(partial(_refuse, _name)))

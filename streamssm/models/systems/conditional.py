@@ -59,11 +59,12 @@ class ConditionalSystem(System):
 
     def trial_rows(self, step: Step, levels: Array) -> Rows:
         """The same with stand-ins for the sampled inputs, one row for each level, to tell what depends on them."""
-        specs = {name: self.linear.inputs[name] for name in self.given}
-        units = {
-            n: np.eye(*s.shape) if s.constraint.kind == "covariance" else np.ones(s.shape) for n, s in specs.items()
-        }
-        return self._rows({name: unit[..., None] * levels for name, unit in units.items()}, step, len(levels))
+        inputs = {}
+        for name in self.given:
+            spec = self.linear.inputs[name]
+            unit = np.eye(spec.shape[0]) if spec.constraint.kind == "covariance" else np.ones(spec.shape)
+            inputs[name] = unit[..., None] * levels
+        return self._rows(inputs, step, len(levels))
 
     def _rows(self, inputs: Batch, step: Step, n: int) -> Rows:
         for name in self.linear.inputs:

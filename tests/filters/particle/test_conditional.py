@@ -65,6 +65,7 @@ def test_a_known_sampled_part_gives_the_kalman_filter(name):
     np.testing.assert_allclose(f.cov[1:, 1:], exact.cov, atol=1e-9)
     ours, expected = f.forecast(3), exact.forecast(3, inputs(time[-1] + np.arange(1, 4)))
     np.testing.assert_allclose([ours.mean, ours.var], [expected.mean, expected.var], atol=1e-9)
+    np.testing.assert_allclose(ours.cov, expected.cov, atol=1e-9)
     np.testing.assert_allclose(ours.quantile(0.9), expected.quantile(0.9), atol=1e-6)
     totals = [forecast.sample(10_000, seed=1).sum(axis=1).var(axis=0) for forecast in (ours, expected)]
     np.testing.assert_allclose(*totals, rtol=0.08)
