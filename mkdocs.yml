@@ -18,6 +18,7 @@ nav:
   - Models:
       - models.md
       - families.md
+      - own-models.md
       - regimes.md
       - glarma.md
   - Streams:

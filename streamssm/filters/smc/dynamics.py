@@ -138,6 +138,11 @@ class Dynamics(ABC):
         """Whether a step's position and inputs change nothing."""
         return False
 
+    @property
+    def needs_no_inputs(self) -> bool:
+        """Whether a regular step is known to need only y and its position."""
+        return self.is_time_invariant
+
     def static_direction(self, step: Step) -> Array | None:
         """A vector w such that w′x is uncertain, gets no noise, and is not forgotten by `step`, if one is known."""
         return None

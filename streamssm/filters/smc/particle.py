@@ -95,8 +95,9 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
 
     def _accept(self, values: Array, step: Step) -> float:
         logp = super()._accept(values, step)
-        if self._width == 1 and self._lineage is None and self._dynamics.is_time_invariant and not self._bound.inputs:
-            self._shortcut = self._take_number
+        if self._width == 1 and self._lineage is None and self._dynamics.needs_no_inputs and not self._bound.inputs:
+            keeps_inputs = self._history is not None and self._bound.takes_any_input
+            self._shortcut = None if keeps_inputs else self._take_number
         return logp
 
     def _take_number(self, y: float) -> float:
@@ -105,4 +106,5 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
             return np.nan
         with self._lock:
             self._y_entry[0], self._step.count = y, self._steps  # type: ignore[call-overload]
+            self._step.index = self._index + 1  # type: ignore[operator]
             return self._assimilate(self._state or self._current, self._y, self._step)[0]

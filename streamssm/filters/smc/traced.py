@@ -25,8 +25,10 @@ class TracedDynamics(CustomDynamics):
         self._regular: CompiledModel | None = None  # for one number and a whole step, if nothing else is read
 
     @property
-    def is_time_invariant(self) -> bool:
-        return self._regular is not None
+    def needs_no_inputs(self) -> bool:
+        return self._regular is not None or (
+            1 in self._kept and not any(own.program.inputs for own in self._kept[1][1:])
+        )
 
     def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
         if first or not step.dt or (step.dt > 1 and not self.system.whole_moves):

@@ -34,20 +34,27 @@ def compiled_move(transition: Map, noise: MoveNoise, plain: Function) -> Compile
     trace, dim = transition.trace, transition.size or 1
     assert trace is not None
 
-    def body(y: Json, state: Json, step: Step, rng: Json, p: Json) -> object:
+    def body(noisy: tuple[bool, ...], y: Json, state: Json, step: Step, rng: Json, p: Json) -> object:
         root = traced_root(noise, state, step, p) if isinstance(noise, FunctionNoise) else p[_ROOT] * np.sqrt(step.dt)
-        normal, df = rng.standard_normal(state.shape), noise.df(p)
+        normal, df = rng.standard_normal(state.shape) * np.array(noisy)[:, None], noise.df(p)
         if df is not None:
             normal = normal * np.sqrt((df - 2) / rng.chisquare(df, state.shape[1]))
         shocks = root * normal if root.ndim < 3 else [(root[k, : k + 1] * normal[: k + 1]).sum(0) for k in range(dim)]
         return shaped(trace.values(state, step, p), state.shape, "transition") + traced(shocks)
 
-    tracer = Tracer(trace.owner, "transition", ("move", trace.parts, getattr(noise, "function", None)), body)
+    def tracer(noisy: tuple[bool, ...]) -> Tracer:
+        """It draws only the normals that are `noisy`; the others would be multiplied by 0."""
+        key = "move", trace.parts, getattr(noise, "function", None), noisy
+        return Tracer(trace.owner, "transition", key, partial(body, noisy))
 
     def choose(y: Array, step: Step, p: Batch) -> tuple[Tracer, Batch] | None:
         if isinstance(noise, FunctionNoise):
-            return (tracer, p) if dim <= MOST_CORRELATED and all(v.shape[-1] == 1 for v in p.values()) else None
-        return None if (root := _root(noise, p, dim)) is None else (tracer, p | {_ROOT: root})
+            is_shared = all(value.shape[-1] == 1 for value in p.values())
+            return (tracer((True,) * dim), p) if is_shared and dim <= MOST_CORRELATED else None
+        if (root := _root(noise, p, dim)) is None:
+            return None
+        noisy = root.any(axis=(0, 2) if root.ndim == 3 else -1)
+        return tracer(tuple(np.atleast_1d(noisy).tolist())), p | {_ROOT: root}
 
     return CompiledFunction("transition", plain, choose)
 

@@ -1,16 +1,20 @@
 """What the extended and unscented filters share."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
+import numpy as np
+
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Tree
+from streamssm.core.types import Array, Inputs, Observation, Time, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.gaussian.base import GaussianFilter
 from streamssm.filters.gaussian.innovations import Innovation
 from streamssm.filters.gaussian.kalman import KalmanFilter
 from streamssm.filters.gaussian.moments import Lagged, whole_cov
+from streamssm.filters.gaussian.nonlinear.compiled import CompiledUpdate
 from streamssm.filters.gaussian.nonlinear.smoothing import LinearisedLag
 from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps, State
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother
@@ -21,6 +25,8 @@ from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import Kind
 from streamssm.models.systems.linear import LinearSystem
 
+_PLAIN, _FLOAT = frozenset({np.ndarray, float, np.float64}), np.dtype(float)
+
 
 def _with_trail(snapshot: Tree) -> Tree:
     """Schema 2 keeps what `lag=` needs."""
@@ -29,6 +35,8 @@ def _with_trail(snapshot: Tree) -> Tree:
 
 class LinearisingFilter(GaussianFilter, tag="LinearisingFilter", migrations=[_with_trail]):
     """Runs a subclass's `LinearisedSteps`. A linear Gaussian model goes to the Kalman filter's steps instead."""
+
+    _compiled: CompiledUpdate | None = None  # set if a regular update needs nothing but the kernel
 
     def _use(self, steps: Callable[[AdditiveSystem], LinearisedSteps], lag: int | None) -> None:
         lag = None if lag is None else whole_number(lag, "lag", 0, ValueError)
@@ -53,6 +61,24 @@ class LinearisingFilter(GaussianFilter, tag="LinearisingFilter", migrations=[_wi
             refuse_mixing(self._bound, self._linearised.uses_jacobians)
             if lag is not None:
                 self._fixed_lag = LinearisedLag(self._linearised, lag)
+            extras = lag, self._gate, self._history, self._late_window
+            if all(x is None for x in extras) and not self._bound.inputs and self._largest == math.inf:
+                self._compiled = self._linearised.compiled if type(self).__module__.startswith("streamssm.") else None
+
+    def update(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
+        """As `Filter.update`."""
+        # The general reading of a row takes longer than the kernel, so the commonest kind of row skips it.
+        if (compiled := self._compiled) is not None and time is None and inputs is None:
+            values = np.array(y, ndmin=1) if type(y) in _PLAIN else None
+            with self._lock:
+                state, last = self._state, self._index
+                if values is not None and values.dtype is _FLOAT and state is not None and last is not None:
+                    step = Step(last + 1, 1.0, {}, self._steps, self._timeline)
+                    if values.shape == (self._width,) and (done := compiled(state, values, step)) is not None:
+                        (self._state, logp), self._last_update = done, (state, values, step)
+                        self._index, self._steps, self._loglik = step.index, step.count + 1, self._loglik + logp
+                        return logp
+        return super().update(y, inputs, time)
 
     @property
     def lagged(self) -> Lagged:
