@@ -22,6 +22,7 @@ from streamssm.models.systems.compiled import compile_system
 from streamssm.models.systems.markov import Function, MarkovSystem
 from streamssm.models.systems.paired import PairedSystem
 from streamssm.models.tracing.frozen import frozen
+from streamssm.models.tracing.tracer import MOST_STATES
 from streamssm.particles import Generator
 
 _PROBES = 11, 13
@@ -121,7 +122,7 @@ class Custom(BaseModel):
         system.state_wrapping = Wrapping(read_angles(angles, "angles", len(names), names))
         system.obs_wrapping = Wrapping(read_angles(obs_angles, "obs_angles", None))
         system.whole_steps = whole_steps_of(transition, partial(_trial_move, system, p), system.size)
-        if compile:
+        if compile and dim <= MOST_STATES:
             compile_system(system, given, p)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:

@@ -57,7 +57,9 @@ class Map:
     def jacobian(self, state: Array, step: Step, p: Batch, size: int) -> Array | None:
         """At one state (state_dim,), if the user gave it or a trace does."""
         if self._jacobian is None:
-            return self.trace and self.trace(state[:, None], step, p, slopes=True)[size:].reshape(size, len(state))
+            if not (self.trace and self.trace.has_slopes(len(state), step, p)):
+                return None
+            return self.trace(state[:, None], step, p, slopes=True)[size:].reshape(size, len(state))
         name, shape = f"{self.name}_jacobian", (size, len(state))
         result = _regular(self._jacobian(read_only(state), step, {key: v[..., 0] for key, v in p.items()}), name)
         if result.shape != shape and result.squeeze().shape != tuple(length for length in shape if length > 1):

@@ -29,6 +29,7 @@ from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.additive import AdditiveCloud, AdditiveSystem
 from streamssm.models.systems.markov import Function
 from streamssm.models.tracing.frozen import frozen
+from streamssm.models.tracing.tracer import MOST_STATES
 
 
 class Nonlinear(BaseModel):
@@ -152,6 +153,9 @@ class Nonlinear(BaseModel):
             if by_function
             else MoveNoise(cast(Value, state_cov), state_df, m)
         )
+        maps = move, observe, *getattr(observe, "parts", ())
+        for function in maps if m > MOST_STATES else ():
+            function.trace = None
         system = AdditiveSystem(self, (move, observe), (noise, obs_noise), start, own, names, int(initial_lag), spans)
         if any(
             len(parameter.shape) == 2
@@ -161,7 +165,7 @@ class Nonlinear(BaseModel):
             check_state_count(m, "a model with a whole covariance matrix")
         if not by_function:
             system.whole_steps = whole_steps_of(transition, lambda state, step: move(state, step, p), m)
-        for function in move, *getattr(observe, "parts", [observe]):
+        for function in move, *(maps[2:] or [observe]):
             if function.trace and not function.trace.owner.programs:
                 function.trace.rehearse(m, {name: v.typical()[..., None] for name, v in system.parameters.items()})
         if distance is not None and not callable(distance):

@@ -15,6 +15,8 @@ from streamssm.models.tracing.frozen import Frozen
 from streamssm.models.tracing.program import NO_Y, Program
 from streamssm.models.tracing.tracer import Tracer, traceable
 
+_LONGEST_JACOBIAN = 3_000  # operations
+
 
 class Given(NamedTuple):
     """The user's functions for one map. With `compile=True` they are frozen."""
@@ -65,6 +67,10 @@ class MapTrace:
     def program(self, dim: int, step: Step, p: Batch, slopes: bool = False) -> Program:
         """With `slopes`, the rows of the Jacobian follow the values."""
         return (self._tangents if slopes else self._values).program(dim, NO_Y, step, p)
+
+    def has_slopes(self, dim: int, step: Step, p: Batch) -> bool:
+        """Whether the Jacobian is short enough to compile in seconds. A longer one is left to differences."""
+        return self.program(dim, step, p, slopes=True).length <= _LONGEST_JACOBIAN
 
     def residual_program(self, size: int) -> Program:
         """From a above b, the user's residual(a, b)."""

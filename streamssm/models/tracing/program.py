@@ -32,7 +32,7 @@ class Program:
     def __init__(self, source: Source, size: int, is_density: bool, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.source, self.size, self._is_density = source, size, is_density
         self._start = np.array([0.0, 0.0, 0.0, 0.0, *source.constants])
-        self.reads_position = source.reads_position
+        self.reads_position, self.length = source.reads_position, source.text.count("\n")
         # The name, shape and place of each input that it reads.
         self.inputs = [(name, shapes[name], at) for (kind, name), at in source.arguments.items() if kind == "inputs"]
 

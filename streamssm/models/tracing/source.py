@@ -17,7 +17,7 @@ _BLOCK_DRAWS = "gamma", "poisson", "binomial"
 # Other constants are parameters, so that functions which differ only in their numbers share one kernel.
 _LITERALS = 0.0, 1.0, -1.0, 2.0, 0.5
 # Results go to the stack first, if they are this few: the compiler then knows that no store changes an input.
-_MOST_STACKED = 16
+_MOST_STACKED = 64
 _MOST_ROWS = 400  # of 8 kB each
 _FORMS = {
     "add": "{} + {}",

@@ -19,6 +19,8 @@ from streamssm.models.tracing.program import Program
 from streamssm.models.tracing.source import Argument, write
 from streamssm.models.tracing.stand_ins import BUILTINS, stand_in
 
+# With more states, compiling takes minutes and NumPy's own arrays are long enough, so functions are only frozen.
+MOST_STATES = 100
 # Two sizes of cloud must give the same trace. They are unlike the usual sizes of states.
 _CLOUDS = 11, 13
 # Of (y, state, step, rng, p), all traced. It returns rows of results, (size, n), or one such row.

@@ -180,3 +180,21 @@ def test_a_new_process_gives_the_same_result():
     )
     f.run(Y)
     assert float(done.stdout) == f.loglik
+
+
+def test_a_function_of_the_position_gets_it_in_a_stream():
+    model = ssm.Nonlinear(lambda x, step: x + step.index, lambda x: x, 0.0, 1.0, initial=(0.0, 0.0), compile=True)
+    f = ssm.ParticleFilter(model, seed=1)
+    for _ in range(6):
+        f.update(1.0)
+    assert f.mean == pytest.approx([15])
+
+
+def test_a_likelihood_may_see_the_previous_state():
+    parts = (
+        lambda n, rng, p: np.ones(n),
+        lambda x, step, rng, p: 2 * x,
+        lambda y, x, before, step, p: (x - y * before)[0],
+    )
+    model = ssm.Custom(*parts, sees_previous=True, compile=True)
+    assert ssm.ParticleFilter(model).run([3.0, 3.0, 3.0]).logp == pytest.approx([-1, -2, -4])

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import streamssm as ssm
 from streamssm.filters.gaussian.nonlinear.steps import LinearisedSteps
+from streamssm.models.tracing import tracer
 
 MOVE = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]])
 FILTERS = [ssm.ExtendedKalmanFilter, partial(ssm.UnscentedKalmanFilter, alpha=0.8, beta=2.0)]
@@ -92,3 +93,22 @@ def test_the_smoother_takes_its_jacobians_from_the_trace():
     y = tracker(False).simulate(10, seed=1).y
     plain, quick = (ssm.offline.smooth(tracker(compile), y, method="extended") for compile in (False, True))
     assert_allclose(quick.mean, plain.mean, atol=1e-7)
+
+
+def test_regular_updates_keep_the_innovation_and_a_copy_of_y():
+    y, (plain, quick) = np.empty(2), (ssm.ExtendedKalmanFilter(tracker(compile)) for compile in (False, True))
+    for y[:] in [50.0, 3.0], [51.0, np.nan], [50.5, 3.01]:
+        assert quick.update(y) == pytest.approx(plain.update(y))
+    y[:] = 0
+    assert_allclose(quick.innovation.value, plain.innovation.value, atol=1e-7)
+    assert (quick.time, quick.steps, quick.loglik) == (2, 3, pytest.approx(plain.loglik))
+    with pytest.raises(ssm.DataError, match="not finite"):
+        quick.update(np.array([np.inf, 3.0]))
+
+
+def test_a_large_model_is_frozen_but_left_to_numpy(monkeypatch):
+    monkeypatch.setattr(tracer, "write", None)
+    gain = np.array([0.5])
+    model = ssm.Nonlinear(lambda x: gain * x, lambda x: x[:1], 0.0, 1.0, initial=(np.ones(150), 0.0), compile=True)
+    gain[0] = 9
+    assert_allclose(ssm.ExtendedKalmanFilter(model).run([1.0, 1.0]).mean[-1], 0.5)

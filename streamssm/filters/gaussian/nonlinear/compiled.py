@@ -18,7 +18,6 @@ from streamssm.models.systems.compiled import Bound
 from streamssm.models.systems.compiled_additive import MOST_CORRELATED, root_tracer
 from streamssm.models.tracing.program import NO_Y, Program
 
-_MOST_STATES = 500  # their sigma points fit a block
 _MOST_KEPT = 64
 
 
@@ -39,8 +38,8 @@ class CompiledUpdate:
     @staticmethod
     def serves(system: AdditiveSystem) -> bool:
         """Other compiled models take the plain steps, which call their kernels one by one."""
-        most = MOST_CORRELATED if system.state_noise.is_function else _MOST_STATES
-        return system.is_compiled and system.state_dim <= most and "df" not in system.obs_noise.declared
+        is_small = system.state_dim <= MOST_CORRELATED or not system.state_noise.is_function
+        return system.is_compiled and is_small and "df" not in system.obs_noise.declared
 
     def __call__(self, state: dict[str, Array], y: Array, step: Step) -> tuple[dict[str, Array], float] | None:
         """As `LinearisedSteps.advance`. None leaves the update to those steps, which name whatever is wrong."""
@@ -79,6 +78,8 @@ class CompiledUpdate:
 
         def stage(function: Map, size: int, root: Array, below: int) -> Stage | None:
             assert function.trace is not None
+            if not (reach or function.trace.has_slopes(m, step, p)):
+                return None
             program = function.trace.program(m, step, p, slopes=not reach)
             if program.size != size * (1 if reach else 1 + m) or max(function.angles, default=0) >= size:
                 return None
