@@ -39,7 +39,7 @@ def _pack(out: Floats, a: Floats, b: Floats, seeds: Floats, places: Floats, x: F
     for i in range(out.size):
         places[count], x[count], y[count], z[count] = i, a[i], b[i], seeds[i]
         count += np.uint64(out[i] == _PENDING)
-    return np.int64(count)
+    return np.int64(count)  # type: ignore[return-value]
 
 
 def _by_rejection(attempt: Callable[[float, float, Stream, int], float]) -> Callable[..., None]:

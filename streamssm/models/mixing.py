@@ -48,7 +48,7 @@ class _TypicalDraws:
     def __getattr__(self, name: str) -> Callable[..., Array]:
         return partial(self._draw, _TYPICAL[name])
 
-    def _draw(self, typical: Callable[..., Array], *args: object, size: int | None = None, **named: object) -> Array:
+    def _draw(self, typical: Callable[..., object], *args: object, size: int | None = None, **named: object) -> Array:
         count, self._left = typical.__code__.co_argcount, self._left - 1
         if self._left < 0:
             raise OverflowError

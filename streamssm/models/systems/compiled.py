@@ -8,11 +8,12 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Json
+from streamssm.core.types import Array, Batch
 from streamssm.models.calls import ARGUMENTS, PAIRED_ARGUMENTS, Function
 from streamssm.models.systems.markov import MarkovSystem
 from streamssm.models.systems.paired import PairedSystem
 from streamssm.models.tracing.arrays import traced
+from streamssm.models.tracing.expressions import Untyped
 from streamssm.models.tracing.frozen import Frozen
 from streamssm.models.tracing.program import NO_Y, Program
 from streamssm.models.tracing.tracer import Tracer, traceable
@@ -43,13 +44,13 @@ class CompiledFunction:
         program = chosen[0].program(rows, y, step, chosen[1])
         return Bound(program, program.parameters(n, y, step, chosen[1]))
 
-    def __call__(self, *args: Json) -> Json:
+    def __call__(self, *args: Untyped) -> Untyped:
         given = dict(zip(ARGUMENTS[self._name], args, strict=True))
         state = np.concatenate([given["new"], given["state"]]) if "new" in given else given["state"]
         y = np.array(given["y"], float, ndmin=1) if "y" in given else NO_Y
         if "rng" in given and type(given["rng"]) not in _SEED_ONLY:
             return self.plain(*args)
-        if (bound := self.bound(*state.shape, y, given["step"], given["p"])) is None:
+        if (bound := self.bound(len(state), state.shape[1], y, given["step"], given["p"])) is None:
             return self.plain(*args)
         if self._name in _DENSITIES:
             return bound.program.log_density(bound.parameters, y, state)
@@ -76,7 +77,9 @@ def _always(tracer: Tracer, y: Array, step: Step, p: Batch) -> tuple[Tracer, Bat
     return tracer, p
 
 
-def _body(name: str, function: Frozen, paired: bool, y: Json, rows: Json, step: Step, rng: object, p: Batch) -> object:
+def _body(
+    name: str, function: Frozen, paired: bool, y: Untyped, rows: Untyped, step: Step, rng: object, p: Batch
+) -> object:
     given = {"y": y, "state": rows, "step": step, "rng": rng, "p": p}
     if name == "log_transition":
         given["new"], given["state"] = np.split(rows, 2)
@@ -92,7 +95,7 @@ def _body(name: str, function: Frozen, paired: bool, y: Json, rows: Json, step: 
     return np.concatenate([shaped(new, state.shape, name), *[state] * paired, *ratio])
 
 
-def shaped(result: object, shape: tuple[int, ...], name: str) -> Json:
+def shaped(result: object, shape: tuple[int, ...], name: str) -> Untyped:
     """A traced result in this shape, from which a first axis of length 1 may have been dropped."""
     array = traced(result)
     if shape not in (array.shape, (1, *array.shape)):

@@ -11,13 +11,14 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Json
+from streamssm.core.types import Array, Batch
 from streamssm.models.calls import Function
 from streamssm.models.maps import Map
 from streamssm.models.move_noise import TOLERANCE, FunctionNoise, MoveNoise
 from streamssm.models.noise import Noise, check_width
 from streamssm.models.systems.compiled import CompiledFunction, shaped
 from streamssm.models.tracing.arrays import each, traced
+from streamssm.models.tracing.expressions import Untyped
 from streamssm.models.tracing.frozen import Frozen
 from streamssm.models.tracing.functions import cholesky
 from streamssm.models.tracing.tracer import Tracer, traceable
@@ -34,7 +35,7 @@ def compiled_move(transition: Map, noise: MoveNoise, plain: Function) -> Compile
     trace, dim = transition.trace, transition.size or 1
     assert trace is not None
 
-    def body(noisy: tuple[bool, ...], y: Json, state: Json, step: Step, rng: Json, p: Json) -> object:
+    def body(noisy: tuple[bool, ...], y: Untyped, state: Untyped, step: Step, rng: Untyped, p: Untyped) -> object:
         root = traced_root(noise, state, step, p) if isinstance(noise, FunctionNoise) else p[_ROOT] * np.sqrt(step.dt)
         normal, df = rng.standard_normal(state.shape) * np.array(noisy)[:, None], noise.df(p)
         if df is not None:
@@ -84,7 +85,7 @@ def _root(noise: Noise, p: Batch, dim: int) -> Array | None:
 
 
 def _log_density(
-    function: Map, noise: Noise, places: list[int], y: Json, state: Json, step: Step, rng: object, p: Json
+    function: Map, noise: Noise, places: list[int], y: Untyped, state: Untyped, step: Step, rng: object, p: Untyped
 ) -> object:
     assert function.trace is not None
     seen, root, df, dim = np.reshape(y, (-1, 1))[places], p[_ROOT], noise.df(p), len(places)
@@ -102,7 +103,7 @@ def _log_density(
     return constant - 0.5 * (df + dim) * np.log1p(distance / (df - 2))
 
 
-def traced_root(noise: FunctionNoise, state: Json, step: Step, p: Batch) -> Json:
+def traced_root(noise: FunctionNoise, state: Untyped, step: Step, p: Batch) -> Untyped:
     """As `_root`, for what the user's function returns; NaN where that is no covariance."""
     m, n = state.shape
     result = traceable(noise.function)(*[state] * noise.reads_state, step, p)
@@ -110,7 +111,7 @@ def traced_root(noise: FunctionNoise, state: Json, step: Step, p: Batch) -> Json
         rows = result if all(isinstance(row, list | tuple) for row in result) else None
         entries = np.stack(np.broadcast_arrays(*map(traced, [x for row in rows for x in row] if rows else result)))
         result = np.reshape(entries, (len(rows), -1, *entries.shape[1:])) if rows else entries
-    cov: Json = traced(result)
+    cov: Untyped = traced(result)
     shapes = [shape for shape in ((), (m,), (m, m)) if cov.shape in (shape, (*shape, 1), (*shape, n))]
     if not shapes:
         raise ModelError(f"state_cov returned shape {cov.shape}, but {m} states need a number, ({m},) or ({m}, {m})")
@@ -118,8 +119,8 @@ def traced_root(noise: FunctionNoise, state: Json, step: Step, p: Batch) -> Json
     return np.sqrt(cov) if cov.ndim < 3 else np.stack([_checked_root(own) for own in np.moveaxis(cov, 2, 0)], axis=2)
 
 
-def _checked_root(cov: Json) -> Json:
-    root: Json = cholesky(cov)
+def _checked_root(cov: Untyped) -> Untyped:
+    root: Untyped = cholesky(cov)
     sd = np.sqrt(abs(np.diagonal(cov)))
     return root + np.where((abs(root @ root.T - cov) <= TOLERANCE * np.outer(sd, sd)).all(), 0.0, math.nan)
 
@@ -127,7 +128,7 @@ def _checked_root(cov: Json) -> Json:
 def root_tracer(noise: FunctionNoise) -> Tracer:
     """The entries of a lower root of the move's covariance, row by row."""
 
-    def body(y: Json, state: Json, step: Step, rng: object, p: Batch) -> object:
+    def body(y: Untyped, state: Untyped, step: Step, rng: object, p: Batch) -> object:
         (m, n), root = state.shape, traced_root(noise, state, step, p)
         return np.broadcast_to(root if root.ndim == 3 else np.eye(m)[..., None] * root, (m, m, n)).reshape(-1, n)
 

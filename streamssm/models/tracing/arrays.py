@@ -11,13 +11,14 @@ from typing import NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from streamssm.core.types import Array, Json
+from streamssm.core.types import Array
 from streamssm.models.tracing.expressions import (
     BOOL,
     DTYPES,
     INT,
     Scalar,
     Untraceable,
+    Untyped,
     kind_of,
     needs_a_value,
     scalar,
@@ -68,7 +69,7 @@ class Traced(NDArrayOperatorsMixin):
             needs_a_value()
         return np.array([entry.value for entry in self.entries.flat], self.dtype).reshape(self.shape)
 
-    def astype(self, dtype: Json, copy: bool = True) -> "Traced":
+    def astype(self, dtype: Untyped, copy: bool = True) -> "Traced":
         kind = kind_of(np.dtype(dtype))
         return self if kind == self.kind and not copy else each(lambda entry: entry.cast(kind), self)
 
@@ -117,7 +118,7 @@ class Traced(NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
 
-    def __array__(self, dtype: Json = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: Untyped = None, copy: bool | None = None) -> Array:
         if self.is_constant:
             return np.asarray(self.constant(), dtype)
         if dtype is not None and np.dtype(dtype) != object:
@@ -144,7 +145,7 @@ class Traced(NDArrayOperatorsMixin):
         chosen = mask.entries if Ellipsis in before else np.expand_dims(mask.entries, _after(before, mask, view))
         view[...] = each(where, chosen, new.entries.reshape(()), view).entries
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Json, **named: Json) -> object:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Untyped, **named: Untyped) -> object:
         out, mask = named.pop("out", (None,))[0], named.pop("where", True)
         if method == "at" or (mask is not True and (out is None or method != "__call__")):
             _unsupported(f"{ufunc.__name__}.{method} in this form")
@@ -160,7 +161,7 @@ class Traced(NDArrayOperatorsMixin):
             out[...] = np.asarray(result, out.dtype)
         return out
 
-    def __array_function__(self, function: Json, types: object, args: Json, named: Json) -> object:
+    def __array_function__(self, function: Untyped, types: object, args: Untyped, named: Untyped) -> object:
         return call(function, *args, **named)
 
 
@@ -173,13 +174,13 @@ def _after(before: tuple[object, ...], mask: Traced, view: Array) -> tuple[int, 
 class LargeConstant(np.ndarray):
     """A constant array that can be indexed by a traced value."""
 
-    def __getitem__(self, index: Json) -> Json:
+    def __getitem__(self, index: Untyped) -> Untyped:
         items = index if isinstance(index, tuple) else (index,)
         if any(isinstance(item, Traced) for item in items):
             return looked_up(self.view(np.ndarray), index)
         return super().__getitem__(index)
 
-    def take(self, *args: Json, **named: Json) -> Json:  # type: ignore[override]
+    def take(self, *args: Untyped, **named: Untyped) -> Untyped:
         return FUNCTIONS["take"](self, *args, **named)
 
 
@@ -187,7 +188,7 @@ def _unsupported(what: str) -> NoReturn:
     raise Untraceable(f"it uses {what}, which cannot be traced")
 
 
-def _index(index: object) -> tuple[Json, ...]:
+def _index(index: object) -> tuple[Untyped, ...]:
     items = index if isinstance(index, tuple) else (index,)
     return tuple(_known(item) if _is_constant(item) else traced(item).entries for item in items)
 
@@ -200,7 +201,7 @@ def looked_up(array: Array, index: object) -> Traced:
     return Traced(found) if isinstance(found, np.ndarray) and found.dtype == object else traced(found)
 
 
-def traced(value: Json) -> Traced:
+def traced(value: Untyped) -> Traced:
     """Numbers, arrays, traced values or nested lists of them, as one traced array."""
     if isinstance(value, Traced):
         return value
@@ -215,7 +216,7 @@ def traced(value: Json) -> Traced:
     return Traced(np.fromiter((entry.of_kind(kind) for entry in entries), object, array.size).reshape(array.shape))
 
 
-def wrapped(result: Json) -> Json:
+def wrapped(result: Untyped) -> Untyped:
     """What NumPy returned, with its arrays ready to hold, or be indexed by, traced values."""
     if isinstance(result, list | tuple):
         items = [wrapped(item) for item in result]
@@ -240,7 +241,7 @@ def _is_constant(value: object) -> bool:
     return value.is_constant if isinstance(value, Traced) else not isinstance(value, Scalar)
 
 
-def _replaced(convert: Callable[[Traced], object], value: Json) -> Json:
+def _replaced(convert: Callable[[Traced], object], value: Untyped) -> Untyped:
     if type(value) is dict:
         return {key: _replaced(convert, item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -251,7 +252,7 @@ def _replaced(convert: Callable[[Traced], object], value: Json) -> Json:
 _known = partial(_replaced, lambda array: array.constant()[()])
 
 
-def _ufunc(ufunc: np.ufunc, method: str, args: tuple[Json, ...], named: dict[str, Json]) -> object:
+def _ufunc(ufunc: np.ufunc, method: str, args: tuple[Untyped, ...], named: dict[str, Untyped]) -> object:
     if _is_constant(args):
         return getattr(ufunc, method)(*_known(args), **named)
     arrays, name = [traced(arg) for arg in args], ufunc.__name__
@@ -271,7 +272,7 @@ def _ufunc(ufunc: np.ufunc, method: str, args: tuple[Json, ...], named: dict[str
     return traced(getattr(rule, method)(*entries, **named)).astype(dtype)
 
 
-def call(function: Json, /, *args: Json, **named: Json) -> object:
+def call(function: Untyped, /, *args: Untyped, **named: Untyped) -> object:
     """One of NumPy's functions, on arguments of which any may be traced."""
     name = function.__name__
     if name in _IN_PLACE:

@@ -5,9 +5,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from streamssm.core.types import Json
 from streamssm.models.tracing.arrays import Traced, traced
-from streamssm.models.tracing.expressions import FLOAT, INT, Scalar, Untraceable, apply, node
+from streamssm.models.tracing.expressions import FLOAT, INT, Scalar, Untraceable, Untyped, apply, node
 from streamssm.models.tracing.functions import cholesky
 
 Size = int | tuple[int, ...] | None
@@ -23,7 +22,7 @@ class TracedGenerator:
         known = ", ".join(method for method in vars(TracedGenerator) if not method.startswith("_"))
         raise Untraceable(f"it uses rng.{name}; the draws that can be traced are {known}")
 
-    def _draw(self, op: str, shape: tuple[int, ...], *parameters: object, kind: int = FLOAT) -> Json:
+    def _draw(self, op: str, shape: tuple[int, ...], *parameters: object, kind: int = FLOAT) -> Untyped:
         if self._n not in shape:
             raise Untraceable(f"it makes a draw of shape {shape}, which all particles would share; give each its own")
         axis = max(k for k, length in enumerate(shape) if length == self._n)
@@ -40,77 +39,77 @@ class TracedGenerator:
                     rows[row][j] = apply(op, *own, Scalar(node("seed"), j), detail=self._count).of_kind(kind)
         return Traced(drawn)
 
-    def standard_normal(self, size: Size = None) -> Json:
+    def standard_normal(self, size: Size = None) -> Untyped:
         return self._draw("normal", _shape(size))
 
-    def random(self, size: Size = None) -> Json:
+    def random(self, size: Size = None) -> Untyped:
         return self._draw("uniform", _shape(size))
 
-    def standard_gamma(self, shape: Json, size: Size = None) -> Json:
+    def standard_gamma(self, shape: Untyped, size: Size = None) -> Untyped:
         return self._draw("gamma", _shape(size, shape), shape)
 
-    def poisson(self, lam: Json = 1.0, size: Size = None) -> Json:
+    def poisson(self, lam: Untyped = 1.0, size: Size = None) -> Untyped:
         return self._draw("poisson", _shape(size, lam), lam, kind=INT)
 
-    def binomial(self, n: Json, p: Json, size: Size = None) -> Json:
+    def binomial(self, n: Untyped, p: Untyped, size: Size = None) -> Untyped:
         return self._draw("binomial", _shape(size, n, p), n, p, kind=INT)
 
-    def normal(self, loc: Json = 0.0, scale: Json = 1.0, size: Size = None) -> Json:
+    def normal(self, loc: Untyped = 0.0, scale: Untyped = 1.0, size: Size = None) -> Untyped:
         return loc + scale * self.standard_normal(_shape(size, loc, scale))
 
-    def lognormal(self, mean: Json = 0.0, sigma: Json = 1.0, size: Size = None) -> Json:
+    def lognormal(self, mean: Untyped = 0.0, sigma: Untyped = 1.0, size: Size = None) -> Untyped:
         return np.exp(self.normal(mean, sigma, size))
 
-    def multivariate_normal(self, mean: Json, cov: Json, size: Size = None) -> Json:
+    def multivariate_normal(self, mean: Untyped, cov: Untyped, size: Size = None) -> Untyped:
         return mean + self.standard_normal((*_shape(size), len(mean))) @ np.transpose(cholesky(cov))
 
-    def uniform(self, low: Json = 0.0, high: Json = 1.0, size: Size = None) -> Json:
+    def uniform(self, low: Untyped = 0.0, high: Untyped = 1.0, size: Size = None) -> Untyped:
         return low + (traced(high) - low) * self.random(_shape(size, low, high))
 
-    def integers(self, low: Json, high: Json = None, size: Size = None, endpoint: bool = False) -> Json:
+    def integers(self, low: Untyped, high: Untyped = None, size: Size = None, endpoint: bool = False) -> Untyped:
         low, high = (0, low) if high is None else (low, high)
         return low + self.uniform(0, traced(high) + endpoint - low, _shape(size, low, high)).astype(int)
 
-    def choice(self, a: Json, size: Size = None, *, p: Json = None) -> Json:
+    def choice(self, a: Untyped, size: Size = None, *, p: Untyped = None) -> Untyped:
         values = traced(np.arange(a) if np.ndim(a) == 0 else a)
         if p is None:
             return values[self.integers(len(values), size=size)]
         uniform = self.random(size)
         return values[sum((uniform > edge for edge in np.cumsum(traced(p))[:-1]), np.zeros(uniform.shape, int))]
 
-    def standard_exponential(self, size: Size = None) -> Json:
+    def standard_exponential(self, size: Size = None) -> Untyped:
         return -np.log(self.random(size))
 
-    def exponential(self, scale: Json = 1.0, size: Size = None) -> Json:
+    def exponential(self, scale: Untyped = 1.0, size: Size = None) -> Untyped:
         return scale * self.standard_exponential(_shape(size, scale))
 
-    def laplace(self, loc: Json = 0.0, scale: Json = 1.0, size: Size = None) -> Json:
+    def laplace(self, loc: Untyped = 0.0, scale: Untyped = 1.0, size: Size = None) -> Untyped:
         u = self.uniform(-1.0, 1.0, _shape(size, loc, scale))
         return loc + scale * np.copysign(np.log(abs(u)), u)
 
-    def logistic(self, loc: Json = 0.0, scale: Json = 1.0, size: Size = None) -> Json:
+    def logistic(self, loc: Untyped = 0.0, scale: Untyped = 1.0, size: Size = None) -> Untyped:
         u = self.random(_shape(size, loc, scale))
         return loc + scale * np.log(u / (1 - u))
 
-    def standard_cauchy(self, size: Size = None) -> Json:
+    def standard_cauchy(self, size: Size = None) -> Untyped:
         return np.tan(math.pi * (self.random(size) - 0.5))
 
-    def gamma(self, shape: Json, scale: Json = 1.0, size: Size = None) -> Json:
+    def gamma(self, shape: Untyped, scale: Untyped = 1.0, size: Size = None) -> Untyped:
         return scale * self.standard_gamma(shape, _shape(size, shape, scale))
 
-    def chisquare(self, df: Json, size: Size = None) -> Json:
+    def chisquare(self, df: Untyped, size: Size = None) -> Untyped:
         return self.gamma(traced(df) / 2, 2.0, size)
 
-    def standard_t(self, df: Json, size: Size = None) -> Json:
+    def standard_t(self, df: Untyped, size: Size = None) -> Untyped:
         return self.standard_normal(_shape(size, df)) * np.sqrt(df / self.chisquare(df, size))
 
-    def beta(self, a: Json, b: Json, size: Size = None) -> Json:
+    def beta(self, a: Untyped, b: Untyped, size: Size = None) -> Untyped:
         # A small shape is raised by 1 and the draw scaled back on the log scale, where it cannot underflow.
         shape = _shape(size, a, b)
         logs = [np.log(self.standard_gamma(traced(k) + 1, shape)) + np.log(self.random(shape)) / k for k in (a, b)]
         return 1 / (1 + np.exp(logs[1] - logs[0]))
 
-    def negative_binomial(self, n: Json, p: Json, size: Size = None) -> Json:
+    def negative_binomial(self, n: Untyped, p: Untyped, size: Size = None) -> Untyped:
         return self.poisson(self.gamma(n, (1 - traced(p)) / p, size))
 
 

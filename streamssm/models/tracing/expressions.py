@@ -4,10 +4,12 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 
+# What a user's code hands to NumPy: a number, an array, a traced array or a list of these. It has no static type.
+Untyped: TypeAlias = Any
 BOOL, INT, FLOAT = 0, 1, 2
 DTYPES = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 # These differ from one particle to the next, as does all that is made from them.
@@ -139,7 +141,7 @@ def scalar(value: Operand | np.generic) -> Scalar:
     if isinstance(value, Scalar):
         return value
     kind = FLOAT if type(value) is float else kind_of(np.asarray(value).dtype)
-    return Scalar(node("constant", (), float(value)), None, kind)  # type: ignore[arg-type]
+    return Scalar(node("constant", (), float(value)), None, kind)
 
 
 def apply(op: str, *operands: Operand, detail: Hashable = None) -> Scalar:

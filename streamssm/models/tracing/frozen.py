@@ -10,7 +10,7 @@ from typing import Self, TypeVar, cast
 
 import numpy as np
 
-from streamssm.core.types import Json
+from streamssm.models.tracing.expressions import Untyped
 
 Path = tuple[Hashable, ...]
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "numba", "pandas", "streamssm"}
@@ -21,17 +21,17 @@ _Given = TypeVar("_Given")
 class Frozen:
     """Calls the copy. Models that are made from one another share it, and with it the `programs` traced from it."""
 
-    def __init__(self, function: Callable[..., Json], values: Mapping[Path, object] | None = None) -> None:
+    def __init__(self, function: Callable[..., Untyped], values: Mapping[Path, object] | None = None) -> None:
         self.original, self._values = function, dict(values or {})
         self.function = Copier(self._kept).copy(function)
-        self.programs: dict[Hashable, Json] = {}
+        self.programs: dict[Hashable, Untyped] = {}
 
     def _kept(self, value: object, path: Path) -> object:
         if isinstance(value, np.ndarray | np.generic | int | float):
             return self._values.setdefault(path, copy.copy(value))
         return value
 
-    def __call__(self, *args: object) -> Json:
+    def __call__(self, *args: object) -> Untyped:
         return self.function(*args)
 
     @property
@@ -64,11 +64,13 @@ def is_users(module: object) -> bool:
 class Copier:
     """Copies a function and the user's functions, containers and objects that it reaches. `convert` gets all else."""
 
-    def __init__(self, convert: Callable[[Json, Path], object], builtins: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, convert: Callable[[Untyped, Path], object], builtins: Mapping[str, object] | None = None
+    ) -> None:
         self._convert, self._builtins = convert, builtins
-        self._done: dict[int, tuple[object, Json]] = {}  # with the original, which must not give up its id
+        self._done: dict[int, tuple[object, Untyped]] = {}  # with the original, which must not give up its id
 
-    def copy(self, value: Json, path: Path = ()) -> Json:
+    def copy(self, value: Untyped, path: Path = ()) -> Untyped:
         if id(value) in self._done:
             return self._done[id(value)][1]
         if len(path) > _DEEPEST:
@@ -98,7 +100,7 @@ class Copier:
         found = self._convert(value, path)
         return self._keep(value, found) if isinstance(value, np.ndarray) else found
 
-    def _keep(self, value: object, made: Json) -> Json:
+    def _keep(self, value: object, made: Untyped) -> Untyped:
         self._done[id(value)] = value, made
         return made
 
@@ -115,7 +117,7 @@ class Copier:
                 cell.cell_contents = self.copy(old.cell_contents, (*path, name))
         defaults = function.__defaults__, function.__kwdefaults__
         made.__defaults__, made.__kwdefaults__ = self.copy(defaults, (*path, "defaults"))
-        vars(made).update(vars(function))
+        made.__dict__.update(function.__dict__)
         return made
 
     def _object(self, value: object, path: Path) -> object:
@@ -128,7 +130,7 @@ class Copier:
             return value
         if any(vars(base).get("__slots__") for base in type(value).__mro__):
             return self._keep(value, value)
-        vars(made).update({name: self.copy(item, (*path, name)) for name, item in vars(value).items()})
+        made.__dict__.update({name: self.copy(item, (*path, name)) for name, item in vars(value).items()})
         if not path and isinstance(method := inspect.getattr_static(value, "__call__", None), FunctionType):
             return MethodType(self.copy(method, ("call",)), made)
         return made

@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from streamssm.core.types import Json
 from streamssm.models.tracing.arrays import FUNCTIONS, LargeConstant, Traced, each, looked_up, traced
-from streamssm.models.tracing.expressions import Untraceable, where
+from streamssm.models.tracing.expressions import Untraceable, Untyped, where
 
 Axis = int | tuple[int, ...] | None
 
 
-def _array(value: Json, dtype: Json = None, *, copy: bool | None = True, order: object = None, ndmin: int = 0) -> Json:
+def _array(
+    value: Untyped, dtype: Untyped = None, *, copy: bool | None = True, order: object = None, ndmin: int = 0
+) -> Untyped:
     if isinstance(value, LargeConstant):
         return np.array(value, dtype, copy=copy, subok=True, ndmin=ndmin)
     array = traced(value)
@@ -21,11 +22,11 @@ def _array(value: Json, dtype: Json = None, *, copy: bool | None = True, order: 
     return Traced(array.entries.reshape((1,) * (ndmin - array.entries.ndim) + array.shape))
 
 
-def _full(shape: Json, fill_value: object, dtype: Json = None) -> Traced:
+def _full(shape: Untyped, fill_value: object, dtype: Untyped = None) -> Traced:
     return _array(Traced(np.broadcast_to(traced(fill_value).entries, shape)), dtype)
 
 
-def _full_like(like: object, fill_value: object, dtype: Json = None, *, shape: Json = None) -> Traced:
+def _full_like(like: object, fill_value: object, dtype: Untyped = None, *, shape: Untyped = None) -> Traced:
     return _full(traced(like).shape if shape is None else shape, fill_value, dtype or traced(like).dtype)
 
 
@@ -33,13 +34,13 @@ def _filled_like(value: float) -> Callable[..., Traced]:
     return lambda like, dtype=None, shape=None: _full_like(like, value, dtype, shape=shape)
 
 
-def _clip(x: Json, a_min: Json = None, a_max: Json = None, out: Json = None, **limits: Json) -> Json:
+def _clip(x: Untyped, a_min: Untyped = None, a_max: Untyped = None, out: Untyped = None, **limits: Untyped) -> Untyped:
     low, high = limits.get("min", a_min), limits.get("max", a_max)
     x = traced(x) if low is None else np.maximum(traced(x), low)
     return np.positive(x, out=out) if high is None else np.minimum(x, high, out=out)
 
 
-def _reduce(ufunc: np.ufunc, x: Json, axis: Axis = None, *, keepdims: bool = False) -> Json:
+def _reduce(ufunc: np.ufunc, x: Untyped, axis: Axis = None, *, keepdims: bool = False) -> Untyped:
     x = traced(x)
     axes = tuple(range(x.ndim)) if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, x.ndim)
     for one in axes:
@@ -47,17 +48,17 @@ def _reduce(ufunc: np.ufunc, x: Json, axis: Axis = None, *, keepdims: bool = Fal
     return x if keepdims else x.squeeze(axes)
 
 
-def _mean(x: Json, axis: Axis = None, *, keepdims: bool = False) -> Json:
+def _mean(x: Untyped, axis: Axis = None, *, keepdims: bool = False) -> Untyped:
     total = np.sum(traced(x), axis, keepdims=keepdims)
-    return total / (traced(x).size // total.size)
+    return total / (traced(x).entries.size // total.size)
 
 
-def _var(x: Json, axis: Axis = None, *, ddof: int = 0, keepdims: bool = False) -> Json:
+def _var(x: Untyped, axis: Axis = None, *, ddof: int = 0, keepdims: bool = False) -> Untyped:
     total = np.sum((x - _mean(x, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
     return total / (x.size // total.size - ddof)
 
 
-def _norm(x: Json, ord: float | None = None, axis: Axis = None, keepdims: bool = False) -> Json:
+def _norm(x: Untyped, ord: float | None = None, axis: Axis = None, keepdims: bool = False) -> Untyped:
     x = traced(x)
     if ord is not None and (x.ndim if axis is None else np.size(axis)) > 1:
         raise Untraceable("it takes the norm of a matrix; for each particle's own norm give axis=0")
@@ -67,15 +68,15 @@ def _norm(x: Json, ord: float | None = None, axis: Axis = None, keepdims: bool =
     return np.sum(abs(x) ** ord if ord else x * x, axis, keepdims=keepdims) ** (1 / (ord or 2))
 
 
-def _first_best(beats: np.ufunc, x: Json, axis: int | None = None) -> Json:
-    best, *others = traced(x).ravel() if axis is None else np.moveaxis(traced(x), axis, 0)
+def _first_best(beats: np.ufunc, x: Untyped, axis: int | None = None) -> Untyped:
+    best, *others = np.ravel(x) if axis is None else np.moveaxis(x, axis, 0)
     place = traced(np.zeros(best.shape, int))
     for k, row in enumerate(others, 1):
         place, best = _where(beats(row, best), k, place), _where(beats(row, best), row, best)
     return place
 
 
-def _where(condition: object, *choices: object) -> Json:
+def _where(condition: object, *choices: object) -> Untyped:
     if len(choices) != 2:
         raise Untraceable("it asks where a condition holds; use np.where(condition, one value, another)")
     return each(where, condition, *choices)
@@ -87,7 +88,7 @@ def _select(conditions: Sequence[object], choices: Sequence[object], default: ob
     return default
 
 
-def _take(table: Json, indices: Json, axis: int | None = None, mode: str = "raise") -> Traced:
+def _take(table: Untyped, indices: Untyped, axis: int | None = None, mode: str = "raise") -> Traced:
     entries = table.view(np.ndarray) if isinstance(table, np.ndarray) else traced(table).entries
     entries, axis = (entries.ravel(), 0) if axis is None else (entries, axis % entries.ndim)
     if mode != "raise":
@@ -95,13 +96,13 @@ def _take(table: Json, indices: Json, axis: int | None = None, mode: str = "rais
     return looked_up(entries, (slice(None),) * axis + (indices,))
 
 
-def _take_along_axis(x: Json, indices: Json, axis: int = -1) -> Traced:
+def _take_along_axis(x: Untyped, indices: Untyped, axis: int = -1) -> Traced:
     index: list[object] = list(np.indices(traced(x).shape, sparse=True))
     index[axis] = indices
     return traced(x)[tuple(index)]
 
 
-def _searchsorted(table: Json, x: Json, side: str = "left") -> Json:
+def _searchsorted(table: Untyped, x: Untyped, side: str = "left") -> Untyped:
     """By halving, in a fixed number of steps."""
     count, x = traced(np.zeros(np.shape(x), int)), traced(x)
     for bit in reversed(range(len(table).bit_length())):
@@ -111,13 +112,13 @@ def _searchsorted(table: Json, x: Json, side: str = "left") -> Json:
     return count
 
 
-def _digitize(x: Json, bins: Json, right: bool = False) -> Json:
+def _digitize(x: Untyped, bins: Untyped, right: bool = False) -> Untyped:
     if not bins[0] <= bins[-1]:
         return len(bins) - _digitize(x, bins[::-1], right)
     return _searchsorted(bins, x, "left" if right else "right")
 
 
-def _interp(x: Json, xp: Json, fp: Json, left: Json = None, right: Json = None) -> Json:
+def _interp(x: Untyped, xp: Untyped, fp: Untyped, left: Untyped = None, right: Untyped = None) -> Untyped:
     k = np.clip(_searchsorted(xp, x, "right"), 1, len(xp) - 1)
     x0, x1, y0, y1 = (_take(table, k - back) for table in (xp, fp) for back in (1, 0))
     inside = _where(x == x1, y1, y0 + (y1 - y0) / (x1 - x0) * (x - x0))
@@ -125,18 +126,18 @@ def _interp(x: Json, xp: Json, fp: Json, left: Json = None, right: Json = None) 
     return _select([x < xp[0], x > xp[-1]], ends, inside)
 
 
-def _round(x: Json, decimals: int = 0) -> Json:
+def _round(x: Untyped, decimals: int = 0) -> Untyped:
     scale = 10.0 ** abs(decimals)
     return (np.rint(x * scale) / scale if decimals >= 0 else np.rint(x / scale) * scale).astype(x.dtype)
 
 
-def _nan_to_num(x: Json, *, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> object:
+def _nan_to_num(x: Untyped, *, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> object:
     largest = np.finfo(float).max
     ends = largest if posinf is None else posinf, -largest if neginf is None else neginf
     return _select([x != x, x == math.inf, x == -math.inf], [nan, *ends], x)
 
 
-def _eliminated(matrix: Json, right: Json) -> tuple[Json, Json]:
+def _eliminated(matrix: Untyped, right: Untyped) -> tuple[Untyped, Untyped]:
     """The solution of matrix @ x = right and the determinant, by Gauss-Jordan elimination with pivoting."""
     if np.ndim(matrix) != 2:
         raise Untraceable("it inverts a stack of matrices, and only one at a time can be traced")
@@ -153,7 +154,7 @@ def _eliminated(matrix: Json, right: Json) -> tuple[Json, Json]:
     return traced(sides), determinant
 
 
-def cholesky(matrix: Json) -> Traced:
+def cholesky(matrix: Untyped) -> Traced:
     """The lower root. A column with no variance left is 0."""
     if np.ndim(matrix) != 2:
         raise Untraceable("it factors a stack of matrices, and only one at a time can be traced")
@@ -166,11 +167,11 @@ def cholesky(matrix: Json) -> Traced:
     return np.stack(columns, axis=1)  # type: ignore[return-value]
 
 
-def _copyto(target: Json, source: object, where: object = True) -> None:
+def _copyto(target: Untyped, source: object, where: object = True) -> None:
     target[...] = _where(where, source, target)
 
 
-def _fill_diagonal(matrix: Json, value: object) -> None:
+def _fill_diagonal(matrix: Untyped, value: object) -> None:
     matrix[np.diag_indices(min(matrix.shape), matrix.ndim)] = value
 
 
@@ -178,7 +179,7 @@ def _refuse(name: str, *args: object, **named: object) -> None:
     raise Untraceable(f"it uses np.{name}, which cannot be traced; assign to a slice, or use np.where")
 
 
-def logsumexp(x: Json, axis: Axis = None, b: Json = 1, keepdims: bool = False) -> Json:
+def logsumexp(x: Untyped, axis: Axis = None, b: Untyped = 1, keepdims: bool = False) -> Untyped:
     peak = np.max(traced(x), axis, keepdims=True)
     peak = _where(np.isfinite(peak), peak, 0.0)
     found = peak + np.log(np.sum(b * np.exp(traced(x) - peak), axis, keepdims=True))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamssm.core.types import Array
-from streamssm.models.tracing.expressions import BOOL, Scalar, Untraceable, apply, kind_of, scalar, where
+from streamssm.models.tracing.expressions import BOOL, Scalar, Untraceable, Untyped, apply, kind_of, scalar, where
 
 # A choice among this many is quicker than a look-up.
 _FEW = 8
@@ -19,7 +19,7 @@ class Table:
     values: Array = field(compare=False)
 
 
-def gathered(array: Array, index: tuple[object, ...]) -> Array:
+def gathered(array: Array, index: tuple[Untyped, ...]) -> Array:
     """`array[index]` as Scalars, where some items of the index are arrays of Scalars. Out of bounds it is NaN."""
     used = sum(_axes(item) for item in index)
     fake, shape, traced, axis = list(index), list(array.shape), dict[int, Array](), 0
@@ -37,7 +37,7 @@ def gathered(array: Array, index: tuple[object, ...]) -> Array:
         if fixed not in parts:
             part = array[tuple(slice(None) if k < 0 else k for k in fixed)]
             parts[fixed] = part, _table(part)
-        result[at] = _entry(*parts[fixed], [items[grids[axis][at]] for axis, items in traced.items()])
+        result[at] = _entry(*parts[fixed], [items[int(grids[axis][at])] for axis, items in traced.items()])
     return result
 
 

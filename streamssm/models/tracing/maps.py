@@ -7,10 +7,11 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Json
+from streamssm.core.types import Array, Batch
 from streamssm.models.calls import Function, with_all_arguments
 from streamssm.models.tracing.arrays import traced
 from streamssm.models.tracing.derivatives import slopes_of
+from streamssm.models.tracing.expressions import Untyped
 from streamssm.models.tracing.frozen import Frozen
 from streamssm.models.tracing.program import NO_Y, Program
 from streamssm.models.tracing.tracer import Tracer, traceable
@@ -36,11 +37,11 @@ class MapTrace:
         self._values = Tracer(self.owner, self.name, ("values", self.parts), self._values_body)
         self._tangents = Tracer(self.owner, self.name, ("tangents", self.parts), self._tangents_body)
 
-    def values(self, state: Json, step: Step, p: Batch) -> Json:
+    def values(self, state: Untyped, step: Step, p: Batch) -> Untyped:
         """Of traced arguments."""
         return np.concatenate([_evaluated(part, state, step, p) for part in self.parts])
 
-    def difference(self, first: Json, second: Json, angles: Sequence[int]) -> Json:
+    def difference(self, first: Untyped, second: Untyped, angles: Sequence[int]) -> Untyped:
         """`Wrapping.difference`, of traced arguments."""
         if (residual := self.parts[0].residual) is None:
             found = first - second
@@ -52,10 +53,10 @@ class MapTrace:
             found[k] -= 2 * np.pi * np.rint(found[k] / (2 * np.pi))
         return found
 
-    def _values_body(self, y: Json, state: Json, step: Step, rng: object, p: Batch) -> object:
+    def _values_body(self, y: Untyped, state: Untyped, step: Step, rng: object, p: Batch) -> object:
         return self.values(state, step, p)
 
-    def _tangents_body(self, y: Json, state: Json, step: Step, rng: object, p: Batch) -> object:
+    def _tangents_body(self, y: Untyped, state: Untyped, step: Step, rng: object, p: Batch) -> object:
         values = [_evaluated(part, state, step, p) for part in self.parts]
         return np.concatenate(
             values + [_slopes(*pair, state, step, p) for pair in zip(self.parts, values, strict=True)]
@@ -84,14 +85,14 @@ class MapTrace:
         return program.move(program.parameters(state.shape[1], NO_Y, step, p), state)
 
 
-def _evaluated(part: Given, state: Json, step: Step, p: Batch) -> Json:
+def _evaluated(part: Given, state: Untyped, step: Step, p: Batch) -> Untyped:
     result, n = traced(with_all_arguments(traceable(part.function), part.name)(state, step, p)), state.shape[1]
     if len(result.shape) not in (1, 2) or result.shape[-1] != n:
         raise ModelError(f"{part.name} returned shape {result.shape}, but {n} particles need a last axis of {n}")
     return np.reshape(result, (-1, n)) * 1.0
 
 
-def _slopes(part: Given, values: Json, state: Json, step: Step, p: Batch) -> Json:
+def _slopes(part: Given, values: Untyped, state: Untyped, step: Step, p: Batch) -> Untyped:
     if part.jacobian is None:
         return slopes_of(values, len(state))
     name, shape = f"{part.name}_jacobian", (len(values), len(state))

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamssm._jit.decorators import borrowing, long_kernel
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Json
+from streamssm.core.types import Array, Batch
+from streamssm.models.tracing.expressions import Untyped
 from streamssm.models.tracing.operations import NAMES
 from streamssm.models.tracing.source import Source
 from streamssm.particles._calls import call_log_density, call_move, log_density_address, move_address
@@ -21,7 +22,7 @@ _kernels: dict[tuple[object, ...], Callable[..., object]] = {}
 
 
 def uncompiled(text: str, tables: Mapping[str, Array]) -> Callable[..., object]:
-    names: dict[str, Json] = NAMES | dict(tables) | {"__name__": __name__}
+    names: dict[str, Untyped] = NAMES | dict(tables) | {"__name__": __name__}
     exec(text, names)  # the text holds only names and indices that `source` wrote
     return names["traced"]
 
@@ -39,7 +40,7 @@ class Program:
     @cached_property
     def address(self) -> int:
         text, tables = self.source.text, self.source.tables
-        key = text, *(hashlib.sha256(table).digest() for table in tables.values())
+        key = text, *(hashlib.sha256(table.data).digest() for table in tables.values())
         if key not in _kernels:
             _kernels[key] = borrowing(uncompiled(text, tables))
         return (log_density_address if self._is_density else move_address)(_kernels[key])
@@ -48,7 +49,7 @@ class Program:
         """All that the kernel reads but the states, for a cloud of n."""
         if any(p[name].shape[-1] not in (1, n) for kind, name in self.source.arguments if kind == "p"):
             raise ValueError(f"the values in p do not fit {n} particles")  # the kernel checks no bounds
-        given: Json = {"p": p, "inputs": step.inputs, "y": {"": y}}
+        given: Untyped = {"p": p, "inputs": step.inputs, "y": {"": y}}
         packed = np.concatenate([self._start, *(given[kind][name] for kind, name in self.source.arguments)], axis=None)
         packed[:4] = n, step.index, step.dt, step.count
         return packed

@@ -12,9 +12,8 @@ from types import ModuleType
 
 import numpy as np
 
-from streamssm.core.types import Json
 from streamssm.models.tracing.arrays import Traced, call, each, traced, wrapped
-from streamssm.models.tracing.expressions import Untraceable
+from streamssm.models.tracing.expressions import Untraceable, Untyped
 from streamssm.models.tracing.functions import logsumexp
 from streamssm.models.tracing.ufuncs import RULES, gammaln
 
@@ -24,7 +23,7 @@ _MATH_NAMES = {"atan2": "arctan2", "lgamma": "gammaln", "pow": "power"} | {
 }
 
 
-def stand_in(value: Json) -> object:
+def stand_in(value: Untyped) -> object:
     """For a value that the function reads by name, or from one of the libraries."""
     if isinstance(value, np.ndarray):
         return wrapped(value)
@@ -69,7 +68,7 @@ class _Ufunc:
     def __call__(self, *args: object, **named: object) -> object:
         return self.__getattr__("__call__")(*args, **named)
 
-    def __getattr__(self, name: str) -> Json:
+    def __getattr__(self, name: str) -> Untyped:
         if not callable(method := getattr(self._ufunc, name)):
             return method
         return lambda *args, **named: method(*(traced(x) if isinstance(x, list | tuple) else x for x in args), **named)
@@ -91,14 +90,14 @@ def _unless_plain(plain: Callable[..., object], otherwise: Callable[..., object]
     return function
 
 
-def _math(name: str, *args: object) -> Json:
+def _math(name: str, *args: object) -> Untyped:
     if name == "log" and len(args) == 2:
         return _math(name, args[0]) / _math(name, args[1])
     found = each(RULES[name], *map(_one_number, args))
     return found.astype(int) if name in ("floor", "ceil", "trunc") else found
 
 
-def _one_number(value: object) -> Json:
+def _one_number(value: object) -> Untyped:
     if traced(value).entries.size != 1:
         raise Untraceable("it treats a whole array as one number; use NumPy's functions in place of Python's")
     return traced(value).reshape(())  # type: ignore[operator]
@@ -128,7 +127,7 @@ def _number_type(kind: type) -> type:
 
 
 def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., object]:
-    def of_traced(*args: Json) -> object:
+    def of_traced(*args: Untyped) -> object:
         return reduce(ufunc, map(_one_number, args if len(args) > 1 else args[0]))
 
     return _unless_plain(plain, of_traced)
@@ -148,16 +147,16 @@ _SPECIAL: dict[str, Callable[..., object]] = {
 _lgamma, _xlogy, _xlog1py = (partial(each, rule) for rule in (gammaln, RULES["xlogy"], RULES["xlog1py"]))
 
 
-def _within(support: Json, value: Json, valid: Json = True) -> Json:
+def _within(support: Untyped, value: Untyped, valid: Untyped = True) -> Untyped:
     return np.where(valid, np.where(support, value, -math.inf), math.nan)
 
 
-def _count(k: Json) -> Json:
+def _count(k: Untyped) -> Untyped:
     return (k >= 0) & (k == np.floor(k))
 
 
 # Of the standard form of each of these distributions of scipy.stats, with its shapes by name.
-_LOG_DENSITIES: dict[str, Callable[..., Json]] = {
+_LOG_DENSITIES: dict[str, Callable[..., Untyped]] = {
     "norm": lambda x: -0.5 * (x * x + math.log(2 * math.pi)),
     "t": lambda x, df: (
         _lgamma((df + 1) / 2) - _lgamma(df / 2) - 0.5 * np.log(math.pi * df) - (df + 1) / 2 * np.log1p(x * x / df)
@@ -189,9 +188,11 @@ _LOG_DENSITIES: dict[str, Callable[..., Json]] = {
 class _Distribution:
     """The density of one of SciPy's distributions, frozen or not."""
 
-    def __init__(self, law: Json, *args: object, **named: object) -> None:
+    def __init__(self, law: Untyped, *args: object, **named: object) -> None:
         frozen = hasattr(law, "dist")
-        self._law, self._args, self._named = (law.dist, law.args, law.kwds) if frozen else (law, args, named)
+        self._law = law.dist if frozen else law
+        self._args: tuple[object, ...] = law.args if frozen else args
+        self._named: dict[str, object] = law.kwds if frozen else named
 
     def __call__(self, *args: object, **named: object) -> "_Distribution":
         return _Distribution(self._law, *args, **named)
@@ -199,7 +200,7 @@ class _Distribution:
     def __getattr__(self, name: str) -> object:
         return getattr(self._law(*self._args, **self._named) if self._args or self._named else self._law, name)
 
-    def logpdf(self, x: object, *args: object, **named: object) -> Json:
+    def logpdf(self, x: object, *args: object, **named: object) -> Untyped:
         density = _LOG_DENSITIES[self._law.name]
         names = [*list(inspect.signature(density).parameters)[1:], "loc", "scale"]
         given = dict(zip(names, (*self._args, *args), strict=False)) | self._named | named
@@ -207,7 +208,7 @@ class _Distribution:
         loc, scale = given.pop("loc", 0), given.pop("scale", 1)
         return density((traced(x) - loc) / scale, **given) - np.log(scale)
 
-    def pdf(self, *args: object, **named: object) -> Json:
+    def pdf(self, *args: object, **named: object) -> Untyped:
         return np.exp(self.logpdf(*args, **named))
 
     logpmf, pmf = logpdf, pdf

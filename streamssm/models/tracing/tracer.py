@@ -4,16 +4,17 @@ import contextlib
 import linecache
 import traceback
 from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
 from streamssm.core.errors import ModelError, StreamssmError
 from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Json
+from streamssm.core.types import Array, Batch
 from streamssm.models.calls import NamedInputs, Parameters, with_any_inputs
 from streamssm.models.tracing.arrays import Traced, traced
 from streamssm.models.tracing.draws import TracedGenerator
-from streamssm.models.tracing.expressions import FLOAT, Node, Scalar, Untraceable, node
+from streamssm.models.tracing.expressions import FLOAT, Node, Scalar, Untraceable, Untyped, node
 from streamssm.models.tracing.frozen import Copier, Frozen, is_users
 from streamssm.models.tracing.program import Program
 from streamssm.models.tracing.source import Argument, write
@@ -24,14 +25,14 @@ MOST_STATES = 100
 # Two sizes of cloud must give the same trace. They are unlike the usual sizes of states.
 _CLOUDS = 11, 13
 # Of (y, state, step, rng, p), all traced. It returns rows of results, (size, n), or one such row.
-Body = Callable[[Json, Json, Step, Json, Json], object]
+Body = Callable[[Untyped, Untyped, Step, Untyped, Untyped], object]
 
 
 class Refusal(ModelError):
     """A function that cannot be traced, whatever the data."""
 
 
-def traceable(function: Callable[..., object]) -> Callable[..., Json]:
+def traceable(function: Callable[..., object]) -> Callable[..., Untyped]:
     """A copy of the function that meets stand-ins for what cannot take traced values."""
     return Copier(lambda value, path: stand_in(value), BUILTINS).copy(function)
 
@@ -56,14 +57,14 @@ class Tracer:
         """Refuses at once what can be refused before the sizes of y and of the inputs are known."""
         for width in widths:
             try:
-                with_any_inputs(lambda step, width=width: self.program(rows, np.zeros(width), step, p))
+                with_any_inputs(partial(self.program, rows, np.zeros(width), p=p))
             except Refusal:
                 raise
             except StreamssmError:
                 continue
             return
 
-    def _traced(self, rows: int, width: int, inputs: Json, shapes: Json) -> Program:
+    def _traced(self, rows: int, width: int, inputs: Untyped, shapes: Untyped) -> Program:
         sizes: dict[Argument, int] = {}
 
         def leaves(argument: Argument, shape: tuple[int, ...], n: int | None = None) -> Traced:
@@ -76,12 +77,12 @@ class Tracer:
                 found = []
                 for n in _CLOUDS:
                     index, dt, count = (_array([node("step", (), name)], ()) for name in ("index", "dt", "count"))
-                    given: Json = NamedInputs({name: leaves(("inputs", name), shape) for name, shape in inputs})
+                    given: Untyped = NamedInputs({name: leaves(("inputs", name), shape) for name, shape in inputs})
                     p = {
                         name: leaves(("p", name), shape, n) if own else leaves(("p", name), (*shape, 1))
                         for name, shape, own in shapes
                     }
-                    step: Json = Step(index, dt, given, count.astype(int))  # type: ignore[arg-type]
+                    step: Untyped = Step(index, dt, given, count.astype(int))  # type: ignore[arg-type]
                     y = leaves(("y", ""), () if width == 1 else (width,))
                     state = _array([node("state", (), k) for k in range(rows)], (rows,), n)
                     found.append(self._rows(self._body(y, state, step, TracedGenerator(n), Parameters(p)), n))

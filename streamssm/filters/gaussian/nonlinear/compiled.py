@@ -83,11 +83,14 @@ class CompiledUpdate:
             program = function.trace.program(m, step, p, slopes=not reach)
             if program.size != size * (1 if reach else 1 + m) or max(function.angles, default=0) >= size:
                 return None
-            residual = bound(function.trace.residual_program(size)) if function.residual else (0, empty)
+            residual: tuple[int, Array] = (0, empty)
+            if function.residual:
+                residual = bound(function.trace.residual_program(size))
             vectors, values = np.zeros((N_VECTORS, max(size, m))), np.zeros((max(program.size, 2 * size), n))
             vectors[ANGLES, function.angles] = 1
             rows = np.zeros((size + below, m * (2 if reach else 1) + size))
-            return Stage(*bound(program), *residual, np.array(root[..., 0], order="C"), values, vectors, rows)
+            functions = *bound(program), *residual
+            return Stage(*functions, np.array(root[..., 0], order="C"), values, vectors, rows)
 
         by_function = bound(root_tracer(noise).program(m, NO_Y, step, p)) if isinstance(noise, FunctionNoise) else None
         move = stage(system.transition, m, np.zeros((m, m, 1)) if by_function else noise.root(p, m), 0)
@@ -95,7 +98,8 @@ class CompiledUpdate:
         if move is None or measure is None:
             return None
         room = np.zeros((m, n)), np.zeros((max(m * m if by_function else m, k), n)), np.zeros((k + m, k + m))
-        plan = Plan(move, measure, *by_function or (0, empty), reach, centring, *room)
+        address, parameters = by_function or (0, empty)
+        plan = Plan(move, measure, address, parameters, reach, centring, *room)
         with_inputs = [own for own in bounds if own.program.inputs]
         return _Ready(partial(_unchecked(), plan), None if k == len(y) else places, with_inputs)
 
