@@ -44,7 +44,8 @@ class Wrapping:
 
     def difference(self, first: Array, second: Array) -> Array:
         """first - second, of shape (size, n)."""
-        return self.in_range(first - second if self.residual is None else self.residual(first, second))
+        found = first - second if self.residual is None else self.residual(first, second)
+        return self.in_range(found) if self.angles else found
 
     def wrapped(self, values: Array) -> Array:
         """The values (size, n) as differences from 0."""

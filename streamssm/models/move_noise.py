@@ -31,7 +31,8 @@ class MoveNoise(Noise):
     def move_root(self, state: Array, step: Step, p: Batch) -> Array:
         """A lower triangular root (dim, dim) of the covariance of the move from one state (dim,)."""
         p, scale = self.at(state[:, None], step, p)
-        return self.root(p, len(state))[..., 0] * scale**0.5
+        root = self.root(p, len(state))[..., 0]
+        return root if scale == 1 else root * scale**0.5
 
 
 class FunctionNoise(MoveNoise):

@@ -22,7 +22,7 @@ class Noise(Part):
         if df is not None:
             self.declare("df", df, DEGREES_OF_FREEDOM)
         self.label = self.declared[argument].name
-        self._last: tuple[bytes, tuple[int, ...], Array] = b"", (), np.empty(0)
+        self._last: tuple[object, Array] = None, np.empty(0)
 
     def df(self, p: Batch) -> Array | None:
         return p[f"{self.name}.df"] if "df" in self.declared else None
@@ -34,9 +34,9 @@ class Noise(Part):
     def root(self, p: Batch, dim: int) -> Array:
         """A lower triangular root of the covariance, (dim, dim, 1 or n)."""
         given, last = self.variance(p), self._last
-        if last[1] != (dim, *given.shape) or last[0] != given.tobytes():
-            self._last = last = given.tobytes(), (dim, *given.shape), noise_factor(as_matrix(given, dim))
-        return last[2]
+        if last[0] != (key := (dim, given.shape, given.tobytes())):
+            self._last = last = key, noise_factor(as_matrix(given, dim))
+        return last[1]
 
     def draw(self, p: Batch, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         given, normal, df = self.variance(p), rng.standard_normal(shape), self.df(p)

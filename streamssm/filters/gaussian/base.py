@@ -23,6 +23,8 @@ class GaussianFilter(Filter[State], tag="GaussianFilter", migrations=[_with_inno
     def __init__(self, model: BaseModel, *, gate: float | None, **common: Json) -> None:
         super().__init__(model, **common)
         self._gate = read_gate(gate)
+        if self._gate is not None:  # so that a filter without one pays nothing
+            self._take_admitted, vars(self)["_take"] = self._take, self._take_gated
         self._noted = 0, Innovation.none()  # an innovation, and the count of steps at which it is the last
         self._last_update: tuple[State, Array, Step] | None = None  # with the state before it
 
@@ -53,16 +55,13 @@ class GaussianFilter(Filter[State], tag="GaussianFilter", migrations=[_with_inno
         y[innovation.rejected] = np.nan
         return y, innovation
 
-    def _take(self, y: Array, step: Step) -> float:
-        if self._gate is None:
-            return self._take_admitted(y, step)
+    def _take_gated(self, y: Array, step: Step) -> float:
         y, innovation = self._screened(y, step)
         logp = self._take_admitted(y, step)
         self._noted = step.count + 1, innovation
         return logp
 
-    def _take_admitted(self, y: Array, step: Step) -> float:
-        """`_take`, for what the gate has let through."""
+    def _take(self, y: Array, step: Step) -> float:
         before = self._state
         logp = super()._take(y, step)
         self._last_update = self._start(step) if before is None else before, y, step

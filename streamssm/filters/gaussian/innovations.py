@@ -59,6 +59,9 @@ class Innovation:
 
     def _distance(self, part: Array) -> tuple[float, int]:
         """The normalised square of some entries alone, and its degrees of freedom."""
+        if len(part) == 1 and not self._loads.size:
+            value, variance = self.value.item(at := part.item()), self._noise.item((at,) * self._noise.ndim)
+            return (value * value / variance, 1) if 0 < variance < math.inf else (0.0, 0)
         with np.errstate(all="ignore"):
             if self._noise.ndim == 1:  # by Woodbury's identity, with no (k, k) matrix
                 sd = np.sqrt(self._noise[part])
@@ -134,8 +137,11 @@ def last_innovation(work: Workspace) -> Innovation:
     """
     k, p = int(work.flags[SEEN]), work.p
     entries, precision = work.vector("seen", k).view(np.int64).copy(), work.vector("precision", k)
+    if k == 1:
+        variance = 1 / precision.item() if precision.item() else math.inf
+        return Innovation(entries, work.vector("innovation", 1).copy(), np.array([[variance]]))
     errors, mixing = work.vector("innovation", k), np.eye(k)
-    if k > 1:
+    if k:
         design = work.matrix("whitened", k) if work.flags[CORRELATED] else work.matrix("design", p)[entries]
         mixing += np.tril(design @ work.matrix("gain", k).T, -1)
         if work.flags[CORRELATED]:

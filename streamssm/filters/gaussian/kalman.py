@@ -132,7 +132,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
         work = state.copy()
         return work, self._step(work, y, step)
 
-    def _take_admitted(self, y: Array, step: Step) -> float:
+    def _take(self, y: Array, step: Step) -> float:
         work = self._state_at(step)
         logp = self._step(work, y, step)
         self._state = work

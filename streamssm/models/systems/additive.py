@@ -62,6 +62,7 @@ class AdditiveSystem(System):
         self.obs_dim, self.whole_moves = self.observation.size, self.state_noise.is_function
         self.state_wrapping, self.obs_wrapping = self.transition.wrapping, self.observation.wrapping
         self.is_compiled = self.transition.trace is not None
+        self._whole = Observing(self.observation, self.obs_noise, slice(None))
         self._subsets: dict[tuple[int, ...], Observing] = {}
         declared = {p.name: p for part in (*noises, initial) for p in part.declared.values()}
         if clash := [name for name in own if not isinstance(name, str) or name in declared]:
@@ -82,7 +83,7 @@ class AdditiveSystem(System):
         """The sensors that have a reading, given which entries of y are missing. The others are never called."""
         whole, noise = self.observation, self.obs_noise
         if not (isinstance(whole, JointMap) and isinstance(noise, JointNoise) and missing.any()):
-            return Observing(whole, noise, slice(None))
+            return self._whole
         heard = tuple(k for k, span in enumerate(whole.spans) if not missing[span].all())
         if heard not in self._subsets:
             function = JointMap([whole.parts[k] for k in heard])
@@ -119,7 +120,8 @@ class AdditiveSystem(System):
 
     def _draw_next(self, state: Array, step: Step, rng: np.random.Generator, p: Batch) -> Array:
         values, scale = self.state_noise.at(state, step, p)
-        return self.transition(state, step, p) + np.sqrt(scale) * self.state_noise.draw(values, state.shape, rng)
+        mean, noise = self.transition(state, step, p), self.state_noise.draw(values, state.shape, rng)
+        return mean + (noise if scale == 1 else np.sqrt(scale) * noise)
 
     def _log_transition(self, new: Array, state: Array, step: Step, p: Batch) -> Array:
         errors = self.transition.difference(new, self.transition(state, step, p))

@@ -90,8 +90,8 @@ class LinearisingFilter(GaussianFilter, tag="LinearisingFilter", migrations=[_wi
                 return self._fixed_lag.oldest(self._current)
             return self._fixed_lag.oldest() or Lagged(self.mean, self.cov, 0)
 
-    def _take_admitted(self, y: Array, step: Step) -> float:
-        before, logp = self._state, super()._take_admitted(y, step)
+    def _take(self, y: Array, step: Step) -> float:
+        before, logp = self._state, super()._take(y, step)
         if isinstance(self._fixed_lag, FixedLagSmoother):
             self._fixed_lag.take(y[None], step.rows())
         elif self._fixed_lag is not None and before is not None and step.count:

@@ -45,7 +45,7 @@ class LinearisedSteps:
         p = self.arguments(step)
         for _, _, moved in self.moves(state, step, p):
             state = moved
-        return (state, 0.0) if np.isnan(y).all() else self.correct(state, y, step, p)
+        return (state, 0.0) if math.isnan(y[0]) and np.isnan(y).all() else self.correct(state, y, step, p)
 
     def moves(self, state: State, step: Step, p: Batch) -> Iterator[tuple[Array, Array, State]]:
         """For each move that leads to the step: its slope, the root of all that it adds, and the state after it."""
@@ -67,12 +67,14 @@ class LinearisedSteps:
 
     def _compared(self, state: State, y: Array, step: Step, p: Batch) -> tuple[Array, ...]:
         """For the entries seen: their function's slope and rest, the noise's root, the innovation and its scale."""
-        observation, obs_noise, entries = self.system.observing(np.isnan(y))
-        missing = np.isnan(y := y[entries])
+        observation, obs_noise, entries = self.system.observing(missing := np.isnan(y))
+        if is_partial := np.count_nonzero(missing):
+            y, missing = y[entries], missing[entries]
         centre, slope, rest = self._finite(observation, state, step, p, y)
-        innovation = observation.difference(np.where(missing, centre, y)[:, None], centre[:, None])[:, 0]
+        filled = np.where(missing, centre, y) if is_partial else y
+        innovation = observation.difference(filled[:, None], centre[:, None])[:, 0]
         found = slope, rest, obs_noise.root(p, len(y))[..., 0], innovation, abs(y) + abs(centre)
-        return tuple(array[~missing] for array in found) if np.count_nonzero(missing) else found
+        return tuple(array[~missing] for array in found) if is_partial else found
 
     def correct(self, state: State, y: Array, step: Step, p: Batch) -> tuple[State, float]:
         system, df = self.system, self.system.obs_noise.df(p)
@@ -88,12 +90,12 @@ class LinearisedSteps:
                 raise ModelError("with obs_df, obs_cov must not be singular")
         if not (math.isfinite(logp) and is_finite(shift, root)):
             raise DataError("y is impossible under the model (is a variance 0?), or so large that the state overflows")
-        return {"mean": system.transition.wrapped((state["mean"] + shift)[:, None])[:, 0], "root": root}, logp
+        mean, wrapping = state["mean"] + shift, system.state_wrapping
+        return {"mean": wrapping.wrapped(mean[:, None])[:, 0] if wrapping else mean, "root": root}, logp
 
     def forecast(self, state: State, rows: Rows) -> Forecast:
-        mean, var = np.array([(centre, (loads**2).sum(axis=1)) for centre, loads in self._ahead(state, rows)]).swapaxes(
-            0, 1
-        )
+        moments = [(centre, (loads**2).sum(axis=1)) for centre, loads in self._ahead(state, rows)]
+        mean, var = np.array(moments).swapaxes(0, 1)
         paths, cov = partial(self._paths, state, rows), partial(self._forecast_cov, state, rows)
         return GaussianForecast(mean, var, rows, paths, self.system.obs_wrapping, cov)
 
