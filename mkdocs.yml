@@ -13,6 +13,7 @@ nav:
       - tutorials/watching.md
       - tutorials/refits.md
       - tutorials/alerting.md
+      - tutorials/tracker.md
       - choosing.md
       - migrating.md
   - Models:
@@ -24,6 +25,8 @@ nav:
   - Streams:
       - filters.md
       - approximate-filters.md
+      - tracking.md
+      - ensemble.md
       - particle-filters.md
       - learning.md
       - monitoring.md

@@ -55,14 +55,15 @@ class FunctionNoise(MoveNoise):
             raise ModelError(f"state_cov must take (step, p) or (state, step, p), but takes {count} arguments")
         self.function, self.reads_state, self._dim = function, count == 3, dim
         self._explained = explained(function, "state_cov", ("state", "step", "p")[-count:])
-        self._checked = False
+        self._checked: set[bool] = set()  # for one particle, and for many
 
     def at(self, state: Array, step: Step, p: Batch) -> tuple[Batch, float]:
         step = Step(step.index, step.dt, NamedInputs(step.inputs), step.count, step.timeline)
         n = max([state.shape[1] if self.reads_state else 1, *(value.shape[-1] for value in p.values())])
         cov = self._evaluated(state, step, p, n)
-        if not self._checked:
-            self._check_columns(state, step, p, cov)
+        if (n > 1) not in self._checked:
+            self._check_columns(state, step, p, cov, n > 1)
+            self._checked.add(n > 1)
         _check_covariance(cov, step)
         return p | {self.label: cov}, 1.0
 
@@ -104,20 +105,25 @@ class FunctionNoise(MoveNoise):
             raise ModelError(f"state_cov must return real numbers, not {result!r:.60}")
         return cov.astype(float)
 
-    def _check_columns(self, state: Array, step: Step, p: Batch, cov: Array) -> None:
-        """Refuses a function that reads a last axis as something else, as `np.diag([p["a"], p["b"]])` does."""
-        n, first = self._dim + 2, cov[..., :1]
-        copies = {name: value[..., :1].repeat(n, axis=-1) for name, value in p.items()}
+    def _check_columns(self, state: Array, step: Step, p: Batch, cov: Array, is_cloud: bool) -> None:
+        """Refuses a function that misreads a last axis, as `np.diag([p["a"], p["b"]])` and `state[0, 0]` do.
+
+        The first particle is tried again among copies of itself or, where the result serves a cloud, among others.
+        """
+        n = self._dim + 2
+        scales = np.where(is_cloud & (np.arange(n) != 1), 1.25, 1.0)
+        others = {name: v[..., :1] * (scales if v.shape[-1] > 1 else np.ones(n)) for name, v in p.items()}
         try:
-            again = self._evaluated(state[:, :1].repeat(n, axis=1), step, copies, n)
-        except (TypeError, ValueError):
-            again = first  # such a function still serves one particle at a time
-        if again.ndim != first.ndim or not np.allclose(again, first, 1e-9, 0, equal_nan=True):
+            with np.errstate(all="ignore"):
+                again = self._evaluated(state[:, :1] * scales + (scales - 1), step, others, n)
+        except (TypeError, ValueError):  # such a function still serves one particle at a time
+            return
+        own = again[..., min(again.shape[-1] - 1, 1)]
+        if own.shape != cov.shape[:-1] or not np.allclose(own, cov[..., 0], 1e-9, 0, equal_nan=True):
             raise ModelError(
-                "state_cov gives another result for copies of one particle; each value in p and each row of the state "
-                "has a last axis, so return a diagonal as a list of them, without np.diag"
+                "state_cov gives a particle another result among others; each value in p and each row of the state has "
+                "a last axis, so keep that axis, and return a diagonal as a list, without np.diag"
             )
-        self._checked = True
 
 
 def _stacked(result: object) -> Array:

@@ -165,6 +165,13 @@ def test_a_bad_noise_function_is_refused(noise, message):
         ssm.UnscentedKalmanFilter(glider(noise)).run([1.0, 2.0])
 
 
+def test_noise_that_reads_one_particle_for_all_is_refused_in_a_cloud():
+    model = glider(lambda x, step, p: np.diag(x[:, 0] ** 2))
+    ssm.ExtendedKalmanFilter(model).run([1.0, 2.0])
+    with pytest.raises(ssm.ModelError, match="among others"):
+        ssm.ParticleFilter(model, seed=1).run([1.0, 2.0])
+
+
 MOVE, DESIGN = np.array([[0.9, 0.2], [0.0, 0.8]]), np.array([[1.0, 0.0], [0.0, 1.0], [1.0, -1.0]])
 PAIR = np.array([[1.0, 0.4], [0.4, 2.0]])
 READINGS = [{"pair": [1.0, 2.0]}, {"gap": 0.5}, {}, {"gap": [0.1], "pair": [None, 1.0]}, {"pair": None, "gap": -1.0}]
