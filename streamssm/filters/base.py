@@ -671,9 +671,11 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         self = cls(snapshot["model"], **snapshot["options"])
         self._timeline = Timeline.restore(snapshot["timeline"])
         self._index = None if snapshot["index"] is None else plain(snapshot["index"])
-        if self._bound.whole_steps and self._index is not None and self._bound.kind not in Kind.LINEAR:
-            # An older file may have let a transition of whole steps move by fractions.
-            self._timeline, self._index = replace(self._timeline, whole_steps=True), round(self._index)
+        system, timeline = self._bound, self._timeline
+        if system.whole_steps and not timeline.whole_steps and system.kind in Kind.ADDITIVE | Kind.MARKOV:
+            # A file of format 1 let a discrete transition move by fractions. It goes on from the nearest step.
+            self._timeline = replace(timeline, whole_steps=True, snap=timeline.snap or None)
+            self._index = self._index and round(self._index)
         self._steps, self._loglik = int(snapshot["steps"]), float(snapshot["loglik"])
         self._width, self._largest = self._width or snapshot["width"], float(snapshot["largest"])
         if self._history and snapshot["history"]:

@@ -1,6 +1,7 @@
 """Angles, noise as a function of the move, named sensors, and transitions of whole steps."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -245,6 +246,14 @@ def test_a_transition_that_never_reads_dt_takes_whole_steps(model):
     assert f.mean == pytest.approx(49)
     with pytest.raises(ssm.DataError, match=r"never reads step\.dt"):
         ssm.ParticleFilter(model).run([None, None], time=[0, 0.5])
+
+
+def test_a_released_checkpoint_between_two_steps_goes_on_from_the_nearest():
+    model = ssm.Nonlinear(lambda x: x + 1, same, 1.0, 1.0, initial=(0.0, 1.0))
+    f = ssm.load(Path(__file__).parents[1] / "formats" / "jittered_v1.npz", model=model)  # its last time is 1.999 s
+    mean = f.mean
+    f.update(None, time="2024-01-01T00:00:03.001")
+    assert (f.time.second, f.time.microsecond, f.mean) == (3, 0, pytest.approx(mean + 1))
 
 
 def test_a_random_walk_and_a_transition_that_reads_dt_take_fractions():
