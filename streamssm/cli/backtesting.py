@@ -33,6 +33,8 @@ Budget = float | str
 
 def run(args: argparse.Namespace) -> None:
     picture, models = products.prepare(args), read_models(args.model, args.key)
+    if models.model is None and args.horizon > 1:
+        raise CommandError("a --horizon above 1 needs a model, or --origins 5 to test the models that forecast chooses")
     if models.model is None:
         methods.refuse_method_flags(args)
     given: list[Budget] = args.false_alarm_every or [5_000]

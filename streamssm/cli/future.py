@@ -4,16 +4,13 @@ import argparse
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
-from streamssm.cli.recorded import Key, Recorded, all_rows, of_key, rows_by_key
+from streamssm.cli.recorded import Key, Recorded, all_rows, rows_by_key
 from streamssm.core.types import Array
-from streamssm.filters.banks.clocks import shown
 from streamssm.io.errors import InputError
 from streamssm.io.formula import read_options
 from streamssm.io.messages import counted, listed, quoted
@@ -21,60 +18,68 @@ from streamssm.io.table import Chunk, Settings, Table
 from streamssm.io.table.layout import best_matches
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
+from streamssm.offline.forecasting.jobs import Ahead
+from streamssm.offline.forecasting.streams import Stream
+from streamssm.runtime.batch import time_numbers
 
 HORIZON = 10
-
-
-class Ahead(NamedTuple):
-    """The arguments of one stream's `forecast`, and the lines that they came from."""
-
-    horizon: int
-    inputs: Mapping[str, Array | float]
-    time: Array | None = None
-    lines: Array | None = None
 
 
 class Future:
     """From `--future`, `--set`, or the last rows of the input if they have inputs but no y; `data` then loses those."""
 
-    def __init__(self, args: argparse.Namespace, data: Recorded) -> None:
+    def __init__(self, args: argparse.Namespace, data: Recorded, may_be_all: bool = False) -> None:
         self._data, self._horizon, self.path = data, args.horizon, args.future
         self.constants = _constants(args.set, data.model)
-        self.needed = [name for name in data.rows.inputs if name not in self.constants and not _is_default(data, name)]
+        specs = bind(data.model).inputs
+        names = dict.fromkeys([*(name for name, spec in specs.items() if spec.default is None), *data.rows.inputs])
+        self.needed = [name for name in names if name not in self.constants and not _is_default(data, name)]
+        self._shared = Ahead(self._horizon or HORIZON, self.constants)
         self._rows: Chunk | None = None
         if args.future is not None:
             self._rows = self._read(args)
         elif self.needed:
-            self._rows = self._take_last_rows()
+            self._rows = self._take_last_rows(may_be_all)
         self._places = {} if self._rows is None else rows_by_key(self._rows)
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether all keys have the same."""
-        return self._rows is None
-
-    def of(self, key: Key, past: Chunk | None) -> Ahead:
+    def of(self, key: Key, past: Stream) -> Ahead:
+        """It is the same object for all keys that have no rows of their own."""
         if self._rows is None:
-            return Ahead(self._horizon or HORIZON, self.constants)
-        rows = self._rows[self._places.get(None if self._rows.keys is None else key, np.empty(0, int))]
-        if self.path and rows.time is not None and past is not None and past.time is not None:
-            rows = rows[rows.time > past.time[-1]]
+            return self._shared
+        rows = self._after(key, past)
         if len(rows) < (self._horizon or 1):
             where = f"{self.path} has {counted(len(rows), 'row')} after the end of the input"
             where = where if self.path else f"the input ends in {counted(len(rows), 'row')} without a value"
             wanted = f", but --horizon is {self._horizon}" if self._horizon else ""
-            raise CommandError(f"{where}{of_key(key)}{wanted}; the forecast needs the inputs of each step")
+            horizon = self._horizon or max(map(len, self._places.values()))
+            return Ahead(horizon, fault=f"{where}{wanted}; the forecast needs the inputs of each step")
         rows = rows[: self._horizon]
-        times = self._data.table.core_times(rows.time)
-        return Ahead(len(rows), rows.inputs | self.constants, None if times is None else shown(times), rows.lines)
+        if rows.time is not None and len(again := rows.lines[1:][rows.time[1:] == rows.time[:-1]]):
+            return Ahead(len(np.unique(rows.time)), fault=f"{self._line(again[0])}: the time of its inputs comes twice")
+        return Ahead(len(rows), rows.inputs | self.constants, self._data.table.core_times(rows.time))
 
-    def _take_last_rows(self) -> Chunk:
+    def where(self, step: int | None, past: Stream) -> str:
+        """The start of a message about one step ahead of the only stream."""
+        return "no forecast" if self._rows is None or step is None else self._line(self._after(None, past).lines[step])
+
+    def _line(self, number: int) -> str:
+        return f"--future {self.path}: " * bool(self.path) + f"line {number}"
+
+    def _after(self, key: Key, past: Stream) -> Chunk:
+        assert self._rows is not None
+        rows = self._rows[self._places.get(None if self._rows.keys is None else key, np.empty(0, int))]
+        if rows.time is None or past.time is None:
+            return rows
+        rows = rows[np.argsort(rows.time, kind="stable")]
+        return rows[time_numbers(rows) > past.time.values[-1]]
+
+    def _take_last_rows(self, may_be_all: bool) -> Chunk:
         data = self._data
-        empty: Array = np.isnan(data.rows.y.reshape(len(data.rows), -1)).min(axis=1)
+        empty: Array = np.isnan(data.rows.y) if data.rows.y.ndim == 1 else np.isnan(data.rows.y).min(axis=1)
         ahead: Array = np.zeros(len(empty), bool)
         for places in data.streams().values():
             ahead[places] = np.logical_and.accumulate(empty[places][::-1])[::-1]
-        if not ahead.any() or ahead.all():
+        if not ahead.any() or (ahead.all() and not may_be_all):
             raise CommandError(
                 f"the forecast needs future values of {listed(self.needed)}: give a table of them with --future FILE, "
                 f"end the input with rows that have them and no observation, or hold one with --set {self.needed[0]}=1"
@@ -129,7 +134,7 @@ def _kind(table: Table) -> str:
 
 def _is_default(data: Recorded, name: str) -> bool:
     """Whether the column, such as an intercept, never leaves the value that it would have anyway."""
-    values, default = data.rows.inputs[name], bind(data.model).inputs[name].default
+    values, default = data.rows.inputs.get(name, np.empty(0)), bind(data.model).inputs[name].default
     return default is not None and bool((np.isnan(values) | (values == default)).all())
 
 

@@ -95,7 +95,9 @@ def is_banked(model: BaseModel, method: str, args: argparse.Namespace) -> bool:
     return method == ("kalman" if bind(model).kind is Kind.GAUSSIAN else "laplace") and not args.option
 
 
-def build_filter(model: BaseModel, name: str, args: argparse.Namespace, spacing: Spacing) -> Filter:
+def build_filter(
+    model: BaseModel, name: str, args: argparse.Namespace, spacing: Spacing, history: int | str = 0
+) -> Filter:
     """The named filter, with the options that the flags give."""
     kind = cast(type[Filter], FILTERS[name].load(object))
     accepted = _keywords(kind)
@@ -107,6 +109,7 @@ def build_filter(model: BaseModel, name: str, args: argparse.Namespace, spacing:
         if keyword not in accepted:
             has = ", ".join(key for key in accepted if key != "seed") or "none"
             raise CommandError(f"--method {name} has no option {keyword}; its options are: {has}")
+    options |= {"history": history} if history else {}
     try:
         return kind(model, **options, **({"seed": seed} if "seed" in accepted else {}), **spacing._asdict())
     except ModelError:

@@ -126,6 +126,29 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of the filter, such as hazard=0.01")
 
 
+def _list_of(convert: Callable[[str], object]) -> Callable[[str], list[object]]:
+    return lambda text: [convert(part.strip()) for part in text.split(",")]
+
+
+def add_auto(parser: argparse.ArgumentParser, when: str = "") -> None:
+    """The flags of `offline.auto`; `automatic.py` reads them."""
+    add = parser.add_argument_group(f"{when}without --model, models are chosen for each series").add_argument
+    text = "the lengths of seasons that it may have, as 12 or 7,365.25; 1 for none (default: look for them)"
+    add("--period", type=_list_of(number(1)), action="extend", metavar="STEPS", help=text)
+    add("--holidays", metavar="WHICH", help="a country's code, such as US or AU-VIC, or a table of date and name")
+    add("--inputs", type=_list_of(str), action="extend", metavar="NAMES", help="columns to regress on, as price,promo")
+
+
+def add_jobs(add: Callable[..., object]) -> None:
+    text = "the number of processes (default: all cores, where that pays)"
+    add("-j", "--jobs", type=number(1, whole=True), metavar="N", help=text)
+
+
+def add_duplicates(add: Callable[..., object]) -> None:
+    text = "what becomes of rows with the same key and time (default: keep them, with a warning)"
+    add("--duplicates", choices=("keep", "sum", "mean", "first", "last"), help=text)
+
+
 def add_interval(parser: argparse.ArgumentParser) -> None:
     share = number(0, 1, strict=True)
     parser.add_argument("--interval", type=share, default=0.95, metavar="P", help="its coverage (default: 0.95)")

@@ -1,8 +1,9 @@
 """A whole input in memory, for the commands that look back over it."""
 
 import argparse
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -16,42 +17,84 @@ from streamssm.core.series import Series
 from streamssm.core.times import Times, read_times
 from streamssm.core.types import Array
 from streamssm.filters.series import whole_series
+from streamssm.io import writers
 from streamssm.io.errors import RowError
 from streamssm.io.messages import counted, quoted
 from streamssm.io.table import Chunk, Table
+from streamssm.io.table.keys import split_key
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
+from streamssm.offline.forecasting.streams import Stream, tidied
+from streamssm.runtime import Batch, TableSource
 from streamssm.runtime.batch import zone_of
 from streamssm.runtime.spacing import Spacing, find_spacing
 
 _LEAST_BLOCK = 256
+_TAKEN = {"key", "time", "origin", "start", "end", "row", "length", "order"}  # the commands' other columns of text
 
 Key = str | None  # None stands for the one stream of a table without keys
 
 
 class Recorded:
-    """The `rows` that the model can take, their `spacing`, and the `table` that they came from, which is closed."""
+    """The `rows` that the model can take, their `spacing`, and the `table` that they came from, which is closed.
+
+    Rows that may come `in_any_order` are sorted. With `keeps_faults`, a key's rows stay in though the model refuses
+    them, unless bad rows are to be skipped. A state gives its own `source` of rows, and its `spacing`.
+    """
 
     model: BaseModel
 
-    def __init__(self, args: argparse.Namespace, model: BaseModel | None, dim: int = 1) -> None:
+    def __init__(
+        self,
+        args: argparse.Namespace,
+        model: BaseModel | None,
+        dim: int = 1,
+        *,
+        in_any_order: bool = False,
+        keeps_faults: bool = False,
+        source: TableSource | None = None,
+        spacing: Spacing | None = None,
+    ) -> None:
         self.spacing = Spacing()
-        with options.open_table(args, model, dim) as table:
-            self.table, self.rows = table, all_rows(table)
+        with options.open_table(args, model, dim) if source is None else nullcontext(source.table) as table:
+            self.table, self.rows = table, all_rows(table) if source is None else _new_rows(source)
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
             if model is None:
                 return
+            if in_any_order:
+                self._sort(getattr(args, "duplicates", "keep"))
             self.model, freq = model, options.given_frequency(args, table)
-            if (spacing := find_spacing(self.rows.time, self.rows.keys, zone_of(table), freq, args.snap)) is None:
+            if spacing is not None and (freq not in (None, spacing.freq) or args.snap not in (None, spacing.snap)):
+                steps = f"steps of {spacing.freq or 1} and --{'no-' * (not spacing.snap)}snap"
+                raise CommandError(f"{args.state} was made with {steps}, which cannot change")
+            time, keys, may_jitter = self.rows.time, self.rows.keys, source is not None
+            if (found := spacing or find_spacing(time, keys, zone_of(table), freq, args.snap, may_jitter)) is None:
                 raise CommandError("the dates never move on, so they show no step; give it with --freq")
-            self.spacing = spacing
+            self.spacing = found
+            if not len(self.rows) or (keeps_faults and keys is not None and args.errors != "skip"):
+                return
             self.rows = self.rows[np.sort(np.concatenate([self._good(own) for own in self.streams().values()]))]
-            if not len(self.rows):
+            if not len(self.rows) and spacing is None:
                 raise CommandError("no row is left that the model can take")
 
     def streams(self) -> dict[Key, Array]:
         """The places of each key's rows; without keys, all of them under None."""
         return rows_by_key(self.rows)
+
+    def stream(self, places: Array) -> Stream:
+        rows = self.rows[places]
+        return Stream(rows.y, rows.inputs, self.times(rows))
+
+    def key_texts(self, keys: Sequence[Key], counts: Sequence[int]) -> dict[str, list[str]]:
+        """The columns that name each key so many times: `key`, and each of its parts if it has several."""
+        if self.rows.keys is None:
+            return {}
+        columns, names = [list(map(str, keys))], self.table.key_names
+        if len(names) > 1 and all(len(split_key(key)) == len(names) for key in columns[0]):
+            columns += map(list, zip(*map(split_key, columns[0]), strict=True))
+        headings = ["key", *(f"key.{name}" if name in _TAKEN else name for name in writers.distinct(list(names)))]
+        texts = (np.array(writers.csv_texts(column), object).repeat(counts).tolist() for column in columns)
+        return dict(zip(headings, texts, strict=False))
 
     def times(self, rows: Chunk | None = None) -> Times | None:
         """The times of all rows, or of these, as `time=` takes them."""
@@ -84,6 +127,25 @@ class Recorded:
                 int((self.rows if rows is None else rows).lines[error.index]), in_flags(error.reason)
             ) from None
 
+    def _sort(self, duplicates: str | None) -> None:
+        rows, places = self.rows, self.streams().values()
+        if rows.time is None:
+            return
+        codes = np.empty(len(rows), int)
+        for code, own in enumerate(places):
+            codes[own] = code
+        tidy = tidied(codes, rows.time, rows.y, duplicates)
+        self.rows = dataclasses.replace(rows[tidy.rows], y=tidy.y)
+        if not tidy.was_sorted:
+            note("the rows are not in order of time, so they are sorted")
+        if len(tidy.repeats) and duplicates is None:
+            what = "time" if rows.keys is None else "key and time"
+            note(
+                f"warning: the {what} of an earlier row comes again in {counted(len(tidy.repeats), 'row')}, first on "
+                f"line {rows.lines[tidy.repeats].min()}. These are taken as further readings of one value; if no --key "
+                "is missing, say what they mean with --duplicates sum, mean, last or keep"
+            )
+
     def _good(self, places: Array) -> Array:
         """One stream's places, without those of the rows that are rejected."""
         good: list[Array] = []
@@ -109,6 +171,20 @@ def all_rows(table: Table) -> Chunk:
     if not chunks:
         raise CommandError("the input has no row that can be read")
     return Chunk.join(chunks)
+
+
+def _new_rows(source: TableSource) -> Chunk:
+    """The rows that the source's position had not passed, which may be none."""
+    table, chunks = source.table, []
+    for batch in source:
+        if isinstance(batch, Batch):
+            source.advance(dataclasses.replace(batch, provisional=False))
+            chunks.append(batch.rows)
+    if chunks:
+        return Chunk.join(chunks)
+    if table.time_name or source.position() is None:
+        raise CommandError("the input has no row that can be read")
+    return Chunk(np.empty(0, int), np.empty(0), None, np.empty(0, object) if table.key_name else None, {})
 
 
 def rows_by_key(rows: Chunk) -> dict[Key, Array]:

@@ -8,8 +8,8 @@ import numpy as np
 import streamssm
 from streamssm.cli import output, products
 from streamssm.cli.console import note
-from streamssm.cli.estimating import in_words
-from streamssm.cli.recorded import Recorded
+from streamssm.cli.estimating import each_key, in_words
+from streamssm.cli.recorded import Key, Recorded, of_key
 from streamssm.core.progress import tracking
 from streamssm.core.types import Tree
 from streamssm.io.formula import read_family
@@ -21,30 +21,58 @@ _KEYWORDS = ("max_order", "trend", "period", "outliers", "min_length", "max_segm
 
 def run(args: argparse.Namespace) -> None:
     picture, obs = products.prepare(args), read_family(args.obs)
-    data = Recorded(args, streamssm.Model(streamssm.Level(var=0.0), obs))
+    data = Recorded(args, streamssm.Model(streamssm.Level(var=0.0), obs), in_any_order=args.key is not None)
     given = {name: value for name in _KEYWORDS if (value := getattr(args, name)) is not None}
-    with in_words(data), tracking(None, "Segmenting"):
-        result = streamssm.offline.segment(data.series(), obs, **given)
-    segments, times = result.segments, data.time_texts()
-    labels = {
-        "start": [times[one.rows[0]] for one in segments],
-        "end": [times[one.rows[-1]] for one in segments],
-        "row": [str(one.rows[0]) for one in segments],
-        "length": [str(len(one.rows)) for one in segments],
-        "order": [str(one.order) for one in segments],
-    }
-    figures = [
-        (name, np.array([getattr(one, name) for one in segments])) for name in ("level", "slope", "curve", "var")
-    ]
-    found = f"{counted(len(segments) - 1, 'break')} and {counted(len(result.outliers), 'outlier')}"
-    note(f"{found}, by the {result.method} search" + _reading(result))
+    results: dict[Key, Segmentation]
+    if data.rows.keys is None:
+        with in_words(data), tracking(None, "Segmenting"):
+            results = {None: streamssm.offline.segment(data.series(), obs, **given)}
+    else:
+        results = each_key(args, data, "segments", lambda _, series: streamssm.offline.segment(series, obs, **given))
+    _note_findings(results)
+    texts, places = None if data.rows.time is None else np.array(data.time_texts(), object), data.streams()
+    times = {key: list(map(str, range(len(own)))) if texts is None else list(texts[own]) for key, own in places.items()}
     if args.output or not args.json:
-        products.write_table(args.output, labels, figures)
+        _write(args.output, data, results, times)
     if args.json:
-        output.write_json_lines([_record(result, times if data.table.has_dates else list(map(_number, times)))])
-    if picture:
-        streamssm.plots.segments(result, names=products.labels_of(data.table), ax=picture.figure)
+        output.write_json_lines(
+            ({} if key is None else {"key": key})
+            | _record(result, times[key] if data.table.has_dates else list(map(_number, times[key])))
+            for key, result in results.items()
+        )
+    if picture and None in results:
+        streamssm.plots.segments(results[None], names=products.labels_of(data.table), ax=picture.figure)
         picture.save()
+    elif picture:
+        drawn = {key: [results[key]] for key in list(results)[: products.MOST_KEYS_DRAWN]}
+        picture.draw_keys(streamssm.plots.segments, drawn, data.table, len(results))
+
+
+def _note_findings(results: dict[Key, Segmentation]) -> None:
+    breaks = sum(len(result.segments) - 1 for result in results.values())
+    found = f"{counted(breaks, 'break')} and {counted(sum(len(own.outliers) for own in results.values()), 'outlier')}"
+    if None in results:
+        note(f"{found}, by the {results[None].method} search" + _reading(results[None]))
+        return
+    note(f"{found} in {counted(len(results), 'key')}")
+    if changed := [key for key, result in results.items() if _reading(result)]:
+        count, first = counted(len(changed), "key"), of_key(changed[0]) + ":" + _reading(results[changed[0]])[1:]
+        note(f"the figures of {count} are not of y itself, and --json says what each is of; first{first}")
+
+
+def _write(path: str | None, data: Recorded, results: dict[Key, Segmentation], times: dict[Key, list[str]]) -> None:
+    segments = [(one, times[key]) for key, result in results.items() for one in result.segments]
+    labels = data.key_texts(list(results), [len(result.segments) for result in results.values()]) | {
+        "start": [own[one.rows[0]] for one, own in segments],
+        "end": [own[one.rows[-1]] for one, own in segments],
+        "row": [str(one.rows[0]) for one, _ in segments],
+        "length": [str(len(one.rows)) for one, _ in segments],
+        "order": [str(one.order) for one, _ in segments],
+    }
+    names = ("level", "slope", "curve", "var")
+    products.write_table(
+        path, labels, [(name, np.array([getattr(one, name) for one, _ in segments])) for name in names]
+    )
 
 
 def _reading(result: Segmentation) -> str:

@@ -78,9 +78,7 @@ def read_models(text: str | None, key: Sequence[str] | None) -> Keyed:
     if text is None or not _is_keyed(text):
         return Keyed(None if text is None else read_model(text))
     if key is None:
-        raise InputError(
-            f"{text} holds values for each key, so it needs {option('key')}, which filter, watch, fit and forecast take"
-        )
+        raise InputError(f"{text} holds values for each key, so it needs {option('key')}")
     if os.path.getsize(text) > MAX_MODEL_BYTES:
         raise CheckpointError(f"{text} is above the limit of {MAX_MODEL_BYTES >> 20} MiB for a model file")
     try:

@@ -14,6 +14,9 @@ from streamssm.offline.fitting.many.driver import fit_many as fit_many
 from streamssm.offline.fitting.many.result import Fits as Fits
 from streamssm.offline.fitting.resampling import Bootstrap as Bootstrap
 from streamssm.offline.fitting.result import FitResult as FitResult
+from streamssm.offline.forecasting.driver import forecast_many as forecast_many
+from streamssm.offline.forecasting.rolling import rolling_backtest as rolling_backtest
+from streamssm.offline.forecasting.scores import RollingBacktest as RollingBacktest
 from streamssm.offline.likelihood import loglik as loglik
 from streamssm.offline.refitting import refit as refit
 from streamssm.offline.sampling.driver import mcmc as mcmc

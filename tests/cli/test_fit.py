@@ -95,7 +95,9 @@ def test_fits_by_key_feed_filter_and_forecast(cli, hosts, flags):
     alone = cli("forecast", "-m", "level", "-H", 2, data=by_key(b=3 * ssm.datasets.nile().y[:60]))
     assert [(row["key"], row["time"]) for row in ahead.rows] == [("a", "100"), ("a", "101"), ("b", "60"), ("b", "61")]
     np.testing.assert_allclose(ahead.column("upper")[2:], alone.column("upper"))
-    assert cli("forecast", "-m", "level", "-k", "host", "-H", 2, *flags, data=hosts).out == ahead.out
+    direct = cli("forecast", "-m", "level", "-k", "host", "-H", 2, *flags, data=hosts)
+    for name in ("time", "forecast", "lower", "upper"):  # a bank and a single filter differ by rounding
+        np.testing.assert_allclose(direct.column(name), ahead.column(name), rtol=1e-12)
 
 
 def test_fits_by_key_feed_a_filter_or_monitor_a_key(cli, hosts):

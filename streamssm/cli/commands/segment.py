@@ -17,7 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     text = 'gaussian (the default), poisson or volatility, as in a formula: "poisson(exposure=input(people))"'
     parser.add_argument("--obs", "--family", default="gaussian", metavar="FAMILY", help=text)
     options.add_products(parser, "write the rows here, and not to standard output", "the series and its segments")
-    parser.add_argument("--json", action="store_true", help="print one JSON object, with the breaks and outliers too")
+    parser.add_argument(
+        "--json", action="store_true", help="print a JSON object a series, with breaks and outliers too"
+    )
+    options.add_jobs(parser.add_argument)
     add = parser.add_argument_group("what a segment may be").add_argument
     add("--max-order", type=whole, metavar="N", help="the highest AR order")
     add("--trend", action=flags.Switch, help="let a segment pay for a slope (default: yes)")
@@ -27,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-segments", type=count, metavar="N")
     add("--method", choices=("auto", "exact", "grid", "genetic"), help="the search (default: exact if that is quick)")
     add("--seed", type=whole, metavar="N", help="of the genetic search (default: 0)")
-    options.add_input(parser)
+    options.add_input(parser, key=True)
 
 
 def run(args: argparse.Namespace) -> None:

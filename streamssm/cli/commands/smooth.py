@@ -17,12 +17,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_interval(parser)
     parser.add_argument("--sd", action="store_true", help="also print the standard deviation of each estimate")
     options.add_products(parser, "write the rows here, and not to standard output", "the signal and its components")
+    options.add_jobs(parser.add_argument)
     add = parser.add_argument_group("method (picked from the model unless given)").add_argument
     add("--method", type=options.word, metavar="NAME", help="such as exact, importance, laplace, particle or kim")
     add("--draws", "--n-draws", type=options.number(1, whole=True), metavar="N", help="of a method that simulates")
     add("--seed", type=options.number(0, whole=True), metavar="N", help="of the random numbers (default: 0)")
     add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of offline.smooth")
-    options.add_input(parser)
+    options.add_input(parser, key=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,6 +9,7 @@ Each function returns its `Figure`. It is a new one, unless `ax` is an empty fig
 
 from streamssm.integrations.plots._changes import incidents, regimes, segments
 from streamssm.integrations.plots._forecasts import backtest, forecast
+from streamssm.integrations.plots._origins import rolling_backtest
 from streamssm.integrations.plots._posterior import posterior
 from streamssm.integrations.plots._residuals import diagnostics, pit, quantile_residuals
 from streamssm.integrations.plots._states import components, filtered, signal, states
@@ -24,6 +25,7 @@ __all__ = [
     "posterior",
     "quantile_residuals",
     "regimes",
+    "rolling_backtest",
     "segments",
     "signal",
     "states",

@@ -68,17 +68,23 @@ def auto(
     >>> f = fit.filter()
     >>> _ = f.update(790.0)
     """
-    periods = None if period is None else np.atleast_1d(numbers(period, "period"))
-    if periods is not None and (periods.ndim > 1 or ((periods < 2) & (periods != 1)).any()):
-        raise ModelError(f"period must be 1 for none, or one or more numbers of at least 2, not {period!r}")
+    given = read_periods(period)
     events = holidays if holidays is None or isinstance(holidays, Holidays) else Holidays(holidays)
     series = _read(listed(y), inputs, listed(time), freq, snap)
     if np.isnan(series.observations).all():
         raise DataError("every value of y is missing; auto needs at least one")
-    given = None if periods is None else sorted({*periods.tolist()} - {1.0})
     with np.errstate(all="ignore"):
         choice = choose_models(series, given, events)
     return AutoFit(series, choice, {"period": given, "holidays": events and arguments_of(events)})
+
+
+def read_periods(period: float | Sequence[float] | None) -> list[float] | None:
+    if period is None:
+        return None
+    periods = np.atleast_1d(numbers(period, "period"))
+    if periods.ndim > 1 or ((periods < 2) & (periods != 1)).any():
+        raise ModelError(f"period must be 1 for none, or one or more numbers of at least 2, not {period!r}")
+    return sorted({*periods.tolist()} - {1.0})
 
 
 def refit_auto(live: AutoFilter, **options: Json) -> AutoFilter:

@@ -38,8 +38,8 @@ def test_results_are_those_of_single_fits_whoever_works():
 
 def test_long_work_moves_to_processes(monkeypatch):
     pools = []
-    monkeypatch.setattr(driver, "_START_SECONDS", 0)
-    monkeypatch.setattr(driver, "get_threads", lambda: 2)
+    monkeypatch.setattr("streamssm.offline.fitting.many.workers._START_SECONDS", 0)
+    monkeypatch.setattr("streamssm.offline.fitting.many.workers.get_threads", lambda: 2)
     monkeypatch.setattr(driver, "Processes", lambda count: pools.append(count) or ThreadPoolExecutor(count))
     assert_same_fits(offline.fit_many(MODEL, walks(7)), offline.fit_many(MODEL, walks(7), n_jobs=1))
     assert pools == [2]

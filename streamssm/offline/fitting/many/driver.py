@@ -2,19 +2,17 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
-from time import perf_counter
 
 import numpy as np
 
 from streamssm.core.errors import ConvergenceWarning, DataError, FailedFitsWarning, ModelError
 from streamssm.core.frequency import read_frequency
-from streamssm.core.progress import ProgressOption, tracking
+from streamssm.core.progress import ProgressOption
 from streamssm.core.series import Series
 from streamssm.core.types import FrequencyLike, Inputs, Json, Observations, TimesLike, Tree
-from streamssm.core.values import whole_number
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.keys import Key, KeysLike
 from streamssm.filters.banks.transfer import restart
@@ -25,15 +23,9 @@ from streamssm.models.systems.base import System, bind
 from streamssm.offline.fitting.driver import fit
 from streamssm.offline.fitting.many.collection import Task, read_tasks
 from streamssm.offline.fitting.many.result import Fits
-from streamssm.offline.fitting.many.workers import Processes, as_executor, results
+from streamssm.offline.fitting.many.workers import shared_out
 from streamssm.offline.fitting.registry import check_options, find_objective, takes_seed
 from streamssm.offline.fitting.result import FitResult
-from streamssm.offline.parallel import Work
-from streamssm.particles._threads import get_threads
-
-_START_SECONDS = 2.0  # about what new processes take to import the package and load its kernels
-_CHUNKS, _MOST_IN_A_CHUNK = 256, 64
-_AT_ONCE = 1_024  # chunks that an executor of unknown size is given to choose from
 
 
 def fit_many(
@@ -88,24 +80,12 @@ def fit_many(
     (array([1469., 5877.]), array([100, 100]))
     """
     system = bind(model, "fit_many")
-    if executor is not None and n_jobs is not None:
-        raise ValueError("give either an executor or n_jobs, which counts local processes")
     tasks = read_tasks(system, y, keys, inputs, time)
-    work = partial(_fit_chunk, model, _settled(model, options))
-    if chunk_size is None:
-        chunk_size = min(-(-max(len(tasks), 1) // _CHUNKS), _MOST_IN_A_CHUNK)
-    size = whole_number(chunk_size, "chunk_size", 1, ValueError)
-    found: dict[int, FitResult | str] = {}
-    with tracking(progress, "Fitting", len(tasks)) as report:
-        coming = (
-            _locally(work, tasks, n_jobs, size)
-            if executor is None
-            else results(work, tasks, as_executor(executor), size, _AT_ONCE)
-        )
-        for i, outcome in coming:
-            found[i] = _reason(outcome) if isinstance(outcome, Exception) else outcome
-            report(len(found))
-    outcomes = {task.key: found[i] for i, task in enumerate(tasks)}
+    work = partial(_fit_chunk, model, settled_options(model, options))
+    found = shared_out(work, tasks, "Fitting", executor, n_jobs, chunk_size, progress)
+    outcomes = {
+        task.key: _reason(one) if isinstance(one, Exception) else one for task, one in zip(tasks, found, strict=True)
+    }
     clock = next((one.series.rows.timeline for one in outcomes.values() if not isinstance(one, str)), None)
     spacing = (clock.freq, clock.snap) if clock else (options.get("freq"), options.get("snap"))
     unfitted = {task.key: _series(system, task, *spacing) for task in tasks if isinstance(outcomes[task.key], str)}
@@ -114,7 +94,7 @@ def fit_many(
     return fits
 
 
-def _settled(model: BaseModel, options: Tree) -> Tree:
+def settled_options(model: BaseModel, options: Tree) -> Tree:
     """The options, checked once for all series, with a seed if the likelihood is drawn: a lost chunk runs again."""
     likelihood, kind = find_objective(bind(model), options.get("likelihood", "auto"), options.get("method", "mle"))
     check_options(kind, likelihood, {k: v for k, v in options.items() if k not in inspect.signature(fit).parameters})
@@ -151,22 +131,6 @@ def _fit_chunk(model: BaseModel, options: Tree, tasks: list[Task]) -> list[FitRe
         except Exception as error:
             outcomes.append(_reason(error))
     return outcomes
-
-
-def _locally(
-    work: Work[Task, FitResult | str], tasks: list[Task], n_jobs: int | None, size: int
-) -> Iterator[tuple[int, FitResult | str | Exception]]:
-    count = get_threads() if n_jobs is None else whole_number(n_jobs, "n_jobs", 1, ValueError)
-    done, start = 0, 0.0
-    while done < len(tasks) and (count == 1 or n_jobs is None):
-        yield done, work([tasks[done]])[0]
-        done, start = done + 1, start or perf_counter()  # the first fit may compile
-        if count > 1 and done > 2 and (perf_counter() - start) / (done - 1) * (len(tasks) - done) > 2 * _START_SECONDS:
-            break
-    if rest := tasks[done:]:
-        with Processes(min(count, len(rest))) as pool:
-            for i, outcome in results(work, rest, pool, size, 2 * count):
-                yield done + i, outcome
 
 
 def _warn(fits: Fits, tol: float | None) -> None:

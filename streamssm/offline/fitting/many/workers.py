@@ -4,9 +4,17 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from time import perf_counter
 
+from streamssm.core.progress import ProgressOption, tracking
 from streamssm.core.types import Json
+from streamssm.core.values import whole_number
 from streamssm.offline.parallel import Item, Result, Work, end_with_parent
+from streamssm.particles._threads import get_threads
+
+_START_SECONDS = 2.0  # about what new processes take to import the package and load its kernels
+_CHUNKS, _MOST_IN_A_CHUNK = 256, 64
+_AT_ONCE = 1_024  # chunks that an executor of unknown size is given to choose from
 
 
 class Processes(Executor):
@@ -45,6 +53,50 @@ def as_executor(given: Json) -> Executor:
     if not hasattr(executor, "submit"):
         raise ValueError(f"executor must be a concurrent.futures.Executor, not {given!r:.100}")
     return executor
+
+
+def shared_out(
+    work: Work[Item, Result],
+    tasks: Sequence[Item],
+    label: str,
+    executor: Executor | None,
+    n_jobs: int | None,
+    chunk_size: int | None,
+    progress: ProgressOption,
+) -> list[Result | Exception]:
+    """Each task's result, or the exception that its worker was lost with. The options are those of `fit_many`."""
+    if executor is not None and n_jobs is not None:
+        raise ValueError("give either an executor or n_jobs, which counts local processes")
+    if chunk_size is None:
+        chunk_size = min(-(-max(len(tasks), 1) // _CHUNKS), _MOST_IN_A_CHUNK)
+    size = whole_number(chunk_size, "chunk_size", 1, ValueError)
+    found: dict[int, Result | Exception] = {}
+    with tracking(progress, label, len(tasks)) as report:
+        coming = (
+            _locally(work, tasks, n_jobs, size)
+            if executor is None
+            else results(work, tasks, as_executor(executor), size, _AT_ONCE)
+        )
+        for i, outcome in coming:
+            found[i] = outcome
+            report(len(found))
+    return [found[i] for i in range(len(tasks))]
+
+
+def _locally(
+    work: Work[Item, Result], tasks: Sequence[Item], n_jobs: int | None, size: int
+) -> Iterator[tuple[int, Result | Exception]]:
+    count = get_threads() if n_jobs is None else whole_number(n_jobs, "n_jobs", 1, ValueError)
+    done, start = 0, 0.0
+    while done < len(tasks) and (count == 1 or n_jobs is None):
+        yield done, work([tasks[done]])[0]
+        done, start = done + 1, start or perf_counter()  # the first task may compile
+        if count > 1 and done > 2 and (perf_counter() - start) / (done - 1) * (len(tasks) - done) > 2 * _START_SECONDS:
+            break
+    if rest := tasks[done:]:
+        with Processes(min(count, len(rest))) as pool:
+            for i, outcome in results(work, rest, pool, size, 2 * count):
+                yield done + i, outcome
 
 
 def results(

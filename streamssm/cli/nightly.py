@@ -1,0 +1,198 @@
+"""`forecast --state`: the filters of an earlier run, which take the rows that have come since."""
+
+import argparse
+import json
+import math
+
+import numpy as np
+
+from streamssm.cli import automatic, methods, options
+from streamssm.cli.console import note
+from streamssm.cli.errors import CommandError
+from streamssm.cli.recorded import Key, Recorded, of_key
+from streamssm.cli.wording import in_flags
+from streamssm.core.encoding import describe, rebuild
+from streamssm.core.errors import CheckpointError, Code, DataError
+from streamssm.core.types import Tree
+from streamssm.filters.base import Filter
+from streamssm.filters.handle import fresh
+from streamssm.io.keyed import Keyed
+from streamssm.io.messages import counted
+from streamssm.io.table import Chunk
+from streamssm.offline.forecasting.jobs import Outcome
+from streamssm.offline.forecasting.streams import Stream
+from streamssm.runtime import Checkpoint, FileStore, KeyedState, PerKey, TableSource
+from streamssm.runtime.batch import time_numbers
+
+_SETTLED = 50  # values; a fit on fewer is made again whenever they have doubled
+
+
+class Memory:
+    """What a state file holds: a filter with its whole history for each key, and the flags that made them.
+
+    Without a `store` it holds nothing, and every stream is new.
+    """
+
+    def __init__(self, args: argparse.Namespace, store: FileStore | None) -> None:
+        self._args, self._store, self._saved = args, store, store and store.load()
+        self.models = automatic.given_models(args, args.key or args.state)
+        self.events = automatic.read_holidays(args.holidays)
+        self._filters: dict[Key, Filter] = {}
+        self._fitted_on: dict[str, int] = {}  # the number of values at each key's fit; 0 if it failed
+        self._source: TableSource | None = None
+        self.is_resumed = self._saved is not None
+        if self._saved is not None:
+            self._resume(self._saved)
+        automatic.check_flags(args, self.models.model)
+
+    def _flags(self) -> Tree:
+        args, model = self._args, self.models.model
+        own = {"model": model and describe(model), "holidays": self.events, "values": self.models.kept().get("values")}
+        return own | {name: getattr(args, name) for name in ("period", "inputs")} | methods.method_flags(args)
+
+    def _resume(self, saved: Checkpoint) -> None:
+        args, made, item = self._args, saved.options, saved.state.item
+        if made.get("command") != "forecast":
+            whose = f"`streamssm {made['command']}`" if "command" in made else "another program"
+            raise CheckpointError(f"{args.state} is a state of {whose}, not of forecast", code=Code.OTHER_STATE)
+        is_auto = args.model == "auto"
+        for name, value in self._flags().items():
+            is_given = value is not None or (name == "model" and is_auto)
+            if is_given and _plain(value) != made.get(name) and (name == "inputs" or not args.refit):
+                flag, remedy = name.replace("values", "model").replace("_", "-"), "give --refit, " * (name != "inputs")
+                message = f"{args.state} was made with another --{flag}; leave the flag out, {remedy}or start anew"
+                raise CheckpointError(message, code=Code.OTHER_STATE)
+        is_same_kind = args.model is None or is_auto == (made["model"] is None)
+        if args.model is None and made["model"] is not None:
+            self.models = Keyed(rebuild(made["model"]))
+        for name in ("period", "inputs", *methods.method_flags(args)) if is_same_kind else ():
+            setattr(args, name, made[name] if getattr(args, name) is None else getattr(args, name))
+        self.events = self.events or (made["holidays"] if is_same_kind else None)
+        args.duplicates = args.duplicates or made["duplicates"]
+        held = item.items.items() if isinstance(item, PerKey) else [(None, item)]
+        self._filters = {key: f for key, f in held if isinstance(f, Filter)}
+        self._fitted_on = dict(made["fitted_on"])
+        note(f"resuming from {args.state}")
+
+    def read(self) -> Recorded:
+        """The input. Where it has times, each key's own clock says later which rows are new."""
+        args, saved, model = self._args, self._saved, automatic.reader(self._args, self.models.model)
+        if self._store is None:
+            return Recorded(args, model, in_any_order=True, keeps_faults=True)
+        inputs, optional, dim = options.columns_of(model)
+        all_new = args.all_new or saved is None or bool(saved.options["has_times"])
+        self._source = source = TableSource(*options.input_of(args), inputs, optional, dim or 1, all_new=all_new)
+        if saved is not None:
+            source.resume(saved)
+        with source:
+            options.check_width(source.table, dim)
+            if self.models.keys and not source.table.key_name:
+                raise CommandError(f"{args.model} holds values for each key, so it needs --key")
+            data = Recorded(args, model, in_any_order=True, source=source, spacing=saved and saved.state.spacing)
+        return data
+
+    def take(self, data: Recorded) -> dict[Key, tuple[Stream, Filter | None]]:
+        """Each stream so far, with its filter if that has taken it and is to be kept."""
+        places = data.streams()
+        if self._store is None:
+            return {key: (data.stream(own), None) for key, own in places.items()}
+        streams: dict[Key, tuple[Stream, Filter | None]] = {}
+        taken = old = revised = 0
+        for key in dict.fromkeys([*self._filters, *places]):
+            rows, f = _up_to_last_value(data.rows[places.get(key, np.empty(0, int))]), self._filters.get(key)
+            if f is None:
+                if len(rows):
+                    streams[key] = Stream(rows.y, rows.inputs, data.times(rows)), None
+                continue
+            if rows.time is not None:
+                known = Stream.of(f.history)
+                assert known.time is not None
+                is_new = time_numbers(rows) > known.time.values[-1]
+                old, revised, rows = old + (~is_new).sum(), revised + _changes(known, rows[~is_new]), rows[is_new]
+            taken += _run(f, data, rows)
+            stream = Stream.of(f.history)
+            streams[key] = stream, None if self._is_due(key, stream) else f
+        if self.is_resumed:
+            new = len(streams.keys() - self._filters.keys())
+            again = sum(f is None for _, f in streams.values()) - new
+            parts = [f"took {counted(taken, 'new row')}", f"skipped {old:,} from before" * bool(old)]
+            parts += [f"starting {counted(new, 'new key')}" * bool(new), f"starting {again:,} anew" * bool(again)]
+            note("; ".join(filter(None, parts)))
+        if revised:
+            note(
+                f"warning: {counted(revised, 'skipped row')} came late or with another value than the state took; "
+                "to take them, start a new state from the whole history"
+            )
+        return streams
+
+    def _is_due(self, key: Key, stream: Stream) -> bool:
+        before = self._fitted_on.get(key or "", 0)
+        return self._args.refit or (before < _SETTLED and _count(stream) >= 2 * before)
+
+    def save(self, data: Recorded, outcomes: dict[Key, Outcome]) -> None:
+        """It comes after the output, so that a run which fails can be made again."""
+        if self._store is None or self._source is None:
+            return
+        filters = {}
+        for key, own in outcomes.items():
+            if (f := own.filter or self._filters.get(key)) is None:
+                note(f"warning: the state keeps nothing{of_key(key)}, as no filter could take its rows")
+                continue
+            filters[key] = f
+            if own.filter and (own.fitted or key is None) and own.filter is not self._filters.get(key):
+                self._fitted_on[key or ""] = _count(Stream.of(f.history))
+        if not filters:
+            return
+        first = next(iter(filters.values()))
+        if len(set(map(type, filters.values()))) > 1:
+            raise CommandError(f"{self._args.state} is left as it was, since the new model cannot take every key")
+        state = KeyedState(first if None in filters else PerKey(fresh(first, first.model), {**filters}))  # type: ignore[dict-item]
+        state.spacing = data.spacing
+        kept = self._flags() | {"duplicates": self._args.duplicates, "fitted_on": self._fitted_on}
+        kept |= {"command": "forecast", "has_times": bool(data.table.time_name)}
+        if self._saved and self._args.model is None:
+            kept["values"] = self._saved.options["values"]
+        self._store.save(Checkpoint(state, self._source.position(), kept))
+
+
+def _plain(value: object) -> object:
+    """As it comes back from a file."""
+    return json.loads(json.dumps(value))
+
+
+def _count(stream: Stream) -> int:
+    return int((~np.isnan(stream.y.reshape(len(stream.y), -1))).any(axis=1).sum())
+
+
+def _up_to_last_value(rows: Chunk) -> Chunk:
+    """Dated rows at the end that have no value yet may get one in a later export."""
+    if rows.time is None or not len(rows):
+        return rows
+    return rows[: np.flatnonzero((~np.isnan(rows.y.reshape(len(rows), -1))).any(axis=1)).max(initial=-1) + 1]
+
+
+def _changes(known: Stream, rows: Chunk) -> int:
+    """How many of the rows have a value that the stream does not have at their time."""
+    assert known.time is not None
+    if not len(rows):
+        return 0
+    since = known.time.values >= time_numbers(rows)[0]
+    seen, given = (
+        np.column_stack([time, y]).tolist()
+        for time, y in ((known.time.values[since], known.y[since]), (time_numbers(rows), rows.y))
+    )
+    held = set(map(tuple, seen))
+    return sum(tuple(row) not in held and not math.isnan(sum(row)) for row in given)
+
+
+def _run(f: Filter, data: Recorded, rows: Chunk) -> int:
+    """Gives the filter the rows, and returns how many it took. A row that it refuses is a bad row of the input."""
+    before = f.steps
+    while len(rows):
+        try:
+            f.run(rows.y, rows.inputs or None, data.times(rows))
+            break
+        except DataError as error:
+            data.table.reject(int(rows.lines[error.index or 0]), in_flags(error.reason))
+            rows = rows[(error.index or 0) + 1 :]
+    return f.steps - before
