@@ -133,6 +133,7 @@ METHODS = [
     # A Chain, made as (system, series, rng, settings).
     Method("mcmc", GAUSSIAN, "pmmh", "offline.sampling.exact:ExactMetropolis"),
     Method("mcmc", GLARMA, "pmmh", "offline.sampling.exact:ObservationDriven"),
+    Method("mcmc", Kind.FAMILY, "importance", "offline.sampling.importance:ImportanceChain"),
     Method("mcmc", SIMULATED, "pmmh", "offline.sampling.pmmh:ParticleMarginal"),
     Method("mcmc", GAUSSIAN, "gibbs", "offline.sampling.gibbs:Gibbs"),
     Method("mcmc", Kind.SAMPLED, "gibbs", "offline.sampling.paths:gibbs_chain"),

@@ -21,6 +21,12 @@ _PIECE = 2**14
 _PIECE_KEYS = 2**44
 
 
+def is_guided(proposal: object) -> bool:
+    if not isinstance(proposal, str) or proposal not in ("bootstrap", "guided"):
+        raise ValueError(f"proposal must be 'bootstrap' or 'guided', not {proposal!r}")
+    return proposal == "guided"
+
+
 class Dynamics(ABC):
     """A system at given values. It holds no state of any stream.
 
@@ -120,7 +126,11 @@ class Dynamics(ABC):
 
     def check(self, step: Step, guided: bool) -> None:
         """Raises the ModelError that the first update would, where that is known without data."""
-        if guided and not self.can_propose:
+        if guided:
+            self.require_proposal()
+
+    def require_proposal(self) -> None:
+        if not self.can_propose:
             raise ModelError("this model has no proposal function to guide particles; use proposal='bootstrap'")
 
     def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:

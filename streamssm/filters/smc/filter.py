@@ -17,7 +17,7 @@ from streamssm.filters.gaussian.moments import centred_draws
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.cloud import Cloud
-from streamssm.filters.smc.dynamics import KEYS, Dynamics
+from streamssm.filters.smc.dynamics import KEYS, Dynamics, is_guided
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.filters.smc.lineage import Lagged, Lineage, wrapped_moments
 from streamssm.filters.smc.static_states import distinct_values
@@ -83,9 +83,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         raise NotImplementedError
 
     def _is_guided(self, proposal: str) -> bool:
-        if not isinstance(proposal, str) or proposal not in ("bootstrap", "guided"):
-            raise ValueError(f"proposal must be 'bootstrap' or 'guided', not {proposal!r}")
-        self._dynamics.check(self._blank_step(), proposal == "guided")
+        self._dynamics.check(self._blank_step(), is_guided(proposal))
         return proposal == "guided"
 
     @property

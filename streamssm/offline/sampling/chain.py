@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     warmup: int
     n_particles: int | None = None
     traces: bool = False
+    guided: bool = False
 
 
 class Chain(ABC, Generic[SomeSystem]):
@@ -53,6 +54,11 @@ class Chain(ABC, Generic[SomeSystem]):
     @abstractmethod
     def path(self) -> Array:
         """States (1 + len(self.rows), m) that go with the current values; slot 0 is the start."""
+
+    @property
+    def acceptance(self) -> float | None:
+        """The share of Metropolis steps after the warm-up that moved, if the chain takes any."""
+        return float(np.mean([walk.acceptance for walk in self.walks])) if self.walks else None
 
     def _key(self) -> int:
         return root_key(self.rng)

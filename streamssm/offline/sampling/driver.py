@@ -3,13 +3,13 @@
 import time as clock
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
-from streamssm.core.errors import ConvergenceWarning, ModelError
+from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.core.progress import ProgressOption, Tally, tracking
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, FrequencyLike, Inputs, Observations, Seed, TimesLike
@@ -17,13 +17,17 @@ from streamssm.core.values import whole_number
 from streamssm.filters.learning.conjugate import Conjugacy
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.series import whole_series
+from streamssm.filters.smc.binding import dynamics_of
+from streamssm.filters.smc.dynamics import is_guided
 from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose, offered
 from streamssm.models.systems.base import Kind, System, bind
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.parallel import parallel_map
 from streamssm.offline.sampling.chain import Chain, Settings
 from streamssm.offline.sampling.exact import KalmanChain
 from streamssm.offline.sampling.gibbs import is_scale_mixture
+from streamssm.offline.sampling.importance import ImportanceChain
 from streamssm.offline.sampling.result import Drawn, MCMCResult
 from streamssm.particles import get_threads
 from streamssm.particles._random import whole_seed
@@ -47,15 +51,16 @@ class Plan:
     n_particles: int | None
     seed: int
     extra: Extra | None
+    guided: bool = False
 
     def chain(self, number: int) -> Chain:
-        settings = Settings(self.warmup, self.n_particles, self.extra is not None)
+        settings = Settings(self.warmup, self.n_particles, self.extra is not None, self.guided)
         sampler = choose("mcmc", self.system, self.method).load(object)
         return cast(Chain, sampler(self.system, self.series, np.random.default_rng([self.seed, number]), settings))
 
 
-def choose_method(system: System, method: str) -> str:
-    """The name of the sampler to run. "auto" is the registry's first, unless conjugate steps would mix better."""
+def choose_method(system: System, series: Series, method: str) -> str:
+    """The name of the sampler to run. "auto" is the registry's first, unless another would mix better."""
     if not isinstance(method, str) or method not in ("auto", *offered("mcmc")):
         raise ValueError(f"method must be one of {', '.join(map(repr, ('auto', *offered('mcmc'))))}, not {method!r}")
     name = choose("mcmc", system, method, instead="streamssm.offline.fit").name
@@ -65,7 +70,29 @@ def choose_method(system: System, method: str) -> str:
     if method != "auto":
         return method
     many = system.kind is Kind.GAUSSIAN and size >= _MANY_UNKNOWNS and not Conjugacy(system).rest
-    return "gibbs" if many or is_scale_mixture(system) else name
+    if many or is_scale_mixture(system):
+        return "gibbs"
+    return "pmmh" if name == "importance" and not _suits_importance(cast(LinearSystem, system), series) else name
+
+
+def _suits_importance(system: LinearSystem, series: Series) -> bool:
+    """Whether the importance likelihood is precise near the posterior's mode. No seed changes the answer."""
+    trial = ImportanceChain(system, series, np.random.default_rng(0), Settings(0))
+    try:
+        with np.errstate(all="ignore"):
+            trial.begin()
+    except (ModelError, DataError):
+        return False
+    return trial.is_reliable
+
+
+def _guided_method(system: System, method: str) -> str:
+    """The sampler whose particle filter takes a guided proposal."""
+    if method not in ("auto", "pmmh") or system.kind is Kind.GAUSSIAN or system.kind not in Kind.SIMULATED:
+        raise ValueError("proposal='guided' is for method='pmmh', on a model that has no exact likelihood")
+    typical = {name: p.typical()[..., None] for name, p in system.parameters.items() if not p.input}
+    dynamics_of(system, typical, "mcmc").require_proposal()
+    return "pmmh"
 
 
 class _Run:
@@ -96,8 +123,7 @@ class _Run:
     def finish(self) -> Drawn:
         chain = self.advance(_sweeps(self.plan)).chain
         draws = {name: np.array([values[name][..., 0] for values in self.values]) for name in chain.system.free}
-        acceptance = float(np.mean([walk.acceptance for walk in chain.walks])) if chain.walks else None
-        return Drawn(draws, self.extras, acceptance, chain.n_particles)
+        return Drawn(draws, self.extras, chain.acceptance, chain.n_particles)
 
 
 def _sweeps(plan: Plan) -> int:
@@ -173,6 +199,7 @@ def mcmc(
     warmup: int | None = None,
     thin: int = 1,
     n_particles: int | None = None,
+    proposal: str = "bootstrap",
     states: bool = False,
     n_jobs: int | None = None,
     progress: ProgressOption = None,
@@ -191,8 +218,9 @@ def mcmc(
         Numbers or dates. By default they are y's dates, or else one step apart.
     freq, snap : optional
         The length of a step, and whether to round times to steps, as for a filter.
-    method : {"auto", "pmmh", "gibbs", "particle_gibbs"}
-        The sampler. "pmmh" uses the exact likelihood where there is one.
+    method : {"auto", "pmmh", "importance", "gibbs", "particle_gibbs"}
+        The sampler. "pmmh" uses the exact likelihood where there is one, and else a particle filter. "importance"
+        needs a linear Gaussian state, and is far faster than a particle filter.
     n_draws, n_chains : int, default 2000 and 2
         The number of draws to keep from each chain, and the number of chains.
     seed : int or Generator, optional
@@ -202,7 +230,9 @@ def mcmc(
     thin : int, default 1
         The number of sweeps for each draw that is kept.
     n_particles : int, optional
-        For "pmmh" the default is found during the warm-up; for the others it is 32.
+        For "pmmh" and "importance" the default is found by trials; for the others it is 32.
+    proposal : {"bootstrap", "guided"}, default "bootstrap"
+        How the particle filter of "pmmh" moves its particles, as for `ParticleFilter`.
     states : bool, default False
         Whether to keep a path of the states with each draw.
     n_jobs : int, optional
@@ -224,11 +254,14 @@ def mcmc(
     ((2, 300), 3)
     """
     system = bind(model, "mcmc")
-    method, n_chains = choose_method(system, method), whole_number(n_chains, "n_chains", 1, ValueError)
+    choose("mcmc", system, instead="streamssm.offline.fit")
+    n_chains, guided = whole_number(n_chains, "n_chains", 1, ValueError), is_guided(proposal)
     series = whole_series(system, y, inputs, time, freq, snap)
     if states and system.kind is Kind.CONDITIONAL:
         raise ModelError("a ConditionallyLinear model has no paths of its states to keep; leave out states=True")
+    method = choose_method(system, series, _guided_method(system, method) if guided else method)
     plan = make_plan(system, series, method, n_draws, warmup, thin, n_particles, seed, _states if states else None)
+    plan = replace(plan, guided=guided)
     if states and isinstance(trial := plan.chain(0), KalmanChain):
         trial.begin()
         trial.require_proper()

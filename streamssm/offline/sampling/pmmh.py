@@ -21,7 +21,7 @@ class ParticleMarginal(Chain[System]):
     def __init__(self, system: System, series: Series, rng: np.random.Generator, settings: Settings) -> None:
         super().__init__(system, series, rng, settings)
         self.n_particles, self._tunes = settings.n_particles or _PILOT_PARTICLES, settings.n_particles is None
-        self._sweeper, self._traces = Sweeper(system, self.y, self.rows), settings.traces
+        self._sweeper, self._traces = Sweeper(system, self.y, self.rows, settings.guided), settings.traces
         self._latest = Sweep(-np.inf)
         self._kept: Sweep | None = None
 

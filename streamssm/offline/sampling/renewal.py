@@ -52,7 +52,7 @@ def refit_learner(
     y, rows = series.observations, series.rows
     if carries and system.whole_steps:
         y, rows = one_by_one(y, rows, LONGEST_SPLIT)
-    series, chosen = Series(y, rows), choose_method(system, method)
+    chosen = choose_method(system, series := Series(y, rows), method)
     if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(system, series):
         chosen = "particle_gibbs"
     extra = (

@@ -32,15 +32,15 @@ class Sweep(NamedTuple):
 
 
 class Sweeper:
-    """Runs a bootstrap filter over the rows, in one kernel where it is `compiled`."""
+    """Runs a particle filter over the rows, in one kernel where it is `compiled`. A `guided` one takes no reference."""
 
-    def __init__(self, system: System, y: Array, rows: Rows) -> None:
-        self.system, self.y, self.rows = system, y, rows
+    def __init__(self, system: System, y: Array, rows: Rows, guided: bool = False) -> None:
+        self.system, self.y, self.rows, self._guided = system, y, rows, guided
         self._last: Dynamics | None = None
         self.observed: list[bool] = np.asarray(~np.isnan(y).all(axis=1)).tolist()
         first = rows.step(0)
         self.start_step = Step(first.index - first.dt, 0.0, first.inputs, first.count, first.timeline)
-        self.compiled = (
+        self.compiled = not guided and (
             isinstance(system, LinearSystem) and system.signal_dim == 1 and compiled_density(system.obs) is not None
         )
 
@@ -68,6 +68,7 @@ class Sweeper:
         while t < r and (directions is not None or not self.compiled):
             step, chosen, key = self.steps[t], parents[t if traces else 0], key + _STEP_KEYS
             before = directions
+            guides = self._guided and self.observed[t] and directions is None and step.dt > 0
             if step.dt:
                 total += normalise(log_weights, weights)
                 if reference is None:
@@ -76,7 +77,10 @@ class Sweeper:
                     multinomial(weights, key + KEYS, chosen[:-1])
                     normalise(log_weights + dynamics.log_transition(reference[t + 1, :, None], state, step), weights)
                     chosen[-1] = pick_one(weights, key + KEYS + 1)
-                state, log_weights = dynamics.move(state, step, key, chosen), np.zeros(n)
+                if guides:
+                    state, log_weights = map(plain, dynamics.propose(self.y[t], state.take(chosen, 1), step, key))
+                else:
+                    state, log_weights = dynamics.move(state, step, key, chosen), np.zeros(n)
                 directions = None if directions is None else dynamics.diffuse_after(directions, step, False)
                 if reference is not None:
                     state[:, -1] = reference[t + 1]
@@ -87,7 +91,7 @@ class Sweeper:
                 state = state.copy()
                 logp, directions = dynamics.diffuse_update(self.y[t], state, directions, step, key + 1)
                 log_weights += logp
-            elif self.observed[t]:
+            elif self.observed[t] and not guides:
                 log_weights += dynamics.log_density(self.y[t], state, step)
             if traces and before is not None and isinstance(dynamics, LinearDynamics):
                 shifts.append((before, state - moved))

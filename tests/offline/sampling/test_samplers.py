@@ -15,24 +15,34 @@ from tests.support.problems import SMALL, cut, problem
 
 SLOW = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error::streamssm.core.errors.ConvergenceWarning")
-FULL = [("level", "gibbs"), ("volatility", "particle_gibbs"), ("level", "pmmh"), ("volatility", "pmmh")]
+FULL = [("level", "gibbs"), ("volatility", "particle_gibbs"), ("volatility", "importance")]
+FULL += [("level", "pmmh"), ("volatility", "pmmh")]
 OTHERS = {
     "gibbs": "autoregression diffuse_level effects not_conjugate heavy_tails unknown_tails nonlinear",
     "pmmh": "autoregression diffuse_level tied custom glarma",
+    "importance": "heavy_tails",
     "particle_gibbs": "autoregression diffuse_level not_conjugate custom",
 }
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    FULL[:2]
-    + [pytest.param(*case, marks=SLOW) for case in FULL[2:]]
+    FULL[:3]
+    + [pytest.param(*case, marks=SLOW) for case in FULL[3:]]
     + [pytest.param(name, method, marks=SLOW) for method, names in OTHERS.items() for name in names.split()],
 )
 def test_the_exact_posterior(name, method):
     model, y, exact, more = problem(name)
     n_draws = 4_000 if (name, method) in FULL else 1_200
     result = ssm.offline.mcmc(model, y, **more, method=method, n_draws=n_draws, warmup=300, seed=1, n_jobs=1)
+    assert_close(exact, result.params, 0.25, 0.2)
+
+
+@SLOW
+def test_a_guided_filter_gives_the_exact_posterior():
+    model, y, exact, more = problem("nonlinear")
+    result = ssm.offline.mcmc(model, y, **more, proposal="guided", n_draws=1_200, warmup=300, seed=1, n_jobs=1)
+    assert result.method == "pmmh"
     assert_close(exact, result.params, 0.25, 0.2)
 
 
@@ -46,6 +56,7 @@ JOINT = {
     "single site": (lambda: problem("custom").model, "gibbs"),
     "exact": (lambda: autoregression(ssm.Gaussian(SMALL)), "pmmh"),
     "particle": (lambda: autoregression(ssm.Poisson()), "pmmh"),
+    "importance": (lambda: autoregression(ssm.Poisson()), "importance"),
     "compiled": (lambda: autoregression(ssm.Poisson()), "particle_gibbs"),
     "functions": (lambda: problem("custom").model, "particle_gibbs"),
 }
