@@ -19,10 +19,10 @@ QUIET = {
 INCIDENTS = [("shift", "normal"), ("shift", "daily cycle"), ("spike", "daily cycle"), ("spike", "random walk")]
 
 
-def false_alarm_ratio(kind, n, runs, every=2_000, seed=0):
+def false_alarm_ratio(kind, n, runs, every=2_000, seed=0, **options):
     """Alarms over promised alarms, in fresh streams of n steps."""
     rng = np.random.default_rng(seed)
-    alarms = sum(ssm.Monitor(false_alarm_every=every).run(QUIET[kind](rng, n)).alarm.sum() for _ in range(runs))
+    alarms = sum(ssm.Monitor(None, every, **options).run(QUIET[kind](rng, n)).alarm.sum() for _ in range(runs))
     return alarms / (runs * n / every)
 
 

@@ -1,71 +1,56 @@
-"""The default monitor: its speed and, run as a script, its false alarms, detection, NAB score and change points."""
+"""The default monitor: its speed and, run as a script, its false alarms, detection and change points."""
 
 import numpy as np
 
 import streamssm as ssm
-from bench import changepoint_series, monitored_series, nab
+from bench import changepoint_series, monitored_series
 from bench.harness import Row, best_in_turns, best_seconds
 from bench.segmentation import adwin, pelt
 
-ALLOWED_MICROSECONDS = 5
-HOLD_OFF = 50
+DAY = 288
+
+
+def traffic(days):
+    """Five-minute steps with a daily peak, which is lower at weekends."""
+    t = np.arange(days * DAY) / DAY
+    peak = 300 * np.exp(-(((t % 1 - 0.58) / 0.2) ** 2)) * np.where(t % 7 >= 5, 0.6, 1)
+    return 100 + peak + 5 * np.random.default_rng(0).normal(size=len(t))
+
+
+def updates(monitor, values):
+    def work():
+        for value in values:
+            monitor.update(value)
+
+    work()
+    return work
 
 
 def rows():
     from river import anomaly
 
-    y = monitored_series.QUIET["daily cycle"](np.random.default_rng(0), 20_000)
-    values, monitor, scorer = y.tolist(), ssm.Monitor(), anomaly.GaussianScorer(window_size=1_000)
-
-    def ours():
-        for value in values:
-            monitor.update(value)
+    values = traffic(70).tolist()
+    monitor, scorer = ssm.Monitor(), anomaly.GaussianScorer(window_size=1_000)
+    around = ssm.Monitor(ssm.KalmanFilter(ssm.Model(ssm.Trend(1e-4, 1e-8), ssm.Gaussian(1.0))))
+    noise = np.random.default_rng(0).normal(size=len(values)).tolist()
 
     def theirs():
         for value in values:
             scorer.score_one(None, value)
             scorer.learn_one(None, value)
 
-    update, peer = np.array(best_in_turns(ours, theirs)) / len(y) * 1e6
-    yield Row("default monitor: update()", update, "the allowance", ALLOWED_MICROSECONDS, "µs", 1)
-    yield Row("default monitor: update()", update, "River GaussianScorer", peer, "µs")
+    seconds = best_in_turns(updates(monitor, values), theirs, updates(around, noise), turns=7)
+    default, peer, filtered = np.array(seconds) / len(values) * 1e6
+    assert monitor.periods == [DAY, 7 * DAY]
+    yield Row("default monitor, with a day and a week: update()", default, "River GaussianScorer", peer, "µs", 0.5)
+    yield Row("monitor around a KalmanFilter: update()", filtered, "the default monitor", default, "µs", 0.5)
+    yield Row("default monitor: a key's state", len(monitor.to_bytes()) / 1e3, "the allowance", 64, "kB", 1)
 
-    bank, table = ssm.MonitorBank(range(200)), y.reshape(100, 200)
-    for row in np.tile(table, (6, 1)):
-        bank.update(row)
-    batched = best_seconds(lambda: [bank.update(row) for row in table]) / len(y) * 1e6
-    yield Row("bank of 200 monitors: a row", batched, "separate monitors", update, "µs")
-
-
-def river_scores(name, y):
-    from river import anomaly, preprocessing
-
-    if name == "GaussianScorer":
-        model, arguments = anomaly.GaussianScorer(grace_period=100), lambda value: (None, value)
-    elif name == "StandardAbsoluteDeviation":
-        model, arguments = anomaly.StandardAbsoluteDeviation(), lambda value: (None, value)
-    else:
-        model = preprocessing.MinMaxScaler() | anomaly.HalfSpaceTrees(seed=0)
-        arguments = lambda value: ({"y": value},)  # noqa: E731
-    scores = np.empty(len(y))
-    for i, value in enumerate(y.tolist()):
-        scores[i] = model.score_one(*arguments(value))
-        model.learn_one(*arguments(value))
-    return np.nan_to_num(scores)
-
-
-def held_off(strange):
-    """An alarm at each strange row that follows none in the last HOLD_OFF."""
-    rows, alarms = np.flatnonzero(strange), np.zeros(len(strange), bool)
-    alarms[rows[np.diff(rows, prepend=-HOLD_OFF - 1) > HOLD_OFF]] = True
-    return alarms
-
-
-def best_in_hindsight(name):
-    """A River detector's NAB result with a hold-off, at the best of 25 thresholds."""
-    scores = {y.tobytes(): river_scores(name, y) for _, y, _ in nab.files()}
-    thresholds = np.quantile(np.concatenate(list(scores.values())), 1 - np.geomspace(3e-4, 0.1, 25))
-    return max(nab.score(lambda y, least=least: held_off(scores[y.tobytes()] >= least)) for least in thresholds)
+    bank, table = ssm.MonitorBank(range(1_000)), np.random.default_rng(0).normal(size=(700, 1_000))
+    young = best_seconds(lambda: [bank.update(row) for row in table[:600]], repeats=1) / 600_000 * 1e6
+    grown = best_seconds(lambda: [bank.update(row) for row in table[600:]], repeats=3) / 100_000 * 1e6
+    yield Row("bank of 1,000 monitors: a row of the first 600", young, "separate monitors", default, "µs")
+    yield Row("bank of 1,000 monitors: a later row", grown, "separate monitors", default, "µs")
 
 
 def main():
@@ -89,16 +74,6 @@ def main():
     }
     for name, detect in detectors.items():
         print(f"  {name:16} {np.mean(list(changepoint_series.scores(detect, seed=2).values())):6.2f}")
-
-    if not nab.FOLDER.exists():
-        print("NAB: not run; set NAB_DATA to a folder of its data files")
-        return
-    print("NAB, standard profile: score, windows found, false alarms")
-    for series in (nab.files, nab.every_second_row, nab.backwards):
-        result = nab.score(lambda y: ssm.Monitor().run(y).alarm, series)
-        print("  {:28} {:5.1f} {:4} {:4}".format(f"Monitor, {series.__name__}", *result))
-    for name in ("GaussianScorer", "StandardAbsoluteDeviation", "HalfSpaceTrees"):
-        print("  {:28} {:5.1f} {:4} {:4}".format(name, *best_in_hindsight(name)), flush=True)
 
 
 if __name__ == "__main__":

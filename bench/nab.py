@@ -1,41 +1,30 @@
 """The Numenta Anomaly Benchmark (Lavin and Ahmad 2015), standard profile, for a fixed set of alarms."""
 
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bench.harness import ROOT
+from bench.harness import outside_path
+from bench.labelled_series import chosen
 
 # A folder of NAB's data files, with its combined_windows.json as windows.json. It is not redistributed here.
-FOLDER = Path(os.environ.get("NAB_DATA", ROOT.parent / "shared" / "data" / "outside" / "nab"))
+FOLDER = outside_path("nab")
 FALSE_ALARM_COST = 0.11
 
 
-def files():
+def files(part="all"):
     """Each file's times, values and labelled windows (first row, last row)."""
-    for name, spans in json.loads((FOLDER / "windows.json").read_text()).items():
+    for name, spans in chosen(json.loads((FOLDER / "windows.json").read_text()).items(), part):
         table = pd.read_csv(FOLDER / name, parse_dates=["timestamp"])
         rows = [[int((table.timestamp == pd.Timestamp(end)).argmax()) for end in span] for span in spans]
         yield table.timestamp, table.value.to_numpy(float), rows
 
 
-def backwards():
-    for times, y, windows in files():
-        yield times, y[::-1], [(len(y) - 1 - last, len(y) - 1 - first) for first, last in windows[::-1]]
-
-
-def every_second_row():
-    for times, y, windows in files():
-        yield times[1::2], y[1::2], [(first // 2, min(last // 2, len(y) // 2 - 1)) for first, last in windows]
-
-
-def score(detect, series=files):
+def score(detect, part="all"):
     """The score (0 for silence, 100 at best), windows found and false alarms of `detect(y) -> one boolean a row`."""
     total = best = found = false = 0
-    for _, y, windows in series():
+    for _, y, windows in files(part):
         start = min(int(0.15 * len(y)), 750)
         alarms = start + np.flatnonzero(np.asarray(detect(y))[start:])
         cost = np.full(len(y), FALSE_ALARM_COST)

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
-from streamssm.monitoring import excursions, incidents, metrics, rules, scoring
+from streamssm.monitoring import excursions, incidents, metrics, rules, thresholds
 from streamssm.monitoring.detectors.errors import DRIFT, SHIFT, SPREAD
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.incidents import ABSENT, LEVEL, NONE, OPENED, REGIME, SPIKE, VARIANCE
@@ -17,6 +17,7 @@ from streamssm.monitoring.pace import step_of
 from streamssm.monitoring.settings import Record
 
 GAP = 8  # ordinary steps that an excursion's length runs on through; a return is accepted after as many
+CLEAR_STEPS = 3
 WORSE = 1.5  # a step whose score is this many times the reported one updates the incident
 LOG_TEN = math.log(10.0)
 
@@ -84,7 +85,7 @@ def _accept_after(s: Record, metric: Record, returning: bool) -> float:
     """The steps after which the present excursion is the new normal."""
     given, wait = rules.steps(s.rules.accept_after, s.pace), s.settings.settle_after
     if returning and metric.excursion.sudden:
-        return GAP
+        return GAP if metric.excursion.count >= GAP else wait
     if s.incidents.current.is_open and not s.incidents.current.quiet > GAP:
         s.episode.was_stuck |= metric.tied_for >= wait / 2 and metric.ties - metric.tied_for < metric.seen / 2
         return given if given == given else s.settings.stuck_after if s.episode.was_stuck else wait
@@ -99,6 +100,8 @@ def _settle(s: Record, own: Array, returning: bool, accepted: bool) -> bool:
         m = own[j]
         if m.seen > metrics.FIRST_VALUES and accepted:
             back &= not excursions.accept(m, s.pace, returning and m.excursion.former_until > 0, s.settings)
+            if len(own) == 1 and m.errors.raw_age <= GAP:
+                thresholds.forget(s.thresholds)
         elif m.present and not excursions.has_recovered(m):
             excursions.remember_level(m, s.pace, s.settings)
             back = False
@@ -116,10 +119,10 @@ def _keep_budget(s: Record, is_new: bool, depth: float) -> None:
     episode = s.episode
     if is_new:
         episode.owed, episode.clear_steps, episode.is_charged = s.settings.correction, 0, 1
-        s.scoring.credit -= episode.owed
-    episode.clear_steps += episode.length <= GAP and depth > s.scoring.threshold + LOG_TEN * s.settings.clear_margin
-    if episode.clear_steps >= s.settings.x_refund:
-        s.scoring.credit += episode.owed
+        s.thresholds.credit -= episode.owed
+    episode.clear_steps += episode.length <= GAP and depth > s.thresholds.depth + LOG_TEN * s.settings.clear_margin
+    if episode.clear_steps >= CLEAR_STEPS:
+        s.thresholds.credit += episode.owed
         episode.owed = 0.0
 
 
@@ -154,7 +157,7 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
     if far and long_enough and may_open and not incident.is_open:
         _open(s, m, cells[leader])
     if far and incident.is_open:
-        again = (incident.quiet >= GAP // 2 or m.excursion.jumped) and depth > s.scoring.threshold
+        again = (incident.quiet >= GAP // 2 or m.excursion.jumped) and depth > s.thresholds.depth
         if incident.status == OPENED or again or (row.score > WORSE * incident.score and not incident.lasting):
             incidents.describe(incident, s.scoring.tail, leader, row.score, cells[leader])
             if incident.kind == SPIKE:
@@ -182,7 +185,7 @@ def stay_home(s: Record, own: Array) -> None:
     episode, incident = s.episode, s.incidents.current
     if episode.away:
         if episode.length == 1:
-            scoring.learn_lone_outlier(s.scoring, s.settings)
+            thresholds.learn_lone_outlier(s.thresholds)
         back = _settle(s, own, False, False)
         if incident.is_open and incident.kind != REGIME and incident.quiet < GAP:
             back &= not (incident.lasting and incident.kind == VARIANCE)

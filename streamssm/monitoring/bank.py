@@ -1,6 +1,7 @@
 """Monitors for many keys."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Self, Unpack
@@ -14,7 +15,7 @@ from streamssm.core.types import Array, Inputs, Json, Observations, Time, TimesL
 from streamssm.filters.base import Filter
 from streamssm.filters.series import listed
 from streamssm.monitoring import engine
-from streamssm.monitoring.clock import read_position, read_positions
+from streamssm.monitoring.clock import read_good_positions, read_position, read_positions
 from streamssm.monitoring.forecasters.filtered import FilterForecaster
 from streamssm.monitoring.migration import bank_from_version_1
 from streamssm.monitoring.monitor import Monitor, Portable
@@ -137,7 +138,13 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             return [incident for slot in troubled.tolist() for incident in self._streams.open_incidents(slot)]
 
     def incident(self, key: Key) -> Event | None:
-        """The key's open incident, as `Monitor.incident` gives it."""
+        """The key's open incident, as `Monitor.incident` gives it.
+
+        Parameters
+        ----------
+        key : str or int
+            A key of the bank.
+        """
         with self._lock:
             return next(iter(self._streams.open_incidents(self._slots[key])), None)
 
@@ -167,7 +174,8 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         inputs : mapping or data frame, optional
             The inputs of the filter's model, each with one value for all rows or one for each.
         errors : {"raise", "skip"}
-            With "skip" an infinite value counts as missing, and a row that a filter refuses is listed in `skipped`.
+            With "skip" an infinite value counts as missing, and a row that has a bad time or that a filter
+            refuses is passed over and listed in `skipped`.
         silent : bool
             Whether the rows are only history to learn from, so that they open no incident.
         """
@@ -182,11 +190,14 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             if len(values) != (count := len(self if keys is None else keys)):
                 raise DataError(f"there are {len(values)} values for {count} keys")
             shared = time is None or (not isinstance(time, tuple) and np.ndim(time) == 0)
-            timeline, positions, offsets = (
-                read_position(streams.timeline, time)
-                if shared and count
-                else read_positions(streams.timeline, None if shared else time, count)
-            )
+            skipped: dict[int, str] = {}
+            if shared:
+                timeline, position, offset = read_position(streams.timeline, time) if count else (None, 0.0, 0.0)
+                positions, offsets = np.full(count, position), np.full(count, offset)
+            elif errors == "skip":
+                timeline, positions, offsets, skipped = read_good_positions(streams.timeline, time, count)
+            else:
+                timeline, positions, offsets = read_positions(streams.timeline, time, count)
             if not self._has_filters:
                 refuse_inputs(inputs)
             self._check_room(keys)
@@ -194,28 +205,31 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             slots = self._slots_of(None) if keys is None else self._slots_for(keys)
             table = Table(slots, values, positions, offsets, engine.SILENT if silent else engine.ORDINARY)
             if self._has_filters:
-                skipped = self._take_each(table, values, names, time, shared, inputs, errors == "skip")
+                if isinstance(time, Times) and timeline:
+                    time = timeline.labels(np.nan_to_num(positions)).tolist()
+                times = [time] * count if shared else list(time)  # type: ignore[arg-type]
+                self._take_each(table, names, times, inputs, skipped, errors == "skip")
             else:
                 streams.begin(timeline, values, names)
-                streams.take_alone(table, self._has_counters)
+                for start, stop in itertools.pairwise([-1, *sorted(skipped), count]):
+                    streams.take_alone(table, self._has_counters, start + 1, stop)
             if self._expiry[0] == self._expiry[0]:
                 self._calls += 1
                 self._heard_at[slots] = self._calls if time is None else positions
             reports = self._reports(table, self._heard_at[slots[-1]] if count else -math.inf, time is not None)
-            reports.skipped = skipped if self._has_filters else {}
+            reports.skipped = skipped
             return reports
 
     def _take_each(
-        self, table: Table, values: Array, names: Names, time: Json, shared: bool, inputs: Inputs, skip: bool
-    ) -> dict[int, str]:
-        """Takes the rows one by one, as filters need. Returns why each skipped row was refused."""
-        streams, skipped = self._streams, {}
+        self, table: Table, names: Names, times: list[Json], inputs: Inputs, skipped: dict[int, str], skip: bool
+    ) -> None:
+        """Takes the rows one by one, as filters need, and adds to `skipped` those that are refused."""
+        streams, values = self._streams, table.cells["y"].copy()
         columns = _read_columns(inputs, len(values))
-        if not shared:
-            timeline, positions, _ = read_positions(streams.timeline, time, len(values))
-            times = timeline.labels(positions).tolist() if timeline and isinstance(time, Times) else list(time)
         for i, slot in enumerate(table.rows["stream"].astype(int).tolist()):
-            forecaster, at = streams.forecasters[slot], time if shared else times[i]
+            forecaster, at = streams.forecasters[slot], times[i]
+            if i in skipped:
+                continue
             try:
                 if forecaster is None:
                     streams.begin(read_position(streams.timeline, at)[0], values[i : i + 1], names)
@@ -229,7 +243,6 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
                     error.result = streams.reports(table, i)
                     raise error from None
                 skipped[i] = failure.reason
-        return skipped
 
     def _reports(self, table: Table, now: float, timed: bool) -> Reports:
         """The table's results, after forgetting the keys that have expired. Their incidents close at its last row."""
@@ -316,12 +329,24 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             self._has_counters, self._next_expiry = self._has_counters or bool(given.get("counter")), -math.inf
 
     def select(self, keys: Iterable[Key]) -> Self:
-        """A bank with the same options and copies of only these keys' streams, as for saving those that changed."""
+        """A bank with the same options and copies of only these keys' streams, as for saving those that changed.
+
+        Parameters
+        ----------
+        keys : sequence of keys
+            Keys of the bank.
+        """
         with self._lock:
             return self._from_snapshot(self._export(self._slots_of(dict.fromkeys(_read_keys(keys))), copy=True))
 
     def merge(self, other: "MonitorBank") -> None:
-        """Takes over copies of another bank's streams, with their own options, in place of any with the same keys."""
+        """Takes over copies of another bank's streams, with their own options, in place of any with the same keys.
+
+        Parameters
+        ----------
+        other : MonitorBank
+            It must have the same metrics and the same kind of time.
+        """
         if not isinstance(other, MonitorBank):
             raise ModelError(f"merge takes a MonitorBank, not {other!r:.200}")
         saved = snapshot_of(other)

@@ -14,14 +14,28 @@ from streamssm.monitoring.settings import Record
 BINS, PER_LOG, SMALLEST = 168, 24.0, 0.125  # the bins are 4% wide, from 0.125 to about 140
 LOW_RATE = 0.4  # of values above the lowest of the three quantiles
 TOP_RATE = 1 / 500  # the least rate of values above the highest
-SHAPE_GROWTH = 0.1  # the shape of most laws is this much greater in the far tail than between the quantiles
-SHAPES = -0.12, 0.6  # the lightest is about the normal law's at these depths
+SHAPE_GROWTH = 0.14  # the shape of most laws is this much greater in the far tail than between the quantiles
+LIGHTEST_SHAPE = -0.12  # about the normal law's at these depths
 FAR = 10.0  # the log return period at which a fitted tail that has an end is replaced by one that has none
-LEAST_SHAPE = 0.05
+LEAST_SHAPE = 0.05  # of that one
+NORMAL_FAR = 3.8  # the normal law's quantile there, less a little for steps that come together
 PER_QUANTUM = 3.0  # in counts, one more is at most e³ times as rare
 
+# What is assumed of a statistic. It varies at least as a normal one with this `mean` and the sd `noise` does.
+PRIOR = np.dtype(
+    [
+        ("mean", "f8"),
+        ("noise", "f8"),
+        ("quantum", "f8"),  # the step by which it moves, in counts
+        ("shape", "f8"),
+        ("heaviest", "f8"),  # shape
+        ("fewest", "f8"),  # values above the highest quantile
+        ("normal_until", "f8"),  # the total from which a tail that is wider than the normal one is believed in full
+    ]
+)
 TAIL = np.dtype(
     [
+        ("prior", PRIOR),
         ("low", "f8"),  # the three quantiles
         ("middle", "f8"),
         ("top", "f8"),
@@ -74,24 +88,11 @@ def _growth(shape: float, depth: float) -> float:
 
 
 @routine
-def fit(
-    tail: Record,
-    keep: float,
-    floor: float,
-    noise: float,
-    quantum: float,
-    prior: float,
-    heaviest: float,
-    fewest: float,
-    settings: Record,
-) -> None:
-    """Fits the tail to the counts, then multiplies them by `keep`.
-
-    The statistic is taken to vary at least as a normal one with the mean `floor` and the sd `noise` does, and to move
-    in steps of `quantum`.
-    """
+def fit(tail: Record, keep: float, prior_weight: float) -> None:
+    """Fits the tail to the counts and its prior, then multiplies the counts by `keep`."""
+    prior, noise = tail.prior, tail.prior.noise
     n = max(tail.total, 1.0)
-    top_rate = min(max(TOP_RATE, fewest / n), LOW_RATE / 3)
+    top_rate = min(max(TOP_RATE, prior.fewest / n), LOW_RATE / 3)
     half = math.log(LOW_RATE / top_rate) / 2  # from one quantile to the next, in log return period
     tail.top = tail.middle = tail.low = SMALLEST
     wanted, found, above = n * top_rate, 0, 0.0
@@ -109,17 +110,18 @@ def fit(
 
     tail.depth = -math.log(top_rate)
     lower, upper = max(tail.middle - tail.low, 0.1 * noise), max(tail.top - tail.middle, 0.1 * noise)
-    shape = 0.0 if quantum > upper else math.log(upper / lower) / half + settings.shape_growth
+    shape = 0.0 if prior.quantum > upper else math.log(upper / lower) / half + SHAPE_GROWTH
     evidence = n * top_rate * half**4
-    shape += (prior - shape) * settings.young_weight / (settings.young_weight + evidence)
-    shape = min(max(shape, SHAPES[0]), heaviest)
+    shape += (prior.shape - shape) * prior_weight / (prior_weight + evidence)
+    shape = min(max(shape, LIGHTEST_SHAPE), prior.heaviest)
     # An estimate from few values is raised by its standard error, since too low a tail costs more than too high a one.
     scale = (upper + lower) / _growth(-shape, 2 * half) * (1 + 1 / math.sqrt(n * LOW_RATE))
-    scale = max(scale, quantum / PER_QUANTUM)
+    scale = max(scale, prior.quantum / PER_QUANTUM)
     tail.shape = max(shape, LEAST_SHAPE)
     tail.scale = scale * _growth(shape, FAR - tail.depth) / _growth(tail.shape, FAR - tail.depth)
     tail.middle = max(tail.middle, tail.low * 1.001)
-    tail.top = max(tail.top, tail.middle * 1.001, floor + settings.x_floor * tail.depth * noise)
-    normal = max(floor + settings.x_far * noise - tail.top, 0.5 * noise) / _growth(tail.shape, FAR - tail.depth)
-    trust = min(n / (50 * fewest), 1.0) if fewest > 4 else 1.0
+    # However narrow its past, a statistic may stray as a normal one does.
+    tail.top = max(tail.top, tail.middle * 1.001, prior.mean + 0.4 * tail.depth * noise)
+    normal = max(prior.mean + NORMAL_FAR * noise - tail.top, 0.5 * noise) / _growth(tail.shape, FAR - tail.depth)
+    trust = n / max(prior.normal_until, n)
     tail.scale = normal + trust * max(tail.scale - normal, 0.0)

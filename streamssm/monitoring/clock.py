@@ -13,9 +13,10 @@ from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times, Zone, read_times
-from streamssm.core.types import Array, Time, TimesLike
+from streamssm.core.types import Array, Json, Time, TimesLike
 
 NUMBERS = Timeline(origin=0.0)
+_FIRST_DATE, _LAST_DATE = -62_135_424_000.0, 253_402_128_000.0  # two days inside the years 1 to 9999
 _QUARTER_HOUR = 900_000_000  # in microseconds. Clocks change only at its multiples.
 
 
@@ -51,7 +52,36 @@ def read_positions(
     if n == 0:
         return timeline, np.empty(0), np.empty(0)
     timeline = timeline or timeline_for(times.dated, times.zone)
-    return timeline, timeline.positions(times), _offsets(times, timeline.zone)
+    positions = timeline.positions(times)
+    if timeline.dated and (far := (positions < _FIRST_DATE) | (positions > _LAST_DATE)).any():
+        raise DataError("the date is too close to the year 1 or 10000 to be told in every zone", int(far.argmax()))
+    return timeline, positions, _offsets(times, timeline.zone)
+
+
+def read_good_positions(
+    timeline: Timeline | None, time: TimesLike | Times, n: int
+) -> tuple[Timeline | None, Array, Array, dict[int, str]]:
+    """As `read_positions`, with NaN for each bad time, and why it is bad."""
+    positions, offsets, bad, parts = np.full(n, np.nan), np.full(n, np.nan), {}, [(0, n)]
+    while parts:  # halves are tried until a bad time stands alone
+        start, stop = parts.pop()
+        try:
+            part = time if stop - start == n else _rows_of(time, slice(start, stop))
+            timeline, positions[start:stop], offsets[start:stop] = read_positions(timeline, part, stop - start)
+        except DataError as error:
+            if error.index is None:
+                raise
+            if stop - start == 1:
+                bad[start] = error.reason
+            else:
+                parts += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
+    return timeline, positions, offsets, bad
+
+
+def _rows_of(time: Json, rows: slice) -> Json:
+    if isinstance(time, Times):
+        return time._replace(values=time.values[rows], offsets=None if time.offsets is None else time.offsets[rows])
+    return getattr(time, "iloc", time)[rows]
 
 
 def _offsets(times: Times, zone: Zone) -> Array:

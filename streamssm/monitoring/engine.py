@@ -9,13 +9,12 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, long_kernel, routine
 from streamssm.core.types import Array
-from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring
-from streamssm.monitoring.detectors import errors
+from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring, thresholds
+from streamssm.monitoring.detectors import errors, pooling
 from streamssm.monitoring.settings import SETTINGS, Record
 
 ORDINARY, SILENT, TICK = range(3)  # a silent row opens no incident, and a tick only moves the clock
 WIDEST_GATE = 8.0  # standard deviations of a filter's errors
-TRAINING_STEPS = 2  # at the start of an excursion. Without them, the tails would be cut off at the threshold.
 
 # Given: `stream`, `mode`, `position` (NaN for the next), `offset`, and the onset of a filter's `switch` of regime.
 ROW = np.dtype(
@@ -36,6 +35,7 @@ STREAM = np.dtype(
         ("rules", rules.RULES),
         ("incidents", incidents.INCIDENTS),
         ("scoring", scoring.SCORING),
+        ("thresholds", thresholds.THRESHOLDS),
     ]
 )
 
@@ -55,9 +55,9 @@ def _forecast(s: Record, own: Array, cells: Array, paused: bool) -> tuple[bool, 
         if not started:
             cell.expected, cell.lower, cell.upper = cell.mean if s.filtered else last, -np.inf, np.inf
             continue
-        if s.scoring.count >= s.scoring.fit_at:
-            scoring.refit(s.scoring, own, rules.every(s.rules, s.pace), s.rules.direction != 0, s.settings)
-        scoring.set_band(s.scoring, m, cell, len(own), s.settings)
+        if s.thresholds.count >= s.thresholds.fit_at:
+            thresholds.refit(s.thresholds, own, rules.every(s.rules, s.pace), s.rules.direction != 0, s.settings)
+        scoring.set_band(s.thresholds, m, cell, len(own), s.settings)
     return has_value, present
 
 
@@ -67,13 +67,15 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
     episode, displaced = s.episode, False
     for j in range(len(own) if episode.away else 0):
         displaced |= own[j].present and excursions.is_displaced(own[j]) and own[j].contribution * len(own) >= 1
-    depth = scoring.strangeness(s.scoring, own, covariances, s.settings)
+    depth = scoring.strangeness(s.scoring, s.thresholds, own, covariances, s.settings)
     row.leader = scoring.attribute(s.scoring, own, covariances)
-    row.score = scoring.score(s.scoring, depth, len(own), s.settings)
+    row.score = scoring.score(s.scoring, s.thresholds, depth, len(own), s.settings)
 
-    away = displaced or depth > s.scoring.threshold
-    if not away or not episode.away or episode.length < s.settings.x_train:
-        scoring.learn(s.scoring, covariances, away, s.settings)
+    away = displaced or depth > s.thresholds.depth
+    if not (away and episode.away):  # without an excursion's first step, the tails would end at the threshold
+        limits = s.thresholds
+        thresholds.learn(limits, s.scoring.statistics, away, s.scoring.fading_for > 0, len(own), s.settings)
+        pooling.learn(covariances, float(limits.count), limits.count >= limits.fit_at, s.settings)
         for j in range(len(own)):
             if own[j].present:
                 errors.learn(own[j].errors, away, s.settings)
@@ -81,15 +83,15 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
         alarms.go_away(s, own, cells, row, depth, may_open)
     else:
         alarms.stay_home(s, own)
-    s.scoring.credit = min(
-        s.scoring.credit + s.settings.correction / rules.every(s.rules, s.pace), scoring.CREDIT_LIMIT
+    s.thresholds.credit = min(
+        s.thresholds.credit + s.settings.correction / rules.every(s.rules, s.pace), thresholds.CREDIT_LIMIT
     )
     for j in range(len(own)):
         m = own[j]
         if m.present:
             if not away:
                 metrics.learn(m, s.settings)
-            metrics.suspect_change(m, away and m.contribution * len(own) >= 1, s.settings)
+            metrics.suspect_change(m, away and m.contribution * len(own) >= 1)
             if (episode.away or m.absorbed) and m.unit:
                 metrics.absorb(m, cells[j].revision / (cells[j].sd * m.unit))
 
@@ -109,8 +111,8 @@ def _set_gate(s: Record, metric: Record, cell: Record) -> None:
         sd = metric.unit * max(math.sqrt(metric.errors.variance[0]), metric.errors.floor)
         centre = metric.origin + metric.unit * metric.baseline.local
         s.gate[0], s.gate[1] = (
-            centre - sd * min(s.scoring.tails[1].limit, WIDEST_GATE),
-            centre + sd * min(s.scoring.tails[0].limit, WIDEST_GATE),
+            centre - sd * min(s.thresholds.tails[1].limit, WIDEST_GATE),
+            centre + sd * min(s.thresholds.tails[0].limit, WIDEST_GATE),
         )
 
 

@@ -60,7 +60,7 @@ def begin(metric: Record, pace: Record) -> None:
     for k in range(STEP + 1, RANGE):
         if abs(e.error[k]) / e.sd[k] > strangest:
             trip.reference, strangest = k, abs(e.error[k]) / e.sd[k]
-    trip.sudden = abs(e.z[STEP]) > 2 * ORDINARY
+    trip.sudden, trip.jumped = abs(e.z[STEP]) > 2 * ORDINARY, 0
     trip.count, trip.level, trip.slope, trip.misfit, trip.peak = 0, 0.0, 0.0, 0.0, 0.0
     trip.is_return = metric.present and is_returning(metric, pace, False)
     if trip.is_return:  # the burst that was accepted as a new level ends here
@@ -85,7 +85,9 @@ def follow(metric: Record, pace: Record) -> None:
     trip, now = metric.excursion, displacement(metric)
     error = now - trip.level - trip.slope
     noise = max(metric.errors.variance[STEP], metric.errors.floor**2, trip.misfit)
-    trip.jumped = trip.count >= 8 and error * error > (1.5 * CLEAR) ** 2 * noise
+    trip.jumped = (trip.count >= 4 or trip.jumped) and error * error > (1.5 * CLEAR) ** 2 * noise
+    if trip.jumped:  # or else far louder noise would be all jumps
+        trip.misfit = 1.25 * noise
     if trip.jumped or trip.count == 0:
         trip.count, trip.level, trip.slope, trip.sudden = 1, now, 0.0, trip.sudden | trip.jumped
     else:
@@ -159,11 +161,15 @@ def accept(metric: Record, pace: Record, returning: bool, settings: Record) -> b
         baseline.restart(b, level, b.growth + sloped * trip.slope, max(trip.count, 8))
         if sloped:
             b.line_loss, b.mean_loss = noise**2, 16 * noise**2
+    if moved and not (trip.sudden or returning):  # the stream wanders more than was thought
+        e.raw_age, e.age[SEASONAL] = min(e.raw_age / 2 + 2 * LINE_MEMORY, e.raw_age), e.age[SEASONAL] / 2 + LINE_MEMORY
     if rescaled:
         added = max(trip.misfit - e.variance[STEP], 0.0) if e.raw[SPREAD] > 0 else 0.0
         for k in range(REFERENCES):
             e.variance[k] += added
             e.age[k] = min(e.age[k], 2 * LINE_MEMORY if added > e.variance[STEP] / 2 else settings.level_memory)
+        if added > 0.99 * e.variance[STEP]:  # it is another stream
+            e.raw_age = 8.0
         if added:
             e.roughness = math.exp(e.usual_roughness)
         else:

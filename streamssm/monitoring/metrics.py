@@ -17,6 +17,7 @@ from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
 
 FIRST_VALUES = 12  # are only collected, and then learnt together
+YOUNG = 512  # values
 ROUNDING = 1e-13  # relative to the values
 NEGLIGIBLE = 1e-4  # an error that is this part of the usual move says nothing
 QUANTA = 0.2  # in counts, the sd of the errors is at least this part of one count
@@ -130,7 +131,7 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
     if in_job and excused == error != m.blurred:  # the job accounts for the value, which says nothing more
         m.present = 0
     if m.present:
-        errors.measure(e, b, m.x, pace.position, (m.ties - m.tied_for) / m.seen, settings)
+        errors.measure(e, b, m.x, pace.position, (m.ties - m.tied_for) / m.seen if m.unit else 1.0, settings)
         m.changes.unseen += b.growth * (pace.phase - m.changes.phase[(m.changes.count - 1) % changes.WINDOW] - 1)
         changes.append(m.changes, m.x, pace)
 
@@ -162,19 +163,15 @@ def absorb(metric: Record, revision: float) -> None:
 
 
 @routine
-def suspect_change(metric: Record, away: bool, settings: Record) -> None:
-    """Asks for the test of a lasting change, at every second step while a detector has lately been raised."""
+def suspect_change(metric: Record, away: bool) -> None:
+    """Asks for the test of a lasting change, which is slow: often while a moving mean is raised, and else seldom.
+
+    A young metric is always tested, since its detectors cannot yet tell what is usual.
+    """
     c, z = metric.changes, metric.errors.z
-    raised = max(abs(z[errors.SHIFT]), abs(z[errors.DRIFT]), abs(z[errors.SPREAD])) > (
-        settings.x_raise if c.count < 512 else 2.75
-    )
-    if raised or away:
+    young = c.count < YOUNG
+    if away or max(abs(z[errors.SHIFT]), abs(z[errors.DRIFT]), abs(z[errors.SPREAD])) > (1.5 if young else 2.75):
         c.suspect_until = c.count + 24
-    interval = (
-        (2 if away or c.count < 512 else 4)
-        if c.count <= c.suspect_until
-        else int(settings.x_interval)
-        if c.count < 512
-        else 0
-    )
-    metric.due |= CONFIRM * (interval > 0 and c.count % interval == 0)
+    suspect = c.count <= c.suspect_until
+    if (suspect or young) and c.count % (2 if away or (suspect and young) else 4) == 0:
+        metric.due |= CONFIRM

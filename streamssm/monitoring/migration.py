@@ -12,7 +12,7 @@ import numpy as np
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Tree
 from streamssm.filters.handle import Handle
-from streamssm.monitoring import calibration, incidents, scoring
+from streamssm.monitoring import calibration, incidents, thresholds
 from streamssm.monitoring.clock import position_of_step, read_position, timeline_for
 from streamssm.monitoring.detectors import changes
 from streamssm.monitoring.detectors.errors import DRIFT, OUTLIER, SHIFT, SPREAD
@@ -46,7 +46,7 @@ def monitor_from_version_1(tree: Tree) -> Tree:
         steering["challenged_at"] = position_of_step(timeline, steering["challenged_at"])[0]
     streams.forecasters[0] = FilterForecaster.restore(steering)
     if (width := filter.history.observations.shape[1]) > 1:  # only the strangest entry was watched, so each starts anew
-        streams.has_width, streams.records["scoring"] = False, 0
+        streams.has_width, streams.records["thresholds"] = False, 0
         streams.fix_width(width, None)
     return streams.export()
 
@@ -173,12 +173,15 @@ def _move_errors(old: Tree, s: Record, m: Record, left: Array, swing: float) -> 
         e["raw_variance"][k] = max(np.mean(np.convolve(left, weights)[: len(left)] ** 2) / slow, weights @ weights)
     e["raw_variance"][SPREAD] = 1 / s["settings"]["spread_memory"]
 
-    tails, count = s["scoring"]["tails"], min(int(old["seen"]), 10_000)
+    tails, count = s["thresholds"]["tails"], min(int(old["seen"]), 10_000)
     limits = [_limit(old, side, scale, swing == 0 and not b["growth"]) for side in range(2)]
     if np.isfinite(limits).all():
-        s["scoring"]["count"] = s["scoring"]["fitted_at"] = count
-        for i in range(scoring.TAILS):
-            is_point = i < 2 * SHIFT or i == scoring.ENERGY
+        s["thresholds"]["count"] = s["thresholds"]["fitted_at"] = count
+        s["thresholds"]["mean_square"] = 1.0
+        heavier = max(_shape_for(max(limits)) + 0.1, 0.0) / thresholds.SHAPE_PER_RATIO
+        s["thresholds"]["mean_size"] = thresholds.NORMAL_RATIO - heavier
+        for i in range(thresholds.TAILS):
+            is_point = i < 2 * SHIFT or i == thresholds.SCORE
             _fill_tail(tails[i], count, limits[i % 2] if is_point else 4.5, math.log(old["every"]) + 1.2)
         s["gate"] = old["origin"] + old["unit"] * scale * np.array([-limits[1], limits[0]])
 
@@ -196,12 +199,19 @@ def _limit(old: Tree, side: int, scale: float, is_level: bool) -> float:
     return max(min(limits[_SCALED], limits[_ERROR] / scale, room / scale), 3.5)
 
 
+def _shape_for(limit: float) -> float:
+    """The shape of a law of unit variance with such a limit: that of the normal law at 4, and of t(3) at 18."""
+    return min(max(0.3 * math.log(limit / 4) - 0.12, -0.12), 0.4)
+
+
 def _fill_tail(tail: Record, count: int, limit: float, depth: float) -> None:
     """Gives the tail the counts of a generalised Pareto law, for which `calibration.fit` finds about this limit."""
-    shape = min(max(0.3 * math.log(limit / 4) - 0.12, -0.12), 0.4)
+    shape = _shape_for(limit)
     body, top = shape - calibration.SHAPE_GROWTH, -math.log(calibration.TOP_RATE)
     depths = np.log(count / (np.arange(count // 2) + 0.5))
-    far = 1.35 * math.exp(body * (top - math.log(2))) * math.expm1(shape * (depth - top)) / shape
+    far = (
+        (1.35 + 2 * max(shape, 0.0)) * math.exp(body * (top - math.log(2))) * math.expm1(shape * (depth - top)) / shape
+    )
     values = np.expm1(body * (depths - math.log(2))) / body
     values *= limit / (math.expm1(body * (top - math.log(2))) / body + far)
     edges = calibration.SMALLEST * np.exp(np.arange(calibration.BINS + 1) / calibration.PER_LOG)

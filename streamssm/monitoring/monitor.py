@@ -168,7 +168,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
 
     @property
     def periods(self) -> list[float]:
-        """The lengths in steps of the seasons and jobs in use, the shortest first. For a vector, those of any metric."""
+        """The lengths in steps of the seasons and jobs in use, the shortest first. A vector has all its metrics'."""
         step, baselines = self._streams.records["pace"]["step"][0], self._streams.metrics[0]["baseline"]
         found = {
             round(float(p), 9) for b in baselines for p in (*in_use(b)["period"], *proven_periods(b["jobs"], step))
@@ -229,7 +229,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     def score(
         self, y: Observation | Mapping[Key, float | None], inputs: Inputs = None, time: Time | None = None
     ) -> float:
-        """The score that `update` would give for the same arguments, regime switches aside. Nothing changes."""
+        """As `update`, but nothing changes, and the result is only the score. It cannot know of a switch of regime."""
         with self._lock:
             plain = type(y) in _NUMBERS and inputs is None and -1e308 < y < 1e308  # type: ignore[operator]
             if self._shortcut and plain and (score := self._shortcut.score(y, time)) is not None:  # type: ignore[arg-type]

@@ -110,7 +110,7 @@ def set_options(streams: Array, options: Tree) -> None:
             streams["settings"] = dataclasses.astuple(value or MonitorSettings())
         else:
             raise TypeError(f"a monitor has no option {name!r}; it has {', '.join(DEFAULTS)}")
-    streams["scoring"]["fit_at"] = 0  # the thresholds follow at the next row
+    streams["thresholds"]["fit_at"] = 0  # the thresholds follow at the next row
 
 
 def _set_seasons(rules: Array, seasons: object) -> None:

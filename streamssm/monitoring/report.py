@@ -169,7 +169,7 @@ class Reports:
     labels : array, pandas index or None
         The index that y came with, or else the times that were given.
     skipped : dict
-        For a bank of filters with `errors="skip"`, why each row that a filter refused was passed over.
+        For a bank with `errors="skip"`, why each row that was passed over was refused.
     """
 
     def __init__(

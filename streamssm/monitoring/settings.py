@@ -38,10 +38,31 @@ class MonitorSettings:
         level with its seasons, and that level without them.
     step_share, outlier_share, shift_share, drift_share, spread_share, joint_share : float
         The detectors' relative shares of the false-alarm budget. The joint detectors watch only vectors.
-    young_shape : float
-        The shape of the generalised Pareto tail that is assumed before there is data. Student's t(3) has 1/3.
-    young_weight : float
-        The number of large values that this assumption is worth.
+    record_share : float
+        The share of new records of a single metric, on the same scale. It is not counted in the total, because most
+        records are outliers too.
+    vector_mean_share : float
+        For a vector, the factor on the shares of the shift, drift and spread detectors: among many metrics, one is
+        usually drifting.
+    pooling_knee : float
+        For a vector, the standard deviations beyond which one metric adds ever less to the outlier detector, so that
+        several metrics that are out of place count for more than a single wild one.
+    burst_size : float
+        Two outliers of this many standard deviations within a few steps are strange, unless outliers are so common that
+        such a pair comes by chance. By Chebyshev's inequality that is rare under any independent noise.
+    burst_margin : float
+        The log of the factor by which such a pair may be more common than the budget allows.
+    heaviest_shape : float
+        The greatest shape of a fitted generalised Pareto tail. Student's t(3) has 1/3.
+    prior_weight : float
+        The evidence, in large values, at which a tail's own quantiles say as much of its shape as the bulk of the
+        errors does.
+    young_allowance : float
+        At the age n, the detectors of single values get 1 + young_allowance / n times their share, because a tail
+        that is fitted to few values errs on the safe side.
+    structure_margin : float
+        The log of the factor by which thresholds start higher in a stream that mostly follows a cycle or wanders, since
+        its errors are less regular than their past suggests. The `correction` takes it back if they are not.
     correction : float
         Each false alarm raises the log of the thresholds' return period by this much, and each promised interval
         lowers it by as much, so that the long-run rate is the promised one (Robbins and Monro 1951).
@@ -55,7 +76,9 @@ class MonitorSettings:
     stuck_after : float
         The same for a stream that had noise and is stuck on one value, which is seldom a new normal.
     score_memory : float
-        The memory with which the score fades after a strange step.
+        The memory of the mean square of the outlier statistic, from which the score is made.
+    score_drift : float
+        For a vector, the weight of the drift detector in that mean square.
     change_price : float
         A lasting change must raise twice the log-likelihood by this many times the log of the stream's age
         (Schwarz 1978).
@@ -85,50 +108,23 @@ class MonitorSettings:
     drift_share: float = 0.1
     spread_share: float = 0.05
     joint_share: float = 0.2
-    young_shape: float = 1 / 3
-    young_weight: float = 40
+    record_share: float = 0.45
+    vector_mean_share: float = 0.3
+    pooling_knee: float = 3
+    burst_size: float = 5
+    burst_margin: float = 0
+    heaviest_shape: float = 0.4
+    prior_weight: float = 40
+    young_allowance: float = 1_000
+    structure_margin: float = 1
     correction: float = 0.1
     clear_margin: float = 1
     close_after: float = 30
-    settle_after: float = 100
+    settle_after: float = 80
     stuck_after: float = 1_500
     score_memory: float = 2.5
+    score_drift: float = 0.3
     change_price: float = 2.25
-    young_boost: float = 500
-    shape_growth: float = 0.14
-    x_mean_shape: float = 0.0
-    burst_size: float = 5.5
-    x_window: float = 0.7
-    x_maxshape: float = 0.4
-    x_soft: float = 3
-    x_hold: float = 0.8
-    x_cap: float = 30
-    x_drift: float = 0.3
-    x_steep: float = 8
-    x_vshape: float = 0.15
-    x_eshape: float = 0.1
-    x_eprior: float = 0.33
-    x_soft2: float = 6
-    x_ref: float = 2
-    x_meancap: float = 3.5
-    x_far: float = 3.8
-    x_slope: float = 6.5
-    x_se: float = 1.5
-    x_censor: float = 1.05
-    x_young: float = 20
-    x_fewest: float = 3
-    x_raise: float = 1.5
-    x_degree: float = 30
-    x_pair: float = 0
-    x_lone: float = 1
-    x_interval: float = 4
-    x_credit: float = 0.0
-    x_refund: float = 3
-    x_train: float = 1
-    x_power: float = 0.3
-    x_structure: float = 1.0
-    x_floor: float = 0.4
-    x_compress: float = 5
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -139,6 +135,8 @@ class MonitorSettings:
             object.__setattr__(self, name, float(value))
         if not self.step_weight + self.local_weight + self.seasonal_weight + self.range_weight:
             raise ValueError("one of step_weight, local_weight, seasonal_weight and range_weight must be above 0")
+        if not self.prior_weight or not self.pooling_knee or self.burst_size <= 1:
+            raise ValueError("prior_weight and pooling_knee must be above 0, and burst_size above 1")
         if not self.step_share + self.outlier_share:
             raise ValueError("step_share or outlier_share must be above 0")
 

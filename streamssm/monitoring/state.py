@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from streamssm.core.types import Array, Json, Tree
-from streamssm.monitoring import incidents, rules, scoring
+from streamssm.monitoring import incidents, rules, thresholds
 from streamssm.monitoring.forecasters import baseline, jobs, seasons, smoothers
 from streamssm.monitoring.options import options_of
 
@@ -81,7 +81,7 @@ def verify(streams: Array, metrics: Array) -> None:
         "the number of gaps": (streams["pace"]["gap_count"], 2**62),
         "the number of declared seasons": (streams["rules"]["season_count"], rules.MOST_SEASONS + 1),
         "the number of pauses": (streams["rules"]["pause_count"], rules.MOST_PAUSES + 1),
-        "the strangest tail": (streams["scoring"]["tail"], scoring.ENERGY),
+        "the strangest tail": (streams["scoring"]["tail"], thresholds.SCORE),
     }
     for incident in (log["current"], log["absence"]):
         bounded |= {
@@ -89,7 +89,7 @@ def verify(streams: Array, metrics: Array) -> None:
             for name, stop in {
                 "kind": incidents.ABSENT + 1,
                 "metric": width,
-                "tail": scoring.ENERGY + 1,
+                "tail": thresholds.SCORE + 1,
                 "status": 1,
             }.items()
         }

@@ -73,7 +73,7 @@ def _confirm(s: Record, metric: Record, width: int) -> None:
     age = min(metric.seen, rules.every(s.rules, s.pace))
     price = (2 + s.settings.change_price * math.log(age * width)) * (1 + c.change_rate / 10)
     # How curved the stream may be without a change: less during an excursion, not at all if it has long been flat.
-    degree = 0 if c.flatness > 0.6 else 1 if s.episode.quiet < min(s.settings.x_degree, s.scoring.count) else 2
+    degree = 0 if c.flatness > 0.6 else 1 if s.episode.quiet < min(s.settings.close_after, s.thresholds.count) else 2
     floor = 0.1 * max(metric.usual_move, e.floor)
     if changes.confirm(c, b, s.pace.phase - s.pace.elapsed, degree, price, floor, metric.quantum):
         if changes.recurs(c, b.seasons[0].period if b.season_count else 0.0):
@@ -177,7 +177,10 @@ def _note_burst(s: Record, metric: Record) -> None:
     pace, burst = s["pace"], metric["excursion"]["burst"]
     step, age = pace["step"] or 1.0, pace["position"] - pace["first"]
     periods = (discovery.in_use(metric["baseline"])["period"][:1] * step).tolist() + _declared(s)
-    periods += [3_600, DAY, 7 * DAY, *jobs.MONTHLY] if pace["dated"] else [n * step for n in discovery.USUAL_DAYS]
+    if pace["dated"]:
+        periods += [3_600, DAY, 7 * DAY, *jobs.MONTHLY]
+    elif max(periods, default=0) < 96 * step:  # no season says how long a day is
+        periods += [n * step for n in discovery.USUAL_DAYS]
     periods = [p for p in periods if p != MONTH and (p >= 7 * step or (p < 0 and step <= DAY))]
     # What comes in the first cycle of a declared season is a part of it.
     month_end = (np.datetime64(int(burst["start"] // DAY) + 3, "D").item().day <= 3) if pace["dated"] else False

@@ -74,3 +74,22 @@ def test_clones_start_afresh_and_pickles_go_on(kind):
     score = feed(detector, NOISE[:100])
     assert feed(detector.clone(), NOISE[:100]) == score and given.steps == 0
     assert feed(pickle.loads(pickle.dumps(detector)), NOISE[100:150]) == feed(detector, NOISE[100:150])
+
+
+@pytest.mark.parametrize("supervised", [False, True])
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_row_that_river_withholds_keeps_its_place_in_the_cycle(supervised, rows):
+    spike = (STEP >= 1_000) & (1_000 + rows > STEP)
+    guard = anomaly.ThresholdFilter((SupervisedAnomalyDetector if supervised else AnomalyDetector)(None, 50_000), 4.7)
+    flagged = []
+    for step, y in enumerate(20.0 * (STEP % 24 < 12) + NOISE + 60 * spike):
+        row = ({}, y) if supervised else ({"y": y},)
+        flagged += [step] * guard.classify(guard.score_one(*row))
+        guard.learn_one(*row)
+    assert [step for step in flagged if step > 200] == STEP[spike].tolist()
+
+
+def test_the_detectors_take_the_options_of_a_monitor():
+    detector = AnomalyDetector(seasons=[24], direction="up").clone()
+    detector.learn_one({"y": 1.0})
+    assert (detector.monitors["y"].options["seasons"], detector.monitors["y"].options["direction"]) == ([24], "up")

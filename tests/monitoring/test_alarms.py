@@ -4,18 +4,13 @@ import numpy as np
 import pytest
 
 import streamssm as ssm
-from bench import nab
+from bench import labelled_series, nab
+from bench.incidents import default_monitor, rolling_z_score
 from bench.monitored_series import INCIDENTS, QUIET, detection_rate, false_alarm_ratio
+from tests.support.data import outside_path
+from tests.support.monitoring import alarms, noise
 
 STEP = np.arange(2_000)
-
-
-def noise(n, seed=0):
-    return np.random.default_rng(seed).normal(size=n)
-
-
-def alarms(y, **options):
-    return np.flatnonzero(ssm.Monitor(**options).run(y).alarm).tolist()
 
 
 @pytest.mark.parametrize("kind", QUIET)
@@ -163,8 +158,16 @@ def test_noiseless_patterns_are_left_alone(y):
     assert not reports.alarm[300:].any() and not (reports.changepoint_rows > 300).any()
 
 
-@pytest.mark.skipif(not nab.FOLDER.exists(), reason="NAB's files are not redistributed with streamssm")
 def test_nab():
-    assert nab.score(lambda y: ssm.Monitor().run(y).alarm)[0] >= 60
+    outside_path("nab")
+    assert nab.score(lambda y: ssm.Monitor().run(y).alarm)[0] >= 64
     for times, y, _ in nab.files():
         assert np.isfinite(ssm.Monitor().run(y, time=times).score).sum() == len(y)
+
+
+def test_labelled_incidents_rank_above_a_rolling_z_score():
+    outside_path("incidents")
+    ours, theirs = (
+        labelled_series.score("mscloud", "held out", detect) for detect in (default_monitor, rolling_z_score)
+    )
+    assert ours.average_precision > theirs.average_precision

@@ -149,3 +149,7 @@ def test_a_checkpoint_with_an_index_out_of_range_is_refused(name, value):
     dict(fields_of(monitor._streams.metrics))[name][...] = value
     with pytest.raises(ssm.CheckpointError, match="out of range"):
         ssm.Monitor.from_bytes(monitor.to_bytes())
+
+
+def test_a_key_takes_less_than_64_kb():
+    assert len(ssm.Monitor().to_bytes()) < 64_000

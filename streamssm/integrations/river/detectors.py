@@ -70,6 +70,7 @@ class DriftDetector(_Monitoring, base.DriftAndWarningDetector):
         self.changepoint: When | None = None
 
     def update(self, x: int | float) -> None:
+        """As `DriftDetector.update` of River: takes the value x."""
         report = self.monitor.update(x)
         self._drift_detected = report.changepoint is not None
         if self._drift_detected:
@@ -113,6 +114,7 @@ class AnomalyDetector(_Monitoring, base.AnomalyDetector):
                 monitor.update(None)
 
     def learn_one(self, x: Features) -> None:
+        """As `Monitor.update`, for each of the features x."""
         self._catch_up(x, learning=True)
         if len(x.keys() | self.monitors.keys()) > 1:
             self._score(x)  # refuses a bad feature before any other is learnt
@@ -122,6 +124,7 @@ class AnomalyDetector(_Monitoring, base.AnomalyDetector):
             self.monitors[name] = monitor
 
     def score_one(self, x: Features) -> float:
+        """As `Monitor.score`, for the strangest of the features x."""
         self._catch_up(x, learning=False)
         return self._score(x)
 
@@ -165,7 +168,9 @@ class SupervisedAnomalyDetector(_Monitoring, base.SupervisedAnomalyDetector):
         return inputs
 
     def learn_one(self, x: Features | None, y: Observation) -> None:
+        """As `Monitor.update`, for the target y with the features x."""
         self.monitor.update(y, self._catch_up(x, y, learning=True))
 
     def score_one(self, x: Features | None, y: Observation) -> float:
+        """As `Monitor.score`, for the target y with the features x."""
         return self.monitor.score(y, self._catch_up(x, y, learning=False))

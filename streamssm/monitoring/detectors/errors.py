@@ -126,6 +126,15 @@ def forget_means(errors: Record, also_spread: bool) -> None:
 
 
 @inline
+def quantum_of(errors: Record, quantum: float, detector: int, settings: Record) -> float:
+    """How much a step of `quantum` in the value moves the STEP or the OUTLIER statistic."""
+    total = 0.0
+    for k in range(REFERENCES):
+        total += weight(settings, k) / errors.sd[k]
+    return quantum * (1 / errors.sd[STEP] if detector == STEP else total / errors.unit[OUTLIER])
+
+
+@inline
 def value_at(errors: Record, baseline: Record, step: float, outlier: float, settings: Record) -> tuple[float, float]:
     """The values at which the STEP and the OUTLIER statistic would be `step` and `outlier`."""
     precision = centre = 0.0

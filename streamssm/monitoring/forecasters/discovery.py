@@ -36,7 +36,11 @@ def review(baseline: Record, pace: Record, declared: list[float] | None) -> floa
         if filled[ring] >= due[ring]:
             # A ring adds nothing until it reaches further back than the one before it.
             useful = 5 * CELLS * int(WIDTHS[ring - 1]) // int(4 * WIDTHS[ring]) if ring else 12
-            wait = max(filled[ring] // 5, 3) if filled[ring] < CELLS else min(filled[ring], RARE_SEARCH)
+            wait = (
+                filled[ring] // (3 if ring == 0 and filled[ring] < 256 else 5)
+                if filled[ring] < CELLS
+                else min(filled[ring], RARE_SEARCH)
+            )
             past["next_search"][ring] = max(useful, filled[ring] + wait)
             if declared is None and filled[ring] >= useful:
                 changed = ring if _search(baseline, pace, ring) else changed
@@ -101,7 +105,7 @@ def _new_period(baseline: Record, pace: Record, ring: int) -> Period | None:
     """A period in what the present seasons leave."""
     x, width = _residuals(baseline, pace, ring)[0], int(WIDTHS[ring])
     known = in_use(baseline)["period"].tolist()
-    for trim in periods.TRIMS[1:] if known else periods.TRIMS:
+    for trim in periods.TRIMS[1:] if known or len(x) < 100 else periods.TRIMS:
         lags = Lags(x, trim, 2.0 if known else CYCLES)
         for day in known:
             week = 7 * day
@@ -174,7 +178,7 @@ def _add(baseline: Record, pace: Record, period: Period) -> int:
     x, phases = _residuals(baseline, pace, ring)
     present, length, width = ~np.isnan(x), period.length, int(WIDTHS[ring])
     x, phases = (x[present], phases[present]) if present.any() else (np.zeros(1), np.zeros(1))
-    bins = min(int(np.ceil(length)), seasons.BINS)
+    bins = min(int(np.ceil(length)) * (4 if length % 1 and length < 100 else 1), seasons.BINS)
     cycles = int(np.clip((phases[-1] - phases[0] + width) // length, 1, MOST_CYCLES))
     start = np.floor(phases[-1] + (width + 1) / 2) - cycles * length
     grid = start + length * np.arange(cycles * bins).reshape(cycles, bins) / bins

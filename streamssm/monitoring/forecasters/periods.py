@@ -94,8 +94,9 @@ class Lags:
         n = len(self.x)
         if n < 64 or not self.distance[1] > 0:
             return None
+        if (correlation := 1 - self.distance[1] / self.distance[1:].mean()) < 0.25:  # the level does not wander
+            return None
         both = self.present[1:] * self.present[:-1]
-        correlation = max(1 - self.distance[1] / self.distance[1:].mean(), 0.0)
         whitened = (self.x[1:] - correlation * self.x[:-1]) * both
         size = 4 << (n - 1).bit_length()
         power = abs(np.fft.rfft(whitened - both * whitened.sum() / both.sum(), size)) ** 2 + 1e-300
