@@ -592,7 +592,7 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
 
     # Late and revised rows. They are replayed on a copy, which the filter becomes only if all goes well.
 
-    def _take_in_order(self, row: Row, timeline: Timeline, look: Look | None = None) -> float:
+    def _take_in_order(self: Self, row: Row, timeline: Timeline, look: Look | None = None) -> float:
         """Takes a row at any time within reach. `look` is shown the forecast that the row meets."""
         assert self._late_window is not None
         last = self._index

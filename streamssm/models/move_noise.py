@@ -131,7 +131,7 @@ def _stacked(result: object) -> Array:
     if not isinstance(result, list | tuple):
         return np.asarray(result)
     rows: Sequence[Sequence[object]] = result if all(isinstance(row, list | tuple) for row in result) else ()
-    entries = np.array(np.broadcast_arrays(*([entry for row in rows for entry in row] or result)))  # type: ignore[arg-type]
+    entries = np.array(np.broadcast_arrays(*([entry for row in rows for entry in row] or result)))
     return entries.reshape(len(rows), -1, *entries.shape[1:]) if rows else entries
 
 

@@ -56,7 +56,7 @@ def locally_transformed(deviations: Array, loads: Array, scores: Array, near: Ne
 
     `loads` and `scores` have a row for every entry of y, which is 0 where that is missing.
     """
-    new, n, is_heard = deviations.copy(), deviations.shape[1], loads.any(axis=1)
+    new, n, is_heard = deviations.copy(), deviations.shape[1], np.count_nonzero(loads, axis=1) > 0
     states = np.flatnonzero((is_heard[near.entries] & (near.weights > 0)).any(axis=1))
     size = max(_NUMBERS // (n * max(near.entries.shape[1], 1)), 1)
     for start in range(0, len(states), size):

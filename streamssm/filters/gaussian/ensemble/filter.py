@@ -29,6 +29,7 @@ from streamssm.models.mixing import refuse_mixing
 from streamssm.models.noise import check_width
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.markov import Function
 from streamssm.particles._random import whole_seed
 
 _START, _MOVE, _SET = range(3)  # a step's random streams
@@ -79,6 +80,12 @@ class EnsembleKalmanFilter(GaussianFilter[Array], tag="EnsembleKalmanFilter"):
     ((200, 20), 0.9)
     """
 
+    _seed: int
+    _inflation: float
+    _radius: float | None
+    _distance: Function | None
+    _members: Members
+
     def __init__(
         self,
         model: BaseModel,
@@ -108,7 +115,6 @@ class EnsembleKalmanFilter(GaussianFilter[Array], tag="EnsembleKalmanFilter"):
             raise ModelError(
                 "localisation needs Nonlinear(distance=), a function of a state's and an observation's index"
             )
-        self._members: Members
         if isinstance(system, LinearSystem):
             self._members = LinearMembers(system)
             if not system.move_varies:

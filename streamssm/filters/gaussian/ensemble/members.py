@@ -91,7 +91,6 @@ class LinearMembers(Members):
         return transition[..., 0] @ members + intercept + deviations_with(cov[..., 0], members.shape, rng)
 
     def predicted(self, members: Array, step: Step, missing: Array) -> Predicted:
-        (design, offset), noise = (
-            part(self._values, step.rows()) for part in (self._system.measure, self._system.noise)
-        )
+        design, offset = self._system.measure(self._values, rows := step.rows())
+        noise = self._system.noise(self._values, rows)
         return Predicted(slice(None), design[..., 0] @ members + offset, _simplest(noise, len(design)), FLAT)

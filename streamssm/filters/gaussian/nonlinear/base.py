@@ -23,7 +23,7 @@ from streamssm.models.methods import concrete_as
 from streamssm.models.mixing import refuse_mixing
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import Kind
-from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.components import ComponentSystem
 
 _PLAIN, _FLOAT = frozenset({np.ndarray, float, np.float64}), np.dtype(float)
 
@@ -55,7 +55,7 @@ class LinearisingFilter(GaussianFilter, tag="LinearisingFilter", migrations=[_wi
             ):
                 setattr(self, hook, getattr(exact, hook))
             if lag is not None:
-                self._fixed_lag = FixedLagSmoother(concrete_as(self._bound, LinearSystem, type(self).__name__), lag)
+                self._fixed_lag = FixedLagSmoother(concrete_as(self._bound, ComponentSystem, type(self).__name__), lag)
         else:
             self._linearised = steps(concrete_as(self._bound, AdditiveSystem, type(self).__name__))
             refuse_mixing(self._bound, self._linearised.uses_jacobians)

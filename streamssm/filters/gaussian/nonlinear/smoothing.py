@@ -61,5 +61,6 @@ class LinearisedLag:
 
     def restore(self, saved: Json, timeline: Timeline) -> None:
         m = self._steps.system.state_dim
-        for mean, root, *place in saved:
-            self.past.append(({"mean": mean.reshape(m), "root": root.reshape(m, m)}, Step(*place, timeline)))  # type: ignore[call-arg,misc]
+        for mean, root, index, dt, inputs, count in saved:
+            state = {"mean": mean.reshape(m), "root": root.reshape(m, m)}
+            self.past.append((state, Step(index, dt, inputs, count, timeline)))

@@ -131,6 +131,3 @@ class LinearisedSteps:
         if not is_finite(*linear) and (y is None or not is_finite(*(array[~np.isnan(y)] for array in linear))):
             raise DataError(f"{function.name} is not finite near the state {state['mean']}; check it and its inputs")
         return linear
-
-
-State = dict[str, Array]  # the "mean", and a lower triangular "root" of the covariance
