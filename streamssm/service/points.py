@@ -18,7 +18,7 @@ POINT = np.dtype(
     [("series", "<i8"), ("member", "<i1"), ("time", "<i8"), ("score", "<f4")]
     + [(name, "<f8") for name in ("value", "expected", "lower", "upper")]
 )
-_MOST_NEW_POINTS, _MOST_NEW_BATCHES = 250_000, 2_000
+_MOST_NEW_POINTS, _MOST_NEW_BATCHES = 150_000, 2_000
 
 
 class Point(NamedTuple):

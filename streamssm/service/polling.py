@@ -20,7 +20,7 @@ from streamssm.service.times import read_duration
 from streamssm.service.watch import Watch
 
 _MOST_STEPS = 10_000  # Prometheus refuses a range query of more than 11,000
-_MOST_SAMPLES = 200_000  # in a reply, which bounds the memory
+_MOST_SAMPLES = 100_000  # in a reply, which bounds the memory
 _LONGEST_CATCH_UP = 15 * limits.DAY  # or the history. It is Prometheus' default retention.
 _PROBES = 24
 

@@ -25,6 +25,7 @@ function valueTicks(low, high, count) {
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.8);
   const first = Math.ceil(low / step);
   const length = clamp(Math.floor(high / step) - first + 1, 0, 20);
+  if (length < 2 && count < 8) return valueTicks(low, high, count + 1);
   return Array.from({ length }, (_, i) => (first + i) * step).map((value) => [value, number(value, step)]);
 }
 
