@@ -67,10 +67,10 @@ def poll(folder, fleet, count):
         scraped = first
         while scraped < first + count:
             time.sleep(0.5)
-            for _ in range(scraped, scraped := steps()):
+            for _ in range(scraped, scraped := min(steps(), first + count)):
                 assert service.request("GET", "/metrics").text.count("\nstreamssm_score{") >= SERIES
         after, peak = usage()
-    return (after - before) / (scraped - first), peak
+    return (after - before) / count, peak
 
 
 def polling():
