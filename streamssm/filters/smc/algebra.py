@@ -77,13 +77,17 @@ class Affine:
         self.factor = np.empty((len(matrix), 0, 1)) if cov is None else plain(root(cov))
 
     def __call__(self, state: Array, noise: Noise = 0, parents: Array = NO_PARENTS, out: Array | None = None) -> Array:
-        state, arrays, key = plain(state), (self.matrix, self.shift, self.factor), noise
+        state, arrays, key = plain(state), self.arrays, noise
         result = np.empty((len(self.matrix), state.shape[1])) if out is None else out
         if isinstance(noise, np.random.Generator):
             normals = noise.standard_normal((self.factor.shape[1], state.shape[1]))
             arrays, key = (self.matrix, Affine(self.factor, self.shift)(normals), np.empty((len(result), 0, 1))), 0
         share(lambda start, stop: affine(*arrays, state, parents, key, result, start, stop), state.shape[1])
         return result
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.matrix, self.shift, self.factor
 
     def shifted(self, shift: Array) -> "Affine":
         other = Affine(self.matrix, shift)

@@ -196,6 +196,12 @@ class Cloud:
         self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, guided: bool, carries: bool
     ) -> Totals:
         propose, (state, log_weights, _) = dynamics.propose if guided else dynamics.propose_from_prior, self.next
+        if (
+            guided
+            and self.started
+            and dynamics.guided_move(y, step, key, self.state, parents, state, log_weights, carries)
+        ):
+            return self.sum_weights(parents)
         for part, own in dynamics.pieces(self.n, key):
             start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
             state[:, part], gained = propose(y, start, step, own, not self.started)

@@ -87,6 +87,23 @@ class Dynamics(ABC):
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
         """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
 
+    def guided_move(
+        self,
+        y: Array,
+        step: Step,
+        key: int,
+        state: Array,
+        parents: Array,
+        new: Array,
+        log_weights: Array,
+        carries: bool,
+    ) -> bool:
+        """`propose` from `state[:, parents]` into `new` and `log_weights`, if one kernel can; it says whether one did.
+
+        The weights are added to those there if the particles carry any.
+        """
+        return False
+
     def propose_from_prior(
         self, y: Array, state: Array, step: Step, key: int, first: bool = False
     ) -> tuple[Array, Array]:

@@ -6,20 +6,29 @@ its regression on the signal. So singular state noise needs no special case.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
-from streamssm.filters.smc.algebra import Affine, Noise, apply, product, total, transposed, whitening
-from streamssm.filters.smc.scalar_guide import DEFENSIVE, HALVINGS, NEAR, NEWTON_STEPS, draw_guided, look_ahead
+from streamssm.filters.smc.algebra import Affine, Noise, apply, plain, product, total, transposed, whitening
+from streamssm.filters.smc.scalar_guide import (
+    DEFENSIVE,
+    HALVINGS,
+    NEAR,
+    NEWTON_STEPS,
+    draw_guided,
+    guided_move,
+    look_ahead,
+)
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor, sandwich
 from streamssm.models.part import acting_class, as_matrix
 from streamssm.particles import Generator, exp, log
 from streamssm.particles._maths import LOG_2PI
+from streamssm.particles._threads import share
 
 
 class Guide(ABC):
@@ -158,8 +167,22 @@ class ScalarLaplaceGuide(LaplaceGuide):
         return compiled_density(self.family), self._arguments, float(y.item()), float(self.scale.item())
 
     def lookahead(self, y: Array, state: Array) -> Array:
-        look_ahead(self._seen(y), self.expected(state)[0], result := np.empty(state.shape[1]))
+        look_ahead(self._seen(y), self.expected.arrays, plain(state), result := np.empty(state.shape[1]))
         return result
+
+    @cached_property
+    def _rest(self) -> tuple[Array, Array, Array]:
+        """The move without the noise that the signal tells. What is left only by rounding is 0, and is not drawn."""
+        factor = self.move.factor
+        left = factor - product(self.gain, product(self.unscale, product(self.measure.matrix, factor)))
+        return self.move.matrix, self.move.shift, plain(np.where(abs(left) > 1e-14 * abs(factor), left, 0.0))
+
+    def move_cloud(
+        self, y: Array, key: int, state: Array, parents: Array, new: Array, log_weights: Array, carries: bool
+    ) -> None:
+        """`propose` in one kernel, with the arguments of `Dynamics.guided_move`."""
+        maps = self._seen(y), self.measure.arrays, self._rest, plain(self.gain[:, 0, 0])
+        share(partial(guided_move, *maps, key, state, parents, new, log_weights, carries), log_weights.size)
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
         draw_guided(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))

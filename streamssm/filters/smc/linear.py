@@ -214,6 +214,26 @@ class LinearDynamics(Dynamics):
         with np.errstate(all="ignore"):  # overflow ends as a weight of 0
             return self._guide(y, step, first).propose(y[:, None], state, key, lambda: self.rng(key + 1))
 
+    def guided_move(
+        self,
+        y: Array,
+        step: Step,
+        key: int,
+        state: Array,
+        parents: Array,
+        new: Array,
+        log_weights: Array,
+        carries: bool,
+    ) -> bool:
+        if self.density is None:
+            return False
+        self._check_size(state)
+        with np.errstate(all="ignore"):
+            if not isinstance(guide := self._guide(y, step, False), guided.ScalarLaplaceGuide):
+                return False
+            guide.move_cloud(y, key, state, parents, new, log_weights, carries)
+        return True
+
     def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         self._check_size(state)
         with np.errstate(all="ignore"):
@@ -223,7 +243,10 @@ class LinearDynamics(Dynamics):
         return result
 
     def _guide(self, y: Array, step: Step, first: bool) -> guided.Guide:
-        last, seen = self._last_guide, y == y
+        last, regular = self._last_guide, step.dt == 1 and not first and len(y) == 1 and self.is_time_invariant
+        if regular and last and last.move is self._unit_move:
+            return last
+        seen = y == y
         p, move, measure = self.observing(step).p, self.transition(step, first), self.measure(step)
         if not (last and last.p is p and last.move is move and last.measure is measure and (last.seen == seen).all()):
             last = self._last_guide = guided.guide(self.family, p, seen, move, measure)

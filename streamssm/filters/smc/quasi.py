@@ -26,6 +26,9 @@ class _Whole(Dynamics):
     def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
         return [(slice(0, n), key)]
 
+    def guided_move(self, *unused: object, **named: object) -> bool:
+        return False
+
     def compiled(self, y: Array, step: Step, first: bool) -> None:
         return None
 
