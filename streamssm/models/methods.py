@@ -15,7 +15,9 @@ from streamssm.models.systems.kinds import Kind
 if TYPE_CHECKING:
     from streamssm.models.systems.base import System
 
-Task = Literal["filter", "learn", "loglik", "smooth", "sample_states", "mode", "diagnose", "fit", "mcmc", "refit"]
+Task = Literal[
+    "filter", "learn", "loglik", "smooth", "sample_states", "mode", "diagnose", "fit", "mcmc", "refit", "renew"
+]
 Result = TypeVar("Result")
 
 
@@ -138,6 +140,8 @@ METHODS = [
     Method("mcmc", GAUSSIAN, "gibbs", "offline.sampling.gibbs:Gibbs"),
     Method("mcmc", Kind.SAMPLED, "gibbs", "offline.sampling.paths:gibbs_chain"),
     Method("mcmc", Kind.SAMPLED, "particle_gibbs", "offline.sampling.paths:ParticleGibbs"),
+    # (request) gives the Renewal of a learner's cloud, for refit="auto".
+    Method("renew", SIMULATED, "tempering", "offline.sampling.live:renew"),
     # (live, **options) gives a new object of the same class. The name is a tag; a class's own comes before its bases'.
     Method("refit", LINEAR, "Bank", "offline.fitting.many.driver:refit_bank"),
     Method("refit", LINEAR, "ChangepointFilter", "offline.fitting.changepoint:refit_changepoint"),

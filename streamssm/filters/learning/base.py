@@ -10,30 +10,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm import particles
-from streamssm.core.errors import DegeneracyWarning, ModelError
+from streamssm.core.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.core.rows import Rows, Step
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json, Tree
-from streamssm.filters.history import History
+from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.long_start import check_streams
 from streamssm.filters.learning.population import STREAMS, Population
 from streamssm.filters.learning.posterior import Posterior
+from streamssm.filters.learning.renewals import Renewal, Renewals, Request
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.binding import dynamics_of
-from streamssm.filters.smc.dynamics import KEYS, Dynamics
+from streamssm.filters.smc.dynamics import KEYS, Dynamics, is_guided
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
 from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.filters.smc.lineage import wrapped_moments
 from streamssm.models.base import BaseModel
+from streamssm.models.methods import choose
 from streamssm.models.systems.base import Kind
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles._generator import KeyedGenerator
-from streamssm.particles._random import PURPOSES
+from streamssm.particles._random import PURPOSES, root_key
 
 # More of a step's random streams, as offsets from its key.
-RENEW, DRAWS, PRIOR = 4 * KEYS, 5 * KEYS, 6 * KEYS
+RENEW, DRAWS, PRIOR, REFIT = 4 * KEYS, 5 * KEYS, 6 * KEYS, 7 * KEYS
 # With fewer independent particles than this, a posterior mean is typically a quarter of its sd off, or more.
 LEAST_DIVERSITY = 15
 _CHECKS_A_DOUBLING = 16
@@ -48,14 +51,31 @@ class Learner(CloudFilter, tag="Learner"):
     _memory: float  # in steps
     _rng: KeyedGenerator
     _record: History | None = None  # the observations that the algorithm itself needs again
-    _remedy = "use more particles or SMC2Filter, or keep a history and call streamssm.offline.refit"
+    _remedy = "use more particles, SMC2Filter or refit='auto'"
 
-    def __init__(self, model: BaseModel, *, forgetting: float, **options: Json) -> None:
+    def __init__(
+        self,
+        model: BaseModel,
+        *,
+        forgetting: float,
+        proposal: str = "bootstrap",
+        refit: str | None = None,
+        **options: Json,
+    ) -> None:
         if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
             raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.999, not {forgetting!r}")
         self._forgetting, self._rng = float(forgetting), KeyedGenerator(0)
         self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
+        if not (refit is None or (isinstance(refit, str) and refit == "auto")):
+            raise ValueError(f"refit must be 'auto' or None, not {refit!r}")
+        self._renewals: Renewals | None = None
+        if refit:
+            options["history"] = history_limit(options["history"]) or "all"
+            self._renewals = Renewals(math.ceil(min(history_limit(options["history"]), self._memory)))
         super().__init__(model, lag=None, **options)
+        self._guided = is_guided(proposal)
+        if self._guided:
+            self._dynamics.require_proposal()
         if self._bound.kind is Kind.GAUSSIAN:
             self._kind = RaoBlackwellised
 
@@ -90,7 +110,10 @@ class Learner(CloudFilter, tag="Learner"):
 
     @property
     def degenerate(self) -> bool:
-        """Whether the filter has warned that its parameter cloud cannot be trusted. A refit starts clear."""
+        """Whether the filter has warned that its parameter cloud cannot be trusted. A refit starts clear.
+
+        While it is true, `loglik` is not to be trusted as the evidence either.
+        """
         return bool(self._state and self._state.shared["degenerate"])
 
     @property
@@ -129,7 +152,7 @@ class Learner(CloudFilter, tag="Learner"):
     def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
         if kind is RaoBlackwellised:
             return RaoBlackwellised(cast(LinearSystem, self._bound), values, self._n)
-        return SampledState(self._dynamics_at(values))
+        return SampledState(self._dynamics_at(values), self._guided)
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
         if self._bound.is_built:
@@ -147,6 +170,12 @@ class Learner(CloudFilter, tag="Learner"):
         population.note(degenerate=False, forgotten=0, check_at=count)
         self._unrelate(population, count)
         self._equip(population)
+        if self._renewals:
+            size = self._unknowns.size
+            population.note(
+                evidence=self._loglik, replayed=0, centre=np.zeros((size, 1)), spread=np.zeros((size, size))
+            )
+            self._renewals.plan(population, count, self._n)
         return population
 
     @property
@@ -163,7 +192,55 @@ class Learner(CloudFilter, tag="Learner"):
         population = state.draft()
         with np.errstate(all="ignore"):  # wild values from a vague prior end as weights of 0
             logp = self._step(population, y, step, self._root + step.count * PURPOSES)
-        return population, logp if is_observed(y) else 0.0
+            if not is_observed(y):
+                return population, 0.0
+            if self._renewals and population.values:
+                return self._renewed_if_due(self._renewals, population, y, step, logp)
+        return population, logp
+
+    def _renewed_if_due(
+        self, renewals: Renewals, population: Population, y: Array, step: Step, logp: float
+    ) -> tuple[Population, float]:
+        """The population that has taken y, or a new one from MCMC on the history; and the change in the evidence."""
+        count, before = step.count + 1, population.shared["evidence"]
+        population.note(evidence=before + logp)
+        if (
+            population.directions is not None
+            or STREAMS in population.each
+            or not renewals.may_be_due(population, count)
+        ):
+            return population, logp
+        if not renewals.is_due(population, count, diversity := self._diversity(population)):
+            return population, logp
+        series, key = renewals.series_with(self._bound, y, step), self._root + step.count * PURPOSES + REFIT
+        request = self._request(population, series, diversity, key)
+        try:
+            found = choose("renew", self._bound).load(Renewal)(request)
+        except DataError as error:
+            message = f"the cloud could not be renewed, so its posterior and evidence may be off: {error.reason}"
+            warnings.warn(message, DegeneracyWarning, stacklevel=6)
+            renewals.postpone(population, count)
+            population.note(degenerate=True)
+            return population, logp
+        if not series.dropped and self._forgetting == 1:
+            logp = found.log_evidence - before
+        new = self._from_renewal(found, request.series, root_key(key))
+        self._unrelate(new, count)
+        new.carry(ancestors=np.tile(found.ancestors, (2, 1)))
+        new.note(evidence=before + logp, centre=found.centre, spread=found.spread, check_at=0)
+        new.note(replayed=population.shared["replayed"] + len(series), forgotten=series.dropped)
+        renewals.plan(new, count, self._diversity(new))
+        return new, logp
+
+    def _request(self, population: Population, series: Series, diversity: float, key: int) -> Request:
+        return Request(self._bound, series, population, diversity, None, self._guided, key)
+
+    def _from_renewal(self, found: Renewal, series: Series, key: int) -> Population:
+        if found.states is not None:
+            return self._from_draws(found.values, found.states, found.statistics)
+        source = self._populated(found.values, 0)
+        self._inner(source).replay(source, series.observations, series.rows, key)
+        return self._from_moments(source, series.observations, series.rows, key)
 
     def _take(self, y: Array, step: Step) -> float:
         population, logp = self._advance(self._state or self._start(step), y, step)
@@ -173,6 +250,8 @@ class Learner(CloudFilter, tag="Learner"):
         self._state = population
         if self._record is not None and self._kind_of(population) is not SampledState:
             self._record.append(step.index, y, step.inputs)
+        if self._renewals:
+            self._renewals.past.append(step.index, y, step.inputs)
         return logp
 
     def _recorded(self, step: Step, last: int | None = None) -> tuple[Array, Rows]:
@@ -218,7 +297,7 @@ class Learner(CloudFilter, tag="Learner"):
             # The text never varies: Python remembers each one that it has shown.
             warnings.warn(
                 f"the parameter cloud of {type(self).__name__} has degenerated to a few independent particles, so its "
-                f"posterior is too narrow and may be off; {self._remedy}",
+                f"posterior is too narrow, and it and the evidence may be off; {self._remedy}",
                 DegeneracyWarning,
                 stacklevel=5,
             )
@@ -260,12 +339,17 @@ class Learner(CloudFilter, tag="Learner"):
         return CloudForecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
 
     def _export(self, state: Population) -> Tree:  # type: ignore[override]
-        return state.export() | {"record": self._record.export() if self._record else {}}
+        past = {"past": self._renewals.past.export()} if self._renewals else {}
+        return state.export() | past | {"record": self._record.export() if self._record else {}}
 
     def _restore(self, saved: Tree) -> Population:  # type: ignore[override]
         if self._record is not None and saved["record"]:
             self._record = History(self._record.limit)
             self._record.add(saved["record"])
+        if self._renewals:
+            self._renewals = Renewals(self._renewals.past.limit)
+            if saved["past"]:
+                self._renewals.past.restore(saved["past"], self._bound)
         return Population.from_export(saved, self._n)
 
     def _template(self, state: Population) -> Population:

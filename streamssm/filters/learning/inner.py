@@ -10,16 +10,18 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman, Moments
 from streamssm.filters.learning.long_start import stacked
+from streamssm.filters.learning.nested import filter_each, normalise
 from streamssm.filters.learning.population import STREAMS, Population, picked
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.smc.algebra import Affine, plain
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.dynamics import KEYS, Dynamics
+from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.models.families.compiled import LogDensity
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles._generator import KeyedGenerator
-from streamssm.particles._maths import exp
 from streamssm.particles._random import PURPOSES, open_stream, root_key, uniform_at
 from streamssm.particles._resampling import systematic_from
 
@@ -65,11 +67,21 @@ def is_observed(y: Array) -> bool:
 
 
 def blind_step(
-    dynamics: Dynamics, state: Array, directions: Array | None, y: Array, step: Step, key: int, first: bool
+    dynamics: Dynamics,
+    state: Array,
+    directions: Array | None,
+    y: Array,
+    step: Step,
+    key: int,
+    first: bool,
+    guided: bool = False,
 ) -> tuple[Array, Array | None, Array]:
-    """The new states, the directions still diffuse, and the log weights."""
+    """The new states, the directions still diffuse, and the log weights. A diffuse state is never `guided`."""
     if first or directions is not None:
         directions = dynamics.diffuse_after(directions, step, first)
+    if guided and directions is None and is_observed(y):
+        state, log_weights = dynamics.propose(y, state, step, key, first)
+        return plain(state), None, np.array(log_weights)
     state = dynamics.move(state, step, key, first=first)
     if not is_observed(y):
         return state, directions, np.zeros(state.shape[1])
@@ -82,13 +94,13 @@ def blind_step(
 class SampledState(InnerFilter):
     """Each particle holds one draw of the state."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    def __init__(self, dynamics: Dynamics, guided: bool = False) -> None:
+        self.dynamics, self._guided = dynamics, guided
         self.regular: SparseMove | None = None  # the move of one step, which the conjugate learners keep
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
         population.state, population.directions, increments = blind_step(
-            self.dynamics, population.state, population.directions, y, step, key, not population.started
+            self.dynamics, population.state, population.directions, y, step, key, not population.started, self._guided
         )
         population.started = True
         return increments
@@ -149,10 +161,12 @@ class RaoBlackwellised(InnerFilter):
 
 
 class NestedParticles(InnerFilter):
-    """A bootstrap filter of `size` states inside each particle. It resamples at every observation."""
+    """A particle filter of `size` states inside each particle. Between calls their weights are equal."""
 
-    def __init__(self, system: System, values: Batch, n: int, size: int, rng: KeyedGenerator) -> None:
-        self.n, self.size = n, size
+    def __init__(
+        self, system: System, values: Batch, n: int, size: int, rng: KeyedGenerator, guided: bool = False
+    ) -> None:
+        self.n, self.size, self._guided = n, size, guided
         if isinstance(system, BuiltSystem):  # each is built on its own, so each runs on its own
             self.parts = [dynamics_of(built) for built in system.each(values)]
         else:
@@ -170,11 +184,13 @@ class NestedParticles(InnerFilter):
     ) -> tuple[Array, Array | None, Array, Array]:
         """For states (dim, n * size): the new ones, what is still diffuse, each filter's log p(y), and the parents."""
         if len(self.parts) == 1:
-            state, directions, log_weights = blind_step(self.parts[0], state, directions, y, step, key, first)
+            state, directions, log_weights = blind_step(
+                self.parts[0], state, directions, y, step, key, first, self._guided
+            )
         else:
             pieces, key = np.split(state, self.n, axis=1), root_key(key)
             moved = [
-                blind_step(part, plain(piece), directions, y, step, key + i * PURPOSES, first)
+                blind_step(part, plain(piece), directions, y, step, key + i * PURPOSES, first, self._guided)
                 for i, (part, piece) in enumerate(zip(self.parts, pieces, strict=True))
             ]
             state, directions, log_weights = (
@@ -185,6 +201,19 @@ class NestedParticles(InnerFilter):
         parents, logp = np.empty(log_weights.size, np.int32), np.empty(self.n)
         _resample_each(log_weights.reshape(self.n, -1), key + KEYS - 1, parents.reshape(self.n, -1), logp)
         return picked(state, parents), directions, logp, parents
+
+    def _tables(self, step: Step) -> tuple[tuple[Array, ...], LogDensity] | None:
+        """What `filter_each` needs, if the model is linear with a compiled density, and every step is like this one."""
+        first = self.parts[0]
+        if self._guided or len(self.parts) > 1 or type(first) is not LinearDynamics or not first.is_time_invariant:
+            return None
+        if first.density is None or first.system.obs_dim != 1:
+            return None
+        own = first.with_values({name: v[..., :: self.size] for name, v in first.values.items()})
+        move, measure = own.transition(step), own.measure(step)
+        moves = _side_by_side(move.shift[:, None], move.matrix, move.factor)
+        measures = _side_by_side(measure.shift[:, None], measure.matrix)
+        return (moves, measures, first.density.pack(own.observing(step).p)), first.density
 
     def _write(self, population: Population, state: Array, directions: Array | None) -> None:
         # The particles' axis is last in name only: in memory each particle's states lie together.
@@ -201,7 +230,12 @@ class NestedParticles(InnerFilter):
     def replay(self, population: Population, y: Array, rows: Rows, key: int, forgetting: float = 1.0) -> Array:
         state, directions = np.zeros((len(population.state), self.n * self.size)), None
         total, key = np.zeros(self.n), root_key(key)
+        regular_from = 1 + int(np.flatnonzero(np.append(True, rows.dt[1:] != 1))[-1])
         for t, step in enumerate(rows):
+            if t >= regular_from and directions is None and forgetting == 1 and (found := self._tables(step)):
+                clouds = state.reshape(len(state), self.n, self.size)
+                filter_each(*found, plain(y[t:, 0]), root_key(key), clouds, total)
+                break
             state, directions, logp, _ = self.step(state, directions, y[t], step, key + t * PURPOSES, t == 0)
             total = total * max(forgetting**step.dt, 1e-300) + logp
         self._write(population, state, directions)
@@ -226,25 +260,11 @@ class NestedParticles(InnerFilter):
         return np.einsum("in,jn->ij", errors, errors) / clouds.shape[1]
 
 
-@long_kernel
-def normalise(log_weights: Array, weights: Array) -> float:
-    """weights[i] = w[i] / sum(w), with w = exp(log_weights) and NaN as 0. Returns log(mean(w))."""
-    peak, total = -np.inf, 0.0
-    for value in log_weights:
-        peak = value if value > peak else peak
-    if not abs(peak) < np.inf:
-        for i in range(weights.size):
-            weights[i] = 1.0 / weights.size
-        return -np.inf
-    for i in range(weights.size):
-        weight = exp(log_weights[i] - peak)
-        weights[i] = weight if weight > 0.0 else 0.0
-    for weight in weights:
-        total += weight
-    scale = 1.0 / total
-    for i in range(weights.size):
-        weights[i] *= scale
-    return peak + math.log(total / weights.size)
+def _side_by_side(*matrices: Array) -> Array:
+    """Matrices (rows, columns, 1 or n) joined as (1 or n, rows, all their columns)."""
+    n = max(matrix.shape[-1] for matrix in matrices)
+    joined = np.concatenate([np.broadcast_to(matrix, (*matrix.shape[:-1], n)) for matrix in matrices], axis=1)
+    return np.array(joined.transpose(2, 0, 1), order="C")
 
 
 @long_kernel

@@ -37,6 +37,11 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         their weights and the forgetting.
     forgetting : float, default 1
         Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    refit : "auto", optional
+        Keeps the history, and renews the cloud by MCMC on it when it degenerates and as the stream doubles. Those
+        updates take time in proportion to the history, and they correct `loglik`.
+    proposal : {"bootstrap", "guided"}, default "bootstrap"
+        How sampled states move, as for `ParticleFilter`.
     resampling : str, default "systematic"
         The resampling scheme, as for `ParticleFilter`.
     ess_threshold : float, default 0.5
@@ -69,6 +74,8 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         seed: Seed = None,
         shrinkage: float | None = None,
         forgetting: float = 1.0,
+        refit: str | None = None,
+        proposal: str = "bootstrap",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
@@ -81,6 +88,7 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
+            refit=refit, proposal=proposal,
         )  # fmt: skip
         self._shrinkage = None if shrinkage is None else float(shrinkage)
         self._dynamics_at(self._unknowns.known | self._unknowns.draw(2, np.random.default_rng(0)))

@@ -113,6 +113,27 @@ class Population:
         }
 
 
+def bearable_rise(population: Population, increments: Array, most: float, kept: float = 0.5) -> float:
+    """About the largest multiple of the increments, up to `most`, that leaves the share `kept` of the effective size.
+
+    Particles that any multiple would kill do not count.
+    """
+
+    def size(rise: float) -> float:
+        trial = population.draft()
+        trial.weigh(rise * increments)
+        return trial.ess
+
+    low, high = -700.0, 0.0
+    least = size(most * np.exp(low)) * kept
+    if size(most) >= least:
+        return most
+    for _ in range(14):
+        middle = (low + high) / 2
+        low, high = (middle, high) if size(most * np.exp(middle)) >= least else (low, middle)
+    return float(most * np.exp(low))
+
+
 def picked(array: Array, parents: Array) -> Array:
     """array[..., parents]"""
     if not array.flags.c_contiguous:

@@ -4,12 +4,14 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch, FrequencyLike, Late, Seed
+from streamssm.core.types import Array, Batch, FrequencyLike, Late, Seed, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
+from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.inner import InnerFilter, NestedParticles, RaoBlackwellised
-from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.population import Population, bearable_rise
+from streamssm.filters.learning.sizing import enough_particles
 from streamssm.filters.learning.unknowns import chosen
 from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.filter import RESAMPLE
@@ -24,9 +26,17 @@ _WIDER = 1.1  # the independent proposal, against the cloud's own spread
 _POOR = 0.2  # below this acceptance rate it gives way to a random walk
 _SHOCK = 0.2  # an observation that keeps less than this share of the effective size is taken in stages
 _MOST_STAGES = 30
+_ENOUGH_MOVED_BY_ESTIMATES = 0.6  # an estimated likelihood makes moves dear, and refuses more of them
+_FIRST_SIZE, _LARGEST_SIZE = 32, 1_024  # of an inner filter that sizes itself
+_WANTED_VARIANCE = 1.2  # of its log-likelihood
 
 
-class SMC2Filter(Learner, tag="SMC2Filter"):
+def _with_size(snapshot: Tree) -> Tree:
+    """Schema 2 sizes the inner filters itself by default, where schema 1 gave them 100 particles."""
+    return snapshot | {"options": {"n_state_particles": 100} | snapshot["options"]}
+
+
+class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
     """The reference for long streams: it stays exact, at the price of keeping and replaying all its data.
 
     Each particle carries an inner filter: a Kalman filter for a linear Gaussian model (Chopin 2002), or else a particle
@@ -40,12 +50,16 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         Any model that can be simulated, with a prior on each unknown parameter.
     n_particles : int, default 1000
         The number of particles, each of which has its own parameter values.
-    n_state_particles : int, default 100
-        The size of each inner particle filter. A linear Gaussian model does not use it.
+    n_state_particles : int, optional
+        The size of each inner particle filter. By default it starts at 32 and grows, up to 1,024, to hold the variance
+        of the estimated log-likelihood near 1 (Chopin, Ridgway, Gerber and Papaspiliopoulos 2015). A linear Gaussian
+        model does not use it.
     seed : int, optional
         Fixes every draw. By default one is drawn, and kept in checkpoints.
     forgetting : float, default 1
         Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    proposal : {"bootstrap", "guided"}, default "bootstrap"
+        How sampled states move, as for `ParticleFilter`.
     resampling : str, default "systematic"
         The resampling scheme, as for `ParticleFilter`.
     ess_threshold : float, default 0.5
@@ -77,9 +91,10 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         model: BaseModel,
         *,
         n_particles: int = 1_000,
-        n_state_particles: int = 100,
+        n_state_particles: int | None = None,
         seed: Seed = None,
         forgetting: float = 1.0,
+        proposal: str = "bootstrap",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
@@ -88,18 +103,59 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         late: Late = None,
     ) -> None:
         self._kind, self._record = NestedParticles, History(history_limit("all"))
-        self._inner_size = whole_number(n_state_particles, "n_state_particles", 1, ValueError)
+        self._sizes_itself = n_state_particles is None
+        self._inner_size = whole_number(
+            _FIRST_SIZE if self._sizes_itself else n_state_particles, "n_state_particles", 1, ValueError
+        )
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
-            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
+            ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late, proposal=proposal,
         )  # fmt: skip
         if self._kind is NestedParticles and self._n * self._inner_size >= 2**31:
             raise ValueError("n_particles * n_state_particles must be below 2**31")
 
-    def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
-        if kind is RaoBlackwellised:
-            return super()._bind(kind, values)
-        return NestedParticles(self._bound, values, self._n, self._inner_size, self._rng)
+    @property
+    def n_state_particles(self) -> int | None:
+        """The present size of each inner particle filter; None where it is a Kalman filter."""
+        if self._kind is RaoBlackwellised:
+            return None
+        return self._state.each["cloud"].shape[1] if self._state else self._inner_size
+
+    def _inner(self, population: Population) -> InnerFilter:
+        if population.inner is None and self._kind is NestedParticles:
+            population.inner = self._nested(population.values, self._n, population.each["cloud"].shape[1])
+        return super()._inner(population)
+
+    def _nested(self, values: Batch, n: int, size: int) -> NestedParticles:
+        return NestedParticles(self._bound, self._unknowns.known | values, n, size, self._rng, self._guided)
+
+    def _template(self, state: Population) -> Population:
+        fresh = super()._template(state)
+        if self._sizes_itself and self._kind is NestedParticles and (size := state.each["cloud"].shape[1]):
+            fresh.carry(cloud=np.empty((self._dynamics.dim, size, self._n)))
+        return fresh
+
+    def _resize(self, population: Population, target: "Target", rng: np.random.Generator) -> None:
+        """If the likelihood's estimate has grown too noisy, replaces each inner filter by a larger one.
+
+        The new filters take no weights, which would be as noisy as the old estimates (Botha, Kohn, South and Drovandi
+        2023). The estimate that a chain holds lies above a fresh one by its variance, so that is added.
+        """
+        best, dim = lane(population.values, int(target.loglik(population).argmax())), self._dynamics.dim
+
+        def estimates(size: int, count: int) -> Array:
+            trial, values = Population(dim, count, {}), {name: v.repeat(count, axis=-1) for name, v in best.items()}
+            trial.carry(cloud=np.zeros((dim, size, count)))
+            target.run(self._nested(values, count, size), trial, self._forgetting, root_key(rng))
+            return target.loglik(trial)
+
+        old, most = population.each["cloud"].shape[1], min(_LARGEST_SIZE, (2**31 - 1) // self._n)
+        size, variance = enough_particles(estimates, old, most, _WANTED_VARIANCE) if old < most else (old, 0.0)
+        if size > old:
+            population.carry(cloud=np.zeros((dim, size, self._n)))
+            population.inner = None
+            target.run(self._inner(population), population, self._forgetting, root_key(rng))
+            population.carry(loglik=population.each["loglik"] + min(variance, _WANTED_VARIANCE))
 
     def _equip(self, population: Population) -> None:
         population.carry(z=self._unknowns.points(population.values, self._n), loglik=np.zeros(self._n))
@@ -149,7 +205,7 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         target, logp, key = Target(*self._recorded(step), y, step), 0.0, root_key(key)
         population.carry(newest=newest)
         for stage in range(_MOST_STAGES):
-            rise = _bearable(population, population.each["newest"], 1 - target.power)
+            rise = bearable_rise(population, population.each["newest"], 1 - target.power)
             if rise == 1 - target.power or stage == _MOST_STAGES - 1:
                 break
             logp += population.weigh(rise * population.each["newest"])
@@ -167,7 +223,9 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
         mean, cov = weighted_moments(z, weights)
         factor, inverse = noise_factor(cov), whitening(cov)[0]
         rng, moved, walks = np.random.default_rng(key + RENEW), np.zeros(self._n, bool), False
-        prior = self._unknowns.log_prior(population.each["z"], population.values)
+        prior, exact = self._unknowns.log_prior(population.each["z"], population.values), self._kind is RaoBlackwellised
+        if self._sizes_itself and not exact:
+            self._resize(population, target, rng)
         for _ in range(_MOST_MOVES):
             z, normals = population.each["z"], rng.standard_normal(z.shape)
             if walks:
@@ -177,7 +235,7 @@ class SMC2Filter(Learner, tag="SMC2Filter"):
                 odds = 0.5 * (np.square(normals) - np.square(apply(inverse, z - mean) / _WIDER)).sum(axis=0)
             taken, prior = self._move(population, new, odds, prior, target, rng)
             moved |= taken
-            if moved.mean() >= _ENOUGH_MOVED:
+            if moved.mean() >= (_ENOUGH_MOVED if exact else _ENOUGH_MOVED_BY_ESTIMATES):
                 break
             walks = not walks and taken.mean() < _POOR
 
@@ -222,21 +280,3 @@ class Target:
 
     def loglik(self, population: Population) -> Array:
         return population.each["loglik"] + (self.power * population.each["newest"] if self.power else 0)
-
-
-def _bearable(population: Population, increments: Array, most: float) -> float:
-    """About the largest multiple of the increments, up to `most`, that keeps half the effective size of the living."""
-
-    def size(rise: float) -> float:
-        trial = population.draft()
-        trial.weigh(rise * increments)
-        return trial.ess
-
-    low, high = -700.0, 0.0
-    least = size(most * np.exp(low)) / 2
-    if size(most) >= least:
-        return most
-    for _ in range(14):
-        middle = (low + high) / 2
-        low, high = (middle, high) if size(most * np.exp(middle)) >= least else (low, middle)
-    return float(most * np.exp(low))

@@ -30,6 +30,11 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         Fixes every draw. By default one is drawn, and kept in checkpoints.
     forgetting : float, default 1
         Below 1, an observation k steps old counts `forgetting ** k`, so that the parameters may drift.
+    refit : "auto", optional
+        Keeps the history, and renews the cloud by MCMC on it when it degenerates and as the stream doubles. Those
+        updates take time in proportion to the history, and they correct `loglik`.
+    proposal : {"bootstrap", "guided"}, default "bootstrap"
+        How sampled states move, as for `ParticleFilter`.
     resampling : str, default "systematic"
         The resampling scheme, as for `ParticleFilter`.
     ess_threshold : float, default 0.5
@@ -61,6 +66,8 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         n_particles: int = 5_000,
         seed: Seed = None,
         forgetting: float = 1.0,
+        refit: str | None = None,
+        proposal: str = "bootstrap",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         history: int | str = 0,
@@ -71,6 +78,7 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
         super().__init__(
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
+            refit=refit, proposal=proposal,
         )  # fmt: skip
 
     def _equip(self, population: Population) -> None:

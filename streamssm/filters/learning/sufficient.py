@@ -7,12 +7,14 @@ from typing import cast
 import numpy as np
 
 from streamssm.core.rows import UNIT_ROW, Step
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json
 from streamssm.filters.learning.base import Learner
-from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
+from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, one_by_one, with_y
 from streamssm.filters.learning.inner import SampledState, blind_step, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove
+from streamssm.filters.learning.renewals import Request
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
 from streamssm.filters.smc.algebra import plain
 from streamssm.filters.smc.filter import RESAMPLE
@@ -54,6 +56,11 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         population = super()._from_draws(values, states, statistics)
         self._keep(population, Statistics(np.hstack([own.sums for own in statistics]), statistics[0].counts))
         return population
+
+    def _request(self, population: Population, series: Series, diversity: float, key: int) -> Request:
+        if self._bound.whole_steps:
+            series = Series(*one_by_one(series.observations, series.rows, LONGEST_SPLIT))
+        return super()._request(population, series, diversity, key)._replace(conjugacy=self._conjugacy)
 
     def _sampling(self, population: Population) -> tuple[SampledState, LinearDynamics]:
         """The inner filter of particles that carry states, and its dynamics."""
@@ -115,6 +122,8 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         is_diffuse = y is not None and directions is not None and dynamics.sees(directions, step)
         if y is None or is_diffuse:
             new, increments = move(old, key)[0], np.zeros(self._n)
+        elif self._guided and not self._bound.is_gaussian:
+            new, increments = map(plain, dynamics.propose(y, old, step, key))
         elif len(y) == 1 and (arguments := _packed(dynamics, step, self._bound.is_gaussian)) is not None:
             measure = dynamics.measure(step)
             new, increments = move(old, key, (measure.matrix, measure.shift, arguments, y.item(), dynamics.density))

@@ -24,7 +24,7 @@ def compiled_model(move: Affine, measure: Affine, density: LogDensity | None, ar
 
 
 @borrowing
-def _combine(row: Array, state: Array, at: int, dim: int, noise: Array, out: Array) -> None:
+def combine(row: Array, state: Array, at: int, dim: int, noise: Array, out: Array) -> None:
     """out[i] = row · (1, state[:dim, at + i], noise[:, i]). Zeros cost nothing, and the first two terms one pass."""
     constant, a, x, terms = row[0], 0.0, out, 0
     for k in range(row.size - 1):
@@ -46,7 +46,7 @@ def _move(parameters: Array, old: Array, at: int, noise: Array, new: Array, firs
     """x′ = c + T x + R noise, where `parameters` holds the rows of [c T R]."""
     width = 1 + len(new) + len(noise)
     for j in range(len(new)):
-        _combine(parameters[j * width : (j + 1) * width], old, at, len(new), noise, new[j][first : first + size])
+        combine(parameters[j * width : (j + 1) * width], old, at, len(new), noise, new[j][first : first + size])
 
 
 @cache
@@ -62,7 +62,7 @@ def _scalar_address(density: LogDensity) -> int:
             signal = state[own - 1][first:]
         else:
             signal = scratch[0][: out.size]
-            _combine(row, state, first, len(state), scratch, signal)
+            combine(row, state, first, len(state), scratch, signal)
         return density.add_log_density(density.prepare(y[0], arguments), signal, arguments, out, scratch[1])
 
     return log_density_address(log_density)
@@ -73,5 +73,5 @@ def _multinomial(parameters: Array, y: Array, state: Array, first: int, out: Arr
     """out += log p(y | d + Z x) for counts in categories, where `parameters` holds the rows of [d Z]."""
     dim, signals = len(state), y.size - 1
     for j in range(signals):
-        _combine(parameters[j * (1 + dim) : (j + 1) * (1 + dim)], state, first, dim, scratch, scratch[j][: out.size])
+        combine(parameters[j * (1 + dim) : (j + 1) * (1 + dim)], state, first, dim, scratch, scratch[j][: out.size])
     return add_multinomial(out, scratch[:signals], y, scratch[signals])

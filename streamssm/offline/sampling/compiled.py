@@ -6,7 +6,7 @@ import numpy as np
 
 from streamssm._jit.decorators import long_kernel
 from streamssm.core.types import Array
-from streamssm.filters.learning.inner import normalise
+from streamssm.filters.learning.nested import normalise
 from streamssm.kernels.batched.parameter_sets import row_of
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.families.compiled import LogDensity

@@ -1,12 +1,14 @@
 """Gibbs sampling with forward filtering and backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994)."""
 
+from typing import cast
+
 import numpy as np
 
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales, one_by_one
-from streamssm.filters.learning.statistics import NO_SCALES
+from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.smc.algebra import plain
 from streamssm.models.families import StudentT
 from streamssm.models.matrices import apply
@@ -34,6 +36,22 @@ def draw_scales(
 ) -> Array:
     """Of Student t noise given the path, (rows, obs_dim)."""
     return plain(noise_scales(y.T - signal_of(system, values, rows, path), system.obs_arguments(values, rows), rng).T)
+
+
+def path_statistics(
+    conjugacy: Conjugacy,
+    features: PathFeatures,
+    values: Batch,
+    y: Array,
+    rows: Rows,
+    path: Array,
+    rng: np.random.Generator,
+) -> Statistics:
+    """The sufficient statistics of one path (rows + 1, m)."""
+    statistics, system = conjugacy.empty(1), cast(LinearSystem, conjugacy.system)
+    scales = draw_scales(system, values, y, rows, path, rng) if conjugacy.heavy else NO_SCALES
+    features.add(statistics, plain(path[..., None]), 0, scales)
+    return statistics
 
 
 class ConjugateSteps:

@@ -8,7 +8,7 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import lane
-from streamssm.filters.learning.inner import normalise
+from streamssm.filters.learning.nested import normalise
 from streamssm.filters.learning.sizing import enough_particles
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.models.systems.linear import LinearSystem

@@ -11,7 +11,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import lane
 from streamssm.filters.learning.conjugate import Conjugacy, one_by_one
-from streamssm.filters.learning.inner import normalise
+from streamssm.filters.learning.nested import normalise
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.dynamics import Dynamics

@@ -15,14 +15,14 @@ from streamssm.filters.learning.base import Learner
 from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, one_by_one
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.smc2 import SMC2Filter
-from streamssm.filters.learning.statistics import NO_SCALES, Statistics
+from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.sufficient import LONGEST_SPLIT, ConjugateLearner
 from streamssm.filters.series import whole_series
 from streamssm.models.systems.base import Kind, System, bind
 from streamssm.offline.refitting import kept_history
 from streamssm.offline.sampling.chain import Chain
 from streamssm.offline.sampling.driver import choose_method, make_plan, run_chains, warn_if_unconverged
-from streamssm.offline.sampling.gibbs import draw_scales
+from streamssm.offline.sampling.gibbs import path_statistics
 from streamssm.offline.sampling.paths import require_density
 from streamssm.offline.sampling.result import Drawn, MCMCResult
 from streamssm.offline.sampling.sweeps import Sweeper
@@ -115,12 +115,8 @@ def _carried(conjugacy: Conjugacy | None, chain: Chain) -> Carried:
     path = chain.path()
     if conjugacy is None:
         return path[-1].copy(), None
-    statistics, scales = conjugacy.empty(1), NO_SCALES
-    if conjugacy.heavy:
-        scales = draw_scales(chain.system, chain.values, chain.y, chain.rows, path, chain.rng)
     features = PathFeatures(conjugacy, conjugacy.values, chain.y, chain.rows)
-    features.add(statistics, np.ascontiguousarray(path[..., None]), 0, scales)
-    return path[-1].copy(), statistics
+    return path[-1].copy(), path_statistics(conjugacy, features, chain.values, chain.y, chain.rows, path, chain.rng)
 
 
 def _from_draws(new: Learner, values: Batch, extras: list[Carried]) -> Population:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.inner import normalise
+from streamssm.filters.learning.nested import normalise
 from streamssm.filters.smc.algebra import plain, root, whitening
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.dynamics import KEYS, Dynamics
