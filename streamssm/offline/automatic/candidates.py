@@ -1,5 +1,6 @@
 """The models that `auto` averages, each built from a decomposition of the series on one scale."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
@@ -20,11 +21,13 @@ from streamssm.offline.automatic.estimation import Variances, arma_coefficients,
 
 DAMPING = 0.9  # the middle of the range that serves in practice (Gardner and McKenzie 1985)
 WIDE = 1e4  # a prior's variance over that of the data, where it should say nothing
-X = {"season": 1.0}
 
 
 class Built(NamedTuple):
+    """`spread` is roughly the standard deviation of a forecast `usual_horizon` steps ahead."""
+
     model: Model
+    spread: float
     converged: bool = True
 
 
@@ -34,6 +37,11 @@ class Block(NamedTuple):
     component: Component
     mean: Array
     var: Array
+
+
+def usual_horizon(period: int) -> int:
+    """A cycle and a half, and at least 6 steps."""
+    return max(6, 3 * period // 2)
 
 
 def _model(blocks: list[Block], noise: float) -> Model:
@@ -53,7 +61,7 @@ def _spread(parts: Decomposition) -> float:
 def _wave_prior(coef: Array) -> Array:
     """Prior variances that shrink a season (Miller and Williams 2003): half each harmonic's power, half the mean."""
     own = np.repeat(np.add.reduceat(coef**2, np.arange(0, len(coef), 2)) / 2, 2)[: len(coef)]
-    return (own * X.get("own", 0.5) + own.mean() * (1 - X.get("own", 0.5))) * X["season"]
+    return (own + own.mean()) / 2
 
 
 def _effects(parts: Decomposition) -> tuple[list[Block], float]:
@@ -88,34 +96,41 @@ def _structural(parts: Decomposition, found: Variances, slope: tuple[float, floa
     if parts.period > 1:
         season = Seasonal(parts.period, found.season, "trig")
         blocks.append(Block(season, np.zeros(parts.period - 1), _wave_prior(parts.season)))
-    return Built(_model(blocks + effects, found.noise), found.converged)
+    steps = usual_horizon(parts.period)
+    reach = np.cumsum(damping ** np.arange(steps))  # what a change of the slope has added to the level
+    var = found.noise + steps * found.level + found.slope * (reach @ reach)
+    return Built(_model(blocks + effects, found.noise), math.sqrt(var), found.converged)
 
 
-def level(parts: Decomposition) -> Built:
-    """Exponential smoothing. Where the series is too short or too regular to tell the variances, they are guessed."""
-    if (found := structural_variances(parts.core, parts.period, None, False)) is None:
-        # One or two values say nothing of their spread, so it is taken to be of their own size.
-        size = float(np.mean(parts.core**2)) or 1.0
-        var = max(float(np.mean(np.diff(parts.rest) ** 2)) if len(parts.rest) > 1 else 0.0, 1e-12 * size)
-        var = max(var, size / 16) if len(parts.rest) < 3 else var
-        effects, level_var = _effects(parts)
-        found = Variances(var / 4, var / 2, 0.0, 0.0)
-        if len(parts.rest) < 3:
-            first = Block(Level(found.level), parts.rest[:1], np.array([max(level_var, WIDE * var)]))
-            return Built(_model([first, *effects], found.noise))
-    return _structural(parts, found, None, 1.0)
+def level(parts: Decomposition) -> Built | None:
+    """Exponential smoothing."""
+    found = structural_variances(parts.core, parts.period, None, False)
+    return found and _structural(parts, found, None, 1.0)
+
+
+def guessed(parts: Decomposition) -> Built:
+    """A level for a series too short or too regular to tell its variances. One or two values suggest their own size."""
+    size = float(np.mean(parts.core**2)) or 1.0
+    var = float(np.mean(np.diff(parts.rest) ** 2)) if len(parts.rest) > 1 else 0.0
+    var = max(var, size / 16 if len(parts.rest) < 3 else 1e-12 * size)
+    effects, level_var = _effects(parts)
+    first = Block(Level(var / 2), parts.rest[:1], np.array([max(level_var, WIDE * var)]))
+    return Built(_model([first, *effects], var / 4), math.sqrt(var))
 
 
 def exact(parts: Decomposition) -> Built:
-    """For a series that a line, the season and the effects fit without error."""
-    var = 1e-12 * _spread(parts)
-    return _structural(parts, Variances(var, var, 0.0, 0.0), (parts.slope, var), 1.0)
+    """For a series that a line, the season and the effects fit without error, which in a few values may be chance."""
+    var = max(1e-12 * _spread(parts), parts.slope**2 / 4 * (parts.n_free < 4))
+    return _structural(parts, Variances(var, var, 0.0, 0.0), (parts.slope, 0.0), 1.0)
 
 
-def theta(parts: Decomposition) -> Built | None:
-    """The theta method: a level whose drift is half the slope of a fitted line (Hyndman and Billah 2003)."""
+def theta(parts: Decomposition, logs: bool = False) -> Built | None:
+    """The theta method: a level whose drift is half the slope of a fitted line (Hyndman and Billah 2003).
+
+    On `logs`, each step of a random walk raises the mean of its exponential. Half its variance off the drift undoes that.
+    """
     found = structural_variances(parts.core, parts.period, None, False)
-    return found and _structural(parts, found, (parts.slope / 2, 0.0), 1.0)
+    return found and _structural(parts, found, (parts.slope / 2 - logs * found.level / 2, 0.0), 1.0)
 
 
 def drift(parts: Decomposition) -> Built | None:
@@ -124,41 +139,48 @@ def drift(parts: Decomposition) -> Built | None:
     return found and _structural(parts, found, (0.0, parts.slope**2 + found.level / len(parts.core)), 1.0)
 
 
-def damped(parts: Decomposition, damping: float = DAMPING) -> Built | None:
+def damped(parts: Decomposition) -> Built | None:
     """A trend whose slope dies away (Gardner and McKenzie 1985)."""
-    found = structural_variances(parts.core, parts.period, damping, False)
-    return found and _structural(parts, found, (0.0, parts.slope**2 + found.slope / (1 - damping**2)), damping)
+    found = structural_variances(parts.core, parts.period, DAMPING, False)
+    return found and _structural(parts, found, (0.0, parts.slope**2 + found.slope / (1 - DAMPING**2)), DAMPING)
 
 
-def arima(parts: Decomposition, p: int, d: int, q: int, drifts: bool = False, lag: int = 0) -> Built | None:
-    """ARIMA(p, d, q), and with a season (0, 1, 1) at its lag (Box and Jenkins 1970)."""
-    period, w = lag or parts.period, parts.core
-    if period == 1:
-        d = 1
-    else:
-        w = w[period:] - w[:-period]
-    w, lags = np.diff(w, d), d + period * (period > 1)
-    drifts = drifts and lags in (1, period) and len(w) > 0
-    if (
-        len(w) < period
-        or (found := arma_coefficients(w - w.mean() * drifts, [p, 0, q, int(period > 1)], period)) is None
-    ):
+def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built | None:
+    """ARIMA(p, d, 1)(0, 1, 1) at the period (Box and Jenkins 1970), or without a season ARIMA(p, 1, 1)."""
+    period, is_seasonal = parts.period, parts.period > 1
+    d = d if is_seasonal else 1
+    w, lags = np.diff(parts.core[period:] - parts.core[:-period], d * is_seasonal), d + period * is_seasonal
+    if len(w) < period or not (found := arma_coefficients(w - w.mean() * drifts, [p, 0, 1, int(is_seasonal)], period)):
         return None
-    seasonal = (0, 1, 1, period) if period > 1 else None
-    component = ARIMA((p, d, q), seasonal, **found, drift=w.mean() / lags if drifts else False)
-    alone = Model(component, Gaussian(0.0))
-    if not parts.effects:
-        return Built(alone)
-    (mean, cov), (effects, level_var) = alone.start(), _effects(parts)
-    mean[:lags], cov[:lags, :lags] = parts.rest[0], WIDE * _spread(parts) * np.eye(lags) + level_var
-    return Built(_model([Block(component, mean, cov), *effects], 0.0))
+    seasonal = (0, 1, 1, period) if is_seasonal else None
+    component = ARIMA((p, d, 1), seasonal, **found, drift=w.mean() / lags if drifts else False)
+    model, response = Model(component, Gaussian(0.0)), [1.0, found["ma"].item()] + [0.0] * (usual_horizon(period) - 2)
+    for t in range(1, len(response)):
+        response[t] += sum(coef * response[t - k] for k, coef in enumerate(found.get("ar", ()), 1) if k <= t)
+    spread = math.sqrt(found["var"]) * float(np.linalg.norm(np.cumsum(response) if d else response))
+    if parts.effects:
+        (mean, cov), (effects, level_var) = model.start(), _effects(parts)
+        mean[:lags], cov[:lags, :lags] = parts.rest[0], WIDE * _spread(parts) * np.eye(lags) + level_var
+        model = _model([Block(component, mean, cov), *effects], 0.0)
+    return Built(model, spread)
 
 
-BUILDERS: dict[str, Callable[[Decomposition], Built | None]] = {
-    "level": level,
-    "theta": theta,
-    "drift": drift,
-    "damped trend": damped,
-    "ARIMA(0,1,1)": partial(arima, p=0, d=1, q=1),
-    "ARIMA(1,0,1)": partial(arima, p=1, d=0, q=1, drifts=True),
-}
+Builder = Callable[[Decomposition], Built | None]
+
+
+def builders(
+    parts: Decomposition, logs: bool, falls_to_zero: bool, is_long: bool, noiseless: bool
+) -> dict[str, Builder]:
+    """The models to try, by name.
+
+    A straight line cannot describe a series that `falls_to_zero`. A long series can afford more models, since its errors
+    tell them apart. ARIMA models have no noise of measurement, and are tried only if `noiseless` ones may be.
+    """
+    found: dict[str, Builder] = {"theta": partial(theta, logs=logs), "damped trend": damped}
+    if not falls_to_zero:
+        found["drift"] = drift
+    orders = [(1, 0, True)] * (not falls_to_zero) + [(0, 1, False), (2, 0, False)] * is_long
+    for p, d, drifts in orders if noiseless else ():
+        name = f"ARIMA({p},{d},1)(0,1,1)" if parts.period > 1 else f"ARIMA({p},1,1)"
+        found[name + " with drift" * drifts] = partial(arima, p=p, d=d, drifts=drifts)
+    return found

@@ -1,7 +1,9 @@
 """The decisions of `auto`, in order: the scale, the periods, the breaks, the models and their weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,14 +17,17 @@ from streamssm.models.components.regression import Regression
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.intermittent import Intermittent
 from streamssm.models.systems.combined import BoxCox
-from streamssm.offline.automatic.candidates import BUILDERS, Built, exact, level
+from streamssm.offline.automatic.candidates import Built, builders, exact, guessed, level
+from streamssm.offline.automatic.estimation import LONG
+from streamssm.offline.automatic.weights import ORIGINS, error_weights
 from streamssm.offline.automatic.decomposition import THRESHOLD, Decomposition, Effect, find_breaks, step_effects
 from streamssm.offline.automatic.periods import calendar_periods, find_periods, waves
 from streamssm.offline.automatic.result import Candidate, Choice
 
 _SPARSE = 1 - 1 / 1.32  # the share of zeros from which demand is intermittent (Syntetos, Boylan and Croston 2005)
 _SMALL_COUNT = 100  # a median up to which rounding matters
-_WILDEST_LOG = 0.25  # the standard deviation of a step in the logarithm, beyond which its intervals blow up
+_WIDE_LOG, _WIDEST_LOG = 0.3, 1.0  # standard deviations of a forecast of the logarithm
+_VALIDATED = 24  # the least horizon of the errors that decide the weights
 _LONGEST_WHOLE, _MOST_HARMONICS = 48, 20
 _DISCOUNTS = (0.8, 0.9, 0.97)  # the usual range for intermittent demand, too narrow for a short series to choose in
 
@@ -62,27 +67,56 @@ def choose_models(series: Series, given: list[float] | None, holidays: Holidays 
     def decomposed(transform: BoxCox | None) -> Decomposition:
         return Decomposition(_on_scale(transform, y), index, period, effects)
 
-    scales = [(plain, parts := decomposed(plain))]
-    is_exact = parts.step_var <= 1e-16 * parts.core.var() + 1e-28 * np.mean(parts.core**2)
-    reasons["Transform"] = "None, as the series has " + ("negative values." if lower is None else "many zeros.")
-    if is_exact or parts.n_free < 3:
-        bent, reasons["Transform"] = None, "None, as the series is too short or too regular to tell."
-    elif bent is not None:
-        bent, other, reasons["Transform"] = _transform(bent, decomposed(bent), y)
-        scales.append((bent, other or decomposed(bent)))
+    def wrapped(name: str, built: Built, transform: BoxCox | None) -> Candidate:
+        model = Transformed(built.model, transform.power, scale=scale) if transform else built.model
+        return Candidate(
+            name if transform is plain else f"{name}, {cast(BoxCox, transform).name}", model, 1.0, built.converged
+        )
 
-    found: list[tuple[str, BaseModel, bool]] = []
-    for transform, own in scales:
-        for name, built in _built(own, on_grid and not sparse, is_exact, bool((rows.dt[1:] > 0).all())):
-            model = Transformed(built.model, transform.power, scale=scale) if transform else built.model
-            found.append((name + (f", {bent.name}" if bent and transform is bent else ""), model, built.converged))
-    weights = [1.0] * len(found)
+    parts, found = decomposed(plain), list[Candidate]()
+    is_exact = parts.step_var <= 1e-16 * parts.core.var() + 1e-28 * np.mean(parts.core**2)
+    is_rich, is_long = on_grid and not sparse and not is_exact and parts.n_free > 2, len(seen) >= LONG
+    pool = partial(_pool, is_long=is_long, noiseless=bool((rows.dt[1:] > 0).all()))
+    if is_rich and bent is not None:
+        bent, others, reasons["Transform"] = _transformed(bent, decomposed, pool, is_long)
+        found = [wrapped(name, built, bent) for name, built in others.items()]
+    else:
+        why = (
+            "has negative values"
+            if lower is None
+            else "has many zeros"
+            if sparse
+            else "is too short or regular to tell"
+        )
+        reasons["Transform"] = f"None, as the series {why if on_grid else 'has irregular times'}."
+    bent = bent if found else None
+    own = pool(parts, falls_to_zero=bool(found) and parts.slope < 0 and not is_long) if is_rich else {}
+    if is_exact and on_grid and len(parts.rest) > 2:
+        own = {"exact line": exact(parts)}
+    found = [
+        wrapped(name, built, plain) for name, built in (own or {"level": level(parts) or guessed(parts)}).items()
+    ] + found
+
+    weights, reasons["Weights"] = (
+        np.ones(len(found)),
+        "Equal, since in a short series estimated weights seldom do better.",
+    )
     if sparse and counts:
-        found += [(f"intermittent, discount {d}", _intermittent(y, rows.dt, d), True) for d in _DISCOUNTS]
-        # Only the level model has the seasons and effects.
-        weights = [len(_DISCOUNTS) * 3.0 if period > 1 or effects else 0.1, *[1.0] * len(_DISCOUNTS)]
-    reasons["Weights"] = "Fixed in advance, as estimated weights seldom do better on a series of this length."
-    candidates = [Candidate(name, m, w / sum(weights), ok) for (name, m, ok), w in zip(found, weights, strict=True)]
+        found += [Candidate(f"intermittent, discount {d}", _intermittent(y, rows.dt, d), 1.0, True) for d in _DISCOUNTS]
+        weights = np.array([3.0 * len(_DISCOUNTS) if period > 1 or effects else 0.1, *[1.0] * len(_DISCOUNTS)])
+        reasons["Weights"] = (
+            "Mostly on the level, which alone has the seasons and effects."
+            if period > 1 or effects
+            else "Equal among the intermittent models. The level is there for values that are not counts."
+        )
+    elif is_long and len(found) > 1:
+        horizon = max(2 * period, _VALIDATED)
+        if (learnt := error_weights([own.model for own in found], y, rows, horizon)) is not None:
+            weights, learnt[0] = learnt, max(learnt[0], 1e-3 * learnt.max())  # one model must take any value
+            reasons["Weights"] = (
+                f"By each model's errors up to {horizon} steps ahead, from up to {ORIGINS} past origins."
+            )
+    candidates = [own._replace(weight=float(w / weights.sum())) for own, w in zip(found, weights, strict=True) if w]
     return Choice(candidates, periods, bent.name if bent else "none", outliers, shifts, lower, bool(counts), reasons)
 
 
@@ -123,23 +157,31 @@ def _harmonics(z: Array, index: Array, period: float, free: list[int], main: int
     return free[: max(count, 3)]
 
 
-def _transform(bent: BoxCox, parts: Decomposition, y: Array) -> tuple[BoxCox, Decomposition | None, str]:
-    """The transform, the decomposition if it still holds, and the reason."""
-    half = "Half of the models work on the {}, since {}."
-    if bent.power:
-        return bent, parts, half.format("square root", "the series has zeros but no negative value")
-    if math.sqrt(parts.step_var) > _WILDEST_LOG:
-        why = f"steps in the log are so large (sd {math.sqrt(parts.step_var):.2f}) that its intervals would blow up"
-        return bent._replace(power=0.5), None, half.format("square root", why)
-    return bent, parts, half.format("log", "the series is positive, so that its changes may be proportional")
+def _pool(
+    parts: Decomposition, *, is_long: bool, noiseless: bool, logs: bool = False, falls_to_zero: bool = False
+) -> dict[str, Built]:
+    tried = builders(parts, logs, falls_to_zero, is_long, noiseless)
+    return {name: built for name, build in tried.items() if (built := build(parts))}
 
 
-def _built(parts: Decomposition, trends: bool, is_exact: bool, distinct: bool) -> list[tuple[str, Built]]:
-    """The models that suit, or else a level alone. ARIMA models have no noise, and so need `distinct` times."""
-    if is_exact and trends and len(parts.rest) > 2:
-        return [("exact line", exact(parts))]
-    names = ["theta", "drift", "damped trend", *["ARIMA(0,1,1)"] * distinct] if trends and parts.n_free > 2 else []
-    return [(name, built) for name in names if (built := BUILDERS[name](parts))] or [("level", level(parts))]
+def _transformed(
+    bent: BoxCox, decomposed: Callable[[BoxCox], Decomposition], pool: Callable[..., dict[str, Built]], is_long: bool
+) -> tuple[BoxCox, dict[str, Built], str]:
+    """The transform, the models on its scale, and the reason.
+
+    A wide forecast of a logarithm has a mean and an upper limit that blow up. Such a model is left out, unless it is
+    theta, whose mean is held, or the errors of a long series can judge it. Wider still, the square root takes over.
+    """
+    why = "the series has zeros but no negative value"
+    if not bent.power:
+        tried = pool(decomposed(bent), logs=True)
+        kept = {k: b for k, b in tried.items() if b.spread < (_WIDEST_LOG if is_long or k == "theta" else _WIDE_LOG)}
+        if kept:
+            text = "Some models work on the log, as the series is positive and its changes may be proportional."
+            left = ", ".join(name for name in tried if name not in kept)
+            return bent, kept, text + f" Left out, as their intervals would blow up: {left}." * bool(left)
+        bent, why = bent._replace(power=0.5), "intervals on the log would blow up"
+    return bent, pool(decomposed(bent)), f"Some models work on the square root, as {why}."
 
 
 def _intermittent(y: Array, dt: Array, discount: float) -> Intermittent:
@@ -167,7 +209,7 @@ def _periods_text(periods: list[float], expected: list[float] | None, given: lis
         return ", ".join(f"{period:.6g}" for period in items)
 
     source = "given" if given is not None else "found in the data" if expected is None else "from the calendar"
-    text = f"{listed(periods)} ({source}, and confirmed by an F test)." if periods else "None."
+    text = f"{listed(periods)} ({source}, and confirmed by a test)." if periods else "None."
     if left := [period for period in expected or () if period not in periods]:
         text += f" Left out, as the data do not show it or hold under two cycles of it: {listed(left)}."
     return text

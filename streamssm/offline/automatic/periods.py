@@ -63,6 +63,14 @@ def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
     return math.log(p) if p > 1e-300 else -700 - float(np.max(np.log(explained / counts / left * free)))
 
 
+def _recurs(z: Array, period: float) -> bool:
+    """Whether the steps resemble those a period earlier far more than those half a period earlier, as they do also
+    where the pattern drifts too much to leave a mean."""
+    steps, lag = np.diff(z) - np.diff(z).mean(), round(period)
+    whole, half = (steps[k:] @ steps[:-k] / (steps @ steps) for k in (lag, lag // 2))
+    return bool(min(whole, whole - half) > max(0.3, 4 / math.sqrt(len(z))))
+
+
 def _without(z: Array, period: float) -> Array:
     """z less its mean pattern over the period."""
     index = np.arange(len(z))
@@ -100,7 +108,9 @@ def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
     if expected is not None:
         for period in sorted(expected):
             level = _EXPECTED if period <= _PHASES else _LONG
-            if len(z) >= 1.9 * period and log_p_value(z, period, max(found, default=1.0)) < math.log(level):
+            if len(z) >= 1.9 * period and (
+                log_p_value(z, period, max(found, default=1.0)) < math.log(level) or (not found and _recurs(z, period))
+            ):
                 found.append(period)
                 z = _without(z, period) if period != max(expected) else z
         return found
@@ -113,12 +123,16 @@ def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
         }
         if not scores or scores[best := min(scores, key=scores.__getitem__)] > math.log(_SEARCHED):
             break
+        # A week may show more plainly in one of its harmonics than as a whole.
+        best = next(
+            (7 * p for p in found if p >= 24 and 7 * p not in found and _is_harmonic(best, 7 * p, len(z), 50)), best
+        )
         found.append(best)
         z = _without(z, best)
     # A short period that a longer one holds only a few times is one of its harmonics.
     return sorted(p for p in found if not any(q > p and _is_harmonic(p, q, len(z)) for q in found))
 
 
-def _is_harmonic(period: float, longer: float, n: int) -> bool:
+def _is_harmonic(period: float, longer: float, n: int, most: int = 6) -> bool:
     order = round(longer / period)
-    return order <= 6 and abs(n / period - order * n / longer) < 1
+    return 0 < order <= most and abs(n / period - order * n / longer) < 1
