@@ -34,6 +34,7 @@ nav:
       - many-streams.md
       - runtime.md
   - Whole series:
+      - forecasting.md
       - smoothing.md
       - fitting.md
       - non-gaussian.md

@@ -1,4 +1,4 @@
-"""`offline.auto` on the forecasting competitions, beside statsforecast's AutoETS, and on hourly, daily and sparse series.
+"""`offline.auto` on the forecasting competitions and on hourly, daily and sparse series, beside AutoETS.
 
 `python -m bench auto` runs all of it, which takes about a quarter of an hour, most of it the peer's.
 `python -m bench.auto M3 [every]` prints our scores alone, for M3, M1, Tourism, hourly, carparts or daily.

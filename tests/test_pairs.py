@@ -45,7 +45,8 @@ ROWS = {
     "`Gaussian`, neither": ["gaussian:nothing"],
 }
 HEAVY_TAILED = {"student_t", "mixture", "own_family"}
-FILTERS = [name for name in ssm.__all__ if name.endswith("Filter") and name != "Filter"]
+OWN_FILTERS = {"TransformedFilter", "AverageFilter", "AutoFilter", "IntermittentFilter"}  # each runs one kind of model
+FILTERS = [name for name in ssm.__all__ if name.endswith("Filter") and name not in {"Filter", *OWN_FILTERS}]
 LEARNERS = {"LiuWestFilter", "SMC2Filter", "StorvikFilter", "ParticleLearningFilter"}
 METHODS = [*FILTERS, "Bank", "smooth", "loglik", "sample_states", "mode", "diagnose", "fit", "mcmc"]
 
@@ -259,3 +260,19 @@ def test_a_parametric_model_learns_as_the_model_that_it_builds():
 def test_a_fit_in_the_place_of_its_model_is_told_so(taker):
     with pytest.raises(ssm.ModelError, match=r"not a FitResult; pass its \.model"):
         taker(offline.fit(ssm.Model(ssm.Level()), ssm.datasets.nile().y))
+
+
+@pytest.mark.parametrize("own", sorted(OWN_FILTERS - {"AutoFilter"}))
+def test_a_model_with_a_filter_of_its_own_runs_with_that_and_with_fit(own):
+    level = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0))
+    models = [ssm.Transformed(level), ssm.Average([level]), ssm.Intermittent(0.9, 1.0)]
+    (model,), y = [m for m in models if own == f"{type(m).__name__}Filter"], [1.0, 3.0, 2.0]
+    loglik = getattr(ssm, own)(model).run(y).logp.sum()
+    assert [offline.fit(model, y).loglik, offline.loglik(model, y).value] == pytest.approx([loglik] * 2)
+    takers = [ssm.KalmanFilter, ssm.LaplaceFilter, ssm.ParticleFilter, ssm.Bank]
+    takers += [lambda m, task=task: task(m, y) for task in (offline.smooth, offline.mode, offline.diagnose)]
+    for taker in takers:
+        with pytest.raises(ssm.ModelError, match=own):
+            taker(model)
+    with pytest.raises(ssm.ModelError, match="KalmanFilter"):
+        getattr(ssm, own)(level)

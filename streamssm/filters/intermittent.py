@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -21,16 +22,20 @@ _LEAST_RATE = 1e-3  # so that demand stays possible after any run of zeros
 _LEAST_WEIGHT = 1e-3  # of the past, so that the forecast stays proper after any gap
 _LARGEST = 2.0**53
 
+Params = tuple[float, float, float]  # the discount, the dispersion and the damping
+
 
 @kernel
-def _step(state: Array, discount: float, dispersion: float, dt: float, y: float) -> float:
+def _step(state: Array, params: Params, dt: float, y: float) -> float:
     """Takes y into state = (rate, weight), and returns log p(y | the past); or NaN, changing nothing, if y is no count.
 
-    weight *= discount^dt; y is negative binomial with the mean `rate` and the variance
+    weight *= discount^dt and rate *= damping^dt; y is negative binomial with the mean `rate` and the variance
     rate (1 + dispersion) (1 + 1 / weight); then weight += 1 and rate += (y - rate) / weight.
     """
     if y < 0 or y > _LARGEST or y > np.floor(y):
         return math.nan
+    discount, dispersion, damping = params
+    state[0] *= damping**dt
     weight, logp = max(state[1] * discount**dt, _LEAST_WEIGHT) if state[1] else 0.0, 0.0
     if not math.isnan(y):
         if weight:
@@ -45,11 +50,11 @@ def _step(state: Array, discount: float, dispersion: float, dt: float, y: float)
 
 
 @long_kernel
-def take_demand(state: Array, discount: float, dispersion: float, dt: Array, y: Array, out: Array) -> float:
+def take_demand(state: Array, params: Params, dt: Array, y: Array, out: Array) -> float:
     """`_step` for each row. Fills out (n, 3) with log p, the rate and the weight, and returns the sum of log p."""
     total = 0.0
     for t in range(y.size):
-        out[t, 0] = _step(state, discount, dispersion, dt[t], y[t])
+        out[t, 0] = _step(state, params, dt[t], y[t])
         out[t, 1], out[t, 2] = state[0], state[1]
         total += out[t, 0]
     return total
@@ -87,34 +92,35 @@ class IntermittentFilter(Filter[dict[str, Array]], tag="IntermittentFilter"):
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap, late=late)
         values = concrete_as(self._bound, IntermittentSystem, "IntermittentFilter").values()
-        self._discount, self._dispersion = (value.item() for value in values.values())
+        self._params = cast(Params, tuple(value.item() for value in values.values()))
 
     def _start(self, step: Step) -> dict[str, Array]:
         return {"demand": np.zeros(2)}
 
     def _advance(self, state: dict[str, Array], y: Array, step: Step) -> tuple[dict[str, Array], float]:
         demand = state["demand"].copy()
-        return {"demand": demand}, _step(demand, self._discount, self._dispersion, step.dt, y.item())
+        return {"demand": demand}, _step(demand, self._params, step.dt, y.item())
 
     def _take(self, y: Array, step: Step) -> float:
         logp = super()._take(y, step)
-        advance = partial(_step, self._current["demand"], self._discount, self._dispersion, 1.0)
+        advance = partial(_step, self._current["demand"], self._params, 1.0)
         self._shortcut = lambda value: advance(float(value))
         return logp
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         demand, found = self._current["demand"].copy(), np.empty((len(y), 3))
-        total = take_demand(demand, self._discount, self._dispersion, rows.dt, y[:, 0].copy(), found)
+        total = take_demand(demand, self._params, rows.dt, y[:, 0].copy(), found)
         if out.level or not len(y) or math.isnan(total):
             yield from super()._take_rows(y, rows, out)
             return
         self._state = {"demand": demand}
-        out.logp[:], out.mean[:, 0], out.var[:, 0] = found[:, 0], found[:, 1], self._rate_var(*found.T[1:])
+        n = len(y)
+        out.logp[:n], out.mean[:n, 0], out.var[:n, 0] = found[:, 0], found[:, 1], self._rate_var(*found.T[1:])
         yield len(y)
 
     def _rate_var(self, rate: Array, weight: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.maximum(rate, _LEAST_RATE) * (1 + self._dispersion) / weight
+            return np.maximum(rate, _LEAST_RATE) * (1 + self._params[1]) / weight
 
     def _moments(self, state: dict[str, Array]) -> tuple[Array, Array]:
         rate, weight = state["demand"][:, None]
@@ -124,21 +130,25 @@ class IntermittentFilter(Filter[dict[str, Array]], tag="IntermittentFilter"):
         rate, weight = state["demand"].tolist()
         weights = np.zeros(len(rows))
         for h, dt in enumerate(rows.dt.tolist() if weight else ()):
-            weights[h] = max(weight * self._discount**dt, _LEAST_WEIGHT)
+            weights[h] = max(weight * self._params[0] ** dt, _LEAST_WEIGHT)
             weight = weights[h] + 1
-        return _DemandForecast(max(rate, _LEAST_RATE), weights, self._dispersion, rows)
+        return _DemandForecast(max(rate, _LEAST_RATE), weights, self._params, rows)
 
 
 class _DemandForecast(Forecast):
     """`weights` are those of the past at each step, if every step before it is observed; all 0 before any data."""
 
-    def __init__(self, rate: float, weights: Array, dispersion: float, rows: Rows) -> None:
-        self._rate, self._gains = rate, 1 / (weights + 1)
+    def __init__(self, rate: float, weights: Array, params: Params, rows: Rows) -> None:
+        _, dispersion, damping = params
+        self._rate, self._gains, self._decays = rate, 1 / (weights + 1), damping**rows.dt
         with np.errstate(divide="ignore"):
             self._excess = dispersion + (1 + dispersion) / weights
-        own = rate * (1 + self._excess)
-        var = own + np.append(0.0, np.cumsum(own * self._gains**2)[:-1])
-        super().__init__(np.full((len(rows), 1), rate), var[:, None], rows, discrete=True)
+        mean = np.maximum(rate * self._decays.cumprod(), _LEAST_RATE)
+        var, of_rate = mean * (1 + self._excess), 0.0
+        for h in range(1, len(rows) if weights.all() else 0):
+            of_rate = (of_rate + (var[h - 1] - of_rate) * self._gains[h - 1] ** 2) * self._decays[h] ** 2
+            var[h] += of_rate
+        super().__init__(mean[:, None], var[:, None], rows, discrete=True)
 
     def _cdf(self, y: Array) -> Array:
         from scipy.special import betainc
@@ -159,6 +169,7 @@ class _DemandForecast(Forecast):
             raise ModelError("the forecast is still diffuse, so it has no paths; take more data first")
         rate, paths = np.full(n, self._rate), np.empty((n, len(self._gains), 1))
         for h, (gain, excess) in enumerate(zip(self._gains, self._excess, strict=True)):
+            rate *= self._decays[h]
             paths[:, h, 0] = rng.poisson(rng.gamma(np.maximum(rate, _LEAST_RATE) / excess, excess))
             rate += gain * (paths[:, h, 0] - rate)
         return paths

@@ -23,11 +23,12 @@ class IntermittentSystem(System):
     state_names = ("demand",)
     stated_start = False
 
-    def __init__(self, model: BaseModel, discount: Value, dispersion: Value) -> None:
+    def __init__(self, model: BaseModel, discount: Value, dispersion: Value, damping: Value) -> None:
         super().__init__(model)
         own = [
             Parameter("intermittent.discount", discount, PROBABILITY, ()),
             Parameter("intermittent.dispersion", dispersion, VARIANCE, ()),
+            Parameter("intermittent.damping", damping, PROBABILITY, ()),
         ]
         if any(p.input for p in own):
             raise ModelError("the parameters of an Intermittent model cannot be inputs")
@@ -61,6 +62,8 @@ class Intermittent(BaseModel):
     dispersion : number of at least 0, optional
         The variance of demand is 1 + dispersion times its rate. Poisson demand has 0, and demand that comes in lumps
         has more. It is unknown by default.
+    damping : number from 0 to 1, default 1
+        The factor by which the rate falls at each step, as that of an item that is becoming obsolete. None is unknown.
 
     Examples
     --------
@@ -73,8 +76,8 @@ class Intermittent(BaseModel):
 
     __system__: IntermittentSystem
 
-    def __init__(self, discount: Value = None, dispersion: Value = None) -> None:
-        self.__system__ = IntermittentSystem(self, discount, dispersion)
+    def __init__(self, discount: Value = None, dispersion: Value = None, damping: Value = 1.0) -> None:
+        self.__system__ = IntermittentSystem(self, discount, dispersion, damping)
 
     def _with_params(self, values: Mapping[str, object]) -> Self:
         return remade(self, {name.partition(".")[2]: given for name, given in self._given_with(values).items()})

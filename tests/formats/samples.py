@@ -37,6 +37,7 @@ def objects():
     learnt = ssm.Model(ssm.Level(prior), ssm.Gaussian(prior), initial=(10, 9))
     regimes = ssm.Switching([ssm.Model(ssm.Level(1), ssm.Gaussian(var)) for var in (1, 9)], [[0.9, 0.1], [0.2, 0.8]])
     glarma = ssm.GLARMA(["intercept"], ssm.Poisson(), ma_lags=[1], coef=[2.3], ma=[0.1])
+    holidays = ssm.Model(ssm.Level(1) + ssm.Holidays(["2024-01-06", "2024-01-22"]), ssm.Gaussian(4))
     pinned = ssm.KalmanFilter(gaussian, lag=2, **shared)
     pinned.pin()
     learners = (ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter)
@@ -53,6 +54,10 @@ def objects():
         ssm.SwitchingFilter(regimes, **shared),
         ssm.ChangepointFilter(level, hazard=0.1, max_runs=8, **shared),
         ssm.GlarmaFilter(glarma, **shared),
+        ssm.IntermittentFilter(ssm.Intermittent(0.9, 1.0), **shared),
+        ssm.TransformedFilter(ssm.Transformed(level, 0.5), **shared),
+        ssm.AverageFilter(ssm.Average([level, ssm.Intermittent(0.9, 1.0)], forgetting=0.9, lower=0), **shared),
+        ssm.AutoFilter(ssm.Average([holidays]), choices={"period": [7.0]}, **shared),
         ssm.Bank(ssm.Model(ssm.Level(1), ssm.Gaussian(4)), ["a"], params={"obs.var": [2.0]}, **shared),
         ssm.Monitor(ssm.KalmanFilter(gaussian, **shared)),
         ssm.MonitorBank(["a"]),

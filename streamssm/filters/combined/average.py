@@ -152,7 +152,7 @@ class AverageFilter(Filter[Mix], tag="AverageFilter"):
             member.holding(own)
         logps = self._finish([math.nan] * len(self._members), y, step)
         if not self._system.inputs and not (self._system.forgetting and mix.diffuse):
-            self._shortcut = self._take_plain
+            self._shortcut, self._outlook = self._take_plain, self._next_moments
         return self._weigh(mix, y.item(), logps, compare)
 
     def _take_plain(self, y: float) -> float:
@@ -166,6 +166,14 @@ class AverageFilter(Filter[Mix], tag="AverageFilter"):
                 step = Step(self._index + 1, 1.0, {}, self._steps, self._timeline)
                 logps = self._finish(logps, np.array([y], float), step)
             return self._weigh(self._current, float(y), logps, True)
+
+    def _next_moments(self) -> tuple[float, float]:
+        """The mean and variance of the next value; the variance is NaN if some member cannot tell them at once."""
+        mix, moments = self._current, []
+        for member, weight in zip(self._members, self._weights(mix), strict=True):
+            moments.append((weight, *(outlook() if (outlook := member.outlook) else (math.nan, math.nan))))
+        mean = sum(weight * own for weight, own, _ in moments)
+        return max(mean, mix.lower), sum(weight * (var + (own - mean) * (own - mean)) for weight, own, var in moments)
 
     def _finish(self, logps: list[float], y: Array, step: Step) -> list[float]:
         """Gives y to the members whose log density is NaN. If every member refuses it, nothing has changed."""
@@ -188,7 +196,7 @@ class AverageFilter(Filter[Mix], tag="AverageFilter"):
     # Many observations.
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
-        out.details["weights"] = np.full((len(y), len(self._members)), np.nan)
+        out.details["weights"] = np.full((len(out.logp), len(self._members)), np.nan)
         start = 0
         while start < len(y):
             learns_singly = self._system.forgetting and (self._state is None or self._state.diffuse)

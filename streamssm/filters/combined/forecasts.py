@@ -1,8 +1,8 @@
 """Forecasts made of other forecasts."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class TransformedForecast(Forecast):
     """The law of transform.inverse(z). Its moments are exact for a lognormal law, and otherwise by quadrature."""
 
     def __init__(self, inner: Forecast, transform: BoxCox) -> None:
-        self._inner, self._transform = inner, transform
+        self.inner, self.transform = inner, transform
         centre, spread = inner.mean[:, None], inner.var[:, None]
         is_normal = isinstance(inner, GaussianForecast)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -43,13 +43,19 @@ class TransformedForecast(Forecast):
         super().__init__(mean, np.where(diffuse | np.isnan(var), np.inf, var), inner.rows)
 
     def _quantile(self, q: float) -> Array:
-        return self._transform.inverse(quantile_of(self._inner, q))
+        return self.transform.inverse(quantile_of(self.inner, q))
 
     def _cdf(self, y: Array) -> Array:
-        return cdf_of(self._inner, self._transform.forward(y))
+        return cdf_of(self.inner, self.transform.forward(y))
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
-        return self._transform.inverse(self._inner.sample(n, rng)[..., None])
+        return self.transform.inverse(self.inner.sample(n, rng)[..., None])
+
+
+def _normal_cdfs(transform: BoxCox | None, means: Array, sds: Array, y: Array) -> Array:
+    from scipy.special import ndtr
+
+    return ndtr(((y if transform is None else transform.forward(y)) - means) / sds)
 
 
 class MixedForecast(Forecast):
@@ -73,9 +79,25 @@ class MixedForecast(Forecast):
         var = np.where(np.isnan(var), np.inf, var)
         super().__init__(np.maximum(mean, lower)[:, None], var[:, None], parts[0].rows, discrete)
 
+    @cached_property
+    def _groups(self) -> list[tuple[Array, Callable[[Array], Array]]]:
+        """The weights and the cdf of each group of parts. Those that are normal on one scale are evaluated together."""
+        groups: list[tuple[Array, Callable[[Array], Array]]] = []
+        normal: dict[BoxCox | None, list[tuple[Array, Array, Array]]] = {}
+        for part, weight in zip(self._parts, self._weights, strict=True):
+            inner, transform = (part.inner, part.transform) if isinstance(part, TransformedForecast) else (part, None)
+            if isinstance(inner, GaussianForecast) and 0 < inner.var.min() <= inner.var.max() < np.inf:
+                normal.setdefault(transform, []).append((weight, inner.mean[:, None], np.sqrt(inner.var)[:, None]))
+            else:
+                groups.append((weight[None], partial(cdf_of, part)))
+        for transform, members in normal.items():
+            weights, means, sds = np.array(members).swapaxes(0, 1)
+            groups.append((weights, partial(_normal_cdfs, transform, means, sds)))
+        return groups
+
     def _uncut_cdf(self, y: Array) -> Array:
         y = np.floor(y) + 0.5 if self._whole else y
-        return (self._weights * [cdf_of(part, y) for part in self._parts]).sum(axis=0)
+        return sum((weights * cdf(y)).sum(axis=0) for weights, cdf in self._groups)
 
     def _cdf(self, y: Array) -> Array:
         return np.where(y < self._lower, 0.0, np.minimum(self._uncut_cdf(y), 1.0))

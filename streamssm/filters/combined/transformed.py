@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -66,7 +67,10 @@ class TransformedFilter(Filter[object], tag="TransformedFilter"):
         logp = self._inner.holding(self._state).accept(np.array([z]), step)
         self._state = self._inner.state
         if self._inner.shortcut is not None and self._inner.system.kind is Kind.GAUSSIAN:
-            self._shortcut = self._through(self._inner.shortcut)
+            self._shortcut, inner = self._through(self._inner.shortcut), self._inner.outlook
+            self._outlook = (
+                partial(_lognormal, inner, self._transform.scale) if inner and not self._transform.power else None
+            )
         return logp + log_jacobian
 
     def _through(self, shortcut: Callable[[float], float]) -> Callable[[float], float]:
@@ -104,6 +108,15 @@ class TransformedFilter(Filter[object], tag="TransformedFilter"):
 
     def _restore(self, saved: Json) -> object:
         return self._inner.restore(saved)
+
+
+def _lognormal(outlook: Callable[[], tuple[float, float]], scale: float) -> tuple[float, float]:
+    """The mean and variance of the next value, from those of its logarithm."""
+    centre, spread = outlook()
+    if not abs(centre) + spread < 300:
+        return math.nan, math.inf
+    mean = scale * math.exp(centre + spread / 2)
+    return mean, mean * mean * math.expm1(spread)
 
 
 def _one_value(transform: BoxCox, y: float) -> tuple[float, float]:

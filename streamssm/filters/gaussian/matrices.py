@@ -6,6 +6,7 @@ from streamssm.core.rows import ONE, UNIT_ROW, Rows, Step
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.filtering import set_measure_from, set_step
 from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.models.components.holidays import Holidays
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.linear import Linear
 from streamssm.models.components.regression import FixedEffects, Regression
@@ -13,7 +14,8 @@ from streamssm.models.part import acting_class
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import system_tables
 
-_LINEAR_IN_INPUTS = (Regression, FixedEffects, Linear, Intervention)
+_LINEAR_IN_INPUTS = (Regression, FixedEffects, Linear, Intervention, Holidays)
+_AHEAD = 512  # steps whose holidays are looked up at once
 
 
 class StepMatrices:
@@ -51,7 +53,7 @@ class StepMatrices:
 
 
 class AffineMeasure:
-    """A scalar measurement as a linear map of a step's features: 1, its inputs, and each intervention's weight."""
+    """A scalar measurement as a linear map of a step's features: 1, its inputs, interventions and holidays."""
 
     @staticmethod
     def suits(system: ComponentSystem) -> bool:
@@ -73,11 +75,16 @@ class AffineMeasure:
         weights = np.array([np.broadcast_to(column, count) for column in columns]).T
         weights[1:] -= weights[0]
         weights[0, -2] = offset[0, 0]
-        parts = zip(system.components, system.spans, strict=True)
-        states = [(part, span.start) for part, span in parts if isinstance(part, Intervention)]
-        self._interventions = [(part.weight, part.position(probes)) for part, _ in states]
-        weights[0, [state for _, state in states]] = 0
-        self._weights = np.ascontiguousarray(np.vstack([weights, np.eye(len(columns))[[state for _, state in states]]]))
+        parts = list(zip(system.components, system.spans, strict=True))
+        interventions = [(part, span.start) for part, span in parts if isinstance(part, Intervention)]
+        self._interventions = [(part.weight, part.position(probes)) for part, _ in interventions]
+        holidays = [(part, span) for part, span in parts if isinstance(part, Holidays)]
+        self._holidays, self._calendar, self._first = [part for part, _ in holidays], np.empty((0, 0)), 0.0
+        states = [state for _, state in interventions] + [
+            i for _, span in holidays for i in range(span.start, span.stop)
+        ]
+        weights[0, states] = 0
+        self._weights = np.ascontiguousarray(np.vstack([weights, np.eye(len(columns))[states]]))
         self._features = np.ones(len(self._weights))
 
     def set(self, buffer: Array, step: Step) -> None:
@@ -88,4 +95,13 @@ class AffineMeasure:
         for weight, position in self._interventions:
             features[at] = weight(step.index, position)  # type: ignore[arg-type]  # a number serves as well
             at += 1
+        if self._holidays:
+            features[at:] = self._holidays_at(step)
         set_measure_from(buffer, features, self._weights)
+
+    def _holidays_at(self, step: Step) -> Array:
+        if not 0 <= (row := step.index - self._first) < len(self._calendar) or row % 1:
+            rows = Rows(step.index + np.arange(float(_AHEAD)), np.ones(_AHEAD), {}, timeline=step.timeline)
+            self._calendar = np.vstack([part.measure({}, rows).design[0] for part in self._holidays]).T
+            self._first, row = step.index, 0
+        return self._calendar[int(row)]

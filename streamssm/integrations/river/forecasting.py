@@ -11,9 +11,15 @@ import streamssm as ssm
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Json, Observation, Time
 from streamssm.filters.base import Filter
-from streamssm.models.systems.base import bind
+from streamssm.models.components.base import Component
+from streamssm.models.systems.base import System, bind
 
 Features = Mapping[Hashable, Json]  # River's features have no static type
+
+
+def _components(system: System) -> list[Component]:
+    inner = [part for member in getattr(system, "members", ()) for part in _components(member)]
+    return [*getattr(system, "components", ()), *inner]
 
 
 class InputReader:
@@ -23,7 +29,7 @@ class InputReader:
         system = bind(filter.model)
         self.names, self.takes_any = list(system.inputs), system.takes_any_input
         # River leaves out a feature that is 0, as its one-hot encoder does. No other input has such a default.
-        parts = getattr(system, "components", ())
+        parts = _components(system)
         self.zeros = {name: 0.0 for part in parts for name in part.regressors + part.drivers if name != "intercept"}
 
     def __call__(self, x: Features | None) -> dict[str, object]:

@@ -127,7 +127,7 @@ def exact(parts: Decomposition) -> Built:
 def theta(parts: Decomposition, logs: bool = False) -> Built | None:
     """The theta method: a level whose drift is half the slope of a fitted line (Hyndman and Billah 2003).
 
-    On `logs`, each step of a random walk raises the mean of its exponential. Half its variance off the drift undoes that.
+    On `logs`, each step of a random walk raises the mean of its exponential. The drift is lowered to undo that.
     """
     found = structural_variances(parts.core, parts.period, None, False)
     return found and _structural(parts, found, (parts.slope / 2 - logs * found.level / 2, 0.0), 1.0)
@@ -158,7 +158,7 @@ def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built |
     for t in range(1, len(response)):
         response[t] += sum(coef * response[t - k] for k, coef in enumerate(found.get("ar", ()), 1) if k <= t)
     spread = math.sqrt(found["var"]) * float(np.linalg.norm(np.cumsum(response) if d else response))
-    if parts.effects:
+    if parts.effects or (np.diff(parts.index) != 1).any():  # after gaps, a diffuse start may never be resolved
         (mean, cov), (effects, level_var) = model.start(), _effects(parts)
         mean[:lags], cov[:lags, :lags] = parts.rest[0], WIDE * _spread(parts) * np.eye(lags) + level_var
         model = _model([Block(component, mean, cov), *effects], 0.0)
@@ -173,8 +173,8 @@ def builders(
 ) -> dict[str, Builder]:
     """The models to try, by name.
 
-    A straight line cannot describe a series that `falls_to_zero`. A long series can afford more models, since its errors
-    tell them apart. ARIMA models have no noise of measurement, and are tried only if `noiseless` ones may be.
+    A straight line cannot describe a series that `falls_to_zero`. A long series can afford more models, since its
+    errors tell them apart. ARIMA models have no noise of measurement, and are tried only if `noiseless` ones may be.
     """
     found: dict[str, Builder] = {"theta": partial(theta, logs=logs), "damped trend": damped}
     if not falls_to_zero:

@@ -16,7 +16,7 @@ from streamssm.offline.automatic.periods import waves
 THRESHOLD = 5.0  # standard deviations, for an outlier or a level shift
 _AT_THE_END = 1.5  # times as many for the last values, which may be the start of a shift
 _NEIGHBOURS, _ROUNDS, _MOST_SHIFTS, _FEWEST = 3, 6, 5, 12
-_MOST_MISSING = 0.1
+_LASTING, _MOST_MISSING = 28, 0.1
 
 
 class Effect(NamedTuple):
@@ -78,6 +78,8 @@ def find_breaks(z: Array, index: Array, period: int, effects: Sequence[Effect]) 
             break
         spikes, jumps = _break_scores(parts)
         spikes, jumps = spikes * (len(outliers) < most), jumps * (len(shifts) < _MOST_SHIFTS)
+        for t in np.flatnonzero(jumps >= THRESHOLD):
+            jumps[t] *= _lasts(parts.rest, t)
         if (highest := max(spikes.max(), jumps.max())) < THRESHOLD:
             break
         if spikes.max() < highest:
@@ -86,6 +88,12 @@ def find_breaks(z: Array, index: Array, period: int, effects: Sequence[Effect]) 
         outliers += parts.seen[worst[spikes[worst] >= max(THRESHOLD, 0.6 * highest)]].tolist()
         z[outliers] = np.nan
     return np.array(sorted(outliers), int), sorted(shifts)
+
+
+def _lasts(x: Array, t: int) -> bool:
+    """Whether the move into x[t] holds for as long as can be seen, up to `_LASTING` values, and is no burst."""
+    before, after = np.median(x[max(t - _LASTING, 0) : t]), np.median(x[t : t + _LASTING])
+    return bool((after - before) / (x[t] - x[t - 1]) > 0.6)
 
 
 def _break_scores(parts: Decomposition) -> tuple[Array, Array]:

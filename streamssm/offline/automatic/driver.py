@@ -7,8 +7,9 @@ import numpy as np
 
 from streamssm.core.described import arguments_of
 from streamssm.core.errors import Code, DataError, ModelError
-from streamssm.core.labels import column_names
+from streamssm.core.labels import column_names, pandas_index
 from streamssm.core.series import Series
+from streamssm.core.times import is_date_index, read_times
 from streamssm.core.types import FrequencyLike, Inputs, Json, Observations, TimesLike
 from streamssm.core.values import numbers
 from streamssm.filters.combined.automatic import AutoFilter
@@ -53,7 +54,7 @@ def auto(
     holidays : str, table of events or Holidays, optional
         A country's code such as "US", or anything else that `Holidays` takes. It needs dates.
     freq, snap : optional
-        The length of a step, and whether times are rounded to steps, as for a filter.
+        The length of a step, and whether times are rounded to steps, as for a filter. A lone date is taken as a day.
 
     Returns
     -------
@@ -73,8 +74,7 @@ def auto(
     series = _read(listed(y), inputs, listed(time), freq, snap)
     if np.isnan(series.observations).all():
         raise DataError("every value of y is missing; auto needs at least one")
-    with np.errstate(all="ignore"):
-        choice = choose_models(series, given, events)
+    choice = choose_models(series, given, events)
     return AutoFit(series, choice, {"period": given, "holidays": events and arguments_of(events)})
 
 
@@ -101,12 +101,23 @@ def _read(y: Observations, inputs: Json, time: TimesLike | None, freq: Frequency
     if (names := list(given.keys()) if hasattr(given, "keys") else column_names(given)) is None:
         raise DataError(f"inputs must be a mapping by name or a data frame, not {type(inputs).__name__}")
     regressors = tuple(name for name in names if np.asarray(given[name]).dtype.kind != "M")
+    dates = pandas_index(y) if time is None else time
+    if freq is None and _is_lone_date(dates):
+        freq = "D"
     try:
         return whole_series(_reader(regressors, True), y, inputs, time, freq, snap)
     except DataError as error:
         if error.code is not Code.OFF_GRID:
             raise
     return whole_series(_reader(regressors, False), y, inputs, time, freq, snap)
+
+
+def _is_lone_date(time: Json) -> bool:
+    """Whether the times are one date, with nothing to tell the length of a step."""
+    if np.shape(time) != (1,) or (hasattr(time, "inferred_type") and not is_date_index(time)):
+        return False
+    times = read_times(time)
+    return times.dated and times.freq is None
 
 
 @lru_cache(64)

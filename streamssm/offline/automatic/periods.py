@@ -12,7 +12,7 @@ from streamssm.core.types import Array
 YEAR = 365.25
 _USUAL = (4.0, 7.0, 12.0, 24.0, YEAR / 7, 168.0, YEAR)
 # The p-values below which a period counts. A season that is kept in error costs little, as its prior shrinks it.
-_EXPECTED, _LONG, _SEARCHED = 0.1, 0.01, 1e-3
+_EXPECTED, _UNEXPECTED = 0.1, 0.01
 _MOST_PERIODS, _PEAKS = 3, 4
 _PHASES = 24  # a longer period is tested on block means, of which it has about this many
 
@@ -107,7 +107,7 @@ def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
     found: list[float] = []
     if expected is not None:
         for period in sorted(expected):
-            level = _EXPECTED if period <= _PHASES else _LONG
+            level = _EXPECTED if period <= _PHASES else _UNEXPECTED
             if len(z) >= 1.9 * period and (
                 log_p_value(z, period, max(found, default=1.0)) < math.log(level) or (not found and _recurs(z, period))
             ):
@@ -118,10 +118,11 @@ def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
     while spread and len(found) < _MOST_PERIODS and np.diff(z).std() > 1e-6 * spread:
         usual = [p for p in {*_USUAL, *(7 * p for p in found if p >= 24)} if len(z) >= 2 * p]
         scores = {
-            p: log_p_value(z, p, max((q for q in found if q < p), default=1.0)) + math.log(len(z)) * (p not in usual)
+            p: log_p_value(z, p, max((q for q in found if q < p), default=1.0))
+            + math.log(10 * len(z)) * (p not in usual)
             for p in sorted({*usual, *_suggested(z)} - {*found})
         }
-        if not scores or scores[best := min(scores, key=scores.__getitem__)] > math.log(_SEARCHED):
+        if not scores or scores[best := min(scores, key=scores.__getitem__)] > math.log(_UNEXPECTED):
             break
         # A week may show more plainly in one of its harmonics than as a whole.
         best = next(

@@ -10,7 +10,7 @@ from streamssm.models.intermittent import IntermittentSystem
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Values
 
-_GUESSES = {"intermittent.discount": 0.9, "intermittent.dispersion": 1.0}
+_GUESSES = {"intermittent.discount": 0.9, "intermittent.dispersion": 1.0, "intermittent.damping": 0.98}
 
 
 class IntermittentObjective(Objective[IntermittentSystem]):
@@ -23,8 +23,8 @@ class IntermittentObjective(Objective[IntermittentSystem]):
         return 1
 
     def loglik(self, values: Batch) -> float:
-        y, (discount, dispersion) = self.series.observations[:, 0], (values[name].item() for name in _GUESSES)
-        return take_demand(np.zeros(2), discount, dispersion, self.series.rows.dt, y.copy(), np.empty((len(y), 3)))
+        y, params = self.series.observations[:, 0], tuple(values[name].item() for name in _GUESSES)
+        return take_demand(np.zeros(2), params, self.series.rows.dt, y.copy(), np.empty((len(y), 3)))
 
     def starts(self) -> list[Values]:
         def start(name: str) -> float:

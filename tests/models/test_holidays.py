@@ -1,0 +1,72 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamssm as ssm
+
+DAYS = ["2023-03-01", "2023-05-17"]
+
+
+def effects(holidays, y):
+    f = ssm.KalmanFilter(ssm.Model(ssm.Level(0.0) + holidays, ssm.Gaussian(1.0)))
+    f.run(y)
+    return dict(zip(f.model.state_names, f.mean.round(8).tolist(), strict=True)), f
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        {"event": DAYS},
+        DAYS,
+        pd.to_datetime(DAYS),
+        {datetime.date.fromisoformat(day): "event" for day in DAYS},
+        pd.DataFrame({"holiday": "event", "ds": pd.to_datetime(DAYS)}),
+        pd.DataFrame({"date": DAYS}),
+    ],
+)
+def test_every_form_of_table_gives_the_effects_and_is_saved(events, tmp_path):
+    y = pd.Series(1.0, pd.date_range("2023-02-01", "2023-05-15"))
+    y["2023-03-01"], y["2023-03-02"] = 6, 3
+    found, f = effects(ssm.Holidays(events, after=1), y)
+    assert found == {"level": 1, "holidays.event": 5, "holidays.event+1": 2}
+    f.save(tmp_path / "f.npz")
+    np.testing.assert_allclose(ssm.load(tmp_path / "f.npz").forecast(4).mean, [1, 6, 3, 1])
+
+
+@pytest.mark.parametrize(("freq", "zone", "rows"), [("h", "Asia/Tokyo", slice(48, 72)), ("7D", None, slice(0, 1))])
+def test_steps_of_other_lengths_go_by_their_local_days(freq, zone, rows):
+    y = pd.Series(0.0, pd.date_range("2023-02-27", periods=100 if zone else 8, freq=freq, tz=zone))
+    y.iloc[rows] = 4
+    assert effects(ssm.Holidays(DAYS), y)[0] == {"level": 0, "holidays.event": 4}
+
+
+def test_a_country_has_its_moving_and_observed_days():
+    y = pd.Series(0.0, pd.date_range("2021-01-01", "2022-12-31"))
+    y[pd.to_datetime(["2021-11-25", "2022-11-24"])] = -3
+    y[pd.to_datetime(["2021-07-04", "2021-07-05", "2022-07-04"])] = 2
+    found = {name: size for name, size in effects(ssm.Holidays("US"), y)[0].items() if size}
+    assert sorted(found.values()) == [-3, 2] and found["holidays.Independence Day"] == 2
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ssm.ModelError, match="no holidays for"):
+        ssm.Holidays("Atlantis")
+    with pytest.raises(ssm.ModelError, match="need dates"):
+        ssm.Holidays([3, 4])
+    with pytest.raises(ssm.ModelError, match="needs the dates"):
+        effects(ssm.Holidays(DAYS), [1.0, 2.0])
+
+
+@pytest.mark.parametrize(("order", "seasonal"), [((1, 1, 0), None), ((1, 0, 0), (0, 1, 0, 4))])
+def test_the_drift_of_arima_is_the_slope_of_a_line_added_to_it(order, seasonal):
+    def model(**drift):
+        return ssm.Model(ssm.ARIMA(order, seasonal, ar=[0.6], var=1.0, **drift), ssm.Gaussian(0.0))
+
+    y, line = model().simulate(200, seed=0).y, 0.7 * np.arange(203)
+    plain, drifting = ssm.offline.fit(model(), y), ssm.offline.fit(model(drift=0.7), y + line[:200])
+    assert drifting.loglik == pytest.approx(plain.loglik)
+    np.testing.assert_allclose(drifting.forecast(3).mean, plain.forecast(3).mean + line[200:])
+    fit = ssm.offline.fit(model(drift=True), y + line[:200])
+    assert abs(fit.params["arima.drift"] - 0.7) < 3 * fit.se["arima.drift"]

@@ -1,0 +1,204 @@
+"""`auto`, on series whose structure is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import streamssm as ssm
+from streamssm.offline import auto
+from streamssm.offline.automatic.estimation import structural_variances
+from tests.support.data import outside_path
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def noise(n, seed=0):
+    return np.random.default_rng(seed).normal(size=n)
+
+
+def wave(n, period, size=3.0):
+    return size * np.sin(2 * np.pi * np.arange(n) / period)
+
+
+MONTHLY = 50 + 0.2 * np.arange(96) + wave(96, 12, 8) + noise(96)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        [3.5],
+        [0],
+        [-2],
+        [np.nan, 7, np.nan],
+        [1, 2],
+        [1, 2, 4],
+        [5, 1, 9, 2, 7],
+        [5] * 30,
+        [0] * 30,
+        [0] * 30 + [9],
+        [1] * 30 + [1e9],
+        [0, 0, 2.5, 0, 0, 0.1, 0, 0],
+        [1, 2, 3, 4] * 8,
+        np.where(np.arange(96) % 12 == 3, np.nan, MONTHLY),
+        np.where(np.arange(96) % 7, np.nan, MONTHLY),
+        np.exp(3 * noise(40).cumsum()),
+        np.linspace(40, 1, 40) + noise(40) / 3,
+        1e-200 * MONTHLY,
+        1e100 * MONTHLY,
+        pd.Series([4.0], pd.to_datetime(["2024-01-01"])),
+        pd.Series([4.0], pd.period_range("2024-01", periods=1, freq="M")),
+    ],
+)
+@pytest.mark.parametrize("period", [None, 12])
+def test_any_series_gets_a_finite_forecast_within_its_range(y, period):
+    fit = auto(y, period=period)
+    forecast = fit.forecast(24)
+    lower, upper = forecast.interval(0.95)
+    values = np.concatenate([forecast.mean, lower, upper, forecast.sample(20, seed=0).ravel()])
+    assert np.isfinite(values).all() and (lower <= upper).all()
+    assert values.min() >= 0 or np.nanmin(y) < 0
+    assert "Weights" in fit.summary()
+    f = fit.filter()
+    assert np.isfinite([f.update(value) for value in (0, -1.5 * np.nanmax(np.abs(y)), None)]).all()
+
+
+@pytest.mark.parametrize(
+    ("y", "periods"),
+    [
+        (MONTHLY, [12]),
+        (wave(300, 17) + noise(300), [17]),
+        (wave(400, 29.53) + noise(400), [29.53]),
+        (5.0 * (np.arange(200) % 10 == 0) + noise(200), [10]),
+        (wave(1000, 24) + 2.0 * (np.arange(1000) % 168 < 48) + noise(1000), [24, 168]),
+        (wave(1200, 7) + wave(1200, 365.25) + noise(1200), [7, 365.25]),
+        (noise(200), []),
+        (noise(200).cumsum(), []),
+    ],
+)
+def test_periods_are_found_without_dates(y, periods):
+    assert auto(y).periods == pytest.approx(periods, rel=0.003)
+
+
+@pytest.mark.parametrize(("freq", "n", "periods"), [("W", 200, [365.25 / 7]), ("D", 800, [7, 365.25]), ("QS", 40, [4])])
+def test_periods_come_from_the_calendar(freq, n, periods):
+    signal = sum(wave(n + 10, period) for period in periods)
+    fit = auto(pd.Series(signal[:n] + noise(n) / 2, pd.date_range("2001-01-01", periods=n, freq=freq)))
+    assert fit.periods == pytest.approx(periods) and fit.converged
+    assert abs(fit.forecast(10).mean - signal[n:]).max() < 1
+
+
+def test_forecasts_do_not_depend_on_the_units():
+    plain, scaled = auto(MONTHLY).forecast(12), auto(1e6 * MONTHLY).forecast(12)
+    np.testing.assert_allclose(scaled.quantile([0.1, 0.9]), 1e6 * plain.quantile([0.1, 0.9]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("row", [0, 40, 93, 95])
+def test_an_outlier_is_left_out(row):
+    y = MONTHLY.copy()
+    y[row] += 60
+    fit = auto(y, period=12)
+    assert fit.outliers.tolist() == [row] and not len(fit.shifts) and f"At {row}:" in fit.summary()
+    assert abs(fit.forecast(12).mean - auto(MONTHLY, period=12).forecast(12).mean).max() < 1
+    np.testing.assert_array_equal(fit.filter().history.y, y)
+
+
+@pytest.mark.parametrize("row", [50, 92])
+def test_a_level_shift_is_followed_and_not_taken_for_a_trend(row):
+    fit, plain = auto(MONTHLY + 40 * (np.arange(96) >= row), period=12), auto(MONTHLY, period=12)
+    assert fit.shifts.tolist() == [row]
+    # Over a whole cycle, since on the log scale the season grows with the level.
+    assert abs(np.mean(fit.forecast(12).mean - 40 - plain.forecast(12).mean)) < 0.1 * 40
+
+
+def test_intermittent_demand_gets_whole_numbers_and_its_mean():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(4, 300) * (rng.random(300) < 0.25)
+    fit = auto(y)
+    forecast = fit.forecast(6)
+    assert "intermittent" in max(fit.candidates, key=lambda c: c.weight).name
+    assert not (forecast.quantile([0.5, 0.9]) % 1).any() and not forecast.quantile(0.5).any()
+    assert abs(forecast.mean - 1).max() < 0.6
+
+
+def test_intervals_cover():
+    """Over 60 series the cover has a standard error of under 3%."""
+    inside = []
+    for seed in range(60):
+        y = 100 + noise(46, seed).cumsum() + noise(46, seed + 100)
+        lower, upper = auto(y[:40], period=1).forecast(6).interval(0.9)
+        inside.append(np.mean((lower <= y[40:]) & (y[40:] <= upper)))
+    assert 0.82 < np.mean(inside) < 0.98
+
+
+def test_variances_are_those_of_the_exact_likelihood_in_a_long_series():
+    def model(*variances):
+        level, season, measured = variances or [None] * 3
+        return ssm.Model(ssm.Level(level) + ssm.Seasonal(4, season, "trig"), ssm.Gaussian(measured))
+
+    y = model(0.3, 0.05, 1.0).simulate(600, seed=0).y
+    found, exact = structural_variances(y, 4, None, False), ssm.offline.fit(model(), y).params
+    np.testing.assert_allclose([found.level, found.season, found.noise], list(exact.values()), rtol=0.03)
+
+
+def test_inputs_and_holidays_are_used_saved_and_refitted(tmp_path):
+    days, price = pd.date_range("2023-01-01", periods=160), noise(160, 1)
+    events = {"fair": days[[20, 70, 110, 155]], "never": ["2030-01-01"]}
+    y = pd.Series(50 - 3 * price + 10 * days.isin(events["fair"]) + noise(160) / 3, days)
+    fit = auto(y[:150], inputs={"price": price[:150], "unused": np.zeros(150)}, holidays=events)
+    future = {"price": price[150:], "unused": 0.0}
+    assert abs(fit.forecast(10, future).mean - y[150:]).max() < 2
+    fit.filter().save(tmp_path / "f.npz")
+    refitted = ssm.offline.refit(ssm.load(tmp_path / "f.npz"))
+    np.testing.assert_allclose(refitted.forecast(10, future).mean, fit.forecast(10, future).mean)
+
+
+def test_irregular_times_are_taken_as_they_are():
+    time = np.sort(np.random.default_rng(0).uniform(0, 200, 200))
+    fit = auto(3 * np.sin(2 * np.pi * time / 20) + noise(200) / 3, time=time, period=20)
+    assert abs(fit.forecast(time=[205.0, 215.0]).mean - [3, -3]).max() < 0.7
+
+
+def test_the_filter_can_be_monitored_and_refitted_after_its_history_has_wrapped():
+    y = 50 + wave(300, 12, 8) + noise(300)
+    y[250] += 30
+    monitor = ssm.Monitor(auto(y[:120]).filter(history=100))
+    assert np.flatnonzero(monitor.run(y[120:]).alarm).tolist() == [130]
+    refitted = ssm.offline.refit(monitor).filter
+    assert refitted.steps == 300 and abs(refitted.forecast(12).mean - 50 - wave(12, 12, 8)).max() < 2
+
+
+def test_the_river_forecaster_learns_a_season():
+    from streamssm.integrations.river import AutoForecaster
+
+    model = AutoForecaster(period=12, inputs=["promotion"])
+    assert model.forecast(2) == [0, 0]
+    for t, y in enumerate(MONTHLY[:84]):
+        model.learn_one(y + 9 * (t % 5 == 0), {"promotion": 1} if t % 5 == 0 else {})
+    assert abs(model.forecast(12, [{}] * 12) - MONTHLY[84:]).mean() < 1.5
+    assert model.clone().live is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"y": []}, "empty"),
+        ({"y": [np.nan]}, "missing"),
+        ({"y": [1, np.inf]}, "not finite"),
+        ({"y": np.ones((5, 2))}, "shape"),
+        ({"y": [1.0], "period": 0}, "period"),
+        ({"y": [1.0], "holidays": ["2024-01-01"]}, "dates"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ssm.StreamssmError, match=message):
+        auto(**arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", ["page_views.csv", "pedestrians.csv"])
+def test_daily_series_with_holidays_beat_the_seasonal_naive(file):
+    from bench.auto import daily
+
+    outside_path(f"forecasting/{file}")
+    ours, naive, converged = daily(file)
+    assert converged and ours < naive
