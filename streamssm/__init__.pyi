@@ -9,6 +9,7 @@ from streamssm.core.errors import Code as Code
 from streamssm.core.errors import ConvergenceWarning as ConvergenceWarning
 from streamssm.core.errors import DataError as DataError
 from streamssm.core.errors import DegeneracyWarning as DegeneracyWarning
+from streamssm.core.errors import FailedFitsWarning as FailedFitsWarning
 from streamssm.core.errors import ForecastWarning as ForecastWarning
 from streamssm.core.errors import ModelError as ModelError
 from streamssm.core.errors import StreamssmError as StreamssmError

@@ -57,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
         streams = memory.take(data)
         if not streams:
             raise CommandError("the input has no value to forecast from")
+        _note_gaps(data, {key: stream for key, (stream, _) in streams.items()})
         drawn = list(streams)[: products.MOST_KEYS_DRAWN] if picture else []
         jobs = {
             key: Job(stream, future.of(key, stream), None, f, "all" if store else 0 if key in drawn else None)
@@ -71,6 +72,21 @@ def run(args: argparse.Namespace) -> None:
         memory.save(data, dict(zip(jobs, outcomes, strict=True)))
     if picture:
         _draw(args, data, picture, jobs, outcomes[: len(drawn)])
+
+
+def _note_gaps(data: Recorded, streams: dict[Key, Stream]) -> None:
+    """An export may leave out the rows that are 0, which would pass for missing values."""
+    times = {key: stream.time.values for key, stream in streams.items() if stream.time is not None}
+    if None in streams or not times:
+        return
+    end = max(own[-1] for own in times.values())
+    gaps = {key: steps[steps > 0] for key, own in times.items() if (steps := np.diff(own)).any()}
+    usual = np.median(np.concatenate(list(gaps.values()))) if gaps else 0
+    longest = usual * (3.5 if data.spacing.freq and data.spacing.freq.unit == "weekday" else 1.5)
+    if broken := [key for key, own in gaps.items() if own.max() > longest]:
+        note(f"{len(broken):,} of the keys have gaps, which are missing values and not zeros; first{of_key(broken[0])}")
+    if early := [key for key, own in times.items() if end - own[-1] > usual / 2]:
+        note(f"{len(early):,} of the keys end early, and are forecast from their own ends; first{of_key(early[0])}")
 
 
 def _forecast_one(

@@ -19,6 +19,7 @@ from streamssm.filters.handle import fresh
 from streamssm.io.keyed import Keyed
 from streamssm.io.messages import counted
 from streamssm.io.table import Chunk
+from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.forecasting.jobs import Outcome
 from streamssm.offline.forecasting.streams import Stream
 from streamssm.runtime import Checkpoint, FileStore, KeyedState, PerKey, TableSource
@@ -99,10 +100,11 @@ class Memory:
         streams: dict[Key, tuple[Stream, Filter | None]] = {}
         taken = old = revised = 0
         for key in dict.fromkeys([*self._filters, *places]):
-            rows, f = _up_to_last_value(data.rows[places.get(key, np.empty(0, int))]), self._filters.get(key)
+            own, f = places.get(key, np.empty(0, int)), self._filters.get(key)
+            rows = _up_to_last_value(data.rows[own])
             if f is None:
-                if len(rows):
-                    streams[key] = Stream(rows.y, rows.inputs, data.times(rows)), None
+                if len(rows) or key is not None:
+                    streams[key] = data.stream(own[: len(rows) or None]), None
                 continue
             if rows.time is not None:
                 known = Stream.of(f.history)
@@ -116,7 +118,7 @@ class Memory:
             new = len(streams.keys() - self._filters.keys())
             again = sum(f is None for _, f in streams.values()) - new
             parts = [f"took {counted(taken, 'new row')}", f"skipped {old:,} from before" * bool(old)]
-            parts += [f"starting {counted(new, 'new key')}" * bool(new), f"starting {again:,} anew" * bool(again)]
+            parts += [f"found {counted(new, 'new key')}" * bool(new), f"fitting {again:,} series again" * bool(again)]
             note("; ".join(filter(None, parts)))
         if revised:
             note(
@@ -135,6 +137,8 @@ class Memory:
             return
         filters = {}
         for key, own in outcomes.items():
+            if own.mark == "empty" and data.table.time_name:  # its values may yet come
+                continue
             if (f := own.filter or self._filters.get(key)) is None:
                 note(f"warning: the state keeps nothing{of_key(key)}, as no filter could take its rows")
                 continue
@@ -146,7 +150,8 @@ class Memory:
         first = next(iter(filters.values()))
         if len(set(map(type, filters.values()))) > 1:
             raise CommandError(f"{self._args.state} is left as it was, since the new model cannot take every key")
-        state = KeyedState(first if None in filters else PerKey(fresh(first, first.model), {**filters}))  # type: ignore[dict-item]
+        by_key: dict[str, Filter | Monitor] = {str(key): f for key, f in filters.items()}
+        state = KeyedState(first if None in filters else PerKey(fresh(first, first.model), by_key))
         state.spacing = data.spacing
         kept = self._flags() | {"duplicates": self._args.duplicates, "fitted_on": self._fitted_on}
         kept |= {"command": "forecast", "has_times": bool(data.table.time_name)}

@@ -69,7 +69,8 @@ class Picture:
         from streamssm.integrations.plots.canvas import finish, panels
 
         names = labels_of(table)
-        all_axes = panels(self.figure, len(results) * len(names))
+        all_axes = panels(self.figure, len(results) * len(names), in_time=len(results) == 1)  # keys may end far apart
+        self.figure.set_figwidth(10)
         for i, (key, arguments) in enumerate(results.items()):
             own = names if key is None else [printable(key) + f": {name}" * (len(names) > 1) for name in names]
             own_axes = all_axes[i * len(names) : (i + 1) * len(names)]

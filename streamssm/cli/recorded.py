@@ -141,7 +141,7 @@ class Recorded:
         if len(tidy.repeats) and duplicates is None:
             what = "time" if rows.keys is None else "key and time"
             note(
-                f"warning: the {what} of an earlier row comes again in {counted(len(tidy.repeats), 'row')}, first on "
+                f"warning: the {what} of an earlier row came again in {counted(len(tidy.repeats), 'row')}, first on "
                 f"line {rows.lines[tidy.repeats].min()}. These are taken as further readings of one value; if no --key "
                 "is missing, say what they mean with --duplicates sum, mean, last or keep"
             )

@@ -86,4 +86,4 @@ class ConvergenceWarning(UserWarning):
 
 
 class FailedFitsWarning(ConvergenceWarning):
-    """Some of many series could not be fitted. The result's `failed` says which, and why."""
+    """Some of many series could not be fitted or forecast. The result says which."""

@@ -47,6 +47,7 @@ def test_the_command_gives_the_numbers_of_forecast_many(cli, formula):
     ]
     assert not any(cell.startswith("=") for row in result.rows for cell in row.values())
     np.testing.assert_allclose(result.column("upper"), expected["upper"])
+    assert "1 of the keys have gaps" in result.err and "1 of the keys end early" in result.err
 
 
 def test_duplicates_are_named_or_merged(cli):

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pytest
 
 import streamssm as ssm
-from streamssm.core.errors import FailedFitsWarning
 from streamssm.offline import forecast_many
 
 KNOWN = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0))
@@ -92,7 +91,7 @@ def test_future_inputs_are_matched_by_key_and_time():
     past = pd.DataFrame({"k": list("aabbcc"), "t": [1, 2, 1, 3, 1, 2], "y": [12.0, 14, 102, 104, 1, 3]})
     past["price"] = [1, 2, 1, 2, 1, 2]
     future = pd.DataFrame({"k": list("bbbaaacc"), "t": [5, 4, 3, 4, 2, 3, 3, 5], "price": [5, 4, 9, 7, 9, 6, 1, 1]})
-    with pytest.warns(FailedFitsWarning, match="key 'c': the future inputs have no row for 4"):
+    with pytest.warns(ssm.FailedFitsWarning, match="key 'c': the future inputs have no row for 4"):
         found = forecast_many(past, key="k", time="t", horizon=2, model=PRICED, future=future)
     assert found["t"].tolist() == [3, 4, 4, 5, 3, 4] and found["fallback"].tolist() == [""] * 4 + ["average"] * 2
     np.testing.assert_allclose(found["forecast"], [22, 24, 108, 110, 2, 2])
@@ -107,7 +106,7 @@ def test_one_bad_series_loses_no_other(model):
     good = sales().query("shop == 'north' and item == 7")
     bad = {"inf": [1.0, np.inf, 3.0], "none": [np.nan] * 3, "flat": [4.0] * 9, "one": [5.0]}
     others = [pd.DataFrame({"shop": k, "item": 0, "date": good["date"][: len(y)], "sales": y}) for k, y in bad.items()]
-    with pytest.warns(FailedFitsWarning):
+    with pytest.warns(ssm.FailedFitsWarning):
         found = forecast_many(pd.concat([good, *others]), **NAMES, horizon=1, model=model)
     pd.testing.assert_frame_equal(found[:1], forecast_many(good, **NAMES, horizon=1, model=model))
     np.testing.assert_allclose(found["forecast"][1:], [2, np.nan, 4, 5], atol=0.3)

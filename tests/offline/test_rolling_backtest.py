@@ -6,7 +6,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import streamssm as ssm
-from streamssm.core.errors import FailedFitsWarning
 from streamssm.offline import rolling_backtest
 
 MEAN = ssm.Model(ssm.Level(0.0), ssm.Gaussian(4.0))  # its forecast is N(the mean of n values, 4 + 4 / n)
@@ -71,7 +70,7 @@ def test_keys_are_scored_apart_and_together():
     series = {"a": seasonal(), "b": 1000 * seasonal(seed=1), "short": seasonal(4), "flat": 0 * seasonal()}
     table = pd.concat(series, names=["key", "quarter"]).rename("y").reset_index().sample(frac=1, random_state=0)
     model = ssm.Model(ssm.Level() + ssm.Seasonal(4))
-    with pytest.warns(FailedFitsWarning):
+    with pytest.warns(ssm.FailedFitsWarning):
         result = rolling_backtest(table, key="key", horizon=4, origins=2, model=model)
     by_key = result.by_key.set_index("key")
     alone = [rolling_backtest(series[key], horizon=4, origins=2, model=model).scores["mase"] for key in "ab"]

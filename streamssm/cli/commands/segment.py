@@ -36,4 +36,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli import segmenting
 
+    args.one_stream = args.key is None  # also for a format that labels its rows
     segmenting.run(args)

@@ -29,4 +29,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from streamssm.cli import smoothing
 
+    args.one_stream = args.key is None  # also for a format that labels its rows
     smoothing.run(args)

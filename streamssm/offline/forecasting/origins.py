@@ -99,6 +99,8 @@ def _trial(recipe: Recipe, plan: Plan, stream: Stream) -> Trial | str:
                 "fallback": np.full(len(test), outcome.mark),
             }
         )
+    if not len(seen):
+        return "it has no value"
     if not parts:
         return f"it is too short, as an origin needs {_LEAST_VALUES} values before it and {plan.horizon} steps after it"
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

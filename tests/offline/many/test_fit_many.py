@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import streamssm as ssm
 from streamssm import offline
-from streamssm.offline.fitting.many import driver
+from streamssm.offline.fitting.many import workers
 from streamssm.offline.fitting.many.workers import Processes, results
 from tests.support.banks import assert_holds, close
 
@@ -38,9 +38,9 @@ def test_results_are_those_of_single_fits_whoever_works():
 
 def test_long_work_moves_to_processes(monkeypatch):
     pools = []
-    monkeypatch.setattr("streamssm.offline.fitting.many.workers._START_SECONDS", 0)
-    monkeypatch.setattr("streamssm.offline.fitting.many.workers.get_threads", lambda: 2)
-    monkeypatch.setattr(driver, "Processes", lambda count: pools.append(count) or ThreadPoolExecutor(count))
+    monkeypatch.setattr(workers, "_START_SECONDS", 0)
+    monkeypatch.setattr(workers, "get_threads", lambda: 2)
+    monkeypatch.setattr(workers, "Processes", lambda count: pools.append(count) or ThreadPoolExecutor(count))
     assert_same_fits(offline.fit_many(MODEL, walks(7)), offline.fit_many(MODEL, walks(7), n_jobs=1))
     assert pools == [2]
 
