@@ -37,6 +37,7 @@ nav:
       - forecasting.md
       - smoothing.md
       - fitting.md
+      - tables.md
       - non-gaussian.md
       - particle-smoothing.md
       - mcmc.md

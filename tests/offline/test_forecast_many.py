@@ -125,6 +125,14 @@ def test_the_numbers_do_not_depend_on_where_the_work_runs(how):
     assert seen[-1] == (4, 4)
 
 
+@pytest.mark.slow
+def test_dask_gives_the_same_numbers():
+    distributed = pytest.importorskip("distributed", reason="it needs Dask")
+    with distributed.Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        shared = forecast_many(sales(), **NAMES, executor=client.get_executor())
+    pd.testing.assert_frame_equal(shared, forecast_many(sales(), **NAMES, n_jobs=1), check_exact=True)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -109,11 +109,13 @@ def forecast_jobs(
 ) -> list[Outcome]:
     """An outcome for each job. The numbers do not depend on how the work is shared out."""
     work = partial(_forecast_chunk, recipe, levels)
-    found = shared_out(work, jobs, "Forecasting", executor, n_jobs, chunk_size, progress)
-    outcomes = [
-        fallen_back(recipe, job, levels, own) if isinstance(own, Exception) else own
-        for job, own in zip(jobs, found, strict=True)
-    ]
+    # A filter that is ready forecasts in less time than it takes to send it to a worker.
+    new = [job for job in jobs if job.filter is None]
+    coming = iter(shared_out(work, new, "Forecasting", executor, n_jobs, chunk_size, progress if new else False))
+    outcomes = []
+    for job in jobs:
+        own = next(coming) if job.filter is None else forecast_job(recipe, job, levels)
+        outcomes.append(fallen_back(recipe, job, levels, own) if isinstance(own, Exception) else own)
     unfitted = {i: job.stream for i, job in enumerate(jobs) if outcomes[i].fitted is None and job.filter is None}
     if recipe.model is None or not recipe.is_fitted or not unfitted:
         return outcomes
