@@ -35,7 +35,7 @@ class Memory:
     """
 
     def __init__(self, args: argparse.Namespace, store: FileStore | None) -> None:
-        self._args, self._store, self._saved = args, store, store and store.load()
+        self._args, self._store, self._saved = args, store, None if store is None else store.load()
         self.models = automatic.given_models(args, args.key or args.state)
         self.events = automatic.read_holidays(args.holidays)
         self._filters: dict[Key, Filter] = {}
@@ -89,8 +89,8 @@ class Memory:
             options.check_width(source.table, dim)
             if self.models.keys and not source.table.key_name:
                 raise CommandError(f"{args.model} holds values for each key, so it needs --key")
-            data = Recorded(args, model, in_any_order=True, source=source, spacing=saved and saved.state.spacing)
-        return data
+            spacing = None if saved is None else saved.state.spacing
+            return Recorded(args, model, in_any_order=True, source=source, spacing=spacing)
 
     def take(self, data: Recorded) -> dict[Key, tuple[Stream, Filter | None]]:
         """Each stream so far, with its filter if that has taken it and is to be kept."""

@@ -51,6 +51,7 @@ DAYS = pd.date_range("2024-03-28", periods=5)
         DAYS.tz_localize(datetime.timezone(datetime.timedelta(hours=2))),
         DAYS.date,
         DAYS.strftime("%Y-%m-%d"),
+        ["2024-10", "2024-11", "2024-12", "2025-01", "2025-02"],
         pd.period_range("2024Q1", periods=5, freq="Q"),
         pd.period_range("2024-01-01", periods=5, freq="W"),
         np.arange(2000, 2005, dtype="int16"),
@@ -85,6 +86,15 @@ def test_duplicates(how, mean):
     assert forecast_many(table, time="t", horizon=1, model=KNOWN, duplicates=how)["forecast"] == pytest.approx([mean])
     with pytest.warns(UserWarning, match="1 of the rows repeat"):
         forecast_many(table, time="t", model=KNOWN)
+
+
+def test_times_that_may_be_misread_are_warned_of():
+    table = {"day": np.arange(6) * 7, "y": np.arange(6.0)}
+    with pytest.warns(UserWarning, match="if 'day' holds the times"):
+        forecast_many(table, column="y", model=KNOWN)
+    with pytest.warns(UserWarning, match="freq=7"):
+        forecast_many(table, time="day", model=KNOWN)
+    assert forecast_many(table, time="day", freq=7, horizon=2, model=KNOWN)["day"].tolist() == [42, 49]
 
 
 def test_future_inputs_are_matched_by_key_and_time():
@@ -125,10 +135,11 @@ def test_the_numbers_do_not_depend_on_where_the_work_runs(how):
     assert seen[-1] == (4, 4)
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 def test_dask_gives_the_same_numbers():
-    distributed = pytest.importorskip("distributed", reason="it needs Dask")
-    with distributed.Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+    from tests.support.dask_cluster import local_client
+
+    with local_client() as client:
         shared = forecast_many(sales(), **NAMES, executor=client.get_executor())
     pd.testing.assert_frame_equal(shared, forecast_many(sales(), **NAMES, n_jobs=1), check_exact=True)
 

@@ -34,8 +34,8 @@ def test_the_scores_agree_with_a_hand_computation():
 
 
 def test_the_naive_keeps_its_phase_over_gaps_and_widens_by_cycle():
-    table = {"t": [0, 1, 2, 4, 5, 6, 7], "y": [1.0, 10, 3, 6, 0, 0, 0]}
-    rows = rolling_backtest(table, time="t", horizon=3, origins=1, model=MEAN, period=2).forecasts
+    time, y = [0, 1, 2, 4, 5, 6, 7], [1.0, 10, 3, 6, 0, 0, 0]
+    rows = rolling_backtest(y, time=time, horizon=3, origins=1, model=MEAN, period=2).forecasts
     assert rows["naive_forecast"].tolist() == [10, 6, 10] and rows["scale"][0] == 2.5
     sd = (rows["naive_upper"] - rows["naive_forecast"]) / NormalDist().inv_cdf(0.975)
     np.testing.assert_allclose(sd**2, 6.5 * np.array([2, 1, 3]))

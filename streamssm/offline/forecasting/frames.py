@@ -1,6 +1,7 @@
 """Long tables of pandas, polars or Arrow, or mappings of columns: reading them, and making one of their kind."""
 
 import datetime
+import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias, Union
@@ -76,8 +77,11 @@ class Columns:
         else:
             values = np.asarray(column)
             rows = np.flatnonzero((values == values) & np.not_equal(values, np.array(None)))
+        column = column if len(rows) == self.size else self.taken(name, rows)
+        if len(rows) and np.asarray(column).dtype.kind in "OU" and all(map(_is_month, np.asarray(column))):
+            column = [f"{month}-01" for month in np.asarray(column)]
         try:
-            return read_times(column if len(rows) == self.size else self.taken(name, rows)), rows
+            return read_times(column), rows
         except DataError as error:
             where = "" if error.index is None else f", row {rows[error.index]}"
             raise DataError(f"the column {name!r} of {self.what}{where}: {error.reason}") from None
@@ -106,7 +110,8 @@ class Columns:
         if isinstance(example, str):
             dates = shown(times).tolist()
             is_day = len(example) <= len("2000-01-01") and all(date.time() == datetime.time() for date in dates)
-            return np.array([d.date().isoformat() if is_day else d.isoformat(" T"["T" in example]) for d in dates])
+            texts = np.array([d.date().isoformat() if is_day else d.isoformat(" T"["T" in example]) for d in dates])
+            return texts.astype("U7") if _is_month(example) and all(date.day == 1 for date in dates) else texts
         if not times.dated and (labels.dtype.kind == "f" or not _holds(np.asarray(column).dtype, labels)):
             return labels
         if hasattr(column, "iloc"):
@@ -119,6 +124,10 @@ class Columns:
 
             return pyarrow.array(values).cast(column.type)
         return shown(times) if times.zone is not None else values
+
+
+def _is_month(item: object) -> bool:
+    return isinstance(item, str) and re.fullmatch(r"\d{4}-\d\d", item) is not None
 
 
 def _holds(dtype: np.dtype, numbers: Array) -> bool:
@@ -151,6 +160,8 @@ class LongTable:
         freq: FrequencyLike,
         duplicates: str | None,
     ) -> None:
+        if not isinstance(time, Hashable) or not isinstance(column, Hashable):
+            raise DataError("time= and column= each name one column of the table")
         self.columns, self.key_names, self.time_name = columns, as_names(key), time or _time_column(columns, key)
         keys, rows, times = columns.keys(self.key_names), np.arange(columns.size), None
         if self.time_name is not None:
@@ -160,6 +171,9 @@ class LongTable:
         if len(rows) < columns.size:
             _warn(f"{columns.size - len(rows):,} of the rows have no time, and are left out")
         self.column = _value_column(columns, [*self.key_names, self.time_name, *inputs]) if column is None else column
+        unused = [name for name in columns.names if name not in (*self.key_names, self.column, *inputs)]
+        if times is None and unused:
+            _warn(f"no column has dates, so each row is one step; if {unused[0]!r} holds the times, name it with time=")
         places: dict[tuple[Hashable, ...], int] = {}
         codes = np.array([places.setdefault(keys[row], len(places)) for row in rows.tolist()])
         self.keys, y = list(places), columns.floats(self.column)[rows]
@@ -226,7 +240,14 @@ def _value_column(columns: Columns, used: Sequence[str | None]) -> str:
 
 def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
     """One step for all keys, since a short series may not show it."""
-    if times is None or not times.dated:
+    if times is None:
+        return None
+    if not times.dated:
+        gaps = np.concatenate([np.diff(own.time.values) for own in streams if own.time is not None])
+        if (gaps > 0).sum() > 4 and abs((usual := np.median(gaps[gaps > 0])) - 1) > 0.1:
+            _warn(
+                f"times count steps, so rows are {usual:.6g} steps apart; say what one step is, as freq={usual:.6g}", 5
+            )
         return None
     if times.periods:
         return read_frequency(times.freq)
@@ -234,5 +255,5 @@ def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
     return usual_step(sorted(dated, key=lambda own: -len(own.values))[:_LONGEST] or [times])
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+def _warn(message: str, depth: int = 4) -> None:
+    warnings.warn(message, stacklevel=depth)

@@ -102,7 +102,7 @@ def _trial(recipe: Recipe, plan: Plan, stream: Stream) -> Trial | str:
     if not len(seen):
         return "it has no value"
     if not parts:
-        return f"it is too short, as an origin needs {_LEAST_VALUES} values before it and {plan.horizon} steps after it"
+        return f"it is too short, as an origin needs {_LEAST_VALUES} values before it and the horizon after it"
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return Trial(rows, times[seen], stream.y[seen], period, fits, errors)
 

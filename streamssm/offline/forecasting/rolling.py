@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from typing import cast
 
 from streamssm.core.errors import ConvergenceWarning, DataError, FailedFitsWarning
 from streamssm.core.labels import column_names
 from streamssm.core.progress import ProgressOption
-from streamssm.core.types import FrequencyLike, Json, Observations
+from streamssm.core.types import FrequencyLike, Json, Observations, TimesLike
 from streamssm.core.values import whole_number
 from streamssm.filters.series import read_observations
 from streamssm.models.base import BaseModel
@@ -28,7 +29,7 @@ def rolling_backtest(
     data: Frame | Observations,
     *,
     key: Names = None,
-    time: str | None = None,
+    time: str | TimesLike | None = None,
     column: str | None = None,
     horizon: int = 1,
     origins: int = 5,
@@ -58,7 +59,7 @@ def rolling_backtest(
     data : data frame, pandas Series or array of shape (n,)
         A long table as for `forecast_many`, or one series.
     key, time, column : optional
-        The table's columns, as for `forecast_many`.
+        The table's columns, as for `forecast_many`. Beside an array, `time` is an array too.
     horizon : int, default 1
         Every step from 1 to this one is forecast from each origin.
     origins : int, default 5
@@ -98,9 +99,12 @@ def rolling_backtest(
     """
     plan = plan_of(horizon, origins, step, refit_every, period, level, quantiles)
     if not (isinstance(data, Mapping) or hasattr(data, "iloc") or column_names(data) or hasattr(data, "collect")):
-        data = {"y": read_observations(data, 1)[:, 0]}
+        data = {"y": read_observations(data, 1)[:, 0]} | ({} if time is None else {"time": time})
+        time = None if time is None else "time"
     columns = Columns(data, "the table")
-    table = LongTable(columns, key, time, column, input_names(model, inputs, columns), freq, duplicates)
+    table = LongTable(
+        columns, key, cast(str | None, time), column, input_names(model, inputs, columns), freq, duplicates
+    )
     recipe = recipe_for(model, options | ({"period": period} if model is None else {}), table, snap)
     jobs = [Job(stream, Ahead(horizon)) for stream in table.streams]
     trials = try_jobs(recipe, plan, jobs, table.of, executor, n_jobs, chunk_size, progress)
