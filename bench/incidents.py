@@ -79,8 +79,15 @@ def thresholds(scores):
     return np.quantile(np.concatenate(list(scores.values())), 1 - np.geomspace(1e-4, 0.1, 16))
 
 
+def filled(values):
+    """With the last value in place of a missing one, which the peers cannot take."""
+    return pd.DataFrame(values).ffill().bfill().to_numpy().reshape(values.shape)
+
+
 def best_in_hindsight(name, peer):
-    scores = {id(values): peer(values, start)[0] for values, _, start in labelled_series.files(name, "held out")}
+    scores = {
+        id(values): peer(filled(values), start)[0] for values, _, start in labelled_series.files(name, "held out")
+    }
 
     def at(least):
         return labelled_series.score(name, "held out", lambda y, _: (scores[id(y)], held_off(scores[id(y)] >= least)))

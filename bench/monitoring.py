@@ -54,14 +54,15 @@ def rows():
 
 
 def main():
-    print("false alarms over those promised (one in 2,000): in 200,000 steps, and in the first 5,000 (40 runs)")
+    print("false alarms over those promised in 200,000 steps (one in 2,000), and in the first 5,000 (one in 5,000)")
     for kind in monitored_series.QUIET:
-        ratios = (monitored_series.false_alarm_ratio(kind, *size) for size in ((200_000, 1), (5_000, 40)))
+        sizes = (200_000, 1, 2_000), (5_000, 40, 5_000)
+        ratios = (monitored_series.false_alarm_ratio(kind, *size, seed=1) for size in sizes)
         print(f"  {kind:16}", *(f"{ratio:6.2f}" for ratio in ratios))
 
-    print("detected, at one false alarm in 10,000 (100 runs): after 1,000, 2,000 and 10,000 steps")
+    print("detected, at one false alarm in 10,000 (50 runs): after 1,000 and 3,000 steps")
     for case in monitored_series.INCIDENTS:
-        rates = (monitored_series.detection_rate(*case, after, 100) for after in (1_000, 2_000, 10_000))
+        rates = (monitored_series.detection_rate(*case, after, 50) for after in (1_000, 3_000))
         print(f"  {' in '.join(case):24}", *(f"{rate:6.0%}" for rate in rates))
 
     print("change points: mean F1, margin 5")

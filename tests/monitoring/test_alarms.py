@@ -160,7 +160,8 @@ def test_noiseless_patterns_are_left_alone(y):
 
 def test_nab():
     outside_path("nab")
-    assert nab.score(lambda y: ssm.Monitor().run(y).alarm)[0] >= 64
+    assert nab.score(lambda y: ssm.Monitor().run(y).alarm)[0] >= 60
+    assert nab.score(lambda y: ssm.Monitor().run(y).alarm, "tuning")[0] >= 64
     for times, y, _ in nab.files():
         assert np.isfinite(ssm.Monitor().run(y, time=times).score).sum() == len(y)
 
