@@ -39,6 +39,7 @@ def test_a_wheel_runs_the_demo_where_it_cannot_write(tmp_path):
     shipped = zipfile.ZipFile(wheel).namelist()
     assert not [name for name in shipped if not name.startswith("streamssm")]
     assert {module_name(ROOT / name) for name in shipped if name.endswith(".py")} == set(map(module_name, SOURCES))
+    assert {f"streamssm/service/page/{file.name}" for file in (ROOT / "streamssm/service/page").iterdir()} <= {*shipped}
     pip("install", wheel, "--target", site, "--no-compile")
     for package in [file.parent for file in site.rglob("__init__.py")]:
         (package / "__pycache__").touch()  # a file in the folder's place stops even root from writing there

@@ -308,7 +308,7 @@ def _points(numbers: Array, times: Array, reports: Reports) -> Array:
     """Of shape (n, width)."""
     points = np.empty(reports.bands.expected.shape, POINT)
     points["series"], points["time"], points["score"] = numbers[:, None], times[:, None], reports.score[:, None]
-    points["member"], points["value"] = np.arange(points.shape[1]), reports.y.reshape(points.shape)
+    points["member"], points["value"] = np.arange(np.size(points, 1)), reports.y.reshape(points.shape)
     points["expected"], points["lower"], points["upper"] = reports.bands
     return points
 
