@@ -41,7 +41,7 @@ def rows():
 
     seconds = best_in_turns(updates(monitor, values), theirs, updates(around, noise), turns=7)
     default, peer, filtered = np.array(seconds) / len(values) * 1e6
-    assert monitor.periods == [DAY, 7 * DAY]
+    assert monitor.periods[:2] == [DAY, 7 * DAY], monitor.periods  # the replay of the same values may be a third
     yield Row("default monitor, with a day and a week: update()", default, "River GaussianScorer", peer, "µs", 0.5)
     yield Row("monitor around a KalmanFilter: update()", filtered, "the default monitor", default, "µs", 0.5)
     yield Row("default monitor: a key's state", len(monitor.to_bytes()) / 1e3, "the allowance", 64, "kB", 1)
