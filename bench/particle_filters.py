@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 import streamssm as ssm
-from bench.harness import ROOT, Row, best_seconds, run_peer
+from bench.harness import ROOT, Row, best_in_turns, best_seconds, run_peer
 
 STEPS, UNIT = 500, "ns a particle-step"
 STATE = ssm.AR(1, coef=[0.97], var=0.04, mean=-1.0)
@@ -143,8 +143,11 @@ def part_rows(ys):
     for name, make in (("guided", partial(ssm.ParticleFilter, proposal="guided")), ("auxiliary", ssm.AuxiliaryFilter)):
         for model in (STOCK, ssm.Model(STATE, ssm.Gaussian(1.0))):
             y = model.simulate(100, seed=1).y
-            ours, blind = cost(model, y, 10_000, repeats=3, make=make), cost(model, y, 10_000)
-            yield Row(f"{name} filter, {type(model.obs).__name__}, 10,000 particles", ours, "bootstrap", blind, UNIT)
+            works = (partial(stream, model, y.tolist(), 10_000, make=own) for own in (make, ssm.ParticleFilter))
+            ours, blind = np.array(best_in_turns(*works, turns=5)) / 10_000 / len(y) * 1e9
+            workload = f"{name} filter, {type(model.obs).__name__}, 10,000 particles"
+            target = {"guided": 1 / 2.5, "auxiliary": 1 / 4}[name] if model is STOCK else None
+            yield Row(workload, ours, "bootstrap", blind, UNIT, target)
 
 
 def sqmc_rows(ys):

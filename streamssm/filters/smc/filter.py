@@ -39,7 +39,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
 
     _dynamics: Dynamics
     _lineage: Lineage | None
-    _hides_states: bool
+    _has_plain_mean: bool  # whether the cloud has no rows but the states, and none of them wraps
     _root: int
     _next_check: float  # the count of observations at which to look for states that have lost their variety
     _resampling: str
@@ -73,7 +73,7 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._dynamics = self._first_dynamics()
         refuse_mixing(self._bound)
         self._next_check = 2
-        self._hides_states = self._dynamics.dim > self._bound.state_dim
+        self._has_plain_mean = self._dynamics.dim == self._bound.state_dim and not self._bound.state_wrapping
 
     def _first_dynamics(self) -> Dynamics:
         return dynamics_of(self._bound, method=type(self).__name__)
@@ -196,9 +196,11 @@ class CloudFilter(Filter, tag="CloudFilter"):
             self._next_check = math.inf
 
     def _mean(self, state: Cloud) -> Array:
+        if self._has_plain_mean:
+            return state.mean
         if self._bound.state_wrapping:
             return self._moments(state, diagonal=True)[0]
-        return state.mean[: self._bound.state_dim] if self._hides_states else state.mean
+        return state.mean[: self._bound.state_dim]
 
     def _moments(self, state: Cloud, diagonal: bool = False) -> tuple[Array, Array]:
         m = self._bound.state_dim

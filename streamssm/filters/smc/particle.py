@@ -11,6 +11,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.families import Family
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles._linear import NO_PARENTS
+from streamssm.particles._random import PURPOSES
 
 
 class ParticleFilter(CloudFilter, tag="ParticleFilter"):
@@ -105,6 +106,10 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         if not (-1e300 < y < 1e300 and (self._admits_all or (self._admits and self._admits(y)))):
             return np.nan
         with self._lock:
-            self._y_entry[0], self._step.count = y, self._steps  # type: ignore[call-overload]
-            self._step.index = self._index + 1  # type: ignore[operator]
-            return self._assimilate(self._state or self._current, self._y, self._step)[0]
+            cloud, step, count = self._state, self._step, self._steps
+            if cloud is None or count >= self._next_check:
+                return np.nan
+            self._y_entry[0], step.count, step.index = y, count, self._index + 1  # type: ignore[call-overload, operator]
+            logp = self._prepare(cloud, self._y, step, self._root + count * PURPOSES)[0]
+            cloud.commit(True)
+            return logp
