@@ -173,6 +173,21 @@ class Cloud:
         self._prepared = totals, directions
         return 0.0 if y is None else peak + math.log(total / (self.n if parents.size else self.total))
 
+    def repeat(self, model: CompiledModel, y: Array, key: int, parents: Array) -> float:
+        """`propagate` and `commit`, if the last bootstrap step had this model and the weights call for no warning.
+
+        Otherwise it returns NaN and changes nothing. For a small cloud their other cases cost as much as the kernel.
+        """
+        if model is not self._model or self.directions is not None:
+            return math.nan
+        before = self.n if parents.size else self.total
+        peak, total, ess = self._bootstrap(y, key, self.now, self.peak, parents, self.next)
+        if not (ess >= self._collapsed_below and peak > _IMPOSSIBLE):
+            return math.nan
+        self.now, self.next, self.mean, self._next_mean = self.next, self.now, self._next_mean, self.mean
+        self.peak, self.total, self.ess, self.correction = peak, total, ess, None
+        return peak + math.log(total / before)
+
     def commit(self, warns: bool = False) -> None:
         """Makes the prepared particles the present ones. If it `warns` of a collapse, it does so before any change."""
         (peak, total, ess), directions = self._prepared

@@ -41,6 +41,7 @@ class Dynamics(ABC):
         self.system = system
         self.values = values
         self.dim = dim
+        self.regular: CompiledModel | None = None  # what `compiled` gives for one number at any whole step
         self._own_sizes = {value.shape[-1] for value in values.values()} - {1}
 
     @abstractmethod

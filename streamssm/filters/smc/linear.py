@@ -51,7 +51,6 @@ class LinearDynamics(Dynamics):
         self._measure: Affine | None = None
         self._observing: Observing | None = None
         self._last_guide: guided.Guide | None = None
-        self._regular: CompiledModel | None = None
         self._static: StaticStates | None = None
 
     def with_values(self, values: Batch) -> Self:
@@ -168,15 +167,15 @@ class LinearDynamics(Dynamics):
             _require_noise(self.observing(step).p["var"], np.ones(self.system.signal_dim, bool))
 
     def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
-        if self._regular and step.dt == 1 and not first:
-            return self._regular
+        if self.regular and step.dt == 1 and not first:
+            return self.regular
         packed = self.observing(step).packed
         if packed is None and (acting_class(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
             return None
         move, arguments = self.transition(step, first), np.empty(0) if packed is None else packed
         model = compiled_model(move, self.measure(step), self.density, arguments)
         if move is self._unit_move and self.is_time_invariant and len(y) == 1:
-            self._regular = model
+            self.regular = model
         return model
 
     @cached_property

@@ -106,10 +106,14 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
         if not (-1e300 < y < 1e300 and (self._admits_all or (self._admits and self._admits(y)))):
             return np.nan
         with self._lock:
-            cloud, step, count = self._state, self._step, self._steps
+            cloud, count, regular = self._state, self._steps, self._dynamics.regular
             if cloud is None or count >= self._next_check:
                 return np.nan
-            self._y_entry[0], step.count, step.index = y, count, self._index + 1  # type: ignore[call-overload, operator]
-            logp = self._prepare(cloud, self._y, step, self._root + count * PURPOSES)[0]
-            cloud.commit(True)
-            return logp
+            self._y_entry[0], key = y, self._root + count * PURPOSES  # type: ignore[call-overload]
+            if regular is not None:
+                uneven = cloud.is_uneven(self._ess_threshold)
+                parents = cloud.resample(self._resampling, key + RESAMPLE) if uneven else NO_PARENTS
+                if (logp := cloud.repeat(regular, self._y, key, parents)) == logp:
+                    return logp
+            self._step.count, self._step.index = count, self._index + 1  # type: ignore[operator]
+            return self._assimilate(cloud, self._y, self._step)[0]

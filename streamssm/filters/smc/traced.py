@@ -22,19 +22,18 @@ class TracedDynamics(CustomDynamics):
     def __init__(self, system: MarkovSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
         super().__init__(system, values, rng)
         self._kept: dict[object, tuple[CompiledModel, Bound, Bound]] = {}
-        self._regular: CompiledModel | None = None  # for one number and a whole step, if nothing else is read
 
     @property
     def needs_no_inputs(self) -> bool:
-        return self._regular is not None or (
+        return self.regular is not None or (
             1 in self._kept and not any(own.program.inputs for own in self._kept[1][1:])
         )
 
     def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
         if first or not step.dt or (step.dt > 1 and not self.system.whole_moves):
             return None
-        if self._regular and step.dt == 1 and len(y) == 1:
-            return self._regular
+        if self.regular and step.dt == 1 and len(y) == 1:
+            return self.regular
         pattern = np.isnan(y).tobytes() if len(y) > 1 and math.isnan(sum(y.tolist())) else len(y)
         if kept := self._kept.get(pattern):
             model, move, density = kept
@@ -54,7 +53,7 @@ class TracedDynamics(CustomDynamics):
         if not self.system.inputs:  # otherwise p changes with the step
             is_still = not any(bound.program.reads_position or bound.program.inputs for bound in (moving, weighing))
             if is_still and step.dt == 1 and pattern == 1:
-                self._regular = model
+                self.regular = model
             elif len(self._kept) < _MOST_KEPT:
                 self._kept[pattern] = model, moving, weighing
         return model

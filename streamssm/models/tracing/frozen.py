@@ -4,6 +4,7 @@ import copy
 import inspect
 import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from enum import Enum
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Self, TypeVar, cast
@@ -122,6 +123,8 @@ class Copier:
 
     def _object(self, value: object, path: Path) -> object:
         """Its own copy of its attributes. The methods of its class stay as they are, but for the one that calls it."""
+        if isinstance(value, Enum) or hasattr(value, "__del__") or (path and not vars(value)):
+            return value  # it is known by its identity, or a copy would release what it holds
         try:
             made = self._keep(
                 value, SimpleNamespace() if type(value) is SimpleNamespace else object.__new__(type(value))

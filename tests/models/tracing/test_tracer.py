@@ -1,5 +1,6 @@
 """Traced functions against NumPy. Most run through the generated source uncompiled, which is quick."""
 
+import enum
 import math
 from types import SimpleNamespace
 
@@ -78,6 +79,10 @@ class Vehicle:
         return self.speed(x) + self.table[(x[0] > 0).astype(int)]
 
 
+Mode = enum.Enum("Mode", "UP DOWN")
+MODE = Mode.UP
+
+
 def cell(x, size):
     return np.clip(np.floor(3 * x + size / 2), 0, size - 1).astype(int)
 
@@ -87,6 +92,7 @@ CASES = {
     "assignment": assigned,
     "built matrices": built_matrix,
     "an object": Vehicle(),
+    "a switch": lambda x, step, p: x if MODE is Mode.UP else -x,
     "lists": lambda x, step, p: [x[0] + step.inputs["u"], np.hypot(*x[:2]), np.ones(x.shape[1])],
     "array": lambda x, step, p: np.maximum(np.array([x[1], x[0] * step.index], dtype=float), 0),
     "inputs": lambda x, step, p: x[:2] + step.inputs["v"][:, None] * max(step.dt, 0.7) + float(step.count),
