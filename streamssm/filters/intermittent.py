@@ -132,7 +132,7 @@ class IntermittentFilter(Filter[dict[str, Array]], tag="IntermittentFilter"):
         for h, dt in enumerate(rows.dt.tolist() if weight else ()):
             weights[h] = max(weight * self._params[0] ** dt, _LEAST_WEIGHT)
             weight = weights[h] + 1
-        return _DemandForecast(max(rate, _LEAST_RATE), weights, self._params, rows)
+        return _DemandForecast(rate, weights, self._params, rows)
 
 
 class _DemandForecast(Forecast):
@@ -143,8 +143,8 @@ class _DemandForecast(Forecast):
         self._rate, self._gains, self._decays = rate, 1 / (weights + 1), damping**rows.dt
         with np.errstate(divide="ignore"):
             self._excess = dispersion + (1 + dispersion) / weights
-        mean = np.maximum(rate * self._decays.cumprod(), _LEAST_RATE)
-        var, of_rate = mean * (1 + self._excess), 0.0
+        mean = rate * self._decays.cumprod()
+        var, of_rate = np.maximum(mean, _LEAST_RATE) * (1 + self._excess), 0.0
         for h in range(1, len(rows) if weights.all() else 0):
             of_rate = (of_rate + (var[h - 1] - of_rate) * self._gains[h - 1] ** 2) * self._decays[h] ** 2
             var[h] += of_rate
@@ -155,8 +155,9 @@ class _DemandForecast(Forecast):
 
         if np.isinf(self._var).any():
             return np.where(y < 0, 0.0, np.where(y < np.inf, 0.5, 1.0))
-        p = self._mean / self._var
-        found = betainc(self._mean * p / (1 - p), np.floor(y.clip(0, _LARGEST)) + 1, p)
+        mean = np.maximum(self._mean, _LEAST_RATE)
+        p = mean / self._var
+        found = betainc(mean * p / (1 - p), np.floor(y.clip(0, _LARGEST)) + 1, p)
         return np.where(y < 0, 0.0, found)
 
     def _quantile(self, q: float) -> Array:

@@ -108,11 +108,14 @@ def level(parts: Decomposition) -> Built | None:
     return found and _structural(parts, found, None, 1.0)
 
 
-def guessed(parts: Decomposition) -> Built:
-    """A level for a series too short or too regular to tell its variances. One or two values suggest their own size."""
+def guessed(parts: Decomposition, counts: bool) -> Built:
+    """A level for a series too short or too regular to tell its variances.
+
+    One or two values are taken to vary by a quarter of their size, and `counts` at least as much as Poisson counts.
+    """
     size = float(np.mean(parts.core**2)) or 1.0
     var = float(np.mean(np.diff(parts.rest) ** 2)) if len(parts.rest) > 1 else 0.0
-    var = max(var, size / 16 if len(parts.rest) < 3 else 1e-12 * size)
+    var = max(var, max(size / 16, counts * math.sqrt(size)) if len(parts.rest) < 3 else 1e-12 * size)
     effects, level_var = _effects(parts)
     first = Block(Level(var / 2), parts.rest[:1], np.array([max(level_var, WIDE * var)]))
     return Built(_model([first, *effects], var / 4), math.sqrt(var))

@@ -132,7 +132,7 @@ class _Chooser:
         elif is_exact and self.on_grid and len(parts.rest) > 2:
             own = {"exact line": exact(parts)}
         self.bent = self.bent if others else None
-        own = own or {"level": level(parts) or guessed(parts)}
+        own = own or {"level": level(parts) or guessed(parts, self.counts)}
         return [_candidate(name, built, self.plain, 1.0) for name, built in own.items()] + others
 
     def _bent_candidates(self, bent: BoxCox, plain: Decomposition) -> list[Candidate]:
