@@ -10,7 +10,9 @@ from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array
 
 YEAR = 365.25
-_USUAL = (4.0, 7.0, 12.0, 24.0, YEAR / 7, 168.0, YEAR)
+_COMMONEST = (4.0, 7.0, 12.0)
+_USUAL = (*_COMMONEST, 24.0, YEAR / 7, 168.0, YEAR)
+_DAYS = (24, 48, 96, 144, 288, 1440)  # periods that are likely to be a day, so that there may be a week too
 # The p-values below which a period counts. A season that is kept in error costs little, as its prior shrinks it.
 _EXPECTED, _UNEXPECTED = 0.1, 0.01
 _MOST_PERIODS, _PEAKS = 3, 4
@@ -116,18 +118,18 @@ def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
         return found
     spread = np.diff(z).std() if len(z) > 11 else 0.0
     while spread and len(found) < _MOST_PERIODS and np.diff(z).std() > 1e-6 * spread:
-        usual = [p for p in {*_USUAL, *(7 * p for p in found if p >= 24)} if len(z) >= 2 * p]
+        weeks = [7 * p for p in found if p in _DAYS and 7 * p not in found]
+        usual = [p for p in {*_USUAL, *weeks} if len(z) >= 2 * p]
+        # The less a period is to be expected, the more evidence it needs.
+        odds = dict.fromkeys(usual, 10) | dict.fromkeys(() if found else _COMMONEST, 1)
         scores = {
-            p: log_p_value(z, p, max((q for q in found if q < p), default=1.0))
-            + math.log(10 * len(z)) * (p not in usual)
+            p: log_p_value(z, p, max((q for q in found if q < p), default=1.0)) + math.log(odds.get(p, 10 * len(z)))
             for p in sorted({*usual, *_suggested(z)} - {*found})
         }
         if not scores or scores[best := min(scores, key=scores.__getitem__)] > math.log(_UNEXPECTED):
             break
         # A week may show more plainly in one of its harmonics than as a whole.
-        best = next(
-            (7 * p for p in found if p >= 24 and 7 * p not in found and _is_harmonic(best, 7 * p, len(z), 50)), best
-        )
+        best = next((week for week in weeks if week in usual and _is_harmonic(best, week, len(z), 50)), best)
         found.append(best)
         z = _without(z, best)
     # A short period that a longer one holds only a few times is one of its harmonics.
