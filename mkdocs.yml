@@ -14,6 +14,7 @@ nav:
       - tutorials/refits.md
       - tutorials/alerting.md
       - tutorials/tracker.md
+      - tutorials/epidemic.md
       - choosing.md
       - migrating.md
   - Models:

@@ -17,6 +17,7 @@ from tests.support.posterior import family_loglik, grid_posterior, local_level, 
 
 PARTICLES, UNIT = 10_000, "ns a particle-step"
 VARIANCE, SMALL = stats.invgamma(3, scale=2), stats.invgamma(3, scale=0.1)
+PRIORS = {"ar.var": stats.invgamma(3, scale=0.3), "ar.mean": stats.norm(-1, 1)}
 LIU_WEST, STORVIK, LEARNING, SMC2 = ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter
 
 
@@ -73,6 +74,15 @@ def conjugate_rows(steps=2_000):
             yield Row(f"{label}, {name}", ours, "our bootstrap filter", bootstrap, UNIT, 1 / 5)
 
 
+def smc2_rows():
+    model, y = two_unknowns(500, 0)
+    liu_west, smc2 = (
+        best_seconds(partial(stream, k, model, y.tolist(), n_particles=n), 2)
+        for k, n in [(LIU_WEST, PARTICLES), (SMC2, 1_000)]
+    )
+    yield Row("SMC², volatility, 500 steps", smc2, "our Liu-West run", liu_west, "s", 1 / 30)
+
+
 def memory_rows():
     def held(kind, steps):
         """The most that 256 further updates need."""
@@ -98,6 +108,7 @@ def rows():
     with warnings.catch_warnings(action="ignore", category=ssm.DegeneracyWarning):
         yield from peer_rows()
         yield from conjugate_rows()
+        yield from smc2_rows()
         yield from memory_rows()
 
 
@@ -106,17 +117,19 @@ def level_problem(steps, seed):
     return LEVEL, y, local_level_posterior(y, VARIANCE)
 
 
+def two_unknowns(steps, seed):
+    state = ssm.AR(1, [0.9], unknown(0.15, PRIORS["ar.var"]), unknown(-1.0, PRIORS["ar.mean"]))
+    model = ssm.Model(state, ssm.Volatility())
+    return model, model.simulate(steps, seed=seed).y
+
+
 def volatility_problem(steps, seed):
-    priors = {"ar.var": stats.invgamma(3, scale=0.3), "ar.mean": stats.norm(-1, 1)}
-    model = ssm.Model(
-        ssm.AR(1, [0.9], unknown(0.15, priors["ar.var"]), unknown(-1.0, priors["ar.mean"])), ssm.Volatility()
-    )
-    y = model.simulate(steps, seed=seed).y
+    model, y = two_unknowns(steps, seed)
 
     def log_density(value, signal):
         return -0.5 * (np.log(2 * np.pi) + signal + value**2 * np.exp(-signal))
 
-    return model, y, grid_posterior(lambda var, mean: family_loglik(y, log_density, 0.9, var, mean), priors, 19)
+    return model, y, grid_posterior(lambda var, mean: family_loglik(y, log_density, 0.9, var, mean), PRIORS, 19)
 
 
 def accuracy(seeds=4):
