@@ -32,6 +32,7 @@ CASES = [
     case("drifting", ssm.StorvikFilter, DRIFTING, inputs=X),
     case("drifting", ssm.ParticleLearningFilter, DRIFTING, {"forgetting": 0.99}, inputs=X),
     case("counts", ssm.ParticleLearningFilter, COUNTS, outside_support=0.5),
+    case("renewed", ssm.StorvikFilter, DRIFTING, {"refit": "auto", "n_particles": 100}, inputs=X),
     case("level", ssm.SMC2Filter, LEVEL),
     case("counts", ssm.SMC2Filter, COUNTS, {"n_particles": 200, "n_state_particles": 10}, outside_support=-1),
 ]

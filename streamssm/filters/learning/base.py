@@ -47,6 +47,8 @@ class Learner(CloudFilter, tag="Learner"):
 
     _kind: type[InnerFilter] = SampledState
     _inner_size = 0
+    _guided: bool
+    _renewals: Renewals | None = None  # for refit="auto"
     _forgetting: float
     _memory: float  # in steps
     _rng: KeyedGenerator
@@ -68,10 +70,9 @@ class Learner(CloudFilter, tag="Learner"):
         self._memory = math.inf if forgetting == 1 else 1 / (1 - self._forgetting)
         if not (refit is None or (isinstance(refit, str) and refit == "auto")):
             raise ValueError(f"refit must be 'auto' or None, not {refit!r}")
-        self._renewals: Renewals | None = None
         if refit:
-            options["history"] = history_limit(options["history"]) or "all"
-            self._renewals = Renewals(math.ceil(min(history_limit(options["history"]), self._memory)))
+            self._renewals = Renewals(math.ceil(min(history_limit("all"), self._memory)))
+            options["history"] = history_limit(options["history"]) or self._renewals.past.limit
         super().__init__(model, lag=None, **options)
         self._guided = is_guided(proposal)
         if self._guided:

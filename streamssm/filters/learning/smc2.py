@@ -26,9 +26,9 @@ _WIDER = 1.1  # the independent proposal, against the cloud's own spread
 _POOR = 0.2  # below this acceptance rate it gives way to a random walk
 _SHOCK = 0.2  # an observation that keeps less than this share of the effective size is taken in stages
 _MOST_STAGES = 30
-_ENOUGH_MOVED_BY_ESTIMATES = 0.6  # an estimated likelihood makes moves dear, and refuses more of them
+_ENOUGH_MOVED_BY_ESTIMATES = 0.4  # an estimated likelihood makes moves dear, and refuses more of them
 _FIRST_SIZE, _LARGEST_SIZE = 32, 1_024  # of an inner filter that sizes itself
-_WANTED_VARIANCE = 1.2  # of its log-likelihood
+_WANTED_VARIANCE = 1.5  # of its log-likelihood
 
 
 def _with_size(snapshot: Tree) -> Tree:

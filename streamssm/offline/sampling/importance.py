@@ -210,7 +210,7 @@ def _law_at_mode(unknowns: Unknowns, likelihood: ImportanceLikelihood, z: Array)
     def evaluate(points: Array) -> Array:
         values = unknowns.values(points)
         heights = unknowns.log_prior(points, values)
-        for i in np.flatnonzero(heights > -np.inf):
+        for i in np.flatnonzero(heights > -np.inf).tolist():
             heights[i] += laplace(unknowns.known | lane(values, i), 1)[0]
         return np.where(np.isfinite(heights), heights, -np.inf)
 

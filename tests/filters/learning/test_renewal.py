@@ -85,8 +85,8 @@ def test_a_renewal_that_does_not_arrive_warns_and_marks_the_filter(monkeypatch):
     assert f.degenerate and f.steps == 17
 
 
-def test_a_bounded_history_bounds_what_a_renewal_knows():
-    f = LIU_WEST(LEVEL, n_particles=200, seed=1, refit="auto", history=20)
+def test_forgetting_bounds_what_a_renewal_keeps():
+    f = LIU_WEST(LEVEL, n_particles=200, seed=1, refit="auto", forgetting=0.95)
     f.run(local_level(80, 0))
     assert 40 <= f.forgotten <= 60 and len(f.history) == 20
 
