@@ -26,8 +26,8 @@ def _number(value: object, what: str, low: float, high: float, allowed: str) -> 
 class Transformed(BaseModel):
     """A model of the logarithm of y, or of a Box-Cox power of it.
 
-    Data go in as they are. Densities, likelihoods and forecasts are on the data's scale, so they can be compared with
-    those of other models. States and parameters are those of the inner model, on the transformed scale.
+    Data go in as they are, and densities, likelihoods and forecasts are on the data's scale. Those of another scale can
+    be compared with them after the rows that a diffuse start takes up. States and parameters are the inner model's.
 
     Parameters
     ----------

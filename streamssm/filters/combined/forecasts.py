@@ -73,7 +73,7 @@ class MixedForecast(Forecast):
             mean = np.where(weights > 0, weights * means, 0.0).sum(axis=0)
             var = np.where(weights > 0, weights * (variances + (means - mean) ** 2), 0.0).sum(axis=0)
         used = np.flatnonzero(weights.any(axis=1))
-        self._parts, self._weights = [parts[j] for j in used], weights[used, :, None]
+        self._parts, self._weights = [parts[j] for j in used.tolist()], weights[used, :, None]
         self._lower, self._whole = math.ceil(lower) if whole and lower > -math.inf else lower, whole
         discrete = whole or all(part.discrete for part in self._parts)
         var = np.where(np.isnan(var), np.inf, var)
@@ -97,7 +97,7 @@ class MixedForecast(Forecast):
 
     def _uncut_cdf(self, y: Array) -> Array:
         y = np.floor(y) + 0.5 if self._whole else y
-        return sum((weights * cdf(y)).sum(axis=0) for weights, cdf in self._groups)
+        return np.concatenate([weights * cdf(y) for weights, cdf in self._groups]).sum(axis=0)
 
     def _cdf(self, y: Array) -> Array:
         return np.where(y < self._lower, 0.0, np.minimum(self._uncut_cdf(y), 1.0))

@@ -59,7 +59,7 @@ class AutoForecaster(RiverForecaster):
     @property
     def live(self) -> Filter | None:
         """The filter, whose forecasts have intervals."""
-        return self._stream and self._stream.live
+        return None if self._stream is None else self._stream.live
 
     def learn_one(self, y: float | None, x: Features | None = None) -> None:
         """Takes one observation.

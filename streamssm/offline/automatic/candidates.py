@@ -156,7 +156,8 @@ def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built |
     if len(w) < period or not (found := arma_coefficients(w - w.mean() * drifts, [p, 0, 1, int(is_seasonal)], period)):
         return None
     seasonal = (0, 1, 1, period) if is_seasonal else None
-    component = ARIMA((p, d, 1), seasonal, **found, drift=w.mean() / lags if drifts else False)
+    coefs = found.get("ar"), found["ma"], None, found.get("seasonal_ma")
+    component = ARIMA((p, d, 1), seasonal, *coefs, found["var"], drift=w.mean() / lags if drifts else False)
     model, response = Model(component, Gaussian(0.0)), [1.0, found["ma"].item()] + [0.0] * (usual_horizon(period) - 2)
     for t in range(1, len(response)):
         response[t] += sum(coef * response[t - k] for k, coef in enumerate(found.get("ar", ()), 1) if k <= t)

@@ -68,7 +68,8 @@ class _Chooser:
         total = sum(own.weight for own in found)
         candidates = [own._replace(weight=own.weight / total) for own in found if own.weight]
         if self.bent and not any(own.name.endswith(self.bent.name) for own in candidates):
-            self.bent, self.reasons["Transform"] = None, f"None, as models on the {self.bent.name} forecast worse."
+            self.reasons["Transform"] = f"None, as models on the {self.bent.name} forecast worse."
+            self.bent = None
         transform = self.bent.name if self.bent else "none"
         return Choice(candidates, periods, transform, outliers, shifts, self.lower, self.counts, self.reasons)
 

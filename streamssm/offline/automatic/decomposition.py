@@ -78,7 +78,7 @@ def find_breaks(z: Array, index: Array, period: int, effects: Sequence[Effect]) 
             break
         spikes, jumps = _break_scores(parts)
         spikes, jumps = spikes * (len(outliers) < most), jumps * (len(shifts) < _MOST_SHIFTS)
-        for t in np.flatnonzero(jumps >= THRESHOLD):
+        for t in np.flatnonzero(jumps >= THRESHOLD).tolist():
             jumps[t] *= _lasts(parts.rest, t)
         if (highest := max(spikes.max(), jumps.max())) < THRESHOLD:
             break

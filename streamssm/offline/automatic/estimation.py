@@ -84,7 +84,7 @@ def structural_variances(z: Array, period: int, damping: float | None, drift: bo
     concentrated(x, form)
     found = np.zeros(4)
     found[used] = x**2 * form[3][2, 0] * _inflation(len(w), len(x) + drift)
-    return Variances(*found.tolist(), converged) if np.isfinite(found).all() else None
+    return Variances._make([*found.tolist(), converged]) if np.isfinite(found).all() else None
 
 
 def arma_coefficients(w: Array, counts: list[int], period: int) -> dict[str, Array] | None:

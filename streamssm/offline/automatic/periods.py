@@ -39,6 +39,11 @@ def waves(index: Array, period: float, harmonics: Sequence[int]) -> Array:
     return columns[:, :-1] if len(harmonics) and 2 * harmonics[-1] == period else columns
 
 
+def squares_explained(columns: Array) -> Array:
+    """The part of the last column's sum of squares that each of the others explains in turn, and last what is left."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))[:, -1] ** 2
+
+
 def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
     """Of an F test of the period's harmonics, beside a trend and two lags of z. It takes the best of a few numbers.
 
@@ -57,7 +62,7 @@ def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
         return 0.0
     z = z - z.mean()
     lags = np.array([z[1:-1], z[:-2]]).T + 1e-6 * z.std() * np.cos(np.outer(index**2, [1.0, 2.0]))  # never collinear
-    gains = np.linalg.qr(np.column_stack([index**0, index, lags, seasonal, z[2:]]), mode="r")[4:, -1] ** 2
+    gains = squares_explained(np.column_stack([index**0, index, lags, seasonal, z[2:]]))[4:]
     counts = np.unique(np.minimum([2, 4, 8, 2 * most], seasonal.shape[1]))
     explained, free = gains.cumsum()[counts - 1], len(index) - 4 - counts
     left = np.maximum(gains.sum() - explained, 1e-12 * gains.sum() + 1e-300)

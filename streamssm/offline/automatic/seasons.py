@@ -8,7 +8,7 @@ import numpy as np
 from streamssm.core.types import Array
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.offline.automatic.decomposition import Decomposition, Effect
-from streamssm.offline.automatic.periods import waves
+from streamssm.offline.automatic.periods import squares_explained, waves
 
 _LONGEST_WHOLE = 48  # the longest period that gets a state for each of its steps
 _FEWEST_HARMONICS, _MOST_HARMONICS = 3, 20
@@ -33,7 +33,7 @@ def _harmonics(parts: Decomposition, period: float, free: list[int]) -> list[int
     steps = np.diff(np.column_stack([waves(parts.index, period, free), parts.rest]), axis=0)
     if len(steps) <= steps.shape[1]:
         return free[:1]
-    gains = np.linalg.qr(steps - steps.mean(axis=0), mode="r")[:, -1] ** 2
+    gains = squares_explained(steps - steps.mean(axis=0))
     left = np.maximum(gains.sum() - gains.cumsum()[1::2], 1e-20 * gains.sum())
     count = int(np.argmin(len(steps) * np.log(left) + 4 * np.arange(len(left)))) + 1
     return free[: max(count, _FEWEST_HARMONICS)]
