@@ -77,7 +77,7 @@ def scores(series, forecasts):
     return dict(zip(["MASE", "sMAPE", "MSIS", "RMSE", "cover"], np.nanmean(found, axis=0).tolist(), strict=True))
 
 
-def daily(file, horizon=28, origins=12):
+def daily(file, horizon=28, origins=24):
     """Our mean absolute error and the seasonal naive's, from origins 45 days apart, and whether every fit converged."""
     import pandas as pd
 
