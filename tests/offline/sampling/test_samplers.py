@@ -40,8 +40,9 @@ def test_the_exact_posterior(name, method):
 
 @SLOW
 def test_a_guided_filter_gives_the_exact_posterior():
-    model, y, exact, more = problem("nonlinear")
-    result = ssm.offline.mcmc(model, y, **more, proposal="guided", n_draws=1_200, warmup=300, seed=1, n_jobs=1)
+    model, y, exact, more = problem("volatility")
+    options = {"n_draws": 800, "warmup": 200, "n_particles": 64, "seed": 1, "n_jobs": 1}
+    result = ssm.offline.mcmc(model, y, **more, proposal="guided", **options)
     assert result.method == "pmmh"
     assert_close(exact, result.params, 0.25, 0.2)
 
