@@ -1,13 +1,16 @@
 """What every kind of model offers to users."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array, Path
+from streamssm.core.types import Array, Inputs, Path, Seed
 from streamssm.models.files import save_model
 from streamssm.models.systems.base import System
+
+if TYPE_CHECKING:
+    from streamssm.models.simulation import Simulation
 
 
 class BaseModel(Described):
@@ -68,6 +71,10 @@ class BaseModel(Described):
             if name not in parameters:
                 raise ModelError(f"the model has no parameter {name!r}; it has {', '.join(parameters) or 'none'}")
         return self._with_params(values)
+
+    def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> "Simulation":
+        """As `Model.simulate`."""
+        raise ModelError(f"{self.__system__.description} cannot be simulated")
 
     def save(self, path: Path) -> None:
         """Writes the model as JSON, for `load_model` and the command line's `--model`.

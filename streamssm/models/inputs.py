@@ -77,7 +77,7 @@ def _absent(name: str, given: Json) -> DataError:
     return DataError(f"the input {name!r} is missing" + (f"; there are only {', '.join(names[:20])}" if names else ""))
 
 
-def _check(name: str, values: Array, spec: InputSpec, unobserved: bool | Array, many: bool) -> None:
+def _check(name: str, values: Array, spec: InputSpec, unobserved: bool | np.bool_ | Array, many: bool) -> None:
     flat = values.reshape(math.prod(spec.shape), -1)
     bad = ~spec.constraint.allows(values)
     if not spec.moves:
@@ -146,7 +146,7 @@ def _fitted_rows(name: str, array: Array, spec: InputSpec, n: int) -> Array:
 
 
 def read_input_rows(
-    specs: Mapping[str, InputSpec], given: Inputs, n: int, unobserved: bool | Array, others: bool
+    specs: Mapping[str, InputSpec], given: Inputs, n: int, unobserved: bool | np.bool_ | Array, others: bool
 ) -> Batch:
     """The inputs of n rows, each with a last axis of length n. A single number stands for all rows."""
     named, inputs = _names(given), {}

@@ -10,13 +10,14 @@ import numpy as np
 
 from streamssm.core.checkpoints import from_snapshot, snapshot_of
 from streamssm.core.errors import Code, DataError, ModelError
+from streamssm.core.labels import column_names
 from streamssm.core.times import Times
 from streamssm.core.types import Array, Inputs, Json, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.series import listed
 from streamssm.monitoring import engine
 from streamssm.monitoring.clock import read_good_positions, read_position, read_positions
-from streamssm.monitoring.forecasters.filtered import FilterForecaster
+from streamssm.monitoring.forecasters.filtered import forecaster_of
 from streamssm.monitoring.migration import bank_from_version_1
 from streamssm.monitoring.monitor import Monitor, Portable
 from streamssm.monitoring.options import DEFAULTS, Length, Options, duration_in, options_of, read_length, shown_length
@@ -117,7 +118,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
     @property
     def false_alarm_every(self) -> float | str:
         """The budget of a new key: a number of steps, or a duration as text."""
-        return self.options["false_alarm_every"]  # type: ignore[no-any-return]
+        return self.options["false_alarm_every"]
 
     @property
     def names(self) -> Names:
@@ -236,7 +237,8 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
                     streams.take_alone(table, self._has_counters, i, i + 1)
                 else:
                     given = {name: column[i] for name, column in columns.items()} or None
-                    streams.take_filtered(table, i, *forecaster.handle.read(values[i], given, at), names)
+                    y, step = forecaster.handle.read(values[i], given, at)
+                    streams.take_filtered(table, i, y, step, names)
             except DataError as failure:
                 if not skip:
                     error = failure.at(i)
@@ -425,7 +427,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         streams.start(unused, self._template, used=False)
         for key, slot in zip(new, reused + unused, strict=True):
             self._slots[key], streams.keys[slot], self._heard_at[slot] = slot, key, np.nan
-            streams.forecasters[slot] = self._filter and FilterForecaster(self._filter.copy())
+            streams.forecasters[slot] = forecaster_of(self._filter and self._filter.copy())
         self._order, self._next_expiry = None, -math.inf
         return self._slots_for(keys)
 
@@ -460,7 +462,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             raise ValueError("the keys do not match the states")
         self._streams.verify()
         new = Streams(1)
-        new.records, new.forecasters = self._template, [self._filter and FilterForecaster(self._filter)]
+        new.records, new.forecasters = self._template, [forecaster_of(self._filter)]
         new.verify()
 
 
@@ -472,9 +474,8 @@ def _read_columns(inputs: Json, n: int) -> dict[str, Array]:
     """Each input with a value for every row."""
     if inputs is not None and not isinstance(inputs, Mapping) and not hasattr(inputs, "columns"):
         raise DataError(f"inputs must map names to values, not {inputs!r:.60}")
-    columns = {
-        name: np.asarray(inputs[name]) for name in (() if inputs is None else getattr(inputs, "columns", inputs))
-    }
+    names = column_names(inputs)
+    columns = {name: np.asarray(inputs[name]) for name in (inputs or () if names is None else names)}
     if wrong := [name for name, column in columns.items() if column.ndim and len(column) != n]:
         raise DataError(f"the input {wrong[0]!r} has {len(columns[wrong[0]])} values for {n} rows")
     return {name: column if column.ndim else np.full(n, column) for name, column in columns.items()}

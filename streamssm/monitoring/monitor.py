@@ -19,7 +19,7 @@ from streamssm.models.base import BaseModel
 from streamssm.monitoring import engine
 from streamssm.monitoring.clock import read_position, read_positions
 from streamssm.monitoring.forecasters.discovery import in_use
-from streamssm.monitoring.forecasters.filtered import FilterForecaster
+from streamssm.monitoring.forecasters.filtered import forecaster_of
 from streamssm.monitoring.forecasters.jobs import proven_periods
 from streamssm.monitoring.migration import monitor_from_version_1
 from streamssm.monitoring.options import Length, options_of, set_options
@@ -128,7 +128,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         lengths |= {"false_alarm_every": false_alarm_every, "absent_after": absent_after}
         others = {"direction": direction, "min_size": min_size, "min_ratio": min_ratio, "counter": counter}
         set_options(streams.records, {**lengths, **others, "seasons": seasons, "settings": settings})
-        streams.records["filtered"], streams.forecasters[0] = filter is not None, filter and FilterForecaster(filter)
+        streams.records["filtered"], streams.forecasters[0] = filter is not None, forecaster_of(filter)
         self._hold(streams)
 
     def _hold(self, streams: Streams) -> None:
@@ -138,7 +138,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     @property
     def filter(self) -> Filter | None:
         """The filter that it updates, or None."""
-        return self._forecaster and self._forecaster.filter
+        return None if self._forecaster is None else self._forecaster.filter
 
     @property
     def options(self) -> Tree:
@@ -148,7 +148,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     @property
     def false_alarm_every(self) -> float | str:
         """The budget: a number of steps, or a duration as text."""
-        return self.options["false_alarm_every"]  # type: ignore[no-any-return]
+        return self.options["false_alarm_every"]
 
     @property
     def steps(self) -> int:

@@ -1,6 +1,7 @@
 """The quick way through a monitor for one plain number, which reuses one row and builds no arrays."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from streamssm.monitoring.state import as_bytes
 from streamssm.monitoring.streams import Streams, Table, compiled_engine
 
 _new_report = tuple.__new__  # a named tuple's own constructor costs as much as the whole step
-_POSITION, _OFFSET, _SCORE, _CHANGEPOINT = map(engine.ROW.names.index, ("position", "offset", "score", "changepoint"))
-_Y, _MEAN, _SD, _EXPECTED, _LOWER, _UPPER = map(CELL.names.index, ("y", "mean", "sd", "expected", "lower", "upper"))
+_ROW_FIELDS, _CELL_FIELDS = engine.ROW.names or (), CELL.names or ()
+_POSITION, _OFFSET, _SCORE, _CHANGEPOINT = map(_ROW_FIELDS.index, ("position", "offset", "score", "changepoint"))
+_Y, _MEAN, _SD, _EXPECTED, _LOWER, _UPPER = map(_CELL_FIELDS.index, ("y", "mean", "sd", "expected", "lower", "upper"))
 
 
 class Shortcut:
@@ -26,7 +28,9 @@ class Shortcut:
         table = Table(0, np.zeros((1, 1)), math.nan, math.nan, engine.ORDINARY)
         self.arrays = streams.records, streams.metrics, streams.covariances, table.rows, table.cells, 0
         # Memory views are quicker to index than arrays.
-        self.row, self.cell = (part.view(float).reshape(-1).data for part in (table.rows, table.cells))
+        self.row, self.cell = (
+            cast("memoryview[float]", part.view(float).reshape(-1).data) for part in (table.rows, table.cells)
+        )
         self.gate, self.is_following = streams.records["gate"][0].data, streams.records["is_following"].data
         self.trial: Streams | None = None
 

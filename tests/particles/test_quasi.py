@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from streamssm import ModelError
-from streamssm.particles._inversion import QuasiGenerator
+from streamssm.filters.smc.inversion import QuasiGenerator
 from streamssm.particles._quasi import _hilbert_places, fill_quasi_uniform, hilbert_order
 
 N = 1024

@@ -12,9 +12,9 @@ from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
+from streamssm.filters.smc.inversion import QuasiGenerator
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.systems.markov import MarkovSystem
-from streamssm.particles._inversion import QuasiGenerator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._quasi import hilbert_order
 from streamssm.particles._resampling import systematic

@@ -163,10 +163,7 @@ def incidents(reports: Reports, *, names: Names = None, ax: Where = None) -> Fig
     2
     """
     expect(reports, "event_rows", "incidents", "the result of a monitor's run")
-    if reports.y.ndim > 1:
-        y = reports.y[np.arange(len(reports)), reports.leading]
-    else:
-        y = reports.y
+    y = reports.y[np.arange(len(reports)), reports.leading] if reports.y.ndim > 1 else reports.y
     time = np.arange(len(y)) if reports.labels is None else marks.as_axis(reports.labels)
     top, below = all_axes = panels(ax, 2, height=2.3)
     set_heights(ax, all_axes, [3, 1])

@@ -196,7 +196,7 @@ class Table:
 
     def _is_newest_first(self) -> bool:
         gaps = gaps_within_keys(*self.sample_times()).astype(float)
-        return bool(np.count_nonzero(gaps < 0) > max(self.late_rows, 4 * np.count_nonzero(gaps > 0)))
+        return int((gaps < 0).sum()) > max(self.late_rows, 4 * int((gaps > 0).sum()))
 
     def _chunks(self) -> Iterator[Chunk | None]:
         for rows in self._grid:

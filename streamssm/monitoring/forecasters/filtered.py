@@ -133,3 +133,7 @@ class FilterForecaster:
         self.strange_run, self.regime = int(saved["strange_run"]), int(saved["regime"])
         self.evidence, self.challenged_at = float(saved["evidence"]), float(saved["challenged_at"])
         return self
+
+
+def forecaster_of(filter: Filter | None) -> FilterForecaster | None:
+    return None if filter is None else FilterForecaster(filter)

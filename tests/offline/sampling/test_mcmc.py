@@ -82,7 +82,12 @@ def test_states_have_the_smoothed_law_from_a_diffuse_start(method, family):
     sure, y, time = stats.invgamma(1e6, scale=3e5), Y[:10] + np.arange(10), [0, 1, 2, 2, 3, 6, 7, 8, 9, 10]
     y[0] = np.nan
     exact = ssm.offline.smooth(ssm.Model(ssm.Trend(0.3, 0.2), ssm.Gaussian(1.0)), y, time=time)
-    options = {"method": method, "n_draws": 400 if method in ("gibbs", "importance") else 2_000, "n_chains": 1, "states": True}
+    options = {
+        "method": method,
+        "n_draws": 400 if method in ("gibbs", "importance") else 2_000,
+        "n_chains": 1,
+        "states": True,
+    }
     states = short(ssm.Model(ssm.Trend(sure, 0.2), family), y, time=time, **options).states[0]
     assert (abs(states.mean(axis=0) - exact.mean) < 0.4 * np.sqrt(exact.var)).all()
     assert_allclose(states.std(axis=0), np.sqrt(exact.var), rtol=0.25)

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from streamssm.core.errors import ModelError
-
-from ._generator import KeyedGenerator, Size
-from ._quasi import fill_quasi_uniform
-from ._types import Floats
+from streamssm.particles._generator import KeyedGenerator, Size
+from streamssm.particles._quasi import fill_quasi_uniform
+from streamssm.particles._types import Floats
 
 
 class QuasiGenerator(KeyedGenerator):
