@@ -208,7 +208,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
             if self._has_filters:
                 if isinstance(time, Times) and timeline:
                     time = timeline.labels(np.nan_to_num(positions)).tolist()
-                times = [time] * count if shared else list(time)  # type: ignore[arg-type]
+                times = [time] * count if shared else list(time)
                 self._take_each(table, names, times, inputs, skipped, errors == "skip")
             else:
                 streams.begin(timeline, values, names)
@@ -269,7 +269,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
                     for event in self._streams.open_incidents(slot)
                 )
                 table.events += [(len(table.rows) - 1, event) for event in closed]
-                gone.append(self._streams.keys[slot])  # type: ignore[arg-type]
+                gone.append(self._streams.keys[slot])
             # No key, old or new, can expire before then.
             self._next_expiry = (
                 deadlines[deadlines > now].min(initial=now + lengths.min()) if steps.all() else -math.inf

@@ -81,7 +81,7 @@ def read_good_positions(
 def _rows_of(time: Json, rows: slice) -> Json:
     if isinstance(time, Times):
         return time._replace(values=time.values[rows], offsets=None if time.offsets is None else time.offsets[rows])
-    return getattr(time, "iloc", time)[rows]
+    return time.iloc[rows] if hasattr(time, "iloc") else time[rows]
 
 
 def _offsets(times: Times, zone: Zone) -> Array:

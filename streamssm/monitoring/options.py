@@ -10,7 +10,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency, read_frequency
-from streamssm.core.types import Array, Tree
+from streamssm.core.types import Array, Json, Tree
 from streamssm.monitoring.pace import DAY, YEAR
 from streamssm.monitoring.rules import LEAST_EVERY, MOST_PAUSES, MOST_SEASONS
 from streamssm.monitoring.settings import MonitorSettings, Record
@@ -113,7 +113,7 @@ def set_options(streams: Array, options: Tree) -> None:
     streams["thresholds"]["fit_at"] = 0  # the thresholds follow at the next row
 
 
-def _set_seasons(rules: Array, seasons: object) -> None:
+def _set_seasons(rules: Array, seasons: Json) -> None:
     listed = [] if seasons is None else list(seasons) if isinstance(seasons, list | tuple | np.ndarray) else [seasons]
     lengths = sorted({read_length("a season", length, 2) for length in listed})
     if len(lengths) > MOST_SEASONS:

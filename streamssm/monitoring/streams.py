@@ -203,7 +203,7 @@ class Streams:
             self.fix_width(len(seen.y), names if seen.is_forecast else None)
             if not trial and not paused:
                 row["switch"] = forecaster.switch(position, self.every(slot))
-        if np.shape(table.cells)[-1] != self.width:
+        if table.cells.shape[1:] != (self.width,):
             table.cells = Table(0, np.full((len(table.rows), self.width), np.nan), 0.0, 0.0, 0).cells
         if len(seen.y) == self.width:
             cells = table.cells[i]

@@ -204,9 +204,9 @@ class _Distribution:
         density = _LOG_DENSITIES[self._law.name]
         names = [*list(inspect.signature(density).parameters)[1:], "loc", "scale"]
         given = dict(zip(names, (*self._args, *args), strict=False)) | self._named | named
-        given = {name: traced(value) for name, value in given.items()}
-        loc, scale = given.pop("loc", 0), given.pop("scale", 1)
-        return density((traced(x) - loc) / scale, **given) - np.log(scale)
+        arguments = {name: traced(value) for name, value in given.items()}
+        loc, scale = arguments.pop("loc", 0), arguments.pop("scale", 1)
+        return density((traced(x) - loc) / scale, **arguments) - np.log(scale)
 
     def pdf(self, *args: object, **named: object) -> Untyped:
         return np.exp(self.logpdf(*args, **named))

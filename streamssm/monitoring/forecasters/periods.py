@@ -168,7 +168,7 @@ class Lags:
             reach += int(np.append(above[lag + 1 : lag + room] | above[lag - 1 : lag - room : -1], True).argmax())
         offsets, dip = np.arange(-reach, reach + 1), d[lag - reach : lag + reach + 1]
         bowl = offsets**2 - reach * (reach + 1) / 3
-        curve, slope = dip @ bowl / (bowl @ bowl), dip @ offsets / (offsets @ offsets)
+        curve, slope = float(dip @ bowl / (bowl @ bowl)), float(dip @ offsets / (offsets @ offsets))
         if curve <= 0 or abs(slope) > 2 * curve * reach:
             return Period(lag, lag / 8)
         return Period(lag - slope / (2 * curve), 0.15 + 3 * math.sqrt(d[lag] / (curve * self.freedom(lag))))
