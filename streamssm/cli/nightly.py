@@ -79,7 +79,8 @@ class Memory:
         """The input. Where it has times, each key's own clock says later which rows are new."""
         args, saved, model = self._args, self._saved, automatic.reader(self._args, self.models.model)
         if self._store is None:
-            return Recorded(args, model, in_any_order=True, keeps_faults=True)
+            skips_late_rows = args.errors == "skip" and args.key is None and self.models.model is not None
+            return Recorded(args, model, in_any_order=not skips_late_rows, keeps_faults=True)
         inputs, optional, dim = options.columns_of(model)
         all_new = args.all_new or saved is None or bool(saved.options["has_times"])
         self._source = source = TableSource(*options.input_of(args), inputs, optional, dim or 1, all_new=all_new)

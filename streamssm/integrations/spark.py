@@ -82,7 +82,7 @@ def filter_stream(
 
     Examples
     --------
-    >>> filtered = filter_stream(metrics, model, freq="min")  # doctest: +SKIP
+    With a streaming data frame `metrics`: `filter_stream(metrics, model, freq="min")`.
     """
     if not isinstance(model, Bank):
         model = Bank(model, freq=freq, snap=snap)
@@ -145,7 +145,7 @@ def monitor_stream(
 
     Examples
     --------
-    >>> events = monitor_stream(metrics, false_alarm_every="30d", direction="up")  # doctest: +SKIP
+    With a streaming data frame `metrics`: `monitor_stream(metrics, false_alarm_every="30d", direction="up")`.
     """
     blank = MonitorBank((), false_alarm_every, filter=filter, expire_after=expire_after, **options)
     values = [value] if isinstance(value, str) else list(value)

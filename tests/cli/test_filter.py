@@ -166,7 +166,8 @@ PRIORS = "level(invgamma(3, scale=2)) + gaussian(invgamma(3, scale=2)) + initial
 REGIMES = f"switching([{LL}, level(1) + gaussian(9) + initial(0, 1)], [[0.9, 0.1], [0.2, 0.8]])"
 COUNTS = "glarma(intercept, poisson, ma_lags=[1], coef=[1], ma=[0.2])"
 MODELS = dict.fromkeys(["liu-west", "storvik", "particle-learning", "smc2"], PRIORS)
-MODELS |= {"switching": REGIMES, "glarma": COUNTS, "discount": "level"}
+MODELS |= {"switching": REGIMES, "glarma": COUNTS, "discount": "level", "intermittent": "intermittent(0.9, 1.0)"}
+MODELS |= {"transformed": f"transformed({LL}, 0.5)", "average": f"average([{LL}, level(2) + gaussian(1)])"}
 
 
 @pytest.mark.parametrize("method", FILTERS)
@@ -183,7 +184,8 @@ def test_every_method_prints_what_the_library_gives(cli, method):
         data=series(range(12), y),
     )
     assert result.status == 0, result.err
-    f = getattr(ssm, FILTERS[method].title)(from_formula(formula), **({"n_particles": 50, "seed": 3} if random else {}))
+    options = {"n_particles": 50, "seed": 3} if random else {"seed": 0} if method == "ensemble" else {}
+    f = getattr(ssm, FILTERS[method].title)(from_formula(formula), **options)
     assert_allclose(result.column("logp"), [f.update(value) for value in y])
     if formula == PRIORS:
         assert result.column("obs.var")[-1] == pytest.approx(f.params["obs.var"].mean)

@@ -11,7 +11,8 @@ def test_every_method_is_where_the_registry_says():
 
 def test_every_public_filter_is_registered():
     registered = {method.title for task in ("filter", "learn") for method in offered(task).values()}
-    assert registered == {name for name in ssm.__all__ if name.endswith("Filter")} - {"Filter"}
+    made_otherwise = {"Filter", "AutoFilter"}  # the base class, and what `offline.auto` hands out
+    assert registered == {name for name in ssm.__all__ if name.endswith("Filter")} - made_otherwise
 
 
 def test_the_manual_lists_the_registrys_methods():

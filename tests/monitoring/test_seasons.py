@@ -101,7 +101,7 @@ def test_the_phase_follows_the_time_and_not_the_count_of_rows(flaw):
 @pytest.mark.parametrize("seasons", [None, ["1d", "7d"]])
 def test_office_hours_keep_their_place_when_the_clocks_change(start, seasons):
     time = pd.date_range(start, periods=24 * 70, freq="h", tz="America/New_York")
-    y = 100 + 50.0 * ((time.hour >= 9) & (time.hour < 17) & (time.weekday < 5)) + noise(len(time))
+    y = 100 + 50.0 * ((time.hour >= 9) & (time.hour < 17) & (time.day_of_week < 5)) + noise(len(time))
     y[24 * 59 + 3] += 20
     assert [at for at in alarms(y, time=time, seasons=seasons) if at > 24 * 50] == [24 * 59 + 3]
 
@@ -119,3 +119,13 @@ def test_a_season_that_ends_is_dropped():
     monitor = ssm.Monitor()
     monitor.run(5 * np.sin(2 * np.pi * step / 24) * (step < 600) + noise(len(step)))
     assert monitor.periods == []
+
+
+@pytest.mark.parametrize("growth", [0.0, 0.05])
+@pytest.mark.parametrize("period", [24, 288, 1_440])
+@pytest.mark.parametrize("start", [0.0, 0.1, 0.25, 0.5, 0.9])
+def test_the_first_swing_of_a_declared_season_is_not_taken_for_growth(start, period, growth):
+    t = np.arange(8 * period)
+    truth = 100 + growth * t + 30 * np.sin(2 * np.pi * (t / period + start))
+    out = ssm.Monitor(seasons=[period]).run(truth + np.random.default_rng(0).normal(0, 0.5, len(t)))
+    assert abs(out.expected - truth)[-period:].max() < 3

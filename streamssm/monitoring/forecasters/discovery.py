@@ -53,7 +53,7 @@ def _follow_declared(baseline: Record, pace: Record, declared: list[float]) -> i
     """Takes up each declared season as soon as one cycle has passed. Returns the ring that was used."""
     past, changed = baseline["history"], None
     for i in reversed(range(baseline["season_count"])):
-        if not np.isclose(baseline["seasons"][i]["period"], declared).any():
+        if not np.isclose(baseline["seasons"][i]["period"], declared).any() or _needs_remaking(baseline, i):
             _drop(baseline, i)
             changed = 0
     for period in sorted(declared):
@@ -66,6 +66,24 @@ def _follow_declared(baseline: Record, pace: Record, declared: list[float]) -> i
         else:
             changed = _add(baseline, pace, Period(period, 0.0))
     return changed
+
+
+def _needs_remaking(baseline: Record, i: int) -> bool:
+    """Whether a shape that was made from one cycle may have mixed up season and growth, which two cycles tell apart.
+
+    The signs are a growing baseline, or a jump between the shape's two ends that is larger than any within it.
+    """
+    season = baseline["seasons"][i]
+    spans = np.minimum(baseline["history"]["filled"], CELLS) * WIDTHS
+    if (
+        season["cycles"] != 1
+        or not 1 <= season["age"] < 3
+        or spans.max() < 2 * season["period"] + WIDTHS[spans.argmax()]
+    ):
+        return False
+    shape, reach = season["shape"][: season["bins"]], max(int(season["blur"]), 1)
+    across_ends = abs(shape[-reach] - shape[reach - 1])
+    return bool(baseline["growth"]) or across_ends > abs(shape[reach:] - shape[:-reach]).max(initial=0)
 
 
 def _search(baseline: Record, pace: Record, ring: int) -> bool:
@@ -183,7 +201,7 @@ def _add(baseline: Record, pace: Record, period: Period) -> int:
     start = np.floor(phases[-1] + (width + 1) / 2) - cycles * length
     grid = start + length * np.arange(cycles * bins).reshape(cycles, bins) / bins
     table = np.interp(grid, phases, x)
-    table -= grid * (np.median(np.diff(table, axis=0)) / length if cycles > 1 else baseline["growth"])
+    table -= grid * (np.median(np.diff(table, axis=0)) / length if cycles > 1 else _growth(baseline, table, length))
     table -= np.median(table - np.median(table, axis=0), axis=1, keepdims=True)
     shape = _smoothed(np.median(table, axis=0))
 
@@ -197,6 +215,17 @@ def _add(baseline: Record, pace: Record, period: Period) -> int:
     baseline["seasons"][i]["shape"][:bins] = shape - shape.mean()
     baseline["season_count"] += 1
     return ring
+
+
+def _growth(baseline: Record, cycle: Array, length: float) -> float:
+    """The growth a step within a single cycle, of shape (1, bins).
+
+    One swing of a smooth season looks like a trend, but a season ends where it began. So the baseline's growth counts
+    only as far as the cycle's two ends bear it out.
+    """
+    few = max(cycle.size // 100, 1)
+    between_ends = (np.median(cycle[0, -few:]) - np.median(cycle[0, :few])) / (length * (1 - few / (cycle.size + 1)))
+    return float(np.median([0.0, between_ends, baseline["growth"]]))
 
 
 def _smoothed(shape: Array) -> Array:

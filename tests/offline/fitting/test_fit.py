@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import streamssm as ssm
 from streamssm import Free
 from streamssm.filters.series import whole_series
+from streamssm.models.systems.base import bind
 from streamssm.offline import fit, loglik
 from streamssm.offline.fitting.gaussian.objective import GaussianObjective
 from tests.offline.fitting.cases import COV, NAMES, case
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::streamssm.ConvergenceWarning")
 def test_the_score_is_the_slope_of_the_likelihood(name):
     _, truth, y, inputs = case(name, gaps=True, n=40)
     time = np.cumsum(np.random.default_rng(0).choice([0, 1, 1, 1, 3], 40)) if name != "arima" else None
-    objective = GaussianObjective(truth, whole_series(truth, y, inputs, time))
+    objective = GaussianObjective(bind(truth), whole_series(bind(truth), y, inputs, time))
     space, function = objective.space, objective.function(False)
     z = space.coordinates(truth.params)
     function.axes(z, function.loglik(z))
