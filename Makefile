@@ -18,6 +18,7 @@ test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q streamssm # many tests start a process, which may not write bytecode
 	$(PYTEST) -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/has-test
