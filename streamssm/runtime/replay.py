@@ -181,7 +181,10 @@ class Replay:
         latest = self._marks(rows[:count])[0]
         places = np.arange(self._next, self._next + count) - (self._total - len(self._recent))
         expected = self._recent["content"][np.maximum(places, 0)]
-        agrees = np.where(places < 0, seen["time"][:count] <= latest, seen["content"][:count] == expected)
+        times = seen["time"][:count]
+        # A key that expired and came back has a latest time that may lie before a row that it had earlier.
+        could_be_old = (times <= latest) | self._is_forgotten(times)
+        agrees = np.where(places < 0, could_be_old, seen["content"][:count] == expected)
         done = count if agrees.all() else int(agrees.argmin())
         self._next += done
         recent = seen[:done][places[:done] >= 0]
