@@ -13,7 +13,7 @@ _DOUBLINGS = 62
 class Move(NamedTuple):
     """What a component's `move` returns: state = transition @ previous + intercept + N(0, cov).
 
-    Parameters
+    Attributes
     ----------
     transition, cov : arrays of shape (m, m, 1 or n)
     intercept : array of shape (m, 1 or n), optional
@@ -32,7 +32,7 @@ class Move(NamedTuple):
 class Measure(NamedTuple):
     """What a component's `measure` returns: signal = design @ state + offset.
 
-    Parameters
+    Attributes
     ----------
     design : array of shape (signal_dim, m, 1 or n)
     offset : array of shape (signal_dim, 1 or n), optional
