@@ -96,7 +96,7 @@ def best_in_hindsight(name, peer):
 
 
 def best_on_nab(peer):
-    scores = {y.tobytes(): peer(y, min(len(y) * 15 // 100, 750))[0] for _, y, _ in nab.files("held out")}
+    scores = {y.tobytes(): peer(filled(y), min(len(y) * 15 // 100, 750))[0] for _, y, _ in nab.files("held out")}
     detectors = (lambda y, least=least: held_off(scores[y.tobytes()] >= least) for least in thresholds(scores))
     return max(nab.score(detect, "held out") for detect in detectors)
 

@@ -43,21 +43,21 @@ def average_precision(labels, scores):
 
 
 def tally(labels, alarms):
-    """The events, those with an alarm, and the alarms outside all events."""
+    """The events, those with an alarm, the alarms that are first in an event, and those outside all events."""
     starts, stops = np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2).T
     before, near = np.append(0, np.cumsum(alarms)), np.zeros(len(labels), bool)
     for start, stop in zip(starts, stops, strict=True):
         near[start : stop + GRACE] = True
     found = before[np.minimum(stops + GRACE, len(labels))] > before[starts]
-    return np.array([len(starts), found.sum(), (alarms & ~near).sum()])
+    return np.array([len(starts), found.sum(), len(set(before[starts][found])), (alarms & ~near).sum()])
 
 
 def score(name, part, detect):
     """`detect(values, start)` gives a score and an alarm for each step."""
-    precisions, total = [], np.zeros(3)
+    precisions, total = [], np.zeros(4)
     for values, labels, start in files(name, part):
         scores, alarms = (np.asarray(column)[start:] for column in detect(values, start))
         total += tally(labels[start:], alarms)
         precisions += [average_precision(labels[start:], scores)] if labels[start:].any() else []
-    events, found, false = total
-    return Result(float(np.mean(precisions)), 2 * found / (events + found + false))
+    events, found, true, false = total
+    return Result(float(np.mean(precisions)), 2 * found * true / max(true * events + found * (true + false), 1))

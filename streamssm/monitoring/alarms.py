@@ -10,6 +10,7 @@ import numpy as np
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import excursions, incidents, metrics, rules, thresholds
+from streamssm.monitoring.detectors import records
 from streamssm.monitoring.detectors.errors import DRIFT, SHIFT, SPREAD
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.incidents import ABSENT, LEVEL, NONE, OPENED, REGIME, SPIKE, VARIANCE
@@ -100,6 +101,8 @@ def _settle(s: Record, own: Array, returning: bool, accepted: bool) -> bool:
         m = own[j]
         if m.seen > metrics.FIRST_VALUES and accepted:
             back &= not excursions.accept(m, s.pace, returning and m.excursion.former_until > 0, s.settings)
+            for side in range(2):
+                records.drop_since(s.thresholds.records[side], float(m.seen - s.episode.length))
             if len(own) == 1 and m.errors.raw_age <= GAP:
                 thresholds.forget(s.thresholds)
         elif m.present and not excursions.has_recovered(m):

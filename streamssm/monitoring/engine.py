@@ -69,12 +69,12 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
         displaced |= own[j].present and excursions.is_displaced(own[j]) and own[j].contribution * len(own) >= 1
     depth = scoring.strangeness(s.scoring, s.thresholds, own, covariances, s.settings)
     row.leader = scoring.attribute(s.scoring, own, covariances)
-    row.score = scoring.score(s.scoring, s.thresholds, depth, len(own), s.settings)
+    row.score = scoring.score(s.scoring, s.thresholds, depth, own, s.settings)
 
     away = displaced or depth > s.thresholds.depth
     if not (away and episode.away):  # without an excursion's first step, the tails would end at the threshold
         limits = s.thresholds
-        thresholds.learn(limits, s.scoring.statistics, away, s.scoring.fading_for > 0, len(own), s.settings)
+        thresholds.learn(limits, s.scoring, away, len(own), s.settings)
         pooling.learn(covariances, float(limits.count), limits.count >= limits.fit_at, s.settings)
         for j in range(len(own)):
             if own[j].present:

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamssm._jit.as_written import inline, routine
 from streamssm.monitoring import excursions
-from streamssm.monitoring.detectors import changes, errors
+from streamssm.monitoring.detectors import anchor, changes, errors
 from streamssm.monitoring.forecasters import baseline, history, smoothers
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.robust import clip
@@ -55,6 +55,7 @@ METRIC = np.dtype(
         ("novelty", "f8"),  # the log return period of the first move of a constant metric
         ("contribution", "f8"),
         ("errors", errors.ERRORS),
+        ("anchor", anchor.ANCHOR),
         ("excursion", excursions.EXCURSION),
         ("changes", changes.CHANGES),
         ("baseline", baseline.BASELINE),
@@ -132,6 +133,7 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
         m.present = 0
     if m.present:
         errors.measure(e, b, m.x, pace.position, (m.ties - m.tied_for) / m.seen if m.unit else 1.0, settings)
+        anchor.measure(m.anchor, e, b, m.x)
         m.changes.unseen += b.growth * (pace.phase - m.changes.phase[(m.changes.count - 1) % changes.WINDOW] - 1)
         changes.append(m.changes, m.x, pace)
 
@@ -143,6 +145,7 @@ def learn(metric: Record, settings: Record) -> None:
     m.usual_move += (min(abs(m.errors.error[STEP]), m.errors.bound[STEP]) - m.usual_move) / 256
     m.usual_move = max(m.usual_move, abs(m.baseline.growth))
     baseline.learn(m.baseline, m.x, m.blurred, m.errors.bound, settings)
+    anchor.learn(m.anchor, settings)
     flat = m.baseline.smoothers.best < 2 and not m.baseline.growth
     m.changes.flatness += (flat - m.changes.flatness) / changes.RECENT
 

@@ -11,21 +11,23 @@ from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import calibration, metrics, thresholds
 from streamssm.monitoring.detectors import errors, joint, pooling, records
-from streamssm.monitoring.detectors.errors import DRIFT, OUTLIER
+from streamssm.monitoring.detectors.errors import DRIFT, OUTLIER, SPREAD
 from streamssm.monitoring.forecasters.baseline import RANGE, STEP
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
 from streamssm.monitoring.thresholds import FIRST_MEAN, SCORE, TAILS
 
 BURST_FADE = 0.7  # an outlier counts towards a burst for a few steps, by this much less at each
-SCORE_BOUND = 30.0  # on the outlier statistic inside the score's mean, so that a huge one fades as soon as a large one
-STEEPNESS = 8.0  # of the rise by which a detector lifts the score as it nears its limit
+SCORE_BOUND = 30.0  # on an error inside the score's mean, so that a huge one fades as soon as a large one
+RANGE_WEIGHT = 0.1  # in that mean, of the error without seasons, which serves where a season is wrong
+SPREAD_WEIGHT = 0.3  # and, for a vector, of the spread detector
 
 SCORING = np.dtype(
     [
         ("tail", "i8"),  # that finds the present step strangest
         ("recent", "f8"),  # the greatest outlier statistic of the last few steps, discounted
-        ("mean_square", "f8"),  # of the recent outlier statistics
+        ("mean_square", "f8"),  # of the recent errors
+        ("slow_square", "f8"),  # the same, of bounded errors and with the drift detector's memory
         ("fading_for", "f8"),  # steps for which the score may still be above the threshold, after a strange one
         ("statistics", "f8", (TAILS,)),
     ]
@@ -75,25 +77,46 @@ def strangeness(scoring: Record, limits: Record, own: Array, covariances: Array,
     return worst
 
 
+@inline
+def _square(z: float, width: int, settings: Record) -> float:
+    return (clip(z, SCORE_BOUND) if width == 1 else pooling.softened(z, settings.pooling_knee)) ** 2
+
+
+@inline
+def _mean_square(own: Array, settings: Record) -> float:
+    """Of the present errors, with equal weights for the shortest memory and the longest: one step, and the anchor."""
+    total, present, width = 0.0, 0, len(own)
+    for j in range(width):
+        if own[j].present:
+            e, present = own[j].errors, present + 1
+            ends = _square(e.z[STEP], width, settings) + _square(own[j].anchor.z, width, settings)
+            total += (1 - RANGE_WEIGHT) * ends / 2
+            total += RANGE_WEIGHT * _square(e.error[RANGE] / e.sd[RANGE], width, settings)
+    return total / present
+
+
 @routine
-def score(scoring: Record, limits: Record, depth: float, width: int, settings: Record) -> float:
-    """The log10 of the return period of the recent outlier statistics' root mean square.
+def score(scoring: Record, limits: Record, depth: float, own: Array, settings: Record) -> float:
+    """The log10 of the return period of the recent errors' root mean square.
 
     One smooth statistic ranks steps better than the greatest of many does, and it stays high through an incident. So
-    the detectors' own `depth` only lifts the score to the threshold as they come to raise an alarm.
+    the detectors' own `depth` only lifts the score to the threshold when the step is strange.
     """
-    statistics, beyond = scoring.statistics, depth - limits.depth
+    statistics, beyond, width = scoring.statistics, depth - limits.depth, len(own)
     now = max(statistics[2 * OUTLIER], statistics[2 * OUTLIER + 1] if width == 1 else 0.0)
-    square = min(now, SCORE_BOUND) ** 2 + (settings.score_drift * statistics[2 * DRIFT] ** 2 if width > 1 else 0.0)
+    square = _mean_square(own, settings)
+    scoring.slow_square += (min(square, settings.mean_bound**2) - scoring.slow_square) / settings.drift_memory
+    if width > 1:
+        square += settings.score_drift * statistics[2 * DRIFT] ** 2 + SPREAD_WEIGHT * statistics[2 * SPREAD] ** 2
     scoring.mean_square += (square - scoring.mean_square) / settings.score_memory
-    statistics[SCORE] = math.sqrt(scoring.mean_square)
-    own = calibration.log_return_period(limits.tails[SCORE], statistics[SCORE])
-    lifted = math.log1p(math.exp(limits.depth + (STEEPNESS * beyond if beyond < 0 else math.log1p(beyond) / 5)))
+    statistics[SCORE] = math.sqrt(scoring.mean_square + (scoring.slow_square if width > 1 else 0.0))
+    rarity = calibration.log_return_period(limits.tails[SCORE], statistics[SCORE])
+    lifted = math.log1p(math.exp(limits.depth + math.log1p(beyond) / 5)) if beyond > 0 else 0.0
     scoring.fading_for = 4 * settings.score_memory if beyond > 0 else max(scoring.fading_for - 1, 0.0)
     if scoring.fading_for:
-        return (max(lifted, own) + math.log(max(now / SCORE_BOUND, 1.0))) / math.log(10.0)
-    over = max(own - limits.depth + 1, 0.0)  # without an alarm, the score stays below the threshold
-    return max(lifted, own - over + over / (over + 1)) / math.log(10.0)
+        return (max(lifted, rarity) + math.log(max(now / SCORE_BOUND, 1.0))) / math.log(10.0)
+    over = max(rarity - limits.depth + 1, 0.0)  # without an alarm, the score stays below the threshold
+    return max(rarity - over + over / (over + 1), 0.0) / math.log(10.0)
 
 
 @routine

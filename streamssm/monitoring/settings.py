@@ -76,7 +76,7 @@ class MonitorSettings:
     stuck_after : float
         The same for a stream that had noise and is stuck on one value, which is seldom a new normal.
     score_memory : float
-        The memory of the mean square of the outlier statistic, from which the score is made.
+        The memory of the mean square of the errors, from which the score is made.
     score_drift : float
         For a vector, the weight of the drift detector in that mean square.
     change_price : float
@@ -123,7 +123,7 @@ class MonitorSettings:
     settle_after: float = 80
     stuck_after: float = 1_500
     score_memory: float = 2.5
-    score_drift: float = 0.3
+    score_drift: float = 0.1
     change_price: float = 2.25
 
     def __post_init__(self) -> None:

@@ -24,6 +24,7 @@ DEBT_LIMIT = 2.0  # and raises those of the moving means, which lone spikes cann
 TOP_COUNT = 3.0  # independent values above a tail's highest quantile, at least
 MEAN_CAP = 3.5  # a moving mean rises slowly, and would otherwise lift its own tail on its way to the threshold
 CENSORING = 1.05  # a step of an incident is counted as this many times the highest quantile
+RAISED = 1.5  # a slow mean square of standardised errors; for white noise it is 1, with an sd of 1/8
 LIGHT_SHAPE = 0.15  # the heaviest tail of a statistic that is a mean over metrics or steps
 # Of errors cut at 3 sd, the mean size over the root mean square is 0.797 for the normal law and 0.73 for t(3), whose
 # shapes differ by 0.43. It tells them apart from far fewer values than the quantiles do.
@@ -118,11 +119,14 @@ def refit(thresholds: Record, own: Array, every: float, one_sided: bool, setting
 
 
 @routine
-def learn(thresholds: Record, statistics: Array, strange: bool, fading: bool, width: int, settings: Record) -> None:
-    """Adds a step to the tails. One that is `strange`, or whose score is `fading` from one that was, is censored."""
-    t = thresholds
+def learn(thresholds: Record, scoring: Record, strange: bool, width: int, settings: Record) -> None:
+    """Adds a step to the tails. One that is `strange`, or whose score is fading from one that was, is censored.
+
+    The score's tail learns nothing while the errors stay raised, or a long incident would make itself ordinary.
+    """
+    t, statistics, fading = thresholds, scoring.statistics, scoring.fading_for > 0
     t.count += 1
-    for i in range(TAILS):
+    for i in range(SCORE if scoring.slow_square > RAISED else TAILS):
         counted = min(statistics[i], MEAN_CAP) if FIRST_MEAN <= i < SCORE and width == 1 else statistics[i]
         if strange or (fading and i == SCORE):
             counted = min(counted, CENSORING * t.tails[i].top)

@@ -88,3 +88,9 @@ def test_a_new_level_is_accepted_in_time_and_the_return_from_it_is_no_incident(l
     opened, closed, spike, _ = ends(events)
     assert opened[1] in range(3_000, 3_004) and closed[1] - opened[1] in range(195, 205) and spike[1] == 4_500
     assert [event.recovered for event in events if event.status != "updated"] == [None, False, None, True]
+
+
+def test_an_accepted_level_keeps_a_raised_score_while_it_is_rare():
+    reports = ssm.Monitor().run(noise(10_400) + 20 * (np.arange(10_400) >= 10_000))
+    assert reports.events[-1].status == "closed" and reports.events[-1].step < 10_200
+    assert np.median(reports.score[10_200:]) > 2 and not reports.alarm[10_200:].any()

@@ -14,7 +14,7 @@ WILD = 10.0  # the knee of the other detectors, which are there to see one metri
 
 
 @inline
-def _softened(z: float, knee: float) -> float:
+def softened(z: float, knee: float) -> float:
     """z itself up to the knee, and then ever less, so that one wild metric does not speak for a whole vector."""
     return z if abs(z) < knee else math.copysign(knee * math.sqrt(1 + 2 * math.log(abs(z) / knee)), z)
 
@@ -28,9 +28,9 @@ def pool(statistics: Array, own: Array, covariances: Array, settings: Record) ->
         if own[j].present:
             e, present = own[j].errors, present + 1
             for k in range(DETECTORS):
-                statistics[2 * k] += _softened(e.z[k], settings.pooling_knee if k == OUTLIER else WILD) ** 2
-            covariances[0, -1, j] = _softened(e.z[STEP], settings.error_bound)
-            covariances[1, -1, j] = _softened(e.error[SEASONAL] / e.sd[SEASONAL], settings.error_bound)
+                statistics[2 * k] += softened(e.z[k], settings.pooling_knee if k == OUTLIER else WILD) ** 2
+            covariances[0, -1, j] = softened(e.z[STEP], settings.error_bound)
+            covariances[1, -1, j] = softened(e.error[SEASONAL] / e.sd[SEASONAL], settings.error_bound)
     for k in range(DETECTORS):
         statistics[2 * k] = math.sqrt(statistics[2 * k] / present)
     for k in range(joint.KINDS):

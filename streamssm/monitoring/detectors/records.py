@@ -35,6 +35,18 @@ def note(records: Record, x: float, step: float, memory: float) -> None:
         peaks[i], steps[i] = x, step
 
 
+@routine
+def drop_since(records: Record, step: float) -> None:
+    """Forgets the peaks from this step on. Those of a level that has been accepted would hide every later record."""
+    kept = 0
+    for j in range(PEAKS):
+        if records.steps[j] < step:
+            records.peaks[kept], records.steps[kept] = records.peaks[j], records.steps[j]
+            kept += 1
+    for j in range(kept, PEAKS):
+        records.peaks[j] = 0.0
+
+
 @inline
 def _spread(records: Record, quantum: float) -> float:
     total = 0.0
