@@ -153,6 +153,7 @@ print(*[kernel(lambda address: call(address, 0.0))(address) for address in addre
         assert list(map(float, in_new_process(code % amounts, tmp_path, PYTHONPATH=root))) == amounts
 
 
+@pytest.mark.slow
 def test_the_package_runs_from_a_zip_file(tmp_path):
     package = Path(streamssm.__file__).parent
     with zipfile.ZipFile(tmp_path / "library.zip", "w") as archive:

@@ -50,6 +50,7 @@ def test_a_saved_fit_feeds_the_other_commands(cli):
         (FLU, "flu", REGIMES, []),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_model_goes_through_all_commands(cli, file, column, model, flags):
     data = "".join(file.read_text().splitlines(keepends=True)[:301])
     (fit,) = cli(

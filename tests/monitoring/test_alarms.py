@@ -115,6 +115,7 @@ def test_the_ordinary_range_ends_where_a_value_becomes_strange(every):
     assert np.median(just_inside) < np.log10(every)  # the range is for one value: a moving mean may object sooner
 
 
+@pytest.mark.slow
 def test_a_young_random_walk_keeps_to_twice_the_budget():
     assert false_alarm_ratio("random walk", 2_000, 100) <= 2
 
@@ -158,6 +159,7 @@ def test_noiseless_patterns_are_left_alone(y):
     assert not reports.alarm[300:].any() and not (reports.changepoint_rows > 300).any()
 
 
+@pytest.mark.slow
 def test_nab():
     outside_path("nab")
     assert nab.score(lambda y: ssm.Monitor().run(y).alarm)[0] >= 60

@@ -84,7 +84,7 @@ def deliver(rows, chance, folder, take):
         (folder / "log.csv.1").unlink(missing_ok=True)
 
 
-@pytest.mark.parametrize("seed", [*range(24), *(pytest.param(s, marks=pytest.mark.slow) for s in range(24, 140))])
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(s, marks=pytest.mark.slow) for s in range(8, 140))])
 def test_any_delivery_ends_as_one_unbroken_run(tmp_path, seed):
     chance = random.Random(seed)
     rows, keyed = stream(seed, chance.choice([40, 400, 4000])), chance.random() < 0.6
@@ -116,7 +116,7 @@ def taken(tmp_path, *tables, keyed=True):
     return record.rows
 
 
-@pytest.mark.parametrize(("hosts", "days"), [(3, 30), (3, 3000), (700, 30)])
+@pytest.mark.parametrize(("hosts", "days"), [(3, 30), (3, 3000), pytest.param(700, 30, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("by_key", [(False, False), (True, True), (False, True), (True, False)])
 @pytest.mark.parametrize("overlap", [1, 2, 10])
 def test_exports_that_overlap_are_taken_once(tmp_path, hosts, days, by_key, overlap):
