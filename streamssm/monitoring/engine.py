@@ -11,6 +11,7 @@ from streamssm._jit.as_written import inline, long_kernel, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring, thresholds
 from streamssm.monitoring.detectors import errors, pooling
+from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.settings import SETTINGS, Record
 
 ORDINARY, SILENT, TICK = range(3)  # a silent row opens no incident, and a tick only moves the clock
@@ -72,7 +73,11 @@ def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array,
     row.score = scoring.score(s.scoring, s.thresholds, depth, own, s.settings)
 
     away = displaced or depth > s.thresholds.depth
-    if not (away and episode.away):  # without an excursion's first step, the tails would end at the threshold
+    # A vector's pooled statistics have no sign, so a move the other way would widen the one tail that they have.
+    lead = own[int(row.leader)].errors.z[STEP]
+    unwanted = len(own) > 1 and not rules.is_wanted_way(s.rules, lead) and (away or abs(lead) > s.settings.error_bound)
+    # Without an excursion's first step, the tails would end at the threshold.
+    if not (unwanted or (away and episode.away)):
         limits = s.thresholds
         thresholds.learn(limits, s.scoring, away, len(own), s.settings)
         pooling.learn(covariances, float(limits.count), limits.count >= limits.fit_at, s.settings)

@@ -171,3 +171,15 @@ def test_an_event_gives_its_reason(new):
         event.reason for event in new().run(stream((600, 1, -30), (1_000, 50, 2.5))).events if event.status == "opened"
     ]
     assert "below" in reasons[0] and "detector saw the value stay above" in reasons[1]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_vectors_move_the_other_way_hides_no_later_one(seed):
+    def opened(fall):
+        y = np.random.default_rng(seed).normal(size=(400, 2))
+        y[[300, 350], 1] = fall, 40
+        return [
+            event.step for event in ssm.Monitor(None, 43_200, direction="up").run(y).events if event.status == "opened"
+        ]
+
+    assert opened(-40) == opened(0) == [350]
