@@ -31,6 +31,10 @@ class Described:
         if signature_of(type(self).__init__) is signature_of(kind.__init__):  # type: ignore[misc]
             self._given = (), {name: changes.get(name, value) for name, value in arguments_of(self).items()}
 
+    def _looked_up(self) -> Arguments:
+        """Arguments that fix what the object took from another package, which may change. A file holds them too."""
+        return {}
+
     def __reduce__(self) -> tuple[object, ...]:
         return _construct, (type(self), arguments_of(self))
 
@@ -54,6 +58,11 @@ def arguments_of(item: Described) -> Arguments:
         is_mapping = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
         arguments.update(value if is_mapping else {name: value})
     return arguments
+
+
+def saved_arguments_of(item: Described) -> Arguments:
+    """The arguments that make the same item again, whatever has been upgraded meanwhile."""
+    return arguments_of(item) | item._looked_up()  # noqa: SLF001
 
 
 def remade(item: _Item, changes: Mapping[str, object]) -> _Item:

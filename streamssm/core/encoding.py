@@ -9,7 +9,7 @@ from dataclasses import fields
 import numpy as np
 
 from streamssm.core import priors
-from streamssm.core.described import Described, arguments_of
+from streamssm.core.described import Described, saved_arguments_of
 from streamssm.core.errors import CheckpointError, ModelError
 from streamssm.core.types import Json
 from streamssm.core.values import Free, Input
@@ -57,7 +57,7 @@ def describe(value: object) -> Json:
         if len(terms := getattr(value, "terms", ())) > 1:
             return {"sum": describe(terms)}
         kind = "type" if own_class(type(value).__name__) is type(value) else "user"
-        arguments = arguments_of(value)
+        arguments = saved_arguments_of(value)
         arguments.pop("compile", None)  # a compiled model is the same model
         return {kind: type(value).__name__, "arguments": _described(arguments)}
     if hasattr(value, "to_numpy"):

@@ -1,3 +1,4 @@
+import contextlib
 import datetime
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 
 import streamssm as ssm
+from streamssm.models.components import holidays as module
 
 DAYS = ["2023-03-01", "2023-05-17"]
 
@@ -50,7 +52,34 @@ def test_a_country_has_its_moving_and_observed_days():
     assert sorted(found.values()) == [-3, 2] and found["holidays.Independence Day"] == 2
 
 
+@pytest.mark.parametrize("change", ["added", "renamed", "dropped"])
+def test_a_checkpoint_opens_after_the_calendar_has_changed(change, tmp_path, monkeypatch):
+    y = pd.Series(0.0, pd.date_range("2021-06-01", "2022-11-20"))
+    y["2021-11-25"] = -3
+    f = effects(ssm.Holidays("US"), y)[1]
+    f.save(tmp_path / "f.npz")
+    days = dict(module._days_of_country("US"))
+    (thanksgiving,) = (name for name in days if "Thanksgiving" in name)
+    if change == "added":
+        days["A new day"] = days[thanksgiving] - 1
+    elif change == "renamed":
+        days["Harvest"] = days.pop(thanksgiving)
+    else:
+        del days[thanksgiving]
+    monkeypatch.setattr(module, "_days_of_country", lambda code: days)
+    with pytest.warns(match="no longer has Thanksgiving") if change == "dropped" else contextlib.nullcontext():
+        loaded = ssm.load(tmp_path / "f.npz")
+    assert loaded.model.state_names == f.model.state_names
+    np.testing.assert_allclose(loaded.forecast(5).mean, [0, 0, 0, -3 * (change != "dropped"), 0], atol=1e-9)
+
+
+def test_some_of_a_country_s_holidays_can_be_chosen():
+    assert ssm.Holidays("US", only=["Christmas Day"]).state_names == ("holidays.Christmas Day",)
+
+
 def test_mistakes_are_named():
+    with pytest.raises(ssm.ModelError, match=r"one or more of .*Christmas Day"):
+        ssm.Holidays("US", only=["Xmas"])
     with pytest.raises(ssm.ModelError, match="no holidays for"):
         ssm.Holidays("Atlantis")
     with pytest.raises(ssm.ModelError, match="need dates"):

@@ -2,12 +2,14 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Self
 
 import numpy as np
 
+from streamssm.core.described import Arguments
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.frequency import DAY
 from streamssm.core.labels import column_names
@@ -20,6 +22,7 @@ from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.part import check_state_count
 
 Events = str | Mapping[str, Iterable[Time]] | Mapping[datetime.date, str] | Iterable[Time]
+Only = Sequence[str] | Mapping[str, str]
 
 _NAMED_YEARS = range(2010, 2031)  # a country's holidays are those that it has in these years
 _KNOWN_YEARS = range(1950, 2101)
@@ -40,6 +43,9 @@ class Holidays(Nonstationary):
         date to its name; a table with the columns `date` and `name` (or `ds` and `holiday`); or the dates of one event.
     before, after : int, default 0
         So many days before and after each holiday have effects of their own.
+    only : list of str, optional
+        The names of the holidays to use, in place of all. A saved model lists a country's holidays here, each mapped
+        to one of its dates, so that it keeps its states when the `holidays` package adds or renames one.
     name : str, default "holidays"
         The prefix of its states.
 
@@ -55,10 +61,14 @@ class Holidays(Nonstationary):
     def __new__(cls, events: Events, *args: object, **options: object) -> Self:
         return super().__new__(cls, _as_saved(events), *args, **options)
 
-    def __init__(self, events: Events, before: int = 0, after: int = 0, *, name: str = "holidays") -> None:
+    def __init__(
+        self, events: Events, before: int = 0, after: int = 0, *, only: Only | None = None, name: str = "holidays"
+    ) -> None:
         super().__init__(name)
         table = self._given[0][0]
         days = _days_of_country(table) if isinstance(table, str) else _days_of_table(table)
+        days = days if only is None else _chosen(days, only)
+        self._found = {"only": {event: _anchor(own) for event, own in days.items()}} if isinstance(table, str) else {}
         shifts = range(-whole_number(before, f"before of {name}"), whole_number(after, f"after of {name}") + 1)
         check_state_count(size := len(days) * len(shifts), name)
         self.state_names = tuple(f"{name}.{event}" + f"{k:+d}" * (k != 0) for event in days for k in shifts)
@@ -67,6 +77,9 @@ class Holidays(Nonstationary):
         self._days = np.concatenate(shifted)[order]
         self._states = np.repeat(np.arange(size), [len(own) for own in shifted])[order]
         self._still = Move(constant(np.eye(size)), constant(np.zeros((size, size))))
+
+    def _looked_up(self) -> Arguments:
+        return dict(self._found)
 
     def move(self, p: Batch, rows: Rows) -> Move:
         return self._still
@@ -84,6 +97,32 @@ class Holidays(Nonstationary):
             within = np.flatnonzero(low + k < high)
             design[0, self._states[low[within] + k], within] += 1
         return Measure(design)
+
+
+def _chosen(days: dict[str, Array], only: Only) -> dict[str, Array]:
+    if isinstance(only, Mapping):
+        return {name: _found_again(days, name, date) for name, date in only.items()}
+    names = [only] if isinstance(only, str) else list(only)
+    if not names or any(name not in days for name in names):
+        raise ModelError(f"only must name one or more of {', '.join(days)}; not {names!r}")
+    return {name: days[name] for name in names}
+
+
+def _anchor(days: Array) -> str:
+    """One date of a holiday, from the years that are least likely to be corrected."""
+    start = np.datetime64(f"{_NAMED_YEARS.start}-01-01").astype(np.int64)
+    return str(days[min(days.searchsorted(start), len(days) - 1)].astype("datetime64[D]"))
+
+
+def _found_again(days: dict[str, Array], name: str, date: str) -> Array:
+    """The days of a saved holiday, which may have another name by now."""
+    if name in days:
+        return days[name]
+    day = np.array(_read_days([date]), "datetime64[D]").astype(np.int64)
+    if (renamed := next((own for own in days.values() if day[0] in own), None)) is not None:
+        return renamed
+    warnings.warn(f"the calendar no longer has {name}, so its effect applies on no later day", stacklevel=2)
+    return day
 
 
 def _local_days(dates: Array) -> Array:
