@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests run side by side, so each keeps its linear algebra to one thread.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --durations=5
 
-.PHONY: demo serve test test-slow test-cluster test-service bench docs clean
+.PHONY: demo serve test test-slow test-cluster test-service test-long bench docs clean
 
 demo: $(VENV)/has-package
 	$(BIN)/streamssm demo
@@ -30,6 +30,10 @@ test-cluster: $(VENV)/has-test $(VENV)/has-spark $(VENV)/has-dask
 test-service: $(VENV)/has-test-service
 	sh tools/ensure_servers.sh
 	$(PYTEST) -m service tests/service
+
+# A billion updates and a thousand kills. It is not part of CI.
+test-long: $(VENV)/has-test
+	$(PYTEST) -m long -s tests/test_long_run.py tests/cli/test_state.py
 
 # `make bench ONLY="kalman bank"` runs those modules of bench/ alone.
 bench: $(VENV)/has-bench

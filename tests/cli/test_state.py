@@ -183,7 +183,9 @@ def test_a_quiet_pipe_is_checkpointed_too(cli):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("kills", [3, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kills", [3, pytest.param(100, marks=pytest.mark.slow), pytest.param(250, marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("name", ["kalman", "particle", "bank", "monitors"])
 def test_kills_at_random_moments_lose_nothing(cli, monkeypatch, tmp_path, name, kills):
     whole = cli(*COMMANDS[name], "--state", "whole", data="".join(lines(1000 + 60 * kills)))
