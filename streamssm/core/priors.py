@@ -37,6 +37,14 @@ class Entrywise(tuple[Json, ...]):
         return np.stack([prior.rvs(size=size[:-1], random_state=random_state) for prior in self], axis=-1)
 
 
+class Rowwise(tuple[Json, ...]):
+    """A Dirichlet prior for each row of a matrix of probabilities; it acts as one, whose `alpha` is a matrix."""
+
+    @property
+    def alpha(self) -> Array:
+        return np.array([prior.alpha for prior in self], float)
+
+
 class RandomVariable:
     """One of scipy.stats' random variables that has no frozen twin, such as a transformed one. No file can hold it."""
 
@@ -59,7 +67,11 @@ def _is_random_variable(value: object) -> bool:
 def is_prior(value: object) -> bool:
     kind = type(value)
     is_frozen = kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("frozen")
-    return is_frozen or kind is Entrywise or kind is RandomVariable or _is_random_variable(value)
+    return is_frozen or kind in (Entrywise, Rowwise, RandomVariable) or _is_random_variable(value)
+
+
+def is_dirichlet(value: object) -> bool:
+    return isinstance(value, Rowwise) or (is_prior(value) and type(value).__name__ == "dirichlet_frozen")
 
 
 def frozen(prior: Json) -> Json:
@@ -79,6 +91,10 @@ def frozen(prior: Json) -> Json:
 def side_by_side(each: Array) -> Json:
     """One prior for an array of scalar priors. Those of one family stay of it, and so stay conjugate."""
     each = np.reshape(np.fromiter(map(frozen, each.flat), object), each.shape)
+    if any(map(is_dirichlet, each.flat)):
+        if each.ndim > 1 or not all(map(is_dirichlet, each)) or len({prior.alpha.shape for prior in each}) > 1:
+            raise ModelError("a list of dirichlet priors needs one for each row, and all of the same length")
+        return Rowwise(each)
     if not each.size or not all(
         is_prior(prior) and not is_joint(prior) and not prior_shape(prior) for prior in each.flat
     ):
@@ -103,6 +119,8 @@ def prior_arguments(prior: Json) -> tuple[str, dict[str, Json]]:
         return "entrywise", {}
     if isinstance(prior, RandomVariable):
         return "random variable", {}
+    if isinstance(prior, Rowwise):
+        return "dirichlet", {"alpha": prior.alpha}
     if is_joint(prior):
         name = type(prior).__name__.removesuffix("_frozen")
         if name not in JOINT_PRIORS:
@@ -126,7 +144,7 @@ def make_prior(name: str, arguments: dict[str, Json]) -> Json:
 
 
 def describe_prior(prior: Json) -> str:
-    if isinstance(prior, Entrywise):
+    if isinstance(prior, Entrywise | Rowwise):
         return f"[{', '.join(map(describe_prior, prior))}]"
     if isinstance(prior := frozen(prior), RandomVariable):
         return str(prior.variable)
@@ -152,7 +170,7 @@ def log_density(prior: Json, values: Array, free: Array) -> Array:
     if not is_joint(prior):
         return prior.logpdf(np.moveaxis(values, -1, 0))[:, free].reshape(n, -1).sum(axis=1)
     name, shape = prior_arguments(prior)[0], prior_shape(prior)
-    blocks = values.reshape(-1, *shape, n)  # a dirichlet applies to each row of a matrix
+    blocks = values.reshape(-1, *shape, n)
     each = [np.reshape(prior.logpdf(block.T if name == "multivariate_normal" else block), n) for block in blocks]
     return np.sum(each, axis=0)
 

@@ -57,7 +57,8 @@ class Free:
     bounds : (low, high), optional
         None is an open end. On AR and MA coefficients, bounds replace the stationary region.
     prior : distribution of scipy.stats, optional
-        A frozen distribution or a random variable, or a list with one for each entry.
+        A frozen distribution or a random variable, or a list with one for each entry. Probabilities that sum to 1
+        take a `dirichlet`: one for all the rows of a matrix, or a list with one for each row.
     structure : "full" or "diagonal", default "full"
         Which entries of a covariance matrix are unknown.
     mask : array of bool, optional

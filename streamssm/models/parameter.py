@@ -9,7 +9,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Json
 from streamssm.core.values import Free, Input, numbers, show
 from streamssm.models import transforms
-from streamssm.models.constraints import REAL, Constraint
+from streamssm.models.constraints import REAL, ROUNDING, SIMPLEX, Constraint
 from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_entries
 
 _PRIOR_ROUNDS = 1_000
@@ -49,14 +49,17 @@ def _long_axes(shape: tuple[int, ...]) -> list[int]:
 class Parameter:
     """A fixed number or array, an unknown (`free`), or a value read from the inputs (`input`).
 
-    `value` is the current value or None. An unknown one has a `transform` to the unconstrained scale.
+    `value` is the current value or None. An unknown one has a `transform` to the unconstrained scale. Without
+    a `constraint` it is any real number, unless a Dirichlet prior makes it probabilities.
     """
 
     def __init__(
-        self, name: str, given: object, constraint: Constraint = REAL, shape: tuple[int, ...] | None = None
+        self, name: str, given: object, constraint: Constraint | None = None, shape: tuple[int, ...] | None = None
     ) -> None:
         listed, given = given, as_value(given)
         self.name = name
+        if constraint is None:
+            constraint = SIMPLEX if isinstance(given, Free) and priors.is_dirichlet(given.prior) else REAL
         self.constraint = constraint
         self.shape = shape if shape is not None else shape_of(given, name) or ()
         self.input = given.name if isinstance(given, Input) else None
@@ -76,6 +79,14 @@ class Parameter:
         return self.free.prior if self.free else None
 
     @property
+    def concentration(self) -> Array | None:
+        """The alpha of a Dirichlet prior, for each entry; None under any other prior."""
+        if not priors.is_dirichlet(self.prior):
+            return None
+        alpha = np.asarray(self.prior.alpha, float)
+        return alpha.reshape(self.shape) if alpha.size == np.prod(self.shape) else np.broadcast_to(alpha, self.shape)
+
+    @property
     def current(self) -> float | Array | None:
         """The value as users see it: a float, an array or None."""
         return float(self.value) if self.value is not None and not self.shape else self.value
@@ -87,7 +98,8 @@ class Parameter:
         if self.value is not None:
             return self.value
         if self.prior is not None:
-            return np.median(self.sample_prior(101, np.random.default_rng(0)), axis=-1)
+            draws = self.sample_prior(101, np.random.default_rng(0))
+            return draws.mean(axis=-1) if self.constraint.kind == "simplex" else np.median(draws, axis=-1)
         unbounded = self.free is not None and self.free.bounds is None
         return self.transform.constrain(np.full((self.transform.size, 1), 0.5 * unbounded))[..., 0]
 
@@ -101,10 +113,14 @@ class Parameter:
         """The prior's log density at `values` (shape + (n,)), not renormalised for the constraint; 0 without one."""
         if self.prior is None:
             return np.zeros(values.shape[-1])
+        if isinstance(self.transform, transforms.Simplex) and (alpha := self.concentration) is not None:
+            return self.transform.log_dirichlet(alpha, values)
         return priors.log_density(self.prior, values, self.transform.entries)
 
     def sample_prior(self, n: int, rng: np.random.Generator) -> Array:
         """`n` draws from the prior cut to the constraint, of shape `shape + (n,)`."""
+        if isinstance(self.transform, transforms.Simplex) and (alpha := self.concentration) is not None:
+            return self.transform.draw_dirichlet(np.repeat(alpha[..., None], n, axis=-1), rng)
         kept, count = [], 0
         for _ in range(_PRIOR_ROUNDS):
             draws = priors.draw(self.prior, self.shape, max(n, 100), rng)
@@ -139,14 +155,19 @@ class Parameter:
             raise ModelError(f"the mask of {self.name} leaves nothing unknown; give a plain value instead")
         low, high = self._limits(free)
         kind = self.constraint.kind
+        if priors.is_dirichlet(free.prior) and kind != "simplex":
+            raise ModelError(f"{self.name} is not a set of probabilities that sum to 1, so it takes no dirichlet prior")
         if kind == "covariance":
             self._check_blocks(entries, base)
             if np.count_nonzero(entries) == np.count_nonzero(np.diagonal(entries)):
                 return self._box(entries, base, np.maximum(low, 0), high)
         if kind in ("covariance", "simplex"):
-            if free.bounds is not None or (free.prior is not None and not priors.is_joint(free.prior)):
+            fits = priors.is_joint(free.prior) if kind == "covariance" else priors.is_dirichlet(free.prior)
+            if free.bounds is not None or (free.prior is not None and not fits):
                 takes = "an invwishart or wishart" if kind == "covariance" else "a dirichlet"
                 raise ModelError(f"{self.name} is {self.constraint}: it takes no bounds, and only {takes} prior")
+            if kind == "simplex":
+                self._check_rows(entries, base)
             return (transforms.Covariance if kind == "covariance" else transforms.Simplex)(entries, base)
         if kind in ("stationary", "invertible") and free.bounds is None:
             if base.size == 1:
@@ -185,6 +206,14 @@ class Parameter:
                 f"{show(box.high)}; change it, or its bounds"
             )
         return box
+
+    def _check_rows(self, entries: Array, base: Array) -> None:
+        left, count = 1 - np.where(entries, 0, base).sum(axis=-1), entries.sum(axis=-1)
+        if (base < 0).any() or ((count == 0) & (abs(left) > ROUNDING)).any() or ((count > 1) & (left <= 0)).any():
+            raise ModelError(
+                f"the fixed entries of {self.name} must be probabilities that sum to 1 in a fixed row, and to less "
+                "in a row with unknown entries"
+            )
 
     def _check_blocks(self, entries: Array, base: Array) -> None:
         inside = np.diagonal(entries)

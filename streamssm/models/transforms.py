@@ -9,6 +9,8 @@ import numpy as np
 
 from streamssm.core.types import Array
 
+_LEAST_LOGIT = -600.0  # of a drawn probability, so that none is 0
+
 
 class Transform(ABC):
     """`entries` marks the entries that are estimated, one for each unconstrained number; `base` holds the others."""
@@ -149,17 +151,20 @@ class Simplex(Transform):
     """The free probabilities of each row, as log ratios to the last of them; they share what the fixed ones leave."""
 
     def __init__(self, free: Array, base: Array) -> None:
-        self._free = free & (free.sum(axis=-1, keepdims=True) > 1)
-        self._last = self._free & (np.cumsum(self._free, axis=-1) == self._free.sum(axis=-1, keepdims=True))
-        self._share = 1 - np.where(self._free, 0, base).sum(axis=-1, keepdims=True)
-        super().__init__(self._free & ~self._last, base)
+        self.free = free & (free.sum(axis=-1, keepdims=True) > 1)
+        self._last = self.free & (np.cumsum(self.free, axis=-1) == self.free.sum(axis=-1, keepdims=True))
+        self._share = 1 - np.where(self.free, 0, base).sum(axis=-1, keepdims=True)
+        super().__init__(self.free & ~self._last, base)
 
     def constrain(self, z: Array) -> Array:
-        logits = np.repeat(np.where(self._free, 0, -1e300)[..., None], z.shape[-1], axis=-1)
+        logits = np.repeat(np.where(self.free, 0, -1e300)[..., None], z.shape[-1], axis=-1)
         logits[self.entries] = z
+        return self._shared(logits)
+
+    def _shared(self, logits: Array) -> Array:
         weights = np.exp(logits - logits.max(axis=-2, keepdims=True))
         shares = self._share[..., None] * weights / weights.sum(axis=-2, keepdims=True)
-        return np.where(self._free[..., None], shares, self.base[..., None])
+        return np.where(self.free[..., None], shares, self.base[..., None])
 
     def unconstrain(self, values: Array) -> Array:
         last = (values * self._last[..., None]).sum(axis=-2, keepdims=True)
@@ -168,4 +173,22 @@ class Simplex(Transform):
 
     def log_jacobian(self, z: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.log(self.constrain(z)[self._free]).sum(axis=0) - np.log(self._share[self._last.any(-1)]).sum()
+            return np.log(self.constrain(z)[self.free]).sum(axis=0) - np.log(self._share[self._last.any(-1)]).sum()
+
+    def draw_dirichlet(self, alpha: Array, rng: np.random.Generator) -> Array:
+        """A draw for each of the n concentrations `alpha`, of which only those of free entries are read."""
+        alpha = np.where(self.free[..., None], alpha, 1)
+        small = alpha < 1  # their gamma variates underflow, so they are drawn as logarithms
+        logits = np.log(rng.standard_gamma(alpha + small))
+        logits[small] -= rng.standard_exponential(np.count_nonzero(small)) / alpha[small]
+        peak = np.where(self.free[..., None], logits, -np.inf).max(axis=-2, keepdims=True)
+        return self._shared(np.where(self.free[..., None], np.maximum(logits - peak, _LEAST_LOGIT), -1e300))
+
+    def log_dirichlet(self, alpha: Array, values: Array) -> Array:
+        """The log density of the estimated entries, if the free ones divide their row's share by a Dirichlet law."""
+        from scipy.special import gammaln, xlogy
+
+        rows, own = self.free.any(axis=-1), alpha[self.free]
+        totals, shares = np.where(self.free, alpha, 0).sum(axis=-1)[rows], self._share[..., 0][rows]
+        constant = (gammaln(totals) - (totals - 1) * np.log(shares)).sum() - gammaln(own).sum()
+        return constant + xlogy(own[:, None] - 1, values[self.free]).sum(axis=0)

@@ -12,7 +12,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import transposed, whitening
 from streamssm.models.matrices import apply
 from streamssm.models.parameter import Parameter
-from streamssm.models.transforms import Box
+from streamssm.models.transforms import Box, Simplex
 
 
 def _of_each_entry(p: Parameter, argument: str) -> Array:
@@ -87,6 +87,17 @@ class Normal:
         new[self.free] += apply(transposed(inverse), apply(inverse, slope) + rng.standard_normal(slope.shape))
         shaped = new.reshape(old.shape)
         return np.where(np.isfinite(box.unconstrain(shaped)).all(axis=0), shaped, old)
+
+
+class Dirichlet:
+    """The unknown entries of probabilities that sum to 1 along each row."""
+
+    def __init__(self, p: Parameter) -> None:
+        self.name, self._alpha, self._transform = p.name, cast(Array, p.concentration), cast(Simplex, p.transform)
+
+    def draw(self, counts: Array, rng: np.random.Generator) -> Array:
+        """Given how often each entry's event has occurred, with a last axis of length n."""
+        return self._transform.draw_dirichlet(self._alpha[..., None] + counts, rng)
 
 
 def _cut_normal(mean: Array, sd: Array, low: float, high: float, rng: np.random.Generator) -> Array:
