@@ -9,6 +9,7 @@ import os
 import pickle
 import secrets
 import sys
+import tempfile
 import warnings
 import zlib
 from functools import cache
@@ -20,15 +21,22 @@ from numba.core import config, serialize, sigutils
 from numba.core.base import BaseContext
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
+from streamssm._jit import notice
+from streamssm._jit.claims import claimed
 from streamssm._jit.fingerprint import fingerprint
 
 # Beyond this size a folder loses the files that were used longest ago, such as those of earlier versions.
 MAX_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 4
+
+# The files that this process has asked for, each with the name of its kernel.
+used: dict[str, str] = {}
 
 
 @cache
@@ -39,41 +47,89 @@ def folders() -> list[Path]:
     return [Path(__file__).parent / "__pycache__", Path(AppDirs("streamssm", appauthor=False).user_cache_dir)]
 
 
+def writable_folder() -> Path | None:
+    """The folder that new files go to."""
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def platform() -> tuple[tuple[object, ...], tuple[object, ...]]:
+    """The versions and the target, which decide the machine code together with the kernel itself."""
+    versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    libraries = ["svml"] if config.USING_SVML else []  # code that calls it cannot be loaded without it
+    return versions, (processor, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT, int(config.OPT), *libraries)
+
+
+def read(name: str) -> bytes | None:
+    """What was stored under this name, unless it is absent or damaged."""
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            content = (folder / name).read_bytes()
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if payload and checksum == _checksum(payload):
+                with contextlib.suppress(OSError):
+                    os.utime(folder / name)  # for `_trim`
+                return payload
+    return None
+
+
+def store(name: str, payload: bytes) -> bool:
+    """Whether any folder took it."""
+    return any(_write(folder / name, _checksum(payload) + payload) for folder in folders())
+
+
 class KernelCache(NullCache):
     """Takes the place of a dispatcher's cache. A file that is damaged or cannot be written costs only a compilation."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
+        self._compilations: list[contextlib.ExitStack] = []
+        self._load_or_compile, dispatcher.compile = dispatcher.compile, self._compile
+
+    def _compile(self, signature: object) -> object:
+        """Numba's own method, in a block that ends what `load_overload` began even if compiling fails."""
+        with global_compiler_lock, contextlib.ExitStack() as compilation:
+            self._compilations.append(compilation)
+            compilation.callback(self._compilations.pop)
+            return self._load_or_compile(signature)
 
     def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         # Numba would first import all that a compiler needs, SciPy's linear algebra too: half of the start-up time.
         rtsys.initialize(context)
-        name = self._file_name(signature, context)
+        kernel, name = self._dispatcher, self._file_name(signature)
         # Symbols are named after the function, and those of all loaded files share one table. Without this suffix,
         # closures and generated kernels of one name would run each other's code.
-        self._dispatcher.py_func.__qualname__ = f"{self._dispatcher.__qualname__}_{name[-16:-4]}"
-        for folder in folders():
-            with contextlib.suppress(OSError, ImportError, AttributeError):  # absent, or names a class that has moved
-                content = (folder / name).read_bytes()
-                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-                if payload and checksum == _checksum(payload):
-                    with contextlib.suppress(OSError):
-                        os.utime(folder / name)  # for `_trim`
-                    return CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+        kernel.py_func.__qualname__ = f"{kernel.__qualname__}_{name[-16:-4]}"
+        if (compiled := _load(name, context)) is None:
+            compilation = self._compilations[-1]
+            compilation.enter_context(notice.compiling(kernel.__module__, kernel.__qualname__, signature))
+            if folder := writable_folder():
+                compilation.enter_context(claimed((folder / name).with_suffix(".claim")))
+                compiled = _load(name, context)  # another process may have had the claim
+        used[name] = f"{kernel.__module__}.{kernel.__qualname__}"
+        return compiled
 
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
-        name, payload = self._file_name(signature, compiled.target_context), serialize.dumps(compiled._reduce())
-        if not any(_write(folder / name, _checksum(payload) + payload) for folder in folders()):
+        if not store(self._file_name(signature), serialize.dumps(compiled._reduce())):
             _warn_of_no_folder()
 
-    def _file_name(self, signature: object, context: BaseContext) -> str:
-        versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
-        target = context.codegen().magic_tuple(), config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT, int(config.OPT)
-        digest = fingerprint(self._dispatcher, sigutils.normalize_signature(signature), versions, target)
+    def _file_name(self, signature: object) -> str:
+        digest = fingerprint(self._dispatcher, sigutils.normalize_signature(signature), *platform())
         return f"{self._dispatcher.__name__.strip('<>')}-{digest[:32]}.nbc"
+
+
+def _load(name: str, context: BaseContext) -> CompileResult | None:
+    if payload := read(name):
+        with contextlib.suppress(ImportError, AttributeError):  # it names a class that has moved
+            return CompileResult._rebuild(context, *pickle.loads(payload))
+    return None
 
 
 def _checksum(payload: bytes) -> bytes:
@@ -100,7 +156,7 @@ def _trim(folder: Path) -> None:
     files, size = [], 0
     for path in folder.iterdir():
         with contextlib.suppress(OSError):  # another process may be trimming too
-            if path.suffix in (".nbc", ".partial"):
+            if path.suffix in (".nbc", ".partial", ".receipt"):
                 files.append((path.stat(), path))
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         if (size := size + status.st_size) > MAX_BYTES:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from streamssm._jit import notice
 from streamssm.io.messages import options_spelt, printable
 
 _status_shown = False
@@ -28,6 +29,12 @@ def show_status(message: str) -> None:
 
 
 def clear_status() -> None:
+    """Clears the line for other output."""
+    notice.erase()
+    _clear_own_status()
+
+
+def _clear_own_status() -> None:
     global _status_shown
     if _status_shown:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
@@ -46,14 +53,14 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def logging_as_notes() -> Iterator[None]:
-    """Shows what the library logs as notes, and makes its messages name options as flags."""
+    """Shows what the library logs as notes, with options named as flags, and what any thread compiles."""
     logger, handler = logging.getLogger("streamssm"), _Notes()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        with options_spelt(_as_flag):
+        with options_spelt(_as_flag), notice.in_command(_clear_own_status):
             yield
     finally:
         logger.removeHandler(handler)

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
+from streamssm._jit import notice
+
 _NUMBERS = (signal.SIGINT, signal.SIGTERM)
 _PATIENCE_SECONDS = 0.8
 
@@ -83,6 +85,7 @@ def _watch(ear: socket.socket, ended: threading.Event) -> None:
             with suppress(Exception):
                 if _status.rescue:
                     _status.rescue()
+            notice.erase()
             os._exit(128 + heard[0])
 
 

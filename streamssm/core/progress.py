@@ -10,6 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from streamssm._jit import notice
+
 # What a `progress=` argument takes: whether to draw bars, None for "at a terminal", or a function of (done, total).
 ProgressOption: TypeAlias = bool | Callable[[int, int], object] | None
 
@@ -75,13 +77,20 @@ def tracking(
 
 @contextmanager
 def _bars(tally: Tally, labels: Sequence[str], total: int | None) -> Iterator[None]:
-    from rich.console import Console
+    from rich.console import Console, RenderableType
     from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+    from rich.text import Text
+
+    class Bars(Progress):
+        def get_renderables(self) -> Iterator[RenderableType]:
+            yield from super().get_renderables()
+            if line := notice.text():
+                yield Text(line, no_wrap=True)
 
     label, bar, *shares = Progress.get_default_columns()
     columns = [TimeElapsedColumn()] if total is None else [*shares, MofNCompleteColumn()]
     console = Console(stderr=True)
-    bars = Progress(
+    bars = Bars(
         label, bar, *columns, console=console, auto_refresh=False, redirect_stdout=False, transient=total is None
     )
     tasks = [bars.add_task(text, total=total) for text in labels]
@@ -95,7 +104,7 @@ def _bars(tally: Tally, labels: Sequence[str], total: int | None) -> Iterator[No
                 bars.update(task, completed=count)
             bars.refresh()
 
-    with bars:
+    with notice.drawn_by_caller(), bars:
         (thread := threading.Thread(target=draw, daemon=True)).start()
         try:
             yield
