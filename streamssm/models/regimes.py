@@ -12,7 +12,7 @@ from streamssm.kernels.kalman.roots import noise_factor
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
-from streamssm.models.systems.tables import checked_start, system_tables
+from streamssm.models.systems.tables import by_row, checked_start, system_tables
 
 # A chain of regimes, or a linear system whose noise is a mixture of Gaussians.
 Regimes = SwitchingSystem | LinearSystem
@@ -81,7 +81,7 @@ def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
         each = [shared._replace(offset=shared.offset + mean[:, None], noise=var[:, None, None]) for mean, var in parts]
         chain = np.tile(p["weights"][:, 0], (len(each), 1))
     else:
-        each = [system_tables(regime, own, rows) for regime, own in system.split(values)]
+        each = [system_tables(one, own, rows, by_row(one.noise(own, rows))) for one, own in system.split(values)]
         chain = np.array(values["switching.transition"][..., 0])
     columns = [list(column) for column in zip(*each, strict=True)][:-1]
     lengths = [max(map(len, column)) for column in columns]

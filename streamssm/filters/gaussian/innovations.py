@@ -36,7 +36,7 @@ class Innovation:
     """
 
     def __init__(self, entries: Array, value: Array, noise: Array, loads: Array | None = None) -> None:
-        """The covariance is loads @ loads.T plus `noise`, a matrix or a positive diagonal."""
+        """The covariance is loads @ loads.T plus `noise`, a matrix or a diagonal."""
         self.entries, self.value, self.rejected = entries, value, entries[:0]
         self._noise, self._loads = noise, np.empty((len(value), 0)) if loads is None else loads
 
@@ -63,7 +63,7 @@ class Innovation:
             value, variance = self.value.item(at := part.item()), self._noise.item((at,) * self._noise.ndim)
             return (value * value / variance, 1) if 0 < variance < math.inf else (0.0, 0)
         with np.errstate(all="ignore"):
-            if self._noise.ndim == 1:  # by Woodbury's identity, with no (k, k) matrix
+            if self._noise.ndim == 1 and self._noise[part].all():  # by Woodbury's identity, with no (k, k) matrix
                 sd = np.sqrt(self._noise[part])
                 axes, sizes, _ = np.linalg.svd(self._loads[part] / sd[:, None], full_matrices=False)
                 along = axes.T @ (scores := self.value[part] / sd)
@@ -123,10 +123,34 @@ def widened(finite: Array, directions: Array) -> Array:
 def observation_moments(work: Workspace) -> tuple[Array, Array]:
     """Z mean + d and Z cov Z' + H, for the state and the matrices that a workspace holds."""
     design, diffuse = work.matrix("design", work.p), work.factors()[1].T
-    cov = design @ work.finite_cov() @ design.T + work.vector("noise", work.p**2).reshape(work.p, work.p)
+    cov = design @ work.finite_cov() @ design.T
+    if work.flags[CORRELATED]:
+        cov += work.vector("noise_cov", work.p**2).reshape(work.p, work.p)
+    else:
+        cov += np.diag(work.vector("noise", work.p))
     seen = design @ diffuse
     seen[abs(seen) <= 1e-10 * (abs(design) @ abs(diffuse))] = 0
     return design @ work.mean + work.vector("offset", work.p), widened((cov + cov.T) / 2, seen)
+
+
+def _has_low_rank(work: Workspace, entries: Array) -> bool:
+    """Whether the innovation of these entries is better held as independent noise plus a load on each state."""
+    return work.independent and len(entries) > work.m and not work.diffuse()
+
+
+def _low_rank_innovation(work: Workspace, entries: Array, value: Array, predicted_cov: Array) -> Innovation:
+    loads = work.matrix("design", work.p)[entries] @ noise_factor(predicted_cov[..., None])[..., 0]
+    return Innovation(entries, value, work.vector("noise", work.p)[entries], loads)
+
+
+def next_innovation(work: Workspace, y: Array) -> Innovation:
+    """The innovation of y, for a workspace that has made the move into its row."""
+    entries = np.flatnonzero(~np.isnan(y))
+    if _has_low_rank(work, entries):
+        mean = work.matrix("design", work.p) @ work.mean + work.vector("offset", work.p)
+        return _low_rank_innovation(work, entries, (y - mean)[entries], work.finite_cov())
+    mean, cov = observation_moments(work)
+    return Innovation(entries, (y - mean)[entries], cov[np.ix_(entries, entries)])
 
 
 def last_innovation(work: Workspace) -> Innovation:
@@ -140,7 +164,13 @@ def last_innovation(work: Workspace) -> Innovation:
     if k == 1:
         variance = 1 / precision.item() if precision.item() else math.inf
         return Innovation(entries, work.vector("innovation", 1).copy(), np.array([[variance]]))
-    errors, mixing = work.vector("innovation", k), np.eye(k)
+    errors = work.vector("innovation", k)
+    if _has_low_rank(work, entries) and (precision > 0).all():
+        gain = work.matrix("gain", k)
+        shifts = np.cumsum(gain[:-1] * errors[:-1, None], axis=0)  # of the state, by the entries before each
+        value = errors + np.append(0.0, (work.matrix("design", p)[entries[1:]] * shifts).sum(axis=1))
+        return _low_rank_innovation(work, entries, value, work.finite_cov() + (gain.T / precision) @ gain)
+    mixing = np.eye(k)
     if k:
         design = work.matrix("whitened", k) if work.flags[CORRELATED] else work.matrix("design", p)[entries]
         mixing += np.tril(design @ work.matrix("gain", k).T, -1)

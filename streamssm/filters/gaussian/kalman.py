@@ -14,7 +14,7 @@ from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.base import GaussianForecast
 from streamssm.filters.gaussian.base import GaussianFilter
-from streamssm.filters.gaussian.innovations import Innovation, last_innovation, observation_moments
+from streamssm.filters.gaussian.innovations import Innovation, last_innovation, next_innovation, observation_moments
 from streamssm.filters.gaussian.matrices import StepMatrices
 from streamssm.filters.gaussian.moments import Lagged, Moments, whole_cov
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother, FixedPointSmoother
@@ -171,9 +171,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
                 raise _refusal(work)
 
     def _innovate(self, state: Workspace, y: Array, step: Step) -> Innovation:
-        mean, cov = observation_moments(self._advance(state, np.full(len(y), np.nan), step)[0])
-        seen = np.flatnonzero(~np.isnan(y))
-        return Innovation(seen, (y - mean)[seen], cov[np.ix_(seen, seen)])
+        return next_innovation(self._advance(state, np.full(len(y), np.nan), step)[0], y)
 
     def _last_innovation(self) -> Innovation:
         return Innovation.none() if self._state is None else last_innovation(self._state)
@@ -201,7 +199,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
         return state.export()
 
     def _restore(self, saved: dict[str, Array]) -> Workspace:
-        return Workspace.restored(self._system.size, self._system.signal_dim, saved)
+        return Workspace.restored(self._system.size, self._system.signal_dim, saved, self._system.independent_noise)
 
     def _snapshot(self) -> Tree:
         return super()._snapshot() | {
@@ -227,7 +225,7 @@ def _refusal(work: Workspace) -> DataError:
 
 def workspace_with(old: Workspace, mean: Array, cov: Array | None) -> Workspace:
     """A Kalman state with this mean, and this covariance or its own. Any hidden states keep their own law."""
-    m, work, centre, whole = len(mean), Workspace(old.m, old.p), old.mean.copy(), old.finite_cov()
+    m, work, centre, whole = len(mean), Workspace(old.m, old.p, old.independent), old.mean.copy(), old.finite_cov()
     centre[:m] = mean
     if cov is not None:
         whole[:m] = whole[:, :m] = 0

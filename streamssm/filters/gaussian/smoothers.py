@@ -73,7 +73,7 @@ class FixedLagSmoother:
 
     def restore(self, saved: Tree, timeline: Timeline) -> None:
         system, n = self._system, len(saved["y"])
-        self._anchor = Workspace.restored(system.size, system.signal_dim, saved["anchor"])
+        self._anchor = Workspace.restored(system.size, system.signal_dim, saved["anchor"], system.independent_noise)
         inputs = {name: saved["inputs"][name].reshape(*spec.shape, n) for name, spec in system.inputs.items() if n}
         self._y = saved["y"].astype(float).reshape(n, system.signal_dim)
         self._rows = Rows(saved["index"].reshape(n), saved["dt"].reshape(n), inputs, 0, timeline)
@@ -84,7 +84,7 @@ class FixedPointSmoother:
 
     def __init__(self, system: LinearSystem) -> None:
         self._system = system
-        self._work = Workspace(2 * system.size, system.signal_dim)
+        self._work = Workspace(2 * system.size, system.signal_dim, system.independent_noise)
 
     @classmethod
     def of(cls, system: LinearSystem, state: Workspace) -> Self:

@@ -27,11 +27,11 @@ def _decorrelate(base: Pointer) -> None:
     k = view(base)
     p, s = k.p, k.stride
     for i in range(k.flags[SEEN]):
-        row, whole = shifted(k.whitened, i * s), k.noise[k.seen[i] * (p + 1)]
+        row, whole = shifted(k.whitened, i * s), k.noise[k.seen[i]]
         copy(shifted(k.design, k.seen[i] * s), row, s)
         left = whole
         for j in range(i):
-            shared = k.noise[k.seen[i] * p + k.seen[j]]
+            shared = k.noise_cov[k.seen[i] * p + k.seen[j]]
             for earlier in range(j):
                 shared -= k.mixing[i * p + earlier] * k.mixing[j * p + earlier] * k.variances[earlier]
             k.mixing[i * p + j] = weight = shared / k.variances[j] if k.variances[j] > 0.0 else 0.0
@@ -72,7 +72,7 @@ def select_entries(base: Pointer) -> int:
     k, count = view(base), 0
     for i in range(k.p):
         if not math.isnan(k.y[i]):
-            k.seen[count], k.variances[count] = i, k.noise[i * (k.p + 1)]
+            k.seen[count], k.variances[count] = i, k.noise[i]
             count += 1
     k.flags[SEEN] = count
     if k.flags[CORRELATED]:
@@ -136,7 +136,7 @@ def forecast_variances(base: Pointer) -> None:
         z = shifted(k.design, i * k.stride)
         combine(z, k.cov, k.cov_z, k.m, k.stride)
         diffuse, finite, _ = find_loads(base, z)
-        variance = max(dot(z, k.cov_z, k.m), 0.0) + finite + k.noise[i * (k.p + 1)]
+        variance = max(dot(z, k.cov_z, k.m), 0.0) + finite + k.noise[i]
         k.forecast_var[i] = math.inf if diffuse > 0.0 else variance
 
 

@@ -214,10 +214,12 @@ def set_measure(base: Pointer, tables: Tables, t: int, first: bool) -> None:
     if first or tables.offset.shape[0] > 1:
         set_rows(entry(tables.offset, t, p), k.offset, 1, p, p)
     if first or tables.noise.shape[0] > 1:
-        noise, correlated = entry(tables.noise, t, p * p), False
+        width, correlated = tables.noise.shape[2], False
+        noise = entry(tables.noise, t, p * width)
         for i in range(p):
-            for j in range(p):
-                k.noise[i * p + j] = noise[i * p + j]
+            k.noise[i] = noise[i * (p + 1) if width > 1 else i]
+            for j in range(p if width > 1 and not k.independent else 0):
+                k.noise_cov[i * p + j] = noise[i * p + j]
                 correlated = correlated or (i != j and noise[i * p + j] != 0.0)
         k.flags[CORRELATED] = correlated
 

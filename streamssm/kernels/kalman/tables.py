@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from streamssm.core.types import Array
 
 STILL = -1  # in place of a move: no time has passed
@@ -21,7 +23,7 @@ class Tables(NamedTuple):
     moves: Array  # (n,) integers
     design: Array  # (n, p, m)
     offset: Array  # (n, p)
-    noise: Array  # (n, p, p)
+    noise: Array  # (n, p, p), or the variances (n, p, 1) of independent noise
     regular: int
 
     def part(self, start: int, stop: int) -> "Tables":
@@ -30,3 +32,13 @@ class Tables(NamedTuple):
             return self
         moves, design, offset, noise = (table[min(start, len(table) - 1) : stop] for table in self[3:7])
         return self._replace(moves=moves, design=design, offset=offset, noise=noise)
+
+
+def noise_variances(noise: Array) -> Array:
+    """The diagonals (..., p) of a noise table, or of its score, in either form."""
+    return noise[..., 0] if noise.shape[-1] == 1 else noise.diagonal(0, -2, -1)
+
+
+def noise_matrices(noise: Array) -> Array:
+    """The matrices (..., p, p) of a noise table, or of its score, in either form."""
+    return noise if noise.shape[-1] == noise.shape[-2] else np.where(np.eye(noise.shape[-2], dtype=bool), noise, 0.0)

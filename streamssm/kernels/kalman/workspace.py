@@ -21,7 +21,7 @@ from streamssm._jit.views import to_cache_line, viewer
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
 
-MAX_OBSERVED = 4_096
+MAX_CORRELATED = 4_096  # entries of an observation whose noise has a whole covariance matrix
 
 # Entries of `flags`.
 ROWS = 0  # of the factor; 0 once it has collapsed into the covariance
@@ -50,7 +50,7 @@ def augmented_size(m: int) -> int:
     return (4 + 2 * m) * padded(m)
 
 
-def _lengths(m: int, p: int, s: int) -> dict[str, int]:
+def _lengths(m: int, p: int, s: int, independent: bool) -> dict[str, int]:
     """The length of each field; those up to `seen` are integers."""
     groups = {
         "flags": 2 * LANES,
@@ -61,9 +61,10 @@ def _lengths(m: int, p: int, s: int) -> dict[str, int]:
         "cov old_cov old_factor state_cov scratch": s * s,
         "weights": m * m,
         "design whitened gain": p * s,
-        "noise mixing": p * p,
+        "noise": p,  # the diagonal of `noise_cov`
+        "noise_cov mixing": 0 if independent else p * p,
         "y offset whitened_y variances constant precision innovation forecast_mean forecast_var": p,
-        "information": p * p,
+        "information": p if independent else p * p,
         "reach": p * s,
         "augmented old_augmented": augmented_size(m),
         "coordinates": (m + 1) * s,
@@ -77,21 +78,22 @@ def _lengths(m: int, p: int, s: int) -> dict[str, int]:
     return {name: length for names, length in groups.items() for name in names.split()}
 
 
-FIELDS = tuple(_lengths(1, 1, LANES))
-View = namedtuple("View", ["m", "p", "stride", *FIELDS])  # type: ignore[misc]
+FIELDS = tuple(_lengths(1, 1, LANES, False))
+View = namedtuple("View", ["m", "p", "stride", "independent", *FIELDS])  # type: ignore[misc]
 
 
 class Fields(Protocol):
-    """A `View` as kernels read it: three sizes, and a pointer for each field."""
+    """A `View` as kernels read it: three sizes, a flag, and a pointer for each field."""
 
     m: int
     p: int
     stride: int
+    independent: int
 
     def __getattr__(self, field: str) -> Array: ...
 
 
-view = cast(Callable[[Array], Fields], viewer(View, 3, 4, len(FIELDS) - 4))  # of the workspace at an address
+view = cast(Callable[[Array], Fields], viewer(View, 4, 4, len(FIELDS) - 4))  # of the workspace at an address
 
 
 @kernel
@@ -104,34 +106,41 @@ def _copy_aligned(source: Array, target: Array) -> int:
 
 
 @cache
-def _layout(m: int, p: int) -> tuple[Array, dict[str, int], int]:
+def _layout(m: int, p: int, independent: bool) -> tuple[Array, dict[str, int], int]:
     """The header, each field's offset, and the size."""
-    if p > MAX_OBSERVED:
-        raise ModelError(f"an observation of {p:,} entries is above the limit of {MAX_OBSERVED:,}")
+    if p > MAX_CORRELATED and not independent:
+        raise ModelError(
+            f"an observation of {p:,} entries is above the limit of {MAX_CORRELATED:,}; the Kalman filter and smoother "
+            "take more if each has independent noise"
+        )
     offsets, end = {}, padded(len(View._fields))
-    for name, length in _lengths(m, p, padded(max(m, 1))).items():
+    for name, length in _lengths(m, p, padded(max(m, 1)), independent).items():
         offsets[name], end = end, end + padded(length)
-    return np.array([m, p, padded(max(m, 1)), *offsets.values()], np.int64).view(np.float64), offsets, end
+    header = np.array([m, p, padded(max(m, 1)), independent, *offsets.values()], np.int64)
+    return header.view(np.float64), offsets, end
 
 
 class Workspace:
-    """The array, seen from Python. `m` counts states and `p` the entries of an observation."""
+    """The array, seen from Python. `m` counts states and `p` the entries of an observation.
 
-    __slots__ = ("buffer", "m", "offsets", "p", "stride")
+    If their noise is `independent`, nothing in it has p² entries, and only the diagonal of a noise table is read.
+    """
 
-    def __init__(self, m: int, p: int, content: Array | None = None) -> None:
-        header, self.offsets, size = _layout(m, p)
-        self.m, self.p, self.stride = m, p, padded(max(m, 1))
+    __slots__ = ("buffer", "independent", "m", "offsets", "p", "stride")
+
+    def __init__(self, m: int, p: int, independent: bool = False, content: Array | None = None) -> None:
+        header, self.offsets, size = _layout(m, p, independent)
+        self.m, self.p, self.stride, self.independent = m, p, padded(max(m, 1)), independent
         memory = np.zeros(size + LANES)
         skip = _copy_aligned(header if content is None else content, memory)
         self.buffer = memory[skip : skip + size]
 
     def copy(self) -> "Workspace":
-        return Workspace(self.m, self.p, content=self.buffer)
+        return Workspace(self.m, self.p, self.independent, content=self.buffer)
 
     def doubled(self) -> "Workspace":
         """The state followed by a copy of itself."""
-        m, now, work = self.m, self.export(), Workspace(2 * self.m, self.p)
+        m, now, work = self.m, self.export(), Workspace(2 * self.m, self.p, self.independent)
         work.start(np.tile(now["mean"], 2), np.tile(now["cov"], (2, 2)), np.tile(now["factor"], 2), now["flat"])
         if "augmented" in now:
             old, new = now["augmented"], work.matrix("augmented", 4 + 4 * m)
@@ -218,7 +227,7 @@ class Workspace:
             self.flags[AUGMENTED], self.matrix("augmented", 4 + 2 * m)[:] = 1, state["augmented"]
 
     @classmethod
-    def restored(cls, m: int, p: int, state: dict[str, Array]) -> "Workspace":
-        work = cls(m, p)
+    def restored(cls, m: int, p: int, state: dict[str, Array], independent: bool = False) -> "Workspace":
+        work = cls(m, p, independent)
         work.restore(state)
         return work

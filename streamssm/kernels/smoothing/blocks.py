@@ -14,7 +14,7 @@ from streamssm.kernels.smoothing.record import Record, check_memory, filter_rows
 from streamssm.kernels.smoothing.smoother import Smoothed, backward_memory, smooth_back
 from streamssm.kernels.smoothing.start import TablesOf, stand_in
 
-BLOCK_NUMBERS = 4_000_000  # in a block's covariances
+BLOCK_NUMBERS = 4_000_000  # in a block's covariances, and in its gains
 
 
 class Blocks:
@@ -23,7 +23,7 @@ class Blocks:
     def __init__(self, start: Workspace, tables_of: TablesOf, y: Array) -> None:
         self._tables_of, self._y, self._shape = tables_of, y, (start.m, start.p)
         n, square = len(y), start.m * start.stride
-        size = max(math.isqrt(n), BLOCK_NUMBERS // max(square, 1))
+        size = max(math.isqrt(n), BLOCK_NUMBERS // max(square, start.p * start.stride))
         check_memory(
             2 * square * (min(size, n) + n // size) + n * start.m,
             "smoothing so many states and rows",
@@ -61,7 +61,7 @@ class Blocks:
         for span, saved in zip_longest(self.spans[::-1], self._starts[::-1]):
             passed, self._last = self._last, None
             if passed is None:
-                start = Workspace.restored(*self._shape, saved) if saved else self._first
+                start = Workspace.restored(*self._shape, saved, self._first.independent) if saved else self._first
                 passed = filter_rows(start, self._tables(span), self._y[span], not scores)
             assert passed is not None
             memory = backward_memory(passed.work) if memory is None else memory

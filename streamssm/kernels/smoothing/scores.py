@@ -41,8 +41,14 @@ def add_move_scores(base: Pointer, b: Later, cov: Array, intercept: Array, index
 
 @routine
 def note_observation(base: Pointer, b: Later, i: int, gain: Pointer, u: float, d: float) -> None:
-    """Keeps u in `innovation` and Var u in `information`. Row j of `reach` is Cov(r, u[j])."""
+    """Keeps u in `innovation` and Var u in `information`. Row j of `reach` is Cov(r, u[j]).
+
+    Independent noise needs only the diagonal of Var u.
+    """
     k = view(base)
+    if k.independent:
+        k.innovation[i], k.information[i] = u, d
+        return
     p, s, z = k.p, k.stride, design_row(base, i)
     k.innovation[i], k.information[i * p + i] = u, d
     for j in range(i + 1, k.flags[SEEN]):
@@ -74,10 +80,15 @@ def add_measure_scores(base: Pointer, scores: Scores, t: int, squares: float, me
                 information[j * p + other] -= weight * information[i * p + other]
             for other in range(count):
                 information[other * p + j] -= weight * information[other * p + i]
-    offset, noise = entry(scores.offset, t, p), entry(scores.noise, t, p * p)
+    width = scores.noise.shape[2]
+    offset, noise = entry(scores.offset, t, p), entry(scores.noise, t, p * width)
     for i in range(count):
         offset[k.seen[i]] += u[i]
-        for j in range(count):
-            noise[k.seen[i] * p + k.seen[j]] += 0.5 * (squares * u[i] * u[j] - information[i * p + j])
+        if k.independent or width == 1:
+            own = information[i if k.independent else i * (p + 1)]
+            noise[k.seen[i] * (p + 1 if width > 1 else 1)] += 0.5 * (squares * u[i] * u[i] - own)
+        else:
+            for j in range(count):
+                noise[k.seen[i] * p + k.seen[j]] += 0.5 * (squares * u[i] * u[j] - information[i * p + j])
         if with_design:
             add(1.0, shifted(rows, i * s), shifted(entry(scores.design, t, p * s), k.seen[i] * s), s)

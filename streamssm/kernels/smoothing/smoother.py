@@ -178,7 +178,7 @@ def smooth_back(
         blank(tables.intercept, (s,)),
         blank(tables.design, (p, s), slopes),
         blank(tables.offset, (p,)),
-        blank(tables.noise, (p, p)),
+        blank(tables.noise, tables.noise.shape[1:]),
     )
     unresolved = cov and record.ends_diffuse
     unbounded, lags = np.zeros((n + 1 if unresolved else 0, m, s)), np.empty((n * lagged, m, s))

@@ -16,7 +16,7 @@ from streamssm.kernels.kalman.algebra import absolute_dot, add, dot
 from streamssm.kernels.kalman.correct import design_row
 from streamssm.kernels.kalman.factor import DIFFUSE_ROUNDING, flushed, predict_direction
 from streamssm.kernels.kalman.filtering import advance, set_row, step
-from streamssm.kernels.kalman.tables import STILL, Tables
+from streamssm.kernels.kalman.tables import STILL, Tables, noise_matrices, noise_variances
 from streamssm.kernels.kalman.workspace import AUGMENTED_STEPS, PATIENCE, ROWS, SEEN, Workspace, view
 
 TablesOf = Callable[[int, int], Tables]  # those of the rows from one index to another
@@ -64,8 +64,9 @@ def _widened_posterior(start: Workspace, tables: Tables, y: Array, rank: int) ->
     count, given = len(directions), start.copy()
     given.flags[ROWS] = 0
     # A little more noise keeps every weight finite. It can only widen Σ, which does no harm.
-    typical = (tables.design**2 @ tables.cov.diagonal(0, 1, 2).max(0) + tables.noise.diagonal(0, 1, 2)).max(0)
-    noisy = tables._replace(noise=tables.noise + np.diag(1e-8 * typical + 1e-200))
+    typical = (tables.design**2 @ tables.cov.diagonal(0, 1, 2).max(0) + noise_variances(tables.noise)).max(0)
+    more = (1e-8 * typical + 1e-200)[:, None]
+    noisy = tables._replace(noise=tables.noise + (more if tables.noise.shape[2] == 1 else noise_matrices(more)))
     basis, out = np.pad(directions, ((0, 0), (0, start.stride - start.m))), np.zeros((*y.shape, count + 2))
     _regression(given.buffer, tuple(noisy), y, basis, out)
     precision = out[..., -1]
@@ -81,7 +82,7 @@ def _widened_posterior(start: Workspace, tables: Tables, y: Array, rank: int) ->
     estimate = upper[:, count] @ left[:, :rank] @ roots
     estimate -= np.linalg.lstsq(free.T, estimate)[0] @ free
     width = (np.finfo(float).eps / singular[:rank].min(initial=1.0)) ** (-1 / 3)
-    work, factor = Workspace(start.m, start.p), np.vstack([width * roots, free]) @ directions
+    work, factor = Workspace(start.m, start.p, start.independent), np.vstack([width * roots, free]) @ directions
     work.start(start.mean + estimate @ directions, start.matrix("cov", start.m), factor, np.arange(count) >= rank)
     work.flags[PATIENCE] = y.size  # a wide row may meet its first observation anywhere in these rows
     return work

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.models.components.base import Component
@@ -78,3 +80,22 @@ class LinearSystem(System, ABC):
     def noise(self, values: Batch, rows: Rows) -> Array:
         """The covariance (signal_dim, signal_dim, n) of a Gaussian family."""
         return as_matrix(self.obs_arguments(values, rows)["var"], self.signal_dim)
+
+    @cached_property
+    def independent_noise(self) -> bool:
+        """Whether there are several series, whose Gaussian noises are independent at all values of the unknowns."""
+        if self.signal_dim == 1 or not self.is_gaussian or self.is_built or self.size > self.state_dim:
+            return False
+        var = self.obs.declared["var"]
+        if len(var.shape) < 2 or var.input:
+            return len(var.shape) < 2
+        used = var.transform.entries | (var.transform.base != 0) if var.free else var.typical()
+        return np.count_nonzero(used) == np.count_nonzero(used.diagonal())
+
+    def compact_noise(self, values: Batch, rows: Rows) -> Array:
+        """`noise`, or only the variances (signal_dim, 1, n) of `independent_noise`."""
+        if not self.independent_noise:
+            return self.noise(values, rows)
+        var = self.obs_arguments(values, rows)["var"]
+        var = np.diagonal(var).T if var.ndim == 3 else var
+        return np.broadcast_to(var, (self.signal_dim, var.shape[-1]))[:, None]

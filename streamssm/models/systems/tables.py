@@ -25,7 +25,7 @@ def checked_start(system: LinearSystem, values: Batch, rows: Rows) -> Start:
 def start_workspace(system: LinearSystem, values: Batch, rows: Rows, start: Start | None = None) -> Workspace:
     """A Kalman state before the first of the rows. A stated start is held as a factor, so it may be of any width."""
     mean, cov, diffuse = checked_start(system, values, rows) if start is None else start
-    work = Workspace(system.size, system.signal_dim)
+    work = Workspace(system.size, system.signal_dim, system.independent_noise)
     if system.initial is None:
         work.start(mean[:, 0], cov[..., 0], np.eye(len(diffuse))[diffuse], diffuse=True)
     else:
@@ -54,10 +54,10 @@ def distinct_moves(system: LinearSystem, rows: Rows) -> tuple[Rows, Array]:
 
 
 def system_tables(system: LinearSystem, values: Batch, rows: Rows, noise: Array | None = None) -> Tables:
-    """The matrices of each row, for one set of values. `noise` (1 or n, p, p) stands in for the family's."""
+    """The matrices of each row, for one set of values. The table `noise` stands in for the family's."""
     distinct, moves = distinct_moves(system, rows)
     move, measure = system.move(values, distinct), system.measure(values, rows)
-    noise = by_row(system.noise(values, rows)) if noise is None else noise
+    noise = by_row(system.compact_noise(values, rows)) if noise is None else noise
     regular = int(np.searchsorted(distinct.dt, 1.0)) if can_settle(system) else NEVER
     return Tables._make([*map(by_row, move), moves, *map(by_row, measure), noise, regular])
 
@@ -74,7 +74,8 @@ def can_settle(system: LinearSystem) -> bool:
 
 def chunks(system: LinearSystem, n: int) -> list[tuple[int, int]]:
     """Splits n rows so that tables with matrices for each row stay small."""
-    size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (system.size + system.signal_dim) ** 2))
+    both = system.size + system.signal_dim
+    size = max(1, min(_CHUNK_ROWS, _CHUNK_NUMBERS // (both * (system.size + 1 if system.independent_noise else both))))
     return [(start, min(start + size, n)) for start in range(0, n, size)]
 
 

@@ -7,6 +7,7 @@ from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.core.values import whole_number
+from streamssm.kernels.kalman.tables import noise_variances
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.components.arima import ARIMA
@@ -33,7 +34,7 @@ def gaussian_diagnostics(
     lags = _default_lags(concrete, len(series), fitted) if lags is None else whole_number(lags, "lags", 1, ValueError)
     found = Diagnostics(series, innovations, lags, fitted, threshold)
     scores = smooth_back(filtered, scores="shocks").scores
-    t, sizes = _shocks(scores.offset, scores.noise.diagonal(0, 1, 2))
+    t, sizes = _shocks(scores.offset, noise_variances(scores.noise))
     names = [f"y[{j}]" for j in range(t.shape[1])] if t.shape[1] > 1 else ["y"]
     found.outlier_scores = user_shape(t)
     found.outliers = _largest_first(

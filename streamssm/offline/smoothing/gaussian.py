@@ -260,6 +260,8 @@ class GaussianSmoothResult(SmoothResult):
 
 def _noise_moments(cov: Array, score: Array, cov_score: Array) -> tuple[Array, Array]:
     """Q r and the diagonal of Q - Q N Q, from r and -N / 2."""
+    if cov.shape[2] == 1:  # variances alone
+        return cov[..., 0] * score, np.maximum(cov + 2 * cov * cov_score * cov, 0)[..., 0]
     var = np.diagonal(cov, axis1=1, axis2=2) + 2 * (cov @ cov_score * cov).sum(axis=2)
     return (cov @ score[..., None])[..., 0], np.maximum(var, 0)
 

@@ -75,7 +75,7 @@ def augment_if_needed(base: Pointer, i: int) -> None:
     if k.flags[ROWS] and not k.flags[AUGMENTED]:
         z = shifted(k.design, i * k.stride)
         diffuse, finite, terms = find_loads(base, z)
-        if is_ill_conditioned(diffuse, finite, terms, dot(z, k.cov_z, k.m) + k.noise[i * (k.p + 1)]):
+        if is_ill_conditioned(diffuse, finite, terms, dot(z, k.cov_z, k.m) + k.noise[i]):
             augment(base, k.next_mean, k.factor, k.diffuse)
 
 
@@ -91,10 +91,10 @@ def absorb(base: Pointer, i: int, shift: float, var: float, new_var: float) -> f
         narrowing = (var - new_var) / var if var < math.inf else 1.0
         for j in range(k.p):
             k.y[j] = 0.0 if j == i else math.nan
-        k.noise[i * (k.p + 1)], innovation = max(new_var, 0.0) / narrowing, shift / narrowing
+        k.noise[i], innovation = max(new_var, 0.0) / narrowing, shift / narrowing
         augment_if_needed(base, i)
         correct_cov(base)
-        k.noise[i * (k.p + 1)] = 0.0
+        k.noise[i] = 0.0
         k.y[0] = dot(shifted(k.design, i * k.stride), k.next_mean, k.m) + innovation
         add(innovation, k.gain, k.next_mean, k.stride)
         if k.flags[AUGMENTED] and k.precision[0] < math.inf:

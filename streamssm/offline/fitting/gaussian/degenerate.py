@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.kernels.kalman.tables import noise_variances
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects
@@ -58,7 +59,7 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     if at is None or not shed.any():
         return
     moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
-    silent = (at.noise.diagonal(axis1=1, axis2=2).max(axis=0) == 0) & (moved == 0)
+    silent = (noise_variances(at.noise).max(axis=0) == 0) & (moved == 0)
     if (silent & constant).any():
         which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"
         raise DataError(f"{which} is constant, {_ADVICE}")
@@ -102,7 +103,7 @@ def _diffuse_residuals(objective: "GaussianObjective", y: Array) -> Array:
     blank = {
         name: np.zeros(getattr(at, name).shape) for name in ("cov", "intercept", "offset", "start_mean", "start_cov")
     }
-    at = at._replace(noise=np.eye(y.shape[1])[None], **blank)
+    at = at._replace(noise=np.ones((1, y.shape[1], 1)), **blank)
     kept = record(objective.kalman.workspace(at), objective.kalman.tables(at), y, False).kept
     return (kept.innovation * np.sqrt(kept.precision))[kept.precision > 0]
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
-from streamssm.kernels.kalman.tables import STILL
+from streamssm.kernels.kalman.tables import STILL, noise_matrices
 from streamssm.kernels.smoothing.smoother import Smoothed, smooth_back
 from streamssm.models import transforms
 from streamssm.models.parameter import Parameter
@@ -132,7 +132,7 @@ class _Step:
         mean, cov, moved = smoothed.mean, smoothed.cov, np.flatnonzero(moves != STILL)
         start = [np.zeros((1, 1, mean.shape[1], 0)), stack.start_cov, stack.start_mean]
         start_scores = [np.empty(0), scores.start_cov, scores.start_mean]
-        measure, measure_scores = ([each.design, each.noise, each.offset] for each in (stack, scores))
+        measure, measure_scores = ([each.design, noise_matrices(each.noise), each.offset] for each in (stack, scores))
         return [
             _regression(list(stack[:3]), list(scores[:3]), steps, moves[moved], mean[moved], cov[moved]),
             _regression(measure, measure_scores, steps, np.arange(len(moves)), mean[1:], cov[1:]),

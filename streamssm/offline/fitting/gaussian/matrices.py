@@ -73,7 +73,7 @@ class SeriesFilter:
         stack = Matrices(
             *_stacked(system.move, values, n, self.distinct),
             *_stacked(system.measure, values, n, rows if system.measure_varies else first),
-            *_stacked(lambda *given: [system.noise(*given)], values, n, rows if system.obs_varies else first),
+            *_stacked(lambda *given: [system.compact_noise(*given)], values, n, rows if system.obs_varies else first),
             *_stacked(lambda at, row: system.initial_law(at, row, self.diffuse)[:2], values, n, first),
         )
         for table in stack[3:6] if self._lacks_inputs else ():

@@ -162,7 +162,7 @@ class GaussianObjective(Objective[LinearSystem]):
         filtered = self.first_record
         if filtered is None:  # which observations are diffuse does not depend on the noises
             at = self.matrices(self.batch(self.first))
-            noisy = at._replace(noise=np.eye(self.system.signal_dim)[None], start_cov=np.zeros(at.start_cov.shape))
+            noisy = at._replace(noise=np.ones((*at.noise[:1].shape[:2], 1)), start_cov=np.zeros(at.start_cov.shape))
             filtered = self.guarded(self.kalman.record, noisy._replace(start_mean=np.zeros(at.start_mean.shape)), None)
         return 0 if filtered is None else filtered.n_diffuse
 
