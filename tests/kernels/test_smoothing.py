@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 from streamssm.core.rows import Rows
 from streamssm.filters.series import whole_series
+from streamssm.kernels.kalman.tables import noise_variances
 from streamssm.kernels.smoothing.record import record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
@@ -38,14 +39,16 @@ def test_smoother_equals_dense_conditioning(seed):
 def test_scores_equal_differences_of_the_likelihood(seed):
     start, tables, y, _ = setting(seed)
     scores, rng = smooth_back(record(start, tables, y), scores="tables", slopes=True).scores, np.random.default_rng(0)
-    exact_entry = (np.diagonal(tables.noise, axis1=1, axis2=2) == 0).any()
+    exact_entry = (noise_variances(tables.noise) == 0).any()
     for name, score in scores._asdict().items():
         if name == "design" and exact_entry:
             assert np.isnan(score).any()
             continue
         table = getattr(tables, name)
         direction = rng.normal(size=table.shape)
-        if name in ("cov", "noise"):  # stay among the covariances
+        if name == "noise" and table.shape[2] == 1:
+            direction *= table
+        elif name in ("cov", "noise"):  # stay among the covariances
             direction = direction @ table + table @ direction.mT
             direction = table @ direction @ table
         up, down = (record(start, tables._replace(**{name: table + h * direction}), y).loglik for h in (1e-7, -1e-7))
