@@ -10,6 +10,7 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.kernels.kalman.roots import noise_factor
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
+from streamssm.models.families import Family
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.models.systems.tables import by_row, checked_start, system_tables
@@ -18,17 +19,32 @@ from streamssm.models.systems.tables import by_row, checked_start, system_tables
 Regimes = SwitchingSystem | LinearSystem
 
 
+class Observed(NamedTuple):
+    """A regime's family, and its arguments `p` with a last axis of rows or of length 1."""
+
+    family: Family
+    p: Batch
+
+    def at(self, rows: Array | list[int]) -> "Observed":
+        return self._replace(p={key: v[..., rows] if v.shape[-1] > 1 else v for key, v in self.p.items()})
+
+
 class RegimeTables(NamedTuple):
-    """`tables` have a first axis of regimes. With `memory`, the regime stays while no time passes."""
+    """`tables` have a first axis of regimes. With `memory`, the regime stays while no time passes.
+
+    `observed` has an entry for each regime that is not Gaussian, whose tables have no noise and so give its signal.
+    """
 
     tables: tuple[Array, ...]
     chain: Array
     memory: bool
+    observed: dict[int, Observed]
 
     def at(self, row: int) -> "RegimeTables":
         """For that row alone."""
         own = (np.ascontiguousarray(table[:, min(row, table.shape[1] - 1), None]) for table in self.tables[3:])
-        return self._replace(tables=(*self.tables[:3], *own))
+        observed = {j: each.at([row]) for j, each in self.observed.items()}
+        return self._replace(tables=(*self.tables[:3], *own), observed=observed)
 
     def along(self, path: Array) -> Tables:
         """The tables of one sequence of regimes."""
@@ -74,6 +90,7 @@ def _stacked(tables: list[Array], length: int) -> Array:
 
 
 def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
+    observed = {}
     if isinstance(system, LinearSystem):
         p = _mixture_parts(system, values, rows)
         shared = system_tables(system, values, rows, np.zeros((1, 1, 1)))
@@ -81,12 +98,18 @@ def regime_tables(system: Regimes, values: Batch, rows: Rows) -> RegimeTables:
         each = [shared._replace(offset=shared.offset + mean[:, None], noise=var[:, None, None]) for mean, var in parts]
         chain = np.tile(p["weights"][:, 0], (len(each), 1))
     else:
-        each = [system_tables(one, own, rows, by_row(one.noise(own, rows))) for one, own in system.split(values)]
+        each = []
+        for j, (regime, own) in enumerate(system.split(values)):
+            size = regime.signal_dim
+            noise = by_row(regime.noise(own, rows)) if regime.is_gaussian else np.zeros((1, size, size))
+            each.append(system_tables(regime, own, rows, noise))
+            if not regime.is_gaussian:
+                observed[j] = Observed(regime.obs, regime.obs_arguments(own, rows))
         chain = np.array(values["switching.transition"][..., 0])
     columns = [list(column) for column in zip(*each, strict=True)][:-1]
     lengths = [max(map(len, column)) for column in columns]
     lengths[:3] = [max(lengths[:3])] * 3
-    return RegimeTables(tuple(map(_stacked, columns, lengths)), chain, isinstance(system, SwitchingSystem))
+    return RegimeTables(tuple(map(_stacked, columns, lengths)), chain, isinstance(system, SwitchingSystem), observed)
 
 
 def regime_starts(system: Regimes, values: Batch, rows: Rows) -> Belief:
@@ -161,4 +184,11 @@ def draw_regime_paths(
     states[:, 1:] = intercept[regimes, move] + _drawn(cov, (regimes, move), rng)
     _accumulate(transition, np.ascontiguousarray(move), np.ascontiguousarray(regimes), states)
     signal = (design[at(design)] @ states[:, 1:, :, None])[..., 0] + offset[at(offset)]
-    return regimes, states[:, 1:], signal, signal + _drawn(noise, at(noise), rng)
+    y = signal + _drawn(noise, at(noise), rng)
+    for j, observed in matrices.observed.items():
+        if (width := observed.family.obs_dim(signal.shape[2])) != y.shape[2]:
+            y = np.empty((k, n, width))
+        if (own := regimes == j).any():
+            family, p = observed.at(own.nonzero()[1])
+            y[own] = np.reshape(family.sample(np.ascontiguousarray(signal[own].T), p, rng), (width, -1)).T
+    return regimes, states[:, 1:], signal, y

@@ -1,4 +1,4 @@
-"""A Markov chain over linear Gaussian regimes."""
+"""A Markov chain over linear regimes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,11 +36,15 @@ class Switching(BaseModel):
     Parameters
     ----------
     models : list of Model
-        The k regimes. They are linear Gaussian with the same states, and each starts from its own `initial`.
+        The k regimes. They have the same number of states, which may be 0, and each starts from its own `initial`.
+        Their families may differ, but are all discrete or all continuous.
     transition : array of shape (k, k), optional
         Row i holds the probabilities of the moves out of regime i. None is unknown.
     initial_probs : array of shape (k,), optional
         The probabilities at the first observation. By default they are the stationary ones.
+    order_by : str, optional
+        An unknown number of every regime, such as "obs.var". The prior is cut to the values at which it rises from
+        each regime to the next, so that learners and `mcmc` cannot exchange the regimes' labels.
 
     Examples
     --------
@@ -52,10 +56,17 @@ class Switching(BaseModel):
 
     __system__: SwitchingSystem
 
-    def __init__(self, models: Sequence[Model], transition: Value = None, initial_probs: Value = None) -> None:
+    def __init__(
+        self,
+        models: Sequence[Model],
+        transition: Value = None,
+        initial_probs: Value = None,
+        *,
+        order_by: str | None = None,
+    ) -> None:
         self.models = _checked(models)
         regimes = tuple(model.__system__ for model in self.models)
-        self.__system__ = SwitchingSystem(self, regimes, transition, initial_probs)
+        self.__system__ = SwitchingSystem(self, regimes, transition, initial_probs, order_by)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> SwitchingSimulation:
         """As `Model.simulate`. The result also has `.regimes`, of shape (n,)."""
@@ -79,14 +90,20 @@ def _checked(models: object) -> tuple[Model, ...]:
     if not isinstance(models, list | tuple) or not 1 <= len(models) <= MAX_REGIMES:
         raise ModelError(f"Switching takes a list of 1 to {MAX_REGIMES} models, not {models!r:.200}")
     for j, model in enumerate(models):
-        if not isinstance(model, Model) or not model.__system__.is_gaussian or model.__system__.size > model.state_dim:
+        if not isinstance(model, Model) or model.__system__.size > model.state_dim:
             raise ModelError(
-                f"regime {j} must be a Model with Gaussian noise and no cross_cov, not {model!r:.200}; put Parametric "
-                "around the whole Switching, and use Custom with ParticleFilter for other regimes"
+                f"regime {j} must be a Model with no cross_cov, not {model!r:.200}; put Parametric around the whole "
+                "Switching, and use Custom with ParticleFilter for nonlinear regimes"
+            )
+        if model.obs.discrete != models[0].obs.discrete:
+            raise ModelError(
+                f"regime 0 is {type(models[0].obs).__name__} and regime {j} is {type(model.obs).__name__}, and a "
+                "probability cannot be compared with a density; make all the families discrete, or all continuous"
             )
         for what, name in [
             ("state_dim", "state_dim"),
             ("observation size", "obs_dim"),
+            ("signal size", "signal_dim"),
             ("initial_lag", "initial_lag"),
         ]:
             own, first = getattr(bind(model), name), getattr(bind(models[0]), name)

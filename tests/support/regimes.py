@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp
 
 import streamssm as ssm
@@ -77,3 +78,47 @@ def flu_model(a1, a2, excess, cycle_sd, excess_sd):
     cov = [cycle_sd**2, 0, excess_sd**2, 0]
     regimes = [ssm.LinearGaussian(transition, [1, 0, epidemic, 1], cov, 0, **shared) for epidemic in (0, 1)]
     return ssm.Switching(regimes, [[0.75, 0.25], [0.25, 0.75]])
+
+
+def forward_backward(first, moves, densities):
+    """A hidden Markov model with densities (n, k), which are 1 where y is missing: loglik, filtered and smoothed."""
+    filtered, loglik = np.empty(densities.shape), 0.0
+    for t, density in enumerate(densities):
+        joint = (filtered[t - 1] @ moves if t else first) * density
+        filtered[t], loglik = joint / joint.sum(), loglik + np.log(joint.sum())
+    smoothed = filtered.copy()
+    for t in range(len(densities) - 2, -1, -1):
+        smoothed[t] *= moves @ (smoothed[t + 1] / np.maximum(filtered[t] @ moves, 1e-300))
+    return loglik, filtered, smoothed
+
+
+def on_a_grid(regimes, y, grid):
+    """Regimes (coef, mean, var, density(y, x)) of one AR state from N(0, 1), as a hidden Markov model on the grid.
+
+    Returns the log-likelihood, and the filtered and smoothed laws (n, regime, grid).
+    """
+    width = grid[1] - grid[0]
+    kernels = [stats.norm.pdf(grid, m + c * (grid[:, None] - m), np.sqrt(v)) * width for c, m, v, _ in regimes]
+    moves = np.block([[p * kernel for p, kernel in zip(row, kernels, strict=True)] for row in CHAIN])
+    densities = np.hstack([density(y[:, None], grid) for *_, density in regimes])
+    first = np.outer([0.75, 0.25], stats.norm.pdf(grid) * width).ravel()
+    loglik, *laws = forward_backward(first, moves, np.where(np.isnan(y)[:, None], 1, densities))
+    return loglik, *(law.reshape(len(y), 2, -1) for law in laws)
+
+
+DENSITIES = {
+    "poisson": (ssm.Poisson(), lambda y, x: stats.poisson.pmf(y, np.exp(x))),
+    "busy": (ssm.Poisson(3.0), lambda y, x: stats.poisson.pmf(y, 3 * np.exp(x))),
+    "negative binomial": (ssm.NegativeBinomial(3.0), lambda y, x: stats.nbinom.pmf(y, 3, 3 / (3 + np.exp(x)))),
+    "binomial": (ssm.Binomial(20), lambda y, x: stats.binom.pmf(y, 20, 1 / (1 + np.exp(-x)))),
+    "volatility": (ssm.Volatility(), lambda y, x: stats.norm.pdf(y, 0, np.exp(x / 2))),
+    "gaussian": (ssm.Gaussian(0.3), lambda y, x: stats.norm.pdf(y, x, np.sqrt(0.3))),
+    "t": (ssm.StudentT(df=4.0, var=2.0), lambda y, x: stats.t.pdf(y, 4, x, 1)),
+}
+
+
+def family_regimes(*names, dynamics=((0.8, 0.0, 0.05), (0.6, 1.5, 0.2))):
+    """Two regimes of an AR state with the named families: the model, and its regimes for `on_a_grid`."""
+    pairs = [(own, DENSITIES[name]) for own, name in zip(dynamics, names, strict=True)]
+    models = [ssm.Model(ssm.AR(1, [c], v, mean=m), family, initial=(0, 1)) for (c, m, v), (family, _) in pairs]
+    return ssm.Switching(models, CHAIN), [(*own, density) for own, (_, density) in pairs]

@@ -1,12 +1,18 @@
 """Kalman steps of a mixture of Gaussians through several regimes.
 
 A part of a mixture is one row: a weight, a mean (m) and a covariance (m * m). Each regime has a workspace that holds
-its matrices, into which a part is loaded for its step.
+its matrices, into which a part is loaded for its step. The step is called by its address, so each regime may have a
+family of its own:
+
+    step(workspace, moves, arguments) -> log p(y), or NaN if y is impossible
+
+`families` holds each regime's address and number of arguments (K, 2), and those arguments (K, 1 or rows, width).
 """
 
 import math
 
 from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.interfaces import FLOAT, INTEGER, VECTOR, interface
 from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.algebra import Pointer, add_outer
@@ -19,13 +25,28 @@ from streamssm.kernels.smoothing.record import slot
 KIM, IMM, SINGLE, SINGLE_WITHOUT_SPREAD = range(4)
 IMPOSSIBLE, UNEQUAL_DIFFUSE = -1, -2
 
+step_address, call_step = interface(FLOAT, VECTOR, INTEGER, VECTOR)
+
+
+@kernel
+def gaussian_step(work: Array, moves: int, arguments: Array) -> float:
+    return step(address(work), moves != 0, False)
+
 
 @routine
 def _branch(
-    base: Pointer, part: Pointer, directions: Pointer, moves: bool, out: Pointer, new_directions: Pointer
+    works: Array,
+    families: tuple,
+    regime: int,
+    t: int,
+    part: Pointer,
+    directions: Pointer,
+    moves: bool,
+    out: Pointer,
+    new_directions: Pointer,
 ) -> float:
-    """One part's step in one regime. Returns log p(y), which is -inf where y is impossible."""
-    k = view(base)
+    """One part's step in one regime, at row t. Returns log p(y), which is -inf where y is impossible."""
+    k, (steps, arguments) = view(slot(works, regime, works.shape[1])), families
     m, s, rows = k.m, k.stride, 0
     set_rows(shifted(part, 1), k.mean, 1, m, m)
     set_rows(shifted(part, 1 + m), k.cov, m, m, s)
@@ -35,7 +56,8 @@ def _branch(
     for row in range(rows):
         k.diffuse[row] = 1.0
     k.flags[ROWS], k.flags[PATIENCE], k.flags[STEADY] = rows, 2**62, 0
-    logp = step(base, moves, False)
+    own = arguments[regime, min(t, arguments.shape[1] - 1), : steps[regime, 1]]
+    logp = call_step(steps[regime, 0], works[regime], 1 if moves else 0, own)
     for row in range(rows):
         direction = shifted(k.factor, row * s)
         if not k.diffuse[row]:
@@ -107,7 +129,16 @@ def scratch_size(count: int, m: int) -> int:
 
 @routine
 def _advance(
-    works: Array, chain: Array, method: int, moves: bool, stays: bool, parts: Pointer, scratch: Pointer, ahead: Pointer
+    works: Array,
+    families: tuple,
+    t: int,
+    chain: Array,
+    method: int,
+    moves: bool,
+    stays: bool,
+    parts: Pointer,
+    scratch: Pointer,
+    ahead: Pointer,
 ) -> float:
     """One step of each regime's part. The diffuse directions follow them in `parts`; each workspace has its row set.
 
@@ -116,7 +147,7 @@ def _advance(
 
     Returns log p(y); or NaN for unequal directions and -inf for an impossible y, with nothing changed. `scratch`
     opens with P(previous regime i | regime j, data) at [j, i]. While forecasting, `ahead` [j, i] gets each branch's
-    prior weight, and the mean and variance of y.
+    prior weight, and the mean and variance of y, or of the signal in a regime that is not Gaussian.
     """
     k, count = view(address(works)), chain.shape[0]
     m, size = k.m, 1 + k.m + k.m * k.m
@@ -139,7 +170,7 @@ def _advance(
         for i in range(count if method == KIM else 1):
             part = shifted(parts, i * size) if method == KIM else mixed
             out = shifted(branches, i * size) if method == KIM else shifted(new, j * size)
-            logp = _branch(base, part, directions, moves, out, own_directions)
+            logp = _branch(works, families, j, t, part, directions, moves, out, own_directions)
             if logp > -math.inf:
                 if not _agree(own_directions, new_directions, m * m, taken == 0):
                     return math.nan
@@ -175,6 +206,7 @@ def _advance(
 def run_collapsed(
     works: Array,
     tables: tuple,
+    families: tuple,
     chain: Array,
     method: int,
     memory: bool,
@@ -198,7 +230,16 @@ def run_collapsed(
             moves = _set_regime(works, tables, j, y, t, before)
         stays = (first and t == 0) or (memory and not moves)
         value = _advance(
-            works, chain, method, moves, stays, address(state), address(scratch), slot(ahead, t, ahead.shape[1])
+            works,
+            families,
+            t,
+            chain,
+            method,
+            moves,
+            stays,
+            address(state),
+            address(scratch),
+            slot(ahead, t, ahead.shape[1]),
         )
         if not math.isfinite(value):
             return t, UNEQUAL_DIFFUSE if math.isnan(value) else IMPOSSIBLE
@@ -212,7 +253,7 @@ def run_collapsed(
 
 @kernel
 def branch_all(
-    works: Array, tables: tuple, y: Array, parts: Array, directions: Array, out: Array, scratch: Array
+    works: Array, tables: tuple, families: tuple, y: Array, parts: Array, directions: Array, out: Array, scratch: Array
 ) -> bool:
     """Steps every part through every regime, for the one row of y: out[i, j] has log p(y) in place of its weight.
 
@@ -225,7 +266,9 @@ def branch_all(
         view(base).flags[FORECASTING] = 0
         for i in range(parts.shape[0]):
             branch = slot(out, i * count + j, size)
-            branch[0] = _branch(base, slot(parts, i, size), address(directions), moves, branch, own_directions)
+            branch[0] = _branch(
+                works, families, j, 0, slot(parts, i, size), address(directions), moves, branch, own_directions
+            )
             if branch[0] > -math.inf:
                 if not _agree(own_directions, new_directions, square, taken == 0):
                     return False

@@ -1,4 +1,4 @@
-"""A Markov chain over linear Gaussian systems."""
+"""A Markov chain over linear systems."""
 
 import copy
 from collections.abc import Mapping
@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from streamssm.core.errors import ModelError
+from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Free, Value
 from streamssm.models.base import BaseModel
@@ -27,10 +28,16 @@ class SwitchingSystem(System):
     obs_dim: int
 
     def __init__(
-        self, model: BaseModel, regimes: tuple[ComponentSystem, ...], transition: Value, initial_probs: Value
+        self,
+        model: BaseModel,
+        regimes: tuple[ComponentSystem, ...],
+        transition: Value,
+        initial_probs: Value,
+        order_by: str | None,
     ) -> None:
         super().__init__(model)
-        self.regimes = regimes
+        self.regimes, self.order_by = regimes, order_by
+        self.is_gaussian = all(regime.is_gaussian for regime in regimes)
         first, count = regimes[0], len(regimes)
         self.state_names, self.initial_lag, self.obs_dim = first.state_names, first.initial_lag, first.obs_dim
         self.inputs = merge_inputs(need for regime in regimes for need in regime.inputs.items())
@@ -57,16 +64,36 @@ class SwitchingSystem(System):
             for j, regime in enumerate(self.regimes)
         ]
 
-    def chain(self, values: Batch) -> tuple[Array, Array]:
-        """The transition matrix, and the probabilities at the first observation."""
-        transition = np.array(values["switching.transition"][..., 0])
+    def chains(self, values: Batch) -> tuple[Array, Array]:
+        """The transition matrices (k, k, 1 or n), and the probabilities (k, 1 or n) at the first observation."""
+        transition = values["switching.transition"]
         if "switching.initial_probs" in values:
-            return transition, np.array(values["switching.initial_probs"][..., 0])
-        leaving = transition * (1 - np.eye(len(transition)))
-        balance = (leaving - np.diag(leaving.sum(axis=1))).T  # without 1 - p, which loses a rare move's digits
-        balance[-1] = 1
+            return transition, values["switching.initial_probs"]
+        eye = np.eye(len(transition))
+        leaving = transition.T * (1 - eye)
+        balance = leaving - eye * leaving.sum(axis=1, keepdims=True)  # without 1 - p, which loses a rare move's digits
+        balance[:, -1] = 1
         try:
-            probs = np.maximum(np.linalg.solve(balance, np.eye(len(balance))[-1]), 0)
+            probs = np.maximum(np.linalg.solve(balance, eye[-1]), 0).T
         except np.linalg.LinAlgError:
             raise ModelError("the transition has more than one stationary law; give initial_probs") from None
-        return transition, probs / probs.sum()
+        return transition, probs / probs.sum(axis=0)
+
+    def chain(self, values: Batch) -> tuple[Array, Array]:
+        """The same for one set of values, without the last axis."""
+        transition, probs = self.chains(values)
+        return np.array(transition[..., 0]), np.array(probs[:, 0])
+
+    def check_observation(self, y: Array, step: Step) -> None:
+        for regime in () if self.is_gaussian else self.regimes:
+            regime.check_observation(y, step)
+
+    def check_observations(self, y: Array, rows: Rows) -> None:
+        failures = []
+        for regime in self.regimes:
+            try:
+                regime.check_observations(y, rows)
+            except DataError as error:
+                failures.append(error)
+        if failures:
+            raise min(failures, key=lambda error: error.index or 0)

@@ -27,6 +27,7 @@ from streamssm.models.families import Multinomial
 from streamssm.models.systems.base import System
 from streamssm.models.systems.glarma import GlarmaSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
 from streamssm.offline.smoothing.glarma import exact_smooth
 
@@ -63,8 +64,9 @@ class _Probabilities(RunOutput):
                 return np.where(usable, forecast.cdf(user_shape(y)).reshape(y.shape), np.nan)
 
         self.up_to[rows] = up_to = cdf(at)
-        if isinstance(system, LinearSystem):
-            self.below[rows] = np.minimum(cdf(at - 1), up_to) if system.obs.discrete else up_to
+        if isinstance(system, LinearSystem | SwitchingSystem):
+            discrete = system.obs.discrete if isinstance(system, LinearSystem) else forecast.discrete
+            self.below[rows] = np.minimum(cdf(at - 1), up_to) if discrete else up_to
         else:
             self.below[rows] = cdf(np.nextafter(at, -np.inf))
 

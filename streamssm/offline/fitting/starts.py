@@ -40,7 +40,7 @@ class Guesses:
 
     def __init__(self, system: ComponentSystem, series: Series, signal: Array | None, kept: Values) -> None:
         self.system, self.rows, self.values = system, series.rows, dict(kept)
-        left, components = _rough_signal(system, series) if signal is None else signal, system.components
+        left, components = rough_signal(system, series) if signal is None else signal, system.components
         integrated = any(part.integrated for part in components)
         for term in components:
             if term.effects_argument and term.regressors:
@@ -131,7 +131,7 @@ def is_variance(p: Parameter) -> bool:
     return p.constraint.kind in ("variance", "covariance")
 
 
-def _rough_signal(system: ComponentSystem, series: Series) -> Array:
+def rough_signal(system: ComponentSystem, series: Series) -> Array:
     if system.is_gaussian:
         return series.observations
     typical = {p.name: p.typical() for p in system.obs.declared.values() if p.free}

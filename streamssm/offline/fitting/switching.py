@@ -18,7 +18,7 @@ from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.fitting.objective import Objective
 from streamssm.offline.fitting.space import Values
-from streamssm.offline.fitting.starts import is_variance, rough_values
+from streamssm.offline.fitting.starts import is_variance, rough_signal, rough_values
 from streamssm.offline.refitting import refit_filter
 from streamssm.offline.smoothing.switching.passes import collapsed_pass, filled
 
@@ -55,7 +55,8 @@ class KimObjective(Objective[Regimes]):
         if not isinstance(system, SwitchingSystem) or not system.lacking:
             return [rough_values(system, self.series)]
         guesses = rough_values(system, self.series)
-        count, spread = len(system.regimes), np.nanstd(self.series.observations)
+        signal = rough_signal(system.regimes[0], self.series)
+        count, spread = len(system.regimes), np.nanstd(signal)
         guesses |= self._regime_guesses(system, [None] * count)
         chain = system.parameters["switching.transition"]
         if chain.value is None and chain.free and chain.free.mask is None:
@@ -67,7 +68,7 @@ class KimObjective(Objective[Regimes]):
                 p = system.parameters[name]
                 if name.startswith("regime") and p.free and p.free.bounds is None:
                     rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / max(count - 1, 1) - 1
-                    if is_variance(p):
+                    if is_variance(p) or name.endswith(".size"):
                         start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
                     elif name.endswith(_LEVELS) and p.prior is None:
                         start[name] = guesses[name] + level * rank * spread * np.eye(1, guesses[name].size).reshape(
@@ -75,9 +76,9 @@ class KimObjective(Objective[Regimes]):
                         )
             if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
                 starts.append(start)
-        if self.series.observations.shape[1] == 1 and any(name.endswith(_LEVELS) for name in system.lacking):
+        if signal.shape[1] == 1 and any(name.endswith(_LEVELS) for name in system.lacking):
             # Jumps between levels pass for a persistent autoregression, unless they are taken out first.
-            centres, rest = _clusters(self.series.observations, count)
+            centres, rest = _clusters(signal, count)
             starts += [
                 guesses | self._regime_guesses(system, [rest + c for c in each]) for each in (centres, centres[::-1])
             ]

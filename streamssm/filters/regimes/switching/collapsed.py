@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
+from streamssm.filters.regimes.switching.families import compiled_families
 from streamssm.kernels.kalman import mixtures
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.regimes import Belief, Regimes, RegimeTables, unequal_diffuse
@@ -30,7 +31,7 @@ class Passed(NamedTuple):
     logp: Array
     states: Array  # a packed belief for each row
     backs: Array  # (n, K * K): at [j, i], the chance that regime i came before j
-    ahead: Array  # (n, K * K * (1 + 2 p)): each branch's prior weight, and its mean and variance of y
+    ahead: Array  # (n, K * K * (1 + 2 p)): each branch's prior weight, and its mean and variance of y or the signal
     error: DataError | None
 
 
@@ -55,7 +56,7 @@ class Runner:
         states = np.empty((n, len(state))) if "states" in keep else _NONE
         backs = np.empty((n, pairs)) if "backs" in keep else _NONE
         ahead = np.zeros((n, pairs * (1 + 2 * self.p))) if "ahead" in keep else _NONE
-        settings = matrices.tables, matrices.chain, code, matrices.memory, belief.first
+        settings = matrices.tables, compiled_families(matrices), matrices.chain, code, matrices.memory, belief.first
         done, failure = mixtures.run_collapsed(
             self.works, *settings, y, state, self.scratch, logp, states, backs, ahead
         )

@@ -11,6 +11,8 @@ from streamssm.core.rows import UNIT_ROW, Rows, Step
 from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.family import Paths
 from streamssm.filters.output import RunOutput
 from streamssm.filters.regimes.switching.collapsed import (
     METHODS,
@@ -20,7 +22,8 @@ from streamssm.filters.regimes.switching.collapsed import (
     overall,
     with_gaps_filled,
 )
-from streamssm.filters.regimes.switching.forecast import RegimeForecast
+from streamssm.filters.regimes.switching.families import density_of
+from streamssm.filters.regimes.switching.forecast import regime_forecast
 from streamssm.filters.regimes.switching.particles import branch_and_thin, by_regime, state_quantiles
 from streamssm.kernels.kalman.mixtures import IMM, KIM
 from streamssm.models.base import BaseModel
@@ -43,7 +46,9 @@ _CHUNK_NUMBERS = 500_000
 class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
     """Filters a model with regimes, and says which regime holds.
 
-    The exact law has a Gaussian for every sequence of regimes, and each method keeps fewer.
+    The exact law has a Gaussian for every sequence of regimes, and each method keeps fewer. A regime with counts,
+    volatility or another scalar family takes each observation as `LaplaceFilter` does. With no states, the model is a
+    hidden Markov model, and every method but "particle" is exact.
 
     Parameters
     ----------
@@ -99,6 +104,8 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
         constant = not (system.inputs or any(regime.measure_varies for regime in regimes))
         self._regular = regime_tables(system, self._values, UNIT_ROW) if constant else None
         self._runner = Runner(len(self._start(self._blank_step()).parts), system.state_dim, system.obs_dim)
+        for regime in regimes if isinstance(system, SwitchingSystem) else ():
+            density_of(regime.obs)
 
     @property
     def regime_probs(self) -> Array:
@@ -185,8 +192,7 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
                 out.mean[part], cov = overall(parts, diffuse)
                 out.logp[part], out.var[part], probs[part] = passed.logp[places], cov.diagonal(0, 1, 2), parts[..., 0]
                 if out.level:
-                    forecast = RegimeForecast(passed.ahead[places], runner.count, rows.part(part.start, part.stop))
-                    out.keep_forecast(part.start, forecast)
+                    out.keep_forecast(part.start, self._law(passed.ahead[places], rows.part(part.start, part.stop)))
                 yield part.stop
             if passed.error:
                 raise passed.error
@@ -198,7 +204,10 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
     def _details(self, state: Belief) -> dict[str, Array]:
         return {"regime_probs": np.bincount(state.regimes, state.parts[:, 0], self._runner.count)}
 
-    def _forecast(self, state: Belief, rows: Rows) -> RegimeForecast:
+    def _law(self, ahead: Array, rows: Rows, paths: Paths | None = None) -> Forecast:
+        return regime_forecast(self._system, self._values, ahead, rows, paths)
+
+    def _forecast(self, state: Belief, rows: Rows) -> Forecast:
         runner, missing = self._runner, np.full((len(rows), self._runner.p), np.nan)
         start = by_regime(state, runner.count) if self._method == "particle" else state
         passed, places = self._run(start, KIM if self._code == KIM else IMM, missing, rows, "ahead")
@@ -210,7 +219,7 @@ class SwitchingFilter(Filter[Belief], tag="SwitchingFilter"):
             system = regime_tables(self._system, self._values, filled)
             return draw_regime_paths(system, state, len(filled), n, rng)[3][:, places]
 
-        return RegimeForecast(passed.ahead[places], runner.count, rows, paths)
+        return self._law(passed.ahead[places], rows, paths)
 
     def _export(self, state: Belief) -> dict[str, Array]:
         arrays = {"weights": state.parts[:, 0], "mean": state.mean, "cov": state.cov}

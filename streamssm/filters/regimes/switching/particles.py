@@ -1,4 +1,4 @@
-"""Particles over sequences of regimes, each with its exact Kalman moments (Fearnhead and Clifford 2003)."""
+"""Particles over sequences of regimes, each with its Kalman moments (Fearnhead and Clifford 2003)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,6 +7,7 @@ from streamssm.core.errors import DataError
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.quantiles import invert_cdf
 from streamssm.filters.regimes.switching.collapsed import IMPOSSIBLE, Runner, overall
+from streamssm.filters.regimes.switching.families import compiled_families
 from streamssm.kernels.kalman.mixtures import branch_all
 from streamssm.models.regimes import Belief, RegimeTables, unequal_diffuse
 
@@ -30,7 +31,8 @@ def branch_and_thin(
     """One step: every particle tries every regime. Returns the new belief, log p(y), and each survivor's parent."""
     count, diffuse = runner.count, belief.diffuse.copy()
     branches = np.empty((len(belief.parts), count, belief.parts.shape[1]))
-    if not branch_all(runner.works, matrices.tables, y[None], belief.parts, diffuse, branches, runner.scratch):
+    model = matrices.tables, compiled_families(matrices)
+    if not branch_all(runner.works, *model, y[None], belief.parts, diffuse, branches, runner.scratch):
         raise unequal_diffuse()
     prior = belief.parts[:, :1] * (np.eye(count) if stays else matrices.chain)[belief.regimes]
     with np.errstate(divide="ignore"):

@@ -19,11 +19,13 @@ from streamssm.models.regimes import Belief, Regimes, RegimeTables, regime_start
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
+from streamssm.offline.smoothing.switching.approximation import gaussian_regimes
 from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
 from streamssm.particles import Generator
 from streamssm.particles._random import whole_seed
 
 _PARTICLES = 500
+_TRIAL_PATHS, _REFINEMENTS = 25, 2  # for the Gaussian approximation of other families
 _FORGETFUL = 0.3  # the share of a state that is left after one step
 _MOST_WORK = 250_000  # rows times a row's cost: some seconds of smoothing by particles
 
@@ -92,7 +94,14 @@ def _backward_steps(matrices: RegimeTables, parts: Array, diffuse: Array) -> tup
 
 def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
     """Kim's (1994) smoother, which assumes that the next regime tells all that later data know of this one."""
-    data, m = filled(system, series), system.state_dim
+    data = filled(system, series)
+    parts, loglik = _kim_parts(system, data)
+    return SwitchingSmoothResult(system, series, parts[data.places], loglik)
+
+
+def _kim_parts(system: Regimes, data: Filled) -> tuple[Array, float]:
+    """Each regime's smoothed weight, mean and covariance at every step, and the log-likelihood."""
+    m = system.state_dim
     passed, runner = collapsed_pass(system, system.values(), data, KIM, "states backs")
     (parts, diffuse), count = runner.unpacked(passed.states), runner.count
     if diffuse[-1].any():
@@ -115,7 +124,22 @@ def kim_smooth(system: Regimes, series: Series) -> SwitchingSmoothResult:
             apart = (means - mean[:, None])[..., None]
             covs = cov + gain @ later_cov @ gain.mT + apart * apart.mT
             parts[t, :, 1 + m :] = (weights * covs.reshape(count, count, -1)).sum(axis=1)
-    return SwitchingSmoothResult(system, series, parts[data.places], float(passed.logp.sum()))
+    return parts, float(passed.logp.sum())
+
+
+def _gaussian(system: Regimes, data: Filled, paths: Array) -> tuple[RegimeTables, Belief, Filled]:
+    """The tables, start and data for Kalman passes. Other families are approximated around the smoothed states."""
+    values = system.values()
+    matrices, start = regime_tables(system, values, data.rows), regime_starts(system, values, data.rows)
+    if not matrices.observed:
+        return matrices, start, data
+    parts, few = _kim_parts(system, data)[0], paths[:: max(1, len(paths) // _TRIAL_PATHS)]
+    for _ in range(_REFINEMENTS if system.state_dim else 0):
+        tables, y = gaussian_regimes(matrices, data.y, parts)
+        found = _averaged(system, tables, start, data._replace(y=y), few, np.full(len(few), 1 / len(few)))
+        parts = np.where(found[..., :1] > 0, found, parts)
+    tables, y = gaussian_regimes(matrices, data.y, parts)
+    return tables, start, data._replace(y=y)
 
 
 def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
@@ -129,17 +153,21 @@ def particle_smooth(
     system: Regimes, series: Series, n_draws: int = _PARTICLES, seed: Seed = None
 ) -> SwitchingSmoothResult:
     """The average of exact smoothers along sequences of regimes from `n_draws` particles."""
-    data, values, m = filled(system, series), system.values(), system.state_dim
+    data = filled(system, series)
     count, rng = whole_number(n_draws, "n_draws", 1, ValueError), Generator(whole_seed(seed))
     loglik, stretches = particle_pass(system, data, count, rng)
     paths, weights = stretches[0][0].astype(np.int64), stretches[0][1]
     if len(stretches) > 1:
         paths, weights = joined_paths(stretches, count, rng), np.full(count, 1 / count)
-    matrices, start, rows = (
-        regime_tables(system, values, data.rows),
-        regime_starts(system, values, data.rows),
-        np.arange(len(data.y)),
-    )
+    parts = _averaged(system, *_gaussian(system, data, paths), paths, weights)
+    return SwitchingSmoothResult(system, series, parts[data.places], loglik)
+
+
+def _averaged(
+    system: Regimes, matrices: RegimeTables, start: Belief, data: Filled, paths: Array, weights: Array
+) -> Array:
+    """Each regime's weight, mean and covariance at every step, from Kalman smoothers along the weighted paths."""
+    rows, m = np.arange(len(data.y)), system.state_dim
     parts = np.zeros((len(rows), *start.parts.shape))
     for path, weight in zip(paths, weights, strict=True):
         smoothed, old = smooth_back(_along(matrices, start, data, path), cov=True), parts[rows, path]
@@ -147,12 +175,11 @@ def particle_smooth(
         share, apart = weight / (old[:, :1] + weight), smoothed.mean[1:] - old[:, 1 : 1 + m]
         cov = (smoothed.cov[1:] + (1 - share[..., None]) * apart[..., None] * apart[:, None]).reshape(len(rows), -1)
         parts[rows, path] += np.column_stack([0 * share + weight, share * apart, share * (cov - old[:, 1 + m :])])
-    return SwitchingSmoothResult(system, series, parts[data.places], loglik)
+    return parts
 
 
 def _draws_along(system: Regimes, data: Filled, paths: Array, rng: np.random.Generator) -> Array:
-    values = system.values()
-    matrices, start = regime_tables(system, values, data.rows), regime_starts(system, values, data.rows)
+    matrices, start, data = _gaussian(system, data, paths)
     draws, (distinct, which) = (
         np.empty((len(paths), len(data.places), system.state_dim)),
         np.unique(paths, False, True, axis=0),
@@ -202,8 +229,10 @@ def _needs_particles(system: Regimes, series: Series) -> bool:
     """
     if not system.state_dim:
         return False
-    tables = regime_tables(system, system.values(), series.rows.part(0, min(len(series), 200))).tables
-    if all((table == table[0]).all() for table in tables) or abs(np.linalg.eigvals(tables[0])).max() < _FORGETFUL:
+    matrices = regime_tables(system, system.values(), series.rows.part(0, min(len(series), 200)))
+    tables = matrices.tables
+    alike = len(matrices.chain) == 1 or (not matrices.observed and all((table == table[0]).all() for table in tables))
+    if alike or abs(np.linalg.eigvals(tables[0])).max() < _FORGETFUL:
         return False
     if len(series) * (system.state_dim + 4) ** 2 <= _MOST_WORK:
         return True
