@@ -64,6 +64,8 @@ METHODS = [
     Method("filter", SIMULATED, "particle", "filters.smc.particle:ParticleFilter"),
     Method("filter", SIMULATED, "auxiliary", "filters.smc.auxiliary:AuxiliaryFilter"),
     Method("filter", SWITCHING | MIXTURE, "switching", "filters.regimes.switching.filter:SwitchingFilter"),
+    Method("filter", SWITCHING, "particle", "filters.smc.particle:ParticleFilter"),
+    Method("filter", SWITCHING, "auxiliary", "filters.smc.auxiliary:AuxiliaryFilter"),
     Method("filter", GLARMA, "glarma", "filters.glarma:GlarmaFilter"),
     Method("filter", Kind.INTERMITTENT, "intermittent", "filters.intermittent:IntermittentFilter"),
     Method("filter", Kind.TRANSFORMED, "transformed", "filters.combined.transformed:TransformedFilter"),

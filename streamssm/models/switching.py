@@ -43,8 +43,9 @@ class Switching(BaseModel):
     initial_probs : array of shape (k,), optional
         The probabilities at the first observation. By default they are the stationary ones.
     order_by : str, optional
-        An unknown number of every regime, such as "obs.var". The prior is cut to the values at which it rises from
-        each regime to the next, so that learners and `mcmc` cannot exchange the regimes' labels.
+        A parameter of every regime, such as "obs.var" or "ar.coef[1]". Learners and `mcmc` cut the prior to the
+        values at which it rises from each regime to the next, so that the regimes' labels cannot be exchanged. By
+        default, regimes that are declared alike are ordered by their only unknown number.
 
     Examples
     --------

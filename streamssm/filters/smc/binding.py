@@ -6,6 +6,7 @@ from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.custom import CustomDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.filters.smc.switching import SwitchingDynamics
 from streamssm.filters.smc.traced import TracedDynamics
 from streamssm.models.methods import cannot_run
 from streamssm.models.part import check_state_count
@@ -15,11 +16,14 @@ from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.conditional import ConditionalSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.markov import MarkovSystem
+from streamssm.models.systems.switching import SwitchingSystem
 
 
 def dynamics_of(system: System, values: Batch | None = None, method: str = "a particle method") -> Dynamics:
     """The system's dynamics at these values, or at its current ones. Errors name the `method`."""
-    if not isinstance(system.template, LinearSystem | AdditiveSystem | MarkovSystem | ConditionalSystem):
+    if not isinstance(
+        system.template, LinearSystem | AdditiveSystem | MarkovSystem | ConditionalSystem | SwitchingSystem
+    ):
         raise cannot_run(system, method)
     if values is None:
         system = system.concrete()
@@ -28,6 +32,8 @@ def dynamics_of(system: System, values: Batch | None = None, method: str = "a pa
         return LinearDynamics(system, values)
     if isinstance(system, ConditionalSystem):
         return ConditionalDynamics(system, values)
+    if isinstance(system, SwitchingSystem):
+        return SwitchingDynamics(system, values)
     if isinstance(system, BuiltSystem):
         if any(value.shape[-1] > 1 for value in values.values()):
             raise ModelError(

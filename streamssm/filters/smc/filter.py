@@ -13,14 +13,16 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Json, Seed, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.gaussian.moments import centred_draws
 from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.cloud import Cloud
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, is_guided
-from streamssm.filters.smc.forecast import CloudForecast
+from streamssm.filters.smc.forecast import cloud_forecast
 from streamssm.filters.smc.lineage import Lagged, Lineage, wrapped_moments
 from streamssm.filters.smc.static_states import distinct_values
+from streamssm.filters.smc.switching import SwitchingDynamics
 from streamssm.models.base import BaseModel
 from streamssm.models.mixing import refuse_mixing
 from streamssm.models.systems.base import Kind
@@ -69,6 +71,8 @@ class CloudFilter(Filter, tag="CloudFilter"):
         self._root = root_key(self._options["seed"])
         if lag is not None and self._bound.kind is Kind.CONDITIONAL:
             raise ModelError("lag= cannot smooth a ConditionallyLinear model, whose particles hold no past states")
+        if lag is not None and self._bound.kind is Kind.SWITCHING:
+            raise ModelError("lag= cannot smooth a Switching model; use streamssm.offline.smooth on the history")
         self._lineage = None if lag is None else Lineage(whole_number(lag, "lag", 0, ValueError))
         self._dynamics = self._first_dynamics()
         refuse_mixing(self._bound)
@@ -135,6 +139,14 @@ class CloudFilter(Filter, tag="CloudFilter"):
             return found
         side = np.asarray(q, float)[..., None] - 0.5
         return np.where(cloud.directions[:m].any(axis=1) & (side != 0), np.copysign(np.inf, side), found)
+
+    @property
+    def regime_probs(self) -> Array:
+        """For a `Switching` model, the probability of each regime at the last observation, given the data so far."""
+        if self._bound.kind is not Kind.SWITCHING:
+            raise AttributeError(f"{self._bound.description} has no regimes; regime_probs is for a Switching model")
+        assert isinstance(self._dynamics, SwitchingDynamics)
+        return self._dynamics.regime_probs(self._current.state, self._current.weights())
 
     @property
     def lagged(self) -> Lagged:
@@ -226,10 +238,12 @@ class CloudFilter(Filter, tag="CloudFilter"):
         return cloud
 
     def _details(self, state: Cloud) -> Tree:
+        if isinstance(self._dynamics, SwitchingDynamics):
+            return {"ess": state.ess, "regime_probs": self._dynamics.regime_probs(state.state, state.weights())}
         return {"ess": state.ess}
 
-    def _forecast(self, state: Cloud, rows: Rows) -> CloudForecast:
-        return CloudForecast(
+    def _forecast(self, state: Cloud, rows: Rows) -> Forecast:
+        return cloud_forecast(
             self._dynamics, state, state.directions, rows, self._root + rows.count * PURPOSES + FORECAST
         )
 

@@ -1,17 +1,20 @@
 """Forecasts from a cloud: mixtures over its particles, moved ahead."""
 
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.regimes import RegimeMixture
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
 from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.filters.smc.switching import SwitchingDynamics
 from streamssm.models.families import Family
 from streamssm.particles import resample
 from streamssm.particles._random import PURPOSES, root_key
@@ -20,6 +23,7 @@ from streamssm.particles._random import PURPOSES, root_key
 _BINS = 512
 # Other clouds are thinned so that a forecast keeps about this many particles over all its steps.
 _KEPT = 2**21
+_Dynamics = TypeVar("_Dynamics", bound=Dynamics)
 
 
 class Weighted(Protocol):
@@ -64,8 +68,43 @@ class CloudForecast(WeightedForecast):
         self._wrapping = system.obs_wrapping
 
 
+def cloud_forecast(dynamics: Dynamics, cloud: Weighted, directions: Array | None, rows: Rows, key: int) -> Forecast:
+    """A `CloudForecast`; or for a Switching model one for each regime, mixed, with their `regime_probs`."""
+    if not isinstance(dynamics, SwitchingDynamics):
+        return CloudForecast(dynamics, cloud, directions, rows, key)
+    weights = cloud.weights()
+    alive = np.flatnonzero(weights)
+    chain, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
+    paths = partial(_drawn_paths, chain, state, weights, cloud.started, rows)
+    families = [None if type(each.family).cdf is Family.cdf else each.family for each in chain.regimes]
+    steps: list[list[Mixture]] = [[] for _ in families]
+    moments: list[list[tuple[Array, Array]]] = [[] for _ in families]
+    probs, unbounded, key = [], [], root_key(key)
+    for h, step in enumerate(rows):
+        first, key = h == 0 and not cloud.started, key + PURPOSES
+        state, directions = chain.move(state, step, key, first=first), chain.diffuse_after(directions, step, first)
+        probs.append(chain.regime_probs(state, weights))
+        unbounded.append(_unbounded(chain, directions, step, chain.system.obs_dim))
+        for j, (regime, family) in enumerate(zip(chain.regimes, families, strict=True)):
+            own = np.flatnonzero(state[-1] == j) if probs[-1][j] else np.zeros(1, np.intp)
+            signals, p = regime.signal_law(state[:-1], step)
+            signals, p = signals.take(own, axis=1), _picked(p, own)
+            if not np.isfinite(signals).all():
+                raise DataError(f"the forecast overflows {h + 1} steps ahead")
+            if family is None:
+                signals, p = np.reshape(regime.family.sample(signals, p, regime.rng(key + 7)), (-1, own.size)), {}
+            mixture = Mixture(signals, weights[own] / weights[own].sum(), p)
+            moments[j].append(mixture.moments(family))
+            steps[j].append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
+    parts = [WeightedForecast(*own, rows, paths, known) for *own, known in zip(families, steps, moments, strict=True)]
+    return RegimeMixture(parts, np.transpose(probs), np.array(probs), paths, np.array(unbounded))
+
+
 def _unbounded(
-    dynamics: LinearDynamics | ConditionalDynamics | None, directions: Array | None, step: Step, obs_dim: int
+    dynamics: LinearDynamics | ConditionalDynamics | SwitchingDynamics | None,
+    directions: Array | None,
+    step: Step,
+    obs_dim: int,
 ) -> Array:
     if directions is None or dynamics is None:
         return np.zeros(obs_dim, bool)
@@ -102,7 +141,7 @@ def _picked(values: Batch, which: Array) -> Batch:
     return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
 
 
-def _for_particles(dynamics: Dynamics, which: Array) -> Dynamics:
+def _for_particles(dynamics: _Dynamics, which: Array) -> _Dynamics:
     return dynamics if _is_shared(dynamics.values) else dynamics.with_values(_picked(dynamics.values, which))
 
 

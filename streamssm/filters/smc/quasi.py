@@ -6,6 +6,7 @@ systematic resampling of the sorted cloud. The other coordinates are the noise o
 
 import numpy as np
 
+from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array
 from streamssm.filters.smc.cloud import Cloud
@@ -69,7 +70,8 @@ def quasi_dynamics(dynamics: Dynamics, n: int) -> Dynamics:
         return linear
     if isinstance(dynamics, ConditionalDynamics):
         return ConditionalDynamics(dynamics.system, dynamics.values, points)
-    assert isinstance(dynamics.system, MarkovSystem)
+    if not isinstance(dynamics.system, MarkovSystem):
+        raise ModelError(f"sampler='sqmc' cannot run {dynamics.system.description}; use sampler='smc'")
     return QuasiCustom(dynamics.system, dynamics.values, points)
 
 

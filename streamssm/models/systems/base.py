@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Self, cast
 
+import numpy as np
+
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
@@ -108,6 +110,14 @@ class System:
         """Reads time, angles and sensors as the other system does."""
         self.whole_steps, self.whole_moves, self.sensors = other.whole_steps, other.whole_moves, other.sensors
         self.state_wrapping, self.obs_wrapping = other.state_wrapping, other.obs_wrapping
+
+    def ordered(self) -> tuple[str, ...]:
+        """The parameters that `in_order` reads. A ModelError if regimes need an order, and none can be chosen."""
+        return ()
+
+    def in_order(self, values: Batch) -> Array:
+        """Which of the n sets of values keep the regimes in their order. The prior is 0 at the others."""
+        return np.ones(max([1, *(value.shape[-1] for value in values.values())]), bool)
 
     def check_observation(self, y: Array, step: Step) -> None:
         """Raises a DataError if y (obs_dim,) lies outside the support."""

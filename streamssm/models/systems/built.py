@@ -61,6 +61,14 @@ class BuiltSystem(System, Generic[Built]):
             self._last_batch = own, systems
         return systems
 
+    def ordered(self) -> tuple[str, ...]:
+        return tuple(self.parameters) if self._template.ordered() else ()
+
+    def in_order(self, values: Batch) -> Array:
+        if not self.ordered():
+            return super().in_order(values)
+        return np.concatenate([system.in_order(system.values()) for system in self.each(self.known | values)])
+
     def check_observation(self, y: Array, step: Step) -> None:
         self._template.check_observation(y, step)
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from streamssm.core.values import Free, Value
 from streamssm.models.base import BaseModel
 from streamssm.models.constraints import SIMPLEX
 from streamssm.models.inputs import merge_inputs
+from streamssm.models.ordering import Order, implied_orders, stated_order
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import Kind, System
 from streamssm.models.systems.components import ComponentSystem
@@ -36,7 +38,8 @@ class SwitchingSystem(System):
         order_by: str | None,
     ) -> None:
         super().__init__(model)
-        self.regimes, self.order_by = regimes, order_by
+        self.regimes = regimes
+        self.stated_order = None if order_by is None else stated_order(regimes, order_by)
         self.is_gaussian = all(regime.is_gaussian for regime in regimes)
         first, count = regimes[0], len(regimes)
         self.state_names, self.initial_lag, self.obs_dim = first.state_names, first.initial_lag, first.obs_dim
@@ -56,6 +59,19 @@ class SwitchingSystem(System):
         self.parameters |= {parameter.name: parameter for parameter in own}
         if initial_probs is None and "switching.transition" in self.known:
             self.chain(self.known)
+
+    @cached_property
+    def _orders(self) -> list[Order]:
+        return [self.stated_order] if self.stated_order else implied_orders(self)
+
+    def ordered(self) -> tuple[str, ...]:
+        return tuple(name for order in self._orders for name in order.names)
+
+    def in_order(self, values: Batch) -> Array:
+        holds, values = super().in_order(values), self.known | values
+        for order in self._orders:
+            holds &= order.holds(values)
+        return holds
 
     def split(self, values: Mapping[str, _Item]) -> list[tuple[ComponentSystem, dict[str, _Item]]]:
         """Each regime, and its share of the values under its own names."""

@@ -33,7 +33,7 @@ class FilterForecaster:
 
     def __init__(self, filter: Filter) -> None:
         self.filter, self.handle = filter, Handle(filter)
-        self.has_regimes = hasattr(type(filter), "regime_probs")
+        self.has_regimes = hasattr(filter, "regime_probs")  # a learner has them only for a Switching model
         self.strange_run = 0  # signed by its side
         self.regime = -1
         self.evidence = 0.0  # the log odds against `regime`, summed since the position `challenged_at`

@@ -12,11 +12,12 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.regimes.switching.collapsed import method_code
+from streamssm.models.ordering import relabelled
 from streamssm.models.regimes import regime_starts, regime_tables
 from streamssm.models.systems.base import Kind
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
-from streamssm.offline.fitting.objective import Objective
+from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import is_variance, rough_signal, rough_values
 from streamssm.offline.refitting import refit_filter
@@ -48,6 +49,13 @@ class KimObjective(Objective[Regimes]):
 
     def loglik(self, values: Batch) -> float:
         return float(collapsed_pass(*self._at(values), self._data, self._code)[0].logp.sum())
+
+    def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
+        found = super().estimate(method, max_iter, tol, starts)
+        if isinstance(self.system, SwitchingSystem):
+            values = relabelled(self.system, self.batch(found.values))
+            found.values = {name: values[name][..., 0] for name in found.values}
+        return found
 
     def starts(self) -> list[Values]:
         """Regimes that start alike stay alike, so those without values start apart: in level, in noise, or in both."""

@@ -8,14 +8,12 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast, normal_cdf, normal_quantile
-from streamssm.filters.forecasts.family import FamilyForecast, Paths
+from streamssm.filters.forecasts.family import Paths
 from streamssm.filters.forecasts.quantiles import invert_cdf
+from streamssm.filters.forecasts.regimes import RegimeMixture
 from streamssm.filters.gaussian.laplace.mixture import MixtureForecast
-from streamssm.filters.handle import cdf_of, quantile_of
 from streamssm.models.regimes import Regimes
 from streamssm.models.systems.switching import SwitchingSystem
-
-_WIDE = 1e6  # a variance this many times the mean
 
 
 class RegimeForecast(Forecast):
@@ -48,58 +46,30 @@ class RegimeForecast(Forecast):
         return self._draw(n, rng)
 
 
-class FamilyRegimeForecast(FamilyForecast):
-    """The same for any families: each branch is its regime's family, averaged over a Gaussian signal."""
-
-    def __init__(self, system: SwitchingSystem, values: Batch, ahead: Array, rows: Rows, paths: Paths | None) -> None:
-        count = len(system.regimes)
-        branches = ahead.reshape(len(ahead), count, count, -1)
-        self.regime_probs = branches[..., 0].sum(axis=2)
-        if not system.state_dim:  # the regime before makes no difference
-            branches = branches[:, :, :1].copy()
-            branches[:, :, 0, 0] = self.regime_probs
-        self._parts, weights, unbounded = list[Forecast](), [], []
-        for (regime, own), into in zip(system.split(values), branches.transpose(1, 2, 0, 3), strict=True):
-            p = regime.obs_arguments(own, rows)
-            for branch in into[into[..., 0].any(axis=1)]:
-                mean, var = np.split(np.where(branch[:, :1] > 0, branch[:, 1:], 0), 2, axis=1)
-                self._parts.append(
-                    GaussianForecast(mean, var, rows, None)
-                    if regime.is_gaussian
-                    else MixtureForecast(regime.obs, p, mean, var, rows, None)
-                )
-                weights.append(branch[:, :1])
-                unbounded.append(np.isinf(var))
-        self._weights = np.array(weights)
-        means, variances = np.reshape(
-            [(p.mean, p.var) for p in self._parts], (len(weights), 2, len(rows), -1)
-        ).swapaxes(0, 1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = self._average(means)
-            var = self._average(variances + (means - mean) ** 2)
-        var = np.where(np.isnan(var) & ~np.isnan(mean), np.inf, var)
-        super().__init__(system.regimes[0].obs, mean, var, rows, paths, np.array(unbounded).any(axis=0), None)
-        self._low, self._high = self._quantiles(0).min(axis=0), self._quantiles(1).max(axis=0)
-
-    def _average(self, each: Array) -> Array:
-        return np.where(self._weights > 0, self._weights * each, 0).sum(axis=0)
-
-    def _quantiles(self, q: float) -> Array:
-        return np.array([quantile_of(part, q) for part in self._parts])
-
-    def _mixed_cdf(self, y: Array) -> Array:
-        return self._average(np.array([cdf_of(part, y) for part in self._parts]))
-
-    def _search_start(self) -> tuple[Array, Array]:
-        """A lognormal's moments can lie far beyond its usual quantiles; the branches' own then show where to look."""
-        if (self._var < _WIDE * (1 + abs(self._mean))).all():
-            return self._mean, self._var
-        low, high = (self._average(self._quantiles(q)) for q in (0.16, 0.84))
-        return (low + high) / 2, np.square(high - low) / 4 + self._discrete
+def _of_families(system: SwitchingSystem, values: Batch, ahead: Array, rows: Rows, paths: Paths | None) -> Forecast:
+    """Each branch is its regime's family, averaged over a Gaussian signal."""
+    count = len(system.regimes)
+    branches = ahead.reshape(len(ahead), count, count, -1)
+    probs = branches[..., 0].sum(axis=2)
+    if not system.state_dim:  # the regime before makes no difference
+        branches = np.concatenate([probs[..., None, None], branches[:, :, :1, 1:]], axis=3)
+    parts, weights = list[Forecast](), []
+    for (regime, own), into in zip(system.split(values), branches.transpose(1, 2, 0, 3), strict=True):
+        p = regime.obs_arguments(own, rows)
+        for branch in into[into[..., 0].any(axis=1)]:
+            mean, var = np.split(np.where(branch[:, :1] > 0, branch[:, 1:], 0), 2, axis=1)
+            parts.append(
+                GaussianForecast(mean, var, rows, None)
+                if regime.is_gaussian
+                else MixtureForecast(regime.obs, p, mean, var, rows, None)
+            )
+            weights.append(branch[:, 0])
+    diffuse = np.isinf(branches[..., 1 + system.obs_dim :]).any(axis=(1, 2))
+    return RegimeMixture(parts, np.array(weights), probs, paths, diffuse)
 
 
 def regime_forecast(system: Regimes, values: Batch, ahead: Array, rows: Rows, paths: Paths | None) -> Forecast:
     """From what a pass over the rows has kept as `ahead`."""
     if isinstance(system, SwitchingSystem) and not system.is_gaussian:
-        return FamilyRegimeForecast(system, values, ahead, rows, paths)
+        return _of_families(system, values, ahead, rows, paths)
     return RegimeForecast(ahead, math.isqrt(ahead.shape[1] // (1 + 2 * system.obs_dim)), rows, paths)

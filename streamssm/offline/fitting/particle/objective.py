@@ -12,8 +12,7 @@ from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.smc.binding import dynamics_of
-from streamssm.models.systems.base import System
-from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.base import Kind, System
 from streamssm.offline.fitting.information import Covariance
 from streamssm.offline.fitting.objective import Details, Estimate, Found, Given, Objective
 from streamssm.offline.fitting.particle.iterated import filter_swarm
@@ -191,9 +190,7 @@ class ParticleObjective(Objective[System]):
 
 def refit_particles(live: Filter, **options: object) -> Filter:
     """A model made of functions is refitted with the filter's own likelihood and seed, unless others are given."""
-    if (
-        options.setdefault("likelihood", "auto" if isinstance(Handle(live).system, LinearSystem) else "particle")
-        == "particle"
-    ):
+    has_matrices = Handle(live).system.kind in Kind.LINEAR | Kind.SWITCHING
+    if options.setdefault("likelihood", "auto" if has_matrices else "particle") == "particle":
         options.setdefault("seed", Handle(live).options["seed"])
     return refit_filter(live, **options)
