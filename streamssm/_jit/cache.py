@@ -35,7 +35,7 @@ from streamssm._jit.fingerprint import fingerprint
 MAX_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 4
 
-# The files that this process has asked for, each with the name of its kernel.
+# The files that this process has read or compiled, each with the name of its kernel.
 used: dict[str, str] = {}
 
 
@@ -63,6 +63,19 @@ def platform() -> tuple[tuple[object, ...], tuple[object, ...]]:
     processor = cpu_target.target_context.codegen().magic_tuple()
     libraries = ["svml"] if config.USING_SVML else []  # code that calls it cannot be loaded without it
     return versions, (processor, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT, int(config.OPT), *libraries)
+
+
+def processor() -> str:
+    """LLVM's name of the processor that kernels are compiled for."""
+    return str(cpu_target.target_context.codegen().magic_tuple()[1])
+
+
+def is_in_use() -> bool:
+    return not config.DISABLE_JIT
+
+
+def place_of(name: str) -> Path | None:
+    return next((folder / name for folder in folders() if os.path.isfile(folder / name)), None)
 
 
 def read(name: str) -> bytes | None:
@@ -111,14 +124,19 @@ class KernelCache(NullCache):
             if folder := writable_folder():
                 compilation.enter_context(claimed((folder / name).with_suffix(".claim")))
                 compiled = _load(name, context)  # another process may have had the claim
-        used[name] = f"{kernel.__module__}.{kernel.__qualname__}"
+        if compiled is not None:
+            self._record(name)
         return compiled
 
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
+        self._record(name := self._file_name(signature))
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
-        if not store(self._file_name(signature), serialize.dumps(compiled._reduce())):
+        if not store(name, serialize.dumps(compiled._reduce())):
             _warn_of_no_folder()
+
+    def _record(self, name: str) -> None:
+        used[name] = f"{self._dispatcher.__module__}.{self._dispatcher.__qualname__}"
 
     def _file_name(self, signature: object) -> str:
         digest = fingerprint(self._dispatcher, sigutils.normalize_signature(signature), *platform())
