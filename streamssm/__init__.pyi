@@ -43,6 +43,7 @@ from streamssm.integrations import plots as plots
 from streamssm.io.reading import read_table as read_table
 from streamssm.models.combined import Average as Average
 from streamssm.models.combined import Transformed as Transformed
+from streamssm.models.components.aggregate import Aggregate as Aggregate
 from streamssm.models.components.arima import ARIMA as ARIMA
 from streamssm.models.components.autoregression import AR as AR
 from streamssm.models.components.base import Component as Component

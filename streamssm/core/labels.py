@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamssm.core.errors import DataError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Array, Json
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Labels:
         if names is None or self.columns is None or names == self.columns:
             return None
         if sorted(names) != sorted(self.columns) or len(set(names)) < len(names):
-            raise DataError(f"y has the series {list(names)}, but this stream's are {list(self.columns)}")
+            raise DataError(_mismatch(names, self.columns))
         return [names.index(name) for name in self.columns]
 
     def with_index(self, index: "pd.Index | None", positions: Array, is_first: bool) -> "Labels":
@@ -74,6 +74,25 @@ def series_names(names: Sequence[object] | None) -> tuple[str, ...] | None:
     if names is None or len(names) < 2 or list(names) == list(range(len(names))):
         return None
     return tuple(map(str, names))
+
+
+def read_series_names(series: Json) -> tuple[str, ...]:
+    """The names that a model is given for its series."""
+    ordered = np.iterable(series) and not isinstance(series, str | set | frozenset) and column_names(series) is None
+    names = tuple(map(str, series)) if ordered else ()
+    if not names or len(set(names)) < len(names):
+        raise ModelError(f"series must be a list of different names, such as frame.columns, not {series!r:.200}")
+    return names
+
+
+def _mismatch(names: tuple[str, ...], expected: tuple[str, ...]) -> str:
+    message = f"y has the series {list(names)!r:.300}, but this stream's are {list(expected)!r:.300}"
+    lacking, extra = [name for name in expected if name not in names], [name for name in names if name not in expected]
+    if lacking and extra:
+        return f"{message}; rename {extra[0]!r}, or pass an array to take the columns in their order"
+    if lacking:
+        return f"{message}; give NaN for {lacking[0]!r} if it is missing"
+    return f"{message}; leave out {extra[0]!r}" if extra else f"{message}; each must come once"
 
 
 def column_names(table: object) -> list[str] | None:

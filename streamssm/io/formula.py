@@ -186,7 +186,7 @@ class _Builder:
             return [self.model(item, {}) for item in node.items]
         if name == "model":
             return self.model(node, {})
-        if name == "state":
+        if name in ("state", "component"):
             parts = [self.part(term) for term in (node.items if node.kind == "sum" else [node])]
             return self._guarded(node, lambda: reduce(add, parts))
         return self.part(node) if name == "obs" else self.value(node)

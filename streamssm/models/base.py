@@ -24,7 +24,12 @@ class BaseModel(Described):
     @property
     def state_names(self) -> tuple[str, ...]:
         """The name of each state."""
-        return self.__system__.state_names
+        return self.__system__.shown_states(None)
+
+    @property
+    def series(self) -> tuple[str, ...] | None:
+        """The names of the series that it observes, if it has been given them or was fitted to named columns."""
+        return self.__system__.series
 
     @property
     def state_dim(self) -> int:

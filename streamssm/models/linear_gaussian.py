@@ -1,6 +1,6 @@
 """A linear Gaussian model given as matrices, with noises that may be correlated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 from streamssm.core.described import arguments_of, remade
@@ -50,6 +50,8 @@ class LinearGaussian(Model):
         By default the identity.
     state_dim, obs_dim : int, optional
         m and p, where no matrix tells them.
+    series : list of str, optional
+        The name of each entry of y, as for `Model`.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class LinearGaussian(Model):
         selection: Value = None,
         state_dim: int | None = None,
         obs_dim: int | None = None,
+        series: Iterable[str] | None = None,
     ) -> None:
         passed = ("intercept", "obs_intercept", "inputs", "input_coef", "obs_input_coef", "selection", "state_dim")
         options: Tree = {key: value for key, value in arguments_of(self).items() if key in passed}
@@ -86,10 +89,12 @@ class LinearGaussian(Model):
         self._cross_cov = cross_cov
         try:
             self._linear = Linear(transition, design, state_cov, signal_dim=obs_dim, **options)
-            super().__init__(self._linear, Gaussian(obs_cov), initial=initial, initial_lag=initial_lag)
+            super().__init__(self._linear, Gaussian(obs_cov), initial=initial, initial_lag=initial_lag, series=series)
         except ModelError as error:
             message = str(error).replace("linear.cov", "state_cov (linear.cov)").replace("obs.var", "obs_cov (obs.var)")
             raise ModelError(message) from None
+        if series is not None:
+            self._remember(LinearGaussian, {"series": self.series})
 
     def _bind(
         self, components: tuple[Component, ...], obs: Family, initial: Sequence[object] | None, initial_lag: int

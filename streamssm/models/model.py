@@ -1,12 +1,13 @@
 """Components that add up to a signal, and a family through which it is observed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
 
 from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
+from streamssm.core.labels import read_series_names
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Inputs, Seed
 from streamssm.core.values import Value
@@ -35,6 +36,9 @@ class Model(BaseModel):
         it, stationary parts start stationary and the rest exactly diffuse.
     initial_lag : 0 or 1, default 0
         With 1, `initial` is the law one step before the first observation.
+    series : list of str, optional
+        The name of each entry of y. Columns and mappings are then matched to them by name, components may choose series
+        by name, and results are labelled with them. `offline.fit` takes them from a data frame's columns.
 
     Examples
     --------
@@ -49,7 +53,13 @@ class Model(BaseModel):
     __system__: ComponentSystem
 
     def __init__(
-        self, state: Addable, obs: Family | None = None, *, initial: Sequence[Value] | None = None, initial_lag: int = 0
+        self,
+        state: Addable,
+        obs: Family | None = None,
+        *,
+        initial: Sequence[Value] | None = None,
+        initial_lag: int = 0,
+        series: Iterable[str] | None = None,
     ) -> None:
         if not isinstance(state, Addable):
             raise ModelError(f"the state must be a component, such as Level(), or a sum of them, not {state!r}")
@@ -61,7 +71,12 @@ class Model(BaseModel):
             raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
         if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"initial must be (mean, cov), not {initial!r}")
-        self.__system__ = self._bind(tuple(without_overlaps(state.terms)), obs, initial, int(initial_lag))
+        names = None if series is None else read_series_names(series)
+        terms = tuple(term.placed(names, initial is not None) for term in state.terms)
+        self.__system__ = self._bind(tuple(without_overlaps(terms)), obs, initial, int(initial_lag))
+        if names is not None:
+            self.__system__.name_series(names)
+            self._remember(Model, {"series": names, "state": _summed(terms)})
 
     def _bind(
         self, components: tuple[Component, ...], obs: Family, initial: Sequence[object] | None, initial_lag: int
@@ -82,6 +97,22 @@ class Model(BaseModel):
     def signal_dim(self) -> int:
         """The size of the signal."""
         return self.__system__.signal_dim
+
+    def with_series(self, series: Iterable[str] | None) -> Self:
+        """A copy of the model for series of other names, such as a fitted model for another table's columns.
+
+        Parameters
+        ----------
+        series : list of str or None
+            The new name of each entry of y in turn. With None, the model takes any columns in their order.
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> ssm.Model(ssm.Level(dim=2)).with_series(["north", "south"]).state_names
+        ('level[north]', 'level[south]')
+        """
+        return remade(self, {"series": series})
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """Draws a series from the model at its current values. Diffuse states start at 0.
@@ -145,7 +176,7 @@ class Model(BaseModel):
 
     def _with_params(self, values: Mapping[str, object]) -> Self:
         terms = tuple(part.with_params(values) for part in self.components)
-        changes = {"state": terms[0] if len(terms) == 1 else Sum(terms), "obs": self.obs.with_params(values)}
+        changes = {"state": _summed(terms), "obs": self.obs.with_params(values)}
         return remade(self, changes | self._initial_with(values))
 
     def _initial_with(self, values: Mapping[str, object]) -> dict[str, object]:
@@ -153,3 +184,7 @@ class Model(BaseModel):
             return {}
         arguments = arguments_of(self.__system__.initial.with_params(values))
         return {"initial": (arguments["mean"], arguments["cov"])}
+
+
+def _summed(terms: tuple[Component, ...]) -> Addable:
+    return terms[0] if len(terms) == 1 else Sum(terms)

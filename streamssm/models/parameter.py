@@ -170,7 +170,7 @@ class Parameter:
                 self._check_rows(entries, base)
             return (transforms.Covariance if kind == "covariance" else transforms.Simplex)(entries, base)
         if kind in ("stationary", "invertible") and free.bounds is None:
-            if base.size == 1:
+            if base.shape[-1:] in ((), (1,)):
                 return self._box(entries, base, np.maximum(low, -1), np.minimum(high, 1))
             if entries.all():
                 return transforms.Stationary(base, 1.0 if kind == "stationary" else -1.0)

@@ -16,6 +16,7 @@ from streamssm.models.parameter import Parameter, as_value, shape_of
 from streamssm.models.starting import SignalSummary
 
 MAX_STATES = 4_096
+Names = tuple[str, ...]
 
 
 class Part(Described):
@@ -85,6 +86,28 @@ class Part(Described):
         """
         return None
 
+    def axis_labels(self, argument: str, series: Names) -> list[Names]:
+        """What summaries call the entries along a parameter's first axes. Those of the other axes are numbered.
+
+        Parameters
+        ----------
+        argument : str
+            The name under which it was declared.
+        series : tuple of str
+            The names of the model's series.
+        """
+        return []
+
+    def with_arguments(self, changes: Mapping[str, object]) -> Self:
+        """A copy that declares some parameters anew.
+
+        Parameters
+        ----------
+        changes : mapping
+            From the names under which they were declared to what the constructor is to take for them.
+        """
+        return remade(self, changes)
+
     def with_params(self, values: Mapping[str, object]) -> Self:
         """A copy with new values.
 
@@ -94,7 +117,7 @@ class Part(Described):
             By their full names, such as "level.var". Those of other parts are passed over.
         """
         changes = {key: p.given_with(values[p.name]) for key, p in self.declared.items() if p.name in values}
-        return remade(self, changes) if changes else self
+        return self.with_arguments(changes) if changes else self
 
 
 def check_state_count(count: float, what: str, remedy: str = "") -> None:

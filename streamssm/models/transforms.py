@@ -79,22 +79,29 @@ class Box(Transform):
 
 
 class Stationary(Transform):
-    """AR coefficients through their partial autocorrelations (Monahan 1984); `sign` is -1 for MA coefficients."""
+    """Each row of AR coefficients through its partial autocorrelations (Monahan 1984); `sign` is -1 for MA ones."""
 
     def __init__(self, base: Array, sign: float) -> None:
         super().__init__(np.ones(base.shape, bool), base)
         self.sign = sign
 
     def constrain(self, z: Array) -> Array:
-        return self.sign * coefficients(np.tanh(z))
+        return self.sign * self.from_partials(np.tanh(z))
 
     def unconstrain(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.arctanh(partial_autocorrelations(self.sign * values))
+            return np.arctanh(self.partials(self.sign * values))
+
+    def from_partials(self, partial: Array) -> Array:
+        """AR coefficients, from partial autocorrelations (size, n)."""
+        return coefficients(partial.reshape(*self.base.shape, -1).swapaxes(0, -2)).swapaxes(0, -2)
+
+    def partials(self, coef: Array) -> Array:
+        return partial_autocorrelations(coef.swapaxes(0, -2)).swapaxes(0, -2).reshape(self.size, -1)
 
     def log_jacobian(self, z: Array) -> Array:
         log_above, log_below = np.log(2) - np.logaddexp(0, -2 * z), np.log(2) - np.logaddexp(0, 2 * z)  # log(1 ± r)
-        lag = np.arange(1, self.size + 1)[:, None]
+        lag = np.arange(self.size)[:, None] % self.base.shape[-1] + 1
         return ((lag + 1) // 2 * log_above + (lag // 2 + 1) * log_below).sum(axis=0)
 
 

@@ -102,4 +102,7 @@ def _outline(system: System) -> object:
 def _settings(part: Part) -> object:
     bound = signature_of(type(part).__init__).bind(part, **arguments_of(part))
     bound.apply_defaults()
-    return describe({key: value for key, value in list(bound.arguments.items())[1:] if key not in part.declared})
+    settings = {key: value for key, value in list(bound.arguments.items())[1:] if key not in part.declared}
+    return describe(
+        {k: (acting_class(v).__name__, _settings(v)) if isinstance(v, Part) else v for k, v in settings.items()}
+    )

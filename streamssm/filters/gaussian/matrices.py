@@ -59,7 +59,8 @@ class AffineMeasure:
     def suits(system: ComponentSystem) -> bool:
         varying = [part for part in system.components if part.regressors or part.timed]
         scalar = system.signal_dim == 1 and all(not spec.shape for spec in system.inputs.values())
-        return scalar and not system.move_varies and all(acting_class(part) in _LINEAR_IN_INPUTS for part in varying)
+        linear = all(acting_class(part) in _LINEAR_IN_INPUTS and "loadings" not in part.declared for part in varying)
+        return scalar and linear and not system.move_varies
 
     def __init__(self, system: ComponentSystem, step: Step) -> None:
         values, self._names = system.values(), list(system.inputs)

@@ -42,7 +42,7 @@ class Conjugacy:
 
     def _derive_component(self, system: ComponentSystem, part: Component, span: slice, rows: Rows) -> None:
         parameters = part.declared
-        if acting_class(part) is AR and not any(p.input for p in parameters.values()):
+        if acting_class(part) is AR and cast(AR, part).dim == 1 and not any(p.input for p in parameters.values()):
             diffuse = part.diffuse(system.arguments_of(part, self.values, rows), rows).any()
             equation = Autoregression(system, span, parameters, system.initial is None and not diffuse)
             if (equation.coef or equation.mean) and self.values[parameters["var"].name].all():
@@ -64,7 +64,7 @@ class Conjugacy:
             found = [
                 (cast(FixedEffects, part), Normal.of(part.declared["coef"]))
                 for part in system.components
-                if acting_class(part) is FixedEffects
+                if acting_class(part) is FixedEffects and "loadings" not in part.declared
             ]
             effects = [(part, coef) for part, coef in found if coef]
         for variance in list[InverseGamma | None](variances) or [None] * bool(effects):

@@ -1,7 +1,7 @@
 """The base of every component, and their sum."""
 
 from collections.abc import Iterable, Iterator
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.models.matrices import Measure, Move, nonstationary_states
-from streamssm.models.part import Part
+from streamssm.models.part import Names, Part
 from streamssm.models.starting import SignalSummary, Trial
 
 VARIANCE_SHARE, _DRIFT_SHARE = 0.3, 0.03
@@ -71,6 +71,7 @@ class Component(Part, Addable):
     noise_enters_signal = False  # whether each variance is in the units of the signal, squared
     effects_argument: str | None = None  # the parameter that multiplies `regressors` and adds to the signal
     mean_argument: str | None = None  # the parameter that is the signal's constant mean
+    independent_noise = False  # whether Gaussian noise of unknown variance beside it is independent between series
 
     @property
     def terms(self) -> tuple["Component", ...]:
@@ -127,11 +128,29 @@ class Component(Part, Addable):
         """
         return nonstationary_states(self.move(p, rows).transition)
 
+    def placed(self, series: Names | None, stated_start: bool) -> Self:
+        """The component as it stands in a model: any series that it names are found among the model's.
+
+        Parameters
+        ----------
+        series : tuple of str or None
+            The names of the model's series, if it has any.
+        stated_start : bool
+            Whether the model has `initial`.
+        """
+        return self
+
+    def named_states(self, series: Names | None) -> Names:
+        """The `state_names`, in which a state that belongs to one series has that series' name.
+
+        Parameters
+        ----------
+        series : tuple of str or None
+            The names of the series, if they have any.
+        """
+        return self.state_names
+
     def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
-        if argument == "loadings":
-            series, copies = self.declared[argument].shape
-            sizes = np.sqrt(data.step_variance / data.step_variance[0])
-            return sizes[:, None] * (0.5 + 0.5 * np.eye(series, copies))
         return 0.9 if argument == "damping" else None
 
     def variance_share(self, argument: str) -> float:

@@ -18,6 +18,8 @@ from streamssm.core.times import read_times
 from streamssm.core.types import Array, Batch, Json, Time
 from streamssm.core.values import whole_number
 from streamssm.models.components.base import Nonstationary
+from streamssm.models.components.loadings import Loadings
+from streamssm.models.components.panel import Panel
 from streamssm.models.matrices import Measure, Move, constant
 from streamssm.models.part import check_state_count
 
@@ -29,7 +31,7 @@ _KNOWN_YEARS = range(1950, 2101)
 _DATE_COLUMNS, _NAME_COLUMNS = ("date", "ds", "day", "time"), ("name", "holiday", "event")
 
 
-class Holidays(Nonstationary):
+class Holidays(Panel, Nonstationary):
     """The effect of each holiday or event. The effects are constant states, which start diffuse.
 
     The observations need dates. A step shorter than a day has the effects of its local day, and a longer one those
@@ -46,6 +48,11 @@ class Holidays(Nonstationary):
     only : list of str, optional
         The names of the holidays to use, in place of all. A saved model lists a country's holidays here, each mapped
         to one of its dates, so that it keeps its states when the `holidays` package adds or renames one.
+    dim : int, optional
+        The number of copies, each with effects of its own. By default 1, or what the loadings tell.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the copies. A list of names gives the series that see each copy,
+        and a mapping gives each named series' weights.
     name : str, default "holidays"
         The prefix of its states.
 
@@ -57,26 +64,36 @@ class Holidays(Nonstationary):
 
     continuous = True
     timed = True
+    is_calendar = True
 
     def __new__(cls, events: Events, *args: object, **options: object) -> Self:
         return super().__new__(cls, _as_saved(events), *args, **options)
 
     def __init__(
-        self, events: Events, before: int = 0, after: int = 0, *, only: Only | None = None, name: str = "holidays"
+        self,
+        events: Events,
+        before: int = 0,
+        after: int = 0,
+        *,
+        only: Only | None = None,
+        dim: int | None = None,
+        loadings: Loadings = None,
+        name: str = "holidays",
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, dim, loadings)
         table = self._given[0][0]
         days = _days_of_country(table) if isinstance(table, str) else _days_of_table(table)
         days = days if only is None else _chosen(days, only)
         self._found = {"only": {event: _anchor(own) for event, own in days.items()}} if isinstance(table, str) else {}
         shifts = range(-whole_number(before, f"before of {name}"), whole_number(after, f"after of {name}") + 1)
         check_state_count(size := len(days) * len(shifts), name)
-        self.state_names = tuple(f"{name}.{event}" + f"{k:+d}" * (k != 0) for event in days for k in shifts)
+        self._set_states([f"{name}.{event}" + f"{k:+d}" * (k != 0) for event in days for k in shifts], np.zeros(size))
         shifted = [own + k for own in days.values() for k in shifts]
         order = np.concatenate(shifted).argsort()
         self._days = np.concatenate(shifted)[order]
-        self._states = np.repeat(np.arange(size), [len(own) for own in shifted])[order]
-        self._still = Move(constant(np.eye(size)), constant(np.zeros((size, size))))
+        self._effects = np.repeat(np.arange(size), [len(own) for own in shifted])[order]
+        identity = constant(np.eye(size * self.dim))
+        self._still = Move(identity, 0 * identity)
 
     def _looked_up(self) -> Arguments:
         return dict(self._found)
@@ -92,11 +109,11 @@ class Holidays(Nonstationary):
         is_short = freq.size <= {"us": DAY, "day": 1, "weekday": 1}.get(freq.unit, 0)
         end = first + 1 if is_short else np.maximum(_local_days(rows.timeline.labels(rows.index + 1)), first + 1)
         low, high = self._days.searchsorted(first), self._days.searchsorted(end)
-        design = np.zeros((1, len(self.state_names), len(rows)))
+        design = np.zeros((1, len(self.state_names) // self.dim, len(rows)))
         for k in range(int((high - low).max(initial=0))):
             within = np.flatnonzero(low + k < high)
-            design[0, self._states[low[within] + k], within] += 1
-        return Measure(design)
+            design[0, self._effects[low[within] + k], within] += 1
+        return self._spread(p, design)
 
 
 def _chosen(days: dict[str, Array], only: Only) -> dict[str, Array]:

@@ -9,10 +9,12 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch, Time
 from streamssm.core.values import numbers
 from streamssm.models.components.base import Nonstationary
+from streamssm.models.components.loadings import Loadings
+from streamssm.models.components.panel import Panel
 from streamssm.models.matrices import Measure, Move
 
 
-class Intervention(Nonstationary):
+class Intervention(Panel, Nonstationary):
     """An effect of unknown size that begins at a known time. The size is a constant state, which starts diffuse.
 
     Parameters
@@ -22,6 +24,11 @@ class Intervention(Nonstationary):
     kind : {"step", "slope", "pulse"}, default "step"
         The size multiplies 1 from then on (step), 1, 2, 3, ... from then on (slope), or 1 for that step alone
         (pulse). A slope that begins between two steps is 1 at the later one.
+    dim : int, optional
+        The number of copies, each with effects of its own. By default 1, or what the loadings tell.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the copies. A list of names gives the series that see each copy,
+        and a mapping gives each named series' weights.
     name : str, default "intervention"
         The name of its state.
 
@@ -33,9 +40,18 @@ class Intervention(Nonstationary):
 
     continuous = True
     timed = True
+    is_calendar = True
 
-    def __init__(self, at: Time, kind: str = "step", *, name: str = "intervention") -> None:
-        super().__init__(name)
+    def __init__(
+        self,
+        at: Time,
+        kind: str = "step",
+        *,
+        dim: int | None = None,
+        loadings: Loadings = None,
+        name: str = "intervention",
+    ) -> None:
+        super().__init__(name, dim, loadings)
         if kind not in ("step", "slope", "pulse"):
             raise ModelError(f"the kind of {name} must be 'step', 'slope' or 'pulse', not {kind!r}")
         at = at.to_timestamp() if hasattr(at, "to_timestamp") else at
@@ -51,14 +67,14 @@ class Intervention(Nonstationary):
                 raise ModelError(f"{name} must be at one position, not {at!r}")
             at = float(at)
         self.at, self.kind = at, kind
-        self.state_names = (name,)
+        self._set_states([name], [1])
 
     def move(self, p: Batch, rows: Rows) -> Move:
-        return Move(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
+        return Move(self._identity, 0 * self._identity)
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
         begin = self.at if isinstance(self.at, float) else rows.position_of(self.at)  # in a bank, one for each row
-        return Measure(self.weight(rows.index, begin)[None, None])
+        return self._spread(p, self.weight(rows.index, begin)[None, None])
 
     def position(self, rows: Rows) -> float:
         """Where it begins, in steps along the timeline of `rows`.

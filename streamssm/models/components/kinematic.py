@@ -9,6 +9,7 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Batch
 from streamssm.core.values import Value, whole_number
 from streamssm.models.components.base import Nonstationary
+from streamssm.models.components.loadings import Loaded, Loadings
 from streamssm.models.matrices import Measure, Move, constant, kron
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix, check_state_count
@@ -16,7 +17,7 @@ from streamssm.models.part import as_matrix, check_state_count
 _DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap", "crackle", "pop")
 
 
-class Kinematic(Nonstationary):
+class Kinematic(Loaded, Nonstationary):
     """A position driven by continuous white noise, which is exact at any time step.
 
     Parameters
@@ -25,8 +26,12 @@ class Kinematic(Nonstationary):
         The derivative that is a random walk: 1 gives position and velocity, and 2 adds acceleration.
     var : number, or array of shape (dim,) or (dim, dim), optional
         That walk's variance in one step. By default it is one unknown number for all axes.
-    dim : int, default 1
-        The number of axes. The states are each axis's in turn (x, vx, y, vy), and the signal is the positions.
+    dim : int, optional
+        The number of axes; by default 1, or what the loadings tell. The states are each axis's in turn (x, vx, y, vy),
+        and the signal is the positions.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the axes. A list of names gives the series that see each axis,
+        and a mapping gives each named series' weights.
     name : str, default "kinematic"
         The prefix of its states and parameters.
 
@@ -38,16 +43,24 @@ class Kinematic(Nonstationary):
 
     continuous = True
 
-    def __init__(self, order: int = 1, var: Value = None, dim: int = 1, *, name: str = "kinematic") -> None:
-        super().__init__(name)
+    def __init__(
+        self,
+        order: int = 1,
+        var: Value = None,
+        dim: int | None = None,
+        *,
+        loadings: Loadings = None,
+        name: str = "kinematic",
+    ) -> None:
+        super().__init__(name, dim, loadings)
         self.order = order = whole_number(order, f"the order of {name}")
         if order >= len(_DERIVATIVES):
             raise ModelError(f"the order of {name} must be at most {len(_DERIVATIVES) - 1}, not {order}")
-        self.dim = self.signal_dim = dim = whole_number(dim, f"dim of {name}", 1)
+        dim = self.dim
         check_state_count(dim * (order + 1), name)
         self.declare_variance("var", var, dim if shape_of(var, f"{name}.var") else 1)
-        axes = [f"[{i}]" for i in range(dim)] if dim > 1 else [""]
-        self.state_names = tuple(f"{name}.{state}{axis}" for axis in axes for state in _DERIVATIVES[: order + 1])
+        self._copy_axes["var"] = 2
+        self._name_states([(f"{name}.{state}", axis) for axis in range(dim) for state in _DERIVATIVES[: order + 1]])
         self._identity = constant(np.eye(dim))
         self._design = kron(self._identity, constant(np.eye(1, order + 1)))
         factorials = np.array([math.factorial(k) for k in range(order + 1)], float)
@@ -64,4 +77,4 @@ class Kinematic(Nonstationary):
         return Move(kron(self._identity, transition), kron(as_matrix(p["var"], self.dim), cov))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        return Measure(self._design)
+        return self._loaded(p, Measure(self._design))

@@ -9,14 +9,15 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value, whole_number
-from streamssm.models.components.base import VARIANCE_SHARE, Component, input_names, stacked_inputs
+from streamssm.models.components.base import VARIANCE_SHARE, input_names, stacked_inputs
+from streamssm.models.components.loadings import Loaded, Loadings
 from streamssm.models.matrices import Measure, Move, apply, sandwich
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix, check_state_count
 from streamssm.models.starting import SignalSummary
 
 
-class Linear(Component):
+class Linear(Loaded):
     """A component given by its matrices. With u the inputs of step t:
 
         state[t] = transition @ state[t-1] + intercept + input_coef @ u + selection @ N(0, cov)
@@ -39,6 +40,8 @@ class Linear(Component):
         By default each state has its own noise.
     state_dim, signal_dim : int, optional
         Needed only where no shape tells m or the signal's size.
+    loadings : array of shape (series,) or (series, signal_dim), or names of series, optional
+        The weights with which several series share the entries of the signal above, as for `Level`.
     name : str, default "linear"
         The prefix of its states and parameters.
 
@@ -64,12 +67,13 @@ class Linear(Component):
         selection: Value = None,
         state_dim: int | None = None,
         signal_dim: int | None = None,
+        loadings: Loadings = None,
         name: str = "linear",
     ) -> None:
-        super().__init__(name)
-        m, q, r = self._sizes(transition, design, cov, selection, state_dim, signal_dim)
-        self.state_names = (name,) if m == 1 else tuple(f"{name}[{i}]" for i in range(m))
-        self.signal_dim, self.noises = q, r
+        m, q, r = self._sizes(name, transition, design, cov, selection, state_dim, signal_dim)
+        super().__init__(name, q, loadings)
+        self._name_states([(name if m == 1 else f"{name}[{i}]", None) for i in range(m)])
+        self.noises, self._copy_axes = r, dict.fromkeys(["design", "obs_intercept", "obs_input_coef"], 1)
         self.declare("transition", transition, shape=(m, m))
         self.declare("design", design, shape=(q, m))
         self.declare_variance("cov", cov, r)
@@ -88,21 +92,22 @@ class Linear(Component):
             if value is not None:
                 self.declare(argument, value, shape=shape)
 
+    @staticmethod
     def _sizes(
-        self, transition: Value, design: Value, cov: Value, selection: Value, m: int | None, q: int | None
+        name: str, transition: Value, design: Value, cov: Value, selection: Value, m: int | None, q: int | None
     ) -> tuple[int, int, int]:
         """The numbers of states, signals and noises."""
         given = {"transition": transition, "design": design, "cov": cov, "selection": selection}
-        moves, measures, noises, selects = (shape_of(value, f"{self.name}.{key}") for key, value in given.items())
+        moves, measures, noises, selects = (shape_of(value, f"{name}.{key}") for key, value in given.items())
         if m is None and moves is not None:
             m = (*moves, 1)[0]
         elif m is None:
             m = measures[-1] if measures else (selects or noises or (1,))[0]
-        m = whole_number(m, f"state_dim of {self.name}", 1)
+        m = whole_number(m, f"state_dim of {name}", 1)
         if q is None:
             q = measures[0] if measures and (len(measures) == 2 or m == 1) else 1
-        q = whole_number(q, f"signal_dim of {self.name}", 1)
-        check_state_count(max(m, q), self.name)
+        q = whole_number(q, f"signal_dim of {name}", 1)
+        check_state_count(max(m, q), name)
         if selection is None:
             return m, q, m
         return m, q, (*selects, 1)[1] if selects else (noises or (1,))[0]
@@ -114,14 +119,17 @@ class Linear(Component):
         return Move(p["transition"], cov, _shift(p.get("intercept"), p.get("input_coef"), self.drivers, rows))
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
-        return Measure(p["design"], _shift(p.get("obs_intercept"), p.get("obs_input_coef"), self.regressors, rows))
+        offset = _shift(p.get("obs_intercept"), p.get("obs_input_coef"), self.regressors, rows)
+        return self._loaded(p, Measure(p["design"], offset))
 
-    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike:
+    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
+        if argument == "loadings":
+            return super().starting_value(argument, data)
         shape = self.declared[argument].shape
         if argument in ("design", "selection"):
             return 0.5 + 0.5 * np.eye(shape[0], shape[1])
         if argument == "obs_intercept":
-            return np.nanmean(data.signal, axis=0)
+            return np.nanmean(self._rough_copies(data), axis=0)
         return np.diag(np.linspace(0.7, 0.3, shape[0])) if argument == "transition" else 0.0
 
     def variance_share(self, argument: str) -> float:

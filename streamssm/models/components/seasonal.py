@@ -10,8 +10,9 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value, numbers, whole_number
-from streamssm.models.components.base import Component
+from streamssm.models.components.base import Component, Nonstationary
 from streamssm.models.components.cycle import rotation
+from streamssm.models.components.loadings import Loadings
 from streamssm.models.components.panel import Panel
 from streamssm.models.constraints import VARIANCE
 from streamssm.models.matrices import Move, constant, kron
@@ -19,7 +20,7 @@ from streamssm.models.parameter import shape_of
 from streamssm.models.part import as_matrix, check_state_count
 
 
-class Seasonal(Panel):
+class Seasonal(Panel, Nonstationary):
     """A pattern that repeats, sums to zero over its period, and may drift (Harvey 1989).
 
     Parameters
@@ -38,8 +39,9 @@ class Seasonal(Panel):
         Whether each harmonic has its own variance.
     dim : int, optional
         The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
-    loadings : array of shape (series,) or (series, dim), optional
-        The weights with which several series share the copies.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the copies. A list of names gives the series that see each copy,
+        and a mapping gives each named series' weights.
     name : str, optional
         The prefix of its states and parameters, by default such as "seasonal_12".
 
@@ -48,6 +50,8 @@ class Seasonal(Panel):
     >>> len(Seasonal(12).state_names), len(Seasonal(365.25, form="trig", harmonics=3).state_names)
     (11, 6)
     """
+
+    noise_enters_signal = True
 
     def __init__(
         self,
@@ -58,7 +62,7 @@ class Seasonal(Panel):
         *,
         per_harmonic: bool = False,
         dim: int | None = None,
-        loadings: Value = None,
+        loadings: Loadings = None,
         name: str | None = None,
     ) -> None:
         length = numbers(period, "the period of Seasonal")
@@ -77,7 +81,7 @@ class Seasonal(Panel):
         if self._per_harmonic:
             self.declare("var", var, VARIANCE, (len(self.harmonics),))
         else:
-            self.declare_variance("var", var, self.dim)
+            self._declare_noise("var", var)
         self._lay_out_dummy() if form == "dummy" else self._lay_out_trig()
 
     def _read_harmonics(self, harmonics: int | Sequence[int] | None) -> tuple[int, ...]:
@@ -94,6 +98,7 @@ class Seasonal(Panel):
     def _lay_out_dummy(self) -> None:
         size = int(self.period) - 1
         self._set_states([self.name, *(f"{self.name}.lag{k}" for k in range(1, size))], np.eye(1, size)[0])
+        self.held_lags = size - 1
         shift = np.eye(size, k=-1)
         shift[0] = -1
         self._transition = kron(constant(shift), self._identity)

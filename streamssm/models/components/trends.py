@@ -5,7 +5,9 @@ import numpy as np
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
+from streamssm.models.components.base import Nonstationary
 from streamssm.models.components.cycle import DAMPING_TRIALS
+from streamssm.models.components.loadings import Loadings
 from streamssm.models.components.panel import Panel
 from streamssm.models.constraints import PROBABILITY
 from streamssm.models.matrices import Move, constant, kron
@@ -13,7 +15,7 @@ from streamssm.models.part import as_matrix
 from streamssm.models.starting import SignalSummary, Trial
 
 
-class Level(Panel):
+class Level(Panel, Nonstationary):
     """A random walk, which is exact at any fraction of a step.
 
     Parameters
@@ -23,8 +25,9 @@ class Level(Panel):
         row.
     dim : int, optional
         The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
-    loadings : array of shape (series,) or (series, dim), optional
-        The weights with which several series share the copies.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the copies. A list of names gives the series that see each copy,
+        and a mapping gives each named series' weights.
     name : str, default "level"
         The prefix of its states and parameters.
 
@@ -36,12 +39,13 @@ class Level(Panel):
 
     continuous = True
     integrated = True
+    noise_enters_signal = True
 
     def __init__(
-        self, var: Value = None, *, dim: int | None = None, loadings: Value = None, name: str = "level"
+        self, var: Value = None, *, dim: int | None = None, loadings: Loadings = None, name: str = "level"
     ) -> None:
         super().__init__(name, dim, loadings, var)
-        self.declare_variance("var", var, self.dim)
+        self._declare_noise("var", var)
         self._set_states([name], [1])
 
     def move(self, p: Batch, rows: Rows) -> Move:
@@ -59,8 +63,9 @@ class Trend(Panel):
         None is unknown. A damped slope starts stationary.
     dim : int, optional
         The number of correlated copies. By default the shapes of the variances or of the loadings tell it.
-    loadings : array of shape (series,) or (series, dim), optional
-        The weights with which several series share the copies.
+    loadings : array of shape (series,) or (series, dim), or names of series, optional
+        The weights with which several series share the copies. A list of names gives the series that see each copy,
+        and a mapping gives each named series' weights.
     name : str, default "trend"
         The prefix of its states and parameters.
 
@@ -71,6 +76,7 @@ class Trend(Panel):
     """
 
     integrated = True
+    noise_enters_signal = True
 
     def __init__(
         self,
@@ -79,12 +85,12 @@ class Trend(Panel):
         damping: Value = 1.0,
         *,
         dim: int | None = None,
-        loadings: Value = None,
+        loadings: Loadings = None,
         name: str = "trend",
     ) -> None:
         super().__init__(name, dim, loadings, level_var, slope_var)
-        self.declare_variance("level_var", level_var, self.dim)
-        self.declare_variance("slope_var", slope_var, self.dim)
+        self._declare_noise("level_var", level_var)
+        self._declare_noise("slope_var", slope_var)
         self.declare("damping", damping, PROBABILITY)
         self._set_states([f"{name}.level", f"{name}.slope"], [1, 0])
         self._level_rows = kron(constant([[1, 1], [0, 0]]), self._identity)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
+from streamssm.core.aliases import aliased
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
@@ -27,6 +28,7 @@ class System:
     kind: Kind
     state_names: tuple[str, ...]
     parameters: dict[str, Parameter]
+    series: tuple[str, ...] | None = None  # the names of the entries of y, if the model has them
     initial_lag = 0  # the steps from the start to the first observation
     obs_dim: int | None = None  # None if only the data tell
     inputs: Mapping[str, InputSpec] = {}
@@ -77,6 +79,22 @@ class System:
         """The unknown parameters that have no value yet."""
         return [name for name, p in self.parameters.items() if p.value is None and not p.input]
 
+    def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
+        """The `state_names`, in which a state that belongs to one series has its name in place of its number."""
+        return self.state_names
+
+    def shown_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
+        """The states' names in the results of a stream with these series. The numbered names still find them."""
+        return aliased(self.named_states(self.series or series), self.state_names)
+
+    def axis_labels(self, name: str) -> list[tuple[str, ...]]:
+        """What the entries along a parameter's first axes are called, where the series have names."""
+        return []
+
+    def named(self, series: tuple[str, ...]) -> Self:
+        """The system of the same model for series of these names, if the model can hold names."""
+        return self
+
     def values(self) -> Batch:
         """All parameters but the inputs, for a method that runs on current values."""
         if self.lacking:
@@ -109,6 +127,7 @@ class System:
     def take_form_of(self, other: "System") -> None:
         """Reads time, angles and sensors as the other system does."""
         self.whole_steps, self.whole_moves, self.sensors = other.whole_steps, other.whole_moves, other.sensors
+        self.series = other.series
         self.state_wrapping, self.obs_wrapping = other.state_wrapping, other.obs_wrapping
 
     def ordered(self) -> tuple[str, ...]:

@@ -48,6 +48,9 @@ class BuiltSystem(System, Generic[Built]):
         self.values()
         return self._template
 
+    def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
+        return self._template.named_states(series)
+
     def each(self, values: Batch) -> list[Built]:
         """The system at each set of values, by one call of the function each."""
         last, systems = self._last_batch

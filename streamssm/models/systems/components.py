@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
+from streamssm.core.described import remade, signature_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
+from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Component
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.initial import Initial
 from streamssm.models.inputs import InputSpec, merge_inputs, parameter_inputs
 from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, repeated, stationary_law
-from streamssm.models.part import Part, acting_class, as_matrix, check_state_count
-from streamssm.models.systems.base import Kind
+from streamssm.models.part import Names, Part, acting_class, as_matrix, check_state_count
+from streamssm.models.systems.base import Kind, bind
 from streamssm.models.systems.linear import LinearSystem
 
 
@@ -56,6 +58,34 @@ class ComponentSystem(LinearSystem):
 
     def concrete(self) -> Self:
         return self
+
+    def name_series(self, series: Names) -> None:
+        if len(series) != self.obs_dim:
+            raise ModelError(
+                f"series= has {len(series)} names, but the model observes {self.obs_dim} series; "
+                "components reach several through dim= or loadings="
+            )
+        self.series = series
+
+    def named(self, series: Names) -> Self:
+        can_hold = "series" in signature_of(type(self.model).__init__).parameters  # a subclass may take other arguments
+        return cast(Self, bind(remade(self.model, {"series": series}))) if can_hold else self
+
+    def named_states(self, series: Names | None) -> Names:
+        return tuple(name for part in self.components for name in part.named_states(series))
+
+    def axis_labels(self, name: str) -> list[Names]:
+        for part in self.parts if self.series else ():
+            for argument, p in part.declared.items():
+                if p.name == name and part is self.initial:
+                    return [self.named_states(self.series)] * 2
+                if p.name == name and self.series:
+                    return (
+                        [self.series] * 2
+                        if part is self.obs and self.is_gaussian
+                        else part.axis_labels(argument, self.series)
+                    )
+        return []
 
     def _read_needs(self) -> None:
         moving = [(name, True) for part in self.components for name in part.drivers]
@@ -182,9 +212,15 @@ def _common_signal_dim(components: tuple[Component, ...]) -> int:
         if part.signal_dim != first.signal_dim:
             raise ModelError(
                 f"{first.name} has a signal of size {first.signal_dim} and {part.name} one of size {part.signal_dim}; "
-                "make them agree with dim= or loadings="
+                f"make them agree with {_remedy(min(first, part, key=lambda small: small.signal_dim))}"
             )
     return first.signal_dim
+
+
+def _remedy(part: Component) -> str:
+    takes = signature_of(type(unwrapped(part)).__init__).parameters
+    options = " or ".join(f"{argument}=" for argument in ("dim", "loadings") if argument in takes)
+    return f"{options} on {part.name}" if options else f"the signal_dim and the design of {part.name}"
 
 
 def _check_names(parts: list[Part]) -> None:

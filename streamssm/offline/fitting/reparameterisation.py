@@ -125,19 +125,19 @@ class Box(Reparameterisation):
 class Polynomial(Reparameterisation):
     """AR or MA coefficients by their partial autocorrelations. Only an MA polynomial may reach a unit root."""
 
-    def __init__(self, parameter: Parameter) -> None:
+    def __init__(self, parameter: Parameter, stationary: transforms.Stationary) -> None:
         super().__init__(parameter)
-        closed = parameter.constraint.kind == "invertible"
+        self._stationary, closed = stationary, parameter.constraint.kind == "invertible"
         self._sign, self._partial = (-1.0 if closed else 1.0), Interval(-1.0, 1.0, closed)
         self.max_step = [self._partial.max_step] * self.size
 
     def values(self, z: Array) -> Array:
-        return self._sign * transforms.coefficients(self._partial.value(z))
+        return self._sign * self._stationary.from_partials(self._partial.value(z))
 
     def coordinates(self, value: Array) -> Array:
         coef, shrink = self._sign * value, _INSIDE
-        while not (abs(partial := transforms.partial_autocorrelations(coef)) < 1).all():
-            coef, shrink = coef / (1 + shrink) ** np.arange(1, self.size + 1), shrink * 4  # moves every root outwards
+        while not (abs(partial := self._stationary.partials(coef[..., None])[:, 0]) < 1).all():
+            coef, shrink = coef / (1 + shrink) ** np.arange(1, coef.shape[-1] + 1), shrink * 4  # moves the roots out
         return np.array([self._partial.coordinate(entry) for entry in partial.tolist()])
 
     def nearest_limits(self, z: Array) -> Array:
@@ -178,5 +178,5 @@ def reparameterisation_of(parameter: Parameter) -> Reparameterisation:
     if isinstance(transform, transforms.Box):
         return Box(parameter, transform)
     if isinstance(transform, transforms.Stationary):
-        return Polynomial(parameter)
+        return Polynomial(parameter, transform)
     return Cholesky(parameter) if isinstance(transform, transforms.Covariance) else Reparameterisation(parameter)

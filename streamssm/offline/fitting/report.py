@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
@@ -67,7 +66,7 @@ def _formula(system: System) -> str:
 
     def described(part: Part) -> str:
         unknown = [key for key, p in part.declared.items() if p.free]
-        return repr(remade(part, dict.fromkeys(unknown))).replace("=None", "=?")
+        return repr(part.with_arguments(dict.fromkeys(unknown))).replace("=None", "=?")
 
     try:
         return f"{' + '.join(map(described, system.components))}, with {described(system.obs)}"

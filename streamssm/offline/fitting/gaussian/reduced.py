@@ -241,7 +241,7 @@ def _plan(system: ComponentSystem, space: Space) -> _Differencing | ARIMA | None
         return None
     part, noise = system.components[0], system.obs.declared["var"]
     if len(system.components) == 1 and isinstance(part, ARIMA) and acting_class(part) is ARIMA and not noise.free:
-        is_pure = "drift" not in part.declared and not noise.typical().any()
+        is_pure = not part.declared.keys() & {"drift", "loadings"} and not noise.typical().any()
         return part if is_pure and part.are_unknown(*part.declared) else None
     return _differencing(system, space) if space.size <= _MOST_VARIANCES and all(map(is_variance, free)) else None
 

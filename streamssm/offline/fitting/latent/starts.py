@@ -53,7 +53,7 @@ def _from_log_squares(system: ComponentSystem, series: Series) -> list[Values]:
         if p.free and p.value is None and p.constraint.kind in ("variance", "covariance"):
             rough[name] = rough[name] / 50  # nearly all of the log squares' variance is noise
         elif p.free and p.value is None and p.constraint.kind == "stationary" and p.prior is None:
-            rough[name] = np.where(p.transform.entries, 0.9 * np.eye(1, p.shape[0])[0], rough[name])
+            rough[name] = np.where(p.transform.entries, 0.9 * np.eye(1, p.shape[-1])[0], rough[name])
     if not linear.free:
         return [rough]
     try:

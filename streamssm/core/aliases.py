@@ -1,0 +1,46 @@
+"""Labels that carry the series' names, such as level[north], and that their numbered forms, level[0], still find."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self, SupportsIndex, TypeVar
+
+_Value = TypeVar("_Value")
+
+
+class Aliased(tuple[str, ...]):
+    """Names, in which `index` and `in` also find each one's alias."""
+
+    aliases: dict[str, str]
+
+    def __new__(cls, names: Sequence[str], aliases: Mapping[str, str] | None = None) -> Self:
+        self = super().__new__(cls, names)
+        self.aliases = dict(aliases or {})
+        return self
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or (isinstance(name, str) and name in self.aliases)
+
+    def index(self, name: str, *limits: SupportsIndex) -> int:
+        return super().index(self.aliases.get(name, name), *limits)
+
+
+class AliasedDict(dict[str, _Value]):
+    """A mapping whose values are also found by the aliases of their keys."""
+
+    def __init__(self, items: Mapping[str, _Value], aliases: Mapping[str, str]) -> None:
+        super().__init__(items)
+        self.aliases = dict(aliases)
+
+    def __missing__(self, name: str) -> _Value:
+        if name not in self.aliases:
+            raise KeyError(name)
+        return self[self.aliases[name]]
+
+
+def aliased(names: Sequence[str], numbered: Sequence[str]) -> tuple[str, ...]:
+    taken = set(names)
+    aliases = {old: new for old, new in zip(numbered, names, strict=True) if old not in taken}
+    return Aliased(names, aliases) if aliases else tuple(names)
+
+
+def aliases_of(names: Sequence[str]) -> dict[str, str]:
+    return names.aliases if isinstance(names, Aliased) else {}
