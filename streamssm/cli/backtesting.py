@@ -13,6 +13,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Key, Recorded, of_key
 from streamssm.cli.watching import naming_flags
 from streamssm.core.progress import tracking
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Tree
 from streamssm.filters.base import Filter
 from streamssm.io import writers
@@ -21,7 +22,6 @@ from streamssm.io.messages import counted, printable
 from streamssm.io.windows import read_windows
 from streamssm.monitoring.monitor import Monitor
 from streamssm.offline.selection.backtesting.result import Backtest
-from streamssm.offline.tabulation import number, table
 
 _SWEEP = (200, 500, 1_000, 2_000, 5_000, 10_000, 20_000, 50_000, 100_000)
 _FORECASTS = {"scored": "rows", "bias": "bias", "mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "coverage"}

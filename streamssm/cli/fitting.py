@@ -11,6 +11,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.core.errors import ModelError
 from streamssm.core.progress import tracking
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Tree
 from streamssm.io import keyed, writers
 from streamssm.io.messages import counted, printable
@@ -19,7 +20,6 @@ from streamssm.models.systems.base import Kind, bind
 from streamssm.offline.fitting.resampling import Bootstrap
 from streamssm.offline.fitting.result import FitResult
 from streamssm.offline.fitting.space import Space
-from streamssm.offline.tabulation import number, table
 
 SAMPLERS = {"mcmc": "auto", "gibbs": "gibbs", "pmmh": "pmmh", "particle_gibbs": "particle_gibbs"}
 _SAMPLING = {"n_draws": "draws", "n_particles": "particles", "seed": "seed"}

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,9 +33,10 @@ from streamssm.core.values import numbers
 from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.forecasts.checks import can_explode, check_mean
 from streamssm.filters.history import History, history_limit
-from streamssm.filters.late import Anchor, Row, Window, begun_earlier, read_late
+from streamssm.filters.late import Anchor, Edits, Row, Window, begun_earlier, read_late
 from streamssm.filters.output import RunOutput, RunResult
 from streamssm.filters.readings import read_entries, read_readings
+from streamssm.filters.revisions import Revision, is_table, table_rows
 from streamssm.filters.series import (
     by_name,
     future_rows,
@@ -49,6 +50,9 @@ from streamssm.models.base import BaseModel
 from streamssm.models.inputs import read_inputs
 from streamssm.models.part import Part
 from streamssm.models.systems.base import Kind, bind
+
+if TYPE_CHECKING:
+    from streamssm.filters.gaussian.news import News
 
 State = TypeVar("State")
 Look = Callable[[Forecast], None]
@@ -277,24 +281,27 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             values, step = self._read(y, inputs, time, ordered=False)
             return self._take_in_order(Row(step.index, values, step.inputs), step.timeline)
 
-    def revise(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:
-        """Replaces an observation that is within the reach of `late=`, and replays those after it.
+    def revise(
+        self, y: Observation | Observations, inputs: Inputs = None, time: Time | TimesLike | None = None
+    ) -> Revision:
+        """Takes revised or late figures that are within the reach of `late=`, and replays the rows after them.
 
         Parameters
         ----------
-        y : float, array of shape (obs_dim,), mapping or None
+        y : float, array of shape (obs_dim,), mapping, data frame or None
             The new observation, in which NaN or None withdraws a value. A mapping replaces only the sensors, series or
-            positions that it names.
+            positions that it names. So does a data frame, at each of its dates, but its NaN entries change nothing. A
+            mapping or a data frame adds a row where the filter has none, also after the latest.
         inputs : mapping, optional
-            Replaces the inputs that it names. The others stay.
+            Replaces the inputs that it names, in one row. The others stay.
         time : number or date, optional
             The time of the row; by default, the latest. Of several rows at one time the last is revised, or for a
-            mapping the last that has any of its entries.
+            mapping the last that has any of its entries. A data frame without dates needs one time a row.
 
         Returns
         -------
-        float
-            The change in `loglik`.
+        Revision
+            The change in `loglik`, as a float. Its `news` says how much each figure moved a Kalman filter's estimates.
 
         Raises
         ------
@@ -311,19 +318,50 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
         (array([2.]), 3)
         """
         with self._lock:
-            window, timeline, last = self._late_window, self._timeline, self._index
-            if window is None or last is None:
-                raise DataError("there is no row to revise: a filter keeps rows only if it is made with late=")
-            index, named = last if time is None else timeline.position(time), None
-            window.place_of(self._steps, timeline, index, last)
-            if hasattr(y, "keys"):
-                values, named = read_entries(y, self._bound.sensors, timeline.names.columns, self._width)
-            old = window.rows[at := window.revised(index, named)]
+            window = self._window_of_rows("revise")
+            if is_table(y) and inputs is not None:
+                raise DataError("inputs are revised one row at a time; give a mapping of figures and its time")
+            edits, timeline = Edits(window), self._timeline
+            for when, figures in table_rows(y, time, self._width) if is_table(y) else [(time, y)]:
+                timeline = self._edit(edits, figures, inputs, cast(Time | None, when), timeline)
+            past, rows, _ = window.rewound(edits.first)
+            other = self._after_rows(past, len(rows), edits.rows[len(past.rows) :], timeline)
+            start: Self = window.anchors[0].filter
+            return Revision(self._become(other), partial(start._news, edits, timeline))
+
+    def _window_of_rows(self, purpose: str) -> Window[Self]:
+        if self._late_window is None or self._index is None:
+            raise DataError(f"there is no row to {purpose}: a filter keeps rows only if it is made with late=")
+        self._late_window.place_of(self._steps, self._timeline, self._index, self._index)
+        return self._late_window
+
+    def _edit(self, edits: Edits, y: Json, inputs: Inputs, time: Time | None, timeline: Timeline) -> Timeline:
+        """Puts one row's figures among the edits."""
+        assert self._late_window is not None and self._index is not None
+        index, named = self._index if time is None else timeline.position(time), None
+        self._late_window.place_of(self._steps, timeline, index, self._index)
+        if hasattr(y, "keys"):
+            y, named = read_entries(y, self._bound.sensors, timeline.names.columns, self._width)
+        if (at := edits.find(index, named)) is not None:
+            old = edits.rows[at]
             given = old.inputs | ({} if inputs is None else dict(cast(Json, inputs)))
-            values, step = self._read(y if named is None else np.where(named, values, old.y), given or None, None)
-            return self._become(
-                self._replayed_with_row(Row(old.index, values, step.inputs), step.timeline, at, replaces=True)
-            )
+            values, step = self._read(y if named is None else np.where(named, y, old.y), given or None, None)
+            edits.replace(at, Row(old.index, values, step.inputs))
+        elif named is None or index < 0:
+            raise DataError("no row at that time is kept, so none can be revised; use update for a new one")
+        else:
+            values, step = self._read(y, inputs, time, ordered=False)
+            edits.insert(Row(step.index, values, step.inputs))
+        return step.timeline
+
+    def _news(
+        self, edits: Edits, timeline: Timeline, series: str | int | None, time: Time | None, inputs: Inputs
+    ) -> "News":
+        """`Revision.news`, asked of the copy of the filter that the edited rows follow."""
+        raise ModelError(
+            f"the estimates of a {type(self).__name__} are not a weighted sum of the figures, so their change cannot "
+            "be split among them; that needs a KalmanFilter"
+        )
 
     def _accept(self, values: Array, step: Step) -> float:
         """`update`, for an observation that `_read` has passed."""
@@ -612,20 +650,25 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
     def _with_late_row(self, row: Row, timeline: Timeline, look: Look | None = None) -> Self:
         assert self._late_window is not None and self._index is not None
         at = self._late_window.place_of(self._steps, timeline, row.index, self._index)
-        return self._replayed_with_row(row, timeline, at, look=look)
-
-    def _replayed_with_row(
-        self, row: Row, timeline: Timeline, at: int, replaces: bool = False, look: Look | None = None
-    ) -> Self:
-        """The filter that this would be, had the row been the window's row number `at`."""
-        assert self._late_window is not None
-        window, rows, at = self._late_window.rewound(at)
-        other: Self = window.anchors[-1].filter.copy()
-        other._late_window, other._history = window, self._history and self._history.without_last(len(rows))
-        rows[at : at + replaces] = [row]
+        past, rows, at = self._late_window.rewound(at)
+        rows.insert(at, row)
         if row.index < 0:
             timeline = begun_earlier(timeline, row.index)
             rows = [Row(plain(old.index - row.index), old.y, old.inputs) for old in rows]
+        return self._after_rows(past, len(rows) - 1, rows, timeline, look, at)
+
+    def _after_rows(
+        self,
+        past: Window[Self],
+        undone: int,
+        rows: list[Row],
+        timeline: Timeline,
+        look: Look | None = None,
+        at: int = 0,
+    ) -> Self:
+        """The filter that this would be with these rows after `past`, in place of its last `undone`."""
+        other: Self = past.anchors[-1].filter.copy()
+        other._late_window, other._history = past, self._history and self._history.without_last(undone)
         for i, each in enumerate(rows):
             other._take_in_order(each, timeline, look if i == at else None)
         return other

@@ -32,6 +32,11 @@ class Row(NamedTuple):
     y: Array
     inputs: dict[str, Json]
 
+    def copy(self) -> "Row":
+        """One that shares no array with the caller."""
+        inputs = {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in self.inputs.items()}
+        return Row(self.index, self.y.copy(), inputs)
+
 
 class Anchor(NamedTuple, Generic[Copy]):
     """A copy of the filter when it had taken `steps` rows, the last of them at `last`."""
@@ -102,8 +107,7 @@ class Window(Generic[Copy]):
             self.anchors = [self.anchors[-1], anchor]
         elif anchor is not None:
             self.anchors, self.rows = [anchor], []
-        inputs = {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in row.inputs.items()}
-        self.rows.append(Row(row.index, row.y.copy(), inputs))
+        self.rows.append(row.copy())
 
     def place_of(self, steps: int, timeline: Timeline, index: float, now: float) -> int:
         """How many of the rows come before a new one at `index`. It is refused if that is out of reach."""
@@ -114,14 +118,6 @@ class Window(Generic[Copy]):
             reason = "the time is before the filter's state was last set or pinned, so the rows cannot be replayed"
             raise DataError(reason, code=Code.LATE)
         return bisect.bisect_right(self.rows, index, key=_INDEX)
-
-    def revised(self, index: float, named: Array | None) -> int:
-        """The number of the last row at `index`; by preference, of one that has any `named` entry."""
-        places = range(*(bisect.bisect(self.rows, index + side, key=_INDEX) for side in (-_SLACK, _SLACK)))
-        if not places:
-            raise DataError("no row at that time is kept, so none can be revised; use update for a new one")
-        holding = [at for at in places if named is not None and not np.isnan(self.rows[at].y[named]).all()]
-        return (holding or places)[-1]
 
     def rewound(self, at: int) -> tuple[Self, list[Row], int]:
         """The window at its last anchor before the row `at`, the rows since, and where `at` lies among those."""
@@ -146,6 +142,28 @@ class Window(Generic[Copy]):
     def restore(self, saved: Tree) -> None:
         self.anchors = [Anchor(*anchor) for anchor in saved["anchors"]]
         self.rows = [Row(index + 0, np.array(y, float), dict(inputs)) for index, y, inputs in saved["rows"]]
+
+
+class Edits:
+    """A window's `rows` with some replaced or added, from `first` on. `before` has each as it was."""
+
+    def __init__(self, window: Window[Copy]) -> None:
+        self.rows, self.before, self.first = list(window.rows), list(window.rows), len(window.rows) - 1
+
+    def find(self, index: float, named: Array | None) -> int | None:
+        """The number of the last row at `index`; by preference, of one that has any `named` entry."""
+        places = range(*(bisect.bisect(self.rows, index + side, key=_INDEX) for side in (-_SLACK, _SLACK)))
+        holding = [at for at in places if named is not None and not np.isnan(self.rows[at].y[named]).all()]
+        return (holding or places)[-1] if places else None
+
+    def replace(self, at: int, row: Row) -> None:
+        self.rows[at], self.first = row.copy(), min(self.first, at)
+
+    def insert(self, row: Row) -> None:
+        at, row = bisect.bisect(self.rows, row.index, key=_INDEX), row.copy()
+        self.rows.insert(at, row)
+        self.before.insert(at, row._replace(y=np.full(len(row.y), np.nan)))
+        self.first = min(self.first, at)
 
 
 def begun_earlier(timeline: Timeline, index: float) -> Timeline:

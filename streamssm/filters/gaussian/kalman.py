@@ -8,16 +8,20 @@ from typing import Self
 import numpy as np
 
 from streamssm._jit.decorators import entry_point
-from streamssm.core.errors import DataError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, FrequencyLike, Late, Tree
+from streamssm.core.timeline import Timeline
+from streamssm.core.types import Array, FrequencyLike, Inputs, Late, Time, Tree
 from streamssm.core.values import whole_number
 from streamssm.filters.forecasts.base import GaussianForecast
 from streamssm.filters.gaussian.base import GaussianFilter
 from streamssm.filters.gaussian.innovations import Innovation, last_innovation, next_innovation, observation_moments
 from streamssm.filters.gaussian.matrices import StepMatrices
 from streamssm.filters.gaussian.moments import Lagged, Moments, whole_cov
+from streamssm.filters.gaussian.news import News
+from streamssm.filters.gaussian.recent import Nowcast, Origin, RecentRows
 from streamssm.filters.gaussian.smoothers import FixedLagSmoother, FixedPointSmoother
+from streamssm.filters.late import Edits
 from streamssm.filters.output import RunOutput
 from streamssm.kernels.kalman.filtering import NO_ROWS, NO_VALUES, advance, outlook, run, update
 from streamssm.kernels.kalman.workspace import SEEN, STEADY, Workspace
@@ -114,6 +118,54 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
             raise AttributeError("no state is pinned; call pin() at the step whose state you want to follow")
         with self._lock:
             return self._fixed_point.moments()
+
+    def nowcast(self, series: str | int | None = None, time: Time | None = None, inputs: Inputs = None) -> Nowcast:
+        """The law of one series at one time, past, present or ahead, given all the data so far. It needs `late=`.
+
+        Parameters
+        ----------
+        series : str or int, optional
+            Its name or index. A single series needs none.
+        time : number or date, optional
+            Any time within the reach of `late=`, or ahead. By default, that of the latest row.
+        inputs : mapping, optional
+            The model's inputs at that time, if the filter has no row there that holds them.
+
+        Returns
+        -------
+        Nowcast
+            With `.mean`, `.var` and `.interval(level)`. Where the figure is known, it is that figure.
+
+        Examples
+        --------
+        >>> import streamssm as ssm
+        >>> f = ssm.KalmanFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=0.0)), late=5)
+        >>> _ = f.run([1.0, None, 3.0])
+        >>> gap = f.nowcast(time=1)
+        >>> round(gap.mean, 4), round(gap.var, 4)
+        (2.0, 0.5)
+        """
+        with self._lock:
+            window = self._window_of_rows("nowcast from")
+            start: Self = window.anchors[0].filter
+            recent = RecentRows(start._origin("a nowcast"), window.rows, self._timeline, series, time, inputs)
+        return recent.estimates(recent.y)[1]
+
+    def _origin(self, purpose: str) -> Origin:
+        if self._gate is not None:
+            raise ModelError(f"{purpose} takes every figure as it is, so it needs a filter without gate=")
+        return Origin(self._system, self._state, self._index, self._steps)
+
+    def _news(
+        self, edits: Edits, timeline: Timeline, series: str | int | None, time: Time | None, inputs: Inputs
+    ) -> News:
+        for old, new in zip(edits.before, edits.rows, strict=True):
+            for name, value in old.inputs.items():
+                if not (np.isnan(value) | (value == new.inputs[name])).all():
+                    raise DataError(f"the input {name!r} was revised too; for news, revise it in a call of its own")
+        recent = RecentRows(self._origin("news"), edits.rows, timeline, series, time, inputs)
+        before = np.array([row.y for row in edits.before])
+        return News(recent, before if recent.added is None else np.insert(before, recent.added, np.nan, axis=0))
 
     def _start(self, step: Step) -> Workspace:
         return start_workspace(self._system, self._values, step.rows())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm.core.series import Series
+from streamssm.core.tabulation import table
 from streamssm.core.types import Array, Inputs, Time, TimesLike, Tree
 from streamssm.filters.combined.automatic import AutoFilter
 from streamssm.filters.default import history_for
@@ -14,7 +15,6 @@ from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.handle import Handle, catch_up
 from streamssm.models.base import BaseModel
 from streamssm.models.combined import Average
-from streamssm.offline.tabulation import table
 
 
 class Candidate(NamedTuple):

@@ -7,12 +7,12 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.result import p_text, with_gaps
 from streamssm.offline.diagnostics.statistics import Test
-from streamssm.offline.tabulation import number, table
 
 if TYPE_CHECKING:
     import pandas as pd

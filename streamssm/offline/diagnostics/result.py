@@ -6,11 +6,11 @@ import numpy as np
 
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
+from streamssm.core.tabulation import number, table
 from streamssm.core.timeline import plain
 from streamssm.core.types import Array, Time
 from streamssm.offline.diagnostics import statistics
 from streamssm.offline.diagnostics.statistics import Test
-from streamssm.offline.tabulation import number, table
 
 if TYPE_CHECKING:
     import pandas as pd

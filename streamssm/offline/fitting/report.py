@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.errors import ModelError
+from streamssm.core.tabulation import number, table
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
 from streamssm.models.part import Part
@@ -18,7 +19,6 @@ from streamssm.offline.diagnostics.result import p_text
 from streamssm.offline.fitting.estimator import Estimator
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.starts import is_variance
-from streamssm.offline.tabulation import number, table
 
 if TYPE_CHECKING:
     from streamssm.offline.fitting.result import FitResult

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array
 from streamssm.offline.forecasting.frames import Frame
 from streamssm.offline.forecasting.origins import Plan, Trial
-from streamssm.offline.tabulation import number, table
 
 # Makes a table from the place of each row's key (or None for no keys), columns of times, and other columns.
 Maker = Callable[[Array | None, Mapping[str, Array], Mapping[str, Array]], Frame]

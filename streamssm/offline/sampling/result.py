@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from streamssm.core.series import Series, frame
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array
 from streamssm.filters.learning.posterior import Posterior
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System
 from streamssm.offline.sampling.convergence import effective_size, r_hat
-from streamssm.offline.tabulation import number, table
 
 if TYPE_CHECKING:
     import pandas as pd

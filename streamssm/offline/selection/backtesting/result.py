@@ -8,10 +8,10 @@ import numpy as np
 
 from streamssm.core.floats import user_shape
 from streamssm.core.series import frame
+from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array, Time
 from streamssm.monitoring.report import Reports
 from streamssm.offline.selection.backtesting.forecasts import Replayed
-from streamssm.offline.tabulation import number, table
 
 if TYPE_CHECKING:
     import pandas as pd
