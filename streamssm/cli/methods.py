@@ -70,7 +70,7 @@ def _learner(model: BaseModel) -> tuple[str, str]:
             "or learn them on the way, from priors such as var=invgamma(3, scale=2) or with --method discount"
         )
     for name, method in offered("learn").items():
-        if method.kinds == Kind.LINEAR:
+        if Kind.MARKOV not in method.kinds:
             try:
                 method.load(object)(model, n_particles=2, seed=0)
             except ModelError:

@@ -25,6 +25,12 @@ AR = ssm.AR(
 )
 DRIFTING = ssm.Model(ssm.Regression(["x"], unknown(0.5)) + AR, ssm.Gaussian(unknown(1.0)))
 COUNTS = ssm.Model(AR, ssm.Poisson())
+STICKY = [ssm.Free(row, prior=stats.dirichlet(10 * np.array(row))) for row in ([0.9, 0.1], [0.1, 0.9])]
+REGIMES = ssm.Switching([ssm.Model(ssm.Level(0.5), ssm.Gaussian(unknown(var))) for var in (0.5, 2.0)], STICKY)
+RATES = ssm.Switching(
+    [ssm.Model(ssm.FixedEffects(["intercept"], unknown([c], stats.norm(1))), ssm.Poisson()) for c in (0, 2)], STICKY
+)
+COUNT_REGIMES = ssm.Switching([COUNTS] * 2, STICKY, order_by="ar.mean")
 
 CASES = [
     case("level", ssm.LiuWestFilter, LEVEL, {"forgetting": 0.98}),
@@ -35,4 +41,8 @@ CASES = [
     case("renewed", ssm.StorvikFilter, DRIFTING, {"refit": "auto", "n_particles": 100}, inputs=X),
     case("level", ssm.SMC2Filter, LEVEL),
     case("counts", ssm.SMC2Filter, COUNTS, {"n_particles": 200, "n_state_particles": 10}, outside_support=-1),
+    case("regimes", ssm.ParticleLearningFilter, REGIMES, {"forgetting": 0.99}),
+    case("count-regimes", ssm.StorvikFilter, COUNT_REGIMES, outside_support=-1),
+    case("rates", ssm.LiuWestFilter, RATES, {"refit": "auto", "n_particles": 100}, outside_support=0.5),
+    case("regimes", ssm.SMC2Filter, REGIMES, {"n_particles": 100}),
 ]

@@ -14,11 +14,14 @@ from streamssm.core.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json, Tree
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.long_start import check_streams
 from streamssm.filters.learning.population import STREAMS, Population
 from streamssm.filters.learning.posterior import Posterior
+from streamssm.filters.learning.regimes.inner import RegimeFilter, regime_filter
+from streamssm.filters.learning.regimes.paths import Path, sampled_anew
 from streamssm.filters.learning.renewals import Renewal, Renewals, Request
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
@@ -26,11 +29,12 @@ from streamssm.filters.smc import diffuse
 from streamssm.filters.smc.binding import dynamics_of
 from streamssm.filters.smc.dynamics import KEYS, Dynamics, is_guided
 from streamssm.filters.smc.filter import FORECAST, CloudFilter
-from streamssm.filters.smc.forecast import CloudForecast
+from streamssm.filters.smc.forecast import cloud_forecast
 from streamssm.filters.smc.lineage import wrapped_moments
 from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose
 from streamssm.models.systems.base import Kind
+from streamssm.models.systems.built import AnySwitching
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._random import PURPOSES, root_key
@@ -79,6 +83,26 @@ class Learner(CloudFilter, tag="Learner"):
             self._dynamics.require_proposal()
         if self._bound.kind is Kind.GAUSSIAN:
             self._kind = RaoBlackwellised
+        if self._has_regimes:
+            self._kind = kind = regime_filter(self._bound)
+            self._inner_size = self._n_parts(kind)
+
+    @property
+    def _has_regimes(self) -> bool:
+        return self._bound.kind is Kind.SWITCHING
+
+    @property
+    def _n_regimes(self) -> int:
+        return len(cast(AnySwitching, self._bound).regimes)
+
+    def _n_parts(self, kind: type[RegimeFilter]) -> int:
+        """How many parts each particle of a `Switching` model starts with."""
+        return kind.usual_size(self._n_regimes)
+
+    @property
+    def _dim(self) -> int:
+        """The rows of a population's `state`, which holds no regime."""
+        return self._dynamics.dim - self._has_regimes
 
     def _first_dynamics(self) -> Dynamics:
         name = type(self).__name__
@@ -100,6 +124,13 @@ class Learner(CloudFilter, tag="Learner"):
     def params(self) -> dict[str, Posterior]:
         """The posterior of each unknown parameter by name, with `.mean`, `.sd`, `.quantile(q)` and `.interval()`."""
         return self._posteriors(self._state or self._start(self._blank_step()))
+
+    @property
+    def regime_probs(self) -> Array:
+        """For a `Switching` model, the probability of each regime at the last observation, given the data so far."""
+        if not self._has_regimes:
+            raise AttributeError(f"only a learner of a Switching model has regime_probs, not {self._bound.description}")
+        return RegimeFilter.regime_probs(self._current, self._n_regimes)
 
     @property
     def diversity(self) -> float:
@@ -153,6 +184,8 @@ class Learner(CloudFilter, tag="Learner"):
     def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
         if kind is RaoBlackwellised:
             return RaoBlackwellised(cast(LinearSystem, self._bound), values, self._n)
+        if issubclass(kind, RegimeFilter):
+            return kind(self._bound, values, self._n, self._inner_size, self._rng, self._guided)
         return SampledState(self._dynamics_at(values), self._guided)
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
@@ -165,9 +198,9 @@ class Learner(CloudFilter, tag="Learner"):
 
     def _populated(self, values: Batch, count: int) -> Population:
         """Equal, unrelated particles with these values and no states yet, after `count` observations."""
-        dim, n = self._dynamics.dim, self._n
+        dim, n = self._dim, self._n
         population = Population(dim, n, values)
-        population.carry(**{name: np.zeros((*s, n)) for name, s in self._kind.shapes(dim, self._inner_size).items()})
+        population.carry(**self._kind.zeros(dim, self._inner_size, n))
         population.note(degenerate=False, forgotten=0, check_at=count)
         self._unrelate(population, count)
         self._equip(population)
@@ -240,7 +273,8 @@ class Learner(CloudFilter, tag="Learner"):
         if found.states is not None:
             return self._from_draws(found.values, found.states, found.statistics)
         source = self._populated(found.values, 0)
-        self._inner(source).replay(source, series.observations, series.rows, key)
+        if not self._has_regimes:
+            self._inner(source).replay(source, series.observations, series.rows, key)
         return self._from_moments(source, series.observations, series.rows, key)
 
     def _take(self, y: Array, step: Step) -> float:
@@ -270,11 +304,35 @@ class Learner(CloudFilter, tag="Learner"):
         return population
 
     def _from_moments(self, source: Population, y: Array, rows: Rows, key: int) -> Population:
-        """A population with the values and Kalman moments of one that has filtered these rows."""
+        """A population with the values and Kalman moments of one that has filtered these rows.
+
+        With regimes it takes only the values, and filters the rows itself.
+        """
         population = self._populated(source.values, self._steps)
-        RaoBlackwellised.write(population, RaoBlackwellised.read(source))
+        if not self._has_regimes:
+            RaoBlackwellised.write(population, RaoBlackwellised.read(source))
+        elif self._kind.integrates:
+            self._inner(population).replay(population, y, rows, key)
+        else:
+            self._draw_ends(population, y, rows, key)
         population.weigh(np.zeros(self._n))
         return population
+
+    def _draw_ends(self, population: Population, y: Array, rows: Rows, key: int) -> None:
+        """Draws each particle's regimes and states over the rows. It keeps the last, and any statistics of them all."""
+
+        def ends(path: Path, values: Batch, key: int) -> Array:
+            return np.vstack([path.regimes[-1], path.states[-1], self._sums_of(path, values, key)])
+
+        found = sampled_anew(cast(RegimeFilter, self._inner(population)), y, rows, key, ends)
+        regimes, population.state, sums = np.split(found, [1, 1 + self._dim])
+        population.carry(regimes=regimes, shares=np.ones(regimes.shape), cloud=population.state[:, None].copy())
+        population.carry(**{"sums": sums} if "sums" in population.each else {})
+        population.started = True
+
+    def _sums_of(self, path: Path, values: Batch, key: int) -> Array:
+        """The statistics (size, n) of n particles' paths through the regimes."""
+        return np.empty((0, path.regimes.shape[1]))
 
     # Degeneracy. Each particle carries the number of its ancestor at two past times. The older lies a quarter to a half
     # of the way through what the filter remembers: all that was learnt before it rests on those ancestors alone.
@@ -324,6 +382,8 @@ class Learner(CloudFilter, tag="Learner"):
 
     def _details(self, state: Population) -> Tree:  # type: ignore[override]
         details: Tree = {"ess": state.ess}
+        if self._has_regimes:
+            details["regime_probs"] = RegimeFilter.regime_probs(state, self._n_regimes)
         for name, posterior in self._posteriors(state).items():
             details[name], details[f"{name}.sd"] = posterior.mean, posterior.sd
         return details
@@ -332,12 +392,14 @@ class Learner(CloudFilter, tag="Learner"):
         """The same with a drawn state in each particle."""
         population = population.draft()
         population.state = self._kind_of(population).draws(population, self._root + count * PURPOSES + DRAWS)
+        if self._has_regimes and population.directions is not None:
+            population.directions = np.pad(population.directions, ((0, 1), (0, 0)))
         return population
 
-    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:  # type: ignore[override]
+    def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
-        return CloudForecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
+        return cloud_forecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
 
     def _export(self, state: Population) -> Tree:  # type: ignore[override]
         past = {"past": self._renewals.past.export()} if self._renewals else {}
@@ -358,7 +420,7 @@ class Learner(CloudFilter, tag="Learner"):
         return self._start(self._blank_step())
 
     def _verify(self) -> None:
-        state, dim = self._state, self._dynamics.dim
+        state, dim = self._state, self._dim
         if state is None:
             return
         fresh, ancestors = self._template(state), state.each["ancestors"]
@@ -366,7 +428,11 @@ class Learner(CloudFilter, tag="Learner"):
         if state.shapes() != fresh.shapes() or state.shared.keys() != fresh.shared.keys():
             raise ValueError("the particles do not fit the model")
         if STREAMS in state.each:
-            check_streams(state.each[STREAMS], dim, self._n)
+            streams = state.each[STREAMS]
+            check_streams(streams.reshape(len(streams), -1), dim, state.each["cov"][0, 0].size)
+        for name in state.each.keys() & {"regimes", "anchor_regimes"}:
+            if not np.isin(state.each[name], range(self._n_regimes)).all():
+                raise ValueError("the regimes do not fit the model")
         if any(directions is not None and directions.shape[:-1] != (dim,) for directions in diffuse_parts):
             raise ValueError("the diffuse directions do not fit the model")
         if not (abs(state.weights().sum() - 1) < 1e-6 and 0 <= ancestors.min() <= ancestors.max() < self._n):

@@ -3,6 +3,7 @@
 A draw outside them is refused and the old value stays, which is a Metropolis step whose target is the cut law.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -13,6 +14,14 @@ from streamssm.filters.smc.algebra import transposed, whitening
 from streamssm.models.matrices import apply
 from streamssm.models.parameter import Parameter
 from streamssm.models.transforms import Box, Simplex
+
+# Given a parameter's name, its drawn values and its old ones, it returns those to keep. So a prior can be cut jointly.
+Guard = Callable[[str, Array, Array], Array]
+_MOST_NEWTON_STEPS, _METROPOLIS_STEPS = 100, 3
+
+
+def unguarded(name: str, new: Array, old: Array) -> Array:
+    return new
 
 
 def _of_each_entry(p: Parameter, argument: str) -> Array:
@@ -47,12 +56,14 @@ class InverseGamma:
         changed.reshape(-1, changed.shape[-1])[self.entry] = variance
         return values | {self.name: changed}
 
-    def draw(self, values: Batch, squares: Array, count: float, rng: np.random.Generator) -> Batch:
+    def draw(
+        self, values: Batch, squares: Array, count: Array | float, rng: np.random.Generator, guard: Guard = unguarded
+    ) -> Batch:
         """Given the sum of the squares of `count` noises."""
         new = (self._scale + 0.5 * squares) / rng.standard_gamma(self._shape + 0.5 * count, squares.size)
         if not self._low < new.min() <= new.max() < self._high:
             new = np.where((new > self._low) & (new < self._high), new, self.read(values))
-        return self.set(values, new)
+        return values | {self.name: guard(self.name, self.set(values, new)[self.name], values[self.name])}
 
 
 class Normal:
@@ -87,6 +98,46 @@ class Normal:
         new[self.free] += apply(transposed(inverse), apply(inverse, slope) + rng.standard_normal(slope.shape))
         shaped = new.reshape(old.shape)
         return np.where(np.isfinite(box.unconstrain(shaped)).all(axis=0), shaped, old)
+
+
+class LogScale:
+    """The one unknown entry of a parameter, under a normal prior and the log-likelihood a u - b exp(u).
+
+    u is `sign` times the entry's distance from `centre`, the prior's mean, which is shaped as a value.
+    """
+
+    def __init__(self, p: Parameter, sign: float) -> None:
+        self.name, self.sign, self._box, self.centre = p.name, sign, p.transform, Normal(p).centre
+        self._entry = int(p.transform.entries.argmax())
+        self._precision = _of_each_entry(p, "scale")[self._entry] ** -2.0
+
+    @staticmethod
+    def suits(p: Parameter) -> bool:
+        return Normal.of(p) is not None and not is_joint(p.prior)
+
+    def draw(self, old: Array, a: Array, b: Array, rng: np.random.Generator, guard: Guard) -> Array:
+        """Metropolis steps, from a logistic law with the posterior's mode and about its width."""
+        precision, centre = self._precision, self.centre[self._entry]
+        with np.errstate(all="ignore"):
+            mode = np.maximum(np.fmin(np.log(a / b), a / precision), 0)  # Newton's method converges from above
+            for _ in range(_MOST_NEWTON_STEPS):
+                pull = np.exp(np.log(b) + mode)
+                mode = mode + (change := (a - pull - precision * mode) / (pull + precision))
+                if not (abs(change) > 1e-6).any():
+                    break
+            scale = 0.6 / np.sqrt(pull + precision)
+
+            def log_weight(value: Array) -> Array:
+                u = self.sign * (value[self._entry] - centre)
+                z = abs(u - mode) / scale
+                return a * u - np.exp(np.log(b) + u) - 0.5 * precision * u * u + z + 2 * np.log1p(np.exp(-z))
+
+            for _ in range(_METROPOLIS_STEPS):
+                new = old.copy()
+                new[self._entry] = centre + self.sign * rng.logistic(mode, scale)
+                taken = np.log(rng.random(len(a))) < log_weight(new) - log_weight(old)
+                old = guard(self.name, np.where(taken & np.isfinite(self._box.unconstrain(new)[0]), new, old), old)
+        return old
 
 
 class Dirichlet:

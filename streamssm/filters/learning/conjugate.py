@@ -1,14 +1,15 @@
 """A model's conjugate structure, derived from its declaration; for the filters that carry statistics, and for Gibbs."""
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
-from streamssm.core.rows import MAX_STEPPED_GAP, Rows, Step
+from streamssm.core.rows import MAX_STEPPED_GAP, UNIT_ROW, Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import show
-from streamssm.filters.learning.conditionals import InverseGamma, Normal
+from streamssm.filters.learning.conditionals import Guard, InverseGamma, Normal, unguarded
 from streamssm.filters.learning.equations import Autoregression, Equation, Observation, StateVariance
 from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
 from streamssm.models.components.autoregression import AR
@@ -82,12 +83,15 @@ class Conjugacy:
                 f"{method} derives its statistics from components, which a {type(self.system.model).__name__} model "
                 "does not declare; use LiuWestFilter or SMC2Filter"
             )
+        self._refuse_rest(method)
+
+    def _refuse_rest(self, method: str, further: str = "") -> None:
         if self.rest:
             listed = " and ".join(f"{name}, {show(self.system.parameters[name].prior)}," for name in self.rest)
             raise ModelError(
                 f"the prior of {listed} is not conjugate here. {method} takes invgamma on variances, and norm on the "
-                "coef and mean of AR and, with Gaussian or Student t noise, on the coef of FixedEffects; LiuWestFilter "
-                "and SMC2Filter take any prior"
+                f"coef and mean of AR and, with Gaussian or Student t noise, on the coef of FixedEffects{further}; "
+                "LiuWestFilter and SMC2Filter take any prior"
             )
 
     def empty(self, n: int) -> Statistics:
@@ -103,10 +107,37 @@ class Conjugacy:
         """For `with_y`."""
         return [features for equation in self.equations for features in equation.observe(values, rows)]
 
-    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
+    def whole_moves(self, values: Batch, rows: Rows) -> list[Features]:
+        """As `move`, but a move over many steps has no statistics if some part moves only by whole steps."""
+        moves = self.move(values, rows)
+        for features in moves if self.system.whole_steps else ():
+            features.shifts[rows.dt > 1] = np.nan
+        return moves
+
+    def move_at(self, step: Step) -> list[Features]:
+        """`whole_moves` at one step."""
+        if step.dt == 1 and not cast(ComponentSystem, self.system).move_varies:
+            return self._regular_move
+        return [] if step.dt == 0 or (step.dt > 1 and self.system.whole_steps) else self.move(self.values, step.rows())
+
+    def observe_at(self, step: Step) -> list[tuple[Features, Array]]:
+        """`observe` at one step."""
+        system = cast(ComponentSystem, self.system)
+        varies = system.measure_varies or system.obs_varies
+        return self.observe(self.values, step.rows()) if varies else self._regular_observation
+
+    @cached_property
+    def _regular_move(self) -> list[Features]:
+        return self.move(self.values, UNIT_ROW)
+
+    @cached_property
+    def _regular_observation(self) -> list[tuple[Features, Array]]:
+        return self.observe(self.values, UNIT_ROW)
+
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard = unguarded) -> Batch:
         """One Gibbs sweep over the unknowns, which leaves p(unknowns | statistics) as it is."""
         for equation in self.equations:
-            values = equation.draw(values, statistics, rng)
+            values = equation.draw(values, statistics, rng, guard)
         return values
 
 
@@ -132,10 +163,8 @@ class PathFeatures:
 
     def __init__(self, conjugacy: Conjugacy, values: Batch, y: Array, rows: Rows, whole: bool = True) -> None:
         self._start = conjugacy.start(values, rows) if whole else []
-        self._moves, self._observations = conjugacy.move(values, rows), with_y(conjugacy.observe(values, rows), y)
-        if conjugacy.system.whole_steps:  # a move over many steps that `one_by_one` has left has no statistics
-            for features in self._moves:
-                features.shifts[rows.dt > 1] = np.nan
+        self._moves = conjugacy.whole_moves(values, rows)
+        self._observations = with_y(conjugacy.observe(values, rows), y)
 
     def add(self, statistics: Statistics, path: Array, first: int = 0, scales: Array = NO_SCALES) -> None:
         """Adds the paths (rows + 1, m, size) of the particles from `first` on."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.conditionals import InverseGamma, Normal
+from streamssm.filters.learning.conditionals import Guard, InverseGamma, Normal
 from streamssm.filters.learning.statistics import Features, Statistics, gram_size
 from streamssm.filters.smc.algebra import plain, whitening
 from streamssm.kernels.kalman.tables import STILL
@@ -44,7 +44,7 @@ class Equation:
         """Features that still lack y, each with the weights (1 or r, f, obs_dim) that y has in it."""
         return []
 
-    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard) -> Batch:
         """A Gibbs step for each of its unknowns."""
         raise NotImplementedError
 
@@ -99,8 +99,8 @@ class StateVariance(Equation):
         shifts = np.where((moves == STILL)[:, None], np.nan, shifts.take(moves, axis=0, mode="clip"))
         return [Features(loads if len(loads) == 1 else loads.take(moves, axis=0, mode="clip"), shifts, self.at, False)]
 
-    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
-        return self.variance.draw(values, statistics.sums[self.at], statistics.counts[self.at], rng)
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard) -> Batch:
+        return self.variance.draw(values, statistics.sums[self.at], statistics.counts[self.at], rng, guard)
 
 
 class Autoregression(Equation):
@@ -133,29 +133,32 @@ class Autoregression(Equation):
         shifts = np.where((rows.dt == 0)[:, None], np.nan, self._shifts(values, self._loads))
         return [Features(self._loads, shifts, self.at, True)]
 
-    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard) -> Batch:
         coef, mean, var = (values[self.names[key]] for key in ("coef", "mean", "var"))
         gram, count, at = statistics.gram(self.at, self._moving), statistics.counts[self.at], self.at
         at += gram_size(self._moving)
         weight = statistics.counts[at] if self.stationary else 0.0
-        first = statistics.gram(at, self._starting) if weight else gram
+        starts = np.any(weight)
+        first = statistics.gram(at, self._starting) if starts else gram
         if self.mean:
             # The moves' noise is u - gain * (mean - centre), with u = x - coef @ lags.
             level, gain = mean - self.mean.centre, 1 - coef.sum(axis=0)
             excess = gram[0, -1] - (coef * gram[1:-1, -1]).sum(axis=0) - count * gain * level
             precision, slope = count * gain * gain, gain * excess
-            if weight:
+            if starts:
                 pull = _start_precision(coef).sum(axis=0)
                 precision = precision + weight * pull.sum(axis=0)
                 slope += (pull * (first[:-1, -1] - weight * level)).sum(axis=0)
-            mean = self.mean.draw(mean, (precision / var)[None, None], (slope / var)[None], rng)
+            new = self.mean.draw(mean, (precision / var)[None, None], (slope / var)[None], rng)
+            mean = guard(self.mean.name, new, mean)
             gram, first = _about(gram, mean - self.mean.centre), _about(first, mean - self.mean.centre)
-        if weight:
+        if starts:
             squares, log_det = _start_terms(coef, first)
         if self.coef:
             free, slope = self.coef.free, gram[1:, 0] - _times(gram[1:, 1:], coef)
             new = self.coef.draw(coef, gram[1:, 1:][np.ix_(free, free)] / var, slope[free] / var, rng)
-            if weight:
+            new = guard(self.coef.name, new, coef)
+            if starts:
                 new_squares, new_log_det = _start_terms(new, first)
                 kept = (
                     2 * log(rng.random(slope.shape[1]))
@@ -167,7 +170,7 @@ class Autoregression(Equation):
         if self.variance is None:
             return values
         moved = gram[0, 0] + (coef * (_times(gram[1:, 1:], coef) - 2 * gram[1:, 0])).sum(axis=0)
-        return self.variance.draw(values, moved + squares if weight else moved, count + weight * self.order, rng)
+        return self.variance.draw(values, moved + squares if starts else moved, count + weight * self.order, rng, guard)
 
 
 def _about(gram: Array, level: Array) -> Array:
@@ -220,14 +223,15 @@ class Observation(Equation):
             loads, shifts, weights = loads * scale, shifts * scale[..., 0], weights * scale
         return [(Features(plain(loads), shifts, self.at, bool(self.effects)), weights)]
 
-    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator) -> Batch:
+    def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard) -> Batch:
         gram = statistics.gram(self.at, self._features)
         var = 1.0 if self._noise.input else values[self._noise.name].reshape(-1)
         changes, at = [(values[coef.name] - coef.centre)[coef.free] for _, coef in self.effects], 1
         for i, (_, coef) in enumerate(self.effects):
             own, at = slice(at, at + len(coef.free)), at + len(coef.free)
             slope = gram[own, 0] - _times(gram[own, 1:], np.concatenate(changes))
-            values = values | {coef.name: coef.draw(values[coef.name], gram[own, own] / var, slope / var, rng)}
+            new = coef.draw(values[coef.name], gram[own, own] / var, slope / var, rng)
+            values = values | {coef.name: guard(coef.name, new, values[coef.name])}
             changes[i] = (values[coef.name] - coef.centre)[coef.free]
         if self.variance is None:
             return values
@@ -235,4 +239,4 @@ class Observation(Equation):
         if changes:
             change = np.concatenate(changes)
             squares = np.maximum(squares + (change * (_times(gram[1:, 1:], change) - 2 * gram[1:, 0])).sum(axis=0), 0)
-        return self.variance.draw(values, squares, statistics.counts[self.at], rng)
+        return self.variance.draw(values, squares, statistics.counts[self.at], rng, guard)

@@ -29,10 +29,23 @@ from streamssm.particles._resampling import systematic_from
 class InnerFilter(ABC):
     """A model at the values of n particles. Its methods replace a population's `state`, `directions` and `each`."""
 
+    exact = False  # whether its likelihood is exact, rather than an estimate
+    integrates = False  # whether it integrates the states out, rather than drawing them
+
     @classmethod
     def shapes(cls, dim: int, size: int) -> dict[str, tuple[int, ...]]:
         """Of what each particle carries beside `state`."""
         return {}
+
+    @classmethod
+    def zeros(cls, dim: int, size: int, n: int) -> Batch:
+        """What n particles carry before they start."""
+        return {name: np.zeros((*shape, n)) for name, shape in cls.shapes(dim, size).items()}
+
+    @classmethod
+    def match(cls, *populations: Population) -> None:
+        """Lets the populations exchange particles."""
+        return
 
     @abstractmethod
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
@@ -109,6 +122,8 @@ class SampledState(InnerFilter):
 class RaoBlackwellised(InnerFilter):
     """Each particle holds the Kalman moments of the state given its values."""
 
+    exact = integrates = True
+
     def __init__(self, system: LinearSystem, values: Batch, n: int) -> None:
         self.filters = BatchedKalman(system, values, n)
 
@@ -131,7 +146,7 @@ class RaoBlackwellised(InnerFilter):
 
     @classmethod
     def match(cls, *populations: Population) -> None:
-        """Lets the populations exchange particles, though an ill-conditioned start may have ended in only some."""
+        """An ill-conditioned start may have ended in only some of the populations."""
         if any(STREAMS in population.each for population in populations):
             for population in populations:
                 if (moments := cls.read(population)).streams is None:

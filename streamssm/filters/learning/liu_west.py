@@ -118,6 +118,8 @@ class LiuWestFilter(Learner, tag="LiuWestFilter"):
             new_mean, cov, stretch = self._faded(mean, cov, kept)
         kernel = Affine(a * stretch, new_mean - a * apply(stretch, mean), (1 - a * a) * cov)
         z = kernel(population.each["z"], key + RENEW)
+        if self._unknowns.is_ordered:
+            z = np.where(self._bound.in_order(self._unknowns.values(z)), z, population.each["z"])
         population.carry(z=z)
         population.note(kept=1.0)
         population.set_values(self._unknowns.values(z))

@@ -5,15 +5,15 @@ import numpy as np
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.learning.base import RENEW
-from streamssm.filters.learning.blocks import BLOCK, BlockLearner
 from streamssm.filters.learning.inner import RaoBlackwellised, is_observed
 from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.regimes.learner import RegimeLearner
 from streamssm.filters.smc.algebra import Affine
 from streamssm.models.base import BaseModel
 from streamssm.particles import exp, log
 
 
-class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
+class ParticleLearningFilter(RegimeLearner, tag="ParticleLearningFilter"):
     """Resamples by the next observation, then propagates (Carvalho, Johannes, Lopes and Polson 2010).
 
     For a linear Gaussian model it is Rao-Blackwellised: a particle carries Kalman moments in place of a state. Its
@@ -82,9 +82,10 @@ class ParticleLearningFilter(BlockLearner, tag="ParticleLearningFilter"):
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
             refit=refit, proposal=proposal,
         )  # fmt: skip
-        self._block = int(min(BLOCK, max(self._memory / 8, 1)))
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        if self._has_regimes:
+            return self._step_regimes(population, y, step, key)
         return (self._step_moments if self._kind is RaoBlackwellised else self._step_states)(population, y, step, key)
 
     def _step_states(self, population: Population, y: Array, step: Step, key: int) -> float:

@@ -1,21 +1,24 @@
 """SMC²: sequential Monte Carlo over the parameters, with a filter inside each particle."""
 
+from typing import cast
+
 import numpy as np
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch, FrequencyLike, Late, Seed, Tree
 from streamssm.core.values import whole_number
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
 from streamssm.filters.learning.batched import lane
-from streamssm.filters.learning.inner import InnerFilter, NestedParticles, RaoBlackwellised
+from streamssm.filters.learning.inner import InnerFilter, NestedParticles
 from streamssm.filters.learning.population import Population, bearable_rise
+from streamssm.filters.learning.regimes.inner import RegimeFilter
 from streamssm.filters.learning.sizing import enough_particles
 from streamssm.filters.learning.unknowns import chosen
 from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.filter import RESAMPLE
-from streamssm.filters.smc.forecast import CloudForecast
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import apply, noise_factor
 from streamssm.models.systems.linear import LinearSystem
@@ -111,28 +114,37 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
             model, n_particles=n_particles, seed=seed, forgetting=forgetting, resampling=resampling,
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late, proposal=proposal,
         )  # fmt: skip
-        if self._kind is NestedParticles and self._n * self._inner_size >= 2**31:
+        if not self._kind.exact and self._inner_size > self._largest_size:
             raise ValueError("n_particles * n_state_particles must be below 2**31")
 
     @property
+    def _largest_size(self) -> int:
+        """Of an inner filter, for which 32 bits can number all the branches."""
+        return (2**31 - 1) // (self._n * (self._n_regimes if self._has_regimes else 1))
+
+    def _n_parts(self, kind: type[RegimeFilter]) -> int:
+        return super()._n_parts(kind) if kind.exact or (kind.integrates and self._sizes_itself) else self._inner_size
+
+    @property
     def n_state_particles(self) -> int | None:
-        """The present size of each inner particle filter; None where it is a Kalman filter."""
-        if self._kind is RaoBlackwellised:
+        """The present size of each inner particle filter; None where the inner filter is exact."""
+        if self._kind.exact:
             return None
         return self._state.each["cloud"].shape[1] if self._state else self._inner_size
 
     def _inner(self, population: Population) -> InnerFilter:
-        if population.inner is None and self._kind is NestedParticles:
+        if population.inner is None and not self._kind.exact:
             population.inner = self._nested(population.values, self._n, population.each["cloud"].shape[1])
         return super()._inner(population)
 
-    def _nested(self, values: Batch, n: int, size: int) -> NestedParticles:
-        return NestedParticles(self._bound, self._unknowns.known | values, n, size, self._rng, self._guided)
+    def _nested(self, values: Batch, n: int, size: int) -> InnerFilter:
+        kind = cast(type[NestedParticles | RegimeFilter], self._kind)
+        return kind(self._bound, self._unknowns.known | values, n, size, self._rng, self._guided)
 
     def _template(self, state: Population) -> Population:
         fresh = super()._template(state)
-        if self._sizes_itself and self._kind is NestedParticles and (size := state.each["cloud"].shape[1]):
-            fresh.carry(cloud=np.empty((self._dynamics.dim, size, self._n)))
+        if self._sizes_itself and not self._kind.exact and (size := state.each["cloud"].shape[1]):
+            fresh.carry(**self._kind.zeros(self._dim, size, self._n))
         return fresh
 
     def _resize(self, population: Population, target: "Target", rng: np.random.Generator) -> None:
@@ -141,18 +153,18 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         The new filters take no weights, which would be as noisy as the old estimates (Botha, Kohn, South and Drovandi
         2023). The estimate that a chain holds lies above a fresh one by its variance, so that is added.
         """
-        best, dim = lane(population.values, int(target.loglik(population).argmax())), self._dynamics.dim
+        best, dim = lane(population.values, int(target.loglik(population).argmax())), self._dim
 
         def estimates(size: int, count: int) -> Array:
             trial, values = Population(dim, count, {}), {name: v.repeat(count, axis=-1) for name, v in best.items()}
-            trial.carry(cloud=np.zeros((dim, size, count)))
+            trial.carry(**self._kind.zeros(dim, size, count))
             target.run(self._nested(values, count, size), trial, self._forgetting, root_key(rng))
             return target.loglik(trial)
 
-        old, most = population.each["cloud"].shape[1], min(_LARGEST_SIZE, (2**31 - 1) // self._n)
+        old, most = population.each["cloud"].shape[1], min(_LARGEST_SIZE, self._largest_size)
         size, variance = enough_particles(estimates, old, most, _WANTED_VARIANCE) if old < most else (old, 0.0)
         if size > old:
-            population.carry(cloud=np.zeros((dim, size, self._n)))
+            population.carry(**self._kind.zeros(dim, size, self._n))
             population.inner = None
             target.run(self._inner(population), population, self._forgetting, root_key(rng))
             population.carry(loglik=population.each["loglik"] + min(variance, _WANTED_VARIANCE))
@@ -166,8 +178,8 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
 
-    def _forecast(self, state: Population, rows: Rows) -> CloudForecast:  # type: ignore[override]
-        if self._bound.is_built and not isinstance(self._bound, LinearSystem):
+    def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
+        if self._bound.is_built and not (isinstance(self._bound, LinearSystem) or self._has_regimes):
             raise ModelError(
                 "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
             )
@@ -223,7 +235,7 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         mean, cov = weighted_moments(z, weights)
         factor, inverse = noise_factor(cov), whitening(cov)[0]
         rng, moved, walks = np.random.default_rng(key + RENEW), np.zeros(self._n, bool), False
-        prior, exact = self._unknowns.log_prior(population.each["z"], population.values), self._kind is RaoBlackwellised
+        prior, exact = self._unknowns.log_prior(population.each["z"], population.values), self._kind.exact
         if self._sizes_itself and not exact:
             self._resize(population, target, rng)
         for _ in range(_MOST_MOVES):
@@ -256,7 +268,7 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         target.run(self._inner(trial), trial, self._forgetting, root_key(rng))
         gain = new_prior + target.loglik(trial) - prior - target.loglik(population) + odds
         taken = np.log(rng.random(self._n)) < gain
-        RaoBlackwellised.match(trial, population)
+        self._kind.match(trial, population)
         population.state = np.where(taken, trial.state, population.state)
         population.each = chosen(taken, trial.each, population.each)
         population.set_values(chosen(taken, trial.values, population.values))

@@ -3,9 +3,10 @@
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.learning.base import RENEW
-from streamssm.filters.learning.blocks import BLOCK, BlockLearner
+from streamssm.filters.learning.blocks import BLOCK
 from streamssm.filters.learning.inner import is_observed
 from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.regimes.learner import RegimeLearner
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.smc.filter import LOOKAHEAD
 from streamssm.models.base import BaseModel
@@ -13,7 +14,7 @@ from streamssm.models.base import BaseModel
 _SPARE_ROWS = 8  # of the exact start, beyond two for each state
 
 
-class StorvikFilter(BlockLearner, tag="StorvikFilter"):
+class StorvikFilter(RegimeLearner, tag="StorvikFilter"):
     """Learns conjugate parameters from sufficient statistics of each particle's path (Storvik 2002).
 
     Gaussian observations guide the particles. The paths coalesce on a long stream, and the filter then warns.
@@ -80,12 +81,16 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
             ess_threshold=ess_threshold, history=history, freq=freq, snap=snap, late=late,
             refit=refit, proposal=proposal,
         )  # fmt: skip
+        if not self._has_regimes:  # its only block is the exact start
+            self._block = BLOCK
 
     def _equip(self, population: Population) -> None:
         super()._equip(population)
         population.note(observed=0)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
+        if self._has_regimes:
+            return self._step_regimes(population, y, step, key)
         if "cov" in population.each:
             # States drawn from a wide start would miss the data, so Kalman moments take the first few observations.
             observed = population.shared["observed"]
@@ -101,12 +106,15 @@ class StorvikFilter(BlockLearner, tag="StorvikFilter"):
 
     def _close(self, population: Population, statistics: Statistics, last: Array) -> None:
         """From here on a particle carries a state."""
+        if self._has_regimes:
+            super()._close(population, statistics, last)
+            return
         self._keep(population, statistics)
         population.each = {name: population.each[name] for name in ("ancestors", "sums")}
         population.state, population.inner = last, None
 
     def _template(self, state: Population) -> Population:
         fresh = super()._template(state)
-        if "cov" not in state.each:
+        if not self._has_regimes and "cov" not in state.each:
             self._close(fresh, self._statistics(fresh), fresh.state)
         return fresh

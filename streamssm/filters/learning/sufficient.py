@@ -1,12 +1,11 @@
 """Learners whose particles carry sufficient statistics: the steps with sampled states."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from streamssm.core.rows import UNIT_ROW, Step
+from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json
 from streamssm.filters.learning.base import Learner
@@ -15,7 +14,7 @@ from streamssm.filters.learning.inner import SampledState, blind_step, is_observ
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove
 from streamssm.filters.learning.renewals import Request
-from streamssm.filters.learning.statistics import NO_SCALES, Features, Statistics
+from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.smc.algebra import plain
 from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.filters.smc.linear import LinearDynamics
@@ -36,8 +35,11 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
     def __init__(self, model: BaseModel, **options: Json) -> None:
         super().__init__(model, **options)
         with np.errstate(all="ignore"):
-            self._conjugacy = Conjugacy(self._bound)
+            self._conjugacy = self._derived()
         self._conjugacy.require_all(type(self).__name__)
+
+    def _derived(self) -> Conjugacy:
+        return Conjugacy(self._bound)
 
     def _equip(self, population: Population) -> None:
         self._keep(population, self._conjugacy.empty(self._n))
@@ -58,7 +60,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
         return population
 
     def _request(self, population: Population, series: Series, diversity: float, key: int) -> Request:
-        if self._bound.whole_steps:
+        if self._bound.whole_steps and not self._has_regimes:
             series = Series(*one_by_one(series.observations, series.rows, LONGEST_SPLIT))
         return super()._request(population, series, diversity, key)._replace(conjugacy=self._conjugacy)
 
@@ -102,7 +104,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
                 self._move(population, None, part, root_key(key) + i * PURPOSES)
         observed = is_observed(y)
         increments = self._move(population, y if observed else None, step, key)
-        if observed and (lacking := self._observation_features(step)):
+        if observed and (lacking := conjugacy.observe_at(step)):
             state, scales = population.state, NO_SCALES
             if conjugacy.heavy:
                 errors = y.item() - dynamics.signal(state, step)
@@ -131,7 +133,7 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             new, increments = map(plain, dynamics.propose(y, old, step, key))
         else:
             increments = dynamics.log_density(y, new := move(old, key)[0], step)
-        population.pending.append((self._move_features(step), new, old, NO_SCALES))
+        population.pending.append((self._conjugacy.move_at(step), new, old, NO_SCALES))
         if is_diffuse and y is not None and directions is not None:  # a slide to meet y is no part of the move's noise
             increments, directions = dynamics.diffuse_update(y, new := new.copy(), directions, step, key + 1)
         population.state, population.directions = new, directions
@@ -145,26 +147,6 @@ class ConjugateLearner(Learner, tag="ConjugateLearner"):
             for features, new, old, scales in population.pending:
                 statistics.add(features, new[None], old[None], 0, scales)
             population.pending = []
-
-    def _move_features(self, step: Step) -> list[Features]:
-        if step.dt == 1 and not self._bound.move_varies:
-            return self._regular_move
-        if step.dt == 0 or (step.dt > 1 and self._bound.whole_steps):
-            return []
-        return self._conjugacy.move(self._conjugacy.values, step.rows())
-
-    @cached_property
-    def _regular_move(self) -> list[Features]:
-        return self._conjugacy.move(self._conjugacy.values, UNIT_ROW)
-
-    def _observation_features(self, step: Step) -> list[tuple[Features, Array]]:
-        if self._bound.measure_varies or self._bound.obs_varies:
-            return self._conjugacy.observe(self._conjugacy.values, step.rows())
-        return self._regular_observation
-
-    @cached_property
-    def _regular_observation(self) -> list[tuple[Features, Array]]:
-        return self._conjugacy.observe(self._conjugacy.values, UNIT_ROW)
 
 
 def _packed(dynamics: LinearDynamics, step: Step, gaussian: bool) -> Array | None:

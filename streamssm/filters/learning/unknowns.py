@@ -1,5 +1,6 @@
 """A model's unknown parameters, with their priors, as points on the unconstrained scale."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,8 @@ from streamssm.core.types import Array, Batch
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import System
 from streamssm.models.transforms import Box
+
+_BATCH, _MOST_TRIED, _ENOUGH_IN_ORDER = 4_000, 10**7, 2_000  # draws, in search of regimes that are in order
 
 
 class Unknowns:
@@ -24,6 +27,9 @@ class Unknowns:
                 "or estimate with streamssm.offline.fit"
             )
         self.known: Batch = {name: value for name, value in system.known.items() if name not in self.parameters}
+        # The order of regimes cuts the joint prior, so some of the unknowns alone know nothing of it.
+        self._system, self._ordered = system, system.ordered() if names is None else ()
+        self.is_ordered = any(name in self.parameters for name in self._ordered)
         self._spans, self.size = {}, 0
         for name, p in self.parameters.items():
             self._spans[name], self.size = slice(self.size, self.size + p.transform.size), self.size + p.transform.size
@@ -31,7 +37,37 @@ class Unknowns:
     def draw(self, n: int, rng: np.random.Generator) -> Batch:
         """From the priors."""
         with np.errstate(all="ignore"):
-            return {name: _drawn(p, n, rng) for name, p in self.parameters.items()}
+            values = {name: _drawn(p, n, rng) for name, p in self.parameters.items()}
+            return values | self._in_order(values, n, rng) if self.is_ordered else values
+
+    def log_share_in_order(self, rng: np.random.Generator) -> float:
+        """The log of the share of the priors in which the regimes are in order."""
+        found = tried = 0
+        while self.is_ordered and found < _ENOUGH_IN_ORDER and tried < _MOST_TRIED:
+            found, tried = found + int(self._tried(_BATCH, rng)[1].sum()), tried + _BATCH
+        return math.log(max(found, 1) / max(tried, 1))
+
+    def _tried(self, n: int, rng: np.random.Generator) -> tuple[Batch, Array]:
+        """Draws of the ordered parameters, and which are in order."""
+        values = {name: _drawn(p, n, rng) for name, p in self.parameters.items() if name in self._ordered}
+        return values, self._system.in_order(values)
+
+    def _in_order(self, first: Batch, n: int, rng: np.random.Generator) -> Batch:
+        """n draws of the ordered parameters, beginning with those of the `first` that are in order."""
+        values, holds, kept, count, tried = first, self._system.in_order(first), [], 0, n
+        while True:
+            kept.append({name: value[..., holds] for name, value in values.items() if name in self._ordered})
+            if (count := count + int(holds.sum())) >= n:
+                return {
+                    name: np.concatenate([part[name] for part in kept], axis=-1)[..., :n].copy() for name in kept[0]
+                }
+            if tried > (_BATCH if self._system.is_built else _MOST_TRIED) * (1 + count / 1_000):
+                raise ModelError(
+                    "the priors put almost no mass where the regimes are in order; give them priors that rise in the "
+                    "order of order_by, or priors that tell them apart and no order_by"
+                )
+            size = min(math.ceil((n - count + 2) * tried / (count + 1)), 100 * _BATCH)
+            (values, holds), tried = self._tried(size, rng), tried + size
 
     def values(self, z: Array) -> Batch:
         return {name: p.transform.constrain(z[self._spans[name]]) for name, p in self.parameters.items()}
@@ -44,6 +80,10 @@ class Unknowns:
         """The priors' log density on the scale of z, up to a constant. It is -inf where a value rounds to a limit."""
         total = np.zeros(z.shape[1])
         inside = np.isfinite(self.points(values, z.shape[1])).all(axis=0)
+        if self.is_ordered and inside.any():
+            inside[inside] = self._system.in_order(
+                {name: value[..., inside] for name, value in values.items() if name in self.parameters}
+            )
         for name, p in self.parameters.items() if inside.any() else ():
             own = z[self._spans[name]][:, inside]
             total[inside] += p.log_prior(values[name][..., inside]) + p.transform.log_jacobian(own)

@@ -12,7 +12,7 @@ from streamssm.models.methods import cannot_run
 from streamssm.models.part import check_state_count
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System
-from streamssm.models.systems.built import BuiltSystem
+from streamssm.models.systems.built import AnySwitching, BuiltSystem
 from streamssm.models.systems.conditional import ConditionalSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.markov import MarkovSystem
@@ -32,7 +32,7 @@ def dynamics_of(system: System, values: Batch | None = None, method: str = "a pa
         return LinearDynamics(system, values)
     if isinstance(system, ConditionalSystem):
         return ConditionalDynamics(system, values)
-    if isinstance(system, SwitchingSystem):
+    if isinstance(system, AnySwitching):
         return SwitchingDynamics(system, values)
     if isinstance(system, BuiltSystem):
         if any(value.shape[-1] > 1 for value in values.values()):

@@ -13,7 +13,7 @@ from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.regimes import unequal_diffuse
-from streamssm.models.systems.switching import SwitchingSystem
+from streamssm.models.systems.built import AnySwitching
 from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._random import root_key
@@ -22,9 +22,9 @@ from streamssm.particles._random import root_key
 class SwitchingDynamics(Dynamics):
     """Every regime's own dynamics work on the whole cloud, and each particle keeps the result of its regime."""
 
-    system: SwitchingSystem
+    system: AnySwitching
 
-    def __init__(self, system: SwitchingSystem, values: Batch, rng: KeyedGenerator | None = None) -> None:
+    def __init__(self, system: AnySwitching, values: Batch, rng: KeyedGenerator | None = None) -> None:
         super().__init__(system, values, system.state_dim + 1)
         self._rng = KeyedGenerator(0) if rng is None else rng
         self.regimes = [LinearDynamics(regime, own, self._rng) for regime, own in system.split(values)]

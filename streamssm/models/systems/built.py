@@ -14,9 +14,11 @@ from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import System, bind
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.switching import SwitchingSystem
 
 Build = Callable[..., BaseModel]
 Built = TypeVar("Built", bound=System)
+_Result = TypeVar("_Result")
 
 
 class BuiltSystem(System, Generic[Built]):
@@ -35,6 +37,7 @@ class BuiltSystem(System, Generic[Built]):
         self.inputs, self.takes_any_input = template.inputs, template.takes_any_input
         self.take_form_of(template)
         self._last_batch: tuple[Batch, list[Built]] = ({}, [])
+        self._last_built: dict[bytes, Built] = {}
 
     @property
     def description(self) -> str:
@@ -52,15 +55,20 @@ class BuiltSystem(System, Generic[Built]):
         return self._template.named_states(series)
 
     def each(self, values: Batch) -> list[Built]:
-        """The system at each set of values, by one call of the function each."""
+        """The system at each set of values, by one call of the function for each set that is new."""
         last, systems = self._last_batch
         if not systems or any(not np.array_equal(last[name], values[name]) for name in self.parameters):
             own = {name: np.array(values[name]) for name in self.parameters}
             n = max([1, *(value.shape[-1] for value in own.values())])
-            sets = ({name: v[..., i % v.shape[-1]] for name, v in own.items()} for i in range(n))
-            systems = [cast(Built, _built(self.build, one)) for one in sets]
-            if any(system.state_names != self.state_names for system in systems):
+            columns = np.vstack([np.empty((0, n)), *(_spread(value, n) for value in own.values())])
+            keys, found = [column.tobytes() for column in columns.T], dict[bytes, Built]()
+            for i, key in enumerate(keys):
+                if key not in found:
+                    one = {name: v[..., i % v.shape[-1]] for name, v in own.items()}
+                    found[key] = self._last_built.get(key) or cast(Built, _built(self.build, one))
+            if any(system.state_names != self.state_names for system in found.values()):
                 raise ModelError("build must return models with the same states for all values")
+            systems, self._last_built = [found[key] for key in keys], found
             self._last_batch = own, systems
         return systems
 
@@ -91,29 +99,33 @@ class BuiltLinearSystem(BuiltSystem[ComponentSystem], LinearSystem):
         self.move_varies, self.measure_varies = template.move_varies, template.measure_varies
         self.obs_varies = template.obs_varies
 
-    def _paired(self, values: Batch, rows: Rows) -> list[tuple[ComponentSystem, Rows]]:
-        """Each set's system, with its own row if there is one a set."""
+    def _of_each(
+        self, values: Batch, rows: Rows, call: Callable[[ComponentSystem, Batch, Rows], _Result]
+    ) -> list[_Result]:
+        """What `call` gives for each set's system, with its own row if there is one a set."""
         systems = self.each(values)
-        one_each = 1 < len(systems) == len(rows)
-        return [(system, rows.part(i, i + 1) if one_each else rows) for i, system in enumerate(systems)]
+        if 1 < len(systems) == len(rows):
+            return [call(system, system.values(), rows.part(i, i + 1)) for i, system in enumerate(systems)]
+        found = {system: call(system, system.values(), rows) for system in dict.fromkeys(systems)}
+        return [found[system] for system in systems]
 
     def move(self, values: Batch, rows: Rows) -> FullMove:
-        moves = [system.move(system.values(), own) for system, own in self._paired(values, rows)]
+        moves = self._of_each(values, rows, lambda system, *given: system.move(*given))
         return FullMove(*map(_joined, zip(*moves, strict=True)))
 
     def measure(self, values: Batch, rows: Rows) -> FullMeasure:
-        measures = [system.measure(system.values(), own) for system, own in self._paired(values, rows)]
+        measures = self._of_each(values, rows, lambda system, *given: system.measure(*given))
         return FullMeasure(*map(_joined, zip(*measures, strict=True)))
 
     def noise(self, values: Batch, rows: Rows) -> Array:
-        return _joined([system.noise(system.values(), own) for system, own in self._paired(values, rows)])
+        return _joined(self._of_each(values, rows, lambda system, *given: system.noise(*given)))
 
     def obs_arguments(self, values: Batch, rows: Rows) -> Batch:
-        each = [system.obs_arguments(system.values(), own) for system, own in self._paired(values, rows)]
+        each = self._of_each(values, rows, lambda system, *given: system.obs_arguments(*given))
         return {key: _joined([arguments[key] for arguments in each]) for key in each[0]}
 
     def initial_law(self, values: Batch, rows: Rows, diffuse: Array | None = None) -> Start:
-        laws = [system.initial_law(system.values(), own, diffuse) for system, own in self._paired(values, rows)]
+        laws = self._of_each(values, rows, lambda system, own, row: system.initial_law(own, row, diffuse))
         means, covs, flags = zip(*laws, strict=True)
         same = np.array([np.array_equal(own, flags[0]) for own in flags])
         return Start(np.where(same, _joined(means), np.nan), _joined(covs), flags[0])
@@ -122,10 +134,51 @@ class BuiltLinearSystem(BuiltSystem[ComponentSystem], LinearSystem):
         return self._template.admits(y)
 
 
+class BuiltSwitchingSystem(BuiltSystem[SwitchingSystem]):
+    """The regimes and chains of the built systems side by side, so that each particle may have its own."""
+
+    def __init__(
+        self, model: BaseModel, build: Build, parameters: dict[str, Parameter], template: SwitchingSystem
+    ) -> None:
+        super().__init__(model, build, parameters, template)
+        self.is_gaussian = template.is_gaussian
+        self.regimes = tuple(_BuiltRegime(self, j) for j in range(len(template.regimes)))
+
+    def each(self, values: Batch) -> list[SwitchingSystem]:
+        systems = super().each(values)
+        if any(len(getattr(system, "regimes", ())) != len(self.regimes) for system in set(systems)):
+            raise ModelError("build must return models with the same number of regimes for all values")
+        return systems
+
+    def split(self, values: Batch) -> list[tuple["_BuiltRegime", Batch]]:
+        """As `SwitchingSystem.split`. Each regime depends on all the values."""
+        return [(regime, values) for regime in self.regimes]
+
+    def chains(self, values: Batch) -> tuple[Array, Array]:
+        """As `SwitchingSystem.chains`."""
+        systems = self.each(values)
+        names = [name for name in self._template.parameters if name.startswith("switching.")]
+        return self._template.chains({name: _joined([system.known[name] for system in systems]) for name in names})
+
+
+class _BuiltRegime(BuiltLinearSystem):
+    def __init__(self, whole: BuiltSwitchingSystem, number: int) -> None:
+        super().__init__(whole.model, whole.build, whole.parameters, whole.template.regimes[number])
+        self._whole, self._number = whole, number
+
+    def each(self, values: Batch) -> list[ComponentSystem]:
+        return [system.regimes[self._number] for system in self._whole.each(values)]
+
+
+AnySwitching = SwitchingSystem | BuiltSwitchingSystem
+
+
 def built_system(model: BaseModel, build: Build, parameters: dict[str, Parameter]) -> System:
     template = _built(build, {name: p.typical() for name, p in parameters.items()})
     if isinstance(template, ComponentSystem):
         return BuiltLinearSystem(model, build, parameters, template)
+    if isinstance(template, SwitchingSystem):
+        return BuiltSwitchingSystem(model, build, parameters, template)
     return BuiltSystem(model, build, parameters, template)
 
 
@@ -137,6 +190,10 @@ def _built(build: Build, values: Mapping[str, Array]) -> System:
     if system.lacking:
         raise ModelError(f"build left {', '.join(system.lacking)} without a value; pass it in as a parameter")
     return system.concrete()
+
+
+def _spread(value: Array, n: int) -> Array:
+    return np.broadcast_to(value, (*value.shape[:-1], n)).reshape(-1, n)
 
 
 def _joined(arrays: Sequence[Array]) -> Array:

@@ -11,11 +11,13 @@ from streamssm.filters.learning.batched import BatchedKalman, lane
 from streamssm.filters.learning.conjugate import PathFeatures
 from streamssm.filters.learning.inner import NestedParticles
 from streamssm.filters.learning.population import Population
+from streamssm.filters.learning.regimes.inner import regime_filter
 from streamssm.filters.learning.renewals import Renewal, Request
 from streamssm.filters.learning.sizing import enough_particles
 from streamssm.filters.learning.statistics import Statistics
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.models.systems.base import Kind
+from streamssm.models.systems.built import AnySwitching
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.sampling.chain import singly
 from streamssm.offline.sampling.gibbs import path_statistics
@@ -61,6 +63,8 @@ def _likelihood_for(request: Request, centre: Batch, rng: np.random.Generator) -
     """The cheapest that is precise at the `centre`."""
     if request.system.kind is Kind.GAUSSIAN:
         return _Kalman(request, rng)
+    if request.system.kind is Kind.SWITCHING:
+        return _Regimes(request, rng).sized_at(centre)
     if isinstance(request.system, LinearSystem):
         importance = ImportanceLikelihood(request.system, request.series)
         try:
@@ -74,7 +78,7 @@ def _likelihood_for(request: Request, centre: Batch, rng: np.random.Generator) -
 class _Likelihood(ABC):
     """The likelihood at many points, as `Tempering` takes it."""
 
-    n_points = 600
+    n_points, least_size = 600, _LEAST_PARTICLES
 
     def __init__(self, request: Request, rng: np.random.Generator) -> None:
         self.request, self.rng, self.size = request, rng, 0
@@ -92,7 +96,7 @@ class _Likelihood(ABC):
             self.size = size
             return self(values, count)[0]
 
-        self.size = enough_particles(estimates, _LEAST_PARTICLES, _MOST_PARTICLES, _WANTED_VARIANCE)[0]
+        self.size = enough_particles(estimates, self.least_size, _MOST_PARTICLES, _WANTED_VARIANCE)[0]
         return self
 
 
@@ -102,6 +106,25 @@ class _Kalman(_Likelihood):
     def __call__(self, values: Batch, n: int) -> tuple[Array, Batch]:
         filters = BatchedKalman(cast(LinearSystem, self.request.system), values, n)
         return filters.run(filters.start(self.rows), self.y, self.rows)[1], {}
+
+
+class _Regimes(_Likelihood):
+    """The learners' own inner filters. The learner draws the paths."""
+
+    def __init__(self, request: Request, rng: np.random.Generator) -> None:
+        super().__init__(request, rng)
+        self._kind = regime_filter(request.system)
+        if self._kind.integrates:
+            self.least_size = self._kind.usual_size(len(cast(AnySwitching, request.system).regimes))
+            self.n_points = _Kalman.n_points if self._kind.exact else self.n_points
+
+    def __call__(self, values: Batch, n: int) -> tuple[Array, Batch]:
+        filters = self._kind(self.request.system, values, n, self.size, KeyedGenerator(0), self.request.guided)
+        return filters.replay(filters.blank(), self.y, self.rows, root_key(self.rng)), {}
+
+    def sized_at(self, values: Batch) -> _Likelihood:
+        self.size = self.least_size
+        return self if self._kind.exact else super().sized_at(values)
 
 
 class _Nested(_Likelihood):

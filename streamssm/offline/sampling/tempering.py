@@ -84,7 +84,7 @@ def log_prior_mass(system: System) -> float:
         law = prior_law(own, rng)
         z = law.draw(_PRIOR_DRAWS, rng)
         total += math.log(np.exp(own.log_prior(z, own.values(z)) - law.log_density(z)).mean())
-    return total
+    return total + Unknowns(system, "refit").log_share_in_order(rng)
 
 
 def prior_law(unknowns: Unknowns, rng: np.random.Generator) -> Student:

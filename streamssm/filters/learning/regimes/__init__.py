@@ -1,0 +1,1 @@
+"""What the learning filters need for a Markov chain of regimes."""

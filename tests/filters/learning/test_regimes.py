@@ -1,0 +1,207 @@
+"""Learners on Switching models, against posteriors on a grid.
+
+The likelihood at each point is Hamilton's recursion where the regimes have no memory, and otherwise a sum over all the
+sequences of regimes. Both are written out here.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+import streamssm as ssm
+
+pytestmark = pytest.mark.filterwarnings("ignore::streamssm.DegeneracyWarning")
+slow = pytest.mark.slow
+CHAIN, LEAVE = "switching.transition", 0.2
+ROWS = [stats.dirichlet([8, 2]), [LEAVE, 1 - LEAVE]]
+VARIANCE, MEAN = stats.invgamma(4, scale=3), stats.norm(1, 1.5)
+SMC2, LIU_WEST, PL, STORVIK = ssm.SMC2Filter, ssm.LiuWestFilter, ssm.ParticleLearningFilter, ssm.StorvikFilter
+
+
+class Exact(NamedTuple):
+    model: object
+    y: np.ndarray
+    names: list
+    mean: np.ndarray
+    sd: np.ndarray
+    evidence: float
+    second: float  # the probability of regime 1 at the last row
+
+
+def on_grid(model, y, name, prior, axis, likelihood):
+    """The unknowns are `name` in each regime, which ascends, and the chance of staying in regime 0."""
+    stays = 1 / (1 + np.exp(-np.linspace(-3, 6, 28)))
+    low, high, stay = (a.ravel() for a in np.meshgrid(axis, axis, stays, indexing="ij"))
+    low, high, stay = (a[low <= high] for a in (low, high, stay))
+    widths = np.gradient(axis)
+    mass = prior.pdf(low) * prior.pdf(high) * np.interp(low, axis, widths) * np.interp(high, axis, widths)
+    mass *= np.where(low == high, 1, 2) * stats.beta(8, 2).pdf(stay) * stay * (1 - stay) * 9 / 27
+    chain = np.array([[stay, 1 - stay], [0 * stay + LEAVE, 0 * stay + 1 - LEAVE]])
+    first = np.array([0 * stay + LEAVE, 1 - stay]) / (LEAVE + 1 - stay)
+    loglik, second = likelihood(y, np.array([low, high]), chain, first)
+    evidence = logsumexp(loglik, b=mass)
+    weights, points = mass * np.exp(loglik - evidence), np.array([low, high, stay])
+    mean, names = points @ weights, [f"regime0.{name}", f"regime1.{name}", CHAIN]
+    return Exact(model, y, names, mean, np.sqrt(points**2 @ weights - mean**2), evidence, second @ weights)
+
+
+def hamilton(density, y, values, chain, first):
+    axis, places = np.unique(values, return_inverse=True)
+    total, ahead = 0, first
+    for value in y:
+        probs = ahead * (1 if np.isnan(value) else density(value, axis)[places].reshape(values.shape))
+        total, probs = total + np.log(probs.sum(axis=0)), probs / probs.sum(axis=0)
+        ahead = np.einsum("in,ijn->jn", probs, chain)
+    return total, probs[1]
+
+
+def enumerated(moves, y, values, chain, first):
+    """A scalar Kalman filter for each sequence. `moves` gives each regime's T, c, Q and H; T = 1 starts diffuse."""
+    coef, shift, noise, obs = (np.broadcast_to(part, values.shape) for part in moves(values))
+    if (coef == 1).all():
+        weight, mean, var = first[None] / np.sqrt(2 * np.pi), np.full((1, *values.shape), y[0]), obs[None]
+    else:
+        weight, mean, var = first[None], (shift / (1 - coef))[None], (noise / (1 - coef**2))[None]
+    for t, value in enumerate(y):
+        if t:
+            weight = (weight[:, :, None] * chain).reshape(-1, *values.shape)
+            mean, var = (a.reshape(-1, 1, a.shape[-1]) for a in (mean, var))
+            mean, var = coef * mean + shift, coef**2 * var + noise
+        if not np.isnan(value) and (t or (coef != 1).any()):
+            weight = weight * np.exp(-0.5 * (value - mean) ** 2 / (var + obs)) / np.sqrt(2 * np.pi * (var + obs))
+            mean, var = mean + var / (var + obs) * (value - mean), var * obs / (var + obs)
+    return np.log(weight.sum(axis=(0, 1))), weight[:, 1].sum(axis=0) / weight.sum(axis=(0, 1))
+
+
+def intercept(value):
+    return ssm.FixedEffects(["intercept"], value)
+
+
+def poisson_lognormal(y, means):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    return stats.poisson.pmf(y, np.exp(means[:, None] + 0.3 * nodes)) @ weights / weights.sum()
+
+
+def white(mean, var):
+    return ssm.AR(1, [0.0], var, mean)
+
+
+# The regime at a value, that value's name, prior and two true values, and the density of y given it.
+MEMORYLESS = {
+    "means": (
+        lambda v: ssm.Model(intercept(v), ssm.Gaussian(1.0)),
+        "fixed_effects.coef",
+        lambda y, v: stats.norm.pdf(y, v),
+    ),
+    "counts": (
+        lambda v: ssm.Model(intercept(v), ssm.Poisson(2.0)),
+        "fixed_effects.coef",
+        lambda y, v: stats.poisson.pmf(y, 2 * np.exp(v)),
+    ),
+    "volatility": (
+        lambda v: ssm.Model(intercept(v), ssm.Volatility()),
+        "fixed_effects.coef",
+        lambda y, v: stats.norm.pdf(y, 0, np.exp(v / 2)),
+    ),
+    "heavy": (
+        lambda v: ssm.Model(intercept(v), ssm.StudentT(var=1.0, df=4)),
+        "fixed_effects.coef",
+        lambda y, v: stats.t.pdf(y, 4, v, 0.5**0.5),
+    ),
+    "states": (lambda v: ssm.Model(white(v, 0.6), ssm.Gaussian(0.4)), "ar.mean", lambda y, v: stats.norm.pdf(y, v)),
+    "counted states": (lambda v: ssm.Model(white(v, 0.09), ssm.Poisson()), "ar.mean", poisson_lognormal),
+}
+NEARLY_GAUSSIAN = partial(ssm.StudentT, df=1e6)
+WITH_MEMORY = {
+    "level": (lambda v: ssm.Model(ssm.Level(v), ssm.Gaussian(0.5)), "level.var", lambda v: (1, 0, v, 0.5)),
+    "noise": (lambda v: ssm.Model(ssm.Level(0.3), ssm.Gaussian(v)), "obs.var", lambda v: (1, 0, 0.3, v)),
+    "ar": (lambda v: ssm.Model(ssm.AR(1, [0.7], v), ssm.Gaussian(0.5)), "ar.var", lambda v: (0.7, 0, v, 0.5)),
+    "sampled level": (
+        lambda v: ssm.Model(ssm.Level(v), NEARLY_GAUSSIAN(var=0.5)),
+        "level.var",
+        lambda v: (1, 0, v, 0.5),
+    ),
+    "sampled ar": (
+        lambda v: ssm.Model(ssm.AR(1, [0.7], v), NEARLY_GAUSSIAN(var=0.5)),
+        "ar.var",
+        lambda v: (0.7, 0, v, 0.5),
+    ),
+}
+
+
+@cache
+def exact(case, n=None):
+    if case in WITH_MEMORY:
+        regime, name, moves = WITH_MEMORY[case]
+        y, prior, axis = np.array([2.2, 1.9, 2.1, -1.5, np.nan, 2.5, -0.8, -0.6]), VARIANCE, np.geomspace(0.1, 60, 30)
+        likelihood = partial(enumerated, moves)
+    else:
+        regime, name, density = MEMORYLESS[case]
+        truth = ssm.Switching([regime([v] if "coef" in name else v) for v in (0.0, 1.8)], [[0.9, 0.1], ROWS[1]])
+        y, prior, axis = truth.simulate(n, seed=3).y.astype(float), MEAN, np.linspace(-1.5, 3.5, 101)
+        y[[5, 20, 21, 22]], likelihood = np.nan, partial(hamilton, density)
+    return on_grid(ssm.Switching([regime(prior)] * 2, ROWS, order_by=name), y, name, prior, axis, likelihood)
+
+
+def taken(f, y):
+    """The first missing value is given as NaN, and the others are left out as a gap."""
+    kept = np.flatnonzero(~np.isnan(y) | (np.isnan(y).cumsum() == 1))
+    f.run(y[kept], time=kept)
+    return f
+
+
+def check(f, truth, within, evidence=None, names=None):
+    """`within` is in posterior standard deviations."""
+    found = [f.params[name] for name in names or truth.names]
+    mean, sd = (np.array([np.ravel(getattr(p, what))[0] for p in found]) for what in ("mean", "sd"))
+    assert (abs(mean - truth.mean) < within * truth.sd).all()
+    assert (abs(sd / truth.sd - 1) < 1.5 * within).all()
+    assert abs(f.loglik - truth.evidence) < (evidence or 2 * within)
+    assert abs(f.regime_probs[1] - truth.second) < within / 4
+
+
+@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL])
+@pytest.mark.parametrize("case", ["level", *(pytest.param(case, marks=slow) for case in list(WITH_MEMORY)[1:])])
+def test_the_posterior_is_that_of_an_enumeration(case, kind):
+    truth = exact(case)
+    f = kind(truth.model, n_particles=5_000 if kind is SMC2 else 20_000, ess_threshold=0.95, seed=1)  # so it moves
+    check(taken(f, truth.y), truth, 0.1)
+
+
+@slow
+@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL])
+@pytest.mark.parametrize("case", MEMORYLESS)
+def test_the_posterior_is_that_of_a_grid_after_several_blocks(case, kind):
+    truth = exact(case, 300)
+    n_particles = 400 if (kind, case) == (SMC2, "counted states") else None
+    f = kind(truth.model, seed=1, **{"n_particles": n_particles} if n_particles else {})
+    if kind is LIU_WEST:  # its jitter is a bias, most of all in the evidence
+        check(taken(f, truth.y), truth, 0.35, evidence=1)
+    else:
+        check(taken(f, truth.y), truth, 0.35 if case == "counted states" else 0.2)
+
+
+@slow
+@pytest.mark.parametrize("kind", [LIU_WEST, STORVIK])
+@pytest.mark.parametrize("case", ["counts", "states", "counted states"])
+def test_renewals_keep_the_posterior_and_the_evidence(case, kind):
+    truth = exact(case, 100)
+    check(taken(kind(truth.model, n_particles=1_000, refit="auto", seed=1), truth.y), truth, 0.3)
+
+
+@slow
+@pytest.mark.parametrize("kind", [SMC2, LIU_WEST])
+def test_a_parametric_model_has_the_posterior_of_the_one_that_it_builds(kind):
+    truth, regime = exact("level"), WITH_MEMORY["level"][0]
+
+    def build(low, high, moves):
+        return ssm.Switching([regime(low), regime(high)], moves, order_by="level.var")
+
+    f = kind(ssm.Parametric(build, low=VARIANCE, high=VARIANCE, moves=ROWS), n_particles=500, seed=1)
+    check(taken(f, truth.y), truth, 0.3, names=["low", "high", "moves"])
+    assert (f.params["low"].particles < f.params["high"].particles).all()
+    np.testing.assert_allclose(f.forecast(1).mean, f.mean, atol=0.3)
