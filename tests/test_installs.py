@@ -45,7 +45,7 @@ def test_a_wheel_runs_the_demo_where_it_cannot_write(tmp_path):
         (package / "__pycache__").touch()  # a file in the folder's place stops even root from writing there
     assert str(site) in run(site, tmp_path, "-c", "import streamssm.particles as p; print(p.__file__)").stdout
     demo = run(site, tmp_path, "-m", "streamssm", "demo")
-    assert "-633.4646" in demo.stdout and "NYSE" in demo.stdout and "compiles once" in demo.stderr
+    assert "-633.4646" in demo.stdout and "NYSE" in demo.stdout
     assert list((tmp_path / "cache").rglob("*.nbc"))
 
 

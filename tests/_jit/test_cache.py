@@ -166,3 +166,36 @@ def test_the_package_runs_from_a_zip_file(tmp_path):
     )
     found = in_new_process(code, tmp_path, PYTHONPATH=str(tmp_path / "library.zip"))
     assert "library.zip" in found[0] and found[1:] == ["100", "1", "True"]
+
+
+SLOW_KERNEL = """
+import time
+from numba.extending import overload
+from streamssm._jit.decorators import kernel
+def slow(x): ...
+@overload(slow)
+def _(x):
+    print("compiling", flush=True)
+    time.sleep(%s)
+    return lambda x: x
+print(kernel(lambda x: slow(x) + 1)(1))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fate", ["finishes", "is killed", "stalls"])
+def test_a_process_waits_for_the_one_that_is_compiling_its_kernel(tmp_path, fate):
+    root = str(Path(streamssm.__file__).parents[1])
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": root}
+    command = [sys.executable, "-c", SLOW_KERNEL % (5 if fate == "finishes" else 600)]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as first:
+        try:
+            assert first.stdout.readline() == "compiling\n"
+            if fate == "is killed":
+                first.kill()
+            patience = f"from streamssm._jit import claims; claims.PATIENCE_SECONDS = {1 if fate == 'stalls' else 600}"
+            second = in_new_process(patience + SLOW_KERNEL % 0, tmp_path, PYTHONPATH=root)
+        finally:
+            first.kill()
+    assert second == (["2"] if fate == "finishes" else ["compiling", "2"])
+    assert not list(tmp_path.rglob("*.claim"))

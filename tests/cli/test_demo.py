@@ -4,7 +4,7 @@ import re
 def test_the_demo_finds_what_is_known_of_its_series(cli):
     result = cli("demo")
     assert result.status == 0
-    assert "compiles once" in result.err
+    assert result.err == ""
     assert "fell fastest from 1897 to 1902" in result.out
     assert "Log-likelihood -633.4646" in result.out
     assert re.search("peaked at .* on day 93[89]", result.out)  # the crash of October 1987

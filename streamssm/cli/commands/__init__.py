@@ -13,4 +13,5 @@ COMMANDS = {
     "segment": "split a series at its lasting changes",
     "backtest": "replay a file, and score its forecasts and alarms",
     "serve": "watch Prometheus or pushed rows, with alerts and a page",
+    "compile": "compile every method now, for an image or CI",
 }

@@ -9,9 +9,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from streamssm.cli.console import note
-
-    note("the first run compiles once, which takes some seconds; later runs start at once")
     from streamssm.cli import output, scenes
 
     with closing(scenes.play()) as texts:

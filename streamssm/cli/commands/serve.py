@@ -18,7 +18,6 @@ import os
 import tempfile
 
 from streamssm.cli import signals
-from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.io.messages import counted
 
@@ -40,7 +39,6 @@ def run(args: argparse.Namespace) -> None:
     if args.demo:
         if args.file or args.check:
             raise CommandError("--demo takes no FILE and no --check")
-        note("the first run compiles once, which can take a minute; later runs start at once")
         with (folder := tempfile.TemporaryDirectory(prefix="streamssm-demo-")) as path:
             signals.before_forced_exit(folder.cleanup)
             serve(demo.configuration(path, args.listen), feed=demo.replay)
