@@ -55,6 +55,7 @@ from streamssm.models.components.linear import Linear as Linear
 from streamssm.models.components.regression import FixedEffects as FixedEffects
 from streamssm.models.components.regression import Regression as Regression
 from streamssm.models.components.seasonal import Seasonal as Seasonal
+from streamssm.models.components.survey import SurveyErrors as SurveyErrors
 from streamssm.models.components.trends import Level as Level
 from streamssm.models.components.trends import Trend as Trend
 from streamssm.models.conditional import ConditionallyLinear as ConditionallyLinear

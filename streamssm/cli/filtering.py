@@ -11,12 +11,15 @@ from streamssm.cli import methods, output
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.streaming import Terminal, sample_of, streaming
+from streamssm.core.labels import series_names
 from streamssm.core.types import Array
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.base import Filter
 from streamssm.filters.output import RunResult
 from streamssm.io import writers
 from streamssm.io.messages import counted
+from streamssm.models.base import BaseModel
+from streamssm.models.systems.base import bind
 from streamssm.monitoring.report import Reports
 from streamssm.runtime import Batch, KeyedState, PerKey, TableSource
 from streamssm.runtime.batch import key_list
@@ -48,12 +51,16 @@ def run(args: argparse.Namespace) -> None:
             state = stream.state(source, make, model)
             state.interval = args.interval
             note(f"{methods.describe_method(method, reason, sample_of(state.item))}; reading {source.table.describe()}")
-            sink = _Rows(state, source, args.sd, stream.saved is not None)
+            sink = _Rows(state, source, sample_of(state.item).model, args.sd, stream.saved is not None)
             stream.run(state, source, sink, methods.kept_flags(args, method) | models.kept())
 
 
 class _Rows(Terminal):
-    def __init__(self, state: KeyedState, source: TableSource, with_sd: bool, is_resumed: bool) -> None:
+    def __init__(
+        self, state: KeyedState, source: TableSource, model: BaseModel, with_sd: bool, is_resumed: bool
+    ) -> None:
+        table = source.table
+        self._state_names = bind(model).shown_states(series_names(table.value_names) if table.has_header else None)
         self._state, self._source, self._with_sd, self._is_resumed = state, source, with_sd, is_resumed
         self._counted: Bank | None = None
         self._counts = Counter[str]()
@@ -63,7 +70,7 @@ class _Rows(Terminal):
 
     def write(self, batch: Batch, result: Result) -> None:
         assert not isinstance(result, Reports)
-        rows, entries, names = batch.rows, self._source.table.value_names, result.state_names
+        rows, entries, names = batch.rows, self._source.table.value_names, self._state_names
         observed = {"y": rows.y, "forecast": result.forecast, "lower": result.lower, "upper": result.upper}
         columns = [item for name, values in observed.items() for item in writers.spread(name, values, entries)]
         columns += [("logp", result.logp), *zip(names, result.mean.T, strict=True)]

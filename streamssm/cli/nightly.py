@@ -82,12 +82,15 @@ class Memory:
             skips_late_rows = args.errors == "skip" and args.key is None and self.models.model is not None
             return Recorded(args, model, in_any_order=not skips_late_rows, keeps_faults=True)
         inputs, optional, dim = options.columns_of(model)
+        series = options.series_of(model)
         all_new = args.all_new or saved is None or bool(saved.options["has_times"])
-        self._source = source = TableSource(*options.input_of(args), inputs, optional, dim or 1, all_new=all_new)
+        self._source = source = TableSource(
+            *options.input_of(args), inputs, optional, dim or 1, all_new=all_new, series=series
+        )
         if saved is not None:
             source.resume(saved)
         with source:
-            options.check_width(source.table, dim)
+            options.check_columns(source.table, dim, series)
             if self.models.keys and not source.table.key_name:
                 raise CommandError(f"{args.model} holds values for each key, so it needs --key")
             spacing = None if saved is None else saved.state.spacing

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from streamssm.cli import flags
 from streamssm.cli.errors import CommandError
+from streamssm.io.messages import listed
 from streamssm.models.methods import offered
 
 if TYPE_CHECKING:
@@ -193,10 +194,24 @@ def columns_of(model: "BaseModel | None") -> tuple[list[str], list[str], int | N
     return [name for name in specs if name not in optional], optional, system.obs_dim
 
 
-def check_width(table: "Table", dim: int | None) -> None:
+def series_of(model: "BaseModel | None") -> tuple[str, ...]:
+    """The names by which the model's several series are matched to columns, if it has any."""
+    from streamssm.core.labels import series_names
+
+    return (None if model is None else series_names(model.series)) or ()
+
+
+def check_columns(table: "Table", dim: int | None, series: tuple[str, ...]) -> None:
+    """The table's values must be as many as the model observes and, under a header, have the names of its series."""
     if dim not in (None, len(table.value_names)):
         table.close()
         raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
+    if series and table.has_header and tuple(table.value_names) != series:
+        table.close()
+        raise CommandError(
+            f"the model is for the series {listed(series)}, but the columns are {listed(table.value_names)}; "
+            'rename the columns, or edit "series" in the model'
+        )
 
 
 def open_table(args: argparse.Namespace, model: "BaseModel | None" = None, width: int = 1) -> "Table":
@@ -204,8 +219,15 @@ def open_table(args: argparse.Namespace, model: "BaseModel | None" = None, width
     from streamssm.io.table import Table
 
     required, optional, dim = columns_of(model)
-    table = Table(*input_of(args), required, optional, dim or (1 if model else width), one_stream=args.one_stream)
-    check_width(table, dim)
+    table = Table(
+        *input_of(args),
+        required,
+        optional,
+        dim or (1 if model else width),
+        one_stream=args.one_stream,
+        series=series_of(model),
+    )
+    check_columns(table, dim, series_of(model))
     return table
 
 

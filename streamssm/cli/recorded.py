@@ -13,6 +13,7 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
+from streamssm.core.labels import series_names
 from streamssm.core.series import Series
 from streamssm.core.times import Times, read_times
 from streamssm.core.types import Array
@@ -63,7 +64,7 @@ class Recorded:
                 return
             if in_any_order:
                 self._sort(getattr(args, "duplicates", "keep"))
-            self.model, freq = model, options.given_frequency(args, table)
+            self.model, freq = _named(model, table), options.given_frequency(args, table)
             if spacing is not None and (freq not in (None, spacing.freq) or args.snap not in (None, spacing.snap)):
                 steps = f"steps of {spacing.freq or 1} and --{'no-' * (not spacing.snap)}snap"
                 raise CommandError(f"{args.state} was made with {steps}, which cannot change")
@@ -160,6 +161,12 @@ class Recorded:
                 self.table.reject(int(self.rows.lines[places[count]]), in_flags(fault[1]))
             places, size = places[count + (fault is not None) :], max(2 * count, _LEAST_BLOCK)
         return np.concatenate([places, *good])
+
+
+def _named(model: BaseModel, table: Table) -> BaseModel:
+    """The model, with the names of the table's columns for its series."""
+    names = series_names(table.value_names) if table.has_header else None
+    return bind(model).for_columns(names).model
 
 
 def all_rows(table: Table) -> Chunk:

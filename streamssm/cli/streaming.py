@@ -94,11 +94,12 @@ class Stream:
             follow=args.follow,
             all_new=args.all_new,
             in_order=model is not None,
+            series=options.series_of(model),
             remembers=self._store is not None,
         )
         self.saved = self.saved and source.resume(self.saved)
         try:
-            options.check_width(source.table, own_dim)
+            options.check_columns(source.table, own_dim, options.series_of(model))
             if args.expire_after is not None and not source.table.key_name:
                 raise CommandError("--expire-after forgets silent keys, so it needs --key")
             if self.models.keys and not source.table.key_name:

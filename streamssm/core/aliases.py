@@ -1,6 +1,6 @@
 """Labels that carry the series' names, such as level[north], and that their numbered forms, level[0], still find."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self, SupportsIndex, TypeVar
 
 _Value = TypeVar("_Value")
@@ -15,6 +15,20 @@ class Aliased(tuple[str, ...]):
         self = super().__new__(cls, names)
         self.aliases = dict(aliases or {})
         return self
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or (isinstance(name, str) and name in self.aliases)
+
+    def index(self, name: str, *limits: SupportsIndex) -> int:
+        return super().index(self.aliases.get(name, name), *limits)
+
+
+class AliasedList(list[str]):
+    """The same as a list."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(names)
+        self.aliases = aliases_of(names)
 
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or (isinstance(name, str) and name in self.aliases)
@@ -42,5 +56,11 @@ def aliased(names: Sequence[str], numbered: Sequence[str]) -> tuple[str, ...]:
     return Aliased(names, aliases) if aliases else tuple(names)
 
 
+def keyed(names: Sequence[str], values: Iterable[_Value]) -> dict[str, _Value]:
+    """The values by these names and by their aliases."""
+    items = dict(zip(names, values, strict=True))
+    return AliasedDict(items, aliases) if (aliases := aliases_of(names)) else items
+
+
 def aliases_of(names: Sequence[str]) -> dict[str, str]:
-    return names.aliases if isinstance(names, Aliased) else {}
+    return names.aliases if isinstance(names, Aliased | AliasedList) else {}

@@ -44,6 +44,13 @@ _CLASSES: dict[str, type["Saveable"]] = {}
 
 
 @runtime_checkable
+class _Named(Protocol):
+    series: tuple[str, ...] | None
+
+    def with_series(self, series: Sequence[str] | None) -> object: ...
+
+
+@runtime_checkable
 class _Estimated(Protocol):
     """What a checkpoint needs of a model in order to restore its estimates."""
 
@@ -230,6 +237,10 @@ class _Reader:
         model = self.model
         if model is None:
             return None
+        series = data["model"].get("arguments", {}).get("series")
+        if isinstance(model, _Named) and (series is None) != (model.series is None):  # a fit names the series
+            with contextlib.suppress(ModelError):
+                model = model.with_series(series)
         difference = first_difference(data["model"], describe(model))
         if difference and isinstance(model, _Estimated) and "estimates" in data:
             estimates = rebuild(data["estimates"])

@@ -31,7 +31,8 @@ class Labels:
             return None
         if sorted(names) != sorted(self.columns) or len(set(names)) < len(names):
             raise DataError(_mismatch(names, self.columns))
-        return [names.index(name) for name in self.columns]
+        places = {name: i for i, name in enumerate(names)}
+        return [places[name] for name in self.columns]
 
     def with_index(self, index: "pd.Index | None", positions: Array, is_first: bool) -> "Labels":
         """After rows with this index. Its labels go on for as long as they keep to one step."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamssm.core.aliases import aliases_of
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BY_SERIES = {"y", "forecast", "lower", "upper", "mean", "var", "signal", "signal.var", "crps", "covered"}
+_BY_SERIES |= {"innovation", "outlier_score", "residual", "pit"}
 
 
 class Series:
@@ -46,6 +48,16 @@ class Series:
     def dropped(self) -> int:
         return self.rows.count
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the entries of y, if they have any."""
+        return self.rows.timeline.names.columns
+
+    def entry_names(self) -> list[str]:
+        """What reports call each entry of y."""
+        width = self.observations.shape[1]
+        return [f"y[{label}]" for label in self.names or range(width)] if width > 1 else ["y"]
+
     def head(self, n: int) -> "Series":
         """The first n rows."""
         return Series(self.observations[:n], self.rows.part(0, n), None if self.labels is None else self.labels[:n])
@@ -54,11 +66,11 @@ class Series:
         """A data frame of y and the inputs, indexed by time."""
         return self.frame({"y": self.y, **self.inputs})
 
-    def frame(self, columns: Mapping[str, Array]) -> "pd.DataFrame":
+    def frame(self, columns: Mapping[str, Array], states: Sequence[str] = ()) -> "pd.DataFrame":
         """The columns as a data frame with the series' index and names."""
         timeline = self.rows.timeline
         index = timeline.index(self.rows.index) if self.labels is None else self.labels
-        return frame(columns, index, timeline.names.columns)
+        return frame(columns, index, timeline.names.columns, states)
 
     def __repr__(self) -> str:
         span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
@@ -66,20 +78,36 @@ class Series:
 
 
 def frame(
-    columns: Mapping[str, Array], index: "Array | pd.Index", names: Sequence[str] | None = None
+    columns: Mapping[str, Array],
+    index: "Array | pd.Index",
+    names: Sequence[str] | None = None,
+    labels: Sequence[str] = (),
+    index_name: str | None = "time",
 ) -> "pd.DataFrame":
     """A data frame; an array with more axes than one becomes the columns name[0], name[1], ...
 
-    Where the series have `names`, those stand in the brackets of each column that has an entry a series.
+    Where the series have `names`, those stand in the brackets of each column that has an entry a series. The
+    numbered names find those columns too, as do the aliases of any `labels` that name rows or begin columns' names.
     """
     try:
         import pandas as pd
     except ImportError:
         raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
-    flat = {}
+    flat, aliases = {}, {}
+    for old, new in aliases_of(labels).items():
+        aliases |= {old + ending: new + ending for ending in ("", ".var", ".break_score")}
     for name, values in columns.items():
         by_series = names is not None and name in _BY_SERIES and values.shape[1:] == (len(names),)
         for place in np.ndindex(values.shape[1:]):
             entry = f"[{names[place[0]]}]" if names and by_series else str(list(place)) if place else ""
             flat[name + entry] = values[(slice(None), *place)]
-    return pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name="time"))
+            if by_series:
+                aliases[name + str(list(place))] = name + entry
+    table = pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name=index_name))
+    table = table.infer_objects() if any(values.dtype == object for values in flat.values()) else table
+    if aliases:
+        from streamssm.core.aliased_frame import AliasedFrame
+
+        table = AliasedFrame(table)
+        table.aliases = aliases
+    return table

@@ -467,9 +467,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             done, failure = self._take_series(series, out)
             error = failure or error
         if error is not None:
-            error.result = RunResult(series.head(done), self._bound.state_names, out)
+            error.result = RunResult(series.head(done), self._bound.shown_states(series.names), out)
             raise error
-        return RunResult(series, self._bound.state_names, out)
+        return RunResult(series, self._bound.shown_states(series.names), out)
 
     def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
         """The law of the next observations. Nothing changes.
@@ -534,8 +534,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             values = read_observation(read_readings(system.sensors, y), self._width)
         elif hasattr(y, "keys"):  # a mapping, or a row of a data frame
             named: Json = y
+            timeline.names.order_of(names := series_names(list(named.keys())))
             values = read_observation([value for _, value in named.items()], self._width)
-            values, timeline = by_name(values, series_names(list(named.keys())), timeline)
+            values, timeline = by_name(values, names, timeline)
         else:
             values = read_observation(y, self._width)
         if system.inputs or inputs is not None:

@@ -126,7 +126,9 @@ class RunResult:
         if self.level:
             columns |= {"forecast": self.forecast, "lower": self.lower, "upper": self.upper}
         columns |= {"logp": self.logp} | state_columns(self.state_names, self.mean, self.var)
-        return self.series.frame(columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()})
+        return self.series.frame(
+            columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()}, self.state_names
+        )
 
     def __repr__(self) -> str:
         return f"<RunResult of {len(self)} rows, loglik {self.logp.sum():.6g}>"

@@ -147,7 +147,7 @@ def read_series(
     ordered: bool = True,
 ) -> Series:
     """Checks all rows against the system. A `DataError` about one row has its index."""
-    names = series_names(column_names(y)) if not system.sensors else None
+    y, names = (y, None) if system.sensors else named_columns(y)
     if isinstance(y, Series):
         if inputs is not None or time is not None:
             raise DataError("a history carries its own inputs and times; do not give them again")
@@ -156,6 +156,7 @@ def read_series(
         inputs, time, names = y.inputs, y.time, y.rows.timeline.names.columns
         y = y.observations
     labels = pandas_index(y)
+    timeline.names.order_of(names)  # a column too few or too many is better told by its name than by a shape
     if system.sensors:
         y, names = read_reading_rows(system.sensors, listed(y)), names or series_names(entry_names(system.sensors))
     values, timeline = by_name(read_observations(y, system.obs_dim or width), names, timeline)
@@ -164,6 +165,23 @@ def read_series(
     rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels, ordered)
     system.check_observations(values, rows)
     return Series(values, rows, labels if time is None else None)
+
+
+def named_columns(y: Json) -> tuple[Json, tuple[str, ...] | None]:
+    """Many rows, and their series' names: those of a table, of a mapping of columns, or of a mapping for each row."""
+    if isinstance(y, Mapping) and len(y) > 1 and all(isinstance(name, str) for name in y):
+        columns = [as_floats(column, f"the series {name!r}", many=True) for name, column in y.items()]
+        if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
+            raise DataError("each series needs a column of the same length; for one observation use update()")
+        if len({tuple(index) for column in y.values() if (index := pandas_index(column)) is not None}) > 1:
+            raise DataError("the series have different indexes; join them in a data frame")
+        return np.column_stack(columns), series_names(list(y))
+    if isinstance(y, list) and y and hasattr(y[0], "keys") and (names := series_names(keys := list(y[0].keys()))):
+        for i, row in enumerate(y):
+            if not hasattr(row, "keys") or set(row.keys()) != set(keys):
+                raise DataError(f"each row must name the series {list(names)!r:.300}, as the first does", i)
+        return [[row[key] for key in keys] for row in y], names
+    return y, series_names(column_names(y))
 
 
 def by_name(values: Array, names: tuple[str, ...] | None, timeline: Timeline) -> tuple[Array, Timeline]:
@@ -245,15 +263,15 @@ def whole_series(
     elif inputs is not None or time is not None:
         raise DataError("a history carries its own inputs and times; do not give them again")
     else:
-        series = read_series(system, y.observations, y.inputs)
+        values, named = by_name(y.observations, y.names, new_timeline(system) if system.series else Timeline())
+        series = read_series(system, values, y.inputs)
         if len(y):
             old = y.rows
+            timeline = replace(old.timeline, names=replace(old.timeline.names, columns=named.names.columns))
             # A stated start belongs to position 0. A stationary or diffuse one holds at any position.
             dt = np.diff(old.index, prepend=(0 if system.stated_start else old.index[0]) - system.initial_lag)
             check_moves(dt, system.whole_steps)
-            series = Series(
-                series.observations, Rows(old.index, dt, series.rows.inputs, old.count, old.timeline), y.labels
-            )
+            series = Series(series.observations, Rows(old.index, dt, series.rows.inputs, old.count, timeline), y.labels)
     if not len(series):
         hint = "; a filter has a history only if it was made with history=n or history='all'" * isinstance(y, Series)
         raise DataError(f"the series is empty{hint}")

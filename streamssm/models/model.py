@@ -1,7 +1,7 @@
 """Components that add up to a signal, and a family through which it is observed."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -9,17 +9,21 @@ from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.labels import read_series_names
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Inputs, Seed
+from streamssm.core.types import Array, Inputs, Seed, Tree
 from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
+from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Addable, Component, Sum
 from streamssm.models.components.seasonal import without_overlaps
 from streamssm.models.families import Family, Gaussian
 from streamssm.models.inputs import read_inputs
 from streamssm.models.matrices import Matrices
+from streamssm.models.part import Part
 from streamssm.models.simulation import Simulation, simulate
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import checked_start
+
+_Part = TypeVar("_Part", bound=Part)
 
 
 class Model(BaseModel):
@@ -72,11 +76,12 @@ class Model(BaseModel):
         if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"initial must be (mean, cov), not {initial!r}")
         names = None if series is None else read_series_names(series)
-        terms = tuple(term.placed(names, initial is not None) for term in state.terms)
+        terms = tuple(_in_order(term, names).placed(names, initial is not None) for term in state.terms)
+        obs = _in_order(obs, names)
         self.__system__ = self._bind(tuple(without_overlaps(terms)), obs, initial, int(initial_lag))
         if names is not None:
             self.__system__.name_series(names)
-            self._remember(Model, {"series": names, "state": _summed(terms)})
+            self._remember(Model, {"series": names, "state": _summed(terms), "obs": obs})
 
     def _bind(
         self, components: tuple[Component, ...], obs: Family, initial: Sequence[object] | None, initial_lag: int
@@ -112,7 +117,8 @@ class Model(BaseModel):
         >>> ssm.Model(ssm.Level(dim=2)).with_series(["north", "south"]).state_names
         ('level[north]', 'level[south]')
         """
-        return remade(self, {"series": series})
+        given: Tree = {key: value for key, value in arguments_of(self).items() if key != "series"}
+        return type(self)(**given) if series is None else type(self)(**given, series=series)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """Draws a series from the model at its current values. Diffuse states start at 0.
@@ -184,6 +190,20 @@ class Model(BaseModel):
             return {}
         arguments = arguments_of(self.__system__.initial.with_params(values))
         return {"initial": (arguments["mean"], arguments["cov"])}
+
+
+def _in_order(part: _Part, names: tuple[str, ...] | None) -> _Part:
+    """The part, in which any pandas value that is labelled by the series follows their order."""
+    changes = {}
+    given: Tree = arguments_of(unwrapped(part) if isinstance(part, Component) else part) if names else {}
+    for argument, value in given.items():
+        if argument in part.declared and hasattr(value, "iloc"):
+            labels = [tuple(map(str, axis)) for axis in value.axes]
+            orders = [
+                [*map(own.index, names or ())] if sorted(own) == sorted(names or ()) else slice(None) for own in labels
+            ]
+            changes[argument] = value.iloc[tuple(orders)]
+    return part.with_arguments(changes) if changes else part
 
 
 def _summed(terms: tuple[Component, ...]) -> Addable:

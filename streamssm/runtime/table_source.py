@@ -52,6 +52,8 @@ class TableSource(Source):
         Takes every row, whatever the position says.
     in_order : bool
         The state refuses late rows, so those within an overlap are passed over with a warning.
+    series : list of str
+        The names of the model's series. Columns of these names are read by default, and always in this order.
     remembers : bool
         Without it no position is kept, which is a little quicker.
 
@@ -76,12 +78,14 @@ class TableSource(Source):
         follow: bool = False,
         all_new: bool = False,
         in_order: bool = False,
+        series: Sequence[str] = (),
         remembers: bool = True,
     ) -> None:
         self._path, self._settings = os.fspath(path), settings or Settings()
         self._inputs, self._optional, self._dim = list(inputs), list(optional), dim
         self._is_file = self._path != "-" and os.path.isfile(self._path)
         self._follow, self._all_new, self._in_order = follow and self._is_file, all_new, in_order
+        self._series = series
         self._remembers = remembers or follow
         # The position: the kind of rows, their record, the settings, and how the last file opens.
         self._shape: str | None = None
@@ -222,7 +226,8 @@ class TableSource(Source):
         self._own_opening = Opening.read(file.path) if self._is_file and self._remembers else None
         self._growing = GrowingFile(file.path) if file.is_followed else None
         content = file.path if self._growing is None else cast(IO[bytes], self._growing)
-        self._table = table = Table(content, self.settings, self._inputs, self._optional, self._dim)
+        series = self._series or self._columns.get("column") or ()
+        self._table = table = Table(content, self.settings, self._inputs, self._optional, self._dim, series=series)
         if self._remembers and not self._in_order:  # a short piece of a log may hold little but late rows
             table.late_rows = _LATE_ROWS
         if self._shape not in (None, shape := _shape_of(table)):

@@ -153,7 +153,8 @@ class Bank(Saveable, tag="Bank", migrations=[_with_largest]):
         """
         with self._lock:
             out = self._take(y, keys, inputs, time, errors, True, interval)
-            return BankResult(out, self._keyed.system.state_names, self._keyed.streams.timeline.names.columns)
+            names = self._keyed.streams.timeline.names.columns
+            return BankResult(out, self._keyed.system.shown_states(names), names)
 
     def forecast(
         self,

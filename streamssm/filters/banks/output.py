@@ -137,7 +137,7 @@ class BankResult:
         if self._output.level is not None:
             columns |= {"forecast": self.forecast, "lower": self.lower, "upper": self.upper}
         columns |= {"logp": self.logp} | state_columns(self.state_names, self.mean, self.var)
-        return frame(columns, np.arange(len(self)), self._names).rename_axis(None).infer_objects()
+        return frame(columns, np.arange(len(self)), self._names, self.state_names, None)
 
     def __repr__(self) -> str:
         return f"<BankResult of {len(self)} rows, {len(self.skipped)} skipped, loglik {np.nansum(self.logp):.6g}>"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamssm.core.aliases import Aliased
 from streamssm.integrations.plots import marks
 from streamssm.integrations.plots.canvas import (
     MOST_PANELS,
@@ -52,7 +53,9 @@ def posterior(result: MCMCResult, names: Names = None, *, ax: Where = None) -> F
     """
     expect(result, "r_hat", "posterior", "the result of offline.mcmc")
     entries = result.entries
-    names = chosen(names, list(entries), list(entries)[:MOST_PANELS], "parameter")
+    names = chosen(
+        names, Aliased(list(entries), getattr(entries, "aliases", None)), list(entries)[:MOST_PANELS], "parameter"
+    )
     all_axes = panels(ax, len(names), 2, height=1.8, in_time=False)
     for name, trace, spread in zip(names, all_axes[::2], all_axes[1::2], strict=True):
         edges = np.histogram_bin_edges(entries[name], 40)

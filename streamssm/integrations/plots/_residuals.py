@@ -23,7 +23,7 @@ _KIND = "a fit, or the result of its diagnostics() or of offline.diagnose"
 _MOST_POINTS = 2_000
 
 
-def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
+def diagnostics(checks: Checks | FitResult, *, entry: int | str = 0, names: Names = None, ax: Where = None) -> Figure:
     """The checks of a fit.
 
     A Gaussian model gets its standardised innovations with their autocorrelations, histogram and normal quantiles, and
@@ -34,8 +34,8 @@ def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = No
     ----------
     checks : FitResult, Diagnostics or QuantileDiagnostics
         A fit, or the result of its `diagnostics` or of `offline.diagnose`.
-    entry : int, default 0
-        Which entry of a vector y to draw.
+    entry : int or str, default 0
+        Which of several series to draw, by its index or name.
     names : str or list of str, optional
         A label for each entry of y; by default, the names that the series came with.
     ax : figure or axes, optional
@@ -57,6 +57,7 @@ def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = No
     if not is_gaussian:
         expect(checks, "pit", "diagnostics", _KIND)
     all_axes = panels(ax, 2 + is_gaussian, 2, height=2.6, in_time=False)
+    entry = _index_of(entry, checks)
     residuals = _draw_residuals(all_axes[:3], checks, entry, names)
     if isinstance(checks, Diagnostics):
         _draw_histogram(all_axes[3], residuals)
@@ -66,15 +67,15 @@ def diagnostics(checks: Checks | FitResult, *, entry: int = 0, names: Names = No
     return finish(all_axes, legend=False)
 
 
-def pit(checks: Checks | FitResult, *, entry: int = 0, ax: Where = None) -> Figure:
+def pit(checks: Checks | FitResult, *, entry: int | str = 0, ax: Where = None) -> Figure:
     """The PIT histogram (Czado, Gneiting and Held 2009): flat for right forecasts, and a U for too narrow ones.
 
     Parameters
     ----------
     checks : FitResult, Diagnostics or QuantileDiagnostics
         A fit, or the result of its `diagnostics` or of `offline.diagnose`.
-    entry : int, default 0
-        Which entry of a vector y to draw.
+    entry : int or str, default 0
+        Which of several series to draw, by its index or name.
     ax : figure or axes, optional
         An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
 
@@ -92,19 +93,21 @@ def pit(checks: Checks | FitResult, *, entry: int = 0, ax: Where = None) -> Figu
     checks = _checks(checks)
     expect(checks, "innovations" if hasattr(checks, "innovations") else "pit", "pit", _KIND)
     (axes,) = panels(ax, 1, in_time=False)
-    _draw_pit(axes, checks, entry)
+    _draw_pit(axes, checks, _index_of(entry, checks))
     return finish([axes], legend=False)
 
 
-def quantile_residuals(checks: Checks | FitResult, *, entry: int = 0, names: Names = None, ax: Where = None) -> Figure:
+def quantile_residuals(
+    checks: Checks | FitResult, *, entry: int | str = 0, names: Names = None, ax: Where = None
+) -> Figure:
     """Randomised quantile residuals (Dunn and Smyth 1996) in time, with autocorrelations and normal quantiles.
 
     Parameters
     ----------
     checks : FitResult, Diagnostics or QuantileDiagnostics
         A fit, or the result of its `diagnostics` or of `offline.diagnose`.
-    entry : int, default 0
-        Which entry of a vector y to draw.
+    entry : int or str, default 0
+        Which of several series to draw, by its index or name.
     names : str or list of str, optional
         A label for each entry of y; by default, the names that the series came with.
     ax : figure or axes, optional
@@ -124,12 +127,22 @@ def quantile_residuals(checks: Checks | FitResult, *, entry: int = 0, names: Nam
     checks = _checks(checks)
     expect(checks, "acf", "quantile_residuals", _KIND)
     all_axes = panels(ax, 1, 3, in_time=False)
-    _draw_residuals(all_axes, checks, entry, names)
+    _draw_residuals(all_axes, checks, _index_of(entry, checks), names)
     return finish(all_axes, legend=False)
 
 
 def _checks(given: Checks | FitResult) -> Checks:
     return given.diagnostics() if hasattr(given, "diagnostics") else given
+
+
+def _index_of(entry: int | str, checks: Checks) -> int:
+    names, count = checks.series.names or (), len(_residuals(checks))
+    if isinstance(entry, str) and entry in names:
+        return names.index(entry)
+    if isinstance(entry, str) or not 0 <= entry < count:
+        by_name = f" or one of {', '.join(names)}" * bool(names)
+        raise ValueError(f"entry must be from 0 to {count - 1}{by_name}, not {entry!r}")
+    return entry
 
 
 def _residuals(checks: Checks) -> Array:
@@ -140,8 +153,6 @@ def _draw_residuals(all_axes: list[Axes], checks: Checks, entry: int, names: Nam
     """Returns those that are not missing."""
     in_time, by_lag, by_rank = all_axes
     every = _residuals(checks)
-    if not 0 <= entry < len(every):
-        raise ValueError(f"entry must be from 0 to {len(every) - 1}, not {entry!r}")
     _draw_scores(in_time, marks.time_of(checks.series), every[entry], 1.96)
     kind = "Standardised innovations" if isinstance(checks, Diagnostics) else "Quantile residuals"
     title(in_time, kind + f" of {entry_names(names, len(every), checks.series.rows)[entry]}" * (len(every) > 1))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from streamssm.core.aliases import Aliased, aliases_of
 from streamssm.core.types import Array
 from streamssm.filters.output import RunResult
 from streamssm.integrations.plots import marks
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from streamssm.offline.smoothing.result import SmoothResult
 
 _SMOOTHED = "the result of offline.smooth, for a model made of components"
-_HELPER = re.compile(r"\.(lag\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)$")
+_HELPER = re.compile(r"\.(lag\d+|past\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)(\[.*\])?$")
 
 
 def states(result: RunResult | SmoothResult, names: Names = None, *, level: float = 0.95, ax: Where = None) -> Figure:
@@ -70,7 +71,7 @@ def states(result: RunResult | SmoothResult, names: Names = None, *, level: floa
         for j, (mean, sd) in enumerate(zip(means, sds, strict=True)):
             usual.append(name + f"[{j}]" * (len(means) > 1))
             laws[usual[-1]] = mean, sd**2
-    names = chosen(names, list(laws), usual[:MOST_PANELS], "state")
+    names = chosen(names, Aliased(list(laws), aliases_of(result.state_names)), usual[:MOST_PANELS], "state")
     all_axes, time = panels(ax, len(names)), marks.time_of(result.series)
     label = "filtered" if isinstance(result, RunResult) else "smoothed"
     for axes, name in zip(all_axes, names, strict=True):

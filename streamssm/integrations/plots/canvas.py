@@ -79,7 +79,7 @@ def chosen(names: Names, known: Sequence[str], usual: Sequence[str], kind: str) 
             raise ValueError(f"there is no {kind} {name!r}; there are {', '.join(known)}")
     if not names:
         raise ValueError(f"there is no {kind} to draw")
-    return names
+    return [known[known.index(name)] for name in names]
 
 
 def name_panel(axes: Axes, text: str) -> None:

@@ -34,7 +34,13 @@ class Roles:
 
 
 def choose_columns(
-    names: list[str], top: Sequence[Row], roles: Roles, settings: Settings, inputs: list[str], dim: int | None
+    names: list[str],
+    top: Sequence[Row],
+    roles: Roles,
+    settings: Settings,
+    inputs: list[str],
+    dim: int | None,
+    series: list[str],
 ) -> Columns:
     """The columns that the settings name, and for the rest the only ones that can be meant.
 
@@ -45,7 +51,8 @@ def choose_columns(
     kinds = ["label" if name in roles.labels else kind for name, kind in zip(names, kinds, strict=True)]
     keys = _find_all(names, as_texts(settings.key) or as_texts(roles.key), option("key"))
     given = _find_inputs(names, inputs)
-    wanted = _separate(names, as_texts(settings.column)) or ["*"] * (dim is None)
+    known = series if set(series) <= set(names) else []
+    wanted = _separate(names, as_texts(settings.column)) or known or ["*"] * (dim is None)
     patterns = [name for name in wanted if "*" in name and name not in names]
     values = _find_all(names, [name for name in wanted if name not in patterns], option("column"))
 
@@ -69,6 +76,8 @@ def choose_columns(
     elif not values:
         values = _guess_values(names, kinds, free, dim or 1, or_all=dim == 0)
         _refuse_time_stamps(names, top, values, time)
+    if sorted(series) == sorted(names[index] for index in values):
+        values.sort(key=lambda index: series.index(names[index]))
     return Columns(values, time, parts, keys, given)
 
 

@@ -43,7 +43,7 @@ class Table:
     with `one_stream` it gives none, and must hold a single series.
 
     Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as `datetime64[us]`, in UTC if
-    `zoned`.
+    `zoned`. Columns with the names of the `series` are the default ones, and are always read in that order.
     """
 
     def __init__(
@@ -55,11 +55,13 @@ class Table:
         dim: int | None = 1,
         *,
         one_stream: bool = False,
+        series: Sequence[str] = (),
     ) -> None:
         self.path = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         self.settings = settings
         self.late_rows = 0  # so many steps back in time do not yet show that the newest row comes first
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
+        self._series = list(series)
         self._one_stream, self._only_key = one_stream, None
         self._is_backwards, self._last_record = False, (0, 0)
         self._clock_changes = ClockChangeWatch()
@@ -85,7 +87,7 @@ class Table:
         self.tally = Tally(self.live, grid.layout)
         inputs += [name for name in optional if best_matches(names, name)]
         top = list(map(self._codes.blanked, grid.top(1000)))
-        self._columns = columns = choose_columns(names, top, grid.roles, self.settings, inputs, dim)
+        self._columns = columns = choose_columns(names, top, grid.roles, self.settings, inputs, dim, self._series)
         self.value_names = [names[index] for index in columns.values]
         self.time_names = tuple(names[index] for index in columns.time)
         self.key_names = tuple(names[index] for index in columns.keys if not self._one_stream)

@@ -91,6 +91,21 @@ class System:
         """What the entries along a parameter's first axes are called, where the series have names."""
         return []
 
+    def entry_labels(self, names: Iterable[str]) -> tuple[str, ...]:
+        """A name for each unknown entry of these parameters, such as "ar.coef[1]" or "obs.var[north]"."""
+        shown, numbered = [], []
+        for name in names:
+            entries, axes = self.parameters[name].transform.entries, self.axis_labels(name)
+            for place in np.argwhere(entries).tolist():
+                labels = [axes[k][i] if k < len(axes) else str(i) for k, i in enumerate(place)]
+                shown.append(name + f"[{', '.join(labels)}]" * (entries.size > 1))
+                numbered.append(name + str(place) * (entries.size > 1))
+        return aliased(shown, numbered)
+
+    def for_columns(self, names: tuple[str, ...] | None) -> Self:
+        """The system of a model that is estimated on columns of these names, and so keeps to them."""
+        return self.named(names) if names and not self.series and len(set(names)) == len(names) else self
+
     def named(self, series: tuple[str, ...]) -> Self:
         """The system of the same model for series of these names, if the model can hold names."""
         return self

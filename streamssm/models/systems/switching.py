@@ -3,10 +3,11 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
+from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
@@ -16,7 +17,7 @@ from streamssm.models.constraints import SIMPLEX
 from streamssm.models.inputs import merge_inputs
 from streamssm.models.ordering import Order, implied_orders, stated_order
 from streamssm.models.parameter import Parameter
-from streamssm.models.systems.base import Kind, System
+from streamssm.models.systems.base import Kind, System, bind
 from streamssm.models.systems.components import ComponentSystem
 
 _Item = TypeVar("_Item")
@@ -43,6 +44,10 @@ class SwitchingSystem(System):
         self.is_gaussian = all(regime.is_gaussian for regime in regimes)
         first, count = regimes[0], len(regimes)
         self.state_names, self.initial_lag, self.obs_dim = first.state_names, first.initial_lag, first.obs_dim
+        named = {regime.series for regime in regimes if regime.series}
+        if len(named) > 1:
+            raise ModelError(f"all regimes need the same series, in one order, but they have {sorted(named)}")
+        self.series = next(iter(named), None)
         self.inputs = merge_inputs(need for regime in regimes for need in regime.inputs.items())
         self.parameters = {}
         for j, regime in enumerate(regimes):
@@ -72,6 +77,20 @@ class SwitchingSystem(System):
         for order in self._orders:
             holds &= order.holds(values)
         return holds
+
+    def named(self, series: tuple[str, ...]) -> Self:
+        models = [regime.named(series).model for regime in self.regimes]
+        return (
+            cast(Self, bind(remade(self.model, {"models": models}))) if "models" in arguments_of(self.model) else self
+        )
+
+    def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
+        return self.regimes[0].named_states(series)
+
+    def axis_labels(self, name: str) -> list[tuple[str, ...]]:
+        return next(
+            (axes for regime, own in self.split({name: name}) for key in own if (axes := regime.axis_labels(key))), []
+        )
 
     def split(self, values: Mapping[str, _Item]) -> list[tuple[ComponentSystem, dict[str, _Item]]]:
         """Each regime, and its share of the values under its own names."""

@@ -1,7 +1,10 @@
 """Diagnostics of a linear Gaussian model."""
 
+import re
+
 import numpy as np
 
+from streamssm.core.aliases import aliased, keyed
 from streamssm.core.errors import ModelError
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
@@ -10,6 +13,7 @@ from streamssm.core.values import whole_number
 from streamssm.kernels.kalman.tables import noise_variances
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.smoother import smooth_back
+from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.models.systems.linear import LinearSystem
@@ -35,20 +39,21 @@ def gaussian_diagnostics(
     found = Diagnostics(series, innovations, lags, fitted, threshold)
     scores = smooth_back(filtered, scores="shocks").scores
     t, sizes = _shocks(scores.offset, noise_variances(scores.noise))
-    names = [f"y[{j}]" for j in range(t.shape[1])] if t.shape[1] > 1 else ["y"]
+    names = series.entry_names()
     found.outlier_scores = user_shape(t)
     found.outliers = _largest_first(
         [flag(series, i, names[j], t[i, j], sizes[i, j]) for i, j in np.argwhere(abs(t) > threshold)]
     )
     t, sizes = _shocks(scores.intercept, scores.cov[:, 0])
+    shown = concrete.shown_states(series.names)
     states = {name: j for j, name in enumerate(concrete.state_names) if not _is_lag(name)}
-    found.break_scores = {name: t[:, j] for name, j in states.items()}
-    seasonal = {name for part in concrete.components if isinstance(part, Seasonal) for name in part.state_names}
+    found.break_scores = keyed(aliased([shown[j] for j in states.values()], list(states)), t.T[list(states.values())])
+    seasonal = {n for part in concrete.components if isinstance(unwrapped(part), Seasonal) for n in part.state_names}
     watched = [j for name, j in states.items() if name not in seasonal]
-    found.watched = [concrete.state_names[j] for j in watched]
+    found.watched = [shown[j] for j in watched]
     peaks = _peaks(abs(np.nan_to_num(t[:, watched])), threshold)
     found.breaks = _largest_first(
-        [flag(series, i, concrete.state_names[watched[j]], t[i, watched[j]], sizes[i, watched[j]]) for i, j in peaks]
+        [flag(series, i, shown[watched[j]], t[i, watched[j]], sizes[i, watched[j]]) for i, j in peaks]
     )
     return found
 
@@ -104,8 +109,7 @@ def _largest_first(flags: list[Flag]) -> list[Flag]:
 
 
 def _is_lag(state: str) -> bool:
-    last = state.rpartition(".")[2]
-    return last.rstrip("0123456789[]") in ("lag", "arma") and last not in ("arma0", "lag", "arma")
+    return bool(re.search(r"\.(lag\d+|past\d+|arma[1-9]\d*)(\[\d+\])?$", state))
 
 
 def _dynamic_parameters(system: LinearSystem) -> int:
@@ -120,6 +124,6 @@ def _dynamic_parameters(system: LinearSystem) -> int:
 
 def _default_lags(system: LinearSystem, n: int, fitted: int) -> int:
     """Ten, or two seasons, but few beside the series' length."""
-    periods = [part.period for part in system.components if isinstance(part, Seasonal)]
-    periods += [part.seasonal_order[3] for part in system.components if isinstance(part, ARIMA)]
+    periods = [part.period for part in map(unwrapped, system.components) if isinstance(part, Seasonal)]
+    periods += [part.seasonal_order[3] for part in map(unwrapped, system.components) if isinstance(part, ARIMA)]
     return max(int(min(max(10, 2 * min(periods, default=0)), n / 5)), fitted + 1)

@@ -96,7 +96,14 @@ class QuantileDiagnostics:
         }
         for name, test in tests.items():
             for j, (statistic, pvalue, df) in enumerate(zip(*map(np.ravel, map(np.asarray, test)), strict=True)):
-                rows.append([name + f", y[{j}]" * (self._width > 1), number(statistic, 4), str(df), p_text(pvalue)])
+                rows.append(
+                    [
+                        name + f", {self.series.entry_names()[j]}" * (self._width > 1),
+                        number(statistic, 4),
+                        str(df),
+                        p_text(pvalue),
+                    ]
+                )
         return f"{table(rows)}\n\nPIT histogram (1 is even): {' '.join(f'{height:.2f}' for height in self.pit)}"
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamssm.core.aliases import Aliased
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
 from streamssm.core.tabulation import number, table
@@ -113,7 +114,7 @@ class Diagnostics:
                 shown = ["" if df is None else str(df), "" if pvalue is None else p_text(pvalue)]
                 rows.append(
                     [
-                        name + f", y[{j}]" * (self._width > 1),
+                        name + f", {self.series.entry_names()[j]}" * (self._width > 1),
                         number(np.nan if statistic is None else statistic, 4),
                         *shown,
                     ]
@@ -134,7 +135,8 @@ class Diagnostics:
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: `innovation`, `outlier_score`, and `<state>.break_score`."""
         columns = {"innovation": self.innovations, "outlier_score": self.outlier_scores}
-        return self.series.frame(columns | {f"{name}.break_score": own for name, own in self.break_scores.items()})
+        columns |= {f"{name}.break_score": own for name, own in self.break_scores.items()}
+        return self.series.frame(columns, Aliased((), getattr(self.break_scores, "aliases", None)))
 
     def __str__(self) -> str:
         return self.summary()

@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array
+from streamssm.models.components.aggregate import Aggregate
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.components.regression import FixedEffects, Regression
 from streamssm.models.components.trends import Level, Trend
@@ -45,7 +46,8 @@ def check_empty_columns(system: System, series: Series, method: str) -> None:
                 idle.append(name)
                 break
     if idle:
-        which = f"column {empty[0]} of y is" if len(empty) == 1 else f"columns {empty.tolist()} of y are"
+        columns = [series.names[j] if series.names else j for j in empty.tolist()]
+        which = f"column {columns[0]!r} of y is" if len(empty) == 1 else f"columns {columns} of y are"
         raise DataError(
             f"{which} wholly missing, which leaves some or all of {', '.join(idle)} with nothing to be estimated "
             "from; leave out what is missing, or fix those values"
@@ -63,9 +65,10 @@ def unseen_effects(system: System, series: Series) -> list[str]:
         if p is None or not (p.free and part.regressors):
             continue
         unseen = np.asarray(~stacked_inputs(part.regressors, series.rows)[:, seen].any(axis=1))
-        if p.shape:
+        by_input = bool(p.shape) and not (isinstance(part, Regression) and part.dim > 1)
+        if by_input:
             unseen &= p.transform.entries.reshape(-1, len(unseen)).any(axis=0)
-        if p.shape or unseen.all():  # one variance for all coefficients is identified by any of them
+        if by_input or unseen.all():  # one variance for all coefficients is identified by any of them
             names += [f"{p.name} of {name!r}" for name in compress(part.regressors, unseen)]
     return names
 
@@ -104,6 +107,8 @@ def _unbounded_effects(system: ComponentSystem, series: Series, method: str) -> 
 
     names, effects, axes = [], [], np.eye(system.signal_dim)
     for part in system.components:
+        if "loadings" in part.declared or isinstance(part, Aggregate):  # its effects do not follow the axes
+            continue
         if isinstance(part, FixedEffects):
             x = stacked_inputs(part.regressors, series.rows)
             for row, i in np.argwhere(unbounded(part.declared["coef"]).reshape(part.signal_dim, -1)):

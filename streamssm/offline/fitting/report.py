@@ -6,8 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
 from streamssm.core.tabulation import number, table
+from streamssm.core.values import show
+from streamssm.models.components.aggregate import unwrapped
+from streamssm.models.components.base import Component
 from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.regression import Regression
 from streamssm.models.part import Part
@@ -25,7 +29,7 @@ if TYPE_CHECKING:
 
 _METHODS = {"mle": "maximum likelihood", "map": "maximum a posteriori", "em": "EM"}
 _COLUMNS = ["estimate", "std. error", "z", "p-value"]
-_WIDTH = 100
+_WIDTH, _LONGEST_LOADINGS = 100, 40
 
 
 def summary(fit: "FitResult", estimator: Estimator) -> str:
@@ -66,7 +70,12 @@ def _formula(system: System) -> str:
 
     def described(part: Part) -> str:
         unknown = [key for key, p in part.declared.items() if p.free]
-        return repr(part.with_arguments(dict.fromkeys(unknown))).replace("=None", "=?")
+        text = repr(part.with_arguments(dict.fromkeys(set(unknown) - {"loadings"}))).replace("=None", "=?")
+        inner = unwrapped(part) if isinstance(part, Component) else part
+        if "loadings" in inner.declared and (given := arguments_of(inner).get("loadings")) is not None:
+            brief = "?" if "loadings" in unknown else show(given) if len(show(given)) <= _LONGEST_LOADINGS else "..."
+            text = text.replace(f"loadings={show(given)}", f"loadings={brief}")
+        return text
 
     try:
         return f"{' + '.join(map(described, system.components))}, with {described(system.obs)}"
@@ -100,13 +109,19 @@ def _effects(estimator: Estimator) -> str:
     system = estimator.system.concrete()
     if not (isinstance(system, LinearSystem) and system.is_gaussian):
         return ""
-    names = [name for c in system.components if isinstance(c, Regression | Intervention) for name in c.state_names]
-    if not names:
+    places = [
+        span.start + i
+        for part, span in zip(system.components, system.spans, strict=True)
+        if isinstance(inner := unwrapped(part), Regression | Intervention)
+        for i in range(len(inner.state_names))
+    ]
+    if not places:
         return ""
     work = filtered_record(system, estimator.series).work
     mean, sd, rows = work.mean, np.sqrt(work.cov().diagonal()), [["State at the end", *_COLUMNS]]
-    for name in names:
-        i = system.state_names.index(name)
+    names = system.shown_states(estimator.series.names)
+    for i in places:
+        name = names[i]
         rows.append(_row(name, mean[i], sd[i], True) if sd[i] < math.inf else _row(name, math.nan, math.nan, False))
     return table(rows)
 

@@ -84,7 +84,7 @@ class Bootstrap:
         space = Space(self._system)
         entries = space.entries({name: np.moveaxis(draws, 0, -1) for name, draws in self.draws.items()})
         columns = dict(zip(space.labels, entries, strict=True)) | {"converged": self.converged}
-        return frame(columns, np.arange(len(self.converged))).rename_axis("replicate")
+        return frame(columns, np.arange(len(self.converged)), labels=space.labels, index_name="replicate")
 
     def __repr__(self) -> str:
         return f"<Bootstrap ({self.kind}) of {len(self.converged)} replicates, {self.converged.sum()} converged>"

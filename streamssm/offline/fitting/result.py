@@ -175,8 +175,8 @@ class FitResult:
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame of each entry's `estimate` and `se`."""
         space = Space(self.__estimator__.given)
-        table = frame({"estimate": space.entries(self.params), "se": space.entries(self.se)}, space.labels)
-        return table.rename_axis("parameter")
+        columns, labels = {"estimate": space.entries(self.params), "se": space.entries(self.se)}, space.labels
+        return frame(columns, list(labels), labels=labels, index_name="parameter")
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamssm.core.aliases import AliasedList
 from streamssm.core.types import Array, Batch
 from streamssm.models.systems.base import System
 from streamssm.offline.fitting.reparameterisation import reparameterisation_of
@@ -18,6 +19,7 @@ class Space:
 
     def __init__(self, system: System, leave_out: str | None = None) -> None:
         self.parameters = {name: p for name, p in system.parameters.items() if p.free and name != leave_out}
+        self._system = system
         self._known: Batch = system.known
         self.mappings = {name: reparameterisation_of(p) for name, p in self.parameters.items()}
         self.spans: dict[str, slice] = {}
@@ -29,11 +31,7 @@ class Space:
     @property
     def labels(self) -> list[str]:
         """A name for each estimated entry, such as "ar.coef[1]"."""
-        return [
-            name + (str(place.tolist()) if p.transform.entries.size > 1 else "")
-            for name, p in self.parameters.items()
-            for place in np.argwhere(p.transform.entries)
-        ]
+        return AliasedList(self._system.entry_labels(self.parameters))
 
     def coordinates(self, values: Mapping[str, ArrayLike]) -> Array:
         """Of one value for each unknown. One outside its limits is moved to them."""

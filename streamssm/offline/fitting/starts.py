@@ -9,6 +9,7 @@ from streamssm.core.rows import ONE
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.models.components.base import VARIANCE_SHARE, Component, stacked_inputs
+from streamssm.models.components.loadings import Loaded
 from streamssm.models.moments import step_variance
 from streamssm.models.parameter import Parameter
 from streamssm.models.part import Part
@@ -77,10 +78,21 @@ class Guesses:
         if p.input:
             return 0.0
         x = stacked_inputs(part.regressors, self.rows).T
+        loadings = self._loadings(part, signal)
         if p.free and p.name not in self.values:
             centred = any(c.mean_argument and c.are_unknown(c.mean_argument) for c in self.system.components)
-            self._set(p, np.reshape([_least_squares(x, y, integrated, centred) for y in signal.T], p.shape))
-        return x @ np.asarray(self.values.get(p.name, p.value)).reshape(-1, x.shape[1]).T
+            coef = np.array([_least_squares(x, y, integrated, centred) for y in signal.T])
+            self._set(p, np.reshape(coef if loadings is None else np.linalg.lstsq(loadings, coef)[0], p.shape))
+        effects = x @ np.asarray(self.values.get(p.name, p.value)).reshape(-1, x.shape[1]).T
+        return effects if loadings is None else effects @ loadings.T
+
+    def _loadings(self, part: Component, signal: Array) -> Array | None:
+        """Those through which the series see the part's effects, if it has any."""
+        if not isinstance(part, Loaded) or (p := part.declared.get("loadings")) is None:
+            return None
+        if p.free and p.name not in self.values:
+            self._set(p, part.starting_value("loadings", SignalSummary(signal, step_variance(signal), False, 0, 0)))
+        return self.values.get(p.name, p.value)
 
     def _other(self, part: Part, argument: str) -> ArrayLike | None:
         if part is self.system.initial:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from streamssm.core.aliases import keyed
 from streamssm.core.series import Series, frame
 from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array
@@ -107,10 +108,7 @@ class MCMCResult:
     @property
     def entries(self) -> dict[str, Array]:
         """The draws (chain, draw) of each number that is estimated, under its name in the summary."""
-        return {
-            name + (str(list(place)) if self.draws[name][0, 0].size > 1 else ""): draws
-            for name, place, draws in self._entries()
-        }
+        return keyed(self._system.entry_labels(self.draws), (draws for _, _, draws in self._entries()))
 
     @cached_property
     def _rows(self) -> dict[str, list[float]]:
@@ -140,13 +138,15 @@ class MCMCResult:
     def to_pandas(self) -> "pd.DataFrame":
         """The summary's table as a data frame."""
         columns = dict(zip(_COLUMNS, np.array(list(self._rows.values())).T, strict=True))
-        return frame(columns, list(self._rows)).rename_axis("parameter")
+        return frame(columns, list(self._rows), labels=self._system.entry_labels(self.draws), index_name="parameter")
 
     def to_datatree(self) -> "xr.DataTree":
         """An `xarray.DataTree` with the groups `posterior` and `observed_data`, which ArviZ reads."""
         from streamssm.offline.sampling.datatree import posterior_tree  # xarray is optional
 
-        return posterior_tree(self.draws, self.states, self._system.state_names, self._series, self.method)
+        return posterior_tree(
+            self.draws, self.states, self._system.shown_states(self._series.names), self._series, self.method
+        )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -170,7 +170,7 @@ class GaussianSmoothResult(SmoothResult):
         initial = Moments(smoothed.mean[0, :m], cov[0].copy())
         super().__init__(system, series, mean, cov[1:] if len(blocks.spans) == 1 else None, initial, blocks.loglik)
         if blocks.ends_diffuse:
-            self.unidentified = tuple(compress(system.state_names, np.isinf(self.var.max(axis=0))))
+            self.unidentified = tuple(compress(self.state_names, np.isinf(self.var.max(axis=0))))
 
     def _variance(self, design: Array, span: slice) -> Array:
         return _variance(self._only_block, self._system.state_dim, design, span)

@@ -70,7 +70,7 @@ class SmoothResult:
     ) -> None:
         self._system, self.series = system, series
         self.model: BaseModel = system.model
-        self.state_names: tuple[str, ...] = system.state_names
+        self.state_names: tuple[str, ...] = system.shown_states(series.names)
         self.mean, self.loglik = mean, loglik
         if cov is not None:  # otherwise a subclass makes it when it is read
             self.cov = cov
@@ -143,7 +143,9 @@ class SmoothResult:
         columns = {"y": self.y}
         if isinstance(self._system, LinearSystem):
             columns |= {"signal": self.signal, "signal.var": self.signal_var}
-        return self.series.frame(columns | state_columns(self.state_names, self.mean, self.var) | self._details())
+        return self.series.frame(
+            columns | state_columns(self.state_names, self.mean, self.var) | self._details(), self.state_names
+        )
 
     def _details(self) -> dict[str, Array]:
         """Further columns of a subclass."""

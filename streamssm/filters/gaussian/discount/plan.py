@@ -14,6 +14,7 @@ from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.gaussian.discount import steps
 from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.models.components.aggregate import Aggregate
 from streamssm.models.components.arima import ARIMA
 from streamssm.models.components.base import Component
 from streamssm.models.components.cycle import Cycle
@@ -57,7 +58,7 @@ class Plan:
         self.discounted = np.zeros(system.state_dim, bool)
         for part, span in zip(system.components, system.spans, strict=True):
             if part.state_names and np.any(part.diffuse(system.arguments_of(part, self.values, row), row)):
-                if isinstance(part, ARIMA):
+                if isinstance(part, ARIMA | Aggregate):
                     raise ModelError(f"a discount would replace the noise that defines {part.name}; use {others}")
                 self.parts[part.name], self.discounted[span] = (part, span), True
             elif part.state_names and not (self.unit and set(system.lacking).isdisjoint(_names(part))):

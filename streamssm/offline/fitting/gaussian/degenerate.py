@@ -61,7 +61,11 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
     silent = (noise_variances(at.noise).max(axis=0) == 0) & (moved == 0)
     if (silent & constant).any():
-        which = "y" if y.shape[1] == 1 else f"column {(silent & constant).argmax()} of y"
+        which = (
+            "y"
+            if y.shape[1] == 1
+            else f"column {(objective.series.names or range(y.shape[1]))[(silent & constant).argmax()]!r} of y"
+        )
         raise DataError(f"{which} is constant, {_ADVICE}")
     if exact and silent.all() and not at.cov.any():
         raise DataError(f"the model fits y exactly, {_ADVICE}")
@@ -74,15 +78,17 @@ def check_regressors(objective: "GaussianObjective") -> None:
         return
     names, effects = [], []
     for part in system.components:
+        if "loadings" in part.declared and part.are_unknown("loadings"):
+            continue
         if isinstance(part, FixedEffects) and (p := part.declared["coef"]).free and p.prior is None:
             x = stacked_inputs(part.regressors, series.rows)
-            for row, i in np.argwhere(p.transform.entries.reshape(part.signal_dim, -1)):
-                if not x[i, ~np.isnan(series.observations[:, row])].any():
+            loadings = part.declared["loadings"].typical() if "loadings" in part.declared else np.eye(part.dim)
+            for row, i in np.argwhere(p.transform.entries.reshape(part.dim, -1)):
+                effect = np.where(np.isnan(series.observations), np.nan, np.outer(x[i], loadings[:, row]))
+                if not np.nan_to_num(effect).any():
                     continue  # it has no effect, and `unseen_effects` names it
                 names.append(repr(part.regressors[i]))
-                effects.append(
-                    np.where(np.isnan(series.observations), np.nan, np.outer(x[i], np.arange(part.signal_dim) == row))
-                )
+                effects.append(effect)
     if not names:
         return
     seen = ~np.isnan(series.observations)

@@ -15,6 +15,7 @@ from streamssm.kernels.kalman.tables import NEVER, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.smoother import Smoothed
+from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Component
 from streamssm.models.matrices import Start
 from streamssm.models.systems.built import BuiltSystem
@@ -111,7 +112,7 @@ class SeriesFilter:
 
 
 def _has_unknown_roots(part: Component) -> bool:
-    by_roots = type(part).diffuse is Component.diffuse
+    by_roots = type(unwrapped(part)).diffuse is Component.diffuse
     return by_roots and any(p.free and not is_variance(p) for p in part.declared.values())
 
 

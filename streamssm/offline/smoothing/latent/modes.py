@@ -64,7 +64,7 @@ class Mode:
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time: y, the signal, and each state, with its variance as `<state>.var`."""
         columns = {"y": self.series.y, "signal": self.signal}
-        return self.series.frame(columns | state_columns(self.state_names, self.mean, self.var))
+        return self.series.frame(columns | state_columns(self.state_names, self.mean, self.var), self.state_names)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
