@@ -19,6 +19,7 @@ nav:
       - migrating.md
   - Models:
       - models.md
+      - several-series.md
       - families.md
       - own-models.md
       - regimes.md
