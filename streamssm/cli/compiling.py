@@ -18,7 +18,7 @@ from importlib.resources.abc import Traversable
 from itertools import chain, zip_longest
 
 from streamssm._jit import cache
-from streamssm.cli import exercises
+from streamssm.cli import exercises, signals
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.core.progress import tracking
@@ -69,6 +69,8 @@ def fill(topics: Sequence[str], jobs: int | None) -> None:
         closing(results(_run, tasks, pool, 1, count)) as coming,  # type: ignore[type-var]
     ):
         warnings.filterwarnings("ignore", "A worker stopped")  # joblib replaces one that has grown
+        with signals.starting_workers():
+            pool.submit(int)
         for done, (i, found) in enumerate(coming, 1):
             topic, name = tasks[i]
             if isinstance(found, Exception):
@@ -91,7 +93,7 @@ def _require_written(is_written: bool, folder: object) -> None:
 
 def _run(tasks: list[tuple[str, str]]) -> list[dict[str, str]]:
     """In a worker. It gives all the files that it has used, since a kernel in its memory is not asked for again."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # as `starting_workers`, for one that replaces another
     for task in tasks:
         exercises.run(*task)
     return [cache.used] * len(tasks)

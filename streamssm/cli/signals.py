@@ -10,7 +10,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from streamssm._jit import notice
@@ -87,6 +87,15 @@ def _watch(ear: socket.socket, ended: threading.Event) -> None:
                     _status.rescue()
             notice.erase()
             os._exit(128 + heard[0])
+
+
+@contextmanager
+def starting_workers() -> Iterator[None]:
+    """Processes that start in this short block ignore Ctrl-C from the first, and leave it to this one to end them."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN))
+        yield
 
 
 def before_forced_exit(rescue: Callable[[], None]) -> None:
