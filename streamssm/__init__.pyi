@@ -48,6 +48,7 @@ from streamssm.models.components.arima import ARIMA as ARIMA
 from streamssm.models.components.autoregression import AR as AR
 from streamssm.models.components.base import Component as Component
 from streamssm.models.components.cycle import Cycle as Cycle
+from streamssm.models.components.factors import Factors as Factors
 from streamssm.models.components.holidays import Holidays as Holidays
 from streamssm.models.components.intervention import Intervention as Intervention
 from streamssm.models.components.kinematic import Kinematic as Kinematic

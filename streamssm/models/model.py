@@ -14,6 +14,7 @@ from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
 from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Addable, Component, Sum
+from streamssm.models.components.factors import with_independent_noise
 from streamssm.models.components.seasonal import without_overlaps
 from streamssm.models.families import Family, Gaussian
 from streamssm.models.inputs import read_inputs
@@ -78,6 +79,9 @@ class Model(BaseModel):
         names = None if series is None else read_series_names(series)
         terms = tuple(_in_order(term, names).placed(names, initial is not None) for term in state.terms)
         obs = _in_order(obs, names)
+        if any(term.independent_noise for term in terms):
+            terms = tuple(with_independent_noise(term).placed(names, initial is not None) for term in terms)
+            obs = obs.with_independent_noise(terms[0].signal_dim) if isinstance(obs, Gaussian) else obs
         self.__system__ = self._bind(tuple(without_overlaps(terms)), obs, initial, int(initial_lag))
         if names is not None:
             self.__system__.name_series(names)

@@ -37,6 +37,14 @@ def shape_of(given: object, what: str) -> tuple[int, ...] | None:
     return (priors.prior_shape(given.prior) or None) if given.prior is not None else None
 
 
+def with_shape(given: object, shape: tuple[int, ...]) -> Free | None:
+    """An unknown that states no shape for itself, with this one. None for any other value."""
+    given = as_value(given)
+    if not isinstance(given, Free) or shape_of(given, "a value") is not None:
+        return None
+    return replace(given, mask=np.ones(shape, bool))
+
+
 def same_but_for_ones(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     """Whether one shape only lacks axes of length 1 that the other has, so that reshaping cannot misread it."""
     return first == second or (len(first) != len(second) and _long_axes(first) == _long_axes(second))

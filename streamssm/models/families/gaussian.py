@@ -14,7 +14,7 @@ from streamssm.models.families.base import Derivatives
 from streamssm.models.families.compiled import LogDensity
 from streamssm.models.families.scalar import ScalarFamily, broadcast_copies
 from streamssm.models.families.shapes import Curve, quadratic
-from streamssm.models.parameter import shape_of
+from streamssm.models.parameter import shape_of, with_shape
 from streamssm.models.part import as_matrix
 from streamssm.particles._maths import LOG_2PI, log
 
@@ -64,6 +64,17 @@ class Gaussian(ScalarFamily):
         family = remade(self, {})
         family.declare_variance("var", arguments_of(self).get("var"), signal_dim)
         return family
+
+    def with_independent_noise(self, signal_dim: int) -> Self:
+        """The family with one variance for each series, in place of a whole matrix, if `var` leaves that open.
+
+        Parameters
+        ----------
+        signal_dim : int
+            The number of series.
+        """
+        var = with_shape(arguments_of(self).get("var"), (signal_dim,))
+        return self if var is None or signal_dim == 1 else remade(self, {"var": var})
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:
         if len(signal) == 1:

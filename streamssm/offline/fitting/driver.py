@@ -13,6 +13,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.offline.diagnostics.driver import check_observed
 from streamssm.offline.fitting.estimator import Settings
+from streamssm.offline.fitting.factors.anchoring import anchor_details, anchored
 from streamssm.offline.fitting.identification import check_empty_columns, separation, unseen_effects
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import check_options, find_objective
@@ -88,6 +89,7 @@ def fit(
     system = system.for_columns(series.names)
     check_observed(series)
     with np.errstate(all="ignore"):
+        system = anchored(system, series)
         objective = kind(system, series, **options)
         check_empty_columns(system, series, method)
         estimate = _estimate(objective, method, max_iter, tol)
@@ -96,7 +98,7 @@ def fit(
             objective = kind(system, series, **{"seed": 0} | options)
             estimate = _estimate(objective, method, max_iter, tol)
         estimate.failure = separation(system, series, method) or estimate.failure
-        estimate.details |= objective.details(objective.batch(estimate.values))
+        estimate.details |= objective.details(objective.batch(estimate.values)) | anchor_details(system, series)
     if method != "map" and (unseen := ", ".join(unseen_effects(system, series))):
         estimate.details["unidentified_parameters"] = unseen
         warnings.warn(

@@ -9,7 +9,7 @@ from streamssm.offline.fitting.function import ObjectiveFunction
 
 # A direction is not identified if the information along it is this small beside that of each parameter alone.
 _UNIDENTIFIED = 1e-9
-_TOUCHED, _WEAK = 1e-3, 1e-2
+_TOUCHED, _WEAK, _CLEAR = 1e-3, 1e-2, 1e-4
 
 
 class Covariance(NamedTuple):
@@ -26,10 +26,13 @@ class Covariance(NamedTuple):
         return np.where(unknown, np.nan, jacobian @ self.factor if self.factor.size else np.zeros(size.shape))
 
 
-def observed_covariance(function: ObjectiveFunction, z: Array) -> Covariance:
-    """The Hessian is measured twice, the second time along the first one's axes: correlations then cost no digits."""
-    loglik = function.loglik(z)
-    basis = function.axes(z, loglik)
+def observed_covariance(function: ObjectiveFunction, z: Array, scales: Array | None = None) -> Covariance:
+    """The Hessian is measured twice, the second time along the first one's axes: correlations then cost no digits.
+
+    Given `scales`, about each coordinate's standard error, it is measured again only if some direction is weak.
+    """
+    loglik, is_scaled = function.loglik(z), scales is not None
+    basis = function.axes(z, loglik) if scales is None else np.diag(scales)
     scales = basis.diagonal().copy()
     eigenvalues = np.ones(1)
     for _ in range(2):
@@ -43,6 +46,8 @@ def observed_covariance(function: ObjectiveFunction, z: Array) -> Covariance:
         eigenvalues, eigenvectors = np.linalg.eigh(curvature)
         directions = basis @ eigenvectors
         basis = directions / np.sqrt(np.maximum(abs(eigenvalues), 1e-4))
+        if is_scaled and eigenvalues[0] > _CLEAR:
+            break
     sizes = np.linalg.norm(directions / scales[:, None], axis=0)
     unidentified = eigenvalues < np.maximum(_UNIDENTIFIED * sizes**2, 1e-5)
     unidentified |= (

@@ -13,6 +13,7 @@ from streamssm.core.types import Array
 from streamssm.models import transforms
 from streamssm.models.matrices import noise_factor
 from streamssm.models.parameter import Parameter
+from streamssm.models.vector_autoregression import StationaryVector, spectral_radius, with_roots_scaled
 
 _ANGLE, _LOGARITHM = 0.5, 2.0  # the longest sensible step in each
 _STEP = 1e-5  # for differences in angles and logarithms, which have no units
@@ -44,6 +45,10 @@ class Reparameterisation:
         steps = _STEP * np.eye(self.size)
         return (self.values(z[:, None] + steps) - self.values(z[:, None] - steps)) / (2 * _STEP)
 
+    def chain_rule(self, z: Array, gradient: Array) -> Array:
+        """The gradient in z, from that in each entry of the value."""
+        return gradient @ self.jacobian(z).reshape(-1, self.size)
+
 
 class Interval:
     """One number between two limits, which are `closed` if it may equal them."""
@@ -62,12 +67,12 @@ class Interval:
         share = np.sin(z - np.pi * np.round(z / np.pi)) ** 2 if self.closed else 1 / (1 + np.exp(-z))
         return np.where(share == 1, self.high, self.low + self.width * share)
 
-    def derivative(self, z: float) -> float:
+    def derivative(self, z: Array) -> Array:
         if not self.limits:
-            return 1.0
+            return np.ones(z.shape)
         if self.limits == 1:
             return self.width * (2 * z if self.closed else np.exp(z))
-        return self.width * (math.sin(2 * z) if self.closed else 0.25 / np.cosh(z / 2) ** 2)
+        return self.width * (np.sin(2 * z) if self.closed else 0.25 / np.cosh(z / 2) ** 2)
 
     def coordinate(self, value: float) -> float:
         if not self.limits:
@@ -92,18 +97,21 @@ class Box(Reparameterisation):
     def __init__(self, parameter: Parameter, box: transforms.Box) -> None:
         super().__init__(parameter)
         closed = parameter.constraint.low_allowed and parameter.constraint.kind != "stationary"
-        self.intervals = [Interval(low, high, closed) for low, high in box.limits]
+        kinds = {limits: Interval(*limits, closed) for limits in dict.fromkeys(box.limits)}
+        self.intervals = [kinds[limits] for limits in box.limits]
         self.max_step = [interval.max_step for interval in self.intervals]
         self.is_square = closed and all(limits == (0, math.inf) for limits in box.limits)
-        self._places = box.entries.ravel().nonzero()[0].tolist()
+        self._places = box.entries.ravel().nonzero()[0]
+        alike = [((box.low == low) & (box.high == high)).nonzero()[0] for low, high in kinds]
+        self._groups = list(zip(kinds.values(), alike, strict=True))  # each interval, and its coordinates
 
     def values(self, z: Array) -> Array:
         base = self.transform.base
         if not base.ndim:
             return self.intervals[0].value(z[0])
         flat = base.reshape(-1, 1).repeat(z.shape[1], axis=1)
-        for place, interval, row in zip(self._places, self.intervals, z, strict=True):
-            flat[place] = interval.value(row)
+        for interval, own in self._groups:
+            flat[self._places[own]] = interval.value(z[own])
         return flat.reshape(*base.shape, -1)
 
     def coordinates(self, value: Array) -> Array:
@@ -117,9 +125,15 @@ class Box(Reparameterisation):
 
     def jacobian(self, z: Array) -> Array:
         flat = np.zeros((self.transform.base.size, self.size))
-        for i, (place, interval) in enumerate(zip(self._places, self.intervals, strict=True)):
-            flat[place, i] = interval.derivative(z[i])
+        for interval, own in self._groups:
+            flat[self._places[own], own] = interval.derivative(z[own])
         return flat.reshape(*self.transform.base.shape, -1)
+
+    def chain_rule(self, z: Array, gradient: Array) -> Array:
+        pulled = gradient[self._places].astype(float)
+        for interval, own in self._groups:
+            pulled[own] *= interval.derivative(z[own])
+        return pulled
 
 
 class Polynomial(Reparameterisation):
@@ -142,6 +156,19 @@ class Polynomial(Reparameterisation):
 
     def nearest_limits(self, z: Array) -> Array:
         return np.array([self._partial.nearest_limit(entry) for entry in z.tolist()])
+
+
+class VectorPolynomial(Reparameterisation):
+    """The coefficients of a stationary vector autoregression."""
+
+    def __init__(self, parameter: Parameter) -> None:
+        super().__init__(parameter)
+        self.max_step = [_ANGLE] * self.size
+
+    def coordinates(self, value: Array) -> Array:
+        coef, largest = value[..., None], 1 - _INSIDE
+        inside = with_roots_scaled(coef, largest / np.maximum(spectral_radius(coef), largest))
+        return self.transform.unconstrain(inside)[:, 0]
 
 
 class Cholesky(Reparameterisation):
@@ -179,4 +206,6 @@ def reparameterisation_of(parameter: Parameter) -> Reparameterisation:
         return Box(parameter, transform)
     if isinstance(transform, transforms.Stationary):
         return Polynomial(parameter, transform)
+    if isinstance(transform, StationaryVector):
+        return VectorPolynomial(parameter)
     return Cholesky(parameter) if isinstance(transform, transforms.Covariance) else Reparameterisation(parameter)

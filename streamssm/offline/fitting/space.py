@@ -81,7 +81,7 @@ class Space:
         pulled = np.empty(self.size)
         for name, mapping in self.mappings.items():
             span = self.spans[name]
-            pulled[span] = np.ravel(gradients[name]) @ mapping.jacobian(z[span]).reshape(-1, mapping.size)
+            pulled[span] = mapping.chain_rule(z[span], np.ravel(gradients[name]))
         return pulled
 
     def log_prior(self, values: Batch) -> Array:

@@ -13,6 +13,7 @@ from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.fitting.factors.estimation import FactorFit
 from streamssm.offline.fitting.function import ObjectiveFunction, small_steps, stencil
 from streamssm.offline.fitting.gaussian.candidates import candidates
 from streamssm.offline.fitting.gaussian.degenerate import check_noise, check_regressors, check_size
@@ -46,6 +47,11 @@ class GaussianObjective(Objective[LinearSystem]):
     def reduced(self) -> ReducedForm | None:
         """A fit by it needs none of the members below, so those are made when first used."""
         return reduced_form(self.system, self.series, self.space)
+
+    @cached_property
+    def factors(self) -> FactorFit | None:
+        """Nor does the quick fit of a factor model."""
+        return FactorFit.of(self.system, self.series, self.space)
 
     def compiled_estimate(self, tol: float) -> Estimate | None:
         return self.reduced.estimate(tol) if self.reduced and not self.restarts else None
@@ -157,7 +163,7 @@ class GaussianObjective(Objective[LinearSystem]):
     def n_diffuse(self) -> int:
         if self.reduced:
             return self.reduced.n_diffuse
-        if not self.kalman.diffuse.any():
+        if self.factors or not self.kalman.diffuse.any():
             return 0
         filtered = self.first_record
         if filtered is None:  # which observations are diffuse does not depend on the noises
@@ -196,6 +202,8 @@ class GaussianObjective(Objective[LinearSystem]):
 
     def starts_for(self, method: str) -> list[Values]:
         check_size(self.series.observations)
+        if method == "mle" and self.factors:
+            return self.factors.starts(self.restarts, self.seed)
         check_regressors(self)
         if method != "map":
             check_noise(self, self.first_record)
@@ -204,19 +212,23 @@ class GaussianObjective(Objective[LinearSystem]):
     def estimate(self, method: str, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
         if method == "em":
             return expectation_maximisation(self, starts[0], max_iter, tol)
+        if method == "mle" and self.factors:
+            return self.factors.estimate(max_iter, tol, starts)
         estimate = super().estimate(method, max_iter, tol, starts)
         if method == "mle" and not self.linear:
             check_noise(self, self.guarded(self.filtered, self.space.coordinates(estimate.values), None))
         return estimate
 
     def covariance(self, z: Array, method: str) -> Covariance:
+        if method != "map" and self.factors:
+            return self.factors.covariance(z)
         reduced = self.reduced if method == "mle" and self.system.size >= MANY_STATES else None
         if isinstance(reduced, Structural) and reduced.is_accurate_at(z):
             return observed_covariance(reduced.function(), z)
         return super().covariance(z, method)
 
     def details(self, values: Batch) -> Details:
-        if self.reduced or self.n_diffuse == self.kalman.diffuse.sum():
+        if self.reduced or self.factors or self.n_diffuse == self.kalman.diffuse.sum():
             return {}
         filtered = self.kalman.record(self.matrices(values))
         sizes = abs(filtered.tables.design).max(axis=(0, 1))

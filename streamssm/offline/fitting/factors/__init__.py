@@ -1,0 +1,1 @@
+"""The quick fit of dynamic factor models."""
