@@ -140,15 +140,21 @@ def stationary_law(move: Move) -> tuple[Array, Array]:
     if len(move.cov) == 1:
         coef = np.where(abs(move.transition[0]) < 1, move.transition[0], np.nan)
         return (0.0 if move.intercept is None else move.intercept) / (1 - coef), move.cov / ((1 - coef) * (1 + coef))
-    power = _stacked(move)
+    power, m = _stacked(move), len(move.cov)
+    n = max(map(len, power))
+    mean, cov, left = np.full((n, m), np.nan), np.full((n, m, m), np.nan), np.arange(n)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_DOUBLINGS):
             power = _then(power, power)
-            remainder = abs(power[0]).max(axis=(1, 2), keepdims=True)
-            if not (remainder >= 1e-30).any():
-                break
-        settled = np.where(remainder < 1e-30, 1.0, np.nan)
-        return (power[2] * settled)[..., 0].T, (power[1] * settled).transpose(1, 2, 0)
+            remainder = np.einsum("nij,nij->n", power[0], power[0])
+            if not (unsettled := remainder >= 1e-60).all():  # the few that are slow to settle go on alone
+                settled, unsettled = (np.broadcast_to(which, left.shape) for which in (remainder < 1e-60, unsettled))
+                own = [np.broadcast_to(part, (len(left), *part.shape[1:])) for part in power]
+                mean[left[settled]], cov[left[settled]] = own[2][settled, :, 0], own[1][settled]
+                power, left = (own[0][unsettled], own[1][unsettled], own[2][unsettled]), left[unsettled]
+                if not left.size:
+                    break
+    return mean.T, cov.transpose(1, 2, 0)
 
 
 def nonstationary_states(transition: Array) -> Array:

@@ -7,18 +7,20 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from streamssm.core.rows import Step
+from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
+from streamssm.filters.learning.batched import BatchedKalman, Moments
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.long_start import stacked
 from streamssm.filters.learning.population import STREAMS, Population, picked
 from streamssm.filters.learning.regimes.branching import branch_and_thin, forward
-from streamssm.filters.smc.algebra import plain
+from streamssm.filters.smc.algebra import plain, values_of
 from streamssm.filters.smc.dynamics import KEYS
 from streamssm.filters.smc.linear import LinearDynamics
 from streamssm.models.regimes import unequal_diffuse
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import AnySwitching
+from streamssm.models.systems.linear import LinearSystem
 from streamssm.particles._generator import KeyedGenerator
 from streamssm.particles._random import root_key
 
@@ -151,12 +153,11 @@ class _Branching(RegimeFilter):
     _distinct: bool  # whether copies of a part would stay alike
 
     @abstractmethod
-    def _of_regime(self, regime: System, values: Batch) -> InnerFilter: ...
+    def _of_regime(self, regime: LinearSystem, values: Batch) -> InnerFilter: ...
 
     @cached_property
     def _regimes(self) -> list[InnerFilter]:
-        tiled = {name: v if v.shape[-1] == 1 else np.tile(v, self.size) for name, v in self.values.items()}
-        return [self._of_regime(regime, own) for regime, own in self.system.split(tiled)]
+        return [self._of_regime(regime, own) for regime, own in self.system.split(_tiled(self.values, self.size))]
 
     def _branch(self, population: Population, move: Move, chain: Array, key: int, traces: bool) -> tuple[Array, Array]:
         each, shape, lanes = population.each, (self.size, self.n), population.draft()
@@ -201,8 +202,22 @@ class KalmanParts(_Branching):
             streams = stacked(_flat(cloud), _flat(cov), population.directions, cloud[0].size)
             population.carry(**{STREAMS: streams.reshape(-1, *cloud.shape[1:])})
 
-    def _of_regime(self, regime: System, values: Batch) -> InnerFilter:
-        return RaoBlackwellised(regime, values, self.size * self.n)  # type: ignore[arg-type]
+    def _of_regime(self, regime: LinearSystem, values: Batch) -> InnerFilter:
+        inner = RaoBlackwellised(regime, values, self.size * self.n)
+        inner.filters = _Copies(regime, values, self.n, self.size)
+        return inner
+
+
+class _Copies(BatchedKalman):
+    """`size` copies of n filters. A stationary start is dear, so it is found for the first copy alone."""
+
+    def __init__(self, system: LinearSystem, values: Batch, n: int, size: int) -> None:
+        super().__init__(system, values, n * size)
+        self._first, self._size = BatchedKalman(system, values_of(values, 0, n), n), size
+
+    def start(self, rows: Rows) -> Moments:
+        start = self._first.start(rows)
+        return Moments(*_tiled({"mean": start.mean, "cov": start.cov}, self._size).values(), start.directions)
 
 
 class SampledParts(_Branching):
@@ -214,8 +229,8 @@ class SampledParts(_Branching):
     def usual_size(cls, count: int) -> int:
         return 1
 
-    def _of_regime(self, regime: System, values: Batch) -> InnerFilter:
-        return SampledState(LinearDynamics(regime, values, self._rng), self._guided)  # type: ignore[arg-type]
+    def _of_regime(self, regime: LinearSystem, values: Batch) -> InnerFilter:
+        return SampledState(LinearDynamics(regime, values, self._rng), self._guided)
 
     def _first_shares(self) -> Array:
         return np.full((self.size, self.n), 1 / self.size)
@@ -247,6 +262,10 @@ def draw_index(weights: Array, rng: np.random.Generator) -> Array:
         below += row
         index += below < marks
     return index
+
+
+def _tiled(values: Batch, size: int) -> Batch:
+    return {name: value if value.shape[-1] == 1 else np.tile(value, size) for name, value in values.items()}
 
 
 def _flat(parts: Array) -> Array:
