@@ -8,8 +8,11 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.priors import prior_arguments
 from streamssm.core.types import Array, Batch
+from streamssm.core.values import show
+from streamssm.models.ordering import Order
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import System
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.models.transforms import Box
 
 _BATCH, _MOST_TRIED, _ENOUGH_IN_ORDER = 4_000, 10**7, 2_000  # draws, in search of regimes that are in order
@@ -38,10 +41,29 @@ class Unknowns:
         """From the priors."""
         with np.errstate(all="ignore"):
             values = {name: _drawn(p, n, rng) for name, p in self.parameters.items()}
+            for order in self._system.orders if self.is_ordered and isinstance(self._system, SwitchingSystem) else ():
+                values = self._sorted(values, order)
             return values | self._in_order(values, n, rng) if self.is_ordered else values
+
+    def _is_symmetric(self, order: Order) -> bool:
+        """Whether the ordered parameters have the same prior, so that sorting its draws cuts it."""
+        frees = [self._system.parameters[name].free for name in order.names]
+        if not all(free and free.mask is None and free.prior is not None for free in frees):
+            return False
+        return len({show((free.prior, free.bounds, free.structure)) for free in frees if free}) == 1
+
+    def _sorted(self, values: Batch, order: Order) -> Batch:
+        """With many regimes, too few draws are in order by chance."""
+        if not self._is_symmetric(order) or len({values[name].shape for name in order.names}) > 1:
+            return values
+        ranks, each = np.argsort(order.numbers(values), axis=0), np.stack([values[name] for name in order.names], -2)
+        lanes = np.arange(ranks.shape[1])
+        return values | {name: each[..., own, lanes].copy() for name, own in zip(order.names, ranks, strict=True)}
 
     def log_share_in_order(self, rng: np.random.Generator) -> float:
         """The log of the share of the priors in which the regimes are in order."""
+        if isinstance(self._system, SwitchingSystem) and all(map(self._is_symmetric, self._system.orders)):
+            return -sum(math.lgamma(len(order.names) + 1) for order in self._system.orders)
         found = tried = 0
         while self.is_ordered and found < _ENOUGH_IN_ORDER and tried < _MOST_TRIED:
             found, tried = found + int(self._tried(_BATCH, rng)[1].sum()), tried + _BATCH

@@ -66,15 +66,16 @@ class SwitchingSystem(System):
             self.chain(self.known)
 
     @cached_property
-    def _orders(self) -> list[Order]:
+    def orders(self) -> list[Order]:
+        """What `in_order` checks. A ModelError if regimes need an order, and none can be chosen."""
         return [self.stated_order] if self.stated_order else implied_orders(self)
 
     def ordered(self) -> tuple[str, ...]:
-        return tuple(name for order in self._orders for name in order.names)
+        return tuple(name for order in self.orders for name in order.names)
 
     def in_order(self, values: Batch) -> Array:
         holds, values = super().in_order(values), self.known | values
-        for order in self._orders:
+        for order in self.orders:
             holds &= order.holds(values)
         return holds
 

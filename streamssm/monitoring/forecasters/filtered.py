@@ -16,6 +16,8 @@ from streamssm.filters.handle import Handle
 WITHHELD = 4  # strange values in a row on one side; the next is taken as the new normal
 UNPROVEN_GATE = 8.0  # standard deviations, while the monitor has yet to learn how far errors go
 IMPLAUSIBLE = 25.0  # the fall in log density at which not even a switch of regime explains a value
+SETTLED = 0.95  # the probability at which a learner's regime has a label
+OPENING = 10  # observations; a label that settles within them is the stream's first, and no switch
 ONE_SD = 0.1587  # the normal law's mass beyond one standard deviation
 
 
@@ -90,6 +92,8 @@ class FilterForecaster:
             return math.nan
         probs = np.maximum(self.filter.regime_probs, 1e-300)  # type: ignore[attr-defined]
         likeliest = int(probs.argmax())
+        if self.regime == -1 and hasattr(type(self.filter), "diversity"):
+            return self._first_switch(probs, position, every)
         if self.regime in (likeliest, -1) or self.regime >= len(probs):
             self.regime, self.evidence = likeliest, 0.0
             return math.nan
@@ -100,6 +104,22 @@ class FilterForecaster:
             return math.nan
         self.regime, self.evidence = likeliest, 0.0
         return self.challenged_at
+
+    def _first_switch(self, probs: Array, position: float, every: float) -> float:
+        """A learner that has seen one regime may not know which it is, and its odds then wander without any switch.
+
+        The labels settle when a second regime appears, so a late settling is reported as a switch.
+        """
+        if probs.max() < SETTLED:
+            self.evidence = 0.0
+            return math.nan
+        if not self.evidence:
+            self.challenged_at = position
+        self.evidence += math.log(probs.max()) - math.log(max(1 - probs.max(), 1e-300))
+        if self.filter.steps > OPENING and self.evidence < math.log(every):
+            return math.nan
+        self.regime, self.evidence = int(probs.argmax()), 0.0
+        return self.challenged_at if self.filter.steps > OPENING else math.nan
 
     def loosen(self, kind: str, size: float, sd: float) -> None:
         """Widens a Kalman filter's law by a change of this size, so that it can follow (West and Harrison 1997).

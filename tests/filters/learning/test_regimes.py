@@ -205,3 +205,65 @@ def test_a_parametric_model_has_the_posterior_of_the_one_that_it_builds(kind):
     check(taken(f, truth.y), truth, 0.3, names=["low", "high", "moves"])
     assert (f.params["low"].particles < f.params["high"].particles).all()
     np.testing.assert_allclose(f.forecast(1).mean, f.mean, atol=0.3)
+
+
+def two_means(prior=MEAN, count=2):
+    sticky = [stats.dirichlet(1 + 20 * row) for row in np.eye(count)]
+    return ssm.Switching([ssm.Model(intercept(prior), ssm.Gaussian(1.0))] * count, sticky)
+
+
+@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL, STORVIK])
+def test_every_particle_keeps_its_regimes_in_order(kind):
+    f = kind(two_means(), n_particles=200, ess_threshold=1, seed=1)
+    out = f.run(np.random.default_rng(1).normal(size=20))  # one regime, so the order is all that parts the two
+    low, high = (f.params[f"regime{j}.fixed_effects.coef"].particles for j in (0, 1))
+    assert (low < high).all()
+    np.testing.assert_array_equal(out.details["regime_probs"][-1], f.regime_probs)
+
+
+def test_many_regimes_start_from_the_order_statistics_of_their_prior():
+    f = LIU_WEST(two_means(stats.uniform(0, 1), 9), seed=1)
+    means = [f.params[f"regime{j}.fixed_effects.coef"].mean.item() for j in range(9)]
+    np.testing.assert_allclose(means, np.arange(1, 10) / 10, atol=0.01)
+
+
+def test_unlike_priors_are_cut_to_the_order():
+    regimes = [ssm.Model(intercept(stats.uniform(0, top)), ssm.Gaussian(1.0)) for top in (2, 1)]
+    f = LIU_WEST(ssm.Switching(regimes, ROWS, order_by="fixed_effects.coef"), seed=1)
+    means = [f.params[f"regime{j}.fixed_effects.coef"].mean.item() for j in (0, 1)]
+    np.testing.assert_allclose(means, [1 / 3, 2 / 3], atol=0.015)
+
+
+def test_what_cannot_be_learnt_is_refused_with_its_cause():
+    with pytest.raises(ssm.ModelError, match="order_by"):
+        SMC2(ssm.Switching([ssm.Model(ssm.Level(VARIANCE), ssm.Gaussian(VARIANCE))] * 2, stats.dirichlet([1, 1])))
+    with pytest.raises(ssm.ModelError, match=r"regime0\.fixed_effects\.coef.* not conjugate"):
+        PL(two_means(stats.laplace()))
+    assert not hasattr(LIU_WEST(ssm.Model(ssm.Level(VARIANCE), ssm.Gaussian(1.0)), n_particles=2), "regime_probs")
+
+
+def test_forecasts_of_the_regimes_follow_each_particles_chain():
+    f = SMC2(two_means(), n_particles=4_000, seed=1)
+    f.run([-1.2, -0.8, -1.1, 3.9, 4.2, 4.4])
+    chains = np.moveaxis(f.params[CHAIN].particles, -1, 0)
+    expected = [f.weights @ np.linalg.matrix_power(chains, h)[:, 1] for h in (1, 2, 3, 4, 5)]
+    np.testing.assert_allclose(f.forecast(5).regime_probs, expected, atol=0.03)
+
+
+@pytest.mark.parametrize("kind", [LIU_WEST, pytest.param(PL, marks=slow)])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_monitor_reports_the_switches_and_not_the_doubt_about_labels(kind, first):
+    """The first regime lies at the middle of the prior, so until the second appears it could have either label."""
+    y = np.random.default_rng(1).normal(size=240) + np.repeat([0, 5 - 10 * first, 0], 80)
+    monitor = ssm.Monitor(kind(two_means(stats.norm(0, 5)), n_particles=500, seed=1), false_alarm_every=1_000)
+    events = [event for value in y for event in monitor.update(value).events if event.status != "closed"]
+    assert [event.step // 4 for event in events if event.kind == "regime"] == [20, 40]
+
+
+@slow
+def test_a_long_season_keeps_the_likelihood_of_known_regimes():
+    season = ssm.Level(0.1) + ssm.Seasonal(365.25, var=0.0, form="trig", harmonics=2)
+    model = ssm.Model(season, ssm.Gaussian(1.0))
+    y, same = model.simulate(25, seed=1).y, ssm.Switching([model] * 2, [[0.9, 0.1], [0.2, 0.8]])
+    f, exact = LIU_WEST(same, n_particles=10, seed=1), ssm.KalmanFilter(model)
+    np.testing.assert_allclose(f.run(y).logp, exact.run(y).logp, atol=1e-6)

@@ -273,6 +273,8 @@ def _flat(parts: Array) -> Array:
 
 
 def _common_directions(tried: list[Population]) -> Array | None:
+    if any(STREAMS in own.each for own in tried):  # each filter then keeps its own, and these are one filter's
+        return tried[0].directions
     spreads = [0.0 if own.directions is None else own.directions @ own.directions.T for own in tried]
     if any(own.directions is not None for own in tried) and not all(np.allclose(s, spreads[0]) for s in spreads):
         raise unequal_diffuse()
