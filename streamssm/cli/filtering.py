@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
             state = stream.state(source, make, model)
             state.interval = args.interval
             note(f"{methods.describe_method(method, reason, sample_of(state.item))}; reading {source.table.describe()}")
-            sink = _Rows(state, source, sample_of(state.item).model, args.sd, stream.saved is not None)
+            sink = _Rows(state, source, model, args.sd, stream.saved is not None)
             stream.run(state, source, sink, methods.kept_flags(args, method) | models.kept())
 
 

@@ -209,7 +209,7 @@ def check_columns(table: "Table", dim: int | None, series: tuple[str, ...]) -> N
     if series and table.has_header and tuple(table.value_names) != series:
         table.close()
         raise CommandError(
-            f"the model is for the series {listed(series)}, but the columns are {listed(table.value_names)}; "
+            f"the model is for the series {listed(list(series))}, but the columns are {listed(table.value_names)}; "
             'rename the columns, or edit "series" in the model'
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Self, SupportsIndex, TypeVar
 
 _Value = TypeVar("_Value")
+Axes = Mapping[str, Sequence[Sequence[str]]]  # for some arrays by name, the labels along their first axes
 
 
 class Aliased(tuple[str, ...]):
@@ -48,6 +49,11 @@ class AliasedDict(dict[str, _Value]):
         if name not in self.aliases:
             raise KeyError(name)
         return self[self.aliases[name]]
+
+
+def subscript(place: Sequence[int], axes: Sequence[Sequence[str]] = ()) -> str:
+    """An entry's place as "[north, 0]", by the labels of the first axes and the numbers of the others."""
+    return f"[{', '.join(axes[k][i] if k < len(axes) else str(i) for k, i in enumerate(place))}]" if place else ""
 
 
 def aliased(names: Sequence[str], numbered: Sequence[str]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamssm.core.aliases import aliases_of
+from streamssm.core.aliases import Axes, aliases_of, subscript
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
@@ -66,11 +66,13 @@ class Series:
         """A data frame of y and the inputs, indexed by time."""
         return self.frame({"y": self.y, **self.inputs})
 
-    def frame(self, columns: Mapping[str, Array], states: Sequence[str] = ()) -> "pd.DataFrame":
+    def frame(
+        self, columns: Mapping[str, Array], states: Sequence[str] = (), axes: Axes | None = None
+    ) -> "pd.DataFrame":
         """The columns as a data frame with the series' index and names."""
         timeline = self.rows.timeline
         index = timeline.index(self.rows.index) if self.labels is None else self.labels
-        return frame(columns, index, timeline.names.columns, states)
+        return frame(columns, index, timeline.names.columns, states, axes=axes)
 
     def __repr__(self) -> str:
         span = f", from {self.time[0]} to {self.time[-1]}" if len(self) else ""
@@ -83,11 +85,13 @@ def frame(
     names: Sequence[str] | None = None,
     labels: Sequence[str] = (),
     index_name: str | None = "time",
+    axes: Axes | None = None,
 ) -> "pd.DataFrame":
     """A data frame; an array with more axes than one becomes the columns name[0], name[1], ...
 
-    Where the series have `names`, those stand in the brackets of each column that has an entry a series. The
-    numbered names find those columns too, as do the aliases of any `labels` that name rows or begin columns' names.
+    Where the series have `names`, those stand in the brackets of each column that has an entry a series. `axes` labels
+    the entries of other columns. The numbered names still find them all, as do the aliases of any `labels`, which name
+    rows or begin the names of columns.
     """
     try:
         import pandas as pd
@@ -98,11 +102,11 @@ def frame(
         aliases |= {old + ending: new + ending for ending in ("", ".var", ".break_score")}
     for name, values in columns.items():
         by_series = names is not None and name in _BY_SERIES and values.shape[1:] == (len(names),)
+        own = [names] if names and by_series else (axes or {}).get(name, [])
         for place in np.ndindex(values.shape[1:]):
-            entry = f"[{names[place[0]]}]" if names and by_series else str(list(place)) if place else ""
-            flat[name + entry] = values[(slice(None), *place)]
-            if by_series:
-                aliases[name + str(list(place))] = name + entry
+            flat[label := name + subscript(place, own)] = values[(slice(None), *place)]
+            if own and label != name:
+                aliases[name + subscript(place)] = label
     table = pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name=index_name))
     table = table.infer_objects() if any(values.dtype == object for values in flat.values()) else table
     if aliases:

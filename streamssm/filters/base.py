@@ -467,9 +467,9 @@ class Filter(Saveable, Generic[State], tag="Filter", migrations=[_with_largest, 
             done, failure = self._take_series(series, out)
             error = failure or error
         if error is not None:
-            error.result = RunResult(series.head(done), self._bound.shown_states(series.names), out)
+            error.result = RunResult(series.head(done), self._bound, out)
             raise error
-        return RunResult(series, self._bound.shown_states(series.names), out)
+        return RunResult(series, self._bound, out)
 
     def forecast(self, horizon: int = 1, inputs: Inputs = None, *, time: Time | TimesLike | None = None) -> Forecast:
         """The law of the next observations. Nothing changes.

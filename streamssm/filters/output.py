@@ -1,6 +1,6 @@
 """What `run` returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +9,7 @@ from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import Forecast
+from streamssm.models.systems.base import System
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,9 +81,9 @@ class RunResult:
     (array([0.5, 1.4]), array([0. , 0.5]))
     """
 
-    def __init__(self, series: Series, state_names: tuple[str, ...], output: RunOutput) -> None:
+    def __init__(self, series: Series, system: System, output: RunOutput) -> None:
         n = len(series)
-        self.state_names = state_names
+        self.state_names, self._axes = system.shown_states(series.names), system.parameter_axes(series.names)
         self.logp, self.mean, self.var = output.logp[:n], output.mean[:n], output.var[:n]
         self.details = {name: values[:n] for name, values in output.details.items()}
         self.series, self.level, self._forecasts = series, output.level, output.forecasts[:, :n]
@@ -126,9 +127,11 @@ class RunResult:
         if self.level:
             columns |= {"forecast": self.forecast, "lower": self.lower, "upper": self.upper}
         columns |= {"logp": self.logp} | state_columns(self.state_names, self.mean, self.var)
-        return self.series.frame(
-            columns | {f"{k}.estimate" if k in columns else k: v for k, v in self.details.items()}, self.state_names
-        )
+        axes: dict[str, Sequence[Sequence[str]]] = {}
+        for name, own in self._axes.items():
+            axes |= {name + ending: own for ending in (".estimate", ".sd", "") if ending or name not in columns}
+        columns |= {f"{name}.estimate" if name in columns else name: values for name, values in self.details.items()}
+        return self.series.frame(columns, self.state_names, axes)
 
     def __repr__(self) -> str:
         return f"<RunResult of {len(self)} rows, loglik {self.logp.sum():.6g}>"

@@ -24,7 +24,7 @@ from streamssm.monitoring.options import DEFAULTS, Length, Options, duration_in,
 from streamssm.monitoring.report import Event, Key, Reports
 from streamssm.monitoring.state import export_records, restore_records
 from streamssm.monitoring.streams import Streams, Table
-from streamssm.monitoring.values import Names, read_values, refuse_inputs
+from streamssm.monitoring.values import Names, read_values, refuse_inputs, series_of
 
 MAX_KEYS = 300_000
 
@@ -185,7 +185,11 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         with self._lock:
             streams, time = self._streams, listed(time)
             values, names = read_values(
-                listed(y), streams.names, streams.width if streams.has_width else None, errors == "skip"
+                listed(y),
+                streams.names,
+                streams.width if streams.has_width else None,
+                errors == "skip",
+                series_of(self._filter),
             )
             keys = None if keys is None else _read_keys(keys)
             if len(values) != (count := len(self if keys is None else keys)):

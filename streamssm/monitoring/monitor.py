@@ -11,7 +11,7 @@ from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoi
 from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.core.labels import pandas_index
 from streamssm.core.times import is_date_index
-from streamssm.core.types import Inputs, Json, Observation, Observations, Time, TimesLike, Tree
+from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.series import first_rows, listed
@@ -28,7 +28,7 @@ from streamssm.monitoring.report import Event, Key, Report, Reports, When
 from streamssm.monitoring.settings import MonitorSettings
 from streamssm.monitoring.shortcut import Shortcut
 from streamssm.monitoring.streams import Streams, Table
-from streamssm.monitoring.values import Names, as_one_row, has_names, read_values, refuse_inputs
+from streamssm.monitoring.values import Names, as_one_row, has_names, read_values, refuse_inputs, series_of
 
 _NUMBERS = frozenset({float, int, np.float64})
 _ONE_SLOT = np.zeros(1, np.intp)
@@ -208,10 +208,15 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             self._shortcut = shortcut or Shortcut.of(self._streams)
             return report
 
+    def _read_values(self, y: Json, streams: Streams) -> tuple[Array, Names]:
+        return read_values(
+            y, streams.names, streams.width if streams.has_width else None, series=series_of(self.filter)
+        )
+
     def _take_one(self, streams: Streams, y: Json, inputs: Inputs, time: Time | None, trial: bool) -> Report:
         try:
             if self._forecaster is None or has_names(y):
-                values, names = read_values(as_one_row(y), streams.names, streams.width if streams.has_width else None)
+                values, names = self._read_values(as_one_row(y), streams)
         except DataError as error:
             raise error.at(None) from None
         if self._forecaster is None:
@@ -294,7 +299,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         streams, names = self._streams, None
         if has_names(ys):
             index = pandas_index(ys)
-            ys, names = read_values(ys, streams.names, streams.width if streams.has_width else None)
+            ys, names = self._read_values(ys, streams)
             time = index if time is None and is_date_index(index) else time
         series, error = self._forecaster.handle.read_until_bad(ys, inputs, time)
         table, done = Table(0, np.full((len(series), streams.width), np.nan), math.nan, math.nan, mode), len(series)

@@ -8,6 +8,8 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
 from streamssm.core.types import Array, Json
+from streamssm.filters.base import Filter
+from streamssm.filters.handle import Handle
 
 Names: TypeAlias = list[str | int] | None
 MOST_METRICS = 1_000
@@ -38,13 +40,19 @@ def _by_name(y: Json) -> tuple[list[str | int], Array] | None:
     return None
 
 
-def read_values(y: Json, names: Names, width: int | None, allow_infinite: bool = False) -> tuple[Array, Names]:
+def read_values(
+    y: Json, names: Names, width: int | None, allow_infinite: bool = False, series: Sequence[str] = ()
+) -> tuple[Array, Names]:
     """Rows as a new array (n, width), and the metrics' names, which the first rows fix as they do the width.
 
-    Metrics that have names are matched by them. One that a row lacks is missing.
+    Metrics that have names are matched by them. One that a row lacks is missing. The `series` of a monitor's
+    filter, if it has names for them, fix the metrics before any row does.
     """
     if found := _by_name(y):
         given, table = found
+        if names is None and series and given != list(range(len(given))):
+            own = {str(name): name for name in given}
+            names = [own.get(name, name) for name in series]
         if names is None and width is not None:
             if len(given) > 1 and given != list(range(width)):
                 raise DataError(f"y names its metrics, {given!r:.200}, but the monitor's first rows did not")
@@ -72,6 +80,12 @@ def read_values(y: Json, names: Names, width: int | None, allow_infinite: bool =
             raise DataError(f"y is {values[i][infinite[i]][0]}, which is not finite; use NaN for a missing value", i)
         values[infinite] = np.nan
     return values, names
+
+
+def series_of(filter: Filter | None) -> tuple[str, ...]:
+    """The names by which a filter matches its series, if it has any."""
+    handle = None if filter is None else Handle(filter)
+    return () if handle is None or handle.system.sensors else handle.timeline.names.columns or ()
 
 
 def has_names(y: object) -> bool:

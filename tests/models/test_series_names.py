@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import streamssm as ssm
 
@@ -92,6 +93,33 @@ def test_other_columns_are_refused(y, message):
     f = ssm.KalmanFilter(KNOWN.with_series(NAMES))
     with pytest.raises(ssm.DataError, match=message):
         f.run(y)
+
+
+def test_a_monitor_matches_columns_to_its_filters_series():
+    monitors = [ssm.Monitor(ssm.KalmanFilter(KNOWN.with_series(NAMES))) for _ in range(2)]
+    monitors[0].run(SWAPPED[:5])
+    monitors[1].update(SWAPPED.iloc[0])
+    expected = ssm.KalmanFilter(KNOWN).run(DATA).logp
+    assert [monitor.filter.loglik for monitor in monitors] == pytest.approx([expected[:5].sum(), expected[0]])
+    bank = ssm.MonitorBank(["a"], filter=ssm.KalmanFilter(KNOWN.with_series(NAMES)))
+    bank.update(SWAPPED[:1], ["a"])
+    assert bank.names == NAMES
+
+
+def test_many_fits_match_columns_by_name():
+    model = ssm.Model(ssm.Level(ssm.Free([1.0, 1.0])), ssm.Gaussian([1.0, 3.0]))
+    expected = ssm.offline.fit(model, DATA).params["level.var"][1]
+    by_key = ssm.offline.fit_many(model, {"a": DATA, "b": SWAPPED}, n_jobs=1)
+    by_row = ssm.offline.fit_many(model.with_series(NAMES), SWAPPED, keys=["a"] * 60, n_jobs=1)
+    for fits in by_key, by_row:
+        np.testing.assert_allclose(fits.to_pandas()["level.var[south]"], expected)
+
+
+@pytest.mark.slow
+def test_a_learner_names_the_entries_of_its_parameters():
+    model = ssm.Model(ssm.Level(stats.invgamma(3, scale=2), dim=2), ssm.Gaussian(1.0), initial=(0, 9))
+    out = ssm.LiuWestFilter(model, n_particles=50, seed=0).run(DATA[:5])
+    np.testing.assert_array_equal(out.to_pandas()["level.var.sd[south]"], out.details["level.var.sd"][:, 1])
 
 
 def test_labelled_values_follow_the_series():

@@ -165,6 +165,28 @@ def test_independent_copies_add_their_likelihoods(both, each):
     assert loglik(both, y) == pytest.approx(sum(map(loglik, each, y.T)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make, truth",
+    [
+        (lambda: ssm.AR(2, dim=2, mean=None), {"coef": [[0.5, 0.3], [-0.4, 0.2]], "var": np.eye(2), "mean": [5, -3]}),
+        (lambda: ssm.ARIMA((0, 1, 1), loadings=[1, ssm.Free()]), {"ma": 0.4, "var": 1, "loadings": [1, -30]}),
+        (lambda: ssm.Cycle([ssm.Free()] * 2, dim=2), {"period": [8, 20], "damping": 0.9, "var": np.eye(2)}),
+        (lambda: ssm.FixedEffects(["x"], loadings=[1, ssm.Free()]), {"coef": 2, "loadings": [1, -30]}),
+        (
+            lambda: ssm.Aggregate(ssm.AR(1, loadings=[1, ssm.Free()]), [1, 2, 3, 2, 1], series=1),
+            {"coef": 0.8, "var": 1, "loadings": [1, -3]},
+        ),
+    ],
+)
+def test_a_fit_finds_the_values_of_several_copies(make, truth):
+    model, inputs = ssm.Model(part := make(), ssm.Gaussian(0.5)), {"x": np.sin(np.arange(400))}
+    truth = {f"{part.name}.{key}": value for key, value in truth.items()}
+    fit = ssm.offline.fit(model, model.with_params(truth).simulate(400, inputs, seed=0).y, inputs=inputs)
+    for name, value in model.with_params(truth).params.items():
+        assert name not in truth or np.all(abs(fit.params[name] - value) <= 4 * fit.se[name]), name
+
+
 def test_loadings_by_name_are_placed_among_the_models_series():
     model = ssm.Model(
         ssm.Level(1.0, loadings=[["a", "c"], "b"])
@@ -207,6 +229,8 @@ def test_model_files_and_formulas_hold_names_and_aggregates(tmp_path):
         (lambda: ssm.Level(loadings={"a": [1, 2], "b": 1}), "as many entries"),
         (lambda: ssm.AR(2, [[0.1, 0.2]] * 3, dim=2), r"needs \(2, 2\)"),
         (lambda: ssm.Aggregate(ssm.Regression(["x"]), [1, 1]), "the past of x"),
+        (lambda: ssm.Model(ssm.Aggregate(ssm.Level(), [1, 1], "b"), series=["a", "b"]), "reaches 1 series"),
+        (lambda: ssm.SurveyErrors(["s", "t"], loadings=["a"]), "has 2 copies"),
         (lambda: ssm.Aggregate(ssm.Level(), []), "not all 0"),
         (lambda: ssm.Aggregate([1, 1], ssm.Level()), "a component first"),
         (lambda: ssm.Model(ssm.Aggregate(ssm.Level(dim=2), [1, 1], series=2)), "only 2"),

@@ -47,6 +47,12 @@ def test_errors_have_the_stated_sizes_and_correlations():
     assert found == pytest.approx(stats.multivariate_normal(cov=cov.reshape(3 * n, -1)).logpdf(y.ravel()))
 
 
+def test_a_negative_standard_error_is_refused():
+    data, se, _ = simulated(5, 0)
+    with pytest.raises(ssm.DataError, match="'se1' must be at least 0"):
+        ssm.offline.smooth(SURVEY.with_params(TRUTH), data, inputs=-se)
+
+
 def test_the_whole_model_is_that_of_matrices_written_out():
     data, se, _ = simulated(n := 40, 1)
     data.iloc[7, 2] = data.iloc[-1, 5] = np.nan

@@ -254,6 +254,8 @@ def _weights_by_row(given: Array | dict[object, Array], series: Names | None, co
     """As (count, L), without last columns that are all 0."""
     if isinstance(given, dict):
         weights = np.eye(1, max(map(len, given.values()))).repeat(count, axis=0)
+        if any(str(key) in (series or ())[count:] for key in given):
+            raise ModelError(f"{what} reaches {count} series, but the model has {len(series or ())}")
         places = [place_of(key, series, what, count) for key in given]
         if len(set(places)) < len(places):
             raise ModelError(f"{what} names a series twice: {list(given)}")

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
@@ -162,9 +161,9 @@ class ARIMA(Panel):
             diffuse |= np.resize(is_fixed_nonstationary(self.declared[key], self._each(p, key)), len(diffuse))
         return diffuse
 
-    def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
+    def starting_value(self, argument: str, data: SignalSummary) -> Array:
         if argument == "loadings":
-            return super().starting_value(argument, data)
+            return np.asarray(super().starting_value(argument, data))
         if argument == "drift":
             return self._for_all(argument, [np.nanmean(w) / self.n_lags for w in self._differenced(data)])
         if self.name not in data.estimates:
@@ -179,7 +178,7 @@ class ARIMA(Panel):
         own, copies = [key for key in NAMES if key in self.declared], self._stationary_parts(data)
         if not any(map(self.are_unknown, own)) or len(copies[0]) <= 2 * (len(self._transition) - self.n_lags):
             return []
-        guesses, maxima = {key: np.atleast_2d(np.asarray(self.starting_value(key, data))) for key in own}, []
+        guesses, maxima = {key: np.atleast_2d(self.starting_value(key, data)) for key in own}, []
         for i, y in enumerate(copies):
             guess = {key: rows[i % len(rows)] for key, rows in guesses.items()}
             counts = [len(guess.get(key, ())) for key in NAMES]

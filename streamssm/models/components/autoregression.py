@@ -22,7 +22,7 @@ def is_fixed_nonstationary(coef: Parameter, values: Array) -> Array:
     """Which rows of known AR coefficients (rows, order, n) have a unit or explosive root. No unknown ones have."""
     if coef.free:
         return np.zeros(len(values), bool)
-    return ~(abs(partial_autocorrelations(values.swapaxes(0, 1))) < 1 - 1e-12).all(axis=(0, 2))
+    return ~np.asarray((abs(partial_autocorrelations(values.swapaxes(0, 1))) < 1 - 1e-12).all(axis=(0, 2)))
 
 
 class AR(Panel):

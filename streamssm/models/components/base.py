@@ -10,6 +10,7 @@ from streamssm.core.described import Described
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
+from streamssm.models.constraints import REAL
 from streamssm.models.matrices import Measure, Move, nonstationary_states
 from streamssm.models.part import Names, Part
 from streamssm.models.starting import SignalSummary, Trial
@@ -65,6 +66,7 @@ class Component(Part, Addable):
     continuous = False  # whether `move` reads `rows.dt`; otherwise it makes one step, and gaps repeat it
     timed = False  # whether `measure` reads `rows.index`
     regressors: tuple[str, ...] = ()  # the inputs that `measure` reads
+    regressor_range = REAL  # the values that those may take
     drivers: tuple[str, ...] = ()  # the inputs that `move` reads
     # What a fit needs to know to guess starting values.
     integrated = False  # whether the signal is a random walk, or a sum of one

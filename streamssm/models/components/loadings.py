@@ -41,6 +41,8 @@ class Loaded(Component):
             dim = max([1, *((shape_of(variance, f"the variance of {name}") or (1,))[0] for variance in variances)])
         self.dim = self.signal_dim = whole_number(dim, f"dim of {name}", 1)
         check_state_count(self.dim, name)
+        if self._by_name is not None and shape and shape[1] != self.dim:
+            raise ModelError(f"{name} has {self.dim} copies, but its loadings name the series of {shape[1]}")
         self._states: list[tuple[str, int | None]] = []
         self._copy_axes: dict[str, int] = {}  # how many of a parameter's first axes run over the copies
         if shape:

@@ -49,6 +49,8 @@ class SurveyErrors(Loaded):
     ('survey_error[0]', 'survey_error[1]', 'survey_error.lag1[0]')
     """
 
+    regressor_range = Constraint(low=0)
+
     def __init__(
         self,
         standard_errors: Sequence[str],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
-from streamssm.core.aliases import aliased
+from streamssm.core.aliases import Axes, aliased, subscript
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
@@ -87,19 +87,18 @@ class System:
         """The states' names in the results of a stream with these series. The numbered names still find them."""
         return aliased(self.named_states(self.series or series), self.state_names)
 
-    def axis_labels(self, name: str) -> list[tuple[str, ...]]:
-        """What the entries along a parameter's first axes are called, where the series have names."""
-        return []
+    def parameter_axes(self, series: tuple[str, ...] | None) -> Axes:
+        """What the entries of each parameter are called, where the model or the stream has names for its series."""
+        return {}
 
     def entry_labels(self, names: Iterable[str]) -> tuple[str, ...]:
         """A name for each unknown entry of these parameters, such as "ar.coef[1]" or "obs.var[north]"."""
-        shown, numbered = [], []
+        shown, numbered, axes = [], [], self.parameter_axes(None)
         for name in names:
-            entries, axes = self.parameters[name].transform.entries, self.axis_labels(name)
-            for place in np.argwhere(entries).tolist():
-                labels = [axes[k][i] if k < len(axes) else str(i) for k, i in enumerate(place)]
-                shown.append(name + f"[{', '.join(labels)}]" * (entries.size > 1))
-                numbered.append(name + str(place) * (entries.size > 1))
+            entries = self.parameters[name].transform.entries
+            for place in np.argwhere(entries).tolist() if entries.size > 1 else [[]] * int(entries.sum()):
+                shown.append(name + subscript(place, axes.get(name, ())))
+                numbered.append(name + subscript(place))
         return aliased(shown, numbered)
 
     def for_columns(self, names: tuple[str, ...] | None) -> Self:

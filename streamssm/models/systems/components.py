@@ -1,11 +1,13 @@
 """The linear system of a sum of components: each fills its own block of the matrices."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
 
+from streamssm.core.aliases import Axes
 from streamssm.core.described import remade, signature_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows, Step
@@ -74,30 +76,29 @@ class ComponentSystem(LinearSystem):
     def named_states(self, series: Names | None) -> Names:
         return tuple(name for part in self.components for name in part.named_states(series))
 
-    def axis_labels(self, name: str) -> list[Names]:
-        for part in self.parts if self.series else ():
-            for argument, p in part.declared.items():
-                if p.name == name and part is self.initial:
-                    return [self.named_states(self.series)] * 2
-                if p.name == name and self.series:
-                    return (
-                        [self.series] * 2
-                        if part is self.obs and self.is_gaussian
-                        else part.axis_labels(argument, self.series)
-                    )
-        return []
+    def parameter_axes(self, series: Names | None) -> Axes:
+        if (names := self.series or series) is None:
+            return {}
+        axes = {p.name: part.axis_labels(key, names) for part in self.parts for key, p in part.declared.items()}
+        if self.is_gaussian:
+            axes[self.obs.declared["var"].name] = [names] * 2
+        if self.initial is not None:
+            axes |= {p.name: [self.named_states(names)] * 2 for p in self.initial.declared.values()}
+        return axes
 
     def _read_needs(self) -> None:
-        moving = [(name, True) for part in self.components for name in part.drivers]
-        measuring = [(name, False) for part in self.components for name in part.regressors]
-        needs = [(n, InputSpec(moves=m, default=1.0 if n == "intercept" else None)) for n, m in moving + measuring]
+        needs = [(name, InputSpec(moves=True)) for part in self.components for name in part.drivers]
+        moving = bool(needs)
+        needs += [(n, InputSpec(constraint=part.regressor_range)) for part in self.components for n in part.regressors]
+        measuring = any(part.regressors for part in self.components)
+        needs = [(name, replace(spec, default=1.0) if name == "intercept" else spec) for name, spec in needs]
         for part in self.parts:
             needs += parameter_inputs(part.declared.values(), moves=part is not self.obs)
         self.inputs = merge_inputs(needs)
         self.whole_steps = next((part.name for part in self.components if not part.continuous), None)
         given = any(p.input for part in self.components for p in part.declared.values())
-        self.move_varies = given or bool(moving)
-        self.measure_varies = given or bool(measuring) or any(part.timed for part in self.components)
+        self.move_varies = given or moving
+        self.measure_varies = given or measuring or any(part.timed for part in self.components)
         self.obs_varies = any(p.input for p in self.obs.declared.values())
 
     def arguments_of(self, part: Part, values: Batch, rows: Rows) -> Batch:

@@ -7,6 +7,7 @@ from typing import Self, TypeVar, cast
 
 import numpy as np
 
+from streamssm.core.aliases import Axes
 from streamssm.core.described import arguments_of, remade
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
@@ -88,10 +89,9 @@ class SwitchingSystem(System):
     def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
         return self.regimes[0].named_states(series)
 
-    def axis_labels(self, name: str) -> list[tuple[str, ...]]:
-        return next(
-            (axes for regime, own in self.split({name: name}) for key in own if (axes := regime.axis_labels(key))), []
-        )
+    def parameter_axes(self, series: tuple[str, ...] | None) -> Axes:
+        each = (regime.parameter_axes(self.series or series) for regime in self.regimes)
+        return {f"regime{j}.{name}": axes for j, own in enumerate(each) for name, axes in own.items()}
 
     def split(self, values: Mapping[str, _Item]) -> list[tuple[ComponentSystem, dict[str, _Item]]]:
         """Each regime, and its share of the values under its own names."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
-from streamssm.core.labels import column_names, pandas_index
+from streamssm.core.labels import column_names, pandas_index, series_names
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array, Inputs, Json, Observations, TimesLike
 from streamssm.filters.banks.bank import Bank
@@ -15,6 +15,7 @@ from streamssm.filters.banks.clocks import pick_times
 from streamssm.filters.banks.keys import Key, Keys, key_rows
 from streamssm.filters.banks.labels import are_keys, are_row_numbers, by_key, input_columns, is_text, looked_up
 from streamssm.filters.handle import streams_of
+from streamssm.filters.series import by_name, new_timeline
 from streamssm.models.systems.base import System
 
 
@@ -44,6 +45,13 @@ def read_tasks(system: System, y: Json, keys: Json, inputs: Json, time: Json) ->
     own = Keys(names).listed()
     each = zip(own, _inputs_of_each(system, inputs, own), _for_each(time, "time", own), strict=True)
     return [Task(key, y[key], own_inputs, own_time) for key, own_inputs, own_time in each]
+
+
+def shared_columns(tables: list[Json]) -> tuple[str, ...] | None:
+    """The names of the first table's several series, if all tables have those in some order."""
+    first = series_names(column_names(tables[0])) if tables else None
+    same = first and all(set(series_names(column_names(table)) or ()) == set(first) for table in tables)
+    return first if same else None
 
 
 def _inputs_of_each(system: System, inputs: Json, keys: list[Key]) -> list[Inputs]:
@@ -100,7 +108,7 @@ def _of_rows(system: System, y: Json, keys: Json, inputs: Json, time: Json) -> l
         wanted = dict.fromkeys(column_names(inputs) or inputs.keys())
     columns = input_columns(inputs, wanted, rows.tolist, index, False, times)
     given = {name: as_floats(columns[name], f"the input {name!r}", many=True) for name in wanted if name in columns}
-    y = as_floats(y, "y", many=True)
+    y = by_name(as_floats(y, "y", many=True), series_names(column_names(y)), new_timeline(system))[0]
     lengths = {"y": y.shape[:1], "time": times and times.values.shape} | {k: v.shape[:1] for k, v in given.items()}
     for name, length in lengths.items():
         if length != slots.shape and (length or name == "y"):

@@ -21,7 +21,7 @@ from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System, bind
 from streamssm.offline.fitting.driver import fit
-from streamssm.offline.fitting.many.collection import Task, read_tasks
+from streamssm.offline.fitting.many.collection import Task, read_tasks, shared_columns
 from streamssm.offline.fitting.many.result import Fits
 from streamssm.offline.fitting.many.workers import shared_out
 from streamssm.offline.fitting.registry import check_options, find_objective, takes_seed
@@ -81,6 +81,8 @@ def fit_many(
     """
     system = bind(model, "fit_many")
     tasks = read_tasks(system, y, keys, inputs, time)
+    system = system.for_columns(shared_columns([task.y for task in tasks] if keys is None else [y]))
+    model = system.model
     work = partial(_fit_chunk, model, settled_options(model, options))
     found = shared_out(work, tasks, "Fitting", executor, n_jobs, chunk_size, progress)
     outcomes = {

@@ -121,7 +121,7 @@ class Fits(Mapping[Key, FitResult]):
         """A data frame by key: the estimates, `loglik`, `aic`, `bic`, `n_obs` and `converged`."""
         names = ("loglik", "aic", "bic", "n_obs", "converged")
         columns = self.params | {name: np.array([getattr(fit, name) for fit in self.values()]) for name in names}
-        return frame(columns, key_array(list(self))).rename_axis("key")
+        return frame(columns, key_array(list(self)), index_name="key", axes=bind(self.model).parameter_axes(None))
 
     def __repr__(self) -> str:
         unsettled = sum(not fit.converged for fit in self.values())
