@@ -128,7 +128,7 @@ def _chosen(days: dict[str, Array], only: Only) -> dict[str, Array]:
 def _anchor(days: Array) -> str:
     """One date of a holiday, from the years that are least likely to be corrected."""
     start = np.datetime64(f"{_NAMED_YEARS.start}-01-01").astype(np.int64)
-    return str(days[min(days.searchsorted(start), len(days) - 1)].astype("datetime64[D]"))
+    return str(days[min(int(days.searchsorted(start)), len(days) - 1)].astype("datetime64[D]"))
 
 
 def _found_again(days: dict[str, Array], name: str, date: str) -> Array:
