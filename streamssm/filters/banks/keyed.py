@@ -119,7 +119,11 @@ class KeyedStreams:
 
     def step_all(self, y: Array) -> Array | None:
         """As `RegularStep`, for a row of each stream in order."""
-        return None if self.log or len(self.keys) < self.keys.size else self._regular(self.streams.store, y)
+        streams, first = self.streams, self.streams.timeline.origin is None
+        logp = None if self.log or len(self.keys) < self.keys.size else self._regular(streams.store, y, first)
+        if first and logp is not None:
+            streams.timeline = clocks.shared_timeline(streams.timeline, None)
+        return logp
 
     def take(self, given: Given, rows: Array | None, out: BankOutput) -> None:
         """Takes all that is given or nothing. `rows` are its places in the batch, if it is only a part."""

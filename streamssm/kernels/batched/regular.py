@@ -1,12 +1,15 @@
 """The commonest update of a bank in one call: a scalar for every stream, one step on, under matrices that all share."""
 
+import math
+
 from streamssm._jit.as_written import kernel, long_kernel
 from streamssm._jit.decorators import borrowing
 from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
-from streamssm.kernels.batched.block import WIDTH, aligned_block, at, block_at, copy_run, set_lanes
-from streamssm.kernels.batched.step import step_block
-from streamssm.kernels.batched.streams import are_plain, log_densities
+from streamssm.kernels.batched.block import PITCH, WIDTH, aligned_block, at, block_at, copy_run, set_lanes
+from streamssm.kernels.batched.step import Passage, step_through
+from streamssm.kernels.batched.streams import log_densities
+from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import ROWS
 
@@ -18,46 +21,47 @@ def share_matrices(memory: Array, m: int, matrices: tuple, y: Array) -> None:
 
 
 @borrowing
-def _count(logp: Array, last: Array, steps: Array, loglik: Array) -> bool:
-    """last += 1, steps += 1 and loglik += logp, unless a stream has not begun."""
-    waiting = False
-    for i in range(logp.size):
-        waiting |= last[i] != last[i]
-    for i in range(0 if waiting else logp.size):
-        last[i] += 1.0
-        steps[i] += 1
-        loglik[i] += logp[i]
-    return not waiting
+def _report(check: Pointer, found: Pointer, rows: Pointer, logp: Pointer, count: int) -> bool:
+    """logp = found, or NaN for a stream that has a factor or a result that is not finite. Returns whether none has."""
+    others = 0
+    for lane in range(count):
+        value, is_other = found[lane], (rows[lane] != 0) | (not abs(check[lane]) < math.inf)
+        logp[lane] = math.nan if is_other else value
+        others |= is_other
+    return others == 0
 
 
 @long_kernel
-def step_all(
-    memory: Array,
-    m: int,
-    old: Array,
-    new: Array,
-    marks: Array,
-    y: Array,
-    logp: Array,
-    last: Array,
-    steps: Array,
-    loglik: Array,
-) -> bool:
-    """Writes each stream's moments after y[i] into `new`, and counts the row in `last`, `steps` and `loglik`.
+def step_all(memory: Array, m: int, old: Array, new: Array, marks: Array, y: Array, logp: Array) -> bool:
+    """Writes each stream's moments after y[i] into `new`, and returns whether all can be trusted.
 
-    Returns False, with those three as they were, if any row needs the care of `run_streams`.
+    A row that needs the step of a single filter gets a `logp` of NaN.
     """
-    b, (fields, room) = block_at(aligned_block(memory), m), old.shape
+    b, (fields, room), plain = block_at(aligned_block(memory), m), old.shape, True
     for first in range(0, y.size, WIDTH):
-        count = min(WIDTH, y.size - first)
+        count, source, target = min(WIDTH, y.size - first), shifted(address(old), first), shifted(address(new), first)
+        ragged = fields if count < WIDTH else 0  # a last part may not fill its vectors, so it is copied to the block
         copy_run(shifted(address(y), first), b.y, count)
-        for field in range(fields):
-            copy_run(shifted(address(old), field * room + first), at(b.mean, field), count)
-        step_block(b.y, m, count, True, False)
+        for field in range(ragged):
+            copy_run(shifted(source, field * room), at(b.mean, field), count)
+        way = Passage(b.mean, b.mean, PITCH) if ragged else Passage(source, target, room)
+        step_through(b.y, m, way, count, True, False)
+        for field in range(ragged):
+            copy_run(at(b.mean, field), shifted(target, field * room), count)
         log_densities(b.y, count)
-        if not are_plain(b.check, shifted(address(marks), ROWS * room + first), count):
-            return False
-        for field in range(fields):
-            copy_run(at(b.mean, field), shifted(address(new), field * room + first), count)
-        copy_run(b.logp, shifted(address(logp), first), count)
-    return _count(logp, last, steps, loglik)
+        rows = shifted(address(marks), ROWS * room + first)
+        plain &= _report(b.check, b.logp, rows, shifted(address(logp), first), count)
+    return plain
+
+
+@borrowing
+def count_step(logp: Array, first: bool, last: Array, steps: Array, loglik: Array) -> bool:
+    """last += 1, or 0 at the `first` step; steps += 1; loglik += logp. It refuses if only some streams have begun."""
+    waiting = 0
+    for i in range(logp.size):
+        waiting |= math.isnan(last[i]) != first
+    for i in range(0 if waiting else logp.size):
+        last[i] = 0.0 if first else last[i] + 1.0
+        steps[i] += 1
+        loglik[i] += logp[i]
+    return not waiting

@@ -25,6 +25,14 @@ class Prediction(NamedTuple):
     cov_z: Pointer  # P z; before that, a row of T P
 
 
+class Passage(NamedTuple):
+    """Where a step reads the means and covariances and where it writes them, as runs that lie `pitch` apart."""
+
+    old: Pointer
+    new: Pointer
+    pitch: int
+
+
 @inline
 def _prediction_at(work: Pointer, m: int) -> Prediction:
     return Prediction(work, shifted(work, 2 * m * SPAN), shifted(work, m * SPAN))
@@ -44,19 +52,19 @@ def _dot(b: Block, lane: int, row: int, total: Vector, terms: Pointer, pitch: in
 
 
 @inline
-def _predict(b: Block, lane: int, moves: bool, new: Prediction) -> None:
+def _predict(b: Block, old: Pointer, pitch: int, lane: int, moves: bool, new: Prediction) -> None:
     """a = T a + c and P = T P T' + Q, or if no time has passed, a and P as they are."""
-    mean, cov = shifted(b.mean, lane), shifted(b.cov, lane)
+    mean, cov = shifted(old, lane), shifted(old, b.m * pitch + lane)
     if not moves:
         for i in range(b.m):
-            write(new.mean, i * SPAN, read(mean, i * PITCH))
+            write(new.mean, i * SPAN, read(mean, i * pitch))
         for i in range(triangle(b.m, 0)):
-            write(new.cov, i * SPAN, read(cov, i * PITCH))
+            write(new.cov, i * SPAN, read(cov, i * pitch))
         return
     for i in range(b.m):
-        write(new.mean, i * SPAN, _dot(b, lane, i, read(at(b.intercept, i), lane), mean, PITCH, -1))
+        write(new.mean, i * SPAN, _dot(b, lane, i, read(at(b.intercept, i), lane), mean, pitch, -1))
         for j in range(b.m):
-            write(new.cov_z, j * SPAN, _dot(b, lane, i, splat(0.0), cov, PITCH, j))
+            write(new.cov_z, j * SPAN, _dot(b, lane, i, splat(0.0), cov, pitch, j))
         for j in range(i + 1):
             noise = read(at(b.state_cov, triangle(i, j)), lane)
             write(new.cov, triangle(i, j) * SPAN, _dot(b, lane, j, noise, new.cov_z, SPAN, -1))
@@ -79,49 +87,56 @@ def _innovate(b: Block, lane: int, new: Prediction, keeps_cov_z: bool) -> tuple[
 
 
 @inline
-def _update(b: Block, lane: int, new: Prediction, innovation: Vector, variance: Vector) -> None:
+def _update(b: Block, way: Passage, lane: int, new: Prediction, innovation: Vector, variance: Vector) -> None:
     """a += K v and P -= K z'P, with K = P z / F; K is 0 where y is missing or F is not positive."""
     y, check = read(b.y, lane), splat(0.0)
     precision = where_at_least(y, y, where_at_least(variance, splat(_SMALLEST), splat(1.0) / variance))
     for i in range(b.m):
         gain = read(new.cov_z, i * SPAN) * precision
         mean = read(new.mean, i * SPAN) + gain * innovation
-        write(at(b.mean, i), lane, mean)
+        write(way.new, i * way.pitch + lane, mean)
         cov = mean
         for j in range(i + 1):
             cov = read(new.cov, triangle(i, j) * SPAN) - gain * read(new.cov_z, j * SPAN)
-            write(at(b.cov, triangle(i, j)), lane, cov)
+            write(way.new, (b.m + triangle(i, j)) * way.pitch + lane, cov)
         check = check + mean * cov  # not finite if the mean or the variance is not
     write(b.precision, lane, precision)
     write(b.check, lane, check)
 
 
 @inline
-def _steps(base: Pointer, m: int, size: int, moves: bool, keeps_cov_z: bool, work: Pointer) -> None:
+def _steps(base: Pointer, m: int, way: Passage, size: int, moves: bool, keeps_cov_z: bool, work: Pointer) -> None:
     b, new = block_at(base, m), _prediction_at(work, m)
     for lane in range(0, size, SPAN):
-        _predict(b, lane, moves, new)
+        _predict(b, way.old, way.pitch, lane, moves, new)
         innovation, variance = _innovate(b, lane, new, keeps_cov_z)
-        _update(b, lane, new, innovation, variance)
+        _update(b, way, lane, new, innovation, variance)
 
 
 @borrowing
-def _steps_in_registers(base: Pointer, m: int, size: int, keeps_cov_z: bool) -> None:
+def _steps_in_registers(base: Pointer, m: int, way: Passage, size: int, keeps_cov_z: bool) -> None:
     if m == 1:
-        _steps(base, 1, size, True, keeps_cov_z, on_stack())
+        _steps(base, 1, way, size, True, keeps_cov_z, on_stack())
     elif m == 2:
-        _steps(base, 2, size, True, keeps_cov_z, on_stack())
+        _steps(base, 2, way, size, True, keeps_cov_z, on_stack())
     else:
-        _steps(base, 3, size, True, keeps_cov_z, on_stack())
+        _steps(base, 3, way, size, True, keeps_cov_z, on_stack())
 
 
 @routine
+def step_through(base: Pointer, m: int, way: Passage, size: int, moves: bool, keeps_cov_z: bool) -> None:
+    """`step_block` for moments that may lie outside the block. Their runs must hold whole vectors."""
+    if moves and 0 < m <= _DENSE:
+        _steps_in_registers(base, m, way, size, keeps_cov_z)
+    else:
+        _steps(base, m, way, size, moves, keeps_cov_z, block_at(base, m).work)
+
+
+@inline
 def step_block(base: Pointer, m: int, size: int, moves: bool, keeps_cov_z: bool) -> None:
     """Predicts and updates the `mean` and `cov` of the first `size` lanes, and fills the block's other results."""
-    if moves and 0 < m <= _DENSE:
-        _steps_in_registers(base, m, size, keeps_cov_z)
-    else:
-        _steps(base, m, size, moves, keeps_cov_z, block_at(base, m).work)
+    own = block_at(base, m).mean
+    step_through(base, m, Passage(own, own, PITCH), size, moves, keeps_cov_z)
 
 
 @routine
@@ -133,7 +148,7 @@ def diffuse_step_block(base: Pointer, m: int, size: int, moves: bool, gain: Poin
     b = block_at(base, m)
     new = _prediction_at(b.work, m)
     for lane in range(0, size, SPAN):
-        _predict(b, lane, moves, new)
+        _predict(b, b.mean, PITCH, lane, moves, new)
         innovation, variance = _innovate(b, lane, new, True)
         for i in range(m):
             own = splat(gain[i])

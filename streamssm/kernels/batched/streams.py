@@ -37,10 +37,11 @@ from streamssm.kernels.kalman.correct import LOG_2PI, PRECISE
 from streamssm.kernels.kalman.filtering import exact_step, set_row
 from streamssm.kernels.kalman.tables import STILL, Tables
 from streamssm.kernels.kalman.workspace import AUGMENTED, FORECASTING, ILL_CONDITIONED, ROWS, STEADY, Workspace, view
-from streamssm.particles._maths import log
+from streamssm.particles._maths import log_in_range
 
 MAX_BLOCK_STATES = 24  # beyond it a block leaves the cache, and a state fills vectors by itself
 _STAMPS = 2_048
+_TINY = 2.0**-1022  # below it a float is subnormal
 _UNSET = -3  # in place of a move: the workspace holds no gains that another stream could use
 
 
@@ -73,7 +74,7 @@ def _are_adjacent(slots: Pointer, count: int) -> bool:
 
 
 @borrowing
-def are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
+def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
     """Whether every lane's result is finite, and no stream has a factor."""
     others = 0
     for lane in range(count):
@@ -87,8 +88,8 @@ def log_densities(base: Pointer, size: int) -> None:
     b = block_at(base, 0)
     for i in range((size + SPAN - 1) & -SPAN):
         innovation, variance = b.y[i] - b.signal[i], b.signal_var[i] + b.noise[i]
-        logp = -0.5 * (LOG_2PI + log(variance) + b.precision[i] * innovation * innovation)
-        logp = logp if (b.noise[i] > PRECISE * variance) & (variance >= b.noise[i]) else math.nan
+        logp = -0.5 * (LOG_2PI + log_in_range(variance) + b.precision[i] * innovation * innovation)
+        logp = logp if (b.noise[i] > PRECISE * variance) & (variance >= max(b.noise[i], _TINY)) else math.nan
         b.logp[i] = logp = 0.0 if math.isnan(b.y[i]) else logp
         b.check[i] += logp
 
@@ -109,7 +110,7 @@ def next_block(slots: Pointer, most: int, stamps: Array, stamp: int) -> tuple[in
 def keep_block(b: Block, states: States, slots: Pointer, count: int, adjacent: bool) -> bool:
     """Saves the lanes that can be trusted, and returns whether all can. The others get a `logp` of NaN."""
     rows = shifted(address(states.marks), ROWS * states.marks.shape[1])
-    plain = adjacent and are_plain(b.check, shifted(rows, slots[0]), count)
+    plain = adjacent and _are_plain(b.check, shifted(rows, slots[0]), count)
     if not plain:
         plain = True
         for lane in range(count):

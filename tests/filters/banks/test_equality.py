@@ -191,3 +191,32 @@ def test_the_shortcut_for_a_whole_bank_gives_the_bits_of_the_general_way(parts):
             for bank in (quick, general):
                 bank["late"] = ssm.KalmanFilter(model)
     assert_same_bits(quick, general)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ssm.Model(ssm.Trend(0.3, 0.02), ssm.Gaussian(1.0), initial=(3.0, 10.0)),
+        ssm.Model(ssm.Trend(0.3, 0.02), ssm.Gaussian(1.0), initial=(3.0, 1e9), initial_lag=1),
+        ssm.Model(ssm.AR(1, [0.8], 0.5, mean=2.0) + ssm.Seasonal(5, 0.1), ssm.Gaussian(1.0)),
+        ssm.Model(ssm.AR(2, [0.5, 0.2], 0.5, mean=2.0), ssm.Gaussian(1.0)),
+        ssm.Model(ssm.Trend(0.3, 0.02), ssm.Gaussian(0.0)),
+    ],
+    ids=["proper", "wide", "diffuse", "stationary", "exact"],
+)
+def test_streams_that_share_a_gain_get_the_bits_of_the_general_way(model):
+    rng, quick, general = np.random.default_rng(0), ssm.Bank(model, 601), ssm.Bank(model, 601)
+    for _ in range(12):
+        y = np.where(rng.random(601) < 0.2, np.nan, rng.normal(size=601))
+        with pytest.raises(ssm.DataError, match="not finite"):  # by then all other streams have had their step
+            quick.update(np.append(y[:-1], np.inf))
+        assert_array_equal(quick.update(y), general.update(y, general.keys))
+        assert_same_bits(quick, general)
+
+
+def test_a_stream_that_is_known_exactly_refuses_another_value():
+    bank = ssm.Bank(ssm.Model(ssm.Level(0.0), ssm.Gaussian(0.0)), 3)
+    bank.update(np.array([1.0, 2.0, 3.0]))
+    assert_array_equal(bank.update(np.array([1.0, 2.0, 3.0])), 0)
+    with pytest.raises(ssm.DataError, match="impossible"):
+        bank.update(np.array([1.0, 2.0, 4.0]))
