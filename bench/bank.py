@@ -48,7 +48,7 @@ def bank_means(y, initial):
     return bank.mean
 
 
-def rows():
+def speed_rows():
     rng = np.random.default_rng(0)
     whole = rng.normal(size=(STEPS, STREAMS)).cumsum(axis=0)
     gappy = np.where(rng.random(whole.shape) < 0.1, np.nan, whole)
@@ -59,6 +59,10 @@ def rows():
         works = partial(bank_means, y, initial), partial(simdkalman_means, y)
         ours, peer = np.min([[best_seconds(works[0], 10), best_seconds(works[1], 1)] for _ in range(6)], axis=0)
         yield Row(f"bank of 10,000 trends{label}", ours * scale, "simdkalman", peer * scale, "ns an update", 60)
+
+
+def rows():
+    yield from speed_rows()
     for label, keys in [("numbered", "10**6"), ("named", "[f'host-{i}' for i in range(10**6)]")]:
         printed = run_apart([sys.executable, "-c", MEMORY.format(keys=keys)])[0]
         yield Row(f"memory of 10^6 {label} trends", float(printed), "the limit", 300, "MB", 1)

@@ -130,8 +130,27 @@ def shortfalls(count=200, seed=0):
         yield name, best - ours.loglik, ours.converged
 
 
-def beside_statsforecast(workloads):
+def timed_fits():
+    """For each name, a model and five series of 200 points."""
+    truths = {
+        "local level": (ssm.Level(), {"level.var": 0.1}),
+        "13 states": (
+            ssm.Trend() + ssm.Seasonal(12),
+            {"trend.level_var": 0.1, "trend.slope_var": 0.001, "seasonal_12.var": 0.02},
+        ),
+        "ARIMA(1, 1, 1)": (ssm.ARIMA((1, 1, 1)), {"arima.ar": [0.6], "arima.ma": [0.3], "arima.var": 1.0}),
+    }
+    workloads = {}
+    for name, (state, truth) in truths.items():
+        model = ssm.Model(state, ssm.Gaussian(0.0 if "arima.var" in truth else None))
+        true_model = model.with_params(dict.fromkeys(model.free, 1.0) | truth)
+        workloads[name] = model, [true_model.simulate(200, seed=seed).y for seed in range(5)]
+    return workloads
+
+
+def statsforecast_rows():
     """Each peer is statsforecast's model of the same form. It times itself between two timings of ours."""
+    workloads = timed_fits()
     peers = dict(zip(workloads, [("ETS(A,N,N)", 1), ("ETS(A,A,A)", 1.5), ("ARIMA", 3)], strict=True))
 
     def ours():
@@ -143,7 +162,7 @@ def beside_statsforecast(workloads):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "series.json")
         path.write_text(json.dumps({peers[name][0]: np.array(ys).tolist() for name, (_, ys) in workloads.items()}))
-        before, theirs, after = ours(), run_peer("statsforecast", ["statsforecast==2.1.*"], path), ours()
+        before, theirs, after = ours(), run_peer("statsforecast", "statsforecast==2.1.*", path), ours()
     for name, (peer, target) in peers.items():
         ms = 1e3 / len(workloads[name][1])
         seconds = min(before[name], after[name])
@@ -151,19 +170,7 @@ def beside_statsforecast(workloads):
 
 
 def rows():
-    workloads = {
-        "local level": (ssm.Level(), {"level.var": 0.1}),
-        "13 states": (
-            ssm.Trend() + ssm.Seasonal(12),
-            {"trend.level_var": 0.1, "trend.slope_var": 0.001, "seasonal_12.var": 0.02},
-        ),
-        "ARIMA(1, 1, 1)": (ssm.ARIMA((1, 1, 1)), {"arima.ar": [0.6], "arima.ma": [0.3], "arima.var": 1.0}),
-    }
-    made = {}
-    for name, (state, truth) in workloads.items():
-        model = ssm.Model(state, ssm.Gaussian(0.0 if "arima.var" in truth else None))
-        series = [model.with_params(dict.fromkeys(model.free, 1.0) | truth).simulate(200, seed=s).y for s in range(5)]
-        made[name] = model, series
+    for name, (model, series) in timed_fits().items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             ours, peer = best_in_turns(
@@ -172,10 +179,8 @@ def rows():
                 turns=8,
             )
         ms = 1e3 / len(series)
-        yield Row(
-            f"fit, {name}, 200 points", ours * ms, "statsmodels", peer * ms, "ms", None if "arima.var" in truth else 5
-        )
-    yield from beside_statsforecast(made)
+        yield Row(f"fit, {name}, 200 points", ours * ms, "statsmodels", peer * ms, "ms", None if "ARIMA" in name else 5)
+    yield from statsforecast_rows()
 
 
 def main(count=200, seed=0):

@@ -75,16 +75,16 @@ def run_apart(command, output=subprocess.PIPE):
     return done.stdout, user + system, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run_peer(script, requirements, *arguments):
+def run_peer(script, requirement, *arguments):
     """Runs bench/peers/<script>.py in an environment of its own, and returns the JSON on its last line.
 
-    For peers whose pins conflict with ours.
+    For peers whose pins conflict with ours. The scripts of one `requirement`, such as "particles==0.4", share it.
     """
-    environment = ROOT / f".venv-{script}"
+    environment = ROOT / f".venv-{requirement.partition('==')[0]}"
     python = environment / "bin" / "python"
     if not (environment / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", requirement], check=True)
         (environment / "ready").touch()
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
     command = [python, ROOT / "bench" / "peers" / f"{script}.py", *map(str, arguments)]

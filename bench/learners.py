@@ -56,7 +56,7 @@ def peer_rows():
     ys = model.simulate(500, seed=1).y.tolist()
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "returns.npy", ys)
-        found = run_peer("smcx", ["smcx==2.1.*"], "liu_west", path, PARTICLES)[str(PARTICLES)]
+        found = run_peer("smcx", "smcx==2.1.*", "liu_west", path, PARTICLES)[str(PARTICLES)]
     if abs(found["loglik"] - stream(LIU_WEST, model, ys).loglik) > 2:
         raise RuntimeError("smcx gives another evidence, so it is not running the same filter")
     peer = found["seconds"] / PARTICLES / len(ys) * 1e9

@@ -26,7 +26,7 @@ def updates(monitor, values):
     return work
 
 
-def rows():
+def speed_rows():
     from river import anomaly
 
     values = traffic(70).tolist()
@@ -46,6 +46,10 @@ def rows():
     yield Row("monitor around a KalmanFilter: update()", filtered, "the default monitor", default, "µs", 0.5)
     yield Row("default monitor: a key's state", len(monitor.to_bytes()) / 1e3, "the allowance", 64, "kB", 1)
 
+
+def rows():
+    yield from (found := list(speed_rows()))
+    default = found[0].ours
     bank, table = ssm.MonitorBank(range(1_000)), np.random.default_rng(0).normal(size=(700, 1_000))
     young = best_seconds(lambda: [bank.update(row) for row in table[:600]], repeats=1) / 600_000 * 1e6
     grown = best_seconds(lambda: [bank.update(row) for row in table[600:]], repeats=3) / 100_000 * 1e6

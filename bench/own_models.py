@@ -79,7 +79,7 @@ def particle_rows(turns=3):
             np.save(path := Path(folder) / "y.npy", ys)
             timings = []
             for _ in range(turns):
-                found = run_peer("own_models", ["particles==0.4"], make.__name__, path, n)
+                found = run_peer("own_models", "particles==0.4", make.__name__, path, n)
                 timings.append([cost(model, ys, n), found["seconds"] / n / len(ys) * 1e9])
             if abs(found["loglik"] - stream(model, ys, n)) > 200 / n**0.5:
                 raise RuntimeError(f"particles gives another likelihood for {make.__name__}, so its model differs")

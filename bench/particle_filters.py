@@ -88,7 +88,7 @@ def peer_rows(ys):
             for n, target in targets[name].items():
                 models, turns = [STOCK, NUMPY_STOCK] if (name, n) == ("particles", 10_000) else [STOCK], []
                 for _ in range(3):
-                    found = run_peer(name, [requirement], path, n)[str(n)]
+                    found = run_peer(name, requirement, path, n)[str(n)]
                     ours = [cost(model, ys, n, repeats=max(7, 400_000 // n)) for model in models]
                     turns.append([found["seconds"] / n / len(ys) * 1e9, *ours])
                 if abs(found["loglik"] - stream(STOCK, ys, n)) > 60 / n**0.5:
@@ -99,21 +99,24 @@ def peer_rows(ys):
                     yield Row("NumPy Custom model, 10,000 particles", custom[0], name, peer, UNIT, 4)
 
 
-def in_new_process(code, **environment):
-    """The number that `code` prints, with nothing compiled beforehand."""
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-c", f"from bench.particle_filters import *; print({code})"]
-        environment = os.environ | environment | {"NUMBA_CACHE_DIR": cache}
-        return float(subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+def avx2_rows(turns=3):
+    """Each side runs in a process of its own, because the instruction set is chosen at the import of Numba."""
+    if not get_host_cpu_features().get("avx512f"):
+        print("AVX2 is not set beside AVX-512, which this processor lacks", file=sys.stderr)
+        return
+    code = "from bench.particle_filters import *; print(cost(STOCK, returns(), 10_000, repeats=20))"
+
+    def apart(environment):
+        return float(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | environment))
+
+    held, free = np.min([[apart(AVX2), apart({})] for _ in range(turns)], axis=0)
+    yield Row("bootstrap filter, 10,000 particles, held to AVX2", held, "AVX-512", free, UNIT, 1 / 1.7)
 
 
 def machine_rows(ys):
     turns = [[cost(STOCK, ys, 100_000, threads, time.perf_counter, 2) for threads in (1, 2)] for _ in range(20)]
     one, two = np.min(turns, axis=0)
     yield Row("bootstrap filter, 100,000 particles, two threads", two, "one thread", one, UNIT, 1.6)
-    if get_host_cpu_features().get("avx2"):
-        held = in_new_process("cost(STOCK, returns(), 10_000)", **AVX2)
-        yield Row("bootstrap filter, 10,000 particles, held to AVX2", held, "this CPU", cost(STOCK, ys, 10_000), UNIT)
     for name, model, make in (
         ("bootstrap filter", STOCK, ssm.ParticleFilter),
         ("auxiliary filter", STOCK, ssm.AuxiliaryFilter),
@@ -140,6 +143,9 @@ def part_rows(ys):
         yield Row(
             f"particle filter, {name:.60}", ours, "volatility", cost(STOCK, ys[:200], 10_000), f"{UNIT} a state", 0.5
         )
+
+
+def proposal_rows():
     for name, make in (("guided", partial(ssm.ParticleFilter, proposal="guided")), ("auxiliary", ssm.AuxiliaryFilter)):
         for model in (STOCK, ssm.Model(STATE, ssm.Gaussian(1.0))):
             y = model.simulate(100, seed=1).y
@@ -171,5 +177,5 @@ def sqmc_rows(ys):
 
 def rows():
     ys = returns()
-    for group in (peer_rows, machine_rows, part_rows, sqmc_rows):
-        yield from group(ys)
+    for group in (peer_rows(ys), avx2_rows(), machine_rows(ys), part_rows(ys), proposal_rows(), sqmc_rows(ys)):
+        yield from group

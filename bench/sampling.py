@@ -1,4 +1,9 @@
-"""The default `mcmc` on stochastic volatility, beside R's stochvol where `Rscript` is on the path and has it."""
+"""The default `mcmc` on stochastic volatility, beside R's stochvol.
+
+That needs an `Rscript` that has it, on the path or in the environment that this command makes:
+
+    micromamba create -p ./.venv-stochvol -c conda-forge r-stochvol=3.2
+"""
 
 import shutil
 import subprocess
@@ -21,7 +26,7 @@ MODEL = ssm.Model(STATE, ssm.Volatility())
 
 def stochvol(y):
     """Its seconds and its draws (3, n) of the mean, the coefficient and the sd; None where it is not installed."""
-    program = shutil.which("Rscript")
+    program = shutil.which("Rscript", path=ROOT / ".venv-stochvol" / "bin") or shutil.which("Rscript")
     if program is None or subprocess.run([program, "-e", "library(stochvol)"], capture_output=True).returncode:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -34,7 +39,7 @@ def stochvol(y):
 def rows():
     y = ssm.datasets.nyse().y
     if (peer := stochvol(y)) is None:
-        print("mcmc beside stochvol was not run: install r-stochvol from conda-forge", file=sys.stderr)
+        print("mcmc beside stochvol was not run: bench/sampling.py says how to install it", file=sys.stderr)
         return
     ssm.offline.mcmc(MODEL, y[:100], n_draws=400, seed=0, n_jobs=1)
     start = time.process_time()
