@@ -18,12 +18,15 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 # Adding this to a small float rounds it, and leaves it plus the exponent bias in the low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _SMALLEST_NORMAL = 2.0**-1022
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ROOT_HALF_BITS, _ONE_BITS, _WHOLE_BITS = np.array([math.sqrt(0.5), 1.0, 2.0**52]).view(np.int64).tolist()
+_FRACTION = 2**52 - 1
 
-_EXP_EVEN = tuple(1 / math.factorial(k) for k in range(12, 1, -2))
-_EXP_ODD = tuple(1 / math.factorial(k) for k in range(13, 2, -2))
-_ATANH_EVEN = tuple(2 / k for k in range(19, 2, -4))
-_ATANH_ODD = tuple(2 / k for k in range(21, 4, -4))
+# The Taylor series of (exp(r) - 1 - r) / r² for |r| <= 0.3466, and of 2 (atanh(s) / s - 1) / s² in s² <= 0.02944. Each
+# is cut to the fewest terms that keep all digits, by Chebyshev economisation.
+_EXP_EVEN = (2.76200864914645e-07, 2.480152129975e-05, 0.001388888891721154, 0.04166666666662413, 0.5000000000000001)
+_EXP_ODD = (2.51052151656494e-08, 2.75572554044176e-06, 0.000198412698748175, 0.008333333333326136, 0.1666666666666667)
+_ATANH_EVEN = (0.1461722010170369, 0.18182891314269, 0.28571428626199113, 0.666666666666667)
+_ATANH_ODD = (0.15331654528864483, 0.22222211101879027, 0.3999999999989895)
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
@@ -54,28 +57,35 @@ def _small_expm1(r: float) -> float:
 
 
 @inline
-def _power_of_two(k: float) -> float:
-    """2 ** round(k), for k from -1022 to 1023."""
-    return from_bits(to_bits(k + _ROUNDER) << 52)
+def _power_of_two(rounded: float) -> float:
+    """2 ** k from k + `_ROUNDER`, for a whole k from -1022 to 1023."""
+    return from_bits(to_bits(rounded) << 52)
+
+
+@inline
+def _split_exp(x: float) -> tuple[float, float]:
+    """k + `_ROUNDER` and exp(r) - 1, where x = k log(2) + r for the nearest whole k."""
+    rounded = x * _LOG2_E + _ROUNDER
+    k = rounded - _ROUNDER
+    return rounded, _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)
 
 
 @inline
 def exp_in_range(x: float) -> float:
     """exp(x) for |x| < 708, or NaN."""
-    k = np.rint(x * _LOG2_E)
-    scale = _power_of_two(k)
-    return scale + scale * _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)
+    rounded, small = _split_exp(x)
+    scale = _power_of_two(rounded)
+    return scale + scale * small
 
 
 @inline
 def exp(x: float) -> float:
     x = -746.0 if x < -746.0 else x
-    x = 710.0 if x > 710.0 else x
-    k = np.rint(x * _LOG2_E)
-    half = np.rint(0.5 * k)
+    rounded, small = _split_exp(710.0 if x > 710.0 else x)
     # Scaling in two steps overflows, and underflows gradually, just where the true value does.
+    half = 0.5 * (rounded - _ROUNDER) + _ROUNDER
     scale = _power_of_two(half)
-    return (scale + scale * _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)) * _power_of_two(k - half)
+    return (scale + scale * small) * _power_of_two(rounded - half + _ROUNDER)
 
 
 @inline
@@ -88,18 +98,18 @@ def expm1(x: float) -> float:
 def exp_and_expm1(x: float) -> tuple[float, float]:
     """Both for the price of one, with x held within ±708, so that they stay finite."""
     x = -708.0 if x < -708.0 else x
-    x = 708.0 if x > 708.0 else x
-    k = np.rint(x * _LOG2_E)
-    scale, small = _power_of_two(k), _small_expm1(x - k * _LN2_HIGH - k * _LN2_LOW)
+    rounded, small = _split_exp(708.0 if x > 708.0 else x)
+    scale = _power_of_two(rounded)
     return scale + scale * small, (scale - 1.0) + scale * small
 
 
 @inline
 def _scaled_log(x: float, exponent: float) -> float:
     """log(x * 2 ** exponent) for a positive normal x, by log(1 + f) = 2 atanh(f / (2 + f))."""
-    k = (to_bits(x) - _ROOT_HALF_BITS) >> 52
-    f = from_bits(to_bits(x) - (k << 52)) - 1.0
-    exponent += np.int32(k)  # AVX2 converts only 32-bit integers
+    bits = to_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
+    f = from_bits((bits & _FRACTION) + _ROOT_HALF_BITS) - 1.0
+    # The exponent becomes the fraction of 2 ** 52: AVX2 can neither shift nor convert a signed 64-bit integer.
+    exponent += from_bits(np.int64(np.uint64(bits) >> np.uint64(52)) | _WHOLE_BITS) - (2.0**52 + 1023)
     s = f / (2.0 + f)
     z = s * s
     tail = z * (polynomial(_ATANH_EVEN, z * z) + z * polynomial(_ATANH_ODD, z * z))

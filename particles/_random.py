@@ -12,7 +12,8 @@ import secrets
 import numpy as np
 
 from streamssm._jit.broadcast import PerParticle, at
-from streamssm._jit.decorators import inline, long_kernel
+from streamssm._jit.decorators import borrowing, inline, long_kernel
+from streamssm._jit.scratch import scratch
 
 from ._maths import exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
 from ._types import Floats, Stream
@@ -21,6 +22,7 @@ from ._types import Floats, Stream
 PURPOSES = 256
 MAX_STEP = 2**54
 
+_PAIRS = 512  # of normals that are drawn at once
 _WEYL = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
@@ -92,11 +94,15 @@ def _direction(bits: np.uint64) -> tuple[float, float]:
 
 
 @inline
+def _normal_pair(exponential: float, bits: np.uint64) -> tuple[float, float]:
+    radius, (across, up) = np.sqrt(exponential), _direction(bits)
+    return radius * across, radius * up
+
+
+@inline
 def normal_pair_at(stream: Stream, i: int) -> tuple[float, float]:
     """Normals i and i + 1 of a stream, for an even i (Box and Muller 1958)."""
-    radius = np.sqrt(-log_in_range(uniform_at(stream, i)))
-    across, up = _direction(bits_at(stream, i + 1))
-    return radius * across, radius * up
+    return _normal_pair(-log_in_range(uniform_at(stream, i)), bits_at(stream, i + 1))
 
 
 @long_kernel
@@ -106,26 +112,36 @@ def fill_uniform(out: Floats, key: int, start: int) -> None:
         out[i] = uniform_at(stream, start + i)
 
 
-@long_kernel
+@borrowing
 def fill_normal(out: Floats, key: int, start: int) -> None:
-    """Standard normals from position `start`, which is even."""
-    stream = open_stream(key, 0)
-    for i in range(out.size >> 1):
-        out[2 * i], out[2 * i + 1] = normal_pair_at(stream, start + 2 * i)
-    if out.size & 1:
-        out[out.size - 1] = normal_pair_at(stream, start + out.size - 1)[0]
+    """Standard normals from position `start`, which is even. They are those of `normal_pair_at`.
+
+    As one loop, its chain of dependent operations is too long for a processor to overlap with the next pair's.
+    """
+    stream, squares, angles = open_stream(key, 0), scratch(_PAIRS), scratch(_PAIRS)
+    for first in range(0, out.size, 2 * _PAIRS):
+        part = out[first : first + 2 * _PAIRS]
+        pairs, position = (part.size + 1) >> 1, start + first
+        for i in range(pairs):
+            squares[i] = uniform_at(stream, position + 2 * i)
+            angles[i] = from_bits(bits_at(stream, position + 2 * i + 1))
+        for i in range(pairs):
+            squares[i] = -log_in_range(squares[i])
+        for i in range(part.size >> 1):
+            part[2 * i], part[2 * i + 1] = _normal_pair(squares[i], np.uint64(to_bits(angles[i])))
+        if part.size & 1:
+            part[part.size - 1] = _normal_pair(squares[pairs - 1], np.uint64(to_bits(angles[pairs - 1])))[0]
 
 
-@long_kernel
+@borrowing
 def add_normal(out: Floats, scale: float, key: int, start: int) -> None:
     """Adds `scale` times the normals of `fill_normal`."""
-    stream = open_stream(key, 0)
-    for i in range(out.size >> 1):
-        even, odd = normal_pair_at(stream, start + 2 * i)
-        out[2 * i] += scale * even
-        out[2 * i + 1] += scale * odd
-    if out.size & 1:
-        out[out.size - 1] += scale * normal_pair_at(stream, start + out.size - 1)[0]
+    for first in range(0, out.size, 2 * _PAIRS):
+        part = out[first : first + 2 * _PAIRS]
+        normals = scratch(part.size)
+        fill_normal(normals, key, start + first)
+        for i in range(part.size):
+            part[i] += scale * normals[i]
 
 
 @long_kernel

@@ -45,11 +45,18 @@ def _fill_between_marks(ancestors: Ancestors) -> None:
 
 @inline
 def systematic_from(weights: Floats, offset: float, ancestors: Ancestors) -> None:
-    """Parent i's offspring end at floor(offset + n (w[0] + ... + w[i]))."""
-    position = offset
+    """Parent i's offspring end at floor(offset + n (w[0] + ... + w[i])).
+
+    The sum is kept in fixed point, because an addition of integers waits a quarter as long for the one before.
+    """
+    digits = 62
+    while ancestors.size >> (62 - digits):
+        digits -= 1
+    unit = float(1 << digits)
+    position, scale = int(offset * unit), unit * ancestors.size
     for i in range(_begin(weights, ancestors)):
-        position += weights[i] * ancestors.size
-        _mark(ancestors, int(position), i)
+        position += int(weights[i] * scale)
+        _mark(ancestors, position >> digits, i)
     _fill_between_marks(ancestors)
 
 

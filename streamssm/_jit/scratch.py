@@ -27,6 +27,7 @@ def _type_scratch(context: Typing) -> Callable[[Type], Type]:
 @lower_builtin(scratch, types.Integer)
 def _lower_scratch(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
     data = cgutils.alloca_once(builder, context.get_value_type(types.float64), size=CAPACITY)
+    data.align = 64  # so that no vector straddles two cache lines
     array, size = context.make_array(_ARRAY)(context, builder), context.get_constant(types.intp, 8)
     context.populate_array(array, data=data, shape=[args[0]], strides=[size], itemsize=size, meminfo=None)
     return array._getvalue()

@@ -13,7 +13,7 @@ from streamssm._jit.decorators import borrowing, entry_point
 from streamssm.core.types import Array
 from streamssm.particles._calls import call_log_density, call_move
 from streamssm.particles._linear import NO_PARENTS, aligned
-from streamssm.particles._random import fill_normal, normal_pair_at, open_stream
+from streamssm.particles._random import fill_normal
 from streamssm.particles._resampling import pick
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import join_blocks, new_sums, sum_block
@@ -46,15 +46,6 @@ class Particles(NamedTuple):
 
 
 @borrowing
-def _draw_and_carry(noise: Array, key: int, first: int, carried: Array, peak: float, log_weights: Array) -> None:
-    """`fill_normal`, and log_weights = carried - peak, in one loop: the normals then hide the wait for memory."""
-    stream = open_stream(key, 0)
-    for i in range(log_weights.size >> 1):
-        noise[2 * i], noise[2 * i + 1] = normal_pair_at(stream, first + 2 * i)
-        log_weights[2 * i], log_weights[2 * i + 1] = carried[2 * i] - peak, carried[2 * i + 1] - peak
-
-
-@borrowing
 def bootstrap_step(
     model: CompiledModel, scratch: Array, start: int, stop: int,
     y: Array, key: int, old: Particles, peak: float, parents: Array, new: Particles,
@@ -70,13 +61,9 @@ def bootstrap_step(
         log_weights, carried = new.log_weights[first : first + size], old.log_weights[first:]
         for k in range(dim if parents.size else 0):
             pick(old.state[k], parents[first : first + size], resampled[k])
-        if model.n_noises and not (parents.size or size & 1):
-            _draw_and_carry(noise[0], key, first, carried, peak, log_weights)
-        else:
-            fill_normal(scratch[0][: size if model.n_noises else 0], key, first)
-            for i in range(size):
-                log_weights[i] = 0.0 if parents.size else carried[i] - peak
-        for k in range(1, model.n_noises):
+        for i in range(size):
+            log_weights[i] = 0.0 if parents.size else carried[i] - peak
+        for k in range(model.n_noises):
             fill_normal(noise[k][:size], key, k * (n + (n & 1)) + first)
         source, at = (resampled, 0) if parents.size else (old.state, first)
         call_move(model.move, model.move_parameters, source, at, noise, new.state, first, size)
