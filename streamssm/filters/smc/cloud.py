@@ -15,11 +15,11 @@ from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.step import CompiledModel, Particles, Totals, bound_step
 from streamssm.particles._block_resampling import systematic_blocks
 from streamssm.particles._linear import NO_PARENTS
-from streamssm.particles._resampling import SCHEMES
+from streamssm.particles._resampling import SCHEMES, pick
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
 from streamssm.particles._weights import MEAN, TOTAL, add_cov, fill_weights, join_blocks, sum_blocks
 
-NO_WEIGHTS = np.empty(0)
+NO_WEIGHTS, _NO_STATES = np.empty(0), np.empty((0, 0))
 # A log density below this has overflowed, though the kernels hold it finite.
 _IMPOSSIBLE = -1e300
 
@@ -124,9 +124,10 @@ class Cloud:
 
         The lookahead stands in `next.log_weights`, and the log weights that the offspring carry are left there.
         """
-        self.next.state[...] = self.state
-        self.sum_weights(NO_PARENTS)
-        peak, total, ess = self._joined(self.log_weights)
+        peak, total, ess = self.sum_weights(NO_PARENTS, with_mean=False)
+        if not (total > 0.0 and peak > _IMPOSSIBLE):
+            self.next.state[...] = self.state
+            peak, total, ess = self._joined(self.log_weights)
         if not self.is_uneven(ess_threshold, ess):
             return NO_PARENTS
         if ess < self._collapsed_below:
@@ -211,12 +212,9 @@ class Cloud:
         self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, guided: bool, carries: bool
     ) -> Totals:
         propose, (state, log_weights, _) = dynamics.propose if guided else dynamics.propose_from_prior, self.next
-        if (
-            guided
-            and self.started
-            and dynamics.guided_move(y, step, key, self.state, parents, state, log_weights, carries)
-        ):
-            return self.sum_weights(parents)
+        carried = (log_weights if carries else NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
+        if guided and self.started and dynamics.guided_move(y, step, key, self.state, parents, *carried, self.next):
+            return join_blocks(self.next.sums)
         for part, own in dynamics.pieces(self.n, key):
             start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
             state[:, part], gained = propose(y, start, step, own, not self.started)
@@ -235,12 +233,12 @@ class Cloud:
             self.correction += moved
         return self.sum_weights(parents), left
 
-    def sum_weights(self, parents: Array) -> Totals:
+    def sum_weights(self, parents: Array, with_mean: bool = True) -> Totals:
         """Adds the present log weights to the next ones, unless there are parents, and sums them."""
         earlier, peak = (NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
-        arguments = self.next.log_weights, earlier, peak, self.next.state
-        share(lambda start, stop: sum_blocks(*arguments, self.next.sums, start, stop), self.n)
-        return join_blocks(self.next.sums)
+        state, log_weights, sums = self.next
+        share(partial(sum_blocks, log_weights, earlier, peak, state if with_mean else _NO_STATES, sums), self.n)
+        return join_blocks(sums)
 
     def _joined(self, earlier: Array = NO_WEIGHTS) -> Totals:
         """The next peak, total and effective size. A particle that was dead, or is no longer finite, is dead."""
@@ -277,7 +275,5 @@ def _normalised(log_weights: Array, peak: float, total: float, out: Array) -> Ar
 def _undo_lookahead(before: Array, peak: float, after: Array, level: float, parents: Array, spare: Array) -> None:
     """after[i] = level - lookahead[parents[i]], where lookahead = after - (before - peak)."""
     for i in range(parents.size):
-        parent = np.uint32(parents[i])
-        spare[i] = (level - after[parent]) + (before[parent] - peak)
-    for i in range(parents.size):
-        after[i] = spare[i]
+        spare[i] = (level - after[i]) + (before[i] - peak)
+    pick(spare, parents, after)

@@ -8,7 +8,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.smc.step import CompiledModel
+from streamssm.filters.smc.step import CompiledModel, Particles
 from streamssm.models.systems.base import System
 from streamssm.particles import exp, log
 from streamssm.particles._generator import KeyedGenerator
@@ -89,19 +89,11 @@ class Dynamics(ABC):
         """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
 
     def guided_move(
-        self,
-        y: Array,
-        step: Step,
-        key: int,
-        state: Array,
-        parents: Array,
-        new: Array,
-        log_weights: Array,
-        carries: bool,
+        self, y: Array, step: Step, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
     ) -> bool:
-        """`propose` from `state[:, parents]` into `new` and `log_weights`, if one kernel can; it says whether one did.
+        """`propose` from `state[:, parents]` into `new`, sums included, if one kernel can; it says whether one did.
 
-        The weights are added to those there if the particles carry any.
+        The log weights gain `carried - peak`, unless `carried` is empty.
         """
         return False
 

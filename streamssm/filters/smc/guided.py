@@ -22,6 +22,7 @@ from streamssm.filters.smc.scalar_guide import (
     guided_move,
     look_ahead,
 )
+from streamssm.filters.smc.step import Particles
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor, sandwich
@@ -159,30 +160,33 @@ class LaplaceGuide(Guide):
 class ScalarLaplaceGuide(LaplaceGuide):
     """The same in compiled code, for one signal of a built-in family at values that all particles share."""
 
-    @cached_property
-    def _arguments(self) -> Array:
-        return pack(self.family, self.p)[0]
+    def __init__(self, family: Family, p: Batch, seen: Array, move: Affine, measure: Affine) -> None:
+        super().__init__(family, p, seen, move, measure)
+        self._density, self._arguments, self._scale = compiled_density(family), pack(family, p)[0], self.scale.item()
 
     def _seen(self, y: Array) -> tuple:
-        return compiled_density(self.family), self._arguments, float(y.item()), float(self.scale.item())
+        return self._density, self._arguments, float(y.item()), self._scale
 
-    def lookahead(self, y: Array, state: Array) -> Array:
-        look_ahead(self._seen(y), self.expected.arrays, plain(state), result := np.empty(state.shape[1]))
+    def lookahead(self, y: Array, state: Array, out: Array | None = None) -> Array:
+        result = np.empty(state.shape[1]) if out is None else out
+        look_ahead(self._seen(y), self.expected.arrays, plain(state), result)
         return result
 
     @cached_property
-    def _rest(self) -> tuple[Array, Array, Array]:
-        """The move without the noise that the signal tells. What is left only by rounding is 0, and is not drawn."""
+    def _maps(self) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
+        """The `measure`, `rest` and `gain` of `guided_move`. Noise that is left only by rounding is not drawn."""
         factor = self.move.factor
-        left = factor - product(self.gain, product(self.unscale, product(self.measure.matrix, factor)))
-        return self.move.matrix, self.move.shift, plain(np.where(abs(left) > 1e-14 * abs(factor), left, 0.0))
+        with np.errstate(all="ignore"):
+            left = factor - product(self.gain, product(self.unscale, product(self.measure.matrix, factor)))
+            rest = self.move.matrix, self.move.shift, plain(np.where(abs(left) > 1e-14 * abs(factor), left, 0.0))
+        return self.measure.arrays, rest, plain(self.gain[:, 0, 0])
 
     def move_cloud(
-        self, y: Array, key: int, state: Array, parents: Array, new: Array, log_weights: Array, carries: bool
+        self, y: Array, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
     ) -> None:
         """`propose` in one kernel, with the arguments of `Dynamics.guided_move`."""
-        maps = self._seen(y), self.measure.arrays, self._rest, plain(self.gain[:, 0, 0])
-        share(partial(guided_move, *maps, key, state, parents, new, log_weights, carries), log_weights.size)
+        work = partial(guided_move, self._seen(y), *self._maps, key, state, parents, carried, peak, *new)
+        share(work, state.shape[1])
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
         draw_guided(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))

@@ -15,7 +15,7 @@ from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear_step import compiled_model
 from streamssm.filters.smc.static_states import StaticStates
-from streamssm.filters.smc.step import CompiledModel
+from streamssm.filters.smc.step import CompiledModel, Particles
 from streamssm.models.families import Multinomial
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.families.scalar import per_particle
@@ -214,29 +214,20 @@ class LinearDynamics(Dynamics):
             return self._guide(y, step, first).propose(y[:, None], state, key, lambda: self.rng(key + 1))
 
     def guided_move(
-        self,
-        y: Array,
-        step: Step,
-        key: int,
-        state: Array,
-        parents: Array,
-        new: Array,
-        log_weights: Array,
-        carries: bool,
+        self, y: Array, step: Step, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
     ) -> bool:
-        if self.density is None:
+        if self.density is None or not isinstance(guide := self._guide(y, step, False), guided.ScalarLaplaceGuide):
             return False
         self._check_size(state)
-        with np.errstate(all="ignore"):
-            if not isinstance(guide := self._guide(y, step, False), guided.ScalarLaplaceGuide):
-                return False
-            guide.move_cloud(y, key, state, parents, new, log_weights, carries)
+        guide.move_cloud(y, key, state, parents, carried, peak, new)
         return True
 
     def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         self._check_size(state)
+        guide, result = self._guide(y, step, False), np.empty(state.shape[1]) if out is None else out
+        if isinstance(guide, guided.ScalarLaplaceGuide):
+            return guide.lookahead(y, state, result)
         with np.errstate(all="ignore"):
-            guide, result = self._guide(y, step, False), np.empty(state.shape[1]) if out is None else out
             for part, _ in self.pieces(result.size, key):
                 result[part] = guide.lookahead(y[:, None], state[:, part])
         return result
@@ -245,10 +236,11 @@ class LinearDynamics(Dynamics):
         last, regular = self._last_guide, step.dt == 1 and not first and len(y) == 1 and self.is_time_invariant
         if regular and last and last.move is self._unit_move:
             return last
-        seen = y == y
-        p, move, measure = self.observing(step).p, self.transition(step, first), self.measure(step)
-        if not (last and last.p is p and last.move is move and last.measure is measure and (last.seen == seen).all()):
-            last = self._last_guide = guided.guide(self.family, p, seen, move, measure)
+        with np.errstate(all="ignore"):
+            p, move, measure = self.observing(step).p, self.transition(step, first), self.measure(step)
+            same = last and last.p is p and last.move is move and last.measure is measure
+            if not (last and same and (last.seen == (y == y)).all()):
+                last = self._last_guide = guided.guide(self.family, p, y == y, move, measure)
         return last
 
     def diffuse_update(

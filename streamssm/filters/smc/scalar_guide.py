@@ -11,74 +11,70 @@ from streamssm.particles._linear import affine_block, scratch_rows
 from streamssm.particles._maths import exp, log_in_range
 from streamssm.particles._random import fill_normal, fill_uniform
 from streamssm.particles._threads import BLOCK
+from streamssm.particles._weights import LOWEST_RANK, of_rank, rank, sum_block
 
 # The share of draws from the plain move (Hesterberg 1995). It bounds the weights where the guide's tails are thin.
 DEFENSIVE = 0.1
 NEWTON_STEPS = HALVINGS = 30
 # A Newton step of half a standard deviation or less is taken on trust, and is the last.
 NEAR = 0.25
-_MODE, _PRECISION, _SIGNAL, _STEP, _FAR, _TRIED, _HERE, _THERE, _ROWS = range(9)
+_MODE, _PRECISION, _VARIANCE, _HERE, _U, _STEP, _FAR, _THERE, _NEXT, _ROWS = range(10)
 
 
 @borrowing
-def _fill_density(seen: tuple, expected: Array, u: Array, signal: Array, out: Array) -> None:
-    """out = log p(y | expected + scale u)."""
+def _try_steps(seen: tuple, expected: Array, work: Array, shrink: float) -> int:
+    """Finds l - u² / 2, h and the next step at each u + step. Far steps at which it falls shrink, and are counted."""
     density, arguments, y, scale = seen
+    u, step, far, here, curve = work[_U], work[_STEP], work[_FAR], work[_HERE], density.prepare(y, arguments)
+    precision, variance, there, following, falling = work[_PRECISION], work[_VARIANCE], work[_THERE], work[_NEXT], 0
     for i in range(expected.size):
-        signal[i] = expected[i] + scale * u[i]
-    density.fill_log_density(density.prepare(y, arguments), signal, arguments, out[: expected.size])
-
-
-@borrowing
-def _shorten_steps(seen: tuple, expected: Array, work: Array) -> None:
-    """u += step / 4^k, for the least k at which log p(y | signal) - u² / 2 does not fall."""
-    u, step, far, tried, here, there = work[_MODE], work[_STEP], work[_FAR], work[_TRIED], work[_HERE], work[_THERE]
-    _fill_density(seen, expected, u, work[_SIGNAL], here)
-    for _ in range(HALVINGS):
-        for i in range(expected.size):
-            tried[i] = u[i] + step[i]
-        _fill_density(seen, expected, tried, work[_SIGNAL], there)
-        left = False
-        for i in range(expected.size):
-            falls = (far[i] > 0.0) & (not there[i] - 0.5 * tried[i] ** 2 >= here[i] - 0.5 * u[i] ** 2)
-            far[i], step[i] = 1.0 if falls else 0.0, 0.25 * step[i] if falls else step[i]
-            left |= falls
-        if not left:
-            break
+        tried = u[i] + step[i]
+        value, slope, _, curvature = density.expand(curve, expected[i] + scale * tried, arguments)
+        there[i] = value - 0.5 * tried * tried
+        precision[i] = h = 1.0 + scale * curvature * scale
+        variance[i] = inverse = 1.0 / h
+        following[i] = (scale * slope - tried) * inverse
     for i in range(expected.size):
-        u[i] = u[i] if far[i] > 0.0 else tried[i]
+        falls, move = (far[i] > NEAR) & (not there[i] >= here[i]), step[i]
+        step[i] = (shrink * move if shrink else 0.0) if falls else move
+        falling += falls
+    return falling
 
 
 @borrowing
 def _find_modes(seen: tuple, expected: Array, work: Array) -> None:
-    """Newton's steps u += (scale l′ - u) / h to the mode of l - u² / 2, where h = 1 + scale² curvature."""
+    """Newton's steps u += (scale l′ - u) / h to the mode of l - u² / 2, where h = 1 + scale² curvature.
+
+    A step that is not `NEAR` is quartered until l - u² / 2 does not fall, or in the end is given up.
+    """
     (density, arguments, y, scale), size = seen, expected.size
-    u, precision, signal, step, far = work[_MODE], work[_PRECISION], work[_SIGNAL], work[_STEP], work[_FAR]
+    mode, precision, variance, here = work[_MODE], work[_PRECISION], work[_VARIANCE], work[_HERE]
     curve, n_far = density.prepare(y, arguments), 0
     for i in range(size):  # mostly the first step is the last, and this one loop does all
-        _, slope, _, curvature = density.expand(curve, expected[i], arguments)
+        here[i], slope, _, curvature = density.expand(curve, expected[i], arguments)
         precision[i] = h = 1.0 + scale * curvature * scale
-        u[i] = mode = scale * slope / h
-        n_far += mode * mode * h > NEAR
+        variance[i] = inverse = 1.0 / h  # kept, which spares the draw a division
+        mode[i] = move = scale * slope * inverse
+        n_far += move * move * h > NEAR
     if not n_far:
         return
+    u, step, far, there, following = work[_U], work[_STEP], work[_FAR], work[_THERE], work[_NEXT]
     for i in range(size):
-        u[i] = 0.0
+        u[i], step[i], far[i] = 0.0, mode[i], mode[i] * mode[i] * precision[i]
     for _round in range(NEWTON_STEPS):
+        for halving in range(1, HALVINGS + 2):
+            if not _try_steps(seen, expected, work, 0.25 if halving < HALVINGS else 0.0):
+                break
+        n_far = 0
         for i in range(size):
-            signal[i] = expected[i] + scale * u[i]
-        density.fill_derivatives(curve, signal[:size], arguments, step, far, precision)
-        any_far = False
-        for i in range(size):
-            precision[i] = 1.0 + scale * precision[i] * scale
-            step[i] = (scale * step[i] - u[i]) / precision[i]
-            is_far = step[i] * step[i] * precision[i] > NEAR
-            far[i], any_far = 1.0 if is_far else 0.0, any_far | is_far
-        if not any_far:
-            for i in range(size):
-                u[i] += step[i]
+            reached, move = u[i] + step[i], following[i]
+            u[i], step[i], mode[i], here[i] = reached, move, reached + move, there[i]
+            far[i] = length = move * move * precision[i]
+            n_far += length > NEAR
+        if not n_far:
             return
-        _shorten_steps(seen, expected, work)
+    for i in range(size):
+        mode[i] = u[i]
 
 
 @long_kernel
@@ -108,12 +104,14 @@ def _draw_block(seen: tuple, expected: Array, coins: Array, u: Array, log_weight
 
     Their weights are p(y | u) N(u; 0, 1) / q(u).
     """
-    (density, arguments, y, scale), mode, precision, ratios = seen, work[_MODE], work[_PRECISION], work[_HERE]
+    density, arguments, y, scale = seen
+    mode, precision, variance, ratios = work[_MODE], work[_PRECISION], work[_VARIANCE], work[_HERE]
     _find_modes(seen, expected, work)
     for i in range(expected.size):
-        root, centre = np.sqrt(precision[i]), mode[i]
+        sd, centre = np.sqrt(variance[i]), mode[i]
+        root = precision[i] * sd
         usable = (abs(centre) < np.inf) & (root < np.inf)
-        u[i] = drawn = centre + u[i] / root if usable & (coins[i] > DEFENSIVE) else u[i]
+        u[i] = drawn = centre + u[i] * sd if usable & (coins[i] > DEFENSIVE) else u[i]
         ratios[i] = root * exp(0.5 * (drawn * drawn - precision[i] * (drawn - centre) ** 2)) if usable else 1.0
     curve = density.prepare(y, arguments)
     for i in range(expected.size):
@@ -133,13 +131,13 @@ def draw_guided(seen: tuple, expected: Array, uniforms: Array, normals: Array, l
 
 @long_kernel
 def guided_move(
-    seen: tuple, measure: tuple, rest: tuple, gain: Array, key: int,
-    state: Array, parents: Array, new: Array, log_weights: Array, carries: bool, start: int, stop: int,
+    seen: tuple, measure: tuple, rest: tuple, gain: Array, key: int, state: Array, parents: Array,
+    carried: Array, peak: float, new: Array, log_weights: Array, sums: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """x′ = rest(x[parents]) + gain u for u from `_draw_block`, whose weights are added to those that x′ `carries`.
+    """x′ = rest(x[parents]) + gain u for u from `_draw_block`. Its log weight gains `carried - peak`, if there is any.
 
     Each map is a matrix, a shift and a factor. `rest` is the move with only the noise that leaves the signal alone,
-    so that `measure` takes its result to the expected signal.
+    so that `measure` takes its result to the expected signal. The blocks' rows of `sums` are filled too.
     """
     work, own = scratch_rows(max(_ROWS, len(state)), BLOCK), scratch_rows(4, BLOCK)
     n, zero, coins, u, gained = log_weights.size, np.int64(0), own[1], own[2], own[3]
@@ -154,6 +152,10 @@ def guided_move(
             row, load = new[k][first:], gain[k]
             for i in range(size if load else 0):
                 row[i] += load * u[i]
-        result = log_weights[first:]
+        earlier, result, best = carried[first : first + size], log_weights[first : first + size], LOWEST_RANK
+        for i in range(earlier.size):
+            gained[i] += earlier[i] - peak
         for i in range(size):
-            result[i] = result[i] + gained[i] if carries else gained[i]
+            result[i] = value = gained[i]
+            best = max(best, rank(value))
+        sum_block(result, of_rank(best), new, sums, first, gained)
