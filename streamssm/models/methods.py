@@ -76,8 +76,8 @@ METHODS = [
         "learn", LINEAR | SWITCHING, "particle-learning", "filters.learning.particle_learning:ParticleLearningFilter"
     ),
     Method("learn", LINEAR | SWITCHING, "storvik", "filters.learning.storvik:StorvikFilter"),
-    Method("learn", SIMULATED | SWITCHING, "liu-west", "filters.learning.liu_west:LiuWestFilter"),
-    Method("learn", SIMULATED | SWITCHING, "smc2", "filters.learning.smc2:SMC2Filter"),
+    Method("learn", SIMULATED | SWITCHING | GLARMA, "liu-west", "filters.learning.liu_west:LiuWestFilter"),
+    Method("learn", SIMULATED | SWITCHING | GLARMA, "smc2", "filters.learning.smc2:SMC2Filter"),
     # (system, series, n_draws, seed, **options) gives the value and its standard error; "auto" adds what it chose.
     *_each("loglik", GAUSSIAN, "exact laplace importance ais ep corrected", "offline.smoothing.gaussian:exact_loglik"),
     *_each("loglik", NON_GAUSSIAN, "auto laplace importance ep", "offline.smoothing.latent.likelihoods:{}_loglik"),
@@ -144,15 +144,17 @@ METHODS = [
     Method("mcmc", GAUSSIAN, "gibbs", "offline.sampling.gibbs:Gibbs"),
     Method("mcmc", Kind.SAMPLED, "gibbs", "offline.sampling.paths:gibbs_chain"),
     Method("mcmc", Kind.SAMPLED, "particle_gibbs", "offline.sampling.paths:ParticleGibbs"),
+    Method("mcmc", SWITCHING, "gibbs", "offline.sampling.switching.gibbs:RegimeGibbs"),
+    Method("mcmc", SWITCHING, "pmmh", "offline.sampling.switching.pmmh:marginal_chain"),
     # (request) gives the Renewal of a learner's cloud, for refit="auto".
-    Method("renew", SIMULATED | SWITCHING, "tempering", "offline.sampling.live:renew"),
+    Method("renew", SIMULATED | SWITCHING | GLARMA, "tempering", "offline.sampling.live:renew"),
     # (live, **options) gives a new object of the same class. The name is a tag; a class's own comes before its bases'.
     Method("refit", LINEAR, "Bank", "offline.fitting.many.driver:refit_bank"),
     Method("refit", LINEAR, "ChangepointFilter", "offline.fitting.changepoint:refit_changepoint"),
     Method("refit", LINEAR, "DiscountFilter", "offline.fitting.approximate:refit_discount"),
     Method("refit", GAUSSIAN | ADDITIVE, "LinearisingFilter", "offline.fitting.approximate:refit_linearising"),
     Method("refit", SIMULATED, "CloudFilter", "offline.fitting.particle.objective:refit_particles"),
-    Method("refit", SIMULATED | SWITCHING, "Learner", "offline.sampling.renewal:refit_learner"),
+    Method("refit", SIMULATED | SWITCHING | GLARMA, "Learner", "offline.sampling.renewal:refit_learner"),
     Method("refit", SWITCHING | MIXTURE, "SwitchingFilter", "offline.fitting.switching:refit_switching"),
     Method("refit", Kind.AVERAGE, "AutoFilter", "offline.automatic.driver:refit_auto"),
     Method("refit", Kind.ANY, "Filter", "offline.refitting:refit_filter"),

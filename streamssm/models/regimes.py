@@ -163,6 +163,12 @@ def _drawn(cov: Array, which: tuple[Array, ...], rng: np.random.Generator) -> Ar
     return (roots @ rng.standard_normal((*roots.shape[:-1], 1)))[..., 0]
 
 
+def draw_starts(belief: Belief, k: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """k regimes, and their states (k, m). Diffuse states are 0."""
+    parts = rng.choice(len(belief.parts), k, p=belief.parts[:, 0] / belief.parts[:, 0].sum())
+    return belief.regimes[parts], belief.mean[parts] + _drawn(belief.cov, (parts,), rng)
+
+
 def draw_regime_paths(
     matrices: RegimeTables, belief: Belief, n: int, k: int, rng: np.random.Generator
 ) -> tuple[Array, ...]:

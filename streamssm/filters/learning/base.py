@@ -16,6 +16,7 @@ from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json, Tree
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History, history_limit
+from streamssm.filters.learning.glarma import GlarmaDynamics, Recursions
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.long_start import check_streams
 from streamssm.filters.learning.population import STREAMS, Population
@@ -83,6 +84,8 @@ class Learner(CloudFilter, tag="Learner"):
             self._dynamics.require_proposal()
         if self._bound.kind is Kind.GAUSSIAN:
             self._kind = RaoBlackwellised
+        if self._bound.kind is Kind.GLARMA:
+            self._kind = Recursions
         if self._has_regimes:
             self._kind = kind = regime_filter(self._bound)
             self._inner_size = self._n_parts(kind)
@@ -108,6 +111,8 @@ class Learner(CloudFilter, tag="Learner"):
         name = type(self).__name__
         self._unknowns = Unknowns(self._bound, name)
         typical = self._unknowns.known | self._unknowns.draw(1, np.random.default_rng(0))
+        if self._bound.kind is Kind.GLARMA:
+            return GlarmaDynamics(self._bound, typical)
         return dynamics_of(self._bound, typical, name)
 
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
@@ -184,12 +189,14 @@ class Learner(CloudFilter, tag="Learner"):
     def _bind(self, kind: type[InnerFilter], values: Batch) -> InnerFilter:
         if kind is RaoBlackwellised:
             return RaoBlackwellised(cast(LinearSystem, self._bound), values, self._n)
+        if kind is Recursions:
+            return Recursions(GlarmaDynamics(self._bound, values))
         if issubclass(kind, RegimeFilter):
             return kind(self._bound, values, self._n, self._inner_size, self._rng, self._guided)
         return SampledState(self._dynamics_at(values), self._guided)
 
     def _dynamics_at(self, values: Batch) -> Dynamics:
-        if self._bound.is_built:
+        if self._bound.is_built and self._kind is not Recursions:
             return dynamics_of(self._bound, values, type(self).__name__)
         return self._dynamics.with_values(values)
 
@@ -309,7 +316,9 @@ class Learner(CloudFilter, tag="Learner"):
         With regimes it takes only the values, and filters the rows itself.
         """
         population = self._populated(source.values, self._steps)
-        if not self._has_regimes:
+        if self._kind is Recursions:
+            population.state, population.started = source.state, True
+        elif not self._has_regimes:
             RaoBlackwellised.write(population, RaoBlackwellised.read(source))
         elif self._kind.integrates:
             self._inner(population).replay(population, y, rows, key)
@@ -399,7 +408,10 @@ class Learner(CloudFilter, tag="Learner"):
     def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
-        return cloud_forecast(dynamics, cloud, cloud.directions, rows, self._root + rows.count * PURPOSES + FORECAST)
+        key = self._root + rows.count * PURPOSES + FORECAST
+        if isinstance(dynamics, GlarmaDynamics):
+            return dynamics.forecast(cloud, rows, root_key(key))
+        return cloud_forecast(dynamics, cloud, cloud.directions, rows, key)
 
     def _export(self, state: Population) -> Tree:  # type: ignore[override]
         past = {"past": self._renewals.past.export()} if self._renewals else {}

@@ -21,7 +21,7 @@ from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import apply, noise_factor
-from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.base import Kind
 from streamssm.particles._random import PURPOSES, root_key
 
 _MOST_MOVES, _ENOUGH_MOVED = 8, 0.9
@@ -179,7 +179,7 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
 
     def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
-        if self._bound.is_built and not (isinstance(self._bound, LinearSystem) or self._has_regimes):
+        if self._bound.is_built and self._bound.kind not in Kind.LINEAR | Kind.SWITCHING | Kind.GLARMA:
             raise ModelError(
                 "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
             )

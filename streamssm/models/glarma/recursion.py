@@ -111,3 +111,33 @@ def draw(
                 return t
             out[0, path, t], out[1, path, t], out[2, path, t] = y, state[Z], state[RESIDUAL]
     return -1
+
+
+@long_kernel
+def advance_each(states: Array, recursions: tuple, rows: tuple, fading: Array, logliks: Array, state: Array) -> None:
+    """Takes the rows in place at n sets of values: `states` is (dim, n), and loglik = fading loglik + log p(y | past).
+
+    `recursions` is a `Recursion` with powers (n,) and weights (n, 2, longest), followed by the coefficients (n, k).
+    `rows` has y (r, 1 or n), dt (r,), the inputs (r, k), and the family's argument (1 or r, 1 or n, 1). A recursion
+    that overflows is put to rest, with the log-likelihood -inf. `state` (dim,) is scratch space.
+    """
+    (family, by_mean, powers, weights, coef), (y, dt, x, arguments) = recursions, rows
+    for i in range(states.shape[1]):
+        recursion, total = (family, by_mean, powers[i], weights[i]), 0.0
+        for j in range(state.size):
+            state[j] = states[j, i]
+        for t in range(len(y)):
+            _move(state, weights[i], dt[t])
+            value, signal, total = y[t, min(i, y.shape[1] - 1)], state[Z], total * fading[t]
+            if not np.isnan(value):
+                for k in range(x.shape[1]):
+                    signal += coef[i, k] * x[t, k]
+                row = arguments[min(t, len(arguments) - 1), min(i, arguments.shape[1] - 1)]
+                total += family.terms(value, signal, row)[0]
+                total = total if _observe(state, recursion, value, signal, row[0]) else -np.inf
+            if not np.isfinite(total + state[Z]):
+                total = -np.inf
+                break
+        logliks[i] = total
+        for j in range(state.size):
+            states[j, i] = state[j] if total > -np.inf else 0.0

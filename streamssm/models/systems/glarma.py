@@ -77,14 +77,18 @@ class GlarmaSystem(System):
 
     def recursion(self, values: Batch) -> tuple:
         """A `Recursion` at these values, as the plain tuple that kernels take fastest."""
-        weights = np.zeros((2, self.longest))
-        for row, name, lags in zip(weights, ("glarma.ar", "glarma.ma"), (self.ar_lags, self.ma_lags), strict=True):
+        density, by_mean, powers, weights, _ = self.recursions(values, 1)
+        return tuple(kernels.Recursion(density, by_mean, powers.item(), weights[0]))
+
+    def recursions(self, values: Batch, n: int) -> tuple:
+        """Those of n sets of values, as `advance_each` takes them."""
+        weights, powers, coef = np.zeros((n, 2, self.longest)), np.empty(n), np.empty((n, len(self.names)))
+        for row, (name, lags) in enumerate([("glarma.ar", self.ar_lags), ("glarma.ma", self.ma_lags)]):
             if lags:
-                row[np.array(lags) - 1] = values[name][:, 0]
-        power = POWERS[self.residuals] if self.residuals else values["glarma.power"].item()
-        density = compiled_density(self.obs)
-        assert density is not None
-        return tuple(kernels.Recursion(density, self.residuals == "score", power, weights))
+                weights[:, row, np.array(lags) - 1] = values[name].T
+        powers[:] = POWERS[self.residuals] if self.residuals else values["glarma.power"]
+        coef[:] = values["glarma.coef"].T
+        return compiled_density(self.obs), self.residuals == "score", powers, weights, coef
 
     def fixed(self, values: Batch, rows: Rows) -> Array:
         """x'β at each row."""

@@ -60,6 +60,10 @@ class Chain(ABC, Generic[SomeSystem]):
         """The share of Metropolis steps after the warm-up that moved, if the chain takes any."""
         return float(np.mean([walk.acceptance for walk in self.walks])) if self.walks else None
 
+    def regime_probs(self) -> Array | None:
+        """For a Switching model: 1 for the regime of each of the series' rows, and 0 for the others."""
+        return None
+
     def _key(self) -> int:
         return root_key(self.rng)
 

@@ -29,6 +29,7 @@ from streamssm.offline.sampling.exact import KalmanChain
 from streamssm.offline.sampling.gibbs import is_scale_mixture
 from streamssm.offline.sampling.importance import ImportanceChain
 from streamssm.offline.sampling.result import Drawn, MCMCResult
+from streamssm.offline.sampling.switching.base import suits_gibbs
 from streamssm.particles import get_threads
 from streamssm.particles._random import whole_seed
 
@@ -69,6 +70,8 @@ def choose_method(system: System, series: Series, method: str) -> str:
     size = Unknowns(system, "mcmc").size
     if method != "auto":
         return method
+    if system.kind is Kind.SWITCHING:
+        return "gibbs" if suits_gibbs(system) else "pmmh"
     many = system.kind is Kind.GAUSSIAN and size >= _MANY_UNKNOWNS and not Conjugacy(system).rest
     if many or is_scale_mixture(system):
         return "gibbs"
@@ -88,6 +91,8 @@ def _suits_importance(system: LinearSystem, series: Series) -> bool:
 
 def _guided_method(system: System, method: str) -> str:
     """The sampler whose particle filter takes a guided proposal."""
+    if system.kind is Kind.SWITCHING:
+        raise ValueError("the sampler of a Switching model has no guided proposal; leave out proposal=")
     if method not in ("auto", "pmmh") or system.kind is Kind.GAUSSIAN or system.kind not in Kind.SIMULATED:
         raise ValueError("proposal='guided' is for method='pmmh', on a model that has no exact likelihood")
     typical = {name: p.typical()[..., None] for name, p in system.parameters.items() if not p.input}
@@ -103,6 +108,7 @@ class _Run:
         self.tally = tally
         self.values: list[Batch] = []
         self.extras: list[object] = []
+        self.regime_counts: Array | None = None
         with np.errstate(all="ignore"):
             self.chain = plan.chain(number)
             self.chain.begin()
@@ -115,6 +121,8 @@ class _Run:
                 self.done += 1
                 if self.done > plan.warmup and (self.done - plan.warmup) % plan.thin == 0:
                     self.values.append(chain.values)
+                    if (regimes := chain.regime_probs()) is not None:
+                        self.regime_counts = regimes + (0 if self.regime_counts is None else self.regime_counts)
                     if plan.extra is not None:
                         self.extras.append(plan.extra(chain))
                 self.tally(self.done, self.number)
@@ -123,7 +131,7 @@ class _Run:
     def finish(self) -> Drawn:
         chain = self.advance(_sweeps(self.plan)).chain
         draws = {name: np.array([values[name][..., 0] for values in self.values]) for name in chain.system.free}
-        return Drawn(draws, self.extras, chain.acceptance, chain.n_particles)
+        return Drawn(draws, self.extras, chain.acceptance, chain.n_particles, self.regime_counts)
 
 
 def _sweeps(plan: Plan) -> int:
@@ -160,8 +168,9 @@ def make_plan(
 ) -> Plan:
     n_draws, thin = whole_number(n_draws, "n_draws", 1, ValueError), whole_number(thin, "thin", 1, ValueError)
     if warmup is None:
+        exact = system.kind is Kind.GAUSSIAN or (system.kind is Kind.SWITCHING and method == "gibbs")
         warmup = max(
-            max(3, Unknowns(system, "mcmc").size) * (100 if system.kind is Kind.GAUSSIAN else 200),
+            max(3, Unknowns(system, "mcmc").size) * (100 if exact else 200),
             n_draws * thin // 4,
         )
     if n_particles is not None:
@@ -220,7 +229,8 @@ def mcmc(
         The length of a step, and whether to round times to steps, as for a filter.
     method : {"auto", "pmmh", "importance", "gibbs", "particle_gibbs"}
         The sampler. "pmmh" uses the exact likelihood where there is one, and else a particle filter. "importance"
-        needs a linear Gaussian state, and is far faster than a particle filter.
+        needs a linear Gaussian state, and is far faster than a particle filter. A `Switching` model takes "gibbs" or
+        "pmmh", and its result has `regime_probs`.
     n_draws, n_chains : int, default 2000 and 2
         The number of draws to keep from each chain, and the number of chains.
     seed : int or Generator, optional

@@ -9,6 +9,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman, lane
 from streamssm.filters.learning.conjugate import PathFeatures
+from streamssm.filters.learning.glarma import GlarmaDynamics
 from streamssm.filters.learning.inner import NestedParticles
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.regimes.inner import regime_filter
@@ -63,6 +64,8 @@ def _likelihood_for(request: Request, centre: Batch, rng: np.random.Generator) -
     """The cheapest that is precise at the `centre`."""
     if request.system.kind is Kind.GAUSSIAN:
         return _Kalman(request, rng)
+    if request.system.kind is Kind.GLARMA:
+        return _Recursions(request, rng)
     if request.system.kind is Kind.SWITCHING:
         return _Regimes(request, rng).sized_at(centre)
     if isinstance(request.system, LinearSystem):
@@ -106,6 +109,14 @@ class _Kalman(_Likelihood):
     def __call__(self, values: Batch, n: int) -> tuple[Array, Batch]:
         filters = BatchedKalman(cast(LinearSystem, self.request.system), values, n)
         return filters.run(filters.start(self.rows), self.y, self.rows)[1], {}
+
+
+class _Recursions(_Likelihood):
+    n_points = _Kalman.n_points
+
+    def __call__(self, values: Batch, n: int) -> tuple[Array, Batch]:
+        dynamics = GlarmaDynamics(self.request.system, values)
+        return dynamics.take(np.zeros((dynamics.dim, n)), self.y, self.rows), {}
 
 
 class _Regimes(_Likelihood):

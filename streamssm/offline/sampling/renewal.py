@@ -56,7 +56,9 @@ def refit_learner(
     if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(system, series):
         chosen = "particle_gibbs"
     extra = (
-        None if gaussian or isinstance(live, SMC2Filter) else partial(_carried, Conjugacy(system) if carries else None)
+        None
+        if gaussian or system.kind is Kind.GLARMA or isinstance(live, SMC2Filter)
+        else partial(_carried, Conjugacy(system) if carries else None)
     )
     seed = handle.root_key + live.steps * PURPOSES + _REFIT if seed is None else seed
     n_draws = (max(3, handle.n_unknowns) * 100 if gaussian else 2_000) if n_draws is None else n_draws

@@ -30,6 +30,7 @@ class Drawn(NamedTuple):
     extras: list[object]
     acceptance: float | None
     n_particles: int | None
+    regime_counts: Array | None = None
 
 
 class MCMCResult:
@@ -41,6 +42,8 @@ class MCMCResult:
         Each unknown's draws, of shape (chain, draw) followed by the parameter's own shape.
     states : array of shape (chain, draw, n, state_dim) or None
         The paths, if they were asked for.
+    regime_probs : array of shape (n, n_regimes) or None
+        For a `Switching` model, the share of the draws in which each regime holds at each row.
     method, seed, warmup : str, int and int
         The sampler that ran, its seed, and the number of sweeps that it discarded.
     acceptance, n_particles : arrays of shape (chain,) or None
@@ -63,6 +66,8 @@ class MCMCResult:
         self.method, self.seed, self.warmup = method, seed, warmup
         self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in system.free}
         self.states: Array | None = np.array([c.extras for c in chains]) if chains[0].extras else None
+        counts = [c.regime_counts for c in chains if c.regime_counts is not None]
+        self.regime_probs: Array | None = sum(counts) / sum(own[0].sum() for own in counts) if counts else None
         self.acceptance, self.n_particles = (
             None if getattr(chains[0], name) is None else np.array([getattr(c, name) for c in chains])
             for name in ("acceptance", "n_particles")

@@ -113,21 +113,24 @@ class Sweeper:
         origin = trace(states, parents, last, path)
         if shifts:
             t = len(shifts)
-            self._shift_ancestors(
-                cast(LinearDynamics, dynamics), path, shifts, trace(states[t:], parents[t:], last, path[t:]), parents
-            )
+            particle = trace(states[t:], parents[t:], last, path[t:])
+            shift_ancestors(cast(LinearDynamics, dynamics), self.rows, path, shifts, particle, parents)
         return Sweep(total, path, origin)
 
-    def _shift_ancestors(
-        self, dynamics: LinearDynamics, path: Array, shifts: list[tuple[Array, Array]], particle: int, parents: Array
-    ) -> None:
-        """Where a diffuse update shifted a state to explain an observation, the states before it follow."""
-        shift = np.zeros(path.shape[1])
-        for t, (directions, shifted) in reversed(list(enumerate(shifts))):
-            moved = dynamics.transition(self.steps[t]).matrix[..., 0] @ directions
-            shift = directions @ np.linalg.lstsq(moved, shift + shifted[:, particle], rcond=None)[0]
-            path[t] += shift
-            particle = parents[t, particle]
+
+def shift_ancestors(
+    dynamics: LinearDynamics, rows: Rows, path: Array, shifts: list[tuple[Array, Array]], particle: int, parents: Array
+) -> None:
+    """Where a diffuse update shifted a state to explain an observation, the states before it follow.
+
+    `shifts` has the diffuse directions before each of the first rows, and every particle's shift at that row.
+    """
+    shift = np.zeros(path.shape[1])
+    for t, (directions, shifted) in reversed(list(enumerate(shifts))):
+        moved = dynamics.transition(rows.step(t)).matrix[..., 0] @ directions
+        shift = directions @ np.linalg.lstsq(moved, shift + shifted[:, particle], rcond=None)[0]
+        path[t] += shift
+        particle = parents[t, particle]
 
 
 def _tables(dynamics: Dynamics, rows: Rows, needs_density: bool) -> tuple[Array, ...]:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.conditionals import Dirichlet, Guard, LogScale, unguarded
 from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
@@ -19,6 +20,7 @@ from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.switching import SwitchingSystem
 
 _TRANSITION, _FIRST = "switching.transition", "switching.initial_probs"
+_Features = tuple[list[Features], list[Features], list[tuple[Features, Array]]]
 
 
 class SwitchingConjugacy(Conjugacy):
@@ -79,23 +81,33 @@ class _Regressions:
     def __init__(self, regime: ComponentSystem) -> None:
         self._regime, self._conjugacy = regime, Conjugacy(regime)
         self.rest, self.size = self._conjugacy.rest, 2 * self._conjugacy.size
+        self._last: tuple[Rows, _Features] | None = None  # Gibbs comes back to the same rows at every sweep
+
+    def _features(self, path: Path, values: Batch) -> _Features:
+        """Those of the start, the moves and the observations. Only Gibbs has a `rest`, whose values they depend on."""
+        conjugacy, rows = self._conjugacy, path.rows
+        if path.whole and (last := self._last) and last[0] is rows:
+            return last[1]
+        given = conjugacy.values | {name: values[name] for name in self.rest}
+        starting = conjugacy.start(given, rows) if path.whole else []
+        if len(rows) == 1 and not self.rest:
+            return starting, conjugacy.move_at(rows.step(0)), conjugacy.observe_at(rows.step(0))
+        found = starting, conjugacy.whole_moves(given, rows), conjugacy.observe(given, rows)
+        self._last = (rows, found) if path.whole and not self.rest else None
+        return found
 
     def add(self, sums: Array, path: Path, holds: Array, values: Batch, rng: np.random.Generator) -> None:
         """`holds` (r, n) is 1 where a path is in this regime."""
         if not self.size:
             return
         conjugacy, rows, new, old, scales = self._conjugacy, path.rows, path.states[1:], path.states[:-1], holds
-        if len(rows) == 1:
-            moving, seeing = conjugacy.move_at(rows.step(0)), conjugacy.observe_at(rows.step(0))
-        else:
-            moving, seeing = conjugacy.whole_moves(conjugacy.values, rows), conjugacy.observe(conjugacy.values, rows)
+        starting, moving, seeing = self._features(path, values)
         if conjugacy.heavy:
             dynamics = LinearDynamics(self._regime, values)
             scales = holds.copy()
             for t, step in enumerate(rows):
                 scales[t] *= noise_scales(path.y[t] - dynamics.signal(new[t], step)[0], dynamics.observing(step).p, rng)
-        if path.whole:
-            _add(sums, conjugacy.start(conjugacy.values, rows), old[:1], old[:1], holds[:1], holds[:1])
+        _add(sums, starting, old[:1], old[:1], holds[:1], holds[:1])
         _add(sums, moving, new, old, holds, holds)
         _add(sums, with_y(seeing, path.y), new, old, holds, scales)
 

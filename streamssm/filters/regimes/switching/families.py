@@ -13,7 +13,7 @@ from streamssm.filters.gaussian.laplace.steps import step
 from streamssm.kernels.kalman.mixtures import gaussian_step, step_address
 from streamssm.kernels.kalman.workspace import AUGMENTED, SEEN, view
 from streamssm.models.families import Family
-from streamssm.models.families.compiled import LogDensity, compiled_density
+from streamssm.models.families.compiled import LogDensity, compiled_density, pack
 from streamssm.models.regimes import RegimeTables
 
 
@@ -53,15 +53,16 @@ def compiled_families(matrices: RegimeTables) -> tuple[Array, Array]:
     count = len(matrices.chain)
     if not matrices.observed:
         return _all_gaussian(count)
-    packed = {j: density_of(family).pack(p) for j, (family, p) in matrices.observed.items()}
-    steps, arguments = (
-        np.zeros((count, 2), np.int64),
-        np.zeros((count, *map(max, *(a.shape for a in packed.values()), (0, 0)))),
-    )
-    for j in range(count):
-        if j in packed:
-            steps[j] = _laplace_address(density_of(matrices.observed[j].family)), packed[j].shape[1]
-            arguments[j, :, : steps[j, 1]] = packed[j]
-        else:
-            steps[j, 0] = step_address(gaussian_step)
-    return steps, arguments
+    addresses, packed = [0] * count, [np.empty((1, 0))] * count
+    for j, (family, p) in matrices.observed.items():
+        addresses[j], packed[j] = _laplace_address(density_of(family)), pack(family, p)
+    return side_by_side([address or step_address(gaussian_step) for address in addresses], packed)
+
+
+def side_by_side(addresses: list[int], packed: list[Array]) -> tuple[Array, Array]:
+    """Each regime's kernel and number of arguments (K, 2), and those arguments (K, 1 or rows, the most of them)."""
+    lengths, widths = zip(*(own.shape for own in packed), strict=True)
+    arguments = np.zeros((len(packed), max(lengths), max(widths)))
+    for table, own in zip(arguments, packed, strict=True):
+        table[:, : own.shape[1]] = own
+    return np.column_stack([addresses, widths]), arguments

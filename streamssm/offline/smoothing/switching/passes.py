@@ -12,7 +12,9 @@ from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import Passed, Runner, method_code, with_gaps_filled
 from streamssm.filters.regimes.switching.particles import branch_and_thin
-from streamssm.models.regimes import Regimes, regime_starts, regime_tables
+from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.smoothing.record import Record, record
+from streamssm.models.regimes import Belief, Regimes, RegimeTables, regime_starts, regime_tables
 from streamssm.particles import Generator
 from streamssm.particles._random import whole_seed
 
@@ -40,6 +42,13 @@ def collapsed_pass(system: Regimes, values: Batch, data: Filled, code: int, keep
     if passed.error:
         raise passed.error.at(int(np.searchsorted(data.places, len(passed.logp))))
     return passed, runner
+
+
+def pass_along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
+    """The exact Kalman pass for one sequence of regimes."""
+    work = Workspace(len(start.diffuse), data.y.shape[1])
+    work.start(start.mean[path[0]], start.cov[path[0]], start.diffuse[start.diffuse.any(axis=1)], diffuse=True)
+    return record(work, matrices.along(path), data.y)
 
 
 def _collapsed_loglik(

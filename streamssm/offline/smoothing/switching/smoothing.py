@@ -11,8 +11,6 @@ from streamssm.core.values import whole_number
 from streamssm.filters.regimes.switching.collapsed import overall
 from streamssm.kernels.kalman.mixtures import KIM
 from streamssm.kernels.kalman.tables import STILL
-from streamssm.kernels.kalman.workspace import Workspace
-from streamssm.kernels.smoothing.record import Record, record
 from streamssm.kernels.smoothing.sampling import draw_errors
 from streamssm.kernels.smoothing.smoother import smooth_back
 from streamssm.models.regimes import Belief, Regimes, RegimeTables, regime_starts, regime_tables
@@ -20,7 +18,14 @@ from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.smoothing.gaussian import require_proper, undetermined
 from streamssm.offline.smoothing.result import SmoothResult
 from streamssm.offline.smoothing.switching.approximation import gaussian_regimes
-from streamssm.offline.smoothing.switching.passes import Filled, collapsed_pass, filled, joined_paths, particle_pass
+from streamssm.offline.smoothing.switching.passes import (
+    Filled,
+    collapsed_pass,
+    filled,
+    joined_paths,
+    particle_pass,
+    pass_along,
+)
 from streamssm.particles import Generator
 from streamssm.particles._random import whole_seed
 
@@ -142,13 +147,6 @@ def _gaussian(system: Regimes, data: Filled, paths: Array) -> tuple[RegimeTables
     return tables, start, data._replace(y=y)
 
 
-def _along(matrices: RegimeTables, start: Belief, data: Filled, path: Array) -> Record:
-    """The exact Kalman pass for one sequence of regimes."""
-    work = Workspace(len(start.diffuse), data.y.shape[1])
-    work.start(start.mean[path[0]], start.cov[path[0]], start.diffuse[start.diffuse.any(axis=1)], diffuse=True)
-    return record(work, matrices.along(path), data.y)
-
-
 def particle_smooth(
     system: Regimes, series: Series, n_draws: int = _PARTICLES, seed: Seed = None
 ) -> SwitchingSmoothResult:
@@ -170,7 +168,7 @@ def _averaged(
     rows, m = np.arange(len(data.y)), system.state_dim
     parts = np.zeros((len(rows), *start.parts.shape))
     for path, weight in zip(paths, weights, strict=True):
-        smoothed, old = smooth_back(_along(matrices, start, data, path), cov=True), parts[rows, path]
+        smoothed, old = smooth_back(pass_along(matrices, start, data, path), cov=True), parts[rows, path]
         require_proper(system, smoothed)
         share, apart = weight / (old[:, :1] + weight), smoothed.mean[1:] - old[:, 1 : 1 + m]
         cov = (smoothed.cov[1:] + (1 - share[..., None]) * apart[..., None] * apart[:, None]).reshape(len(rows), -1)
@@ -184,9 +182,9 @@ def _draws_along(system: Regimes, data: Filled, paths: Array, rng: np.random.Gen
         np.empty((len(paths), len(data.places), system.state_dim)),
         np.unique(paths, False, True, axis=0),
     )
-    require_proper(system, smooth_back(_along(matrices, start, data, paths[0]), cov=True))
+    require_proper(system, smooth_back(pass_along(matrices, start, data, paths[0]), cov=True))
     for i, path in enumerate(distinct):
-        passed, chosen = _along(matrices, start, data, path), which.ravel() == i
+        passed, chosen = pass_along(matrices, start, data, path), which.ravel() == i
         mean, errors = smooth_back(passed).mean, draw_errors(passed, int(chosen.sum()), rng)
         draws[chosen] = (mean[..., None] + errors)[1:][data.places].transpose(2, 0, 1)
     return draws

@@ -1,0 +1,1 @@
+"""Samplers for a Markov chain of regimes."""
