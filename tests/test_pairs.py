@@ -39,6 +39,7 @@ ROWS = {
     "`Custom`": ["custom"],
     "`ConditionallyLinear`": ["conditional"],
     "`Switching`": ["switching"],
+    "`Switching`, counts or volatility": ["switching_counts"],
     "`GLARMA`": ["glarma"],
     "`Gaussian`, values without priors": ["gaussian:value"],
     "`Gaussian`, priors without values": ["gaussian:prior"],
@@ -221,8 +222,8 @@ def test_a_refusal_names_methods_that_work(kind):
 
 
 @pytest.mark.parametrize("kind", ["switching", "glarma"])
-def test_no_learner_is_offered_for_a_model_that_none_runs(kind):
-    with pytest.raises(ssm.ModelError, match=r"offline\.fit$"):
+def test_a_learner_is_offered_for_priors_without_values(kind):
+    with pytest.raises(ssm.ModelError, match="LiuWestFilter"):
         offline.smooth(KINDS[kind](PRIOR), problem(kind).y)
 
 

@@ -31,8 +31,12 @@ RATES = ssm.Switching(
     [ssm.Model(ssm.FixedEffects(["intercept"], unknown([c], stats.norm(1))), ssm.Poisson()) for c in (0, 2)], STICKY
 )
 COUNT_REGIMES = ssm.Switching([COUNTS] * 2, STICKY, order_by="ar.mean")
+GLARMA = ssm.GLARMA(
+    ["intercept"], ma_lags=[1], coef=unknown([1.0], stats.norm(1)), ma=unknown([0.1], stats.norm(0, 0.1))
+)
 
 CASES = [
+    case("glarma", ssm.SMC2Filter, GLARMA, outside_support=-1),
     case("level", ssm.LiuWestFilter, LEVEL, {"forgetting": 0.98}),
     case("counts", ssm.LiuWestFilter, COUNTS, outside_support=-1),
     case("drifting", ssm.StorvikFilter, DRIFTING, inputs=X),

@@ -68,6 +68,12 @@ def switching(var):
     return ssm.Switching(regimes, [[0.95, 0.05], [0.2, 0.8]])
 
 
+def switching_counts(var):
+    families = (var, ssm.Poisson()), (0.2, ssm.NegativeBinomial(5.0))
+    regimes = [ssm.Model(ssm.AR(1, [KEPT], v, mean=1.0), family, initial=(1, 0.5)) for v, family in families]
+    return ssm.Switching(regimes, [[0.95, 0.05], [0.2, 0.8]])
+
+
 def glarma(coef):
     return ssm.GLARMA(["intercept"], ssm.Poisson(), ma_lags=[1], coef=coef, ma=[0.2])
 
@@ -94,5 +100,6 @@ KINDS = {
     "custom": custom,
     "conditional": conditional,
     "switching": switching,
+    "switching_counts": switching_counts,
     "glarma": glarma,
 }

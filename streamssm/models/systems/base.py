@@ -114,7 +114,7 @@ class System:
         if self.lacking:
             names, one = ", ".join(self.lacking), len(self.lacking) == 1
             remedies = f"give {'it one' if one else 'them values'}, or estimate with streamssm.offline.fit"
-            if self.kind in Kind.SIMULATED:
+            if self.kind in Kind.SIMULATED | Kind.SWITCHING | Kind.GLARMA:
                 has_priors = all(self.parameters[name].prior is not None for name in self.free)
                 remedies += "; or " if has_priors else "; or give priors and "
                 remedies += "use a filter that learns, such as LiuWestFilter"

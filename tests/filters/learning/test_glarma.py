@@ -26,10 +26,10 @@ def problem():
     coef, ma = (axis.ravel() for axis in np.meshgrid(np.arange(0.8, 1.8, 0.01), np.arange(-0.195, 0.6, 0.01)))
     logs, residual = LEVEL.logpdf(coef) + WEIGHT.logpdf(ma) + 2 * np.log(0.01), 0
     for value in y:
-        rate = np.exp(coef + ma * residual)
+        rate = np.exp((coef + ma * residual).clip(-50, 50))  # beyond that, the weight is 0 anyway
         logs += 0 if np.isnan(value) else stats.poisson.logpmf(value, rate)
         residual = np.nan_to_num((value - rate) / np.sqrt(rate))
-    return y, coef, ma, np.exp(logs - logsumexp(logs)), logsumexp(logs), np.exp(coef + ma * residual)
+    return y, coef, ma, np.exp(logs - logsumexp(logs)), logsumexp(logs), np.exp((coef + ma * residual).clip(-50, 50))
 
 
 def assert_posterior(f, names=("glarma.coef", "glarma.ma"), within=0.2):
