@@ -10,6 +10,7 @@ from streamssm.filters.smc.quasi import ordered_parents, quasi_dynamics
 from streamssm.models.base import BaseModel
 from streamssm.models.families import Family
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.particles._linear import NO_PARENTS
 from streamssm.particles._random import PURPOSES
 
@@ -81,8 +82,11 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
             raise ValueError("sampler='sqmc' resamples at every step, in order; leave out resampling and ess_threshold")
         self._quasi = quasi_dynamics(self._dynamics, self._n) if sampler == "sqmc" else None
         system = self._dynamics.system
-        self._admits = system.admits if isinstance(system, LinearSystem) and system.obs_dim == 1 else None
-        self._admits_all = not isinstance(system, LinearSystem) or type(system.obs).invalid is Family.invalid
+        self._admits = (
+            system.admits if isinstance(system, LinearSystem | SwitchingSystem) and system.obs_dim == 1 else None
+        )
+        linear = system.regimes if isinstance(system, SwitchingSystem) else [system]
+        self._admits_all = all(type(s.obs).invalid is Family.invalid for s in linear if isinstance(s, LinearSystem))
         self._y, self._step = np.empty(1), Step(0, 1.0, {})
         self._y_entry = self._y.data  # a memoryview is set faster than an array
 

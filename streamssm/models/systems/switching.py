@@ -120,6 +120,10 @@ class SwitchingSystem(System):
         transition, probs = self.chains(values)
         return np.array(transition[..., 0]), np.array(probs[:, 0])
 
+    def admits(self, y: float) -> bool:
+        """A quick yes for most scalar observations; after a no, `check_observation` decides."""
+        return all(regime.admits(y) for regime in self.regimes)
+
     def check_observation(self, y: Array, step: Step) -> None:
         for regime in () if self.is_gaussian else self.regimes:
             regime.check_observation(y, step)
