@@ -121,6 +121,7 @@ SAMPLES: dict[str, Callable[[], object]] = {
     "gaussian_diffuse": lambda: _diffuse(ssm.Gaussian(_unknown())),
     "gaussian_regression": lambda: _regression(ssm.Gaussian(ssm.Input("size"))),
     "gaussian_several": lambda: _several(ssm.Gaussian([[0.5, 0.1], [0.1, 0.4]])),
+    "factors": lambda: ssm.Model(ssm.Factors(1, 3, loadings=ssm.Free([1, 2, -1]), coef=0.8, mean=0), ssm.Gaussian(0.3)),
     "cross_cov": lambda: ssm.LinearGaussian([[0.7]], [[1.0]], _unknown(), 0.3, cross_cov=[[0.05]], initial=(0, 1)),
     "poisson_diffuse": lambda: _diffuse(ssm.Poisson(10)),
     "poisson_regression": lambda: _regression(ssm.Poisson(ssm.Input("size"))),
