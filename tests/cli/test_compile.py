@@ -5,7 +5,9 @@ The slow tests fill whatever cache is in force, so from an empty one they take a
 
 import gc
 import importlib
+import inspect
 import os
+import pkgutil
 import signal
 import subprocess
 import sys
@@ -106,6 +108,8 @@ def test_every_kernel_is_reached(compiled):
         if issubclass(type(item), Dispatcher) and str(item.__module__).startswith("streamssm.")
     }
     waiting = [kernel for kernel, name in kernels.items() if name in compiled or name.startswith(tuple(FOR_USERS_CODE))]
+    makers = {name.partition(".<locals>")[0] for name in compiled if "<locals>" in name}  # of closures
+    waiting += [inspect.unwrap(pkgutil.resolve_name(name)) for name in makers]
     reached = set()
     while waiting:
         if (kernel := waiting.pop()) not in reached:

@@ -25,7 +25,7 @@ TOPICS = {
     "filters": Topic("the filters that draw no particles, and banks", "online:filters"),
     "particles": Topic("the particle filters and streamssm.particles", "online:particles", ("arrays:engine",)),
     "learners": Topic("the filters that learn parameters", "online:learners"),
-    "smooth": Topic("smoothing, draws of states, modes and likelihoods", "offline:smoothing"),
+    "smooth": Topic("smoothing, draws of states, modes and likelihoods", "offline:smoothing", ("offline:weak_starts",)),
     "fit": Topic("fits, refits and diagnostics", "offline:fitting", ("offline:special_fits",)),
     "mcmc": Topic("the MCMC samplers", "offline:sampling"),
     "forecast": Topic("automatic models and backtests", once=("offline:automatic", "offline:tables")),

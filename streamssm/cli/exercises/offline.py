@@ -42,6 +42,15 @@ def smoothing(sample: Sample) -> None:
         offline.gaussianity(model, y, inputs=inputs, n_draws=4, seed=1)
 
 
+def weak_starts() -> None:
+    """Diffuse starts that the data settle badly, or not at all."""
+    y, x = datasets.polio().y[:40], np.cos(np.arange(40.0))
+    for family in (ssm.Gaussian(1.0), ssm.Poisson()):
+        model = ssm.Model(ssm.Level(0.1) + ssm.Regression(["x"]), family)
+        for column in (0 * x, 1 + 1e-7 * x, np.where(np.arange(40) < 20, 1 + 1e-7 * x, x)):
+            offline.smooth(model, y, inputs={"x": column})
+
+
 def fitting(sample: Sample) -> None:
     model, y, inputs = sample
     for method in sample.methods("fit"):

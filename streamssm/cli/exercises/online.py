@@ -54,6 +54,9 @@ def _try(method: Method, sample: Sample) -> None:
                 f.run(sample.y[:6], sample.inputs_at(slice(6)))
             else:
                 use(f, sample)
+    with if_it_applies():
+        make, options = next(_variants(method))
+        _watch(make(sample.model, **options), sample)
 
 
 def _variants(method: Method) -> Iterator[tuple[Json, dict[str, object]]]:
@@ -87,6 +90,13 @@ def use(f: ssm.Filter, sample: Sample) -> None:
     with if_it_applies():
         f.run(y[16:18], at(slice(16, 18)), time=[f.steps + 2, f.steps + 5])
         f.update(y[18], at(18), time=f.steps + 8)
+
+
+def _watch(f: ssm.Filter, sample: Sample) -> None:
+    monitor = ssm.Monitor(f)
+    monitor.run(sample.y[:3], sample.inputs_at(slice(3)))
+    for t in range(3, 6):
+        monitor.update(sample.y[t], sample.inputs_at(t))
 
 
 def _bank(sample: Sample) -> None:

@@ -71,6 +71,10 @@ def _count_regimes(state: Callable[[], ssm.Component]) -> ssm.Switching:
     return ssm.Switching(regimes, [[0.9, 0.1], [0.2, 0.8]])
 
 
+def _mixed_regimes() -> ssm.Switching:
+    return ssm.Switching([_one_state(ssm.Gaussian(0.3)), _one_state(ssm.StudentT(3, 2.0))], [[0.9, 0.1], [0.2, 0.8]])
+
+
 def _glarma(family: ssm.Family) -> ssm.GLARMA:
     return ssm.GLARMA(["intercept", "x"], family, ma_lags=[1], coef=[0.5, 0.1], ma=_unknown(0.1))
 
@@ -131,6 +135,7 @@ SAMPLES: dict[str, Callable[[], object]] = {
     "glarma_binomial": lambda: _glarma(ssm.Binomial(20)),
     "hidden_markov": lambda: _count_regimes(lambda: ssm.FixedEffects(["intercept"], [1.0])),
     "switching_counts": lambda: _count_regimes(lambda: ssm.AR(1, [0.7], 0.1)),
+    "switching_families": _mixed_regimes,
     "intermittent": lambda: ssm.Intermittent(ssm.Free(0.9), 1.0),
     "transformed": lambda: ssm.Transformed(_one_state(ssm.Gaussian(0.3))),
     "average": lambda: ssm.Average([_one_state(ssm.Gaussian(0.3)), _one_state(ssm.Gaussian(3.0))]),
