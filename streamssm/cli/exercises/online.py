@@ -33,6 +33,8 @@ def filters(sample: Sample) -> None:
             _try(method, sample)
     with if_it_applies():
         _bank(sample)
+    with if_it_applies():  # regimes have a kernel for each family
+        use(ssm.SwitchingFilter(ssm.Switching([sample.model] * 2, [[0.9, 0.1], [0.2, 0.8]])), sample)
 
 
 def particles(sample: Sample) -> None:
@@ -108,6 +110,7 @@ def _bank(sample: Sample) -> None:
         for t in range(0, 10, 2):
             bank.update(y[t : t + 2], inputs=at(slice(t, t + 2)))
         bank.update(y[:1], [1], at(slice(1)))
+        bank.update(y[6:8], inputs=at(slice(6, 8)))
         bank.run(y, keys, sample.inputs)
         bank.run(y, keys, sample.inputs, interval=0.9)
         bank.run(y, keys, sample.inputs, time=40 + np.arange(len(y)))
