@@ -126,8 +126,10 @@ class _Builder:
         """Components and at most one family, with any `initial(...)`; or else one whole model."""
         components, families = list[Component](), list[Family]()
         start = {name: self.value(item) for name, item in settings.items()}
-        for name in start.keys() - {"initial", "initial_lag"}:
-            raise self._fail(settings[name], f"{name}= belongs inside a part's brackets; only initial= stands outside")
+        for name in start.keys() - {"initial", "initial_lag", "series"}:
+            raise self._fail(
+                settings[name], f"{name}= belongs inside a part's brackets; only initial= and series= stand outside"
+            )
         terms = node.items if node.kind == "sum" else [node]
         for term in terms:
             if term.kind == "call" and term.name == "initial":

@@ -187,6 +187,18 @@ def test_a_fit_finds_the_values_of_several_copies(make, truth):
         assert name not in truth or np.all(abs(fit.params[name] - value) <= 4 * fit.se[name]), name
 
 
+@pytest.mark.slow
+def test_particles_and_checkpoints_take_aggregates_and_copies(tmp_path):
+    parts = ssm.Aggregate(ssm.Level(0.5, loadings=[1, 1]), [1, 1, 1], series=1) + ssm.AR(1, [0.5, 0.2], 0.3, dim=2)
+    model = ssm.Model(parts + ssm.SurveyErrors(["s", "t"], 0.5, lag=2), ssm.Gaussian(2.0))
+    y = model.simulate(20, inputs := {"s": 0.5, "t": 1.0}, seed=0).y
+    filters = [ssm.ParticleFilter(model, n_particles=2_000, seed=seed) for seed in range(12)]
+    logliks = [f.run(y, inputs=inputs).logp.sum() for f in filters]
+    assert abs(np.mean(logliks) - ssm.offline.loglik(model, y, inputs=inputs).value) < 4 * stats.sem(logliks)
+    filters[0].save(tmp_path / "state")
+    assert ssm.load(tmp_path / "state").update(y[-1], inputs) == filters[0].update(y[-1], inputs)
+
+
 def test_loadings_by_name_are_placed_among_the_models_series():
     model = ssm.Model(
         ssm.Level(1.0, loadings=[["a", "c"], "b"])
@@ -207,8 +219,7 @@ def test_model_files_and_formulas_hold_names_and_aggregates(tmp_path):
     )
     model.save(tmp_path / "model.json")
     text = (
-        "model(aggregate(ar(1, 0.5, 1, loadings=[1, 3]) + level(1, dim=2), [1, 2, 1], series=b), gaussian(1), "
-        "series=[a, b])"
+        "aggregate(ar(1, 0.5, 1, loadings=[1, 3]) + level(1, dim=2), [1, 2, 1], series=b) + gaussian(1), series=[a, b]"
     )
     for other in ssm.load_model(tmp_path / "model.json"), ssm.io.from_formula(text):
         assert (other.series, other.state_names) == (("a", "b"), model.state_names)

@@ -29,7 +29,7 @@ class Loaded(Component):
 
     def __init__(self, name: str, dim: int | None, loadings: Loadings, *variances: Value) -> None:
         super().__init__(name)
-        self._by_name = _rows_by_name(loadings, f"{name}.loadings")
+        self._by_name = None if loadings is None else _rows_by_name(loadings, f"{name}.loadings")
         self._may_go_by_position = hasattr(loadings, "iloc")
         matrix: Json = loadings if self._by_name is None else list(self._by_name.values())
         shape = None if matrix is None else shape_of(matrix, f"{name}.loadings")
@@ -90,8 +90,10 @@ class Loaded(Component):
         return labels if len(set(labels)) == self.dim else numbers
 
     def named_states(self, series: Names | None) -> Names:
+        if self.dim == 1:
+            return tuple(stem for stem, _ in self._states)
         labels = self.copy_labels(series)
-        return tuple(stem if i is None or self.dim == 1 else f"{stem}[{labels[i]}]" for stem, i in self._states)
+        return tuple(stem if i is None else f"{stem}[{labels[i]}]" for stem, i in self._states)
 
     def axis_labels(self, argument: str, series: Names) -> list[Names]:
         copies = self.copy_labels(series)

@@ -29,7 +29,7 @@ class Panel(Loaded):
         check_state_count(len(names) * self.dim, self.name)
         self._name_states([(name, i) for name in names for i in range(self.dim)])
         self._single_design = constant([design])
-        self._design = kron(self._single_design, self._identity)
+        self._design = self._spread({}, self._single_design).design
 
     def lag_design(self, lag: int) -> Array:
         """What reads the copies' values of `lag` steps ago from the states, (dim, m, 1).
