@@ -5,12 +5,14 @@ Each saved object in the tree has its class's tag, and the schema version of eac
 """
 
 import contextlib
+import io
 import json
 import math
 import os
 import threading
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import BinaryIO, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
@@ -23,6 +25,8 @@ from streamssm.core.types import Array, Json, Path, Tree
 
 CHECKPOINT_FORMAT = 2
 MAX_UNPACKED_BYTES = 8 * 2**30
+_NPY_OPENING = 10  # bytes: the magic string, the version, and the length of the rest of the header
+_READ_AT_ONCE = 2**18
 
 Migration = Callable[[Tree], Tree]
 Saved = TypeVar("Saved", bound="Saveable")
@@ -190,6 +194,14 @@ def write_checkpoint(item: Saveable, file: BinaryIO, extra: Json = None) -> None
     np.savez(file, **arrays)
 
 
+@lru_cache(maxsize=256)
+def _layout(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[np.generic]]:
+    """What a .npy header says. Parsing one takes longer than reading a small array, and most headers repeat."""
+    if np.lib.format.read_magic(file := io.BytesIO(header)) != (1, 0):
+        raise ValueError("an array is not in version 1.0 of the .npy format")
+    return np.lib.format.read_array_header_1_0(file)
+
+
 class _Reader:
     def __init__(self, archive: zipfile.ZipFile, name: str, model: object, functions: Mapping[str, object]) -> None:
         self.archive, self.name, self.model, self.functions = archive, name, model, functions
@@ -201,12 +213,15 @@ class _Reader:
     def array(self, key: str) -> Array:
         size = self.unread.pop(f"{key}.npy")
         with self.archive.open(f"{key}.npy") as member:
-            np.lib.format.read_magic(member)
-            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-            if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != size - member.tell():
+            opening = member.read(_NPY_OPENING)
+            header = opening + member.read(int.from_bytes(opening[-2:], "little"))
+            shape, by_columns, dtype = _layout(header)
+            if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != size - len(header):
                 raise ValueError(f"{key} is not the array that it claims to be")
-            member.seek(0)
-            array = np.lib.format.read_array(member, allow_pickle=False)
+            data = np.empty(size - len(header), np.uint8)
+            for start in range(0, data.size, _READ_AT_ONCE):
+                data.data[start : start + _READ_AT_ONCE] = member.read(_READ_AT_ONCE)
+        array = data.view(dtype).reshape(shape, order="F" if by_columns else "C")
         return np.require(array, dtype.newbyteorder("="), ["C", "W"])
 
     def decoded(self, data: Json, key: str = "") -> Json:
