@@ -94,7 +94,8 @@ def read_inputs(
     specs: Mapping[str, InputSpec], given: Inputs, unobserved: bool, others: bool
 ) -> dict[str, float | Array]:
     """One row's inputs, as floats and arrays. `others` keeps those that the model has not declared."""
-    named, inputs = _names(given), dict[str, float | Array]()
+    named = given if type(given) is dict else _names(given)
+    inputs: dict[str, float | Array] = {}
     for name, spec in specs.items():
         value = named.get(name, spec.default)
         if isinstance(value, float) and spec.constraint.low < value < spec.constraint.high and not spec.shape:
