@@ -8,11 +8,12 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Batch, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
-from streamssm.filters.base import Filter, State
+from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History
 from streamssm.filters.output import RunOutput
 from streamssm.filters.series import whole_series
+from streamssm.filters.stepping import State
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import System, bind
 

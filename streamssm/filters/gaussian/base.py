@@ -7,8 +7,9 @@ import numpy as np
 
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Json, Tree
-from streamssm.filters.base import Filter, State
+from streamssm.filters.base import Filter
 from streamssm.filters.gaussian.innovations import Innovation, read_gate
+from streamssm.filters.stepping import State
 from streamssm.models.base import BaseModel
 
 
