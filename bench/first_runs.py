@@ -1,16 +1,18 @@
-"""Each command's first run ever, when it compiles, beside its second."""
+"""The wait of a first run ever, which compiles, for each command and for the library's first calls.
+
+Each stands beside its second run. If STREAMSSM_BASELINE names another checkout, it stands beside the first run there.
+"""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
-import time
 
 from bench.harness import ROOT, Row
 
 NILE, POLIO = (str(ROOT / "streamssm" / "datasets" / f"{name}.csv") for name in ("nile", "polio"))
 LEVEL = "level(var=1469.1) + gaussian(var=15099)"
-DEMO_SECONDS = 30
 COMMANDS = {
     "filter": ["filter", NILE, "--model", LEVEL],
     "watch": ["watch", NILE],
@@ -20,19 +22,44 @@ COMMANDS = {
     "forecast": ["forecast", NILE, "--model", LEVEL],
     "segment": ["segment", NILE],
     "backtest": ["backtest", NILE, "--model", LEVEL],
+    "demo": ["demo"],
 }
+PREAMBLE = """
+import streamssm as ssm
+flow, model = ssm.datasets.nile().y, ssm.Model(ssm.Level(var=1469.1), ssm.Gaussian(var=15099))
+"""
+CALLS = {
+    "Kalman update": "f = ssm.KalmanFilter(model)\nfor y in flow: f.update(y)",
+    "particle update": "f = ssm.ParticleFilter(model, seed=1)\nfor y in flow: f.update(y)",
+    "monitor, 10 values": "monitor = ssm.Monitor()\nfor y in flow[:10]: monitor.update(y)",
+    "monitor, 1,000 values": "monitor = ssm.Monitor()\nfor y in [*flow] * 10: monitor.update(y)",
+    "offline.fit": "ssm.offline.fit(ssm.Model(ssm.Level()), flow)",
+    "the README's example": """
+fit = ssm.offline.fit(ssm.Model(ssm.Level()), flow[:50])
+f, monitor = ssm.KalmanFilter(fit.model, history="all"), ssm.Monitor()
+for y in flow:
+    f.update(y)
+    monitor.update(y)
+ssm.offline.refit(f).forecast(10).interval(0.95)
+""",
+}
+RUNS = {f"streamssm {name}": ["-m", "streamssm", *arguments] for name, arguments in COMMANDS.items()}
+RUNS |= {name: ["-c", PREAMBLE + code] for name, code in CALLS.items()}
 
 
-def seconds(arguments, cache):
-    start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-    subprocess.run([sys.executable, "-m", "streamssm", *arguments], check=True, capture_output=True, env=environment)
-    return time.perf_counter() - start
+def cpu_seconds(arguments, cache, checkout=ROOT):
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment, cwd=checkout)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def rows():
-    with tempfile.TemporaryDirectory() as cache:
-        yield Row("streamssm demo, first run", seconds(["demo"], cache), "the allowance", DEMO_SECONDS, "s", 1)
-    for name, arguments in COMMANDS.items():
-        with tempfile.TemporaryDirectory() as cache:
-            first, second = (seconds(arguments, cache) for _ in range(2))
-        yield Row(f"streamssm {name}, first run", first, "its second", second, "s")
+    baseline = os.environ.get("STREAMSSM_BASELINE")
+    for name, arguments in RUNS.items():
+        with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+            workload, first = f"{name}, first run", cpu_seconds(arguments, ours)
+            if baseline:
+                yield Row(workload, first, "the baseline", cpu_seconds(arguments, theirs, baseline), "s", 2)
+            else:
+                yield Row(workload, first, "its second", cpu_seconds(arguments, ours), "s")

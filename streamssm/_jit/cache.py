@@ -12,6 +12,7 @@ import sys
 import tempfile
 import warnings
 import zlib
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -34,6 +35,7 @@ from streamssm._jit.fingerprint import fingerprint
 # Beyond this size a folder loses the files that were used longest ago, such as those of earlier versions.
 MAX_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 4
+Rebuild = Callable[..., CompileResult]
 
 # The files that this process has read or compiled, each with the name of its kernel.
 used: dict[str, str] = {}
@@ -99,8 +101,9 @@ def store(name: str, payload: bytes) -> bool:
 class KernelCache(NullCache):
     """Takes the place of a dispatcher's cache. A file that is damaged or cannot be written costs only a compilation."""
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher = dispatcher
+    def __init__(self, dispatcher: Dispatcher, rebuild: Rebuild = CompileResult._rebuild) -> None:
+        self._dispatcher, self._rebuild = dispatcher, rebuild
+        self._names: dict[object, str] = {}
         self._compilations: list[contextlib.ExitStack] = []
         self._load_or_compile, dispatcher.compile = dispatcher.compile, self._compile
 
@@ -114,22 +117,23 @@ class KernelCache(NullCache):
     def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
         # Numba would first import all that a compiler needs, SciPy's linear algebra too: half of the start-up time.
         rtsys.initialize(context)
-        kernel, name = self._dispatcher, self._file_name(signature)
+        kernel = self._dispatcher
+        name = self._names[signature] = self._file_name(signature)
         # Symbols are named after the function, and those of all loaded files share one table. Without this suffix,
         # closures and generated kernels of one name would run each other's code.
         kernel.py_func.__qualname__ = f"{kernel.__qualname__}_{name[-16:-4]}"
-        if (compiled := _load(name, context)) is None:
+        if (compiled := _load(name, context, self._rebuild)) is None:
             compilation = self._compilations[-1]
             compilation.enter_context(notice.compiling(kernel.__module__, kernel.__qualname__, signature))
             if folder := writable_folder():
                 compilation.enter_context(claimed((folder / name).with_suffix(".claim")))
-                compiled = _load(name, context)  # another process may have had the claim
+                compiled = _load(name, context, self._rebuild)  # another process may have had the claim
         if compiled is not None:
             self._record(name)
         return compiled
 
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
-        self._record(name := self._file_name(signature))
+        self._record(name := self._names[signature])
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
         if not store(name, serialize.dumps(compiled._reduce())):
@@ -143,10 +147,10 @@ class KernelCache(NullCache):
         return f"{self._dispatcher.__name__.strip('<>')}-{digest[:32]}.nbc"
 
 
-def _load(name: str, context: BaseContext) -> CompileResult | None:
+def _load(name: str, context: BaseContext, rebuild: Rebuild) -> CompileResult | None:
     if payload := read(name):
         with contextlib.suppress(ImportError, AttributeError):  # it names a class that has moved
-            return CompileResult._rebuild(context, *pickle.loads(payload))
+            return rebuild(context, *pickle.loads(payload))
     return None
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 
-from numba import njit
+from numba import config
 from numba.core.dispatcher import Dispatcher
 
-from streamssm._jit.cache import KernelCache
+from streamssm._jit.dispatch import Kernel
+from streamssm._jit.pipeline import Pipeline, WideVectors
 
 Decorator = Callable[[Callable[..., object]], Dispatcher]
+# The packages whose loops run over thousands of particles.
+_OF_CLOUDS = "streamssm.particles", "streamssm.filters.smc", "streamssm.models.tracing"
 
 
 def entry_point(kernel: Dispatcher, *examples: object) -> Dispatcher:
@@ -17,15 +20,14 @@ def entry_point(kernel: Dispatcher, *examples: object) -> Dispatcher:
     return kernel.compile(tuple(map(kernel.typeof_pyval, examples)))
 
 
-def compiler_with(*, fastmath: set[str], **options: object) -> Decorator:
+def compiler_with(*, fastmath: set[str], pipeline: type[Pipeline] | None = None, **options: object) -> Decorator:
     """A decorator that compiles with these of Numba's options at the first call, and caches the result on disk."""
+    # error_model="numpy" drops the division-by-zero branch that stops vectorisation.
+    options = {"nopython": True, "error_model": "numpy", "fastmath": fastmath} | options
 
     def compile_lazily(function: Callable[..., object]) -> Dispatcher:
-        # error_model="numpy" drops the division-by-zero branch that stops vectorisation.
-        dispatcher = njit(error_model="numpy", fastmath=fastmath, **{"no_cfunc_wrapper": True} | options)(function)
-        if dispatcher is not function:  # NUMBA_DISABLE_JIT hands the function back
-            dispatcher._cache = KernelCache(dispatcher)
-        return dispatcher
+        usual = WideVectors if function.__module__.startswith(_OF_CLOUDS) else Pipeline
+        return function if config.DISABLE_JIT else Kernel(function, {}, options, pipeline or usual)
 
     return compile_lazily
 

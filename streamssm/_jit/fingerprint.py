@@ -17,6 +17,7 @@ from numba.core.extending import _Intrinsic
 from streamssm._jit.static import Static, StaticType, members
 
 _PACKAGE = "streamssm"
+_COMPILER = [f"{_PACKAGE}._jit.{name}" for name in ("bodies", "inference", "lowering", "pipeline", "substitutes")]
 
 
 def fingerprint(*values: object) -> str:
@@ -57,7 +58,8 @@ def _facts(value: object, seen: set[int]) -> Iterator[str | bytes]:
 
 def _definition(value: Dispatcher | _Intrinsic | FunctionType | type, seen: set[int]) -> Iterator[str | bytes]:
     if isinstance(value, Dispatcher):
-        yield from _facts([value.targetoptions, value._compiler.pipeline_class], seen)
+        yield from map(_source_digest, _COMPILER)
+        yield from _facts([type(value), value.targetoptions, value._compiler.pipeline_class], seen)
         yield from _function_facts(value.py_func, seen)
     elif isinstance(value, type) and issubclass(value, Static):
         yield _source_digest(Static.__module__)

@@ -9,7 +9,7 @@ import inspect
 import operator
 from typing import Self
 
-from numba import types
+from numba import typeof, types
 from numba.core.dispatcher import Dispatcher
 from numba.core.imputils import lower_constant, lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
@@ -93,7 +93,7 @@ class _Members(AttributeTemplate):
         if not isinstance(member, Dispatcher):
             return self.context.resolve_value_type(member)
         is_static = isinstance(inspect.getattr_static(owner.kind, name), staticmethod)
-        return types.Dispatcher(member) if is_static else _Method(owner, types.Dispatcher(member))
+        return typeof(member) if is_static else _Method(owner, typeof(member))
 
 
 @lower_getattr_generic(StaticType)

@@ -1,0 +1,257 @@
+"""Numba's translation into LLVM's instructions, with short cuts for what kernels mostly do.
+
+Numba writes some fifty instructions for a loop and thirty for an index, most of them copies to and from the stack.
+Each takes time to write, to parse and to optimise away. The short cuts write only those that would remain.
+"""
+
+import operator
+from collections import Counter
+from functools import cache, reduce
+
+from numba import types
+from numba.core import analysis, cgutils, errors, ir, lowering
+from numba.core.base import _has_loc
+from numba.core.callconv import RETCODE_NONE, RETCODE_OK
+from numba.core.compiler import CompileResult
+from numba.np import arrayobj
+
+from streamssm._jit.codegen import Signature, Type, Value, Values
+from streamssm._jit.inference import remembering
+
+_RANGE, _RANGE_ITERATOR = types.range_state64_type, types.range_iter64_type
+_INDEXED = types.Array, types.CPointer
+_wants_location = cache(_has_loc)
+
+
+def _are_numbers(*kinds: Type) -> bool:
+    return all(isinstance(kind, types.Number | types.Boolean) for kind in kinds)
+
+
+def _alignment(record: types.Record) -> int | None:
+    return None if record.aligned else 1
+
+
+class Lower(lowering.Lower):
+    def setup_function(self, description: object) -> None:
+        super().setup_function(description)
+        set.update(self.function.attributes, self.metadata["attributes"])  # llvmlite's own methods know only some
+
+    def _find_singly_assigned_variable(self) -> None:
+        """Finds the variables that need no place on the stack. Numba's are only those that stay within a block."""
+        if self.metadata["counts_references"]:
+            super()._find_singly_assigned_variable()
+            return
+        homes = [
+            (inst.target.name, label) for label, block in self.blocks.items() for inst in block.find_insts(ir.Assign)
+        ]
+        counts = Counter(name for name, _ in homes)
+        home = {name: label for name, label in homes if counts[name] == 1}
+        for label, names in analysis.compute_use_defs(self.blocks).usemap.items():
+            for name in names:
+                if home.get(name, -1) >= label:  # blocks are written in the order of their labels
+                    del home[name]
+        self._singly_assigned_vars, self._blk_local_varmap = set(home), dict[str, Value]()
+
+    def lower_block(self, block: ir.Block) -> None:
+        for inst in block.body:
+            self.loc = inst.loc
+            try:
+                self.lower_inst(inst)
+            except Exception as error:
+                error.add_note(f"in {inst}, at {inst.loc}")
+                raise
+
+    def storevar(self, value: Value, name: str, argidx: int | None = None) -> None:
+        if self.metadata["counts_references"] or self.context.enable_debuginfo:
+            super().storevar(value, name, argidx)
+        elif name in self._singly_assigned_vars:
+            self._blk_local_varmap[name] = value
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def incref(self, kind: Type, value: Value) -> None:
+        if self.metadata["counts_references"]:
+            super().incref(kind, value)
+
+    def lower_inst(self, inst: ir.Inst) -> None:
+        owner = self.typeof(inst.target.name) if isinstance(inst, ir.SetItem | ir.StaticSetItem | ir.SetAttr) else None
+        if self.context.enable_debuginfo:
+            super().lower_inst(inst)
+        elif isinstance(inst, ir.Assign):
+            self.storevar(self.lower_assign(self.typeof(inst.target.name), inst), inst.target.name)
+        elif isinstance(inst, ir.StaticSetItem) and inst.index_var and isinstance(owner, _INDEXED):
+            self.lower_setitem(inst.target, inst.index_var, inst.value, self.fndesc.calltypes[inst])
+        elif isinstance(inst, ir.SetAttr) and isinstance(owner, types.Record) and _are_numbers(owner.typeof(inst.attr)):
+            field, place = owner.typeof(inst.attr), self._field(inst.target, inst.attr)
+            self.context.pack_value(self.builder, field, self._cast_var(inst.value, field), place, _alignment(owner))
+        else:
+            super().lower_inst(inst)
+
+    def lower_expr(self, kind: Type, expr: ir.Expr) -> Value:
+        if expr.op in ("getattr", "static_getitem", "getiter", "iternext"):
+            owner = self.typeof(expr.value.name)
+            if expr.op == "getiter" and owner == _RANGE and self._is_unit_range(self._definition(expr.value)):
+                return self._iterator(self.loadvar(expr.value.name))
+            if expr.op == "iternext" and owner == _RANGE_ITERATOR:
+                return self._next(kind, self.loadvar(expr.value.name))
+            if expr.op == "static_getitem" and expr.index_var and isinstance(owner, _INDEXED):
+                return self.lower_getitem(kind, expr, expr.value, expr.index_var, self.fndesc.calltypes[expr])
+            if expr.op == "getattr" and isinstance(owner, types.Record) and owner.typeof(expr.attr) == kind:
+                place = self._field(expr.value, expr.attr)
+                if isinstance(kind, types.NestedArray):
+                    return self._nested_array(kind, place)
+                return self.context.unpack_value(self.builder, kind, place, _alignment(owner))
+            if expr.op == "getattr" and isinstance(owner, types.BaseNamedTuple) and expr.attr in owner.fields:
+                field = owner.fields.index(expr.attr)
+                self.incref(owner[field], item := self.builder.extract_value(self.loadvar(expr.value.name), field))
+                return self.context.cast(self.builder, item, owner[field], kind)
+        return super().lower_expr(kind, expr)
+
+    # Calls.
+
+    def lower_binop(self, kind: Type, expr: ir.Expr, operation: object) -> Value:
+        signature, exponent = self.fndesc.calltypes[expr], getattr(self.typeof(expr.rhs.name), "literal_value", None)
+        if not _are_numbers(*signature.args):
+            return super().lower_binop(kind, expr, operation)
+        if operation is operator.pow and exponent in (2, 3) and signature.return_type == types.float64:
+            base = self._cast_var(expr.lhs, types.float64)
+            return self.context.cast(self.builder, reduce(self.builder.fmul, [base] * exponent), types.float64, kind)
+        typing = remembering(self.context.typing_context)
+        function = typing.resolve_value_type(operation)
+        args = list(map(self._cast_var, (expr.lhs, expr.rhs), signature.args))
+        result = self._apply(function, typing.resolve_function_type(function, signature.args, {}), args)
+        return self.context.cast(self.builder, result, signature.return_type, kind)
+
+    def lower_call(self, kind: Type, expr: ir.Expr) -> Value:
+        function, signature = self.typeof(expr.func.name), self.fndesc.calltypes[expr]
+        if kind == _RANGE and self._is_unit_range(expr):
+            return self._range(expr)
+        if not isinstance(function, types.Function | types.Dispatcher) or isinstance(kind, types.Phantom):
+            return super().lower_call(kind, expr)
+        args = self.fold_call_args(function, signature, expr.args, expr.vararg, expr.kws)
+        if isinstance(function, types.Dispatcher) and not isinstance(signature.return_type, types.Optional):
+            result = self._call_kernel(function.dispatcher.overloads[signature.args], args)
+        else:
+            result = self._apply(function, signature, args)
+        if result is None:
+            return self.context.get_dummy_value()
+        return self.context.cast(self.builder, result, signature.return_type, kind)
+
+    def _apply(self, function: Type, signature: Signature, args: Values) -> Value:
+        try:
+            build = self.context._defns[function.get_impl_key(signature)].find(signature.args)
+        except errors.NumbaNotImplementedError:  # Numba has more places to look in
+            build = None
+        if build is None or _wants_location(build):
+            return self.context.get_function(function, signature)(self.builder, args, self.loc)
+        result = build(self.context, self.builder, signature, args)
+        self.context.add_linking_libs(getattr(build, "libs", ()))
+        return result
+
+    def _call_kernel(self, callee: CompileResult, args: Values) -> Value:
+        """An exception goes straight to the caller, since kernels catch none."""
+        builder, convention, description = self.builder, self.call_conv, callee.fndesc
+        function = self.context.declare_function(self.module, description)
+        self.library.add_linking_library(callee.library)
+        result = cgutils.alloca_once(builder, function.args[0].type.pointee)
+        given = convention._get_arg_packer(description.argtypes).as_arguments(builder, args)
+        code = builder.call(function, [result, convention._get_excinfo_argument(builder.function), *given])
+        failed = builder.and_(*(builder.icmp_signed("!=", code, fine) for fine in (RETCODE_OK, RETCODE_NONE)))
+        with cgutils.if_unlikely(builder, failed):
+            builder.ret(code)
+        return self.context.get_returned_value(builder, description.restype, builder.load(result))
+
+    # Indices.
+
+    def lower_getitem(self, kind: Type, expr: ir.Expr, owner: ir.Var, index: ir.Var, signature: Signature) -> Value:
+        if (place := self._place(owner, index, signature)) is None:
+            return super().lower_getitem(kind, expr, owner, index, signature)
+        array = signature.args[0]
+        is_array = isinstance(array, types.Array)
+        item = arrayobj.load_item(self.context, self.builder, array, place) if is_array else self.builder.load(place)
+        return self.context.cast(self.builder, item, array.dtype, kind)
+
+    def lower_setitem(self, owner: ir.Var, index: ir.Var, value: ir.Var, signature: Signature) -> None:
+        array, _, given = signature.args
+        if not _are_numbers(given) or (place := self._place(owner, index, signature)) is None:
+            super().lower_setitem(owner, index, value, signature)
+            return
+        item = self.context.cast(self.builder, self._cast_var(value, given), given, array.dtype)
+        if isinstance(array, types.Array):
+            arrayobj.store_item(self.context, self.builder, array, item, place)
+        else:
+            self.builder.store(item, place)
+
+    def _place(self, owner: ir.Var, index: ir.Var, signature: Signature) -> Value | None:
+        """The address of one element of a pointer or a contiguous array. None if the index picks anything else."""
+        builder, (array, given) = self.builder, signature.args[:2]
+        if array != self.typeof(owner.name):
+            return None
+        if isinstance(array, types.CPointer) and isinstance(given, types.Integer):
+            return builder.gep(self.loadvar(owner.name), [self._cast_var(index, given)])
+        kinds = list(given) if isinstance(given, types.BaseTuple) else [given]
+        if not (isinstance(array, types.Array) and array.layout == "C" and 0 < len(kinds) == array.ndim):
+            return None
+        if self.context.enable_boundscheck or not all(isinstance(kind, types.Integer) for kind in kinds):
+            return None
+        fields, value, indices = (
+            self.context.data_model_manager[array],
+            self.loadvar(owner.name),
+            self._cast_var(index, given),
+        )
+        offset = None
+        for axis, kind in enumerate(kinds):
+            size = builder.extract_value(value, [fields.get_field_position("shape"), axis])
+            i = indices if kind is given else builder.extract_value(indices, axis)
+            i = arrayobj.fix_integer_index(self.context, builder, kind, i, size)
+            offset = builder.add(builder.mul(offset, size), i) if axis else i
+        return builder.gep(fields.get(builder, value, "data"), [offset])
+
+    def _field(self, record: ir.Var, name: str) -> Value:
+        """The address of a record's field, or of the first element of an array there."""
+        kind = self.typeof(record.name)
+        field = kind.typeof(name)
+        stored = self.context.get_data_type(field.dtype if isinstance(field, types.NestedArray) else field)
+        return cgutils.get_record_member(self.builder, self.loadvar(record.name), kind.offset(name), stored)
+
+    def _nested_array(self, kind: types.NestedArray, data: Value) -> Value:
+        model = self.context.data_model_manager[kind]
+        sizes = {"nitems": kind.nitems, "itemsize": kind.size, "shape": kind.shape, "strides": kind.strides}
+        return model.set(
+            self.builder, model.get_value_type()([sizes.get(name) for name in model._fields]), data, "data"
+        )
+
+    # Loops. A range is (start, stop, step), and its iterator (the next value's place, stop, step, the count's place).
+
+    def _definition(self, variable: ir.Var) -> ir.Expr:
+        definitions = self.func_ir._definitions[variable.name]
+        return definitions[0] if len(definitions) == 1 else None
+
+    def _is_unit_range(self, expr: ir.Expr) -> bool:
+        is_call = isinstance(expr, ir.Expr) and expr.op == "call" and 0 < len(expr.args) < 3 and not expr.vararg
+        return is_call and getattr(self.typeof(expr.func.name), "typing_key", None) is range
+
+    def _range(self, call: ir.Expr) -> Value:
+        value = self.context.get_value_type(_RANGE)([0, 0, 1])
+        for field, bound in enumerate(call.args, 2 - len(call.args)):
+            value = self.builder.insert_value(value, self._cast_var(bound, types.int64), field)
+        return value
+
+    def _iterator(self, unit_range: Value) -> Value:
+        builder = self.builder
+        start, stop = (builder.extract_value(unit_range, field) for field in range(2))
+        value = self.context.get_value_type(_RANGE_ITERATOR)([None, 0, 1, None])
+        count = builder.select(builder.icmp_signed(">", stop, start), builder.sub(stop, start), start.type(0))
+        for field, first in ((0, start), (3, count)):
+            builder.store(first, place := cgutils.alloca_once(builder, start.type))
+            value = builder.insert_value(value, place, field)
+        return value
+
+    def _next(self, pair: Type, iterator: Value) -> Value:
+        builder = self.builder
+        place, step, count_place = (builder.extract_value(iterator, field) for field in (0, 2, 3))
+        value, count = builder.load(place), builder.load(count_place)
+        builder.store(builder.add(value, step), place)
+        builder.store(builder.sub(count, count.type(1), flags=["nsw"]), count_place)
+        result = builder.insert_value(self.context.get_constant_undef(pair), value, 0)
+        return builder.insert_value(result, builder.icmp_signed(">", count, count.type(0)), 1)
