@@ -13,6 +13,17 @@ _RIDGE = 1e-3  # in standard units: enough for a series with fewer values than t
 _LEAST_NOISE = 1e-4  # of a series' variance
 
 
+class Variant(NamedTuple):
+    """Which components stand for the factors: the last is `later` in rank, and all are of sums over `span` rows."""
+
+    later: int
+    span: int
+
+
+# The likelihood's maxima differ in which of the weaker components they take, and in how much persistence counts.
+VARIANTS = Variant(0, 1), Variant(0, 8), Variant(1, 1), Variant(2, 1), Variant(1, 8)
+
+
 class FactorGuess(NamedTuple):
     """The factors' `coef` and innovations' `var`, and for each series the rest, in the units of the data."""
 
@@ -33,16 +44,18 @@ def standard_units(y: Array) -> tuple[Array, Array]:
     return centre, np.where(scale > 0, scale, 1.0)
 
 
-def guess_factors(y: Array, order: int, mask: Array, base: Array, weights: Array | None = None) -> FactorGuess:
+def guess_factors(
+    y: Array, order: int, mask: Array, base: Array, weights: Array | None = None, variant: Variant = VARIANTS[0]
+) -> FactorGuess:
     """From y (n, series). The loadings are `base` outside `mask`, and `weights` (series, L) are as in `Aggregate`."""
     (centre, scale), seen, k = standard_units(y), ~np.isnan(y), mask.shape[1]
     x, anchors = np.where(seen, (y - centre) / scale, 0.0), anchors_of(mask, base)
     weights = np.ones((y.shape[1], 1)) if weights is None else weights
     current, reach = ~weights[:, 1:].any(axis=1), mask | (base != 0) | (anchors is not None)
     if anchors is None:
-        factors = _block_components(x, reach, current)
+        factors = _block_components(x, reach, current, variant)
     else:
-        factors = _components(x[:, current] if current.sum() >= k else x, k)
+        factors = _components(x[:, current] if current.sum() >= k else x, k, variant)
     coef, var = _autoregression(factors, order)
     loadings, level, errors = _regressions(x, seen, factors, weights, reach)
     known = np.where(mask, 0.0, base) / scale[:, None]
@@ -64,22 +77,27 @@ def guess_factors(y: Array, order: int, mask: Array, base: Array, weights: Array
     )
 
 
-def _components(x: Array, k: int) -> Array:
-    """The first k principal components (n, k), of variance 1. Those that the data lack are 0."""
-    n, count = x.shape
-    axes = np.linalg.eigh(x @ x.T if n < count else x.T @ x)[1][:, : -k - 1 : -1]
-    found = axes if n < count else x @ axes
+def _components(x: Array, k: int, variant: Variant) -> Array:
+    """k principal components (n, k), of variance 1. Those that the data lack are 0."""
+    (n, count), sums = x.shape, x.copy()
+    for lag in range(1, variant.span):
+        sums[lag:] += x[:-lag]
+    axes = np.linalg.eigh(sums @ sums.T if n < count else sums.T @ sums)[1][:, ::-1]
+    axes = axes[:, np.unique(np.minimum([*range(k - 1), k - 1 + variant.later], min(n, count) - 1))]
+    found = x @ (sums.T @ axes if n < count else axes)
     sizes = np.linalg.norm(found, axis=0)
     found = found * np.sqrt(n) / np.where(sizes > 1e-6 * sizes[0], sizes, np.inf)
     return np.pad(found, ((0, 0), (0, k - found.shape[1])))
 
 
-def _block_components(x: Array, reach: Array, current: Array) -> Array:
+def _block_components(x: Array, reach: Array, current: Array, variant: Variant) -> Array:
     """Each factor in turn is the first component of what the earlier ones leave of the series that load on it."""
     left, factors = x.copy(), np.zeros((len(x), reach.shape[1]))
     for j, block in enumerate(reach.T):
         if block.any():
-            factors[:, j] = factor = _components(left[:, block & current if current[block].any() else block], 1)[:, 0]
+            own = left[:, block & current if current[block].any() else block]
+            is_last = j == reach.shape[1] - 1
+            factors[:, j] = factor = _components(own, 1, variant._replace(later=variant.later * is_last))[:, 0]
             left[:, block] -= np.outer(factor, factor @ left[:, block] / len(x))
     return factors
 

@@ -70,7 +70,7 @@ class Coordinates:
         assert found is not None
         info, n = information(self.likelihood, at, found), len(self.likelihood.columns.y)
         own = n / (at.var.diagonal()[:, None] + _TINY)
-        coef = own * (found.factor_cov.diagonal()[: at.coef.shape[1]] + _TINY)
+        coef = own * (found.squares.diagonal()[: at.coef.shape[1]] + _TINY)
         diagonal = info._replace(loadings=info.loadings.diagonal(0, 1, 2), coef=coef, var=own + 0 * at.var)
         return self._packed(diagonal) ** -0.5
 
@@ -78,22 +78,28 @@ class Coordinates:
         columns, (k, width), n = self.likelihood.columns, at.coef.shape, len(self.likelihood.columns.y)
         info = information(self.likelihood, at, found)
         free = self.free.loadings
-        blocks = np.where(free[:, None] & free[..., None], info.loadings, np.eye(k))
+        blocks = _inverse(np.where(free[:, None] & free[..., None], info.loadings, np.eye(k)))
         # A shift of the factors moves each mean by `shifts`, and costs what the autoregression makes of it.
-        rest, ridge = np.eye(k) - at.coef.reshape(k, -1, k).sum(axis=1), _TINY * np.eye(k)
-        cost = n * rest.T @ np.linalg.solve(at.var + ridge, rest) + np.linalg.inv(found.factor_cov[:k, :k] + ridge)
+        rest, var = np.eye(k) - at.coef.reshape(k, -1, k).sum(axis=1), at.var + found.doubt
+        shift_cov = _inverse(n * rest.T @ _inverse(var) @ rest + _inverse(found.squares[:k, :k]))
         totals = columns.by_series(columns.now @ columns.basis.sum(axis=1) * (columns.gap == 0))
         shifts = at.loadings * totals[:, None]
-        past = found.factor_cov[:width, :width] + _TINY * np.eye(width)
+        start = found.start[:width, :k]  # near a unit root, the start tells most about the coefficients
+        past = _inverse(found.squares[:width, :width] + 2 / n * start @ _inverse(var) @ start.T)
         return lambda g: Parts(
-            np.linalg.solve(blocks, g.loadings[..., None])[..., 0],
-            g.mean / info.mean + shifts @ np.linalg.solve(cost, g.mean @ shifts),
-            at.var @ np.linalg.solve(past, g.coef.T).T / n,
-            at.var @ g.var / (2 * n),
+            (blocks @ g.loadings[..., None])[..., 0],
+            g.mean / info.mean + shifts @ (shift_cov @ (g.mean @ shifts)),
+            var @ g.coef @ past / n,
+            var @ g.var / (2 * n),
             g.noise / info.noise,
             g.own_coef / info.own_coef,
             g.own_var / info.own_var,
         )
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of semi-definite matrices (..., k, k), with a ridge that is tiny beside each entry of their diagonals."""
+    return np.linalg.inv(matrix + _TINY * np.eye(matrix.shape[-1]) * (abs(matrix) + _TINY**10))
 
 
 def _natural(own: Parts) -> Parts:
@@ -108,7 +114,7 @@ def information(likelihood: FactorLikelihood, at: Parts, found: Evaluation) -> P
     precision, counts, series = np.maximum(found.precision, _TINY), columns.counts, columns.series
     reads = np.kron(columns.basis, np.eye(k))
     q, size = len(columns.basis), reads.shape[1]
-    seen_cov = (reads @ found.factor_cov[:size, :size] @ reads.T).reshape(q, k, q, k).swapaxes(1, 2)
+    seen_cov = (reads @ found.squares[:size, :size] @ reads.T).reshape(q, k, q, k).swapaxes(1, 2)
     lags = columns.now - found.carry[:, None] * columns.then
     pairs = precision[:, None, None] * lags[:, None] * lags[..., None]
     loadings = columns.by_series(pairs.reshape(-1, q * q) @ seen_cov.reshape(q * q, -1)).reshape(-1, k, k)
@@ -124,7 +130,7 @@ def information(likelihood: FactorLikelihood, at: Parts, found: Evaluation) -> P
     of_noise, of_own = (columns.by_series((precision * factor) ** 2 / (2 * counts)) for factor in (1.0, gain))
     share = np.minimum(2 * at.own_var**2 * of_own, columns.by_series(counts))
     return Parts(
-        loadings + _TINY * np.eye(k),
+        loadings + _TINY**10 * np.eye(k),
         columns.by_series(precision * level) + _TINY,
         np.empty(0),
         np.empty(0),

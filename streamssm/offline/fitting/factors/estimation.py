@@ -7,7 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Seed
-from streamssm.models.principal_components import guess_factors
+from streamssm.models.principal_components import VARIANTS, Variant, guess_factors
 from streamssm.models.rotations import anchors_of, rotation_to, upright
 from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
@@ -25,8 +25,13 @@ from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, Maximum
 from streamssm.offline.fitting.space import Space, Values
 from streamssm.offline.smoothing.gaussian import exact_loglik
 
+_QUICK, _MOST_STATES = 12, 50  # further starts are tried after more iterations, and up to so many states
+_ROUGH, _ROUGH_ITERATIONS = 1e-3, 60
 _PROBE = 1e-3  # of a standard error
 _LEAST_START = 1e-4  # of a variance, in standard units: a search could not leave 0
+
+
+Peak = tuple[Maximum, Parts]
 
 
 class _OneSided(ObjectiveFunction):
@@ -43,7 +48,8 @@ class FactorFit:
         self._system, self._series, self._space, self._structure = system, series, space, structure
         self._units = units = Units(structure)
         self._free, factors = units.free, structure.factors
-        self._guess = self._from_components()
+        self._guess = self._from_components(VARIANTS[0])
+        self._first = units.values(self._guess)
         y, noiseless = (structure.y - units.centre) / units.scale, ~self._free.noise & (self._guess.noise == 0)
         columns = Columns(y, structure.weights, structure.own_weights, noiseless)
         self._likelihood = FactorLikelihood(columns, factors.dim, factors.order)
@@ -57,10 +63,10 @@ class FactorFit:
         assert isinstance(system, ComponentSystem)
         return cls(system, series, space, structure)
 
-    def _from_components(self) -> Parts:
+    def _from_components(self, variant: Variant) -> Parts:
         structure, free, units = self._structure, self._free, self._units
         guess = guess_factors(
-            structure.y, structure.factors.order, *structure.factors.loading_pattern(), structure.weights
+            structure.y, structure.factors.order, *structure.factors.loading_pattern(), structure.weights, variant
         )
         known = units.parts({name: p.transform.base for name, p in self._space.parameters.items()})
         own = (
@@ -80,7 +86,7 @@ class FactorFit:
     def starts(self, restarts: int, seed: Seed) -> list[Values]:
         """The principal components; the model's own values, if it has any; and `restarts` random loadings."""
         guess, rng = self._guess, np.random.default_rng(seed)
-        starts = [self._units.values(guess)]
+        starts = [self._first]
         if given := {name: p.value for name, p in self._space.parameters.items() if p.value is not None}:
             starts.insert(0, starts[0] | given)
         for _ in range(restarts):
@@ -89,19 +95,35 @@ class FactorFit:
         return starts
 
     def estimate(self, max_iter: int | None, tol: float | None, starts: list[Values]) -> Estimate:
-        limits = TOLERANCE if tol is None else tol, 4 * MAX_ITERATIONS if max_iter is None else max_iter
-        found = list[tuple[Maximum, Parts]]()
-        for start in starts:
-            coordinates = Coordinates(self._likelihood, self._inside(self._units.parts(start)), self._expanded())
-            if (point := coordinates.point_at(coordinates.start)) is not None:
-                maximum = ascend(coordinates.point_at, point, *limits)
-                found.append((maximum, coordinates.values(maximum.z)))
-        if not found:
+        limits = TOLERANCE if tol is None else tol, 2 * MAX_ITERATIONS if max_iter is None else max_iter
+        if not (found := [peak for start in starts if (peak := self._climb(self._units.parts(start), *limits))]):
             raise ModelError("the data have no likelihood at the starting values; give others with Free(value)")
-        best, parts = max(found, key=lambda pair: pair[0].loglik)
+        best, parts = max(found, key=lambda peak: peak[0].loglik)
+        is_cold = any(start is self._first for start in starts) and max_iter is None and tol != 0
+        if is_cold and best.iterations > _QUICK and self._likelihood.size <= _MOST_STATES:
+            best, parts = self._highest((best, parts), *limits)
         values = self._units.values(self._on_limits(self._identified(parts)))
         loglik = exact_loglik(self._system.with_params(values), self._series)[0]
         return Estimate(values, loglik, best.iterations, best.failure)
+
+    def _highest(self, best: Peak, tol: float, max_iter: int) -> Peak:
+        """Clear factors are found in a few steps. Where that takes longer, there are often several maxima."""
+        repeats = 0
+        for variant in VARIANTS[1:]:
+            if repeats == 2 or not (rough := self._climb(self._from_components(variant), _ROUGH, _ROUGH_ITERATIONS)):
+                break
+            gain = rough[0].loglik - best[0].loglik
+            repeats = repeats + 1 if abs(gain) < 10 * _ROUGH else 0
+            if gain > _ROUGH and (peak := self._climb(rough[1], tol, max_iter)):
+                best = peak[0]._replace(iterations=peak[0].iterations + rough[0].iterations), peak[1]
+        return best
+
+    def _climb(self, start: Parts, tol: float, max_iter: int) -> Peak | None:
+        coordinates = Coordinates(self._likelihood, self._inside(start), self._expanded())
+        if (point := coordinates.point_at(coordinates.start)) is None:
+            return None
+        maximum = ascend(coordinates.point_at, point, tol, max_iter)
+        return maximum, coordinates.values(maximum.z)
 
     def _inside(self, start: Parts) -> Parts:
         noise, own_var = (
@@ -127,7 +149,8 @@ class FactorFit:
         """The same model with the variance and the zeros that it was given. Factors keep any signs that they had."""
         if self._anchors is None and not self._can_scale():
             return parts
-        basis = np.linalg.cholesky(parts.var)
+        # A factor may have lost its innovations. Those of variance 1 then stand for very small ones.
+        basis = np.linalg.cholesky(parts.var + 1e-12 * np.diag(parts.var.diagonal()))
         basis = basis @ rotation_to(parts.loadings @ basis, self._anchors or [])
         before = self._structure.parameters["loadings"].value
         if before is None:

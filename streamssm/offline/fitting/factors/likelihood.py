@@ -45,7 +45,9 @@ class Evaluation(NamedTuple):
     score: Parts
     precision: Array  # (columns,)
     carry: Array  # (columns,), the ρ^g of each
-    factor_cov: Array  # the stationary covariance of the factors and their lags
+    squares: Array  # the mean of E[x x' | y] over the rows, where x holds the factors and their lags
+    doubt: Array  # (k, k), the mean of the factors' smoothed covariance
+    start: Array  # the stationary covariance of x
 
 
 class FactorLikelihood:
@@ -55,10 +57,10 @@ class FactorLikelihood:
         self.columns, self.k = columns, k
         self._n_lagged = k * max(order, columns.basis.shape[1])
         ends = self._n_lagged + np.cumsum([0, *map(len, columns.own_weights)])
-        self._own, self._m = ends[:-1], int(ends[-1])
-        self._reads = np.zeros((len(columns.basis) * k, self._m))  # the sums of lags that the columns see
+        self._own, self.size = ends[:-1], int(ends[-1])
+        self._reads = np.zeros((len(columns.basis) * k, self.size))  # the sums of lags that the columns see
         self._reads[:, : columns.basis.shape[1] * k] = np.kron(columns.basis, np.eye(k))
-        self._own_design, self._shift = np.zeros((len(self._own), self._m)), np.zeros((self._m, self._m))
+        self._own_design, self._shift = np.zeros((len(self._own), self.size)), np.zeros((self.size, self.size))
         for row, first, weights in zip(self._own_design, self._own, columns.own_weights, strict=True):
             span = slice(first, first + len(weights))
             row[span], self._shift[span, span] = weights, np.eye(len(weights), k=-1)
@@ -107,7 +109,10 @@ class FactorLikelihood:
             d_own_coef,
             d_own_var,
         )
-        return Evaluation(loglik, score, precision, carry, start[: self._n_lagged, : self._n_lagged])
+        lagged = slice(self._n_lagged)
+        mean, doubt = smoothed.mean[1:, lagged], smoothed.cov[1:, lagged, lagged].mean(axis=0)
+        squares = mean.T @ mean / len(mean) + doubt
+        return Evaluation(loglik, score, precision, carry, squares, doubt[:k, :k], start[lagged, lagged])
 
     def _move(self, at: Parts) -> tuple[Array, Array]:
         transition, cov, carried = self._shift.copy(), np.zeros(self._shift.shape), self.columns.carried
@@ -123,7 +128,7 @@ class FactorLikelihood:
 
         The columns y are less their offsets, and are replaced by those offsets' scores.
         """
-        cut, (n, r), m = self.columns.n_collapsed, (len(y), design.shape[1]), self._m
+        cut, (n, r), m = self.columns.n_collapsed, (len(y), design.shape[1]), self.size
         seen, counts, z, h = self.columns.seen[:, :cut], self.columns.counts[:cut], design[:cut], noise[:cut]
         root, collapsed = _collapse(y[:, :cut], seen, z, h)
         designs = np.empty((n, r + len(self._own), m))
