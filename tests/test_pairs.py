@@ -27,6 +27,7 @@ ROWS = {
     "`Gaussian`, diffuse": ["gaussian_diffuse"],
     "`Gaussian`, several series": ["gaussian_vector"],
     "`cross_cov`": ["cross_cov"],
+    "`Aggregate`": ["aggregate_vector"],
     "`Poisson`, `NegativeBinomial`, `Binomial`": ["poisson", "negative_binomial", "binomial"],
     "counts, diffuse": ["poisson_diffuse"],
     "counts, several series": ["poisson_vector"],

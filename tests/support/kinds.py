@@ -28,6 +28,10 @@ def diffuse(family):
     return lambda var: ssm.Model(ssm.Level(0.02) + ssm.AR(1, [KEPT], var), family)
 
 
+def aggregated(var):
+    return ssm.Model(ssm.Aggregate(ssm.AR(1, [KEPT], var, loadings=[1.0, 0.5]), [1, 1, 1], 1), ssm.Gaussian(0.5))
+
+
 def correlated(var):
     return ssm.LinearGaussian([[KEPT]], [[1.0]], var, 0.3, cross_cov=[[0.05]], initial=(0.0, 1.0))
 
@@ -83,6 +87,7 @@ KINDS = {
     "gaussian_diffuse": diffuse(ssm.Gaussian(0.3)),
     "gaussian_vector": several(ssm.Gaussian([[0.5, 0.1], [0.1, 0.4]])),
     "cross_cov": correlated,
+    "aggregate_vector": aggregated,
     "student_t": observed_by(ssm.StudentT(5, 0.3)),
     "mixture": observed_by(ssm.GaussianMixture([0.8, 0.2], [0.0, 0.5], [0.2, 1.0])),
     "poisson": observed_by(ssm.Poisson()),
