@@ -37,6 +37,12 @@ DRIFTING = ssm.Model(
     + ssm.AR(1, unknown([0.9], stats.norm(0.7, 0.3)), unknown(0.5)),
     ssm.Gaussian(unknown(0.5)),
 )
+STICKY = [unknown(row, stats.dirichlet(20 * np.array(row))) for row in ([0.95, 0.05], [0.05, 0.95])]
+RATES = ssm.Switching(
+    [ssm.Model(ssm.FixedEffects(["intercept"], unknown([c], stats.norm(1, 2))), ssm.Poisson()) for c in (0.5, 2.0)],
+    STICKY,
+)
+NOISES = ssm.Switching([ssm.Model(ssm.Level(0.1), ssm.Gaussian(unknown(var))) for var in (0.3, 5.0)], STICKY)
 
 
 def stream(kind, model, ys, inputs=None, **options):
@@ -74,6 +80,18 @@ def conjugate_rows(steps=2_000):
             yield Row(f"{label}, {name}", ours, "our bootstrap filter", bootstrap, UNIT, 1 / 5)
 
 
+def regime_rows(steps=1_000):
+    """A learner's particle runs an exact filter of the rates, and 8 Kalman steps an observation for the level."""
+    for name, model in [("two Poisson rates", RATES), ("a level with two noises", NOISES)]:
+        ys = model.simulate(steps, seed=1).y.tolist()
+        works = (
+            partial(stream, kind, model, ys, n_particles=2_000) for kind in (ssm.ParticleFilter, LIU_WEST, LEARNING)
+        )
+        bootstrap, *learners = np.array(best_in_turns(*works, turns=3)) / 2_000 / steps * 1e9
+        for label, ours in zip(("Liu-West", "particle learning"), learners, strict=True):
+            yield Row(f"{label}, regimes, {name}", ours, "our bootstrap filter", bootstrap, UNIT, 1 / 5)
+
+
 def smc2_rows():
     model, y = two_unknowns(500, 0)
     liu_west, smc2 = (
@@ -108,6 +126,7 @@ def rows():
     with warnings.catch_warnings(action="ignore", category=ssm.DegeneracyWarning):
         yield from peer_rows()
         yield from conjugate_rows()
+        yield from regime_rows()
         yield from smc2_rows()
         yield from memory_rows()
 

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import streamssm as ssm
+from streamssm.filters.learning.regimes.branching import branch_and_thin
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamssm.DegeneracyWarning")
 slow = pytest.mark.slow
@@ -267,3 +268,19 @@ def test_a_long_season_keeps_the_likelihood_of_known_regimes():
     y, same = model.simulate(25, seed=1).y, ssm.Switching([model] * 2, [[0.9, 0.1], [0.2, 0.8]])
     f, exact = LIU_WEST(same, n_particles=10, seed=1), ssm.KalmanFilter(model)
     np.testing.assert_allclose(f.run(y).logp, exact.run(y).logp, atol=1e-6)
+
+
+@pytest.mark.parametrize("distinct", [True, False])
+def test_thinning_keeps_each_branchs_weight_on_average(distinct):
+    n, size, chain = 20_000, 3, np.array([[0.9, 0.1], [0.0, 1.0]])
+    shares, regimes, logp = np.array([0.7, 0.2, 0.1]), np.array([0, 1, 0]), np.array([0.0, 1, -1, 0.5, -2, np.nan])
+    weights = np.nan_to_num((shares * chain[regimes].T).ravel() * np.exp(logp))
+    new, total = (np.empty((size, n)), np.empty((size, n)), np.empty((size, n), np.int32)), np.empty(n)
+    each = [np.repeat(a[:, None] * 1.0, n, axis=1) for a in (shares, regimes, logp)]
+    branch_and_thin(chain[..., None].copy(), tuple(each[:2]), each[2], distinct, 1, new, total)
+    branches = new[2] // n
+    np.testing.assert_allclose(total, np.log(weights.sum()))
+    np.testing.assert_allclose(
+        np.bincount(branches.ravel(), new[0].ravel(), 6) / n, weights / weights.sum(), atol=0.004
+    )
+    assert (new[1] == branches // size).all() and (np.diff(branches, axis=0) > 0).all() == distinct

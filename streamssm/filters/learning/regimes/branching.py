@@ -60,7 +60,7 @@ def forward(chain: Array, old: Array, logp: Array, new: Array, total: Array) -> 
 
 
 @borrowing
-def _raise_to_fit(weights: Array, size: int, share: Array, light: Array, heavy: Array) -> None:
+def _lower_to_fit(weights: Array, size: int, share: Array, light: Array, heavy: Array) -> None:
     """Lowers `share` from 1 / size until sum(min(weight / share, 1)) = size, or until every branch can stay."""
     count, n = weights.shape
     for _ in range(size):
@@ -80,6 +80,26 @@ def _raise_to_fit(weights: Array, size: int, share: Array, light: Array, heavy: 
             break
 
 
+@borrowing
+def _stratify(
+    weights: Array, share: Array, most: float, key: int, found: Array, filled: Array, mark: Array, scale: Array
+) -> None:
+    """Branch c wins min(weights[c] / share, most) places on average. `found` gets c at the first of them.
+
+    Every branch is written at the next free place, and the next overwrites one that wins none; so no test is needed.
+    """
+    stream, size = open_stream(key, 0), len(found) - 1
+    for i in range(len(share)):
+        mark[i], scale[i] = uniform_at(stream, i), 1.0 / share[i]
+    for c in range(len(weights)):
+        weight = weights[c]
+        for i in range(len(share)):
+            found[np.uint32(filled[i]), i] = c
+        for i in range(len(share)):
+            mark[i] += min(weight[i] * scale[i], most)
+            filled[i] = np.int32(min(mark[i], size))
+
+
 @long_kernel
 def branch_and_thin(chain: Array, old: tuple, logp: Array, distinct: bool, key: int, new: tuple, total: Array) -> None:
     """Each of a filter's parts tries every regime, and as many branches as there were parts are kept, without bias.
@@ -90,8 +110,9 @@ def branch_and_thin(chain: Array, old: tuple, logp: Array, distinct: bool, key: 
     resampled systematically.
     """
     (shares, regimes), (kept, chosen, places) = old, new
-    (size, n), stride, stream = shares.shape, int(chain.shape[2] > 1), open_stream(key, 0)
+    (size, n), stride = shares.shape, int(chain.shape[2] > 1)
     weights, work = np.empty(logp.shape), np.empty((3, n))
+    flat = weights.reshape(-1)
     for j in range(len(chain)):
         for p in range(size):
             weight, part, regime = weights[j * size + p], shares[p], regimes[p]
@@ -102,18 +123,18 @@ def branch_and_thin(chain: Array, old: tuple, logp: Array, distinct: bool, key: 
     for i in range(n):
         share[i] = 1.0 / size
     if distinct:
-        _raise_to_fit(weights, size, share, work[1], work[2])
-    most, found = 1.0 if distinct else np.inf, np.zeros(size + 1, np.int64)
+        _lower_to_fit(weights, size, share, work[1], work[2])
+    found, filled = np.zeros((size + 1, n), np.int32), np.zeros(n, np.int32)
+    _stratify(weights, share, 1.0 if distinct else np.inf, key, found, filled, work[1], work[2])
+    latest, first, per_part = found[size], found[0], 1.0 / size
     for i in range(n):
-        mark, filled, scale = uniform_at(stream, i), 0, 1.0 / share[i]
-        for c in range(len(weights)):
-            mark += min(weights[c, i] * scale, most)
-            reached = min(int(mark), size)
-            found[filled] = c  # it stays only if the mark has passed this place, which spares a branch
-            for further in range(filled + 1, reached):
-                found[further] = c
-            filled = reached
-        for p in range(size):
-            c = found[p] if p < filled else found[0]
-            places[p, i], chosen[p, i] = c * n + i, np.uint32(c) // np.uint32(size)
-            kept[p, i] = 0.0 if p >= filled else max(weights[c, i], share[i]) if distinct else share[i]
+        latest[i] = 0
+    for p in range(size):
+        own, place, regime, part = found[p], places[p], chosen[p], kept[p]
+        for i in range(n):
+            latest[i] = max(latest[i], own[i])
+            c = latest[i] if p < filled[i] else first[i]
+            place[i], regime[i] = c * n + i, np.floor((c + 0.5) * per_part)
+        for i in range(n):
+            weight = flat[np.uint32(place[i])] if distinct else 0.0
+            part[i] = max(weight, share[i]) if p < filled[i] else 0.0
