@@ -200,6 +200,7 @@ def test_every_method_prints_what_the_library_gives(cli, method):
         (PRIORS, [], "particle-learning filter"),
         (PRIORS.replace("invgamma", "gamma"), [], "liu-west filter"),
         (REGIMES, [], "switching filter"),
+        (REGIMES.replace("[0.9, 0.1]", "dirichlet([9, 1])"), ["--particles", 50], "particle-learning filter"),
         (COUNTS, [], "glarma filter"),
     ],
 )

@@ -56,7 +56,7 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
     n_state_particles : int, optional
         The size of each inner particle filter. By default it starts at 32 and grows, up to 1,024, to hold the variance
         of the estimated log-likelihood near 1 (Chopin, Ridgway, Gerber and Papaspiliopoulos 2015). A linear Gaussian
-        model does not use it.
+        model does not use it. For Gaussian regimes it counts their sequences, and starts at two for each regime.
     seed : int, optional
         Fixes every draw. By default one is drawn, and kept in checkpoints.
     forgetting : float, default 1

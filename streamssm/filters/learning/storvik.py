@@ -24,7 +24,8 @@ class StorvikFilter(RegimeLearner, tag="StorvikFilter"):
     ----------
     model : model
         A `Model` with `invgamma` priors on the variances of components and of the noise, and `norm` priors on the
-        coefficients and mean of `AR` and the coefficients of `FixedEffects`. It may have any family.
+        coefficients and mean of `AR` and the coefficients of `FixedEffects`. It may have any family. Or a `Switching`
+        of such models, with `dirichlet` priors on its transition; `regime_probs` then says which regime holds.
     n_particles : int, default 5000
         The number of particles, each of which has its own parameter values.
     seed : int, optional

@@ -17,6 +17,7 @@ from streamssm.filters.learning.regimes.branching import branch_and_thin, forwar
 from streamssm.filters.smc.algebra import plain, values_of
 from streamssm.filters.smc.dynamics import KEYS
 from streamssm.filters.smc.linear import LinearDynamics
+from streamssm.models.families.scalar import per_particle
 from streamssm.models.regimes import unequal_diffuse
 from streamssm.models.systems.base import System
 from streamssm.models.systems.built import AnySwitching
@@ -78,7 +79,8 @@ class RegimeFilter(InnerFilter):
             logp, parents = self._branch(population, move, plain(chain), key, traces)
             population.started, key = True, key + KEYS * (self.count + 1)
             yield move, logp, parents
-        population.state = np.einsum("isn,sn->in", population.each["cloud"], population.each["shares"])
+        if len(population.state):
+            population.state = np.einsum("isn,sn->in", population.each["cloud"], population.each["shares"])
 
     def _moves(self, population: Population, y: Array, step: Step, traces: bool) -> Iterator[Move]:
         """The regime may change at each step of a gap."""
@@ -133,18 +135,40 @@ class HiddenMarkov(RegimeFilter):
     exact = integrates = True
 
     @cached_property
-    def _regimes(self) -> list[LinearDynamics]:
-        return [LinearDynamics(regime, own, self._rng) for regime, own in self.system.split(self.values)]
+    def _regimes(self) -> list["_Emission"]:
+        return [_Emission(LinearDynamics(regime, own, self._rng)) for regime, own in self.system.split(self.values)]
 
     def _branch(self, population: Population, move: Move, chain: Array, key: int, traces: bool) -> tuple[Array, Array]:
         old, logp, total = population.each["shares"], np.zeros((self.count, self.n)), np.empty(self.n)
         for j, regime in enumerate(self._regimes if is_observed(move.y) else ()):
-            regime.log_density(move.y, population.state, move.step, logp[j])
+            regime.fill(move.y, population.state, move.step, logp[j])
         forward(chain, plain(old), logp, shares := np.empty(old.shape), total)
         population.carry(shares=shares)
         if not population.started:
             population.carry(regimes=np.arange(float(self.count))[:, None].repeat(self.n, axis=1))
         return total, draw_index(old[:, None] * chain, self._rng.rekey(key)) if traces else np.empty(0)
+
+
+class _Emission:
+    """The density of y in a regime without states. Its signal is kept for as long as the inputs stay the same."""
+
+    def __init__(self, dynamics: LinearDynamics) -> None:
+        self._dynamics, system = dynamics, dynamics.system
+        varies = any(part.timed for part in system.components) or any(spec.shape for spec in system.inputs.values())
+        self._density = None if varies else dynamics.density
+        self._inputs: dict[str, float] | None = None
+        self._law: tuple[Array, tuple[float | Array, ...]] | None = None
+
+    def fill(self, y: Array, state: Array, step: Step, out: Array) -> None:
+        inputs = {name: step.inputs[name] for name in self._dynamics.system.inputs}
+        if self._density is None or inputs != self._inputs:
+            self._inputs, self._law = inputs, None
+            self._dynamics.log_density(y, state, step, out)
+            return
+        if self._law is None:
+            signal, p = self._dynamics.signal_law(state, step)
+            self._law = signal[0], tuple(map(per_particle, self._density.columns(p)))
+        self._density.fill_each(y.item(), *self._law, out)
 
 
 class _Branching(RegimeFilter):
