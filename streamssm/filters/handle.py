@@ -184,6 +184,10 @@ class LearnerHandle(Handle["Population"]):
     def from_draws(self, values: Batch, states: Array, statistics: Sequence["Statistics"]) -> "Population":
         return self.filter._from_draws(values, states, statistics)
 
+    def from_values(self, values: Batch, series: Series, key: int) -> "Population":
+        """For a `Switching` model, a population at these values that has filtered the series."""
+        return self.filter._from_moments(self.filter._populated(values, 0), series.observations, series.rows, key)
+
     def by_replay(self, mover: "SMC2Filter", values: Batch, series: Series, key: int, draw_key: int) -> "Population":
         """A population at about these values that has filtered the series. The `mover` may be the learner itself."""
         y, rows = series.observations, series.rows

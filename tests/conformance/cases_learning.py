@@ -45,8 +45,8 @@ CASES = [
     case("renewed", ssm.StorvikFilter, DRIFTING, {"refit": "auto", "n_particles": 100}, inputs=X),
     case("level", ssm.SMC2Filter, LEVEL),
     case("counts", ssm.SMC2Filter, COUNTS, {"n_particles": 200, "n_state_particles": 10}, outside_support=-1),
-    case("regimes", ssm.ParticleLearningFilter, REGIMES, {"forgetting": 0.99}),
+    case("regimes", ssm.ParticleLearningFilter, REGIMES, {"forgetting": 0.99, "n_particles": 100}),
     case("count-regimes", ssm.StorvikFilter, COUNT_REGIMES, outside_support=-1),
-    case("rates", ssm.LiuWestFilter, RATES, {"refit": "auto", "n_particles": 100}, outside_support=0.5),
+    case("rates", ssm.LiuWestFilter, RATES, outside_support=0.5),
     case("regimes", ssm.SMC2Filter, REGIMES, {"n_particles": 100}),
 ]

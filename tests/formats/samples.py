@@ -40,7 +40,12 @@ def objects():
     holidays = ssm.Model(ssm.Level(1) + ssm.Holidays(["2024-01-06", "2024-01-22"]), ssm.Gaussian(4))
     pinned = ssm.KalmanFilter(gaussian, lag=2, **shared)
     pinned.pin()
-    learners = (ssm.LiuWestFilter, ssm.StorvikFilter, ssm.ParticleLearningFilter, ssm.SMC2Filter)
+    sticky = [stats.dirichlet([9, 1]), stats.dirichlet([1, 9])]
+    noises = ssm.Switching([learnt] * 2, sticky, order_by="obs.var")
+    rates = ssm.Switching([ssm.Model(ssm.AR(1, [0.8], 0.05, mean=stats.norm(2.3, 0.5)), ssm.Poisson())] * 2, sticky)
+    # The files of format 1 have all four on `learnt`.
+    learners = {ssm.LiuWestFilter: learnt, ssm.SMC2Filter: learnt, ssm.StorvikFilter: rates}
+    learners[ssm.ParticleLearningFilter] = noises
     return [
         pinned,
         *(
@@ -50,7 +55,7 @@ def objects():
         ssm.EnsembleKalmanFilter(level, n_members=8, seed=1, gate=0.999, late="2D", **shared),
         ssm.LaplaceFilter(counts, **shared),
         *(kind(counts, lag=2, **cloud) for kind in (ssm.ParticleFilter, ssm.AuxiliaryFilter)),
-        *(kind(learnt, **cloud) for kind in learners),
+        *(kind(model, **cloud) for kind, model in learners.items()),
         ssm.SwitchingFilter(regimes, **shared),
         ssm.ChangepointFilter(level, hazard=0.1, max_runs=8, **shared),
         ssm.GlarmaFilter(glarma, **shared),

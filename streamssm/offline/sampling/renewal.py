@@ -50,14 +50,14 @@ def refit_learner(
     system, series, handle = bind(live.model), _remembered(live), LearnerHandle(live)
     gaussian, carries = system.kind is Kind.GAUSSIAN, isinstance(live, ConjugateLearner)
     y, rows = series.observations, series.rows
-    if carries and system.whole_steps:
+    if carries and system.whole_steps and system.kind is not Kind.SWITCHING:
         y, rows = one_by_one(y, rows, LONGEST_SPLIT)
     chosen = choose_method(system, series := Series(y, rows), method)
     if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(system, series):
         chosen = "particle_gibbs"
     extra = (
         None
-        if gaussian or system.kind is Kind.GLARMA or isinstance(live, SMC2Filter)
+        if system.kind in Kind.GAUSSIAN | Kind.GLARMA | Kind.SWITCHING or isinstance(live, SMC2Filter)
         else partial(_carried, Conjugacy(system) if carries else None)
     )
     seed = handle.root_key + live.steps * PURPOSES + _REFIT if seed is None else seed
@@ -71,10 +71,14 @@ def refit_learner(
     which = np.arange(new.n_particles) * total // new.n_particles
     values = {name: posterior.particles[..., which].copy() for name, posterior in result.params.items()}
     with np.errstate(all="ignore"):
-        if extra is None:
+        if extra is None and (system.kind is not Kind.SWITCHING or isinstance(live, SMC2Filter)):
             population = _by_replay(new, values, series, root_key(plan.seed))
         else:
-            population = _from_draws(new, values, _picked(chains, which))
+            population = (
+                _with_regimes(new, values, series, root_key(plan.seed))
+                if extra is None
+                else _from_draws(new, values, _picked(chains, which))
+            )
             worth = min(np.nanmin(np.nan_to_num(ess, nan=total)) for ess in result.ess.values())
             population.carry(ancestors=np.tile(np.floor(which * min(worth, new.n_particles) / total), (2, 1)))
     forgotten = 0 if isinstance(live, SMC2Filter) else series.dropped
@@ -121,9 +125,18 @@ def _carried(conjugacy: Conjugacy | None, chain: Chain) -> Carried:
     return path[-1].copy(), path_statistics(conjugacy, features, chain.values, chain.y, chain.rows, path, chain.rng)
 
 
-def _from_draws(new: Learner, values: Batch, extras: list[Carried]) -> Population:
+def _refuse_diffuse(new: Learner) -> None:
     if new.diffuse:
         raise DataError("the data so far leave some state diffuse, so it has no draws; give initial=, or refit later")
+
+
+def _with_regimes(new: Learner, values: Batch, series: Series, key: int) -> Population:
+    _refuse_diffuse(new)
+    return LearnerHandle(new).from_values(values, series, key)
+
+
+def _from_draws(new: Learner, values: Batch, extras: list[Carried]) -> Population:
+    _refuse_diffuse(new)
     states, statistics = zip(*extras, strict=True)
     return LearnerHandle(new).from_draws(values, np.array(states).T.copy(), statistics)
 

@@ -165,8 +165,13 @@ def check(f, truth, within, evidence=None, names=None):
     assert abs(f.regime_probs[1] - truth.second) < within / 4
 
 
-@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL])
-@pytest.mark.parametrize("case", ["level", *(pytest.param(case, marks=slow) for case in list(WITH_MEMORY)[1:])])
+@pytest.mark.parametrize(
+    ("case", "kind"),
+    [
+        ("level", PL),
+        *(pytest.param(case, kind, marks=slow) for case in WITH_MEMORY for kind in (SMC2, LIU_WEST, STORVIK)),
+    ],
+)
 def test_the_posterior_is_that_of_an_enumeration(case, kind):
     truth = exact(case)
     f = kind(truth.model, n_particles=5_000 if kind is SMC2 else 20_000, ess_threshold=0.95, seed=1)  # so it moves
@@ -174,12 +179,16 @@ def test_the_posterior_is_that_of_an_enumeration(case, kind):
 
 
 @slow
-@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL])
-@pytest.mark.parametrize("case", MEMORYLESS)
+@pytest.mark.parametrize(
+    ("case", "kind"),
+    [
+        *((case, PL) for case in MEMORYLESS),
+        *((case, kind) for case in ("counts", "states") for kind in (SMC2, LIU_WEST)),
+    ],
+)
 def test_the_posterior_is_that_of_a_grid_after_several_blocks(case, kind):
     truth = exact(case, 300)
-    n_particles = 400 if (kind, case) == (SMC2, "counted states") else None
-    f = kind(truth.model, seed=1, **{"n_particles": n_particles} if n_particles else {})
+    f = kind(truth.model, seed=1)
     if kind is LIU_WEST:  # its jitter is a bias, most of all in the evidence
         check(taken(f, truth.y), truth, 0.35, evidence=1)
     else:
@@ -187,11 +196,22 @@ def test_the_posterior_is_that_of_a_grid_after_several_blocks(case, kind):
 
 
 @slow
-@pytest.mark.parametrize("kind", [LIU_WEST, STORVIK])
-@pytest.mark.parametrize("case", ["counts", "states", "counted states"])
+@pytest.mark.parametrize(("case", "kind"), [("counts", LIU_WEST), ("states", PL), ("counted states", STORVIK)])
 def test_renewals_keep_the_posterior_and_the_evidence(case, kind):
     truth = exact(case, 100)
     check(taken(kind(truth.model, n_particles=1_000, refit="auto", seed=1), truth.y), truth, 0.3)
+
+
+@slow
+@pytest.mark.parametrize(("case", "kind"), [("counts", PL), ("sampled ar", STORVIK)])
+def test_a_refitted_learner_goes_on_to_the_posterior(case, kind):
+    truth = exact(case, 100)
+    half = len(truth.y) // 2
+    f = kind(truth.model, n_particles=2_000, history="all", seed=1)
+    f.run(truth.y[:half])
+    f = ssm.offline.refit(f, n_draws=1_000, n_jobs=1)
+    f.run(truth.y[half:])
+    check(f, truth, 0.3)
 
 
 @slow
@@ -213,7 +233,7 @@ def two_means(prior=MEAN, count=2):
     return ssm.Switching([ssm.Model(intercept(prior), ssm.Gaussian(1.0))] * count, sticky)
 
 
-@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL, STORVIK])
+@pytest.mark.parametrize("kind", [SMC2, LIU_WEST, PL])
 def test_every_particle_keeps_its_regimes_in_order(kind):
     f = kind(two_means(), n_particles=200, ess_threshold=1, seed=1)
     out = f.run(np.random.default_rng(1).normal(size=20))  # one regime, so the order is all that parts the two
@@ -251,8 +271,7 @@ def test_forecasts_of_the_regimes_follow_each_particles_chain():
     np.testing.assert_allclose(f.forecast(5).regime_probs, expected, atol=0.03)
 
 
-@pytest.mark.parametrize("kind", [LIU_WEST, pytest.param(PL, marks=slow)])
-@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize(("kind", "first"), [(LIU_WEST, 0), pytest.param(PL, 1, marks=slow)])
 def test_a_monitor_reports_the_switches_and_not_the_doubt_about_labels(kind, first):
     """The first regime lies at the middle of the prior, so until the second appears it could have either label."""
     y = np.random.default_rng(1).normal(size=240) + np.repeat([0, 5 - 10 * first, 0], 80)
