@@ -97,7 +97,7 @@ def frame(
         import pandas as pd
     except ImportError:
         raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
-    flat, aliases = {}, {}
+    flat, aliases = {}, dict[str, str]()
     for old, new in aliases_of(labels).items():
         aliases |= {old + ending: new + ending for ending in ("", ".var", ".break_score")}
     for name, values in columns.items():
