@@ -81,6 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         gc.set_threshold(*thresholds)
         clear_status()
+        if argv is None:  # the process ends here, and Python's last collections would take a tenth of a short run
+            gc.freeze()
     return 1
 
 

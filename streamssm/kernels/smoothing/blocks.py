@@ -40,7 +40,8 @@ class Blocks:
 
     def _filter(self, work: Workspace, strict: bool) -> bool:
         """Returns False if `strict` and the diffuse phase is ill conditioned."""
-        self._first, self._starts, self.loglik, self.ends_diffuse = work, list[dict[str, Array]](), 0.0, False
+        self._first, self.loglik, self.ends_diffuse = work, 0.0, False
+        self._starts: list[dict[str, Array]] = []
         self._last: Record | None = None
         for span in self.spans:
             if span.start:
