@@ -80,8 +80,7 @@ def exp_in_range(x: float) -> float:
 
 @inline
 def exp(x: float) -> float:
-    x = -746.0 if x < -746.0 else x
-    rounded, small = _split_exp(710.0 if x > 710.0 else x)
+    rounded, small = _split_exp(min(max(x, -746.0), 710.0))  # in this order, they keep a NaN
     # Scaling in two steps overflows, and underflows gradually, just where the true value does.
     half = 0.5 * (rounded - _ROUNDER) + _ROUNDER
     scale = _power_of_two(half)
@@ -97,8 +96,7 @@ def expm1(x: float) -> float:
 @inline
 def exp_and_expm1(x: float) -> tuple[float, float]:
     """Both for the price of one, with x held within ±708, so that they stay finite."""
-    x = -708.0 if x < -708.0 else x
-    rounded, small = _split_exp(708.0 if x > 708.0 else x)
+    rounded, small = _split_exp(min(max(x, -708.0), 708.0))
     scale = _power_of_two(rounded)
     return scale + scale * small, (scale - 1.0) + scale * small
 
@@ -146,7 +144,8 @@ def softplus(x: float) -> tuple[float, float, float]:
     rounded = 1.0 + small
     larger = 1.0 / rounded
     smaller = small * larger
-    value = (0.0 if x < 0.0 else x) + (log_in_range(rounded) + (small - (rounded - 1.0)) * larger)
+    lost = (small - (rounded - 1.0)) * (1.0 - 0.5 * small)  # near enough to `larger`, whose division few callers need
+    value = (0.0 if x < 0.0 else x) + (log_in_range(rounded) + lost)
     return value, (smaller if x < 0.0 else larger), (larger if x < 0.0 else smaller)
 
 

@@ -42,3 +42,11 @@ inline = compiler_with(fastmath={"contract"}, forceinline=True)
 borrowing = compiler_with(fastmath={"contract"}, _nrt=False, nogil=True)
 # Both at once, for a function of one particle that is handed an array: a reference count would stop vectorisation.
 pointwise = compiler_with(fastmath={"contract"}, _nrt=False, forceinline=True)
+
+
+class _OwnLoops(WideVectors):
+    attributes = (*WideVectors.attributes, "noinline")
+
+
+# `borrowing` for long loops in any package. It is never inlined, as its loops would then be compiled as the caller's.
+vectorised = compiler_with(fastmath={"contract"}, pipeline=_OwnLoops, _nrt=False, nogil=True, forceinline=False)

@@ -92,7 +92,7 @@ def on_stack(typing: Typing) -> Lowering:
     """Room for 16 vectors. Where all offsets into it are constants, the compiler keeps them in registers."""
 
     def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
-        room = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, _STACK_VECTORS))
+        room = cgutils.alloca_once(builder, _VECTOR, size=_STACK_VECTORS)  # as one array it would be cleared
         return builder.bitcast(room, context.get_value_type(FLOATS))
 
     return FLOATS(), build

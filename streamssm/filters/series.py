@@ -38,6 +38,8 @@ def read_observation(y: Observation, width: int | None) -> Array:
         return np.array([y])
     if type(y) is np.ndarray and y.shape == (width,) and y.dtype is _FLOAT and math.isfinite(sum(y.tolist())):
         return y.copy()
+    if type(y) is list and len(y) == width and all(type(entry) is float for entry in y) and math.isfinite(sum(y)):
+        return np.array(y)
     values = as_floats(y, "y")
     if width and values.ndim == 0 and np.isnan(values):
         return np.full(width, np.nan)

@@ -41,7 +41,7 @@ class Dynamics(ABC):
         self.system = system
         self.values = values
         self.dim = dim
-        self.regular: CompiledModel | None = None  # what `compiled` gives for one number at any whole step
+        self.regular: CompiledModel | None = None  # what `compiled` gives for a whole y at any step of 1
         self._own_sizes = {value.shape[-1] for value in values.values()} - {1}
 
     @abstractmethod

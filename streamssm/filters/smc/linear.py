@@ -167,14 +167,16 @@ class LinearDynamics(Dynamics):
             _require_noise(self.observing(step).p["var"], np.ones(self.system.signal_dim, bool))
 
     def compiled(self, y: Array, step: Step, first: bool) -> CompiledModel | None:
+        if len(y) > 1 and math.isnan(sum(y.tolist())):
+            return None
         if self.regular and step.dt == 1 and not first:
             return self.regular
         packed = self.observing(step).packed
-        if packed is None and (acting_class(self.family) is not Multinomial or math.isnan(sum(y.tolist()))):
+        if packed is None and acting_class(self.family) is not Multinomial:
             return None
         move, arguments = self.transition(step, first), np.empty(0) if packed is None else packed
         model = compiled_model(move, self.measure(step), self.density, arguments)
-        if move is self._unit_move and self.is_time_invariant and len(y) == 1:
+        if move is self._unit_move and self.is_time_invariant:
             self.regular = model
         return model
 

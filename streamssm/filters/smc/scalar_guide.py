@@ -108,11 +108,11 @@ def _draw_block(seen: tuple, expected: Array, coins: Array, u: Array, log_weight
     mode, precision, variance, ratios = work[_MODE], work[_PRECISION], work[_VARIANCE], work[_HERE]
     _find_modes(seen, expected, work)
     for i in range(expected.size):
-        sd, centre = np.sqrt(variance[i]), mode[i]
-        root = precision[i] * sd
-        usable = (abs(centre) < np.inf) & (root < np.inf)
-        u[i] = drawn = centre + u[i] * sd if usable & (coins[i] > DEFENSIVE) else u[i]
-        ratios[i] = root * exp(0.5 * (drawn * drawn - precision[i] * (drawn - centre) ** 2)) if usable else 1.0
+        normal, centre, h, sd = u[i], mode[i], precision[i], np.sqrt(variance[i])
+        usable = (abs(centre) < np.inf) & (h < np.inf)
+        u[i] = drawn = centre + normal * sd if usable & (coins[i] > DEFENSIVE) else normal
+        ratio = h * sd * exp(0.5 * (drawn * drawn - h * (drawn - centre) ** 2))
+        ratios[i] = ratio if usable else 1.0
     curve = density.prepare(y, arguments)
     for i in range(expected.size):
         value = density.expand(curve, expected[i] + scale * u[i], arguments)[0]

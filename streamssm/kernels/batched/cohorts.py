@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from streamssm._jit.as_written import inline, long_kernel
-from streamssm._jit.decorators import borrowing
+from streamssm._jit.decorators import vectorised
 from streamssm._jit.lanes import address, shifted
 from streamssm._jit.vectors import SPAN, as_integers, splat, write
 from streamssm.core.types import Array
@@ -28,7 +28,7 @@ def cohort_memory(m: int) -> Array:
     return np.zeros((4 + 2 * m) * _REACH)
 
 
-@borrowing
+@vectorised
 def _begin_cohort(y: Pointer, logp: Pointer, alike: Pointer, count: int) -> int:
     """Marks the streams that still wait for their step, and have a y just if the first has. Returns their number."""
     size, missing = 0, math.isnan(y[0])
@@ -38,7 +38,7 @@ def _begin_cohort(y: Pointer, logp: Pointer, alike: Pointer, count: int) -> int:
     return size
 
 
-@borrowing
+@vectorised
 def _narrow(field: Pointer, alike: Pointer, count: int) -> int:
     """Keeps the marks of the streams that equal the first in this field. Returns their number."""
     size, value = 0, field[0]
@@ -48,26 +48,27 @@ def _narrow(field: Pointer, alike: Pointer, count: int) -> int:
     return size
 
 
-@borrowing
+@vectorised
 def _spread(field: Pointer, alike: Pointer, count: int) -> None:
     """The marked streams get the first one's value."""
     value = field[0]
     for i in range(count):
-        field[i] = value if alike[i] else field[i]
+        own = field[i]
+        field[i] = value if alike[i] else own
 
 
-@borrowing
+@vectorised
 def _keep(found: Pointer, field: Pointer, alike: Pointer, count: int) -> bool:
     """The marked streams get what was found for them. Returns whether all of that is finite."""
     overflows = 0
     for i in range(count):
-        value = found[i]
-        field[i] = value if alike[i] else field[i]
+        value, own = found[i], field[i]
+        field[i] = value if alike[i] else own
         overflows |= alike[i] & (not abs(value) < math.inf)
     return overflows == 0
 
 
-@borrowing
+@vectorised
 def _innovate(y: Pointer, offset: float, constant: float, precision: float, v: Pointer, logp: Pointer, n: int) -> None:
     """v = y - offset - v, where v held the signal, and logp = constant - precision v² / 2."""
     for i in range(n):

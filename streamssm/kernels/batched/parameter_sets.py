@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from streamssm._jit.as_written import inline, long_kernel
-from streamssm._jit.decorators import borrowing
+from streamssm._jit.decorators import vectorised
 from streamssm._jit.lanes import address, shifted
 from streamssm._jit.vectors import SPAN, splat, write
 from streamssm.core.types import Array
@@ -129,7 +129,7 @@ def take_entry(base: Pointer, s: Systems, t: int, entry: int, seen: bool, size: 
     return diffuse
 
 
-@borrowing
+@vectorised
 def _add_log_densities(base: Pointer, size: int) -> None:
     """logp -= (log 2πF + v² / F) / 2. A value that is known exactly adds 0, or is impossible."""
     b = block_at(base, 0)
@@ -139,14 +139,14 @@ def _add_log_densities(base: Pointer, size: int) -> None:
         b.logp[i] += value if variance > 0.0 else (0.0 if innovation == 0.0 else -math.inf)
 
 
-@borrowing
+@vectorised
 def _rescale(logp: Pointer, factor: float, term: float, size: int) -> None:
     """logp = factor logp + term"""
     for i in range(size):
         logp[i] = factor * logp[i] + term
 
 
-@borrowing
+@vectorised
 def _fail_overflows(logp: Pointer, mean: Pointer, var: Pointer, size: int) -> None:
     """logp = -inf where it is NaN or +inf, or where a state's mean or variance is not finite."""
     for i in range(size):

@@ -3,12 +3,12 @@
 import math
 
 from streamssm._jit.as_written import kernel, long_kernel
-from streamssm._jit.decorators import borrowing
+from streamssm._jit.decorators import vectorised
 from streamssm._jit.lanes import address, shifted
 from streamssm.core.types import Array
 from streamssm.kernels.batched.block import PITCH, WIDTH, aligned_block, at, block_at, copy_run, set_lanes
 from streamssm.kernels.batched.step import Passage, step_through
-from streamssm.kernels.batched.streams import log_densities
+from streamssm.kernels.batched.streams import log_density
 from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.tables import Tables
 from streamssm.kernels.kalman.workspace import ROWS
@@ -20,12 +20,13 @@ def share_matrices(memory: Array, m: int, matrices: tuple, y: Array) -> None:
     set_lanes(block_at(aligned_block(memory), m), Tables(*matrices), y, 0, WIDTH, 0)
 
 
-@borrowing
-def _report(check: Pointer, found: Pointer, rows: Pointer, logp: Pointer, count: int) -> bool:
-    """logp = found, or NaN for a stream that has a factor or a result that is not finite. Returns whether none has."""
-    others = 0
+@vectorised
+def _report(base: Pointer, rows: Pointer, logp: Pointer, count: int) -> bool:
+    """The log densities, but NaN for a stream that has a factor or a result that is not finite. True if none has."""
+    b, others = block_at(base, 0), 0
     for lane in range(count):
-        value, is_other = found[lane], (rows[lane] != 0) | (not abs(check[lane]) < math.inf)
+        value = log_density(b, lane)
+        is_other = (rows[lane] != 0) | (not abs(b.check[lane] + value) < math.inf)
         logp[lane] = math.nan if is_other else value
         others |= is_other
     return others == 0
@@ -48,13 +49,12 @@ def step_all(memory: Array, m: int, old: Array, new: Array, marks: Array, y: Arr
         step_through(b.y, m, way, count, True, False)
         for field in range(ragged):
             copy_run(at(b.mean, field), shifted(target, field * room), count)
-        log_densities(b.y, count)
         rows = shifted(address(marks), ROWS * room + first)
-        plain &= _report(b.check, b.logp, rows, shifted(address(logp), first), count)
+        plain &= _report(b.y, rows, shifted(address(logp), first), count)
     return plain
 
 
-@borrowing
+@vectorised
 def count_step(logp: Array, first: bool, last: Array, steps: Array, loglik: Array) -> bool:
     """last += 1, or 0 at the `first` step; steps += 1; loglik += logp. It refuses if only some streams have begun."""
     waiting = 0

@@ -39,6 +39,12 @@ def _prediction_at(work: Pointer, m: int) -> Prediction:
 
 
 @inline
+def _row_length(m: int, i: int) -> int:
+    """The bound of a loop over row i of a lower triangle. Only one that is the same for all rows is unrolled."""
+    return m if m <= _DENSE else i + 1
+
+
+@inline
 def _dot(b: Block, lane: int, row: int, total: Vector, terms: Pointer, pitch: int, column: int) -> Vector:
     """total + the sum of w[j] x[j], where w is a row of T, or z for row m.
 
@@ -65,9 +71,10 @@ def _predict(b: Block, old: Pointer, pitch: int, lane: int, moves: bool, new: Pr
         write(new.mean, i * SPAN, _dot(b, lane, i, read(at(b.intercept, i), lane), mean, pitch, -1))
         for j in range(b.m):
             write(new.cov_z, j * SPAN, _dot(b, lane, i, splat(0.0), cov, pitch, j))
-        for j in range(i + 1):
-            noise = read(at(b.state_cov, triangle(i, j)), lane)
-            write(new.cov, triangle(i, j) * SPAN, _dot(b, lane, j, noise, new.cov_z, SPAN, -1))
+        for j in range(_row_length(b.m, i)):
+            if j <= i:
+                noise = read(at(b.state_cov, triangle(i, j)), lane)
+                write(new.cov, triangle(i, j) * SPAN, _dot(b, lane, j, noise, new.cov_z, SPAN, -1))
 
 
 @inline
@@ -96,9 +103,10 @@ def _update(b: Block, way: Passage, lane: int, new: Prediction, innovation: Vect
         mean = read(new.mean, i * SPAN) + gain * innovation
         write(way.new, i * way.pitch + lane, mean)
         cov = mean
-        for j in range(i + 1):
-            cov = read(new.cov, triangle(i, j) * SPAN) - gain * read(new.cov_z, j * SPAN)
-            write(way.new, (b.m + triangle(i, j)) * way.pitch + lane, cov)
+        for j in range(_row_length(b.m, i)):
+            if j <= i:
+                cov = read(new.cov, triangle(i, j) * SPAN) - gain * read(new.cov_z, j * SPAN)
+                write(way.new, (b.m + triangle(i, j)) * way.pitch + lane, cov)
         check = check + mean * cov  # not finite if the mean or the variance is not
     write(b.precision, lane, precision)
     write(b.check, lane, check)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._jit.as_written import inline, long_kernel
-from streamssm._jit.decorators import borrowing
+from streamssm._jit.decorators import vectorised
 from streamssm._jit.lanes import address, shifted
 from streamssm._jit.vectors import SPAN
 from streamssm.core.types import Array
@@ -64,7 +64,7 @@ def scratch(m: int, p: int, side_by_side: bool = True) -> tuple[Array, Array, Ar
     return Workspace(m, p).buffer, block, np.zeros(DIFFUSE + 2 * m * (m + 1)), np.zeros(_STAMPS, np.int32)
 
 
-@borrowing
+@vectorised
 def _are_adjacent(slots: Pointer, count: int) -> bool:
     """Whether slots[i] = slots[0] + i."""
     strays = 0
@@ -73,7 +73,7 @@ def _are_adjacent(slots: Pointer, count: int) -> bool:
     return strays == 0
 
 
-@borrowing
+@vectorised
 def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
     """Whether every lane's result is finite, and no stream has a factor."""
     others = 0
@@ -82,15 +82,22 @@ def _are_plain(check: Pointer, rows: Pointer, count: int) -> bool:
     return others == 0
 
 
-@borrowing
-def log_densities(base: Pointer, size: int) -> None:
-    """logp = -(log 2πF + v² / F) / 2, or 0 for a missing y; NaN where the plain update would have lost digits."""
+@inline
+def log_density(b: Block, lane: int) -> float:
+    """-(log 2πF + v² / F) / 2, or 0 for a missing y; NaN where the plain update would have lost digits."""
+    y, noise = b.y[lane], b.noise[lane]
+    innovation, variance = y - b.signal[lane], b.signal_var[lane] + noise
+    logp = -0.5 * (LOG_2PI + log_in_range(variance) + b.precision[lane] * innovation * innovation)
+    logp = logp if (noise > PRECISE * variance) & (variance >= max(noise, _TINY)) else math.nan
+    return 0.0 if math.isnan(y) else logp
+
+
+@vectorised
+def _log_densities(base: Pointer, size: int) -> None:
+    """Fills the block's `logp`, which joins its `check`."""
     b = block_at(base, 0)
     for i in range((size + SPAN - 1) & -SPAN):
-        innovation, variance = b.y[i] - b.signal[i], b.signal_var[i] + b.noise[i]
-        logp = -0.5 * (LOG_2PI + log_in_range(variance) + b.precision[i] * innovation * innovation)
-        logp = logp if (b.noise[i] > PRECISE * variance) & (variance >= max(b.noise[i], _TINY)) else math.nan
-        b.logp[i] = logp = 0.0 if math.isnan(b.y[i]) else logp
+        b.logp[i] = logp = log_density(b, i)
         b.check[i] += logp
 
 
@@ -166,7 +173,7 @@ def run_streams(
             filled = max(filled, count)
             gather(b, states.moments, own, count, adjacent)
             step_block(b.y, k.m, count, True, False)
-            log_densities(b.y, count)
+            _log_densities(b.y, count)
             plain = keep_block(b, states, own, count, adjacent)
             copy_run(b.logp, shifted(address(out.logp), first), count)
         for lane in range(0 if plain and not forecasting else count):

@@ -7,7 +7,7 @@ y is never NaN.
 import numpy as np
 
 from streamssm._jit.broadcast import PerParticle, at
-from streamssm._jit.decorators import borrowing, pointwise
+from streamssm._jit.decorators import borrowing, pointwise, vectorised
 from streamssm._jit.static import Static
 from streamssm.core.types import Array, Batch
 from streamssm.models.families.base import Family
@@ -60,7 +60,7 @@ class LogDensity(Static):
         """As `expand`, for a y that is used once."""
         return self.expand(self.prepare(y, arguments), signal, arguments)
 
-    @borrowing
+    @vectorised
     def add_log_density(self, curve: Curve, signal: Array, arguments: Array, out: Array, scratch: Array) -> float:
         """out[i] += log p(y | signal[i]). Returns the largest sum. `scratch` is at least as long as `out`."""
         best = LOWEST_RANK

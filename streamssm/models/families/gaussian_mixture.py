@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamssm._jit.broadcast import PerParticle, at
-from streamssm._jit.decorators import borrowing, inline, pointwise
+from streamssm._jit.decorators import borrowing, inline, pointwise, vectorised
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
@@ -75,7 +75,7 @@ class MixtureDensity(LogDensity):
         slope, curvature = slope / total, curvature / total
         return peak + log(total), slope, square / total - slope * slope - curvature, curvature
 
-    @borrowing
+    @vectorised
     def add_log_density(self, curve: Curve, signal: Array, arguments: Array, out: Array, scratch: Array) -> float:
         self.fill_log_density(curve, signal, arguments, scratch[: out.size])
         best = LOWEST_RANK

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from streamssm._jit.decorators import borrowing
+from streamssm._jit.decorators import vectorised
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
 from streamssm.models.families.base import Derivatives, Family
@@ -16,7 +16,7 @@ from streamssm.particles._maths import softplus
 from streamssm.particles._weights import LOWEST_RANK, of_rank, rank
 
 
-@borrowing
+@vectorised
 def add_multinomial(out: Array, signal: Array, counts: Array, scratch: Array) -> float:
     """out += log(N! / Π counts!) + Σ counts signal - N log(1 + Σ exp(signal)), N = Σ counts. Returns the largest."""
     total, constant, best = counts[-1], 0.0, LOWEST_RANK
