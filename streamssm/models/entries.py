@@ -16,15 +16,16 @@ def has_unknown_entries(given: object) -> bool:
 
 def _by_rows(given: Json) -> tuple[Array, Free] | None:
     """If some rows of a matrix have Dirichlet priors: the entries that are stated, and the matrix as one unknown."""
-    rows = [Free(prior=row) if is_prior(row) else row for row in given]
-    frees = [row for row in rows if isinstance(row, Free)]
+    rows: list[Json] = [Free(prior=row) if is_prior(row) else row for row in given]
+    frees: list[Json] = [row for row in rows if isinstance(row, Free)]
     if not any(is_dirichlet(free.prior) for free in frees):
         return None
     if not all(is_dirichlet(free.prior) and free.bounds is None for free in frees):
         raise ModelError(f"each row of {show(given)} must be fixed numbers, or have a dirichlet prior and no bounds")
     if len({free.value is None for free in frees}) > 1:
         raise ModelError(f"either all of the unknown rows of {show(given)} have a value, or none")
-    stated, unknown = [], []
+    stated: list[Array] = []
+    unknown: list[Json] = []
     for row in rows:
         is_free = isinstance(row, Free)
         value = row if not is_free else np.zeros(row.prior.alpha.shape) if row.value is None else row.value
@@ -32,7 +33,7 @@ def _by_rows(given: Json) -> tuple[Array, Free] | None:
         unknown.append(row.mask if is_free and row.mask is not None else np.full(stated[-1].shape, is_free))
     if {part.shape for part in (*stated, *unknown)} != {(len(frees[0].prior.alpha),)}:
         raise ModelError(f"the rows of {show(given)} must all have the same length")
-    priors = [(row if isinstance(row, Free) else frees[0]).prior for row in rows]  # a fixed row's is never read
+    priors: Json = [(row if isinstance(row, Free) else frees[0]).prior for row in rows]  # a fixed row's is never read
     return np.array(stated), Free(None if frees[0].value is None else stated, prior=priors, mask=unknown)
 
 
