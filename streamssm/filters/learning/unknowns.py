@@ -101,7 +101,7 @@ class Unknowns:
     def log_prior(self, z: Array, values: Batch) -> Array:
         """The priors' log density on the scale of z, up to a constant. It is -inf where a value rounds to a limit."""
         total = np.zeros(z.shape[1])
-        inside = np.isfinite(self.points(values, z.shape[1])).all(axis=0)
+        inside = np.asarray(np.isfinite(self.points(values, z.shape[1])).all(axis=0))
         if self.is_ordered and inside.any():
             inside[inside] = self._system.in_order(
                 {name: value[..., inside] for name, value in values.items() if name in self.parameters}

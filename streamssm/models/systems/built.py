@@ -137,6 +137,8 @@ class BuiltLinearSystem(BuiltSystem[ComponentSystem], LinearSystem):
 class BuiltSwitchingSystem(BuiltSystem[SwitchingSystem]):
     """The regimes and chains of the built systems side by side, so that each particle may have its own."""
 
+    obs_dim: int
+
     def __init__(
         self, model: BaseModel, build: Build, parameters: dict[str, Parameter], template: SwitchingSystem
     ) -> None:

@@ -150,7 +150,7 @@ class _Intercept:
 
     def add(self, sums: Array, path: Path, holds: Array, values: Batch, rng: np.random.Generator) -> None:
         regime, y, seen = self._regime, path.y[:, 0], ~np.isnan(path.y[:, 0])
-        if ((stacked_inputs(["intercept"], path.rows)[0] != 1) & seen).any():
+        if ((stacked_inputs(("intercept",), path.rows)[0] != 1) & seen).any():
             raise DataError("the input 'intercept' must be 1 for its statistics to hold; or use SMC2Filter")
         centred = regime.known | {self._coef.name: self._coef.centre}
         scale, p = np.exp(regime.measure(centred, path.rows).offset[0]), regime.obs_arguments(centred, path.rows)

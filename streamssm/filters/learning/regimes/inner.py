@@ -241,7 +241,8 @@ class _Copies(BatchedKalman):
 
     def start(self, rows: Rows) -> Moments:
         start = self._first.start(rows)
-        return Moments(*_tiled({"mean": start.mean, "cov": start.cov}, self._size).values(), start.directions)
+        tiled = _tiled({"mean": start.mean, "cov": start.cov}, self._size)
+        return Moments(tiled["mean"], tiled["cov"], start.directions)
 
 
 class SampledParts(_Branching):

@@ -1,7 +1,7 @@
 """Draws of the regimes and states over a run of rows, one path for each particle."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -62,8 +62,8 @@ def summarise_paths(inner: RegimeFilter, start: Population, y: Array, rows: Rows
     m, moves = system.state_dim, np.maximum(rows.dt, 1).sum()
     each_move = max(inner.size * (m + 2), ("cov" in start.each) * (m + len(y.T)) ** 2)
     groups = math.ceil(n / max(_KEPT_NUMBERS // (moves * each_move), _LEAST_GROUP))
-    for first, stop in pairwise(np.arange(groups + 1) * n // groups):
-        own, group = inner.of(values_of(inner.values, first, stop), int(stop - first)), start.draft()
+    for first, stop in pairwise(i * n // groups for i in range(groups + 1)):
+        own, group = inner.of(values_of(inner.values, first, stop), stop - first), start.draft()
         group.each = {name: start.each[name][..., first:stop] for name in inner.shapes(m, inner.size)}
         group.n, group.state = own.n, np.zeros((m, own.n))
         found.append(summary(_drawn_path(own, group, y, rows, key), own.values, key + 1))
@@ -110,8 +110,8 @@ def _drawn_path(inner: RegimeFilter, population: Population, y: Array, rows: Row
     path = Path.of(moves, regimes, states, not before.started)
     if "cov" in before.each:
         filters = _AlongRegimes(cast(SwitchingSystem, inner.system), inner.values, regimes[1:])
-        anchor = Moments(*(plain(before.each[name][..., part, lanes]) for name in ("cloud", "cov")), before.directions)
-        start = anchor if before.started else filters.start(path.rows)
+        mean, cov = (plain(before.each[name][..., part, lanes]) for name in ("cloud", "cov"))
+        start = Moments(mean, cov, before.directions) if before.started else filters.start(path.rows)
         for first, drawn in filters.paths(start, path.y, path.rows, root_key(key + PURPOSES)):
             states[..., first : first + drawn.shape[2]] = drawn
     return path
@@ -142,12 +142,12 @@ class _AlongRegimes(BatchedKalman):
         tables = [*zip(*moves, strict=True), [s.design for s in each], offsets, [s.noise for s in each]]
         transition, cov, intercept, design, offset, noise = (_chosen(own, self._regimes) for own in tables)
         order = np.where(each[0].moves == STILL, STILL, np.arange(len(y))).astype(each[0].moves.dtype)
-        used = [np.any([getattr(s, name) for s in each], axis=0) for name in ("moved", "noisy")]
-        chosen = Systems(transition, cov, intercept, order, design, offset, noise, *used, gains[0].gain, gains[0].var)
+        used = (np.any([getattr(s, name) for s in each], axis=0) for name in ("moved", "noisy"))
+        chosen = Systems._make((transition, cov, intercept, order, design, offset, noise, *used, *gains[0][:2]))
         return chosen, gains[0], plain(y)
 
 
-def _chosen(tables: list[Array], regimes: Array) -> Array:
+def _chosen(tables: Sequence[Array], regimes: Array) -> Array:
     """From each regime's table (1 or r, ..., 1 or n), the one that holds at each row and lane."""
     found = tables[0]
     for j, table in enumerate(tables):
