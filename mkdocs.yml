@@ -20,6 +20,7 @@ nav:
   - Models:
       - models.md
       - several-series.md
+      - nowcasting.md
       - families.md
       - own-models.md
       - regimes.md

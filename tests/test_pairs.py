@@ -25,7 +25,7 @@ UNKNOWNS = {"": ssm.Free(TRUTH, prior=PRIOR), "value": ssm.Free(TRUTH), "prior":
 ROWS = {
     "`Gaussian`": ["gaussian"],
     "`Gaussian`, diffuse": ["gaussian_diffuse"],
-    "`Gaussian`, several series": ["gaussian_vector"],
+    "`Gaussian`, several series": ["gaussian_vector", "factors"],
     "`cross_cov`": ["cross_cov"],
     "`Aggregate`": ["aggregate_vector"],
     "`Poisson`, `NegativeBinomial`, `Binomial`": ["poisson", "negative_binomial", "binomial"],

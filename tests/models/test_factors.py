@@ -53,7 +53,7 @@ def test_factors_are_saved_and_written_as_a_formula(tmp_path):
     y = MODEL.simulate(6, seed=0).y
     MODEL.save(tmp_path / "model.json")
     formula = f"factors(2, 3, 2, loadings={LOADINGS.tolist()}, coef={COEF.tolist()}, mean={MEAN.tolist()})"
-    for other in ssm.load(tmp_path / "model.json"), from_formula(f"{formula} + gaussian([1, 0.5, 2])"):
+    for other in ssm.load_model(tmp_path / "model.json"), from_formula(f"{formula} + gaussian([1, 0.5, 2])"):
         assert ssm.offline.loglik(other, y).value == ssm.offline.loglik(MODEL, y).value
 
 

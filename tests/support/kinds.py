@@ -24,6 +24,11 @@ def several(family):
     return lambda var: ssm.Model(ssm.Level(var, loadings=[1.0, 0.5]), family, initial=(0.5, 1.0))
 
 
+def factors(var):
+    common = ssm.Factors(1, 2, loadings=[1.0, 0.5], coef=KEPT, var=var, mean=[0.5, 0.0])
+    return ssm.Model(common, ssm.Gaussian([0.5, 0.4]))
+
+
 def diffuse(family):
     return lambda var: ssm.Model(ssm.Level(0.02) + ssm.AR(1, [KEPT], var), family)
 
@@ -86,6 +91,7 @@ KINDS = {
     "gaussian": observed_by(ssm.Gaussian(0.3)),
     "gaussian_diffuse": diffuse(ssm.Gaussian(0.3)),
     "gaussian_vector": several(ssm.Gaussian([[0.5, 0.1], [0.1, 0.4]])),
+    "factors": factors,
     "cross_cov": correlated,
     "aggregate_vector": aggregated,
     "student_t": observed_by(ssm.StudentT(5, 0.3)),

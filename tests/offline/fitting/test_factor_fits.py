@@ -33,9 +33,10 @@ CASES = {
     "separate factors": (Model(Factors(2, 7, coef=[[ANY, 0], [0, ANY]], mean=3.0)), Y),
     "fixed loadings": (Model(Factors(2, 7, loadings=[[1, 0], [0, 1]] + [[ANY, ANY]] * 5, var=None)), Y),
 }
+QUICK = "plain", "own terms with gaps", "own terms, quarterly", "blocks"
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=pytest.mark.slow) for c in CASES])
 def test_the_estimate_is_a_maximum_of_the_whole_models_likelihood(case):
     model, y = CASES[case]
     result = fit(model, y)

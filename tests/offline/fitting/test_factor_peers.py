@@ -50,13 +50,14 @@ def test_a_nowcast_and_its_news_equal_those_of_dynamic_factor_mq():
     assert_allclose(ssm.offline.smooth(fit.model, old).mean[:, :2], theirs.factors.smoothed, atol=1e-7)
     assert fit.loglik >= peer.loglike(peer.fit(disp=False, maxiter=50).params)
 
-    revision = fit.filter(late=6).revise(new[-6:])
+    # The peer is given the revision and the new figures in turn, since its split of both at once does not add up.
+    revised = peer.clone(new.where(old.notna()), 5).smooth(theirs.params)
+    updated, revision = later.smooth(theirs.params), fit.filter(late=6).revise(new[-6:])
     for name, month in ("gdp", MONTHS[-1]), ("gdp", MONTHS[-1] + 3), ("e", MONTHS[-1]):
-        ours = revision.news(name, month)
-        wanted = later.smooth(theirs.params).news(theirs, month, name, comparison_type="previous")
+        ours, wanted = revision.news(name, month), updated.news(revised, month, name, comparison_type="previous")
         is_new, details = ours.kind == "new", wanted.details_by_impact
-        assert_allclose(ours.before, wanted.prev_impacted_forecasts[name], atol=1e-7)
+        assert_allclose(ours.before, theirs.predict(month, month, information_set="smoothed")[name], atol=1e-7)
+        assert_allclose(ours.before + ours.impact[~is_new], wanted.prev_impacted_forecasts[name], atol=1e-7)
         assert_allclose(ours.after, wanted.post_impacted_forecasts[name], atol=1e-7)
-        assert_allclose(ours.impact[~is_new], wanted.revision_impacts[name], atol=1e-7)
         for own, column in (ours.expected, "forecast (prev)"), (ours.weight, "weight"), (ours.impact, "impact"):
             assert_allclose(own[is_new], details[column], atol=1e-7)
