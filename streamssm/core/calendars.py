@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.errors import DataError
+from streamssm.core.extras import needing
 from streamssm.core.types import Array, Json
 
 if TYPE_CHECKING:
@@ -49,11 +50,9 @@ def _plain(value: object) -> Json:
 @lru_cache(maxsize=64)
 def offset_of(text: str) -> "pd.DateOffset":
     """The reverse of `calendar_text`."""
-    try:
+    with needing("pandas", "a stream whose steps follow a pandas calendar"):
         import pandas as pd
         from dateutil.relativedelta import weekday
-    except ImportError:
-        raise ImportError("this stream's steps follow a pandas calendar: pip install 'streamssm[pandas]'") from None
     name, arguments = json.loads(text)
     kind = getattr(pd.offsets, name, None)
     if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)) or arguments["n"] < 1:

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamssm.core.calendars import calendar_text, offset_of
 from streamssm.core.errors import DataError
+from streamssm.core.extras import needing
 from streamssm.core.types import Array, FrequencyLike
 
 if TYPE_CHECKING:
@@ -106,7 +107,8 @@ def read_frequency(freq: FrequencyLike) -> Frequency | None:
         return _calendar(freq)
     if match is None or not found:
         if isinstance(freq, str) and _PANDAS_ONLY.fullmatch(freq):
-            from pandas.tseries.frequencies import to_offset
+            with needing("pandas", f"freq={freq!r}"):
+                from pandas.tseries.frequencies import to_offset
 
             return _calendar(to_offset(freq))
         raise ValueError(f"freq must be a duration such as '30s', '5min', 'h', 'D', 'B', 'W', 'M' or 'Q', not {freq!r}")

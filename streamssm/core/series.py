@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.aliases import Axes, aliases_of, subscript
+from streamssm.core.extras import needing
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
@@ -93,10 +94,8 @@ def frame(
     the entries of other columns. The numbered names still find them all, as do the aliases of any `labels`, which name
     rows or begin the names of columns.
     """
-    try:
+    with needing("pandas", "to_pandas()"):
         import pandas as pd
-    except ImportError:
-        raise ImportError("to_pandas() needs pandas: pip install 'streamssm[pandas]'") from None
     flat, aliases = {}, dict[str, str]()
     for old, new in aliases_of(labels).items():
         aliases |= {old + ending: new + ending for ending in ("", ".var", ".break_score")}

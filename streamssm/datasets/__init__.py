@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamssm.core.extras import needing
 from streamssm.core.types import Array
 
 if TYPE_CHECKING:
@@ -43,7 +44,8 @@ class Dataset:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time, with the column `y` and then the inputs. Needs pandas."""
-        import pandas as pd
+        with needing("pandas", "to_pandas()"):
+            import pandas as pd
 
         return pd.DataFrame({"y": self.y, **self.inputs}, index=pd.Index(self.time, name="time"))
 

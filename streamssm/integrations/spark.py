@@ -9,18 +9,10 @@ import zoneinfo
 from collections.abc import Iterator, Sequence
 from typing import Unpack
 
-try:
-    import pandas as pd
-    from pyspark.sql import Column, DataFrame, types
-    from pyspark.sql import functions as sql
-    from pyspark.sql.streaming import StatefulProcessor, StatefulProcessorHandle
-    from pyspark.sql.streaming.stateful_processor import TimerValues
-except ImportError as error:
-    raise ImportError("the Spark integration needs PySpark: pip install 'streamssm[spark]'") from error
-
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.extras import needing
 from streamssm.core.times import MICROSECOND, Times, Zone
 from streamssm.core.types import FrequencyLike, Tree
 from streamssm.core.values import whole_number
@@ -34,6 +26,13 @@ from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.monitoring.bank import MonitorBank
 from streamssm.monitoring.options import Length, Options
+
+with needing("spark", "the Spark integration"):
+    import pandas as pd
+    from pyspark.sql import Column, DataFrame, types
+    from pyspark.sql import functions as sql
+    from pyspark.sql.streaming import StatefulProcessor, StatefulProcessorHandle
+    from pyspark.sql.streaming.stateful_processor import TimerValues
 
 __all__ = ["filter_stream", "monitor_stream"]
 

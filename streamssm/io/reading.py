@@ -9,6 +9,7 @@ from typing import IO, TYPE_CHECKING, Literal, cast
 import numpy as np
 
 from streamssm.core.errors import Code
+from streamssm.core.extras import needing
 from streamssm.core.types import Array, Path
 from streamssm.io.errors import InputError
 from streamssm.io.table import Chunk, Settings, Table
@@ -60,7 +61,8 @@ class TableData:
 
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame indexed by time, with the columns of the key, the observations and the inputs. Needs pandas."""
-        import pandas as pd
+        with needing("pandas", "to_pandas()"):
+            import pandas as pd
 
         columns: list[tuple[str, object]] = []
         if self.keys is not None:

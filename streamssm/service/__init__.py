@@ -3,10 +3,7 @@
 Its interface is the configuration file and the HTTP routes, which docs/service.md describes. The modules are internal.
 """
 
-from importlib.util import find_spec
+from streamssm.core.extras import needing
 
-if _missing := [name for name in ("aiohttp", "msgspec", "prometheus_client") if find_spec(name) is None]:
-    raise ImportError(
-        f"the service needs the extra 'serve', as {', '.join(_missing)} cannot be imported: "
-        "run pip install '.[serve]' in streamssm's folder"
-    )
+with needing("serve", "the service"):
+    import aiohttp, msgspec, prometheus_client  # noqa: E401, F401, I001

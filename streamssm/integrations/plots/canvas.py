@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from streamssm.core.extras import needing
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
 
@@ -21,10 +22,8 @@ Names: TypeAlias = "str | Sequence[str] | None"
 
 
 def figure_class() -> type[Figure]:
-    try:
+    with needing("plot", "plotting"):
         from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("plots need matplotlib: pip install 'streamssm[plot]'") from None
     return Figure
 
 

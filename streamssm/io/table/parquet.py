@@ -8,6 +8,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from streamssm.core.extras import needing
 from streamssm.io.errors import InputError
 from streamssm.io.messages import listed, log, quoted
 from streamssm.io.table.chunk import Rows
@@ -27,10 +28,8 @@ class Parquet:
     """
 
     def __init__(self, file: IO[bytes]) -> None:
-        try:
+        with needing("parquet", "reading Parquet", InputError):
             import pyarrow.parquet
-        except ImportError:
-            raise InputError("Parquet files need pyarrow: pip install 'streamssm[parquet]'") from None
         try:
             self._file = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
             fields = list(self._file.schema_arrow)
@@ -97,10 +96,8 @@ def _of_bytes(cell: bytes | None, is_uuid: bool) -> str:
 
 def _periods(ordinals: list[int | None], freq: str, name: str) -> list[str]:
     """The first moment of each period."""
-    try:
+    with needing("pandas", f"the column of periods {quoted(name)}", InputError):
         import pandas as pd
-    except ImportError:
-        raise InputError(f"column {quoted(name)} holds periods, which need pandas: pip install pandas") from None
     freq = re.sub(r"(?<![A-Za-z-])[AHTSLUN]\b", lambda unit: _OLD_PERIODS[unit[0]], freq)
     numbers = np.array([pd.NaT.value if ordinal is None else ordinal for ordinal in ordinals], np.int64)
     starts = pd.PeriodIndex.from_ordinals(numbers, freq=freq).start_time.to_numpy()

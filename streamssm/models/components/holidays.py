@@ -11,6 +11,7 @@ import numpy as np
 
 from streamssm.core.described import Arguments
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.extras import needing
 from streamssm.core.frequency import DAY
 from streamssm.core.labels import column_names
 from streamssm.core.rows import Rows
@@ -196,10 +197,8 @@ def _days_of_table(table: Json) -> dict[str, Array]:
 
 @cache
 def _days_of_country(code: str) -> dict[str, Array]:
-    try:
+    with needing("holidays", "looking up a country's holidays"):
         import holidays
-    except ImportError:
-        raise ImportError("a country's holidays need the holidays package: pip install 'streamssm[holidays]'") from None
     country, _, region = code.partition("-")
     try:
         calendar = holidays.country_holidays(country.upper(), region or None, _KNOWN_YEARS, language="en_US")

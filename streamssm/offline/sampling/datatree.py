@@ -6,13 +6,12 @@ from importlib import metadata
 
 import numpy as np
 
+from streamssm.core.extras import needing
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 
-try:
+with needing("xarray", "to_datatree()"):
     from xarray import Dataset, DataTree, Variable
-except ImportError:
-    raise ImportError("to_datatree() needs xarray 2024.10 or later: pip install 'streamssm[xarray]'") from None
 
 
 def posterior_tree(

@@ -1,0 +1,31 @@
+import io
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import streamssm as ssm
+from streamssm.core import extras
+from streamssm.core.frequency import read_frequency
+
+
+def test_the_extras_that_messages_name_exist():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert extras._PACKAGES.keys() <= project["optional-dependencies"].keys()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: ssm.datasets.nile().to_pandas(),
+        lambda: ssm.read_table(io.StringIO("y\n1\n2\n")).to_pandas(),
+        lambda: read_frequency("SME"),
+    ],
+    ids=["dataset", "table", "calendar"],
+)
+def test_without_pandas_the_error_says_what_to_install(monkeypatch, use):
+    for name in ("pandas", "pandas.tseries.frequencies"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=r"needs pandas: pip install 'streamssm\[pandas\]'"):
+        use()
