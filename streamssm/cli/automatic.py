@@ -13,11 +13,10 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.core.described import arguments_of
 from streamssm.core.types import Tree
+from streamssm.io.errors import InputError
 from streamssm.io.keyed import Keyed, read_models
 from streamssm.io.messages import counted
-from streamssm.io.table import Settings
-from streamssm.io.table.grid import Grid
-from streamssm.io.table.source import Source
+from streamssm.io.table.grid import read_small_table
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.offline.forecasting.recipe import Fitted, Recipe
@@ -32,7 +31,7 @@ def given_models(args: argparse.Namespace, key: Sequence[str] | None) -> Keyed:
 
 
 def check_flags(args: argparse.Namespace, model: BaseModel | None, shared: Sequence[str] = ()) -> None:
-    """Refuses the flags of auto beside a model, but for those that are `shared`, and those of a method without one."""
+    """Without a model, refuses the flags of a method. With one, refuses the flags of auto that are not `shared`."""
     if model is None:
         if any(value is not None for name, value in methods.method_flags(args).items() if name != "seed"):
             raise CommandError("the flags of a method need --model; without one the models are chosen")
@@ -56,20 +55,18 @@ def read_holidays(text: str | None) -> Tree | None:
         return None
     if not os.path.isfile(text):
         return arguments_of(Holidays(text))
-    source = Source(text, None)
     try:
-        grid = Grid(source, Settings(), [])
-        cells = [row for rows in filter(None, grid) for row in rows.cells]
-        columns = {name.lower(): [row[i].strip() for row in cells] for i, name in enumerate(grid.layout.names)}
-    finally:
-        source.close()
+        table = read_small_table(text)
+    except InputError as error:
+        raise CommandError(f"--holidays {text}: {error}") from None
+    columns = {name.lower(): [row[i].strip() for row in table.cells] for i, name in enumerate(table.names)}
     if "date" not in columns and "ds" not in columns:
         raise CommandError(f"--holidays {text} needs a header with the column date, and may have the column name")
     return arguments_of(Holidays(columns))
 
 
 def recipe_of(args: argparse.Namespace, data: Recorded, model: BaseModel | None, events: Tree | None) -> Recipe:
-    """That of auto, with the arguments of its holidays as `events`; or one for `with_model` to complete."""
+    """The recipe of auto, whose holidays have the arguments `events`. With a model, `with_model` must complete it."""
     if model is not None:
         return Recipe(model, {}, False, *data.spacing)
     if events is not None and not data.table.has_dates:

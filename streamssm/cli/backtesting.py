@@ -11,7 +11,7 @@ from streamssm.cli import estimating, methods, monitor_options, output, products
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Key, Recorded, of_key
-from streamssm.cli.watching import naming_flags
+from streamssm.cli.wording import naming_flags
 from streamssm.core.progress import tracking
 from streamssm.core.tabulation import number, table
 from streamssm.core.types import Tree
@@ -187,8 +187,7 @@ def _table(title: str, rows: dict[str, Tree], headings: dict[str, str]) -> str:
 def _write_rows(path: str, data: Recorded, results: dict[Key, Backtest], names: list[str]) -> None:
     streams = data.streams()
     places = [streams[key] for key in results]
-    times = [np.arange(len(own)) if data.rows.time is None else data.rows.time[own] for own in places]
-    labels = {"time": data.time_texts(np.concatenate(times))}
+    labels = {"time": data.stream_time_texts(places)}
     if data.rows.keys is not None:
         labels = {"key": writers.csv_texts(data.rows.keys[np.concatenate(places)])} | labels
     columns = []

@@ -95,10 +95,12 @@ def _forecast_one(
     """A single stream has no fallback: whatever goes wrong is an error."""
     if job.ahead.fault:
         raise CommandError(job.ahead.fault)
-    f = job.filter
-    if f is None:
-        start = _chosen if recipe.model is None else _filtered
-        f = start(args, data, recipe, job.stream, job.history or 0)
+    if job.filter is not None:
+        f = job.filter
+    elif recipe.model is None:
+        f = _chosen(data, recipe, job.stream, job.history or 0)
+    else:
+        f = _filtered(args, data, recipe, job.stream, job.history or 0)
     try:
         law = job.ahead.of(f)
     except DataError as error:
@@ -106,7 +108,7 @@ def _forecast_one(
     return Outcome(law.time, figures_of(law, levels), filter=f)
 
 
-def _chosen(args: argparse.Namespace, data: Recorded, recipe: Recipe, stream: Stream, history: int | str) -> Filter:
+def _chosen(data: Recorded, recipe: Recipe, stream: Stream, history: int | str) -> Filter:
     with estimating.in_words(data), tracking(None, "Choosing models"):
         chosen = recipe.auto(stream)
     note("no --model is given, so models were chosen and averaged:")

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from streamssm.cli import automatic, methods, options
+from streamssm.cli import automatic, inputs, methods
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Key, Recorded, of_key
 from streamssm.cli.wording import in_flags
 from streamssm.core.encoding import describe, rebuild
 from streamssm.core.errors import CheckpointError, Code, DataError
-from streamssm.core.types import Tree
+from streamssm.core.types import Array, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import fresh
 from streamssm.io.keyed import Keyed
@@ -25,7 +25,7 @@ from streamssm.offline.forecasting.streams import Stream
 from streamssm.runtime import Checkpoint, FileStore, KeyedState, PerKey, TableSource
 from streamssm.runtime.batch import time_numbers
 
-_SETTLED = 50  # values; a fit on fewer is made again whenever they have doubled
+_SETTLED = 50  # a fit on fewer values than this is made again whenever their number has doubled
 
 
 class Memory:
@@ -53,9 +53,7 @@ class Memory:
 
     def _resume(self, saved: Checkpoint) -> None:
         args, made, item = self._args, saved.options, saved.state.item
-        if made.get("command") != "forecast":
-            whose = f"`streamssm {made['command']}`" if "command" in made else "another program"
-            raise CheckpointError(f"{args.state} is a state of {whose}, not of forecast", code=Code.OTHER_STATE)
+        inputs.check_command(args, saved, "forecast")
         is_auto = args.model == "auto"
         for name, value in self._flags().items():
             is_given = value is not None or (name == "model" and is_auto)
@@ -81,18 +79,17 @@ class Memory:
         if self._store is None:
             skips_late_rows = args.errors == "skip" and args.key is None and self.models.model is not None
             return Recorded(args, model, in_any_order=not skips_late_rows, keeps_faults=True)
-        inputs, optional, dim = options.columns_of(model)
-        series = options.series_of(model)
+        required, optional, dim = inputs.columns_of(model)
+        series = inputs.series_of(model)
         all_new = args.all_new or saved is None or bool(saved.options["has_times"])
         self._source = source = TableSource(
-            *options.input_of(args), inputs, optional, dim or 1, all_new=all_new, series=series
+            *inputs.input_of(args), required, optional, dim or 1, all_new=all_new, series=series
         )
         if saved is not None:
             source.resume(saved)
         with source:
-            options.check_columns(source.table, dim, series)
-            if self.models.keys and not source.table.key_name:
-                raise CommandError(f"{args.model} holds values for each key, so it needs --key")
+            inputs.check_columns(source.table, dim, series)
+            inputs.check_keys(args, self.models, source.table)
             spacing = None if saved is None else saved.state.spacing
             return Recorded(args, model, in_any_order=True, source=source, spacing=spacing)
 
@@ -136,7 +133,7 @@ class Memory:
         return self._args.refit or (before < _SETTLED and _count(stream) >= 2 * before)
 
     def save(self, data: Recorded, outcomes: dict[Key, Outcome]) -> None:
-        """It comes after the output, so that a run which fails can be made again."""
+        """Saves the filters. Call it after the output is written, so that a run which fails can be made again."""
         if self._store is None or self._source is None:
             return
         filters = {}
@@ -170,14 +167,19 @@ def _plain(value: object) -> object:
 
 
 def _count(stream: Stream) -> int:
-    return int((~np.isnan(stream.y.reshape(len(stream.y), -1))).any(axis=1).sum())
+    return int(_has_value(stream.y).sum())
+
+
+def _has_value(y: Array) -> Array:
+    """Which rows have at least one entry that is not missing."""
+    return np.any(~np.isnan(y.reshape(len(y), -1)), axis=1)
 
 
 def _up_to_last_value(rows: Chunk) -> Chunk:
     """Dated rows at the end that have no value yet may get one in a later export."""
     if rows.time is None or not len(rows):
         return rows
-    return rows[: np.flatnonzero((~np.isnan(rows.y.reshape(len(rows), -1))).any(axis=1)).max(initial=-1) + 1]
+    return rows[: np.flatnonzero(_has_value(rows.y)).max(initial=-1) + 1]
 
 
 def _changes(known: Stream, rows: Chunk) -> int:

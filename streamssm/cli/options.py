@@ -1,22 +1,12 @@
 """The options that the commands share. Cheap to import, so that `--help` is quick."""
 
 import argparse
-import dataclasses
 import math
 import re
-import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from streamssm.cli import flags
-from streamssm.cli.errors import CommandError
-from streamssm.io.messages import listed
 from streamssm.models.methods import offered
-
-if TYPE_CHECKING:
-    from streamssm.core.frequency import Frequency
-    from streamssm.io.table import Settings, Table
-    from streamssm.models.base import BaseModel
 
 FILTERS = offered("filter") | offered("learn")
 _ALIASES = {"ekf": "extended", "ukf": "unscented", "bootstrap": "particle", "apf": "auxiliary"}
@@ -63,8 +53,8 @@ def _decimal(text: str) -> str:
     return _DECIMALS[text]
 
 
-def add_input(parser: argparse.ArgumentParser, *, key: bool = False) -> None:
-    """The input file, its columns and its format. With `key`, also `--key`."""
+def add_input(parser: argparse.ArgumentParser) -> None:
+    """The input file, its columns and its format. `inputs.py` reads them."""
     parser.add_argument("input", nargs="?", metavar="FILE", help="CSV, JSON, a workbook, Parquet...; - is a pipe")
     add = parser.add_argument_group(
         "columns, by name or by number from 1 (found unaided where that is plain)"
@@ -79,9 +69,8 @@ def add_input(parser: argparse.ArgumentParser, *, key: bool = False) -> None:
     )
     add("-t", "--time", action="append", metavar="NAME", help="dates, epoch times or steps; or parts, as year,month")
     add("--no-time", action="store_true", help="take one step a row, whatever times the table holds")
-    parser.set_defaults(one_stream=not key)
-    if key:
-        add("-k", "--key", action="append", metavar="NAME", help="a stream for each value of this column; repeatable")
+    parser.set_defaults(one_stream=False)  # a command sets it where it can take no keys; see `Table`
+    add("-k", "--key", action="append", metavar="NAME", help="a stream for each value of this column; repeatable")
     add = parser.add_argument_group("time").add_argument
     add(
         "--freq",
@@ -168,82 +157,3 @@ def add_state(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=number(0), default=1.0, metavar="SECONDS", help="between checkpoints (default: 1)")
     add("--all-new", action="store_true", help="take every row of this input, even if the state seems to have had it")
     add("--expire-after", type=length, metavar="LENGTH", help="forget a key that is silent for so long, such as 2h")
-
-
-def input_of(args: argparse.Namespace) -> tuple[str, "Settings"]:
-    """The path and the settings that the options of `add_input` give."""
-    from streamssm.io.table import Settings
-
-    if args.input is None and sys.stdin.isatty():
-        raise CommandError("no input; name a file, or pipe one in")
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings) if field.name in args}
-    return args.input or "-", Settings(**given)
-
-
-def columns_of(model: "BaseModel | None") -> tuple[list[str], list[str], int | None]:
-    """The inputs that the model needs, those that it takes if they are there, and the size of its observation."""
-    from streamssm.models.systems.base import bind
-
-    if model is None:
-        return [], [], None
-    specs = (system := bind(model)).inputs
-    for name, spec in specs.items():
-        if math.prod(spec.shape) > 1:
-            raise CommandError(f"the input {name!r} is an array of shape {spec.shape}, which no column can hold")
-    optional = [name for name, spec in specs.items() if spec.default is not None]
-    return [name for name in specs if name not in optional], optional, system.obs_dim
-
-
-def series_of(model: "BaseModel | None") -> tuple[str, ...]:
-    """The names by which the model's several series are matched to columns, if it has any."""
-    from streamssm.core.labels import series_names
-
-    return (None if model is None else series_names(model.series)) or ()
-
-
-def check_columns(table: "Table", dim: int | None, series: tuple[str, ...]) -> None:
-    """The table's values must be as many as the model observes and, under a header, have the names of its series."""
-    if dim not in (None, len(table.value_names)):
-        table.close()
-        raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
-    if series and table.has_header and tuple(table.value_names) != series:
-        table.close()
-        raise CommandError(
-            f"the model is for the series {listed(list(series))}, but the columns are {listed(table.value_names)}; "
-            'rename the columns, or edit "series" in the model'
-        )
-
-
-def open_table(args: argparse.Namespace, model: "BaseModel | None" = None, width: int = 1) -> "Table":
-    """The input that the options of `add_input` describe, with the columns that `model` needs or else `width`."""
-    from streamssm.io.table import Table
-
-    required, optional, dim = columns_of(model)
-    table = Table(
-        *input_of(args),
-        required,
-        optional,
-        dim or (1 if model else width),
-        one_stream=args.one_stream,
-        series=series_of(model),
-    )
-    check_columns(table, dim, series_of(model))
-    return table
-
-
-def given_frequency(args: argparse.Namespace, table: "Table") -> "Frequency | None":
-    """`--freq`, checked against the table's times."""
-    from streamssm.core.frequency import read_frequency
-
-    if args.freq is None:
-        return None
-    try:
-        freq = read_frequency(length(args.freq))
-    except ValueError as error:
-        raise CommandError(f"--{error}") from None
-    if table.time_name is None:
-        raise CommandError("--freq needs times, and no column of them was found; name it with --time")
-    if freq and table.has_dates == (freq.unit == "number"):
-        kind = "dates; give a unit too, as in 5min" if table.has_dates else "numbers of steps (see --time-format)"
-        raise CommandError(f"--freq {args.freq} does not suit times that are {kind}")
-    return freq

@@ -33,9 +33,9 @@ def write_header(names: Sequence[str], file: IO[bytes] | None = None) -> None:
     write(writers.csv_header(names), file)
 
 
-def write_rows(labels: Sequence[Sequence[str]], numbers: Array, file: IO[bytes] | None = None) -> None:
-    write(writers.csv_rows(labels, numbers), file)
+def write_rows(labels: Sequence[Sequence[str]], numbers: Array) -> None:
+    write(writers.csv_rows(labels, numbers))
 
 
-def write_json_lines(records: Iterable[Mapping[str, object]], file: IO[bytes] | None = None) -> None:
-    write(writers.json_lines(records), file)
+def write_json_lines(records: Iterable[Mapping[str, object]]) -> None:
+    write(writers.json_lines(records))

@@ -30,13 +30,13 @@ def check_targets(args: argparse.Namespace, *flags: str) -> None:
     for flag in flags:
         if (path := getattr(args, flag.replace("-", "_"))) in (None, "-"):
             continue
-        check_target(f"--{flag}", path)
+        _check_target(f"--{flag}", path)
         if (real := os.path.realpath(path)) in taken:
             raise CommandError(f"--{flag} {path} is also {taken[real]}, which it would replace")
         taken[real] = f"--{flag}"
 
 
-def check_target(flag: str, path: str) -> None:
+def _check_target(flag: str, path: str) -> None:
     if os.path.isdir(path) or not os.path.basename(path):
         raise CommandError(f"{flag} {path} is a folder; name a file")
     folder = os.path.dirname(path) or "."
@@ -55,7 +55,7 @@ class Picture:
         self._kind = os.path.splitext(path)[1][1:].lower()
         if self._kind not in self.figure.canvas.get_supported_filetypes():
             raise CommandError(f"--plot {path} must end in the kind of picture, such as .png, .svg or .pdf")
-        check_target("--plot", path)
+        _check_target("--plot", path)
 
     def draw_keys(
         self,

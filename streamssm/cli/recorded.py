@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
-from streamssm.cli import options, output
+from streamssm.cli import inputs, output
 from streamssm.cli.console import note, show_status
 from streamssm.cli.errors import CommandError
 from streamssm.cli.wording import in_flags
@@ -22,12 +22,11 @@ from streamssm.io import writers
 from streamssm.io.errors import RowError
 from streamssm.io.messages import counted, quoted
 from streamssm.io.table import Chunk, Table
-from streamssm.io.table.keys import split_key
+from streamssm.io.table.keys import places_by_key, split_key
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.offline.forecasting.streams import Stream, tidied
 from streamssm.runtime import Batch, TableSource
-from streamssm.runtime.batch import zone_of
 from streamssm.runtime.spacing import Spacing, find_spacing
 
 _LEAST_BLOCK = 256
@@ -57,19 +56,18 @@ class Recorded:
         spacing: Spacing | None = None,
     ) -> None:
         self.spacing = Spacing()
-        with options.open_table(args, model, dim) if source is None else nullcontext(source.table) as table:
+        with inputs.open_table(args, model, dim) if source is None else nullcontext(source.table) as table:
             self.table, self.rows = table, all_rows(table) if source is None else _new_rows(source)
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
             if model is None:
                 return
             if in_any_order:
                 self._sort(getattr(args, "duplicates", "keep"))
-            self.model, freq = _named(model, table), options.given_frequency(args, table)
-            if spacing is not None and (freq not in (None, spacing.freq) or args.snap not in (None, spacing.snap)):
-                steps = f"steps of {spacing.freq or 1} and --{'no-' * (not spacing.snap)}snap"
-                raise CommandError(f"{args.state} was made with {steps}, which cannot change")
+            self.model, freq = _named(model, table), inputs.given_frequency(args, table)
+            if spacing is not None:
+                inputs.check_spacing(args, freq, spacing)
             time, keys, may_jitter = self.rows.time, self.rows.keys, source is not None
-            if (found := spacing or find_spacing(time, keys, zone_of(table), freq, args.snap, may_jitter)) is None:
+            if (found := spacing or find_spacing(time, keys, table.core_zone, freq, args.snap, may_jitter)) is None:
                 raise CommandError("the dates never move on, so they show no step; give it with --freq")
             self.spacing = found
             if not len(self.rows) or (keeps_faults and keys is not None and args.errors != "skip"):
@@ -116,6 +114,11 @@ class Recorded:
             freq = Frequency("us", 1)
         return output.time_texts(times, self.table, freq)
 
+    def stream_time_texts(self, places: Sequence[Array]) -> list[str]:
+        """The times of the streams at these places, one after another. Without times, each counts its own rows."""
+        time = self.rows.time
+        return self.time_texts(np.concatenate([np.arange(len(own)) if time is None else time[own] for own in places]))
+
     @contextmanager
     def naming_lines(self, rows: Chunk | None = None) -> Iterator[None]:
         """Turns the index in an error about all rows, or these, into its line."""
@@ -152,7 +155,7 @@ class Recorded:
         good: list[Array] = []
         anchors, size = places[:0], len(places)  # the first good row fixes the grid, and the last one the order
         while len(places):
-            fault = first_fault(self.series, self.rows[np.append(anchors, places[:size])])
+            fault = _first_fault(self.series, self.rows[np.append(anchors, places[:size])])
             count = min(size, len(places)) if fault is None else fault[0] - len(anchors)
             if count:
                 good.append(places[:count])
@@ -195,14 +198,10 @@ def _new_rows(source: TableSource) -> Chunk:
 
 
 def rows_by_key(rows: Chunk) -> dict[Key, Array]:
-    if rows.keys is None:
-        return {None: np.arange(len(rows))}
-    codes: dict[str, int] = {}
-    stream = np.array([codes.setdefault(key, len(codes)) for key in rows.keys], np.int64)
-    return dict(zip(codes, np.split(np.argsort(stream, kind="stable"), np.bincount(stream).cumsum()), strict=False))
+    return {None: np.arange(len(rows))} if rows.keys is None else dict(places_by_key(rows.keys).items())
 
 
-def first_fault(check: Callable[[Chunk], object], rows: Chunk) -> tuple[int, str] | None:
+def _first_fault(check: Callable[[Chunk], object], rows: Chunk) -> tuple[int, str] | None:
     """The earliest row that `check` refuses, and why. It may name a later one first."""
     fault = None
     while len(rows):

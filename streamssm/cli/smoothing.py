@@ -48,8 +48,8 @@ def _smooth_keys(
 
     found = estimating.each_key(args, data, "estimates", lambda *task: _columns(args, entries, smoothed(*task)))
     places = data.streams()
-    times = [np.arange(len(places[key])) if data.rows.time is None else data.rows.time[places[key]] for key in found]
-    labels = data.key_texts(list(found), list(map(len, times))) | {"time": data.time_texts(np.concatenate(times))}
+    kept = [places[key] for key in found]
+    labels = data.key_texts(list(found), list(map(len, kept))) | {"time": data.stream_time_texts(kept)}
     # A component's share has a column only where it differs from the state of its name, which may vary by key.
     each = [dict(zip(distinct([n for n, _ in one]), (v for _, v in one), strict=True)) for one in found.values()]
     names = dict.fromkeys(name for one in each for name in one)

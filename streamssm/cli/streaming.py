@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
-from streamssm.cli import methods, options, signals
+from streamssm.cli import inputs, methods, signals
 from streamssm.cli.console import note, show_status
 from streamssm.cli.errors import CommandError
 from streamssm.cli.wording import in_flags
@@ -55,10 +55,8 @@ class Stream:
         self.saved: Checkpoint | None = store.load() if store else None
         if self.saved is None:
             return
+        inputs.check_command(args, self.saved, command)
         made = self.saved.options
-        if made.get("command") != command:
-            whose = f"`streamssm {made['command']}`" if "command" in made else "another program"
-            raise self._refusal(f"is a state of {whose}, not of {command}")
         if models.model is not None and made.get("values") != models.kept().get("values"):
             raise self._refusal("was made with other values for its keys than --model has")
         if models.model is None and made.get("values") and self.saved.state.opening is not None:
@@ -85,25 +83,24 @@ class Stream:
     def source(self, model: BaseModel | None, dim: int | None = 1) -> TableSource:
         """The input, at the state's position. `dim` is the size of an observation if there is no model."""
         args = self.args
-        inputs, optional, own_dim = options.columns_of(model)
+        required, optional, own_dim = inputs.columns_of(model)
         source = _Input(
-            *options.input_of(args),
-            inputs,
+            *inputs.input_of(args),
+            required,
             optional,
             dim if model is None else own_dim or 1,
             follow=args.follow,
             all_new=args.all_new,
             in_order=model is not None,
-            series=options.series_of(model),
+            series=inputs.series_of(model),
             remembers=self._store is not None,
         )
         self.saved = self.saved and source.resume(self.saved)
         try:
-            options.check_columns(source.table, own_dim, options.series_of(model))
+            inputs.check_columns(source.table, own_dim, inputs.series_of(model))
             if args.expire_after is not None and not source.table.key_name:
                 raise CommandError("--expire-after forgets silent keys, so it needs --key")
-            if self.models.keys and not source.table.key_name:
-                raise CommandError(f"{args.model} holds values for each key, so it needs --key")
+            inputs.check_keys(args, self.models, source.table)
         except BaseException:
             source.__exit__()
             raise
@@ -118,11 +115,10 @@ class Stream:
         state = self.saved.state if self.saved else KeyedState(make(Spacing()))
         for own in self.states(state):
             if args.expire_after is not None:
-                own.expiry = Expiry(args.expire_after, self.models.keys) if own.expiry is None else own.expiry
-                own.expiry.set_limit(args.expire_after)
+                own.expiry = Expiry(args.expire_after, self.models.keys if own.expiry is None else own.expiry.keep)
         if model is None:
             return state
-        freq = options.given_frequency(args, table)
+        freq = inputs.given_frequency(args, table)
         # Jitter that shows up later must not end a long run, and a state cannot start to round halfway.
         expect_jitter = (table.live or self._store is not None) and bool(bind(model).whole_steps)
 
@@ -132,10 +128,8 @@ class Stream:
             return find_spacing(time, keys, seen.zone, freq, args.snap, expect_jitter)
 
         state.learn_step(make, choose, is_new=self.saved is None)
-        made = state.spacing
-        if state.opening is None and (freq not in (None, made.freq) or args.snap not in (None, made.snap)):
-            steps = f"steps of {made.freq or 1} and --{'no-' * (not made.snap)}snap"
-            raise CommandError(f"{args.state} was made with {steps}, which cannot change")
+        if state.opening is None:
+            inputs.check_spacing(args, freq, state.spacing)
         return state
 
     def states(self, state: KeyedState) -> list[KeyedState]:

@@ -3,18 +3,15 @@
 import argparse
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from streamssm.cli import methods, monitor_options, output, signals
 from streamssm.cli.console import note
-from streamssm.cli.errors import CommandError
 from streamssm.cli.streaming import Stream, Terminal, sample_of, streaming
 from streamssm.cli.trace import Traces
-from streamssm.cli.wording import in_flags
-from streamssm.core.errors import StreamssmError
+from streamssm.cli.wording import in_flags, naming_flags
 from streamssm.core.times import as_date
 from streamssm.core.types import Array, Time, Tree
 from streamssm.filters.base import Filter
@@ -64,17 +61,6 @@ def run(args: argparse.Namespace) -> None:
                 if traces:
                     with signals.unhurried():
                         traces.draw(table.value_names[0])
-
-
-@contextmanager
-def naming_flags() -> Iterator[None]:
-    """Turns a monitor's refusal of an option into one about its flag."""
-    try:
-        yield
-    except StreamssmError:
-        raise
-    except ValueError as error:
-        raise CommandError(in_flags(str(error))) from None
 
 
 def _rules(args: argparse.Namespace, saved: Item | None) -> tuple[Tree, Tree]:

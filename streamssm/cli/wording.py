@@ -1,8 +1,12 @@
-"""The library's messages as a user of the command reads them. Only their spelling depends on this."""
+"""The library's messages as a user of the command reads them."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+from streamssm.cli.errors import CommandError
 from streamssm.cli.options import FILTERS
+from streamssm.core.errors import StreamssmError
 
 _IN_FLAGS = {"snap=True": "--snap", "n_particles": "--particles", "give time=": "name their column with --time"}
 _IN_FLAGS |= {
@@ -23,3 +27,14 @@ def in_flags(message: str) -> str:
     for python, flag in _IN_FLAGS.items():
         message = message.replace(python, flag)
     return message
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Turns a monitor's refusal of an option into one about its flag."""
+    try:
+        yield
+    except StreamssmError:
+        raise
+    except ValueError as error:
+        raise CommandError(in_flags(str(error))) from None

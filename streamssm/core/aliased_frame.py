@@ -4,8 +4,6 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from streamssm.core.types import Json
-
 
 class AliasedFrame(pd.DataFrame):
     """`frame[...]` and `frame.loc[...]` take aliases too. Whatever is made from it is a plain data frame."""
@@ -13,14 +11,14 @@ class AliasedFrame(pd.DataFrame):
     _metadata = ["aliases"]  # noqa: RUF012 (pandas names it)
     aliases: Mapping[str, str] = {}
 
-    def __getitem__(self, key: Json) -> Json:
+    def __getitem__(self, key: object) -> object:
         return super().__getitem__(self.resolved(key))
 
     @property
-    def loc(self) -> Json:
+    def loc(self) -> "_Locator":
         return _Locator(self, super().loc)
 
-    def resolved(self, key: Json) -> Json:
+    def resolved(self, key: object) -> object:
         if type(key) is list or type(key) is tuple:
             return type(key)(map(self.resolved, key))
         is_alias = isinstance(key, str) and key in self.aliases and key not in self.columns and key not in self.index
@@ -28,17 +26,17 @@ class AliasedFrame(pd.DataFrame):
 
 
 class _Locator:
-    def __init__(self, frame: AliasedFrame, locator: Json) -> None:
+    def __init__(self, frame: AliasedFrame, locator: "pd.core.indexing._LocIndexer") -> None:
         self._frame, self._locator = frame, locator
 
-    def __getitem__(self, key: Json) -> Json:
+    def __getitem__(self, key: object) -> object:
         return self._locator[self._frame.resolved(key)]
 
-    def __setitem__(self, key: Json, value: Json) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         self._locator[self._frame.resolved(key)] = value
 
-    def __call__(self, axis: Json = None) -> Json:
+    def __call__(self, axis: object = None) -> object:
         return self._locator(axis)
 
-    def __getattr__(self, name: str) -> Json:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._locator, name)

@@ -25,7 +25,7 @@ class Aliased(tuple[str, ...]):
 
 
 class AliasedList(list[str]):
-    """The same as a list."""
+    """A list of names, in which `index` and `in` also find each one's alias."""
 
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__(names)
@@ -57,6 +57,7 @@ def subscript(place: Sequence[int], axes: Sequence[Sequence[str]] = ()) -> str:
 
 
 def aliased(names: Sequence[str], numbered: Sequence[str]) -> tuple[str, ...]:
+    """The names, each with its numbered form as an alias unless that is a name itself."""
     taken = set(names)
     aliases = {old: new for old, new in zip(numbered, names, strict=True) if old not in taken}
     return Aliased(names, aliases) if aliases else tuple(names)

@@ -161,7 +161,7 @@ def _commonest(gaps: Array) -> int:
 
 
 JITTER = 1 / 3  # of a step: times that stray no further from a grid keep to it
-_MICROSECONDS = {"us": 1, "day": DAY, "month": 30.4375 * DAY}
+MICROSECONDS = {"us": 1, "day": DAY, "month": 30.4375 * DAY}  # in each unit; a month has its mean length
 _COUNTS = 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 45, 90
 ROUND_STEPS = [
     *(Frequency("us", size * 10**power) for power in range(6) for size in (1, 2, 5)),
@@ -179,7 +179,7 @@ def round_step(gaps: Array, off_grid: Callable[[Frequency], float]) -> tuple[Fre
     `off_grid(freq)` is how far, in steps, the times stray from a frequency's grid.
     """
     median = float(np.median(gaps))
-    ratios = [freq.size * _MICROSECONDS[freq.unit] / median for freq in ROUND_STEPS]
+    ratios = [freq.size * MICROSECONDS[freq.unit] / median for freq in ROUND_STEPS]
     nearest = int(np.argmin(abs(np.log(ratios))))
     if abs(ratios[nearest] - 1) < 0.12:
         weekdays = Frequency("weekday", 1)

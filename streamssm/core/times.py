@@ -34,6 +34,11 @@ class Times(NamedTuple):
     freq: FrequencyLike = None
     periods: bool = False
 
+    @classmethod
+    def of(cls, time: Array, zone: Zone) -> "Times":
+        """From an array of numbers, or of `datetime64[us]` that are in UTC if there is a zone."""
+        return cls(time.astype(np.int64), True, zone) if time.dtype.kind == "M" else cls(time)
+
     def check_range(self) -> None:
         """Refuses dates that some zone could not show."""
         if self.dated and (far := (self.values < FIRST_DATE) | (self.values > LAST_DATE)).any():

@@ -10,15 +10,14 @@ import numpy as np
 
 import streamssm
 from streamssm.core.atomic import replacing
-from streamssm.core.encoding import UserCode, check_version, describe, rebuild
-from streamssm.core.errors import CheckpointError
+from streamssm.core.encoding import describe, rebuild
 from streamssm.core.types import Array, FrequencyLike, Tree
 from streamssm.filters.banks.params import read_params
 from streamssm.io.errors import InputError
 from streamssm.io.formula import read_model
 from streamssm.io.messages import counted, log, option
 from streamssm.models.base import BaseModel
-from streamssm.models.files import MAX_MODEL_BYTES
+from streamssm.models.files import model_file
 from streamssm.models.systems.base import bind
 
 if TYPE_CHECKING:
@@ -28,9 +27,10 @@ _NAME, _VERSION = "keyed model", 1
 
 
 class Keyed(NamedTuple):
-    """`params[name]` has a row for each of the `keys`. Any other key takes the values of the `model`.
+    """A model, and other values of its parameters for some keys.
 
-    That is None where the user gave none.
+    `params[name]` has a row for each of the `keys`, and any other key takes the values of the `model`. The model is
+    None if the user gave none.
     """
 
     model: BaseModel | None
@@ -54,7 +54,7 @@ class Keyed(NamedTuple):
         return streamssm.Bank(self.required, list(self.keys), params=self.params or None, freq=freq, snap=snap)
 
     def kept(self) -> dict[str, str]:
-        """What a state file keeps, to know these values again."""
+        """A hash of the keys' values, by which a state file can tell that they have changed."""
         return {"values": hashlib.sha256(json.dumps(self._content()).encode()).hexdigest()} if self.keys else {}
 
     def save(self, path: str) -> None:
@@ -79,20 +79,11 @@ def read_models(text: str | None, key: Sequence[str] | None) -> Keyed:
         return Keyed(None if text is None else read_model(text))
     if key is None:
         raise InputError(f"{text} holds values for each key, so it needs {option('key')}")
-    if os.path.getsize(text) > MAX_MODEL_BYTES:
-        raise CheckpointError(f"{text} is above the limit of {MAX_MODEL_BYTES >> 20} MiB for a model file")
-    try:
-        with open(text, "rb") as file:
-            content = json.load(file)
-        check_version(content, _NAME, _VERSION, text)
+    with model_file(text, _NAME, _VERSION) as content:
         model, keys = rebuild(content["model"]), tuple(content["keys"])
         if set(map(type, keys)) != {str} or len(set(keys)) < len(keys):
             raise ValueError("its keys must be distinct texts")
         params = read_params(bind(model), content["params"], len(keys))
-    except CheckpointError:
-        raise
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError, UserCode) as error:
-        raise CheckpointError(f"{text} is not a valid model file: {error or type(error).__name__}") from None
     log.warning(f"{text} has values for {counted(len(keys), 'key')}; any other key takes those of the most central one")
     return Keyed(model, keys, {name: np.moveaxis(values, -1, 0) for name, values in params.items()})
 

@@ -1,13 +1,14 @@
 """The replies of Prometheus' HTTP API to instant and range queries."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import orjson
 
-from streamssm.core.types import Array
+from streamssm.core.types import Array, Tree
 from streamssm.io.errors import InputError
 
 
@@ -32,14 +33,26 @@ class PrometheusSeries:
     @property
     def key(self) -> str:
         """The series as Prometheus writes it, with its labels in order, such as `up{job="node"}`."""
-        labels = dict(sorted(self.labels.items()))
-        name = labels.pop("__name__", "")
-        pairs = ",".join(f"{label}={json.dumps(value, ensure_ascii=False)}" for label, value in labels.items())
-        return name if name and not pairs else f"{name}{{{pairs}}}"
+        return series_text(sorted(self.labels.items()))
+
+
+def series_text(labels: Sequence[tuple[str, str]]) -> str:
+    """The series with these labels, which are sorted by name, as Prometheus writes it."""
+    name = dict(labels).get("__name__", "")
+    pairs = ",".join(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in labels if key != "__name__")
+    return name if name and not pairs else f"{name}{{{pairs}}}"
 
 
 class PrometheusReply(NamedTuple):
-    """The `series` of a reply, and the `warnings` that say why they may be incomplete."""
+    """What `parse_prometheus` returns.
+
+    Attributes
+    ----------
+    series : list of PrometheusSeries
+        The series that have at least one sample.
+    warnings : list of str
+        The reasons why the series may be incomplete.
+    """
 
     series: list[PrometheusSeries]
     warnings: list[str]
@@ -89,7 +102,7 @@ def parse_prometheus(reply: bytes | str) -> PrometheusReply:
     return PrometheusReply([one for one in series if len(one.values)], warnings)
 
 
-def _series(item: dict) -> PrometheusSeries:
+def _series(item: Tree) -> PrometheusSeries:
     samples = [item["value"]] if "value" in item else item.get("values", ())
     seconds = np.array([float(time) for time, _ in samples])
     if not (np.abs(seconds) < 2.5e11).all():

@@ -23,11 +23,25 @@ _TOKEN = re.compile(
 
 
 class FormulaError(InputError):
-    """A fault at position `at` of a formula. The message quotes the place."""
+    """A formula that cannot be read. The message quotes the place of the mistake.
+
+    Parameters
+    ----------
+    formula : str
+        The whole formula.
+    at : int
+        The position of the mistake in it, from 0.
+    reason : str
+        The message without the place.
+    """
 
     def __init__(self, formula: str, at: int, reason: str) -> None:
+        super().__init__(formula, at, reason)
+
+    def __str__(self) -> str:
+        formula, at, reason = self.args
         near = " ".join(formula[at : at + 24].split()) + "..." * (len(formula) > at + 24)
-        super().__init__(f"in the formula at {f'character {at + 1}, `{near}`' if near else 'its end'}: {reason}")
+        return f"in the formula at {f'character {at + 1}, `{near}`' if near else 'its end'}: {reason}"
 
 
 @dataclass

@@ -11,13 +11,13 @@ import numpy as np
 from streamssm.core.types import Array
 from streamssm.io.errors import InputError, RowError
 from streamssm.io.messages import listed, option
-from streamssm.io.table import Settings, Table
+from streamssm.io.table import Table
 from streamssm.io.table.chunk import Faults
-from streamssm.io.table.grid import Grid
+from streamssm.io.table.grid import read_small_table
 from streamssm.io.table.keys import read_keys
 from streamssm.io.table.layout import best_matches, column_kinds, plain_name
 from streamssm.io.table.numbers import Numbers, Undecided
-from streamssm.io.table.source import Source
+from streamssm.io.table.settings import given_mark
 from streamssm.io.table.times import Times
 from streamssm.io.table.zones import LocalClock
 
@@ -73,18 +73,10 @@ def _from_json(path: str, data_path: str | None) -> list[Sequence[str]] | None:
 
 
 def _from_table(path: str, table: Table) -> tuple[list[int], list[Sequence[str]], str | None, list[str] | None]:
-    source = Source(path, table.settings.encoding)
-    try:
-        grid = Grid(source, Settings(), [])
-        batches = list(filter(None, (rows for rows in grid if rows is not None)))
-    finally:
-        source.close()
-    for line, reason in sorted(fault for rows in batches for fault in rows.faults.items())[:1]:
-        raise RowError(line, reason)
-    cells = [row for rows in batches for row in rows.cells]
-    start, end = _columns(grid.layout.names, cells)
-    lines, keys, faults = [line for rows in batches for line in rows.lines], None, Faults()
-    places = [best_matches(grid.layout.names, name) for name in table.key_names]
+    names, lines, cells, delimiter = read_small_table(path, table.settings.encoding)
+    start, end = _columns(names, cells)
+    keys, faults = None, Faults()
+    places = [best_matches(names, name) for name in table.key_names]
     if any(places):
         if not all(places):
             raise InputError(f"it needs all of the key's columns, {listed(list(table.key_names))}, or none")
@@ -92,7 +84,7 @@ def _from_table(path: str, table: Table) -> tuple[list[int], list[Sequence[str]]
         keys = read_keys(list(zip(table.key_names, columns, strict=True)), faults).tolist()
     if faults:
         raise RowError(lines[min(faults)], faults[min(faults)])
-    return lines, [(row[start], row[end]) for row in cells], grid.delimiter, keys
+    return lines, [(row[start], row[end]) for row in cells], delimiter, keys
 
 
 def _columns(names: list[str], cells: list[Sequence[str]]) -> list[int]:
@@ -126,7 +118,7 @@ def _as_times(pairs: list[Sequence[str]], lines: list[int] | None, delimiter: st
     # The name lets numbers be read as a spreadsheet's dates where the data have dates.
     name, form = "start or end" + " date" * table.has_dates, table.settings.time_format if table.has_dates else "steps"
     try:
-        numbers = Numbers(name, table.settings.decimal_mark, delimiter != ";", lambda: [cells])
+        numbers = Numbers(name, given_mark(table.settings), delimiter != ";", lambda: [cells])
         reader = Times(name, form, numbers, lambda: [cells])
         times, offsets = reader.read(cells, faults)
     except Undecided as undecided:
@@ -145,10 +137,11 @@ def _as_times(pairs: list[Sequence[str]], lines: list[int] | None, delimiter: st
             )
             raise refuse(int((local == table.zoned).argmax()), reason)
         times = np.where(local, times, times - offsets)
-        for place in np.flatnonzero(local).tolist() if table.zone else ():
-            times[place] = LocalClock(table.zone).to_utc(times[place : place + 1], None, faults)[0]  # type: ignore[arg-type]
-            if faults:
-                raise refuse(place, faults[0])
+        if table.zone is not None:
+            for place in np.flatnonzero(local).tolist():  # one by one, as windows need not be in order
+                times[place] = LocalClock(table.zone).to_utc(times[place : place + 1], None, faults)[0]
+                if faults:
+                    raise refuse(place, faults[0])
     if (backwards := times[1::2] < times[::2]).any():
         raise refuse(2 * int(backwards.argmax()), "the window ends before it starts")
     return times

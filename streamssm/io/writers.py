@@ -21,34 +21,9 @@ from streamssm.io.table.zones import offsets_at
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 _HARMLESS = re.compile(r"(?:\w[\w .:/|-]*\0)*", re.ASCII)
-_BINARY_ENDINGS: tuple[str, ...] = (
-    ".xlsx",
-    ".xlsm",
-    ".xlsb",
-    ".xls",
-    ".ods",
-    ".parquet",
-    ".pq",
-    ".feather",
-    ".arrow",
-    ".orc",
-    ".avro",
-)
-_BINARY_ENDINGS += (
-    ".npy",
-    ".npz",
-    ".pkl",
-    ".h5",
-    ".nc",
-    ".sqlite",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zst",
-    ".zip",
-    ".png",
-    ".pdf",
-)
+_BINARY_ENDINGS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".feather", ".arrow", ".orc", ".avro"}
+_BINARY_ENDINGS |= {".npy", ".npz", ".pkl", ".h5", ".nc", ".sqlite", ".gz", ".bz2", ".xz", ".zst", ".zip"}
+_BINARY_ENDINGS |= {".png", ".pdf"}
 _TEXT_ENDINGS = {".csv": "CSV", ".tsv": "TSV", ".json": "JSON", ".jsonl": "JSON", ".ndjson": "JSON", ".html": "HTML"}
 
 
@@ -179,6 +154,7 @@ def spread(name: str, values: Array, entries: list[str] | None = None) -> list[t
 
 
 def distinct(names: list[str]) -> list[str]:
+    """The names of columns, with ".estimate" added to one that repeats an earlier one."""
     seen: set[str] = set()
     for i, name in enumerate(names):
         names[i] = f"{name}.estimate" if name in seen else name

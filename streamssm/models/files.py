@@ -1,13 +1,15 @@
 """Models as JSON. Reading builds only streamssm's own classes and scipy.stats priors; nothing is evaluated."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from streamssm.core.atomic import replacing
 from streamssm.core.described import Described
 from streamssm.core.encoding import UserCode, check_version, describe, rebuild
 from streamssm.core.errors import CheckpointError, ModelError
-from streamssm.core.types import Path
+from streamssm.core.types import Path, Tree
 
 if TYPE_CHECKING:
     from streamssm.models.base import BaseModel
@@ -50,6 +52,16 @@ def load_model(path: Path) -> "BaseModel":
     ...     ssm.load_model(f"{folder}/model.json").params
     {'level.var': 2.0, 'obs.var': None}
     """
+    with model_file(path, "model", MODEL_FORMAT) as content:
+        model = rebuild(content["model"])
+    if not hasattr(model, "with_params"):
+        raise CheckpointError(f"{path} does not hold a whole model")
+    return model
+
+
+@contextmanager
+def model_file(path: Path, kind: str, newest: int) -> Iterator[Tree]:
+    """The content of a file of this kind. Whatever the block cannot read in it becomes a `CheckpointError`."""
     with open(path, "rb") as file:
         text = file.read(MAX_MODEL_BYTES + 1)
     if len(text) > MAX_MODEL_BYTES:
@@ -58,12 +70,13 @@ def load_model(path: Path) -> "BaseModel":
         raise CheckpointError(f"{path} looks like a checkpoint, not a model file; open it with streamssm.load")
     try:
         content = json.loads(text)
-        check_version(content, "model", MODEL_FORMAT, path)
-        model = rebuild(content["model"])
+        check_version(content, kind, newest, path)
+        yield content
     except CheckpointError:
         raise
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError, UserCode) as error:
-        raise CheckpointError(f"{path} is not a valid model file: {error or type(error).__name__}") from None
-    if not hasattr(model, "with_params"):
-        raise CheckpointError(f"{path} does not hold a whole model")
-    return model
+    except UserCode:
+        raise CheckpointError(
+            f"{path} is not a valid model file: it names your own code, which no file holds"
+        ) from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as error:
+        raise CheckpointError(f"{path} is not a valid model file: {error}") from None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamssm.core.errors import DataError
 from streamssm.core.times import Times, Zone, read_times
 from streamssm.core.types import Array, TimesLike
-from streamssm.io.table import Chunk, Table
+from streamssm.io.table import Chunk
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Batch:
     Attributes
     ----------
     rows : Chunk
-        The arrays `y`, `time`, `keys` and `inputs`, and each row's line in its file.
+        It has the arrays `y`, `time` and `keys`, the mapping `inputs`, and in `lines` each row's line in its file.
     zone : str, int or None
         The zone of dates, which `rows.time` then holds in UTC: its name, or an offset in microseconds.
     names : tuple of str, optional
@@ -89,22 +89,13 @@ class Batch:
     @property
     def times(self) -> Times | None:
         """The times, as `time=` takes them."""
-        time = self.rows.time
-        if time is None or time.dtype.kind != "M":
-            return None if time is None else Times(time)
-        return Times(time.astype(np.int64), True, self.zone)
+        return None if self.rows.time is None else Times.of(self.rows.time, self.zone)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return replace(self, rows=self.rows[rows], corrects=False)
-
-
-def zone_of(table: Table) -> Zone:
-    """The zone of a table's dates, once its first rows have been read."""
-    times = table.core_times(np.empty(0, "M8[us]"))
-    return None if times is None else times.zone
 
 
 def time_numbers(rows: Chunk) -> Array:

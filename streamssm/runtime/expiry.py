@@ -6,19 +6,19 @@ from typing import Self
 
 import numpy as np
 
-from streamssm.core.frequency import DAY, read_frequency
+from streamssm.core.frequency import MICROSECONDS, read_frequency
+from streamssm.core.times import MICROSECOND
 from streamssm.core.types import Array, Json
 from streamssm.io.errors import InputError
 from streamssm.io.messages import option
 from streamssm.io.table import Chunk
 from streamssm.runtime.batch import key_list, time_numbers
 
-_AGREEING = 3  # rows in a row that must have reached a time before the clock does
-_MICROSECONDS = {"us": 1, "day": DAY, "month": 30.4375 * DAY}
+_AGREEING = 3  # successive rows that must have reached a time before the clock does
 
 
 class Expiry:
-    """Says when a key has had no row for longer than `after`.
+    """The rule that a `KeyedState` forgets a key that has had no row for longer than `after`.
 
     Time is read from the rows, so the same rows expire the same keys however they are cut into batches or runs. The
     clock is the greatest time that three successive rows have reached: one row dated years ahead does not move it.
@@ -44,54 +44,46 @@ class Expiry:
     """
 
     def __init__(self, after: str | datetime.timedelta | float, keep: Iterable[str] = ()) -> None:
-        self.set_limit(after)
-        self._keep = frozenset(keep)
+        _limit_of(after)
+        self.after, self.keep = after, frozenset(keep)
+
+
+def _limit_of(after: str | datetime.timedelta | float) -> tuple[float, bool]:
+    """The limit as a number, and whether that counts microseconds."""
+    try:
+        length = read_frequency(after)
+    except ValueError:
+        length = None
+    if length is None or length.unit not in ("number", *MICROSECONDS):
+        raise InputError(f"{option('expire_after')} must be a duration such as 2h, or a number, not {after!r}")
+    return float(length.size * MICROSECONDS.get(length.unit, 1)), length.unit != "number"
+
+
+class LastSeen:
+    """When each key of one state last had a row, and so which keys its `expiry` has run out for."""
+
+    def __init__(self, expiry: Expiry) -> None:
+        self.follow(expiry)
         self._last_seen: dict[str, float] = {}
         self._clock = -np.inf
         self._recent: list[float] = []  # the times of the last rows
         self._rows = 0
 
-    def set_limit(self, after: str | datetime.timedelta | float) -> None:
-        """Changes `after`, and keeps what is known of each key.
-
-        Parameters
-        ----------
-        after : str, timedelta or float
-            As for the class.
-        """
-        try:
-            length = read_frequency(after)
-        except ValueError:
-            length = None
-        if length is None or length.unit not in ("number", *_MICROSECONDS):
-            raise InputError(f"{option('expire_after')} must be a duration such as 2h, or a number, not {after!r}")
-        self._is_duration = length.unit != "number"
-        self._limit = float(length.size * _MICROSECONDS.get(length.unit, 1))
+    def follow(self, expiry: Expiry) -> None:
+        """Changes the rule, and keeps what is known of each key."""
+        self.expiry, self._keep = expiry, expiry.keep
+        self._limit, self._is_duration = _limit_of(expiry.after)
 
     def __len__(self) -> int:
         return len(self._last_seen)
 
     def adopt(self, keys: Iterable[str], rows: Chunk) -> None:
-        """Before the first rows: counts the keys that the state has already as seen with them.
-
-        Parameters
-        ----------
-        keys : texts
-            The state's keys.
-        rows : Chunk
-            The coming rows.
-        """
+        """Counts the keys that a state starts with as seen at the time of its first row."""
         if not self._rows:
             self._last_seen = dict.fromkeys((key for key in keys if key not in self._keep), self._stamps(rows)[0][0])
 
     def first_return(self, rows: Chunk) -> int | None:
-        """The first of the rows whose key has expired by the time that it comes.
-
-        Parameters
-        ----------
-        rows : Chunk
-            The coming rows.
-        """
+        """The place of the first of the coming rows whose key will have expired by then."""
         seen: dict[str, float] = {}
         for row, (key, now) in enumerate(zip(key_list(rows), self._stamps(rows)[0], strict=True)):
             if now - seen.get(key, self._last_seen.get(key, now)) > self._limit and key not in self._keep:
@@ -100,12 +92,7 @@ class Expiry:
         return None
 
     def see(self, rows: Chunk) -> None:
-        """Notes rows that were taken.
-
-        Parameters
-        ----------
-        rows : Chunk
-        """
+        """Notes rows that were taken."""
         stamps, self._clock, self._recent = self._stamps(rows)
         self._last_seen.update(zip(key_list(rows), stamps, strict=True))
         self._rows += len(rows)
@@ -116,12 +103,7 @@ class Expiry:
         return [key for key, time in self._last_seen.items() if time < oldest and key not in self._keep]
 
     def forget(self, keys: Iterable[str]) -> None:
-        """Drops the record of these keys.
-
-        Parameters
-        ----------
-        keys : texts
-        """
+        """Drops the record of these keys."""
         for key in keys:
             self._last_seen.pop(key, None)
 
@@ -150,14 +132,9 @@ class Expiry:
 
     @classmethod
     def restore(cls, saved: Json) -> Self:
-        """Undoes `export`.
-
-        Parameters
-        ----------
-        saved : JSON data
-        """
-        self = cls(1, saved["keep"])
-        self._limit, self._is_duration = saved["limit"]
+        """Undoes `export`."""
+        limit, is_duration = saved["limit"]
+        self = cls(Expiry(limit * MICROSECOND if is_duration else limit, saved["keep"]))
         self._clock, self._recent, self._rows = saved["clock"]
         self._last_seen = dict(saved["last_seen"])
         return self

@@ -10,7 +10,7 @@ from streamssm.core.timeline import furthest_from_grid, usual_step
 from streamssm.core.times import Times, Zone
 from streamssm.core.types import Array
 from streamssm.io.messages import option
-from streamssm.io.table.reader import gaps_within_keys
+from streamssm.io.table.keys import gaps_within_keys, places_by_key
 
 log = logging.getLogger("streamssm.runtime")
 
@@ -46,7 +46,7 @@ def find_spacing(
         return Spacing(freq, bool(snap))
     if freq is None and not len(gaps):
         return None
-    streams = [Times(part.astype(np.int64), True, zone) for part in _longest_streams(time, keys)]
+    streams = [Times.of(part, zone) for part in _longest_streams(time, keys)]
     found = freq or usual_step(streams, gaps, more_to_come=True)
     offset = furthest_from_grid(streams, found)
     if freq is None:
@@ -68,7 +68,5 @@ def find_spacing(
 def _longest_streams(time: Array, keys: Array | None) -> list[Array]:
     if keys is None:
         return [np.sort(time)] if len(time) else []
-    rows: dict[str, list[int]] = {}
-    for row, key in enumerate(keys):
-        rows.setdefault(key, []).append(row)
-    return sorted((np.unique(time[own]) for own in sorted(rows.values(), key=len)[-20:]), key=len, reverse=True)
+    longest = sorted(places_by_key(keys).values(), key=len)[-20:]
+    return sorted((np.unique(time[own]) for own in longest), key=len, reverse=True)

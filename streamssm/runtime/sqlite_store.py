@@ -11,6 +11,7 @@ import numpy as np
 
 from streamssm.core.checkpoints import read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, Code
+from streamssm.core.types import Tree
 from streamssm.filters.banks.bank import Bank
 from streamssm.io.table import Chunk
 from streamssm.monitoring.bank import MonitorBank
@@ -21,13 +22,15 @@ from streamssm.runtime.state import Item, KeyedState, Many
 
 _KEYS_IN_A_PART = 256
 _MOST_ENTRIES = 5_000  # in the journal; each takes its own call to load
-# A part is a small bank. A key without one has been removed. `entry` is the last of the journal that is taken already.
+# A base is the item without its keys, and a part is a small bank of some keys. A key without a part has been removed.
+# `entry` is the last entry of the journal that a base or a key had taken when it was saved.
 _TABLES = {
     "streamssm_heads": "name TEXT PRIMARY KEY, position TEXT, options TEXT",
     "streamssm_bases": "name TEXT PRIMARY KEY, item BLOB, state TEXT, entry INTEGER",
     "streamssm_parts": "id INTEGER PRIMARY KEY, name TEXT, size INTEGER, item BLOB",
     "streamssm_keys": "name TEXT, key TEXT, part INTEGER, entry INTEGER, PRIMARY KEY (name, key)",
     "streamssm_journal": "id INTEGER PRIMARY KEY, name TEXT, rows BLOB",
+    "streamssm_earlier": "name TEXT PRIMARY KEY, item BLOB, state TEXT, position TEXT",
 }
 
 
@@ -103,6 +106,7 @@ class SQLiteStore(StateStore):
                     self._save_snapshot(state, keys)
                 head = json.dumps(checkpoint.position), json.dumps(checkpoint.options)
                 self._run("REPLACE INTO streamssm_heads VALUES (?, ?, ?)", *head)
+                self._save_earlier(checkpoint.earlier)
         except sqlite3.Error as error:
             message = f"the state {self._name!r} cannot be written, and is left as it was: {error}"
             raise CheckpointError(message, code=Code.STATE_UNWRITABLE) from None
@@ -117,10 +121,8 @@ class SQLiteStore(StateStore):
         if head is None:
             return None
         base, notes, last_saved = self._run("SELECT item, state, entry FROM streamssm_bases WHERE name = ?").fetchone()
-        item, keys = (
-            self._item(base),
-            self._run("SELECT key, part, entry FROM streamssm_keys WHERE name = ?").fetchall(),
-        )
+        item = self._item(base)
+        keys = self._run("SELECT key, part, entry FROM streamssm_keys WHERE name = ?").fetchall()
         self._empty_bank = item.copy() if isinstance(item, Bank) else None
         places, taken = {key: part for key, part, _ in keys}, {key: entry for key, _, entry in keys if entry}
         for number, data in self._run("SELECT id, item FROM streamssm_parts WHERE name = ? ORDER BY id"):
@@ -140,7 +142,8 @@ class SQLiteStore(StateStore):
             own.expire()
         state.expire(now=True)
         self._has_snapshot, self._can_journal = True, state.opening is None
-        return Checkpoint(state, json.loads(head[0]), json.loads(head[1]))
+        position, options = map(json.loads, head)
+        return Checkpoint(state, position, options, self._load_earlier(options))
 
     def delete(self) -> None:
         """Removes this name's state from the database."""
@@ -148,6 +151,21 @@ class SQLiteStore(StateStore):
             for table in _TABLES:
                 self._run(f"DELETE FROM {table} WHERE name = ?")
         self._reset()
+
+    def _save_earlier(self, earlier: Checkpoint | None) -> None:
+        """The checkpoint from before a provisional row is rare, so it is saved whole."""
+        if earlier is None:
+            self._run("DELETE FROM streamssm_earlier WHERE name = ?")
+        else:
+            row = _bytes(earlier.state.item), json.dumps(earlier.state.export()), json.dumps(earlier.position)
+            self._run("REPLACE INTO streamssm_earlier VALUES (?, ?, ?, ?)", *row)
+
+    def _load_earlier(self, options: Tree) -> Checkpoint | None:
+        row = self._run("SELECT item, state, position FROM streamssm_earlier WHERE name = ?").fetchone()
+        if row is None:
+            return None
+        item, state, position = row
+        return Checkpoint(KeyedState.restore(self._item(item), json.loads(state)), json.loads(position), options)
 
     def _save_snapshot(self, state: KeyedState, keys: set[str]) -> None:
         (entry,) = self._run("SELECT coalesce(max(id), 0) FROM streamssm_journal WHERE name = ?").fetchone()

@@ -19,7 +19,7 @@ from streamssm.monitoring.bank import MonitorBank
 from streamssm.monitoring.monitor import Monitor
 from streamssm.monitoring.report import Event, Reports
 from streamssm.runtime.batch import Batch, key_list, time_numbers
-from streamssm.runtime.expiry import Expiry
+from streamssm.runtime.expiry import Expiry, LastSeen
 from streamssm.runtime.per_key import PerKey
 from streamssm.runtime.spacing import Spacing
 
@@ -60,7 +60,7 @@ class KeyedState:
     changed, removed : set of str
         The keys that have changed or gone since the last commit.
     touched : set of str
-        Those among the changed that something else than their own rows has changed.
+        Those among the changed that were changed by something other than their own rows.
     edited : bool
         Whether `touch` or `remove` has been called since the last commit.
 
@@ -76,7 +76,8 @@ class KeyedState:
     def __init__(
         self, item: Item, *, interval: float | None = None, expiry: Expiry | None = None, ticks: bool = False
     ) -> None:
-        self.item, self.interval, self.expiry, self.ticks = item, interval, expiry, ticks
+        self.item, self.interval, self.ticks = item, interval, ticks
+        self._seen = None if expiry is None else LastSeen(expiry)
         # The rows until the next tick, and the least time since the last: a row dated years ahead moves no clock.
         self._to_tick, self._least_time = _TICK_ROWS[0], math.inf
         self.changed, self.removed = set(self.keys), set[str]()
@@ -89,6 +90,18 @@ class KeyedState:
         self._first_times: dict[str, float] = {}
         self._expired: list[str] = []
         self._unswept = 0
+
+    @property
+    def expiry(self) -> Expiry | None:
+        """The rule for silent keys. Setting another keeps the record of when each key was last seen."""
+        return None if self._seen is None else self._seen.expiry
+
+    @expiry.setter
+    def expiry(self, expiry: Expiry | None) -> None:
+        if expiry is not None and self._seen is not None:
+            self._seen.follow(expiry)
+        else:
+            self._seen = None if expiry is None else LastSeen(expiry)
 
     @property
     def keys(self) -> list[str]:
@@ -210,8 +223,8 @@ class KeyedState:
         now : bool
             Without it, it looks for them only once in a while.
         """
-        if self.expiry is not None and (now or self._unswept >= max(len(self.expiry) // 2, _LEAST_SWEEP)):
-            self._sweep(self.expiry)
+        if self._seen is not None and (now or self._unswept >= max(len(self._seen) // 2, _LEAST_SWEEP)):
+            self._sweep(self._seen)
         return self.expired()
 
     def expired(self) -> list[str]:
@@ -242,7 +255,7 @@ class KeyedState:
         """All but the item, as JSON data."""
         return self.spacing._asdict() | {
             "opening": None if self.opening is None else [batch.rows.as_json() for batch in self.opening],
-            "expiry": None if self.expiry is None else self.expiry.export(),
+            "expiry": None if self._seen is None else self._seen.export(),
             "interval": self.interval,
             "ticks": [self.ticks, self._to_tick, self._least_time],
         }
@@ -256,7 +269,8 @@ class KeyedState:
         item : Filter, Monitor, Bank, MonitorBank or PerKey
         saved : JSON data
         """
-        self = cls(item, interval=saved["interval"], expiry=saved["expiry"] and Expiry.restore(saved["expiry"]))
+        self = cls(item, interval=saved["interval"])
+        self._seen = saved["expiry"] and LastSeen.restore(saved["expiry"])
         self.ticks, self._to_tick, self._least_time = saved.get("ticks") or (False, _TICK_ROWS[0], math.inf)
         self.spacing = Spacing(saved["freq"] and Frequency(*saved["freq"]), bool(saved["snap"]))
         if saved["opening"] is not None:
@@ -271,18 +285,18 @@ class KeyedState:
         if (keys is not None) != isinstance(self.item, Many):
             kind = type(self.item).__name__
             raise DataError(f"a {kind} takes batches {'with' if keys is None else 'without'} keys")
-        if keys is None:
+        if keys is None or not batch:
             return batch
         if isinstance(self.item, PerKey):
             batch = batch[: next((row for row, key in enumerate(keys) if key != keys[0]), len(batch))]
-            if self.expiry is not None and len(self.item) >= limits.SEPARATE_KEYS and keys[0] not in self.item:
-                self._sweep(self.expiry)
-        if self.expiry is not None:
-            self.expiry.adopt(cast(Iterable[str], self.item), batch.rows)
-            if (row := self.expiry.first_return(batch.rows)) == 0:
+            if self._seen is not None and len(self.item) >= limits.SEPARATE_KEYS and keys[0] not in self.item:
+                self._sweep(self._seen)
+        if self._seen is not None:
+            self._seen.adopt(cast(Iterable[str], self.item), batch.rows)
+            if (row := self._seen.first_return(batch.rows)) == 0:
                 self._drop([keys[0]])
                 self._expired.append(keys[0])
-                row = self.expiry.first_return(batch.rows)
+                row = self._seen.first_return(batch.rows)
             batch = batch[:row]
         return batch[: self._to_tick] if self.ticks and batch.rows.time is not None else batch
 
@@ -314,12 +328,12 @@ class KeyedState:
             self._moves_on(batch)
         if batch.rows.keys is not None:
             self.changed.update(batch.rows.keys.tolist())
-            if self.expiry is not None:
-                self.expiry.see(batch.rows)
+            if self._seen is not None:
+                self._seen.see(batch.rows)
                 self._unswept += len(batch)
 
-    def _sweep(self, expiry: Expiry) -> None:
-        self._drop(keys := expiry.expired())
+    def _sweep(self, seen: LastSeen) -> None:
+        self._drop(keys := seen.expired())
         self._expired += keys
         self._unswept = 0
 
@@ -333,8 +347,8 @@ class KeyedState:
         self.changed.difference_update(keys)
         self.touched.difference_update(keys)
         self.removed.update(keys)
-        if self.expiry is not None:
-            self.expiry.forget(keys)
+        if self._seen is not None:
+            self._seen.forget(keys)
 
     def _moves_on(self, batch: Batch) -> bool:
         """Whether some key has reached a second time."""

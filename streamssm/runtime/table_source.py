@@ -12,7 +12,7 @@ from streamssm.core.types import Json
 from streamssm.io.errors import InputError
 from streamssm.io.messages import counted, listed, option
 from streamssm.io.table import Chunk, Settings, Table
-from streamssm.runtime.batch import Batch, zone_of
+from streamssm.runtime.batch import Batch
 from streamssm.runtime.following import GrowingFile, Opening, rotated_files
 from streamssm.runtime.interfaces import Checkpoint, Pause, Source
 from streamssm.runtime.ledger import Count, Ledger
@@ -21,7 +21,7 @@ from streamssm.runtime.replay import CountedReplay, Kind, Replay
 log = logging.getLogger("streamssm.runtime")
 
 _OPENING_ROWS, _OPENING_SECONDS = 20_000, 1.0  # the most that is held back to tell a replay from new rows
-_LATE_ROWS = 2
+_LATE_ROWS = 2  # see `Table.late_rows`
 _FOUND = ("column", "time", "key", "names")  # settings that are remembered as the reader found them
 _GIVEN = ("no_time", "timezone", "time_format", "decimal", "na")  # and those that are if they were given
 
@@ -44,8 +44,10 @@ class TableSource(Source):
         A file in any format that `streamssm.io` reads, or "-" for standard input.
     settings : streamssm.io.Settings, optional
         The columns and the format, where they are not to be found unaided.
-    inputs, optional, dim
-        The columns that the model needs, those that it takes if present, and the size of one observation.
+    inputs, optional : sequence of str, optional
+        The columns that the model needs as inputs, and those that it takes if they are there.
+    dim : int or None, default 1
+        The size of one observation. None takes every column of numbers.
     follow : bool
         Waits for more rows at the end of the file, and goes on to the next when it is rotated.
     all_new : bool
@@ -55,7 +57,7 @@ class TableSource(Source):
     series : list of str
         The names of the model's series. Columns of these names are read by default, and always in this order.
     remembers : bool
-        Without it no position is kept, which is a little quicker.
+        Whether to keep a position. A run without a store needs none, and is a little quicker without.
 
     Examples
     --------
@@ -273,7 +275,7 @@ class TableSource(Source):
             if rows is None:
                 yield Pause.BRIEF
             elif len(rows):
-                batch = Batch(rows, zone_of(table), tuple(table.value_names) if rows.y.ndim > 1 else None)
+                batch = Batch(rows, table.core_zone, tuple(table.value_names) if rows.y.ndim > 1 else None)
                 firm = len(rows) - int(can_correct and rows.lines[-1] == table.unfinished_line)
                 parts = [part for part in (batch[:firm], dataclasses.replace(batch[firm:], provisional=True)) if part]
                 if replay is not None and replay.corrects and not has_corrected:

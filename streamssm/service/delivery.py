@@ -17,7 +17,7 @@ from streamssm.service.labels import digest, exported
 from streamssm.service.times import read_duration, read_time, time_text
 
 _MOST_EVENTS = 200  # in one request
-_RESENDS_IN_A_LIFE = 10  # an alert outlives a restart of the service, but not its end
+_RESENDS_IN_A_LIFE = 10  # an alert ends after so many missed resends, which a mere restart does not cause
 
 
 class Webhook:

@@ -64,6 +64,7 @@ def _host_name(host: str) -> str:
 
 def _is_address(name: str) -> bool:
     try:
-        return bool(ipaddress.ip_address(name).version)
+        ipaddress.ip_address(name)
     except ValueError:
         return False
+    return True

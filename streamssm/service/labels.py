@@ -36,13 +36,6 @@ def check_size(labels: Labels) -> None:
             raise ValueError(f"the label {name!r} is longer than the limit of {limits.LABEL_VALUE:,} characters")
 
 
-def shown(labels: Labels) -> str:
-    """As Prometheus writes a series, such as `up{job="node"}`."""
-    name = dict(labels).get("__name__", "")
-    pairs = ",".join(f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in labels if key != "__name__")
-    return name if name and not pairs else f"{name}{{{pairs}}}"
-
-
 def digest(*parts: object) -> str:
     """An id that depends on these JSON data alone."""
     return hashlib.blake2b(json.dumps(parts).encode(), digest_size=8).hexdigest()

@@ -1,7 +1,7 @@
 """`/metrics`: each series' score and band, and the service's own health."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from prometheus_client import Metric, ProcessCollector, generate_latest
 
@@ -58,10 +58,10 @@ class Exposition:
                     member = exported(dict(series.members[point.member]), own) if series.names else labels
                     self._add(member, expected=point.expected, lower=point.lower, upper=point.upper)
 
-    def _add(self, labels: Mapping[str, str], **values: float) -> None:
+    def _add(self, labels: dict[str, str], **values: float) -> None:
         for name, value in values.items():
             if not math.isnan(value):
-                self._families[name].add_sample(f"streamssm_{name}", labels, value)  # type: ignore[arg-type]
+                self._families[name].add_sample(f"streamssm_{name}", labels, value)
 
     def collect(self) -> Iterator[Metric]:
         yield from self._families.values()

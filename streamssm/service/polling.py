@@ -21,8 +21,8 @@ from streamssm.service.watch import Watch
 
 _MOST_STEPS = 10_000  # Prometheus refuses a range query of more than 11,000
 _MOST_SAMPLES = 100_000  # in a reply, which bounds the memory
-_LONGEST_CATCH_UP = 15 * limits.DAY  # or the history. It is Prometheus' default retention.
-_PROBES = 24
+_LONGEST_CATCH_UP = 15 * limits.DAY  # Prometheus' default retention; a longer history takes its place
+_PROBES = 24  # times at which the history is sampled, to find when a new series began
 
 
 class _Reply(NamedTuple):

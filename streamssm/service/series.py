@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from streamssm.core.types import Array
-from streamssm.service.labels import Labels, shown
+from streamssm.io.prometheus import series_text
+from streamssm.service.labels import Labels
 
 
 class Rows(NamedTuple):
@@ -43,4 +44,4 @@ def member_names(shared: Labels, members: tuple[Labels, ...]) -> tuple[str, ...]
     own = [tuple(pair for pair in labels if pair not in common) for labels in members]
     if len({name for labels in own for name, _ in labels}) == 1 and all(own):
         return tuple(labels[0][1] for labels in own)
-    return tuple(map(shown, own))
+    return tuple(map(series_text, own))

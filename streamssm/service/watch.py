@@ -11,6 +11,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.times import Times
 from streamssm.core.types import Array
+from streamssm.io.prometheus import series_text
 from streamssm.monitoring.bank import MonitorBank
 from streamssm.monitoring.report import Event, Reports
 from streamssm.runtime import Batch, KeyedState, Runner, Sink, Source, SQLiteStore
@@ -18,7 +19,7 @@ from streamssm.runtime.state import Result
 from streamssm.service import limits
 from streamssm.service.config import WatchConfig
 from streamssm.service.incidents import Incidents
-from streamssm.service.labels import Labels, check_size, digest, shown
+from streamssm.service.labels import Labels, check_size, digest
 from streamssm.service.pauses import pauses_between
 from streamssm.service.points import POINT, Point, Points
 from streamssm.service.series import Rows, Series, member_names
@@ -122,7 +123,7 @@ class Watch:
             groups[shared] = members = sorted({*kept, *new})
             if len(members) > limits.JOINED_METRICS:
                 problems.append(
-                    f"{shown(shared):.200} would join more than the limit of {limits.JOINED_METRICS} series"
+                    f"{series_text(shared):.200} would join more than the limit of {limits.JOINED_METRICS} series"
                 )
             elif len(members) - len(old) > room:
                 problems.append(f"the watch would pass its limit of max_series = {self.config.max_series}")

@@ -37,6 +37,12 @@ def test_one_series_needs_no_model(cli):
     assert fit.candidates[0].name in result.err and Path("a.png").exists()
 
 
+def test_a_holiday_that_cannot_be_read_is_not_dropped(cli):
+    Path("events.csv").write_text("date,name\n2024-01-10,fair\n2024-02-14,sale, big\n2024-03-12,fair\n")
+    result = cli("forecast", "--holidays", "events.csv", data=text(sales(shops="a")[["date", "sales"]]))
+    assert "--holidays events.csv: line 3: the row has 3 cells" in result.error
+
+
 @pytest.mark.parametrize("formula", [None, "level + seasonal(7)", KNOWN])
 def test_the_command_gives_the_numbers_of_forecast_many(cli, formula):
     table = sales().drop([5, 69]).sample(frac=1, random_state=0)

@@ -1,5 +1,6 @@
 """A formula builds the model that the same Python would, and anything else is a message that points at the cause."""
 
+import pickle
 import re
 
 import pytest
@@ -146,3 +147,9 @@ def test_any_text_gives_a_model_or_a_message(formula):
         assert isinstance(from_formula(formula), BaseModel)
     except InputError as error:
         assert "formula" in str(error)
+
+
+def test_the_error_survives_the_way_back_from_a_worker_process():
+    with pytest.raises(ssm.io.FormulaError, match="at character 9, `gausian`") as caught:
+        from_formula("level + gausian")
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)

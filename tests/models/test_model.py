@@ -93,6 +93,7 @@ def test_model_files_and_pickles_keep_everything(tmp_path):
         (lambda content: content | {"model": {"type": "KalmanFilter", "arguments": {}}}, "not a part of a model"),
         (lambda content: content | {"model": {"prior": "describe", "arguments": {}}}, "not a continuous"),
         (lambda content: content | {"model": 3}, "whole model"),
+        (lambda content: content | {"model": {"user": "function"}}, "your own code"),
         (lambda content: [content], "not a streamssm model"),
     ],
 )

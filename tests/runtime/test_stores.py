@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import streamssm as ssm
-from streamssm.runtime import Batch, Expiry, FileStore, KeyedState, PerKey, Runner, Sink, SQLiteStore
+from streamssm.runtime import Batch, Expiry, FileStore, KeyedState, PerKey, Runner, Sink, SQLiteStore, TableSource
 
 MODEL = ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0))
 ITEMS = {
@@ -144,3 +144,28 @@ def test_a_row_dated_years_ahead_expires_nothing():
     runner.take(Batch.of(np.ones(7), list("abcxabc"), [0, 0, 0, 10**9, 1, 1, 1]))
     runner.commit()
     assert runner.state.item.steps.tolist() == [2, 2, 2, 1]
+
+
+@pytest.mark.parametrize("has_keys", [False, True])
+def test_a_half_written_line_is_taken_back_after_a_restart(tmp_path, has_keys):
+    def run(text, db):
+        (path := tmp_path / "log.csv").write_text("host,t,y\na,0,10\na,1,11\n" + text)
+        store, item = SQLiteStore(db), ssm.Bank(MODEL) if has_keys else ssm.KalmanFilter(MODEL)
+        with TableSource(path, ssm.io.Settings(key="host" if has_keys else None)) as source:
+            Runner(store.load() or KeyedState(item), source, store=store).run()
+        saved = SQLiteStore(db).load()
+        f = saved.state.item["a"] if has_keys else saved.state.item
+        return f.steps, f.mean.tolist(), saved.earlier is None
+
+    db, rest = sqlite3.connect(":memory:"), "a,2,12\na,3,13\n"
+    assert run("a,2,1", db)[0] == 3
+    assert run(rest, db) == run(rest, sqlite3.connect(":memory:"))
+
+
+def test_states_that_share_an_expiry_keep_their_own_clocks():
+    expiry = Expiry(2)
+    quiet, busy = (KeyedState(ssm.Bank(MODEL), expiry=expiry) for _ in range(2))
+    quiet.take(Batch.of([1.0], ["a"]))
+    busy.take(Batch.of([1.0] * 9, ["b"] * 9))
+    assert quiet.take(Batch.of([], [])).result is None
+    assert (quiet.expire(now=True), quiet.keys) == ([], ["a"])

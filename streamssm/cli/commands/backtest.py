@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_duplicates(add)
     options.add_auto(parser, "with rolling origins and ")
     monitor_options.add_rules(parser)
-    options.add_input(parser, key=True)
+    options.add_input(parser)
     options.add_method(parser)
 
 

@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=options.number(0, whole=True), metavar="N", help="of the random numbers (default: 0)")
     add("--jobs", type=count, metavar="N", help="processes for keys, chains and the bootstrap (default: as pays)")
     add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of offline.fit or offline.mcmc")
-    options.add_input(parser, key=True)
+    options.add_input(parser)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("future inputs (or end the input with rows that lack only y)").add_argument
     add("--future", metavar="FILE", help="a table of the model's inputs, with a row for each step ahead")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="hold an input at this value")
-    options.add_input(parser, key=True)
+    options.add_input(parser)
     options.add_method(parser)
 
 

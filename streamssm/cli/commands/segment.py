@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-segments", type=count, metavar="N")
     add("--method", choices=("auto", "exact", "grid", "genetic"), help="the search (default: exact if that is quick)")
     add("--seed", type=whole, metavar="N", help="of the genetic search (default: 0)")
-    options.add_input(parser, key=True)
+    options.add_input(parser)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--draws", "--n-draws", type=options.number(1, whole=True), metavar="N", help="of a method that simulates")
     add("--seed", type=options.number(0, whole=True), metavar="N", help="of the random numbers (default: 0)")
     add("--option", action="append", metavar="NAME=VALUE", help="any other keyword of offline.smooth")
-    options.add_input(parser, key=True)
+    options.add_input(parser)
 
 
 def run(args: argparse.Namespace) -> None:

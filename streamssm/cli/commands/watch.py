@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="FILE", help="at the end, draw the stream and its incidents (png, svg, pdf)")
     options.add_model(parser, "; without it the monitor tunes itself")
     monitor_options.add_rules(parser)
-    options.add_input(parser, key=True)
+    options.add_input(parser)
     options.add_method(parser)
     options.add_state(parser)
 

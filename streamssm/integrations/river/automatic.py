@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from river.time_series.base import Forecaster as RiverForecaster
 
 import streamssm as ssm
-from streamssm.core.errors import DataError
-from streamssm.core.types import FrequencyLike, Json
+from streamssm.core.types import FrequencyLike
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
-from streamssm.integrations.river.forecasting import Features, Forecaster
+from streamssm.integrations.river.forecasting import Features, Forecaster, time_in
 from streamssm.models.components.holidays import Events
 
 _GROWTH = 4  # a refit follows once the rows have grown by one part in so many
@@ -79,11 +78,9 @@ class AutoForecaster(RiverForecaster):
         if self._stream.live.steps >= self._due and any(value == value for value in self._stream.live.history.y):
             self._follow(ssm.offline.refit(self._stream.live))
 
-    def _first_filter(self, y: float, x: Json) -> Filter:
-        if self.time is not None and x.get(self.time) is None:
-            raise DataError(f"the feature {self.time!r}, which holds the time, is missing")
+    def _first_filter(self, y: float, x: Features) -> Filter:
         inputs = {name: [x.get(name, 0.0)] for name in self.inputs or ()}
-        time = None if self.time is None else [x[self.time]]
+        time = None if (moment := time_in(x, self.time)) is None else [moment]
         fit = ssm.offline.auto(
             [y], period=self.period, inputs=inputs, time=time, holidays=self.holidays, freq=self.freq
         )

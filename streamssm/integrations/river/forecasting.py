@@ -22,6 +22,15 @@ def _components(system: System) -> list[Component]:
     return [*getattr(system, "components", ()), *inner]
 
 
+def time_in(x: Features | None, name: str | None) -> Time | None:
+    """The feature that holds the time, if one is named."""
+    if name is None:
+        return None
+    if not x or x.get(name) is None:
+        raise DataError(f"the feature {name!r}, which holds the time, is missing")
+    return x[name]
+
+
 class InputReader:
     """Turns River's features into the inputs of a filter's model."""
 
@@ -51,20 +60,13 @@ class _Streaming:
         self.filter, self.time, self.live = filter, time, filter.copy()
         self._inputs = InputReader(filter)
 
-    def _time(self, x: Features | None) -> Time | None:
-        if self.time is None:
-            return None
-        if not x or x.get(self.time) is None:
-            raise DataError(f"the feature {self.time!r}, which holds the time, is missing")
-        return x[self.time]
-
     def _learn(self, x: Features | None, y: Observation) -> None:
-        self.live.update(y, self._inputs(x), self._time(x))
+        self.live.update(y, self._inputs(x), time_in(x, self.time))
 
     def _means(self, xs: Sequence[Features]) -> list[float]:
         rows = [self._inputs(x) for x in xs]
         inputs = {name: [row[name] for row in rows] for name in rows[0] if all(name in row for row in rows)}
-        times = None if self.time is None else [self._time(x) for x in xs]
+        times = None if self.time is None else [time_in(x, self.time) for x in xs]
         return self.live.forecast(len(xs), inputs, time=times).mean.tolist()
 
     @classmethod

@@ -4,13 +4,13 @@ import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from streamssm.io.errors import InputError
 from streamssm.io.messages import listed, log, option, quoted
 from streamssm.io.table import date_parts
 from streamssm.io.table.layout import PERIOD_NAMES, TIME_NAMES, VALUE_NAMES, Row, best_matches, column_kinds, plain_name
 from streamssm.io.table.settings import Settings, as_texts
+from streamssm.io.table.time_columns import TimeGuess, are_epoch_times, date_part, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,7 @@ def choose_columns(
 ) -> Columns:
     """The columns that the settings name, and for the rest the only ones that can be meant.
 
-    `top` holds the first rows. `dim` is the size of y, or None to take every column of numbers that is left. With
-    0 it is the one column that must be meant if there is one, and else all of those.
+    `top` holds the first rows. `dim` and `series` are as for `Table`.
     """
     kinds = column_kinds(top[:50], len(names))
     kinds = ["label" if name in roles.labels else kind for name, kind in zip(names, kinds, strict=True)]
@@ -56,7 +55,7 @@ def choose_columns(
     patterns = [name for name in wanted if "*" in name and name not in names]
     values = _find_all(names, [name for name in wanted if name not in patterns], option("column"))
 
-    guess = _TimeGuess(names, kinds, top, keys, values, spare=0 if values else dim or 1, is_wide=bool(patterns))
+    guess = TimeGuess(names, kinds, top, keys, values, spare=0 if values else dim or 1, is_wide=bool(patterns))
     time = _find_all(names, as_texts(settings.time or (None if settings.no_time else roles.time)), option("time"))
     if not time and not settings.no_time and roles.key is None:
         time = guess.columns()
@@ -64,7 +63,7 @@ def choose_columns(
     parts = []
     if len(time) > 1 and top and "%" not in (settings.time_format or ""):
         parts = date_parts.given_parts(
-            [_part(names, kinds, top, i) for i in time], [kinds[i] for i in time], top[0][time[0]]
+            [date_part(names, kinds, top, i) for i in time], [kinds[i] for i in time], top[0][time[0]]
         )
 
     free = [index for index in range(len(names)) if index not in {*time, *keys, *given.values(), *values}]
@@ -101,10 +100,6 @@ def find_column(names: list[str], name: str, asker: str) -> int:
     raise InputError(f"{asker} {quoted(name)} is not among the columns {listed(names)}{hint}")
 
 
-def _part(names: list[str], kinds: list[str], top: Sequence[Row], index: int) -> str:
-    return date_parts.part_of(names[index], kinds[index], (row[index] for row in top))
-
-
 def _are_numbered(names: list[str]) -> bool:
     return names == [str(number) for number in range(1, len(names) + 1)]
 
@@ -139,117 +134,9 @@ def _match(pattern: str, names: list[str], kinds: list[str], free: list[int]) ->
     return found
 
 
-class _TimeGuess:
-    """Finds the time among the columns that are neither keys nor values. `spare` columns of numbers must be left."""
-
-    def __init__(
-        self,
-        names: list[str],
-        kinds: list[str],
-        top: Sequence[Row],
-        keys: list[int],
-        values: list[int],
-        spare: int,
-        is_wide: bool,
-    ) -> None:
-        self._names, self._kinds, self._top, self._keys = names, kinds, top, keys
-        self._spare, self._is_wide = spare, is_wide
-        self._plain = [plain_name(name) for name in names]
-        self._free = [index for index in range(len(names)) if index not in (*values, *keys)]
-        self._numeric = [index for index in self._free if kinds[index] in ("number", "missing")]
-        self._parts = {index: _part(names, kinds, top, index) for index in self._free}
-
-    def columns(self) -> list[int]:
-        found = self._dated() or self._named() or self._in_parts() or self._period() or self._counter()
-        parts = [self._names[index] for index in self._free if self._plain[index] in PERIOD_NAMES]
-        if not found and len(parts) > 1:
-            log.warning(f"{listed(parts)} do not date each row, so rows count as steps; see {option('time')}")
-        return found
-
-    def with_time_of_day(self, time: list[int]) -> list[int]:
-        """A column of days with those that hold the time of day, or the other way round."""
-        (index,), kinds = time, self._kinds
-        if kinds[index] == "clock" and kinds.count("date") == 1:
-            return [kinds.index("date"), index]
-        if kinds[index] != "date" or any(":" in row[index] for row in self._top[:50]):
-            return time
-        if kinds.count("clock") == 1:
-            return [index, kinds.index("clock")]
-        days = [row[index] for row in self._top]
-        # Where each day has one row, a column of hours is something that was measured.
-        return time if len(set(days)) > 2 and self._are_distinct(days) else self._in_parts(date=index) or time
-
-    def _leave_enough(self, columns: Sequence[int]) -> bool:
-        return len(set(self._numeric) - set(columns)) >= self._spare
-
-    def _are_distinct(self, times: Sequence[str]) -> bool:
-        seen = {(time.strip(), *(row[key] for key in self._keys)) for time, row in zip(times, self._top, strict=True)}
-        return len(seen) > 0.9 * len(self._top)
-
-    def _dated(self) -> list[int]:
-        dated = [index for index in self._free if self._kinds[index] == "date"]
-        if len(dated) > 1:
-            dated = [index for index in dated if self._plain[index] in TIME_NAMES][:1] or dated
-        if len(dated) > 1:
-            names = listed([self._names[index] for index in dated])
-            raise InputError(f"several columns hold dates, {names}; choose one with {option('time')}")
-        return dated
-
-    def _named(self) -> list[int]:
-        """By its name alone, so that an unreadable date is an error and is not passed over in silence."""
-        free = [index for index in self._free if self._kinds[index] != "clock"]
-        for name in TIME_NAMES:
-            for index in (free[place] for place in best_matches([self._names[index] for index in free], name)):
-                if self._leave_enough([index]) and not self._yields_to_parts(index):
-                    return [index]
-        return []
-
-    def _yields_to_parts(self, index: int) -> bool:
-        """Beside a date in parts, "date" may be the day of the month, and "T" is a temperature."""
-        parts = self._in_parts()
-        return index in parts or (bool(parts) and self._names[index] == "T")
-
-    def _in_parts(self, **known: int) -> list[int]:
-        parts = {self._parts[index]: index for index in reversed(self._free)}
-        for form in date_parts.forms_among(parts | known):
-            texts = date_parts.joined(list(form), [[row[index] for row in self._top] for index in form.values()])
-            is_usable = self._leave_enough(list(form.values())) and form.keys() >= known.keys()
-            if is_usable and date_parts.are_real(texts):  # noqa: SIM102
-                if not date_parts.is_period(list(form)) or self._are_distinct(texts):
-                    return list(form.values())
-        return []
-
-    def _period(self) -> list[int]:
-        periods = [index for index in self._numeric if self._plain[index] in PERIOD_NAMES]
-        is_only = len(periods) == 1 and self._leave_enough(periods)
-        return periods if is_only and self._are_distinct([row[periods[0]] for row in self._top]) else []
-
-    def _counter(self) -> list[int]:
-        """A first column that counts up, or holds epoch times, and is one more than the values need."""
-        is_open = self._names[0] == "1" or (len(self._top) >= 5 and self._plain[0] not in VALUE_NAMES)
-        extra = len(self._numeric) - self._spare
-        if not (is_open and self._spare and (extra == 1 or (extra > 1 and self._is_wide)) and self._numeric[0] == 0):
-            return []
-        if any(self._plain[index] in PERIOD_NAMES for index in self._numeric):
-            return []
-        firsts = _whole_numbers(self._top, 0)
-        counts = {later - earlier for earlier, later in pairwise(firsts)} in ({1}, {-1})
-        return [0] if counts or _are_epoch_times(firsts) else []
-
-
-def _whole_numbers(top: Sequence[Row], index: int) -> list[int]:
-    """The column, if all of it is whole numbers."""
-    numbers = [int(cell) for row in top if (cell := row[index].strip()).isdecimal() and len(cell) < 20]
-    return numbers if len(numbers) == len(top) else []
-
-
-def _are_epoch_times(numbers: list[int]) -> bool:
-    return min(numbers, default=0) > 10**9 and numbers == sorted(numbers)
-
-
 def _refuse_time_stamps(names: list[str], top: Sequence[Row], values: list[int], time: list[int]) -> None:
     """In a log of an unknown format, the time stamps may be the only cells that are plain numbers."""
-    if not time and len(names) > 1 and _are_numbered(names) and _are_epoch_times(_whole_numbers(top, values[0])):
+    if not time and len(names) > 1 and _are_numbered(names) and are_epoch_times(whole_numbers(top, values[0])):
         raise InputError(
             f"the only numbers, in column {values[0] + 1}, look like time stamps, so this may not be a table; "
             f"see {option('delimiter')}, or read them with {option('column', values[0] + 1)}"

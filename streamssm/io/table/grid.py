@@ -1,7 +1,9 @@
 """Any format as one grid: column names, and rows of text cells that all have their width."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
+from typing import NamedTuple
 
 from streamssm.core.errors import Code
 from streamssm.io import limits
@@ -15,7 +17,7 @@ from streamssm.io.table.columns import Roles
 from streamssm.io.table.feed import Feed
 from streamssm.io.table.layout import Layout, Row, find_layout, is_comment, is_value, plain_name
 from streamssm.io.table.parquet import Parquet
-from streamssm.io.table.settings import Settings, as_texts
+from streamssm.io.table.settings import Settings, as_texts, named_columns
 from streamssm.io.table.source import Source, whole_lines
 
 _TOP_LINES = 300
@@ -37,7 +39,7 @@ class Grid:
 
     def __init__(self, source: Source, settings: Settings, inputs: list[str]) -> None:
         self._source, self._settings = source, settings
-        self._wanted = settings.named + inputs
+        self._wanted = named_columns(settings) + inputs
         self.delimiter: str | None = None
         self.parquet: Parquet | None = None
         self.roles = Roles()
@@ -192,3 +194,23 @@ class Grid:
             f"found no numbers at the top of {self._source.name}; "
             f"if it is a table, see {option('delimiter')} and {option('encoding')}"
         )
+
+
+class SmallTable(NamedTuple):
+    """The `cells` of all rows as text, with the `names` of the columns and the `lines` of the rows."""
+
+    names: list[str]
+    lines: list[int]
+    cells: list[Row]
+    delimiter: str | None
+
+
+def read_small_table(path: str, encoding: str | None = None) -> SmallTable:
+    """A table that goes with the input, such as one of holidays. A row that does not fit is an error."""
+    with closing(Source(path, encoding)) as source:
+        grid = Grid(source, Settings(), [])
+        batches = list(filter(None, grid))
+    if faults := [fault for rows in batches for fault in rows.faults.items()]:
+        raise RowError(*min(faults))
+    lines, cells = [line for rows in batches for line in rows.lines], [row for rows in batches for row in rows.cells]
+    return SmallTable(grid.layout.names, lines, cells, grid.delimiter)

@@ -51,3 +51,25 @@ def _escaped(cells: list[str]) -> list[str]:
     """With a backslash before each bar and backslash, so that different cells never make the same key."""
     text = "".join(cells)
     return [re.sub(r"[|\\]", r"\\\g<0>", cell) for cell in cells] if "|" in text or "\\" in text else cells
+
+
+def places_by_key(keys: Array) -> dict[str, Array]:
+    """The places of each key's rows, with the keys in the order in which they first come."""
+    distinct, codes = _coded(keys)
+    return dict(zip(distinct, np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()), strict=False))
+
+
+def gaps_within_keys(time: Array, keys: Array | None) -> Array:
+    """The gap from each row to the next one of the same key."""
+    if keys is None:
+        return np.diff(time)
+    codes = _coded(keys)[1]
+    order = np.argsort(codes, kind="stable")
+    return np.diff(time[order])[np.diff(codes[order]) == 0]
+
+
+def _coded(keys: Array) -> tuple[list[str], Array]:
+    """The distinct keys, and each row's place among them."""
+    numbers: dict[str, int] = {}
+    codes = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+    return list(numbers), codes

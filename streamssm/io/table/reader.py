@@ -6,7 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, timedelta, timezone
+from datetime import UTC, timezone
 from typing import IO, Self
 
 import numpy as np
@@ -20,10 +20,10 @@ from streamssm.io.table.chunk import ABSENT, Chunk, Faults, Rows
 from streamssm.io.table.codes import CodeWatch, MissingCodes
 from streamssm.io.table.columns import choose_columns
 from streamssm.io.table.grid import Grid
-from streamssm.io.table.keys import read_keys
+from streamssm.io.table.keys import gaps_within_keys, read_keys
 from streamssm.io.table.layout import best_matches
 from streamssm.io.table.numbers import Numbers, Undecided
-from streamssm.io.table.settings import Settings, as_texts
+from streamssm.io.table.settings import Settings, as_texts, given_mark
 from streamssm.io.table.source import Source
 from streamssm.io.table.tally import Tally
 from streamssm.io.table.times import Times
@@ -36,14 +36,21 @@ _OFFSET = ""
 class Table:
     """A path, "-" for standard input, or a binary file, opened for reading in constant memory. Use it in `with`.
 
-    `inputs` names the columns that the model needs, and `optional` those that it takes if present. `dim` is the size
-    of one observation, None for every column of numbers, or 0 for the obvious column and else every one.
+    Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as `datetime64[us]`, and are in
+    UTC if `zoned`.
 
-    A format that labels its rows gives them keys unasked;
-    with `one_stream` it gives none, and must hold a single series.
-
-    Iterating gives chunks as they arrive, and None whenever a pipe pauses. Dates come as `datetime64[us]`, in UTC if
-    `zoned`. Columns with the names of the `series` are the default ones, and are always read in that order.
+    Parameters
+    ----------
+    inputs, optional
+        The columns that the model needs, and those that it takes if they are there.
+    dim
+        The size of one observation. None takes every column of numbers. 0 takes the one column that must be meant if
+        there is one, and otherwise every column of numbers.
+    one_stream
+        Line protocol and Prometheus' replies give their rows keys unasked. With this they give none, and must hold a
+        single series.
+    series
+        The names of the model's series. Columns of these names are read by default, and always in this order.
     """
 
     def __init__(
@@ -59,7 +66,7 @@ class Table:
     ) -> None:
         self.path = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         self.settings = settings
-        self.late_rows = 0  # so many steps back in time do not yet show that the newest row comes first
+        self.late_rows = 0  # the steps back in time that are allowed before a file is taken to be newest first
         self.zone = None if settings.timezone is None else find_zone(settings.timezone)
         self._series = list(series)
         self._one_stream, self._only_key = one_stream, None
@@ -145,15 +152,17 @@ class Table:
             names=self.names if self._grid.layout.is_named else None,
         )
 
+    @property
+    def core_zone(self) -> core.Zone:
+        """The zone of the dates as `core.Times` holds it. It is known once the first rows have been read."""
+        if not (self.has_dates and self.zoned):
+            return None
+        fixed = self.zone if isinstance(self.zone, timezone) else UTC
+        return getattr(self.zone, "key", None) or fixed.utcoffset(None) // core.MICROSECOND
+
     def core_times(self, time: Array | None) -> core.Times | None:
         """A chunk's times with their zone, as `time=` takes them."""
-        if time is None or not self.has_dates:
-            return None if time is None else core.Times(time)
-        zone = getattr(self.zone, "key", None)
-        if zone is None and self.zoned:
-            fixed = self.zone if isinstance(self.zone, timezone) else UTC
-            zone = fixed.utcoffset(None) // timedelta(microseconds=1)
-        return core.Times(time.astype(np.int64), True, zone)
+        return None if time is None else core.Times.of(time, self.core_zone)
 
     def describe(self) -> str:
         """Such as "'flow' by 'year'"."""
@@ -297,17 +306,7 @@ class Table:
             if self._grid.delimiter is not None:  # one program wrote every column
                 yield [cell for row in self._grid.top(200) for cell in row]
 
-        return Numbers(self.names[index], self.settings.decimal_mark, self._grid.delimiter != ";", evidence)
-
-
-def gaps_within_keys(time: Array, keys: Array | None) -> Array:
-    """The gap from each row to the next one of the same key."""
-    if keys is None:
-        return np.diff(time)
-    codes: dict[str, int] = {}
-    stream = np.array([codes.setdefault(key, len(codes)) for key in keys], np.int64)
-    order = np.argsort(stream, kind="stable")
-    return np.diff(time[order])[np.diff(stream[order]) == 0]
+        return Numbers(self.names[index], given_mark(self.settings), self._grid.delimiter != ";", evidence)
 
 
 def _has_repeats(chunks: list[Chunk]) -> bool:
@@ -315,7 +314,8 @@ def _has_repeats(chunks: list[Chunk]) -> bool:
     rows = sum(map(len, chunks))
     if len(chunks) & (len(chunks) - 1):  # counted at 1, 2, 4... chunks, so that the work stays linear
         return False
-    return rows > 2_000_000 or rows - len({key for chunk in chunks for key in chunk.keys}) >= 1000  # type: ignore[union-attr]
+    keys = (key for chunk in chunks if chunk.keys is not None for key in chunk.keys)
+    return rows > 2_000_000 or rows - len(set(keys)) >= 1000
 
 
 def _cells(rows: Rows, index: int) -> list[str]:

@@ -15,7 +15,7 @@ from streamssm.io.table.layout import is_comment
 
 # Numbers stay text, so that they are read as in every other format, and a long id keeps its digits.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-_BETWEEN = re.compile(r"[\s,]*")
+_NEXT_RECORD = re.compile(r"[^\s,]")
 
 
 class Records(NamedTuple):
@@ -131,7 +131,7 @@ def read_array(texts: Iterable[str | None], has_brackets: bool = True) -> Iterat
             opened, at = True, text.index("[") + 1
             line += text.count("\n", 0, at)
         while opened and not closed:
-            start = _BETWEEN.match(text, at).end()  # type: ignore[union-attr]
+            start = found.start() if (found := _NEXT_RECORD.search(text, at)) else len(text)
             line, at, failure = line + text.count("\n", at, start), start, None
             closed = text.startswith("]", start)
             if closed or start == len(text):

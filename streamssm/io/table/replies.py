@@ -16,7 +16,7 @@ from streamssm.io.table.records import Records
 
 _BATCH = 8192
 _REPLY = re.compile(r'\s*\{(\s*"status"\s*:\s*"error"\s*,\s*"errorType"|[^{]*"data"\s*:\s*\{\s*"result(Type)?"\s*:)')
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 
 
 def is_reply(text: str) -> bool:
@@ -44,7 +44,7 @@ def read_replies(texts: Iterable[str | None]) -> Iterator[PrometheusReply | None
 def _whole_objects(text: str) -> tuple[list[str], str]:
     bodies, start = list[str](), 0
     while True:
-        start = _SPACE.match(text, start).end()  # type: ignore[union-attr]
+        start = found.start() if (found := _NOT_SPACE.search(text, start)) else len(text)
         try:
             end = json.JSONDecoder().raw_decode(text, start)[1]
         except (ValueError, RecursionError):

@@ -21,7 +21,7 @@ def as_texts(given: str | float | Sequence[str | float] | None) -> list[str]:
 
 @dataclass(frozen=True)
 class Settings:
-    """How to read a table, for a source of `streamssm.runtime`. What is left out is worked out from the data.
+    """How to read a table, for `streamssm.runtime.TableSource`. What is left out is worked out from the data.
 
     Parameters
     ----------
@@ -30,8 +30,8 @@ class Settings:
 
     Examples
     --------
-    >>> Settings("latency", key=["host", "path"], errors="skip").named
-    ['latency', 'host', 'path']
+    >>> Settings("latency", key=["host", "path"], errors="skip").key
+    ['host', 'path']
     """
 
     column: Names = ()
@@ -59,13 +59,13 @@ class Settings:
         if self.no_time and as_texts(self.time):
             raise InputError(f"{option('time')} and {option('no_time', True)} contradict each other")
 
-    @property
-    def decimal_mark(self) -> str | None:
-        """The character that `decimal` names."""
-        return _DECIMALS[self.decimal]
 
-    @property
-    def named(self) -> list[str]:
-        """The columns that were asked for, with lists such as `a,b` both whole and in parts."""
-        given = [name for names in (self.column, self.time, self.key) for name in as_texts(names)]
-        return given + [part for name in given if "," in name for part in name.split(",")]
+def given_mark(settings: Settings) -> str | None:
+    """The decimal mark that the settings name, if any."""
+    return _DECIMALS[settings.decimal]
+
+
+def named_columns(settings: Settings) -> list[str]:
+    """The columns that were asked for, with lists such as `a,b` both whole and in parts."""
+    given = [name for names in (settings.column, settings.time, settings.key) for name in as_texts(names)]
+    return given + [part for name in given if "," in name for part in name.split(",")]

@@ -10,7 +10,7 @@ from streamssm.io.errors import InputError
 from streamssm.io.messages import log, option
 from streamssm.io.table.chunk import Faults
 
-_A_SATURDAY_AT_TEN = (2 * 24 + 22) * 60  # in the evening, in minutes since 1970
+_SATURDAY_NIGHT = (2 * 24 + 22) * 60  # 22:00 on the first Saturday of 1970, in minutes
 
 
 def find_zone(name: str) -> tzinfo:
@@ -75,7 +75,7 @@ class ClockChangeWatch:
 
     def see(self, lines: Array, wall: Array, keys: Array | None) -> None:
         minutes = wall.astype("M8[m]").astype(np.int64)
-        rows = np.flatnonzero((minutes - _A_SATURDAY_AT_TEN) % (7 * 24 * 60) <= 6 * 60)
+        rows = np.flatnonzero((minutes - _SATURDAY_NIGHT) % (7 * 24 * 60) <= 6 * 60)
         rows = rows[np.isin(wall[rows].astype("M8[M]").astype(np.int64) % 12 + 1, (3, 4, 10, 11))]
         for row, minute in zip(rows.tolist(), minutes[rows].tolist(), strict=True) if not self._said else ():
             key = None if keys is None else keys[row]
