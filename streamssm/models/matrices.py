@@ -141,7 +141,8 @@ def stationary_law(move: Move) -> tuple[Array, Array]:
         coef = np.where(abs(move.transition[0]) < 1, move.transition[0], np.nan)
         return (0.0 if move.intercept is None else move.intercept) / (1 - coef), move.cov / ((1 - coef) * (1 + coef))
     power, m = _stacked(move), len(move.cov)
-    n = max(map(len, power))
+    moves, covs, shifts = map(len, power)
+    n = max(moves, covs, shifts)
     mean, cov, left = np.full((n, m), np.nan), np.full((n, m, m), np.nan), np.arange(n)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_DOUBLINGS):
@@ -154,7 +155,7 @@ def stationary_law(move: Move) -> tuple[Array, Array]:
                 power, left = (own[0][unsettled], own[1][unsettled], own[2][unsettled]), left[unsettled]
                 if not left.size:
                     break
-    return mean.T, cov.transpose(1, 2, 0)
+    return mean[: max(moves, shifts)].T, cov[: max(moves, covs)].transpose(1, 2, 0)
 
 
 def nonstationary_states(transition: Array) -> Array:
