@@ -15,6 +15,6 @@ def _as_written(**options: object) -> Decorator:
 
 kernel = _as_written(nogil=False)
 long_kernel = _as_written(nogil=True)
-# These take pointers, and only other kernels call them.
-routine = _as_written(no_cpython_wrapper=True)
+# These take pointers, and only other kernels call them. Numba would inline a routine whose first caller is `inline`.
+routine = _as_written(no_cpython_wrapper=True, forceinline=False)
 inline = _as_written(no_cpython_wrapper=True, forceinline=True)

@@ -90,8 +90,10 @@ class Lower(lowering.Lower):
     def lower_expr(self, kind: Type, expr: ir.Expr) -> Value:
         if expr.op in ("getattr", "static_getitem", "getiter", "iternext"):
             owner = self.typeof(expr.value.name)
-            if expr.op == "getiter" and owner == _RANGE and self._is_unit_range(self._definition(expr.value)):
-                return self._iterator(self.loadvar(expr.value.name))
+            if expr.op == "getiter" and owner == _RANGE:
+                made, *remade = self.func_ir._definitions[expr.value.name]
+                if not remade and (step := self._constant_step(made)):
+                    return self._iterator(self.loadvar(expr.value.name), step)
             if expr.op == "iternext" and owner == _RANGE_ITERATOR:
                 return self._next(kind, self.loadvar(expr.value.name))
             if expr.op == "static_getitem" and expr.index_var and isinstance(owner, _INDEXED):
@@ -124,8 +126,8 @@ class Lower(lowering.Lower):
 
     def lower_call(self, kind: Type, expr: ir.Expr) -> Value:
         function, signature = self.typeof(expr.func.name), self.fndesc.calltypes[expr]
-        if kind == _RANGE and self._is_unit_range(expr):
-            return self._range(expr)
+        if kind == _RANGE and (step := self._constant_step(expr)):
+            return self._range(expr, step)
         if not isinstance(function, types.Function | types.Dispatcher) or isinstance(kind, types.Phantom):
             return super().lower_call(kind, expr)
         args = self.fold_call_args(function, signature, expr.args, expr.vararg, expr.kws)
@@ -223,35 +225,40 @@ class Lower(lowering.Lower):
 
     # Loops. A range is (start, stop, step), and its iterator (the next value's place, stop, step, the count's place).
 
-    def _definition(self, variable: ir.Var) -> ir.Expr:
-        definitions = self.func_ir._definitions[variable.name]
-        return definitions[0] if len(definitions) == 1 else None
+    def _constant_step(self, call: ir.Expr) -> int | None:
+        """The step of a call to `range`, if it is known now."""
+        if not isinstance(call, ir.Expr) or call.op != "call" or call.vararg:
+            return None
+        if getattr(self.typeof(call.func.name), "typing_key", None) is not range:
+            return None
+        return getattr(self.typeof(call.args[2].name), "literal_value", None) if len(call.args) == 3 else 1
 
-    def _is_unit_range(self, expr: ir.Expr) -> bool:
-        is_call = isinstance(expr, ir.Expr) and expr.op == "call" and 0 < len(expr.args) < 3 and not expr.vararg
-        return is_call and getattr(self.typeof(expr.func.name), "typing_key", None) is range
-
-    def _range(self, call: ir.Expr) -> Value:
-        value = self.context.get_value_type(_RANGE)([0, 0, 1])
-        for field, bound in enumerate(call.args, 2 - len(call.args)):
+    def _range(self, call: ir.Expr, step: int) -> Value:
+        value = self.context.get_value_type(_RANGE)([0, 0, step])
+        for field, bound in enumerate(call.args[:2], int(len(call.args) == 1)):
             value = self.builder.insert_value(value, self._cast_var(bound, types.int64), field)
         return value
 
-    def _iterator(self, unit_range: Value) -> Value:
+    def _iterator(self, bounds: Value, step: int) -> Value:
         builder = self.builder
-        start, stop = (builder.extract_value(unit_range, field) for field in range(2))
-        value = self.context.get_value_type(_RANGE_ITERATOR)([None, 0, 1, None])
-        count = builder.select(builder.icmp_signed(">", stop, start), builder.sub(stop, start), start.type(0))
+        start, stop = (builder.extract_value(bounds, field) for field in range(2))
+        count = builder.sdiv(
+            builder.add(builder.sub(stop, start), stop.type(step - step // abs(step))), stop.type(step)
+        )
+        count = builder.select(builder.icmp_signed(">", count, stop.type(0)), count, stop.type(0))
+        value = builder.insert_value(self.context.get_value_type(_RANGE_ITERATOR)([None, 0, step, None]), stop, 1)
         for field, first in ((0, start), (3, count)):
             builder.store(first, place := cgutils.alloca_once(builder, start.type))
             value = builder.insert_value(value, place, field)
         return value
 
     def _next(self, pair: Type, iterator: Value) -> Value:
+        """Compares with the stop, as C would. The count is kept only for those of Numba's functions that read it."""
         builder = self.builder
-        place, step, count_place = (builder.extract_value(iterator, field) for field in (0, 2, 3))
-        value, count = builder.load(place), builder.load(count_place)
-        builder.store(builder.add(value, step), place)
-        builder.store(builder.sub(count, count.type(1), flags=["nsw"]), count_place)
-        result = builder.insert_value(self.context.get_constant_undef(pair), value, 0)
-        return builder.insert_value(result, builder.icmp_signed(">", count, count.type(0)), 1)
+        place, stop, step, count_place = (builder.extract_value(iterator, field) for field in range(4))
+        value = builder.load(place)
+        builder.store(builder.add(value, step, flags=["nsw"]), place)
+        builder.store(builder.sub(builder.load(count_place), step.type(1)), count_place)
+        below, above = (builder.icmp_signed(order, value, stop) for order in "<>")
+        is_within = builder.select(builder.icmp_signed(">", step, step.type(0)), below, above)
+        return builder.insert_value(builder.insert_value(self.context.get_constant_undef(pair), value, 0), is_within, 1)

@@ -1,29 +1,68 @@
 """Named pointers into one flat array, so that a kernel needs only one argument."""
 
+from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core.imputils import lower_getattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, register_model
 
 from streamssm._jit.codegen import Builder, Lowering, Signature, Target, Type, Typing, Value, Values
 from streamssm._jit.lanes import FLOATS, INTEGERS, LANES
 
 
-def viewer(record: type[tuple], sizes: int, integers: int, floats: int) -> object:
-    """An intrinsic that reads a named tuple from the header of 64-bit integers with which an array opens.
+class _View(types.Type):
+    """Its value is the array's address."""
+
+    def __init__(self, fields: dict[str, Type]) -> None:
+        self.fields = fields
+        super().__init__(f"view({fields})")
+
+
+@register_model(_View)
+class _ViewModel(models.PrimitiveModel):
+    def __init__(self, manager: object, kind: Type) -> None:
+        super().__init__(manager, kind, ir.IntType(64).as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _View
+
+    def generic_resolve(self, view: _View, name: str) -> Type | None:
+        return view.fields.get(name)
+
+
+@lower_getattr_generic(_View)
+def _lower_field(context: Target, builder: Builder, view: _View, header: Value, name: str) -> Value:
+    """Reads a field where the view was made, which is outside any loop. Fields that nothing names cost nothing."""
+    block, read = builder.block, vars(header).setdefault("fields_read", {})
+    if name in read:
+        return read[name]
+    if is_local := isinstance(header, ir.Instruction):
+        builder.position_after(header)
+    field = builder.load(builder.gep(header, [context.get_constant(types.int64, list(view.fields).index(name))]))
+    if view.fields[name] != types.int64:
+        field = builder.bitcast(builder.gep(header, [field]), context.get_value_type(view.fields[name]))
+    builder.position_at_end(block)
+    if is_local:
+        read[name] = field
+    return field
+
+
+def viewer(names: tuple[str, ...], sizes: int, integers: int) -> object:
+    """An intrinsic that gives these names to the header of 64-bit integers with which an array opens.
 
     The header's first `sizes` entries are plain numbers. The others are the offsets of the fields, of which the first
-    `integers` hold integers.
+    `integers` hold integers and the rest floats.
     """
-    kinds = [types.int64] * sizes + [INTEGERS] * integers + [FLOATS] * floats
-    result = types.NamedTuple(kinds, record)
+    kinds = [types.int64] * sizes + [INTEGERS] * integers + [FLOATS] * (len(names) - sizes - integers)
+    result = _View(dict(zip(names, kinds, strict=True)))
 
     @intrinsic
     def view(typing: Typing, base: Type) -> Lowering:
         def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
-            header, items = builder.bitcast(args[0], context.get_value_type(INTEGERS)), []
-            for i, kind in enumerate(kinds):
-                number = builder.load(builder.gep(header, [context.get_constant(types.int64, i)]))
-                items.append(number if i < sizes else builder.gep(header if kind == INTEGERS else args[0], [number]))
-            return context.make_tuple(builder, result, items)
+            header = builder.bitcast(args[0], context.get_value_type(result))
+            return builder.gep(header, [context.get_constant(types.int64, 0)])  # marks this place
 
         return result(FLOATS), build
 

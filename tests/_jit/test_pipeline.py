@@ -29,6 +29,11 @@ def loops(a, out):
             out[1] += 1
         if current > 30:
             break
+    for step in (-4, 3):
+        for j in range(1, n * step, step):
+            out[6] += j
+    for j in range(1, 2 * n + 1, 4):
+        out[7] += j
     out[2], out[3], out[4], out[5] = previous, current, last, i
 
 
@@ -49,7 +54,7 @@ def arrays(a, out):
     kept = a[0]
     for i in range(len(a)):
         kept = 2 * kept + a[i]
-    out[:3], out[3:6] = kept, np.array([i * i for i in range(3)])
+    out[:3], out[3:6] = kept, np.array([i * i for i in range(9, 0, -4)])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ The state is mean + N(0, cov) + factor.T @ δ. Each entry of δ is standard norm
 `diffuse` says so. The factor holds a diffuse or wide start apart until the data have narrowed it, and then collapses.
 """
 
-from collections import namedtuple
 from collections.abc import Callable
 from functools import cache
 from typing import Protocol, cast
@@ -79,11 +78,11 @@ def _lengths(m: int, p: int, s: int, independent: bool) -> dict[str, int]:
 
 
 FIELDS = tuple(_lengths(1, 1, LANES, False))
-View = namedtuple("View", ["m", "p", "stride", "independent", *FIELDS])  # type: ignore[misc]
+_HEADER = ("m", "p", "stride", "independent", *FIELDS)
 
 
 class Fields(Protocol):
-    """A `View` as kernels read it: three sizes, a flag, and a pointer for each field."""
+    """A workspace as kernels read it: three sizes, a flag, and a pointer for each field."""
 
     m: int
     p: int
@@ -93,7 +92,7 @@ class Fields(Protocol):
     def __getattr__(self, field: str) -> Array: ...
 
 
-view = cast(Callable[[Array], Fields], viewer(View, 4, 4, len(FIELDS) - 4))  # of the workspace at an address
+view = cast(Callable[[Array], Fields], viewer(_HEADER, sizes=4, integers=4))  # of the workspace at an address
 
 
 @kernel
@@ -113,7 +112,7 @@ def _layout(m: int, p: int, independent: bool) -> tuple[Array, dict[str, int], i
             f"an observation of {p:,} entries is above the limit of {MAX_CORRELATED:,}; the Kalman filter and smoother "
             "take more if each has independent noise"
         )
-    offsets, end = {}, padded(len(View._fields))
+    offsets, end = {}, padded(len(_HEADER))
     for name, length in _lengths(m, p, padded(max(m, 1)), independent).items():
         offsets[name], end = end, end + padded(length)
     header = np.array([m, p, padded(max(m, 1)), independent, *offsets.values()], np.int64)
