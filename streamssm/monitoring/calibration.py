@@ -111,7 +111,7 @@ def fit(tail: Record, keep: float, prior_weight: float) -> None:
     tail.depth = -math.log(top_rate)
     lower, upper = max(tail.middle - tail.low, 0.1 * noise), max(tail.top - tail.middle, 0.1 * noise)
     shape = 0.0 if prior.quantum > upper else math.log(upper / lower) / half + SHAPE_GROWTH
-    evidence = n * top_rate * half**4
+    evidence = n * top_rate * (half**2) ** 2
     shape += (prior.shape - shape) * prior_weight / (prior_weight + evidence)
     shape = min(max(shape, LIGHTEST_SHAPE), prior.heaviest)
     # An estimate from few values is raised by its standard error, since too low a tail costs more than too high a one.

@@ -81,7 +81,7 @@ def _add_row(base: Pointer, i: int, value: float) -> float:
             least, most = min(least, size / g.sizes[j] if g.sizes[j] else least), max(most, size / g.sizes[j])
         row[j], g.sizes[j] = weight * load, g.sizes[j] + size
         add(-load, gain, direction, s)
-    if STIFF**2 < least < math.inf or 0.0 < most < STIFF**-2:
+    if STIFF**2 < least < math.inf or 0.0 < most < 1 / STIFF**2:
         return math.nan
     residual = weight * innovation
     for j in range(count):

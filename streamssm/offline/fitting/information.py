@@ -31,7 +31,9 @@ def observed_covariance(function: ObjectiveFunction, z: Array, scales: Array | N
 
     Given `scales`, about each coordinate's standard error, it is measured again only if some direction is weak.
     """
-    loglik, is_scaled = function.loglik(z), scales is not None
+    is_scaled = scales is not None
+    # Differences of the gradient need no value, whose kernel would be compiled for this alone.
+    loglik = np.nan if is_scaled and function.with_gradient else function.loglik(z)
     basis = function.axes(z, loglik) if scales is None else np.diag(scales)
     scales = basis.diagonal().copy()
     eigenvalues = np.ones(1)

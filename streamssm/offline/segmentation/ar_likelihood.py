@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from streamssm._jit.decorators import borrowing, inline, long_kernel
+from streamssm._jit.decorators import borrowing, inline
 from streamssm.core.types import Array
 from streamssm.offline.segmentation.costs import (
     COEF,
@@ -152,15 +152,18 @@ def _choose(
                     best[COEF + i] = -beta[i + 1] if i < order else 0.0
 
 
-@long_kernel
 def fill_fits(steps: Array, y: Array, lengths: Array, trend: bool, floor: float, nugget: float, out: Array) -> None:
     """Row k of `out` gets the best fit to y[:lengths[k]], with time counted from its first point."""
-    max_order = out.shape[1] - COEF
-    u = np.empty((lengths[-1], 4))
-    sums = np.zeros((max_order + 1, 16))
-    moments = np.empty((max_order + 1, max_order + 1, 16))
-    work = np.zeros((max_order + 6, max(16, max_order + 1)))
-    done = 0
+    lags = out.shape[1] - COEF + 1
+    u, sums, moments = np.empty((lengths[-1], 4)), np.zeros((lags, 16)), np.empty((lags, lags, 16))
+    _fill_fits(steps, y, lengths, trend, floor, nugget, (u, sums, moments, np.zeros((lags + 5, max(16, lags)))), out)
+
+
+@borrowing
+def _fill_fits(
+    steps: Array, y: Array, lengths: Array, trend: bool, floor: float, nugget: float, arrays: tuple, out: Array
+) -> None:
+    (u, sums, moments, work), max_order, done = arrays, out.shape[1] - COEF, 0
     for k in range(lengths.size):
         m = lengths[k]
         for t in range(done, m):
