@@ -19,7 +19,7 @@ NO_PARENTS = np.empty(0, np.int32)
 def aligned(*shape: int, make: Callable[[int], Floats] = np.zeros) -> Floats:
     """An array that begins at a cache line, so that no vector load or store straddles two."""
     room = make(math.prod(shape) + 7)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % 64 // 8  # a fifth of the time of `room.ctypes.data`
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % 64 // 8  # far quicker than `room.ctypes.data`
     return room[skip : skip + room.size - 7].reshape(shape)
 
 

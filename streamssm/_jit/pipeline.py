@@ -108,4 +108,4 @@ class PlainLoops(Pipeline):
 class WideVectors(Pipeline):
     """On Intel's processors LLVM would keep to 256 bits. Long loops are quicker in 512, and short ones slower."""
 
-    attributes = ('"prefer-vector-width"="512"',)
+    attributes: tuple[str, ...] = ('"prefer-vector-width"="512"',)

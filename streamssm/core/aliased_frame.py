@@ -21,8 +21,9 @@ class AliasedFrame(pd.DataFrame):
     def resolved(self, key: object) -> object:
         if type(key) is list or type(key) is tuple:
             return type(key)(map(self.resolved, key))
-        is_alias = isinstance(key, str) and key in self.aliases and key not in self.columns and key not in self.index
-        return self.aliases[key] if is_alias else key
+        if isinstance(key, str) and key in self.aliases and key not in self.columns and key not in self.index:
+            return self.aliases[key]
+        return key
 
 
 class _Locator:

@@ -239,7 +239,7 @@ class Filter(Saveable, Replaying[State], tag="Filter", migrations=[_with_largest
                 timeline = self._edit(edits, figures, inputs, cast(Time | None, when), timeline)
             past, rows, _ = window.rewound(edits.first)
             other = self._after_rows(past, len(rows), edits.rows[len(past.rows) :], timeline)
-            start: Self = window.anchors[0].filter
+            start: Self = cast(Self, window.anchors[0].filter)
             return Revision(self._become(other), partial(start._news, edits, timeline))
 
     def logpdf(self, y: Observation, inputs: Inputs = None, time: Time | None = None) -> float:

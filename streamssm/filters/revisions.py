@@ -85,6 +85,7 @@ def table_rows(table: Json, time: Json, width: int | None) -> Iterator[tuple[Tim
     columns = [as_floats(table[name], f"the column {name!r}", many=True) for name in names]
     if np.ndim(time) != 1 or len(time) != len(table):
         raise DataError(f"time= needs one time for each of the table's {len(table)} rows")
-    for when, row in zip(time, np.transpose(columns).tolist() if names else [[]] * len(table), strict=True):
-        if figures := {name: value for name, value in zip(names, row, strict=True) if value == value}:
+    for when, *row in zip(time, *(column.tolist() for column in columns), strict=True):
+        figures: dict[object, float] = {name: value for name, value in zip(names, row, strict=True) if value == value}
+        if figures:
             yield when, figures

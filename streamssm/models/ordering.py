@@ -31,9 +31,8 @@ class Order(NamedTuple):
         return [values[name].reshape(-1, values[name].shape[-1])[self.entry] for name in self.names]
 
     def holds(self, values: Batch) -> Array:
-        return np.array(np.broadcast_arrays(True, *(low < high for low, high in pairwise(self.numbers(values))))).all(
-            axis=0
-        )
+        rises = (low < high for low, high in pairwise(self.numbers(values)))
+        return np.logical_and.reduce(np.broadcast_arrays(True, *rises))
 
 
 def stated_order(regimes: tuple[ComponentSystem, ...], order_by: object) -> Order:

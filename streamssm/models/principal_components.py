@@ -51,7 +51,7 @@ def guess_factors(
     (centre, scale), seen, k = standard_units(y), ~np.isnan(y), mask.shape[1]
     x, anchors = np.where(seen, (y - centre) / scale, 0.0), anchors_of(mask, base)
     weights = np.ones((y.shape[1], 1)) if weights is None else weights
-    current, reach = ~weights[:, 1:].any(axis=1), mask | (base != 0) | (anchors is not None)
+    current, reach = np.count_nonzero(weights[:, 1:], axis=1) == 0, mask | (base != 0) | (anchors is not None)
     if anchors is None:
         factors = _block_components(x, reach, current, variant)
     else:

@@ -172,3 +172,13 @@ def test_fits_converge_with_standard_errors(case):
     assert all(0 < found.se[name] < 2 * value for name, value in truth.items())
     gain = found.loglik - loglik(model.with_params(truth), y).value
     assert 0 <= 2 * gain < stats.chi2.isf(1e-3, len(truth))
+
+
+@pytest.mark.parametrize("make", [ssm.KalmanFilter, ssm.LaplaceFilter, ssm.DiscountFilter])
+def test_a_regressor_may_stay_zero_for_long(make):
+    """Its coefficient stays diffuse, while what is left of the rest of the start fades past the least float."""
+    y, trend, noise = np.random.default_rng(0).normal(size=5_000), ssm.Trend(1.0, 0.5), ssm.Gaussian(1.0)
+    plain, f = make(ssm.Model(trend, noise)), make(ssm.Model(trend + ssm.Regression(["x"]), noise))
+    assert_allclose(f.run(y, {"x": 0 * y}).logp[2:], plain.run(y).logp[2:], rtol=1e-8)
+    f.update(plain.forecast().mean[0] + 3, {"x": 1.0})
+    assert f.mean[-1] == pytest.approx(3)

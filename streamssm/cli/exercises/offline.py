@@ -31,9 +31,8 @@ def smoothing(sample: Sample) -> None:
     for method in sample.methods("sample_states"):
         for n_draws in (1, 40):
             with if_it_applies():
-                offline.sample_states(
-                    model, y, inputs=inputs, method=method.name, **_few(method) | {"n_draws": n_draws}
-                )
+                few: dict[str, Json] = {**_few(method), "n_draws": n_draws}
+                offline.sample_states(model, y, inputs=inputs, method=method.name, **few)
     with if_it_applies():
         offline.smooth(model, y, inputs=inputs, time=np.arange(len(y)) ** 2 // 20 + np.arange(len(y)))
     with if_it_applies():
@@ -72,10 +71,10 @@ def sampling(sample: Sample) -> None:
     model, y, inputs = sample
     short: dict[str, Json] = {"n_draws": 4, "warmup": 4, "n_chains": 1, "n_jobs": 1, "seed": 1, "progress": False}
     for method in sample.methods("mcmc"):
-        guided = [{"proposal": "guided"}] if method.title == "ParticleMarginal" else []
-        for options in ({}, {"states": True}, *guided):
+        guided: list[dict[str, Json]] = [{"proposal": "guided"}] if method.title == "ParticleMarginal" else []
+        for options in (short, short | {"states": True}, *(short | own for own in guided)):
             with if_it_applies():
-                offline.mcmc(model, y, inputs=inputs, method=method.name, **short | options).summary()
+                offline.mcmc(model, y, inputs=inputs, method=method.name, **options).summary()
 
 
 def special_fits() -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from types import MethodType
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -147,7 +147,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
         """
         with self._lock:
             window = self._window_of_rows("nowcast from")
-            start: Self = window.anchors[0].filter
+            start: Self = cast(Self, window.anchors[0].filter)
             recent = RecentRows(start._origin("a nowcast"), window.rows, self._timeline, series, time, inputs)
         return recent.estimates(recent.y)[1]
 

@@ -96,7 +96,7 @@ def cloud_forecast(dynamics: Dynamics, cloud: Weighted, directions: Array | None
             mixture = Mixture(signals, weights[own] / weights[own].sum(), p)
             moments[j].append(mixture.moments(family))
             steps[j].append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
-    parts = [WeightedForecast(*own, rows, paths, known) for *own, known in zip(families, steps, moments, strict=True)]
+    parts = [WeightedForecast(family, steps[j], rows, paths, moments[j]) for j, family in enumerate(families)]
     return RegimeMixture(parts, np.transpose(probs), np.array(probs), paths, np.array(unbounded))
 
 

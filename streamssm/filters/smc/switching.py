@@ -129,7 +129,9 @@ class SwitchingDynamics(Dynamics):
         """The regimes' diffuse directions, with a row of zeros for the regime."""
         first = each[0]
         for other in each[1:]:
-            if np.shape(other) != np.shape(first) or not (first is None or np.allclose(other, first, 1e-9, 0)):
+            if first is None and other is None:
+                continue
+            if first is None or other is None or other.shape != first.shape or not np.allclose(other, first, 1e-9, 0):
                 raise unequal_diffuse()
         return None if first is None else np.pad(first, ((0, 1), (0, 0)))
 

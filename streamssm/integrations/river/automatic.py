@@ -90,6 +90,6 @@ class AutoForecaster(RiverForecaster):
         self._stream = Forecaster(filter, self.time)
         self._due = filter.steps + max(1, min(filter.steps, self.history) // _GROWTH)
 
-    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[float]:
+    def forecast(self, horizon: int, xs: Sequence[Features | None] | None = None) -> list[float]:
         """As `Forecaster.forecast`."""
         return [0.0] * horizon if self._stream is None else self._stream.forecast(horizon, xs)

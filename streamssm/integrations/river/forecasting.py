@@ -63,7 +63,7 @@ class _Streaming:
     def _learn(self, x: Features | None, y: Observation) -> None:
         self.live.update(y, self._inputs(x), time_in(x, self.time))
 
-    def _means(self, xs: Sequence[Features]) -> list[float]:
+    def _means(self, xs: Sequence[Features | None]) -> list[float]:
         rows = [self._inputs(x) for x in xs]
         inputs = {name: [row[name] for row in rows] for name in rows[0] if all(name in row for row in rows)}
         times = None if self.time is None else [time_in(x, self.time) for x in xs]
@@ -107,7 +107,7 @@ class Forecaster(_Streaming, RiverForecaster):
         """
         self._learn(x, y)
 
-    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[float]:
+    def forecast(self, horizon: int, xs: Sequence[Features | None] | None = None) -> list[float]:
         """The mean at each step ahead. For intervals, use `live.forecast`.
 
         Parameters

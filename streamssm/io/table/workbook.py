@@ -1,5 +1,6 @@
 """A sheet of a workbook, as rows of text. A cell that holds an error, such as #DIV/0!, has that as its text."""
 
+import inspect
 import io
 import re
 import struct
@@ -95,8 +96,11 @@ def _check_size(size: int) -> None:
 def _zipped_tabs(content: bytes) -> list[_Tab]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
+    # Newer versions warn unless they are told whether to list the merged cells, and older ones cannot be told.
+    can_be_told = "load_merged_cells" in inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
+
     def load(title: str) -> Cells:
-        sheet = book.get_sheet_by_name(title)
+        sheet = book.get_sheet_by_name(title, **{"load_merged_cells": False} if can_be_told else {})
         return sheet.iter_rows if sheet.height else list
 
     book = CalamineWorkbook.from_filelike(_with_errors_as_text(io.BytesIO(content)))

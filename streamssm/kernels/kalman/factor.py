@@ -18,6 +18,8 @@ DIFFUSE_ROUNDING, FINITE_ROUNDING = 1e-10, 4e-15
 LITTLE = 1e4
 # A diffuse update is ill conditioned if it leaves those squared terms above this multiple of the rest.
 HUGE = 1e8
+# While one state stays diffuse, the other rows fade for ever. A load below this is 0, since 1 / load² would overflow.
+FADED = 1e-145
 
 
 @inline
@@ -58,7 +60,8 @@ def find_loads(base: Pointer, z: Pointer) -> tuple[float, float, float]:
     for row in range(k.flags[ROWS]):
         direction = shifted(k.factor, row * k.stride)
         size = absolute_dot(z, direction, k.m)
-        k.loads[row] = load = flushed(dot(z, direction, k.m), size, k.diffuse[row])
+        load = flushed(dot(z, direction, k.m), size, k.diffuse[row])
+        k.loads[row] = load = 0.0 if abs(load) < FADED else load
         if k.diffuse[row]:
             diffuse, diffuse_terms = diffuse + load * load, diffuse_terms + size * size * (load != 0.0)
         else:

@@ -67,7 +67,7 @@ class MCMCResult:
         self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in system.free}
         self.states: Array | None = np.array([c.extras for c in chains]) if chains[0].extras else None
         counts = [c.regime_counts for c in chains if c.regime_counts is not None]
-        self.regime_probs: Array | None = sum(counts) / sum(own[0].sum() for own in counts) if counts else None
+        self.regime_probs: Array | None = np.sum(counts, axis=0) / np.sum(counts, axis=(0, 2))[0] if counts else None
         self.acceptance, self.n_particles = (
             None if getattr(chains[0], name) is None else np.array([getattr(c, name) for c in chains])
             for name in ("acceptance", "n_particles")

@@ -64,7 +64,7 @@ def _of_families(system: SwitchingSystem, values: Batch, ahead: Array, rows: Row
                 else MixtureForecast(regime.obs, p, mean, var, rows, None)
             )
             weights.append(branch[:, 0])
-    diffuse = np.isinf(branches[..., 1 + system.obs_dim :]).any(axis=(1, 2))
+    diffuse = np.logical_or.reduce(np.isinf(branches[..., 1 + system.obs_dim :]), axis=(1, 2))
     return RegimeMixture(parts, np.array(weights), probs, paths, diffuse)
 
 

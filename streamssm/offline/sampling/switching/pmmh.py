@@ -53,7 +53,8 @@ class RegimeParticles(RegimeChain, ParticleMarginal):
             self.n_particles,
         )
         states, parents = np.empty((r + 1, dynamics.dim, n)), np.empty((r, n), np.int32)
-        states[0], directions, total, t, shifts = 0, None, 0.0, 0, []
+        states[0], directions, total, t = 0, None, 0.0, 0
+        shifts: list[tuple[Array, Array]] = []
         start = regime_starts(system, own, self.rows)
         if direct := self._is_compiled and not start.diffuse.any():
             regimes, drawn = draw_starts(start, n, self.rng)
