@@ -18,7 +18,6 @@ from streamssm.filters.base import Filter
 from streamssm.filters.output import RunResult
 from streamssm.io import writers
 from streamssm.io.messages import counted
-from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.monitoring.report import Reports
 from streamssm.runtime import Batch, KeyedState, PerKey, TableSource
@@ -51,16 +50,17 @@ def run(args: argparse.Namespace) -> None:
             state = stream.state(source, make, model)
             state.interval = args.interval
             note(f"{methods.describe_method(method, reason, sample_of(state.item))}; reading {source.table.describe()}")
-            sink = _Rows(state, source, model, args.sd, stream.saved is not None)
+            series = series_names(source.table.value_names) if source.table.has_header else None
+            names = output.headers(bind(model).shown_states(series), args.use_names)
+            sink = _Rows(state, source, names, args.sd, stream.saved is not None)
             stream.run(state, source, sink, methods.kept_flags(args, method) | models.kept())
 
 
 class _Rows(Terminal):
     def __init__(
-        self, state: KeyedState, source: TableSource, model: BaseModel, with_sd: bool, is_resumed: bool
+        self, state: KeyedState, source: TableSource, state_names: list[str], with_sd: bool, is_resumed: bool
     ) -> None:
-        table = source.table
-        self._state_names = bind(model).shown_states(series_names(table.value_names) if table.has_header else None)
+        self._state_names = state_names
         self._state, self._source, self._with_sd, self._is_resumed = state, source, with_sd, is_resumed
         self._counted: Bank | None = None
         self._counts = Counter[str]()

@@ -109,7 +109,7 @@ def fit_each(args: argparse.Namespace, data: Recorded, picture: products.Picture
     else:
         space = Space(bind(next(iter(fits.values())).model))
         estimates = space.entries({name: np.moveaxis(values, 0, -1) for name, values in fits.params.items()})
-        columns = list(zip(space.labels, estimates, strict=True))
+        columns = list(zip(output.headers(space.labels, args.use_names), estimates, strict=True))
         columns += [(name, np.array([getattr(fit, name) for fit in fits.values()])) for name in _FIGURES]
         products.write_table(None, {"key": writers.csv_texts(map(str, fits))}, columns)
     if picture:
@@ -125,7 +125,9 @@ def sample(args: argparse.Namespace, data: Recorded, picture: products.Picture |
         result = offline.mcmc(data.model, data.series(), **options)
     _save(args, result.model)
     if args.save_draws:
-        columns = [(label, draws.ravel()) for label, draws in result.entries.items()]
+        entries = result.entries
+        names = output.headers(bind(result.model).entry_labels(result.draws), args.use_names)
+        columns = [(name, entries[name].ravel()) for name in names]
         places = np.indices(next(iter(result.draws.values())).shape[:2]).reshape(2, -1)
         labels = dict(zip(("chain", "draw"), map(writers.time_texts, places), strict=True))
         products.write_table(args.save_draws, labels, columns)

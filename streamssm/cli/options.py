@@ -144,6 +144,11 @@ def add_interval(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--interval", type=share, default=0.95, metavar="P", help="its coverage (default: 0.95)")
 
 
+def add_use_names(parser: argparse.ArgumentParser) -> None:
+    text = "in the CSV header, call a series' states and estimates level[north] and not level[0]"
+    parser.add_argument("--use-names", action="store_true", help=text)
+
+
 def add_products(parser: argparse.ArgumentParser, output: str, plot: str) -> None:
     """`--output`, with this help, and `--plot`, which draws that; check them with `products.prepare`."""
     parser.add_argument("-o", "--output", metavar="FILE", help=output)

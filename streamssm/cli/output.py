@@ -6,6 +6,7 @@ from datetime import UTC
 from typing import IO
 
 from streamssm.cli.console import clear_status
+from streamssm.core.aliases import numbered
 from streamssm.core.frequency import Frequency
 from streamssm.core.types import Array
 from streamssm.io import writers
@@ -16,6 +17,11 @@ def write(text: str, file: IO[bytes] | None = None) -> None:
     if text and file is None:
         clear_status()
     writers.write_text(text, file or sys.stdout.buffer)
+
+
+def headers(names: Sequence[str], use_names: bool) -> list[str]:
+    """Of states or estimates. They are numbered unless the user asks, since programs find columns by their headers."""
+    return list(names) if use_names else numbered(names)
 
 
 def continues_a_file(resumed: bool) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from streamssm import offline, plots
-from streamssm.cli import estimating, products
+from streamssm.cli import estimating, output, products
 from streamssm.cli.console import note
 from streamssm.cli.recorded import Recorded
 from streamssm.core.series import Series
@@ -66,7 +66,8 @@ def _columns(args: argparse.Namespace, entries: list[str], result: SmoothResult)
     own = entries[: result.signal[0].size]  # a multinomial's last category has no signal
     columns = spread("y", result.y, entries)
     columns += [*spread("signal", result.signal, own), *spread("lower", lower, own), *spread("upper", upper, own)]
-    laws = [(name, result.mean[:, i], result.var[:, i]) for i, name in enumerate(result.state_names)]
+    states = output.headers(result.state_names, args.use_names)
+    laws = [(name, result.mean[:, i], result.var[:, i]) for i, name in enumerate(states)]
     for name, share in result.components.items():
         if name not in result.state_names or not np.array_equal(share, result.mean[:, result.state_names.index(name)]):
             laws.append((f"{name}.signal" if name in result.state_names else name, share, result.components_var[name]))

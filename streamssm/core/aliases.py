@@ -56,17 +56,25 @@ def subscript(place: Sequence[int], axes: Sequence[Sequence[str]] = ()) -> str:
     return f"[{', '.join(axes[k][i] if k < len(axes) else str(i) for k, i in enumerate(place))}]" if place else ""
 
 
-def aliased(names: Sequence[str], numbered: Sequence[str]) -> tuple[str, ...]:
-    """The names, each with its numbered form as an alias unless that is a name itself."""
-    taken = set(names)
-    aliases = {old: new for old, new in zip(numbered, names, strict=True) if old not in taken}
-    return Aliased(names, aliases) if aliases else tuple(names)
+def aliased(names: Sequence[str], numbered_names: Sequence[str]) -> tuple[str, ...]:
+    """The names, each with its numbered form as an alias.
+
+    If the series are called 1 and 2, level[1] could mean either, so the numbered forms then stand alone.
+    """
+    aliases = {old: new for old, new in zip(numbered_names, names, strict=True) if old != new}
+    return Aliased(names, aliases) if aliases and aliases.keys().isdisjoint(names) else tuple(numbered_names)
 
 
 def keyed(names: Sequence[str], values: Iterable[_Value]) -> dict[str, _Value]:
     """The values by these names and by their aliases."""
     items = dict(zip(names, values, strict=True))
     return AliasedDict(items, aliases) if (aliases := aliases_of(names)) else items
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """The numbered form of each name."""
+    forms = {name: alias for alias, name in aliases_of(names).items()}
+    return [forms.get(name, name) for name in names]
 
 
 def aliases_of(names: Sequence[str]) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamssm.core.aliases import Axes, aliases_of, subscript
+from streamssm.core.aliases import Axes, aliased, aliases_of, subscript
 from streamssm.core.extras import needing
 from streamssm.core.floats import user_shape
 from streamssm.core.rows import Rows
@@ -102,10 +102,10 @@ def frame(
     for name, values in columns.items():
         by_series = names is not None and name in _BY_SERIES and values.shape[1:] == (len(names),)
         own = [names] if names and by_series else (axes or {}).get(name, [])
-        for place in np.ndindex(values.shape[1:]):
-            flat[label := name + subscript(place, own)] = values[(slice(None), *place)]
-            if own and label != name:
-                aliases[name + subscript(place)] = label
+        places = list(np.ndindex(values.shape[1:]))
+        shown = aliased([name + subscript(at, own) for at in places], [name + subscript(at) for at in places])
+        flat |= {label: values[(slice(None), *at)] for label, at in zip(shown, places, strict=True)}
+        aliases |= aliases_of(shown)
     table = pd.DataFrame(flat, index=index if isinstance(index, pd.Index) else pd.Index(index, name=index_name))
     table = table.infer_objects() if any(values.dtype == object for values in flat.values()) else table
     if aliases:

@@ -14,9 +14,20 @@ def table(names=("north", "south"), order=(0, 1), rows=range(40)):
 
 
 @pytest.mark.parametrize("command", ["filter", "smooth"])
-def test_states_have_the_columns_names(cli, command):
-    result = cli(command, "-m", KNOWN, "--column", "south,north", data=table())
-    assert np.corrcoef(result.column("level[north]"), Y[:, 0])[0, 1] > 0.9
+@pytest.mark.parametrize(("flags", "header"), [([], "level[1]"), (["--use-names"], "level[north]")])
+def test_states_have_the_columns_names_on_request(cli, command, flags, header):
+    result = cli(command, "-m", KNOWN, "--column", "south,north", *flags, data=table())
+    assert np.corrcoef(result.column(header), Y[:, 0])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(("flags", "header"), [([], "obs.var[1]"), (["--use-names"], "obs.var[south]")])
+def test_so_have_estimates_and_draws(cli, tmp_path, flags, header):
+    model = "level([1, 25]) + gaussian(free([1, 1], structure=diagonal, prior=invgamma(3)))"
+    fit = ["fit", "-m", model, "--column", "north,south", *flags]
+    keyed = "".join(f"{'key' if i == 0 else 'a'},{line}\n" for i, line in enumerate(table().splitlines()))
+    assert header in cli(*fit, "--key", "key", data=keyed).out.splitlines()[0]
+    cli(*fit, "--method", "mcmc", "--draws", 20, "--save-draws", tmp_path / "draws.csv", data=table())
+    assert header in (tmp_path / "draws.csv").read_text().splitlines()[0]
 
 
 def test_a_fitted_model_finds_its_columns(cli, tmp_path):

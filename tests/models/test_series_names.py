@@ -138,3 +138,10 @@ def test_a_checkpoint_of_a_fitted_model_opens_with_the_model_as_it_was_written(t
     (f := ssm.offline.fit(model, DATA).filter()).save(tmp_path / "state")
     loaded = ssm.load(tmp_path / "state", model=model)
     assert loaded.model.state_names == STATES and loaded.update([1.0, 2.0]) == f.update([1.0, 2.0])
+
+
+def test_series_that_are_called_by_numbers_keep_the_numbered_labels():
+    data = pd.DataFrame({1: [10.0, 11.0], 2: [50.0, 51.0]})
+    table = ssm.offline.smooth(ssm.Model(ssm.Level([1.0, 1.0]), ssm.Gaussian(1.0)), data).to_pandas()
+    assert table["level[0]"].max() < 20 < table["level[1]"].min()
+    assert table["y[1]"].tolist() == [50, 51]

@@ -16,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_interval(parser)
     parser.add_argument("--sd", action="store_true", help="also print each state's standard deviation")
+    options.add_use_names(parser)
     options.add_input(parser)
     options.add_method(parser)
     options.add_state(parser)

@@ -17,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser, required=True)
     options.add_products(parser, "write the fitted model here, as JSON", "the checks of the fit, or the chains")
     parser.add_argument("--json", action="store_true", help="print the results as JSON")
+    options.add_use_names(parser)
     add = parser.add_argument_group("method (picked from the model unless given)").add_argument
     text = "mle (the default), map or em; or mcmc, or one of its samplers: gibbs, pmmh, particle-gibbs"
     add("--method", type=options.word, metavar="NAME", help=text)

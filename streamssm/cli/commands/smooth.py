@@ -17,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_interval(parser)
     parser.add_argument("--sd", action="store_true", help="also print the standard deviation of each estimate")
     options.add_products(parser, "write the rows here, and not to standard output", "the signal and its components")
+    options.add_use_names(parser)
     options.add_jobs(parser.add_argument)
     add = parser.add_argument_group("method (picked from the model unless given)").add_argument
     add("--method", type=options.word, metavar="NAME", help="such as exact, importance, laplace, particle or kim")
