@@ -23,7 +23,10 @@ class Labels:
     step: float = 1
 
     def with_columns(self, names: tuple[str, ...] | None) -> "Labels":
-        return self if names is None or self.columns is not None else replace(self, columns=names)
+        """The first names are kept. Names that repeat cannot tell the series apart, so those stay numbered."""
+        if names is None or self.columns is not None or len(set(names)) < len(names):
+            return self
+        return replace(self, columns=names)
 
     def order_of(self, names: tuple[str, ...] | None) -> list[int] | None:
         """Where each of the stream's series stands among these names; None if they need no reordering."""
@@ -57,6 +60,14 @@ class Labels:
         if self.dtype is None or (positions % 1).any():
             return None
         return self.numbers_at(positions).astype(self.dtype)
+
+    def check_is_position(self, time: float, latest: float) -> None:
+        """Refuses a label, such as a year, in place of a position, if no position so far could be taken for a label."""
+        if self.dtype is not None and self.step > 0 and latest < self.first <= time:
+            raise DataError(
+                f"the time counts steps from 0, but {time:.15g} looks like a label of the data's index, which began at "
+                f"{self.first:.15g}; give {(time - self.first) / self.step:.15g}, or pass the index to run as time="
+            )
 
     def numbers_at(self, positions: Array) -> Array:
         return self.first + positions.astype(np.int64) * self.step

@@ -1,6 +1,7 @@
 """From times to positions, in model steps from the first observation, and back."""
 
 import datetime
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -37,7 +38,8 @@ class Timeline:
 
     With `snap`, times are rounded to the nearest step. Where it is None, only the jitter of dates is: up to a third of
     a step if the model moves by `whole_steps`, and around months or quarters that were found from the dates alone.
-    `periods` says that each date stands for the period that it begins.
+    `periods` says that each date stands for the period that it begins. A later date then has no jitter: for a model
+    that moves by whole steps, it belongs to the period that holds it.
     """
 
     freq: Frequency | None = None
@@ -75,7 +77,7 @@ class Timeline:
         elif self.dated and isinstance(time, datetime.datetime) and freq and time == time and self._elapsed(time):
             steps = (microseconds_of(time) - origin) / (freq.size * (DAY if freq.unit == "day" else 1))
             nearest = (steps + 0.5) // 1
-            steps = nearest if abs(steps - nearest) <= self._reach else steps
+            steps = steps // 1 if self._holds_dates else nearest if abs(steps - nearest) <= self._reach else steps
         else:
             steps = MAX_POSITION
         if abs(steps) < MAX_POSITION:
@@ -100,7 +102,16 @@ class Timeline:
         if self.freq and self.freq.is_calendar and not self.snap and (off := steps != nearest).any():
             reason = f"the date is not one of the calendar's steps, {self.freq}; check it, or give snap=True"
             raise DataError(reason, int(off.argmax()), code=Code.OFF_GRID)
+        if self._holds_dates and not times.periods:
+            return np.floor(steps)
+        if times.periods and not self.periods and not self.snap:  # rounding could move a period to the one before
+            return steps
         return np.where(abs(steps - nearest) <= self._reach, nearest, steps) if self._reach else steps
+
+    @property
+    def _holds_dates(self) -> bool:
+        """Whether a date belongs to the period that holds it, and not to the nearest start of one."""
+        return self.periods and self.whole_steps and self.snap is None
 
     @property
     def _reach(self) -> float:
@@ -170,6 +181,32 @@ class Timeline:
         positions = self._exact_positions(times)
         positions = np.where(self._begins_periods(), np.floor(positions), positions)
         return positions if isinstance(self.origin, np.ndarray) else float(positions[0])
+
+    def position_of_figure(self, time: Time, latest: float) -> float:
+        """The row that a revised figure or a nowcast is for, in a stream that has come to the position `latest`.
+
+        A pandas period means its last step, so that a quarter's figure stands in the quarter's last month.
+        """
+        if not self.dated:
+            position = self.position(time)
+            self.names.check_is_position(position, latest)
+            return position
+        if hasattr(time, "to_timestamp"):
+            period: Json = time
+            last = math.ceil(self.position_of_date(period + 1)) - 1
+            if last >= self.position_of_date(period):
+                return last
+        position = self.position(time)
+        if self.periods:
+            return float(self.position_of_date(time))
+        is_monthly = self.freq is not None and self.freq.unit == "month" and self._begins_periods()
+        if is_monthly and position % 1 == 0 and (holding := float(self.position_of_date(time))) < position:
+            raise DataError(
+                f"the time {time} lies in the period of the row at {self.label(holding)}, but is nearer to the row at "
+                f"{self.label(position)}; give one of those dates, or a pandas period",
+                code=Code.OFF_GRID,
+            )
+        return position
 
     def _begins_periods(self) -> bool | Array:
         """Whether the dates are periods, or the first moments of days, months, quarters or years."""

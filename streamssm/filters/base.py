@@ -32,7 +32,7 @@ from streamssm.filters.history import History, history_limit
 from streamssm.filters.late import Edits, Row, Window, read_late
 from streamssm.filters.output import RunOutput, RunResult
 from streamssm.filters.replay import Replaying
-from streamssm.filters.revisions import Revision, is_table, table_rows
+from streamssm.filters.revisions import Revision, date_of_row, is_table
 from streamssm.filters.series import (
     future_rows,
     listed,
@@ -208,8 +208,9 @@ class Filter(Saveable, Replaying[State], tag="Filter", migrations=[_with_largest
         inputs : mapping, optional
             Replaces the inputs that it names, in one row. The others stay.
         time : number or date, optional
-            The time of the row; by default, the latest. Of several rows at one time the last is revised, or for a
-            mapping the last that has any of its entries. A data frame without dates needs one time a row.
+            The time of the row; by default the latest, or the date of a row taken from a data frame. A pandas period
+            means its last step. Of several rows at one time the last is revised, or for a mapping the last that has any
+            of its entries. A data frame without dates needs one time a row.
 
         Returns
         -------
@@ -234,9 +235,12 @@ class Filter(Saveable, Replaying[State], tag="Filter", migrations=[_with_largest
             window = self._window_of_rows("revise")
             if is_table(y) and inputs is not None:
                 raise DataError("inputs are revised one row at a time; give a mapping of figures and its time")
-            edits, timeline = Edits(window), self._timeline
-            for when, figures in table_rows(y, time, self._width) if is_table(y) else [(time, y)]:
-                timeline = self._edit(edits, figures, inputs, cast(Time | None, when), timeline)
+            edits = Edits(window)
+            if is_table(y):
+                timeline = self._edit_table(edits, y, time)
+            else:
+                when = date_of_row(y) if time is None and self._timeline.dated else cast(Time | None, time)
+                timeline = self._edit(edits, y, inputs, when, self._timeline)
             past, rows, _ = window.rewound(edits.first)
             other = self._after_rows(past, len(rows), edits.rows[len(past.rows) :], timeline)
             start: Self = cast(Self, window.anchors[0].filter)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
-from streamssm.core.errors import DataError, ModelError
+from streamssm.core.errors import Code, DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, plain
@@ -20,6 +20,7 @@ from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.late import Anchor, Edits, Row, Window, begun_earlier
 from streamssm.filters.output import RunOutput
 from streamssm.filters.readings import read_entries
+from streamssm.filters.revisions import table_rows
 from streamssm.filters.stepping import State, Stepping
 
 if TYPE_CHECKING:
@@ -129,10 +130,26 @@ class Replaying(Stepping[State]):
         self._late_window.place_of(self._steps, self._timeline, self._index, self._index)
         return self._late_window
 
+    def _edit_table(self, edits: Edits, table: Json, time: Json) -> Timeline:
+        """Puts a table's figures among the edits."""
+        assert self._index is not None
+        timeline, given = self._timeline, set[tuple[float, object]]()
+        for when, figures in table_rows(table, time, self._width):
+            try:
+                position = timeline.position_of_figure(when, self._index)
+                if twice := [name for name in figures if (position, name) in given]:
+                    raise DataError(f"there is a second figure of {twice[0]!r} for that time")
+                given.update((position, name) for name in figures)
+                timeline = self._edit(edits, figures, None, when, timeline)
+            except DataError as error:
+                hint = "; leave out the older rows, or raise late=" * (error.code == Code.LATE)
+                raise DataError(f"in the table's row at {when}, {error.reason}{hint}", code=error.code) from None
+        return timeline
+
     def _edit(self, edits: Edits, y: Json, inputs: Inputs, time: Time | None, timeline: Timeline) -> Timeline:
         """Puts one row's figures among the edits."""
         assert self._late_window is not None and self._index is not None
-        index, named = self._index if time is None else timeline.position(time), None
+        index, named = self._index if time is None else timeline.position_of_figure(time, self._index), None
         self._late_window.place_of(self._steps, timeline, index, self._index)
         if hasattr(y, "keys"):
             y, named = read_entries(y, self._bound.sensors, timeline.names.columns, self._width)
@@ -144,7 +161,7 @@ class Replaying(Stepping[State]):
         elif named is None or index < 0:
             raise DataError("no row at that time is kept, so none can be revised; use update for a new one")
         else:
-            values, step = self._read(y, inputs, time, ordered=False)
+            values, step = self._read(y, inputs, timeline.label(index), ordered=False)
             edits.insert(Row(step.index, values, step.inputs))
         return step.timeline
 

@@ -1,5 +1,6 @@
 """What `revise` returns, and the tables of figures that it takes."""
 
+import datetime
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Self
 
@@ -41,7 +42,8 @@ class Revision(float):
         series : str or int, optional
             Its name or index. A single series needs none.
         time : number or date, optional
-            Any time within the reach of `late=`, or ahead. By default, that of the latest row.
+            Any time within the reach of `late=`, or ahead; by default, that of the latest row. A pandas period means
+            its last step.
         inputs : mapping, optional
             The model's inputs at that time, if the filter has no row there that holds them.
 
@@ -69,6 +71,12 @@ class Revision(float):
 def is_table(y: object) -> bool:
     """Whether y holds figures for several times: a data frame, or a pandas series with dates."""
     return column_names(y) is not None or is_date_index(pandas_index(y))
+
+
+def date_of_row(y: Json) -> Time | None:
+    """That of a data frame's row, which pandas keeps as its name; None for anything else."""
+    name = None if pandas_index(y) is None else y.name
+    return name if isinstance(name, datetime.date) or hasattr(name, "to_timestamp") else None
 
 
 def table_rows(table: Json, time: Json, width: int | None) -> Iterator[tuple[Time, dict[object, float]]]:

@@ -147,7 +147,8 @@ class Stepping(Generic[State]):
             values = read_observation(read_readings(system.sensors, y), self._width)
         elif hasattr(y, "keys"):  # a mapping, or a row of a data frame
             named: Json = y
-            timeline.names.order_of(names := series_names(list(named.keys())))
+            names = series_names(keys := list(named.keys()))
+            timeline.names.order_of((str(keys[0]),) if len(keys) == 1 else names)
             values = read_observation([value for _, value in named.items()], self._width)
             values, timeline = by_name(values, names, timeline)
         else:

@@ -105,12 +105,13 @@ def test_news_do_not_depend_on_units():
 @pytest.mark.parametrize(
     ("figures", "message"),
     [
-        (FRAME[40:] + 1, "more than late= allows"),
+        (FRAME[40:] + 1, "row at 2023-05-01.*more than late= allows; leave out the older rows"),
         (FRAME[57:].rename(columns={"c": "d"}), "no sensor or series 'd'"),
         (FRAME[57:].reset_index(drop=True), "needs dates"),
         (FRAME[57:].set_axis(["a", "a", "b"], axis=1), "twice"),
         (FRAME[57:].assign(b=[1.0, 2.0, np.inf]), "inf"),
         (FRAME.a[57:].rename(None), "needs the name"),
+        (FRAME[57:].iloc[[0, 1, 0]], "2024-10-01 00:00:00, there is a second figure of .a."),
     ],
 )
 def test_a_bad_table_changes_nothing(figures, message):
@@ -139,3 +140,62 @@ def test_what_cannot_be_explained_is_refused():
     other.run(FRAME[:2])
     with pytest.raises(ssm.ModelError, match="needs a KalmanFilter"):
         other.revise({"a": 1.0}).news("b")
+
+
+PERIODS = MONTHS.to_period("M")
+INDEXES = {"periods": PERIODS, "starts": MONTHS, "ends": MONTHS + pd.offsets.MonthEnd()}
+
+
+def monthly_filter(index, whole_steps=True):
+    state = (ssm.AR(1, 0.8, 0.5, loadings=[1, 2, -1]), ssm.Level(0.5, loadings=[1, 2, -1]))[not whole_steps]
+    f = ssm.KalmanFilter(ssm.Model(state, ssm.Gaussian(1.0)), late=6, history="all")
+    f.run(FRAME.set_axis(index)[:58])  # until October
+    return f
+
+
+@pytest.mark.parametrize("whole_steps", [True, False])
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_period_means_its_last_step(index, whole_steps):
+    f = monthly_filter(INDEXES[index], whole_steps)
+    december = f.forecast(2)
+    for period in pd.Period("2024-12"), pd.Period("2024Q4"), pd.Period("2024"):
+        assert_allclose(f.nowcast("c", period)[2:], [december.mean[1, 2], december.var[1, 2]])
+    f.revise(pd.Series([7.0, 8.0], pd.period_range("2024Q3", "2024Q4", freq="Q"), name="c"))
+    assert_array_equal(f.history.y[-3:, 2], [7.0, FRAME.c.iloc[57], 8.0])
+    assert f.history.rows.index[-1] == 59
+
+
+@pytest.mark.parametrize("whole_steps", [True, False])
+def test_a_date_belongs_to_the_period_that_holds_it(whole_steps):
+    f = monthly_filter(PERIODS, whole_steps)
+    assert f.nowcast("c", "2024-12-31") == f.nowcast("c", "2024-12-15") == f.nowcast("c", PERIODS[-1])
+    assert not len(f.revise(FRAME.set_axis(INDEXES["ends"])[55:58]).news("c").impact)
+
+
+def test_rounding_never_moves_a_row_to_another_period():
+    f = monthly_filter(PERIODS)
+    f.update([0.0, 0.0, 0.0], time=pd.Timestamp("2024-11-30"))
+    assert f.time == MONTHS[58]
+    days = monthly_filter(pd.period_range("2024-01-01", periods=60, freq="D"))
+    days.update([0.0, 0.0, 0.0], time=pd.Timestamp("2024-02-28 18:00"))
+    assert days.time == pd.Timestamp("2024-02-28")
+    with pytest.raises(ssm.DataError, match="whole steps"):
+        monthly_filter(INDEXES["ends"]).update([0.0, 0.0, 0.0], time=PERIODS[58])
+    with pytest.raises(ssm.DataError, match="nearer to the row at 2025-01-01"):
+        monthly_filter(MONTHS).nowcast("c", "2024-12-31")
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_row_of_a_data_frame_revises_its_own_date(index):
+    f = monthly_filter(INDEXES[index])
+    f.revise(FRAME.set_axis(INDEXES[index]).iloc[55] + 1)
+    assert_array_equal(f.history.y, FRAME[:58] + (np.arange(58) == 55)[:, None])
+
+
+def test_a_year_of_the_index_is_not_taken_for_a_position():
+    f = filtered(FRAME.set_axis(range(1960, 2020)))
+    with pytest.raises(ssm.DataError, match="give 59, or pass"):
+        f.revise({"a": 1.0}, time=2019)
+    with pytest.raises(ssm.DataError, match="give 60, or pass"):
+        f.nowcast("a", 2020)
+    assert f.nowcast("a", 60) == filtered(FRAME.set_axis(range(1, 61))).nowcast("a", 60)

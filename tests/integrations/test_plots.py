@@ -146,3 +146,22 @@ def test_the_past_of_a_forecast_is_matched_by_name():
     panels = drawn(plots.forecast, f.forecast(2), table[["b", "a"]])
     assert [axes.get_ylabel() for axes in panels] == ["a", "b"]
     np.testing.assert_array_equal(curve(panels[0], "observed").get_ydata(), table["a"])
+
+
+def test_some_of_many_series_are_drawn():
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 8)), columns=list("abcdefgh"))
+    model = ssm.Model(ssm.Level(1.0, dim=8), ssm.Gaussian(1.0))
+    f, smoothed = ssm.KalmanFilter(model), ssm.offline.smooth(model, y)
+    run, series = f.run(y, interval=0.9), ["g", 1]
+    for draw, *given in (
+        (ssm.plots.signal, smoothed),
+        (ssm.plots.components, smoothed),
+        (ssm.plots.filtered, run),
+        (ssm.plots.forecast, f.forecast(2), y),
+    ):
+        for axes, name in zip(draw(*given, series=series, ax=Figure()).axes[:2], "gb", strict=True):
+            assert axes.get_ylabel() == name
+            assert any(np.array_equal(line.get_ydata(), y[name]) for line in axes.lines)
+    assert ssm.plots.components(smoothed, ax=Figure()).get_figwidth() / 8 >= 3
+    with pytest.raises(ValueError, match="no series 'z'; there are a, b"):
+        ssm.plots.signal(smoothed, series="z")

@@ -145,3 +145,17 @@ def test_series_that_are_called_by_numbers_keep_the_numbered_labels():
     table = ssm.offline.smooth(ssm.Model(ssm.Level([1.0, 1.0]), ssm.Gaussian(1.0)), data).to_pandas()
     assert table["level[0]"].max() < 20 < table["level[1]"].min()
     assert table["y[1]"].tolist() == [50, 51]
+
+
+def test_names_that_repeat_leave_the_series_numbered():
+    model, y = ssm.Model(ssm.Level(1.0, dim=3), ssm.Gaussian(1.0)), np.arange(12.0).reshape(4, 3)
+    f = ssm.KalmanFilter(model)
+    table = f.run(pd.DataFrame(y, columns=["a", "b", "a"])).to_pandas()
+    assert (table[["y[0]", "y[1]", "y[2]"]].to_numpy() == y).all()
+    assert "mean[2]" in f.forecast().to_pandas()
+
+
+def test_a_mapping_of_one_series_is_told_which_others_it_lacks():
+    f = ssm.KalmanFilter(ssm.Model(ssm.Level(1.0, dim=2), ssm.Gaussian(1.0), series=["a", "b"]))
+    with pytest.raises(ssm.DataError, match="give NaN for 'b'"):
+        f.update({"a": 1.0})

@@ -127,7 +127,8 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
         series : str or int, optional
             Its name or index. A single series needs none.
         time : number or date, optional
-            Any time within the reach of `late=`, or ahead. By default, that of the latest row.
+            Any time within the reach of `late=`, or ahead; by default, that of the latest row. A pandas period means
+            its last step.
         inputs : mapping, optional
             The model's inputs at that time, if the filter has no row there that holds them.
 

@@ -14,6 +14,7 @@ from streamssm.filters.gaussian.recent import RecentRows
 if TYPE_CHECKING:
     import pandas as pd
 
+_KINDS = "new", "withdrawn", "revised"
 _COLUMNS = "value", "expected", "surprise", "weight", "impact"
 
 
@@ -50,9 +51,10 @@ class News:
         new, was_seen, is_seen = recent.y, ~np.isnan(old), ~np.isnan(recent.y)
         self.previous, self.target = recent.estimates(old)[1], recent.estimates(new)[1]
         kept, revised = (np.where(was_seen & is_seen, y, np.nan) for y in (old, new))
-        kinds = np.select([is_seen & ~was_seen, was_seen & ~is_seen, was_seen & (old != new)], [1, 2, 3])
+        kinds = np.select([is_seen & ~was_seen, was_seen & ~is_seen, was_seen & (old != new)], _KINDS, "")
         expected, surprise, weight = old.copy(), new - old, np.zeros(new.shape)
-        for kind, known, whole in (1, revised, new), (2, kept, old), (3, kept, kept):
+        # For each kind: the figures that its surprises are measured against, and those among which it is weighed.
+        for kind, known, whole in ("new", revised, new), ("withdrawn", kept, old), ("revised", kept, kept):
             if (own := kinds == kind).any():
                 mean, without = recent.estimates(known)
                 if without.var == math.inf:
@@ -61,14 +63,14 @@ class News:
                         "that time, so there is no estimate for them to move"
                     )
                 weight[own] = recent.weights(whole, without.var)[own]
-                if kind == 1:
+                if kind == "new":
                     expected[own], surprise[own] = mean[own], (new - mean)[own]
-                elif kind == 2:
+                elif kind == "withdrawn":
                     surprise[own] = (mean - old)[own]
-        rows, entries = places = np.nonzero(kinds)
+        rows, entries = places = np.nonzero(kinds != "")
         self._timeline, self._positions = recent.rows.timeline, recent.rows.index[rows]
         self.time, self.series = self._timeline.labels(self._positions), np.array(recent.names)[entries]
-        self.kind = np.array(["", "new", "withdrawn", "revised"])[kinds[places]]
+        self.kind = kinds[places]
         self.value, self.expected, self.surprise, self.weight = (a[places] for a in (new, expected, surprise, weight))
         self.impact = self.weight * self.surprise
 

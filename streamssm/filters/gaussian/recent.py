@@ -66,14 +66,16 @@ class RecentRows:
     ) -> None:
         system, rows = origin.system, list(rows)
         self.names: tuple[str, ...] | range = timeline.names.columns or range(system.signal_dim)
-        entry, index = self._entry_of(series), rows[-1].index if time is None else timeline.position(time)
+        entry, latest = self._entry_of(series), rows[-1].index
+        index = latest if time is None else timeline.position_of_figure(time, latest)
         if index < rows[0].index:
             raise DataError(f"the time {time} is before the rows that the filter keeps; raise late=", code=Code.LATE)
         at = bisect.bisect_right(rows, index, key=attrgetter("index"))
         self.added = at if rows[at - 1].index != index else None
         if self.added is not None or inputs is not None:
-            when = timeline.label(index) if time is None else time
-            given = future_rows(system, 1, inputs, when, timeline, rows[at - 1].index, 0).step(0).inputs
+            given = (
+                future_rows(system, 1, inputs, timeline.label(index), timeline, rows[at - 1].index, 0).step(0).inputs
+            )
             if self.added is not None:
                 rows.insert(at, Row(index, np.full(system.signal_dim, np.nan), given))
             elif not np.isnan(rows[at - 1].y).all():
@@ -88,9 +90,10 @@ class RecentRows:
         columns = {name: np.stack([row.inputs[name] for row in rows], axis=-1) for name in system.inputs}
         self.rows = Rows(positions, dt, columns, origin.steps, timeline)
         self._tables = system_tables(system, system.values(), self.rows)._replace(regular=NEVER)
-        if not all(np.isfinite(_entry(table, self.place[0])).all() for table in self._tables[4:7]):
+        measures = self._tables.design, self._tables.offset, self._tables.noise
+        if not all(np.isfinite(_entry(table, self.place[0])).all() for table in measures):
             raise DataError("the filter's row at that time lacks the model's inputs; give them with inputs=")
-        for table in self._tables[4:7]:  # inputs may be missing where y is
+        for table in measures:  # inputs may be missing where y is
             np.nan_to_num(table, copy=False)
         self._start = origin.state or start_workspace(system, system.values(), self.rows)
 
@@ -129,10 +132,10 @@ class RecentRows:
                 slopes = np.linalg.lstsq(noise[np.ix_(seen, seen)] / np.outer(sd, sd), noise[seen, entry] / sd)[0] / sd
                 loads, var = loads - slopes @ design[seen], var - slopes @ noise[seen, entry]
             var = max(var + loads @ smoothed.cov[t + 1] @ loads, 0.0)
-            if len(wide := smoothed.unbounded) and loads @ wide[t + 1] @ loads > 1e-12 * (
-                abs(loads) @ abs(wide[t + 1]) @ abs(loads)
-            ):
-                var = math.inf
+            if len(smoothed.unbounded):
+                diffuse = smoothed.unbounded[t + 1]
+                rounding = 1e-12 * (abs(loads) @ abs(diffuse) @ abs(loads))
+                var = math.inf if loads @ diffuse @ loads > rounding else var
         time = self.rows.timeline.label(self.rows.index[t])
         return mean, Nowcast(self.names[entry], time, float(mean[t, entry]), float(var))
 

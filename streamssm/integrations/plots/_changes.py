@@ -15,6 +15,7 @@ from streamssm.integrations.plots.canvas import (
     Names,
     Style,
     Where,
+    chosen_entries,
     entry_names,
     expect,
     finish,
@@ -88,7 +89,7 @@ def regimes(
             marks.observed(axes, time, values)
             name_panel(axes, name)
     else:
-        draw_signal(all_axes[: len(y)], result, level, names)
+        draw_signal(all_axes[: len(y)], result, level, chosen_entries(None, names, len(y), result.series.rows))
     for k, axes in enumerate(all_axes[len(y) :]):
         marks.band(axes, time, np.zeros(len(time)), probs[k], color=f"C{k + 1}", alpha=0.6, step="mid")
         axes.set(ylim=(0, 1.02), yticks=[0, 0.5, 1])

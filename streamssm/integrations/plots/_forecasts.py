@@ -16,9 +16,11 @@ from streamssm.filters.forecasts.base import Forecast, tails
 from streamssm.filters.series import by_name
 from streamssm.integrations.plots import marks
 from streamssm.integrations.plots.canvas import (
+    Entries,
     Names,
     Style,
     Where,
+    chosen_entries,
     entry_names,
     expect,
     finish,
@@ -42,6 +44,7 @@ def forecast(
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     last: int | None = None,
+    series: Entries = None,
     names: Names = None,
     ax: Where = None,
 ) -> Figure:
@@ -57,8 +60,10 @@ def forecast(
         The probabilities of the intervals.
     last : int, optional
         How many rows of the past to show; by default five horizons, and at least 100.
+    series : str, int or list of them, optional
+        The series to draw, by name or index; by default, all.
     names : str or list of str, optional
-        A label for each entry of y; by default, the names that the series came with.
+        A label for each series that is drawn; by default, the names that they came with.
     ax : figure or axes, optional
         An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
 
@@ -81,9 +86,10 @@ def forecast(
     before, y = _past(result, past, max(5 * len(time), _LEAST_PAST) if last is None else last)
     if len(y) != len(median):
         raise ValueError(f"the past has {len(y)} entries a row, but the forecast has {len(median)}")
-    all_axes = panels(ax, len(median))
+    entries = chosen_entries(series, names, len(median), result.rows)
+    all_axes = panels(ax, len(entries))
     drawn: dict[str, object] = {"drawstyle": "steps-mid" if result.discrete else "default", "markersize": 12}
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(median), result.rows), strict=True)):
+    for axes, (j, name) in zip(all_axes, entries.items(), strict=True):
         if len(before):
             marks.observed(axes, before, y[j])
         known = np.isfinite(fans[0][1][j]) if fans else True

@@ -13,10 +13,11 @@ from streamssm.filters.output import RunResult
 from streamssm.integrations.plots import marks
 from streamssm.integrations.plots.canvas import (
     MOST_PANELS,
+    Entries,
     Names,
     Where,
     chosen,
-    entry_names,
+    chosen_entries,
     expect,
     finish,
     name_panel,
@@ -89,15 +90,17 @@ def _lognormal_band(mean: Array, var: Array, level: float) -> tuple[Array, ...]:
         return mean, *np.exp(marks.normal_band(np.log(mean) - spread / 2, spread, level)[1:])
 
 
-def filtered(result: RunResult, *, names: Names = None, ax: Where = None) -> Figure:
+def filtered(result: RunResult, *, series: Entries = None, names: Names = None, ax: Where = None) -> Figure:
     """The data with their one-step forecasts and intervals.
 
     Parameters
     ----------
     result : RunResult
         What `run(..., interval=0.95)` returned.
+    series : str, int or list of them, optional
+        The series to draw, by name or index; by default, all.
     names : str or list of str, optional
-        A label for each entry of y; by default, the names that the series came with.
+        A label for each series that is drawn; by default, the names that they came with.
     ax : figure or axes, optional
         An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
 
@@ -116,14 +119,17 @@ def filtered(result: RunResult, *, names: Names = None, ax: Where = None) -> Fig
     ends = np.array([marks.by_entry(part) for part in (result.forecast, result.lower, result.upper)])
     ends[0, ~np.isfinite(ends[2])] = np.nan
     y, time = marks.by_entry(result.y), marks.time_of(result.series)
-    all_axes = panels(ax, len(y))
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y), result.series.rows), strict=True)):
+    entries = chosen_entries(series, names, len(y), result.series.rows)
+    all_axes = panels(ax, len(entries))
+    for axes, (j, name) in zip(all_axes, entries.items(), strict=True):
         marks.estimate(axes, time, ends[:, j], "one-step forecast", cast(float, result.level), y[j])
         name_panel(axes, name)
     return finish(all_axes)
 
 
-def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax: Where = None) -> Figure:
+def signal(
+    result: SmoothResult, *, level: float = 0.95, series: Entries = None, names: Names = None, ax: Where = None
+) -> Figure:
     """The data with their smoothed signal, in their own units: for counts the mean, and for returns the volatility.
 
     Parameters
@@ -132,8 +138,10 @@ def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax
         What `offline.smooth` returned, for a model made of components.
     level : float, default 0.95
         The probability of the bands.
+    series : str, int or list of them, optional
+        The series to draw, by name or index; by default, all.
     names : str or list of str, optional
-        A label for each entry of y; by default, the names that the series came with.
+        A label for each series that is drawn; by default, the names that they came with.
     ax : figure or axes, optional
         An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
 
@@ -149,13 +157,20 @@ def signal(result: SmoothResult, *, level: float = 0.95, names: Names = None, ax
     1
     """
     expect(result, "signal", "signal", _SMOOTHED)
-    all_axes = panels(ax, len(marks.by_entry(result.y)))
-    draw_signal(all_axes, result, level, names)
+    entries = chosen_entries(series, names, len(marks.by_entry(result.y)), result.series.rows)
+    all_axes = panels(ax, len(entries))
+    draw_signal(all_axes, result, level, entries)
     return finish(all_axes)
 
 
 def components(
-    result: SmoothResult, which: Names = None, *, level: float = 0.95, names: Names = None, ax: Where = None
+    result: SmoothResult,
+    which: Names = None,
+    *,
+    level: float = 0.95,
+    series: Entries = None,
+    names: Names = None,
+    ax: Where = None,
 ) -> Figure:
     """The signal over the data, then each smoothed component, and what they leave of y.
 
@@ -169,8 +184,10 @@ def components(
         The components to draw; by default, all.
     level : float, default 0.95
         The probability of the bands.
+    series : str, int or list of them, optional
+        The series to draw, by name or index; by default, all.
     names : str or list of str, optional
-        A label for each entry of y; by default, the names that the series came with.
+        A label for each series that is drawn; by default, the names that they came with.
     ax : figure or axes, optional
         An empty figure to fill, or an axes for each panel. By default pyplot makes a figure.
 
@@ -192,19 +209,20 @@ def components(
     fitted = marks.by_entry(result.signal)
     rest = y - fitted if _is_additive(result.model) else None
     rest = rest if rest is not None and (abs(rest) > 1e-7 * np.ptp(fitted, axis=1, keepdims=True)).any() else None
-    width, rows = len(y), 1 + len(which) + (rest is not None)
+    entries = chosen_entries(series, names, len(y), result.series.rows)
+    width, rows = len(entries), 1 + len(which) + (rest is not None)
     all_axes = panels(ax, rows, width, height=1.6)
-    draw_signal(all_axes[:width], result, level, names)
+    draw_signal(all_axes[:width], result, level, entries)
     for row, name in enumerate(which, 1):
         mean, var = marks.by_entry(shares[name]), marks.by_entry(variances[name])
-        for j in range(len(mean)):
-            axes = all_axes[row * width + j]
-            marks.estimate(axes, time, marks.normal_band(mean[j], var[j], level), "smoothed", level)
-        for axes in all_axes[row * width + len(mean) : (row + 1) * width]:  # a multinomial's last category has none
-            axes.set_axis_off()
+        for axes, j in zip(all_axes[row * width :], entries, strict=False):
+            if j < len(mean):
+                marks.estimate(axes, time, marks.normal_band(mean[j], var[j], level), "smoothed", level)
+            else:  # a multinomial's last category has none
+                axes.set_axis_off()
         name_panel(all_axes[row * width], name)
     if rest is not None:
-        for axes, values in zip(all_axes[-width:], rest, strict=True):
+        for axes, values in zip(all_axes[-width:], rest[list(entries)], strict=True):
             axes.axhline(0, color=marks.GUIDE, linewidth=0.6)
             marks.observed(axes, time, values, None)
         name_panel(all_axes[-width], "irregular")
@@ -216,7 +234,7 @@ def _is_additive(model: BaseModel) -> bool:
     return isinstance(getattr(bind(model), "obs", None), Gaussian | StudentT | None)
 
 
-def draw_signal(all_axes: list[Axes], result: SmoothResult, level: float, names: Names) -> None:
+def draw_signal(all_axes: list[Axes], result: SmoothResult, level: float, entries: dict[int, str]) -> None:
     time, y = marks.time_of(result.series), marks.by_entry(result.y)
     ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
     family = getattr(bind(result.model), "obs", None)
@@ -225,7 +243,7 @@ def draw_signal(all_axes: list[Axes], result: SmoothResult, level: float, names:
         if len(y) > len(ends[0]):  # each mean rests on several signals, so the ends of theirs give no interval
             means[1:] = means[0]
         ends = means[0], np.fmin(means[1], means[2]), np.fmax(means[1], means[2])
-    for j, (axes, name) in enumerate(zip(all_axes, entry_names(names, len(y), result.series.rows), strict=True)):
+    for axes, (j, name) in zip(all_axes, entries.items(), strict=True):
         if isinstance(family, Volatility):
             _draw_volatility(axes, time, y[j], means[0, j], np.sqrt(variances[:, j]), level)
         else:

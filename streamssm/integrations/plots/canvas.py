@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -16,9 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 MOST_PANELS = 12
+_LEAST_WIDTH = 3  # of a column of panels, in inches
 Where: TypeAlias = "Axes | Figure | SubFigure | Sequence[Axes] | Array | None"
 Style: TypeAlias = Any  # the value of a keyword of matplotlib, which checks it itself
 Names: TypeAlias = "str | Sequence[str] | None"
+Entries: TypeAlias = "str | int | Sequence[str | int] | None"
 
 
 def figure_class() -> type[Figure]:
@@ -43,7 +46,8 @@ def panels(ax: Where, rows: int, columns: int = 1, *, height: float = 2.0, in_ti
         return given
     if isinstance(ax, kind):
         ax.set_layout_engine("constrained")
-        ax.set_size_inches(10 if in_time or columns > 1 else 5, max(3.8, 0.8 + height * rows))
+        width = max(10, _LEAST_WIDTH * columns) if in_time or columns > 1 else 5
+        ax.set_size_inches(width, max(3.8, 0.8 + height * rows))
     return list(ax.subplots(rows, columns, squeeze=False, sharex=in_time).ravel())
 
 
@@ -68,6 +72,24 @@ def entry_names(names: Names, width: int, rows: Rows | None = None) -> list[str]
     if len(names) != width:
         raise ValueError(f"y has {width} entries, but there are {len(names)} names")
     return names
+
+
+def chosen_entries(series: Entries, names: Names, width: int, rows: Rows) -> dict[int, str]:
+    """The entries of y that `series` picks by name or index, each with its label. By default they are all."""
+    if series is None:
+        return dict(enumerate(entry_names(names, width, rows)))
+    known, places = entry_names(None, width, rows), []
+    for key in np.atleast_1d(np.asarray(series, object)):
+        if str(key) in known:
+            places.append(known.index(str(key)))
+        elif isinstance(key, Integral) and -width <= int(key) < width:
+            places.append(int(key) % width)
+        else:
+            raise ValueError(f"there is no series {key!r}; there are {', '.join(known):.300}")
+    if not places or len(set(places)) < len(places):
+        raise ValueError(f"series must name one or more series, each once, not {series!r:.200}")
+    labels = [known[j] for j in places] if names is None else entry_names(names, len(places))
+    return dict(zip(places, labels, strict=True))
 
 
 def chosen(names: Names, known: Sequence[str], usual: Sequence[str], kind: str) -> list[str]:

@@ -108,11 +108,11 @@ class Aggregate(Component):
         inner, panel = self.component, self._panel
         self.weights = _weights_by_row(self._given_weights, series, self.signal_dim, f"Aggregate({self.name})")
         self._held = 0 if panel is None else panel.held_lags
-        self._lags = range(self._held + 1, 0 if self._is_calendar else self.weights.shape[1])
         seeing = self.weights[:, self._held + 1 :].any(axis=1)
         # What is lagged: the copies that those series can see or, where there are no copies, their own signals.
         self._lagged = np.flatnonzero(seeing if panel is None else panel.reach()[seeing].any(axis=0))
-        self._lags = self._lags if len(self._lagged) and inner.state_names else range(0)
+        needs_states = len(self._lagged) and inner.state_names and not self._is_calendar
+        self._lags = range(self._held + 1, self.weights.shape[1]) if needs_states else range(0)
         check_state_count(len(inner.state_names) + len(self._lags) * len(self._lagged), self.name)
         typical = {key: p.typical()[..., None] for key, p in inner.declared.items()}
         self._reversed = np.zeros(len(inner.state_names), bool)  # the states that are run backwards
@@ -132,7 +132,7 @@ class Aggregate(Component):
         panel, kind = self._panel, "past" if self._reversed.any() else "lag"
         count = self.signal_dim if panel is None else panel.dim
         labels = (series or tuple(map(str, range(count)))) if panel is None else panel.copy_labels(series)
-        copies = [f"[{labels[i]}]" * (count > 1) for i in self._lagged]
+        copies = [f"[{labels[i]}]" if count > 1 else "" for i in self._lagged]
         own = self.component.named_states(series)
         stem = f"{self.name}.{kind}" if not isinstance(self.component, Aggregate) else f"{self.name}.sum.{kind}"
         return (*own, *(f"{stem}{lag}{copy}" for lag in self._lags for copy in copies))
@@ -245,8 +245,8 @@ def _read_weights(weights: Json, series: object, what: str) -> Array | dict[obje
         return array
     else:
         raise ModelError(f"{what} must be a list of numbers that are not all 0, newest first, not {show(weights)}")
-    if not rows or any(row.ndim != 1 or not len(row) for row in rows.values()):
-        raise ModelError(f"{what} must be one list of numbers, newest first, for one series or more")
+    if not rows or any(row.ndim != 1 or not row.any() for row in rows.values()):
+        raise ModelError(f"{what} must be one list of numbers, not all 0 and newest first, for one series or more")
     return rows
 
 

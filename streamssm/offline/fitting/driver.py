@@ -13,7 +13,7 @@ from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.offline.diagnostics.driver import check_observed
 from streamssm.offline.fitting.estimator import Settings
-from streamssm.offline.fitting.factors.anchoring import anchor_details, anchored
+from streamssm.offline.fitting.factors.anchoring import anchor_details, anchored, lost_innovations
 from streamssm.offline.fitting.identification import check_empty_columns, separation, unseen_effects
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.registry import check_options, find_objective
@@ -99,6 +99,7 @@ def fit(
             estimate = _estimate(objective, method, max_iter, tol)
         estimate.failure = separation(system, series, method) or estimate.failure
         estimate.details |= objective.details(objective.batch(estimate.values)) | anchor_details(system, series)
+        estimate.details |= lost_innovations(system, estimate.values)
     if method != "map" and (unseen := ", ".join(unseen_effects(system, series))):
         estimate.details["unidentified_parameters"] = unseen
         warnings.warn(

@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -180,7 +181,8 @@ class FitResult:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<FitResult of {self.model!r}: loglik={self.loglik:.8g}{state}>"
+        model = textwrap.shorten(repr(self.model), 500, placeholder=" ...)")  # a factor model has hundreds of values
+        return f"<FitResult of {model}: loglik={self.loglik:.8g}{state}>"
 
 
 def estimator_of(fit: FitResult) -> Estimator:

@@ -124,3 +124,13 @@ def test_a_series_that_allows_no_estimate_is_named(column, message):
 def test_factors_need_a_scale():
     with pytest.raises(ssm.ModelError, match="no scale"):
         fit(Model(Factors(2, 7, var=None)), Y)
+
+
+def test_a_factor_without_innovations_is_noted():
+    rng = np.random.default_rng(1)
+    factor, noise = rng.normal(size=201), rng.normal(size=(200, 6))
+    y = np.column_stack([factor[1:]] * 3 + [factor[:-1]] * 3) + noise  # the second factor is the first one's lag
+    result = fit(Model(Factors(2, 6)), y)
+    assert "no innovations" in result.details["note"] and abs(result.params["factors.coef"]).max() > 1e3
+    assert "note" not in fit(Model(Factors(2, 7)), Y).details
+    assert len(repr(result)) < 600

@@ -3,21 +3,26 @@
 import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
+from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array
 from streamssm.core.values import Free
 from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.factors import Factors
+from streamssm.models.matrices import stationary_law
 from streamssm.models.parameter import Parameter
+from streamssm.models.part import as_matrix
 from streamssm.models.principal_components import guess_factors, standard_units
 from streamssm.models.rotations import anchored_mask, anchors_of, best_anchors, rotation_to, upright
 from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.vector_autoregression import in_new_basis
 from streamssm.offline.fitting.gaussian.degenerate import check_size
+from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import rough_signal
 
 _LEAST_NOISE = 0.05  # of a series' variance: a first estimate below this says little
+_LEAST_INNOVATION = 1e-7  # of a factor's variance
 
 
 def factors_of(system: System) -> list[Factors]:
@@ -59,6 +64,22 @@ def anchor_details(system: System, series: Series) -> dict[str, str]:
     """The anchors, for a fit's details."""
     found = [anchors_of(*part.loading_pattern()) or [] for part in factors_of(system) if can_rotate(part)]
     return {"anchors": "; ".join(names_of(series, each, len(each)) for each in found)} if any(found) else {}
+
+
+def lost_innovations(system: System, values: Values) -> dict[str, str]:
+    """A note for a fit's details, if the estimates leave some factors a function of the others' past."""
+    for part in factors_of(system):
+        p = {key: np.asarray(values.get(each.name, each.typical()))[..., None] for key, each in part.declared.items()}
+        if not part.declared["coef"].free or part.declared["var"].free or part.declared["var"].input:
+            continue
+        var = as_matrix(p["var"], part.dim)[..., 0]
+        cov = stationary_law(part.move(p, Step(0, 1.0, {}).rows()))[1][: part.dim, : part.dim, 0]
+        if (cov.diagonal() * _LEAST_INNOVATION > var.diagonal()).any():
+            return {
+                "note": f"one of the {part.name} has next to no innovations of its own, so its loadings are tiny and "
+                "its coefficients huge. Forecasts are unaffected, but fewer factors or lags may suit the data"
+            }
+    return {}
 
 
 def _check(system: ComponentSystem, part: Factors, series: Series) -> None:

@@ -87,13 +87,13 @@ class Coordinates:
         start = found.start[:width, :k]  # near a unit root, the start tells most about the coefficients
         past = _inverse(found.squares[:width, :width] + 2 / n * start @ _inverse(var) @ start.T)
         return lambda g: Parts(
-            (blocks @ g.loadings[..., None])[..., 0],
-            g.mean / info.mean + shifts @ (shift_cov @ (g.mean @ shifts)),
-            var @ g.coef @ past / n,
-            var @ g.var / (2 * n),
-            g.noise / info.noise,
-            g.own_coef / info.own_coef,
-            g.own_var / info.own_var,
+            loadings=(blocks @ g.loadings[..., None])[..., 0],
+            mean=g.mean / info.mean + shifts @ (shift_cov @ (g.mean @ shifts)),
+            coef=var @ g.coef @ past / n,
+            var=var @ g.var / (2 * n),
+            noise=g.noise / info.noise,
+            own_coef=g.own_coef / info.own_coef,
+            own_var=g.own_var / info.own_var,
         )
 
 
@@ -118,11 +118,9 @@ def information(likelihood: FactorLikelihood, at: Parts, found: Evaluation) -> P
     lags = columns.now - found.carry[:, None] * columns.then
     pairs = precision[:, None, None] * lags[:, None] * lags[..., None]
     loadings = columns.by_series(pairs.reshape(-1, q * q) @ seen_cov.reshape(q * q, -1)).reshape(-1, k, k)
-    level, gain, rho = (
-        (1 - found.carry) ** 2,
-        (1 - found.carry**2) / (1 - at.own_coef[series] ** 2),
-        at.own_coef[series],
-    )
+    rho = at.own_coef[series]
+    level = (1 - found.carry) ** 2  # the square of the share of its mean that a column keeps
+    gain = (1 - found.carry**2) / (1 - rho**2)  # a column's variance for each unit of `own_var`
     if len(columns.carried):
         own = slice(columns.n_collapsed, None)
         level[own], gain[own] = (1 - rho[own]) ** 2 / (1 + rho[own] ** 2), [w @ w for w in columns.own_weights]
@@ -130,11 +128,11 @@ def information(likelihood: FactorLikelihood, at: Parts, found: Evaluation) -> P
     of_noise, of_own = (columns.by_series((precision * factor) ** 2 / (2 * counts)) for factor in (1.0, gain))
     share = np.minimum(2 * at.own_var**2 * of_own, columns.by_series(counts))
     return Parts(
-        loadings + _TINY**10 * np.eye(k),
-        columns.by_series(precision * level) + _TINY,
-        np.empty(0),
-        np.empty(0),
-        4 * at.noise * of_noise + 2 * abs(found.score.noise) + _TINY,
-        share * (1 - at.own_coef**2) + 1,
-        4 * at.own_var * of_own + 2 * abs(found.score.own_var) + _TINY,
+        loadings=loadings + _TINY**10 * np.eye(k),
+        mean=columns.by_series(precision * level) + _TINY,
+        coef=np.empty(0),
+        var=np.empty(0),
+        noise=4 * at.noise * of_noise + 2 * abs(found.score.noise) + _TINY,
+        own_coef=share * (1 - at.own_coef**2) + 1,
+        own_var=4 * at.own_var * of_own + 2 * abs(found.score.own_var) + _TINY,
     )

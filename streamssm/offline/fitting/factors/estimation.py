@@ -25,8 +25,9 @@ from streamssm.offline.fitting.search import MAX_ITERATIONS, TOLERANCE, Maximum
 from streamssm.offline.fitting.space import Space, Values
 from streamssm.offline.smoothing.gaussian import exact_loglik
 
-_QUICK, _MOST_STATES = 12, 50  # further starts are tried after more iterations, and up to so many states
-_ROUGH, _ROUGH_ITERATIONS = 1e-3, 60
+_QUICK = 12  # iterations; if the first climb takes more, further starts are tried
+_MOST_STATES = 50  # with more, further starts cost too much
+_ROUGH, _ROUGH_ITERATIONS = 1e-3, 60  # the tolerance and the length of a trial climb from such a start
 _PROBE = 1e-3  # of a standard error
 _LEAST_START = 1e-4  # of a variance, in standard units: a search could not leave 0
 
@@ -69,13 +70,11 @@ class FactorFit:
             structure.y, structure.factors.order, *structure.factors.loading_pattern(), structure.weights, variant
         )
         known = units.parts({name: p.transform.base for name, p in self._space.parameters.items()})
-        own = (
-            np.zeros(len(guess.noise))
-            if structure.own_weights is None
-            else np.square(structure.own_weights).sum(axis=1)
-        )
         noise = guess.noise / np.where(free.noise & free.own_var, 2, 1)
-        own_var = noise * (1 - guess.persistence**2) / np.where(own > 0, own, 1.0)
+        own_var = noise * (1 - guess.persistence**2)
+        if structure.own_weights is not None:
+            gain = np.square(structure.own_weights).sum(axis=1)
+            own_var /= np.where(gain > 0, gain, 1.0)
         mean = guess.mean / structure.weights.sum(axis=1)
         found = units.standardised(
             Parts(guess.loadings, mean, guess.coef, guess.var, noise, guess.persistence, own_var)

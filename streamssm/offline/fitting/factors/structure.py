@@ -34,6 +34,7 @@ class Structure(NamedTuple):
 
 
 def structure_of(system: System, series: Series) -> Structure | None:
+    """None if the model, or the spacing of the rows, needs the general search."""
     if not isinstance(system, ComponentSystem) or not system.independent_noise or system.initial or system.inputs:
         return None
     inner = [part.component if isinstance(part, Aggregate) else part for part in system.components]
@@ -80,19 +81,18 @@ class Units:
     def __init__(self, structure: Structure) -> None:
         self._parameters, count, k = structure.parameters, len(structure.weights), structure.factors.dim
         self.centre, self.scale = standard_units(structure.y)
-        self._shapes = Parts._make(
-            map(np.zeros, [(count, k), count, (k, k * structure.factors.order), (k, k), *[count] * 3])
-        )
+        each, coef = np.zeros(count), np.zeros((k, k * structure.factors.order))
+        self._zeros = Parts(np.zeros((count, k)), each, coef, np.zeros((k, k)), each, each, each)
         totals, one = structure.weights.sum(axis=1), np.ones(1)
         # A value is its part's unit times the part, plus its origin.
         self._units = Parts(self.scale[:, None], self.scale / totals, one, one, self.scale**2, one, self.scale**2)
-        self._origins = self._shapes._replace(mean=self.centre / totals)
+        self._origins = self._zeros._replace(mean=self.centre / totals)
         masks = {key: p.transform.entries for key, p in self._parameters.items() if p.free}
         self.free = Parts(*(self._spread(key, masks.get(key, np.zeros(()))) != 0 for key in Parts._fields))
 
     def _spread(self, key: str, value: Array) -> Array:
         """A value of the parameter's own shape, in the shape of its part."""
-        shape = getattr(self._shapes, key).shape
+        shape = getattr(self._zeros, key).shape
         if key == "var" and value.ndim < 2:
             return np.eye(shape[0]) * value
         value = value.diagonal() if key in _DIAGONAL and value.ndim == 2 else value
@@ -125,8 +125,8 @@ class Units:
 
     def scores(self, score: Parts) -> Values:
         """The derivatives in the unknowns."""
-        pairs = zip(Parts._fields, score, self._units, strict=True)
-        known = self._parameters
-        return {
-            known[key].name: self._gathered(key, d / unit) for key, d, unit in pairs if key in known and known[key].free
-        }
+        found = Values()
+        for key, derivative, unit in zip(Parts._fields, score, self._units, strict=True):
+            if (p := self._parameters.get(key)) and p.free:
+                found[p.name] = self._gathered(key, derivative / unit)
+        return found
