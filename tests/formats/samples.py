@@ -94,6 +94,28 @@ def command(arguments, rows, folder):
     return output.buffer.getvalue().decode()
 
 
+def nowcaster():
+    """A revisable filter of named series, one of which is a sum over three days. It has taken the rows to be saved."""
+    factors = ssm.Factors(1, 3, 2, loadings=ssm.Free([1.0, 0.5, 2.0]), coef=[[0.5, 0.2]], mean=[10, 10, 3])
+    state = ssm.Aggregate(factors + ssm.AR(1, 0.3, 1.0, dim=3), [1, 1, 1], series="total")
+    f = ssm.KalmanFilter(ssm.Model(state, ssm.Gaussian(1.0), series=["a", "b", "total"]), late="5D")
+    columns = {"total": np.where(np.arange(len(Y)) % 3 == 2, Y, np.nan), "a": Y[::-1], "b": np.roll(Y, 1)}
+    f.run({name: column[:SAVED] for name, column in columns.items()}, time=DATES[:SAVED])
+    return f
+
+
+def survey():
+    waves, errors = ["first", "second"], ["se1", "se2"]
+    state = ssm.Trend(0, 0.1, loadings={"first": 1, "second": 1, "claims": ssm.Free(0.5)})
+    state += ssm.Level(0.1, loadings="second", name="bias") + ssm.SurveyErrors(errors, 0.3, 2, loadings=waves)
+    return ssm.Model(state, ssm.Gaussian([0, 0, 1]), series=[*waves, "claims"])
+
+
+def write_several_series(folder):
+    nowcaster().save(folder / "nowcaster.state")
+    survey().save(folder / "survey.json")
+
+
 def write(folder):
     folder.mkdir()
     expected = {}
@@ -110,6 +132,7 @@ def write(folder):
     ssm.Model(state + ssm.AR(1, ssm.Free([0.5], bounds=(0, 1)), 1), ssm.Gaussian(ssm.Input("h"))).save(
         folder / "model.json"
     )
+    write_several_series(folder)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
     for lock in folder.glob("*.lock"):
         lock.unlink()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import streamssm as ssm
 from streamssm.core.checkpoints import CHECKPOINT_FORMAT, Saveable
-from tests.formats.samples import COMMANDS, SAVED, Y, command, feed, held
+from tests.formats.samples import COMMANDS, DATES, SAVED, Y, command, feed, held, nowcaster, survey
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(HERE.glob("v[0-9]*"))
@@ -55,3 +55,15 @@ def test_model_files(folder, tmp_path):
     assert "invgamma(a=3" in repr(model) and "bounds=(0, 1)" in repr(model)
     keyed = command(["filter", "--model", folder / "keyed.json", "--key", "host"], len(Y), tmp_path)
     assert len(keyed.splitlines()) == len(Y) + 1
+
+
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+def test_files_of_several_series(folder):
+    loaded, fresh = ssm.load(folder / "nowcaster.state"), nowcaster()
+    news = [f.revise({"b": 20.0}, time=DATES[SAVED - 3]).news("total", DATES[SAVED]) for f in (loaded, fresh)]
+    assert_allclose(*([each.before, each.after, each.target.var] for each in news))
+    assert loaded.model.state_names == fresh.model.state_names
+
+    models, y = (ssm.load_model(folder / "survey.json"), survey()), Y.reshape(-1, 3)
+    assert_allclose(*(ssm.offline.loglik(model, y, inputs={"se1": 1.0, "se2": 2.0}).value for model in models))
+    assert (models[0].series, models[0].free) == (("first", "second", "claims"), ["trend.loadings"])

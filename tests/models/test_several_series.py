@@ -253,3 +253,8 @@ def test_model_files_and_formulas_hold_names_and_aggregates(tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ssm.ModelError, match=message):
         make()
+
+
+def test_weights_that_hide_a_series_are_refused():
+    with pytest.raises(ssm.ModelError, match="not all 0"):
+        ssm.Aggregate(ssm.AR(1, dim=2), [0, 0], series=0)
