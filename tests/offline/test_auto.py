@@ -202,3 +202,25 @@ def test_daily_series_with_holidays_beat_the_seasonal_naive(file):
     outside_path(f"forecasting/{file}")
     ours, naive, converged = daily(file)
     assert converged and ours < naive
+
+
+def paused(y, length):
+    return np.insert(y, len(y) // 2, np.full(length, np.nan))
+
+
+@pytest.mark.parametrize(("length", "period"), [(100, None), (200, None), (900, None), (900, 4)])
+def test_a_long_pause_hides_no_period_and_adds_none(length, period):
+    assert auto(paused(wave(80, 4) + noise(80), length), period=period).periods == [4]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("jump", [0, 30])
+def test_the_move_across_a_long_pause_is_not_taken_for_a_step(seed, jump):
+    y = noise(80, seed) + 0.3 * noise(80, seed + 10).cumsum()
+    fit = auto(paused(y + jump * (np.arange(80) >= 40), 900))
+    assert fit.shifts.tolist() == [940] * bool(jump)
+    assert fit.forecast().var[0] == pytest.approx(auto(y).forecast().var[0], rel=0.25)
+
+
+def test_rounding_is_no_period():
+    assert auto([4] + [0] * 50).periods == []

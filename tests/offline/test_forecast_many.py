@@ -159,3 +159,25 @@ def test_dask_gives_the_same_numbers():
 def test_a_wrong_argument_is_an_error_and_no_fallback(change, words):
     with pytest.raises((ValueError, TypeError), match=words):
         forecast_many(sales(), **NAMES | change)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("time", [np.arange(30) + 5, np.arange(30) + 1950.0, np.arange(30) + 0.5])
+def test_auto_forecasts_a_table_of_numbered_steps(time):
+    y = sales()["sales"].to_numpy()[:30]
+    found = forecast_many({"t": time, "y": y}, time="t", horizon=2)
+    assert found["fallback"].tolist() == ["", ""]
+    np.testing.assert_allclose(found["forecast"], ssm.offline.auto(y).forecast(2).mean)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_column_of_times_may_be_named_0():
+    found = forecast_many(pd.DataFrame([[8, 4.0], [7, 1.0]]), time=0, horizon=1, model=KNOWN)
+    assert (found[0].tolist(), found["forecast"].tolist()) == ([9], [3.0])
+
+
+def test_a_lone_number_is_no_column_and_no_list_of_quantiles():
+    with pytest.raises(ssm.DataError, match="must have one length"):
+        forecast_many({"y": [1.0, 2.0], "x": 1.0}, column="y", model=KNOWN)
+    with pytest.raises(ValueError, match="quantiles must be a list"):
+        forecast_many({"y": [1.0, 2.0]}, model=KNOWN, quantiles=0.9)

@@ -82,3 +82,18 @@ def test_keys_are_scored_apart_and_together():
     drawn = np.sort([line.get_ydata() for line in top.lines if line.get_label() == "forecast"], axis=None)
     np.testing.assert_array_equal(drawn, np.sort(result.series("a")[2]["forecast"]))
     np.testing.assert_array_equal(mase.lines[0].get_ydata(), result.by_step["mase"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_times_may_come_beside_one_series():
+    y = seasonal().to_numpy()
+    plain = rolling_backtest(y, origins=2)
+    for data in (y, pd.Series(y)):
+        assert rolling_backtest(data, time=np.arange(48) + 1900, origins=2).scores == plain.scores
+
+
+def test_a_value_that_the_filter_refuses_between_fits_costs_only_the_origins_after_it():
+    counts = ssm.Model(ssm.Level(0.1), ssm.Poisson())
+    with pytest.warns(ssm.FailedFitsWarning, match="origins at which the model failed"):
+        result = rolling_backtest([3, 4, 2, 5, 3, -1, 4.0], origins=4, model=counts)
+    assert result.forecasts["fallback"].tolist() == ["", "", "", "average"]

@@ -78,9 +78,8 @@ class _Chooser:
 
     def _periods(self, z: Array, given: list[float] | None) -> list[float]:
         expected = calendar_periods(self.rows.timeline) if given is None else given
-        z, index, periods = z[~np.isnan(z)], self.rows.index[~np.isnan(z)], []
-        if expected != [] and np.ptp(index) < 5 * len(z):  # a series that is mostly gaps cannot be filled in
-            periods = find_periods(np.interp(np.arange(index[0], index[-1] + 0.5), index, z), expected)
+        seen = ~np.isnan(z)
+        periods = find_periods(z[seen], self.rows.index[seen], expected)
         source = "given" if given is not None else "found in the data" if expected is None else "from the calendar"
         text = f"{_listed(periods)} ({source}, and confirmed by a test)." if periods else "None."
         left = _listed([period for period in expected or () if period not in periods])

@@ -17,6 +17,7 @@ THRESHOLD = 5.0  # standard deviations, for an outlier or a level shift
 _AT_THE_END = 1.5  # times as many for the last values, which may be the start of a shift
 _NEIGHBOURS, _ROUNDS, _MOST_SHIFTS, _FEWEST = 3, 6, 5, 12
 _LASTING, _MOST_MISSING = 28, 0.1
+_LONG_GAP = 28  # times the usual one
 
 
 class Effect(NamedTuple):
@@ -30,7 +31,8 @@ class Decomposition:
     """z = rest + season + effects, by least squares on the steps between the observed values of z.
 
     `index` holds the rows' positions. The `period` is whole, and 1 for no season. `core` is z without the effects, one
-    value a step: a few gaps are interpolated, and many are closed up.
+    value a step: a few gaps are interpolated, and many are closed up. The move across one of the `long_gaps` says
+    nothing of the size of a step, so the mean step takes its place there.
     """
 
     def __init__(self, z: Array, index: Array, period: int, effects: Sequence[Effect]) -> None:
@@ -43,14 +45,20 @@ class Decomposition:
         self.season, *self.coefs = np.split(coef, np.cumsum([block.shape[1] for block in blocks])[:-1])
         self.rest = z - design @ coef
         self.n_free = max(len(z) - 2 - int(design.any(axis=0).sum()), 1)
+        gaps, moves, closed = np.diff(self.index), np.diff(self.rest), self.rest
+        self.long_gaps = gaps > _LONG_GAP
+        if self.long_gaps.any():
+            self.long_gaps &= gaps > _LONG_GAP * np.median(gaps)
+            moves[self.long_gaps] = moves[~self.long_gaps].mean()
+            closed = self.rest[0] + np.append(0.0, moves.cumsum())
         steps = np.arange(self.index[0], self.index[-1] + 0.5) if np.ptp(self.index) < 2 * len(z) else None
         if steps is None or not len(z) <= len(steps) <= len(z) / (1 - _MOST_MISSING):
-            steps, rest = np.arange(len(z)), self.rest
+            steps, rest = np.arange(len(z)), closed
         else:
             rest = np.interp(steps, self.index, self.rest)
         self.core = rest + (waves(steps, period, self.harmonics) @ self.season if period > 1 else 0.0)
         self.slope = float(_ridge((self.index - self.index.mean())[:, None], self.rest - self.rest.mean())[0])
-        self.step_var = float(np.diff(self.rest).var() * len(z) / self.n_free) if len(z) > 1 else 0.0
+        self.step_var = float(moves.var() * len(z) / self.n_free) if len(z) > 1 else 0.0
 
 
 def _ridge(design: Array, y: Array) -> Array:
@@ -78,6 +86,7 @@ def find_breaks(z: Array, index: Array, period: int, effects: Sequence[Effect]) 
             break
         spikes, jumps = _break_scores(parts)
         spikes, jumps = spikes * (len(outliers) < most), jumps * (len(shifts) < _MOST_SHIFTS)
+        jumps[np.isin(parts.index, shifts)] = 0.0
         for t in np.flatnonzero(jumps >= THRESHOLD).tolist():
             jumps[t] *= _lasts(parts.rest, t)
         if (highest := max(spikes.max(), jumps.max())) < THRESHOLD:
@@ -99,13 +108,16 @@ def _lasts(x: Array, t: int) -> bool:
 def _break_scores(parts: Decomposition) -> tuple[Array, Array]:
     """How far each value stands out as a spike and as the first after a shift, in standard deviations."""
     k, n = _NEIGHBOURS, len(parts.rest)
-    x = parts.rest - np.median(np.diff(parts.rest) / np.maximum(np.diff(parts.index), 1)) * parts.index
+    moves = np.diff(parts.rest)
+    x = parts.rest - np.median(moves / np.maximum(np.diff(parts.index), 1)) * parts.index
     padded = np.concatenate([x[k:0:-1], x, x[-2 : -k - 2 : -1]])
     medians = np.sort(np.lib.stride_tricks.sliding_window_view(padded, k), axis=1)[:, k // 2]
     before, after = x - medians[:n], x - medians[k + 1 :]
     spikes = np.where(before * after > 0, np.minimum(abs(before), abs(after)), 0.0)
     spikes[-2:] /= _AT_THE_END
     jumps = np.minimum(abs(medians[k:-1] - medians[:n]), abs(np.diff(x, prepend=x[0])))
+    # Across a long gap, a small error in the slope that x is rid of would itself make a jump.
+    jumps[1:] = np.where(parts.long_gaps, np.minimum(jumps[1:], abs(moves)), jumps[1:])
     jumps[:k] = jumps[n - k + 1 :] = 0.0
     # The largest errors count as the next largest, so that a break does not hide itself.
     errors = np.sort(abs(before))

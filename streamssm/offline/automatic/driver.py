@@ -1,6 +1,6 @@
 """`auto`: reads a series and its options, and has a model chosen for it."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from functools import lru_cache
 
 import numpy as np
@@ -9,7 +9,7 @@ from streamssm.core.described import arguments_of
 from streamssm.core.errors import Code, DataError, ModelError
 from streamssm.core.labels import column_names, pandas_index
 from streamssm.core.series import Series
-from streamssm.core.times import is_date_index, read_times
+from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import FrequencyLike, Inputs, Json, Observations, TimesLike
 from streamssm.core.values import numbers
 from streamssm.filters.combined.automatic import AutoFilter
@@ -114,10 +114,12 @@ def _read(y: Observations, inputs: Json, time: TimesLike | None, freq: Frequency
 
 def _is_lone_date(time: Json) -> bool:
     """Whether the times are one date, with nothing to tell the length of a step."""
-    if np.shape(time) != (1,) or (hasattr(time, "inferred_type") and not is_date_index(time)):
-        return False
+    if not isinstance(time, Times):
+        is_lone = isinstance(time, Sized) and getattr(time, "ndim", 1) == 1 and len(time) == 1
+        if not is_lone or (hasattr(time, "inferred_type") and not is_date_index(time)):
+            return False
     times = read_times(time)
-    return times.dated and times.freq is None
+    return len(times.values) == 1 and times.dated and times.freq is None
 
 
 @lru_cache(64)

@@ -16,6 +16,7 @@ _DAYS = (24, 48, 96, 144, 288, 1440)  # periods that are likely to be a day, so 
 # The p-values below which a period counts. A season that is kept in error costs little, as its prior shrinks it.
 _EXPECTED, _UNEXPECTED = 0.1, 0.01
 _MOST_PERIODS, _PEAKS = 3, 4
+_ALWAYS_BRIDGED = 8  # steps of a gap
 _PHASES = 24  # a longer period is tested on block means, of which it has about this many
 
 
@@ -63,6 +64,8 @@ def log_p_value(z: Array, period: float, shorter: float = 1.0) -> float:
     z = z - z.mean()
     lags = np.array([z[1:-1], z[:-2]]).T + 1e-6 * z.std() * np.cos(np.outer(index**2, [1.0, 2.0]))  # never collinear
     gains = squares_explained(np.column_stack([index**0, index, lags, seasonal, z[2:]]))[4:]
+    if not gains.sum() > 1e-24 * (z @ z):  # the trend and the lags leave only rounding
+        return 0.0
     counts = np.unique(np.minimum([2, 4, 8, 2 * most], seasonal.shape[1]))
     explained, free = gains.cumsum()[counts - 1], len(index) - 4 - counts
     left = np.maximum(gains.sum() - explained, 1e-12 * gains.sum() + 1e-300)
@@ -109,18 +112,35 @@ def _suggested(z: Array) -> list[float]:
     return [plain(period) for period in found]
 
 
-def find_periods(z: Array, expected: Sequence[float] | None) -> list[float]:
-    """Those of the `expected` periods that the complete series z shows; with None, any periods that it shows."""
+def find_periods(z: Array, index: Array, expected: Sequence[float] | None) -> list[float]:
+    """Those of the `expected` periods that the values z at the positions `index` show; with None, any that they show.
+
+    Gaps are bridged by straight lines. A long one would split each peak of the spectrum into several, so then only the
+    fullest stretch between such gaps is read. A test of given periods bears longer gaps than a search does.
+    """
+    longest_gap = max(len(z) // 8, _ALWAYS_BRIDGED) if expected is None else len(z)
+    stretch = max(np.split(np.arange(len(z)), np.flatnonzero(np.diff(index) > longest_gap) + 1), key=len)
+    z, index = z[stretch], index[stretch]
+    if np.ptp(index) >= 5 * len(z):  # mostly gaps
+        return []
+    filled = np.interp(np.arange(index[0], index[-1] + 0.5), index, z)
+    return _searched(filled) if expected is None else _confirmed(filled, expected)
+
+
+def _confirmed(z: Array, expected: Sequence[float]) -> list[float]:
     found: list[float] = []
-    if expected is not None:
-        for period in sorted(expected):
-            level = _EXPECTED if period <= _PHASES else _UNEXPECTED
-            if len(z) >= 1.9 * period and (
-                log_p_value(z, period, max(found, default=1.0)) < math.log(level) or (not found and _recurs(z, period))
-            ):
-                found.append(period)
-                z = _without(z, period) if period != max(expected) else z
-        return found
+    for period in sorted(expected):
+        if len(z) < 1.9 * period:
+            break
+        level = _EXPECTED if period <= _PHASES else _UNEXPECTED
+        if log_p_value(z, period, max(found, default=1.0)) < math.log(level) or (not found and _recurs(z, period)):
+            found.append(period)
+            z = _without(z, period) if period != max(expected) else z
+    return found
+
+
+def _searched(z: Array) -> list[float]:
+    found: list[float] = []
     spread = np.diff(z).std() if len(z) > 11 else 0.0
     while spread and len(found) < _MOST_PERIODS and np.diff(z).std() > 1e-6 * spread:
         weeks = [7 * p for p in found if p in _DAYS and 7 * p not in found]

@@ -13,9 +13,10 @@ from streamssm.core.values import whole_number
 from streamssm.filters.banks.clocks import pick_times
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
+from streamssm.offline.forecasting.columns import Columns, Frame
 from streamssm.offline.forecasting.fallbacks import MARKS
-from streamssm.offline.forecasting.frames import Columns, Frame, LongTable, Names, as_names
 from streamssm.offline.forecasting.jobs import Ahead, Job, Outcome, forecast_jobs, levels_of
+from streamssm.offline.forecasting.long_table import LongTable, Names, as_names
 from streamssm.offline.forecasting.recipe import Recipe
 
 
@@ -100,7 +101,7 @@ def forecast_many(
     if inputs is None and model is None and coming is not None:
         used = [*as_names(key), time, column]
         shared = [name for name in coming.names if name in columns.names and name not in used]
-        inputs = [name for name in shared if time or np.asarray(coming[name]).dtype.kind in "biuf"]
+        inputs = [name for name in shared if time is not None or np.asarray(coming[name]).dtype.kind in "biuf"]
     names = input_names(model, inputs, columns)
     table = LongTable(columns, key, time, column, names, freq, duplicates)
     recipe = recipe_for(model, options, table, snap)
@@ -119,7 +120,8 @@ def forecast_many(
     places = np.repeat(np.arange(len(jobs)), [len(own.time) for own in outcomes])
     figures = {name: np.concatenate([own.figures[name][:, 0] for own in outcomes]) for name in ("forecast", *levels)}
     figures["fallback"] = np.array([own.mark for own in outcomes])[places]
-    return table.table(places, {table.time_name or "time": np.concatenate([own.time for own in outcomes])}, figures)
+    time_name = "time" if table.time_name is None else table.time_name
+    return table.table(places, {time_name: np.concatenate([own.time for own in outcomes])}, figures)
 
 
 def input_names(model: BaseModel | None, inputs: Names, columns: Columns) -> list[str]:

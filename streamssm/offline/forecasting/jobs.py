@@ -81,8 +81,8 @@ class Outcome(NamedTuple):
 
 
 def levels_of(level: float, quantiles: Sequence[float] = ()) -> dict[str, float]:
-    if not all(0 < q < 1 for q in quantiles):
-        raise ValueError(f"quantiles must lie between 0 and 1, such as [0.1, 0.9], not {quantiles!r}")
+    if np.ndim(quantiles) != 1 or not all(0 < q < 1 for q in quantiles):
+        raise ValueError(f"quantiles must be a list of numbers between 0 and 1, such as [0.1, 0.9], not {quantiles!r}")
     return dict(zip(("lower", "upper"), tails(level), strict=True)) | {f"q{q:.10g}": float(q) for q in quantiles}
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamssm.core.errors import DataError
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times
 from streamssm.core.types import Array
@@ -73,17 +74,19 @@ def _trial(recipe: Recipe, plan: Plan, stream: Stream) -> Trial | str:
         if len(past) < _LEAST_VALUES or not len(test):
             continue
         period = period or _period(recipe, plan, timeline, positions[past], stream.y[past])
-        end, is_due = int(np.searchsorted(positions, origin, "right")), len(parts) % (plan.refit_every or count) == 0
-        f = None if is_due and (recipe.is_fitted or recipe.model is None) else f
-        if f is not None and end > taken:
-            new = stream.take(np.arange(taken, end))
-            f.run(new.y, new.inputs or None, new.time)
+        end = int(np.searchsorted(positions, origin, "right"))
+        if len(parts) % (plan.refit_every or count) == 0 and (recipe.is_fitted or recipe.model is None):
+            f = None
+        elif f is not None and end > taken:
+            f = _advanced(f, stream.take(np.arange(taken, end)))
         coming = stream.take(test)
         ahead = Ahead(len(test), coming.inputs, coming.time or Times(positions[test]))
         outcome = forecast_job(recipe, Job(stream.take(np.arange(end)), ahead, None, f, 0), levels)
         f, taken = outcome.filter, end
-        fits += filter(None, [outcome.fitted])
-        errors += [getattr(outcome.error, "reason", str(outcome.error or "too few values"))] * bool(outcome.mark)
+        if outcome.fitted is not None:
+            fits.append(outcome.fitted)
+        if outcome.mark:
+            errors.append(getattr(outcome.error, "reason", str(outcome.error or "too few values")))
         mean, var, scale = seasonal_naive(positions[past], stream.y[past], positions[test], period)
         naive = {"forecast": mean} | {name: normal_quantile(mean, var, q) for name, q in levels.items()}
         own = {name: values[:, 0] for name, values in outcome.figures.items()}
@@ -105,6 +108,15 @@ def _trial(recipe: Recipe, plan: Plan, stream: Stream) -> Trial | str:
         return f"it is too short, as an origin needs {_LEAST_VALUES} values before it and the horizon after it"
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return Trial(rows, times[seen], stream.y[seen], period, fits, errors)
+
+
+def _advanced(f: Filter, new: Stream) -> Filter | None:
+    """The filter once it has taken the new rows. None if it refuses one, so that the origin starts anew."""
+    try:
+        f.run(new.y, new.inputs or None, new.time)
+    except DataError:
+        return None
+    return f
 
 
 def _judged(figures: dict[str, Array], y: Array, plan: Plan, prefix: str) -> dict[str, Array]:
@@ -143,6 +155,5 @@ def _period(recipe: Recipe, plan: Plan, timeline: Timeline, positions: Array, y:
     if (calendar := calendar_periods(timeline)) is not None:
         is_hour = timeline.freq is not None and timeline.freq.unit == "us" and len(calendar) > 3
         return round(min(calendar[is_hour:], default=1))
-    grid = np.arange(max(positions[0], positions[-1] - 10 * len(y)), positions[-1] + 1)
     with np.errstate(all="ignore"):
-        return round(min(find_periods(np.interp(grid, positions, y), None), default=1))
+        return round(min(find_periods(y, positions, None), default=1))

@@ -15,9 +15,10 @@ from streamssm.filters.series import read_observations
 from streamssm.models.base import BaseModel
 from streamssm.offline.automatic.driver import read_periods
 from streamssm.offline.fitting.many.workers import shared_out
+from streamssm.offline.forecasting.columns import Columns, Frame
 from streamssm.offline.forecasting.driver import input_names, recipe_for
-from streamssm.offline.forecasting.frames import Columns, Frame, LongTable, Names
 from streamssm.offline.forecasting.jobs import Ahead, Job, levels_of
+from streamssm.offline.forecasting.long_table import LongTable, Names
 from streamssm.offline.forecasting.origins import Plan, Trial, try_chunk
 from streamssm.offline.forecasting.recipe import Recipe
 from streamssm.offline.forecasting.scores import RollingBacktest
@@ -59,7 +60,7 @@ def rolling_backtest(
     data : data frame, pandas Series or array of shape (n,)
         A long table as for `forecast_many`, or one series.
     key, time, column : optional
-        The table's columns, as for `forecast_many`. Beside an array, `time` is an array too.
+        The table's columns, as for `forecast_many`. Beside one series, `time` is an array too.
     horizon : int, default 1
         Every step from 1 to this one is forecast from each origin.
     origins : int, default 5
@@ -98,7 +99,9 @@ def rolling_backtest(
     True
     """
     plan = plan_of(horizon, origins, step, refit_every, period, level, quantiles)
-    if not (isinstance(data, Mapping) or hasattr(data, "iloc") or column_names(data) or hasattr(data, "collect")):
+    is_table = isinstance(data, Mapping) or column_names(data) or hasattr(data, "collect")
+    # A pandas Series is a table of its index and its values, unless the times come beside it.
+    if not (is_table or (hasattr(data, "iloc") and isinstance(time, str | int | None))):
         data = {"y": read_observations(data, 1)[:, 0]} | ({} if time is None else {"time": time})
         time = None if time is None else "time"
     columns = Columns(data, "the table")
@@ -145,7 +148,7 @@ def try_jobs(
     found = shared_out(partial(try_chunk, recipe, plan), jobs, "Backtesting", executor, n_jobs, chunk_size, progress)
     trials = [own if isinstance(own, Trial) else str(own) for own in found]
     if all(isinstance(own, str) for own in trials):
-        raise DataError(f"no series can be scored{f'; first{of(0)}' * bool(of(0))}: {trials[0]}")
+        raise DataError(f"no series can be scored{_first_case(0, str(trials[0]), of)}")
     return trials
 
 
@@ -160,8 +163,9 @@ def complaints(trials: Sequence[Trial | str], of: Callable[[int], str]) -> list[
         (failed, "origins at which the model failed, so that the average of the past stands in", FailedFitsWarning),
         (unsettled, "fits that did not converge", ConvergenceWarning),
     )
-    return [
-        (f"{what}: {len(cases):,}{f'; first{of(place)}' * bool(of(place))}{f': {why}' * bool(why)}", kind)
-        for cases, what, kind in kinds
-        for place, why in cases[:1]
-    ]
+    return [(f"{what}: {len(cases):,}{_first_case(*cases[0], of)}", kind) for cases, what, kind in kinds if cases]
+
+
+def _first_case(place: int, why: str, of: Callable[[int], str]) -> str:
+    """The end of a message: the key at this place if there are keys, and the reason if there is one."""
+    return (f"; first{of(place)}" if of(place) else "") + (f": {why}" if why else "")

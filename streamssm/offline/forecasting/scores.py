@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array
-from streamssm.offline.forecasting.frames import Frame
+from streamssm.offline.forecasting.columns import Frame
 from streamssm.offline.forecasting.origins import Plan, Trial
 
 # Makes a table from the place of each row's key (or None for no keys), columns of times, and other columns.
@@ -55,7 +55,7 @@ class RollingBacktest:
         self._trials = {key: own for key, own in trials.items() if not isinstance(own, str)}
         self.skipped = {key: own for key, own in trials.items() if isinstance(own, str)}
         self.keys, self.periods = list(self._trials), [own.period for own in self._trials.values()]
-        self.horizon, self.level, self._plan, self._make = plan.horizon, plan.level, plan, make
+        self.horizon, self.level, self._make = plan.horizon, plan.level, make
         each = [own.rows for own in self._trials.values()]
         self._rows = {name: np.concatenate([rows[name] for rows in each]) for name in each[0]}
         self._places = np.flatnonzero([not isinstance(own, str) for own in trials.values()])
