@@ -42,7 +42,8 @@ def patterns(steps: Array, y: Array, period: float) -> Iterator[Season]:
         rows = design[usual]
         coef = np.linalg.lstsq(rows.T @ rows, rows.T @ changes[usual])[0]
         misses = abs(changes - design @ coef)
-        before, usual = usual, misses <= _ODD * 1.4826 * np.median(misses)
+        # Where the pattern is exact, the misses are all rounding, and none of them is odd.
+        before, usual = usual, misses <= max(_ODD * 1.4826 * np.median(misses), 1e-9 * abs(changes).max())
         if np.array_equal(before, usual):
             break
     for n_params in sorted({min(count, most) for count in (2, 4, 6, 10, 16, 26, most)}):

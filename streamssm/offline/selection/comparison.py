@@ -1,12 +1,13 @@
 """The likelihood-ratio test of two nested fits."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from streamssm.core.errors import DataError, ModelError
+from streamssm.core.errors import ConvergenceWarning, DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Seed
 from streamssm.core.values import whole_number
@@ -92,8 +93,7 @@ def likelihood_ratio(
     statistic = 2 * gain if gain > _SAME else 0.0
     if n_draws := whole_number(n_draws, "n_draws", 0, ValueError):
         seeds = np.random.default_rng(seed).integers(2**63, size=n_draws).tolist()
-        drawn = np.array(parallel_map(partial(_simulated, null, alternative), seeds, n_jobs))
-        pvalue = float((1 + np.sum(drawn.clip(0) >= statistic)) / (1 + np.sum(~np.isnan(drawn))))
+        pvalue = _simulated_tail(statistic, parallel_map(partial(_simulated, null, alternative), seeds, n_jobs))
     else:
         pvalue = _mixture_tail(statistic, df, boundary)
     return LikelihoodRatio(statistic, float(pvalue), df, boundary)
@@ -154,6 +154,17 @@ def _mixture_tail(statistic: float, df: int, boundary: int) -> float:
         return 1.0
     tails = {j: chdtrc(df - j, statistic) for j in range(boundary + 1) if j < df}
     return sum(math.comb(boundary, j) * tail for j, tail in tails.items()) / 2**boundary
+
+
+def _simulated_tail(statistic: float, simulated: list[float]) -> float:
+    """The share of the simulated statistics, and of this one, that are as large. NaN marks a fit that failed."""
+    drawn = np.array([own for own in simulated if not math.isnan(own)])
+    if not len(drawn):
+        raise ModelError(f"the fits converged for none of the {len(simulated)} simulated series")
+    if failed := len(simulated) - len(drawn):
+        message = f"the fits of {failed} of the {len(simulated)} simulated series did not converge, and are left out"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return (1 + np.count_nonzero(drawn.clip(0) >= statistic)) / (1 + len(drawn))
 
 
 def _simulated(null: FitResult, alternative: FitResult, seeds: list[int]) -> list[float]:

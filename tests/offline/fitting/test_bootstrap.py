@@ -110,3 +110,12 @@ def test_fits_that_do_not_compare():
     ]:
         with pytest.raises(ValueError, match=cause):
             likelihood_ratio(null, alternative)
+
+
+def test_simulated_series_whose_fits_fail_are_not_dropped_in_silence():
+    rare = [0, 0, 0, 0, 1, 0, 0, 0]  # about a third of the series drawn at this rate are all 0
+    inputs = {"one": 1.0, "x": [1, -1, 1, -1, 0, 1, -1, 0]}
+    models = [ssm.Model(ssm.FixedEffects(names), ssm.Poisson()) for names in (["one"], ["one", "x"])]
+    fits = [fit(model, rare, inputs=inputs) for model in models]
+    with pytest.warns(ssm.ConvergenceWarning, match="of the 20 simulated series did not converge"):
+        likelihood_ratio(*fits, n_draws=20, seed=0, n_jobs=1)

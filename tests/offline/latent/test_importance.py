@@ -193,3 +193,12 @@ def test_the_pit_is_flat_only_under_the_right_model(kind):
     assert_allclose(checks.residuals.std(axis=0), 1, atol=0.06)
     if kind != "multinomial":
         assert offline.diagnose(model(ssm.Poisson()), y, bins=5).pit[[0, -1]].min() > 1.1
+
+
+@pytest.mark.parametrize(
+    ("y", "x", "names"),
+    [([1, 0, 4, 2], 0.0, "of 'x':"), ([1, 0, 4, 2], 2.0, "'one', 'x'"), ([0, 0, 0, 0], [1, 2, 3, 4], "'x'")],
+)
+def test_estimating_equations_name_the_coefficients_that_the_counts_leave_open(y, x, names):
+    with pytest.raises(ssm.DataError, match=names):
+        offline.estimating_equations(["one", "x"], y, inputs={"one": 1.0, "x": x})

@@ -199,3 +199,7 @@ def test_breaks_are_within_twice_the_error_of_a_search_that_knows_the_parameters
         ours.append(min((abs(place - study.at) for place in breaks), default=study.n))
         informed.append(abs(study.informed_break(y) - study.at))
     assert np.median(ours) <= 2 * np.median(informed)
+
+
+def test_an_exact_season_has_its_shortest_period():
+    assert segment(np.tile([1.0, 5, 2, 8], 20)).period == 4

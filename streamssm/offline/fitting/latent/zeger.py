@@ -19,7 +19,7 @@ from streamssm.models.families import Poisson
 from streamssm.models.model import Model
 from streamssm.models.systems.base import bind
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.offline.smoothing.latent.newton import signal_mode
+from streamssm.offline.smoothing.latent.newton import ImproperError, signal_mode
 from streamssm.offline.smoothing.latent.prior import Prior, Sites
 
 _TOLERANCE = 1e-14  # the squared length of a step, in standard errors
@@ -84,8 +84,7 @@ def estimating_equations(
     series = whole_series(_counts(part + AR(1)), y, inputs, time, freq, snap)
     seen, counts = ~np.isnan(series.y), np.nan_to_num(series.y)
     x = np.where(seen[:, None], stacked_inputs(part.regressors, series.rows).T, 0.0)
-    sizes = np.linalg.norm(x, axis=0)
-    signal = signal_mode(_counts(part), series).signal[:, 0]  # the regression without a latent factor
+    signal, sizes = _plain_signal(part, series), np.linalg.norm(x, axis=0)
     coef = np.linalg.lstsq(x[seen] / sizes, signal[seen])[0] / sizes
     iterations, converged = 0, False
     while iterations < max_iter and not converged:
@@ -95,11 +94,8 @@ def estimating_equations(
         cov = np.linalg.inv(weighted.T @ x / sizes / sizes[:, None]) / sizes / sizes[:, None]
         score = weighted.T @ np.divide(counts - mean, mean, out=np.zeros(len(mean)), where=mean > 0)
         step = cov @ score
-        coef, iterations, converged = (
-            coef + step / max(abs(x @ step).max(), 1),
-            iterations + 1,
-            step @ score < _TOLERANCE,
-        )
+        coef = coef + step / max(abs(x @ step).max(), 1)
+        iterations, converged = iterations + 1, step @ score < _TOLERANCE
     if not converged:
         warnings.warn(f"the estimating equations were not solved in {max_iter} iterations", ConvergenceWarning, 2)
     return MomentFit(part.regressors, coef, np.sqrt(cov.diagonal()), cov, var, corr, iterations, bool(converged))
@@ -107,6 +103,23 @@ def estimating_equations(
 
 def _counts(state: Addable) -> LinearSystem:
     return cast(LinearSystem, bind(Model(state, Poisson())))
+
+
+def _plain_signal(part: Regression, series: Series) -> Array:
+    """The log rates of the regression without a latent factor, which must determine every coefficient."""
+    try:
+        at_mode = signal_mode(_counts(part), series)
+        if not at_mode.unidentified:
+            return at_mode.signal[:, 0]
+        names = [
+            name for name, state in zip(part.regressors, part.state_names, strict=True) if state in at_mode.unidentified
+        ]
+    except ImproperError:
+        names = list(part.regressors)
+    raise DataError(
+        f"the counts do not determine the coefficients of {', '.join(map(repr, names))}: they are too few or all 0, "
+        "or a regressor is always 0, is collinear with others, or separates the counts of 0 from the rest"
+    )
 
 
 def _latent_moments(errors: Array, mean: Array, dt: Array) -> tuple[float, float]:
