@@ -96,7 +96,7 @@ def frame(
     """
     with needing("pandas", "to_pandas()"):
         import pandas as pd
-    flat, aliases = {}, dict[str, str]()
+    flat, aliases = dict[str, Array](), dict[str, str]()
     for old, new in aliases_of(labels).items():
         aliases |= {old + ending: new + ending for ending in ("", ".var", ".break_score")}
     for name, values in columns.items():
