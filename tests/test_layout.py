@@ -54,7 +54,7 @@ def test_a_first_update_loads_nothing_heavy():
 
 
 def test_the_guides_extensions_are_short():
-    assert len(CLASSES) == 3
+    assert len(CLASSES) == 4
     assert max(source.count("\n") + 1 for source in CLASSES) < 40
 
 
