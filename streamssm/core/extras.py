@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PACKAGES = {
-    "holidays": "the holidays package",
-    "pandas": "pandas",
-    "parquet": "pyarrow",
-    "plot": "matplotlib",
-    "serve": "aiohttp, msgspec and prometheus-client",
-    "spark": "PySpark",
-    "xarray": "xarray 2024.10 or later",
+# What each extra installs. Messages name the packages, as that command works however streamssm was installed.
+_REQUIREMENTS = {
+    "holidays": ["holidays>=0.60"],
+    "pandas": ["pandas>=2.2.3"],
+    "parquet": ["pyarrow>=16"],
+    "plot": ["matplotlib>=3.9"],
+    "serve": ["aiohttp>=3.11", "msgspec>=0.19", "prometheus-client>=0.21"],
+    "spark": ["pyspark>=4.3", "pandas>=2.2.3", "pyarrow>=18", "protobuf>=6.33.5"],
+    "xarray": ["xarray>=2024.10"],
 }
 
 
@@ -20,4 +21,5 @@ def needing(extra: str, purpose: str, error: type[Exception] = ImportError) -> I
     try:
         yield
     except ImportError as cause:
-        raise error(f"{purpose} needs {_PACKAGES[extra]}: pip install 'streamssm[{extra}]'") from cause
+        packages = " ".join(f'"{requirement}"' for requirement in _REQUIREMENTS[extra])
+        raise error(f"{purpose} needs the extra streamssm[{extra}]: pip install {packages}") from cause

@@ -10,9 +10,9 @@ from streamssm.core import extras
 from streamssm.core.frequency import read_frequency
 
 
-def test_the_extras_that_messages_name_exist():
+def test_messages_name_what_the_extras_install():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    assert extras._PACKAGES.keys() <= project["optional-dependencies"].keys()
+    assert {name: project["optional-dependencies"][name] for name in extras._REQUIREMENTS} == extras._REQUIREMENTS
 
 
 @pytest.mark.parametrize(
@@ -27,5 +27,5 @@ def test_the_extras_that_messages_name_exist():
 def test_without_pandas_the_error_says_what_to_install(monkeypatch, use):
     for name in ("pandas", "pandas.tseries.frequencies"):
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ImportError, match=r"needs pandas: pip install 'streamssm\[pandas\]'"):
+    with pytest.raises(ImportError, match=r'streamssm\[pandas\]: pip install "pandas>='):
         use()

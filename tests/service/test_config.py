@@ -85,7 +85,7 @@ def test_without_a_file_the_demo_is_suggested(cli):
 def test_without_the_extra_the_command_says_what_to_install():
     code = "import sys; sys.modules['aiohttp'] = None; from streamssm.cli import main; main(['serve', '--check'])"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "pip install 'streamssm[serve]'" in done.stderr and "Traceback" not in done.stderr
+    assert 'streamssm[serve]: pip install "aiohttp' in done.stderr and "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize("page", ["service.md", "tutorials/alerting.md"])

@@ -1,4 +1,4 @@
-"""Pictures of results, as `streamssm.plots`. They need matplotlib: `pip install 'streamssm[plot]'`.
+"""Pictures of results, as `streamssm.plots`. They need matplotlib, which the extra `plot` installs.
 
 Each function returns its `Figure`. It is a new one, unless `ax` is an empty figure, or an axes for each panel.
 
