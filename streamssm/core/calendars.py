@@ -13,7 +13,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.extras import needing
-from streamssm.core.types import Array, Json
+from streamssm.core.types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ def calendar_text(offset: "pd.DateOffset") -> str:
     return json.dumps([kind.__name__, arguments], sort_keys=True, default=_plain)
 
 
-def _plain(value: object) -> Json:
+def _plain(value: object) -> float | str | dict[str, int]:
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()
     if isinstance(value, datetime.time):
@@ -68,9 +68,10 @@ class Grid:
     """The times origin, origin + offset, ... It keeps the stretch last asked for, so a stream's cost stays flat."""
 
     def __init__(self, text: str, origin: int) -> None:
+        self._offset = offset_of(text)  # which says what to install if pandas is missing
         import pandas as pd
 
-        self._offset, self._origin = offset_of(text), pd.Timestamp(origin, unit="us")
+        self._origin = pd.Timestamp(origin, unit="us")
         # A plain DateOffset has no anchor: a month after 31 January is 28 February, and the next is 28 March.
         self._is_anchored = type(self._offset) is not pd.DateOffset and not getattr(self._offset, "offset", None)
         self._kept = 0, np.array([origin])

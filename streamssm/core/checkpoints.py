@@ -262,7 +262,8 @@ class _Reader:
             changed = {name: estimates[name] for name in model.free if estimates.get(name) is not None}
             with contextlib.suppress(ModelError):
                 model = model.with_params(changed)
-                difference = first_difference(data["model"], describe(model))
+                left = first_difference(data["model"], describe(model))
+                difference = difference if left and not changed else left  # the copy may spell out more arguments
         self.model_used |= not difference
         self.difference = self.difference or difference
         return None if difference else model
@@ -305,7 +306,7 @@ def read_checkpoint(file: BinaryIO, name: str, model: object = None, **functions
             if model is not None and not reader.model_used:
                 raise reader.other_model()
             return item, header["extra"]
-    except CheckpointError:
+    except (CheckpointError, ImportError):  # a file that needs an extra is not damaged
         raise
     except Exception as error:  # damage shows up in whichever layer meets it first
         raise CheckpointError(f"{name} is damaged or not a checkpoint: {type(error).__name__}: {error}") from error
@@ -345,4 +346,6 @@ def load(path: Path, model: object = None, **functions: object) -> Json:
     True
     """
     with open(path, "rb") as file:
+        if file.peek(1).startswith(b"{"):
+            raise CheckpointError(f"{path} is JSON, not a checkpoint; open a model file with streamssm.load_model")
         return read_checkpoint(file, os.fspath(path), model, **functions)[0]

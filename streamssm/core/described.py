@@ -76,13 +76,15 @@ def signature_of(constructor: Callable[..., None]) -> inspect.Signature:
 
 
 def _frozen(value: object) -> object:
-    """Guards a description against later changes to the lists and arrays that it was made from."""
+    """Guards a description against later changes to the lists, arrays and tables that it was made from."""
     if type(value) is list or type(value) is tuple:
         return type(value)(map(_frozen, value))
     if isinstance(value, KeysView | ValuesView):
         return _frozen(list(value))
     if type(value) is dict:
         return {key: _frozen(item) for key, item in value.items()}
+    if hasattr(value, "iloc"):  # a pandas object, whose shallow copy may share its data
+        return copy.deepcopy(value)
     return copy.copy(value) if isinstance(value, np.ndarray) else value
 
 

@@ -14,6 +14,8 @@ from streamssm.core.errors import CheckpointError, ModelError
 from streamssm.core.types import Json
 from streamssm.core.values import Free, Input
 
+_ORDERED = "observation", "events", "only"  # the mappings whose order is that of the entries of y, or of the states
+
 
 class UserCode(Exception):
     """A description names a function or class of the user's, which no file holds."""
@@ -57,9 +59,9 @@ def describe(value: object) -> Json:
         if len(terms := getattr(value, "terms", ())) > 1:
             return {"sum": describe(terms)}
         kind = "type" if own_class(type(value).__name__) is type(value) else "user"
-        arguments = saved_arguments_of(value)
-        arguments.pop("compile", None)  # a compiled model is the same model
-        return {kind: type(value).__name__, "arguments": _described(arguments)}
+        given = saved_arguments_of(value)
+        given.pop("compile", None)  # a compiled model is the same model
+        return {kind: type(value).__name__, "arguments": _described(given)}
     if hasattr(value, "to_numpy"):
         return describe(value.to_numpy())
     return {"user": "function"}
@@ -72,7 +74,7 @@ def _described(arguments: Mapping[str, object]) -> dict[str, Json]:
 def first_difference(saved: Json, given: Json, where: str = "the model") -> str:
     """Where two descriptions part, as the end of a sentence; empty if they are the same."""
     if saved == given:
-        return ""
+        return _first_reordering(saved, given, where)
     if isinstance(saved, dict) and isinstance(given, dict):
         key = next(key for key in [*saved, *given] if saved.get(key, ...) != given.get(key, ...))
         inner = where if key in ("arguments", "mapping", "sum", "type", "user", "value") else key
@@ -80,6 +82,19 @@ def first_difference(saved: Json, given: Json, where: str = "the model") -> str:
     if isinstance(saved, list) and isinstance(given, list) and len(saved) == len(given):
         return next(first_difference(a, b, where) for a, b in zip(saved, given, strict=True) if a != b)
     return f": {where} is {saved!s:.100} in the file, and {given!s:.100} here"
+
+
+def _first_reordering(saved: Json, given: Json, where: str) -> str:
+    """The same for descriptions that are equal, as mappings are whatever the order of their keys."""
+    if isinstance(saved, list):
+        parts = [(a, b, where) for a, b in zip(saved, given, strict=True) if isinstance(a, dict)]
+    elif not isinstance(saved, dict):
+        return ""
+    elif where in _ORDERED and "mapping" in saved and list(saved["mapping"]) != list(given["mapping"]):
+        return first_difference(str(list(saved["mapping"])), str(list(given["mapping"])), f"the order of {where}")
+    else:
+        parts = [(saved[key], given[key], key) for key in saved]
+    return next(filter(None, (_first_reordering(*part) for part in parts)), "")
 
 
 def rebuild(data: Json) -> Json:
@@ -101,6 +116,8 @@ def rebuild(data: Json) -> Json:
     if "mapping" in data:
         return arguments
     if "prior" in data:
+        if not priors.is_in_scipy(data["prior"]):
+            raise UserCode
         return priors.make_prior(data["prior"], arguments)
     kind = own_class(data["type"])
     if kind is None or not issubclass(kind, Described | Free | Input):

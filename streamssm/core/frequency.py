@@ -38,7 +38,8 @@ class Frequency(NamedTuple):
         if self.unit == "us":
             name, size = next((k, v) for k, v in reversed(_ELAPSED.items()) if self.size % v == 0)
             return f"{int(self.size // size)}{name}"
-        return f"{self.size:g}{ {'day': 'D', 'weekday': 'B', 'month': 'M', 'number': ''}.get(self.unit, self.unit) }"
+        letter = {"day": "D", "weekday": "B", "month": "M", "number": ""}.get(self.unit, self.unit)
+        return f"{self.size:g}{letter}"
 
 
 BUSINESS_MONTHS = ("BMS", "BME")
@@ -123,9 +124,8 @@ def read_frequency(freq: FrequencyLike) -> Frequency | None:
 def split_months(wall: Array) -> tuple[Array, Array, Array]:
     """Of local times in microseconds: the month's number, the time since it began, and its length."""
     months = wall.astype("datetime64[us]").astype("datetime64[M]")
-    start, end = (
-        month.astype("datetime64[us]").astype(np.int64) for month in (months, months + np.timedelta64(1, "M"))
-    )
+    start = months.astype("datetime64[us]").astype(np.int64)
+    end = (months + np.timedelta64(1, "M")).astype("datetime64[us]").astype(np.int64)
     return months.astype(np.int64), wall - start, end - start
 
 

@@ -1,11 +1,15 @@
 """Frozen scipy.stats distributions as priors. scipy.stats is slow to import, so it is only recognised here."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array, Json
+from streamssm.core.types import Array
+
+# A distribution of scipy.stats or a stand-in for one. SciPy has no public type that covers them.
+Distribution: TypeAlias = Any
 
 # The multivariate priors, and the attributes that rebuild each.
 JOINT_PRIORS = {
@@ -22,7 +26,7 @@ class Prior(Protocol):
     def logpdf(self, values: Array, /) -> Array: ...
 
 
-class Entrywise(tuple[Json, ...]):
+class Entrywise(tuple[Distribution, ...]):
     """Independent priors of different families, one for each entry of a vector; it acts as one frozen distribution."""
 
     dist = None
@@ -37,7 +41,7 @@ class Entrywise(tuple[Json, ...]):
         return np.stack([prior.rvs(size=size[:-1], random_state=random_state) for prior in self], axis=-1)
 
 
-class Rowwise(tuple[Json, ...]):
+class Rowwise(tuple[Distribution, ...]):
     """A Dirichlet prior for each row of a matrix of probabilities; it acts as one, whose `alpha` is a matrix."""
 
     @property
@@ -50,7 +54,7 @@ class RandomVariable:
 
     dist = None
 
-    def __init__(self, variable: Json) -> None:
+    def __init__(self, variable: Distribution) -> None:
         self.variable = variable
         self.support, self.logpdf = variable.support, variable.logpdf
         self.ppf, self.isf = variable.icdf, variable.iccdf
@@ -74,7 +78,7 @@ def is_dirichlet(value: object) -> bool:
     return isinstance(value, Rowwise) or (is_prior(value) and type(value).__name__ == "dirichlet_frozen")
 
 
-def frozen(prior: Json) -> Json:
+def frozen(prior: Distribution) -> Distribution:
     """A random variable, such as `scipy.stats.Normal(mu=0, sigma=1)`, in the frozen form; any other value as it is."""
     if not _is_random_variable(prior):
         return prior
@@ -88,7 +92,7 @@ def frozen(prior: Json) -> Json:
     return RandomVariable(prior)
 
 
-def side_by_side(each: Array) -> Json:
+def side_by_side(each: Array) -> Distribution:
     """One prior for an array of scalar priors. Those of one family stay of it, and so stay conjugate."""
     each = np.reshape(np.fromiter(map(frozen, each.flat), object), each.shape)
     if any(map(is_dirichlet, each.flat)):
@@ -108,12 +112,12 @@ def side_by_side(each: Array) -> Json:
     return Entrywise(each)
 
 
-def is_joint(prior: Json) -> bool:
+def is_joint(prior: Distribution) -> bool:
     """Whether the prior describes a whole array, not each entry on its own."""
     return not hasattr(prior, "dist")
 
 
-def prior_arguments(prior: Json) -> tuple[str, dict[str, Json]]:
+def prior_arguments(prior: Distribution) -> tuple[str, dict[str, Array]]:
     """The distribution's name in scipy.stats, and all of its arguments by keyword."""
     if isinstance(prior, Entrywise):
         return "entrywise", {}
@@ -133,7 +137,14 @@ def prior_arguments(prior: Json) -> tuple[str, dict[str, Json]]:
     return prior.dist.name, {key: given[key] for key in keys}
 
 
-def make_prior(name: str, arguments: dict[str, Json]) -> Json:
+def is_in_scipy(name: str) -> bool:
+    """False for the name of a distribution that a user has defined, such as a histogram."""
+    from scipy import stats
+
+    return hasattr(stats, name)
+
+
+def make_prior(name: str, arguments: Mapping[str, object]) -> Distribution:
     """The reverse of `prior_arguments`."""
     from scipy import stats
 
@@ -143,7 +154,7 @@ def make_prior(name: str, arguments: dict[str, Json]) -> Json:
     return getattr(stats, name)(**arguments)
 
 
-def describe_prior(prior: Json) -> str:
+def describe_prior(prior: Distribution) -> str:
     if isinstance(prior, Entrywise | Rowwise):
         return f"[{', '.join(map(describe_prior, prior))}]"
     if isinstance(prior := frozen(prior), RandomVariable):
@@ -152,7 +163,7 @@ def describe_prior(prior: Json) -> str:
     return f"{name}({', '.join(f'{key}={np.asarray(value).tolist()}' for key, value in arguments.items())})"
 
 
-def prior_shape(prior: Json) -> tuple[int, ...]:
+def prior_shape(prior: Distribution) -> tuple[int, ...]:
     """The shape of one draw."""
     if isinstance(prior, Entrywise):
         return (len(prior),)
@@ -164,7 +175,7 @@ def prior_shape(prior: Json) -> tuple[int, ...]:
     return np.broadcast_shapes(*map(np.shape, arguments.values()))
 
 
-def log_density(prior: Json, values: Array, free: Array) -> Array:
+def log_density(prior: Distribution, values: Array, free: Array) -> Array:
     """The log density of `values` (shape + (n,)), over the `free` entries; shape (n,)."""
     n = values.shape[-1]
     if not is_joint(prior):
@@ -175,10 +186,44 @@ def log_density(prior: Json, values: Array, free: Array) -> Array:
     return np.sum(each, axis=0)
 
 
-def draw(prior: Json, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:
+def draw(prior: Distribution, shape: tuple[int, ...], n: int, rng: np.random.Generator) -> Array:
     """`n` draws, of shape `shape + (n,)`."""
     if is_joint(prior):
-        size: Json = n * int(np.prod(shape)) // int(np.prod(prior_shape(prior)))
+        size: int | tuple[int, ...] = n * int(np.prod(shape)) // int(np.prod(prior_shape(prior)))
     else:
         size = (n, *shape)
     return np.moveaxis(np.reshape(prior.rvs(size=size, random_state=rng), (n, *shape)), 0, -1)
+
+
+def draw_given(prior: Distribution, base: Array, free: Array, n: int, rng: np.random.Generator) -> Array:
+    """`n` draws of the `free` entries from a joint prior, given that the others are those of `base`.
+
+    The result has the shape `base.shape + (n,)`. A covariance's free entries are square blocks with zeros beside them.
+    """
+    name, _ = prior_arguments(prior)
+    values, shape = np.repeat(base[..., None], n, axis=-1), prior_shape(prior)
+    parts = values.reshape(-1, *shape, n), base.reshape(-1, *shape), free.reshape(-1, *shape)  # a prior may serve rows
+    for own, known, unknown in zip(*parts, strict=True):
+        if name != "multivariate_normal":
+            for block in np.unique(unknown[unknown.any(axis=1)], axis=0):
+                square = np.ix_(block, block)
+                own[square] = draw(_wishart_block(name, prior, block), known[square].shape, n, rng)
+        elif unknown.any():
+            own[unknown] = rng.multivariate_normal(*_normal_given(prior, known, unknown), n).T
+    return np.where(free[..., None], values, base[..., None])
+
+
+def _normal_given(prior: Distribution, known: Array, free: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the free entries, given the others."""
+    across = prior.cov[np.ix_(free, ~free)]
+    regression = np.linalg.solve(prior.cov[np.ix_(~free, ~free)], across.T).T
+    mean = prior.mean[free] + regression @ (known - prior.mean)[~free]
+    return mean, prior.cov[np.ix_(free, free)] - regression @ across.T
+
+
+def _wishart_block(name: str, prior: Distribution, block: Array) -> Distribution:
+    """The law of a block on the diagonal, given that the entries beside it are 0."""
+    square, others = np.ix_(block, block), np.count_nonzero(~block)
+    if name == "invwishart":
+        return make_prior(name, {"df": prior.df + others, "scale": prior.scale[square]})
+    return make_prior(name, {"df": prior.df - others, "scale": np.linalg.inv(np.linalg.inv(prior.scale)[square])})

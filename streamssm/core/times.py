@@ -71,9 +71,8 @@ def _zone_of(date: datetime.datetime) -> Zone:
 
 def _arrow_zone(times: object) -> Zone:
     """Of an Arrow or polars array, which NumPy reads as bare UTC."""
-    name = getattr(getattr(times, "type", None), "tz", None) or getattr(
-        getattr(times, "dtype", None), "time_zone", None
-    )
+    arrow_type, polars_type = getattr(times, "type", None), getattr(times, "dtype", None)
+    name = getattr(arrow_type, "tz", None) or getattr(polars_type, "time_zone", None)
     return _offset(datetime.datetime.strptime(name, "%z")) if name and name[0] in "+-" else name
 
 
@@ -145,10 +144,8 @@ def read_times(times: TimesLike | Times) -> Times:
     if values.ndim != 1:
         raise DataError(f"time must hold one time for each row, but has shape {values.shape}")
     if values.dtype.kind == "M":
-        missing, read = (
-            np.isnat(values),
-            Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq, periods),
-        )
+        read = Times(values.astype("datetime64[us]").astype(np.int64), True, zone, None, freq, periods)
+        missing = np.isnat(values)
     elif values.dtype.kind == "O" and len(values) and _is_date(values[0]):
         read = _from_dates(values)
         return read._replace(freq=freq or read.freq)

@@ -1,5 +1,6 @@
 """The values that a model can hold besides plain numbers."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import TypeAlias
@@ -14,6 +15,10 @@ from streamssm.core.types import Array
 
 def numbers(value: object, what: str) -> Array:
     """A read-only float copy of `value`, which must be finite."""
+    if type(value) is float and math.isfinite(value):  # the usual case, and samplers build many models
+        array = np.array(value)
+        array.flags.writeable = False
+        return array
     try:
         if np.asarray(value).dtype.kind not in "biuf":
             raise TypeError
@@ -108,9 +113,8 @@ class Free:
     def __repr__(self) -> str:
         settings = [(field.name, getattr(self, field.name)) for field in fields(self)]
         given = [(name, value) for name, value in settings if value is not None and not _is_full(value)]
-        return (
-            f"Free({', '.join(show(value) if name == 'value' else f'{name}={show(value)}' for name, value in given)})"
-        )
+        shown = [show(value) if name == "value" else f"{name}={show(value)}" for name, value in given]
+        return f"Free({', '.join(shown)})"
 
 
 def _is_full(value: object) -> bool:
