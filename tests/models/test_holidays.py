@@ -58,7 +58,7 @@ def test_a_checkpoint_opens_after_the_calendar_has_changed(change, tmp_path, mon
     y["2021-11-25"] = -3
     f = effects(ssm.Holidays("US"), y)[1]
     f.save(tmp_path / "f.npz")
-    days = dict(module._days_of_country("US"))
+    days = dict(module.days_of_country("US"))
     (thanksgiving,) = (name for name in days if "Thanksgiving" in name)
     if change == "added":
         days["A new day"] = days[thanksgiving] - 1
@@ -66,7 +66,7 @@ def test_a_checkpoint_opens_after_the_calendar_has_changed(change, tmp_path, mon
         days["Harvest"] = days.pop(thanksgiving)
     else:
         del days[thanksgiving]
-    monkeypatch.setattr(module, "_days_of_country", lambda code: days)
+    monkeypatch.setattr(module, "days_of_country", lambda code: days)
     with pytest.warns(match="no longer has Thanksgiving") if change == "dropped" else contextlib.nullcontext():
         loaded = ssm.load(tmp_path / "f.npz")
     assert loaded.model.state_names == f.model.state_names
@@ -99,3 +99,25 @@ def test_the_drift_of_arima_is_the_slope_of_a_line_added_to_it(order, seasonal):
     np.testing.assert_allclose(drifting.forecast(3).mean, plain.forecast(3).mean + line[200:])
     fit = ssm.offline.fit(model(drift=True), y + line[:200])
     assert abs(fit.params["arima.drift"] - 0.7) < 3 * fit.se["arima.drift"]
+
+
+@pytest.mark.parametrize(
+    ("events", "message"),
+    [
+        (pd.DataFrame({"date": DAYS, "title": ["fair", "sale"]}), "has date, title"),
+        (pd.DataFrame({"date": DAYS, "name": ["fair", None]}), "2023-05-17 has no name"),
+        ({"date": DAYS, "name": ["a", "b", "c"]}, "2 dates, but 3 names"),
+        ({"fair": DAYS, "sale": []}, "'sale' has no dates"),
+    ],
+)
+def test_events_are_never_merged_or_dropped_in_silence(events, message):
+    with pytest.raises(ssm.ModelError, match=message):
+        ssm.Holidays(events)
+
+
+def test_events_may_have_the_names_of_a_tables_columns():
+    assert ssm.Holidays({"day": DAYS[:1], "holiday": DAYS[1:]}).state_names == ("holidays.day", "holidays.holiday")
+
+
+def test_the_labels_of_a_series_of_dates_name_its_events():
+    assert ssm.Holidays(pd.Series(DAYS, ["fair", "sale"])).state_names == ("holidays.fair", "holidays.sale")

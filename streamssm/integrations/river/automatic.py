@@ -9,7 +9,7 @@ from streamssm.core.types import FrequencyLike
 from streamssm.core.values import whole_number
 from streamssm.filters.base import Filter
 from streamssm.integrations.river.forecasting import Features, Forecaster, time_in
-from streamssm.models.components.holidays import Events
+from streamssm.models.components.events import Events
 
 _GROWTH = 4  # a refit follows once the rows have grown by one part in so many
 

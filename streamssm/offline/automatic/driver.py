@@ -15,7 +15,8 @@ from streamssm.core.values import numbers
 from streamssm.filters.combined.automatic import AutoFilter
 from streamssm.filters.handle import Handle
 from streamssm.filters.series import listed, whole_series
-from streamssm.models.components.holidays import Events, Holidays
+from streamssm.models.components.events import Events
+from streamssm.models.components.holidays import Holidays
 from streamssm.models.components.regression import Regression
 from streamssm.models.components.trends import Level, Trend
 from streamssm.models.model import Model
