@@ -79,7 +79,7 @@ def borrowing(
     bank, filters = None, {}
     if isinstance(system, LinearSystem) and series:  # a bank also moves each start to its own series' mean
         with warnings.catch_warnings(action="ignore", category=FailedFitsWarning), contextlib.suppress(ModelError):
-            bank = Fits(model, dict.fromkeys(series, ""), series).bank(history=history)
+            bank = Fits(model, {}, dict.fromkeys(series, ""), _unfitted=series).bank(history=history)
     for place in streams:
         if (own := series.get(place)) is not None:
             with contextlib.suppress(DataError, ModelError):

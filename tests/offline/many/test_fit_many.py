@@ -155,3 +155,10 @@ def test_one_seed_serves_every_series_and_counts_feed_a_laplace_bank():
     f = ssm.LaplaceFilter(fits["a"].model)
     f.run(y)
     assert_holds(fits.bank(), {"a": f})
+
+
+def test_fits_can_be_put_together_from_others():
+    fits = offline.fit_many(MODEL, walks(2), n_jobs=1)
+    joined = offline.Fits(MODEL, dict(fits), {"idle": "it is constant"})
+    assert (list(joined), joined.failed) == (["k0", "k1"], {"idle": "it is constant"})
+    assert joined.bank(catch_up=False).fallback.tolist() == [False, False, True]

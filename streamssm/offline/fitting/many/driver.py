@@ -91,7 +91,9 @@ def fit_many(
     clock = next((one.series.rows.timeline for one in outcomes.values() if not isinstance(one, str)), None)
     spacing = (clock.freq, clock.snap) if clock else (options.get("freq"), options.get("snap"))
     unfitted = {task.key: _series(system, task, *spacing) for task in tasks if isinstance(outcomes[task.key], str)}
-    fits = Fits(model, outcomes, unfitted)
+    fitted = {key: one for key, one in outcomes.items() if not isinstance(one, str)}
+    failed = {key: one for key, one in outcomes.items() if isinstance(one, str)}
+    fits = Fits(model, fitted, failed, _keys=list(outcomes), _unfitted=unfitted)
     _warn(fits, options.get("tol"))
     return fits
 

@@ -48,11 +48,17 @@ class Fits(Mapping[Key, FitResult]):
     """
 
     def __init__(
-        self, model: BaseModel, outcomes: dict[Key, FitResult | str], unfitted: dict[Key, Series | None]
+        self,
+        model: BaseModel,
+        fits: dict[Key, FitResult],
+        failed: dict[Key, str],
+        *,
+        _keys: list[Key] | None = None,
+        _unfitted: Mapping[Key, Series | None] | None = None,
     ) -> None:
-        self.model, self._keys, self._unfitted = model, list(outcomes), unfitted
-        self._fits = {key: one for key, one in outcomes.items() if not isinstance(one, str)}
-        self.failed = {key: one for key, one in outcomes.items() if isinstance(one, str)}
+        self.model, self._fits, self.failed = model, fits, failed
+        self._keys = [*fits, *failed] if _keys is None else _keys
+        self._unfitted = dict.fromkeys(failed) if _unfitted is None else _unfitted
 
     def __getitem__(self, key: Key) -> FitResult:
         if key in self.failed:
