@@ -107,12 +107,7 @@ def explained(function: Function, name: str, arguments: tuple[str, ...], integer
 
 def with_all_arguments(function: Function, name: str) -> Callable[[Array, Step, Batch], object]:
     """The function as one of (state, step, p), if it takes only the first one or two."""
-    count = 1
-    if callable(function) and (signature := _signature(function)) is not None:
-        listed = signature.parameters.values()
-        places = [p for p in listed if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-        count = sum(p.default is p.empty or p.name in ("step", "p") for p in places)
-        count = 3 if any(p.kind is p.VAR_POSITIONAL for p in listed) else count
+    count = count_arguments(function)
     if not 1 <= count <= 3:
         raise ModelError(f"{name} must take (state), (state, step) or (state, step, p), but takes {count} arguments")
     function = explained(function, name, ("state", "step", "p")[:count])
@@ -125,6 +120,17 @@ def with_all_arguments(function: Function, name: str) -> Callable[[Array, Step, 
         return function(state, step) if count == 2 else function(state, step, p)
 
     return call
+
+
+def count_arguments(function: Function) -> int:
+    """How many of state, step and p the function takes. One that does not tell takes one."""
+    if not callable(function) or (signature := _signature(function)) is None:
+        return 1
+    listed = signature.parameters.values()
+    if any(p.kind is p.VAR_POSITIONAL for p in listed):
+        return 3
+    places = [p for p in listed if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty or p.name in ("step", "p") for p in places)
 
 
 def _signature(function: Function) -> inspect.Signature | None:

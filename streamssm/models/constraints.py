@@ -48,6 +48,13 @@ class Constraint:
             return scale * (axes * np.maximum(sizes, 0) @ axes.T)
         return value
 
+    def __and__(self, other: "Constraint") -> "Constraint":
+        """What a value must meet to serve under both."""
+        higher = max(self, other, key=lambda each: (each.low, not each.low_allowed))
+        kind = max(self.kind, other.kind, key=lambda each: (each in ("covariance", "simplex"), each))
+        both = Constraint(kind, higher.low, min(self.high, other.high), higher.low_allowed)
+        return self if both == self else both
+
     def __str__(self) -> str:
         if self.kind == "covariance":
             return "a symmetric, positive semi-definite matrix"

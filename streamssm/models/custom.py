@@ -16,7 +16,7 @@ from streamssm.models.angles import Wrapping, read_angles
 from streamssm.models.base import BaseModel
 from streamssm.models.calls import ARGUMENTS, PAIRED_ARGUMENTS, explained
 from streamssm.models.discrete import whole_steps_of
-from streamssm.models.parameter import Parameter
+from streamssm.models.parameter import read_parameters, typical_values
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.compiled import compile_system
 from streamssm.models.systems.markov import Function, MarkovSystem
@@ -107,13 +107,11 @@ class Custom(BaseModel):
         }
         given = required | {name: f for name, f in optional.items() if f is not None}
         if compile:
-            self._remember(Custom, given := {name: frozen(f) for name, f in given.items()})
+            given = {name: frozen(f) for name, f in given.items()}
+            self._remember(Custom, given)
         start = explained(given["initial"], "initial", ARGUMENTS["initial"])
-        params = {} if params is None else params
-        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-            raise ModelError(f"params must map names to values, not {params!r}")
-        parameters = {name: Parameter(name, value) for name, value in params.items()}
-        p = {name: parameter.typical()[..., None] for name, parameter in parameters.items()}
+        parameters = read_parameters(params)
+        p = typical_values(parameters)
         dim, integers = _kind_of_states(start, p)
         names = named_states(state_names, dim, ", as initial returns")
         arguments = PAIRED_ARGUMENTS if sees_previous else ARGUMENTS

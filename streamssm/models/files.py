@@ -54,7 +54,7 @@ def load_model(path: Path) -> "BaseModel":
     """
     with model_file(path, "model", MODEL_FORMAT) as content:
         model = rebuild(content["model"])
-    if not hasattr(model, "with_params"):
+    if not hasattr(model, "__system__"):
         raise CheckpointError(f"{path} does not hold a whole model")
     return model
 

@@ -1,5 +1,8 @@
 """A stated law of the first state."""
 
+import numpy as np
+
+from streamssm.core.errors import ModelError
 from streamssm.models.parameter import shape_of
 from streamssm.models.part import Part
 
@@ -9,9 +12,13 @@ class Initial(Part):
 
     def __init__(self, mean: object, cov: object, state_dim: int) -> None:
         super().__init__("initial")
-        self.declare("mean", mean, shape=() if shape_of(mean, "initial.mean") == () else _vector(state_dim, mean))
+        shape = shape_of(mean, "initial.mean")
+        is_number = shape == () or (shape is None and state_dim <= 1)
+        self.declare("mean", mean, shape=() if is_number else (state_dim,))
         self.declare_variance("cov", cov, state_dim)
 
 
-def _vector(length: int, given: object) -> tuple[int, ...]:
-    return (length,) if length > 1 or shape_of(given, "initial.mean") else ()
+def read_initial_lag(initial_lag: object) -> int:
+    if not isinstance(initial_lag, int | np.integer) or initial_lag not in (0, 1):
+        raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
+    return int(initial_lag)

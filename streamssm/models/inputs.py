@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.floats import as_floats
@@ -53,8 +54,9 @@ def merge_inputs(needs: Iterable[tuple[str, InputSpec]]) -> dict[str, InputSpec]
         other = merged.setdefault(name, spec)
         if other.shape != spec.shape:
             raise ModelError(f"the input {name!r} is used with two shapes, {other.shape} and {spec.shape}")
-        strictest = max(other.constraint, spec.constraint, key=lambda c: (c.low, not c.low_allowed, -c.high, c.kind))
-        merged[name] = InputSpec(spec.shape, strictest, other.moves or spec.moves, spec.default or other.default)
+        if other is not spec:
+            both = other.constraint & spec.constraint
+            merged[name] = InputSpec(spec.shape, both, other.moves or spec.moves, spec.default or other.default)
     return merged
 
 
@@ -122,14 +124,13 @@ def _undeclared(specs: Mapping[str, InputSpec], given: Json) -> list[tuple[str, 
     return [(name, value) for name, value in given.items() if name not in specs and not (is_table and _is_label(value))]
 
 
-def _is_label(column: Json) -> bool:
+def _is_label(column: ArrayLike) -> bool:
     items = np.ravel(column)
     if items.dtype.kind != "O":
         return items.dtype.kind in "UmM"
     labels = (str, datetime.date, datetime.time, datetime.timedelta)
-    return any(isinstance(item, labels) for item in items) and not any(
-        isinstance(item, numbers.Real) and item == item for item in items
-    )
+    has_numbers = any(isinstance(item, numbers.Real) and item == item for item in items)
+    return not has_numbers and any(isinstance(item, labels) for item in items)
 
 
 def _fitted_rows(name: str, array: Array, spec: InputSpec, n: int) -> Array:

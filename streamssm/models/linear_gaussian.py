@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
-from streamssm.core.described import arguments_of, remade
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Tree
 from streamssm.core.values import Value
 from streamssm.models.components.base import Component
 from streamssm.models.components.linear import Linear
@@ -79,16 +78,26 @@ class LinearGaussian(Model):
         obs_dim: int | None = None,
         series: Iterable[str] | None = None,
     ) -> None:
-        passed = ("intercept", "obs_intercept", "inputs", "input_coef", "obs_input_coef", "selection", "state_dim")
-        options: Tree = {key: value for key, value in arguments_of(self).items() if key in passed}
         # Where the transition or the design is an Input or unknown, the start and the noise may tell the sizes.
         if state_dim is None and isinstance(initial, tuple | list) and shape_of(transition, "transition") is None:
-            options["state_dim"] = _length(*initial)
+            state_dim = _length(*initial)
         if obs_dim is None and shape_of(design, "design") is None:
             obs_dim = _length(obs_cov, obs_intercept)
         self._cross_cov = cross_cov
         try:
-            self._linear = Linear(transition, design, state_cov, signal_dim=obs_dim, **options)
+            self._linear = Linear(
+                transition,
+                design,
+                state_cov,
+                intercept=intercept,
+                obs_intercept=obs_intercept,
+                inputs=inputs,
+                input_coef=input_coef,
+                obs_input_coef=obs_input_coef,
+                selection=selection,
+                state_dim=state_dim,
+                signal_dim=obs_dim,
+            )
             super().__init__(self._linear, Gaussian(obs_cov), initial=initial, initial_lag=initial_lag, series=series)
         except ModelError as error:
             message = str(error).replace("linear.cov", "state_cov (linear.cov)").replace("obs.var", "obs_cov (obs.var)")

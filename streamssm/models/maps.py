@@ -1,15 +1,19 @@
 """The transition and observation functions of a `Nonlinear` model, with their results checked."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from streamssm.core.errors import ModelError
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.models.angles import Wrapping
+from streamssm.core.values import Value
+from streamssm.models.angles import Wrapping, read_angles
 from streamssm.models.calls import Function, explained, with_all_arguments
+from streamssm.models.parameter import shape_of
 from streamssm.models.systems.markov import checked, read_only
 from streamssm.models.tracing.frozen import Frozen
 from streamssm.models.tracing.maps import Given, MapTrace
@@ -53,6 +57,26 @@ class Map:
         else:
             result = _regular(self._function(read_only(state), step, p), self.name)
         return checked(result, (self.size or (len(result) if result.ndim == 2 else 1), state.shape[1]), self.name)
+
+    def find_size(
+        self,
+        cov: Value,
+        angles: ArrayLike | None,
+        prefix: str,
+        state: Array,
+        p: Batch,
+        inputs: dict[str, float | Array],
+    ) -> None:
+        """Sets an observation's angles and its size: from the noise's shape or a trial call, unless that lacks inputs.
+
+        `prefix` begins the names of `cov` and `angles` in messages.
+        """
+        if shape := shape_of(cov, f"{prefix}cov"):
+            self.size = shape[0]
+        else:
+            with contextlib.suppress(DataError), np.errstate(all="ignore"):
+                self.size = len(self(state, Step(0, 1.0, inputs), p))
+        self.wrapping.angles = list(read_angles(angles, f"{prefix}angles", self.size))
 
     def jacobian(self, state: Array, step: Step, p: Batch, size: int) -> Array | None:
         """At one state (state_dim,), if the user gave it or a trace does."""

@@ -5,7 +5,7 @@ method's code is named, not imported, so that it loads at first use and may live
 """
 
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar, cast
 
@@ -181,7 +181,7 @@ def choose(task: Task, system: "System", name: str = "auto", option: str = "meth
     if name == "auto":
         return next(iter(methods.values()))
     if name not in methods:
-        choices = _alternatives(f"{option}={choice!r}" for choice in methods)
+        choices = " or ".join(f"{option}={choice!r}" for choice in methods)
         raise ModelError(f"{task} has no {option}={name!r} for {system.description}; use {choices}")
     return methods[name]
 
@@ -191,7 +191,7 @@ def filters_for(system: "System") -> str:
     methods = offered("filter", system.kind)
     names = [next(iter(methods)), *["particle"] * ("particle" in methods and system.kind is not GAUSSIAN)]
     first = ", once streamssm.offline.fit has given the unknowns values" if system.lacking else ""
-    return _alternatives(methods[name].title for name in dict.fromkeys(names)) + first
+    return " or ".join(methods[name].title for name in dict.fromkeys(names)) + first
 
 
 def cannot_run(system: "System", taker: str) -> ModelError:
@@ -209,7 +209,3 @@ def concrete_as(system: "System", expected: type[Result], taker: str) -> Result:
     if not isinstance(system.template, expected):
         raise cannot_run(system, taker)
     return cast(Result, system.concrete())
-
-
-def _alternatives(items: Iterable[str]) -> str:
-    return " or ".join(items)

@@ -14,6 +14,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.calls import with_any_inputs
+from streamssm.models.parameter import typical_values
 from streamssm.models.systems.additive import AdditiveSystem
 from streamssm.models.systems.base import System, bind
 from streamssm.models.systems.conditional import ConditionalSystem
@@ -75,7 +76,7 @@ def refuse_mixing(system: System, has_slopes: bool = False) -> None:
             return
         # The trial calls go to copies, so a function that keeps a record or has its own generator sees none of them.
         system = cast(AdditiveSystem | MarkovSystem, bind(remade(system.model, Copier(_apart).copy(given))))
-        p = {name: parameter.typical()[..., None] for name, parameter in system.parameters.items()}
+        p = typical_values(system.parameters)
         markov = system.markov if isinstance(system, AdditiveSystem) else system
         cloud = markov.draw_first(_CLOUD, Generator(0), p)
         if not np.ptp(cloud, axis=1).all():  # the particles must differ

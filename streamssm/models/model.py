@@ -6,9 +6,10 @@ from typing import Self, TypeVar
 import numpy as np
 
 from streamssm.core.described import arguments_of, remade
-from streamssm.core.errors import ModelError
+from streamssm.core.errors import Code, DataError, ModelError
 from streamssm.core.labels import read_series_names
 from streamssm.core.rows import Rows, Step
+from streamssm.core.timeline import MAX_POSITION
 from streamssm.core.types import Array, Inputs, Seed, Tree
 from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
@@ -17,6 +18,7 @@ from streamssm.models.components.base import Addable, Component, Sum
 from streamssm.models.components.factors import with_independent_noise
 from streamssm.models.components.seasonal import without_overlaps
 from streamssm.models.families import Family, Gaussian
+from streamssm.models.initial import read_initial_lag
 from streamssm.models.inputs import read_inputs
 from streamssm.models.matrices import Matrices
 from streamssm.models.part import Part
@@ -72,8 +74,6 @@ class Model(BaseModel):
         if not isinstance(obs, Family):
             hint = "; add components with +" if isinstance(obs, Addable) else ""
             raise ModelError(f"obs must be a family, such as Gaussian() or Poisson(), not {obs!r}{hint}")
-        if not isinstance(initial_lag, int | np.integer) or initial_lag not in (0, 1):
-            raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
         if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"initial must be (mean, cov), not {initial!r}")
         names = None if series is None else read_series_names(series)
@@ -82,7 +82,7 @@ class Model(BaseModel):
         if any(term.independent_noise for term in terms):
             terms = tuple(with_independent_noise(term).placed(names, initial is not None) for term in terms)
             obs = obs.with_independent_noise(terms[0].signal_dim) if isinstance(obs, Gaussian) else obs
-        self.__system__ = self._bind(tuple(without_overlaps(terms)), obs, initial, int(initial_lag))
+        self.__system__ = self._bind(tuple(without_overlaps(terms)), obs, initial, read_initial_lag(initial_lag))
         if names is not None:
             self.__system__.name_series(names)
             self._remember(Model, {"series": names, "state": _summed(terms), "obs": obs})
@@ -156,7 +156,13 @@ class Model(BaseModel):
         Matrices
             With `transition`, `intercept`, `state_cov`, `design`, `offset` and `obs_cov`, over the step's whole `dt`.
         """
-        system, rows = self.__system__, self._public_rows(step)
+        system = self.__system__
+        if step is not None and not system.inputs.keys() <= step.inputs.keys():  # it is the user's, not a filter's
+            inputs = read_inputs(system.inputs, step.inputs, unobserved=False, others=False)
+            step = Step(step.index, step.dt, inputs, step.count, step.timeline)
+        rows = self._public_rows(step)
+        if step is not None and step.dt != 1:
+            self._check_length(step.dt)
         values = system.values()
         noise = system.noise(values, rows)[..., 0].copy() if system.is_gaussian else None
         transition, cov, intercept = (array[..., 0] for array in system.move(values, rows))
@@ -178,6 +184,12 @@ class Model(BaseModel):
         """
         mean, cov, diffuse = checked_start(self.__system__, self.__system__.values(), self._public_rows(step))
         return mean[:, 0], cov[..., 0] + np.diag(np.where(diffuse, np.inf, 0))
+
+    def _check_length(self, dt: float) -> None:
+        if not 0 <= dt < MAX_POSITION:
+            raise DataError(f"step.dt must be from 0 to 2**53, not {dt}")
+        if dt % 1 and (part := self.__system__.whole_steps):
+            raise DataError(f"step.dt is {dt}, but {part} moves only by whole steps", code=Code.OFF_GRID)
 
     def _public_rows(self, step: Step | None) -> Rows:
         if self.__system__.size > self.state_dim:

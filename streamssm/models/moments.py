@@ -68,8 +68,7 @@ def spectral_peaks(y: Array, count: int) -> list[float]:
         return [4.0]
     power = abs(np.fft.rfft(y, 4 * len(y))) ** 2
     window = np.hanning(min(len(power), 81))
-    power /= np.exp(
-        np.convolve(np.log(power + 1e-9 * power.mean()), window, "same") / np.convolve(power >= 0, window, "same")
-    )
+    logs, weights = np.log(power + 1e-9 * power.mean()), np.convolve(np.ones(len(power)), window, "same")
+    power /= np.exp(np.convolve(logs, window, "same") / weights)
     peaks = 8 + np.flatnonzero((power[8:-1] > power[7:-2]) & (power[8:-1] >= power[9:]))
     return (4 * len(y) / peaks[np.argsort(-power[peaks])[:count]]).tolist() or [4.0]

@@ -1,7 +1,6 @@
 """The noise of a `Nonlinear` model's move: a covariance for each step of time, or a function of the whole move."""
 
 import contextlib
-import inspect
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
-from streamssm.models.calls import Function, NamedInputs, explained
+from streamssm.models.calls import Function, NamedInputs, count_arguments, explained
 from streamssm.models.matrices import noise_factor, product
 from streamssm.models.noise import Noise
 from streamssm.models.systems.markov import read_only
@@ -47,10 +46,7 @@ class FunctionNoise(MoveNoise):
     def __init__(self, function: Function, df: Value, dim: int) -> None:
         super().__init__(0.0, df, 1)
         del self.declared["cov"]
-        listed = inspect.signature(function).parameters.values()
-        count = sum(
-            p.kind <= p.POSITIONAL_OR_KEYWORD and (p.default is p.empty or p.name in ("step", "p")) for p in listed
-        )
+        count = count_arguments(function)
         if count not in (2, 3):
             raise ModelError(f"state_cov must take (step, p) or (state, step, p), but takes {count} arguments")
         self.function, self.reads_state, self._dim = function, count == 3, dim

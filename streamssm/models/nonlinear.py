@@ -1,6 +1,5 @@
 """Models whose move and measurement are the user's functions, with additive noise."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self, cast
@@ -9,22 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm.core.described import arguments_of, remade
-from streamssm.core.errors import DataError, ModelError
+from streamssm.core.errors import ModelError
 from streamssm.core.priors import is_prior
-from streamssm.core.rows import Step
-from streamssm.core.types import Array, Batch, Inputs, Seed, Tree
+from streamssm.core.types import Inputs, Seed
 from streamssm.core.values import Value
 from streamssm.models.angles import read_angles
 from streamssm.models.base import BaseModel
 from streamssm.models.custom import Custom, named_states
-from streamssm.models.discrete import trial_inputs, whole_steps_of
-from streamssm.models.initial import Initial
+from streamssm.models.discrete import whole_steps_of
+from streamssm.models.initial import Initial, read_initial_lag
 from streamssm.models.maps import Map
 from streamssm.models.move_noise import FunctionNoise, MoveNoise
 from streamssm.models.noise import Noise
-from streamssm.models.parameter import Parameter, shape_of
+from streamssm.models.parameter import read_parameters, shape_of, typical_values
 from streamssm.models.part import check_state_count
-from streamssm.models.sensors import JointMap, JointNoise, Sensor
+from streamssm.models.sensors import JointMap, Sensor, joined_sensors
 from streamssm.models.simulation import Simulation, simulate_markov
 from streamssm.models.systems.additive import AdditiveCloud, AdditiveSystem
 from streamssm.models.systems.markov import Function
@@ -109,10 +107,9 @@ class Nonlinear(BaseModel):
     ) -> None:
         if not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"Nonlinear needs initial=(mean, cov), the law of the first state, not {initial!r}")
-        if not isinstance(initial_lag, int | np.integer) or initial_lag not in (0, 1):
-            raise ModelError(f"initial_lag must be 0 or 1, not {initial_lag!r}")
-        if not isinstance(params := {} if params is None else params, Mapping):
-            raise ModelError(f"params must map names to values, not {params!r}")
+        if distance is not None and not callable(distance):
+            raise ModelError(f"distance must be a function of a state's and an observation's index, not {distance!r}")
+        initial_lag, own = read_initial_lag(initial_lag), read_parameters(params)
         by_function = callable(state_cov) and not is_prior(state_cov)
         if compile:
             transition, observation = frozen(transition), _frozen_observation(observation)
@@ -125,51 +122,39 @@ class Nonlinear(BaseModel):
                 "observation_jacobian": observation_jacobian, **({"state_cov": state_cov} if by_function else {}),
             })  # fmt: skip
         names = _state_names(state_names, initial, None if by_function else state_cov)
-        m, own = len(names), {name: Parameter(name, given) for name, given in params.items()}
-        move = Map(
-            "transition", transition, transition_jacobian, state_residual, m, read_angles(angles, "angles", m, names)
-        )
-        start, p = Initial(initial[0], initial[1], m), {name: v.typical()[..., None] for name, v in own.items()}
+        m = len(names)
+        state_angles = read_angles(angles, "angles", m, names)
+        move = Map("transition", transition, transition_jacobian, state_residual, m, state_angles)
+        start, p = Initial(initial[0], initial[1], m), typical_values(own)
         mean = start.declared["mean"]
-        trial = np.zeros((m, 2)) + (0.0 if mean.input else mean.typical().reshape(-1, 1)), p
+        trial_state = np.zeros((m, 2)) + (0.0 if mean.input else mean.typical().reshape(-1, 1))
+        observe: Map
         if isinstance(observation, Mapping):
-            shared = {
-                "obs_cov": obs_cov,
-                "obs_angles": obs_angles,
-                "residual": residual,
-                "observation_jacobian": observation_jacobian,
-            }
-            if given := [name for name, value in shared.items() if value is not None]:
-                raise ModelError(
-                    f"{given[0]} does not go with sensors; each Sensor has its own cov, angles and jacobian"
-                )
-            observe, obs_noise, spans = _joined(observation, obs_df, *trial)
+            _refuse_beside_sensors(
+                obs_cov=obs_cov, obs_angles=obs_angles, residual=residual, observation_jacobian=observation_jacobian
+            )
+            observe, obs_noise, spans = joined_sensors(observation, obs_df, trial_state, p)
         else:
             observe, spans = Map("observation", observation, observation_jacobian, residual, None), {}
-            _measure(observe, obs_cov, obs_angles, "obs_", *trial, {})
+            observe.find_size(obs_cov, obs_angles, "obs_", trial_state, p, {})
             obs_noise = Noise("obs", "var", obs_cov, obs_df, observe.size or 1)
-        noise = (
-            FunctionNoise(cast(Function, state_cov), state_df, m)
-            if by_function
-            else MoveNoise(cast(Value, state_cov), state_df, m)
-        )
-        maps = move, observe, *getattr(observe, "parts", ())
-        for function in maps if m > MOST_STATES else ():
-            function.trace = None
-        system = AdditiveSystem(self, (move, observe), (noise, obs_noise), start, own, names, int(initial_lag), spans)
-        if any(
-            len(parameter.shape) == 2
-            for name, parameter in system.parameters.items()
-            if name in ("state.cov", "initial.cov")
-        ):
+        if by_function:
+            noise: MoveNoise = FunctionNoise(cast(Function, state_cov), state_df, m)
+        else:
+            noise = MoveNoise(cast(Value, state_cov), state_df, m)
+        users_maps = [move, *(observe.parts if isinstance(observe, JointMap) else [observe])]
+        if m > MOST_STATES:
+            for function in (*users_maps, observe):
+                function.trace = None
+        system = AdditiveSystem(self, (move, observe), (noise, obs_noise), start, own, names, initial_lag, spans)
+        covariances = [part.declared["cov"] for part in (noise, start) if "cov" in part.declared]
+        if any(len(cov.shape) == 2 for cov in covariances):
             check_state_count(m, "a model with a whole covariance matrix")
         if not by_function:
             system.whole_steps = whole_steps_of(transition, lambda state, step: move(state, step, p), m)
-        for function in move, *(maps[2:] or [observe]):
+        for function in users_maps:
             if function.trace and not function.trace.owner.programs:
-                function.trace.rehearse(m, {name: v.typical()[..., None] for name, v in system.parameters.items()})
-        if distance is not None and not callable(distance):
-            raise ModelError(f"distance must be a function of a state's and an observation's index, not {distance!r}")
+                function.trace.rehearse(m, typical_values(system.parameters))
         self.__system__, system.distance = system, distance
 
     @property
@@ -227,34 +212,10 @@ def _frozen_observation(observation: Function | Mapping[str, Sensor]) -> Functio
     }
 
 
-def _measure(
-    observation: Map, cov: Value, angles: ArrayLike | None, prefix: str, state: Array, p: Batch, inputs: Tree
-) -> None:
-    """Sets the map's angles and its size: from the noise's shape or a trial call, unless that lacks inputs."""
-    if shape := shape_of(cov, f"{prefix}cov"):
-        observation.size = shape[0]
-    else:
-        with contextlib.suppress(DataError), np.errstate(all="ignore"):
-            observation.size = len(observation(state, Step(0, 1.0, inputs), p))
-    observation.wrapping.angles = list(read_angles(angles, f"{prefix}angles", observation.size))
-
-
-def _joined(sensors: Mapping[str, Sensor], df: Value, state: Array, p: Batch) -> tuple[Map, Noise, dict[str, slice]]:
-    """The sensors as one function and one noise, and the entries of each."""
-    if not sensors or not all(isinstance(sensor, Sensor) for sensor in sensors.values()):
-        raise ModelError(f"observation must be a function, or map names to Sensor(function, cov), not {sensors!r}")
-    maps, noises = [], []
-    for name, sensor in sensors.items():
-        maps.append(function := Map(f"the sensor {name!r}", sensor.function, sensor.jacobian, None, None))
-        try:
-            _measure(function, sensor.cov, sensor.angles, f"{name}.", state, p, trial_inputs())
-        except (TypeError, IndexError) as error:
-            raise ModelError(
-                f"{function.name} failed a trial call ({error}); a cov with its size needs none"
-            ) from error
-        noises.append(Noise(name, "var", sensor.cov, None, function.size or 1))
-    joint = JointMap(maps)
-    return joint, JointNoise(noises, joint.spans, df), dict(zip(sensors, joint.spans, strict=True))
+def _refuse_beside_sensors(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ModelError(f"{name} does not go with sensors; each Sensor has its own cov, angles and jacobian")
 
 
 def _state_names(names: Sequence[str] | None, initial: Sequence[Value], state_cov: object) -> tuple[str, ...]:

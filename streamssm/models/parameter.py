@@ -1,27 +1,33 @@
 """One declared value of a model, with its shape and constraint."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from streamssm.core import priors
 from streamssm.core.errors import ModelError
-from streamssm.core.types import Array, Json
+from streamssm.core.types import Array, Batch
 from streamssm.core.values import Free, Input, numbers, show
 from streamssm.models import transforms
 from streamssm.models.constraints import REAL, ROUNDING, SIMPLEX, Constraint
 from streamssm.models.entries import as_one_unknown, has_unknown_entries, known_entries
 
 _PRIOR_ROUNDS = 1_000
+_PLAIN = float, int, Free, Input
+_UNKNOWN = Free()
 
 
-def as_value(given: Json) -> Json:
+def as_value(given: object) -> object:
     """`given` as an Input, a Free, or something to be read as numbers."""
-    if has_unknown_entries(given):
+    if isinstance(given, _PLAIN):
+        return given
+    if isinstance(given, list | tuple) and has_unknown_entries(given):
         given = given[0] if len(given) == 1 and not has_unknown_entries(given[0]) else as_one_unknown(given)
     if given is None:
-        return Free()
-    return Free(prior=given) if priors.is_prior(given) else given
+        return _UNKNOWN
+    return Free(prior=cast(priors.Prior, given)) if priors.is_prior(given) else given
 
 
 def shape_of(given: object, what: str) -> tuple[int, ...] | None:
@@ -74,16 +80,18 @@ class Parameter:
         self.free = given if isinstance(given, Free) else None
         value = None if self.input else self.free.value if self.free else given
         self.value = None if value is None else self._checked(value)
-        if self.free:
-            base = np.zeros(self.shape) if self.value is None else self.value
-            if self.value is None and has_unknown_entries(listed) and np.array(listed, object).size > 1:
-                base = self.shaped(known_entries(listed))
-                if constraint.kind == "variance" and (base < 0).any():
-                    raise ModelError(f"{name} must be {constraint}, not {show(listed)}")
-            self.transform = self._choose_transform(self.free, base)
+        if self.free and self.value is None and has_unknown_entries(listed) and np.array(listed, object).size > 1:
+            self.transform = self._choose_transform(self.free, self.shaped(known_entries(listed)))
+            trial = self.transform.constrain(np.zeros((self.transform.size, 1)))  # only fixed entries can be at fault
+            if not constraint.allows(trial)[0]:
+                raise ModelError(f"{name} must be {constraint}, not {show(listed)}")
+        elif self.free:
+            self.transform = self._choose_transform(
+                self.free, np.zeros(self.shape) if self.value is None else self.value
+            )
 
     @property
-    def prior(self) -> Json:
+    def prior(self) -> priors.Distribution:
         return self.free.prior if self.free else None
 
     @property
@@ -131,14 +139,23 @@ class Parameter:
             return self.transform.draw_dirichlet(np.repeat(alpha[..., None], n, axis=-1), rng)
         kept, count = [], 0
         for _ in range(_PRIOR_ROUNDS):
-            draws = priors.draw(self.prior, self.shape, max(n, 100), rng)
-            if not priors.is_joint(self.prior):
-                draws = np.where(self.transform.entries[..., None], draws, self.transform.base[..., None])
+            draws = self._prior_draws(max(n, 100), rng)
             kept.append(draws[..., np.isfinite(self.transform.unconstrain(draws)).all(axis=0)])
             count += kept[-1].shape[-1]
             if count >= n:
                 return np.ascontiguousarray(np.concatenate(kept, axis=-1)[..., :n])
         raise ModelError(f"the prior of {self.name}, {show(self.prior)}, puts almost no mass on its allowed values")
+
+    def _prior_draws(self, n: int, rng: np.random.Generator) -> Array:
+        """Draws from the whole prior, given the fixed entries."""
+        unknown, base = self.transform.entries, self.transform.base
+        if not priors.is_joint(self.prior):
+            return np.where(unknown[..., None], priors.draw(self.prior, self.shape, n, rng), base[..., None])
+        if self.constraint.kind == "covariance":
+            unknown = unknown | unknown.T
+        if unknown.all():
+            return priors.draw(self.prior, self.shape, n, rng)
+        return priors.draw_given(self.prior, base, unknown, n, rng)
 
     def shaped(self, array: Array, what: str = "") -> Array:
         if not same_but_for_ones(array.shape, self.shape):
@@ -147,6 +164,8 @@ class Parameter:
 
     def _checked(self, value: object) -> Array:
         array = self.shaped(numbers(value, self.name))
+        if not self.shape and self.constraint.low < float(array) < self.constraint.high:
+            return array
         if array.size and not self.constraint.allows(array[..., None])[0]:
             array = numbers(self.constraint.mended(array), self.name)
             if not self.constraint.allows(array[..., None])[0]:
@@ -174,9 +193,9 @@ class Parameter:
             if free.bounds is not None or (free.prior is not None and not fits):
                 takes = "an invwishart or wishart" if kind == "covariance" else "a dirichlet"
                 raise ModelError(f"{self.name} is {self.constraint}: it takes no bounds, and only {takes} prior")
-            if kind == "simplex":
-                self._check_rows(entries, base)
-            return (transforms.Covariance if kind == "covariance" else transforms.Simplex)(entries, base)
+            if kind == "covariance":
+                return transforms.Covariance(entries, base)
+            return transforms.Simplex(entries, self._completed_rows(entries, base))
         if kind in ("stationary", "invertible") and free.bounds is None:
             if base.shape[-1:] in ((), (1,)):
                 return self._box(entries, base, np.maximum(low, -1), np.minimum(high, 1))
@@ -215,13 +234,17 @@ class Parameter:
             )
         return box
 
-    def _check_rows(self, entries: Array, base: Array) -> None:
-        left, count = 1 - np.where(entries, 0, base).sum(axis=-1), entries.sum(axis=-1)
-        if (base < 0).any() or ((count == 0) & (abs(left) > ROUNDING)).any() or ((count > 1) & (left <= 0)).any():
+    def _completed_rows(self, entries: Array, base: Array) -> Array:
+        """The probabilities, in which a row's only unknown entry is what the fixed ones leave."""
+        left = 1 - np.where(entries, 0, base).sum(axis=-1, keepdims=True)
+        count = entries.sum(axis=-1, keepdims=True)
+        fits = np.select([count == 0, count == 1], [abs(left) <= ROUNDING, left >= -ROUNDING], left > 0)
+        if (base < 0).any() or not fits.all():
             raise ModelError(
                 f"the fixed entries of {self.name} must be probabilities that sum to 1 in a fixed row, and to less "
                 "in a row with unknown entries"
             )
+        return np.where(entries & (count == 1), np.maximum(left, 0), base) if self.value is None else base
 
     def _check_blocks(self, entries: Array, base: Array) -> None:
         inside = np.diagonal(entries)
@@ -230,3 +253,16 @@ class Parameter:
             raise ModelError(
                 f"the unknown entries of {self.name} must form square blocks on the diagonal, with zeros beside them"
             )
+
+
+def read_parameters(params: object) -> dict[str, Parameter]:
+    """The `params` of a model that is made of the user's functions."""
+    params = {} if params is None else params
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise ModelError(f"params must map names to values, not {params!r}")
+    return {name: Parameter(name, value) for name, value in params.items()}
+
+
+def typical_values(parameters: Mapping[str, Parameter]) -> Batch:
+    """A `p` for trial calls of the user's functions."""
+    return {name: parameter.typical()[..., None] for name, parameter in parameters.items()}

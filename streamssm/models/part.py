@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from streamssm.core.described import Described, remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
-from streamssm.core.values import Free, Input
+from streamssm.core.values import Free
 from streamssm.models.constraints import COVARIANCE, REAL, VARIANCE, Constraint
 from streamssm.models.parameter import Parameter, as_value, shape_of
 from streamssm.models.starting import SignalSummary
@@ -62,12 +62,13 @@ class Part(Described):
         """
         shape = shape_of(value, f"{self.name}.{argument}")
         given = as_value(value)
-        if shape is None and isinstance(given, Free) and given.prior is not None:
-            shape = (dim,) * (dim > 1)
-        elif shape is None or (shape and isinstance(given, Input)):
-            shape = (dim, dim) * (dim > 1)
-        shape = (dim,) * min(len(shape), 2)
-        self.declare(argument, value, COVARIANCE if len(shape) == 2 else VARIANCE, shape)
+        if shape is not None:
+            axes = min(len(shape), 2)
+        elif dim <= 1:
+            axes = 0
+        else:  # a prior of one number serves each variance, and any other value that has no shape is a matrix
+            axes = 1 if isinstance(given, Free) and given.prior is not None else 2
+        self.declare(argument, value, COVARIANCE if axes == 2 else VARIANCE, (dim,) * axes)
 
     def starting_value(self, argument: str, data: SignalSummary) -> ArrayLike | None:
         """Where a fit starts an unknown that has no value and is not a variance.

@@ -12,6 +12,7 @@ from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
 from streamssm.models.angles import Wrapping
+from streamssm.models.discrete import trial_inputs
 from streamssm.models.maps import Map
 from streamssm.models.noise import Noise
 from streamssm.models.systems.markov import Function
@@ -105,3 +106,23 @@ class JointNoise(Noise):
             places = np.arange(span.start, span.stop)
             joint[span if is_diagonal else (span, span) if block.ndim == 3 else (places, places)] = block
         return joint
+
+
+def joined_sensors(
+    sensors: Mapping[str, Sensor], df: Value, state: Array, p: Batch
+) -> tuple[Map, Noise, dict[str, slice]]:
+    """The sensors as one function and one noise, and the entries of each."""
+    if not sensors or not all(isinstance(sensor, Sensor) for sensor in sensors.values()):
+        raise ModelError(f"observation must be a function, or map names to Sensor(function, cov), not {sensors!r}")
+    maps, noises = [], []
+    for name, sensor in sensors.items():
+        maps.append(function := Map(f"the sensor {name!r}", sensor.function, sensor.jacobian, None, None))
+        try:
+            function.find_size(sensor.cov, sensor.angles, f"{name}.", state, p, trial_inputs())
+        except (TypeError, IndexError) as error:
+            raise ModelError(
+                f"{function.name} failed a trial call ({error}); a cov with its size needs none"
+            ) from error
+        noises.append(Noise(name, "var", sensor.cov, None, function.size or 1))
+    joint = JointMap(maps)
+    return joint, JointNoise(noises, joint.spans, df), dict(zip(sensors, joint.spans, strict=True))

@@ -2,11 +2,14 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import streamssm as ssm
+from streamssm.core.rows import Rows
+from streamssm.models.systems.base import bind
 
 
 def rich_model():
@@ -94,6 +97,7 @@ def test_model_files_and_pickles_keep_everything(tmp_path):
         (lambda content: content | {"model": {"prior": "describe", "arguments": {}}}, "not a continuous"),
         (lambda content: content | {"model": 3}, "whole model"),
         (lambda content: content | {"model": {"user": "function"}}, "your own code"),
+        (lambda content: content | {"model": {"type": "Level", "arguments": {}}}, "whole model"),
         (lambda content: [content], "not a streamssm model"),
     ],
 )
@@ -131,3 +135,85 @@ def test_input_names_from_a_mapping_are_kept_as_a_list(tmp_path):
     for unfit in (set(inputs), iter(inputs)):
         with pytest.raises(ssm.ModelError, match="list of input names"):
             ssm.Regression(unfit)
+
+
+def test_subclasses_with_arguments_of_their_own_keep_what_they_pass_on():
+    class Drifting(ssm.LinearGaussian):
+        def __init__(self, coef):
+            super().__init__(coef, 1, 1, 1, intercept=5, obs_intercept=2)
+
+    class Noisy(ssm.Gaussian):
+        def __init__(self, sd):
+            super().__init__(sd**2)
+
+    matrices = Drifting(0.5).matrices()
+    assert (matrices.intercept.tolist(), matrices.offset.tolist()) == ([5], [2])
+    assert_allclose(ssm.Model(ssm.Level(1.0, dim=2), Noisy(3.0)).matrices().obs_cov, 9 * np.eye(2))
+
+
+def test_matrices_check_the_step_that_they_are_given():
+    model = ssm.Model(ssm.AR(1, [0.5], 1.0) + ssm.FixedEffects(["intercept", "x"], [3.0, 2.0]), ssm.Gaussian(1.0))
+    matrices = model.matrices(ssm.Step(0, 2, {"x": 1.0}))
+    assert (matrices.transition.item(), matrices.offset.item()) == (0.25, 5)
+    for dt, inputs, message in [
+        (2.5, {"x": 1.0}, "whole steps"),
+        (-1, {"x": 1.0}, "from 0"),
+        (1, {}, "'x' is missing"),
+    ]:
+        with pytest.raises(ssm.DataError, match=message):
+            model.matrices(ssm.Step(0, dt, inputs))
+
+
+@pytest.mark.parametrize("value", [0.0, 2.0])
+def test_an_input_with_two_uses_must_suit_both(value):
+    model = ssm.Model(ssm.Trend(1.0, 1.0, ssm.Input("u")), ssm.StudentT(4, ssm.Input("u")))
+    with pytest.raises(ssm.DataError, match="above 0 and at most 1"):
+        model.simulate(3, {"u": value})
+
+
+def test_a_later_change_to_a_pandas_value_does_not_reach_copies_of_the_model():
+    variances = pd.Series([1.0, 2.0])
+    model = ssm.Model(ssm.Level(variances), ssm.Gaussian(1.0))
+    variances.iloc[0] = 9
+    assert pickle.loads(pickle.dumps(model)).params["level.var"].tolist() == [1, 2]
+
+
+def test_the_shape_of_a_seasonal_variance_tells_its_copies():
+    assert ssm.Seasonal(4, [1.0, 2.0]).dim == ssm.Seasonal(4, np.eye(2), "trig").dim == 2
+    assert ssm.Seasonal(4, [1.0, 2.0], "trig").dim == 1
+
+
+def test_a_shared_harmonic_with_a_variance_of_its_own_is_named():
+    with pytest.raises(ssm.ModelError, match=r"harmonics=\[1, 3\]"):
+        ssm.Model(ssm.Seasonal(12, 1.0, "trig", 2) + ssm.Seasonal(24, [1.0, 2.0, 3.0], "trig", 3))
+
+
+def test_a_numpy_flag_asks_for_a_drift_as_a_plain_one_does():
+    assert "arima.drift" in ssm.Model(ssm.ARIMA((0, 1, 0), drift=np.True_)).free
+
+
+def test_an_intervention_at_a_missing_date_is_refused():
+    with pytest.raises(ssm.ModelError, match="NaT"):
+        ssm.Intervention(pd.NaT)
+
+
+def test_a_conditionally_linear_model_matches_series_by_their_names():
+    model = ssm.ConditionallyLinear(
+        ssm.Model(ssm.Level([1.0, 2.0]), ssm.Gaussian(ssm.Input("noise")), series=["a", "b"]),
+        lambda n, rng, p: np.zeros((1, n)),
+        lambda state, step, rng, p: state,
+        {"noise": lambda state: np.exp(state[0])},
+    )
+    f = ssm.ParticleFilter(model, n_particles=20, seed=1)
+    f.run(pd.DataFrame({"b": [50.0], "a": [10.0]}))
+    assert model.state_names == ("state", "level[a]", "level[b]")
+    assert_allclose(f.mean, [0, 10, 50])
+
+
+def test_a_member_of_an_average_skips_each_of_many_values_that_it_cannot_take():
+    level = ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0))
+    system = bind(ssm.Average([level, ssm.Transformed(level)]))
+    y = np.ones((3_000, 1))
+    y[[0, 1, 65, 66, 130, 323, 2_000, 2_999]] = 0
+    seen = system.seen_by(system.members[1], y, Rows(np.arange(3_000.0), np.ones(3_000), {}))
+    np.testing.assert_array_equal(seen, np.where(y > 0, y, np.nan))

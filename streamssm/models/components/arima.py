@@ -111,6 +111,7 @@ class ARIMA(Panel):
             elif value is not None and np.size(np.asarray(value, object)):
                 raise ModelError(f"{name}.{argument} is given, but its order is 0")
         self._declare_noise("var", var)
+        drift = bool(drift) if isinstance(drift, np.bool_) else drift
         if drift is not False:
             if d + seasonal_d != 1:
                 raise ModelError(

@@ -56,16 +56,17 @@ class Intervention(Panel, Nonstationary):
             raise ModelError(f"the kind of {name} must be 'step', 'slope' or 'pulse', not {kind!r}")
         at = at.to_timestamp() if hasattr(at, "to_timestamp") else at
         if isinstance(at, str):
+            first_day = {len("1983"): "-01-01", len("1983-02"): "-01"}.get(len(at), "")
             try:
-                at = datetime.datetime.fromisoformat(
-                    at + {len("1983"): "-01-01", len("1983-02"): "-01"}.get(len(at), "")
-                )
+                at = datetime.datetime.fromisoformat(at + first_day)
             except ValueError:
                 raise ModelError(f"{name} must be at a position or a date such as '1983-02-01', not {at!r}") from None
         elif not isinstance(at, datetime.date | np.datetime64):
             if numbers(at, f"the position of {name}").ndim:
                 raise ModelError(f"{name} must be at one position, not {at!r}")
             at = float(at)
+        elif at != at:
+            raise ModelError(f"{name} must be at a position or a date, not {at!r}")
         self.at, self.kind = at, kind
         self._set_states([name], [1])
 
@@ -96,5 +97,5 @@ class Intervention(Panel, Nonstationary):
             The position at which the effect begins.
         """
         if self.kind == "slope":
-            return (index >= begin) * abs(index + 1.0 + -begin // 1)
+            return np.where(index >= begin, index + 1.0 - np.ceil(begin), 0.0)
         return (index >= begin) * ((self.kind == "step") | (index < begin + 1)) * 1.0

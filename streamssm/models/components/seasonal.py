@@ -72,17 +72,22 @@ class Seasonal(Panel, Nonstationary):
             raise ModelError(f"the form of Seasonal must be 'dummy' or 'trig', not {form!r}")
         self.period, self.form = float(length), form
         name = f"seasonal_{self.period:.10g}".replace(".", "_") if name is None else name
-        super().__init__(name, dim, loadings)
+        shape = shape_of(var, f"{name}.var") or ()
+        by_copy = form == "dummy" or (len(shape) == 2 and shape[0] == shape[1])  # a trig form's vector is by harmonic
+        super().__init__(name, dim, loadings, var if by_copy else None)
         if form == "dummy" and (harmonics is not None or per_harmonic or not self.period.is_integer()):
             raise ModelError(f"{name}: harmonics, and a period that is not whole, need form='trig'")
         self.harmonics = self._read_harmonics(harmonics)
-        listed = math.prod(shape_of(var, f"{name}.var") or ()) > 1
+        listed = math.prod(shape) > 1
         self._per_harmonic = per_harmonic or (form == "trig" and self.dim == 1 and listed)
         if self._per_harmonic:
             self.declare("var", var, VARIANCE, (len(self.harmonics),))
         else:
             self._declare_noise("var", var)
-        self._lay_out_dummy() if form == "dummy" else self._lay_out_trig()
+        if form == "dummy":
+            self._lay_out_dummy()
+        else:
+            self._lay_out_trig()
 
     def _read_harmonics(self, harmonics: int | Sequence[int] | None) -> tuple[int, ...]:
         most = int(self.period // 2)
@@ -163,6 +168,12 @@ def without_overlaps(components: Sequence[Component]) -> list[Component]:
                         f"{other.name} and {part.name} share a frequency, so no data could tell them apart; "
                         "give both form='trig' and different periods, and the shorter keeps it"
                     )
-                settled[i] = part = remade(part, {"harmonics": kept})
+                try:
+                    settled[i] = part = remade(part, {"harmonics": kept})
+                except ModelError:  # its variances are listed by harmonic
+                    raise ModelError(
+                        f"{other.name} has the frequencies of the harmonics {sorted(shared)} of {part.name}; "
+                        f"give that harmonics={kept}, and a variance for each of those"
+                    ) from None
         shorter.append(part)
     return settled

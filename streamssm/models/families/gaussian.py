@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from streamssm._jit.decorators import pointwise
-from streamssm.core.described import arguments_of, remade
+from streamssm.core.described import remade
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import Value
@@ -56,13 +56,14 @@ class Gaussian(ScalarFamily):
 
     def __init__(self, var: Value = None, *, name: str = "obs") -> None:
         super().__init__(name)
+        self._var = var
         self.declare_variance("var", var, (shape_of(var, f"{name}.var") or (1,))[0])
 
     def for_signal(self, signal_dim: int) -> Self:
         if signal_dim == 1 and not self.declared["var"].shape:
             return self
         family = remade(self, {})
-        family.declare_variance("var", arguments_of(self).get("var"), signal_dim)
+        family.declare_variance("var", family._var, signal_dim)  # noqa: SLF001
         return family
 
     def with_independent_noise(self, signal_dim: int) -> Self:
@@ -73,7 +74,7 @@ class Gaussian(ScalarFamily):
         signal_dim : int
             The number of series.
         """
-        var = with_shape(arguments_of(self).get("var"), (signal_dim,))
+        var = with_shape(self._var, (signal_dim,))
         return self if var is None or signal_dim == 1 else remade(self, {"var": var})
 
     def log_density(self, y: Array, signal: Array, p: Batch) -> Array:

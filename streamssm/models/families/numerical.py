@@ -46,9 +46,9 @@ def differences(log_density: LogDensity, signal: Array) -> tuple[Array, Array]:
 
         def along(move: Array) -> tuple[Array, Array]:
             far, near = ([log_density(signal + sign * size * move) - centre for sign in (1, -1)] for size in (2, 1))
-            return (8 * (near[0] - near[1]) - (far[0] - far[1])) / 12, (
-                16 * (near[0] + near[1]) - (far[0] + far[1])
-            ) / 12
+            first = (8 * (near[0] - near[1]) - (far[0] - far[1])) / 12
+            second = (16 * (near[0] + near[1]) - (far[0] + far[1])) / 12
+            return first, second
 
         slope, hessian = np.empty((dim, centre.size)), np.empty((dim, dim, centre.size))
         for j in range(dim):

@@ -65,7 +65,7 @@ class AdditiveSystem(System):
         self._whole = Observing(self.observation, self.obs_noise, slice(None))
         self._subsets: dict[tuple[int, ...], Observing] = {}
         declared = {p.name: p for part in (*noises, initial) for p in part.declared.values()}
-        if clash := [name for name in own if not isinstance(name, str) or name in declared]:
+        if clash := [name for name in own if name in declared]:
             raise ModelError(f"{clash[0]!r} cannot be a name in params")
         self.parameters = own | declared
         measuring = self.obs_noise.declared.values()

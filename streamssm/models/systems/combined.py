@@ -15,6 +15,7 @@ from streamssm.models.inputs import merge_inputs
 from streamssm.models.systems.base import Kind, System
 
 _Item = TypeVar("_Item")
+_FEW_ROWS = 64  # to check after a refusal, so that many refusals do not cost a pass over the whole series each
 
 
 class BoxCox(NamedTuple):
@@ -134,13 +135,13 @@ class AverageSystem(CombinedSystem):
 
     def seen_by(self, member: System, y: Array, rows: Rows) -> Array:
         """What the member cannot take is missing for it."""
-        y, start = y.copy(), 0
+        y, start, count = y.copy(), 0, len(y)
         while start < len(y):
             try:
-                member.check_observations(y[start:], rows.part(start, len(y)))
-                break
+                member.check_observations(y[start : start + count], rows.part(start, start + count))
+                start, count = start + count, 2 * count
             except DataError as error:
-                start += (error.index or 0) + 1
+                start, count = start + (error.index or 0) + 1, _FEW_ROWS
                 y[start - 1] = np.nan
         return y
 

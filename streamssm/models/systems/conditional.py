@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from streamssm.core.aliases import Axes
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
 from streamssm.models.constraints import VARIANCE
 from streamssm.models.inputs import merge_inputs
-from streamssm.models.part import as_matrix
+from streamssm.models.part import Names, as_matrix
 from streamssm.models.systems.base import Kind, System
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.markov import MarkovSystem, read_only
@@ -42,9 +43,16 @@ class ConditionalSystem(System):
         }
         self.state_names = sampled.state_names + linear.state_names
         self.obs_dim, self.initial_lag = linear.obs_dim, linear.initial_lag
+        self.series = linear.series
         self.whole_steps = linear.whole_steps or sampled.whole_steps
         others = [(name, spec) for name, spec in linear.inputs.items() if name not in given]
         self.inputs = merge_inputs([*others, *sampled.inputs.items()])
+
+    def named_states(self, series: Names | None) -> Names:
+        return self.sampled.state_names + self.linear.named_states(series)
+
+    def parameter_axes(self, series: Names | None) -> Axes:
+        return self.linear.parameter_axes(series)
 
     @cached_property
     def moving(self) -> list[str]:

@@ -1,6 +1,7 @@
 """A linear Gaussian system whose two noises are correlated."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from streamssm.models.part import as_matrix
 from streamssm.models.systems.components import ComponentSystem
 
 _COVARIANCES = "linear.cov", "obs.var", "linear.cross_cov"
+
+
+class _Split(NamedTuple):
+    regression: Array  # of ε on η
+    rest: Array  # the covariance of what that leaves
+    is_valid: Array  # where the three covariances fit together
 
 
 class CorrelatedSystem(ComponentSystem):
@@ -41,11 +48,10 @@ class CorrelatedSystem(ComponentSystem):
         self.size += linear.noises
         if any(self.parameters[name].input for name in _COVARIANCES):
             raise ModelError("with cross_cov, none of state_cov, obs_cov and cross_cov can be an Input")
-        if set(_COVARIANCES).isdisjoint(self.lacking) and not self._joint(self.known)[1]:
+        if set(_COVARIANCES).isdisjoint(self.lacking) and not self._split(self.known).is_valid:
             raise ModelError("cross_cov is too large: with state_cov and obs_cov it must form a covariance matrix")
 
-    def _joint(self, values: Batch) -> tuple[tuple[Array, Array], Array]:
-        """The regression of ε on η and the rest's covariance; and where the three covariances fit together."""
+    def _split(self, values: Batch) -> _Split:
         given = as_matrix(values["linear.cov"], self._linear.noises), as_matrix(values["obs.var"], self.signal_dim)
         cross = values["linear.cross_cov"]
         n = max(array.shape[-1] for array in (*given, cross))
@@ -57,7 +63,7 @@ class CorrelatedSystem(ComponentSystem):
         rest = obs - regression @ cross
         left = np.diagonal(rest, axis1=1, axis2=2) > 1e-13 * np.diagonal(obs, axis1=1, axis2=2)
         rest = np.where(valid[:, None, None], (rest + rest.mT) / 2 * (left[:, None] & left[..., None]), np.nan)
-        return (regression.transpose(1, 2, 0), rest.transpose(1, 2, 0)), valid
+        return _Split(regression.transpose(1, 2, 0), rest.transpose(1, 2, 0), valid)
 
     def _widened(self, square: Array, corner: Array | None = None) -> Array:
         m = self.state_dim
@@ -77,11 +83,11 @@ class CorrelatedSystem(ComponentSystem):
     def measure(self, values: Batch, rows: Rows) -> FullMeasure:
         measure = super().measure(values, rows)
         design = np.pad(measure.design, ((0, 0), (0, self._linear.noises), (0, 0)))
-        regression = np.pad(self._joint(values)[0][0], ((0, 0), (self.state_dim, 0), (0, 0)))
+        regression = np.pad(self._split(values).regression, ((0, 0), (self.state_dim, 0), (0, 0)))
         return FullMeasure(design + regression, measure.offset)
 
     def obs_arguments(self, values: Batch, rows: Rows) -> Batch:
-        rest = self._joint(values)[0][1]
+        rest = self._split(values).rest
         return {"var": rest[0, 0] if self.signal_dim == 1 else rest}
 
     def initial_law(self, values: Batch, rows: Rows, diffuse: Array | None = None) -> Start:
