@@ -158,7 +158,8 @@ def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built |
     seasonal = (0, 1, 1, period) if is_seasonal else None
     coefs = found.get("ar"), found["ma"], None, found.get("seasonal_ma")
     component = ARIMA((p, d, 1), seasonal, *coefs, found["var"], drift=w.mean() / lags if drifts else False)
-    model, response = Model(component, Gaussian(0.0)), [1.0, found["ma"].item()] + [0.0] * (usual_horizon(period) - 2)
+    model = Model(component, Gaussian(0.0))
+    response = [1.0, found["ma"].item()] + [0.0] * (usual_horizon(period) - 2)  # to one shock, at each step ahead
     for t in range(1, len(response)):
         response[t] += sum(coef * response[t - k] for k, coef in enumerate(found.get("ar", ()), 1) if k <= t)
     spread = math.sqrt(found["var"]) * float(np.linalg.norm(np.cumsum(response) if d else response))
@@ -183,8 +184,12 @@ def builders(
     found: dict[str, Builder] = {"theta": partial(theta, logs=logs), "damped trend": damped}
     if not falls_to_zero:
         found["drift"] = drift
-    orders = [(1, 0, True)] * (not falls_to_zero) + [(0, 1, False), (2, 0, False)] * is_long
-    for p, d, drifts in orders if noiseless else ():
+    if not noiseless:
+        return found
+    orders = [] if falls_to_zero else [(1, 0, True)]
+    if is_long:
+        orders += [(0, 1, False), (2, 0, False)]
+    for p, d, drifts in orders:
         name = f"ARIMA({p},{d},1)(0,1,1)" if parts.period > 1 else f"ARIMA({p},1,1)"
         found[name + " with drift" * drifts] = partial(arima, p=p, d=d, drifts=drifts)
     return found

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamssm.core.series import Series
+from streamssm.core.tabulation import time_text
 from streamssm.core.types import Array
 from streamssm.models.combined import Transformed
 from streamssm.models.components.holidays import Holidays
@@ -104,7 +105,7 @@ class _Chooser:
         return outliers, shifts
 
     def _at(self, positions: list[float], what: str) -> str:
-        times = [str(self.rows.timeline.label(at)).removesuffix(" 00:00:00") for at in positions[:8]]
+        times = [time_text(self.rows.timeline.label(at)) for at in positions[:8]]
         more = f" and {len(positions) - 8} more" * (len(positions) > 8)
         return f"At {', '.join(times)}{more}: {what}." if times else "None."
 

@@ -70,7 +70,10 @@ def structural_variances(z: Array, period: int, damping: float | None, drift: bo
     at 0 (Shephard and Harvey 1990), which makes forecasts too sure of themselves.
     """
     w = z[period:] - z[:-period]
-    w = w[1:] - damping * w[:-1] if damping is not None else w - w.mean() if drift and len(w) else w
+    if damping is not None:
+        w = w[1:] - damping * w[:-1]
+    elif drift and len(w):
+        w = w - w.mean()
     if len(w) < 2 + drift or not w @ w > 1e-20 * (z @ z):
         return None
     autocovariances, used, grid = _structure(period, damping)

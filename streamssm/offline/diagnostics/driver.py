@@ -2,15 +2,13 @@
 
 from typing import cast
 
-import numpy as np
-
-from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import FrequencyLike, Inputs, Observations, TimesLike
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.methods import choose
 from streamssm.models.systems.base import System, bind
+from streamssm.offline.checks import check_observed
 from streamssm.offline.diagnostics.quantile import QuantileDiagnostics
 from streamssm.offline.diagnostics.result import Diagnostics
 
@@ -62,8 +60,3 @@ def diagnose(
 
 def diagnostics_of(system: System, series: Series, **options: object) -> Diagnostics | QuantileDiagnostics:
     return cast(Diagnostics | QuantileDiagnostics, choose("diagnose", system).load(object)(system, series, **options))
-
-
-def check_observed(series: Series) -> None:
-    if np.isnan(series.observations).all():
-        raise DataError("every value of y is missing")

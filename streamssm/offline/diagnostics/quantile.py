@@ -7,12 +7,9 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.floats import user_shape
 from streamssm.core.series import Series
-from streamssm.core.tabulation import number, table
 from streamssm.core.types import Array, Seed
 from streamssm.core.values import whole_number
-from streamssm.offline.diagnostics import statistics
-from streamssm.offline.diagnostics.result import p_text, with_gaps
-from streamssm.offline.diagnostics.statistics import Test
+from streamssm.offline.diagnostics.residuals import ResidualChecks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +17,7 @@ if TYPE_CHECKING:
 _EDGE = 1e-16  # a probability closer to 1 than this is 1, so residuals end at ±8.2
 
 
-class QuantileDiagnostics:
+class QuantileDiagnostics(ResidualChecks):
     """Checks of where each y fell in the law that the earlier ones gave it.
 
     Attributes
@@ -59,59 +56,29 @@ class QuantileDiagnostics:
         if not seen.any():
             raise ModelError("no observation has a proper forecast to be judged by; give more data, or initial=")
         n = int(seen.any(axis=1).sum())
-        self.lags = max(1, min(int(n**0.5), 40)) if lags is None else whole_number(lags, "lags", 1, ValueError)
-        self.series, self._width, self.pit_edges = series, up_to.shape[1], np.linspace(0, 1, bins + 1)
+        lags = max(1, min(int(n**0.5), 40)) if lags is None else whole_number(lags, "lags", 1, ValueError)
+        self.pit_edges = np.linspace(0, 1, bins + 1)
         low, width = below[seen], np.maximum(up_to - below, 1e-300)[seen]
         shares = [((edge - low) / width).clip(0, 1).mean() for edge in self.pit_edges[1:-1]]
         self.pit = np.diff([0, *shares, 1]) * bins
         uniform = below + np.random.default_rng(seed).random(below.shape) * (up_to - below)
         residuals = ndtri(uniform.clip(_EDGE, 1 - _EDGE))
-        self.residuals, self.n = user_shape(residuals), self._each(seen.sum(axis=0))
-        spaced = with_gaps(residuals, series.rows.index)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self.normality = self._test(statistics.normality(residuals))
-            self.heteroscedasticity = self._test(statistics.heteroscedasticity(residuals))
-            self.ljung_box = self._test(statistics.ljung_box(spaced, self.lags, 0))
-            self.acf = user_shape(statistics.autocorrelations(spaced, self.lags)[0])
-            self.acf_band = self._each(1.96 / np.sqrt(seen.sum(axis=0)))
-
-    def _each(self, values: Array) -> Array | float:
-        return values if self._width > 1 else values.item()
-
-    def _test(self, test: Test) -> Test:
-        return Test._make(self._each(np.asarray(part)) for part in test)
-
-    @property
-    def time(self) -> Array:
-        """The time of each row."""
-        return self.series.time
+        super().__init__(series, residuals, lags, 0)
+        self.residuals = user_shape(residuals)
 
     def summary(self) -> str:
         """The tests as a table, and the histogram's heights."""
-        rows = [["Quantile residuals", "statistic", "df", "p-value"]]
         tests = {
             "Normality (Bowman-Shenton)": self.normality,
             "Variance, last third / first": self.heteroscedasticity,
             f"Ljung-Box, {self.lags} lags": self.ljung_box,
         }
-        for name, test in tests.items():
-            for j, (statistic, pvalue, df) in enumerate(zip(*map(np.ravel, map(np.asarray, test)), strict=True)):
-                rows.append(
-                    [
-                        name + f", {self.series.entry_names()[j]}" * (self._width > 1),
-                        number(statistic, 4),
-                        str(df),
-                        p_text(pvalue),
-                    ]
-                )
-        return f"{table(rows)}\n\nPIT histogram (1 is even): {' '.join(f'{height:.2f}' for height in self.pit)}"
+        heights = " ".join(f"{height:.2f}" for height in self.pit)
+        return f"{self._table('Quantile residuals', tests)}\n\nPIT histogram (1 is even): {heights}"
 
     def to_pandas(self) -> "pd.DataFrame":
         """A data frame of y and the `residual`, indexed by time."""
         return self.series.frame({"y": self.series.y, "residual": self.residuals})
-
-    def __str__(self) -> str:
-        return self.summary()
 
     def __repr__(self) -> str:
         return f"<QuantileDiagnostics of {len(self.series)} rows>"

@@ -11,7 +11,7 @@ from streamssm.core.values import whole_number
 from streamssm.filters.series import whole_series
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
-from streamssm.offline.diagnostics.driver import check_observed
+from streamssm.offline.checks import check_observed, check_tolerance
 from streamssm.offline.fitting.estimator import Settings
 from streamssm.offline.fitting.factors.anchoring import anchor_details, anchored, lost_innovations
 from streamssm.offline.fitting.identification import check_empty_columns, separation, unseen_effects
@@ -79,8 +79,7 @@ def fit(
     system = bind(model, "fit")
     if max_iter is not None:
         max_iter = whole_number(max_iter, "max_iter", 0, ValueError)
-    if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
-        raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
+    check_tolerance(tol)
     name, kind = find_objective(system, likelihood, method)
     check_options(kind, name, options)
     if method == "map" and not any(p.prior is not None for p in system.parameters.values()):

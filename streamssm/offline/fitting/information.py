@@ -52,9 +52,8 @@ def observed_covariance(function: ObjectiveFunction, z: Array, scales: Array | N
             break
     sizes = np.linalg.norm(directions / scales[:, None], axis=0)
     unidentified = eigenvalues < np.maximum(_UNIDENTIFIED * sizes**2, 1e-5)
-    unidentified |= (
-        eigenvectors.T @ coarse @ eigenvectors
-    ).diagonal() > 2 * eigenvalues  # along a curved ridge, the measured curvature grows with the step
+    # Along a curved ridge, the measured curvature grows with the step.
+    unidentified |= (eigenvectors.T @ coarse @ eigenvectors).diagonal() > 2 * eigenvalues
     return Covariance(
         directions[:, ~unidentified] / np.sqrt(eigenvalues[~unidentified]),
         (directions / sizes)[:, unidentified],

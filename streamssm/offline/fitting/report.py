@@ -8,7 +8,7 @@ import numpy as np
 
 from streamssm.core.described import arguments_of
 from streamssm.core.errors import ModelError
-from streamssm.core.tabulation import number, table
+from streamssm.core.tabulation import number, table, time_text
 from streamssm.core.values import show
 from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Component
@@ -19,7 +19,7 @@ from streamssm.models.systems.base import System, bind
 from streamssm.models.systems.built import BuiltLinearSystem
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.diagnostics.gaussian import filtered_record
-from streamssm.offline.diagnostics.result import p_text
+from streamssm.offline.diagnostics.residuals import p_text
 from streamssm.offline.fitting.estimator import Estimator
 from streamssm.offline.fitting.space import Space
 from streamssm.offline.fitting.starts import is_variance
@@ -40,7 +40,7 @@ def summary(fit: "FitResult", estimator: Estimator) -> str:
 def _heading(fit: "FitResult") -> str:
     series, steps = fit.series, f"{fit.iterations} iteration{'s' * (fit.iterations != 1)}"
     missing = series.observations.size - fit.n_obs
-    first, last = (str(series.rows.timeline.label(at)).removesuffix(" 00:00:00") for at in series.rows.index[[0, -1]])
+    first, last = (time_text(series.rows.timeline.label(at)) for at in series.rows.index[[0, -1]])
     lines = {
         "Model": _formula(bind(fit.model)),
         "Data": f"{fit.n_obs} observed values" + f", {missing} missing" * (missing > 0) + f", from {first} to {last}",

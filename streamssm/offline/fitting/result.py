@@ -131,7 +131,7 @@ class FitResult:
         return self.filter(history=0).forecast(horizon, inputs, time=time)
 
     def summary(self) -> str:
-        """A report of the model, the estimates, the fit and, for a Gaussian model, the tests of its innovations."""
+        """A report of the model, the estimates, the fit and the tests of its residuals."""
         return summary(self, self.__estimator__)
 
     def diagnostics(self, **options: object) -> Diagnostics | QuantileDiagnostics:

@@ -22,14 +22,14 @@ from streamssm.offline.fitting.space import Values, as_batch
 _HORIZON = 4  # steps within which a noise is taken to show in the signal
 
 
-def rough_values(system: System, series: Series, signal: Array | None = None, keep: bool = True) -> Values:
-    """A value for each unknown: its current one if it has one and `keep` is set, else a guess.
+def rough_values(system: System, series: Series, signal: Array | None = None) -> Values:
+    """A value for each unknown: its current one if it has one, and otherwise a guess.
 
     `signal` (n, signal_dim) is a rough estimate of the signal with NaN where there is none; by default the family's.
     Only components and families tell what their parameters mean; those of other systems get typical values.
     """
     free = {name: p for name, p in system.parameters.items() if p.free}
-    kept = {name: p.value for name, p in free.items() if p.value is not None and keep}
+    kept = {name: p.value for name, p in free.items() if p.value is not None}
     if len(kept) == len(free) or not isinstance(system, ComponentSystem):
         return {name: p.typical() for name, p in free.items()}
     with np.errstate(all="ignore"):
@@ -108,10 +108,9 @@ class Guesses:
         t = int((~np.isnan(self.summary.signal)).any(axis=1).argmax())
         seen = ~np.isnan(self.summary.signal[t])
         design = self.system.measure(self._so_far(), self.rows.part(t, t + 1)).design[seen, : self.system.state_dim, 0]
-        state = np.linalg.lstsq(design if p.shape else design.sum(axis=1, keepdims=True), self.summary.signal[t, seen])[
-            0
-        ]
-        return state.reshape(p.shape)
+        if not p.shape:  # one value for all states
+            design = design.sum(axis=1, keepdims=True)
+        return np.linalg.lstsq(design, self.summary.signal[t, seen])[0].reshape(p.shape)
 
     def _variance(self, part: Part, argument: str) -> Array:
         p, steps = part.declared[argument], self.summary.step_variance

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.progress import ProgressOption
+from streamssm.core.tabulation import time_text
 from streamssm.core.times import Times
 from streamssm.core.types import Array
 from streamssm.filters.banks.clocks import pick_times, shown
@@ -48,7 +49,7 @@ class Ahead(NamedTuple):
         first, end = np.searchsorted(given, wanted - 1e-9), np.searchsorted(given, wanted + 1e-9)
         for bad, what in ((end == first, "no row"), (end > first + 1, "several rows")):
             if bad.any():
-                time = str(timeline.label(wanted[bad.argmax()])).removesuffix(" 00:00:00")
+                time = time_text(timeline.label(wanted[bad.argmax()]))
                 raise DataError(f"the future inputs have {what} for {time}")
         return f.forecast(self.horizon, {name: np.asarray(values)[first] for name, values in self.inputs.items()})
 

@@ -20,6 +20,7 @@ from streamssm.particles._random import root_key
 
 SomeSystem = TypeVar("SomeSystem", bound=System)
 _CANDIDATES = 24
+STILL_DIFFUSE = "the data leave some state diffuse, so it has no draws; give initial=, or more data"
 
 
 class Settings(NamedTuple):

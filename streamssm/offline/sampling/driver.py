@@ -28,7 +28,7 @@ from streamssm.offline.sampling.chain import Chain, Settings
 from streamssm.offline.sampling.exact import KalmanChain
 from streamssm.offline.sampling.gibbs import is_scale_mixture
 from streamssm.offline.sampling.importance import ImportanceChain
-from streamssm.offline.sampling.result import Drawn, MCMCResult
+from streamssm.offline.sampling.result import LEAST_ESS, MOST_R_HAT, Drawn, MCMCResult
 from streamssm.offline.sampling.switching.base import suits_gibbs
 from streamssm.particles import get_threads
 from streamssm.particles._random import whole_seed
@@ -169,10 +169,8 @@ def make_plan(
     n_draws, thin = whole_number(n_draws, "n_draws", 1, ValueError), whole_number(thin, "thin", 1, ValueError)
     if warmup is None:
         exact = system.kind is Kind.GAUSSIAN or (system.kind is Kind.SWITCHING and method == "gibbs")
-        warmup = max(
-            max(3, Unknowns(system, "mcmc").size) * (100 if exact else 200),
-            n_draws * thin // 4,
-        )
+        least = max(3, Unknowns(system, "mcmc").size) * (100 if exact else 200)
+        warmup = max(least, n_draws * thin // 4)
     if n_particles is not None:
         n_particles = whole_number(n_particles, "n_particles", 2, ValueError)
     warmup = whole_number(warmup, "warmup", 0, ValueError)
@@ -182,8 +180,8 @@ def make_plan(
 def warn_if_unconverged(result: MCMCResult) -> None:
     if not result.converged:
         warnings.warn(
-            "the chains have not converged: an R-hat is above 1.05, or an effective sample size below 50; take more "
-            "draws, or try another method",
+            f"the chains have not converged: an R-hat is above {MOST_R_HAT}, or an effective sample size below "
+            f"{LEAST_ESS}; take more draws, or try another method",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -8,7 +8,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.learning.batched import BatchedKalman
 from streamssm.models.systems.glarma import GlarmaSystem
 from streamssm.models.systems.linear import LinearSystem
-from streamssm.offline.sampling.chain import Chain, Settings, concrete, singly
+from streamssm.offline.sampling.chain import STILL_DIFFUSE, Chain, Settings, concrete, singly
 from streamssm.offline.smoothing.glarma import filtered
 
 _TRIES, _FEW_TRIES = 16, 4
@@ -51,7 +51,7 @@ class KalmanChain(Chain[LinearSystem]):
     def require_proper(self) -> None:
         filters = BatchedKalman(self.system, self.values, 1, self.variances)
         if filters.run(filters.start(self.rows), self.y, self.rows)[0].directions is not None:
-            raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
+            raise DataError(STILL_DIFFUSE)
 
 
 class ExactMetropolis(KalmanChain):

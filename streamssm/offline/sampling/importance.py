@@ -14,7 +14,7 @@ from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.offline.fitting.function import ObjectiveFunction
 from streamssm.offline.fitting.search import Search
-from streamssm.offline.sampling.chain import Chain, Settings, concrete, singly
+from streamssm.offline.sampling.chain import STILL_DIFFUSE, Chain, Settings, concrete, singly
 from streamssm.offline.sampling.compiled import pick_one, trace
 from streamssm.offline.sampling.student import Student
 from streamssm.offline.sampling.sweeps import Sweep
@@ -66,7 +66,7 @@ class ImportanceLikelihood:
     def run(self, values: Batch, key: int, traces: bool = False) -> Sweep:
         at_mode = self.at_mode(values)
         if traces and at_mode.unidentified:
-            raise DataError("the data leave some state diffuse, so it has no draws; give initial=, or more data")
+            raise DataError(STILL_DIFFUSE)
         proposal, density = Proposal(at_mode), at_mode.density
         if has_heavy_tails(at_mode):
             return self._whole_paths(proposal.refined(), key, traces)

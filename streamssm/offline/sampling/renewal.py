@@ -31,6 +31,7 @@ from streamssm.particles._random import PURPOSES, root_key
 Carried = tuple[Array, Statistics | None]
 _REFIT = PURPOSES - 1  # the random stream of a refit, among those of its step
 _LONG = 500  # rows, from which particle Gibbs is quicker than PMMH
+_STILL_DIFFUSE = "the data so far leave some state diffuse, so it has no draws; give initial=, or refit later"
 
 
 def refit_learner(
@@ -55,11 +56,9 @@ def refit_learner(
     chosen = choose_method(system, series := Series(y, rows), method)
     if method == "auto" and chosen == "pmmh" and not gaussian and _suits_particle_gibbs(system, series):
         chosen = "particle_gibbs"
-    extra = (
-        None
-        if system.kind in Kind.GAUSSIAN | Kind.GLARMA | Kind.SWITCHING or isinstance(live, SMC2Filter)
-        else partial(_carried, Conjugacy(system) if carries else None)
-    )
+    replays = system.kind in Kind.GAUSSIAN | Kind.GLARMA or isinstance(live, SMC2Filter)
+    needs_paths = not replays and system.kind is not Kind.SWITCHING
+    extra = partial(_carried, Conjugacy(system) if carries else None) if needs_paths else None
     seed = handle.root_key + live.steps * PURPOSES + _REFIT if seed is None else seed
     n_draws = (max(3, handle.n_unknowns) * 100 if gaussian else 2_000) if n_draws is None else n_draws
     plan = make_plan(system, series, chosen, n_draws, warmup, thin, n_particles, seed, extra)
@@ -71,14 +70,15 @@ def refit_learner(
     which = np.arange(new.n_particles) * total // new.n_particles
     values = {name: posterior.particles[..., which].copy() for name, posterior in result.params.items()}
     with np.errstate(all="ignore"):
-        if extra is None and (system.kind is not Kind.SWITCHING or isinstance(live, SMC2Filter)):
+        if replays:
             population = _by_replay(new, values, series, root_key(plan.seed))
         else:
-            population = (
-                _with_regimes(new, values, series, root_key(plan.seed))
-                if extra is None
-                else _from_draws(new, values, _picked(chains, which))
-            )
+            if new.diffuse:
+                raise DataError(_STILL_DIFFUSE)
+            if needs_paths:
+                population = _from_draws(new, values, _picked(chains, which))
+            else:
+                population = LearnerHandle(new).from_values(values, series, root_key(plan.seed))
             worth = min(np.nanmin(np.nan_to_num(ess, nan=total)) for ess in result.ess.values())
             population.carry(ancestors=np.tile(np.floor(which * min(worth, new.n_particles) / total), (2, 1)))
     forgotten = 0 if isinstance(live, SMC2Filter) else series.dropped
@@ -125,18 +125,7 @@ def _carried(conjugacy: Conjugacy | None, chain: Chain) -> Carried:
     return path[-1].copy(), path_statistics(conjugacy, features, chain.values, chain.y, chain.rows, path, chain.rng)
 
 
-def _refuse_diffuse(new: Learner) -> None:
-    if new.diffuse:
-        raise DataError("the data so far leave some state diffuse, so it has no draws; give initial=, or refit later")
-
-
-def _with_regimes(new: Learner, values: Batch, series: Series, key: int) -> Population:
-    _refuse_diffuse(new)
-    return LearnerHandle(new).from_values(values, series, key)
-
-
 def _from_draws(new: Learner, values: Batch, extras: list[Carried]) -> Population:
-    _refuse_diffuse(new)
     states, statistics = zip(*extras, strict=True)
     return LearnerHandle(new).from_draws(values, np.array(states).T.copy(), statistics)
 

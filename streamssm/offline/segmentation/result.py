@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamssm.core.series import Series, frame
+from streamssm.core.tabulation import time_text
 from streamssm.core.types import Array
 from streamssm.models.base import BaseModel
 
@@ -95,5 +96,5 @@ class Segmentation:
         return frame(columns, [segment.start for segment in self.segments])
 
     def __repr__(self) -> str:
-        breaks = ", ".join(str(place).removesuffix(" 00:00:00") for place in self.breaks)
+        breaks = ", ".join(map(time_text, self.breaks))
         return f"<Segmentation breaks=[{breaks}] orders={self.orders} mdl={self.mdl:.4f} method={self.method!r}>"

@@ -26,7 +26,7 @@ from streamssm.kernels.smoothing.start import TablesOf
 from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import by_row, chunks, regular_system, start_workspace, system_tables
-from streamssm.offline.smoothing.result import Shares, SmoothResult, quadratic, shares_of
+from streamssm.offline.smoothing.result import Shares, SmoothResult, first_few, quadratic, shares_of
 from streamssm.particles import Generator
 
 _DRAWN_AT_ONCE = 4_000_000  # numbers
@@ -93,7 +93,7 @@ def require_proper(system: System, smoothed: Smoothed) -> None:
 
 def undetermined(states: Sequence[str]) -> ModelError:
     return ModelError(
-        f"the data do not determine {', '.join(states[:6])}{', ...' * (len(states) > 6)}: there are too few "
+        f"the data do not determine {first_few(states)}: there are too few "
         "observations, a regressor has always been 0, or regressors or components are collinear; give more data, drop "
         "one, or give initial="
     )

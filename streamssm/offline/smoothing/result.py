@@ -1,6 +1,6 @@
 """What `smooth` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -153,6 +153,11 @@ class SmoothResult:
 
     def __repr__(self) -> str:
         return f"<SmoothResult of {len(self.mean)} rows and {len(self.state_names)} states, method {self.method!r}>"
+
+
+def first_few(states: Sequence[str]) -> str:
+    """For a message."""
+    return ", ".join(states[:6]) + ", ..." * (len(states) > 6)
 
 
 def quadratic(design: Array, cov: Array) -> Array:

@@ -39,11 +39,13 @@ class _Candidates:
 
     def starts(self) -> list[Array]:
         first = self.space.coordinates(self.objective.first)
-        if not isinstance(self.system, ComponentSystem):
-            scanned = self._scanned(first)
-            found = [self._best([first])] * self.warm + [scanned] * int(not self.warm or (scanned[1] != first).any())
+        found = [self._best([first])] if self.warm else []
+        if isinstance(self.system, ComponentSystem):
+            found += [self._best(group) for group in self._groups()]
         else:
-            found = [self._best([first])] * self.warm + [self._best(group) for group in self._groups()]
+            scanned = self._scanned(first)
+            if not self.warm or (scanned[1] != first).any():
+                found.append(scanned)
         highest, centre = max(found, key=lambda pair: pair[0])
         starts = [z for loglik, z in found if not loglik < highest - _HOPELESS * self.objective.n_obs]
         if count := self.objective.restarts:

@@ -32,9 +32,8 @@ def check_size(y: Array) -> None:
 def check_constant(system: LinearSystem, series: Series) -> None:
     """For a family that is not Gaussian, but has an unknown variance like it."""
     y, variances = series.observations, [p for p in system.parameters.values() if is_variance(p)]
-    if (np.fmin.reduce(y) != np.fmax.reduce(y)).any() or not any(
-        p.free and p in variances for p in system.obs.declared.values()
-    ):
+    has_unknown_noise = any(p.free and is_variance(p) for p in system.obs.declared.values())
+    if not has_unknown_noise or (np.fmin.reduce(y) != np.fmax.reduce(y)).any():
         return
     if all(p.free.bounds is None if p.free else not p.typical().any() for p in variances):
         raise DataError(f"y is constant, {_ADVICE}")
@@ -47,9 +46,8 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     constant, exact = lowest == highest, False
     if filtered is not None:
         errors = filtered.kept.innovation[filtered.kept.precision > 0]
-        exact = abs(errors[len(errors) // 2 :]).max(initial=0) <= _ROUNDING * np.fmin.reduce(
-            np.maximum(highest, -lowest)
-        )
+        size = np.fmin.reduce(np.maximum(highest, -lowest))
+        exact = abs(errors[len(errors) // 2 :]).max(initial=0) <= _ROUNDING * size
     if not (exact or constant.any()):
         return
     z = objective.space.coordinates(objective.first)
@@ -61,11 +59,8 @@ def check_noise(objective: "GaussianObjective", filtered: Record | None) -> None
     moved = np.einsum("tpi,ij,tpj->p", at.design, at.cov.max(axis=0), at.design)
     silent = (noise_variances(at.noise).max(axis=0) == 0) & (moved == 0)
     if (silent & constant).any():
-        which = (
-            "y"
-            if y.shape[1] == 1
-            else f"column {(objective.series.names or range(y.shape[1]))[(silent & constant).argmax()]!r} of y"
-        )
+        name = (objective.series.names or range(y.shape[1]))[(silent & constant).argmax()]
+        which = "y" if y.shape[1] == 1 else f"column {name!r} of y"
         raise DataError(f"{which} is constant, {_ADVICE}")
     if exact and silent.all() and not at.cov.any():
         raise DataError(f"the model fits y exactly, {_ADVICE}")

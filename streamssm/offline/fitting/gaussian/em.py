@@ -81,9 +81,8 @@ def _regression(
     np.add.at(moments, which := np.minimum(which, length - 1), products)
     correlation, scale = _on_correlation_scale(noise[0])
     precision = np.linalg.pinv(correlation, rcond=1e-13, hermitian=True) / scale
-    stuck = (abs(d_coef - noise[0] @ precision @ d_coef) > 1e-2 * abs(d_coef).max(axis=2, keepdims=True)).any(
-        axis=(1, 2, 3)
-    )
+    without_noise = d_coef - noise[0] @ precision @ d_coef
+    stuck = (abs(without_noise) > 1e-2 * abs(d_coef).max(axis=2, keepdims=True)).any(axis=(1, 2, 3))
     slope_score = np.nan_to_num(scores[0]) if len(scores[0]) else np.zeros(slope.shape[1:])
     coef_score = np.concatenate([slope_score, scores[2][..., None]], axis=-1)
     return Regression(

@@ -121,12 +121,11 @@ def _stacked(build: Callable[[Batch, Rows], Sequence[Array]], values: Batch, n: 
     if len(rows) == 1:
         return [_last_first(array)[:, None] for array in build(values, rows)]
     each = zip(*(build(column(values, i), rows) for i in range(n)), strict=True)
-    return [
-        np.array(
-            [_last_first(a) for a in (arrays[:1] if all(np.array_equal(arrays[0], a) for a in arrays[1:]) else arrays)]
-        )
-        for arrays in each
-    ]
+    stacks = []
+    for arrays in each:
+        are_alike = all(np.array_equal(arrays[0], other) for other in arrays[1:])
+        stacks.append(np.array([_last_first(array) for array in (arrays[:1] if are_alike else arrays)]))
+    return stacks
 
 
 def _last_first(array: Array) -> Array:

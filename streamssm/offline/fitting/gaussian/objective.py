@@ -65,10 +65,8 @@ class GaussianObjective(Objective[LinearSystem]):
 
     @cached_property
     def _rough_and_inside(self) -> tuple[Values, Values]:
-        free, rough = (
-            self.space.parameters,
-            self.guesses.values if self.guesses else rough_values(self.system, self.series),
-        )
+        free = self.space.parameters
+        rough = self.guesses.values if self.guesses else rough_values(self.system, self.series)
         return rough, {name: v if is_variance(free[name]) else _shrunk(free[name], v) for name, v in rough.items()}
 
     @cached_property

@@ -39,10 +39,8 @@ def expanded_loglik(peak: SignalMode, skewness: bool) -> float:
     var = quadratic(design, smoothed.cov[1:])
     sd = np.sqrt(var)
     up, down = (peak.density.terms(peak.signal + step * sd).information * var for step in (_STEP, -_STEP))
-    third, fourth = (
-        (down - up) / (2 * _STEP),
-        (2 * peak.terms.information * var - up - down) / _STEP**2,
-    )  # times sd³ and sd⁴
+    third = (down - up) / (2 * _STEP)  # times sd³
+    fourth = (2 * peak.terms.information * var - up - down) / _STEP**2  # times sd⁴
     kurtosis = float(fourth.sum()) / 8
     if not skewness:
         if kurtosis <= -1:

@@ -5,6 +5,7 @@ import numpy as np
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Seed
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.fitting.function import stencil
 from streamssm.offline.fitting.information import Covariance
 from streamssm.offline.fitting.latent.complete import Sample, monte_carlo_em, relative_maximum
 from streamssm.offline.fitting.latent.objective import LaplaceObjective, PropagationObjective
@@ -61,7 +62,7 @@ class LinearisedObjective(ImportanceObjective):
         z = self.space.coordinates(first.values)
         basis = laplace.function(False).axes(z, first.loglik)
         steps = 1e-3 * basis.diagonal()
-        points = z[:, None] + np.hstack([np.zeros((len(z), 1)), np.diag(steps), -np.diag(steps)])
+        points = stencil(z, steps)
         gaps = self.evaluate(points) - laplace.evaluate(points)
         gradient = np.nan_to_num((gaps[1 : len(z) + 1] - gaps[len(z) + 1 :]) / (2 * steps), nan=0, posinf=0, neginf=0)
         tilted = _Tilted(self.system, self.series)

@@ -118,7 +118,7 @@ def refit_in_background(
 def _refit(subject: Filter | Bank, executor: Executor | None, options: Tree, future: Future[Json]) -> None:
     """In a thread that mostly waits, so that the stream's own keeps the interpreter."""
     try:
-        count = options.pop("n_jobs", None) or max(get_threads() - 1, 1) if isinstance(subject, Bank) else 1
+        count = (options.pop("n_jobs", None) or max(get_threads() - 1, 1)) if isinstance(subject, Bank) else 1
         with Processes(count) as own:  # which start only if they are given work
             if isinstance(subject, Bank):
                 found = fit_many(subject.model, subject, executor=executor or own, **{"progress": False} | options)

@@ -143,7 +143,8 @@ def _warn(fits: Fits, tol: float | None) -> None:
         ("failed", fits.failed, FailedFitsWarning),
         ("did not converge", unsettled, ConvergenceWarning),
     ):
-        for key, reason in list(reasons.items())[:1]:
+        if reasons:
+            key, reason = next(iter(reasons.items()))
             count = f"{len(reasons)} of {len(fits) + len(fits.failed)}"
             warnings.warn(f"{count} fits {what}, the first for {key!r:.60}: {reason}", kind, stacklevel=3)
 

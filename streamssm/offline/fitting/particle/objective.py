@@ -120,11 +120,8 @@ class ParticleObjective(Objective[System]):
         return z, current, scales, passes
 
     def _round(self, z: Array, walks: Array, with_prior: bool) -> Array:
-        dynamics, swarm = (
-            dynamics_of(self.system, self.space.batch(z[:, None])),
-            z[:, None].repeat(self._n, axis=1),
-        )
-        guided = self._proposal == "guided"
+        dynamics = dynamics_of(self.system, self.space.batch(z[:, None]))
+        swarm, guided = z[:, None].repeat(self._n, axis=1), self._proposal == "guided"
         for walk in walks:
             swarm = filter_swarm(dynamics, self.space, self.series, swarm, walk, guided, with_prior, self._rng)
         # A limit is a fold of the coordinates, and the swarm may lie on both sides of it; so its values are averaged.
@@ -167,11 +164,8 @@ class ParticleObjective(Objective[System]):
         nearest_limits = self.space.nearest_limits(z)
         if not (near := abs(z - nearest_limits) < 0.3 * scales).any():
             return z
-        return (
-            z
-            if current.is_above(loglik_at(evaluate, np.where(near, nearest_limits, z)), 0.1)
-            else np.where(near, nearest_limits, z)
-        )
+        moved = np.where(near, nearest_limits, z)
+        return z if current.is_above(loglik_at(evaluate, moved), 0.1) else moved
 
     def covariance(self, z: Array, method: str) -> Covariance:
         evaluate, max_step = self.function(method == "map").evaluate, self.space.max_step

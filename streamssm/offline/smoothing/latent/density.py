@@ -9,11 +9,7 @@ from streamssm._jit.decorators import long_kernel
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
 from streamssm.models.families import Family
-from streamssm.models.families.compiled import (
-    LogDensity,
-    compiled_density,
-    pack,
-)
+from streamssm.models.families.compiled import LogDensity, compiled_density, pack
 from streamssm.models.families.gaussian_mixture import MIXTURE
 from streamssm.models.systems.linear import LinearSystem
 
@@ -154,10 +150,7 @@ Density = CompiledDensity | FamilyDensity
 
 
 def density_of(system: LinearSystem, series: Series, values: Batch | None = None) -> Density:
-    p, density = (
-        system.obs_arguments(system.values() if values is None else values, series.rows),
-        compiled_density(system.obs),
-    )
-    if density is None:
+    p = system.obs_arguments(system.values() if values is None else values, series.rows)
+    if (density := compiled_density(system.obs)) is None:
         return FamilyDensity(system.obs, series.observations, p, system.signal_dim)
     return CompiledDensity(density, series.observations, pack(system.obs, p))

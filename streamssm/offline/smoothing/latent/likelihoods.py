@@ -67,9 +67,7 @@ def ep_loglik(
 
 
 def propagated_loglik(at_mode: SignalMode) -> float:
-    """The mean importance weight as if the rows' shares of it were independent, each by quadrature (Minka 2001)."""
-    proposal = propagated(at_mode)
-    return proposal.log_scale + float(proposal.tilted()[0].sum())
+    return propagated(at_mode).quadrature_loglik()
 
 
 def propagated(at_mode: SignalMode) -> Proposal:

@@ -1,6 +1,5 @@
 """`mode`: the likeliest path of the states."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +14,7 @@ from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.offline.checks import check_tolerance
 from streamssm.offline.smoothing.gaussian import exact_smooth
 from streamssm.offline.smoothing.latent.newton import MAX_ITERATIONS, TOLERANCE, signal_mode
 from streamssm.offline.smoothing.latent.proposal import Proposal
@@ -119,8 +119,7 @@ def mode(
     system = bind(model, "mode")
     compute = choose("mode", system, instead="smooth").load(Mode)
     max_iter = MAX_ITERATIONS if max_iter is None else whole_number(max_iter, "max_iter", 1, ValueError)
-    if tol is not None and not (isinstance(tol, int | float | np.number) and 0 <= tol < math.inf):
-        raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
+    check_tolerance(tol)
     series = whole_series(system, y, inputs, time, freq, snap)
     return compute(system.concrete(), series, max_iter, TOLERANCE if tol is None else tol)
 

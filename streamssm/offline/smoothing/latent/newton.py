@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from streamssm.offline.smoothing.latent.density import CompiledDensity, Density,
 from streamssm.offline.smoothing.latent.identification import held, unbounded_states, without_unbounded
 from streamssm.offline.smoothing.latent.prior import Prior, Sites, Solution, sites_of
 from streamssm.offline.smoothing.latent.undamped import full_steps
+from streamssm.offline.smoothing.result import first_few
 
 MAX_ITERATIONS, ENOUGH = 500, 100
 # Squared lengths of a step, in posterior standard deviations.
@@ -48,7 +48,7 @@ class SignalMode(NamedTuple):
     def warn_if_unidentified(self) -> None:
         if names := self.unidentified:
             warnings.warn(
-                f"the data do not determine {_listed(names)}, as when the counts of one season are all 0 or a "
+                f"the data do not determine {first_few(names)}, as when the counts of one season are all 0 or a "
                 "regressor never varies. Their variances are infinite and their values arbitrary; what the data do "
                 "determine is unaffected",
                 stacklevel=4,
@@ -199,10 +199,6 @@ def _rounding(sites: Sites) -> float:
 def improper(prior: Prior) -> ImproperError:
     names = list(compress(prior.system.state_names, prior.start.diffuse))
     return ImproperError(
-        f"the posterior is improper: the data do not bound the diffuse start of {_listed(names)}, as when all counts "
+        f"the posterior is improper: the data do not bound the diffuse start of {first_few(names)}, as when all counts "
         "are 0 or the observations are too few; give initial=(mean, cov)"
     )
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)

@@ -79,9 +79,8 @@ class Prior:
     ) -> None:
         if not math.isfinite(np.vdot(start.cov, start.cov) + np.vdot(start.mean, start.mean)):
             raise ModelError("the model is not stationary there, so it has no stationary start; give initial=")
-        if system.inputs and math.isnan(
-            np.vdot(design, design) + np.vdot(offset, offset)
-        ):  # inputs may be missing where y is
+        # Inputs may be missing where y is.
+        if system.inputs and math.isnan(np.vdot(design, design) + np.vdot(offset, offset)):
             design, offset = np.nan_to_num(design), np.nan_to_num(offset)
         self.system, self.series, self.start, self.unbounded = system, series, start, unbounded
         self.moving, self.design, self.offset = moving, design, offset

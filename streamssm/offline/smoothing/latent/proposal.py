@@ -130,6 +130,10 @@ class Proposal:
             proposal = Proposal(self.at_mode, Sites(proposal.signal, slope, weight))
         return proposal
 
+    def quadrature_loglik(self) -> float:
+        """With the mean weight taken as if the rows' shares of it were independent (Minka 2001)."""
+        return self.log_scale + float(self.tilted()[0].sum())
+
     def tilted(self) -> Array:
         """With one site at a time replaced by the true density: the log of the mean weight, the mean in standard
         deviations from this one, and the ratio of the variances. Each is (n, signal_dim).

@@ -78,7 +78,7 @@ def _laplace(at_mode: SignalMode, n_draws: int | None, seed: Seed) -> LatentSmoo
 
 def _propagated(at_mode: SignalMode, n_draws: int | None, seed: Seed) -> LatentSmoothResult:
     proposal = propagated(at_mode)
-    return _approximate(proposal, proposal.log_scale + float(proposal.tilted()[0].sum()), n_draws, seed)
+    return _approximate(proposal, proposal.quadrature_loglik(), n_draws, seed)
 
 
 def _approximate(proposal: Proposal, loglik: float, n_draws: int | None, seed: Seed) -> LatentSmoothResult:

@@ -54,10 +54,8 @@ def particle_smooth(
 
 
 def particle_draws(system: System, series: Series, n_draws: int, seed: Seed, **options: Json) -> Array:
-    filtered, draws = (
-        Filtered(system, series, n_draws, seed, **options),
-        np.empty((n_draws, len(series), system.state_dim)),
-    )
+    filtered = Filtered(system, series, n_draws, seed, **options)
+    draws = np.empty((n_draws, len(series), system.state_dim))
     for t, state in filtered.paths():
         draws[:, t] = system.state_wrapping.in_range(state).T
     return draws
@@ -78,10 +76,8 @@ class Filtered:
         tries: int = _TRIES,
     ) -> None:
         self._n_draws, self._tries = n_draws, whole_number(tries, "tries", 1, ValueError)
-        self._rng, n = (
-            np.random.default_rng(whole_seed(seed)),
-            max(n_draws, PARTICLES) if n_particles is None else n_particles,
-        )
+        self._rng = np.random.default_rng(whole_seed(seed))
+        n = max(n_draws, PARTICLES) if n_particles is None else n_particles
         f = ParticleFilter(system.model, n_particles=n, seed=self._rng, proposal=chosen_proposal(system, proposal))
         self._dynamics = CloudHandle(f).dynamics
         y, rows, self._given = _dense_moves(system, series)
