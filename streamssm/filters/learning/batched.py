@@ -73,8 +73,8 @@ class BatchedKalman:
         system, systems, regular = self.system, self._regular, step.dt == 1 and moments.directions is None
         if regular and systems is not None:
             if system.measure_varies:
-                design, offset = system.measure(self.values, step.rows())
-                systems = systems._replace(design=plain(design[None]), offset=plain(offset[None]))
+                design, offset = system.measure(self.values, rows := step.rows())
+                systems = systems._replace(design=plain(_filled(design, y, rows)[None]), offset=plain(offset[None]))
             return self._run(systems, y[None], _NO_FADING, moments, None)
         systems, gains, whitened = self.systems(y[None], step.rows(), moments.shared_directions)
         if regular and len(y) == 1 and not (system.move_varies or system.obs_varies):
@@ -152,6 +152,7 @@ class BatchedKalman:
         if regular:
             self._regular_move = move
         design, offset = self._tables("measure", rows, system.measure_varies)
+        design = _filled(design, y, rows)
         gains = diffuse_gains(directions, move[0], moves, design, y)
         if self.variances is not None:
             noise = self.variances
@@ -199,6 +200,12 @@ class BatchedKalman:
                 both = both or call(self.system, *_crossed(self.values, rows, n))
                 tables.append(plain(np.moveaxis(both[i].reshape(*both[i].shape[:-1], r, n), -2, 0)))
         return tables
+
+
+def _filled(design: Array, y: Array, rows: Rows) -> Array:
+    """Inputs may be missing where y is. The kernels still multiply by that row's design, so it must be a number."""
+    lacks_inputs = rows.inputs and np.isnan(y).any() and any(np.isnan(given).any() for given in rows.inputs.values())
+    return np.where(np.isnan(design), 0.0, design) if lacks_inputs else design
 
 
 def _used(tables: Array) -> Array:

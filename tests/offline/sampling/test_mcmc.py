@@ -154,3 +154,17 @@ def test_zoned_dates_go_to_netcdf_in_utc(tmp_path):
     tree["posterior"].to_dataset().to_netcdf(tmp_path / "draws.nc")
     time = xarray.load_dataset(tmp_path / "draws.nc").time
     assert pd.DatetimeIndex(time.values, tz="UTC").tz_convert(time.attrs["timezone"]).tolist() == y.index.tolist()
+
+
+@pytest.mark.parametrize("method", ["pmmh", "gibbs"])
+def test_inputs_may_be_missing_where_y_is(method):
+    model = ssm.Model(ssm.Level(VARIANCE) + ssm.Regression(["x"]), ssm.Gaussian(1.0))
+    missing, x = np.isin(np.arange(30), [0, 10, 11]), np.cos(np.arange(30.0))
+    y, lacking = np.where(missing, np.nan, Y), np.where(missing, np.nan, x)
+    full, found = (short(model, y, inputs={"x": own}, method=method, states=True) for own in (x, lacking))
+    assert_allclose(found.states, full.states)
+    filters = [ssm.LiuWestFilter(model, n_particles=2_000, seed=0) for _ in range(2)]
+    for f, own in zip(filters, (x, lacking), strict=True):
+        for t in range(15):
+            f.update(y[t], {"x": own[t]})
+    assert filters[1].loglik == pytest.approx(filters[0].loglik)
