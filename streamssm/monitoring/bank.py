@@ -92,10 +92,8 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         self._slots = {key: slot for slot, key in enumerate(keys)}  # in the order in which the keys came
         self._free: list[int] = []  # slots of deleted keys
         self._order: Array | None = None  # the values of `_slots`
-        self._heard_at, self._calls = (
-            heard_at,
-            calls,
-        )  # each slot's last time, or call of `update`; NaN before the first
+        self._heard_at = heard_at  # each slot's latest time, or call of `update`; NaN before the first
+        self._calls = calls
         self._next_expiry = -math.inf
         self._has_counters = bool(template["rules"]["counter"][0] or streams.records["rules"]["counter"].any())
         self._has_filters = filter is not None or any(streams.forecasters)
@@ -220,8 +218,12 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
                     streams.take_alone(table, self._has_counters, start + 1, stop)
             if self._expiry[0] == self._expiry[0]:
                 self._calls += 1
-                self._heard_at[slots] = self._calls if time is None else positions
-            reports = self._reports(table, self._heard_at[slots[-1]] if count else -math.inf, time is not None)
+                if time is None:
+                    self._heard_at[slots] = self._calls
+                else:  # a late row must not make its key look silent
+                    np.fmax.at(self._heard_at, slots, positions)
+            now = -math.inf if not count else self._calls if time is None else positions[-1]
+            reports = self._reports(table, now, time is not None)
             reports.skipped = skipped
             return reports
 
@@ -257,13 +259,8 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         if size == size and now >= self._next_expiry and len(self):
             slots = self._slots_of(None)
             steps = self._streams.records["pace"]["step"][slots]
-            usual = (
-                np.median(steps[steps > 0])
-                if steps.any()
-                else math.inf
-                if self._streams.records["pace"]["dated"].any()
-                else 1.0
-            )
+            unknown = math.inf if self._streams.records["pace"]["dated"].any() else 1.0
+            usual = np.median(steps[steps > 0]) if steps.any() else unknown
             lengths = size * (np.where(steps > 0, steps, usual) if timed and not is_duration else np.ones(len(slots)))
             self._heard_at[slots] = np.where(np.isnan(self._heard_at[slots]), now, self._heard_at[slots])
             deadlines = self._heard_at[slots] + lengths

@@ -135,6 +135,15 @@ def test_a_silent_key_expires_and_its_incident_closes(length):
     ]
 
 
+def test_a_late_row_does_not_make_its_key_expire():
+    bank = ssm.MonitorBank(expire_after=100)
+    bank.update(np.ones(1_000), ["a", "b"] * 500, np.arange(1_000) // 2)
+    bank.update([1.0, 1.0], ["a", "b"], [10, 500])
+    assert bank.keys == ["a", "b"]
+    bank.update([1.0], ["b"], 599)
+    assert bank.keys == ["b"]
+
+
 def test_some_keys_can_be_saved_alone_and_merged_back():
     y, keys, _ = rows(2_020)
     bank, other = ssm.MonitorBank(), ssm.MonitorBank(["db", "own"])
