@@ -10,7 +10,7 @@ import numpy as np
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import excursions, incidents, metrics, rules, thresholds
-from streamssm.monitoring.detectors import records
+from streamssm.monitoring.detectors import changes, records
 from streamssm.monitoring.detectors.errors import DRIFT, SHIFT, SPREAD
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.incidents import ABSENT, LEVEL, NONE, OPENED, REGIME, SPIKE, VARIANCE
@@ -130,7 +130,7 @@ def _keep_budget(s: Record, is_new: bool, depth: float) -> None:
 
 
 @routine
-def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_open: bool) -> None:
+def go_away(s: Record, own: Array, cells: Array, row: Record) -> None:
     """Takes a step of an excursion."""
     episode, incident, leader = s.episode, s.incidents.current, int(row.leader)
     is_first = not episode.away
@@ -147,7 +147,7 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
             excursions.follow(own[j], s.pace)
     m = own[leader]
     way, far, returning = _is_wanted(s, own, cells, leader)
-    _keep_budget(s, is_first and way and (episode.quiet >= close_after(s) or not episode.is_charged), depth)
+    _keep_budget(s, is_first and way and (episode.quiet >= close_after(s) or not episode.is_charged), row.depth)
     episode.quiet = 0
 
     faint = abs(m.excursion.level) < excursions.CLEAR * m.errors.sd[m.excursion.reference]
@@ -157,10 +157,10 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
     elif not (faint and rules.is_wanted_way(s.rules, m.excursion.level) and not s.rules.min_size + s.rules.min_ratio):
         episode.wanted_for = 0
     long_enough = episode.wanted_for >= rules.steps(s.rules.min_duration, s.pace) - 1e-9
-    if far and long_enough and may_open and not incident.is_open:
+    if far and long_enough and row.may_open and not incident.is_open:
         _open(s, m, cells[leader])
     if far and incident.is_open:
-        again = (incident.quiet >= GAP // 2 or m.excursion.jumped) and depth > s.thresholds.depth
+        again = (incident.quiet >= GAP // 2 or m.excursion.jumped) and row.depth > s.thresholds.depth
         if incident.status == OPENED or again or (row.score > WORSE * incident.score and not incident.lasting):
             incidents.describe(incident, s.scoring.tail, leader, row.score, cells[leader])
             if incident.kind == SPIKE:
@@ -183,16 +183,21 @@ def go_away(s: Record, own: Array, cells: Array, row: Record, depth: float, may_
 
 
 @routine
+def come_back(s: Record, own: Array) -> None:
+    """Ends an excursion at the first ordinary step after it."""
+    incident = s.incidents.current
+    if s.episode.length == 1:
+        thresholds.learn_lone_outlier(s.thresholds)
+    back = _settle(s, own, False, False)
+    if incident.is_open and incident.kind != REGIME and incident.quiet < GAP:
+        back &= not (incident.lasting and incident.kind == VARIANCE)
+        incident.recovered, incident.lasting = back, incident.lasting and not back
+
+
+@routine
 def stay_home(s: Record, own: Array) -> None:
     """Takes an ordinary step."""
-    episode, incident = s.episode, s.incidents.current
-    if episode.away:
-        if episode.length == 1:
-            thresholds.learn_lone_outlier(s.thresholds)
-        back = _settle(s, own, False, False)
-        if incident.is_open and incident.kind != REGIME and incident.quiet < GAP:
-            back &= not (incident.lasting and incident.kind == VARIANCE)
-            incident.recovered, incident.lasting = back, incident.lasting and not back
+    episode = s.episode
     episode.quiet += 1
     for j in range(len(own)):
         # The filter has come back with the stream, or had hardly left.
@@ -200,24 +205,24 @@ def stay_home(s: Record, own: Array) -> None:
         if m.absorbed and (
             abs(m.absorbed) < sd / 2 or m.most_absorbed < 2 * sd or episode.quiet > s.settings.stuck_after / 3
         ):
-            metrics.release(own[j])
+            metrics.release(m)
 
 
 @routine
-def report_changes(s: Record, own: Array, cells: Array, row: Record, may_open: bool) -> None:
-    """Reports a change that was confirmed after the last row, or a switch of the filter's regime."""
+def report_changes(s: Record, own: Array, cells: Array, row: Record) -> None:
+    """Puts a confirmed change to the open incident, and reports a switch of the filter's regime."""
     incident = s.incidents.current
     for j in range(len(own)):
         if not own[j].present:
             continue
         found, is_own = own[j].changes, incident.is_open and j == incident.metric and incident.kind != REGIME
-        is_new = found.kind != NONE and found.count == found.confirmed + 1
+        is_new = is_own and changes.is_new(found)
         # The change may be confirmed a little before the detectors raise the alarm.
         is_cause = found.kind != NONE and is_own and incident.status == OPENED and incident.kind != SPIKE
         is_cause = is_cause and found.count - found.confirmed < s.settings.close_after
-        if (is_new and (is_own or not s.filtered)) or (is_cause and s.filtered):
+        if s.filtered and (is_new or is_cause):
             row.changepoint = found.onset
-        if is_cause or (is_new and is_own and (s.episode.away or found.kind == VARIANCE)):
+        if is_cause or (is_new and (s.episode.away or found.kind == VARIANCE)):
             unit = 1.0 if found.kind == VARIANCE else own[j].unit * cells[j].sd
             incidents.explain(incident, found.kind, found.onset, found.size * unit)
             found.kind = NONE
@@ -226,7 +231,7 @@ def report_changes(s: Record, own: Array, cells: Array, row: Record, may_open: b
         row.changepoint, row.score = row.switch, max(row.score, math.log10(rules.every(s.rules, s.pace)))
         error = cell.y - cell.expected
         wanted = rules.is_wanted_way(s.rules, error) and rules.is_large_enough(s.rules, error, cell.expected)
-        if may_open and wanted and not incident.is_open:
+        if row.may_open and wanted and not incident.is_open:
             incidents.begin(s.incidents, incident, REGIME, row.switch, error)
         if incident.is_open:
             incidents.explain(incident, REGIME, row.switch, error)

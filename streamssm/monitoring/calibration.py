@@ -88,25 +88,29 @@ def _growth(shape: float, depth: float) -> float:
 
 
 @routine
+def _find_quantiles(tail: Record, above_top: float, half: float) -> None:
+    """Sets the quantiles, each with e^half times as many values above it as the next."""
+    i, above, wanted = BINS - 1, 0.0, above_top
+    for _ in range(3):
+        while i >= 0 and above + tail.counts[i] <= wanted:
+            i, above = i - 1, above + tail.counts[i]
+        place = i + 1 - (wanted - above) / tail.counts[i] if i >= 0 else 0.0
+        tail.top, tail.middle, tail.low = tail.middle, tail.low, SMALLEST * math.exp(place / PER_LOG)
+        wanted *= math.exp(half)
+
+
+@routine
 def fit(tail: Record, keep: float, prior_weight: float) -> None:
     """Fits the tail to the counts and its prior, then multiplies the counts by `keep`."""
     prior, noise = tail.prior, tail.prior.noise
     n = max(tail.total, 1.0)
     top_rate = min(max(TOP_RATE, prior.fewest / n), LOW_RATE / 3)
     half = math.log(LOW_RATE / top_rate) / 2  # from one quantile to the next, in log return period
-    tail.top = tail.middle = tail.low = SMALLEST
-    wanted, found, above = n * top_rate, 0, 0.0
-    for i in range(BINS - 1, -1, -1):
-        here = np.float64(tail.counts[i])
-        while found < 3 and above + here > wanted:
-            tail.top, tail.middle = (tail.top, tail.middle) if found == 0 else (tail.middle, tail.low)
-            tail.low = SMALLEST * math.exp((i + 1 - (wanted - above) / here) / PER_LOG)
-            wanted, found = wanted * math.exp(half), found + 1
-        above += here
-        tail.counts[i] = here * keep if here > 1e-6 else 0.0
-    for _ in range(found, 3):
-        tail.top, tail.middle, tail.low = tail.middle, tail.low, SMALLEST
+    _find_quantiles(tail, n * top_rate, half)
     tail.total *= keep
+    for i in range(BINS):
+        here = np.float64(tail.counts[i])
+        tail.counts[i] = here * keep if here > 1e-6 else 0.0
 
     tail.depth = -math.log(top_rate)
     lower, upper = max(tail.middle - tail.low, 0.1 * noise), max(tail.top - tail.middle, 0.1 * noise)

@@ -24,6 +24,11 @@ def timeline_for(dated: bool, zone: Zone) -> Timeline:
     return Timeline(Frequency("us", 1_000_000), origin=0, dated=True, zone=zone) if dated else NUMBERS
 
 
+def is_same_kind(first: Timeline, second: Timeline) -> bool:
+    """Whether both hold numbers, both dates, or both dates with a zone."""
+    return (first.dated, first.zone is None) == (second.dated, second.zone is None)
+
+
 def read_position(timeline: Timeline | None, time: Time | None) -> tuple[Timeline, float, float]:
     """The timeline, which the first row fixes, and one row's position and offset; NaN if it has no time."""
     if time is None:

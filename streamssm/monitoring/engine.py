@@ -1,29 +1,34 @@
 """The step of a monitor: forecast, detect, score, keep the incident, learn.
 
-Work that is slow and rare is only marked here as due. `upkeep` does it between rows, and is compiled when first needed.
+`run` takes quiet rows whole. It leaves the rest of a row that is part of an excursion or an incident to `finish`, and
+marks slow work as due, which `upkeep` does between rows. Each of the three is compiled when it is first needed.
 """
 
 import math
 
 import numpy as np
 
-from streamssm._jit.as_written import inline, long_kernel, routine
+from streamssm._jit.as_written import inline, kernel, long_kernel, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring, thresholds
-from streamssm.monitoring.detectors import errors, pooling
+from streamssm.monitoring.detectors import changes, errors, pooling
 from streamssm.monitoring.forecasters.baseline import STEP
 from streamssm.monitoring.settings import SETTINGS, Record
 
 ORDINARY, SILENT, TICK = range(3)  # a silent row opens no incident, and a tick only moves the clock
 WIDEST_GATE = 8.0  # standard deviations of a filter's errors
 
-# Given: `stream`, `mode`, `position` (NaN for the next), `offset`, and the onset of a filter's `switch` of regime.
-ROW = np.dtype(
-    [
-        (name, "f8")
-        for name in ("stream", "mode", "position", "offset", "switch", "score", "changepoint", "leader", "dated")
-    ]
+_GIVEN = (
+    "stream",
+    "mode",
+    "position",  # NaN for the next
+    "offset",
+    "dated",
+    "switch",  # the onset of a filter's switch of regime, or NaN
 )
+_FOUND = "score", "changepoint", "leader"
+_FOR_FINISH = "is_unfinished", "is_away", "may_open", "depth"
+ROW = np.dtype([(name, "f8") for name in (*_GIVEN, *_FOUND, *_FOR_FINISH)])
 
 STREAM = np.dtype(
     [
@@ -63,53 +68,58 @@ def _forecast(s: Record, own: Array, cells: Array, paused: bool) -> tuple[bool, 
 
 
 @routine
-def _judge(s: Record, own: Array, covariances: Array, row: Record, cells: Array, may_open: bool) -> None:
-    """Scores the present values, follows the excursion that they may be part of, and learns from them if none."""
-    episode, displaced = s.episode, False
-    for j in range(len(own) if episode.away else 0):
-        displaced |= own[j].present and excursions.is_displaced(own[j]) and own[j].contribution * len(own) >= 1
-    depth = scoring.strangeness(s.scoring, s.thresholds, own, covariances, s.settings)
-    row.leader = scoring.attribute(s.scoring, own, covariances)
-    row.score = scoring.score(s.scoring, s.thresholds, depth, own, s.settings)
-
-    away = displaced or depth > s.thresholds.depth
-    # A vector's pooled statistics have no sign, so a move the other way would widen the one tail that they have.
-    lead = own[int(row.leader)].errors.z[STEP]
-    unwanted = len(own) > 1 and not rules.is_wanted_way(s.rules, lead) and (away or abs(lead) > s.settings.error_bound)
-    # Without an excursion's first step, the tails would end at the threshold.
-    if not (unwanted or (away and episode.away)):
-        limits = s.thresholds
-        thresholds.learn(limits, s.scoring, away, len(own), s.settings)
-        pooling.learn(covariances, float(limits.count), limits.count >= limits.fit_at, s.settings)
-        for j in range(len(own)):
-            if own[j].present:
-                errors.learn(own[j].errors, away, s.settings)
-    if away:
-        alarms.go_away(s, own, cells, row, depth, may_open)
+def _judge(s: Record, own: Array, covariances: Array | None, row: Record) -> None:
+    """Scores the present values, says whether they are away from normal, and adds them to the thresholds."""
+    episode, limits, width, displaced = s.episode, s.thresholds, len(own), False
+    for j in range(width if episode.away else 0):
+        if own[j].present and excursions.is_displaced(own[j]) and own[j].contribution * width >= 1:
+            displaced = True
+    if covariances is None:
+        scoring.split_sides(s.scoring.statistics, own[0].errors)
+        row.depth = scoring.strangeness(s.scoring, limits, own, episode.away != 0, s.settings)
+        own[0].contribution = 1.0
     else:
-        alarms.stay_home(s, own)
-    s.thresholds.credit = min(
-        s.thresholds.credit + s.settings.correction / rules.every(s.rules, s.pace), thresholds.CREDIT_LIMIT
-    )
+        pooling.pool(s.scoring.statistics, own, covariances[int(row.stream)], s.settings)
+        row.depth = scoring.strangeness(s.scoring, limits, own, True, s.settings)
+        row.leader = scoring.attribute(s.scoring, own, covariances[int(row.stream)])
+    row.score = scoring.score(s.scoring, limits, row.depth, own, s.settings)
+    row.is_away = away = displaced or row.depth > limits.depth
+
+    if away and episode.away:  # the first step is learnt, or else the tails would end at the threshold
+        return
+    if covariances is None:
+        thresholds.learn(limits, s.scoring, away, width, s.settings)
+    else:
+        # Pooled statistics have no sign, so a move the other way would widen the one tail that they have.
+        lead = own[int(row.leader)].errors.z[STEP]
+        if not rules.is_wanted_way(s.rules, lead) and (away or abs(lead) > s.settings.error_bound):
+            return
+        thresholds.learn(limits, s.scoring, away, width, s.settings)
+        pooling.learn(covariances[int(row.stream)], float(limits.count), limits.count >= limits.fit_at, s.settings)
+    for j in range(width):
+        if own[j].present:
+            errors.learn(own[j].errors, away, s.settings)
+
+
+@routine
+def _learn(s: Record, own: Array, row: Record, cells: Array) -> None:
+    """Lets ordinary values move the forecasts, and reports a change that was confirmed after the last row."""
+    away, earned = row.is_away != 0, s.settings.correction / rules.every(s.rules, s.pace)
+    s.thresholds.credit = min(s.thresholds.credit + earned, thresholds.CREDIT_LIMIT)
     for j in range(len(own)):
         m = own[j]
         if m.present:
             if not away:
                 metrics.learn(m, s.settings)
             metrics.suspect_change(m, away and m.contribution * len(own) >= 1)
-            if (episode.away or m.absorbed) and m.unit:
+            if (s.episode.away or m.absorbed) and m.unit:
                 metrics.absorb(m, cells[j].revision / (cells[j].sd * m.unit))
-
-    alarms.report_changes(s, own, cells, row, may_open)
-    incident = s.incidents.current
-    incident.quiet += 1
-    if incident.is_open and not incident.status and incident.quiet >= alarms.close_after(s):
-        incidents.close(incident, incident.recovered)
-    incidents.publish(s.incidents, incident, s.pace.position, s.pace.rows - 1)
+            if changes.is_new(m.changes) and not s.filtered:
+                row.changepoint = m.changes.onset
 
 
 @inline
-def _set_gate(s: Record, metric: Record, cell: Record) -> None:
+def _set_gate(s: Record, metric: Record) -> None:
     """Tells the filter's driver which errors to withhold at the next row."""
     s.is_following = s.episode.away or metric.absorbed != 0
     if metric.seen > 64 and metric.unit:
@@ -122,16 +132,17 @@ def _set_gate(s: Record, metric: Record, cell: Record) -> None:
 
 
 @long_kernel
-def run(streams: Array, all_metrics: Array, covariances: Array, rows: Array, cells: Array, start: int) -> int:
-    """Takes the rows from `start` on.
+def run(streams: Array, all_metrics: Array, covariances: Array | None, rows: Array, cells: Array, start: int) -> int:
+    """Takes the rows from `start` on. Single metrics have None for `covariances`, and so compile no code for vectors.
 
-    Returns the index of the first that brings an event or leaves work due, and stops after it; or else -1.
+    Stops at the first row that is unfinished, has news or leaves work due, and returns its index; or else -1.
     """
     for i in range(start, len(rows)):
         row = rows[i]
         k = int(row.stream)
         s, own, position = streams[k], all_metrics[k], pace.placed(streams[k].pace, row.position)
-        row.score, row.changepoint, row.leader, s.incidents.event_count = 0.0, np.nan, 0.0, 0
+        row.score = row.leader = row.is_unfinished = 0.0
+        row.changepoint, s.incidents.event_count = np.nan, 0
         paused, has_value, present = rules.resumed_at(s.rules, position) > position, False, False
         s.pace.dated |= int(row.dated)
         if row.mode != TICK:
@@ -140,12 +151,39 @@ def run(streams: Array, all_metrics: Array, covariances: Array, rows: Array, cel
         may_open = row.mode != SILENT and not paused and rules.is_warm(s.rules, s.pace, position)
         alarms.watch_for_absence(s, row, position, has_value, may_open)
         if present:
-            _judge(s, own, covariances[k], row, cells[i], may_open)
+            _judge(s, own, covariances, row)
+            if row.is_away or s.episode.away or s.incidents.current.is_open or row.switch == row.switch:
+                row.is_unfinished, row.may_open = 1.0, may_open
+                return i
+            alarms.stay_home(s, own)
+            _learn(s, own, row, cells[i])
         if s.filtered:
-            _set_gate(s, own[0], cells[i, 0])
+            _set_gate(s, own[0])
         due = s.incidents.event_count | s.pace.in_doubt
         for j in range(len(own)):
             due |= own[j].due
-        if due:
+        if due or row.changepoint == row.changepoint:
             return i
     return -1
+
+
+@kernel
+def finish(streams: Array, all_metrics: Array, rows: Array, cells: Array, i: int) -> None:
+    """Follows the excursion and keeps the incident of row i, which `run` has scored and left unfinished."""
+    row = rows[i]
+    s, own = streams[int(row.stream)], all_metrics[int(row.stream)]
+    if row.is_away:
+        alarms.go_away(s, own, cells[i], row)
+    else:
+        if s.episode.away:
+            alarms.come_back(s, own)
+        alarms.stay_home(s, own)
+    _learn(s, own, row, cells[i])
+    alarms.report_changes(s, own, cells[i], row)
+    incident = s.incidents.current
+    incident.quiet += 1
+    if incident.is_open and not incident.status and incident.quiet >= alarms.close_after(s):
+        incidents.close(incident, incident.recovered != 0)
+    incidents.publish(s.incidents, incident, s.pace.position, s.pace.rows - 1)
+    if s.filtered:
+        _set_gate(s, own[0])

@@ -177,11 +177,8 @@ def accept(metric: Record, pace: Record, returning: bool, settings: Record) -> b
     if returning:
         gap = abs(level - _former_level(trip, pace))
         if gap < 0.25 * trip.peak + ORDINARY * math.sqrt(trip.former_variance[SEASONAL]):
-            trip.former_until, e.usual_roughness, e.roughness = (
-                0.0,
-                trip.former_roughness,
-                math.exp(trip.former_roughness),
-            )
+            trip.former_until = 0.0
+            e.usual_roughness, e.roughness = trip.former_roughness, math.exp(trip.former_roughness)
             for k in range(REFERENCES):
                 e.variance[k] = trip.former_variance[k]
     errors.forget_means(e, True)

@@ -199,7 +199,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         time : number or date, optional
             By default, one step after the latest.
         """
-        with self._lock:
+        try:  # Quicker than `with`. The lock is taken in here, so that Ctrl-C cannot leave it held.
+            self._lock.acquire()
             shortcut = self._shortcut
             plain = type(y) in _NUMBERS and inputs is None and -1e308 < y < 1e308  # type: ignore[operator]
             if shortcut is not None and plain and (report := shortcut.update(y, time)) is not None:  # type: ignore[arg-type]
@@ -207,6 +208,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             report = self._take_one(self._streams, y, inputs, time, False)
             self._shortcut = shortcut or Shortcut.of(self._streams)
             return report
+        finally:
+            self._lock.release()
 
     def _read_values(self, y: Json, streams: Streams) -> tuple[Array, Names]:
         return read_values(
@@ -274,7 +277,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             time = pandas_index(ys)
         while True:
             try:
-                y, names = read_values(ys, streams.names, streams.width if streams.has_width else None)
+                y, names = self._read_values(ys, streams)
                 timeline, positions, offsets = read_positions(streams.timeline, time, len(y))
                 break
             except DataError as failure:

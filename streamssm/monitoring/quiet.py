@@ -5,6 +5,7 @@ engine can judge those forecasts until one needs a reaction, and the filter then
 """
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -16,10 +17,9 @@ from streamssm.filters.gaussian.kalman import KalmanFilter
 from streamssm.filters.gaussian.laplace.filter import LaplaceFilter
 from streamssm.filters.handle import Handle, catch_up, fresh
 from streamssm.filters.output import ForecastReader
-from streamssm.monitoring import upkeep
 from streamssm.monitoring.clock import positions_of_steps
 from streamssm.monitoring.forecasters.filtered import UNPROVEN_GATE
-from streamssm.monitoring.streams import Streams, Table, compiled_engine
+from streamssm.monitoring.streams import Streams, Table
 
 _SHORTEST, _LONGEST = 32, 4_096  # blocks, in rows
 
@@ -81,18 +81,13 @@ class QuietRows:
 
     def _judge(self, start: int, errors: list[float]) -> int:
         streams, table = self._streams, self._table
-        arrays, rows, cells = (streams.records, streams.metrics, streams.covariances), table.rows, table.cells
-        run = compiled_engine()
-        gate, is_following, change = (
-            streams.records["gate"].item,
-            streams.records["is_following"].item,
-            rows["changepoint"].item,
-        )
+        (run, state), rows, cells = streams.bound_engine(), table.rows, table.cells
+        gate, is_following = streams.records["gate"].item, streams.records["is_following"].item
         for i, error in enumerate(errors, start):
             if is_following(0) or not (gate(0) or -UNPROVEN_GATE) <= error <= (gate(1) or UNPROVEN_GATE):
                 return i
-            if run(*arrays, rows[i : i + 1], cells[i : i + 1], 0) >= 0 and upkeep.catch_up(*arrays[:2], 0):
-                table.events += [(i, event) for event in streams.new_events(0)]
-            if change(i) == change(i):
-                return i + 1
+            if run(*state, rows[i : i + 1], cells[i : i + 1], 0) >= 0:
+                table.events += [(i, event) for event in streams.finish(table, i)]
+                if not math.isnan(rows["changepoint"][i]):
+                    return i + 1
         return start + len(errors)

@@ -11,7 +11,7 @@ from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import calibration, metrics, thresholds
 from streamssm.monitoring.detectors import errors, joint, pooling, records
-from streamssm.monitoring.detectors.errors import DRIFT, OUTLIER, SPREAD
+from streamssm.monitoring.detectors.errors import DETECTORS, DRIFT, OUTLIER, SPREAD
 from streamssm.monitoring.forecasters.baseline import RANGE, STEP
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
@@ -42,23 +42,30 @@ def _burst_depth(scoring: Record, tail: Record, now: float, width: int, settings
     """
     second = max(min(now, scoring.recent) - tail.prior.quantum, 0.0)
     scoring.recent, usual = max(now, BURST_FADE * scoring.recent), 1 - 1 / width
-    size = (second - usual) / (1 + (settings.burst_size - 1) / width**0.3 - usual)
+    pooled = width**0.3 if width > 1 else 1.0
+    size = (second - usual) / (1 + (settings.burst_size - 1) / pooled - usual)
     by_size = calibration.FAR * (size if size < 1 else 1 + math.log(size))
     return min(by_size, 2 * calibration.log_return_period(tail, second) + settings.burst_margin) + tail.bonus
 
 
+@inline
+def split_sides(statistics: Array, errors: Record) -> None:
+    """Gives each statistic of a single metric to its detector's upper or lower tail, and 0 to the other."""
+    for k in range(DETECTORS):
+        statistics[2 * k], statistics[2 * k + 1] = max(errors.z[k], 0.0), max(-errors.z[k], 0.0)
+
+
 @routine
-def strangeness(scoring: Record, limits: Record, own: Array, covariances: Array, settings: Record) -> float:
-    """The depth of the present step, by the detector that is furthest beyond its share of the budget."""
+def strangeness(scoring: Record, limits: Record, own: Array, every_tail: bool, settings: Record) -> float:
+    """The depth of the present step, by the detector that is furthest beyond its share of the budget.
+
+    Unless `every_tail` is asked, those well within their limits are passed over, so an ordinary step may get less.
+    """
     width, statistics = len(own), scoring.statistics
-    for i in range(SCORE):
-        statistics[i] = max(own[0].errors.z[i // 2] * (1 - 2 * (i % 2)), 0.0) if width == 1 else 0.0
-    if width > 1:
-        pooling.pool(statistics, own, covariances, settings)
     scoring.tail = 2 * OUTLIER + (statistics[2 * OUTLIER] == 0 and width == 1)
     worst = _burst_depth(scoring, limits.tails[scoring.tail], statistics[scoring.tail], width, settings)
     for i in range(SCORE):
-        if statistics[i] > 0:
+        if statistics[i] > (0.0 if every_tail else max(0.99 * limits.tails[i].limit, 0.0)):
             depth = calibration.log_return_period(limits.tails[i], statistics[i]) + limits.tails[i].bonus
             if i >= FIRST_MEAN and depth > limits.depth:  # a mean of bounded errors does not tell how much is wrong
                 depth = limits.depth + math.log1p(depth - limits.depth) / 4
@@ -121,13 +128,12 @@ def score(scoring: Record, limits: Record, depth: float, own: Array, settings: R
 
 @routine
 def attribute(scoring: Record, own: Array, covariances: Array) -> int:
-    """Sets each metric's contribution to the strangest statistic, and returns the metric with the greatest."""
+    """Sets each metric's contribution to a vector's strangest statistic, and returns the metric with the greatest."""
     k, leader, total = scoring.tail // 2, 0, 0.0
+    is_joint = thresholds.is_joint(scoring.tail, len(own))
     for j in range(len(own)):
         m = own[j]
-        term = (
-            joint.contribution(covariances[k], j) if thresholds.is_joint(scoring.tail, len(own)) else m.errors.z[k] ** 2
-        )
+        term = joint.contribution(covariances[k], j) if is_joint else m.errors.z[k] ** 2
         m.contribution = max(term, 0.0) + 1e-300 if m.present else 0.0
         total += m.contribution
         leader = j if m.contribution > own[leader].contribution else leader

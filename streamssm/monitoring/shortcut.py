@@ -6,13 +6,13 @@ from typing import cast
 import numpy as np
 
 from streamssm.core.types import Time
-from streamssm.monitoring import engine, upkeep
+from streamssm.monitoring import engine
 from streamssm.monitoring.clock import position_of_step, read_position
 from streamssm.monitoring.forecasters.filtered import UNPROVEN_GATE
 from streamssm.monitoring.metrics import CELL
 from streamssm.monitoring.report import Report
 from streamssm.monitoring.state import as_bytes
-from streamssm.monitoring.streams import Streams, Table, compiled_engine
+from streamssm.monitoring.streams import Streams, Table
 
 _new_report = tuple.__new__  # a named tuple's own constructor costs as much as the whole step
 _ROW_FIELDS, _CELL_FIELDS = engine.ROW.names or (), CELL.names or ()
@@ -24,14 +24,16 @@ class Shortcut:
     """For a monitor of one metric that has had a value. Each method returns None where the long way is needed."""
 
     def __init__(self, streams: Streams) -> None:
-        self.streams, self.forecaster, self.run = streams, streams.forecasters[0], compiled_engine()
-        table = Table(0, np.zeros((1, 1)), math.nan, math.nan, engine.ORDINARY)
-        self.arrays = streams.records, streams.metrics, streams.covariances, table.rows, table.cells, 0
+        self.streams, self.forecaster = streams, streams.forecasters[0]
+        self.run, state = streams.bound_engine()
+        self.table = table = Table(0, np.zeros((1, 1)), math.nan, math.nan, engine.ORDINARY)
+        self.arrays = *state, table.rows, table.cells, 0
         # Memory views are quicker to index than arrays.
         self.row, self.cell = (
             cast("memoryview[float]", part.view(float).reshape(-1).data) for part in (table.rows, table.cells)
         )
         self.gate, self.is_following = streams.records["gate"][0].data, streams.records["is_following"].data
+        self.has_time = False  # whether the row may hold a position, and not NaN for the next
         self.trial: Streams | None = None
 
     @classmethod
@@ -45,15 +47,14 @@ class Shortcut:
         if self.forecaster is not None:
             if not self._take_into_filter(y, time):
                 return None
-        elif time is None:
-            row[_POSITION] = row[_OFFSET] = math.nan
-        else:
+        elif time is not None or self.has_time:
             _, row[_POSITION], row[_OFFSET] = read_position(self.streams.timeline, time)
+            self.has_time = time is not None
         cell[_Y] = y
-        if self.run(*self.arrays) < 0 and row[_CHANGEPOINT] != row[_CHANGEPOINT]:
+        if self.run(*self.arrays) < 0:
             return _new_report(Report, (row[_SCORE], False, None, [], cell[_EXPECTED], cell[_LOWER], cell[_UPPER]))
-        streams, onset = self.streams, row[_CHANGEPOINT]
-        events = streams.new_events(0) if upkeep.catch_up(streams.records, streams.metrics, 0) else []
+        streams = self.streams
+        events, onset = streams.finish(self.table, 0), row[_CHANGEPOINT]
         alarm = bool(events) and any(event.status == "opened" for event in events)
         changepoint = streams.place(0, onset) if onset == onset else None
         if changepoint is not None and self.forecaster is not None:
@@ -95,6 +96,6 @@ class Shortcut:
         for copy, original in self.copies:
             copy[...] = original
         _, self.row[_POSITION], self.row[_OFFSET] = read_position(self.streams.timeline, time)
-        self.cell[_Y] = y
+        self.cell[_Y], self.has_time = y, True
         self.run(self.trial.records, self.trial.metrics, *self.arrays[2:])
         return float(self.row[_SCORE])

@@ -13,28 +13,30 @@ from streamssm.core.rows import Step, plain
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Time, Tree
 from streamssm.monitoring import counters, engine, incidents, options, upkeep
-from streamssm.monitoring.clock import NUMBERS, position_of_step, read_position, timeline_for
+from streamssm.monitoring.clock import NUMBERS, is_same_kind, position_of_step, read_position, timeline_for
 from streamssm.monitoring.detectors import joint
 from streamssm.monitoring.engine import ROW, STREAM
 from streamssm.monitoring.events import event_of
 from streamssm.monitoring.forecasters.filtered import UNPROVEN_GATE, FilterForecaster
 from streamssm.monitoring.metrics import CELL, METRIC
 from streamssm.monitoring.report import Bands, Event, Key, Reports, When
+from streamssm.monitoring.rules import LEAST_EVERY
 from streamssm.monitoring.settings import Record
 from streamssm.monitoring.state import as_bytes, export_records, restore_records, verify
 from streamssm.monitoring.values import Names
 
+_STATE = np.zeros(0, STREAM), np.zeros((0, 1), METRIC)  # examples of the engine's arguments
+_ROWS = np.zeros(0, ROW), np.zeros((0, 1), CELL), 0
+
 
 @cache
-def compiled_engine() -> Callable[..., int]:
-    arrays = (
-        np.zeros(0, STREAM),
-        np.zeros((0, 1), METRIC),
-        np.zeros((0, 0, 0, 0)),
-        np.zeros(0, ROW),
-        np.zeros((0, 1), CELL),
-    )
-    return entry_point(engine.run, *arrays, 0)
+def _compiled_run(for_vectors: bool) -> Callable[..., int]:
+    return entry_point(engine.run, *_STATE, np.zeros((0, 0, 0, 0)) if for_vectors else None, *_ROWS)
+
+
+@cache
+def _compiled_finish() -> Callable[..., None]:
+    return entry_point(engine.finish, *_STATE, *_ROWS)
 
 
 class Table:
@@ -48,6 +50,7 @@ class Table:
         self.rows["mode"], self.rows["switch"], self.rows["changepoint"] = mode, np.nan, np.nan
         self.cells["y"], self.cells["sd"] = y, 1.0
         self.cells["expected"] = self.cells["lower"] = self.cells["upper"] = np.nan
+        self.slots, self.is_unfinished = self.rows["stream"], self.rows["is_unfinished"]
         self.events: list[tuple[int, Event]] = []
 
 
@@ -106,7 +109,7 @@ class Streams:
     def check_suits(self, other: "Streams") -> None:
         """Refuses streams that cannot lie beside these."""
         ours, theirs = self.timeline or self.pause_kind, other.timeline or other.pause_kind
-        if ours and theirs and (ours.dated, ours.zone is None) != (theirs.dated, theirs.zone is None):
+        if ours and theirs and not is_same_kind(ours, theirs):
             raise DataError("the monitor's times are of another kind (numbers, dates, zoned dates) than the bank's")
         if self.has_width and other.has_width and (self.width, self.names) != (other.width, other.names):
             raise DataError(
@@ -139,21 +142,36 @@ class Streams:
             return
         if not timeline.dated and (name := duration or options.duration_in(self.records)):
             raise DataError(f"{name} is a duration, so each row needs a date as its time; or give {name} in steps")
-        if (kind := self.pause_kind) and (kind.dated, kind.zone is None) != (timeline.dated, timeline.zone is None):
+        if self.pause_kind and not is_same_kind(self.pause_kind, timeline):
             raise DataError("the times are of another kind (numbers, dates, zoned dates) than those of the pause")
 
     # Rows.
 
+    def bound_engine(self) -> tuple[Callable[..., int], tuple[Array, Array, Array | None]]:
+        """`engine.run` and its first arguments, for as long as the slots and the width stay as they are."""
+        for_vectors = self.width > 1
+        return _compiled_run(for_vectors), (self.records, self.metrics, self.covariances if for_vectors else None)
+
     def run(self, table: Table, start: int = 0, stop: int | None = None) -> None:
         """Takes the table's rows, whose values are rates already if they are of counters."""
-        arrays = self.records, self.metrics, self.covariances, table.rows[:stop], table.cells[:stop]
         table.rows["dated"][start:stop] = bool((kind := self.timeline or self.pause_kind) and kind.dated)
-        slots, run = table.rows["stream"], compiled_engine()
+        run, state = self.bound_engine()
+        arrays = *state, table.rows[:stop], table.cells[:stop]
         i = run(*arrays, start)
         while i >= 0:
-            if upkeep.catch_up(self.records, self.metrics, slot := int(slots[i])):
-                table.events += [(i, event) for event in self.new_events(slot)]
+            if events := self.finish(table, i):
+                table.events += [(i, event) for event in events]
             i = run(*arrays, i + 1)
+
+    def finish(self, table: Table, i: int) -> list[Event]:
+        """Does what the engine left undone when it stopped at row i, and returns the row's events."""
+        if table.is_unfinished[i]:
+            _compiled_finish()(self.records, self.metrics, table.rows, table.cells, i)
+        slot = int(table.slots[i])
+        if not upkeep.catch_up(self.records, self.metrics, slot):
+            return []
+        log = self.records[slot]["incidents"]
+        return [self.event(slot, incident) for incident in log["events"][: log["event_count"]]]
 
     def begin(self, timeline: Timeline | None, y: Array, names: Names) -> None:
         """Lets the first rows fix the kind of time and the metrics."""
@@ -173,7 +191,7 @@ class Streams:
 
         A `trial` leaves the filter as it is, and so cannot know of a switch of regime.
         """
-        row, slot = table.rows[i], int(table.rows["stream"][i])
+        row, slot = table.rows[i], int(table.slots[i])
         s, forecaster = self.records[slot], self.forecasters[slot]
         assert forecaster is not None
         timeline = self.timeline or timeline_for(step.timeline.dated, step.timeline.zone)
@@ -224,7 +242,7 @@ class Streams:
         """The rates of row i's counters, and what the stream knew of them before."""
         if not np.isnan(readings).all():
             self.fix_width(len(readings), self.names)
-        before = self.metrics[int(table.rows["stream"][i])][["counter", "counter_at", "counter_rows"]].copy()
+        before = self.metrics[int(table.slots[i])][["counter", "counter_at", "counter_rows"]].copy()
         cells = np.zeros((1, self.width), CELL)
         cells["y"] = readings
         counters.to_rates(self.records, self.metrics, table.rows[i : i + 1], cells)
@@ -245,7 +263,9 @@ class Streams:
 
     def every(self, slot: int) -> float:
         size, is_duration = self.records["rules"]["false_alarm_every"][slot].tolist()
-        return max(size / (float(self.records["pace"]["step"][slot]) or 1.0), 10.0) if is_duration else float(size)
+        return (
+            max(size / (float(self.records["pace"]["step"][slot]) or 1.0), LEAST_EVERY) if is_duration else float(size)
+        )
 
     def checked_options(self, template: Array, given: Tree) -> Array:
         """A copy of the record with these options, which must suit the streams' times."""
@@ -291,10 +311,6 @@ class Streams:
         return event_of(
             incident, self.metrics[slot], self.names, filtered, timeline, partial(self.place, slot), self.keys[slot]
         )
-
-    def new_events(self, slot: int) -> list[Event]:
-        log = self.records[slot]["incidents"]
-        return [self.event(slot, incident) for incident in log["events"][: log["event_count"]]]
 
     def open_incidents(self, slot: int) -> list[Event]:
         """An absence comes first."""

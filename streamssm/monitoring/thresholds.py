@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from streamssm._jit.as_written import inline, routine
+from streamssm._jit.scratch import scratch
 from streamssm.core.types import Array
 from streamssm.monitoring import calibration
 from streamssm.monitoring.detectors import errors, joint, records
@@ -126,6 +127,8 @@ def learn(thresholds: Record, scoring: Record, strange: bool, width: int, settin
     """
     t, statistics, fading = thresholds, scoring.statistics, scoring.fading_for > 0
     t.count += 1
+    # The statistics that are large enough for a bin are listed first, since a branch on each is often mispredicted.
+    tails, values, listed = scratch(TAILS), scratch(TAILS), 0
     for i in range(SCORE if scoring.slow_square > RAISED else TAILS):
         counted = min(statistics[i], MEAN_CAP) if FIRST_MEAN <= i < SCORE and width == 1 else statistics[i]
         if strange or (fading and i == SCORE):
@@ -133,7 +136,10 @@ def learn(thresholds: Record, scoring: Record, strange: bool, width: int, settin
         if strange and i < FIRST_MEAN:
             t.censored[i, 0], t.censored[i, 1] = statistics[i], counted
         t.tails[i].total += 1
-        calibration.count(t.tails[i], counted, 1.0)
+        tails[listed], values[listed] = i, counted
+        listed += counted > calibration.SMALLEST
+    for j in range(listed):
+        calibration.count(t.tails[int(tails[j])], values[j], 1.0)
     if not strange:
         size, gain = min(max(statistics[0], statistics[1]), 3.0), 1 / min(t.count / 1.5 + 1, settings.memory)
         t.mean_size += gain * (size - t.mean_size)

@@ -54,7 +54,7 @@ def _start(metric: Record, pace: Record) -> None:
     b.growth = b.slope if b.line_loss < 0.1 * b.mean_loss else 0.0
     b.local = b.cycle_level = b.line if b.growth else b.mean
     b.age = b.smoothers.age = n
-    b.learnt_at, e.last, e.roughness = pace.elapsed, clean[n - 1], 1.0
+    b.learnt_at, e.last = pace.elapsed, clean[n - 1]
     for i in range(smoothers.COUNT):
         b.smoothers.level[i] = b.local + smoothers.LEVEL_GAINS[i] * (clean[n - 1] - b.local)
     b.smoothers.best = 5 if moves < b.mean_loss else 1

@@ -89,6 +89,16 @@ def test_positions_are_dates_when_dates_came_in(new, zone):
     assert json.loads(json.dumps(reports.events[0].to_dict(), allow_nan=False))["onset"] == index[500].isoformat()
 
 
+@pytest.mark.parametrize("method", ["update", "score"])
+def test_a_row_without_a_time_follows_the_latest_after_one_with_a_time(method):
+    monitor = ssm.Monitor()
+    for y in Y[:20]:
+        monitor.update(y)
+    getattr(monitor, method)(0.0, time=50)
+    monitor.update(0.0)
+    assert monitor.time == (51 if method == "update" else 20)
+
+
 def test_positions_count_from_the_first_time(new):
     event = new().run(Y, time=1871 + STEP).events[0]
     assert (event.onset, event.onset_time, event.time, event.step) == (500, 2371, 2371, 500)

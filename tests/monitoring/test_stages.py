@@ -6,7 +6,7 @@ from scipy import stats
 
 from streamssm._jit.as_written import kernel
 from streamssm.monitoring import calibration
-from streamssm.monitoring.detectors import joint
+from streamssm.monitoring.detectors import breaks, joint
 from streamssm.monitoring.forecasters.periods import Lags
 from tests.support.monitoring import noise
 
@@ -26,6 +26,26 @@ def distances(covariance, missing):
     joint.factorise(covariance, 1e12)
     whole = joint.distance(covariance)
     return whole, joint.contribution(covariance, missing), joint.impute(covariance, missing)
+
+
+@kernel
+def break_fits(n, m, rest, step_w, ramp_w, flat, trend):
+    return breaks._break_fits(n, m, rest, step_w, ramp_w, flat, trend)
+
+
+@pytest.mark.parametrize("rest", [1.0, 0.25, 0.0])
+@pytest.mark.parametrize("after", [2, 17, 34])
+def test_the_sums_of_squares_of_a_break_are_those_of_least_squares(rest, after):
+    n, w = 40, noise(40)
+    w, t = w - w.mean(), np.arange(n) - (n - 1) / 2
+    step = np.r_[np.zeros(n - after - 1), 1, np.full(after, rest)]
+    ramp = step.cumsum()
+
+    def left(*columns):
+        return np.linalg.lstsq(np.column_stack([np.ones(n), *columns]), w, rcond=None)[1][0]
+
+    found = break_fits(float(n), float(after), rest, step @ w, ramp @ w, w @ w, w @ t / (t @ t))
+    np.testing.assert_allclose(found, [left(step), left(t, step), left(t, ramp), left(t, ramp) - left(t, ramp, step)])
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.t(5), stats.t(3), stats.laplace()])

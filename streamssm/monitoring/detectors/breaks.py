@@ -7,7 +7,8 @@ Schwarz's (1978) criterion, and a gain is the difference in deviance.
 
 import numpy as np
 
-from streamssm._jit.as_written import routine
+from streamssm._jit.as_written import inline, routine
+from streamssm._jit.scratch import scratch
 from streamssm.core.types import Array
 from streamssm.monitoring.incidents import LEVEL, SLOPE
 
@@ -18,6 +19,84 @@ FAINT, SLIGHT = 0.003, 0.025  # for a jump, and for a bend
 CLOSE_CALL = 4.0  # between a jump and a bend, in units of deviance
 
 
+@inline
+def _whiten(x: Array, rho: float, w: Array) -> tuple[float, float, float, float]:
+    """Fills w[1:] with x[i] - rho x[i - 1], measured from x[0].
+
+    Returns its mean and slope, its sum of squares about the mean, and the part of that which a parabola's bow explains.
+    """
+    n = float(len(x) - 1)
+    mid, tt = 0.5 * (n + 1), n * (n * n - 1) / 12
+    total = trend = curve = squares = 0.0
+    for i in range(1, len(x)):
+        w[i] = value = x[i] - x[0] - rho * (x[i - 1] - x[0])
+        total += value
+        trend += value * (i - mid)
+        curve += value * ((i - mid) ** 2 - tt / n)
+        squares += value * value
+    return total / n, trend / tt, squares - total * total / n, curve * curve / (tt * (n * n - 4) / 15)
+
+
+@inline
+def _break_fits(
+    n: float, m: float, rest: float, step_w: float, ramp_w: float, flat: float, trend: float
+) -> tuple[float, float, float, float]:
+    """The sums of squares that remain after a break which m of the n whitened values follow.
+
+    They are those of a step alone, a step on a line, and a ramp on a line; and then how much less remains if that ramp
+    has a step too. Once whitened, a step is 1 and then `rest`, and a ramp is its running sum. A name such as step_w is
+    a sum of products, where w stands for the values less their mean, t for the time from the middle, and 1 for ones.
+    """
+    tt, late, pyramid = n * (n * n - 1) / 12, 0.5 * (n - 1), m * (2 * m + 1) * (1 / 6)
+    per_n, per_tt, line = 1 / n, 1 / tt, flat - trend * trend * tt
+    step_1, step_t = 1 + rest * m, late - m + 0.5 * rest * m * (n - m)
+    ramp_1, ramp_t = (m + 1) * (1 + 0.5 * rest * m), (m + 1) * (late - 0.5 * m + rest * (0.25 * n * m - 0.5 * pyramid))
+    centred = 1 + rest * rest * m - step_1 * step_1 * per_n
+    # The step s and the ramp r, each less its own line.
+    ss = centred - step_t * step_t * per_tt
+    rr = (m + 1) * (step_1 + rest * rest * pyramid) - ramp_1 * ramp_1 * per_n - ramp_t * ramp_t * per_tt
+    rs = 1 + rest * m * (1 + 0.5 * rest * (m + 1)) - ramp_1 * step_1 * per_n - ramp_t * step_t * per_tt
+    sw, rw = step_w - trend * step_t, ramp_w - trend * ramp_t
+    added = (sw * rr - rs * rw) ** 2 / (rr * (ss * rr - rs * rs))
+    return flat - step_w * step_w / centred, line - sw * sw / ss, line - rw * rw / rr, added
+
+
+@routine
+def _search(
+    w: Array, rest: float, mean: float, trend: float, flat: float, price: float, faint: float, cost: float
+) -> tuple[float, int, bool, float, int]:
+    """The best jump and the best bend in the whitened values.
+
+    Returns the jump's sum of squares times its price, its index and whether it has slopes; and the bend's plain sum of
+    squares and its index. There are three loops so that the slow one in the middle runs in vectors.
+    """
+    n = len(w) - 1
+    count = n - SHORTEST + 1
+    step_w, ramp_w = scratch(count), scratch(count)
+    after = ramp = 0.0
+    for m in range(count):
+        step_w[m] = step = w[n - m] - mean + rest * after
+        ramp_w[m] = ramp = ramp + step
+        after += w[n - m] - mean
+
+    level_fit, sloped_fit, bend_fit = scratch(count), scratch(count), scratch(count)
+    for m in range(count):
+        alone, on_line, bent, added = _break_fits(float(n), float(m), rest, step_w[m], ramp_w[m], flat, trend)
+        with_ramp = cost * price**3 * (bent - added + faint)
+        needs_step = (m >= 2) & (added > 12 * with_ramp / n)
+        level_fit[m], bend_fit[m] = cost * price * (alone + faint), bent if m >= 2 else np.inf
+        sloped_fit[m] = min(cost * price**2 * (on_line + faint), with_ramp if needs_step else np.inf)
+
+    jump, bend, jump_m, bend_m = np.inf, np.inf, 0, 0
+    for m in range(count):
+        fit = min(level_fit[m], sloped_fit[m])
+        if fit < jump:
+            jump, jump_m = fit, m
+        if bend_fit[m] < bend:
+            bend, bend_m = bend_fit[m], m
+    return jump, n - jump_m, jump < level_fit[jump_m], bend, n - bend_m
+
+
 @routine
 def best_break(x: Array, errors: Array, swing: float, floor: float, degree: int) -> tuple[int, int, bool, float]:
     """The kind and index of the best break in the mean, whether it has slopes, and by how much it beats no break.
@@ -26,72 +105,34 @@ def best_break(x: Array, errors: Array, swing: float, floor: float, degree: int)
     """
     n = len(x) - 1
     low, high = x[0], x[0]
-    for value in x:
-        low, high = min(low, value), max(high, value)
-    faint, slight = (
-        n * (FAINT * (high - low) + SLIGHT * swing + floor) ** 2,
-        n * (SLIGHT * (high - low + swing) + floor) ** 2,
-    )
+    for i in range(len(x)):
+        low, high = min(low, x[i]), max(high, x[i])
+    faint = n * (FAINT * (high - low) + SLIGHT * swing + floor) ** 2
+    slight = n * (SLIGHT * (high - low + swing) + floor) ** 2
     price = float(n) ** (1.0 / n)  # of one parameter, as a factor on the sum of squares
-    mid, tt = 0.5 * (n + 1), n * (n * n - 1.0) / 12
+    w = scratch(n + 1)
     smooth = smooth_bent = jump = bend = np.inf
     jump_at = bend_at = 0
     jump_sloped = False
-    for rho in CORRELATIONS:
-        mean = trend = curve = squares = 0.0
-        for i in range(1, n + 1):
-            w = x[i] - x[0] - rho * (x[i - 1] - x[0])
-            mean += w
-            trend += w * (i - mid)
-            curve += w * ((i - mid) ** 2 - tt / n)
-            squares += w * w
-        mean, trend = mean / n, trend / tt
-        flat = squares - n * mean * mean
-        line = flat - trend * trend * tt
-        parabola = line - curve * curve / (tt * (n * n - 4.0) / 15) if degree == 2 else np.inf
-        unbroken = line if degree else np.inf
+    for k in range(len(CORRELATIONS)):
+        rho = CORRELATIONS[k]
         cost = price if rho else 1.0
-        least = cost * min(flat + faint, price * (unbroken + faint), price**2 * (parabola + faint))
+        mean, trend, flat, bow = _whiten(x, rho, w)
+        line = flat - trend * trend * (n * (n * n - 1.0) / 12) if degree else np.inf
+        parabola = line - bow if degree == 2 else np.inf
+        least = cost * min(flat + faint, price * (line + faint), price**2 * (parabola + faint))
         smooth_bent = min(
-            smooth_bent, cost * min(flat + slight, price * (unbroken + slight), price**2 * (parabola + slight))
+            smooth_bent, cost * min(flat + slight, price * (line + slight), price**2 * (parabola + slight))
         )
         if least < smooth:
             smooth = least
             for i in range(1, n + 1):
-                errors[i] = x[i] - x[0] - rho * (x[i - 1] - x[0]) - mean - trend * (i - mid)
-
-        # A step at i is 1 there and `rest` after it, once whitened; a ramp is the running sum of a step.
-        rest = 1.0 - rho
-        after = ramp_w = ramp_1 = ramp_t = ramp_ramp = ramp_step = 0.0
-        per_n, per_tt = 1.0 / n, 1.0 / tt
-        for i in range(n, SHORTEST - 1, -1):
-            m = float(n - i)
-            w = x[i] - x[0] - rho * (x[i - 1] - x[0]) - mean
-            step_w, step_1, step_step = w + rest * after, 1 + rest * m, 1 + rest * rest * m
-            step_t = i - mid + rest * m * 0.5 * i
-            after += w
-            ramp_step = 1 + rest * (m + rest * 0.5 * m * (m + 1))
-            ramp_w, ramp_1, ramp_t, ramp_ramp = ramp_w + step_w, ramp_1 + step_1, ramp_t + step_t, ramp_ramp + step_1**2
-
-            ss = step_step - step_1 * step_1 * per_n
-            fit = cost * price * (flat - step_w * step_w / ss + faint)
-            if fit < jump:
-                jump, jump_at, jump_sloped = fit, i, rho == 1.0
-            ss -= step_t * step_t * per_tt
-            sw, rw = step_w - trend * step_t, ramp_w - trend * ramp_t
-            stepped = line - sw * sw / ss
-            fit = cost * price**2 * (stepped + faint)
-            if fit < jump:
-                jump, jump_at, jump_sloped = fit, i, True
-            if m >= 2:
-                rr = ramp_ramp - ramp_1 * ramp_1 * per_n - ramp_t * ramp_t * per_tt
-                rs = ramp_step - ramp_1 * step_1 * per_n - ramp_t * step_t * per_tt
-                fit = cost * price**3 * (stepped - (rw - rs * sw / ss) ** 2 / (rr - rs * rs / ss) + faint)
-                if fit < jump and sw * sw / ss > 0.0 and (sw - rs * rw / rr) ** 2 / (ss - rs * rs / rr) > 12 * fit / n:
-                    jump, jump_at, jump_sloped = fit, i, True
-                fit = cost * price * (line - rw * rw / rr + slight)
-                if fit < bend:
-                    bend, bend_at = fit, i
+                errors[i] = w[i] - mean - trend * (i - 0.5 * (n + 1))
+        fit, at, sloped, bent, bent_at = _search(w, 1 - rho, mean, trend, flat, price, faint, cost)
+        if fit < jump:
+            jump, jump_at, jump_sloped = fit, at, sloped or rho == 1
+        if cost * price * (bent + slight) < bend:
+            bend, bend_at = cost * price * (bent + slight), bent_at
     jump_gain, bend_gain = n * np.log(smooth / jump), n * np.log(smooth_bent / bend)
     lead = n * np.log((bend - (slight - faint) * price) / jump)  # of the jump over the bend, on equal terms
     patience = 16 if degree == 2 else 48

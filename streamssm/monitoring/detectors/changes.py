@@ -18,7 +18,7 @@ from streamssm.monitoring.detectors.breaks import (
     unskewed,
 )
 from streamssm.monitoring.forecasters.seasons import effect_at, place_of
-from streamssm.monitoring.incidents import LEVEL, VARIANCE
+from streamssm.monitoring.incidents import LEVEL, NONE, VARIANCE
 from streamssm.monitoring.robust import median_of_three, without_outliers
 from streamssm.monitoring.settings import Record
 
@@ -58,15 +58,27 @@ def append(changes: Record, x: float, pace: Record) -> None:
 
 
 @inline
+def is_new(changes: Record) -> bool:
+    """Whether a change was confirmed between the last value and the present one."""
+    return changes.kind != NONE and changes.count == changes.confirmed + 1
+
+
+@inline
 def _without_seasons(changes: Record, baseline: Record, summer_time: float, first: int, raw: Record) -> float:
     """Fills `raw` with the values from `first` on, less their seasons. Returns the seasons' swing over them."""
+    phases, effects = scratch(len(raw)), scratch(len(raw))
+    for i in range(len(raw)):
+        j = (first + i) % WINDOW
+        raw[i], phases[i], effects[i] = changes.value[j], changes.phase[j], 0.0
+    for k in range(baseline.season_count):
+        season = baseline.seasons[k]
+        shift = 0.0 if season.local else summer_time
+        for i in range(len(raw)):
+            place = place_of(season, phases[i] - shift)
+            effects[i] += effect_at(season, place)
     low = high = 0.0
     for i in range(len(raw)):
-        j, effect = (first + i) % WINDOW, 0.0
-        for k in range(baseline.season_count):
-            season = baseline.seasons[k]
-            effect += effect_at(season, place_of(season, changes.phase[j] - (0.0 if season.local else summer_time)))
-        raw[i], low, high = changes.value[j] - effect, min(low, effect), max(high, effect)
+        raw[i], low, high = raw[i] - effects[i], min(low, effects[i]), max(high, effects[i])
     return high - low
 
 

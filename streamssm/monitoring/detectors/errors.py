@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from streamssm._jit.as_written import inline, routine
-from streamssm.monitoring.forecasters.baseline import LOCAL, RANGE, REFERENCES, SEASONAL, STEP
+from streamssm.monitoring.forecasters.baseline import LOCAL, REFERENCES, SEASONAL, STEP
 from streamssm.monitoring.robust import clip
 from streamssm.monitoring.settings import Record
 
@@ -138,7 +138,7 @@ def quantum_of(errors: Record, quantum: float, detector: int, settings: Record) 
 def value_at(errors: Record, baseline: Record, step: float, outlier: float, settings: Record) -> tuple[float, float]:
     """The values at which the STEP and the OUTLIER statistic would be `step` and `outlier`."""
     precision = centre = 0.0
-    for k in range(RANGE + 1):
+    for k in range(REFERENCES):
         part = weight(settings, k) / errors.sd[k]
         precision, centre = precision + part, centre + part * baseline.expected[k]
     return baseline.expected[STEP] + step * errors.sd[STEP], (centre + outlier * errors.unit[OUTLIER]) / precision

@@ -21,8 +21,10 @@ def softened(z: float, knee: float) -> float:
 
 @routine
 def pool(statistics: Array, own: Array, covariances: Array, settings: Record) -> None:
-    """Adds each detector's statistic to the even entries of `statistics`, and puts the joint ones at 1 and 3."""
+    """Puts each detector's statistic in the even entries of `statistics`, and the joint ones at 1 and 3."""
     width, present = len(own), 0
+    for i in range(2 * DETECTORS):
+        statistics[i] = 0.0
     for j in range(width):
         covariances[0, -1, j] = covariances[1, -1, j] = 0.0
         if own[j].present:

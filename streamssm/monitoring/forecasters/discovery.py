@@ -265,9 +265,8 @@ def _level_with_seasons(baseline: Record, pace: Record, ring: int) -> float:
         baseline["smoothers"]["level"], baseline["smoothers"]["slope"] = np.median(x[-3:]), 0.0
         baseline["smoothers"]["age"] = 3
     left, first = float(losses[0] if growing else losses[1]), in_use(baseline)[in_use(baseline)["cycles"] == 1]
-    if (
-        len(first) and first["age"].min() < 1
-    ):  # one cycle fits itself exactly, so the noise is judged from the raw values
+    # One cycle fits itself exactly, so the noise is judged from the raw values.
+    if len(first) and first["age"].min() < 1:
         raw = np.nan_to_num(np.diff(history.series(baseline["history"], 0)[0], 2))
         left += 2 * (np.median(abs(raw)) / 1.65) ** 2 + 0.002 * first["shape"][0, : first["bins"][0]].var(dtype=float)
     return left

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamssm._jit.as_written import kernel
-from streamssm._jit.decorators import reduction
+from streamssm._jit.decorators import compiler_with
 from streamssm._jit.scratch import scratch
 from streamssm.core.types import Array
 from streamssm.monitoring.robust import median, ranked
@@ -21,6 +21,9 @@ HINTED_EVIDENCE = 2.5  # the same for one lag that was named beforehand, such as
 DEEPEST = 4.5  # the most evidence that a dip's log depth can give: two lone events match perfectly at some lag
 PEAK = 25.0  # times the power around it, which noise reaches at fewer than one frequency in 100,000
 TRIMS = (0.003, 0.04)  # shares pulled in at each end: the first spares narrow jobs, the second removes incidents
+
+# Its sums may be reordered, so that they run in vectors.
+_summing = compiler_with(fastmath={"contract", "reassoc"}, _nrt=False, nogil=True)
 
 
 class Period(NamedTuple):
@@ -50,13 +53,13 @@ def _tame(x: Array, trim: float, tamed: Array, present: Array) -> None:
         tamed[i] = min(max(x[i] - drift * i, low), high) - low if present[i] else 0.0
 
 
-@reduction
+@_summing
 def _distances(x: Array, present: Array, distance: Array, depth: Array) -> int:
     """Fills in d(lag) = var(x[t + lag] - x[t]), and its depth log(mean of d at shorter lags / d).
 
     Returns the lag of least distance among those deep enough to pass if the differences are independent, or 0.
     """
-    best, total, known = 0, 0.0, 0
+    best, total = 0, 0.0
     for lag in range(1, len(distance)):
         later, also = x[lag:], present[lag:]
         pairs = sums = squares = 0.0
@@ -64,10 +67,10 @@ def _distances(x: Array, present: Array, distance: Array, depth: Array) -> int:
             weight = also[i] * present[i]
             difference = weight * (later[i] - x[i])
             pairs, sums, squares = pairs + weight, sums + difference, squares + difference * difference
-        usual = total / max(known, 1)
+        usual = total / max(lag - 1, 1)
         distance[lag] = max(squares / pairs - (sums / pairs) ** 2, 0.0) if pairs >= 6 else usual
         depth[lag] = math.log((usual + 1e-300) / (distance[lag] + 1e-4 * usual + 1e-300))
-        total, known = total + distance[lag], known + 1
+        total += distance[lag]
         deep = lag > 1 and depth[lag] > EVIDENCE * math.sqrt(2 / pairs)
         if deep and lag < len(distance) - 1 and (best == 0 or distance[lag] < distance[best]):
             best = lag
