@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import dates
 from matplotlib.figure import Figure
+from scipy import stats
 
 import streamssm as ssm
 from streamssm import offline, plots
@@ -111,6 +112,37 @@ def test_regimes_fill_given_axes():
     assert plots.regimes(run, labels=["calm", "wild"], ax=figure.subplots(3)) is figure
     assert figure.axes[2].get_ylabel() == "P(wild)"
     assert set(run.details["regime_probs"][:, 1]) <= set(figure.axes[2].collections[0].get_paths()[0].vertices[:, 1])
+
+
+def constant(level, family):
+    return ssm.Model(ssm.FixedEffects(["intercept"], level), family)
+
+
+def test_regimes_of_counts_and_volatility_are_drawn_in_the_units_of_y():
+    chain = [[0.9, 0.1], [0.1, 0.9]]
+    model = ssm.Switching([constant([1.0], ssm.Poisson(exposure)) for exposure in (1.0, 4.0)], chain)
+    smoothed = offline.smooth(model, [2, 4, 6, 12, 10, 3])
+    top = drawn(plots.regimes, smoothed)[0]
+    np.testing.assert_allclose(curve(top, "smoothed").get_ydata(), np.e * smoothed.regime_probs @ [1, 4])
+    assert band(top, "95% interval").min() > 0
+    assert "irregular" not in [axes.get_ylabel() for axes in drawn(plots.components, smoothed)]
+    model = ssm.Switching([constant([np.log(var)], ssm.Volatility()) for var in (1, 25)], chain)
+    smoothed = offline.smooth(model, [0.2, -1, 7, -9, 0.5])
+    found = curve(drawn(plots.signal, smoothed)[0], "±2 smoothed sd").get_ydata()
+    np.testing.assert_allclose(found, 2 * np.sqrt(smoothed.regime_probs @ [1, 25]))
+
+
+@pytest.mark.filterwarnings("ignore::streamssm.ConvergenceWarning")
+def test_regimes_that_are_learnt():
+    rows = [stats.dirichlet([9, 1]), stats.dirichlet([1, 9])]
+    model, y = ssm.Switching([constant([mean], ssm.Gaussian(1.0)) for mean in (0, 5)], rows), [np.nan, 0.1, 5.2, 4.9]
+    posterior = offline.mcmc(model, y, n_draws=20, warmup=0, n_chains=1, seed=1)
+    assert [axes.get_ylabel() for axes in drawn(plots.regimes, posterior)] == ["y", "P(regime 0)", "P(regime 1)"]
+    run = ssm.LiuWestFilter(model, seed=1).run(y[:1] * 3)  # with no data, the posterior is the prior
+    (axes,) = drawn(plots.states, run, "switching.transition[1]", level=0.9)
+    assert axes.get_ylabel() == "switching.transition[0, 1]"
+    ends = band(axes, "90% interval")
+    np.testing.assert_allclose([ends.min(), ends.max()], stats.beta(1, 9).interval(0.9), rtol=0.15)
 
 
 def test_refusals(y, monkeypatch):

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from streamssm.offline.sampling.result import MCMCResult
     from streamssm.offline.segmentation.result import Segmentation
     from streamssm.offline.smoothing.result import SmoothResult
 
@@ -39,7 +40,7 @@ _MOST_NAMED = 12  # incidents, past which their kinds would overprint
 
 
 def regimes(
-    result: RunResult | SmoothResult,
+    result: RunResult | SmoothResult | MCMCResult,
     *,
     labels: Sequence[str] | None = None,
     level: float = 0.95,
@@ -50,8 +51,9 @@ def regimes(
 
     Parameters
     ----------
-    result : RunResult or SmoothResult
-        The `run` of a `SwitchingFilter` or a `ChangepointFilter`, or `offline.smooth` of a switching model.
+    result : RunResult, SmoothResult or MCMCResult
+        What `run`, `offline.smooth` or `offline.mcmc` returned for a switching model, or `run` of a
+        `ChangepointFilter`.
     labels : list of str, optional
         A name for each regime.
     level : float, default 0.95
@@ -72,8 +74,8 @@ def regimes(
     >>> len(ssm.plots.regimes(ssm.ChangepointFilter(model).run([0, 0, 0, 4])).axes)
     2
     """
-    details = result.details if isinstance(result, RunResult) else vars(result)
-    if "regime_probs" not in details and "change_prob" not in details:
+    details = result.details if isinstance(result, RunResult) else getattr(result, "__dict__", {})
+    if details.get("regime_probs") is None and "change_prob" not in details:
         raise TypeError(f"plots.regimes takes the result of a switching or change-point model, not {result!r:.100}")
     probs = marks.by_entry(details["regime_probs" if "regime_probs" in details else "change_prob"])
     if "regime_probs" not in details and not result.series.dropped:
@@ -81,15 +83,16 @@ def regimes(
     usual = [f"regime {k}" for k in range(len(probs))] if "regime_probs" in details else ["change"]
     if len(labels := usual if labels is None else list(labels)) != len(probs):
         raise ValueError(f"there are {len(probs)} regimes, but {len(labels)} labels")
-    time, y = marks.time_of(result.series), marks.by_entry(result.y)
+    time, y = marks.time_of(result.series), marks.by_entry(result.series.y)
     all_axes = panels(ax, len(y) + len(probs), height=1.6)
     set_heights(ax, all_axes, [2.5] * len(y) + [1] * len(probs))
-    if isinstance(result, RunResult):
+    if not hasattr(result, "signal"):
         for axes, name, values in zip(all_axes, entry_names(names, len(y), result.series.rows), y, strict=False):
             marks.observed(axes, time, values)
             name_panel(axes, name)
     else:
-        draw_signal(all_axes[: len(y)], result, level, chosen_entries(None, names, len(y), result.series.rows))
+        entries = chosen_entries(None, names, len(y), result.series.rows)
+        draw_signal(all_axes[: len(y)], cast("SmoothResult", result), level, entries)
     for k, axes in enumerate(all_axes[len(y) :]):
         marks.band(axes, time, np.zeros(len(time)), probs[k], color=f"C{k + 1}", alpha=0.6, step="mid")
         axes.set(ylim=(0, 1.02), yticks=[0, 0.5, 1])

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from statistics import NormalDist
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from streamssm.core.aliases import Aliased, aliases_of
+from streamssm.core.aliases import Aliased, aliases_of, subscript
 from streamssm.core.types import Array
+from streamssm.filters.forecasts.base import tails
 from streamssm.filters.output import RunResult
 from streamssm.integrations.plots import marks
 from streamssm.integrations.plots.canvas import (
@@ -24,16 +27,20 @@ from streamssm.integrations.plots.canvas import (
     panels,
 )
 from streamssm.models.base import BaseModel
-from streamssm.models.families import Gaussian, GaussianMixture, Multinomial, StudentT, Volatility
+from streamssm.models.families import Family, Gaussian, GaussianMixture, Multinomial, StudentT, Volatility
 from streamssm.models.systems.base import bind
 from streamssm.models.systems.linear import LinearSystem
+from streamssm.models.systems.switching import SwitchingSystem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from streamssm.offline.smoothing.result import SmoothResult
+    from streamssm.offline.smoothing.switching.smoothing import SwitchingSmoothResult
 
+Band = tuple[Array, Array, Array]  # the estimate, and the ends of its interval
+BandRule = Callable[[Array, Array, float], Band]  # from the mean, the variance and the level
 _SMOOTHED = "the result of offline.smooth, for a model made of components"
 _HELPER = re.compile(r"\.(lag\d+|past\d+|cos\d+|sin\d+|arma[1-9]\d*|quadrature)(\[.*\])?$")
 
@@ -67,27 +74,48 @@ def states(result: RunResult | SmoothResult, names: Names = None, *, level: floa
     laws = {name: (result.mean[:, i], result.var[:, i]) for i, name in enumerate(result.state_names)}
     usual = [name for name in laws if not _HELPER.search(name)] or list(laws)
     details = result.details if isinstance(result, RunResult) else {}
+    bands: dict[str, BandRule] = dict.fromkeys(laws, marks.normal_band)
+    aliases = dict(aliases_of(result.state_names))
     for name in [name for name in details if f"{name}.sd" in details]:
-        means, sds = (details[key].reshape(len(result.mean), -1).T for key in (name, f"{name}.sd"))
-        for j, (mean, sd) in enumerate(zip(means, sds, strict=True)):
-            usual.append(name + f"[{j}]" * (len(means) > 1))
-            laws[usual[-1]] = mean, sd**2
-    names = chosen(names, Aliased(list(laws), aliases_of(result.state_names)), usual[:MOST_PANELS], "state")
+        means, sds = details[name], details[f"{name}.sd"]
+        for flat, place in enumerate(np.ndindex(means.shape[1:])):
+            entry = name + subscript(place) if means[0].size > 1 else name
+            laws[entry], bands[entry] = (means[:, *place], sds[:, *place] ** 2), _band_for(name, means)
+            usual.append(entry)
+            if len(place) > 1:
+                aliases[f"{name}[{flat}]"] = entry
+    names = chosen(names, Aliased(list(laws), aliases), usual[:MOST_PANELS], "state")
     all_axes, time = panels(ax, len(names)), marks.time_of(result.series)
     label = "filtered" if isinstance(result, RunResult) else "smoothed"
     for axes, name in zip(all_axes, names, strict=True):
-        is_variance = name not in result.state_names and name.endswith("var")
-        ends = (_lognormal_band if is_variance else marks.normal_band)(*laws[name], level)
-        marks.estimate(axes, time, ends, label, level)
+        marks.estimate(axes, time, bands[name](*laws[name], level), label, level)
         name_panel(axes, name)
     return finish(all_axes)
 
 
-def _lognormal_band(mean: Array, var: Array, level: float) -> tuple[Array, ...]:
+def _band_for(name: str, means: Array) -> BandRule:
+    """A band that stays within the range of the parameter with these posterior means."""
+    if means.ndim > 1 and means.shape[-1] > 1 and (means >= 0).all() and np.allclose(means.sum(axis=-1), 1):
+        return _beta_band
+    return _lognormal_band if name.endswith("var") else marks.normal_band
+
+
+def _beta_band(mean: Array, var: Array, level: float) -> Band:
+    """With these moments, and between 0 and 1."""
+    from scipy.special import betaincinv
+
+    with np.errstate(all="ignore"):
+        size = mean * (1 - mean) / var - 1
+        low, high = (betaincinv(size * mean, size * (1 - mean), q) for q in tails(level))
+    return mean, np.fmin(low, mean), np.fmax(high, mean)
+
+
+def _lognormal_band(mean: Array, var: Array, level: float) -> Band:
     """With these moments, and never below 0."""
     with np.errstate(all="ignore"):
         spread = np.log1p(var / mean**2)
-        return mean, *np.exp(marks.normal_band(np.log(mean) - spread / 2, spread, level)[1:])
+        _, low, high = marks.normal_band(np.log(mean) - spread / 2, spread, level)
+        return mean, np.exp(low), np.exp(high)
 
 
 def filtered(result: RunResult, *, series: Entries = None, names: Names = None, ax: Where = None) -> Figure:
@@ -231,24 +259,46 @@ def components(
 
 def _is_additive(model: BaseModel) -> bool:
     """Whether y is the signal plus noise."""
-    return isinstance(getattr(bind(model), "obs", None), Gaussian | StudentT | None)
+    return all(isinstance(family, Gaussian | StudentT | None) for family in _families(model))
+
+
+def _families(model: BaseModel) -> list[Family | None]:
+    """The model's family, or that of each regime."""
+    system = bind(model)
+    return [getattr(own, "obs", None) for own in (system.regimes if isinstance(system, SwitchingSystem) else [system])]
 
 
 def draw_signal(all_axes: list[Axes], result: SmoothResult, level: float, entries: dict[int, str]) -> None:
     time, y = marks.time_of(result.series), marks.by_entry(result.y)
     ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
-    family = getattr(bind(result.model), "obs", None)
-    if not _is_additive(result.model) and not isinstance(family, GaussianMixture):
-        means, variances = np.array([_moments_of_y(result, part) for part in ends]).swapaxes(0, 1)
+    families = _families(result.model)
+    is_mixture = isinstance(families[0], GaussianMixture) and len(families) == 1
+    if not _is_additive(result.model) and not is_mixture:
+        means, variances = _banded_moments(result, level)
         if len(y) > len(ends[0]):  # each mean rests on several signals, so the ends of theirs give no interval
             means[1:] = means[0]
         ends = means[0], np.fmin(means[1], means[2]), np.fmax(means[1], means[2])
     for axes, (j, name) in zip(all_axes, entries.items(), strict=True):
-        if isinstance(family, Volatility):
+        if all(isinstance(family, Volatility) for family in families):
             _draw_volatility(axes, time, y[j], means[0, j], np.sqrt(variances[:, j]), level)
         else:
             marks.estimate(axes, time, [part[j] for part in ends], "smoothed", level, y[j])
         name_panel(axes, name)
+
+
+def _banded_moments(result: SmoothResult, level: float) -> Array:
+    """The mean and the variance of y given the signal, each at the signal's estimate and at the ends of its band."""
+    if not isinstance(bind(result.model), SwitchingSystem):
+        ends = marks.normal_band(marks.by_entry(result.signal), marks.by_entry(result.signal_var), level)
+        return np.array([_moments_of_y(result, part) for part in ends]).swapaxes(0, 1)
+    # Each regime has its own family, so the regimes are mixed in the units of y.
+    switching = cast("SwitchingSmoothResult", result)
+    centres, lows, highs = np.moveaxis(np.array([_banded_moments(own, level) for own in switching.by_regime]), 2, 0)
+    weights, width = switching.regime_probs.T[:, None, None], 2 * NormalDist().inv_cdf(tails(level)[1])
+    mean = (weights * centres).sum(axis=0)
+    var = (weights * (((highs - lows) / width) ** 2 + (centres - mean) ** 2)).sum(axis=0)
+    positive = (lows > 0).all(axis=0)
+    return np.where(positive, _lognormal_band(mean, var, level), marks.normal_band(mean, var, level)).swapaxes(0, 1)
 
 
 def _moments_of_y(result: SmoothResult, signal: Array) -> Array:

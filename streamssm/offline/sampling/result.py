@@ -44,6 +44,8 @@ class MCMCResult:
         The paths, if they were asked for.
     regime_probs : array of shape (n, n_regimes) or None
         For a `Switching` model, the share of the draws in which each regime holds at each row.
+    series : Series
+        The observations, with their inputs and times.
     method, seed, warmup : str, int and int
         The sampler that ran, its seed, and the number of sweeps that it discarded.
     acceptance, n_particles : arrays of shape (chain,) or None
@@ -62,7 +64,7 @@ class MCMCResult:
     def __init__(
         self, system: System, series: Series, method: str, seed: int, warmup: int, chains: list[Drawn]
     ) -> None:
-        self._system, self._series = system, series
+        self._system, self.series = system, series
         self.method, self.seed, self.warmup = method, seed, warmup
         self.draws: dict[str, Array] = {name: np.array([c.draws[name] for c in chains]) for name in system.free}
         self.states: Array | None = np.array([c.extras for c in chains]) if chains[0].extras else None
@@ -131,11 +133,11 @@ class MCMCResult:
             for label, row in self._rows.items()
         ]
         lines = [
-            f"{self.method}: {chains} x {draws:,} draws after {self.warmup:,} of warm-up, {len(self._series):,} rows",
+            f"{self.method}: {chains} x {draws:,} draws after {self.warmup:,} of warm-up, {len(self.series):,} rows",
             table([["parameter", *_COLUMNS], *body]),
         ]
-        if self._series.dropped:
-            lines.append(f"The stream's first {self._series.dropped:,} observations were no longer in the history.")
+        if self.series.dropped:
+            lines.append(f"The stream's first {self.series.dropped:,} observations were no longer in the history.")
         if not self.converged:
             lines.append("The chains have not converged: take more draws, or try another method.")
         return "\n".join(lines)
@@ -150,7 +152,7 @@ class MCMCResult:
         from streamssm.offline.sampling.datatree import posterior_tree  # xarray is optional
 
         return posterior_tree(
-            self.draws, self.states, self._system.shown_states(self._series.names), self._series, self.method
+            self.draws, self.states, self._system.shown_states(self.series.names), self.series, self.method
         )
 
     def __repr__(self) -> str:

@@ -45,14 +45,21 @@ class SwitchingSmoothResult(SmoothResult):
         self.regime_probs, self._parts = parts[..., 0].copy(), parts
 
     @cached_property
+    def by_regime(self) -> list[SmoothResult]:
+        """For each regime of a `Switching` model, the states and signal at each row, given that it holds there."""
+        if not isinstance(self._system, SwitchingSystem):
+            raise AttributeError("only the result of a Switching model has by_regime")
+        n, m = len(self._parts), self._system.state_dim
+        return [
+            SmoothResult(regime, self.series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m))
+            for regime, part in zip(self._system.regimes, self._parts.swapaxes(0, 1), strict=True)
+        ]
+
+    @cached_property
     def _shares(self) -> dict[str | None, tuple[Array, Array]]:
         if not isinstance(self._system, SwitchingSystem):
             return super()._shares
-        (n, _, _), m = self._parts.shape, self._system.state_dim
-        each = [
-            _shares_of(SmoothResult(regime, self.series, part[:, 1 : 1 + m], part[:, 1 + m :].reshape(n, m, m)))
-            for regime, part in zip(self._system.regimes, self._parts.swapaxes(0, 1), strict=True)
-        ]
+        n, each = len(self._parts), [_shares_of(own) for own in self.by_regime]
         weights, shares = self.regime_probs.T.reshape(-1, n, *[1] * (self.y.ndim - 1)), {}
         for name in dict.fromkeys(name for own in each for name in own):
             means, variances = np.array([own.get(name, (np.zeros(self.y.shape),) * 2) for own in each]).swapaxes(0, 1)
@@ -77,11 +84,8 @@ def _backward_steps(matrices: RegimeTables, parts: Array, diffuse: Array) -> tup
     which = np.arange(count), np.minimum(moves, matrices.tables[0].shape[1] - 1)
     transition, noise, intercept = (table[which][:, None] for table in matrices.tables[:3])
     moving = (moves != STILL)[:, None, :, None, None]
-    transition, noise, intercept = (
-        np.where(moving, transition, np.eye(m)),
-        noise * moving,
-        intercept[..., None] * moving,
-    )
+    transition = np.where(moving, transition, np.eye(m))
+    noise, intercept = noise * moving, intercept[..., None] * moving
     ahead = transition @ cov @ transition.mT + noise
     sd = np.sqrt(ahead.diagonal(0, -2, -1))[..., None]
     sd = np.where(sd > 0, sd, 1)  # on the correlation scale, a singular direction is the same in any units
@@ -121,10 +125,8 @@ def _kim_parts(system: Regimes, data: Filled) -> tuple[Array, float]:
         if steps:
             shift, gain, cov = (array[t] for array in steps)
             later_mean, later_cov = parts[t + 1, :, 1 : 1 + m, None], parts[t + 1, :, 1 + m :].reshape(count, m, m)
-            means, weights = (
-                shift + (gain @ later_mean)[..., 0],
-                (joint / np.maximum(probs, 1e-300)[:, None])[..., None],
-            )
+            means = shift + (gain @ later_mean)[..., 0]
+            weights = (joint / np.maximum(probs, 1e-300)[:, None])[..., None]
             parts[t, :, 1 : 1 + m] = mean = (weights * means).sum(axis=1)
             apart = (means - mean[:, None])[..., None]
             covs = cov + gain @ later_cov @ gain.mT + apart * apart.mT
@@ -178,10 +180,8 @@ def _averaged(
 
 def _draws_along(system: Regimes, data: Filled, paths: Array, rng: np.random.Generator) -> Array:
     matrices, start, data = _gaussian(system, data, paths)
-    draws, (distinct, which) = (
-        np.empty((len(paths), len(data.places), system.state_dim)),
-        np.unique(paths, False, True, axis=0),
-    )
+    draws = np.empty((len(paths), len(data.places), system.state_dim))
+    distinct, which = np.unique(paths, return_inverse=True, axis=0)
     require_proper(system, smooth_back(pass_along(matrices, start, data, paths[0]), cov=True))
     for i, path in enumerate(distinct):
         passed, chosen = pass_along(matrices, start, data, path), which.ravel() == i
