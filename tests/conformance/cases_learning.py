@@ -49,4 +49,7 @@ CASES = [
     case("count-regimes", ssm.StorvikFilter, COUNT_REGIMES, outside_support=-1),
     case("rates", ssm.LiuWestFilter, RATES, outside_support=0.5),
     case("regimes", ssm.SMC2Filter, REGIMES, {"n_particles": 100}),
+    case("rates", ssm.ParticleLearningFilter, RATES, outside_support=-1),
+    case("count-regimes", ssm.SMC2Filter, COUNT_REGIMES, {"n_particles": 100, "n_state_particles": 8}),
+    case("glarma", ssm.LiuWestFilter, GLARMA, outside_support=0.5),
 ]

@@ -69,6 +69,21 @@ def objects():
     ]
 
 
+def variants():
+    """Objects that save other arrays than those of their class above, by what follows the class in the file's name."""
+    shared, sticky = {"history": 5, "freq": "D"}, [stats.dirichlet([9, 1]), stats.dirichlet([1, 9])]
+    cloud = shared | {"n_particles": 16, "seed": 1}
+    rate = ssm.Model(ssm.FixedEffects(["intercept"], stats.norm(2.3, 0.5)), ssm.Poisson())
+    glarma = ssm.GLARMA(["intercept"], ma_lags=[1], coef=stats.norm(2.3, 0.2), ma=stats.norm(0, 0.05))
+    counts = [ssm.Model(ssm.Level(0.01), ssm.Poisson(exposure)) for exposure in (1.0, 1.5)]
+    return {
+        "hidden-markov": ssm.ParticleLearningFilter(ssm.Switching([rate] * 2, sticky), **cloud),
+        "glarma": ssm.LiuWestFilter(glarma, **cloud),
+        "regimes": ssm.SMC2Filter(ssm.Switching(counts, sticky), n_state_particles=4, **cloud),
+        "counts": ssm.SwitchingFilter(ssm.Switching(counts, [[0.9, 0.1], [0.2, 0.8]]), **shared),
+    }
+
+
 def feed(item, rows):
     """What the object reports for each of the rows."""
     keyed = isinstance(item, ssm.Bank | ssm.MonitorBank)
@@ -119,9 +134,11 @@ def write_several_series(folder):
 def write(folder):
     folder.mkdir()
     expected = {}
-    for item in objects():
+    items = {f"{type(item).__name__}.npz": item for item in objects()}
+    items |= {f"{type(item).__name__}-{variant}.npz": item for variant, item in variants().items()}
+    for name, item in items.items():
         feed(item, range(SAVED))
-        item.save(folder / (name := f"{type(item).__name__}.npz"))
+        item.save(folder / name)
         expected[name] = {"held": held(item), "next": feed(item, range(SAVED, len(Y)))}
     for name, arguments in COMMANDS.items():
         command([*arguments, "--state", folder / name], SAVED, folder)

@@ -19,13 +19,13 @@ VERSIONS = sorted(HERE.glob("v[0-9]*"))
 def test_the_current_format_has_a_file_of_every_kind():
     public = [getattr(ssm, name) for name in ssm.__all__]
     kinds = {kind.__name__ for kind in public if isinstance(kind, type) and issubclass(kind, Saveable)} - {"Filter"}
-    assert kinds == {file.stem for file in (HERE / f"v{CHECKPOINT_FORMAT}").glob("*.npz")}
+    assert kinds == {file.stem.partition("-")[0] for file in (HERE / f"v{CHECKPOINT_FORMAT}").glob("*.npz")}
 
 
 @pytest.mark.parametrize("file", sorted(HERE.glob("v*/*.npz")), ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_checkpoints(file):
     item, expected = ssm.load(file), json.loads(file.with_name("expected.json").read_text())[file.name]
-    assert type(item).__name__ == file.stem
+    assert type(item).__name__ == file.stem.partition("-")[0]
     assert_allclose(held(item), expected["held"], rtol=1e-9, atol=1e-12)
     if file.parent.name == "v1" and file.stem.startswith("Monitor"):  # its scores came from another method
         assert all(0 <= score < np.log10(5_000) for score in feed(item, range(SAVED, len(Y))))
