@@ -51,6 +51,18 @@ def stated_order(regimes: tuple[ComponentSystem, ...], order_by: object) -> Orde
     return Order(tuple(range(len(regimes))), name, int(index) if bracket else min(first, size - 1))
 
 
+def require_attainable(order: Order, system: "SwitchingSystem") -> None:
+    """Fixed values that do not rise leave no prior to truncate to."""
+    parameters = (system.parameters[name] for name in order.names)
+    fixed = [p for p in parameters if not (p.free and p.transform.entries.flat[order.entry])]
+    for low, high in pairwise(fixed):
+        if not (first := low.typical().flat[order.entry]) < (second := high.typical().flat[order.entry]):
+            raise ModelError(
+                f"order_by asks that {order.name} rises from each regime to the next, but {low.name} is fixed at "
+                f"{first:g} and {high.name} at {second:g}; order by an unknown that tells the regimes apart"
+            )
+
+
 def implied_orders(system: "SwitchingSystem") -> list[Order]:
     """Exchangeable regimes are ordered by their only unknown number. If they have several, the user must choose."""
     orders = []

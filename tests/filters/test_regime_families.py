@@ -163,6 +163,11 @@ def test_the_order_of_regimes():
     assert ssm.Switching([two, two], [[0.9, 0.1], [0, 1]], [1, 0]).__system__.ordered() == ()
     with pytest.raises(ssm.ModelError, match=r"order_by= one of 'level\.var', 'obs\.var'"):
         ssm.Switching([two, two], sticky).__system__.ordered()
+    fixed = [ssm.Model(ssm.Level(prior), ssm.Gaussian(var)) for var in (1.0, 2.0)]
+    ssm.LiuWestFilter(ssm.Switching(fixed, sticky, order_by="obs.var"))
+    for regimes in (fixed[::-1], fixed[:1] * 2):
+        with pytest.raises(ssm.ModelError, match=r"regime0\.obs\.var is fixed at"):
+            ssm.LiuWestFilter(ssm.Switching(regimes, sticky, order_by="obs.var"))
     for wrong in ("var", "regime0.obs.var", "obs.var[1]", 1):
         with pytest.raises(ssm.ModelError, match="order_by"):
             ssm.Switching([two, two], sticky, order_by=wrong)

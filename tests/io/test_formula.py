@@ -22,6 +22,9 @@ def level(var=1, noise=2, **start):
 
 
 SAME = {
+    "switching([level(1) + gaussian, level(1) + gaussian], dirichlet([1, 1]), order_by=obs.var)": lambda: ssm.Switching(
+        [ssm.Model(ssm.Level(1), ssm.Gaussian())] * 2, stats.dirichlet([1, 1]), order_by="obs.var"
+    ),
     "level(var=1469.1) + gaussian(var=15099)": lambda: level(1469.1, 15099),
     " Gaussian( var = 2 )+\nLevel(1,)": level,
     "level(1) + gaussian(2), initial=(0, 1e1), initial_lag=1": lambda: level(initial=(0, 10.0), initial_lag=1),

@@ -245,11 +245,8 @@ class Learner(CloudFilter, tag="Learner"):
         """The population that has taken y, or a new one from MCMC on the history; and the change in the evidence."""
         count, before = step.count + 1, population.shared["evidence"]
         population.note(evidence=before + logp)
-        if (
-            population.directions is not None
-            or STREAMS in population.each
-            or not renewals.may_be_due(population, count)
-        ):
+        is_diffuse = population.directions is not None or STREAMS in population.each
+        if is_diffuse or not renewals.may_be_due(population, count):
             return population, logp
         if not renewals.is_due(population, count, diversity := self._diversity(population)):
             return population, logp
@@ -336,7 +333,8 @@ class Learner(CloudFilter, tag="Learner"):
         found = sampled_anew(cast(RegimeFilter, self._inner(population)), y, rows, key, ends)
         regimes, population.state, sums = np.split(found, [1, 1 + self._dim])
         population.carry(regimes=regimes, shares=np.ones(regimes.shape), cloud=population.state[:, None].copy())
-        population.carry(**{"sums": sums} if "sums" in population.each else {})
+        if "sums" in population.each:
+            population.carry(sums=sums)
         population.started = True
 
     def _sums_of(self, path: Path, values: Batch, key: int) -> Array:
@@ -406,6 +404,10 @@ class Learner(CloudFilter, tag="Learner"):
         return population
 
     def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
+        if self._bound.is_built and self._bound.kind not in Kind.LINEAR | Kind.SWITCHING | Kind.GLARMA:
+            raise ModelError(
+                "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
+            )
         cloud = self._sampled(state, rows.count)
         dynamics = self._dynamics_at(self._unknowns.known | state.values)
         key = self._root + rows.count * PURPOSES + FORECAST

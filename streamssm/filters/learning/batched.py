@@ -11,7 +11,7 @@ from streamssm.core.types import Array, Batch
 from streamssm.filters.learning import long_start
 from streamssm.filters.learning.diffuse_gains import DiffuseGains, diffuse_gains
 from streamssm.filters.smc import diffuse
-from streamssm.filters.smc.algebra import plain, root
+from streamssm.filters.smc.algebra import plain, root, values_of
 from streamssm.kernels.batched import parameter_sets
 from streamssm.kernels.batched.block import new_block
 from streamssm.kernels.batched.parameter_sets import Systems
@@ -29,6 +29,7 @@ _BY_ROW = "moves", "design", "offset", "noise"
 # How much precision the covariance form may lose: in a likelihood, and in a path, whose own noise hides more.
 _EXACT_GROWTH, _USABLE_GROWTH = 1e8, 1e12
 _NO_FADING = np.empty(0)
+_LEAST_WEIGHT = 1e-300  # never 0, which would turn a log-likelihood of -inf into NaN
 
 
 class Moments(NamedTuple):
@@ -49,7 +50,22 @@ class Moments(NamedTuple):
 
 
 def lane(values: Batch, i: int) -> Batch:
-    return {name: value if value.shape[-1] == 1 else value[..., i : i + 1] for name, value in values.items()}
+    return values_of(values, i, i + 1)
+
+
+def lanes(values: Batch, which: Array) -> Batch:
+    """The values of the particles with these numbers."""
+    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
+
+
+def tiled(values: Batch, copies: int) -> Batch:
+    """All the particles' values, several times over."""
+    return {name: value if value.shape[-1] == 1 else np.tile(value, copies) for name, value in values.items()}
+
+
+def fading(forgetting: float, dt: Array | float) -> Array:
+    """The weight that the past keeps over dt steps."""
+    return np.maximum(forgetting**dt, _LEAST_WEIGHT)
 
 
 class BatchedKalman:
@@ -91,28 +107,28 @@ class BatchedKalman:
         for start in range(0, len(rows), size):
             part = rows.part(start, start + size)
             systems, gains, whitened = self.systems(y[start : start + size], part, moments.shared_directions)
-            fading = _NO_FADING if forgetting == 1 else np.maximum(forgetting**part.dt, 1e-300)
-            moments, loglik = self._run(systems, whitened, fading, moments, gains)
-            total = total * max(fading.prod(), 1e-300) + loglik
+            kept = _NO_FADING if forgetting == 1 else fading(forgetting, part.dt)
+            moments, loglik = self._run(systems, whitened, kept, moments, gains)
+            total = total * max(kept.prod(), _LEAST_WEIGHT) + loglik
         return moments, total
 
     def _run(
-        self, s: Systems, y: Array, fading: Array, old: Moments, gains: DiffuseGains | None
+        self, s: Systems, y: Array, kept: Array, old: Moments, gains: DiffuseGains | None
     ) -> tuple[Moments, Array]:
         m, n = len(old.mean), self.n
         if old.streams is None and not (gains and gains.growth > _EXACT_GROWTH):
             new, loglik = Moments(np.empty((m, n)), np.empty((m, m, n)), gains.left if gains else None), np.empty(n)
-            parameter_sets.run(tuple(s), y, fading, old[:2], new[:2], loglik, new_block(m))
+            parameter_sets.run(tuple(s), y, kept, old[:2], new[:2], loglik, new_block(m))
             return new, loglik
         streams = long_start.stacked(*old[:3], n) if old.streams is None else old.streams
-        streams, early, done = long_start.take_rows(streams, s, y, fading)
+        streams, early, done = long_start.take_rows(streams, s, y, kept)
         new = Moments(*long_start.unstacked(streams, m, int(early.argmax())))
         if done == len(y):
             return new, early
-        later = {name: table[min(done, len(table) - 1) :] for name in _BY_ROW for table in [getattr(s, name)]}
+        later = {name: table[min(done, len(table) - 1) :] for name, table in s._asdict().items() if name in _BY_ROW}
         s = s._replace(**later, diffuse_gain=s.diffuse_gain[:0], diffuse_var=s.diffuse_var[:0])
-        new, loglik = self._run(s, y[done:], fading[done:], new, None)
-        return new, early * max(fading[done:].prod(), 1e-300) + loglik
+        new, loglik = self._run(s, y[done:], kept[done:], new, None)
+        return new, early * max(kept[done:].prod(), _LEAST_WEIGHT) + loglik
 
     def paths(self, moments: Moments, y: Array, rows: Rows, key: int) -> Iterator[tuple[int, Array]]:
         """For a block of filters at a time: the first one's number, and their states given y, (rows + 1, m, size).
@@ -128,9 +144,9 @@ class BatchedKalman:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        (r, p), (k, m, _, lanes) = y.shape, systems.cov.shape
-        factors = root(systems.cov.transpose(1, 2, 0, 3).reshape(m, m, k * lanes))
-        factors = plain(factors.reshape(m, factors.shape[1], k, lanes).transpose(2, 0, 1, 3))
+        (r, p), (k, m, _, n) = y.shape, systems.cov.shape
+        factors = root(systems.cov.transpose(1, 2, 0, 3).reshape(m, m, k * n))
+        factors = plain(factors.reshape(m, factors.shape[1], k, n).transpose(2, 0, 1, 3))
         roots = factors, _used(factors)
         diffuse_cov = np.zeros((m, m)) if moments.directions is None else moments.directions @ moments.directions.T
         start = moments.mean, moments.cov, plain(root(moments.cov)), diffuse_cov.reshape(m, m, 1)
@@ -215,8 +231,7 @@ def _used(tables: Array) -> Array:
 def _crossed(values: Batch, rows: Rows, n: int) -> tuple[Batch, Rows]:
     """Every row at every set of values."""
     inputs = {name: given.repeat(n, axis=-1) for name, given in rows.inputs.items()}
-    tiled = {name: value if value.shape[-1] == 1 else np.tile(value, len(rows)) for name, value in values.items()}
-    return tiled, Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows.timeline)
+    return tiled(values, len(rows)), Rows(rows.index.repeat(n), rows.dt.repeat(n), inputs, rows.count, rows.timeline)
 
 
 def _made_independent(design: Array, offset: Array, cov: Array, y: Array) -> tuple[Array, Array, Array, Array]:

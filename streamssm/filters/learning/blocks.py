@@ -10,10 +10,11 @@ import numpy as np
 
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Json
+from streamssm.filters.gaps import one_by_one
 from streamssm.filters.history import History
 from streamssm.filters.learning.base import RENEW
 from streamssm.filters.learning.batched import Moments
-from streamssm.filters.learning.conjugate import PathFeatures, one_by_one
+from streamssm.filters.learning.conjugate import PathFeatures
 from streamssm.filters.learning.inner import RaoBlackwellised
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.statistics import Statistics

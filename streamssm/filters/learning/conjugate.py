@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from streamssm.core.errors import DataError, ModelError
-from streamssm.core.rows import MAX_STEPPED_GAP, UNIT_ROW, Rows, Step
+from streamssm.core.errors import ModelError
+from streamssm.core.rows import UNIT_ROW, Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import show
 from streamssm.filters.learning.conditionals import Guard, InverseGamma, Normal, unguarded
@@ -87,9 +87,10 @@ class Conjugacy:
 
     def _refuse_rest(self, method: str, further: str = "") -> None:
         if self.rest:
-            listed = " and ".join(f"{name}, {show(self.system.parameters[name].prior)}," for name in self.rest)
+            listed = "; ".join(f"{name}, {show(self.system.parameters[name].prior)}" for name in self.rest)
+            subject = f"the prior of {listed}, is" if len(self.rest) == 1 else f"the priors of {listed}, are"
             raise ModelError(
-                f"the prior of {listed} is not conjugate here. {method} takes invgamma on variances, and norm on the "
+                f"{subject} not conjugate here. {method} takes invgamma on variances, and norm on the "
                 f"coef and mean of AR and, with Gaussian or Student t noise, on the coef of FixedEffects{further}; "
                 "LiuWestFilter and SMC2Filter take any prior"
             )
@@ -171,23 +172,3 @@ class PathFeatures:
         statistics.add(self._start, path[:1], path[:1], first)
         statistics.add(self._moves, path[1:], path[:-1], first)
         statistics.add(self._observations, path[1:], path[:-1], first, scales)
-
-
-def one_by_one(y: Array, rows: Rows, longest: float | None = None) -> tuple[Array, Rows]:
-    """The same series with a missing row for each step of a gap. Gaps above `longest` stay; without it, none does."""
-    if longest is None and rows.dt.max() > MAX_STEPPED_GAP:
-        raise DataError(
-            f"a gap of {rows.dt.max():g} steps is above the limit of {MAX_STEPPED_GAP:,} for a method that takes them "
-            "one by one; use method='pmmh'"
-        )
-    split = (rows.dt > 1) & (rows.dt <= (longest or np.inf))
-    if not split.any():
-        return y, rows
-    counts = np.where(split, np.ceil(rows.dt), 1).astype(np.int64)
-    source, last = np.arange(len(rows)).repeat(counts), counts.cumsum() - 1
-    dt, filled = np.ones(len(source)), np.full((len(source), y.shape[1]), np.nan)
-    dt[last], filled[last] = rows.dt - (counts - 1), y
-    ahead = last[source] - np.arange(len(source))
-    index = rows.index[source] - np.where(ahead > 0, ahead - 1 + dt[last][source], 0)
-    inputs = {name: values[..., source] for name, values in rows.inputs.items()}
-    return filled, Rows(index, dt, inputs, rows.count, rows.timeline)

@@ -135,8 +135,8 @@ class Autoregression(Equation):
 
     def draw(self, values: Batch, statistics: Statistics, rng: np.random.Generator, guard: Guard) -> Batch:
         coef, mean, var = (values[self.names[key]] for key in ("coef", "mean", "var"))
-        gram, count, at = statistics.gram(self.at, self._moving), statistics.counts[self.at], self.at
-        at += gram_size(self._moving)
+        gram, count = statistics.gram(self.at, self._moving), statistics.counts[self.at]
+        at = self.at + gram_size(self._moving)
         weight = statistics.counts[at] if self.stationary else 0.0
         starts = np.any(weight)
         first = statistics.gram(at, self._starting) if starts else gram
@@ -160,10 +160,8 @@ class Autoregression(Equation):
             new = guard(self.coef.name, new, coef)
             if starts:
                 new_squares, new_log_det = _start_terms(new, first)
-                kept = (
-                    2 * log(rng.random(slope.shape[1]))
-                    < weight * (new_log_det - log_det) - (new_squares - squares) / var
-                )
+                twice_log_ratio = weight * (new_log_det - log_det) - (new_squares - squares) / var
+                kept = 2 * log(rng.random(slope.shape[1])) < twice_log_ratio
                 new, squares = np.where(kept, new, coef), np.where(kept, new_squares, squares)
             coef = new
         values = values | {self.names["coef"]: coef, self.names["mean"]: mean}

@@ -8,6 +8,7 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
+from streamssm.filters.learning.batched import fading, lanes
 from streamssm.filters.learning.inner import InnerFilter
 from streamssm.filters.learning.population import Population
 from streamssm.filters.smc.algebra import plain
@@ -45,8 +46,8 @@ class GlarmaDynamics(Dynamics):
         (argument,) = glarma.obs_arguments(self._own, rows).values()
         arguments = argument.reshape((-1, 1, 1) if glarma.argument.input else (1, -1, 1))
         given = y, glarma.steps(rows) * moves, stacked_inputs(glarma.names, rows).T, arguments
-        fading, logliks = np.maximum(forgetting**rows.dt, 1e-300), np.empty(n)
-        advance_each(state, self._recursions, tuple(map(plain, given)), fading, logliks, np.empty(self.dim))
+        kept, logliks = fading(forgetting, rows.dt), np.empty(n)
+        advance_each(state, self._recursions, tuple(map(plain, given)), kept, logliks, np.empty(self.dim))
         return logliks
 
     def signal_law(self, state: Array, rows: Rows) -> tuple[Array, Batch]:
@@ -90,7 +91,8 @@ class GlarmaDynamics(Dynamics):
 
     def ahead(self, state: Array, rows: Rows, key: int) -> tuple[list[tuple[Array, Batch]], Array, Array]:
         """One path from each particle: each row's signals and arguments, y (rows, n), and which are still finite."""
-        laws, (y, alive), state = [], np.empty((2, len(rows), state.shape[1])), state.copy()
+        laws, state = [], state.copy()
+        y, alive = np.empty((2, len(rows), state.shape[1]))
         finite = np.ones(state.shape[1], bool)
         for h, step in enumerate(rows):
             alive[h] = finite = finite & (self.take(state, _NO_Y, step.rows()) > -np.inf)
@@ -107,11 +109,11 @@ class GlarmaDynamics(Dynamics):
             if not own.any():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             kept = np.flatnonzero(own)
-            steps.append(Mixture(signal[:, kept], own[kept] / own.sum(), _picked(p, kept)))
+            steps.append(Mixture(signal[:, kept], own[kept] / own.sum(), lanes(p, kept)))
 
         def paths(n: int, rng: np.random.Generator) -> Array:
             chosen = rng.choice(len(weights), n, p=weights / weights.sum())
-            dynamics = self.with_values(_picked(self.values, chosen))
+            dynamics = self.with_values(lanes(self.values, chosen))
             _, y, alive = dynamics.ahead(state.take(chosen, axis=1), rows, int(rng.integers(2**62)))
             if not (whole := (alive[-1] > 0) & np.isfinite(y[-1])).any():
                 raise ModelError("the GLARMA recursion is unstable at these values: every path overflows")
@@ -119,10 +121,6 @@ class GlarmaDynamics(Dynamics):
             return y.T[..., None]
 
         return WeightedForecast(self.glarma.obs, steps, rows, paths)
-
-
-def _picked(values: Batch, which: Array) -> Batch:
-    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
 
 
 class Recursions(InnerFilter):

@@ -8,7 +8,7 @@ import numpy as np
 from streamssm._jit.decorators import long_kernel
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.batched import BatchedKalman, Moments
+from streamssm.filters.learning.batched import BatchedKalman, Moments, fading
 from streamssm.filters.learning.long_start import stacked
 from streamssm.filters.learning.nested import filter_each, normalise
 from streamssm.filters.learning.population import STREAMS, Population, picked
@@ -55,7 +55,7 @@ class InnerFilter(ABC):
         """Starts anew and takes all the rows. Returns the log-likelihoods, in which a row counts forgetting ** age."""
         total, population.started, key = np.zeros(population.n), False, root_key(key)
         for t, step in enumerate(rows):
-            total *= max(forgetting**step.dt, 1e-300)
+            total *= fading(forgetting, step.dt)
             total += self.advance(population, y[t], step, key + t * PURPOSES)
         return np.where(total < np.inf, total, -np.inf)
 
@@ -208,11 +208,8 @@ class NestedParticles(InnerFilter):
                 blind_step(part, plain(piece), directions, y, step, key + i * PURPOSES, first, self._guided)
                 for i, (part, piece) in enumerate(zip(self.parts, pieces, strict=True))
             ]
-            state, directions, log_weights = (
-                np.hstack([m[0] for m in moved]),
-                moved[0][1],
-                np.hstack([m[2] for m in moved]),
-            )
+            states, each_directions, each_log_weights = zip(*moved, strict=True)
+            state, directions, log_weights = np.hstack(states), each_directions[0], np.hstack(each_log_weights)
         parents, logp = np.empty(log_weights.size, np.int32), np.empty(self.n)
         _resample_each(log_weights.reshape(self.n, -1), key + KEYS - 1, parents.reshape(self.n, -1), logp)
         return picked(state, parents), directions, logp, parents
@@ -252,7 +249,7 @@ class NestedParticles(InnerFilter):
                 filter_each(*found, plain(y[t:, 0]), root_key(key), clouds, total)
                 break
             state, directions, logp, _ = self.step(state, directions, y[t], step, key + t * PURPOSES, t == 0)
-            total = total * max(forgetting**step.dt, 1e-300) + logp
+            total = total * fading(forgetting, step.dt) + logp
         self._write(population, state, directions)
         return total
 

@@ -23,10 +23,9 @@ class Population:
     """A step works on a `draft`, and replaces the arrays and dicts that it changes, so a failed one changes nothing.
 
     `state` (dim, n) is each particle's state, or its mean, and `directions` (dim, k) are those still diffuse for all.
-    `values` holds the unknown parameters and `each` whatever
-    else a particle carries, all with a last axis of length n; `shared` is common to all. `inner` caches the filter at
-    these values, and `pending` is work that a step has left for when it is sure to be kept. The weights are
-    `exp(log_weights - peak) / total`.
+    `values` holds the unknown parameters and `each` whatever else a particle carries, all with a last axis of length n;
+    `shared` is common to all. `inner` caches the filter at these values, and `pending` is work that a step has left for
+    when it is sure to be kept. The weights are `exp(log_weights - peak) / total`.
     """
 
     def __init__(self, dim: int, n: int, values: Batch) -> None:
@@ -102,11 +101,9 @@ class Population:
         return self
 
     def shapes(self) -> Tree:
-        arrays = (
-            self.export()
-            | self.values
-            | {f"{name} of each": array for name, array in self.each.items() if name != STREAMS}
-        )
+        """The shape and type of each array whose size the model and the options fix."""
+        arrays = self.export() | self.values
+        arrays |= {f"{name} of each": array for name, array in self.each.items() if name != STREAMS}
         arrays |= {f"shared {name}": item for name, item in self.shared.items()}
         return {
             name: (a.shape, a.dtype) for name, a in arrays.items() if isinstance(a, np.ndarray) and "flat" not in name

@@ -4,14 +4,12 @@ from typing import cast
 
 import numpy as np
 
-from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch, FrequencyLike, Late, Seed, Tree
 from streamssm.core.values import whole_number
-from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History, history_limit
 from streamssm.filters.learning.base import RENEW, Learner, weighted_moments
-from streamssm.filters.learning.batched import lane
+from streamssm.filters.learning.batched import fading, lane
 from streamssm.filters.learning.inner import InnerFilter, NestedParticles
 from streamssm.filters.learning.population import Population, bearable_rise
 from streamssm.filters.learning.regimes.inner import RegimeFilter
@@ -21,7 +19,6 @@ from streamssm.filters.smc.algebra import whitening
 from streamssm.filters.smc.filter import RESAMPLE
 from streamssm.models.base import BaseModel
 from streamssm.models.matrices import apply, noise_factor
-from streamssm.models.systems.base import Kind
 from streamssm.particles._random import PURPOSES, root_key
 
 _MOST_MOVES, _ENOUGH_MOVED = 8, 0.9
@@ -178,21 +175,13 @@ class SMC2Filter(Learner, tag="SMC2Filter", migrations=[_with_size]):
         shares = np.bincount(np.unique(z[0], return_inverse=True)[1], population.weights()) if len(z) else None
         return float(np.clip(population.ess if shares is None else 1 / np.square(shares).sum(), 1, self._n))
 
-    def _forecast(self, state: Population, rows: Rows) -> Forecast:  # type: ignore[override]
-        if self._bound.is_built and self._bound.kind not in Kind.LINEAR | Kind.SWITCHING | Kind.GLARMA:
-            raise ModelError(
-                "a learner cannot forecast with this Parametric; put the priors in the model that it builds"
-            )
-        return super()._forecast(state, rows)
-
     def _step(self, population: Population, y: Array, step: Step, key: int) -> float:
-        fading = max(self._forgetting**step.dt, 1e-300)
         if population.is_uneven(self._ess_threshold):
             self._resample_and_move(population, Target(*self._recorded(step)), key)
-        if fading < 1:
-            loglik = population.each["loglik"]
-            population.weigh(np.where(loglik > -np.inf, (fading - 1) * loglik, 0))
-            population.carry(loglik=fading * loglik)
+        if self._forgetting < 1 and step.dt:
+            loglik, kept = population.each["loglik"], fading(self._forgetting, step.dt)
+            population.weigh(np.where(loglik > -np.inf, (kept - 1) * loglik, 0))
+            population.carry(loglik=kept * loglik)
         newest, before = self._inner(population).advance(population, y, step, key), population.draft()
         logp = population.weigh(newest.copy())
         if population.ess < _SHOCK * before.ess and self._ess_threshold > 0 and population.values:
@@ -286,7 +275,7 @@ class Target:
         if len(self.rows):
             loglik = inner.replay(population, self.y, self.rows, key, forgetting)
         if self.newest is not None and self.step is not None:
-            loglik = loglik * max(forgetting**self.step.dt, 1e-300)
+            loglik = loglik * fading(forgetting, self.step.dt)
             population.carry(newest=inner.advance(population, self.newest, self.step, key))
         population.carry(loglik=loglik)
 

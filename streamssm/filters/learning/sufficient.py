@@ -8,8 +8,9 @@ import numpy as np
 from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Json
+from streamssm.filters.gaps import one_by_one
 from streamssm.filters.learning.base import Learner
-from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, one_by_one, with_y
+from streamssm.filters.learning.conjugate import Conjugacy, noise_scales, with_y
 from streamssm.filters.learning.inner import SampledState, blind_step, is_observed
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.proposal import SparseMove

@@ -9,7 +9,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.priors import prior_arguments
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import show
-from streamssm.models.ordering import Order
+from streamssm.models.ordering import Order, require_attainable
 from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import System
 from streamssm.models.systems.switching import SwitchingSystem
@@ -29,6 +29,8 @@ class Unknowns:
                 f"{'has' if len(lacking) == 1 else 'have'} none; give a scipy.stats distribution or a fixed value, "
                 "or estimate with streamssm.offline.fit"
             )
+        if isinstance(system, SwitchingSystem) and system.stated_order:
+            require_attainable(system.stated_order, system)
         self.known: Batch = {name: value for name, value in system.known.items() if name not in self.parameters}
         # The order of regimes cuts the joint prior, so some of the unknowns alone know nothing of it.
         self._system, self._ordered = system, system.ordered() if names is None else ()

@@ -119,10 +119,8 @@ class GlarmaSystem(System):
 
     def draw(self, values: Batch, state: Array, rows: Rows, n: int, rng: np.random.Generator) -> Array:
         """y, Z and e on n paths: (3, n, rows)."""
-        out, given = (
-            np.empty((3, n, len(rows))),
-            (self.steps(rows), self.fixed(values, rows), self.packed(values, rows)),
-        )
+        out = np.empty((3, n, len(rows)))
+        given = self.steps(rows), self.fixed(values, rows), self.packed(values, rows)
         if acting_class(self.obs) is Binomial and (given[2] % 1).any():
             raise DataError("the number of trials must be whole")
         if (failed := kernels.draw(state, self.recursion(values), *given, rng, out)) >= 0:

@@ -13,17 +13,14 @@ from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.regimes.switching.collapsed import method_code
 from streamssm.models.ordering import relabelled
-from streamssm.models.regimes import regime_starts, regime_tables
+from streamssm.models.regimes import Regimes, regime_starts, regime_tables
 from streamssm.models.systems.base import Kind
-from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.switching import SwitchingSystem
 from streamssm.offline.fitting.objective import Estimate, Objective
 from streamssm.offline.fitting.space import Values
 from streamssm.offline.fitting.starts import is_variance, rough_signal, rough_values
 from streamssm.offline.refitting import refit_filter
 from streamssm.offline.smoothing.switching.passes import collapsed_pass, filled
-
-Regimes = SwitchingSystem | LinearSystem
 
 _LEVELS = (".mean", "intercept", "effects.coef")
 
@@ -64,24 +61,14 @@ class KimObjective(Objective[Regimes]):
             return [rough_values(system, self.series)]
         guesses = rough_values(system, self.series)
         signal = rough_signal(system.regimes[0], self.series)
-        count, spread = len(system.regimes), np.nanstd(signal)
+        count, spread = len(system.regimes), float(np.nanstd(signal))
         guesses |= self._regime_guesses(system, [None] * count)
         chain = system.parameters["switching.transition"]
         if chain.value is None and chain.free and chain.free.mask is None:
             guesses["switching.transition"] = 0.9 * np.eye(count) + 0.1 / count
         starts: list[Values] = []
         for noise, level in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1)]:
-            start = dict(guesses)
-            for name in system.lacking:
-                p = system.parameters[name]
-                if name.startswith("regime") and p.free and p.free.bounds is None:
-                    rank = 2 * int(name.partition(".")[0].removeprefix("regime")) / max(count - 1, 1) - 1
-                    if is_variance(p) or name.endswith(".size"):
-                        start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
-                    elif name.endswith(_LEVELS) and p.prior is None:
-                        start[name] = guesses[name] + level * rank * spread * np.eye(1, guesses[name].size).reshape(
-                            p.shape
-                        )
+            start = _parted(system, guesses, noise, level, spread)
             if not any(all(np.array_equal(start[name], other[name]) for name in start) for other in starts):
                 starts.append(start)
         if signal.shape[1] == 1 and any(name.endswith(_LEVELS) for name in system.lacking):
@@ -98,6 +85,23 @@ class KimObjective(Objective[Regimes]):
             for j, (regime, signal) in enumerate(zip(system.regimes, signals, strict=True))
             for name, value in rough_values(regime, self.series, signal).items()
         }
+
+
+def _parted(system: SwitchingSystem, guesses: Values, noise: int, level: int, spread: float) -> Values:
+    """The guesses, with the regimes' variances rising by the sign of `noise`, and their levels by that of `level`."""
+    start = dict(guesses)
+    for name in system.lacking:
+        p = system.parameters[name]
+        if not (name.startswith("regime") and p.free and p.free.bounds is None):
+            continue
+        regime = int(name.partition(".")[0].removeprefix("regime"))
+        rank = 2 * regime / max(len(system.regimes) - 1, 1) - 1  # from -1 to 1
+        if is_variance(p) or name.endswith(".size"):
+            start[name] = guesses[name] * 4.0 ** (noise * rank - abs(level))
+        elif name.endswith(_LEVELS) and p.prior is None:
+            first_entry = np.eye(1, guesses[name].size).reshape(p.shape)
+            start[name] = guesses[name] + level * rank * spread * first_entry
+    return start
 
 
 def _clusters(y: Array, count: int) -> tuple[Array, Array]:

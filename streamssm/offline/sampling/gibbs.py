@@ -7,7 +7,8 @@ import numpy as np
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales, one_by_one
+from streamssm.filters.gaps import one_by_one
+from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, noise_scales
 from streamssm.filters.learning.statistics import NO_SCALES, Statistics
 from streamssm.filters.smc.algebra import plain
 from streamssm.models.families import StudentT

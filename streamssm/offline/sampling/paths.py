@@ -9,8 +9,9 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
+from streamssm.filters.gaps import one_by_one
 from streamssm.filters.learning.batched import lane
-from streamssm.filters.learning.conjugate import Conjugacy, one_by_one
+from streamssm.filters.learning.conjugate import Conjugacy
 from streamssm.filters.learning.nested import normalise
 from streamssm.filters.learning.statistics import NO_SCALES
 from streamssm.filters.smc.algebra import whitening

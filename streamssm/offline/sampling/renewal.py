@@ -10,9 +10,10 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch, Seed
 from streamssm.core.values import whole_number
+from streamssm.filters.gaps import one_by_one
 from streamssm.filters.handle import LearnerHandle
 from streamssm.filters.learning.base import Learner
-from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures, one_by_one
+from streamssm.filters.learning.conjugate import Conjugacy, PathFeatures
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.smc2 import SMC2Filter
 from streamssm.filters.learning.statistics import Statistics

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 import streamssm as ssm
 from streamssm.filters.learning.regimes.branching import branch_and_thin
+from tests.support.regimes import flu_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamssm.DegeneracyWarning")
 slow = pytest.mark.slow
@@ -226,6 +227,43 @@ def test_a_parametric_model_has_the_posterior_of_the_one_that_it_builds(kind):
     check(taken(f, truth.y), truth, 0.3, names=["low", "high", "moves"])
     assert (f.params["low"].particles < f.params["high"].particles).all()
     np.testing.assert_allclose(f.forecast(1).mean, f.mean, atol=0.3)
+
+
+@slow
+@pytest.mark.parametrize("kind", [SMC2, PL])
+def test_three_regimes_have_the_posterior_of_a_weighted_prior(kind):
+    rng, n, y = np.random.default_rng(0), 400_000, np.array([-1.4, -0.6, 1.2, np.nan, 0.8, 3.9, 3.1, np.nan, -0.9])
+    means = np.sort(MEAN.rvs((3, n), rng), axis=0)
+    chain = np.array([rng.dirichlet(1 + 4 * row, n).T for row in np.eye(3)])
+    weights = np.full((3, n), 1 / 3)
+    for t, value in enumerate(y):
+        weights = np.einsum("in,ijn->jn", weights, chain) if t else weights
+        weights = weights * np.nan_to_num(np.exp(-0.5 * (value - means) ** 2) / np.sqrt(2 * np.pi), nan=1)
+    points, shares = np.vstack([means, chain[0, 0]]), weights.sum(axis=0) / weights.sum()
+    regimes, rows = [ssm.Model(intercept(MEAN), ssm.Gaussian(1.0))] * 3, [stats.dirichlet(1 + 4 * r) for r in np.eye(3)]
+    names, mean = [*(f"regime{j}.fixed_effects.coef" for j in range(3)), CHAIN], points @ shares
+    sd, second = np.sqrt(points**2 @ shares - mean**2), weights[1].sum() / weights.sum()
+    truth = Exact(ssm.Switching(regimes, rows, [1 / 3] * 3), y, names, mean, sd, np.log(weights.sum() / n), second)
+    check(taken(kind(truth.model, n_particles=10_000, seed=1), y), truth, 0.1)
+
+
+@slow
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_flu_epidemics_are_found_from_priors_alone(seed):
+    """They are those of Shumway and Stoffer's model, which was fitted to the whole series."""
+    variance, deaths = stats.invgamma(1, scale=0.001), ssm.datasets.flu().y
+    wave = ssm.AR(2, coef=stats.norm(0, 1), var=variance, mean=stats.norm(0, 1))
+    excess = intercept(stats.truncnorm(0, np.inf))
+    regimes = [ssm.Model(wave, ssm.Gaussian(0.0)), ssm.Model(wave + excess, ssm.Gaussian(variance))]
+    learner = PL(ssm.Switching(regimes, stats.dirichlet([1, 1])), n_particles=1_000, seed=seed)
+    fitted = ssm.SwitchingFilter(flu_model(1.406, -0.622, 0.21, 0.0231, 0.112))
+
+    def onsets(f):
+        is_epidemic = f.run(deaths).details["regime_probs"][:, 1] > 0.5
+        return np.flatnonzero(np.diff(is_epidemic, prepend=False) & is_epidemic)
+
+    found, expected = onsets(learner), onsets(fitted)
+    assert len(found) == len(expected) == 8 and abs(found - expected).max() <= 1
 
 
 def two_means(prior=MEAN, count=2):

@@ -74,6 +74,29 @@ def test_a_hidden_markov_model_of_counts(method):
 
 
 @slow
+def test_a_hidden_markov_model_of_volatility():
+    y, rng, prior = np.array([0.3, 0.0, -4.1, 2.8, -0.2, 0.5]), np.random.default_rng(0), stats.norm(0, 1.5)
+    (leave, probability), logs = chains(rng), np.sort(prior.rvs((2, N_PRIOR), rng), axis=0)
+    densities = stats.norm.pdf(y[:, None, None], 0, np.exp(logs / 2))
+    weights, probs = enumerated(6, lambda path: probability(path) * densities[np.arange(6), path].prod(axis=0))
+    model = ssm.Switching([ssm.Model(ssm.FixedEffects(["intercept"], prior), ssm.Volatility())] * 2, STICKY)
+    result = offline.mcmc(model, y, n_draws=2_000, n_chains=1, warmup=150, seed=1)
+    draws = {f"regime{j}.fixed_effects.coef": logs[j] for j in (0, 1)}
+    assert_posterior(result, draws | {"switching.transition[1, 0]": leave[1]}, weights)
+    np.testing.assert_allclose(result.regime_probs, probs, atol=0.06)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::streamssm.core.errors.ConvergenceWarning")
+def test_without_observations_the_posterior_is_the_prior():
+    prior = stats.norm(0, 1)
+    model = ssm.Switching([ssm.Model(ssm.AR(1, [0.0], 1.0, mean=prior), ssm.Gaussian(1.0))] * 2, STICKY)
+    chain = offline.mcmc(model, [np.nan] * 2, n_draws=300, n_chains=1, warmup=20, seed=1).draws["regime1.ar.mean"]
+    larger_of_two = 1 / np.sqrt(np.pi)
+    assert abs(chain.mean() - larger_of_two) < 4 * chain.std() / np.sqrt(effective_size(chain))
+
+
+@slow
 def test_a_diffuse_level_with_conjugate_and_other_priors():
     y, rng = np.array([0.1, -0.2, 2.5, np.nan, -1.0, 0.9, 1.0]), np.random.default_rng(0)
     moving, noise = stats.invgamma(5, scale=1), stats.lognorm(1, scale=0.5)

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.batched import BatchedKalman, Moments
+from streamssm.filters.learning.batched import BatchedKalman, Moments, tiled
 from streamssm.filters.learning.inner import InnerFilter, RaoBlackwellised, SampledState, is_observed
 from streamssm.filters.learning.long_start import stacked
 from streamssm.filters.learning.population import STREAMS, Population, picked
@@ -63,7 +63,7 @@ class RegimeFilter(InnerFilter):
         return population
 
     def advance(self, population: Population, y: Array, step: Step, key: int) -> Array:
-        return sum(logp for _, logp, _ in self.walk(population, y, step, key))  # type: ignore[return-value]
+        return reduce(np.add, (logp for _, logp, _ in self.walk(population, y, step, key)))
 
     def walk(
         self, population: Population, y: Array, step: Step, key: int, traces: bool = False
@@ -72,7 +72,8 @@ class RegimeFilter(InnerFilter):
         key = root_key(key)
         for move in self._moves(population, y, step, traces):
             if not population.started:
-                chain = np.broadcast_to(first := self.system.chains(self.values)[1], (self.count, *first.shape))
+                first = self.system.chains(self.values)[1]
+                chain = np.broadcast_to(first, (self.count, *first.shape))
                 population.carry(shares=self._first_shares())
             else:
                 chain = np.eye(self.count)[..., None] if move.stays else self._transition
@@ -181,7 +182,7 @@ class _Branching(RegimeFilter):
 
     @cached_property
     def _regimes(self) -> list[InnerFilter]:
-        return [self._of_regime(regime, own) for regime, own in self.system.split(_tiled(self.values, self.size))]
+        return [self._of_regime(regime, own) for regime, own in self.system.split(tiled(self.values, self.size))]
 
     def _branch(self, population: Population, move: Move, chain: Array, key: int, traces: bool) -> tuple[Array, Array]:
         each, shape, lanes = population.each, (self.size, self.n), population.draft()
@@ -192,17 +193,17 @@ class _Branching(RegimeFilter):
             logp[j] = regime.advance(tried[j], move.y, move.step, key + KEYS * (j + 1))
         population.directions = _common_directions(tried)
         RaoBlackwellised.match(*tried)
-        new, total = (np.empty(shape), np.empty(shape), np.empty(shape, np.int32)), np.empty(self.n)
-        old = plain(each["shares"]), plain(each["regimes"])
-        branch_and_thin(chain, old, logp.reshape(-1, self.n), self._distinct, key, new, total)
+        shares, regimes, places = np.empty(shape), np.empty(shape), np.empty(shape, np.int32)
+        old, total = (plain(each["shares"]), plain(each["regimes"])), np.empty(self.n)
+        branch_and_thin(chain, old, logp.reshape(-1, self.n), self._distinct, key, (shares, regimes, places), total)
 
         def survivors(arrays: list[Array]) -> Array:
-            return picked(np.concatenate(arrays, axis=-1), new[2].reshape(-1)).reshape(*arrays[0].shape[:-1], *shape)
+            return picked(np.concatenate(arrays, axis=-1), places.reshape(-1)).reshape(*arrays[0].shape[:-1], *shape)
 
         population.each = {name: array for name, array in each.items() if name != STREAMS}
-        population.carry(shares=new[0], regimes=new[1], cloud=survivors([own.state for own in tried]))
+        population.carry(shares=shares, regimes=regimes, cloud=survivors([own.state for own in tried]))
         population.carry(**{name: survivors([own.each[name] for own in tried]) for name in tried[0].each})
-        return total, new[2] // self.n % self.size if traces else np.empty(0)
+        return total, places // self.n % self.size if traces else np.empty(0)
 
 
 class KalmanParts(_Branching):
@@ -241,8 +242,8 @@ class _Copies(BatchedKalman):
 
     def start(self, rows: Rows) -> Moments:
         start = self._first.start(rows)
-        tiled = _tiled({"mean": start.mean, "cov": start.cov}, self._size)
-        return Moments(tiled["mean"], tiled["cov"], start.directions)
+        copies = tiled({"mean": start.mean, "cov": start.cov}, self._size)
+        return Moments(copies["mean"], copies["cov"], start.directions)
 
 
 class SampledParts(_Branching):
@@ -287,10 +288,6 @@ def draw_index(weights: Array, rng: np.random.Generator) -> Array:
         below += row
         index += below < marks
     return index
-
-
-def _tiled(values: Batch, size: int) -> Batch:
-    return {name: value if value.shape[-1] == 1 else np.tile(value, size) for name, value in values.items()}
 
 
 def _flat(parts: Array) -> Array:

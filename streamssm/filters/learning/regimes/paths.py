@@ -10,7 +10,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.batched import BatchedKalman, Moments, lane
+from streamssm.filters.learning.batched import BatchedKalman, Moments, lane, lanes
 from streamssm.filters.learning.diffuse_gains import DiffuseGains
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.regimes.inner import Move, RegimeFilter, draw_index
@@ -76,10 +76,11 @@ def sampled_anew(inner: RegimeFilter, y: Array, rows: Rows, key: int, summary: S
 
     Neighbours with the same values are copies of one draw, and get the same path.
     """
-    flat = [value.reshape(-1, inner.n) for value in inner.values.values() if value.shape[-1] > 1]
-    is_new = np.append(True, np.diff(np.vstack([np.zeros(inner.n), *flat])).any(axis=0) | (not flat))
-    values = {name: v if v.shape[-1] == 1 else plain(v[..., is_new]) for name, v in inner.values.items()}
-    rng = np.random.default_rng(key)
+    varying = [value.reshape(-1, inner.n) for value in inner.values.values() if value.shape[-1] > 1]
+    is_new = np.ones(inner.n, bool)
+    if varying:
+        is_new[1:] = np.diff(np.vstack(varying)).any(axis=0)
+    values, rng = lanes(inner.values, np.flatnonzero(is_new)), np.random.default_rng(key)
 
     def estimates(size: int, count: int) -> Array:
         pilot = inner.of(lane(values, 0), count, size)
@@ -92,7 +93,7 @@ def sampled_anew(inner: RegimeFilter, y: Array, rows: Rows, key: int, summary: S
 
 def _drawn_path(inner: RegimeFilter, population: Population, y: Array, rows: Rows, key: int) -> Path:
     """Takes the rows into the population, draws one of each particle's last parts, and follows its ancestors back."""
-    before, key, lanes = population.draft(), root_key(key), np.arange(inner.n)
+    before, key, numbers = population.draft(), root_key(key), np.arange(inner.n)
     moves, parents, parts = [], [], [(before.each["regimes"], before.each["cloud"])]
     for t, step in enumerate(rows):
         for move, _, own in inner.walk(population, y[t], step, key + (t + 2) * PURPOSES, traces=True):
@@ -102,15 +103,15 @@ def _drawn_path(inner: RegimeFilter, population: Population, y: Array, rows: Row
     part = draw_index(population.each["shares"], np.random.default_rng(key))
     regimes, states = np.empty((len(parts), inner.n), np.intp), np.zeros((len(parts), *population.state.shape))
     for t in reversed(range(len(parts))):
-        place = part * inner.n + lanes
+        place = part * inner.n + numbers
         regimes[t] = parts[t][0].take(place)
         if not inner.integrates:
-            states[t] = parts[t][1][:, part, lanes]
+            states[t] = parts[t][1][:, part, numbers]
         part = parents[t - 1].take(place) if t else part
     path = Path.of(moves, regimes, states, not before.started)
     if "cov" in before.each:
         filters = _AlongRegimes(cast(SwitchingSystem, inner.system), inner.values, regimes[1:])
-        mean, cov = (plain(before.each[name][..., part, lanes]) for name in ("cloud", "cov"))
+        mean, cov = (plain(before.each[name][..., part, numbers]) for name in ("cloud", "cov"))
         start = Moments(mean, cov, before.directions) if before.started else filters.start(path.rows)
         for first, drawn in filters.paths(start, path.y, path.rows, root_key(key + PURPOSES)):
             states[..., first : first + drawn.shape[2]] = drawn

@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
+from streamssm.filters.gaps import split_rows
 from streamssm.filters.regimes.switching.families import compiled_families
 from streamssm.kernels.kalman import mixtures
 from streamssm.kernels.kalman.workspace import Workspace
@@ -78,12 +79,7 @@ def with_gaps_filled(system: Regimes, y: Array, rows: Rows, first: bool) -> tupl
         next(rows.step(longest := int(steps.argmax())).split())
     except DataError as error:
         raise error.at(longest) from None
-    source, places = np.repeat(np.arange(len(y)), steps), steps.cumsum() - 1
-    filled = np.full((len(source), y.shape[1]), np.nan)
-    filled[places] = y
-    index, dt = rows.index[source] - (places[source] - np.arange(len(source))), np.where(steps > 1, 1, rows.dt)[source]
-    inputs = {name: values[..., source] for name, values in rows.inputs.items()}
-    return filled, Rows(index, dt, inputs, rows.count, rows.timeline), places
+    return split_rows(y, rows, steps)
 
 
 def overall(parts: Array, diffuse: Array) -> tuple[Array, Array]:

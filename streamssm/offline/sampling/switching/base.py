@@ -7,6 +7,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
+from streamssm.filters.learning.batched import lanes
 from streamssm.filters.learning.unknowns import Unknowns
 from streamssm.kernels.kalman.mixtures import KIM
 from streamssm.models.families.compiled import compiled_density
@@ -43,8 +44,10 @@ class RegimeChain(Chain[SwitchingSystem]):
 
     def __init__(self, system: SwitchingSystem, series: Series, rng: np.random.Generator, settings: Settings) -> None:
         super().__init__(system, series, rng, settings)
-        self.data = filled(cast(SwitchingSystem, system.template), series)
-        self.y, self.rows, self.count = self.data.y, self.data.rows, len(cast(SwitchingSystem, system.template).regimes)
+        template = cast(SwitchingSystem, system.template)
+        self.data, self.count = filled(template, series), len(template.regimes)
+        self.y, self.rows = self.data.y, self.data.rows
+        self.has_data = not np.isnan(self.y).all()
 
     def given_rows(self) -> Array:
         return self.data.places
@@ -66,9 +69,9 @@ class RegimeChain(Chain[SwitchingSystem]):
         def cut(values: Batch, n: int) -> Array:
             logliks = target(values, n)
             possible = logliks > -np.inf  # a Parametric may build nothing from the others
-            own = {name: value[..., possible] if value.shape[-1] > 1 else value for name, value in values.items()}
             if possible.any():
-                logliks[possible] = np.where(self.system.in_order(own), logliks[possible], -np.inf)
+                in_order = self.system.in_order(lanes(values, np.flatnonzero(possible)))
+                logliks[possible] = np.where(in_order, logliks[possible], -np.inf)
             return logliks
 
         return cut
@@ -77,7 +80,7 @@ class RegimeChain(Chain[SwitchingSystem]):
         """Vague priors seldom give every regime some of the data, so the starts of `fit` compete with their draws."""
         target, unknowns = self._in_order(singly(self._kim_loglik)), self.unknowns
         candidates = [self._likely_values(target)]
-        if not self.system.is_built:
+        if self.has_data and not self.system.is_built:
             starts = KimObjective(self.system, self.series).starts()
             candidates += [relabelled(self.system, unknowns.known | as_batch(start)) for start in starts]
         scores = np.array([unknowns.log_prior(unknowns.points(v, 1), v)[0] for v in candidates])

@@ -70,7 +70,8 @@ class RegimeGibbs(RegimeChain):
             require_proper(self.system, smooth_back(self._filtered(self.values), cov=True))
             design = self._at(self.values).tables.tables[4]
             loads = np.nanmax(abs(design), axis=(0, 1, 2), initial=0)
-            self._reach = (np.nanstd(self.y) or 1.0) / np.where(loads > 0, loads, 1)
+            spread = np.nanstd(self.y) if self.has_data else 0.0
+            self._reach = (spread or 1.0) / np.where(loads > 0, loads, 1)
             self._draw_states()
 
     def sweep(self) -> None:
@@ -134,13 +135,11 @@ class RegimeGibbs(RegimeChain):
     def _revise_regimes(self) -> None:
         """Kim's filter proposes whole stretches. Blind proposals for single rows reach what it finds too unlikely."""
         (_, tables, start), n, rng = self._at(self.values), len(self.y), self.rng
-        model, prior, starts = (
-            (tables.tables, self.y, self._states),
-            self._prior_links(self.values),
-            self._starts(start),
-        )
+        model = tables.tables, self.y, self._states
+        prior, starts = self._prior_links(self.values), self._starts(start)
         cuts = rng.random(n) * rng.choice(_BLOCK_LENGTHS) < 1
-        for links, begins in ((self._kim_links(), cuts), (self._links(np.ones(self.count), np.ones(1), 1.0), True)):
+        blind = self._links(np.ones(self.count), np.ones(1), 1.0)
+        for links, begins in ((self._kim_links(), cuts), (blind, True)):
             stops = np.append(np.flatnonzero(begins & ~self._stays), n)
             if (row := revise(model, starts, prior, links, stops, rng.random((2, n)), self._regimes)) >= 0:
                 raise DataError(

@@ -46,12 +46,8 @@ class RegimeParticles(RegimeChain, ParticleMarginal):
 
     def _filtered(self, values: Batch) -> Sweep:
         system, own = concrete(self.system, values)
-        dynamics, key, r, n = (
-            SwitchingDynamics(system, own, self._generator),
-            self._key(),
-            len(self.y),
-            self.n_particles,
-        )
+        dynamics, key = SwitchingDynamics(system, own, self._generator), self._key()
+        r, n = len(self.y), self.n_particles
         states, parents = np.empty((r + 1, dynamics.dim, n)), np.empty((r, n), np.int32)
         states[0], directions, total, t = 0, None, 0.0, 0
         shifts: list[tuple[Array, Array]] = []
@@ -90,8 +86,5 @@ def _compiled_model(system: SwitchingSystem, values: Batch, rows: Rows) -> tuple
     measuring[..., :1], measuring[..., 1:] = offset, design[:, :, 0]
     densities = [density_of(regime.obs) for regime in system.regimes]
     packed = [pack(regime.obs, regime.obs_arguments(own, rows)) for regime, own in system.split(values)]
-    return (
-        (plain(moving), moves, measuring),
-        side_by_side(list(map(density_address, densities)), packed),
-        matrices.chain,
-    )
+    families = side_by_side([density_address(density) for density in densities], packed)
+    return (plain(moving), moves, measuring), families, matrices.chain

@@ -14,8 +14,8 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Json, Seed
 from streamssm.core.values import whole_number
+from streamssm.filters.gaps import one_by_one
 from streamssm.filters.handle import CloudHandle
-from streamssm.filters.learning.conjugate import one_by_one
 from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.filter import observed
 from streamssm.filters.smc.lineage import wrapped_moments

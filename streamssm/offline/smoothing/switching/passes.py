@@ -54,9 +54,8 @@ def pass_along(matrices: RegimeTables, start: Belief, data: Filled, path: Array)
 def _collapsed_loglik(
     method: str, system: Regimes, series: Series, n_draws: int | None, seed: Seed, spread: bool = True
 ) -> tuple[float, float]:
-    return collapsed_pass(system, system.values(), filled(system, series), method_code(method, spread))[
-        0
-    ].logp.sum(), 0.0
+    passed, _ = collapsed_pass(system, system.values(), filled(system, series), method_code(method, spread))
+    return passed.logp.sum(), 0.0
 
 
 kim_loglik, imm_loglik, single_loglik = (partial(_collapsed_loglik, method) for method in ("kim", "imm", "single"))
@@ -101,11 +100,8 @@ def joined_paths(stretches: list[tuple[Array, Array]], count: int, rng: np.rando
 
 def particle_loglik(system: Regimes, series: Series, n_draws: int | None, seed: Seed) -> tuple[float, float]:
     """The mean of several independent estimates with `n_draws` particles each, whose spread gives its error."""
-    count, rng = (
-        whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError),
-        Generator(whole_seed(seed)),
-    )
-    data = filled(system, series)
+    count = whole_number(200 if n_draws is None else n_draws, "n_draws", 1, ValueError)
+    rng, data = Generator(whole_seed(seed)), filled(system, series)
     logs = np.array([particle_pass(system, data, count, rng)[0] for _ in range(_REPLICATES)])
     ratios = np.exp(logs - logs.max())
     return logs.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / np.sqrt(_REPLICATES)
