@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import streamssm as ssm
 from streamssm.offline import fit, loglik, sample_states, smooth
@@ -62,6 +62,19 @@ def test_a_yearly_season_without_state_noise_is_least_squares():
     for f in ssm.KalmanFilter(long_season()), ssm.DiscountFilter(long_season(), discount=1.0):
         f.run(y)
         assert_allclose(f.forecast(365).mean, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("harmonics", [3, 20])
+def test_the_discount_filters_likelihood_is_that_of_a_regression(harmonics, unit):
+    """With flat priors on the coefficients and on the log of the variance, it follows from the residuals' squares."""
+    f = ssm.DiscountFilter(long_season(harmonics, family=ssm.Gaussian()), discount=1.0)
+    f.run(Y * unit)
+    dense = LeastSquares(long_season(harmonics), Y)
+    squares, df = dense.residual @ dense.residual, len(Y) - dense.rank
+    expected = dense.loglik + squares / 2 + special.gammaln(df / 2) - df / 2 * np.log(squares * unit**2 / 2)
+    assert f.loglik == pytest.approx(expected, abs=1e-3)
+    assert f.noise_var / unit**2 == pytest.approx(squares / (df - 2), rel=1e-5)
 
 
 def test_the_laplace_step_of_a_nearly_gaussian_family(dense):

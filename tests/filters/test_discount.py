@@ -123,6 +123,15 @@ def test_a_constant_stream():
     assert np.isfinite(f.update(8.1)) and f.noise_var > 0
 
 
+@pytest.mark.parametrize("value", [0.0, 7.1])
+def test_a_drifting_noise_variance_outlasts_a_long_constant_stretch(value):
+    """The sum of squares shrinks by a fifth at each row, which takes it past the least float."""
+    y, model = np.random.default_rng(0).normal(size=400), ssm.Model(ssm.Level(), ssm.Gaussian(1.0))
+    f, fresh = (ssm.DiscountFilter(model, discount=0.8, variance_discount=0.8) for _ in range(2))
+    assert np.isfinite(f.run(np.append(np.full(5_000, value), y)).logp).all()
+    assert fresh.run(y).details["noise_var"][-1] == pytest.approx(f.noise_var)
+
+
 def test_counts_discount_the_signals_variance():
     f = ssm.DiscountFilter(ssm.Model(ssm.Level(), ssm.Poisson(), initial=(1.0, 0.3)), discount=0.9)
     mean, var = 1.0, 0.3 * 0.9

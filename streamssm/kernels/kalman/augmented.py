@@ -23,7 +23,7 @@ STIFF = 1e7  # beside rows that weigh this much more, a row's digits are lost, s
 class Augmented(NamedTuple):
     """The fields of a workspace's `augmented` block: four vectors, then two matrices of m rows."""
 
-    log_integral: Pointer  # one number: the log of the integral of exp(-|R δ - q|² / 2) over the determined directions
+    integral: Pointer  # (c, s): exp(-|R δ - q|² / 2) integrates to exp(c - s / 2) over the determined directions
     a: Pointer
     q: Pointer
     sizes: Pointer  # the sum of the squared terms that went into each column of R, against which rounding is judged
@@ -64,9 +64,9 @@ def predict_augmented(base: Pointer) -> None:
 
 
 @routine
-def _add_row(base: Pointer, i: int, value: float) -> float:
+def _add_row(base: Pointer, i: int, value: float) -> tuple[float, float]:
     """Takes scalar observation i, with the innovation v - V'δ and the variance F given δ, by rotating (V, v) / √F into
-    (R, q). Returns -(log 2πF + r²) / 2 for the residual r that is left, or NaN if this form cannot take the row.
+    (R, q). Returns -(log 2πF) / 2 and the square of the residual that is left; NaN if this form cannot take the row.
     """
     k, g = view(base), _fields(base)
     m, s, count, z = k.m, k.stride, k.flags[ROWS], design_row(base, i)
@@ -82,7 +82,7 @@ def _add_row(base: Pointer, i: int, value: float) -> float:
         row[j], g.sizes[j] = weight * load, g.sizes[j] + size
         add(-load, gain, direction, s)
     if STIFF**2 < least < math.inf or 0.0 < most < 1 / STIFF**2:
-        return math.nan
+        return math.nan, math.nan
     residual = weight * innovation
     for j in range(count):
         if row[j] != 0.0:
@@ -91,7 +91,7 @@ def _add_row(base: Pointer, i: int, value: float) -> float:
             for e in range(j, count):
                 upper[e], row[e] = cosine * upper[e] + sine * row[e], cosine * row[e] - sine * upper[e]
             g.q[j], residual = cosine * g.q[j] + sine * residual, cosine * residual - sine * g.q[j]
-    return math.log(weight) - 0.5 * (LOG_2PI + residual * residual)
+    return math.log(weight) - 0.5 * LOG_2PI, residual * residual
 
 
 @routine
@@ -103,11 +103,11 @@ def _squared_column(matrix: Pointer, j: int, rows: int, s: int) -> float:
 
 
 @routine
-def _solve(base: Pointer, mean: Pointer) -> float:
+def _solve(base: Pointer, mean: Pointer) -> tuple[float, float]:
     """Writes the mean and the factor's finite rows, by Gram-Schmidt on the columns of R with pivoting.
 
     A column that is left with nothing but rounding is marked diffuse, and its row of `coordinates` is then a δ with
-    R δ = 0. Returns the log integral, without those rows' volume.
+    R δ = 0. Returns the two parts of `integral`, without those rows' volume.
     """
     k, g = view(base), _fields(base)
     s, count = k.stride, k.flags[ROWS]
@@ -128,7 +128,7 @@ def _solve(base: Pointer, mean: Pointer) -> float:
             if k.diffuse[j] and squares[j] > best * g.sizes[j]:
                 pivot, best = j, squares[j] / g.sizes[j]
         if pivot < 0:
-            return log_integral - 0.5 * dot(rest, rest, count)
+            return log_integral, dot(rest, rest, count)
         length = math.sqrt(_squared_column(columns, pivot, count, s))
         log_integral, k.diffuse[pivot] = log_integral - math.log(length), 0.0
         clear(unit, s)
@@ -180,23 +180,33 @@ def _write_diffuse(base: Pointer, mean: Pointer) -> float:
 
 
 @routine
-def correct_augmented(base: Pointer, values: Pointer, mean: Pointer, logp: float) -> float:
-    """Follows `correct_cov`: takes its scalar observations, and replaces `mean`, the factor and the log density `logp`.
+def take_augmented(base: Pointer, values: Pointer, mean: Pointer) -> tuple[float, float]:
+    """Follows `correct_cov`: takes its scalar observations, and replaces `mean` and the factor.
 
-    An observation that this form cannot take, such as one without noise, ends it, and all three stay as they are.
+    Their log density is constant - squares / 2, and it returns those two. An observation that this form cannot take,
+    such as one without noise, ends it; the mean and the factor then stay as they are, and both results are NaN.
     """
     k, g = view(base), _fields(base)
-    if k.flags[SEEN] == 0:
-        return logp
-    total = -g.log_integral[0]
+    constant, squares = -g.integral[0], -g.integral[1]
     for i in range(k.flags[SEEN]):
         if k.precision[i] < math.inf:
-            total += _add_row(base, i, values[i])
-    if not math.isfinite(total + dot(g.q, g.q, k.m) + dot(g.a, g.a, k.m) + absolute_dot(g.sizes, g.sizes, k.m)):
+            term, square = _add_row(base, i, values[i])
+            constant, squares = constant + term, squares + square
+    size = dot(g.q, g.q, k.m) + dot(g.a, g.a, k.m) + absolute_dot(g.sizes, g.sizes, k.m)
+    if not math.isfinite(constant + squares + size):
         k.flags[AUGMENTED] = 0
-        return logp
-    log_integral = _solve(base, mean)
-    g.log_integral[0] = log_integral - _write_diffuse(base, mean)
+        return math.nan, math.nan
+    log_integral, unexplained = _solve(base, mean)
+    g.integral[0], g.integral[1] = log_integral - _write_diffuse(base, mean), unexplained
     k.flags[AUGMENTED] = k.flags[NARROW_RUN] < k.m * k.p
     k.flags[AUGMENTED_STEPS] += 1
-    return total + g.log_integral[0]
+    return constant + g.integral[0], squares + unexplained
+
+
+@inline
+def correct_augmented(base: Pointer, values: Pointer, mean: Pointer, logp: float) -> float:
+    """The log density from `take_augmented`, or `logp` where that form takes nothing."""
+    if view(base).flags[SEEN] == 0:
+        return logp
+    constant, squares = take_augmented(base, values, mean)
+    return logp if math.isnan(constant) else constant - 0.5 * squares

@@ -11,8 +11,8 @@ from streamssm._jit.lanes import LANES, address, shifted
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.laplace.steps import augment_if_needed, begin, correct, finish, signal_law
 from streamssm.kernels.kalman.algebra import Pointer, add, clear, copy, dot
-from streamssm.kernels.kalman.augmented import correct_augmented
-from streamssm.kernels.kalman.correct import correct_cov, correct_mean
+from streamssm.kernels.kalman.augmented import take_augmented
+from streamssm.kernels.kalman.correct import LOG_2PI, correct_cov, correct_mean
 from streamssm.kernels.kalman.filtering import has_settled, set_row, write_moments
 from streamssm.kernels.kalman.predict import predict_mean
 from streamssm.kernels.kalman.tables import STILL, Tables
@@ -38,6 +38,7 @@ SHARED = 4.0
 HIDDEN = 1e8  # a coefficient with this many times the signal's variance hides behind others, and is left alone
 VAGUE = 1.0  # a count's signal with more variance than this, as after many zeros, is not discounted
 EXACT = 1e-13  # of y: until a larger innovation has come, the data say nothing of the noise's size
+LEAST_TOTAL = 1e-290  # while y stays constant, a variance discount shrinks TOTAL until DF / TOTAL would overflow
 
 
 def own_size(stride: int) -> int:
@@ -110,20 +111,45 @@ def _t_excess(df: float) -> float:
 
 
 @routine
-def _student(base: Pointer, own: Pointer) -> tuple[float, float]:
-    """Corrects the mean. Returns log p(y) with the noise variance integrated out, and v² / F."""
+def _student(base: Pointer, own: Pointer) -> tuple[float, float, float]:
+    """After `correct_mean`: log p(y) with the noise variance integrated out, and what y adds to TOTAL and to DF."""
     k = view(base)
-    correct_mean(base)
     innovation, df, total = k.innovation[0], own[DF], own[TOTAL]
     square = innovation * innovation * k.precision[0]
     if k.precision[0] == 0.0:
-        return k.constant[0], 0.0
+        return k.constant[0], 0.0, 0.0
+    if 0.0 < total < LEAST_TOTAL:
+        total = LEAST_TOTAL
     if total > 0.0 and square / total < math.inf:
         spread = 0.5 * math.log(df / total) - 0.5 * (df + 1.0) * math.log1p(square / total)
-        return k.constant[0] + _t_excess(df) + spread, square
+        return k.constant[0] + _t_excess(df) + spread, square, 1.0
     if abs(innovation) <= EXACT * abs(k.y[0]):
-        return 0.0, 0.0
-    return -math.log(abs(innovation)) if square < math.inf else math.nan, square  # under the prior 1 / variance
+        return 0.0, 0.0, 1.0
+    return -math.log(abs(innovation)) if square < math.inf else math.nan, square, 1.0  # under the prior 1 / variance
+
+
+@routine
+def _student_augmented(base: Pointer, own: Pointer) -> tuple[float, float, float]:
+    """`_student` by the augmented filter, which alone can tell how many diffuse directions y has determined.
+
+    Each takes a degree of freedom, and may explain part of the earlier rows' squares.
+    """
+    k = view(base)
+    constant, square = take_augmented(base, k.whitened_y, k.next_mean)
+    if math.isnan(constant):
+        return _student(base, own)
+    freedom, df, total = 1.0, own[DF], own[TOTAL]
+    for row in range(k.flags[ROWS]):
+        freedom -= k.old_diffuse[row] - k.diffuse[row]
+    if total > LEAST_TOTAL and total + square > 0.0 and df + freedom > 0.0:
+        before = math.lgamma(0.5 * df) - 0.5 * df * math.log(0.5 * total)
+        after = math.lgamma(0.5 * (df + freedom)) - 0.5 * (df + freedom) * math.log(0.5 * (total + square))
+        return constant + after - before, square, freedom
+    if freedom < 1.0:
+        return constant, 0.0, 0.0
+    k.constant[0], k.precision[0] = constant, math.exp(2.0 * constant + LOG_2PI)  # of a plain row with this density
+    k.innovation[0] = math.sqrt(max(square, 0.0) / k.precision[0])
+    return _student(base, own)
 
 
 @inline
@@ -144,7 +170,8 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, density: LogDen
     if regular and seen and k.flags[STEADY]:
         predict_mean(base)
         k.forecast_mean[0] = k.offset[0] + dot(k.design, k.next_mean, k.m)
-        logp, square = _student(base, own)
+        correct_mean(base)
+        logp, square, _ = _student(base, own)
         if not math.isfinite(logp + square + own[TOTAL]):
             return math.nan
         copy(k.next_mean, k.mean, k.stride)
@@ -158,23 +185,27 @@ def _step(base: Pointer, own: Pointer, dt: float, regular: bool, density: LogDen
         add(dt, _field(base, own, DRIFT), k.cov, k.m * k.stride)
     k.forecast_mean[0], var, diffuse = signal_law(base, 0)
     k.forecast_var[0] = math.inf if diffuse else var
-    logp = square = 0.0
+    logp, square, freedom = 0.0, 0.0, 0.0 if diffuse else 1.0
     if density != GAUSSIAN:
         logp = correct(base, density, arguments)
     elif seen:
         augment_if_needed(base, 0)
         correct_cov(base)
-        logp, square = _student(base, own)
-        if k.flags[AUGMENTED]:
-            correct_augmented(base, k.whitened_y, k.next_mean, logp)
+        correct_mean(base)
+        logp, square, freedom = _student_augmented(base, own) if k.flags[AUGMENTED] else _student(base, own)
     collapsed = k.flags[ROWS] == 0
     if math.isnan(finish(base, logp + square + own[TOTAL])):
         return math.nan
     own[FRESH] = seen or (fresh and dt == 0.0)
-    if seen and diffuse:
-        clear(_field(base, own, ACTIVE), k.stride)
-    elif seen:
+    if not seen:
+        return logp
+    if freedom == 1.0:
         _learn(own, logp, square)
+    else:  # y went to determine the state, so it is no test of the discounts
+        own[DF], own[TOTAL] = own[DF] + freedom, own[TOTAL] + square
+    if diffuse:
+        clear(_field(base, own, ACTIVE), k.stride)
+    else:
         # As in the Kalman filter, a settled covariance is kept, so that skipping its update changes no bit.
         settled = regular and fresh and collapsed and density == GAUSSIAN and has_settled(base)
         if settled:
