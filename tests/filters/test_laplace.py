@@ -4,6 +4,7 @@ from scipy import integrate, special, stats
 
 import streamssm as ssm
 from streamssm.filters.gaussian.laplace.correction import correct_signal
+from streamssm.kernels.kalman import filtering
 from streamssm.models.families.compiled import compiled_density, pack
 from tests.support.families import SCALAR, Logistic, log_density, values
 from tests.support.grid import ar1_grid
@@ -48,6 +49,9 @@ def test_one_update_is_the_exact_posterior(name, mean, var):
         (ssm.StudentT(4, 1e-2), 7.0, 0.0, 1.0, 7.0),
         (ssm.StudentT(2.5, 1.0), 3.0, 0.0, 1e8, 3.0),
         (ssm.Volatility(), 1e-4, 0.0, 400.0, -18.0),
+        (ssm.Volatility(), 1.0, -6_000.0, 10.0, -7.0),  # as after many returns of 0
+        (ssm.Volatility(), 1.0, -40_000.0, 40.0, -7.6),
+        (ssm.Poisson(), 1.0, 700.0, 1.0, 6.5),
     ],
 )
 def test_awkward_posteriors(family, y, mean, var, around):
@@ -145,6 +149,26 @@ def test_a_diffuse_start_is_exact_for_continuous_families():
     f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=0.05), ssm.Gamma(2.0)))
     assert f.update(3.0) == pytest.approx(-np.log(3) - 0.5 * np.log(2 * np.pi), abs=1e-4)
     assert (f.mean[0], f.cov[0, 0]) == pytest.approx((np.log(6) - special.digamma(2), np.pi**2 / 6 - 1), 1e-4)
+
+
+def test_a_long_run_of_zero_returns_does_not_lock_the_filter_out():
+    y, model = np.random.default_rng(0).normal(size=3_000), ssm.Model(ssm.Level(var=0.01), ssm.Volatility())
+    f = ssm.LaplaceFilter(model)
+    f.run(np.concatenate([y[:50], np.zeros(4_000), y]))
+    assert f.mean[0] == pytest.approx(ssm.LaplaceFilter(model).run(y).mean[-1, 0])
+
+
+def test_a_whole_number_needs_no_kernel_of_its_own():
+    f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=1.0), ssm.Gaussian(var=1.0)))
+    for y in (1.0, 2, np.float32(3)):
+        f.update(y)
+    assert len(filtering.update.signatures) == 1
+
+
+def test_a_copy_keeps_thousands_of_series_independent():
+    f = ssm.LaplaceFilter(ssm.Model(ssm.Level(var=1.0, loadings=np.ones((5_000, 1))), ssm.Gaussian(var=1.0)))
+    f.update(np.ones(5_000))
+    assert f.copy().update(np.zeros(5_000)) == f.update(np.zeros(5_000))
 
 
 def test_a_return_of_zero():

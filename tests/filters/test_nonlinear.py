@@ -62,6 +62,17 @@ def test_the_local_levels_edge_cases(kind):
 
 
 @both
+def test_a_state_that_fades_past_the_least_float_leaves_the_others_exact(kind):
+    decay, start, y = np.diag([0.5, 1.0]), ([1.0, 0.0], [[1.0, 0.8], [0.8, 1.0]]), np.full(600, np.nan)
+    f = kind(ssm.Nonlinear(lambda x: decay @ x, lambda x: x[0] + x[1], 0.0, 1.0, initial=start))
+    y[:5] = 1.0
+    f.run(y[:5])
+    before = f.cov[1, 1]
+    f.run(y[5:])
+    assert f.cov[1, 1] == pytest.approx(before, rel=1e-10)
+
+
+@both
 @pytest.mark.parametrize("steps", [500, pytest.param(50_000, marks=pytest.mark.slow)])
 def test_a_wide_start_and_tiny_noise(kind, steps):
     model = ssm.Nonlinear(lambda x: [x[0] + x[1], x[1]], lambda x: x[0], 1e-14, 1e-10, initial=([0, 0], 1e12))

@@ -40,7 +40,7 @@ REFUSED = (
 
 
 @cache
-def _compiled_update() -> Callable[[Array, float], float]:
+def compiled_update() -> Callable[[Array, float], float]:
     return entry_point(update, Workspace(1, 1).buffer, np.nan)
 
 
@@ -176,7 +176,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
         self._matrices.load(work, step)
         if work.p > 1:
             work.vector("y", work.p)[:] = y
-        logp = _compiled_update()(work.buffer, y[0])
+        logp = compiled_update()(work.buffer, y[0])
         if logp != logp:
             raise DataError(REFUSED) if work.p == 1 else _refusal(work)
         return logp
@@ -193,7 +193,7 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
             self._feed_smoothers(y[None], step.rows())
         elif work.p == 1 and self._matrices.are_constant and self._gate is None:
             self._matrices.load_constant(work)
-            self._shortcut = MethodType(_compiled_update(), work.buffer)  # quicker to call than a partial
+            self._shortcut = MethodType(compiled_update(), work.buffer)  # quicker to call than a partial
             self._outlook = MethodType(outlook, work.buffer)
         return logp
 
@@ -212,13 +212,12 @@ class KalmanFilter(GaussianFilter[Workspace], tag="KalmanFilter"):
             tables = tuple(system_tables(self._system, self._values, rows.part(start, stop)))
             mean, _, var = out.forecasts[:, part]
             done, _ = run(work.buffer, tables, y[part], 0.0, out.logp[part], out.mean[part], out.var[part], mean, var)
-            if out.level and done:
-                out.keep_forecast(
-                    start, GaussianForecast(mean[:done], var[:done], rows.part(start, start + done), None)
-                )
             if done:
+                taken = rows.part(start, start + done)
+                if out.level:
+                    out.keep_forecast(start, GaussianForecast(mean[:done], var[:done], taken, None))
                 self._state = work
-                self._feed_smoothers(y[start : start + done], rows.part(start, start + done))
+                self._feed_smoothers(y[start : start + done], taken)
                 yield start + done
             if start + done < stop:
                 raise _refusal(work)

@@ -58,11 +58,15 @@ def _by_nodes(density: LogDensity, y: float, arguments: Array, mean: float, var:
     curve, precision, peak = density.prepare(y, arguments), 1.0 / var, density.rough(y, arguments)
     start, sharpness = mean, 0.0
     if math.isfinite(peak):
-        sharpness = density.expand(curve, peak, arguments)[3]
+        at_peak, _, _, sharpness = density.expand(curve, peak, arguments)
         between = peak + (mean - peak) * precision / (precision + sharpness)
-        log_density = _log_posterior(density, curve, arguments, mean, precision, mean)
-        if var == math.inf or not log_density >= _log_posterior(density, curve, arguments, mean, precision, between):
-            start = between
+        best = _log_posterior(density, curve, arguments, mean, precision, mean)
+        at_between = _log_posterior(density, curve, arguments, mean, precision, between)
+        if var == math.inf or not best >= at_between:
+            start, best = between, at_between
+        # Far up the likelihood's exponential side, Newton's method would overflow, or come down by only 1 a step.
+        if not best >= at_peak - 0.5 * precision * (peak - mean) * (peak - mean):
+            start = peak
     mode, sd = _find_mode(density, curve, arguments, mean, precision, start)
     top, other, other_sd = _log_posterior(density, curve, arguments, mean, precision, mode), mode, 0.0
     for centre, spread in ((mean, math.sqrt(var)), (peak, 1.0 / math.sqrt(sharpness + precision))):

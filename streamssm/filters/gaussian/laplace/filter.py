@@ -120,7 +120,7 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
             buffer, (tables, arguments) = self._current.buffer, self._regular
             filtering.set_step(buffer, tables)
             if arguments is None:
-                self._shortcut = partial(filtering.update, buffer)
+                self._shortcut = partial(kalman.compiled_update(), buffer)
             else:
                 self._shortcut = partial(self._update_scalar, buffer, arguments[0])
         return logp
@@ -188,7 +188,7 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
         return state.export()
 
     def _restore(self, saved: dict[str, Array]) -> Workspace:
-        return Workspace.restored(self._system.size, self._system.signal_dim, saved)
+        return Workspace.restored(self._system.size, self._system.signal_dim, saved, self._system.independent_noise)
 
 
 def signal_tables(system: LinearSystem, rows: Rows) -> Tables:

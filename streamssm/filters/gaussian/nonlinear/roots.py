@@ -9,6 +9,8 @@ from streamssm._jit.as_written import kernel
 from streamssm.core.types import Array
 from streamssm.kernels.kalman.correct import AGREEMENT, LOG_2PI, ROUNDING
 
+_LEAST_SQUARE = 2.0**-1022  # a smaller one is subnormal, and its lost digits would spoil the rows after it
+
 
 class Linearised(NamedTuple):
     """f(mean + root @ u) is about centre + slope @ u + rest @ v, for independent standard normal u and v."""
@@ -27,7 +29,7 @@ def orthogonalise(rows: Array, root: Array) -> None:
             left += rows[i, k] * rows[i, k]
         for j in range(i):
             taken += root[i, j] * root[i, j]
-        if left <= ROUNDING * ROUNDING * taken:
+        if left <= ROUNDING * ROUNDING * taken or left < _LEAST_SQUARE:
             continue
         root[i, i] = length = math.sqrt(left)
         for j in range(i + 1, rows.shape[0]):
