@@ -27,6 +27,14 @@ SENSED = ssm.Nonlinear(
     initial=([0.0, 1.0], 1.0),
     distance=lambda i, j: abs(i - j),
 )
+COMPILED = ssm.Nonlinear(
+    lambda x: [x[0] + 0.1 * x[1], x[1] - np.sin(x[0]) / 5],
+    lambda x: [np.sin(x[0]), x[1]],
+    [0.01, 0.1],
+    [[0.1, 0.05], [0.05, 0.2]],
+    initial=([0.5, 0.0], 0.1),
+    compile=True,
+)
 ENSEMBLE = partial(ssm.EnsembleKalmanFilter, n_members=200, seed=1)
 
 CASES = [
@@ -54,6 +62,8 @@ CASES = [
     Case("extended-linear", ssm.ExtendedKalmanFilter, LEVEL),
     Case("extended-pendulum", ssm.ExtendedKalmanFilter, PENDULUM, inputs=X, own_code=True),
     Case("unscented-pendulum", ssm.UnscentedKalmanFilter, PENDULUM, inputs=X, own_code=True),
+    Case("extended-compiled", ssm.ExtendedKalmanFilter, COMPILED, own_code=True),
+    Case("unscented-compiled", ssm.UnscentedKalmanFilter, COMPILED, own_code=True),
     Case("unscented-t", partial(ssm.UnscentedKalmanFilter, alpha=0.5, beta=2.0), ROBUST, own_code=True),
     Case("unscented-gated", partial(ssm.UnscentedKalmanFilter, gate=0.9, lag=2), SENSED, own_code=True),
     Case("kalman-gated", partial(ssm.KalmanFilter, gate=0.9), LEVEL),
@@ -64,6 +74,13 @@ CASES = [
         "ensemble-local",
         partial(ENSEMBLE, localisation=1.0, inflation=1.01),
         SENSED,
+        own_code=True,
+        deterministic=False,
+    ),
+    Case(
+        "particle-compiled",
+        partial(ssm.ParticleFilter, n_particles=3_000, seed=1),
+        COMPILED,
         own_code=True,
         deterministic=False,
     ),
