@@ -62,9 +62,8 @@ class History:
     def restore(self, saved: dict[str, Array], system: System) -> None:
         n, shapes = len(saved["index"]), {f"input {name}": spec.shape for name, spec in system.inputs.items()}
         shapes |= {"index": (), "y": (system.obs_dim or saved["y"].shape[1],)}
-        if any(len(column) != n for column in saved.values()) or any(
-            saved[k].shape[1:] != v for k, v in shapes.items()
-        ):
+        is_ragged = any(len(column) != n for column in saved.values())
+        if is_ragged or any(saved[name].shape[1:] != shape for name, shape in shapes.items()):
             raise ValueError("the history's columns do not fit together")
         self.add(saved)
 

@@ -11,11 +11,7 @@ from streamssm.core.errors import Code, DataError, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, plain
-from streamssm.core.types import (
-    Inputs,
-    Json,
-    Time,
-)
+from streamssm.core.types import Inputs, Json, Time
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.late import Anchor, Edits, Row, Window, begun_earlier
 from streamssm.filters.output import RunOutput
@@ -41,9 +37,9 @@ class Replaying(Stepping[State]):
     def _take_series(self, series: Series, out: RunOutput, least: int = 0) -> tuple[int, DataError | None]:
         """Takes rows until one fails. Returns their number, and why. The `least` first are never replayed."""
         y, rows, done, shift = series.observations, series.rows, 0, 0.0
-        settled = (
-            len(y) if self._late_window is None else max(self._late_window.count_settled(rows, self._index), least)
-        )
+        settled = len(y)
+        if self._late_window is not None:
+            settled = max(self._late_window.count_settled(rows, self._index), least)
         try:
             try:
                 for done in self._take_rows(y[:settled], rows.part(0, settled), out):  # noqa: B007

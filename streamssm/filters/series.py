@@ -76,10 +76,8 @@ def read_observations(y: Observations, width: int | None) -> Array:
 
 def new_timeline(system: System, freq: FrequencyLike = None, snap: bool | None = None) -> Timeline:
     """The timeline of a stream that has not begun."""
-    snap, names = (
-        snap if snap is None else bool(snap),
-        Labels(series_names(system.series or entry_names(system.sensors))),
-    )
+    snap = None if snap is None else bool(snap)
+    names = Labels(series_names(system.series or entry_names(system.sensors)))
     return Timeline(read_frequency(freq), snap, whole_steps=bool(system.whole_steps), names=names)
 
 

@@ -13,25 +13,12 @@ from streamssm.core.rows import Rows, Step
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves, plain
 from streamssm.core.times import read_times
-from streamssm.core.types import (
-    Array,
-    Inputs,
-    Json,
-    Observation,
-    Observations,
-    Time,
-    TimesLike,
-)
+from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.history import History
 from streamssm.filters.output import RunOutput
 from streamssm.filters.readings import read_readings
-from streamssm.filters.series import (
-    by_name,
-    read_observation,
-    read_series,
-    read_until_bad,
-)
+from streamssm.filters.series import by_name, read_observation, read_series, read_until_bad
 from streamssm.models.inputs import read_inputs
 from streamssm.models.systems.base import System
 

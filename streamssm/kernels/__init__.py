@@ -1,1 +1,1 @@
-"""Compiled Kalman steps and densities: arrays in, arrays out."""
+"""Compiled Kalman steps and ARMA likelihoods: arrays in, arrays out."""

@@ -69,9 +69,8 @@ class BankForecast(Forecast):
         step, slots = np.divmod(np.arange(len(group) * horizon), len(group))
         cells = group[slots] * horizon + step
         inputs = {name: values[..., cells] for name, values in self._inputs.items()}
-        batch = Checked(
-            np.full((len(cells), self._shape[2]), np.nan), inputs, self._times and clocks.pick_times(self._times, step)
-        )
+        missing = np.full((len(cells), self._shape[2]), np.nan)
+        batch = Checked(missing, inputs, self._times and clocks.pick_times(self._times, step))
         out = Marginals.empty(len(cells))
         try:
             pieces = self._streams.subset(group).take(slots, batch, out, forecasting=True)
@@ -101,9 +100,8 @@ class BankForecast(Forecast):
         streams = self._streams
         if self._times is not None:
             return np.tile(clocks.shown(self._times), (n, 1))
-        return clocks.labels(streams.store, streams.timeline, np.arange(n).repeat(horizon), self._positions).reshape(
-            n, horizon
-        )
+        slots = np.arange(n).repeat(horizon)
+        return clocks.labels(streams.store, streams.timeline, slots, self._positions).reshape(n, horizon)
 
     def cdf(self, y: ArrayLike | Mapping[Key, ArrayLike]) -> Array:
         """P(Y <= y) at each key and step.

@@ -13,12 +13,11 @@ from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import Forecast, GaussianForecast
 from streamssm.filters.gaussian.kalman import REFUSED, KalmanFilter
 from streamssm.kernels.batched.streams import run_streams, scratch
+from streamssm.kernels.kalman.filtering import NO_ROWS
 from streamssm.kernels.kalman.tables import NEVER, STILL, Tables
 from streamssm.kernels.kalman.workspace import Workspace
 from streamssm.models.systems.linear import LinearSystem
 from streamssm.models.systems.tables import by_row, system_tables
-
-_NO_ROWS = np.empty((0, 0))
 
 
 class Marginals(NamedTuple):
@@ -31,7 +30,7 @@ class Marginals(NamedTuple):
     @classmethod
     def empty(cls, n: int, state_dim: int | None = None) -> "Marginals":
         if state_dim is None:
-            return cls(np.empty(n), _NO_ROWS, _NO_ROWS)
+            return cls(np.empty(n), NO_ROWS, NO_ROWS)
         return cls(np.empty(n), *np.empty((2, n, state_dim)))
 
 

@@ -89,17 +89,8 @@ class LaplaceMethod(KalmanMethod):
         roots = np.empty((len(y), width, width)) if forecasting and not is_entrywise(family, width) else None
         if (density := compiled_density(family)) is not None:
             buffer, outputs = Workspace(m, width).buffer, (*out, mean, var)
-            done = _run_streams(
-                states_of(store),
-                augmented_of(store),
-                slots,
-                tuple(tables),
-                y,
-                outputs,
-                buffer,
-                density,
-                pack(family, p),
-            )
+            columns, augmented, arguments = states_of(store), augmented_of(store), pack(family, p)
+            done = _run_streams(columns, augmented, slots, tuple(tables), y, outputs, buffer, density, arguments)
             check_done(done, len(y), REFUSED)
         for t, slot in enumerate(slots.tolist() if density is None else ()):  # the family has only Python methods
             work, row = workspace_of(store, slot, m, width), _row_of(tables, t)

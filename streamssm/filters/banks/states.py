@@ -10,7 +10,7 @@ from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.filters.banks.store import Slots, Store
 from streamssm.kernels.batched.columns import DIFFUSE, NO_ROOM, States
-from streamssm.kernels.kalman.workspace import AUGMENTED, NARROW_RUN, PATIENCE, ROWS, Workspace
+from streamssm.kernels.kalman.workspace import AUGMENTED, NARROW_RUN, PATIENCE, ROWS, Workspace, widened
 from streamssm.models.matrices import noise_factor
 from streamssm.models.systems.built import BuiltSystem
 from streamssm.models.systems.linear import LinearSystem
@@ -97,9 +97,8 @@ def starts(system: LinearSystem, values: Batch, inputs: Batch) -> Iterator[tuple
                 "the model is not stationary at some key's values, so it has no stationary start; give initial="
             )
         if system.initial is None:
-            factor = (
-                np.eye(m)[np.argsort(~diffuse, kind="stable"), :, None] * (np.arange(m) < diffuse.sum())[:, None, None]
-            )
+            factor = np.zeros((m, m, 1))
+            factor[np.arange(diffuse.sum()), np.flatnonzero(diffuse)] = 1.0
         else:
             factor = noise_factor(cov).swapaxes(0, 1)
             order = np.argsort(~factor.any(axis=1), axis=0, kind="stable")
@@ -134,11 +133,8 @@ def put_workspace(store: Store, slot: int, work: Workspace) -> None:
     elif "augmented" in store:
         store["augmented"][0, slot] = 0.0
     factor[: rows * work.m] = state["factor"].ravel()
-    marks[ROWS], marks[NARROW_RUN : PATIENCE + 1], marks[DIFFUSE : DIFFUSE + rows] = (
-        rows,
-        state["calm"].clip(0, 2**30),
-        state["flat"],
-    )
+    marks[ROWS], marks[DIFFUSE : DIFFUSE + rows] = rows, state["flat"]
+    marks[NARROW_RUN : PATIENCE + 1] = state["calm"].clip(0, 2**30)
 
 
 def _unpacked(triangle: Array, m: int) -> Array:
@@ -154,9 +150,7 @@ def covariances(store: Store, m: int) -> Array:
     rows = factor[:, wide].T.reshape(len(wide), m, m) * (np.arange(m) < marks[ROWS, wide, None])[..., None]
     is_diffuse = marks[DIFFUSE:, wide].T[..., None] != 0
     finite, diffuse = rows * ~is_diffuse, rows * is_diffuse
-    unbounded = diffuse.mT @ diffuse
-    endless = abs(unbounded) > 1e-10 * (abs(diffuse.mT) @ abs(diffuse))
-    cov[wide] = np.where(endless, np.copysign(np.inf, unbounded), cov[wide] + finite.mT @ finite)
+    cov[wide] = widened(cov[wide] + finite.mT @ finite, diffuse.mT)
     diagonal = np.einsum("nii->ni", cov)
     np.maximum(diagonal, 0, out=diagonal)
     return cov

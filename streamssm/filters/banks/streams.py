@@ -86,9 +86,8 @@ class Streams:
     def give_own(self, name: str) -> Array:
         """The column of a parameter's values, which is made if the streams have shared one so far."""
         if PREFIX + name not in self.store:
-            self.store.declare(PREFIX + name, self.system.parameters[name].shape)[:] = self.system.known.get(
-                name, np.nan
-            )
+            column = self.store.declare(PREFIX + name, self.system.parameters[name].shape)
+            column[:] = self.system.known.get(name, np.nan)
         return self.store[PREFIX + name]
 
     def add(self, count: int, own: Batch) -> None:

@@ -68,9 +68,8 @@ class TransformedFilter(Filter[object], tag="TransformedFilter"):
         self._state = self._inner.state
         if self._inner.shortcut is not None and self._inner.system.kind is Kind.GAUSSIAN:
             self._shortcut, inner = self._through(self._inner.shortcut), self._inner.outlook
-            self._outlook = (
-                partial(_lognormal, inner, self._transform.scale) if inner and not self._transform.power else None
-            )
+            power, scale = self._transform
+            self._outlook = partial(_lognormal, inner, scale) if inner and not power else None
         return logp + log_jacobian
 
     def _through(self, shortcut: Callable[[float], float]) -> Callable[[float], float]:

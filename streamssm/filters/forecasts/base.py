@@ -18,6 +18,8 @@ from streamssm.models.angles import FLAT, Wrapping
 if TYPE_CHECKING:
     import pandas as pd
 
+NO_PATHS = "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
+
 
 class Forecast:
     """What y may be at each step ahead. Its arrays are (horizon,), or (horizon, obs_dim) for a vector.
@@ -253,7 +255,5 @@ class GaussianForecast(Forecast):
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
         if self._draw is None or np.isinf(self._var).any():
-            raise ModelError(
-                "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
-            )
+            raise ModelError(NO_PATHS)
         return self._draw(n, rng)

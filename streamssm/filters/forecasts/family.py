@@ -7,7 +7,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array
-from streamssm.filters.forecasts.base import Forecast
+from streamssm.filters.forecasts.base import NO_PATHS, Forecast
 from streamssm.filters.forecasts.quantiles import invert_cdf
 from streamssm.models.families import Binomial, Family, Gamma, Multinomial
 from streamssm.models.families.compiled import compiled_density
@@ -76,8 +76,6 @@ class FamilyForecast(Forecast):
 
     def _paths(self, n: int, rng: np.random.Generator) -> Array:
         if self._diffuse.any():
-            raise ModelError(
-                "the forecast is still diffuse, so it has no paths; take more data first, or give initial="
-            )
+            raise ModelError(NO_PATHS)
         assert self._draw is not None
         return self._draw(n, rng)

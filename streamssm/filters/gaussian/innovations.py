@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from streamssm.core.types import Array, Json
-from streamssm.kernels.kalman.workspace import CORRELATED, SEEN, Workspace
+from streamssm.kernels.kalman.workspace import CORRELATED, SEEN, Workspace, widened
 from streamssm.models.matrices import noise_factor
 
 _SHORT = 64  # up to this many numbers are saved in a checkpoint's header, which is quicker than an array of their own
@@ -112,12 +112,6 @@ def read_gate(gate: float | None) -> float | None:
     if gate is not None and not (isinstance(gate, numbers.Real) and 0 < float(gate) < 1):
         raise ValueError(f"gate must be a probability between 0 and 1, such as 0.999, not {gate!r}")
     return gate and float(gate)
-
-
-def widened(finite: Array, directions: Array) -> Array:
-    """The covariance `finite` (k, k), made infinite wherever the diffuse `directions` (k, d) reach."""
-    unbounded, scale = directions @ directions.T, abs(directions) @ abs(directions.T)
-    return np.where(abs(unbounded) > 1e-10 * scale, np.copysign(np.inf, unbounded), finite)
 
 
 def observation_moments(work: Workspace) -> tuple[Array, Array]:

@@ -81,9 +81,8 @@ class AffineMeasure:
         self._interventions = [(part.weight, part.position(probes)) for part, _ in interventions]
         holidays = [(part, span) for part, span in parts if isinstance(part, Holidays)]
         self._holidays, self._calendar, self._first = [part for part, _ in holidays], np.empty((0, 0)), 0.0
-        states = [state for _, state in interventions] + [
-            i for _, span in holidays for i in range(span.start, span.stop)
-        ]
+        states = [state for _, state in interventions]
+        states += [i for _, span in holidays for i in range(span.start, span.stop)]
         weights[0, states] = 0
         self._weights = np.ascontiguousarray(np.vstack([weights, np.eye(len(columns))[states]]))
         self._features = np.ones(len(self._weights))

@@ -82,21 +82,16 @@ class FixedLagSmoother:
 class FixedPointSmoother:
     """A second filter whose state is followed by a copy of it that never moves."""
 
-    def __init__(self, system: LinearSystem) -> None:
-        self._system = system
-        self._work = Workspace(2 * system.size, system.signal_dim, system.independent_noise)
+    def __init__(self, system: LinearSystem, work: Workspace) -> None:
+        self._system, self._work = system, work
 
     @classmethod
     def of(cls, system: LinearSystem, state: Workspace) -> Self:
-        self = cls(system)
-        self._work = state.doubled()
-        return self
+        return cls(system, state.doubled())
 
     @classmethod
     def restored(cls, system: LinearSystem, saved: dict[str, Array]) -> Self:
-        self = cls(system)
-        self._work.restore(saved)
-        return self
+        return cls(system, Workspace.restored(2 * system.size, system.signal_dim, saved, system.independent_noise))
 
     def take(self, y: Array, rows: Rows) -> None:
         tables, m = system_tables(self._system, self._system.values(), rows), self._system.size

@@ -24,16 +24,7 @@ from streamssm.kernels.batched.parameter_sets import (
     set_move,
     take_entry,
 )
-from streamssm.kernels.batched.sideways import (
-    ZERO,
-    add_image,
-    add_product,
-    add_term,
-    assign,
-    fill,
-    put,
-    scale,
-)
+from streamssm.kernels.batched.sideways import ZERO, add_image, add_product, add_term, assign, fill, put, scale
 from streamssm.kernels.kalman.algebra import Pointer
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.particles._linear import scratch_rows
@@ -158,7 +149,7 @@ def _step_back(r: Array, spare: Array, s: Systems, move: int, first: int, size: 
 def _smooth_noise(s: Systems, y: Array, first: int, out: tuple, r: Array, diffuse_r: Array, spare: Array) -> None:
     """Runs r += z (v / F - K'r) and r = T'r backwards, and adds each smoothed disturbance Q r to its intercept.
 
-    `diffuse_r` is the cumulant of the diffuse part. Both end position their values for the start.
+    `diffuse_r` is the cumulant of the diffuse part. Both end at their values for the start.
     """
     path, kept, diffuse = out
     _, m, size = path.shape

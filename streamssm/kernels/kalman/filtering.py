@@ -189,7 +189,12 @@ def set_measure_from(buffer: Array, features: Array, weights: Array) -> None:
         for i in range(features.size):
             if weights[i, j] != 0.0:
                 total += weights[i, j] * features[i]
-        (k.design if j < k.m else k.offset if j == k.m else k.noise)[j if j < k.m else 0] = total
+        if j < k.m:
+            k.design[j] = total
+        elif j == k.m:
+            k.offset[0] = total
+        else:
+            k.noise[0] = total
 
 
 @inline

@@ -119,6 +119,12 @@ def _layout(m: int, p: int, independent: bool) -> tuple[Array, dict[str, int], i
     return header.view(np.float64), offsets, end
 
 
+def widened(finite: Array, directions: Array) -> Array:
+    """The covariances `finite` (..., k, k), made infinite wherever the diffuse `directions` (..., k, d) reach."""
+    unbounded, scale = directions @ directions.mT, abs(directions) @ abs(directions.mT)
+    return np.where(abs(unbounded) > 1e-10 * scale, np.copysign(np.inf, unbounded), finite)
+
+
 class Workspace:
     """The array, seen from Python. `m` counts states and `p` the entries of an observation.
 
@@ -190,13 +196,7 @@ class Workspace:
     def cov(self) -> Array:
         """The covariance, infinite where the state is still diffuse."""
         cov = self.finite_cov()
-        if self.flags[ROWS]:
-            diffuse = self.factors()[1]
-            unbounded = diffuse.T @ diffuse
-            cov = np.where(
-                abs(unbounded) > 1e-10 * (abs(diffuse.T) @ abs(diffuse)), np.copysign(np.inf, unbounded), cov
-            )
-        return cov
+        return widened(cov, self.factors()[1].T) if self.flags[ROWS] else cov
 
     def diffuse(self) -> bool:
         return bool(self.flags[ROWS] and self.factors()[1].any())

@@ -26,6 +26,7 @@ from streamssm.models.parameter import Parameter
 from streamssm.models.systems.base import System
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import start_workspace
+from streamssm.particles._linear import aligned
 
 Discounts = float | str | Mapping[str, float | str | Sequence[float]] | None
 
@@ -81,7 +82,7 @@ class Plan:
 
     def candidates(self, work: Workspace, discounts: Array, variance_discount: float) -> Array:
         """A row for each row of `discounts` (n, len(parts)), all in the state `work`."""
-        rows = _aligned_zeros(len(discounts), len(work.buffer) + steps.own_size(work.stride))
+        rows = aligned(len(discounts), len(work.buffer) + steps.own_size(work.stride))
         rows[:, : len(work.buffer)] = work.buffer
         own, fields = own_fields(rows, work.stride)
         own[:, [steps.DF, steps.TOTAL, steps.VARIANCE_DISCOUNT]] = self.df, self.total, variance_discount
@@ -104,28 +105,19 @@ class Plan:
                 raise ModelError(f"there is no component {name!r} to discount, only {', '.join(self.parts) or 'none'}")
         axes = []
         for name, kind in slow.items():
-            given = option.get(name, (SLOW if kind else QUICK)[0])
-            given = (SLOW if kind else QUICK) if isinstance(given, str) and given == "auto" else given
-            axes.append(
-                [
-                    _discount(value)
-                    for value in (np.array(given, object) if np.ndim(given) == 1 and np.size(given) else [given])
-                ]
-            )
+            usual = SLOW if kind else QUICK
+            given = option.get(name, usual[0])
+            if isinstance(given, str) and given == "auto":
+                given = usual
+            listed = np.array(given, object) if np.ndim(given) == 1 and np.size(given) else [given]
+            axes.append([_discount(value) for value in listed])
         if (count := math.prod(map(len, axes))) > MAX_CANDIDATES:
             raise ModelError(f"{count:,} combinations of discounts are above the limit of {MAX_CANDIDATES:,}")
         return np.array(list(itertools.product(*axes)))
 
 
-def _aligned_zeros(count: int, size: int) -> Array:
-    """As in a workspace, no vector straddles two cache lines."""
-    memory = np.zeros(count * size + LANES)
-    skip = -(memory.__array_interface__["data"][0] // 8) % LANES
-    return memory[skip : skip + count * size].reshape(count, size)
-
-
 def copied(candidates: Array) -> Array:
-    rows = _aligned_zeros(*candidates.shape)
+    rows = aligned(*candidates.shape)
     rows[:] = candidates
     return rows
 

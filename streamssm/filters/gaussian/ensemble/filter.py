@@ -15,11 +15,7 @@ from streamssm.filters.forecasts.base import GaussianForecast
 from streamssm.filters.gaussian.base import GaussianFilter
 from streamssm.filters.gaussian.ensemble.analysis import locally_transformed, log_density, spectrum, transformed
 from streamssm.filters.gaussian.ensemble.localisation import neighbours
-from streamssm.filters.gaussian.ensemble.members import (
-    AdditiveMembers,
-    LinearMembers,
-    Members,
-)
+from streamssm.filters.gaussian.ensemble.members import AdditiveMembers, LinearMembers, Members
 from streamssm.filters.gaussian.innovations import Innovation
 from streamssm.filters.gaussian.moments import centred_draws, deviations_with
 from streamssm.models.base import BaseModel
@@ -190,9 +186,8 @@ class EnsembleKalmanFilter(GaussianFilter[Array], tag="EnsembleKalmanFilter"):
             if not math.isfinite(np.vdot(both, both)):
                 raise DataError("y is so large that the state overflows")
             whole = spectrum(both[:, 1:], both[:, 0])
-            logp = (
-                log_density(whole, both[:, 1:], both[:, 0]) - np.log(root if root.ndim == 1 else root.diagonal()).sum()
-            )
+            log_scale = np.log(root if root.ndim == 1 else root.diagonal()).sum()
+            logp = log_density(whole, both[:, 1:], both[:, 0]) - log_scale
         if not self._radius:
             return mean + transformed(deviations, whole), logp
         spread = np.zeros((len(y), self._n + 1))

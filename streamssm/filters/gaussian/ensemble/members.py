@@ -64,10 +64,8 @@ class AdditiveMembers(Members):
         return members
 
     def predicted(self, members: Array, step: Step, missing: Array) -> Predicted:
-        p, (function, noise, entries) = (
-            self._system.markov.arguments(self._values, step),
-            self._system.observing(missing),
-        )
+        p = self._system.markov.arguments(self._values, step)
+        function, noise, entries = self._system.observing(missing)
         signal = function(members, step, p)
         return Predicted(entries, signal, _simplest(noise.variance(p), len(signal)), function.wrapping)
 

@@ -26,6 +26,7 @@ from streamssm.models.systems.base import Kind
 from streamssm.models.systems.components import ComponentSystem
 
 _PLAIN, _FLOAT = frozenset({np.ndarray, float, np.float64}), np.dtype(float)
+_HOOKS = "_start", "_advance", "_moments", "_forecast", "_innovate", "_state_with", "_export", "_restore"
 
 
 def _with_trail(snapshot: Tree) -> Tree:
@@ -43,16 +44,7 @@ class LinearisingFilter(GaussianFilter, tag="LinearisingFilter", migrations=[_wi
         self._fixed_lag: FixedLagSmoother | LinearisedLag | None = None
         if self._bound.kind is Kind.GAUSSIAN:
             exact = KalmanFilter(self.model)
-            for hook in (
-                "_start",
-                "_advance",
-                "_moments",
-                "_forecast",
-                "_innovate",
-                "_state_with",
-                "_export",
-                "_restore",
-            ):
+            for hook in _HOOKS:
                 setattr(self, hook, getattr(exact, hook))
             if lag is not None:
                 self._fixed_lag = FixedLagSmoother(concrete_as(self._bound, ComponentSystem, type(self).__name__), lag)

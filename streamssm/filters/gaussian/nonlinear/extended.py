@@ -97,7 +97,8 @@ def jacobian_by_differences(function: Map, mean: Array, sd: Array, step: Step, p
             trusted = trusted & (abs(slope - jacobian) <= blur)
         jacobian, blur = np.where(trusted, slope, jacobian), _ROUNDING * (abs(ahead) + abs(behind)) / span
         spread = abs(jacobian) @ sd
-        if not (trusted & (blur * sd > _ENOUGH * spread[:, None]) & (spread > 0)[:, None] | (not attempt)).any():
+        blurred = trusted & (blur * sd > _ENOUGH * spread[:, None]) & (spread > 0)[:, None]
+        if attempt and not blurred.any():
             break
         size = size * _GROWTH
     return jacobian

@@ -22,13 +22,8 @@ _MOST_SCALES = 400
 @borrowing
 def gaussian(y: float, var: float, scales: Array, n: int, scratch: Array) -> None:
     """With H = var × scales[i] and F = signal_var + H: y ~ N(signal, F), score = (y - signal) / F, shrink = H / F."""
-    signal, signal_var, logp, score, shrink = (
-        scratch[SIGNAL],
-        scratch[SIGNAL_VAR],
-        scratch[LOGP],
-        scratch[SCORE],
-        scratch[SHRINK],
-    )
+    signal, signal_var = scratch[SIGNAL], scratch[SIGNAL_VAR]
+    logp, score, shrink = scratch[LOGP], scratch[SCORE], scratch[SHRINK]
     for i in range(n):
         total = signal_var[i] + var * scales[i]
         score[i] = (y - signal[i]) / total if total > 0.0 else 0.0
@@ -42,13 +37,8 @@ def gaussian(y: float, var: float, scales: Array, n: int, scratch: Array) -> Non
 @borrowing
 def student_t(y: float, df: float, var: float, scales: Array, n: int, scratch: Array) -> None:
     """The noise is Gaussian given a gamma precision λ, which the trapezoid rule integrates out in log λ."""
-    signal, signal_var, logp, score, shrink = (
-        scratch[SIGNAL],
-        scratch[SIGNAL_VAR],
-        scratch[LOGP],
-        scratch[SCORE],
-        scratch[SHRINK],
-    )
+    signal, signal_var = scratch[SIGNAL], scratch[SIGNAL_VAR]
+    logp, score, shrink = scratch[LOGP], scratch[SCORE], scratch[SHRINK]
     total, second = scratch[_TOTAL], scratch[_SECOND]
     half, square = 0.5 * df, var * (df - 2.0) / df
     worst = 0.0

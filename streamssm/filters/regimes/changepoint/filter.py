@@ -150,11 +150,8 @@ class ChangepointFilter(Filter[State], tag="ChangepointFilter"):
             return
         out.details = {"change_prob": np.empty(len(y)), "run_length": np.empty(len(y))}
         for start, stop in chunks(segments.system, len(rows)):
-            part, before, found = (
-                rows.part(start, stop),
-                self._state_at(rows.step(0)),
-                np.empty((stop - start, 3 + 2 * m)),
-            )
+            part, before = rows.part(start, stop), self._state_at(rows.step(0))
+            found = np.empty((stop - start, 3 + 2 * m))
             tables, clock = segments.tables(part), self._clock(before, part)
             state, done = self._through(before, tables, y[start:stop], clock, found)
             if start + done < stop:

@@ -71,11 +71,8 @@ class Segments:
             variances, log_mass = variance_grid(cast(ScalarPrior, variance.prior), box.low.item(), box.high.item())
             self.learnt = variance.name
             usual = variances[log_mass.argmax()]
-            self.scales, self.log_prior, system = (
-                variances / usual,
-                log_mass,
-                system.with_params({variance.name: usual}),
-            )
+            self.scales, self.log_prior = variances / usual, log_mass
+            system = system.with_params({variance.name: usual})
         self.values = system.values()
         self.density, self.log_stay, self.width = density, math.log1p(-hazard), len(self.scales)
         m = system.state_dim
