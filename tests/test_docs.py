@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import re
+import tomllib
 from pathlib import Path
 
 import matplotlib
@@ -43,8 +44,34 @@ def test_docstrings(name):
     assert result.attempted and not result.failed
 
 
+def prose_of(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.+)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^a-z0-9_ -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    prose = re.sub(r"`[^`\n]*`", "", prose_of(page))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_column_has_a_header(page):
+    headers = re.findall(r"^(\|.*)\n\|[-|: ]+$", prose_of(page), re.MULTILINE)
+    assert [header for header in headers if re.search(r"\| *\|", header)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_install_commands_name_a_checkout_and_its_extras(page):
+    """The package is in no registry, so its name alone would find nothing there, or another's package."""
+    text, project = page.read_text("utf-8"), tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert not re.search(r"pip install ['\"]?streamssm(?!\S* @)", text)
+    extras = {extra for group in re.findall(r"pip install '\.\[(.*?)\]'", text) for extra in group.split(",")}
+    assert extras <= set(project["optional-dependencies"])
