@@ -233,7 +233,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         """Takes the rows one by one, as filters need, and adds to `skipped` those that are refused."""
         streams, values = self._streams, table.cells["y"].copy()
         columns = _read_columns(inputs, len(values))
-        for i, slot in enumerate(table.rows["stream"].astype(int).tolist()):
+        for i, slot in enumerate(table.slots.astype(int).tolist()):
             forecaster, at = streams.forecasters[slot], times[i]
             if i in skipped:
                 continue

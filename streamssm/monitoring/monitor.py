@@ -284,12 +284,10 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
                 if failure.index is None:
                     raise
                 error, time = failure, first_rows(time, failure.index)
-                columns = isinstance(ys, Mapping)
-                ys = (
-                    {k: first_rows(v, failure.index) for k, v in ys.items()}
-                    if columns
-                    else first_rows(ys, failure.index)
-                )
+                if isinstance(ys, Mapping):
+                    ys = {name: first_rows(column, failure.index) for name, column in ys.items()}
+                else:
+                    ys = first_rows(ys, failure.index)
         streams.begin(timeline, y, names)
         table = Table(0, y, positions, offsets, mode)
         streams.take_alone(table, bool(streams.records["rules"]["counter"][0]))

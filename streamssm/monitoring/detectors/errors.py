@@ -42,7 +42,7 @@ ERRORS = np.dtype(
 
 
 @inline
-def _gain(age: float, memory: float) -> float:
+def gain_at(age: float, memory: float) -> float:
     """Weighs values by their age at first, so that the errors of the first forecasts are soon forgotten."""
     return 1 / min(age / 2 + 0.5, memory)
 
@@ -107,9 +107,9 @@ def learn(errors: Record, strange: bool, settings: Record) -> None:
     for k in range(REFERENCES):
         e.age[k] += 1
         square = min(abs(e.error[k]), e.bound[k] / (1 + strange)) ** 2
-        e.variance[k] += (square - e.variance[k]) * _gain(e.age[k], settings.memory)
+        e.variance[k] += (square - e.variance[k]) * gain_at(e.age[k], settings.memory)
     e.raw_age += 1
-    gain = _gain(e.raw_age, settings.memory)
+    gain = gain_at(e.raw_age, settings.memory)
     e.usual_roughness += gain * clip(e.raw[SPREAD], settings.mean_bound * e.unit[SPREAD])
     for k in range(OUTLIER, DETECTORS):
         bound = settings.error_bound if k == OUTLIER and not strange else settings.mean_bound

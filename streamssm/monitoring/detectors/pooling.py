@@ -5,7 +5,7 @@ import math
 from streamssm._jit.as_written import inline, routine
 from streamssm.core.types import Array
 from streamssm.monitoring.detectors import joint
-from streamssm.monitoring.detectors.errors import DETECTORS, OUTLIER
+from streamssm.monitoring.detectors.errors import DETECTORS, OUTLIER, gain_at
 from streamssm.monitoring.forecasters.baseline import SEASONAL, STEP
 from streamssm.monitoring.settings import Record
 
@@ -49,6 +49,6 @@ def learn(covariances: Array, age: float, refactorise: bool, settings: Record) -
         largest = settings.error_bound
         for j in range(covariances.shape[2]):
             largest = max(largest, abs(covariances[k, -1, j]))
-        joint.learn(covariances[k], 1 / min(age / 2 + 0.5, settings.memory), (settings.error_bound / largest) ** 2)
+        joint.learn(covariances[k], gain_at(age, settings.memory), (settings.error_bound / largest) ** 2)
         if refactorise:
             joint.factorise(covariances[k], min(age, settings.memory))
