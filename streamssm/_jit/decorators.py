@@ -50,3 +50,12 @@ class _OwnLoops(WideVectors):
 
 # `borrowing` for long loops in any package. It is never inlined, as its loops would then be compiled as the caller's.
 vectorised = compiler_with(fastmath={"contract"}, pipeline=_OwnLoops, _nrt=False, nogil=True, forceinline=False)
+
+
+class _Interleaved(WideVectors):
+    interleaving = 4
+
+
+# `borrowing` for loops whose long chains of dependent operations would leave the processor waiting. Each turn takes
+# four vectors. LLVM takes fewer once the constants no longer fit in registers, though spilling them costs less.
+interleaved = compiler_with(fastmath={"contract"}, pipeline=_Interleaved, _nrt=False, nogil=True)

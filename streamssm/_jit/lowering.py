@@ -8,6 +8,7 @@ import operator
 from collections import Counter
 from functools import cache, reduce
 
+from llvmlite.ir import MDValue
 from numba import types
 from numba.core import analysis, cgutils, errors, ir, lowering
 from numba.core.base import _has_loc
@@ -60,6 +61,16 @@ class Lower(lowering.Lower):
             except Exception as error:
                 error.add_note(f"in {inst}, at {inst.loc}")
                 raise
+        jumps_back = isinstance(inst, ir.Jump) and self.blkmap[inst.target].is_terminated
+        if jumps_back and self.metadata["interleaving"]:
+            self._ask_to_interleave(self.metadata["interleaving"])
+
+    def _ask_to_interleave(self, count: int) -> None:
+        """Tags the jump that has just closed a loop. LLVM wants a node that begins with itself."""
+        hint = self.module.add_metadata(["llvm.loop.interleave.count", cgutils.int32_t(count)])
+        loop = MDValue(self.module, [hint], name=str(len(self.module.metadata)))
+        loop.operands = loop, hint
+        self.builder.block.terminator.set_metadata("llvm.loop", loop)
 
     def storevar(self, value: Value, name: str, argidx: int | None = None) -> None:
         if self.metadata["counts_references"] or self.context.enable_debuginfo:

@@ -34,6 +34,7 @@ def _has_inlined_overload(kind: Type) -> bool:
 class Pipeline(compiler.CompilerBase):
     attributes: tuple[str, ...] = ()  # of the function, for LLVM
     keeps_constants = True  # whether a constant argument gets a compilation of its own
+    interleaving = 0  # how many vectors each turn of a loop takes; at 0 LLVM chooses
 
     def _compile_core(self) -> Body:
         with ConfigStack().enter(self.state.flags.copy()):
@@ -89,7 +90,7 @@ class Pipeline(compiler.CompilerBase):
             abi_tags=[flags.get_mangle_string()],
         )
         library = BodyLibrary(context.codegen(), description.mangled_name, state.metadata["counts_references"])
-        state.metadata["attributes"] = self.attributes
+        state.metadata.update(attributes=self.attributes, interleaving=self.interleaving)
         with context.push_code_library(library):
             lower = Lower(context, library, description, state.func_ir, metadata=state.metadata)
             lower.lower()

@@ -24,9 +24,11 @@ def running_maximum(typing: Typing, values: Type, start: Type, before: Type) -> 
         found = builder.load(place, align=4)
         for power in range(SCAN_WIDTH.bit_length() - 1):
             found = raised(found, found, [max(lane - 2**power, 0) for lane in range(SCAN_WIDTH)])
-        found = raised(found, builder.insert_element(found, args[2], vector.element(0)), [0] * SCAN_WIDTH)
+        before, last = args[2], builder.extract_element(found, vector.element(SCAN_WIDTH - 1))
+        found = raised(found, builder.insert_element(found, before, vector.element(0)), [0] * SCAN_WIDTH)
         builder.store(found, place, align=4)
-        return builder.extract_element(found, vector.element(SCAN_WIDTH - 1))
+        # Not the last lane of `found`, for which the next call would have to wait.
+        return builder.select(builder.icmp_signed(">", last, before), last, before)
 
     fits = values.layout == "C" and values.dtype == types.int32
     return (types.int32(values, types.int64, types.int32), build) if fits else None

@@ -10,7 +10,7 @@ from numba.core.errors import TypingError, UnsupportedError
 from numpy.testing import assert_array_equal
 
 from streamssm._jit import as_written
-from streamssm._jit.decorators import borrowing, kernel
+from streamssm._jit.decorators import borrowing, interleaved, kernel
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 Pair = namedtuple("Pair", "first second")
@@ -116,3 +116,15 @@ def test_what_cannot_be_compiled_is_refused_and_the_collector_runs_again():
     with pytest.raises(TypingError, match="cannot return an array"):
         borrowing(lambda x: x[1:])(np.ones(2))
     assert gc.isenabled()
+
+
+@pytest.mark.parametrize("n", [0, 3, 32, 77])
+def test_interleaved_loops_give_the_same_numbers(n):
+    def add_squares(x, out):
+        for turn in range(2):
+            for i in range(x.size):
+                out[i] += x[i] * x[i] + turn
+
+    x, out = np.arange(float(n)), np.zeros(n)
+    interleaved(add_squares)(x, out)
+    assert_array_equal(out, 2 * x * x + 1)
