@@ -1,13 +1,13 @@
-"""The engine's public functions: they check plain arrays and hand them to the kernels."""
+"""The engine's public functions of weights and clouds: they check plain arrays and hand them to the kernels."""
 
 import math
 import operator
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _maths, _trigonometry, _weights
+from . import _weights
 from ._random import stream_key
 from ._resampling import SCHEMES
 from ._threads import share
@@ -16,151 +16,15 @@ from ._types import Floats, Seed
 MAX_PARTICLES = 2**31 - 1
 
 
-def _floats(values: ArrayLike) -> Floats:
+def floats(values: ArrayLike) -> Floats:
     """The one array type that the kernels are compiled for."""
     if np.iscomplexobj(values):
         raise ValueError("complex numbers are not supported")
     return np.require(values, np.float64, ["C", "W", "A", "E"])
 
 
-def _elementwise(fill: Callable[[Floats, Floats], None], ufunc: np.ufunc, x: ArrayLike) -> Floats:
-    if hasattr(x, "is_traced"):  # in a function that is being compiled
-        return ufunc(x)
-    values = _floats(x)
-    out = np.empty(values.shape)
-    source, target = values.reshape(-1), out.reshape(-1)
-    share(lambda start, stop: fill(source[start:stop], target[start:stop]), out.size)
-    return out[()]
-
-
-def exp(x: ArrayLike) -> Floats:
-    """`numpy.exp` in vector instructions, to 2 units in the last place, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> exp([0.0, -np.inf, 710.0])
-    array([ 1.,  0., inf])
-    """
-    return _elementwise(_maths.fill_exp, np.exp, x)
-
-
-def log(x: ArrayLike) -> Floats:
-    """`numpy.log` in vector instructions, to 2 units in the last place, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> log([1.0, 0.0])
-    array([  0., -inf])
-    """
-    return _elementwise(_maths.fill_log, np.log, x)
-
-
-def log1p(x: ArrayLike) -> Floats:
-    """`numpy.log1p` in vector instructions, to 2 units in the last place, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> log1p([1e-20])
-    array([1.e-20])
-    """
-    return _elementwise(_maths.fill_log1p, np.log1p, x)
-
-
-def sin(x: ArrayLike) -> Floats:
-    """`numpy.sin` in vector instructions, to 3e-16 where |x| < 3e9, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> sin([0.0, 1.0]).round(4)
-    array([0.    , 0.8415])
-    """
-    return _elementwise(_trigonometry.fill_sin, np.sin, x)
-
-
-def cos(x: ArrayLike) -> Floats:
-    """`numpy.cos` in vector instructions, to 3e-16 where |x| < 3e9, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> cos([0.0, 1.0]).round(4)
-    array([1.    , 0.5403])
-    """
-    return _elementwise(_trigonometry.fill_cos, np.cos, x)
-
-
-def arctan(x: ArrayLike) -> Floats:
-    """`numpy.arctan` in vector instructions, to 4 units in the last place, and without warnings.
-
-    Parameters
-    ----------
-    x : float or array
-        Of any shape.
-
-    Returns
-    -------
-    array
-        Of the same shape.
-
-    Examples
-    --------
-    >>> arctan([0.0, 1.0]).round(4)
-    array([0.    , 0.7854])
-    """
-    return _elementwise(_trigonometry.fill_arctan, np.arctan, x)
-
-
 def _vector(values: ArrayLike, name: str) -> Floats:
-    vector = _floats(values)
+    vector = floats(values)
     if vector.ndim != 1 or not 0 < vector.size <= MAX_PARTICLES:
         raise ValueError(f"{name} must have shape (n,) with 0 < n < 2**31, not {vector.shape}")
     return vector
@@ -177,7 +41,7 @@ def _proportions(weights: ArrayLike) -> Floats:
 
 
 def _cloud(particles: ArrayLike, n: int) -> Floats:
-    cloud = _floats(particles)
+    cloud = floats(particles)
     if cloud.ndim not in (1, 2) or cloud.shape[-1] != n:
         raise ValueError(f"particles must have shape ({n},) or (dim, {n}) to match the weights, not {cloud.shape}")
     return cloud
@@ -204,8 +68,8 @@ def normalize(log_weights: ArrayLike) -> tuple[Floats, float]:
     """
     logs = _vector(log_weights, "log_weights")
     sums, weights = _weights.new_sums(logs.size, 0), np.empty(logs.size)
-    nothing, no_state = np.empty(0), np.empty((0, logs.size))
-    share(lambda start, stop: _weights.sum_blocks(logs, nothing, 0.0, no_state, sums, start, stop), logs.size)
+    nothing, no_state = _weights.NO_WEIGHTS, np.empty((0, logs.size))
+    share(partial(_weights.sum_blocks, logs, nothing, 0.0, no_state, sums, nothing), logs.size)
     peak, total, _ = _weights.join_blocks(sums)
     if not total > 0:
         raise ValueError("every log weight is -inf" if total == 0 else "a log weight is NaN or +inf")
@@ -322,7 +186,7 @@ def quantile(particles: ArrayLike, weights: ArrayLike, q: ArrayLike) -> Floats:
     >>> quantile([3.0, 1.0, 2.0], [0.2, 0.2, 0.6], [0.1, 0.5, 0.9])
     array([1., 2., 3.])
     """
-    proportions, levels = _proportions(weights), _floats(q)
+    proportions, levels = _proportions(weights), floats(q)
     if not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"q must be between 0 and 1, not {levels.tolist()}")
     alive = proportions > 0

@@ -9,14 +9,18 @@ from ._random import open_stream, uniform_at
 from ._resampling import systematic_from
 from ._threads import BLOCK
 from ._types import Ancestors, Floats
-from ._weights import PEAK, TOTAL, _weight
+from ._weights import PEAK, TOTAL, scaled_weight
 
 
 @borrowing
 def systematic_blocks(
-    log_weights: Floats, sums: Floats, peak: float, total: float, key: int, ancestors: Ancestors, start: int, stop: int
-) -> None:
-    """Parent i's offspring end at floor(u + n (w[0] + ... + w[i])), for one uniform u and start <= i < stop."""
+    values: Floats, are_logs: bool, sums: Floats, peak: float, total: float, key: int, ancestors: Ancestors,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    """Parent i's offspring end at floor(u + n (w[0] + ... + w[i])), for one uniform u and start <= i < stop.
+
+    The `values` are the log weights, or the weights that `sum_blocks` has kept.
+    """
     n, last = ancestors.size, len(sums) - 2
     while last > 0 and not np.exp(sums[last, PEAK] - peak) > 0.0:
         last -= 1
@@ -26,10 +30,14 @@ def systematic_blocks(
         following = position + unit * sums[row, TOTAL]
         begin, end = int(position), n if row == last else min(int(following), n)
         if first >= start and end > begin:
-            block, offspring = log_weights[first : first + BLOCK], ancestors[begin:end]
+            block, offspring = values[first : first + BLOCK], ancestors[begin:end]
             scale, shift = unit / offspring.size, sums[row, PEAK]
-            for i in range(block.size):
-                weights[i] = scale * _weight(block[i], shift)
+            if are_logs:
+                for i in range(block.size):
+                    weights[i] = scale * scaled_weight(block[i], shift)
+            else:
+                for i in range(block.size):
+                    weights[i] = scale * block[i]
             systematic_from(weights[: block.size], position - begin, offspring)
             for j in range(offspring.size):
                 offspring[j] += first

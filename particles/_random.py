@@ -12,7 +12,7 @@ import secrets
 import numpy as np
 
 from streamssm._jit.broadcast import PerParticle, at
-from streamssm._jit.decorators import borrowing, inline, long_kernel
+from streamssm._jit.decorators import borrowing, inline, interleaved, long_kernel
 from streamssm._jit.scratch import scratch
 
 from ._maths import exp, expm1, from_bits, log, log_in_range, polynomial, to_bits
@@ -23,7 +23,9 @@ PURPOSES = 256
 MAX_STEP = 2**54
 
 _PAIRS = 512  # of normals that are drawn at once
+_TURN = 32  # the most pairs that one turn of an interleaved loop takes
 _WEYL = np.uint64(0x9E3779B97F4A7C15)
+_TWICE_WEYL = np.uint64(2 * int(_WEYL) % 2**64)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
 _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(13, 0, -2))
@@ -107,25 +109,29 @@ def normal_pair_at(stream: Stream, i: int) -> tuple[float, float]:
 
 @long_kernel
 def fill_uniform(out: Floats, key: int, start: int) -> None:
-    stream = open_stream(key, 0)
-    for i in range(out.size):
-        out[i] = uniform_at(stream, start + i)
+    origin, tweak = open_stream(key, 0)
+    counter = origin + np.uint64(start) * _WEYL
+    for i in range(out.size):  # `uniform_at` by additions, since AVX2 has no product of 64-bit integers
+        out[i] = _unit(_scramble(counter, tweak))
+        counter += _WEYL
 
 
-@borrowing
+@interleaved
 def fill_normal(out: Floats, key: int, start: int) -> None:
     """Standard normals from position `start`, which is even. They are those of `normal_pair_at`.
 
     As one loop, its chain of dependent operations is too long for a processor to overlap with the next pair's.
     """
-    stream, squares, angles = open_stream(key, 0), scratch(_PAIRS), scratch(_PAIRS)
+    (origin, tweak), squares, angles = open_stream(key, 0), scratch(_PAIRS), scratch(_PAIRS)
     for first in range(0, out.size, 2 * _PAIRS):
         part = out[first : first + 2 * _PAIRS]
-        pairs, position = (part.size + 1) >> 1, start + first
-        for i in range(pairs):
-            squares[i] = uniform_at(stream, position + 2 * i)
-            angles[i] = from_bits(bits_at(stream, position + 2 * i + 1))
-        for i in range(pairs):
+        pairs, counter = (part.size + 1) >> 1, origin + np.uint64(start + first) * _WEYL
+        padded = (pairs + _TURN - 1) & -_TURN  # so that no loop need be compiled for a remainder
+        for i in range(padded):
+            squares[i] = _unit(_scramble(counter, tweak))
+            angles[i] = from_bits(_scramble(counter + _WEYL, tweak))
+            counter += _TWICE_WEYL
+        for i in range(padded):
             squares[i] = -log_in_range(squares[i])
         for i in range(part.size >> 1):
             part[2 * i], part[2 * i + 1] = _normal_pair(squares[i], np.uint64(to_bits(angles[i])))
@@ -154,7 +160,7 @@ def fill_student_t(out: Floats, key: int, start: int, df: PerParticle) -> None:
 
 
 @inline
-def _try_gamma(shape: float, normal: float, uniform: float) -> float:
+def try_gamma(shape: float, normal: float, uniform: float) -> float:
     """One round of Marsaglia and Tsang (2000), with a shape below 1 raised by 1; negative if rejected."""
     d = (shape + 1.0 if shape < 1.0 else shape) - 1.0 / 3.0
     root = 1.0 + normal / np.sqrt(9.0 * d)
@@ -170,7 +176,7 @@ def fill_gamma(out: Floats, key: int, start: int, shape: PerParticle) -> None:
     tests, boosts = open_stream(key, 1), open_stream(key, 2)
     small = False
     for i in range(out.size):
-        out[i] = _try_gamma(at(shape, i), out[i], uniform_at(tests, start + i))
+        out[i] = try_gamma(at(shape, i), out[i], uniform_at(tests, start + i))
         small |= at(shape, i) < 1.0
     # The few that were rejected try again one by one. A shape that is not valid would never be accepted.
     for i in range(out.size):
@@ -178,7 +184,7 @@ def fill_gamma(out: Floats, key: int, start: int, shape: PerParticle) -> None:
         while out[i] < 0.0:
             retry = open_stream(key, lane)
             normal = normal_pair_at(retry, 4 * (start + i))[0]
-            draw = _try_gamma(at(shape, i), normal, uniform_at(retry, 4 * (start + i) + 2))
+            draw = try_gamma(at(shape, i), normal, uniform_at(retry, 4 * (start + i) + 2))
             out[i] = draw if 0.0 < at(shape, i) < np.inf else np.nan
             lane += 1
     if small:

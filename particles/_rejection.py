@@ -13,7 +13,7 @@ from streamssm._jit.decorators import borrowing, inline
 from streamssm._jit.scratch import scratch
 
 from ._maths import LOG_2PI, exp, exp_in_range, log1p, log_in_range, to_bits
-from ._random import _try_gamma, normal_pair_at, open_stream, uniform_at
+from ._random import normal_pair_at, open_stream, try_gamma, uniform_at
 from ._types import Floats, Stream
 
 # Counts with a smaller mean are found by inversion, and reach `_MOST_TERMS` with a probability below 1e-30.
@@ -124,7 +124,7 @@ def _try_binomial(n: float, p: float, stream: Stream, position: int) -> float:
 
 @inline
 def _gamma_round(shape: float, unused: float, stream: Stream, position: int) -> float:
-    return _try_gamma(shape, normal_pair_at(stream, position)[0], uniform_at(stream, position + 2))
+    return try_gamma(shape, normal_pair_at(stream, position)[0], uniform_at(stream, position + 2))
 
 
 _large_poisson, _large_binomial, _raised_gamma = map(_by_rejection, (_try_poisson, _try_binomial, _gamma_round))

@@ -15,6 +15,7 @@ PEAK, TOTAL, SQUARES, MEAN = 0, 1, 2, 3
 _NEGLIGIBLE = -300.0
 _MAGNITUDE = 2**63 - 1
 LOWEST_RANK = -_MAGNITUDE
+NO_WEIGHTS = np.empty(0)
 
 
 def new_sums(n: int, dim: int) -> Floats:
@@ -38,7 +39,7 @@ def of_rank(ordered: np.int64) -> float:
 
 
 @inline
-def _weight(log_weight: float, shift: float) -> float:
+def scaled_weight(log_weight: float, shift: float) -> float:
     relative = log_weight - shift
     weight = exp_in_range(relative)
     return 0.0 if relative < _NEGLIGIBLE else weight
@@ -49,7 +50,7 @@ def _exponentiate(log_weights: Floats, shift: float, out: Floats) -> tuple[float
     """Fills in the weights, and returns their sum and that of their squares."""
     total = squares = 0.0
     for i in range(out.size):
-        out[i] = weight = _weight(log_weights[i], shift)
+        out[i] = weight = scaled_weight(log_weights[i], shift)
         total += weight
         squares += weight * weight
     return total, squares
@@ -75,21 +76,26 @@ def sum_block(block: Floats, peak: float, state: Floats, sums: Floats, first: in
 
 @long_kernel
 def sum_blocks(
-    log_weights: Floats, carried: Floats, carried_peak: float, state: Floats, sums: Floats, start: int, stop: int
-) -> None:
+    log_weights: Floats, carried: Floats, carried_peak: float, state: Floats, sums: Floats, kept: Floats,
+    start: int, stop: int,
+) -> None:  # fmt: skip
     """Adds `carried - carried_peak` to the log weights, unless `carried` is empty, and fills these rows of `sums`.
 
-    Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads.
+    Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads. Unless
+    `kept` is empty, it gets those scaled weights, and the log weights are left as they were.
     """
     scratch = scratch_rows(1, BLOCK)[0]
     for first in range(start, stop, BLOCK):
         last, best = min(first + BLOCK, stop), LOWEST_RANK
-        block, earlier = log_weights[first:last], carried[first:last]
+        given, earlier = log_weights[first:last], carried[first:last]
+        block, weights = (scratch[: given.size], kept[first:]) if kept.size else (given, scratch)
+        for i in range(given.size if kept.size else 0):
+            block[i] = given[i]
         for i in range(earlier.size):
             block[i] += earlier[i] - carried_peak
         for i in range(block.size):
             best = max(best, rank(block[i]))
-        sum_block(block, of_rank(best), state, sums, first, scratch)
+        sum_block(block, of_rank(best), state, sums, first, weights)
 
 
 @kernel

@@ -77,13 +77,13 @@ def test_systematic_by_blocks_rounds_each_expected_count(n, spread):
     logs = spread * np.random.default_rng(n).standard_normal(n)
     logs[1024:2048] = logs[4000:] = logs[1::7] = -np.inf
     sums, whole, parts = new_sums(n, 0), np.full(n, -1, np.int32), np.full(n, -1, np.int32)
-    sum_blocks(logs, np.empty(0), 0.0, np.empty((0, n)), sums, 0, n)
+    sum_blocks(logs, np.empty(0), 0.0, np.empty((0, n)), sums, kept := np.empty(n), 0, n)
     peak, total, _ = join_blocks(sums)
     weights, plain = np.exp(logs - peak) / total, np.empty(n, np.int32)
     for key in range(5):
-        systematic_blocks(logs, sums, peak, total, key, whole, 0, n)
+        systematic_blocks(logs, True, sums, peak, total, key, whole, 0, n)
         for start in reversed(range(0, n, 2048)):
-            systematic_blocks(logs, sums, peak, total, key, parts, start, min(start + 2048, n))
+            systematic_blocks(kept, False, sums, peak, total, key, parts, start, min(start + 2048, n))
         SCHEMES["systematic"](weights, key, plain)
         assert np.array_equal(whole, parts) and np.array_equal(whole, plain)
         assert (abs(np.bincount(whole, minlength=n) - n * weights) < 1).all()

@@ -7,9 +7,8 @@ import numpy as np
 
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Array, Batch, Json, Tree
-from streamssm.filters.smc.cloud import NO_WEIGHTS
 from streamssm.particles._resampling import SCHEMES, gather
-from streamssm.particles._weights import MEAN, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
+from streamssm.particles._weights import MEAN, NO_WEIGHTS, add_cov, fill_weights, join_blocks, new_sums, sum_blocks
 
 if TYPE_CHECKING:
     from streamssm.filters.learning.inner import InnerFilter
@@ -67,11 +66,11 @@ class Population:
     def weigh(self, increments: Array) -> float:
         """Multiplies the weights by exp(increments), an array that it keeps. Returns the log of their weighted mean."""
         sums = new_sums(self.n, len(self.state))
-        sum_blocks(increments, self.log_weights, self.peak, self.state, sums, 0, self.n)
+        sum_blocks(increments, self.log_weights, self.peak, self.state, sums, NO_WEIGHTS, 0, self.n)
         peak, total, ess = join_blocks(sums)
         if not math.isfinite(total + sum(sums[-1].tolist())):  # a particle that was dead, or has overflowed, is dead
             increments[(self.log_weights == -np.inf) | ~np.isfinite(self.state).all(axis=0)] = -np.inf
-            sum_blocks(increments, NO_WEIGHTS, 0.0, self.state, sums, 0, self.n)
+            sum_blocks(increments, NO_WEIGHTS, 0.0, self.state, sums, NO_WEIGHTS, 0, self.n)
             peak, total, ess = join_blocks(sums)
         if math.isnan(total):
             raise ModelError("the model gave a log density of NaN or +inf; where y is impossible it must be -inf")

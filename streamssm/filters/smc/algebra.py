@@ -23,6 +23,16 @@ def plain(array: Array) -> Array:
     )
 
 
+def is_shared(p: Batch) -> bool:
+    """Whether all particles have the same values."""
+    return all(value.shape[-1] == 1 for value in p.values())
+
+
+def picked(p: Batch, which: Array) -> Batch:
+    """The values of the particles at these indices."""
+    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in p.items()}
+
+
 def values_of(p: Batch, start: int, stop: int) -> Batch:
     return {name: value if value.shape[-1] == 1 else value[..., start:stop] for name, value in p.items()}
 

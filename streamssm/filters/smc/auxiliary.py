@@ -3,12 +3,13 @@
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, FrequencyLike, Late, Seed
 from streamssm.filters.smc.cloud import Cloud
-from streamssm.filters.smc.filter import LOOKAHEAD, RESAMPLE, CloudFilter
+from streamssm.filters.smc.filter import LOOKAHEAD, RESAMPLE
+from streamssm.filters.smc.shortcut import ShortcutFilter
 from streamssm.models.base import BaseModel
 from streamssm.particles._linear import NO_PARENTS
 
 
-class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
+class AuxiliaryFilter(ShortcutFilter, tag="AuxiliaryFilter"):
     """Chooses the parents that are likely to explain y before it moves them (Pitt and Shephard 1999).
 
     For Gaussian and mixture noise it is fully adapted: all weights come out equal. Other families use Laplace's
@@ -45,6 +46,8 @@ class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
     (-5.2, 10000)
     """
 
+    _looks_ahead = True
+
     def __init__(
         self,
         model: BaseModel,
@@ -70,8 +73,8 @@ class AuxiliaryFilter(CloudFilter, tag="AuxiliaryFilter"):
     def _prepare(self, cloud: Cloud, y: Array | None, step: Step, key: int) -> tuple[float, Array]:
         parents, carries = NO_PARENTS, False
         if y is not None and cloud.started and not cloud.is_diffuse_step(self._dynamics, step):
-            self._dynamics.lookahead(y, cloud.state, step, key + LOOKAHEAD, out=cloud.next.log_weights)
-            parents = cloud.resample_ahead(self._ess_threshold, self._resampling, key + RESAMPLE)
+            lookahead = self._dynamics.lookahead(y, cloud.state, step, key + LOOKAHEAD, out=cloud.spare())
+            parents = cloud.resample_ahead(lookahead, self._ess_threshold, self._resampling, key + RESAMPLE)
             carries = parents.size > 0
         elif cloud.is_uneven(self._ess_threshold):
             parents = cloud.resample(self._resampling, key + RESAMPLE)

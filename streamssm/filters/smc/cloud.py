@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from streamssm._jit.decorators import long_kernel
+from streamssm._jit.decorators import borrowing
 from streamssm.core.errors import DataError, DegeneracyWarning, ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Tree
@@ -15,11 +15,11 @@ from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.step import CompiledModel, Particles, Totals, bound_step
 from streamssm.particles._block_resampling import systematic_blocks
 from streamssm.particles._linear import NO_PARENTS
-from streamssm.particles._resampling import SCHEMES, pick
+from streamssm.particles._resampling import SCHEMES
 from streamssm.particles._threads import BLOCK, LEAST_SHARED, share
-from streamssm.particles._weights import MEAN, TOTAL, add_cov, fill_weights, join_blocks, sum_blocks
+from streamssm.particles._weights import MEAN, NO_WEIGHTS, PEAK, TOTAL, add_cov, fill_weights, join_blocks, sum_blocks
 
-NO_WEIGHTS, _NO_STATES = np.empty(0), np.empty((0, 0))
+_NO_STATES = np.empty((0, 0))
 # A log density below this has overflowed, though the kernels hold it finite.
 _IMPOSSIBLE = -1e300
 
@@ -104,38 +104,44 @@ class Cloud:
 
     def resample(self, method: str, key: int) -> Array:
         """The parent of each next particle, in an array that the next call overwrites."""
-        return self._drawn(method, self.log_weights, self.now.sums, self.peak, self.total, key)
-
-    def _drawn(self, method: str, log_weights: Array, sums: Array, peak: float, total: float, key: int) -> Array:
-        if method == "systematic" and self.n < LEAST_SHARED:
-            systematic_blocks(log_weights, sums, peak, total, key, self._parents, 0, self.n)
-        elif method == "systematic":
-            share(partial(systematic_blocks, log_weights, sums, peak, total, key, self._parents), self.n)
+        log_weights, sums, peak, total = self.now.log_weights, self.now.sums, self.peak, self.total
+        if method != "systematic":
+            SCHEMES[method](_normalised(log_weights, peak, total, self.spare()), key, self._parents)
+        elif self.n < LEAST_SHARED:
+            systematic_blocks(log_weights, True, sums, peak, total, key, self._parents, 0, self.n)
         else:
-            SCHEMES[method](_normalised(log_weights, peak, total, self._spare()), key, self._parents)
+            share(partial(systematic_blocks, log_weights, True, sums, peak, total, key, self._parents), self.n)
         return self._parents
 
-    def _spare(self) -> Array:
+    def spare(self) -> Array:
         """Room for n numbers, until the next states are drawn."""
-        return self.next.state[0] if len(self.state) else np.empty(self.n)
+        return self.next.state[0] if len(self.next.state) else np.empty(self.n)
 
-    def resample_ahead(self, ess_threshold: float, method: str, key: int) -> Array:
+    def resample_ahead(self, lookahead: Array, ess_threshold: float, method: str, key: int) -> Array:
         """Resamples by weight times exp(lookahead), if uneven, and returns the parents.
 
-        The lookahead stands in `next.log_weights`, and the log weights that the offspring carry are left there.
+        The log weights that the offspring carry are left in `next.log_weights`.
         """
-        peak, total, ess = self.sum_weights(NO_PARENTS, with_mean=False)
-        if not (total > 0.0 and peak > _IMPOSSIBLE):
-            self.next.state[...] = self.state
-            peak, total, ess = self._joined(self.log_weights)
+        _, weights, sums = self.next
+        weigh = partial(sum_blocks, lookahead, self.now.log_weights, self.peak, _NO_STATES, sums, weights)
+        share(weigh, self.n)
+        peak, total, ess = join_blocks(sums)
+        if math.isnan(total):
+            lookahead[_dead(self.state, self.log_weights)] = -np.inf
+            share(weigh, self.n)
+            peak, total, ess = join_blocks(sums)
+        _require_some_weight(peak, total)
         if not self.is_uneven(ess_threshold, ess):
             return NO_PARENTS
         if ess < self._collapsed_below:
             _warn_of_collapse()
-        parents = self._drawn(method, self.next.log_weights, self.next.sums, peak, total, key)
-        before, after, level = self.log_weights, self.next.log_weights, peak + math.log(total / self.total)
-        _undo_lookahead(before, self.peak, after, level, parents, self._spare())
-        return parents
+        if method == "systematic":
+            share(partial(systematic_blocks, weights, False, sums, peak, total, key, self._parents), self.n)
+        else:
+            weights *= np.repeat(np.exp(sums[:-1, PEAK] - peak) / total, BLOCK)[: self.n]
+            SCHEMES[method](weights, key, self._parents)
+        _undo_lookahead(lookahead, peak + math.log(total / self.total), self._parents, weights)
+        return self._parents
 
     def propagate(
         self,
@@ -212,12 +218,14 @@ class Cloud:
         self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, guided: bool, carries: bool
     ) -> Totals:
         propose, (state, log_weights, _) = dynamics.propose if guided else dynamics.propose_from_prior, self.next
+        first = not self.started
         carried = (log_weights if carries else NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
-        if guided and self.started and dynamics.guided_move(y, step, key, self.state, parents, *carried, self.next):
+        if guided and (move := dynamics.guided_move(y, self.state, step, first)):
+            share(partial(move, key, self.state, parents, *carried, *self.next), self.n)
             return join_blocks(self.next.sums)
         for part, own in dynamics.pieces(self.n, key):
             start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
-            state[:, part], gained = propose(y, start, step, own, not self.started)
+            state[:, part], gained = propose(y, start, step, own, first)
             log_weights[part] = log_weights[part] + gained if carries else gained
         return self.sum_weights(parents)
 
@@ -233,27 +241,34 @@ class Cloud:
             self.correction += moved
         return self.sum_weights(parents), left
 
-    def sum_weights(self, parents: Array, with_mean: bool = True) -> Totals:
+    def sum_weights(self, parents: Array) -> Totals:
         """Adds the present log weights to the next ones, unless there are parents, and sums them."""
         earlier, peak = (NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
         state, log_weights, sums = self.next
-        share(partial(sum_blocks, log_weights, earlier, peak, state if with_mean else _NO_STATES, sums), self.n)
+        share(partial(sum_blocks, log_weights, earlier, peak, state, sums, NO_WEIGHTS), self.n)
         return join_blocks(sums)
 
     def _joined(self, earlier: Array = NO_WEIGHTS) -> Totals:
-        """The next peak, total and effective size. A particle that was dead, or is no longer finite, is dead."""
+        """The next peak, total and effective size, without the particles that are dead."""
         peak, total, ess = join_blocks(self.next.sums)
         if math.isnan(total):
-            dead = ~np.isfinite(self.next.state).all(axis=0)
-            if earlier.size:
-                dead |= earlier == -np.inf
-            self.next.log_weights[dead] = -np.inf
+            self.next.log_weights[_dead(self.next.state, earlier)] = -np.inf
             peak, total, ess = self.sum_weights(self._parents)
-        if math.isnan(total):
-            raise ModelError("the model gave a log density of NaN or +inf; where y is impossible it must be -inf")
-        if total == 0 or peak <= _IMPOSSIBLE:
-            raise DataError("no particle can explain this observation: its density is 0 at all of them")
+        _require_some_weight(peak, total)
         return peak, total, ess
+
+
+def _dead(state: Array, earlier: Array) -> Array:
+    """Which particles are no longer finite, or had no weight among the `earlier` log weights, if there are any."""
+    overflowed = np.asarray(~np.isfinite(state).all(axis=0))
+    return overflowed | (earlier == -np.inf) if earlier.size else overflowed
+
+
+def _require_some_weight(peak: float, total: float) -> None:
+    if math.isnan(total):
+        raise ModelError("the model gave a log density of NaN or +inf; where y is impossible it must be -inf")
+    if total == 0 or peak <= _IMPOSSIBLE:
+        raise DataError("no particle can explain this observation: its density is 0 at all of them")
 
 
 def _warn_of_collapse() -> None:
@@ -271,9 +286,7 @@ def _normalised(log_weights: Array, peak: float, total: float, out: Array) -> Ar
     return out
 
 
-@long_kernel
-def _undo_lookahead(before: Array, peak: float, after: Array, level: float, parents: Array, spare: Array) -> None:
-    """after[i] = level - lookahead[parents[i]], where lookahead = after - (before - peak)."""
+@borrowing
+def _undo_lookahead(lookahead: Array, level: float, parents: Array, out: Array) -> None:
     for i in range(parents.size):
-        spare[i] = (level - after[i]) + (before[i] - peak)
-    pick(spare, parents, after)
+        out[i] = level - lookahead[np.uint32(parents[i])]

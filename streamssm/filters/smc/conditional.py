@@ -146,9 +146,6 @@ class ConditionalDynamics(Dynamics):
     def log_transition(self, new: Array, old: Array, step: Step) -> Array:
         raise ModelError("the particles of a ConditionallyLinear model carry moments, so its move has no density")
 
-    def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
-        return self.propose_from_prior(y, state, step, key, first)
-
     # A diffuse start. All particles share its directions, so the sampled part must neither turn nor measure them.
 
     def diffuse_after(self, directions: Array | None, step: Step, first: bool) -> Array | None:
@@ -176,9 +173,6 @@ class ConditionalDynamics(Dynamics):
 
     def diffuse_entries(self, directions: Array, step: Step) -> Array:
         return np.asarray(self._loads(directions, step).any(axis=1))
-
-    def sees(self, directions: Array, step: Step) -> bool:
-        return bool(self.diffuse_entries(directions, step).any())
 
 
 def _made_independent(design: Array, miss: Array, noise: Array, seen: list[int]) -> tuple[Array, Array, Array]:

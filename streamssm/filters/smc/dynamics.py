@@ -1,6 +1,7 @@
 """A model as operations on a cloud of states, whatever kind of model it is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.filters.smc.step import CompiledModel, Particles
+from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.systems.base import System
 from streamssm.particles import exp, log
 from streamssm.particles._generator import KeyedGenerator
@@ -84,18 +85,13 @@ class Dynamics(ABC):
         """The largest value of `log_transition`, (1,) or (n,), if it is known."""
         return None
 
-    @abstractmethod
     def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
         """Draws the states at `step` with y in view; returns them and their log weights, which include y's density."""
+        return self.propose_from_prior(y, state, step, key, first)
 
-    def guided_move(
-        self, y: Array, step: Step, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
-    ) -> bool:
-        """`propose` from `state[:, parents]` into `new`, sums included, if one kernel can; it says whether one did.
-
-        The log weights gain `carried - peak`, unless `carried` is empty.
-        """
-        return False
+    def guided_move(self, y: Array, state: Array, step: Step, first: bool) -> Callable[..., None] | None:
+        """`propose` as one kernel, if there is one: `scalar_guide.guided_move`, to be given the rest from `key` on."""
+        return None
 
     def propose_from_prior(
         self, y: Array, state: Array, step: Step, key: int, first: bool = False
@@ -175,7 +171,11 @@ class Dynamics(ABC):
 
     def sees(self, directions: Array, step: Step) -> bool:
         """Whether y depends on any of these directions."""
-        return False
+        return bool(self.diffuse_entries(directions, step).any())
+
+    def diffuse_entries(self, directions: Array, step: Step) -> Array:
+        """Which entries of the signal depend on any of these directions."""
+        return np.zeros(0, bool)
 
     def diffuse_after(self, directions: Array | None, step: Step, first: bool) -> Array | None:
         """The directions (dim, k) in which the state is still diffuse after the move, if any; see `diffuse`."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.rows import Rows, Step
-from streamssm.core.types import Array, Batch
+from streamssm.core.types import Array
 from streamssm.filters.forecasts.base import Forecast
 from streamssm.filters.forecasts.regimes import RegimeMixture
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
+from streamssm.filters.smc.algebra import is_shared, picked
 from streamssm.filters.smc.conditional import ConditionalDynamics
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear import LinearDynamics
@@ -40,9 +41,7 @@ class CloudForecast(WeightedForecast):
     """`dynamics` may hold each particle's own parameters. `key` fixes the draws, so a forecast can be repeated."""
 
     def __init__(self, dynamics: Dynamics, cloud: Weighted, directions: Array | None, rows: Rows, key: int) -> None:
-        weights = cloud.weights()
-        alive = np.flatnonzero(weights)
-        dynamics, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
+        dynamics, state, weights = _alive(dynamics, cloud)
         paths = partial(_drawn_paths, dynamics, state, weights, cloud.started, rows)
         linear = dynamics if isinstance(dynamics, LinearDynamics | ConditionalDynamics) else None
         family = linear.family if linear and type(linear.family).cdf is not Family.cdf else None
@@ -62,7 +61,7 @@ class CloudForecast(WeightedForecast):
             if not np.isfinite(mixture.signals).all():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             moments.append(mixture.moments(family))
-            unbounded.append(_unbounded(linear, directions, step, len(moments[-1][0])))
+            unbounded.append(_unbounded(dynamics, directions, step, len(moments[-1][0])))
             steps.append(_compressed(mixture, family is not None, max(_KEPT // len(rows), _BINS), key))
         super().__init__(family, steps, rows, paths, moments, np.array(unbounded))
         self._wrapping = system.obs_wrapping
@@ -72,9 +71,7 @@ def cloud_forecast(dynamics: Dynamics, cloud: Weighted, directions: Array | None
     """A `CloudForecast`; or for a Switching model one for each regime, mixed, with their `regime_probs`."""
     if not isinstance(dynamics, SwitchingDynamics):
         return CloudForecast(dynamics, cloud, directions, rows, key)
-    weights = cloud.weights()
-    alive = np.flatnonzero(weights)
-    chain, state, weights = _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
+    chain, state, weights = _alive(dynamics, cloud)
     paths = partial(_drawn_paths, chain, state, weights, cloud.started, rows)
     families = [None if type(each.family).cdf is Family.cdf else each.family for each in chain.regimes]
     steps: list[list[Mixture]] = [[] for _ in families]
@@ -88,7 +85,7 @@ def cloud_forecast(dynamics: Dynamics, cloud: Weighted, directions: Array | None
         for j, (regime, family) in enumerate(zip(chain.regimes, families, strict=True)):
             own = np.flatnonzero(state[-1] == j) if probs[-1][j] else np.zeros(1, np.intp)
             signals, p = regime.signal_law(state[:-1], step)
-            signals, p = signals.take(own, axis=1), _picked(p, own)
+            signals, p = signals.take(own, axis=1), picked(p, own)
             if not np.isfinite(signals).all():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             if family is None:
@@ -100,13 +97,15 @@ def cloud_forecast(dynamics: Dynamics, cloud: Weighted, directions: Array | None
     return RegimeMixture(parts, np.transpose(probs), np.array(probs), paths, np.array(unbounded))
 
 
-def _unbounded(
-    dynamics: LinearDynamics | ConditionalDynamics | SwitchingDynamics | None,
-    directions: Array | None,
-    step: Step,
-    obs_dim: int,
-) -> Array:
-    if directions is None or dynamics is None:
+def _alive(dynamics: _Dynamics, cloud: Weighted) -> tuple[_Dynamics, Array, Array]:
+    """The dynamics, states and weights of the particles that have any weight."""
+    weights = cloud.weights()
+    alive = np.flatnonzero(weights)
+    return _for_particles(dynamics, alive), cloud.state.take(alive, axis=1), weights[alive]
+
+
+def _unbounded(dynamics: Dynamics, directions: Array | None, step: Step, obs_dim: int) -> Array:
+    if directions is None:
         return np.zeros(obs_dim, bool)
     entries = dynamics.diffuse_entries(directions, step)
     return entries if len(entries) == obs_dim else np.full(obs_dim, entries.any())
@@ -114,12 +113,12 @@ def _unbounded(
 
 def _compressed(mixture: Mixture, has_family: bool, size: int, seed: int) -> Mixture:
     signals, weights, p = mixture
-    if has_family and _is_shared(p) and len(signals) == 1 and weights.size > _BINS:
+    if has_family and is_shared(p) and len(signals) == 1 and weights.size > _BINS:
         return Mixture(*_pooled(signals[0], weights), p)
     if weights.size <= size:
         return mixture
     kept = resample(weights, size, seed=seed)
-    return Mixture(signals[:, kept], np.full(size, 1 / size), _picked(p, kept))
+    return Mixture(signals[:, kept], np.full(size, 1 / size), picked(p, kept))
 
 
 def _pooled(signal: Array, weights: Array) -> tuple[Array, Array]:
@@ -133,16 +132,8 @@ def _pooled(signal: Array, weights: Array) -> tuple[Array, Array]:
     return centre + moment[None, mass > 0] / mass[mass > 0], mass[mass > 0]
 
 
-def _is_shared(values: Batch) -> bool:
-    return all(value.shape[-1] == 1 for value in values.values())
-
-
-def _picked(values: Batch, which: Array) -> Batch:
-    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
-
-
 def _for_particles(dynamics: _Dynamics, which: Array) -> _Dynamics:
-    return dynamics if _is_shared(dynamics.values) else dynamics.with_values(_picked(dynamics.values, which))
+    return dynamics if is_shared(dynamics.values) else dynamics.with_values(picked(dynamics.values, which))
 
 
 def _drawn_paths(

@@ -16,20 +16,19 @@ from streamssm.filters.smc.algebra import Affine, Noise, apply, plain, product, 
 from streamssm.filters.smc.scalar_guide import (
     DEFENSIVE,
     HALVINGS,
+    LARGE_EXPONENT,
     NEAR,
     NEWTON_STEPS,
     draw_guided,
     guided_move,
     look_ahead,
 )
-from streamssm.filters.smc.step import Particles
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.matrices import noise_factor, sandwich
 from streamssm.models.part import acting_class, as_matrix
 from streamssm.particles import Generator, exp, log
 from streamssm.particles._maths import LOG_2PI
-from streamssm.particles._threads import share
 
 
 class Guide(ABC):
@@ -115,8 +114,8 @@ class LaplaceGuide(Guide):
     def _log_posterior(self, y: Array, u: Array, expected: Array) -> Array:
         return self.family.log_density(y, expected + apply(self.scale, u), self.p) - 0.5 * total(u * u)
 
-    def _mode(self, y: Array, expected: Array) -> tuple[Array, Array, Array]:
-        """The mode of u by damped Newton steps, and the `whitening` of the precision there."""
+    def _mode(self, y: Array, expected: Array) -> tuple[Array, Array, Array, Array]:
+        """Damped Newton steps to the mode of u: where the last began, that step, and the precision's `whitening`."""
         u, identity, back = np.zeros(expected.shape), np.eye(len(expected))[..., None], transposed(self.scale)
         for _ in range(NEWTON_STEPS):
             slope, _, curvature = self.family.derivatives(y, expected + apply(self.scale, u), self.p)
@@ -124,7 +123,7 @@ class LaplaceGuide(Guide):
             whitened = apply(inverse, apply(back, slope) - u)
             step, far = apply(transposed(inverse), whitened), total(whitened * whitened) > NEAR
             if not far.any():
-                return u + step, inverse, log_root
+                return u, step, inverse, log_root
             here = self._log_posterior(y, u, expected)
             for _ in range(HALVINGS):
                 far &= ~(self._log_posterior(y, u + step, expected) >= here)
@@ -132,12 +131,14 @@ class LaplaceGuide(Guide):
                     break
                 step *= np.where(far, 0.25, 1)
             u = np.where(far, u, u + step)
-        return u, inverse, log_root
+        return u, np.zeros(u.shape), inverse, log_root
 
     def lookahead(self, y: Array, state: Array) -> Array:
         expected = self.expected(state)
-        mode, _, log_root = self._mode(y, expected)
-        return np.fmax(self._log_posterior(y, mode, expected) - log_root, -np.inf)  # NaN is impossible
+        u, step, inverse, log_root = self._mode(y, expected)
+        rise = 0.5 * total(_solved(transposed(inverse), step) ** 2)  # of the Gaussian curve, from u to its top
+        log_integral = self._log_posterior(y, u, expected) + rise - log_root
+        return np.where(np.isfinite(log_integral), log_integral, -np.inf)
 
     def propose(self, y: Array, state: Array, noise: Noise, rng: Callable[[], Generator]) -> tuple[Array, Array]:
         expected, new, draws = self.expected(state), self.move(state, noise), rng()
@@ -148,13 +149,15 @@ class LaplaceGuide(Guide):
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
         """Draws of u, and their log weights."""
-        mode, inverse, log_root = self._mode(y, expected)
+        start, step, inverse, log_root = self._mode(y, expected)
+        mode = start + step
         usable = np.isfinite(total(mode) + log_root)
         u = np.where(usable & (uniforms > DEFENSIVE), mode + apply(transposed(inverse), normals), normals)
         distance = _solved(transposed(inverse), u - mode)
-        ratio = exp(log_root + 0.5 * total(u * u - distance * distance))
+        log_ratio = np.where(usable, log_root + 0.5 * total(u * u - distance * distance), 0)
+        excess = np.maximum(log_ratio - LARGE_EXPONENT, 0)
         log_weights = self.family.log_density(y, expected + apply(self.scale, u), self.p)
-        return u, log_weights - log(np.where(usable, DEFENSIVE + (1 - DEFENSIVE) * ratio, 1))
+        return u, log_weights - log(DEFENSIVE + (1 - DEFENSIVE) * exp(log_ratio - excess)) - excess
 
 
 class ScalarLaplaceGuide(LaplaceGuide):
@@ -181,15 +184,11 @@ class ScalarLaplaceGuide(LaplaceGuide):
             rest = self.move.matrix, self.move.shift, plain(np.where(abs(left) > 1e-14 * abs(factor), left, 0.0))
         return self.measure.arrays, rest, plain(self.gain[:, 0, 0])
 
-    def move_cloud(
-        self, y: Array, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
-    ) -> None:
-        """`propose` in one kernel, with the arguments of `Dynamics.guided_move`."""
-        work = partial(guided_move, self._seen(y), *self._maps, key, state, parents, carried, peak, *new)
-        share(work, state.shape[1])
+    def compiled_move(self, y: Array) -> Callable[..., None]:
+        return partial(guided_move, self._seen(y), *self._maps)
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
-        draw_guided(self._seen(y), expected[0], uniforms, normals[0], log_weights := np.empty(uniforms.size))
+        draw_guided(self._seen(y), expected[0].copy(), uniforms, normals[0], log_weights := np.empty(uniforms.size))
         return normals, log_weights
 
 

@@ -1,6 +1,7 @@
 """The dynamics of a linear Gaussian state seen through a family."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,12 +11,12 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc import diffuse, guided
-from streamssm.filters.smc.algebra import Affine, values_of, whitening
+from streamssm.filters.smc.algebra import Affine, is_shared, values_of, whitening
 from streamssm.filters.smc.custom import NO_DENSITY
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.filters.smc.linear_step import compiled_model
 from streamssm.filters.smc.static_states import StaticStates
-from streamssm.filters.smc.step import CompiledModel, Particles
+from streamssm.filters.smc.step import CompiledModel
 from streamssm.models.families import Multinomial
 from streamssm.models.families.compiled import compiled_density, pack
 from streamssm.models.families.scalar import per_particle
@@ -95,7 +96,7 @@ class LinearDynamics(Dynamics):
         if self._observing is not None:
             return self._observing
         p = self.system.obs_arguments(self.values, step.rows())
-        fits = self.density is not None and all(value.shape[-1] == 1 for value in p.values())
+        fits = self.density is not None and is_shared(p)
         if self.system.is_gaussian and not (p["var"].all() if p["var"].ndim < 3 else True):
             fits = False
         observing = Observing(p, pack(self.family, p)[0] if fits else None)
@@ -215,14 +216,10 @@ class LinearDynamics(Dynamics):
         with np.errstate(all="ignore"):  # overflow ends as a weight of 0
             return self._guide(y, step, first).propose(y[:, None], state, key, lambda: self.rng(key + 1))
 
-    def guided_move(
-        self, y: Array, step: Step, key: int, state: Array, parents: Array, carried: Array, peak: float, new: Particles
-    ) -> bool:
-        if self.density is None or not isinstance(guide := self._guide(y, step, False), guided.ScalarLaplaceGuide):
-            return False
+    def guided_move(self, y: Array, state: Array, step: Step, first: bool) -> Callable[..., None] | None:
         self._check_size(state)
-        guide.move_cloud(y, key, state, parents, carried, peak, new)
-        return True
+        guide = None if self.density is None else self._guide(y, step, first)
+        return guide.compiled_move(y) if isinstance(guide, guided.ScalarLaplaceGuide) else None
 
     def lookahead(self, y: Array, state: Array, step: Step, key: int, out: Array | None = None) -> Array:
         self._check_size(state)
@@ -250,9 +247,6 @@ class LinearDynamics(Dynamics):
     ) -> tuple[Array, Array | None]:
         p, measure = self.observing(step).p, self.measure(step)
         return diffuse.update(self.family, p, measure, y, state, directions, self.rng(key))
-
-    def sees(self, directions: Array, step: Step) -> bool:
-        return bool(self.diffuse_entries(directions, step).any())
 
     def diffuse_entries(self, directions: Array, step: Step) -> Array:
         return diffuse.diffuse_entries(self.measure(step).matrix, directions)

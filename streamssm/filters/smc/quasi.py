@@ -27,8 +27,8 @@ class _Whole(Dynamics):
     def pieces(self, n: int, key: int) -> list[tuple[slice, int]]:
         return [(slice(0, n), key)]
 
-    def guided_move(self, *unused: object, **named: object) -> bool:
-        return False
+    def guided_move(self, y: Array, state: Array, step: Step, first: bool) -> None:
+        return None
 
     def compiled(self, y: Array, step: Step, first: bool) -> None:
         return None

@@ -142,9 +142,6 @@ class SwitchingDynamics(Dynamics):
     def diffuse_entries(self, directions: Array, step: Step) -> Array:
         return np.any([regime.diffuse_entries(directions[:-1], step) for regime in self.regimes], axis=0)
 
-    def sees(self, directions: Array, step: Step) -> bool:
-        return bool(self.diffuse_entries(directions, step).any())
-
     def diffuse_update(
         self, y: Array, state: Array, directions: Array, step: Step, key: int
     ) -> tuple[Array, Array | None]:

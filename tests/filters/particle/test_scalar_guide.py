@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
+from scipy.stats import norm, poisson
 
 import streamssm as ssm
 from streamssm.core.rows import UNIT_ROW
@@ -50,3 +52,14 @@ def test_its_weights_average_to_the_predictive_density_over_many_blocks(family, 
     u = np.linspace(-12, 12, 24_001)
     exact = np.trapezoid(np.exp(guide.family.log_density(y, 0.5 + u[None], guide.p) - u**2 / 2), u) / np.sqrt(2 * np.pi)
     assert abs(weights.mean() - exact) < 4 * weights.std() / np.sqrt(n) < 0.02 * exact
+
+
+@pytest.mark.parametrize("make", [guided.ScalarLaplaceGuide, guided.LaplaceGuide])
+def test_it_follows_y_where_the_density_of_the_move_underflows(make):
+    guide, y, n = make(*parts(ssm.Poisson(), 0.04)), np.array([[1e6]]), 20_000
+    state, u = np.zeros((1, n)), np.linspace(68, 70, 20_001)  # y lies 69 standard deviations out
+    exact = logsumexp(poisson.logpmf(1e6, np.exp(0.2 * u)) + norm.logpdf(u)) + np.log(u[1] - u[0])
+    with np.errstate(all="ignore"):
+        weights = np.exp(guide.propose(y, state, 1, lambda: ssm.particles.Generator(2))[1] - exact)
+        assert abs(guide.lookahead(y, state[:, :1]).item() - exact) < 0.01
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(n) < 0.02
