@@ -14,7 +14,7 @@ from tests.test_docs import SOURCES, module_name
 # A package may import only those before it.
 LAYERS = ["_jit", "particles", "core", "datasets", "kernels", "models", "filters", "monitoring", "offline"]
 LAYERS += ["io", "runtime", "integrations", "service", "cli"]
-BESIDE = {"streamssm", "streamssm.__main__"}
+BESIDE = {"streamssm", "streamssm.__main__", "streamssm.errors"}
 
 
 def layer(module):

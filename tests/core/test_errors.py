@@ -1,3 +1,4 @@
+import importlib
 import pickle
 
 import pytest
@@ -21,3 +22,10 @@ def test_a_code_names_the_cause_at_every_entry_point(time, code):
             call()
         caught.value.result = None
         assert pickle.loads(pickle.dumps(caught.value)).code == ssm.Code(code)
+
+
+@pytest.mark.parametrize(
+    "name", ["CheckpointError", "ConvergenceWarning", "DataError", "DegeneracyWarning", "ModelError"]
+)
+def test_the_released_errors_are_found_where_they_were_defined(name):
+    assert getattr(importlib.import_module("streamssm.errors"), name) is getattr(ssm, name)
