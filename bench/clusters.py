@@ -14,7 +14,7 @@ TARGET_RATE = 100_000
 
 def rows():
     if importlib.util.find_spec("pyspark") is None:
-        print("Spark is not measured: pip install 'streamssm[spark]'", file=sys.stderr)
+        print("Spark is not measured: pip install '.[spark]'", file=sys.stderr)
         return
     from tests.support import spark_job
 

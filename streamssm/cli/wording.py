@@ -12,6 +12,7 @@ _IN_FLAGS = {"snap=True": "--snap", "n_particles": "--particles", "give time=": 
 _IN_FLAGS |= {
     " AR(1, mean=None)": " ar(1, mean=free)",
     " Level(var=0)": " level(var=0)",
+    "refit='auto'": "--option refit=auto",
     "NegativeBinomial()": "negative_binomial",
 }
 _OPTIONS = r"\b(false_alarm_every|min_size|min_ratio|min_duration|warm_up|accept_after|absent_after)\b"
