@@ -4,12 +4,16 @@ Numba would optimise each kernel and make machine code of it, and do both again 
 is done once, and only for a kernel that Python calls.
 """
 
+import itertools
+import os
+import secrets
 from functools import cache
 from typing import Self
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core import codegen, compiler, typing
+from numba.core.bytecode import FunctionIdentity
 from numba.core.environment import Environment
 from numba.core.funcdesc import FunctionDescriptor
 from numba.core.runtime import rtsys
@@ -20,11 +24,22 @@ from streamssm._jit.codegen import Target
 _Parts = tuple[bool, dict[bytes, None], dict[bytes, None], dict[str, Environment]]
 
 
-class BodyLibrary(codegen.CPUCodeLibrary):
-    """Its name is that of the kernel's symbol."""
+def _number_functions_apart() -> None:
+    """Numba tells closures of one name apart by a count from 1. A body may link those of several processes."""
+    FunctionIdentity._unique_ids = itertools.count(next(FunctionIdentity._unique_ids) + secrets.randbits(40))
 
-    def __init__(self, generator: codegen.Codegen, name: str, counts_references: bool = False) -> None:
-        codegen.CodeLibrary.__init__(self, generator, name)
+
+_number_functions_apart()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_number_functions_apart)
+
+
+class BodyLibrary(codegen.CPUCodeLibrary):
+    def __init__(
+        self, generator: codegen.Codegen, description: FunctionDescriptor, counts_references: bool = False
+    ) -> None:
+        codegen.CodeLibrary.__init__(self, generator, description.mangled_name)
+        self.description = description
         self._linking_libraries: list[codegen.CodeLibrary] = []
         self.counts_references = counts_references
         # Ordered sets of modules in bitcode. Numba's come last, since it defines only what has been asked for.
@@ -35,6 +50,7 @@ class BodyLibrary(codegen.CPUCodeLibrary):
     def add_ir_module(self, module: ir.Module) -> None:
         self._dynamic_globals += [name for name in module.globals if name.startswith("numba.dynamic.globals")]
         parsed = llvm.parse_assembly(str(module))
+        parsed.verify()
         if self.counts_references:  # counts that cancel must go before inlining mixes them up
             self._optimize_functions(parsed)
         _change_linkage(parsed, llvm.Linkage.external, llvm.Linkage.weak_odr)  # two processes may compile the same
@@ -103,7 +119,7 @@ class Body(compiler.CompileResult):
     def _rebuild(
         cls, context: Target, description: FunctionDescriptor, environment: Environment, parts: _Parts
     ) -> Self:
-        library = BodyLibrary(context.codegen(), description.mangled_name)
+        library = BodyLibrary(context.codegen(), description)
         library.counts_references, library.ours, library.numbas, library.environments = parts
         library.finalize()
         return cls.of(context, library, description, environment)
@@ -111,6 +127,10 @@ class Body(compiler.CompileResult):
 
 class _MachineCode(codegen.JITCodeLibrary):
     counts_references = False
+
+    def _optimize_functions(self, wrapper: llvm.ModuleRef) -> None:
+        """The wrapper needs no round of its own before that of the whole module."""
+        wrapper.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         if self.counts_references:  # Numba's first round inlines, so that counts meet and cancel

@@ -64,7 +64,8 @@ def platform() -> tuple[tuple[object, ...], tuple[object, ...]]:
     versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
     processor = cpu_target.target_context.codegen().magic_tuple()
     libraries = ["svml"] if config.USING_SVML else []  # code that calls it cannot be loaded without it
-    return versions, (processor, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT, int(config.OPT), *libraries)
+    optimisation = int(config.OPT), config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+    return versions, (processor, config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT, *optimisation, *libraries)
 
 
 def processor() -> str:

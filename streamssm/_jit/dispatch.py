@@ -2,24 +2,25 @@
 
 import gc
 from collections.abc import Callable
-from functools import cached_property
 
 from numba import types
 from numba.core import compiler
 from numba.core.dispatcher import _FunctionCompiler
 from numba.core.registry import CPUDispatcher
+from numba.core.targetconfig import ConfigStack
 
-from streamssm._jit.bodies import Body, machine_code
+from streamssm._jit.bodies import Body, BodyLibrary, machine_code
 from streamssm._jit.cache import KernelCache
 from streamssm._jit.codegen import Type
 from streamssm._jit.pipeline import Pipeline
 
 
 class _Bodies(CPUDispatcher):
-    """A kernel as other kernels see it."""
+    """A kernel's bodies, one for each set of argument types."""
 
-    def __init__(self, *args: object, **options: object) -> None:
-        super().__init__(*args, **options)
+    def __init__(self, kernel: "Kernel", options: dict[str, object]) -> None:
+        super().__init__(kernel.py_func, kernel.locals, options, kernel._compiler.pipeline_class)
+        self.__qualname__ = kernel.__qualname__
         self._cache = KernelCache(self, Body._rebuild)
 
     def add_overload(self, body: Body) -> None:
@@ -27,22 +28,23 @@ class _Bodies(CPUDispatcher):
         if not self.targetctx._defns[body.entry_point].versions:  # Numba has registered one that came from the cache
             self.targetctx.insert_user_function(body.entry_point, body.fndesc, [body.library])
 
-    def get_call_template(self, args: tuple[Type, ...], named: dict[str, Type]) -> tuple[object, ...]:
-        if not self._compiler.pipeline_class.keeps_constants:
-            args = tuple(map(types.unliteral, args))
-        return super().get_call_template(args, named)
+    def body(self, args: tuple[Type, ...]) -> Body:
+        if args not in self.overloads:
+            self.compile(args)
+        return self.overloads[args]
 
 
 class _Linker(_FunctionCompiler):
-    bodies: Callable[[], _Bodies]
+    """Makes machine code of a body."""
+
+    kernel: "Kernel"
 
     def _compile_core(self, args: tuple[Type, ...], return_type: None) -> compiler.CompileResult:
         flags = self.targetdescr.options.parse_as_flags(compiler.Flags(), self.targetoptions)
         collects = gc.isenabled()
         gc.disable()  # a compiler makes millions of objects, and little garbage
         try:
-            self.bodies().compile(args)
-            return machine_code(self.bodies().overloads[tuple(args)], flags)
+            return machine_code(self.kernel.bodies(caller=None).body(tuple(args)), flags)
         finally:
             if collects:
                 gc.enable()
@@ -58,14 +60,26 @@ class Kernel(CPUDispatcher):
     ) -> None:
         super().__init__(function, local_types, options, pipeline)
         self._cache = KernelCache(self)
-        self._compiler.__class__, self._compiler.bodies = _Linker, lambda: self.bodies
+        self._compiler.__class__, self._compiler.kernel = _Linker, self
+        self._bodies: dict[tuple[object, object], _Bodies] = {}
 
-    @cached_property
-    def bodies(self) -> _Bodies:
-        bodies = _Bodies(self.py_func, self.locals, self.targetoptions, self._compiler.pipeline_class)
-        bodies.__qualname__ = self.__qualname__
-        return bodies
+    def bodies(self, caller: compiler.Flags | None) -> _Bodies:
+        """A kernel counts references, and is inlined, as its caller is, unless its decorator says otherwise.
 
-    @property
-    def _numba_type_(self) -> Type:
-        return self.bodies._type
+        Each choice has bodies of its own. Numba would give every caller the choice of whichever came first.
+        """
+        inherited = {"_nrt": caller.nrt, "forceinline": caller.forceinline} if caller else {}
+        options = {"_nrt": True, "forceinline": False} | inherited | self.targetoptions
+        if (key := (options["_nrt"], options["forceinline"])) not in self._bodies:
+            self._bodies[key] = _Bodies(self, options)
+        return self._bodies[key]
+
+    # Numba calls the methods below while it compiles a caller, whose flags are then on top of its stack.
+
+    def get_call_template(self, args: tuple[Type, ...], named: dict[str, Type]) -> tuple[object, ...]:
+        if not self._compiler.pipeline_class.keeps_constants:
+            args = tuple(map(types.unliteral, args))
+        return self.bodies(ConfigStack.top_or_none()).get_call_template(args, named)
+
+    def get_overload(self, args: tuple[Type, ...]) -> BodyLibrary:
+        return self.bodies(ConfigStack.top_or_none()).body(tuple(args)).library

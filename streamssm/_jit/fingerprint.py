@@ -82,6 +82,8 @@ def _type_facts(kind: types.Type, seen: set[int]) -> Iterator[str | bytes]:
         yield from _facts(kind.kind, seen)
     elif isinstance(kind, types.BaseTuple):
         yield from _facts([getattr(kind, "instance_class", None), *kind.types], seen)
+    elif _is_ours(type(kind).__module__):  # its module says how it is compiled
+        yield from (kind.name, _source_digest(type(kind).__module__))
     else:
         yield kind.name
 

@@ -73,5 +73,5 @@ def infer_types(state: StateDict) -> None:
         inferer.build_constraint()
         inferer.propagate()
         state.typemap, state.return_type, state.calltypes = inferer.unify()
-    if not state.flags.nrt and isinstance(state.return_type, types.Array):
+    if not state.flags.nrt and state.targetctx.data_model_manager[state.return_type].contains_nrt_meminfo():
         raise errors.NumbaTypeError(f"{code.func_id.func_name} counts no references, so it cannot return an array")

@@ -7,36 +7,15 @@ rows are padded to whole vectors, and the loops are written in vectors. LLVM spl
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
-from streamssm._jit.codegen import Builder, Lowering, Signature, Target, Type, Typing, Value, Values
+from streamssm._jit.codegen import FLOATS, Builder, Lowering, Signature, Target, Type, Typing, Value, Values
+from streamssm._jit.simd import FloatVector
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INDEX = ir.IntType(32)
+_LANES = FloatVector(LANES)
 
-
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("lanes")
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: object, kind: Type) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-lanes = _Lanes()
-FLOATS, INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
-
-
-def _place(builder: Builder, pointer: Value, offset: Value) -> Value:
-    return builder.bitcast(builder.gep(pointer, [offset]), _VECTOR.as_pointer())
-
-
-def _shuffled(builder: Builder, first: Value, second: Value, picks: list[int]) -> Value:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), picks))
+load, store = _LANES.loader(), _LANES.storer()
 
 
 @intrinsic
@@ -56,24 +35,7 @@ def shifted(typing: Typing, pointer: Type, offset: Type) -> Lowering:
 
 @intrinsic
 def zeros(typing: Typing) -> Lowering:
-    return lanes(), lambda *unused: ir.Constant(_VECTOR, [0.0] * LANES)
-
-
-@intrinsic
-def load(typing: Typing, pointer: Type, offset: Type) -> Lowering:
-    def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
-        return builder.load(_place(builder, *args), align=8)
-
-    return lanes(FLOATS, types.int64), build
-
-
-@intrinsic
-def store(typing: Typing, pointer: Type, offset: Type, vector: Type) -> Lowering:
-    def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
-        builder.store(args[2], _place(builder, *args[:2]), align=8)
-        return context.get_dummy_value()
-
-    return types.none(FLOATS, types.int64, lanes), build
+    return _LANES(), lambda *unused: _LANES.zeros
 
 
 @intrinsic
@@ -81,13 +43,11 @@ def axpy(typing: Typing, a: Type, x: Type, y: Type) -> Lowering:
     """a * x + y, for a number a."""
 
     def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
-        blank = ir.Constant(_VECTOR, ir.Undefined)
-        spread = _shuffled(builder, builder.insert_element(blank, args[0], _INDEX(0)), blank, [0] * LANES)
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        kind = ir.FunctionType(_LANES.llvm, [_LANES.llvm] * 3)
         fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
-        return builder.call(fused, [spread, args[1], args[2]])
+        return builder.call(fused, [_LANES.splat(builder, args[0]), args[1], args[2]])
 
-    return lanes(types.float64, lanes, lanes), build
+    return _LANES(types.float64, _LANES, _LANES), build
 
 
 @intrinsic
@@ -96,13 +56,13 @@ def transpose_block(typing: Typing, source: Type, target: Type, stride: Type) ->
 
     def build(context: Target, builder: Builder, signature: Signature, args: Values) -> Value:
         offsets = [builder.mul(args[2], args[2].type(i)) for i in range(LANES)]
-        rows = [builder.load(_place(builder, args[0], offset), align=8) for offset in offsets]
+        rows = [_LANES.load(builder, args[0], offset) for offset in offsets]
         for bit in (1, 2, 4):
             low = [j - bit + LANES if j & bit else j for j in range(LANES)]
             high = [j + LANES if j & bit else j + bit for j in range(LANES)]
-            rows = [_shuffled(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
+            rows = [_LANES.pick(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)]
         for offset, row in zip(offsets, rows, strict=True):
-            builder.store(row, _place(builder, args[1], offset), align=8)
+            _LANES.store(builder, args[1], offset, row)
         return context.get_dummy_value()
 
     return types.none(FLOATS, FLOATS, types.int64), build

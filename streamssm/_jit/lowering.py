@@ -13,9 +13,9 @@ from numba import types
 from numba.core import analysis, cgutils, errors, ir, lowering
 from numba.core.base import _has_loc
 from numba.core.callconv import RETCODE_NONE, RETCODE_OK
-from numba.core.compiler import CompileResult
 from numba.np import arrayobj
 
+from streamssm._jit.bodies import BodyLibrary
 from streamssm._jit.codegen import Signature, Type, Value, Values
 from streamssm._jit.inference import remembering
 
@@ -98,6 +98,14 @@ class Lower(lowering.Lower):
         else:
             super().lower_inst(inst)
 
+    def lower_assign(self, kind: Type, inst: ir.Assign) -> Value:
+        if isinstance(kind, types.Dispatcher) and (
+            isinstance(inst.value, ir.Global | ir.FreeVar) or getattr(inst.value, "op", None) == "getattr"
+        ):
+            # The type says which kernel it is. Numba's value is an address, which would keep the body out of the cache.
+            return self.context.get_dummy_value()
+        return super().lower_assign(kind, inst)
+
     def lower_expr(self, kind: Type, expr: ir.Expr) -> Value:
         if expr.op in ("getattr", "static_getitem", "getiter", "iternext"):
             owner = self.typeof(expr.value.name)
@@ -142,8 +150,9 @@ class Lower(lowering.Lower):
         if not isinstance(function, types.Function | types.Dispatcher) or isinstance(kind, types.Phantom):
             return super().lower_call(kind, expr)
         args = self.fold_call_args(function, signature, expr.args, expr.vararg, expr.kws)
-        if isinstance(function, types.Dispatcher) and not isinstance(signature.return_type, types.Optional):
-            result = self._call_kernel(function.dispatcher.overloads[signature.args], args)
+        callee = function.get_impl_key(signature)
+        if isinstance(callee, BodyLibrary) and not isinstance(signature.return_type, types.Optional):
+            result = self._call_kernel(callee, args)
         else:
             result = self._apply(function, signature, args)
         if result is None:
@@ -161,11 +170,11 @@ class Lower(lowering.Lower):
         self.context.add_linking_libs(getattr(build, "libs", ()))
         return result
 
-    def _call_kernel(self, callee: CompileResult, args: Values) -> Value:
+    def _call_kernel(self, callee: BodyLibrary, args: Values) -> Value:
         """An exception goes straight to the caller, since kernels catch none."""
-        builder, convention, description = self.builder, self.call_conv, callee.fndesc
+        builder, convention, description = self.builder, self.call_conv, callee.description
         function = self.context.declare_function(self.module, description)
-        self.library.add_linking_library(callee.library)
+        self.library.add_linking_library(callee)
         result = cgutils.alloca_once(builder, function.args[0].type.pointee)
         given = convention._get_arg_packer(description.argtypes).as_arguments(builder, args)
         code = builder.call(function, [result, convention._get_excinfo_argument(builder.function), *given])

@@ -89,7 +89,7 @@ class Pipeline(compiler.CompilerBase):
             noalias=flags.noalias,
             abi_tags=[flags.get_mangle_string()],
         )
-        library = BodyLibrary(context.codegen(), description.mangled_name, state.metadata["counts_references"])
+        library = BodyLibrary(context.codegen(), description, state.metadata["counts_references"])
         state.metadata.update(attributes=self.attributes, interleaving=self.interleaving)
         with context.push_code_library(library):
             lower = Lower(context, library, description, state.func_ir, metadata=state.metadata)

@@ -6,8 +6,8 @@ from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 
-from streamssm._jit.codegen import Builder, Lowering, Signature, Target, Type, Typing, Value, Values
-from streamssm._jit.lanes import FLOATS, INTEGERS, LANES
+from streamssm._jit.codegen import FLOATS, INTEGERS, Builder, Lowering, Signature, Target, Type, Typing, Value, Values
+from streamssm._jit.lanes import LANES
 
 
 class _View(types.Type):

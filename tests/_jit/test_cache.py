@@ -34,7 +34,7 @@ def caller(x, shift):
 
 
 class Project:
-    """Two modules of a user's, which `run` imports anew as another process would."""
+    """Two modules of a user's, which `load` imports anew as another process would."""
 
     def __init__(self, folder):
         self.folder, self.cache = folder, folder / "cache"
@@ -44,12 +44,15 @@ class Project:
     def write(self, name, source):
         (self.folder / f"{name}.py").write_text(source)
 
-    def run(self):
-        """The kernel's result, and whether it had to be compiled."""
+    def load(self):
         for name in ("cached_constants", "cached_kernels"):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
-        module = importlib.import_module("cached_kernels")
+        return importlib.import_module("cached_kernels")
+
+    def run(self):
+        """The kernel's result, and whether it had to be compiled."""
+        module = self.load()
         return module.caller(1.0, module.Shift()), bool(module.caller.stats.cache_misses)
 
 
@@ -68,6 +71,14 @@ def test_file_times_and_comments_change_nothing(project):
     for path in project.folder.rglob("*"):
         os.utime(path, (0, 0))
     assert project.run() == (2.0, False)
+
+
+def test_a_new_caller_finds_its_callee_in_the_cache_even_if_that_calls_others(project):
+    project.run()
+    project.write("cached_kernels", KERNELS + "outer = kernel(lambda x: caller(x, SHIFT) + 1)\nSHIFT = Shift()")
+    module = project.load()
+    assert module.outer(1.0) == 3.0
+    assert not module.caller.bodies(None).stats.cache_misses and module.caller.bodies(None).stats.cache_hits
 
 
 def test_an_edit_to_whatever_a_kernel_reads_compiles_it_again(project):
@@ -151,6 +162,23 @@ print(*[kernel(lambda address: call(address, 0.0))(address) for address in addre
     root = str(Path(streamssm.__file__).parents[1])
     for amounts in ([1.0], [2.0], [1.0, 2.0]):
         assert list(map(float, in_new_process(code % amounts, tmp_path, PYTHONPATH=root))) == amounts
+
+
+@pytest.mark.slow
+def test_so_do_the_closures_that_numba_compiles_for_them(tmp_path):
+    """Like many of Numba's own functions, these two differ only in what they have captured."""
+    code = """
+from numba import njit
+from streamssm._jit.decorators import kernel
+def adder(amount):
+    return njit(lambda x: x + amount)
+one, two = adder(1.0), adder(2.0)
+first, second = kernel(lambda x: one(x)), kernel(lambda x: two(x))
+print(*%s)
+"""
+    root = str(Path(streamssm.__file__).parents[1])
+    calls = "[first(0.0)]", "[second(0.0)]", "kernel(lambda x: (first(x), second(x)))(0.0)"
+    assert [in_new_process(code % call, tmp_path, PYTHONPATH=root) for call in calls][2] == ["1.0", "2.0"]
 
 
 @pytest.mark.slow

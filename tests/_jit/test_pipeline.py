@@ -102,6 +102,18 @@ def test_a_function_that_numba_compiles_may_call_a_kernel_and_be_called_by_one()
     assert theirs(8) == 5 and kernel(lambda n: 2 * theirs(n))(8) == 10
 
 
+@pytest.mark.parametrize("order", [(kernel, borrowing), (borrowing, kernel)])
+def test_a_callee_counts_references_as_each_caller_does_whichever_comes_first(order):
+    tail = kernel(lambda x: x[1:])
+    for decorator in order:
+        caller = decorator(lambda x: tail(x)[0])
+        if decorator is kernel:
+            assert caller(np.arange(3.0)) == 1
+        else:
+            with pytest.raises(TypingError, match="cannot return an array"):
+                caller(np.arange(3.0))
+
+
 def test_what_cannot_be_compiled_is_refused_and_the_collector_runs_again():
     def catches(x):
         try:
@@ -115,6 +127,8 @@ def test_what_cannot_be_compiled_is_refused_and_the_collector_runs_again():
         kernel(lambda x: x.no_such_field)(1.0)
     with pytest.raises(TypingError, match="cannot return an array"):
         borrowing(lambda x: x[1:])(np.ones(2))
+    with pytest.raises(TypingError, match="cannot return an array"):  # the caller would free what it does not own
+        borrowing(lambda x: (x[1:], 0))(np.ones(2))
     assert gc.isenabled()
 
 
