@@ -220,10 +220,13 @@ class GaussianObjective(Objective[LinearSystem]):
     def covariance(self, z: Array, method: str) -> Covariance:
         if method != "map" and self.factors:
             return self.factors.covariance(z)
-        reduced = self.reduced if method == "mle" and self.system.size >= MANY_STATES else None
-        if isinstance(reduced, Structural) and reduced.is_accurate_at(z):
-            return observed_covariance(reduced.function(), z)
-        return super().covariance(z, method)
+        reduced = self.reduced if method == "mle" else None
+        if not (isinstance(reduced, Structural) and reduced.is_accurate_at(z)):
+            return super().covariance(z, method)
+        # With few states the exact gradient is cheap, and its differences are more precise than those of values.
+        with_gradient = self.with_gradient if self.system.size < MANY_STATES else None
+        function = ObjectiveFunction(reduced.logliks, with_gradient, self.space.max_step, self._scales)
+        return observed_covariance(function, z)
 
     def details(self, values: Batch) -> Details:
         if self.reduced or self.factors or self.n_diffuse == self.kalman.diffuse.sum():
