@@ -29,6 +29,7 @@ from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from streamssm._jit import notice
+from streamssm._jit.bodies import Body
 from streamssm._jit.claims import claimed
 from streamssm._jit.fingerprint import fingerprint
 
@@ -37,7 +38,7 @@ MAX_BYTES = 512 * 2**20
 _CHECKSUM_BYTES = 4
 Rebuild = Callable[..., CompileResult]
 
-# The files that this process has read or compiled, each with the name of its kernel.
+# The files of machine code that this process has read or compiled, each with its kernel's name and argument types.
 used: dict[str, str] = {}
 
 
@@ -130,18 +131,20 @@ class KernelCache(NullCache):
                 compilation.enter_context(claimed((folder / name).with_suffix(".claim")))
                 compiled = _load(name, context, self._rebuild)  # another process may have had the claim
         if compiled is not None:
-            self._record(name)
+            self._record(name, compiled)
         return compiled
 
     def save_overload(self, signature: object, compiled: CompileResult) -> None:
-        self._record(name := self._names[signature])
+        self._record(name := self._names[signature], compiled)
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
         if not store(name, serialize.dumps(compiled._reduce())):
             _warn_of_no_folder()
 
-    def _record(self, name: str) -> None:
-        used[name] = f"{self._dispatcher.__module__}.{self._dispatcher.__qualname__}"
+    def _record(self, name: str, compiled: CompileResult) -> None:
+        if not isinstance(compiled, Body):  # a body is needed only to compile something else
+            arguments = ", ".join(map(str, compiled.signature.args))
+            used[name] = f"{self._dispatcher.__module__}.{self._dispatcher.__qualname__}({arguments})"
 
     def _file_name(self, signature: object) -> str:
         digest = fingerprint(self._dispatcher, sigutils.normalize_signature(signature), *platform())

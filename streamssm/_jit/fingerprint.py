@@ -76,9 +76,9 @@ def _definition(value: Dispatcher | _Intrinsic | FunctionType | type, seen: set[
 
 
 def _type_facts(kind: types.Type, seen: set[int]) -> Iterator[str | bytes]:
-    if isinstance(kind, types.Dispatcher):
-        yield from _facts(kind.dispatcher, seen)
-    elif isinstance(kind, StaticType):
+    if isinstance(kind, types.Dispatcher):  # read from the cache, the type would be that of a copy of the kernel
+        raise TypeError(f"the kernel {kind.dispatcher.__name__} cannot be an argument; pass a Static or an address")
+    if isinstance(kind, StaticType):
         yield from _facts(kind.kind, seen)
     elif isinstance(kind, types.BaseTuple):
         yield from _facts([getattr(kind, "instance_class", None), *kind.types], seen)

@@ -28,7 +28,7 @@ _ADVICE = "set NUMBA_CACHE_DIR to a folder that can be written, now and in every
 
 
 def receipt(topic: str) -> dict[str, str] | None:
-    """The files that the topic needs, each with its kernel's name, if it was ever compiled here."""
+    """The files that the topic needs, each with its kernel's name and types, if it was ever compiled here."""
     content = cache.read(_receipt_name(topic))
     return json.loads(content) if content else None
 
@@ -75,7 +75,7 @@ def fill(topics: Sequence[str], jobs: int | None) -> None:
             topic, name = tasks[i]
             if isinstance(found, Exception):
                 raise CommandError(f"{topic} failed at {name}: {type(found).__name__}: {found}") from found
-            _require_written(all(map(cache.place_of, found)), folder)
+            _require_written(all(map(cache.place_of, found.keys() - files[topic].keys())), folder)
             files[topic] |= found
             left[topic] -= 1
             if not left[topic]:

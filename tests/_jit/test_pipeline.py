@@ -129,6 +129,8 @@ def test_what_cannot_be_compiled_is_refused_and_the_collector_runs_again():
         borrowing(lambda x: x[1:])(np.ones(2))
     with pytest.raises(TypingError, match="cannot return an array"):  # the caller would free what it does not own
         borrowing(lambda x: (x[1:], 0))(np.ones(2))
+    with pytest.raises(TypeError, match="halved cannot be an argument"):
+        kernel(lambda other: other(2))(halved)
     assert gc.isenabled()
 
 

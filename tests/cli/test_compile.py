@@ -3,23 +3,22 @@
 The slow tests fill whatever cache is in force, so from an empty one they take as long as the command does.
 """
 
-import gc
+import ast
 import importlib
-import inspect
+import json
 import os
-import pkgutil
 import signal
 import subprocess
 import sys
 import time
-from types import CodeType, ModuleType
+from types import ModuleType
 
 import numba
 import pytest
-from numba.core.dispatcher import Dispatcher
 
 from streamssm._jit import cache, notice
-from streamssm._jit.static import Static, members
+from streamssm._jit.decorators import kernel
+from streamssm._jit.dispatch import Kernel
 from streamssm.cli import compiling
 from streamssm.cli.exercises import TOPICS
 from streamssm.cli.exercises.samples import SAMPLES, sample
@@ -27,8 +26,6 @@ from streamssm.models.methods import METHODS
 from tests.test_docs import ROOT, SOURCES, module_name
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
-# Kernels and modules that only the traced code of a user's own model calls.
-FOR_USERS_CODE = ["streamssm.models.tracing.operations", "streamssm.particles._rejection"]
 
 
 @pytest.fixture
@@ -59,6 +56,15 @@ def test_a_receipt_holds_while_its_files_are_whole_and_the_code_is_the_same(cli,
     assert compiling.lacking(["monitor"])
 
 
+def test_a_topic_is_compiled_by_workers_and_then_found(cli):
+    """The monitor's kernels are the ones that other tests are surest to have left in the cache."""
+    done = cli("compile", "monitor", "--jobs", 1)
+    assert int(done.out.split()[0]) == len(kernels := compiling.receipt("monitor"))
+    assert any(name.startswith("streamssm.monitoring.") for name in kernels.values())
+    again = cli("compile", "monitor", "--check")
+    assert (again.out, again.err) == (done.out, "")
+
+
 def test_the_manual_lists_every_topic():
     text = (ROOT / "docs" / "engine.md").read_text("utf-8")
     assert [name for name in TOPICS if f"| `{name}` |" not in text] == []
@@ -73,65 +79,61 @@ def test_every_method_of_the_registry_has_a_sample():
 
 @pytest.fixture(scope="module")
 def compiled():
-    """The names of the kernels that the command has used."""
+    """The files of machine code that the command leaves, each with its kernel's name and types."""
     done = subprocess.run([sys.executable, "-m", "streamssm", "compile"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert compiling.lacking(list(TOPICS)) == []
-    return {kernel for topic in TOPICS for kernel in compiling.receipt(topic).values()}
+    return {file: kernel for topic in TOPICS for file, kernel in compiling.receipt(topic).items()}
 
 
-def names_in(code):
-    return {*code.co_names, *(name for item in code.co_consts if isinstance(item, CodeType) for name in names_in(item))}
+def assert_none(missing):
+    assert not missing, "Add a sample or a call to streamssm/cli/exercises for:\n" + "\n".join(
+        sorted(missing)
+    )
 
 
-def callees(function, methods):
-    """What a kernel or an overload names. A method of a `Static` counts for all its classes."""
-    names = names_in(function.__code__)
-    found = [function.__globals__.get(name) for name in names] + [c.cell_contents for c in function.__closure__ or ()]
-    found += [vars(item).get(name) for item in found if isinstance(item, ModuleType) for name in names]
-    found += [kernel for name, kernel in methods if name in names]
-    return [item.py_func for item in found if isinstance(item, Dispatcher)]
+def value_of(node, module):
+    """What a name, or a module's attribute, stands for at the top level of a module."""
+    if isinstance(node, ast.Attribute) and isinstance(owner := value_of(node.value, module), ModuleType):
+        return vars(owner).get(node.attr)
+    return vars(module).get(node.id) if isinstance(node, ast.Name) else None
+
+
+def named_by_python(node, module):
+    """The kernels that are named outside any kernel."""
+    decorators = [value_of(decorator, module) for decorator in getattr(node, "decorator_list", ())]
+    if any(getattr(decorator, "__qualname__", "") == kernel.__qualname__ for decorator in decorators):
+        return
+    if isinstance(found := value_of(node, module), Kernel) and isinstance(node.ctx, ast.Load):
+        yield found
+    for child in ast.iter_child_nodes(node):
+        yield from named_by_python(child, module)
 
 
 @pytest.mark.slow
-def test_every_kernel_is_reached(compiled):
-    """If this fails, add a sample or a call to streamssm/cli/exercises that leads to the kernels that it names."""
+def test_every_kernel_that_python_calls_has_machine_code(compiled):
+    called = set()
     for path in SOURCES:
-        if "_jit." in path.read_text("utf-8") and path.parent.name != "_jit":
-            importlib.import_module(module_name(path))
-    objects = gc.get_objects()
-    statics = [item for item in objects if type(item) is type and issubclass(item, Static)]
-    methods = [pair for kind in statics for pair in members(kind).items()]
-    kernels = {
-        item.py_func: f"{item.__module__}.{item.__qualname__}"
-        for item in objects
-        if issubclass(type(item), Dispatcher) and str(item.__module__).startswith("streamssm.")
-    }
-    waiting = [kernel for kernel, name in kernels.items() if name in compiled or name.startswith(tuple(FOR_USERS_CODE))]
-    makers = {name.partition(".<locals>")[0] for name in compiled if "<locals>" in name}  # of closures
-    waiting += [inspect.unwrap(pkgutil.resolve_name(name)) for name in makers]
-    reached = set()
-    while waiting:
-        if (kernel := waiting.pop()) not in reached:
-            reached.add(kernel)
-            waiting += callees(kernel, methods)
-    assert len(kernels) > 500
-    assert sorted(set(kernels.values()) - {kernels.get(kernel) for kernel in reached}) == []
-    assert [name for name in kernels.values() if notice.subject_of(name) == "your kernel"] == []
+        if path.stem != "__main__" and path.parent.name != "integrations":  # which need extras, and have no kernels
+            module = importlib.import_module(module_name(path))
+            tree = ast.parse(path.read_text("utf-8"))
+            called |= {f"{found.__module__}.{found.__qualname__}" for found in named_by_python(tree, module)}
+    assert len(called) > 100 and [name for name in called if notice.subject_of(name) == "your kernel"] == []
+    assert_none(called - {found.partition("(")[0] for found in compiled.values()})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["commands", "service", "library"])
+@pytest.mark.parametrize("part", ["commands", "service", "library", "several_series", "regimes"])
 def test_nothing_compiles_afterwards(compiled, part, tmp_path):
     """The uses run in a process of their own, which holds no kernel yet."""
-    used = subprocess.run(
+    done = subprocess.run(
         [sys.executable, "-m", "tests.support.uses", part, tmp_path], cwd=ROOT, capture_output=True, text=True
     )
-    assert used.returncode == 0, used.stderr[-3000:]
-    compiled_here = set((tmp_path / "used").read_text().splitlines())
-    kept = {name for topic in TOPICS for name in compiling.receipt(topic)}
+    assert done.returncode == 0, done.stderr[-3000:]
+    used = json.loads((tmp_path / "used").read_text())
+    assert used
     # Comparing files, and not asking whether it compiled, also finds one that another test had left in the cache.
-    assert compiled_here and sorted(line for line in compiled_here if line.split()[0] not in kept) == []
+    assert_none([used[file] for file in used.keys() - compiled.keys()])
 
 
 @pytest.mark.slow

@@ -5,11 +5,13 @@
 
 import contextlib
 import io
+import json
 import os
 import pickle
 import shlex
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ from streamssm import offline, particles
 from streamssm._jit import cache
 from streamssm.cli import main
 from streamssm.models.methods import offered
+from streamssm.models.systems.base import bind
 from tests.support.kinds import KINDS
 
 PRIOR = "invgamma(4, scale=1)"
@@ -163,6 +166,74 @@ def library():
         model.simulate(3)
 
 
+def several_series():
+    rng, names = np.random.default_rng(2), ["a", "b", "c", "d", "gdp"]
+    common = np.convolve(rng.normal(size=64), [1, 0.7, 0.5, 0.3, 0.2], "valid")
+    whole = pd.DataFrame(common[:, None] + rng.normal(size=(60, 5)), columns=names)
+    ragged = whole.mask(rng.random(whole.shape) < 0.1).assign(gdp=whole.gdp.where(whole.index % 3 == 2))
+    quarterly = {"weights": [1, 2, 3, 2, 1], "series": "gdp"}
+    models = [
+        ssm.Model(ssm.Factors(2, 5, order=2), series=names),
+        ssm.Model(ssm.Aggregate(ssm.Factors(1, 5), **quarterly), series=names),
+        ssm.Model(ssm.Factors(1, 5) + ssm.AR(1, dim=5), ssm.Gaussian(0.0), series=names),
+        ssm.Model(ssm.Aggregate(ssm.Factors(1, 5) + ssm.AR(1, dim=5), **quarterly), series=names),
+        ssm.Model(ssm.Aggregate(ssm.Level(loadings=[1] * 5), **quarterly), series=names),
+    ]
+    for model, data in product(models, (whole, ragged)):
+        fit = offline.fit(model, data, max_iter=3)
+        fit.summary()
+        offline.smooth(fit.model, data).to_pandas()
+        offline.sample_states(fit.model, data)
+        f = fit.filter(late=6)
+        f.nowcast("gdp", 62).interval()
+        f.revise({"a": 0.5, "b": None}, time=58).news("gdp", 62).summary()
+        f.revise({"c": 0.5}, time=60).news("gdp", 59).summary()
+        f.forecast(2).cov.sum()
+        ssm.Bank(fit.model).run(data.to_numpy(), keys=np.arange(60) % 2)
+    errors = {"se1": np.full(60, 0.5), "se2": np.full(60, 0.7)}
+    survey = ssm.Model(ssm.Level(loadings=[1, 1]) + ssm.SurveyErrors(list(errors), lag=3), ssm.Gaussian(0.0))
+    offline.fit(survey, whole[["a", "b"]], inputs=errors).summary()
+    whole.to_csv("y.csv", index=False)
+    columns = " ".join(f"--column {name}" for name in names)
+    command(f"fit y.csv {columns} --model 'factors(1, 5)' --output fitted.json")
+    for name in ("filter", "smooth", "forecast", "watch", "backtest"):
+        command(f"{name} y.csv {columns} --model fitted.json")
+
+
+def regimes():
+    """Each family in regimes with and without states, and in GLARMA models, under all that learns from priors."""
+    from scipy import stats
+
+    def unknown(value):
+        return ssm.Free(value, prior=stats.invgamma(8, scale=7 * value))
+
+    def about(value):
+        return ssm.Free([value], prior=stats.norm(value, 0.1))
+
+    counting = [ssm.Poisson(), ssm.NegativeBinomial(unknown(5.0)), ssm.Binomial(9)]
+    others = [ssm.Gaussian(unknown(1.0)), ssm.StudentT(4, 1.0), ssm.Gamma(3), ssm.Volatility(), ssm.Volatility(df=5)]
+    chain = [stats.dirichlet([8, 2]), stats.dirichlet([3, 7])]
+    models = [ssm.GLARMA(["intercept"], obs, ar_lags=[1], coef=about(0.5), ar=about(0.1)) for obs in counting]
+    for obs in counting + others:
+        stateless = [ssm.FixedEffects(["intercept"], about(level)) for level in (0.0, 1.0)]
+        for states in (stateless, [ssm.AR(1, [0.5], unknown(var)) for var in (0.1, 0.5)]):
+            models.append(ssm.Switching([ssm.Model(state, obs) for state in states], chain))
+    for model in models:
+        y = model.simulate(15, seed=4).y.astype(float)
+        for method in [*offered("filter").values(), *offered("learn").values()]:
+            with contextlib.suppress(ssm.ModelError):
+                make = method.load(ssm.Filter)
+                f = make(model, **{"n_particles": 20} if issubclass(make, PARTICLES) else {})
+                f.run(y[:-1])
+                f.update(y[-1])
+                f.forecast(2).interval()
+        offline.smooth(model, y)
+        offline.fit(model, y, max_iter=2).summary()
+        for method in offered("mcmc", bind(model).kind):
+            with contextlib.suppress(ssm.ModelError):
+                offline.mcmc(model, y, method=method, n_draws=4, warmup=4, n_chains=1, progress=False)
+
+
 PARTICLES = (ssm.ParticleFilter, ssm.LiuWestFilter, ssm.SMC2Filter, ssm.StorvikFilter, ssm.ParticleLearningFilter)
 
 if __name__ == "__main__":
@@ -170,5 +241,4 @@ if __name__ == "__main__":
     os.chdir(folder)
     warnings.simplefilter("ignore")
     globals()[part]()
-    with open("used", "w") as file:
-        file.writelines(f"{name} {kernel}\n" for name, kernel in cache.used.items())
+    Path("used").write_text(json.dumps(cache.used))
