@@ -35,7 +35,7 @@ from streamssm._jit.fingerprint import fingerprint
 
 # Beyond this size a folder loses the files that were used longest ago, such as those of earlier versions.
 MAX_BYTES = 512 * 2**20
-_CHECKSUM_BYTES = 4
+_GZIP = 16 + zlib.MAX_WBITS  # this format ends with a CRC, which shows any damage
 Rebuild = Callable[..., CompileResult]
 
 # The files of machine code that this process has read or compiled, each with its kernel's name and argument types.
@@ -85,19 +85,18 @@ def place_of(name: str) -> Path | None:
 def read(name: str) -> bytes | None:
     """What was stored under this name, unless it is absent or damaged."""
     for folder in folders():
-        with contextlib.suppress(OSError):
-            content = (folder / name).read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if payload and checksum == _checksum(payload):
-                with contextlib.suppress(OSError):
-                    os.utime(folder / name)  # for `_trim`
-                return payload
+        with contextlib.suppress(OSError, zlib.error):
+            payload = zlib.decompress((folder / name).read_bytes(), _GZIP)
+            with contextlib.suppress(OSError):
+                os.utime(folder / name)  # for `_trim`
+            return payload
     return None
 
 
 def store(name: str, payload: bytes) -> bool:
     """Whether any folder took it."""
-    return any(_write(folder / name, _checksum(payload) + payload) for folder in folders())
+    content = zlib.compress(payload, 1, _GZIP)
+    return any(_write(folder / name, content) for folder in folders())
 
 
 class KernelCache(NullCache):
@@ -156,10 +155,6 @@ def _load(name: str, context: BaseContext, rebuild: Rebuild) -> CompileResult | 
         with contextlib.suppress(ImportError, AttributeError):  # it names a class that has moved
             return rebuild(context, *pickle.loads(payload))
     return None
-
-
-def _checksum(payload: bytes) -> bytes:
-    return zlib.crc32(payload).to_bytes(_CHECKSUM_BYTES)
 
 
 def _write(path: Path, content: bytes) -> bool:

@@ -87,9 +87,7 @@ def compiled():
 
 
 def assert_none(missing):
-    assert not missing, "Add a sample or a call to streamssm/cli/exercises for:\n" + "\n".join(
-        sorted(missing)
-    )
+    assert not missing, "Add a sample or a call to streamssm/cli/exercises for:\n" + "\n".join(sorted(missing))
 
 
 def value_of(node, module):
