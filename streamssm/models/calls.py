@@ -26,6 +26,7 @@ PAIRED_ARGUMENTS = ARGUMENTS | {  # with sees_previous=True
     "loglik": ("y", "state", "previous", "step", "p"),
     "sample_y": ("state", "previous", "step", "rng", "p"),
 }
+READ_ONLY = "it changes one of its arguments, which are read-only; make a copy first, as in state = state.copy()"
 _Result = TypeVar("_Result")
 
 
@@ -100,6 +101,8 @@ def explained(function: Function, name: str, arguments: tuple[str, ...], integer
                     f"and state has a column for each particle or sigma point ({type(error).__name__}: {error})"
                 ) from error
             error.add_note(f"{name} is called as {expected}{_shapes(dict(zip(arguments, args, strict=True)))}.")
+            if changed_an_argument(error):
+                error.add_note(f"It seems that {READ_ONLY}.")
             raise
 
     return call
@@ -148,6 +151,10 @@ def _with_integer_states(names: tuple[str, ...], args: tuple[object, ...]) -> li
                 return None
             whole[k] = given.astype(np.int64)
     return whole
+
+
+def changed_an_argument(error: Exception) -> bool:
+    return isinstance(error, ValueError) and str(error).endswith("is read-only")
 
 
 def _took_step_for_a_number(error: Exception, signature: inspect.Signature | None) -> bool:

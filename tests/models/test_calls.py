@@ -88,3 +88,14 @@ def test_integer_states_serve_as_counts_and_as_indices():
         transition=lambda x, step, rng, p: np.stack([rng.binomial(x[0], chance[x[1]]), 1 - x[1]]),
     )
     assert ssm.ParticleFilter(model).run([7, 7, 0]).mean == pytest.approx(np.array([[7, 1], [7, 0], [0, 1]]))
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_function_that_changes_the_state_is_told_to_copy_it(compile):
+    def move(x):
+        x[0] += 1
+        return x
+
+    with pytest.raises(ValueError, match=r"state = state\.copy\(\)"):
+        model = ssm.Nonlinear(move, lambda x: x, 1.0, 1.0, initial=(0.0, 1.0), compile=compile)
+        ssm.UnscentedKalmanFilter(model).run([1.0, 2.0])

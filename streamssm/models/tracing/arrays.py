@@ -4,7 +4,7 @@ They hold `Scalar`s in an array of objects, so NumPy's own code does all slicing
 What involves only constants is left to NumPy altogether.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NoReturn
 
@@ -40,10 +40,18 @@ _FUNCTION_METHODS = frozenset({
 })  # fmt: skip
 
 
+def _augmented(ufunc: np.ufunc) -> Callable[["Traced", object], Untyped]:
+    """An operator such as +=. It changes an array, but makes a new number, since other names may hold the old one."""
+    return lambda self, other: ufunc(self, other, out=(self,)) if self.shape else ufunc(self, other)
+
+
 class Traced(NDArrayOperatorsMixin):
-    """An array of expressions. All its entries are of one kind."""
+    """An array of expressions, all of one kind. With no axes it stands for a number."""
 
     is_traced = True
+    __iadd__, __isub__, __imul__, __itruediv__ = map(_augmented, (np.add, np.subtract, np.multiply, np.divide))
+    __ifloordiv__, __imod__, __ipow__ = map(_augmented, (np.floor_divide, np.remainder, np.power))
+    __iand__, __ior__, __ixor__ = map(_augmented, (np.bitwise_and, np.bitwise_or, np.bitwise_xor))
 
     def __init__(self, entries: Array) -> None:
         self.entries = entries
@@ -111,6 +119,9 @@ class Traced(NDArrayOperatorsMixin):
 
     def __index__(self) -> int:
         return self.constant().__index__()
+
+    def __hash__(self) -> int:
+        return hash(self.constant()[()])
 
     def __round__(self, digits: int | None = None) -> object:
         return np.rint(self).astype(int) if digits is None else np.round(self, digits)
@@ -209,11 +220,17 @@ def traced(value: Untyped) -> Traced:
         array = np.stack([traced(item).entries for item in value])
     else:
         array = np.asarray(_known(value) if isinstance(value, list | tuple) else value)
-    entries = [item.entries.item() if isinstance(item, Traced) else scalar(item) for item in array.flat]
+    entries = list(map(_entry, array.flat))
     kind = max((entry.kind for entry in entries), default=BOOL)
     if array.dtype == object and all(a is b and a.kind == kind for a, b in zip(entries, array.flat, strict=True)):
         return Traced(array)  # a view stays one
     return Traced(np.fromiter((entry.of_kind(kind) for entry in entries), object, array.size).reshape(array.shape))
+
+
+def _entry(item: Untyped) -> Scalar:
+    """NumPy leaves arrays with no axes whole, if it finds them in a list of objects."""
+    item = item.entries if isinstance(item, Traced) else item
+    return scalar(item.item() if isinstance(item, np.ndarray) else item)
 
 
 def wrapped(result: Untyped) -> Untyped:
@@ -258,7 +275,7 @@ def _ufunc(ufunc: np.ufunc, method: str, args: tuple[Untyped, ...], named: dict[
     arrays, name = [traced(arg) for arg in args], ufunc.__name__
     entries = [array.entries for array in arrays]
     if name in ("matmul", "vecdot", "matvec", "vecmat"):
-        return ufunc(*entries, **named)
+        return _logical_if_bool(traced(ufunc(*entries, **named)), arrays)
     if name not in RULES:
         _unsupported(name)
     # NumPy tells the result's type, and refuses what it would refuse.
@@ -294,9 +311,21 @@ def call(function: Untyped, /, *args: Untyped, **named: Untyped) -> object:
     dtype = named.pop("dtype", None)
     result = function(*first, *rest, **named)
     result = traced(result) if isinstance(result, np.ndarray) and result.dtype == object else wrapped(result)
+    if dtype is None and name in _LOGICAL_ON_BOOLS:
+        return _logical_if_bool(traced(result), args[_LOGICAL_ON_BOOLS[name]])
     return result if dtype is None else traced(result).astype(dtype)
 
 
+def _logical_if_bool(result: Traced, operands: Sequence[object]) -> Traced:
+    """NumPy's products and differences of booleans are booleans, where those of Scalars are counts."""
+    return result.astype(bool) if all(traced(operand).kind == BOOL for operand in operands) else result
+
+
+# With the places of their operands among the arguments.
+_LOGICAL_ON_BOOLS = dict.fromkeys(("dot", "inner", "kron", "outer", "tensordot", "vdot"), slice(2)) | {
+    "diff": slice(1),
+    "einsum": slice(1, None),
+}
 _IN_PLACE = frozenset({"copyto", "fill_diagonal", "put", "place", "putmask", "put_along_axis", "asarray", "asanyarray"})
 # These may return views, which must stay views of a traced array even while it holds only constants.
 _VIEWS = frozenset({

@@ -4,6 +4,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterable
+from contextvars import ContextVar
 from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
@@ -27,6 +28,14 @@ PRIMITIVES = frozenset(_FOLDS)
 
 class Untraceable(TypeError):
     """The function does something that a kernel for one particle cannot do. The message says what."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        RAISED.get([]).append(self)
+
+
+# Those of the trace in progress, which its function may have caught.
+RAISED: ContextVar[list[Untraceable]] = ContextVar("RAISED")
 
 
 class Node:

@@ -72,7 +72,8 @@ def _first_best(beats: np.ufunc, x: Untyped, axis: int | None = None) -> Untyped
     best, *others = np.ravel(x) if axis is None else np.moveaxis(x, axis, 0)
     place = traced(np.zeros(best.shape, int))
     for k, row in enumerate(others, 1):
-        place, best = _where(beats(row, best), k, place), _where(beats(row, best), row, best)
+        wins = beats(row, best) | (np.isnan(row) & ~np.isnan(best))
+        place, best = _where(wins, k, place), _where(wins, row, best)
     return place
 
 
@@ -212,6 +213,7 @@ FUNCTIONS |= {
     "std": lambda *args, **named: np.sqrt(_var(*args, **named)),
     **dict.fromkeys(("round", "around"), _round),
     "fix": np.trunc,
+    "isscalar": lambda x: isinstance(x, Traced) and not x.shape,
     "sinc": lambda x: _where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
     "nan_to_num": _nan_to_num,
     "take": _take,

@@ -133,7 +133,18 @@ def _extreme(plain: Callable[..., object], ufunc: np.ufunc) -> Callable[..., obj
     return _unless_plain(plain, of_traced)
 
 
+def _isinstance(value: object, kinds: Untyped) -> bool:
+    """A traced value answers as the array or the number that it stands for."""
+    if not isinstance(value, Traced):
+        return isinstance(value, kinds)
+    example = np.zeros(value.shape, value.dtype)
+    return (
+        isinstance(example, kinds) if value.shape else any(isinstance(x, kinds) for x in (example[()], example.item()))
+    )
+
+
 BUILTINS = vars(builtins) | {
+    "isinstance": _isinstance,
     "float": _number_type(float),
     "int": _number_type(int),
     "max": _extreme(max, np.maximum),
@@ -147,8 +158,9 @@ _SPECIAL: dict[str, Callable[..., object]] = {
 _lgamma, _xlogy, _xlog1py = (partial(each, rule) for rule in (gammaln, RULES["xlogy"], RULES["xlog1py"]))
 
 
-def _within(support: Untyped, value: Untyped, valid: Untyped = True) -> Untyped:
-    return np.where(valid, np.where(support, value, -math.inf), math.nan)
+def _within(x: Untyped, support: Untyped, value: Untyped, valid: Untyped = True) -> Untyped:
+    """A missing x gives NaN, as in SciPy, so that `np.nansum` leaves it out."""
+    return np.where(~np.isnan(x) & valid, np.where(support, value, -math.inf), math.nan)
 
 
 def _count(k: Untyped) -> Untyped:
@@ -163,21 +175,25 @@ _LOG_DENSITIES: dict[str, Callable[..., Untyped]] = {
     ),
     "cauchy": lambda x: -math.log(math.pi) - np.log1p(x * x),
     "laplace": lambda x: -abs(x) - math.log(2),
-    "uniform": lambda x: _within((x >= 0) & (x <= 1), 0.0),
-    "expon": lambda x: _within(x >= 0, -x),
-    "lognorm": lambda x, s: _within(x > 0, -0.5 * (np.log(x) / s) ** 2 - np.log(s * x * math.sqrt(2 * math.pi)), s > 0),
-    "gamma": lambda x, a: _within(x >= 0, _xlogy(a - 1, x) - x - _lgamma(a), a > 0),
-    "beta": lambda x, a, b: _within(
-        (x >= 0) & (x <= 1), _xlogy(a - 1, x) + _xlog1py(b - 1, -x) - each(RULES["betaln"], a, b), (a > 0) & (b > 0)
+    "uniform": lambda x: _within(x, (x >= 0) & (x <= 1), 0.0),
+    "expon": lambda x: _within(x, x >= 0, -x),
+    "lognorm": lambda x, s: _within(
+        x, x > 0, -0.5 * (np.log(x) / s) ** 2 - np.log(s * x * math.sqrt(2 * math.pi)), s > 0
     ),
-    "poisson": lambda k, mu: _within(_count(k), _xlogy(k, mu) - mu - _lgamma(k + 1), mu >= 0),
+    "gamma": lambda x, a: _within(x, x >= 0, _xlogy(a - 1, x) - x - _lgamma(a), a > 0),
+    "beta": lambda x, a, b: _within(
+        x, (x >= 0) & (x <= 1), _xlogy(a - 1, x) + _xlog1py(b - 1, -x) - each(RULES["betaln"], a, b), (a > 0) & (b > 0)
+    ),
+    "poisson": lambda k, mu: _within(k, _count(k), _xlogy(k, mu) - mu - _lgamma(k + 1), mu >= 0),
     "bernoulli": lambda k, p: _LOG_DENSITIES["binom"](k, traced(1), p),
     "binom": lambda k, n, p: _within(
+        k,
         _count(k) & (k <= n),
         _lgamma(n + 1) - _lgamma(k + 1) - _lgamma(n - k + 1) + _xlogy(k, p) + _xlog1py(n - k, -p),
         _count(n) & (p >= 0) & (p <= 1),
     ),
     "nbinom": lambda k, n, p: _within(
+        k,
         _count(k),
         _lgamma(n + k) - _lgamma(k + 1) - _lgamma(n) + n * np.log(p) + _xlog1py(k, -p),
         (n > 0) & (p > 0) & (p <= 1),

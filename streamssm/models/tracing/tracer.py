@@ -3,18 +3,19 @@
 import contextlib
 import linecache
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
+from types import FrameType
 
 import numpy as np
 
 from streamssm.core.errors import ModelError, StreamssmError
 from streamssm.core.rows import Step
 from streamssm.core.types import Array, Batch
-from streamssm.models.calls import NamedInputs, Parameters, with_any_inputs
+from streamssm.models.calls import READ_ONLY, NamedInputs, Parameters, changed_an_argument, with_any_inputs
 from streamssm.models.tracing.arrays import Traced, traced
 from streamssm.models.tracing.draws import TracedGenerator
-from streamssm.models.tracing.expressions import FLOAT, Node, Scalar, Untraceable, Untyped, node
+from streamssm.models.tracing.expressions import FLOAT, RAISED, Node, Scalar, Untraceable, Untyped, node
 from streamssm.models.tracing.frozen import Copier, Frozen, is_users
 from streamssm.models.tracing.program import Program
 from streamssm.models.tracing.source import Argument, write
@@ -73,7 +74,7 @@ class Tracer:
             return _array(nodes, shape, n)
 
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _nothing_caught():
                 found = []
                 for n in _CLOUDS:
                     index, dt, count = (_array([node("step", (), name)], ()) for name in ("index", "dt", "count"))
@@ -108,19 +109,40 @@ class Tracer:
         return [row[0].node for row in rows]
 
     def _explained(self, error: Exception) -> ModelError:
-        frames = traceback.walk_tb(error.__traceback__)
-        places = [
-            (frame.f_code.co_filename, line) for frame, line in frames if is_users(frame.f_globals.get("__name__"))
-        ]
+        frames = list(traceback.walk_tb(error.__traceback__))
+        places = [(frame.f_code.co_filename, line) for frame, line in frames if is_users(_module(frame))]
         with contextlib.suppress(AttributeError):  # if no line of the function was running, its first is named
             code = self._function.function.__code__
             places = places or [(code.co_filename, code.co_firstlineno)]
         where = "".join(f" at {file}, line {line}" for file, line in places[-1:])
         text = "".join(f"\n    {linecache.getline(*place).strip()}" for place in places[-1:]).rstrip()
+        if changed_an_argument(error):
+            return Refusal(f"{self._name} cannot be compiled{where}: {READ_ONLY}.{text}")
         cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
         reason = cause if isinstance(cause, Untraceable) else f"it raised {type(error).__name__}: {error}"
+        of_scipy = [frame.f_code.co_name for frame, _ in frames if _module(frame).startswith("scipy.")]
+        if of_scipy and isinstance(cause, Untraceable):
+            reason = f"it calls SciPy's {of_scipy[0]} in a way that cannot be traced"
         kind = Refusal if isinstance(cause, Untraceable) else ModelError
         return kind(f"{self._name} cannot be compiled{where}: {reason}. Change it, or leave out compile=True.{text}")
+
+
+def _module(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+@contextlib.contextmanager
+def _nothing_caught() -> Iterator[None]:
+    """Raises again a refusal that the user's own `except` took, for the trace would hold that branch alone."""
+    raised: list[Untraceable] = []
+    token = RAISED.set(raised)
+    try:
+        yield
+    finally:
+        RAISED.reset(token)
+    for error in raised:
+        if error.__traceback__ and is_users(_module(error.__traceback__.tb_frame)):
+            raise error
 
 
 def _array(nodes: list[Node], shape: tuple[int, ...], n: int | None = None) -> Traced:

@@ -68,6 +68,30 @@ def built_matrix(x, step, p):
     return np.concatenate([move @ x, np.dot(other, x), turn @ x[:2], np.linalg.solve(other, x)])
 
 
+def running_numbers(x, step, p):
+    time, times, count = step.dt, [], step.count + 1
+    total = start = 2 * step.dt
+    for _ in range(4):
+        times.append(time)
+        time += 0.25
+    count /= 8
+    total += x[0]
+    return np.array(times)[:, None] * x + count * total - start
+
+
+def by_type(x, step, p):
+    tests = isinstance(x, np.ndarray), isinstance(step.dt, float), isinstance(step.count, int), np.isscalar(step.dt)
+    return x * sum(tests) + isinstance(step.dt, np.ndarray) + np.isscalar(x)
+
+
+def partly_missing(x, step, p):
+    y = np.where(x > 0, np.nan, 1.0)
+    laws = stats.expon(), stats.uniform(0, 2), stats.gamma(2), stats.lognorm(1), stats.beta(2, 1)
+    counts = stats.poisson(2), stats.binom(3, 0.4), stats.nbinom(3, 0.4), stats.bernoulli(0.4)
+    densities = [law.logpdf(y) for law in laws] + [law.logpmf(y) for law in counts]
+    return [np.nansum(density, axis=0) for density in densities] + [y.argmax(0)]
+
+
 class Vehicle:
     def __init__(self):
         self.table = TABLE
@@ -91,6 +115,13 @@ CASES = {
     "Runge-Kutta": runge_kutta,
     "assignment": assigned,
     "built matrices": built_matrix,
+    "a diagonal from a list": lambda x, step, p: np.diag([1, step.dt, 2, 3]) @ x,
+    "+= on numbers": running_numbers,
+    "tests of type": by_type,
+    "partly missing": partly_missing,
+    "products of booleans": lambda x, step, p: np.vstack(
+        [(MATRIX > 0) @ (x > 0), np.dot(MATRIX > 0, x > 0), np.dot(MATRIX, x > 0), np.diff(x > 0, axis=0)]
+    ),
     "an object": Vehicle(),
     "a switch": lambda x, step, p: x if MODE is Mode.UP else -x,
     "lists": lambda x, step, p: [x[0] + step.inputs["u"], np.hypot(*x[:2]), np.ones(x.shape[1])],
@@ -203,10 +234,27 @@ def loops(x):
     return x
 
 
+def catches(x, step):
+    try:
+        return x * [2, 3, 5][step.count]
+    except Exception:
+        return x
+
+
+def catches_a_key(x, step):
+    try:
+        return x * {0: 2}[step.count]
+    except Exception:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "cause", "line"),
     [
         (branches, "np.where", "if x[0, 0] > 0:"),
+        (catches, "needs the value", "[2, 3, 5][step.count]"),
+        (catches_a_key, "needs the value", "{0: 2}[step.count]"),
+        (lambda x: stats.norm.cdf(x), "SciPy's cdf", "stats.norm.cdf(x)"),
         (loops, "fixed length", "while (x > 1)"),
         (lambda x: 5 * x / np.linalg.norm(x), "mixes particles", "np.linalg.norm(x)"),
         (lambda x: np.roll(x, 1), "mixes particles", "np.roll(x, 1)"),
