@@ -12,6 +12,7 @@ from streamssm.core.errors import ModelError
 from streamssm.core.rows import ONE, Rows
 from streamssm.core.types import Json
 from streamssm.filters.base import Filter
+from streamssm.filters.default import default_learner
 from streamssm.io.formula import read_options
 from streamssm.models.base import BaseModel
 from streamssm.models.methods import offered
@@ -61,7 +62,6 @@ def choose_method(model: BaseModel, args: argparse.Namespace, has_keys: bool = F
 
 
 def _learner(model: BaseModel) -> tuple[str, str]:
-    """The registry's first learner that can take the model's priors."""
     system = bind(model)
     if unknown := [name for name in system.lacking if system.parameters[name].prior is None]:
         raise CommandError(
@@ -69,14 +69,9 @@ def _learner(model: BaseModel) -> tuple[str, str]:
             "estimate them with `streamssm fit FILE --model FORMULA --output model.json` and pass --model model.json; "
             "or learn them on the way, from priors such as var=invgamma(3, scale=2) or with --method discount"
         )
-    for name, method in offered("learn").items():
-        if Kind.MARKOV not in method.kinds:
-            try:
-                method.load(object)(model, n_particles=2, seed=0)
-            except ModelError:
-                continue
-            return name, "which learns parameters with conjugate priors"
-    return next(iter(offered("learn", Kind.MARKOV))), "which learns parameters with any priors"
+    method = default_learner(system)
+    priors = "any" if Kind.MARKOV in method.kinds else "conjugate"
+    return method.name, f"which learns parameters with {priors} priors"
 
 
 def _has_still_states(system: LinearSystem) -> bool:

@@ -9,6 +9,7 @@ import tomllib
 import zoneinfo
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -18,9 +19,9 @@ from msgspec import Meta, field
 
 from streamssm.core.types import Json, Tree
 from streamssm.filters.base import Filter
+from streamssm.filters.default import default_filter, default_learner
 from streamssm.io.errors import InputError
 from streamssm.io.formula import read_model
-from streamssm.models.methods import choose
 from streamssm.models.systems.base import bind
 from streamssm.monitoring.bank import MAX_KEYS, MonitorBank
 from streamssm.monitoring.options import DEFAULTS
@@ -118,7 +119,7 @@ class Alertmanager(Endpoint):
         _check_duration(self, "resend", 0.1)
 
 
-class WatchConfig(_Table):
+class WatchConfig(_Table, dict=True):
     """A `[[watch]]`. Its keys that are options of `Monitor` are gathered in `options`."""
 
     name: str
@@ -132,7 +133,7 @@ class WatchConfig(_Table):
     timezone: str | None = None
     labels: dict[str, str] = {}
     expire_after: str | None = None
-    max_series: Annotated[int, Meta(ge=1, le=MAX_KEYS)] = 20_000
+    max_series: Annotated[int, Meta(ge=1, le=MAX_KEYS)] | None = None
     keep_points: Annotated[int, Meta(ge=1, le=1_000_000)] = 2_000
     options: Tree = {}
 
@@ -144,6 +145,14 @@ class WatchConfig(_Table):
         model = text and labels.digest("".join(text.split()))
         query = self.query and " ".join(self.query.split())
         return [query, step, self.join and sorted(self.join), model, self.timezone, bool(self.options.get("counter"))]
+
+    @cached_property
+    def has_priors(self) -> bool:
+        return self.model is not None and bool(bind(read_model(self.model)).lacking)
+
+    @property
+    def most_series(self) -> int:
+        return self.max_series or (limits.LEARNER_SERIES if self.has_priors else limits.SERIES)
 
     @property
     def expiry_seconds(self) -> float:
@@ -167,12 +176,15 @@ class WatchConfig(_Table):
         if self.model is None:
             return None
         system = bind(read_model(self.model))
-        if system.lacking:
+        if unknown := [name for name in system.lacking if system.parameters[name].prior is None]:
             raise ValueError(
-                f"no value is given for {', '.join(system.lacking)}; write values in the formula, or estimate them "
+                f"no value is given for {', '.join(unknown)}; write values or priors in the formula, or estimate them "
                 "with `streamssm fit FILE --model FORMULA --output model.json` and name that file"
             )
-        return choose("filter", system).load(Filter)(system.model, freq=with_minutes(self.step), snap=True)
+        spacing = {"freq": with_minutes(self.step), "snap": True}
+        if system.lacking:
+            return default_learner(system).load(Filter)(system.model, seed=0, **spacing)
+        return default_filter(system, **spacing)
 
     def check(self) -> None:
         if not re.fullmatch(r"\w[\w.:-]{0,99}", self.name, re.ASCII):

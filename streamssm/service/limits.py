@@ -4,6 +4,10 @@ BODY_BYTES = 8 * 2**20
 BODY_SECONDS = 30
 WAITING_BYTES = 256 * 2**20  # of the pushes in progress
 WAITING_PUSHES = 1_000
+SERIES = 20_000  # of a watch, unless it sets max_series
+# A learner takes megabytes for a series and milliseconds for a row, in the one thread that all watches share.
+LEARNER_SERIES = 100
+LEARNER_ROWS = 500  # in a reply from Prometheus, and in the journal
 LABELS = 32  # of one series
 LABEL_NAME = 128
 LABEL_VALUE = 1_024

@@ -63,7 +63,7 @@ class Poller:
         reply = await self._query(start, end, step)
 
         def admit(watch: Watch) -> tuple[list[Series], list[str]]:
-            watch.remove([series for series in watch.series.values() if not series.learnt], "")
+            watch.drop_unlearnt()
             if watch.cursor is None:
                 watch.move_cursor(start - step)
             groups, problems = watch.plan(reply.rows.labels)
@@ -130,7 +130,8 @@ class Poller:
             raise
         # A reply without series says nothing of how many the next may have.
         known = len(getattr(self._engine.watches.get(self._name), "series", ()))
-        fitting = _MOST_SAMPLES // max(len(reply.rows.labels), known, 1)
+        samples = limits.LEARNER_ROWS if self._config.has_priors else _MOST_SAMPLES
+        fitting = samples // max(len(reply.rows.labels), known, 1)
         self._ceiling = min(self._ceiling + self._ceiling // 20 + 1, _MOST_STEPS)
         self._span = max(min(8 * self._span, fitting, self._ceiling), 1)
         return reply

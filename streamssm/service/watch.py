@@ -69,13 +69,13 @@ class Watch:
         for number, labels, members, learnt in db.execute(
             "SELECT number, labels, members, learnt FROM series WHERE watch = ?", (self.name,)
         ):
-            self._hold(number, _labels(json.loads(labels)), tuple(map(_labels, json.loads(members))), bool(learnt))
+            self._hold(number, *_saved_labels(labels, members), bool(learnt))
         self.points = Points(db, self.name, config.keep_points, self.series)
         self.incidents = Incidents(db, self.name)
         # The newest time of a pushed row, and when it came. The service cannot hear rows while it is down.
         newest = max((latest[0].time for latest in self.points.latest.values() if latest), default=0)
         self._newest = newest / 1e6, time.monotonic()
-        self.remove([series for series in self.series.values() if not series.learnt], "")
+        self.drop_unlearnt()
         for names in {series.names for series in self.series.values()}:
             state, bank = self._runner(names).state, self._bank(names)
             state.remove([key for key in state.keys if int(key) not in self.series])
@@ -116,7 +116,7 @@ class Watch:
                 continue
             shared = labels if join is None else tuple(pair for pair in labels if pair[0] in join)
             groups.setdefault(shared, []).append(labels)
-        room, present = self.config.max_series - len(self._lines), set(lines) if groups else set()
+        room, present = self.config.most_series - len(self._lines), set(lines) if groups else set()
         for shared, new in list(groups.items()):
             old = self._by_labels[shared].members if shared in self._by_labels else ()
             kept = old if len(old) + len(new) <= limits.JOINED_METRICS else [one for one in old if one in present]
@@ -126,7 +126,7 @@ class Watch:
                     f"{series_text(shared):.200} would join more than the limit of {limits.JOINED_METRICS} series"
                 )
             elif len(members) - len(old) > room:
-                problems.append(f"the watch would pass its limit of max_series = {self.config.max_series}")
+                problems.append(f"the watch would pass its limit of max_series = {self.config.most_series}")
             else:
                 room -= len(members) - len(old)
                 continue
@@ -159,6 +159,10 @@ class Watch:
             del self._runners[names]
             _store(self._db, self.name, names).delete()
 
+    def drop_unlearnt(self) -> None:
+        """A series whose learning was cut short starts again when it is next seen."""
+        self.remove([series for series in self.series.values() if not series.learnt], "")
+
     def current(self, series: Series) -> list[Point]:
         """The last point of each member; none if the series has gone stale in Prometheus. Any thread may ask."""
         points = list(self.points.latest.get(series.number, {}).values())
@@ -173,7 +177,8 @@ class Watch:
 
     def _runner(self, names: tuple[str, ...]) -> Runner:
         if names not in self._runners:
-            store = _store(self._db, self.name, names, FILTER_JOURNAL_ROWS if self.config.model else JOURNAL_ROWS)
+            rows = FILTER_JOURNAL_ROWS if self.config.model else JOURNAL_ROWS
+            store = _store(self._db, self.name, names, limits.LEARNER_ROWS if self.config.has_priors else rows)
             start = store.load() or KeyedState(self.config.new_bank())
             self._runners[names] = Runner(start, store=store, commit_every=math.inf)
         return self._runners[names]
@@ -196,8 +201,9 @@ class Watch:
         """Takes history for the series that have yet to learn, and opens no incident."""
         for names, numbers, times, y, _ in self._tables(rows, learnt=False):
             batch = self._batch(names, numbers, times, y)
-            values = dict(zip(names, y.T, strict=True)) if names else y[:, 0]
-            reports = self._bank(names).update(values, batch.rows.keys, batch.times, errors="skip", silent=True)
+            reports = self._bank(names).update(
+                _values(names, y), batch.rows.keys, batch.times, errors="skip", silent=True
+            )
             if times.max() >= charted_from:
                 points = _points(numbers, times, reports)
                 self.points.add(points[times >= charted_from].ravel())
@@ -297,12 +303,17 @@ class Watch:
     def _batch(self, names: tuple[str, ...], numbers: Array, times: Array, y: Array) -> Batch:
         distinct, index = np.unique(numbers, return_inverse=True)
         keys = np.array(list(map(str, distinct.tolist())), object)[index]
-        values = dict(zip(names, y.T, strict=True)) if names else y[:, 0]
-        return Batch.of(values, keys, Times(times, True, self.config.timezone or 0))
+        return Batch.of(_values(names, y), keys, Times(times, True, self.config.timezone or 0))
 
 
-def _labels(pairs: list[list[str]]) -> Labels:
-    return tuple((name, value) for name, value in pairs)
+def _values(names: tuple[str, ...], y: Array) -> dict[str, Array] | Array:
+    return dict(zip(names, y.T, strict=True)) if names else y[:, 0]
+
+
+def _saved_labels(labels: str, members: str) -> tuple[Labels, tuple[Labels, ...]]:
+    """A series' own labels and those of its members, from their JSON."""
+    own, *others = (tuple(map(tuple, pairs)) for pairs in [json.loads(labels), *json.loads(members)])
+    return own, tuple(others)
 
 
 def _points(numbers: Array, times: Array, reports: Reports) -> Array:
@@ -323,7 +334,7 @@ def erase_watch(db: sqlite3.Connection, name: str, why: str) -> None:
     incidents = Incidents(db, name)
     incidents.end(incidents.open, why)
     found = db.execute("SELECT labels, members FROM series WHERE watch = ?", (name,)).fetchall()
-    joint = {member_names(_labels(json.loads(own)), tuple(map(_labels, json.loads(all)))) for own, all in found}
+    joint = {member_names(*_saved_labels(*row)) for row in found}
     for names in {(), *joint}:
         _store(db, name, names).delete()
     db.execute("DELETE FROM points WHERE series IN (SELECT number FROM series WHERE watch = ?)", (name,))

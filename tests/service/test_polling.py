@@ -42,6 +42,13 @@ def test_history_teaches_the_cycle_and_raises_nothing(poll, prometheus):
     assert len(series["time"]) == 2_000 and prometheus.requests[0][0] == "/under/api/v1/query_range"
 
 
+def test_a_learner_takes_its_history_in_short_pieces(poll, prometheus):
+    prometheus.series = [({"job": "a"}, steady)]
+    service = poll(step="1min", history="20h", model="level(0.01) + gaussian(invgamma(3)), initial=(100, 10)")
+    eventually(lambda: service.watch("w")["status"] == "ok")
+    assert max(map(len, prometheus.taken)) == 500 and abs(service.series()["last"]["expected"] - 100) < 1
+
+
 def test_it_catches_up_after_an_outage_on_either_side(poll, prometheus):
     spikes = []
     prometheus.series = [({"job": "a"}, lambda t: steady(t) + 60 * any(0 <= t - at < 0.2 for at in spikes))]

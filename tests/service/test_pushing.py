@@ -172,6 +172,21 @@ def test_a_watch_with_a_model_refuses_a_request_with_a_late_row_whole(serve):
     assert service.series()["rows"] == 301 and "filter" in service.incidents("status=open")[0]["reason"]
 
 
+@pytest.mark.slow
+def test_a_watch_learns_regimes_from_priors_and_goes_on_after_a_restart(serve):
+    regimes = ", ".join(f"level(0.01) + gaussian(invgamma(3, scale={scale})) + initial(0, 1)" for scale in (2, 60))
+    watch = ORDERS | {"model": f"switching([{regimes}], transition=[dirichlet([50, 1]), dirichlet([1, 9])])"}
+    y = np.random.default_rng(0).normal(size=130) * np.repeat([1, 8], [120, 10])
+    serve(watch).push("orders", rows(SHOP, y[:60]) + rows({"shop": "8"}, y))
+    service = serve(watch)
+    service.push("orders", rows(SHOP, y[60:], 60))
+    assert service.series("q=shop=7")["score"] == service.series("q=shop=8")["score"]
+    (incident,) = service.incidents("q=shop=7")
+    assert incident["status"] == "open" and incident["step"] >= 120
+    crowd = [row for shop in range(101) for row in rows({"shop": str(shop)}, [0.0], 130)]
+    assert "max_series = 100" in service.push("orders", crowd, status=422)["error"]
+
+
 def test_a_pause_stops_alarms_and_learning_for_the_series_that_match(serve):
     watch = ORDERS | {"absent_after": "10min"}
     pause = {"matchers": {"shop": "7"}, "start": START + 60 * 300, "end": START + 60 * 400}
