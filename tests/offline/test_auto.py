@@ -224,3 +224,30 @@ def test_the_move_across_a_long_pause_is_not_taken_for_a_step(seed, jump):
 
 def test_rounding_is_no_period():
     assert auto([4] + [0] * 50).periods == []
+
+
+MONTH = np.arange(96) % 12
+
+
+@pytest.mark.parametrize("kept", [MONTH != 5, MONTH % 4 != 1, MONTH % 2 == 1, MONTH % 2 == 0, MONTH % 3 == 2])
+def test_months_that_never_had_a_value_get_forecasts_of_the_size_of_the_others(kept):
+    forecast = auto(np.where(kept, MONTHLY, np.nan), period=12).forecast(12)
+    lower, upper = forecast.interval(0.95)
+    assert 30 < lower.min() and upper.max() < 120  # the truth is between 61 and 79
+    assert abs(forecast.mean - 70.5).max() < 15
+
+
+@pytest.mark.parametrize("stride", [0.1, 4, 10])
+def test_variances_are_per_step_however_far_apart_the_values_lie(stride):
+    walk = 500 + noise(200).cumsum()
+    near = auto(walk, time=stride * np.arange(200), period=1).forecast(time=[stride * 200, stride * 209])
+    assert near.var == pytest.approx([1, 10], rel=0.45)
+
+
+def test_a_trend_is_per_step_when_most_steps_have_no_value():
+    time = np.random.default_rng(0).integers(1, 9, 50).cumsum()
+    y = 90 - 0.05 * time + 0.3 * noise(50)
+    spread_out = auto(y, time=time, period=1).forecast(round(7 * np.diff(time).mean()))
+    closed_up = auto(y, period=1).forecast(7)
+    assert spread_out.mean[-1] == pytest.approx(closed_up.mean[-1], abs=0.25)
+    assert spread_out.var[-1] == pytest.approx(closed_up.var[-1], rel=0.3)

@@ -102,9 +102,14 @@ def _structural(parts: Decomposition, found: Variances, slope: tuple[float, floa
     return Built(_model(blocks + effects, found.noise), math.sqrt(var), found.converged)
 
 
+def _variances(parts: Decomposition, damping: float | None = None, drifts: bool = False) -> Variances | None:
+    found = structural_variances(parts.core, parts.period, damping, drifts)
+    return found and found.per_step(parts.stride)
+
+
 def level(parts: Decomposition) -> Built | None:
     """Exponential smoothing."""
-    found = structural_variances(parts.core, parts.period, None, False)
+    found = _variances(parts)
     return found and _structural(parts, found, None, 1.0)
 
 
@@ -132,20 +137,20 @@ def theta(parts: Decomposition, logs: bool = False) -> Built | None:
 
     On `logs`, each step of a random walk raises the mean of its exponential. The drift is lowered to undo that.
     """
-    found = structural_variances(parts.core, parts.period, None, False)
+    found = _variances(parts)
     return found and _structural(parts, found, (parts.slope / 2 - logs * found.level / 2, 0.0), 1.0)
 
 
 def drift(parts: Decomposition) -> Built | None:
     """A level with a constant drift, whose prior is as wide as its estimate is large."""
-    found = structural_variances(parts.core, parts.period, None, True)
-    return found and _structural(parts, found, (0.0, parts.slope**2 + found.level / len(parts.core)), 1.0)
+    found, steps = _variances(parts, drifts=True), len(parts.core) * parts.stride
+    return found and _structural(parts, found, (0.0, parts.slope**2 + found.level / steps), 1.0)
 
 
 def damped(parts: Decomposition) -> Built | None:
     """A trend whose slope dies away (Gardner and McKenzie 1985)."""
-    found = structural_variances(parts.core, parts.period, DAMPING, False)
-    return found and _structural(parts, found, (0.0, parts.slope**2 + found.slope / (1 - DAMPING**2)), DAMPING)
+    found, damping = _variances(parts, DAMPING), DAMPING ** (1 / parts.stride)
+    return found and _structural(parts, found, (0.0, parts.slope**2 + found.slope / (1 - damping**2)), damping)
 
 
 def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built | None:
@@ -157,7 +162,7 @@ def arima(parts: Decomposition, p: int, d: int, drifts: bool = False) -> Built |
         return None
     seasonal = (0, 1, 1, period) if is_seasonal else None
     coefs = found.get("ar"), found["ma"], None, found.get("seasonal_ma")
-    component = ARIMA((p, d, 1), seasonal, *coefs, found["var"], drift=w.mean() / lags if drifts else False)
+    component = ARIMA((p, d, 1), seasonal, *coefs, found["var"], drift=drifts and w.mean() / lags / parts.stride)
     model = Model(component, Gaussian(0.0))
     response = [1.0, found["ma"].item()] + [0.0] * (usual_horizon(period) - 2)  # to one shock, at each step ahead
     for t in range(1, len(response)):
@@ -180,11 +185,13 @@ def builders(
 
     A straight line cannot describe a series that `falls_to_zero`. A long series can afford more models, since its
     errors tell them apart. ARIMA models have no noise of measurement, and are tried only if `noiseless` ones may be.
+    They do not suit a patchy series either. Their coefficients are of consecutive steps, and they know nothing of a
+    point of the season that has had no value, so that on the log its forecast would have no bound.
     """
     found: dict[str, Builder] = {"theta": partial(theta, logs=logs), "damped trend": damped}
     if not falls_to_zero:
         found["drift"] = drift
-    if not noiseless:
+    if not noiseless or parts.is_patchy:
         return found
     orders = [] if falls_to_zero else [(1, 0, True)]
     if is_long:

@@ -28,6 +28,10 @@ class Variances(NamedTuple):
     season: float
     converged: bool = True
 
+    def per_step(self, stride: float) -> "Variances":
+        """From those of values that lie `stride` steps apart. A slope is itself a change per step, so it has the cube."""
+        return self._replace(level=self.level / stride, slope=self.slope / stride**3, season=self.season / stride)
+
 
 @long_kernel
 def _logliks(points: Array, form: Form, out: Array) -> None:
