@@ -112,7 +112,7 @@ def _chosen(data: Recorded, recipe: Recipe, stream: Stream, history: int | str) 
     with estimating.in_words(data), tracking(None, "Choosing models"):
         chosen = recipe.auto(stream)
     note("no --model is given, so models were chosen and averaged:")
-    for line in filter(None, chosen.summary().splitlines()):
+    for line in filter(None, in_flags(chosen.summary()).splitlines()):
         note(f"  {line}")
     return chosen.filter(history)
 

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import sys
 
+from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.options import length
 from streamssm.core.errors import CheckpointError, Code
@@ -44,11 +45,12 @@ def series_of(model: BaseModel | None) -> tuple[str, ...]:
     return (None if model is None else series_names(model.series)) or ()
 
 
-def check_columns(table: Table, dim: int | None, series: tuple[str, ...]) -> None:
+def check_columns(table: Table, dim: int | None, series: tuple[str, ...], has_model: bool = True) -> None:
     """The table's values must be as many as the model observes and, under a header, have the names of its series."""
     if dim not in (None, len(table.value_names)):
         table.close()
-        raise CommandError(f"the model observes {dim} at a time, but --column names {len(table.value_names)}")
+        rule = f"the model observes {dim} at a time" if has_model else "without a model, one column is taken at a time"
+        raise CommandError(f"{rule}, but --column names {len(table.value_names)}")
     if series and table.has_header and tuple(table.value_names) != series:
         table.close()
         raise CommandError(
@@ -68,7 +70,7 @@ def open_table(args: argparse.Namespace, model: BaseModel | None = None, width: 
         one_stream=args.one_stream,
         series=series_of(model),
     )
-    check_columns(table, dim, series_of(model))
+    check_columns(table, dim, series_of(model), getattr(args, "model", None) not in (None, "auto"))
     return table
 
 
@@ -91,6 +93,15 @@ def given_frequency(args: argparse.Namespace, table: Table) -> Frequency | None:
 def check_keys(args: argparse.Namespace, models: Keyed, table: Table) -> None:
     if models.keys and not table.key_name:
         raise CommandError(f"{args.model} holds values for each key, so it needs --key")
+
+
+def note_likely_keys(table: Table) -> None:
+    if table.likely_keys:
+        flag = f"--key {','.join([*table.key_names, *table.likely_keys])}"
+        note(
+            f"warning: rows of the same time differ in {listed(table.likely_keys)}, but are taken as one stream; "
+            f"if they are separate series, give {flag}"
+        )
 
 
 def check_command(args: argparse.Namespace, saved: Checkpoint, command: str) -> None:

@@ -88,7 +88,7 @@ class Memory:
         if saved is not None:
             source.resume(saved)
         with source:
-            inputs.check_columns(source.table, dim, series)
+            inputs.check_columns(source.table, dim, series, self.models.model is not None)
             inputs.check_keys(args, self.models, source.table)
             spacing = None if saved is None else saved.state.spacing
             return Recorded(args, model, in_any_order=True, source=source, spacing=spacing)

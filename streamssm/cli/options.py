@@ -35,10 +35,11 @@ def number(low: float, high: float = math.inf, *, whole: bool = False, strict: b
 
 
 def length(text: str) -> float | str:
-    """An argparse type for a number of steps, or else the text of a duration."""
+    """An argparse type for a number of steps, which may be a fraction such as 1/12, or else the text of a duration."""
+    above, bar, below = text.partition("/")
     try:
-        return float(text)
-    except ValueError:
+        return float(above) / float(below) if bar else float(text)
+    except (ValueError, ZeroDivisionError):
         return text
 
 
@@ -75,9 +76,9 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     add(
         "--freq",
         metavar="STEP",
-        help="one model step, such as 5min, 1h, day, month or a number (default: the usual gap)",
+        help="one model step, such as 5min, 1h, day, month or a number (default: the usual gap of dates, or 1)",
     )
-    add("--snap", action=flags.Switch, help="round times to the nearest step (default: if jittered)")
+    add("--snap", action=flags.Switch, help="round times to the nearest step (default: if dates have jitter)")
     add("--timezone", metavar="ZONE", help="the zone of local times, such as Europe/Berlin")
     add("--time-format", metavar="FORM", help="dmy, mdy, ymd, epoch-s (ms, us, ns), excel, steps, or like %%d.%%m.%%Y")
     add = parser.add_argument_group("format (found unaided where that is plain)").add_argument

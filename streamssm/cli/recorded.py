@@ -59,6 +59,8 @@ class Recorded:
         with inputs.open_table(args, model, dim) if source is None else nullcontext(source.table) as table:
             self.table, self.rows = table, all_rows(table) if source is None else _new_rows(source)
             note(f"read {counted(len(self.rows), 'row')} of {table.describe()}")
+            if not (in_any_order and "duplicates" in args):  # sorting then warns of repeated times
+                inputs.note_likely_keys(table)
             if model is None:
                 return
             if in_any_order:

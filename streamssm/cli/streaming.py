@@ -107,6 +107,8 @@ class Stream:
         if self.saved:
             all_new = source.is_live and not source.table.time_name
             note(f"resuming from {args.state}" + "; a pipe without times holds only new rows" * all_new)
+        else:
+            inputs.note_likely_keys(source.table)
         return source
 
     def state(self, source: TableSource, make: Callable[[Spacing], Item], model: BaseModel | None) -> KeyedState:

@@ -1,6 +1,7 @@
 """The picture that `watch --plot` draws, kept in bounded memory however long the stream runs."""
 
 from collections import deque
+from itertools import product
 
 import numpy as np
 
@@ -39,29 +40,29 @@ class Trace:
 
 
 class Traces:
-    """The first few keys' traces, and the file to draw them in, which is checked before any row is read."""
+    """The first few traces, one for each key and column, and their file, which is checked before any row is read."""
 
     def __init__(self, path: str) -> None:
         self._picture = Picture(path)
-        self._traces: dict[str | None, Trace] = {}
+        self._traces: dict[tuple[str | None, int], Trace] = {}
         self._dated = self._has_more = False
 
     def add(self, chunk: Chunk, reports: Reports) -> None:
         self._dated = chunk.time is not None and chunk.time.dtype.kind == "M"
-        for key in [None] if chunk.keys is None else dict.fromkeys(chunk.keys):
-            if key not in self._traces and len(self._traces) == MOST_KEYS_DRAWN:
+        y, bands = reports.y.reshape(len(chunk), -1), reports.bands
+        for key, column in product([None] if chunk.keys is None else dict.fromkeys(chunk.keys), range(y.shape[1])):
+            if (key, column) not in self._traces and len(self._traces) == MOST_KEYS_DRAWN:
                 self._has_more = True
                 continue
             own = slice(None) if chunk.keys is None else np.flatnonzero(chunk.keys == key)
-            rows, trace = chunk[own], self._traces.setdefault(key, Trace())
-            y, bands = reports.y.reshape(len(chunk), -1), reports.bands  # of a vector, the first metric is drawn
-            trace.add(rows.time, y[own, 0], bands.lower[own, 0], bands.upper[own, 0], reports.alarm[own])
+            rows, trace = chunk[own], self._traces.setdefault((key, column), Trace())
+            trace.add(rows.time, y[own, column], bands.lower[own, column], bands.upper[own, column], reports.alarm[own])
 
-    def draw(self, name: str) -> None:
+    def draw(self, names: list[str]) -> None:
         if not self._traces:
             return
         streams: list[tuple[str, tuple[Array, ...], tuple[Array, Array]]] = []
-        for key, trace in self._traces.items():
+        for (key, column), trace in self._traces.items():
             _, time, least, greatest, lower, upper = trace.bins.T
             when, seen = np.array(trace.alarms).reshape(-1, 2).T
             rows = (
@@ -70,11 +71,12 @@ class Traces:
                 lower.repeat(2),
                 upper.repeat(2),
             )
-            streams.append((printable(name if key is None else key), rows, (self._axis(when), seen)))
+            name = names[column] if key is None else key + f": {names[column]}" * (len(names) > 1)
+            streams.append((printable(name), rows, (self._axis(when), seen)))
         watched(streams, self._picture.figure)
         self._picture.save()
         if self._has_more:
-            note(f"{self._picture.path} shows the first {MOST_KEYS_DRAWN} keys")
+            note(f"{self._picture.path} shows the first {MOST_KEYS_DRAWN} {'series' if len(names) > 1 else 'keys'}")
 
     def _axis(self, time: Array) -> Array:
         return time.astype(np.int64).astype("M8[us]") if self._dated else time

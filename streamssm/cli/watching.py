@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
             finally:
                 if traces:
                     with signals.unhurried():
-                        traces.draw(table.value_names[0])
+                        traces.draw(table.value_names)
 
 
 def _rules(args: argparse.Namespace, saved: Item | None) -> tuple[Tree, Tree]:

@@ -22,7 +22,7 @@ def in_flags(message: str) -> str:
     """The message with flags in place of the names of Python's classes and keywords."""
     names = {method.title: name for name, method in FILTERS.items()}
     message = re.sub(r"(?<!<)\b\w+Filter\b", lambda m: f"--method {names[m[0]]}" if m[0] in names else m[0], message)
-    message = re.sub(r"\bfreq=('?)([\w.]*)\1", lambda m: f"--freq {m[2]}".strip(), message)
+    message = re.sub(r"\bfreq=('?)([\w./]*)\1", lambda m: f"--freq {m[2]}".strip(), message)
     message = re.sub(r"(?:streamssm\.)?offline\.fit", "`streamssm fit`", message)
     message = re.sub(_OPTIONS, lambda m: f"--{m[0].replace('_', '-')}", message)
     for python, flag in _IN_FLAGS.items():

@@ -160,6 +160,26 @@ def _commonest(gaps: Array) -> int:
     return int(lengths[counts.argmax()])
 
 
+class StepAdvice(NamedTuple):
+    """The `freq`, as text such as "10" or "1/12", that would put rows one step apart, and whether it needs `snap`."""
+
+    freq: str
+    snap: bool
+
+
+def step_advice(gaps: Array) -> StepAdvice | None:
+    """For times that are numbers with these gaps. None if they are about one apart, or too few to tell."""
+    gaps = gaps[gaps > 0]
+    if len(gaps) <= 4 or abs((median := float(np.quantile(gaps, 0.5, method="lower"))) - 1) <= 0.1:
+        return None
+    usual = gaps[abs(gaps / median - 1) < JITTER]
+    step, is_rounded = float(usual.mean()), bool(np.ptp(usual) > 1e-9 * median)
+    parts = round(1 / step)
+    if is_rounded and parts > 1 and abs(parts * step - 1) < 0.01:  # such as months, written as 2024.083
+        return StepAdvice(f"1/{parts}", True)
+    return StepAdvice(f"{step:.6g}", is_rounded or abs(float(f"{step:.6g}") / step - 1) > 1e-9)
+
+
 JITTER = 1 / 3  # of a step: times that stray no further from a grid keep to it
 MICROSECONDS = {"us": 1, "day": DAY, "month": 30.4375 * DAY}  # in each unit; a month has its mean length
 _COUNTS = 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 45, 90

@@ -138,7 +138,11 @@ def read_times(times: TimesLike | Times) -> Times:
     if getattr(array, "tz", None) is not None and len(array) and not array.isna()[0]:
         zone = _zone_of(array[0])
         array = array.tz_convert("UTC").tz_localize(None) if isinstance(zone, str) or zone == 0 else array
-    values = np.asarray(array)
+    try:
+        values = np.asarray(array)
+    except ValueError:
+        row = next((i for i, item in enumerate(array) if not np.isscalar(item) and not _is_date(item)), None)
+        raise DataError("time must hold one time for each row, and not a list of them", row) from None
     if values.dtype.kind == "U":  # numbers beside one text are not text
         values = np.asarray(array, object)
     if values.ndim != 1:

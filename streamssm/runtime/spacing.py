@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamssm.core.frequency import JITTER, ROUND_STEPS, Frequency
+from streamssm.core.frequency import JITTER, ROUND_STEPS, Frequency, step_advice
 from streamssm.core.timeline import furthest_from_grid, usual_step
 from streamssm.core.times import Times, Zone
 from streamssm.core.types import Array
@@ -40,9 +40,9 @@ def find_spacing(
     gaps = np.abs(gaps_within_keys(time, keys).astype(float))
     gaps = gaps[gaps > 0]
     if time.dtype.kind != "M":
-        if freq is None and len(gaps) > 4 and abs((usual := float(np.median(gaps))) - 1) > 0.1:
-            remedy = option("freq", f"{usual:.6g}")
-            log.info(f"times count model steps, so rows are {usual:.6g} steps apart; {remedy} would make that one")
+        if freq is None and (advice := step_advice(gaps)):
+            remedy = option("freq", advice.freq) + f" with {option('snap', True)}" * advice.snap
+            log.info(f"times count model steps, so rows are {advice.freq} steps apart; {remedy} would make that one")
         return Spacing(freq, bool(snap))
     if freq is None and not len(gaps):
         return None

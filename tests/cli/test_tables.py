@@ -162,3 +162,35 @@ def test_rolling_origins_give_the_scores_of_the_function(cli):
     assert record["mase"] < record["naive_mase"] and [own["period"] for own in record["by_key"]] == [7, 7]
     assert pd.read_csv("rows.csv")["origin"].unique().tolist() == ["2024-02-25", "2024-03-03"]
     assert "--sweep is for a replay" in cli("backtest", *flags, "--sweep", data=text(table)).error
+
+
+def test_fractions_of_a_year_are_months_with_the_flags_that_the_note_gives(cli):
+    y = 50 + 8 * np.sin(np.arange(72) * np.pi / 6) + np.random.default_rng(0).normal(size=72)
+    data = "time,y\n" + "".join(f"{2015 + t / 12:.3f},{value}\n" for t, value in enumerate(y))
+    assert "--freq 1/12 with --snap" in cli("forecast", data=data).err
+    result = cli("forecast", "--freq", "1/12", "--snap", data=data)
+    assert result.column("time") == pytest.approx(2021 + np.arange(10) / 12)
+    assert result.column("forecast") == pytest.approx(
+        cli("forecast", "--no-time", "-c", "y", data=data).column("forecast")
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [["watch"], ["backtest"], ["segment"], *([name, "-m", "level(1) + gaussian(1)"] for name in ("filter", "smooth"))],
+)
+def test_a_forgotten_key_is_suggested(cli, command):
+    rows = [(t, host, disk) for t in range(30) for host in "ab" for disk in "xy"]
+    data = "t,unit,host,disk,used\n" + "".join(f"{t},GB,{host},{disk},{t % 7}\n" for t, host, disk in rows)
+    assert "give --key host,disk" in cli(*command, data=data).err
+    assert "give --key disk,host" in cli(*command, "--key", "disk", data=data).err
+    assert "warning" not in cli(*command, "--key", "host,disk", data=data).err
+
+
+def test_the_names_of_single_rows_are_no_likely_key(cli):
+    data = "t,request,ms\n" + "".join(f"{i // 4},req{i},{i % 7}\n" for i in range(120))
+    assert "--key" not in cli("watch", data=data).err
+
+
+def test_several_columns_without_a_model_are_refused_in_those_words(cli):
+    assert "without a model, one column" in cli("forecast", "-c", "a,b", data="a,b\n1,2\n3,4\n").error

@@ -151,3 +151,10 @@ def test_a_pipe_that_falls_silent_is_absent(start):
     stamps = np.datetime64("2024-01-01T00:00:00.000") + 100 * np.arange(50)
     process.stdin.write("time,y\n" + "".join(f"{stamp},1\n" for stamp in stamps))
     assert json.loads(process.stdout.readline())["kind"] == "absent"
+
+
+def test_the_plot_of_a_vector_has_every_column(cli, tmp_path):
+    data = "inbound,outbound\n" + "".join(f"{t % 5},{t % 7}\n" for t in range(60))
+    assert cli("watch", "--plot", "both.svg", data=data).status == 0
+    picture = (tmp_path / "both.svg").read_text()
+    assert "inbound" in picture and "outbound" in picture

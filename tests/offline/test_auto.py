@@ -233,7 +233,7 @@ MONTH = np.arange(96) % 12
 def test_months_that_never_had_a_value_get_forecasts_of_the_size_of_the_others(kept):
     forecast = auto(np.where(kept, MONTHLY, np.nan), period=12).forecast(12)
     lower, upper = forecast.interval(0.95)
-    assert 30 < lower.min() and upper.max() < 120  # the truth is between 61 and 79
+    assert lower.min() > 30 and upper.max() < 120  # the truth is between 61 and 79
     assert abs(forecast.mean - 70.5).max() < 15
 
 
@@ -251,3 +251,24 @@ def test_a_trend_is_per_step_when_most_steps_have_no_value():
     closed_up = auto(y, period=1).forecast(7)
     assert spread_out.mean[-1] == pytest.approx(closed_up.mean[-1], abs=0.25)
     assert spread_out.var[-1] == pytest.approx(closed_up.var[-1], rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("time", "words"),
+    [
+        (10 * np.arange(96), "freq=10 would"),
+        ((2015 + np.arange(96) / 12).round(3), "freq=1/12 with snap=True"),
+        (np.append(np.arange(95), 95.5), "no trend is fitted"),
+        (pd.date_range("2025-03-28", periods=96, freq="2h", tz="Europe/Berlin"), "The clocks change"),
+        (pd.date_range("2025-05-28", periods=96, freq="2h", tz="Europe/Berlin"), None),
+        (np.arange(96), None),
+    ],
+)
+def test_the_summary_says_where_the_times_cost_accuracy(time, words):
+    summary = " ".join(auto(MONTHLY, time=time).summary().split())
+    assert words in summary if words else "Times" not in summary
+
+
+def test_a_list_among_the_times_is_named():
+    with pytest.raises(ssm.DataError, match="index 1: time must hold one time for each row"):
+        auto([1.0, 2.0, 3.0], time=[1, [2, 3], 4])

@@ -181,3 +181,16 @@ def test_a_lone_number_is_no_column_and_no_list_of_quantiles():
         forecast_many({"y": [1.0, 2.0], "x": 1.0}, column="y", model=KNOWN)
     with pytest.raises(ValueError, match="quantiles must be a list"):
         forecast_many({"y": [1.0, 2.0]}, model=KNOWN, quantiles=0.9)
+
+
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d"])
+def test_numbers_that_spell_dates_are_warned_of(form):
+    table = {"month": pd.date_range("2023-01", periods=24, freq="MS").strftime(form).astype(int), "y": np.arange(24.0)}
+    with pytest.warns(UserWarning, match="if they are dates, convert"):
+        forecast_many(table, time="month", horizon=1)
+
+
+def test_an_index_is_never_the_column_to_forecast():
+    gdp = pd.Series(np.arange(20.0), pd.RangeIndex(2000, 2020, name="year"), name="gdp")
+    with pytest.warns(UserWarning, match="if 'year' holds the times"):
+        assert forecast_many(gdp, horizon=1)["forecast"][0] == pytest.approx(20)

@@ -15,13 +15,17 @@ from streamssm.io.table.time_columns import TimeGuess, are_epoch_times, date_par
 
 @dataclass(frozen=True)
 class Columns:
-    """Positions in a row. Where `time` has several, `time_parts` may say which part of a date each holds."""
+    """Positions in a row. Where `time` has several, `time_parts` may say which part of a date each holds.
+
+    `likely_keys` were not asked for, but tell apart rows that have the same time and keys.
+    """
 
     values: list[int]
     time: list[int]
     time_parts: list[str]
     keys: list[int]
     inputs: dict[str, int]
+    likely_keys: list[int]
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,23 @@ def choose_columns(
         _refuse_time_stamps(names, top, values, time)
     if sorted(series) == sorted(names[index] for index in values):
         values.sort(key=lambda index: series.index(names[index]))
-    return Columns(values, time, parts, keys, given)
+    texts = [index for index in free if kinds[index] == "text" and index not in values]
+    return Columns(values, time, parts, keys, given, _likely_keys(top, [*time, *keys], texts) if time else [])
+
+
+def _likely_keys(top: Sequence[Row], known: list[int], texts: list[int]) -> list[int]:
+    """The first columns of text that, beside the `known` ones, leave no two rows alike, where many were."""
+
+    def distinct(columns: list[int]) -> int:
+        return len({tuple(row[index] for index in columns) for row in top})
+
+    if not texts or (count := distinct(known)) > 0.75 * len(top):
+        return []
+    found: list[int] = []
+    for index in texts:
+        if distinct([index]) <= len(top) / 2 and (more := distinct([*known, *found, index])) > count:
+            found, count = [*found, index], more
+    return found if count == len(top) else []
 
 
 def find_column(names: list[str], name: str, asker: str) -> int:

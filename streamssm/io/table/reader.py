@@ -98,6 +98,7 @@ class Table:
         self.value_names = [names[index] for index in columns.values]
         self.time_names = tuple(names[index] for index in columns.time)
         self.key_names = tuple(names[index] for index in columns.keys if not self._one_stream)
+        self.likely_keys = [names[index] for index in columns.likely_keys]
         self.time_name, self.key_name = " ".join(self.time_names) or None, "|".join(self.key_names) or None
         self._numbers = {index: self._number_reader(index) for index in (*columns.values, *columns.inputs.values())}
         self._code_watches = {index: CodeWatch(names[index]) for index in self._numbers}

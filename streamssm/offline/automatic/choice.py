@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamssm.core.frequency import step_advice
 from streamssm.core.series import Series
 from streamssm.core.tabulation import time_text
 from streamssm.core.types import Array
@@ -63,6 +64,7 @@ class _Chooser:
         z = self._on_scale(self.bent or self.plain)
         periods = self._periods(z, given)
         self.period, self.effects = seasonal_effects(z, self.rows.index, periods, self.on_grid)
+        self._remark_on_times(has_season=bool(periods))
         self._add_effects(holidays)
         outliers, shifts = (np.zeros(0, int), []) if self.sparse else self._breaks(z)
         found = self._weighed(self._candidates())
@@ -86,6 +88,23 @@ class _Chooser:
         left = _listed([period for period in expected or () if period not in periods])
         self.reasons["Periods"] = text + f" Not shown by the data, or not over two cycles: {left}." * bool(left)
         return periods
+
+    def _remark_on_times(self, has_season: bool) -> None:
+        """Says so where the times, as they were given, make for a worse forecast."""
+        timeline, index = self.rows.timeline, self.rows.index
+        if not timeline.dated and timeline.freq is None and (advice := step_advice(np.diff(index))):
+            remedy = f"freq={advice.freq}" + " with snap=True" * advice.snap
+            self.reasons["Times"] = f"They count steps, and lie {advice.freq} apart; {remedy} would make that one step."
+        elif not self.on_grid:
+            remedy = "A shorter step as freq= may hold them all, or snap=True rounds them."
+            self.reasons["Times"] = f"Some lie between steps, so no trend is fitted. {remedy}"
+        elif has_season and isinstance(timeline.zone, str) and timeline.freq and timeline.freq.unit == "us":
+            dates = timeline.labels(np.linspace(index[0], index[-1], 50))
+            if len({date.utcoffset() for date in dates}) > 1:
+                self.reasons["Times"] = (
+                    "The clocks change, and seasons keep to elapsed time. If the pattern keeps to the clock instead, "
+                    "give local times without their zone."
+                )
 
     def _add_effects(self, holidays: Holidays | None) -> None:
         if holidays is not None:

@@ -29,7 +29,7 @@ class Variances(NamedTuple):
     converged: bool = True
 
     def per_step(self, stride: float) -> "Variances":
-        """From those of values that lie `stride` steps apart. A slope is itself a change per step, so it has the cube."""
+        """From those of values that lie `stride` steps apart. A slope is itself per step, hence the cube."""
         return self._replace(level=self.level / stride, slope=self.slope / stride**3, season=self.season / stride)
 
 

@@ -22,16 +22,17 @@ Frame: TypeAlias = Union["pd.DataFrame", "pl.DataFrame", Mapping[str, object]]
 
 
 class Columns:
-    """A table's columns by name, among them the named levels of a pandas index. `what` names it in errors."""
+    """A table's columns by name, among them the named `levels` of a pandas index. `what` names it in errors."""
 
     def __init__(self, frame: Json, what: str) -> None:
         frame = frame.collect() if type(frame).__name__ == "LazyFrame" else frame
+        self.levels: list[str] = []
         if (index := pandas_index(frame)) is not None:
             frame = frame.to_frame("y" if frame.name is None else frame.name) if frame.ndim == 1 else frame
             if index.names == [None] and is_date_index(index):
                 frame = frame.rename_axis("time")
-            if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-                frame = frame.reset_index(levels)
+            self.levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+            frame = frame.reset_index(self.levels) if self.levels else frame
         if (names := list(frame) if isinstance(frame, Mapping) else column_names(frame)) is None:
             raise DataError(f"{what} must be a data frame or a mapping of columns, not {type(frame).__name__}")
         self.frame, self.names, self.what = frame, names, what

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from streamssm.core.errors import DataError
-from streamssm.core.frequency import Frequency, read_frequency
+from streamssm.core.frequency import Frequency, read_frequency, step_advice
 from streamssm.core.timeline import usual_step
 from streamssm.core.times import Times
 from streamssm.core.types import Array, FrequencyLike
@@ -109,7 +109,7 @@ def _time_column(columns: Columns, key: Names) -> str | None:
 
 
 def _value_column(columns: Columns, used: Sequence[str | None]) -> str:
-    if len(others := [name for name in columns.names if name not in used]) != 1:
+    if len(others := [name for name in columns.names if name not in (*used, *columns.levels)]) != 1:
         raise DataError(f"name the column to forecast with column=; there are {', '.join(map(repr, columns.names))}")
     return others[0]
 
@@ -120,15 +120,22 @@ def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
         return None
     if not times.dated:
         gaps = np.concatenate([np.diff(own.time.values) for own in streams if own.time is not None])
-        if (gaps > 0).sum() > 4 and abs((usual := np.median(gaps[gaps > 0])) - 1) > 0.1:
-            _warn(
-                f"times count steps, so rows are {usual:.6g} steps apart; say what one step is, as freq={usual:.6g}", 5
-            )
+        if _are_digits_of_dates(times.values):
+            _warn(f"times such as {times.values[0]:.0f} count steps; if they are dates, convert the column to dates", 5)
+        elif advice := step_advice(gaps):
+            remedy = f"freq={advice.freq}" + " with snap=True" * advice.snap
+            _warn(f"times count steps, so rows are {advice.freq} steps apart; say what one step is, as {remedy}", 5)
         return None
     if times.periods:
         return read_frequency(times.freq)
     dated = [own.time for own in streams if own.time is not None and np.ptp(own.time.values)]
     return usual_step(sorted(dated, key=lambda own: -len(own.values))[:_LONGEST] or [times])
+
+
+def _are_digits_of_dates(numbers: Array) -> bool:
+    """Whether all could be a year with a month or a week, as 202401, or a year, a month and a day, as 20240131."""
+    year, part = np.divmod(numbers // 100 if numbers.min() >= 1e7 else numbers, 100)
+    return bool(((numbers % 1 == 0) & (year >= 1900) & (year < 2100) & (part >= 1) & (part <= 53)).all())
 
 
 def _warn(message: str, depth: int = 4) -> None:
