@@ -116,6 +116,15 @@ def fill_uniform(out: Floats, key: int, start: int) -> None:
         counter += _WEYL
 
 
+@borrowing
+def fill_spread_uniform(out: Floats, key: int, start: int) -> None:
+    """Steps of the golden ratio round the unit circle, from a random point. Each is uniform, and any run is even."""
+    counter = open_stream(key, 1)[0] + np.uint64(start) * _WEYL
+    for i in range(out.size):
+        out[i] = _unit(counter)
+        counter += _WEYL
+
+
 @interleaved
 def fill_normal(out: Floats, key: int, start: int) -> None:
     """Standard normals from position `start`, which is even. They are those of `normal_pair_at`.

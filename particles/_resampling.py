@@ -44,8 +44,8 @@ def _fill_between_marks(ancestors: Ancestors) -> None:
 
 
 @inline
-def systematic_from(weights: Floats, offset: float, ancestors: Ancestors) -> None:
-    """Parent i's offspring end at floor(offset + n (w[0] + ... + w[i])).
+def systematic_at_rate(weights: Floats, rate: float, offset: float, ancestors: Ancestors) -> None:
+    """Parent i's offspring end at floor(offset + rate (w[0] + ... + w[i])), the last of which is about n.
 
     The sum is kept in fixed point, because an addition of integers waits a quarter as long for the one before.
     """
@@ -53,11 +53,17 @@ def systematic_from(weights: Floats, offset: float, ancestors: Ancestors) -> Non
     while ancestors.size >> (62 - digits):
         digits -= 1
     unit = float(1 << digits)
-    position, scale = int(offset * unit), unit * ancestors.size
+    position, scale = int(offset * unit), unit * rate
     for i in range(_begin(weights, ancestors)):
         position += int(weights[i] * scale)
         _mark(ancestors, position >> digits, i)
     _fill_between_marks(ancestors)
+
+
+@inline
+def systematic_from(weights: Floats, offset: float, ancestors: Ancestors) -> None:
+    """The same for weights that sum to 1."""
+    systematic_at_rate(weights, float(ancestors.size), offset, ancestors)
 
 
 @long_kernel

@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamssm._jit.decorators import borrowing, inline, kernel, long_kernel, reduction
+from streamssm._jit.scratch import scratch
 
-from ._linear import scratch_rows
 from ._maths import exp, exp_in_range, from_bits, to_bits
 from ._threads import BLOCK
 from ._types import Floats
@@ -65,16 +65,16 @@ def _weighted_sum(weights: Floats, values: Floats) -> float:
 
 
 @borrowing
-def sum_block(block: Floats, peak: float, state: Floats, sums: Floats, first: int, scratch: Floats) -> None:
+def sum_block(block: Floats, peak: float, state: Floats, sums: Floats, first: int, spare: Floats) -> None:
     """Fills the row of `sums` for a block of log weights, which begins at particle `first` and has this peak."""
-    last, row, weights = first + block.size, first // BLOCK, scratch[: block.size]
+    last, row, weights = first + block.size, first // BLOCK, spare[: block.size]
     sums[row, PEAK] = peak
     sums[row, TOTAL], sums[row, SQUARES] = _exponentiate(block, 0.0 if peak == -np.inf else peak, weights)
     for k in range(state.shape[0]):
         sums[row, MEAN + k] = _weighted_sum(weights, state[k][first:last])
 
 
-@long_kernel
+@borrowing
 def sum_blocks(
     log_weights: Floats, carried: Floats, carried_peak: float, state: Floats, sums: Floats, kept: Floats,
     start: int, stop: int,
@@ -84,15 +84,17 @@ def sum_blocks(
     Each block is scaled by its own largest weight, so one pass serves, with no meeting of threads. Unless
     `kept` is empty, it gets those scaled weights, and the log weights are left as they were.
     """
-    scratch = scratch_rows(1, BLOCK)[0]
+    spare = scratch(BLOCK)
     for first in range(start, stop, BLOCK):
         last, best = min(first + BLOCK, stop), LOWEST_RANK
         given, earlier = log_weights[first:last], carried[first:last]
-        block, weights = (scratch[: given.size], kept[first:]) if kept.size else (given, scratch)
-        for i in range(given.size if kept.size else 0):
-            block[i] = given[i]
-        for i in range(earlier.size):
-            block[i] += earlier[i] - carried_peak
+        block, weights = (spare[: given.size], kept[first:]) if kept.size else (given, spare)
+        if kept.size:
+            for i in range(given.size):
+                block[i] = given[i] + (earlier[i] - carried_peak if earlier.size else 0.0)
+        else:
+            for i in range(earlier.size):
+                block[i] += earlier[i] - carried_peak
         for i in range(block.size):
             best = max(best, rank(block[i]))
         sum_block(block, of_rank(best), state, sums, first, weights)

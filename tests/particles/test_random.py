@@ -116,3 +116,12 @@ def test_shapes_and_types_are_numpys(call):
 def test_bad_arguments(call):
     with pytest.raises(ValueError):
         call()
+
+
+def test_spread_uniforms_are_uniform_each_and_even_together():
+    draws = np.empty((2000, 100))
+    for key, row in enumerate(draws):
+        _random.fill_spread_uniform(row[:37], key, 0)
+        _random.fill_spread_uniform(row[37:], key, 37)
+    assert all(stats.kstest(draws[:, i], "uniform").pvalue > 1e-3 for i in (0, 1, 99))
+    assert (abs((draws < 0.1).sum(axis=1) - 10) <= 2).all()  # independent draws would have an sd of 3

@@ -51,11 +51,11 @@ def test_equal_weights_keep_every_particle(method, n):
 
 
 def test_a_cumulative_sum_short_of_one_with_bounds_checks_on():
-    checked = njit(boundscheck=True)(_resampling.systematic_from.py_func)
+    checked = njit(boundscheck=True)(_resampling.systematic_at_rate.py_func)
     for weights in ([0.1] * 10, [0.1] * 10 + [0.0], [0.0] + [0.1] * 10):
         for offset in (2.0**-53, 1 - 2.0**-53):
             padded = np.full(len(weights) + 2, -1, np.int32)
-            checked(np.array(weights), offset, padded[1:-1])
+            checked(np.array(weights), float(len(weights)), offset, padded[1:-1])
             assert padded[0] == padded[-1] == -1
             assert (np.array(weights)[padded[1:-1]] > 0).all()
 

@@ -98,8 +98,8 @@ class Cloud:
         return (self.ess if ess is None else ess) < ess_threshold * self.n * (1 - 1e-12)
 
     def is_diffuse_step(self, dynamics: Dynamics, step: Step) -> bool:
-        """Whether the observation at `step` sees a direction that is still diffuse."""
-        directions = dynamics.diffuse_after(self.directions, step, not self.started)
+        """Whether the observation at `step`, which is not the first, sees a direction that is still diffuse."""
+        directions = None if self.directions is None else dynamics.diffuse_after(self.directions, step, False)
         return directions is not None and dynamics.sees(directions, step)
 
     def resample(self, method: str, key: int) -> Array:
@@ -217,14 +217,14 @@ class Cloud:
     def _propose(
         self, dynamics: Dynamics, y: Array, step: Step, key: int, parents: Array, guided: bool, carries: bool
     ) -> Totals:
-        propose, (state, log_weights, _) = dynamics.propose if guided else dynamics.propose_from_prior, self.next
-        first = not self.started
+        (old, _, _), (state, log_weights, sums), first = self.now, self.next, not self.started
         carried = (log_weights if carries else NO_WEIGHTS, 0.0) if parents.size else (self.log_weights, self.peak)
-        if guided and (move := dynamics.guided_move(y, self.state, step, first)):
-            share(partial(move, key, self.state, parents, *carried, *self.next), self.n)
-            return join_blocks(self.next.sums)
+        if guided and (move := dynamics.guided_move(y, old, step, first)):
+            share(partial(move, key, old, parents, *carried, state, log_weights, sums), self.n)
+            return join_blocks(sums)
+        propose = dynamics.propose if guided else dynamics.propose_from_prior
         for part, own in dynamics.pieces(self.n, key):
-            start = self.state.take(parents[part], axis=1) if parents.size else self.state[:, part]
+            start = old.take(parents[part], axis=1) if parents.size else old[:, part]
             state[:, part], gained = propose(y, start, step, own, first)
             log_weights[part] = log_weights[part] + gained if carries else gained
         return self.sum_weights(parents)

@@ -20,8 +20,8 @@ from streamssm.filters.smc.scalar_guide import (
     NEAR,
     NEWTON_STEPS,
     draw_guided,
-    guided_move,
-    look_ahead,
+    unchecked_guided_move,
+    unchecked_look_ahead,
 )
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.families.compiled import compiled_density, pack
@@ -172,7 +172,7 @@ class ScalarLaplaceGuide(LaplaceGuide):
 
     def lookahead(self, y: Array, state: Array, out: Array | None = None) -> Array:
         result = np.empty(state.shape[1]) if out is None else out
-        look_ahead(self._seen(y), self.expected.arrays, plain(state), result)
+        unchecked_look_ahead(self._density)(self._seen(y), self.expected.arrays, plain(state), result)
         return result
 
     @cached_property
@@ -185,7 +185,7 @@ class ScalarLaplaceGuide(LaplaceGuide):
         return self.measure.arrays, rest, plain(self.gain[:, 0, 0])
 
     def compiled_move(self, y: Array) -> Callable[..., None]:
-        return partial(guided_move, self._seen(y), *self._maps)
+        return partial(unchecked_guided_move(self._density), self._seen(y), *self._maps)
 
     def _draw(self, y: Array, expected: Array, normals: Array, uniforms: Array) -> tuple[Array, Array]:
         draw_guided(self._seen(y), expected[0].copy(), uniforms, normals[0], log_weights := np.empty(uniforms.size))

@@ -4,13 +4,17 @@ The signal is `expected + scale * u`, for a standard normal u. `seen` is (a LogD
 the log density of y, the height at u is l - u² / 2, and the precision there is h = 1 + scale² curvature.
 """
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
-from streamssm._jit.decorators import borrowing, inline, interleaved, long_kernel
+from streamssm._jit.decorators import borrowing, entry_point, inline, interleaved, long_kernel
 from streamssm.core.types import Array
-from streamssm.particles._linear import affine_block, scratch_rows
+from streamssm.models.families.compiled import LogDensity
+from streamssm.particles._linear import NO_PARENTS, affine_block, scratch_rows
 from streamssm.particles._maths import exp_in_range, log_in_range
-from streamssm.particles._random import fill_normal, fill_uniform
+from streamssm.particles._random import fill_normal, fill_spread_uniform
 from streamssm.particles._threads import BLOCK
 from streamssm.particles._weights import sum_block
 
@@ -23,6 +27,9 @@ NEAR = 0.25
 LARGE_EXPONENT = 300.0
 # The rows of `work`. The last Newton step went from `_TRIED`, where the height and precision were found, to `_MODE`.
 _MODE, _PRECISION, _VARIANCE, _HEIGHT, _TRIED, _START, _FLOOR, _ROWS = range(8)
+# Examples of the arguments' types. Every array must be `plain`.
+_VECTOR, _MATRIX, _MATRICES = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+_MAP = _MATRICES, _MATRIX, _MATRICES
 
 
 @inline
@@ -156,13 +163,13 @@ def guided_move(
     so that `measure` takes its result to the expected signal. The blocks' rows of `sums` are filled too.
     """
     work, own = scratch_rows(max(_ROWS, len(state)), BLOCK), scratch_rows(4, BLOCK)
-    n, zero, coins, u, earlier = log_weights.size, np.int64(0), own[1], own[2], own[3]
+    zero, coins, u, earlier = np.int64(0), own[1], own[2], own[3]
     for first in range(start, stop, BLOCK):
         size = min(BLOCK, stop - first)
         affine_block(rest[0], rest[1], rest[2], state, parents, key, new, first, first, size, work)
         affine_block(measure[0], measure[1], measure[2], new, parents[:0], key, own[:1], first, zero, size, work)
         fill_normal(u[:size], key + 1, first)
-        fill_uniform(coins[:size], key + 1, n + (n & 1) + first)
+        fill_spread_uniform(coins[:size], key + 1, first)  # which stratifies the defensive draws
         given, result = carried[first : first + size], log_weights[first : first + size]
         for i in range(size):  # `given` may be `result` itself, and a loop over both would not be vectorised
             earlier[i] = given[i] - peak if given.size else 0.0
@@ -172,3 +179,16 @@ def guided_move(
             for i in range(size if load else 0):
                 row[i] += load * u[i]
         sum_block(result, largest, new, sums, first, coins)
+
+
+@cache
+def unchecked_look_ahead(density: LogDensity) -> Callable[..., None]:
+    """`look_ahead` without the check of its arguments' types, which costs as much as a thousand particles."""
+    return entry_point(look_ahead, (density, _VECTOR, 0.0, 0.0), _MAP, _MATRIX, _VECTOR)
+
+
+@cache
+def unchecked_guided_move(density: LogDensity) -> Callable[..., None]:
+    """The same for `guided_move`."""
+    old, new = (_MATRIX, NO_PARENTS, _VECTOR, 0.0), (_MATRIX, _VECTOR, _MATRIX)
+    return entry_point(guided_move, (density, _VECTOR, 0.0, 0.0), _MAP, _MAP, _VECTOR, 0, *old, *new, 0, 0)
