@@ -12,6 +12,7 @@ from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.recorded import Recorded
 from streamssm.core.described import arguments_of
+from streamssm.core.errors import DataError, ModelError
 from streamssm.core.types import Tree
 from streamssm.io.errors import InputError
 from streamssm.io.keyed import Keyed, read_models
@@ -54,6 +55,8 @@ def read_holidays(text: str | None) -> Tree | None:
     if text is None:
         return None
     if not os.path.isfile(text):
+        if os.path.splitext(text)[1]:
+            raise CommandError(f"--holidays {text}: there is no such file")
         return arguments_of(Holidays(text))
     try:
         table = read_small_table(text)
@@ -62,7 +65,10 @@ def read_holidays(text: str | None) -> Tree | None:
     columns = {name.lower(): [row[i].strip() for row in table.cells] for i, name in enumerate(table.names)}
     if "date" not in columns and "ds" not in columns:
         raise CommandError(f"--holidays {text} needs a header with the column date, and may have the column name")
-    return arguments_of(Holidays(columns))
+    try:
+        return arguments_of(Holidays(columns))
+    except (DataError, ModelError) as error:
+        raise CommandError(f"--holidays {text}: {error}") from None
 
 
 def recipe_of(args: argparse.Namespace, data: Recorded, model: BaseModel | None, events: Tree | None) -> Recipe:

@@ -25,7 +25,7 @@ from streamssm.io.table import Chunk, Table
 from streamssm.io.table.keys import places_by_key, split_key
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
-from streamssm.offline.forecasting.streams import Stream, tidied
+from streamssm.offline.forecasting.streams import NO_TOTALS, Stream, crowds_its_steps, tidied
 from streamssm.runtime import Batch, TableSource
 from streamssm.runtime.spacing import Spacing, find_spacing
 
@@ -72,6 +72,7 @@ class Recorded:
             if (found := spacing or find_spacing(time, keys, table.core_zone, freq, args.snap, may_jitter)) is None:
                 raise CommandError("the dates never move on, so they show no step; give it with --freq")
             self.spacing = found
+            self._check_totals(getattr(args, "duplicates", None))
             if not len(self.rows) or (keeps_faults and keys is not None and args.errors != "skip"):
                 return
             self.rows = self.rows[np.sort(np.concatenate([self._good(own) for own in self.streams().values()]))]
@@ -151,6 +152,12 @@ class Recorded:
                 f"line {rows.lines[tidy.repeats].min()}. These are taken as further readings of one value; if no --key "
                 "is missing, say what they mean with --duplicates sum, mean, last or keep"
             )
+
+    def _check_totals(self, duplicates: str | None) -> None:
+        if duplicates == "sum" and len(self.rows):
+            longest = self.stream(max(self.streams().values(), key=len))
+            if crowds_its_steps(longest, self.spacing.freq):
+                note(f"warning: {NO_TOTALS}")
 
     def _good(self, places: Array) -> Array:
         """One stream's places, without those of the rows that are rejected."""

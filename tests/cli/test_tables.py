@@ -194,3 +194,19 @@ def test_the_names_of_single_rows_are_no_likely_key(cli):
 
 def test_several_columns_without_a_model_are_refused_in_those_words(cli):
     assert "without a model, one column" in cli("forecast", "-c", "a,b", data="a,b\n1,2\n3,4\n").error
+
+
+def test_a_longer_step_is_not_mistaken_for_totals(cli):
+    table = pd.DataFrame({"date": pd.date_range("2025-01-06", periods=70), "y": np.arange(70) % 5})
+    data = table.to_csv(index=False)
+    assert "a step's total" in cli("forecast", "--freq", "week", "--snap", "--duplicates", "sum", data=data).err
+    assert "a step's total" not in cli("forecast", "--duplicates", "sum", data=data).err
+    with pytest.warns(UserWarning, match="a step's total"):
+        ssm.offline.forecast_many(table, freq="W", duplicates="sum")
+
+
+def test_a_fault_in_a_file_of_holidays_names_the_file(cli):
+    data = "date,y\n2025-01-01,1\n2025-01-02,2\n"
+    assert "fairs.csv: there is no such file" in cli("forecast", "--holidays", "fairs.csv", data=data).error
+    Path("fairs.csv").write_text("date,name\n10.02.2025,fair\n")
+    assert "--holidays fairs.csv: " in cli("forecast", "--holidays", "fairs.csv", data=data).error

@@ -132,6 +132,14 @@ def test_times_that_may_be_serial_dates_get_a_note(table, caplog):
     assert "time_format='excel'" in caplog.text
 
 
+def test_months_may_be_dated_by_serials(table):
+    assert table("Month,y\n45292,1\n45323,2\n").time.astype("M8[D]").astype(str).tolist() == [
+        "2024-01-01",
+        "2024-02-01",
+    ]
+    assert table("Month,y\n24288,1\n24289,2\n").time.tolist() == [24288, 24289]
+
+
 def test_padding_makes_no_new_key(table):
     assert set(table("k,y\nweb,1\nweb\0\0,2\n web ,3\n", key="k").keys) == {"web"}
 

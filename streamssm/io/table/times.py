@@ -17,6 +17,7 @@ from streamssm.io.table.numbers import Numbers, is_missing, is_number
 # Microseconds in each unit.
 _EPOCHS = {"epoch-s": 1e6, "epoch-ms": 1e3, "epoch-us": 1.0, "epoch-ns": 1e-3}
 FORMATS = ("steps", *dates.ORDERS, *_EPOCHS, "excel", "yyyymm")
+_PERIODS = ("week", "month", "quarter", "year", "period")
 _NO_OFFSET: np.timedelta64 = np.timedelta64("NaT", "us")
 
 
@@ -78,7 +79,10 @@ class Times:
         if 180_001 <= middle <= 220_012 and not np.isnat(_from_numbers(values, "yyyymm").wall).any():  # noqa: SIM102
             if named_date or "month" in self._name.lower() or len(set(values // 100)) > 1:
                 return "yyyymm"
-        if named_date and 10_000 <= middle < 80_000:
+        # Numbered weeks or months would lie one apart.
+        gaps = np.diff(np.unique(values))
+        dates_periods = self._name.lower() in _PERIODS and len(gaps) > 0 and gaps.min() >= 7
+        if (named_date or dates_periods) and 10_000 <= middle < 80_000:
             log.warning(
                 f"column {quoted(self._name)} is read as spreadsheet serial dates; "
                 f"{option('time_format', 'steps')} says otherwise"

@@ -13,7 +13,7 @@ from streamssm.core.times import Times
 from streamssm.core.types import Array, FrequencyLike
 from streamssm.filters.banks.clocks import pick_times, shown
 from streamssm.offline.forecasting.columns import Columns, Frame
-from streamssm.offline.forecasting.streams import Stream, tidied
+from streamssm.offline.forecasting.streams import NO_TOTALS, Stream, crowds_its_steps, tidied
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -72,6 +72,8 @@ class LongTable:
         self.freq = read_frequency(freq) or _step(self.streams, times)
         if times is not None and self.freq and times.dated == (self.freq.unit == "number"):
             raise DataError(f"freq={self.freq} does not suit times that are {'dates' if times.dated else 'numbers'}")
+        if duplicates == "sum" and crowds_its_steps(max(self.streams, key=lambda own: len(own.y)), self.freq):
+            _warn(NO_TOTALS)
 
     def key(self, place: int) -> Hashable:
         """The key's one value, or a tuple of several."""

@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamssm.core.frequency import Frequency
+from streamssm.core.errors import DataError
+from streamssm.core.frequency import JITTER, Frequency
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times, read_times
@@ -34,6 +35,21 @@ class Stream(NamedTuple):
         """Its timeline, and each row's position in steps from the first."""
         timeline = Timeline(freq, snap, whole_steps=True).begun(self.time)
         return timeline, np.arange(len(self.y), dtype=float) if self.time is None else timeline.positions(self.time)
+
+
+NO_TOTALS = (
+    "only rows of the very same time are summed, but a step holds several times. The forecasts are of one time's "
+    "value; for a step's total, give its rows one time"
+)
+
+
+def crowds_its_steps(stream: Stream, freq: Frequency | None) -> bool:
+    """Whether the rows are mostly closer than a step, as are daily ones with a step of a week."""
+    try:
+        gaps = np.diff(stream.clock(freq, False)[1])
+    except DataError:  # a model that takes the stream will name the cause
+        return False
+    return bool(len(gaps) and np.median(gaps) < 1 - JITTER)
 
 
 class Tidied(NamedTuple):
