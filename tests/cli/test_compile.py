@@ -26,6 +26,8 @@ from streamssm.models.methods import METHODS
 from tests.test_docs import ROOT, SOURCES, module_name
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+# Python names the kernels of these modules only to build other kernels of them.
+PARTS = "streamssm.models.families.shapes.", "streamssm.models.tracing.operations.", "streamssm.particles._rejection._"
 
 
 @pytest.fixture
@@ -117,7 +119,8 @@ def test_every_kernel_that_python_calls_has_machine_code(compiled):
             tree = ast.parse(path.read_text("utf-8"))
             called |= {f"{found.__module__}.{found.__qualname__}" for found in named_by_python(tree, module)}
     assert len(called) > 100 and [name for name in called if notice.subject_of(name) == "your kernel"] == []
-    assert_none(called - {found.partition("(")[0] for found in compiled.values()})
+    missing = called - {found.partition("(")[0] for found in compiled.values()}
+    assert_none([name for name in missing if not name.startswith(PARTS)])
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ TOPICS = {
     "particles": Topic("the particle filters and streamssm.particles", "online:particles", ("arrays:engine",)),
     "learners": Topic("the filters that learn parameters", "online:learners"),
     "smooth": Topic("smoothing, draws of states, modes and likelihoods", "offline:smoothing", ("offline:weak_starts",)),
-    "fit": Topic("fits, refits and diagnostics", "offline:fitting", ("offline:special_fits",)),
+    "fit": Topic("fits, refits and diagnostics", "offline:fitting", ("offline:special_fits", "offline:nowcasts")),
     "mcmc": Topic("the MCMC samplers", "offline:sampling"),
     "forecast": Topic("automatic models and backtests", once=("offline:automatic", "offline:tables")),
     "segment": Topic("segmentation", once=("offline:gaussian_segments", "offline:latent_segments")),

@@ -6,6 +6,7 @@ import numpy as np
 
 import streamssm as ssm
 from streamssm import datasets, offline
+from streamssm.cli.exercises import samples
 from streamssm.cli.exercises.online import use
 from streamssm.cli.exercises.samples import Sample, if_it_applies
 from streamssm.core.types import Json
@@ -92,6 +93,16 @@ def special_fits() -> None:
         f.run(counts[:30])
         with if_it_applies():
             offline.refit(f)
+
+
+def nowcasts() -> None:
+    """Factor models, whose fit has code of its own, and the news in their revisions."""
+    y = samples.sample("factors").y
+    factors = ssm.Factors(1, 3)
+    for state in (factors, factors + ssm.AR(1, dim=3), ssm.Aggregate(factors, [1, 1, 1], series=[2])):
+        fit = offline.fit(ssm.Model(state), y, max_iter=2)
+        fit.summary()
+        fit.filter(late=4).revise(y[0], time=len(y) - 2).news(2, len(y))
 
 
 def automatic() -> None:

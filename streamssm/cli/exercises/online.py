@@ -20,6 +20,9 @@ _OPTIONS: list[dict[str, object]] = [
     {"sampler": "sqmc"},
     {"sampler": "sqmc", "proposal": "guided"},
     {"refit": "auto"},
+    {"n_state_particles": 8, "ess_threshold": 1.0},  # whether a cloud is renewed must not be left to chance
+    {"forgetting": 0.9},
+    {"inflation": 1.1},
     {"method": "imm"},
     {"method": "single"},
     {"method": "particle"},
@@ -52,7 +55,9 @@ def _try(method: Method, sample: Sample) -> None:
     for make, options in _variants(method):
         with if_it_applies():
             f = make(sample.model, **options)
-            if "refit" in options:  # so few particles are renewed at almost every row, which is slow
+            if "refit" in options or (
+                method.name == "smc2" and "ess_threshold" in options
+            ):  # renewing at almost every row is slow
                 f.run(sample.y[:6], sample.inputs_at(slice(6)))
             else:
                 use(f, sample)
