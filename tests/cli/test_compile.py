@@ -130,7 +130,7 @@ def test_nothing_compiles_afterwards(compiled, part, tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "tests.support.uses", part, tmp_path], cwd=ROOT, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0, done.stderr[-1500:]
     used = json.loads((tmp_path / "used").read_text())
     assert used
     # Comparing files, and not asking whether it compiled, also finds one that another test had left in the cache.

@@ -43,7 +43,7 @@ STRUCTURES = [
     "trend + seasonal(7) + regression([x]) + gaussian",
     "arima((2, 1, 1))",
     "level + cycle(9) + intervention(20) + gaussian",
-    "level + seasonal(30, form=trigonometric) + gaussian",
+    "level + seasonal(30, form=trig) + gaussian",
     "glarma([intercept, x], negative_binomial, ar_lags=[1, 2])",
     REGIMES % ("free(1)", "[[0.9, 0.1], [0.2, 0.8]]"),
 ]
@@ -217,7 +217,8 @@ def regimes():
     for obs in counting + others:
         stateless = [ssm.FixedEffects(["intercept"], about(level)) for level in (0.0, 1.0)]
         for states in (stateless, [ssm.AR(1, [0.5], unknown(var)) for var in (0.1, 0.5)]):
-            models.append(ssm.Switching([ssm.Model(state, obs) for state in states], chain))
+            model = ssm.Switching([ssm.Model(state, obs) for state in states], chain)
+            models.append(model.with_params({"switching.transition": [[0.8, 0.2], [0.3, 0.7]]}))
     for model in models:
         y = model.simulate(15, seed=4).y.astype(float)
         for method in [*offered("filter").values(), *offered("learn").values()]:
