@@ -32,6 +32,7 @@ from streamssm._jit import notice
 from streamssm._jit.bodies import Body
 from streamssm._jit.claims import claimed
 from streamssm._jit.fingerprint import fingerprint
+from streamssm._jit.static import Static
 
 # Beyond this size a folder loses the files that were used longest ago, such as those of earlier versions.
 MAX_BYTES = 512 * 2**20
@@ -142,8 +143,10 @@ class KernelCache(NullCache):
 
     def _record(self, name: str, compiled: CompileResult) -> None:
         if not isinstance(compiled, Body):  # a body is needed only to compile something else
-            arguments = ", ".join(map(str, compiled.signature.args))
-            used[name] = f"{self._dispatcher.__module__}.{self._dispatcher.__qualname__}({arguments})"
+            kernel, arguments = self._dispatcher, ", ".join(map(str, compiled.signature.args))
+            captured = [cell.cell_contents for cell in kernel.py_func.__closure__ or ()]
+            owners = "".join(f" for {item}" for item in captured if isinstance(item, Static))
+            used[name] = f"{kernel.__module__}.{kernel.__qualname__}({arguments}){owners}"
 
     def _file_name(self, signature: object) -> str:
         digest = fingerprint(self._dispatcher, sigutils.normalize_signature(signature), *platform())

@@ -212,6 +212,7 @@ def regimes():
 
     counting = [ssm.Poisson(), ssm.NegativeBinomial(unknown(5.0)), ssm.Binomial(9)]
     others = [ssm.Gaussian(unknown(1.0)), ssm.StudentT(4, 1.0), ssm.Gamma(3), ssm.Volatility(), ssm.Volatility(df=5)]
+    others.append(ssm.GaussianMixture([0.7, 0.3], [0, 0], [1, 4]))
     chain = [stats.dirichlet([8, 2]), stats.dirichlet([3, 7])]
     models = [ssm.GLARMA(["intercept"], obs, ar_lags=[1], coef=about(0.5), ar=about(0.1)) for obs in counting]
     for obs in counting + others:

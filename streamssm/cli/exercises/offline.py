@@ -76,6 +76,10 @@ def sampling(sample: Sample) -> None:
         for options in (short, short | {"states": True}, *(short | own for own in guided)):
             with if_it_applies():
                 offline.mcmc(model, y, inputs=inputs, method=method.name, **options).summary()
+    if isinstance(model, ssm.Model) and model.state_dim == model.signal_dim == 1:  # a kernel for each regime's family
+        with if_it_applies():
+            regimes = ssm.Switching([model, model], [[0.9, 0.1], [0.2, 0.8]], order_by=next(iter(model.free)))
+            offline.mcmc(regimes, y, inputs=inputs, method="pmmh", **short)
 
 
 def special_fits() -> None:
