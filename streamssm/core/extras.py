@@ -9,7 +9,7 @@ _REQUIREMENTS = {
     "pandas": ["pandas>=2.2.3"],
     "parquet": ["pyarrow>=16"],
     "plot": ["matplotlib>=3.9"],
-    "serve": ["aiohttp>=3.11", "msgspec>=0.19", "prometheus-client>=0.21"],
+    "serve": ["aiohttp>=3.11", "msgspec>=0.21", "prometheus-client>=0.21"],
     "spark": ["pyspark>=4.3", "pandas>=2.2.3", "pyarrow>=18", "protobuf>=6.33.5"],
     "xarray": ["xarray>=2024.10"],
 }
