@@ -21,7 +21,6 @@ from streamssm.filters.banks.clocks import shared_timeline
 from streamssm.filters.base import Filter
 from streamssm.filters.forecasts.base import tails
 from streamssm.filters.handle import streams_of
-from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring
 from streamssm.models.base import BaseModel
 from streamssm.models.systems.base import bind
 from streamssm.monitoring.bank import MonitorBank
@@ -33,6 +32,8 @@ with needing("spark", "the Spark integration"):
     from pyspark.sql import functions as sql
     from pyspark.sql.streaming import StatefulProcessor, StatefulProcessorHandle
     from pyspark.sql.streaming.stateful_processor import TimerValues
+
+    from streamssm.integrations._buckets import EVENT_FIELDS, NO_KEY, NO_TIME, Filtering, Monitoring
 
 __all__ = ["filter_stream", "monitor_stream"]
 

@@ -1,3 +1,4 @@
+import importlib
 import io
 import sys
 import tomllib
@@ -29,3 +30,11 @@ def test_without_pandas_the_error_says_what_to_install(monkeypatch, use):
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match=r'streamssm\[pandas\]: pip install "pandas>='):
         use()
+
+
+def test_spark_names_its_extra_where_pandas_is_missing_too(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    for name in ("spark", "_buckets"):
+        monkeypatch.delitem(sys.modules, f"streamssm.integrations.{name}", raising=False)
+    with pytest.raises(ImportError, match=r"streamssm\[spark\]"):
+        importlib.import_module("streamssm.integrations.spark")
