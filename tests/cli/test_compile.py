@@ -58,9 +58,12 @@ def test_a_receipt_holds_while_its_files_are_whole_and_the_code_is_the_same(cli,
     assert compiling.lacking(["monitor"])
 
 
-def test_a_topic_is_compiled_by_workers_and_then_found(cli):
-    """The monitor's kernels are the ones that other tests are surest to have left in the cache."""
+def test_a_topic_is_compiled_by_workers_and_then_found(cli, monkeypatch):
+    """Other tests leave the monitor's kernels in the cache, so with a receipt of its own this takes little time."""
+    monkeypatch.setattr(compiling, "_receipt_name", lambda topic: "test.receipt")
+    cache.store("test.receipt", b'{"absent.nbc": "kernel"}')
     done = cli("compile", "monitor", "--jobs", 1)
+    assert "monitor is ready" in done.err
     assert int(done.out.split()[0]) == len(kernels := compiling.receipt("monitor"))
     assert any(name.startswith("streamssm.monitoring.") for name in kernels.values())
     again = cli("compile", "monitor", "--check")
