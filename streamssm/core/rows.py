@@ -9,6 +9,7 @@ from streamssm.core.timeline import Timeline, plain
 from streamssm.core.types import Array, Batch, Json, Time
 
 NUMBERS = Timeline(origin=0.0)
+SIMULATED = Timeline(origin=0.0)  # of rows that cannot be given dates
 # The longest gap that a method may cross one step at a time.
 MAX_STEPPED_GAP = 100_000
 
@@ -102,6 +103,8 @@ class Rows:
 
     def position_of(self, date: Time) -> float | Array:
         """The position of a date in this stream."""
+        if self.timeline is SIMULATED:
+            raise ModelError(f"the model names the date {date}, but simulate has no dates; name a position in steps")
         if not self.timeline.dated:
             raise ModelError(f"the model names the date {date}, but the observations have no dates; give time=")
         return self.timeline.position_of_date(date)

@@ -72,8 +72,11 @@ class Timeline:
     def position(self, time: Time) -> float:
         """The position of one time, once begun."""
         freq, origin = self.freq, 0 if self.origin is None else self.origin
-        if not self.dated and freq is None and isinstance(time, float | int) and (time - origin) % 1 == 0:
-            steps = time - origin
+        if not self.dated and freq is None and isinstance(time, float | int):
+            try:
+                steps = time - origin if (time - origin) % 1 == 0 else MAX_POSITION
+            except OverflowError:  # an int too large for a float
+                steps = MAX_POSITION
         elif self.dated and isinstance(time, datetime.datetime) and freq and time == time and self._elapsed(time):
             steps = (microseconds_of(time) - origin) / (freq.size * (DAY if freq.unit == "day" else 1))
             nearest = (steps + 0.5) // 1

@@ -157,5 +157,5 @@ def read_times(times: TimesLike | Times) -> Times:
         read = Times(as_floats(values, "the time", many=True))
         missing = ~np.isfinite(read.values)
     if missing.any():
-        raise DataError(f"the time is {values[missing.argmax()]}", int(missing.argmax()))
+        raise DataError(f"the time is {values[missing.argmax()]!s:.60}", int(missing.argmax()))
     return read

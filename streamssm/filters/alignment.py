@@ -7,9 +7,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.labels import column_names, pandas_index
+from streamssm.core.tabulation import time_text
 from streamssm.core.timeline import Timeline
 from streamssm.core.times import Times, as_date, is_date_index, read_times
 from streamssm.core.types import Array, Inputs, Json
+from streamssm.core.unread_dates import warn_of_unread_dates
 from streamssm.models.inputs import Columns
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ def _matched(table: Json, timeline: Timeline, positions: Array, times: Times | N
     elif index is not None:
         if len(index) == len(own) and not index.equals(own) and set(index) == set(own):
             raise DataError("y and the inputs have the same index in different orders; align them first")
+        if not index.equals(own):
+            _warn_of_labels(own, timeline, positions)
         return table
     elif is_date_index(own) and not own.is_monotonic_increasing:
         raise DataError("the inputs' dates are not in order, and the observations have no dates to match them to")
@@ -44,10 +48,19 @@ def _matched(table: Json, timeline: Timeline, positions: Array, times: Times | N
         or not own.is_unique
         or ((rows := own.get_indexer(wanted)) < 0).any()
     ):
+        _warn_of_labels(own, timeline, positions)
         return table
     if own is not None:
         return table.iloc[rows]
     return Columns({name: np.asarray(table[name])[rows] for name in column_names(table) or ()})
+
+
+def _warn_of_labels(own: "pd.Index", timeline: Timeline, positions: Array) -> None:
+    """The inputs are paired with their rows by position, which is wrong if their labels are the dates of others."""
+    if own.dtype.kind in "iufmM" or is_date_index(own):
+        return
+    is_local = timeline.dated and timeline.zone is None and not np.isnan(positions).any()
+    warn_of_unread_dates(own, "the inputs", timeline.labels(positions) if is_local else None)
 
 
 def dates_of(table: Json) -> Json:
@@ -98,4 +111,4 @@ def _round_to(given: Times, timeline: Timeline, positions: Array) -> bool:
 
 
 def _shown(times: Times, marked: Array) -> str:
-    return str(as_date(int(times.values[marked.argmax()]), times.zone)).removesuffix(" 00:00:00")
+    return time_text(as_date(int(times.values[marked.argmax()]), times.zone))

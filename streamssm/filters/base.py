@@ -179,15 +179,19 @@ class Filter(Saveable, Replaying[State], tag="Filter", migrations=[_with_largest
         """
         value: Json = math.nan if y is None else y
         plain = time is None and type(value) in _NUMBERS and (inputs is None or type(inputs) is dict)
-        if plain and self._shortcut is not None and (logp := self._shortcut(value)) == logp:
-            self._index += 1  # type: ignore[operator]
-            self._steps += 1
-            self._loglik += logp
-            if value > self._largest:
-                self._largest = float(value)
-            if self._history is not None:
-                self._history.append(self._index, float(value), {})
-            return logp
+        try:
+            if plain and self._shortcut is not None and (logp := self._shortcut(value)) == logp:
+                self._index += 1  # type: ignore[operator]
+                self._steps += 1
+                self._loglik += logp
+                if value > self._largest:
+                    self._largest = float(value)
+                if self._history is not None:
+                    self._history.append(self._index, float(value), {})
+                return logp
+        except (TypeError, OverflowError):
+            if type(value) is not int or abs(value) < 1e308:  # an int too large for a float is refused below
+                raise
         with self._lock:
             if self._late_window is None:
                 return self._accept(*self._read(y, inputs, time))

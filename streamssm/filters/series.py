@@ -18,6 +18,7 @@ from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array, FrequencyLike, Inputs, Json, Observation, Observations, Time, TimesLike
+from streamssm.core.unread_dates import warn_of_unread_dates
 from streamssm.core.values import whole_number
 from streamssm.filters.alignment import matched_inputs
 from streamssm.filters.readings import read_reading_rows
@@ -108,6 +109,7 @@ def read_rows(
             dt = np.diff(index, prepend=index[0] if last is None else last)
             check_moves(dt if ordered else abs(dt), system.whole_steps)
         elif labels is not None:
+            warn_of_unread_dates(labels)
             timeline = replace(timeline, names=timeline.names.with_index(labels, index, last is None))
         if last is None:
             dt[0] = system.initial_lag

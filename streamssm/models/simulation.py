@@ -6,7 +6,7 @@ import numpy as np
 
 from streamssm._jit.decorators import kernel
 from streamssm.core.floats import user_shape
-from streamssm.core.rows import Rows
+from streamssm.core.rows import SIMULATED, Rows
 from streamssm.core.types import Array, Batch, Inputs, Seed
 from streamssm.core.values import whole_number
 from streamssm.models.inputs import read_input_rows
@@ -35,7 +35,7 @@ def regular_rows(system: System, n: int, inputs: Inputs) -> Rows:
     dt = np.ones(n)
     dt[0] = system.initial_lag
     given = read_input_rows(system.inputs, inputs, n, False, system.takes_any_input)
-    return Rows(np.arange(n, dtype=float), dt, given)
+    return Rows(np.arange(n, dtype=float), dt, given, timeline=SIMULATED)
 
 
 @kernel

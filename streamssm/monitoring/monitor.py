@@ -12,6 +12,7 @@ from streamssm.core.errors import CheckpointError, DataError, ModelError
 from streamssm.core.labels import pandas_index
 from streamssm.core.times import is_date_index
 from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
+from streamssm.core.unread_dates import warn_of_unread_dates
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import Handle
 from streamssm.filters.series import first_rows, listed
@@ -275,6 +276,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         streams, error = self._streams, None
         if time is None and is_date_index(pandas_index(ys)):
             time = pandas_index(ys)
+        elif time is None:
+            warn_of_unread_dates(pandas_index(ys))
         while True:
             try:
                 y, names = self._read_values(ys, streams)
@@ -302,6 +305,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             index = pandas_index(ys)
             ys, names = self._read_values(ys, streams)
             time = index if time is None and is_date_index(index) else time
+            if time is None:
+                warn_of_unread_dates(index)
         series, error = self._forecaster.handle.read_until_bad(ys, inputs, time)
         table, done = Table(0, np.full((len(series), streams.width), np.nan), math.nan, math.nan, mode), len(series)
         i, quiet = 0, QuietRows(streams, table, series) if QuietRows.suits(streams, series) else None

@@ -166,6 +166,11 @@ class TableSource(Source):
                     raise
             else:
                 yield from self._batches(table)
+                if self._queue and table.unfinished_line is not None:
+                    log.warning(
+                        f"warning: line {table.unfinished_line} of {self._file.path} has no line end, and was taken as "
+                        "it stands; if the rotation cut it in two, its last value is wrong"
+                    )
             self._all_new = False
             if (growing := self._growing) is not None:
                 log.info(f"{self._path} was rotated")

@@ -140,3 +140,21 @@ def test_a_dated_intervention_begins_with_the_next_step(at, freq, kind):
     g.run(y.to_numpy())
     assert_allclose(f.mean, g.mean)
     assert_allclose(ssm.offline.smooth(f.model, y).mean[-1], g.mean)
+
+
+@pytest.mark.parametrize("kind", [ssm.KalmanFilter, ssm.LaplaceFilter, ssm.DiscountFilter])
+def test_an_int_too_large_for_a_float_is_a_bad_row(kind):
+    f = kind(ssm.Model(ssm.Level(1.0), ssm.Gaussian(1.0), initial=(0.0, 1.0)))
+    for y in (1, 2, 3):
+        f.update(y)
+    untouched = f.copy()
+    for row in ({"y": 10**400}, {"y": 1.0, "time": 10**400}):
+        with pytest.raises(ssm.DataError):
+            f.update(**row)
+    assert f.update(4) == untouched.update(4)
+
+
+@pytest.mark.parametrize("dated", [ssm.Intervention("2024-01-01"), ssm.Holidays({"fair": ["2024-01-01"]})])
+def test_simulate_advises_no_times(dated):
+    with pytest.raises(ssm.ModelError, match="simulate has no"):
+        ssm.Model(ssm.Level(1.0) + dated, ssm.Gaussian(1.0)).simulate(5)

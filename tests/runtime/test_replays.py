@@ -153,3 +153,13 @@ def test_the_position_does_not_grow_with_the_rows(tmp_path):
         with FileStore(tmp_path / "state") as store:
             sizes.append(len(str(store.load().position)))
     assert sizes[1] < sizes[0] + 100
+
+
+def test_a_line_that_a_rotation_may_have_cut_is_warned_of(tmp_path, caplog):
+    log, record = tmp_path / "log.csv", Record()
+    log.write_text(HEADER + "0,a,11\n1,a,12\n")
+    run(log, tmp_path / "state", record)
+    (tmp_path / "log.csv.1").write_text(log.read_text() + "2,a,1")
+    log.write_text("3\n3,a,14\n4,a,15\n")
+    run(log, tmp_path / "state", record)
+    assert "line 4 of" in caplog.text and "log.csv.1 has no line end" in caplog.text

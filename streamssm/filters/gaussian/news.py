@@ -7,7 +7,7 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.series import frame
-from streamssm.core.tabulation import number, table
+from streamssm.core.tabulation import number, table, time_text
 from streamssm.core.types import Array
 from streamssm.filters.gaussian.recent import RecentRows
 
@@ -117,4 +117,4 @@ class News:
 
 
 def _shown(time: object) -> str:
-    return f"{time:.15g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    return f"{time:.15g}" if isinstance(time, float) else time_text(time)

@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from streamssm.core.types import Array
+from streamssm.core.unread_dates import are_digits_of_dates, are_fiscal_years
 from streamssm.io.errors import InputError
 from streamssm.io.messages import log, option, quoted
 from streamssm.io.table import dates
@@ -61,6 +62,11 @@ class Times:
     def _guess(self, cells: Sequence[str]) -> str:
         cells = [cell.strip() for cell in cells[:1000] if not is_missing(cell)]
         numeric = [cell for cell in cells if is_number(cell)]
+        if are_fiscal_years(cells):
+            raise InputError(
+                f"column {quoted(self._name)} holds fiscal years such as {quoted(cells[0])}, and not months; "
+                f"write each as one number, or give {option('no_time', True)} for one step a row"
+            )
         if 2 * len(numeric) < len(cells):
             return "dates"
         named_date = re.search("dat[eu]", self._name, re.IGNORECASE) is not None
@@ -93,7 +99,7 @@ class Times:
                 f"column {quoted(self._name)} is read as numbers of steps; "
                 f"if they are a spreadsheet's serial dates, give {option('time_format', 'excel')}"
             )
-        if named_date and 100_000 <= middle < 1e8:
+        if (named_date and 100_000 <= middle < 1e8) or are_digits_of_dates(values):
             log.warning(
                 f"column {quoted(self._name)} is read as numbers of steps, not dates; see {option('time_format')}"
             )

@@ -7,7 +7,7 @@ import numpy as np
 from streamssm.core.described import Arguments
 from streamssm.core.errors import ModelError
 from streamssm.core.frequency import DAY
-from streamssm.core.rows import Rows
+from streamssm.core.rows import SIMULATED, Rows
 from streamssm.core.types import Array, Batch
 from streamssm.core.values import whole_number
 from streamssm.models.components.base import Nonstationary
@@ -91,6 +91,8 @@ class Holidays(Panel, Nonstationary):
 
     def measure(self, p: Batch, rows: Rows) -> Measure:
         freq = rows.timeline.freq
+        if rows.timeline is SIMULATED:
+            raise ModelError(f"{self.name} needs dates, and simulate has none; sample from a filter's forecast instead")
         if not rows.timeline.dated or freq is None:
             raise ModelError(f"{self.name} needs the dates of the observations; give time=, or an index of dates")
         first = _local_days(rows.timeline.labels(rows.index))

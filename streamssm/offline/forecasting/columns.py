@@ -9,9 +9,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats
+from streamssm.core.frequency import Frequency, read_frequency
 from streamssm.core.labels import column_names, pandas_index
 from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array, Json
+from streamssm.core.unread_dates import are_fiscal_years
 from streamssm.filters.banks.clocks import shown
 
 if TYPE_CHECKING:
@@ -27,10 +29,12 @@ class Columns:
     def __init__(self, frame: Json, what: str) -> None:
         frame = frame.collect() if type(frame).__name__ == "LazyFrame" else frame
         self.levels: list[str] = []
+        self._index: pd.Index | None = None
         if (index := pandas_index(frame)) is not None:
             frame = frame.to_frame("y" if frame.name is None else frame.name) if frame.ndim == 1 else frame
             if index.names == [None] and is_date_index(index):
                 frame = frame.rename_axis("time")
+            self._index = frame.index
             self.levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
             frame = frame.reset_index(self.levels) if self.levels else frame
         if (names := list(frame) if isinstance(frame, Mapping) else column_names(frame)) is None:
@@ -70,12 +74,25 @@ class Columns:
             rows = np.flatnonzero((values == values) & np.not_equal(values, np.array(None)))
         column = column if len(rows) == self.size else self.taken(name, rows)
         if len(rows) and np.asarray(column).dtype.kind in "OU" and all(map(_is_month, np.asarray(column))):
+            if are_fiscal_years(np.asarray(column)):
+                raise DataError(f"the column {name!r} of {self.what} holds fiscal years; write each as one number")
             column = [f"{month}-01" for month in np.asarray(column)]
         try:
             return read_times(column), rows
         except DataError as error:
             where = "" if error.index is None else f", row {rows[error.index]}"
             raise DataError(f"the column {name!r} of {self.what}{where}: {error.reason}") from None
+
+    def frequency(self, name: str | None) -> Frequency | None:
+        """The step that a level of the pandas index carries, such as business hours. Its dates may not show it."""
+        if (index := self._index) is None or name not in self.levels:
+            return None
+        dates = index.levels[index.names.index(name)] if index.nlevels > 1 else index
+        freq = getattr(dates, "freq", None)
+        # A level keeps the dates, and the step, of rows that have been dropped.
+        if freq is None or not is_date_index(dates) or index.get_level_values(name).nunique() < len(dates):
+            return None
+        return read_frequency(freq if freq.n > 0 else -freq)
 
     def taken(self, name: str, rows: Array) -> Json:
         """These rows of a column, in its own type."""

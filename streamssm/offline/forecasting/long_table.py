@@ -8,9 +8,11 @@ import numpy as np
 
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency, read_frequency, step_advice
+from streamssm.core.labels import pandas_index
 from streamssm.core.timeline import usual_step
 from streamssm.core.times import Times
 from streamssm.core.types import Array, FrequencyLike
+from streamssm.core.unread_dates import are_digits_of_dates, warn_of_unread_dates
 from streamssm.filters.banks.clocks import pick_times, shown
 from streamssm.offline.forecasting.columns import Columns, Frame
 from streamssm.offline.forecasting.streams import NO_TOTALS, Stream, crowds_its_steps, tidied
@@ -52,6 +54,8 @@ class LongTable:
         unused = [name for name in columns.names if name not in (*self.key_names, self.column, *inputs)]
         if times is None and unused:
             _warn(f"no column has dates, so each row is one step; if {unused[0]!r} holds the times, name it with time=")
+        if times is None and not self.key_names:
+            warn_of_unread_dates(pandas_index(columns.frame), columns.what)
         places: dict[tuple[Hashable, ...], int] = {}
         codes = np.array([places.setdefault(keys[row], len(places)) for row in rows.tolist()])
         self.keys, y = list(places), columns.floats(self.column)[rows]
@@ -69,7 +73,7 @@ class LongTable:
         ends = np.bincount(codes[tidy.rows]).cumsum()
         self.streams = [whole.take(own) for own in np.split(np.arange(ends[-1]), ends[:-1])]
         self._examples = rows[tidy.rows[ends - 1]]
-        self.freq = read_frequency(freq) or _step(self.streams, times)
+        self.freq = read_frequency(freq) or columns.frequency(self.time_name) or _step(self.streams, times)
         if times is not None and self.freq and times.dated == (self.freq.unit == "number"):
             raise DataError(f"freq={self.freq} does not suit times that are {'dates' if times.dated else 'numbers'}")
         if duplicates == "sum" and crowds_its_steps(max(self.streams, key=lambda own: len(own.y)), self.freq):
@@ -122,7 +126,7 @@ def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
         return None
     if not times.dated:
         gaps = np.concatenate([np.diff(own.time.values) for own in streams if own.time is not None])
-        if _are_digits_of_dates(times.values):
+        if are_digits_of_dates(times.values):
             _warn(f"times such as {times.values[0]:.0f} count steps; if they are dates, convert the column to dates", 5)
         elif advice := step_advice(gaps):
             remedy = f"freq={advice.freq}" + " with snap=True" * advice.snap
@@ -132,12 +136,6 @@ def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
         return read_frequency(times.freq)
     dated = [own.time for own in streams if own.time is not None and np.ptp(own.time.values)]
     return usual_step(sorted(dated, key=lambda own: -len(own.values))[:_LONGEST] or [times])
-
-
-def _are_digits_of_dates(numbers: Array) -> bool:
-    """Whether all could be a year with a month or a week, as 202401, or a year, a month and a day, as 20240131."""
-    year, part = np.divmod(numbers // 100 if numbers.min() >= 1e7 else numbers, 100)
-    return bool(((numbers % 1 == 0) & (year >= 1900) & (year < 2100) & (part >= 1) & (part <= 53)).all())
 
 
 def _warn(message: str, depth: int = 4) -> None:
