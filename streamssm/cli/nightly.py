@@ -13,6 +13,7 @@ from streamssm.cli.recorded import Key, Recorded, of_key
 from streamssm.cli.wording import in_flags
 from streamssm.core.encoding import describe, rebuild
 from streamssm.core.errors import CheckpointError, Code, DataError
+from streamssm.core.series import Series
 from streamssm.core.types import Array, Tree
 from streamssm.filters.base import Filter
 from streamssm.filters.handle import fresh
@@ -40,6 +41,7 @@ class Memory:
         self.events = automatic.read_holidays(args.holidays)
         self._filters: dict[Key, Filter] = {}
         self._fitted_on: dict[str, int] = {}  # the number of values at each key's fit; 0 if it failed
+        self._latest: dict[str, float] = {}  # each key's last time as it was read, which its filter may have rounded
         self._source: TableSource | None = None
         self.is_resumed = self._saved is not None
         if self._saved is not None:
@@ -63,14 +65,15 @@ class Memory:
                 raise CheckpointError(message, code=Code.OTHER_STATE)
         is_same_kind = args.model is None or is_auto == (made["model"] is None)
         if args.model is None and made["model"] is not None:
-            self.models = Keyed(rebuild(made["model"]))
+            params = {name: np.array(values) for name, values in made["params"].items()}
+            self.models = Keyed(rebuild(made["model"]), tuple(made["keys"]), params)
         for name in ("period", "inputs", *methods.method_flags(args)) if is_same_kind else ():
             setattr(args, name, made[name] if getattr(args, name) is None else getattr(args, name))
         self.events = self.events or (made["holidays"] if is_same_kind else None)
         args.duplicates = args.duplicates or made["duplicates"]
         held = item.items.items() if isinstance(item, PerKey) else [(None, item)]
         self._filters = {key: f for key, f in held if isinstance(f, Filter)}
-        self._fitted_on = dict(made["fitted_on"])
+        self._fitted_on, self._latest = dict(made["fitted_on"]), dict(made["latest"])
         note(f"resuming from {args.state}")
 
     def read(self) -> Recorded:
@@ -106,13 +109,15 @@ class Memory:
             if f is None:
                 if len(rows) or key is not None:
                     streams[key] = data.stream(own[: len(rows) or None]), None
+                    self._note_latest(key, data.rows[own[: len(rows) or None]])
                 continue
             if rows.time is not None:
-                known = Stream.of(f.history)
-                assert known.time is not None
-                is_new = time_numbers(rows) > known.time.values[-1]
-                old, revised, rows = old + (~is_new).sum(), revised + _changes(known, rows[~is_new]), rows[is_new]
-            taken += _run(f, data, rows)
+                is_new = time_numbers(rows) > self._latest[key or ""]
+                old, revised = old + (~is_new).sum(), revised + _changes(f.history, data, rows[~is_new])
+                rows = rows[is_new]
+            rows = _run(f, data, rows)
+            taken += len(rows)
+            self._note_latest(key, rows)
             stream = Stream.of(f.history)
             streams[key] = stream, None if self._is_due(key, stream) else f
         if self.is_resumed:
@@ -127,6 +132,10 @@ class Memory:
                 "to take them, start a new state from the whole history"
             )
         return streams
+
+    def _note_latest(self, key: Key, rows: Chunk) -> None:
+        if len(rows):
+            self._latest[key or ""] = float(time_numbers(rows)[-1])
 
     def _is_due(self, key: Key, stream: Stream) -> bool:
         before = self._fitted_on.get(key or "", 0)
@@ -156,6 +165,8 @@ class Memory:
         state.spacing = data.spacing
         kept = self._flags() | {"duplicates": self._args.duplicates, "fitted_on": self._fitted_on}
         kept |= {"command": "forecast", "has_times": bool(data.table.time_name)}
+        params = {name: values.tolist() for name, values in self.models.params.items()}
+        kept |= {"latest": self._latest, "keys": self.models.keys, "params": params}
         if self._saved and self._args.model is None:
             kept["values"] = self._saved.options["values"]
         self._store.save(Checkpoint(state, self._source.position(), kept))
@@ -182,28 +193,29 @@ def _up_to_last_value(rows: Chunk) -> Chunk:
     return rows[: np.flatnonzero(_has_value(rows.y)).max(initial=-1) + 1]
 
 
-def _changes(known: Stream, rows: Chunk) -> int:
-    """How many of the rows have a value that the stream does not have at their time."""
-    assert known.time is not None
-    if not len(rows):
+def _changes(known: Series, data: Recorded, rows: Chunk) -> int:
+    """How many of the rows have a value that the stream does not have at their step."""
+    if not len(rows) or (times := data.times(rows)) is None:
         return 0
-    since = known.time.values >= time_numbers(rows)[0]
+    with data.naming_lines(rows):
+        positions = known.rows.timeline.positions(times)
+    since = known.rows.index >= positions[0]
     seen, given = (
-        np.column_stack([time, y]).tolist()
-        for time, y in ((known.time.values[since], known.y[since]), (time_numbers(rows), rows.y))
+        np.column_stack([at, y]).tolist() for at, y in ((known.rows.index[since], known.y[since]), (positions, rows.y))
     )
     held = set(map(tuple, seen))
     return sum(tuple(row) not in held and not math.isnan(sum(row)) for row in given)
 
 
-def _run(f: Filter, data: Recorded, rows: Chunk) -> int:
-    """Gives the filter the rows, and returns how many it took. A row that it refuses is a bad row of the input."""
-    before = f.steps
-    while len(rows):
+def _run(f: Filter, data: Recorded, rows: Chunk) -> Chunk:
+    """Gives the filter the rows, and returns those that it took. A row that it refuses is a bad row of the input."""
+    is_taken, start = np.ones(len(rows), bool), 0
+    while len(rest := rows[start:]):
         try:
-            f.run(rows.y, rows.inputs or None, data.times(rows))
+            f.run(rest.y, rest.inputs or None, data.times(rest))
             break
         except DataError as error:
-            data.table.reject(int(rows.lines[error.index or 0]), in_flags(error.reason))
-            rows = rows[(error.index or 0) + 1 :]
-    return f.steps - before
+            bad = start + (error.index or 0)
+            data.table.reject(int(rows.lines[bad]), in_flags(error.reason))
+            is_taken[bad], start = False, bad + 1
+    return rows[is_taken]

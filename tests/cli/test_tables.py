@@ -113,6 +113,29 @@ def test_a_state_names_revised_rows_and_waits_for_missing_ones(cli):
     assert result.out == cli("forecast", "-m", KNOWN, data="t,y\n1,3\n2,4\n3,5\n").out
 
 
+@pytest.mark.parametrize("last", ["03:00:11", "03:00:02"])
+def test_a_state_knows_a_row_whose_time_it_has_rounded(cli, last):
+    rows = [
+        f"2024-01-01 {clock},{y}\n" for y, clock in enumerate(["00:00:07", "01:00:01", "02:00:09", last, "04:00:02"])
+    ]
+    cli("forecast", "-m", KNOWN, "--state", "s", data="date,y\n" + "".join(rows[:4]))
+    result = cli("forecast", "--state", "s", data="date,y\n" + "".join(rows[1:]))
+    assert result.out == cli("forecast", "-m", KNOWN, data="date,y\n" + "".join(rows)).out
+    assert "took 1 new row" in result.err and "warning" not in result.err
+
+
+@pytest.mark.parametrize("flags", [[], ["--refit"]])
+def test_a_state_keeps_each_key_s_own_values_from_a_model_file(cli, flags):
+    table = pd.DataFrame({"t": np.tile(np.arange(60), 3), "k": np.repeat(["a", "b", "c"], 60)})
+    table["y"] = np.random.default_rng(0).normal(size=180) * np.repeat([1, 10, 100], 60)
+    cli("fit", "-k", "k", "-m", "level", "--output", "m.json", data=text(table, False))
+    cli("forecast", "-k", "k", "-m", "m.json", "--state", "s", data=text(table[(table.t < 9) & (table.k < "c")], False))
+    cli("forecast", "--state", "s", data=text(table[(table.t < 12) & (table.k < "c")], False))
+    result = cli("forecast", "--state", "s", *flags, data=text(table, False))
+    whole = cli("forecast", "-k", "k", "-m", "m.json", data=text(table, False))
+    np.testing.assert_allclose(result.column("sd"), whole.column("sd"))
+
+
 def test_a_state_without_times_counts_its_rows(cli):
     cli("forecast", "-m", KNOWN, "--state", "s", data="y\n3\n4\n")
     whole = cli("forecast", "-m", KNOWN, data="y\n3\n4\n9\n").out
