@@ -1,6 +1,6 @@
 """The labels of a stream's tables, beside its dates: the names of its series, and an index that is not of dates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -116,3 +116,13 @@ def column_names(table: object) -> list[str] | None:
 
 def pandas_index(data: object) -> "pd.Index | None":
     return getattr(data, "index", None) if hasattr(data, "iloc") else None
+
+
+def index_of_rows(y: object) -> "pd.Index | None":
+    """The pandas index of y or, if y maps names to columns, the one that they share."""
+    if not isinstance(y, Mapping):
+        return pandas_index(y)
+    indexes = [index for column in y.values() if (index := pandas_index(column)) is not None]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError("the series have different indexes; join them in a data frame")
+    return indexes[0] if indexes else None

@@ -12,7 +12,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.floats import as_floats, user_shape
 from streamssm.core.frequency import read_frequency
-from streamssm.core.labels import Labels, column_names, pandas_index, series_names
+from streamssm.core.labels import Labels, column_names, index_of_rows, series_names
 from streamssm.core.rows import Rows
 from streamssm.core.series import Series
 from streamssm.core.timeline import Timeline, check_moves
@@ -149,6 +149,7 @@ def read_series(
     ordered: bool = True,
 ) -> Series:
     """Checks all rows against the system. A `DataError` about one row has its index."""
+    labels = index_of_rows(y)
     y, names = (y, None) if system.sensors else named_columns(y)
     if isinstance(y, Series):
         if inputs is not None or time is not None:
@@ -157,7 +158,6 @@ def read_series(
             timeline = replace(timeline, freq=y.rows.timeline.freq)
         inputs, time, names = y.inputs, y.time, y.rows.timeline.names.columns
         y = y.observations
-    labels = pandas_index(y)
     timeline.names.order_of(names)  # a column too few or too many is better told by its name than by a shape
     if system.sensors:
         y, names = read_reading_rows(system.sensors, listed(y)), names or series_names(entry_names(system.sensors))
@@ -175,8 +175,6 @@ def named_columns(y: Json) -> tuple[Json, tuple[str, ...] | None]:
         columns = [as_floats(column, f"the series {name!r}", many=True) for name, column in y.items()]
         if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
             raise DataError("each series needs a column of the same length; for one observation use update()")
-        if len({tuple(index) for column in y.values() if (index := pandas_index(column)) is not None}) > 1:
-            raise DataError("the series have different indexes; join them in a data frame")
         return np.column_stack(columns), series_names(list(y))
     if isinstance(y, list) and y and hasattr(y[0], "keys") and (names := series_names(keys := list(y[0].keys()))):
         for i, row in enumerate(y):
@@ -212,7 +210,7 @@ def read_until_bad(
             if not failure.index:
                 raise
             if error is None:
-                timeline, inputs = _from_all_dates(timeline, pandas_index(y) if time is None else time, inputs)
+                timeline, inputs = _from_all_dates(timeline, index_of_rows(y) if time is None else time, inputs)
             error, stop = failure, failure.index
             y, inputs, time = first_rows(y, stop), first_inputs(inputs, stop), first_rows(time, stop)
 

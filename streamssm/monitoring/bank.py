@@ -10,9 +10,10 @@ import numpy as np
 
 from streamssm.core.checkpoints import from_snapshot, snapshot_of
 from streamssm.core.errors import Code, DataError, ModelError
-from streamssm.core.labels import column_names
+from streamssm.core.labels import column_names, pandas_index
 from streamssm.core.times import Times
 from streamssm.core.types import Array, Inputs, Json, Observations, Time, TimesLike, Tree
+from streamssm.filters.banks.labels import in_order_of_keys
 from streamssm.filters.base import Filter
 from streamssm.filters.series import listed
 from streamssm.monitoring import engine
@@ -160,7 +161,7 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         """Takes a batch of rows. A repeated key applies in order, an absent one does not advance, and a new one starts.
 
         A bad row rejects the batch whole. But if a key's filter refuses a row, the rows before it stay taken, and are
-        the `result` of the `DataError`.
+        the `result` of the `DataError`. Values, times and inputs that are labelled by keys are matched by them.
 
         Parameters
         ----------
@@ -181,6 +182,9 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
         if errors not in ("raise", "skip"):
             raise ValueError(f"errors must be 'raise' or 'skip', not {errors!r:.60}")
         with self._lock:
+            keys, index = None if keys is None else _read_keys(keys), pandas_index(keys)
+            if pandas_index(y) is not None or pandas_index(time) is not None or inputs is not None:
+                y, time, inputs = in_order_of_keys(self.keys if keys is None else keys, index, y, time, inputs)
             streams, time = self._streams, listed(time)
             values, names = read_values(
                 listed(y),
@@ -189,7 +193,6 @@ class MonitorBank(Portable, tag="MonitorBank", migrations=[bank_from_version_1])
                 errors == "skip",
                 series_of(self._filter),
             )
-            keys = None if keys is None else _read_keys(keys)
             if len(values) != (count := len(self if keys is None else keys)):
                 raise DataError(f"there are {len(values)} values for {count} keys")
             shared = time is None or (not isinstance(time, tuple) and np.ndim(time) == 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamssm.core.checkpoints import Saveable, read_checkpoint, write_checkpoint
 from streamssm.core.errors import CheckpointError, DataError, ModelError
-from streamssm.core.labels import pandas_index
+from streamssm.core.labels import index_of_rows
 from streamssm.core.times import is_date_index
 from streamssm.core.types import Array, Inputs, Json, Observation, Observations, Time, TimesLike, Tree
 from streamssm.core.unread_dates import warn_of_unread_dates
@@ -274,10 +274,10 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     def _run_alone(self, ys: Json, inputs: Inputs, time: Json, mode: int) -> tuple[Reports, DataError | None]:
         refuse_inputs(inputs)
         streams, error = self._streams, None
-        if time is None and is_date_index(pandas_index(ys)):
-            time = pandas_index(ys)
+        if time is None and is_date_index(index_of_rows(ys)):
+            time = index_of_rows(ys)
         elif time is None:
-            warn_of_unread_dates(pandas_index(ys))
+            warn_of_unread_dates(index_of_rows(ys))
         while True:
             try:
                 y, names = self._read_values(ys, streams)
@@ -295,14 +295,14 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         table = Table(0, y, positions, offsets, mode)
         streams.take_alone(table, bool(streams.records["rules"]["counter"][0]))
         reports = streams.reports(table)
-        reports.labels = pandas_index(ys) if time is None else time
+        reports.labels = index_of_rows(ys) if time is None else time
         return reports, error
 
     def _run_filtered(self, ys: Json, inputs: Inputs, time: Json, mode: int) -> tuple[Reports, DataError | None]:
         assert self._forecaster is not None
         streams, names = self._streams, None
         if has_names(ys):
-            index = pandas_index(ys)
+            index = index_of_rows(ys)
             ys, names = self._read_values(ys, streams)
             time = index if time is None and is_date_index(index) else time
             if time is None:

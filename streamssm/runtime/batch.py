@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamssm.core.errors import DataError
-from streamssm.core.times import Times, Zone, read_times
+from streamssm.core.labels import column_names, index_of_rows, pandas_index, series_names
+from streamssm.core.times import Times, Zone, is_date_index, read_times
 from streamssm.core.types import Array, TimesLike
+from streamssm.filters.banks.labels import in_order_of_keys
 from streamssm.io.table import Chunk
 
 
@@ -45,7 +47,7 @@ class Batch:
         time: TimesLike | Times | None = None,
         inputs: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
-        """A batch of n rows.
+        """A batch of n rows. Pandas objects are matched by their keys, dates and column names, as in a `Bank`.
 
         Parameters
         ----------
@@ -61,7 +63,11 @@ class Batch:
         >>> len(Batch.of([7.0, 3.0], keys=["web", "db"], time=["2024-01-01T00:00Z"] * 2))
         2
         """
-        metrics = tuple(y) if isinstance(y, Mapping) else None
+        index, keys = pandas_index(keys), None if keys is None else list(keys)
+        if is_date_index(dates := index_of_rows(y)) and time is None:
+            time = dates
+        y, time, inputs = in_order_of_keys(keys or [], index, y, time, inputs)
+        metrics = tuple(y) if isinstance(y, Mapping) else series_names(column_names(y))
         y = np.column_stack(list(y.values())) if isinstance(y, Mapping) else y
         values, times = np.array(y, float, ndmin=1), None if time is None else read_times(time)
         stamps = None if times is None else times.values.astype("M8[us]" if times.dated else float)

@@ -1,5 +1,6 @@
 """The filters or monitors of all streams, behind one way of giving them rows."""
 
+import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -8,10 +9,11 @@ from typing import NamedTuple, Self, TypeAlias, cast
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
 from streamssm.core.times import as_date
-from streamssm.core.types import Json, Time
+from streamssm.core.types import Array, Json, Time
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.banks.output import BankResult
 from streamssm.filters.base import Filter
+from streamssm.filters.handle import Handle, streams_of
 from streamssm.filters.output import RunResult
 from streamssm.io import limits
 from streamssm.io.table import Chunk
@@ -22,6 +24,8 @@ from streamssm.runtime.batch import Batch, key_list, time_numbers
 from streamssm.runtime.expiry import Expiry, LastSeen
 from streamssm.runtime.per_key import PerKey
 from streamssm.runtime.spacing import Spacing
+
+log = logging.getLogger("streamssm.runtime")
 
 Many: TypeAlias = Bank | MonitorBank | PerKey
 Item: TypeAlias = Filter | Monitor | Many
@@ -88,6 +92,7 @@ class KeyedState:
         self._make: Callable[[Spacing], Item] | None = None
         self._choose: Callable[[Batch], Spacing | None] | None = None
         self._first_times: dict[str, float] = {}
+        self._series: tuple[str, ...] | None = None  # the names of y's entries, for filters that have none of their own
         self._expired: list[str] = []
         self._unswept = 0
 
@@ -257,6 +262,7 @@ class KeyedState:
             "opening": None if self.opening is None else [batch.rows.as_json() for batch in self.opening],
             "expiry": None if self._seen is None else self._seen.export(),
             "interval": self.interval,
+            "series": self._series,
             "ticks": [self.ticks, self._to_tick, self._least_time],
         }
 
@@ -273,6 +279,7 @@ class KeyedState:
         self._seen = saved["expiry"] and LastSeen.restore(saved["expiry"])
         self.ticks, self._to_tick, self._least_time = saved.get("ticks") or (False, _TICK_ROWS[0], math.inf)
         self.spacing = Spacing(saved["freq"] and Frequency(*saved["freq"]), bool(saved["snap"]))
+        self._series = tuple(saved.get("series") or ()) or None
         if saved["opening"] is not None:
             self.opening = [Batch(Chunk.from_json(rows)) for rows in saved["opening"]]
             for batch in self.opening:
@@ -304,13 +311,28 @@ class KeyedState:
         rows, item = batch.rows, self.item
         own = item.started(key_list(rows)[0]) if isinstance(item, PerKey) else item
         if isinstance(own, Filter):
-            return own.run(rows.y, rows.inputs, batch.times, interval=self.interval)
+            return own.run(self._by_name(batch, own), rows.inputs, batch.times, interval=self.interval)
         if isinstance(own, Bank):
-            return own.run(rows.y, rows.keys, rows.inputs, batch.times, interval=self.interval)
+            return own.run(self._by_name(batch, own), rows.keys, rows.inputs, batch.times, interval=self.interval)
         y = rows.y if batch.names is None else dict(zip(batch.names, rows.y.T, strict=True))
         if isinstance(own, Monitor):
             return own.run(y, rows.inputs or None, batch.times)
         return own.update(y, rows.keys, batch.times, inputs=rows.inputs or None)
+
+    def _by_name(self, batch: Batch, item: Filter | Bank) -> Array:
+        """y with its entries in the order of the item's series, or else in that of the first batch that named them."""
+        y, names = batch.rows.y, batch.names
+        if names is None or len(names) < 2:
+            return y
+        labels = (Handle(item).timeline if isinstance(item, Filter) else streams_of(item).streams.timeline).names
+        if labels.columns is None:
+            if self._series is None or sorted(names) != sorted(self._series):
+                if self._series is not None:
+                    log.warning(f"warning: the series {list(names)} take the places of {list(self._series)}")
+                self._series = names
+            labels = labels.with_columns(self._series)
+        order = labels.order_of(names)
+        return y if order is None else y[:, order]
 
     def _tick_if_due(self, batch: Batch) -> list[Event]:
         if not self.ticks or batch.rows.keys is None or (times := batch.times) is None:

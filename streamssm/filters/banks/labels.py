@@ -1,6 +1,7 @@
 """Values that carry keys or dates are matched to a bank's rows by those labels, or refused."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.labels import column_names, pandas_index
 from streamssm.core.timeline import Timeline
-from streamssm.core.times import Times, is_date_index
+from streamssm.core.times import Times, is_date_index, read_times
 from streamssm.core.types import Array, Json
 from streamssm.filters.alignment import dates_of, rows_by_date
 from streamssm.filters.banks.keys import Key
@@ -112,6 +113,33 @@ def input_columns(
             raise DataError("the table of inputs has a column of keys in another order than the rows; align them first")
         inputs = taken(inputs, np.array(looked_up(rows, "the table of inputs", keys()), np.intp))
     return {name: inputs[name] if name in names else None for name in columns}
+
+
+def in_order_of_keys(
+    keys: Sequence[Key], index: "pd.Index | None", y: Json, time: Json, inputs: Json
+) -> tuple[Json, Json, Json]:
+    """y, the times and all the inputs, with a row for each of the keys, which came with this pandas `index`.
+
+    A mapping as y names its series, and not its keys.
+    """
+    own = partial(list[Key], keys)
+    if not isinstance(y, Mapping):
+        ordered = by_key(y, "y", own, index, strict=False)
+        y, index = ordered, pandas_index(y) if index is None and ordered is y else index
+    time = by_key(time, "time", own, index, strict=False)
+    if (names := list(inputs) if isinstance(inputs, Mapping) else column_names(inputs)) is not None:
+        given: Json = index if time is None and is_date_index(index) else time
+        tables = inputs.values() if isinstance(inputs, Mapping) else [inputs]
+        is_dated = given is not None and any(dates_of(table) is not None for table in tables)
+        times = read_times(given if isinstance(given, Times) or np.ndim(given) else [given]) if is_dated else None
+        numeric = dict.fromkeys(name for name in names if not _holds_text(inputs[name]))
+        found = input_columns(inputs, numeric, own, index, False, times)
+        inputs = {name: inputs[name] if found[name] is None else found[name] for name in names}
+    return y, time, inputs
+
+
+def _holds_text(column: Json) -> bool:
+    return not isinstance(column, Mapping) and any(map(is_text, np.asarray(column, object).ravel()[:1]))
 
 
 def taken(table: Json, rows: Array) -> Json:
