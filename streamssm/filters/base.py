@@ -180,7 +180,7 @@ class Filter(Saveable, Replaying[State], tag="Filter", migrations=[_with_largest
         value: Json = math.nan if y is None else y
         plain = time is None and type(value) in _NUMBERS and (inputs is None or type(inputs) is dict)
         try:
-            if plain and self._shortcut is not None and (logp := self._shortcut(value)) == logp:
+            if plain and (shortcut := self._shortcut) is not None and (logp := shortcut(value)) == logp:
                 self._index += 1  # type: ignore[operator]
                 self._steps += 1
                 self._loglik += logp
