@@ -7,7 +7,7 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamssm.core.described import Described, remade
+from streamssm.core.described import Described, remade, signature_of
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array
 from streamssm.core.values import Free
@@ -107,6 +107,12 @@ class Part(Described):
         changes : mapping
             From the names under which they were declared to what the constructor is to take for them.
         """
+        takes = signature_of(type(self).__init__).parameters
+        if (lacking := changes.keys() - takes) and all(p.kind is not p.VAR_KEYWORD for p in takes.values()):
+            raise ModelError(
+                f"{type(self).__name__} declares the parameter {min(lacking)!r}, but its constructor has no argument of "
+                "that name to take a new value; declare each parameter under the name of its argument"
+            )
         return remade(self, changes)
 
     def with_params(self, values: Mapping[str, object]) -> Self:

@@ -138,3 +138,20 @@ def test_simulated_series_have_white_innovations():
     out = ssm.KalmanFilter(model).run(drawn.y, interval=0.9)
     assert drawn.states.shape == (5_000, 7)
     assert abs(((out.lower < drawn.y) & (drawn.y < out.upper)).mean() - 0.9) < 4 * np.sqrt(0.09 / 5_000)
+
+
+def test_a_parameter_that_the_constructor_does_not_take_is_named():
+    class Walk(ssm.Component):
+        def __init__(self, noise=None):
+            super().__init__("walk")
+            self.declare_variance("var", noise)
+            self.state_names = ("walk",)
+
+        def move(self, p, rows):
+            return ssm.Move(np.ones((1, 1, 1)), p["var"].reshape(1, 1, -1))
+
+        def measure(self, p, rows):
+            return ssm.Measure(np.ones((1, 1, 1)))
+
+    with pytest.raises(ssm.ModelError, match="Walk declares the parameter 'var', but its constructor"):
+        ssm.offline.fit(ssm.Model(Walk()), ssm.datasets.nile().y).summary()
