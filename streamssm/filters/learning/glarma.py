@@ -83,9 +83,6 @@ class GlarmaDynamics(Dynamics):
     def log_transition(self, new: Array, old: Array, step: Step) -> Array:
         raise ModelError("the past fixes the state of a GLARMA model, so its move has no density")
 
-    def propose(self, y: Array, state: Array, step: Step, key: int, first: bool = False) -> tuple[Array, Array]:
-        return self.propose_from_prior(y, state, step, key, first)
-
     def require_proposal(self) -> None:
         raise ModelError("a GLARMA model has no hidden state to guide; leave out proposal=")
 

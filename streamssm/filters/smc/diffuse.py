@@ -12,6 +12,7 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.types import Array, Batch
 from streamssm.filters.smc.algebra import Affine, transposed, whitening
+from streamssm.kernels.kalman import workspace
 from streamssm.models.families import Family, Gamma, Volatility
 from streamssm.models.families.compiled import compiled_density
 from streamssm.models.matrices import apply, product
@@ -124,7 +125,4 @@ class _Gaussian:
 
 def widened(cov: Array, directions: Array | None) -> Array:
     """The covariance, infinite where the state is still diffuse."""
-    if directions is None:
-        return cov
-    unbounded = mapped(directions[..., None], directions.T)
-    return np.where(unbounded != 0, np.copysign(np.inf, unbounded), cov)
+    return cov if directions is None else workspace.widened(cov, directions)

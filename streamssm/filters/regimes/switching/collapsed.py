@@ -10,7 +10,7 @@ from streamssm.core.types import Array
 from streamssm.filters.gaps import split_rows
 from streamssm.filters.regimes.switching.families import compiled_families
 from streamssm.kernels.kalman import mixtures
-from streamssm.kernels.kalman.workspace import Workspace
+from streamssm.kernels.kalman.workspace import Workspace, widened
 from streamssm.models.regimes import Belief, Regimes, RegimeTables, unequal_diffuse
 from streamssm.models.systems.base import Kind
 
@@ -89,7 +89,4 @@ def overall(parts: Array, diffuse: Array) -> tuple[Array, Array]:
     mean = (weights * means).sum(axis=-2)
     apart = np.where(weights > 0, means - mean[..., None, :], 0)
     cov = (weights[..., None] * (covs + apart[..., None] * apart[..., None, :])).sum(axis=-3)
-    unbounded = diffuse.mT @ diffuse
-    return mean, np.where(
-        abs(unbounded) > 1e-10 * (abs(diffuse.mT) @ abs(diffuse)), np.copysign(np.inf, unbounded), cov
-    )
+    return mean, widened(cov, diffuse.mT)
