@@ -147,8 +147,12 @@ def read_series(
     count: int = 0,
     width: int | None = None,
     ordered: bool = True,
+    naming: bool = False,
 ) -> Series:
-    """Checks all rows against the system. A `DataError` about one row has its index."""
+    """Checks all rows against the system. A `DataError` about one row has its index.
+
+    A caller that is `naming` will go on with `system.for_columns`, which matches the model's labels to the columns.
+    """
     labels = index_of_rows(y)
     y, names = (y, None) if system.sensors else named_columns(y)
     if isinstance(y, Series):
@@ -162,6 +166,8 @@ def read_series(
     if system.sensors:
         y, names = read_reading_rows(system.sensors, listed(y)), names or series_names(entry_names(system.sensors))
     values, timeline = by_name(read_observations(y, system.obs_dim or width), names, timeline)
+    if not naming:
+        system.check_columns(timeline.names.columns)
     unobserved = np.asarray(np.isnan(values).all(axis=1)) if system.inputs else False
     times = labels if time is None and is_date_index(labels) else time
     rows = read_rows(system, len(values), inputs, times, timeline, last, count, unobserved, labels, ordered)
@@ -254,17 +260,18 @@ def whole_series(
     time: TimesLike | Times | None = None,
     freq: FrequencyLike = None,
     snap: bool | None = None,
+    naming: bool = False,
 ) -> Series:
     """A series from the model's start, for offline work. A history keeps its positions, also after it has wrapped."""
     if y is None:
         raise DataError("y is None; a filter has a history only if it was made with history=n or history='all'")
     if not isinstance(y, Series):
-        series = read_series(system, y, inputs, time, new_timeline(system, freq, snap))
+        series = read_series(system, y, inputs, time, new_timeline(system, freq, snap), naming=naming)
     elif inputs is not None or time is not None:
         raise DataError("a history carries its own inputs and times; do not give them again")
     else:
         values, named = by_name(y.observations, y.names, new_timeline(system) if system.series else Timeline())
-        series = read_series(system, values, y.inputs)
+        series = read_series(system, values, y.inputs, timeline=named, naming=naming)
         if len(y):
             old = y.rows
             timeline = replace(old.timeline, names=replace(old.timeline.names, columns=named.names.columns))

@@ -137,6 +137,8 @@ class Stepping(Generic[State]):
             names = series_names(keys := list(named.keys()))
             timeline.names.order_of((str(keys[0]),) if len(keys) == 1 else names)
             values = read_observation([value for _, value in named.items()], self._width)
+            if timeline.names.columns is None:
+                system.check_columns(names)
             values, timeline = by_name(values, names, timeline)
         else:
             values = read_observation(y, self._width)

@@ -1,7 +1,7 @@
 """Components that add up to a signal, and a family through which it is observed."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -13,20 +13,17 @@ from streamssm.core.timeline import MAX_POSITION
 from streamssm.core.types import Array, Inputs, Seed, Tree
 from streamssm.core.values import Value
 from streamssm.models.base import BaseModel
-from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Addable, Component, Sum
 from streamssm.models.components.factors import with_independent_noise
 from streamssm.models.components.seasonal import without_overlaps
 from streamssm.models.families import Family, Gaussian
 from streamssm.models.initial import read_initial_lag
 from streamssm.models.inputs import read_inputs
+from streamssm.models.labelled import by_position, in_order, reordered, with_weights_by_position
 from streamssm.models.matrices import Matrices
-from streamssm.models.part import Part
 from streamssm.models.simulation import Simulation, simulate
 from streamssm.models.systems.components import ComponentSystem
 from streamssm.models.systems.tables import checked_start
-
-_Part = TypeVar("_Part", bound=Part)
 
 
 class Model(BaseModel):
@@ -77,8 +74,8 @@ class Model(BaseModel):
         if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
             raise ModelError(f"initial must be (mean, cov), not {initial!r}")
         names = None if series is None else read_series_names(series)
-        terms = tuple(_in_order(term, names).placed(names, initial is not None) for term in state.terms)
-        obs = _in_order(obs, names)
+        terms = tuple(in_order(term, names).placed(names, initial is not None) for term in state.terms)
+        obs = in_order(obs, names)
         if any(term.independent_noise for term in terms):
             terms = tuple(with_independent_noise(term).placed(names, initial is not None) for term in terms)
             obs = obs.with_independent_noise(terms[0].signal_dim) if isinstance(obs, Gaussian) else obs
@@ -122,7 +119,15 @@ class Model(BaseModel):
         ('level[north]', 'level[south]')
         """
         given: Tree = {key: value for key, value in arguments_of(self).items() if key != "series"}
-        return type(self)(**given) if series is None else type(self)(**given, series=series)
+        names = None if series is None else read_series_names(series)
+        if self.series and "state" in given and "obs" in given:
+            given |= {"state": _summed(tuple(map(by_position, self.components))), "obs": by_position(self.obs)}
+        elif self.series:
+            given |= {key: reordered(v, self.series).to_numpy() for key, v in given.items() if hasattr(v, "iloc")}
+        elif "state" in given and any(name.removeprefix("-").isdigit() for name in names or ()):
+            # An `Aggregate` would read its indices as these names.
+            given["state"] = _summed(tuple(map(with_weights_by_position, self.components)))
+        return type(self)(**given) if names is None else type(self)(**given, series=names)
 
     def simulate(self, n: int, inputs: Inputs = None, seed: Seed = None) -> Simulation:
         """Draws a series from the model at its current values. Diffuse states start at 0.
@@ -206,20 +211,6 @@ class Model(BaseModel):
             return {}
         arguments = arguments_of(self.__system__.initial.with_params(values))
         return {"initial": (arguments["mean"], arguments["cov"])}
-
-
-def _in_order(part: _Part, names: tuple[str, ...] | None) -> _Part:
-    """The part, in which any pandas value that is labelled by the series follows their order."""
-    changes = {}
-    given: Tree = arguments_of(unwrapped(part) if isinstance(part, Component) else part) if names else {}
-    for argument, value in given.items():
-        if argument in part.declared and hasattr(value, "iloc"):
-            labels = [tuple(map(str, axis)) for axis in value.axes]
-            orders = [
-                [*map(own.index, names or ())] if sorted(own) == sorted(names or ()) else slice(None) for own in labels
-            ]
-            changes[argument] = value.iloc[tuple(orders)]
-    return part.with_arguments(changes) if changes else part
 
 
 def _summed(terms: tuple[Component, ...]) -> Addable:

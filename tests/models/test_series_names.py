@@ -159,3 +159,44 @@ def test_a_mapping_of_one_series_is_told_which_others_it_lacks():
     f = ssm.KalmanFilter(ssm.Model(ssm.Level(1.0, dim=2), ssm.Gaussian(1.0), series=["a", "b"]))
     with pytest.raises(ssm.DataError, match="give NaN for 'b'"):
         f.update({"a": 1.0})
+
+
+def test_values_that_are_labelled_in_another_order_than_the_columns_are_never_paired_by_position():
+    model = ssm.Model(ssm.Level(dim=2, var=ssm.Free(1.0)), ssm.Gaussian(pd.Series({"south": 9.0, "north": 1.0})))
+    unnamed = ssm.KalmanFilter(KNOWN, history="all")
+    unnamed.run(DATA)
+    for use in [
+        lambda: ssm.KalmanFilter(model).run(DATA),
+        lambda: ssm.KalmanFilter(model).update(DATA.iloc[0]),
+        lambda: ssm.Bank(model).update(DATA[:2], keys=["a", "b"]),
+        lambda: ssm.offline.smooth(model, DATA),
+        lambda: ssm.offline.loglik(model, unnamed.history),
+        lambda: ssm.offline.loglik(ssm.Switching([model], [[1.0]]), DATA),
+        lambda: ssm.offline.fit(ssm.Parametric(lambda unused: model.with_params({}), unused=ssm.Free(1.0)), DATA),
+    ]:
+        with pytest.raises(ssm.DataError, match=r"obs\.var is labelled \['south', 'north'\].*series="):
+            use()
+    fit = ssm.offline.fit(model, DATA)
+    assert fit.model.params["obs.var"].tolist() == [1, 9]
+    assert ssm.offline.fit(model, SWAPPED).loglik == pytest.approx(fit.loglik)
+    assert ssm.offline.fit_many(model, {"a": DATA}, n_jobs=1)["a"].loglik == pytest.approx(fit.loglik)
+    assert ssm.offline.fit_many(model, DATA, keys=["a"] * 60, n_jobs=1)["a"].loglik == pytest.approx(fit.loglik)
+
+
+@pytest.mark.parametrize("names", [NAMES[::-1], ["east", "west"], None])
+def test_new_names_leave_each_entry_of_y_as_it_was(names):
+    noise = pd.Series({"south": 9.0, "north": 1.0})
+    summed = ssm.Aggregate(ssm.AR(1, [0.5], 1.0, loadings={"south": 2.0, "north": 1.0}), [1, 1, 1], series="south")
+    for model in [
+        ssm.Model(ssm.Level(1.0, loadings="north") + summed, ssm.Gaussian(noise), series=NAMES),
+        ssm.LinearGaussian(0.5, [[1.0], [2.0]], 1.0, noise, series=NAMES),
+    ]:
+        renamed = model.with_series(names)
+        assert renamed.series == (names and tuple(names))
+        assert ssm.offline.loglik(renamed, DATA.to_numpy()).value == ssm.offline.loglik(model, DATA).value
+
+
+def test_an_index_of_a_series_is_not_read_as_the_name_that_a_fit_gives():
+    model = ssm.Model(ssm.Aggregate(ssm.Level(loadings=[1, 1]), [1, 1, 1], series=1), ssm.Gaussian(1.0))
+    numbered = ssm.offline.fit(model, DATA.set_axis([1, 2], axis=1))
+    assert numbered.loglik == pytest.approx(ssm.offline.fit(model, DATA.to_numpy()).loglik)

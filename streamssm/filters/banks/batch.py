@@ -188,6 +188,7 @@ def read_batch(
     if rows is not None and len(rows) != n:
         raise DataError(f"there are {len(rows)} keys for {n} rows")
     if names and values.shape[1:] == (len(names),):
+        system.check_columns(timeline.names.columns or names)
         values = by_name(values, names, timeline)[0]
     if time is not None:
         time = _read_time(by_key(time, "time", own, index, rows is None), n)

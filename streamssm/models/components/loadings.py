@@ -29,7 +29,7 @@ class Loaded(Component):
 
     def __init__(self, name: str, dim: int | None, loadings: Loadings, *variances: Value) -> None:
         super().__init__(name)
-        self._by_name = None if loadings is None else _rows_by_name(loadings, f"{name}.loadings")
+        self._by_name = None if loadings is None else rows_by_name(loadings, f"{name}.loadings")
         self._may_go_by_position = hasattr(loadings, "iloc")
         matrix: Json = loadings if self._by_name is None else list(self._by_name.values())
         shape = None if matrix is None else shape_of(matrix, f"{name}.loadings")
@@ -148,7 +148,7 @@ def place_of(key: object, series: Names | None, what: str, count: int = 0) -> in
     raise ModelError(f"{what} names the series {key!r}, but the model's series are {list(series)!r:.300}")
 
 
-def _rows_by_name(loadings: Json, what: str) -> dict[str, list[object]] | None:
+def rows_by_name(loadings: Json, what: str) -> dict[str, list[object]] | None:
     """Each named series' row of the loadings; None if they name no series."""
     if hasattr(loadings, "iloc") and all(isinstance(label, str) for label in loadings.index):
         loadings = dict(zip(loadings.index, loadings.to_numpy(), strict=True))

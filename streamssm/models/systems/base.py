@@ -103,7 +103,12 @@ class System:
 
     def for_columns(self, names: tuple[str, ...] | None) -> Self:
         """The system of a model that is estimated on columns of these names, and so keeps to them."""
-        return self.named(names) if names and not self.series and len(set(names)) == len(names) else self
+        system = self.named(names) if names and not self.series and len(set(names)) == len(names) else self
+        system.check_columns(names)
+        return system
+
+    def check_columns(self, names: tuple[str, ...] | None) -> None:
+        """A model without names takes columns by position, so its values must not be labelled in another order."""
 
     def named(self, series: tuple[str, ...]) -> Self:
         """The system of the same model for series of these names, if the model can hold names."""

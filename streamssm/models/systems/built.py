@@ -51,6 +51,9 @@ class BuiltSystem(System, Generic[Built]):
         self.values()
         return self._template
 
+    def check_columns(self, names: tuple[str, ...] | None) -> None:
+        self._template.check_columns(names)
+
     def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
         return self._template.named_states(series)
 

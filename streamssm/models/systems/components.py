@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
 from streamssm.core.aliases import Axes
-from streamssm.core.described import remade, signature_of
+from streamssm.core.described import signature_of
 from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import ONE, Rows, Step
 from streamssm.core.types import Array, Batch
@@ -18,10 +18,14 @@ from streamssm.models.components.base import Component
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.initial import Initial
 from streamssm.models.inputs import InputSpec, merge_inputs, parameter_inputs
+from streamssm.models.labelled import labelled_values, labels_of
 from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, repeated, stationary_law
 from streamssm.models.part import Names, Part, acting_class, as_matrix, check_state_count
 from streamssm.models.systems.base import Kind, bind
 from streamssm.models.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    from streamssm.models.model import Model
 
 
 class ComponentSystem(LinearSystem):
@@ -71,7 +75,18 @@ class ComponentSystem(LinearSystem):
 
     def named(self, series: Names) -> Self:
         can_hold = "series" in signature_of(type(self.model).__init__).parameters  # a subclass may take other arguments
-        return cast(Self, bind(remade(self.model, {"series": series}))) if can_hold else self
+        return cast(Self, bind(cast("Model", self.model).with_series(series))) if can_hold else self
+
+    def check_columns(self, names: Names | None) -> None:
+        if self.series or not names:
+            return
+        for part in (*self.components, self.obs):
+            for key, value in labelled_values(part).items():
+                if other := [own for own in labels_of(value) if own != names and sorted(own) == sorted(names)]:
+                    raise DataError(
+                        f"{part.name}.{key} is labelled {list(other[0])!r:.200}, but y has the series in the order "
+                        f"{list(names)!r:.200}; give the model series=, so that both are matched by name"
+                    )
 
     def named_states(self, series: Names | None) -> Names:
         return tuple(name for part in self.components for name in part.named_states(series))

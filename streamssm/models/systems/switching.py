@@ -86,6 +86,10 @@ class SwitchingSystem(System):
             cast(Self, bind(remade(self.model, {"models": models}))) if "models" in arguments_of(self.model) else self
         )
 
+    def check_columns(self, names: tuple[str, ...] | None) -> None:
+        for regime in self.regimes:
+            regime.check_columns(names)
+
     def named_states(self, series: tuple[str, ...] | None) -> tuple[str, ...]:
         return self.regimes[0].named_states(series)
 

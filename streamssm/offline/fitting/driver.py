@@ -84,7 +84,7 @@ def fit(
     check_options(kind, name, options)
     if method == "map" and not any(p.prior is not None for p in system.parameters.values()):
         raise ModelError("method='map' needs a prior on some parameter, as in Level(var=stats.invgamma(3, scale=2))")
-    series = whole_series(system, y, inputs, time, freq, snap)
+    series = whole_series(system, y, inputs, time, freq, snap, naming=True)
     system = system.for_columns(series.names)
     check_observed(series)
     with np.errstate(all="ignore"):

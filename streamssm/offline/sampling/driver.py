@@ -264,7 +264,7 @@ def mcmc(
     system = bind(model, "mcmc")
     choose("mcmc", system, instead="streamssm.offline.fit")
     n_chains, guided = whole_number(n_chains, "n_chains", 1, ValueError), is_guided(proposal)
-    series = whole_series(system, y, inputs, time, freq, snap)
+    series = whole_series(system, y, inputs, time, freq, snap, naming=True)
     system = system.for_columns(series.names)
     if states and system.kind is Kind.CONDITIONAL:
         raise ModelError("a ConditionallyLinear model has no paths of its states to keep; leave out states=True")
