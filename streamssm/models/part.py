@@ -110,8 +110,8 @@ class Part(Described):
         takes = signature_of(type(self).__init__).parameters
         if (lacking := changes.keys() - takes) and all(p.kind is not p.VAR_KEYWORD for p in takes.values()):
             raise ModelError(
-                f"{type(self).__name__} declares the parameter {min(lacking)!r}, but its constructor has no argument of "
-                "that name to take a new value; declare each parameter under the name of its argument"
+                f"{type(self).__name__} declares the parameter {min(lacking)!r}, but its constructor has no argument "
+                "of that name to take a new value; declare each parameter under the name of its argument"
             )
         return remade(self, changes)
 

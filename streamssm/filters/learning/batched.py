@@ -81,7 +81,7 @@ class BatchedKalman:
 
     def start(self, rows: Rows) -> Moments:
         """Before the first of the rows."""
-        mean, cov, flags = self.system.initial_law(self.values, rows.part(0, 1))
+        mean, cov, flags = self.system.law_of_draws(self.values, rows.part(0, 1))
         return Moments(plain(mean), plain(cov), diffuse.remaining(np.eye(len(flags))[:, flags]))
 
     def step(self, moments: Moments, y: Array, step: Step) -> tuple[Moments, Array]:

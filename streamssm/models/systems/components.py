@@ -15,17 +15,20 @@ from streamssm.core.types import Array, Batch
 from streamssm.models.base import BaseModel
 from streamssm.models.components.aggregate import unwrapped
 from streamssm.models.components.base import Component
+from streamssm.models.components.linear import Linear
 from streamssm.models.families import Family, Gaussian, GaussianMixture
 from streamssm.models.initial import Initial
 from streamssm.models.inputs import InputSpec, merge_inputs, parameter_inputs
 from streamssm.models.labelled import labelled_values, labels_of
-from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, repeated, stationary_law
+from streamssm.models.matrices import FullMeasure, FullMove, Move, Start, nonstationary_states, repeated, stationary_law
 from streamssm.models.part import Names, Part, acting_class, as_matrix, check_state_count
 from streamssm.models.systems.base import Kind, bind
 from streamssm.models.systems.linear import LinearSystem
 
 if TYPE_CHECKING:
     from streamssm.models.model import Model
+
+_PRIOR_DRAWS = 1_000
 
 
 class ComponentSystem(LinearSystem):
@@ -177,6 +180,25 @@ class ComponentSystem(LinearSystem):
             self._placed(covs, [(span, span) for span in self.spans], (m, m), "cov"),
             np.concatenate(flags),
         )
+
+    def law_of_draws(self, values: Batch, rows: Rows) -> Start:
+        if self.stated_start or not (settled := self._diffuse_under_priors):
+            return self.initial_law(values, rows)
+        unit = rows.with_dt(ONE)
+        flags = [
+            settled[part.name] if part.name in settled else part.diffuse(self.arguments_of(part, values, unit), unit)
+            for part in self.components
+        ]
+        return self.initial_law(values, rows, np.concatenate(flags).astype(bool))
+
+    @cached_property
+    def _diffuse_under_priors(self) -> dict[str, Array]:
+        """For each `Linear` with a prior on its transition, the states that the prior lets a unit root reach."""
+        return {
+            part.name: nonstationary_states(p.sample_prior(_PRIOR_DRAWS, np.random.default_rng(0)))
+            for part in self.components
+            if isinstance(part, Linear) and (p := part.declared["transition"]).prior is not None
+        }
 
     def check_observation(self, y: Array, step: Step) -> None:
         if not self.is_gaussian and not (self.admits(y.item()) if len(y) == 1 else self.obs.admits_vector(y)):

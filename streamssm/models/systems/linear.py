@@ -73,6 +73,10 @@ class LinearSystem(System, ABC):
         The law is NaN for values at which a part that should start stationary is not.
         """
 
+    def law_of_draws(self, values: Batch, rows: Rows) -> Start:
+        """`initial_law` at values that are drawn from priors, whose likelihoods must all have one diffuse part."""
+        return self.initial_law(values, rows)
+
     @abstractmethod
     def admits(self, y: float) -> bool:
         """A quick yes for most scalar observations; after a no, `check_observation` decides."""
