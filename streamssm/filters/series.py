@@ -213,7 +213,7 @@ def read_until_bad(
         try:
             return read(y, inputs, time, timeline), error
         except DataError as failure:
-            if not failure.index:
+            if not failure.index or (error and failure.index == error.index):  # the rows could not be cut
                 raise
             if error is None:
                 timeline, inputs = _from_all_dates(timeline, index_of_rows(y) if time is None else time, inputs)

@@ -44,9 +44,12 @@ def close_after(s: Record) -> float:
 
 
 @routine
-def _is_wanted(s: Record, own: Array, cells: Array, leader: int) -> tuple[bool, bool, bool]:
-    """Whether a metric that matters has moved the wanted way; whether also far enough; whether all are returning."""
-    way, far, returning, by_spread = False, False, True, s.scoring.tail // 2 == SPREAD
+def _is_wanted(s: Record, own: Array, cells: Array, leader: int) -> tuple[bool, int, bool]:
+    """Whether a metric that matters has moved the wanted way, the culprit, and whether all are returning.
+
+    The culprit contributes most among the metrics that have also moved far enough. It is -1 if there is none.
+    """
+    way, culprit, returning, by_spread = False, -1, True, s.scoring.tail // 2 == SPREAD
     for j in range(len(own)):
         m = own[j]
         now, sd = excursions.displacement(m), m.errors.sd[m.excursion.reference]
@@ -63,8 +66,30 @@ def _is_wanted(s: Record, own: Array, cells: Array, leader: int) -> tuple[bool, 
         if rules.is_wanted_way(s.rules, now) and agrees and (moved or by_spread or abs(now) > excursions.CLEAR * sd):
             way = True
             difference = now * m.unit * cells[j].sd
-            far |= rules.is_large_enough(s.rules, difference, cells[j].y - difference)
-    return way, far, returning
+            far = rules.is_large_enough(s.rules, difference, cells[j].y - difference)
+            if far and (culprit < 0 or m.contribution > own[culprit].contribution):
+                culprit = j
+    return way, culprit, returning
+
+
+@inline
+def _has_lasted(s: Record) -> bool:
+    """Whether the rules have been passed for `min_duration`. A duration goes by the clock, however many rows came."""
+    lasted = float(s.episode.wanted_for)
+    if s.rules.min_duration.is_duration:
+        lasted = max(np.floor((s.pace.position - s.episode.onset) / step_of(s.pace) + 0.5), 0.0) + 1
+    return lasted >= rules.steps(s.rules.min_duration, s.pace) - 1e-9
+
+
+@inline
+def _set_shares(own: Array, culprit: int) -> None:
+    """Shares the incident among the metrics, but for those ahead of the culprit, which the rules have passed over."""
+    total = 0.0
+    for j in range(len(own)):
+        own[j].share = own[j].contribution if own[j].contribution <= own[culprit].contribution else 0.0
+        total += own[j].share
+    for j in range(len(own)):
+        own[j].share = own[j].share / total if total else float(j == culprit)
 
 
 @routine
@@ -85,12 +110,16 @@ def _open(s: Record, metric: Record, cell: Record) -> None:
 def _accept_after(s: Record, metric: Record, returning: bool) -> float:
     """The steps after which the present excursion is the new normal."""
     given, wait = rules.steps(s.rules.accept_after, s.pace), s.settings.settle_after
+    delay = rules.steps(s.rules.min_duration, s.pace)
     if returning and metric.excursion.sudden:
         return GAP if metric.excursion.count >= GAP else wait
     if s.incidents.current.is_open and not s.incidents.current.quiet > GAP:
         s.episode.was_stuck |= metric.tied_for >= wait / 2 and metric.ties - metric.tied_for < metric.seen / 2
-        return given if given == given else s.settings.stuck_after if s.episode.was_stuck else wait
-    return (min(given, wait) if given == given else wait) + rules.steps(s.rules.min_duration, s.pace)
+        if given == given:
+            return given
+        # The wait begins when the incident opens, or else a long `min_duration` would close it at once.
+        return (s.settings.stuck_after if s.episode.was_stuck else wait) + max(delay - 1, 0.0)
+    return (min(given, wait) if given == given else wait) + delay
 
 
 @routine
@@ -107,7 +136,7 @@ def _settle(s: Record, own: Array, returning: bool, accepted: bool) -> bool:
                 thresholds.forget(s.thresholds)
         elif m.present and not excursions.has_recovered(m):
             excursions.remember_level(m, s.pace, s.settings)
-            back = False
+            back &= len(own) > 1 and not excursions.is_far(m)  # among many metrics, one may be out by chance
         if (returning or not accepted) and m.excursion.burst.high > m.excursion.burst.low:
             m.due |= metrics.NOTE_BURST
         if accepted:
@@ -145,8 +174,10 @@ def go_away(s: Record, own: Array, cells: Array, row: Record) -> None:
             excursions.begin(own[j], s.pace)
         if own[j].present:
             excursions.follow(own[j], s.pace)
+    way, culprit, returning = _is_wanted(s, own, cells, leader)
+    far = culprit >= 0
+    leader = culprit if far else leader
     m = own[leader]
-    way, far, returning = _is_wanted(s, own, cells, leader)
     _keep_budget(s, is_first and way and (episode.quiet >= close_after(s) or not episode.is_charged), row.depth)
     episode.quiet = 0
 
@@ -156,8 +187,8 @@ def go_away(s: Record, own: Array, cells: Array, row: Record) -> None:
         episode.wanted_for += 1
     elif not (faint and rules.is_wanted_way(s.rules, m.excursion.level) and not s.rules.min_size + s.rules.min_ratio):
         episode.wanted_for = 0
-    long_enough = episode.wanted_for >= rules.steps(s.rules.min_duration, s.pace) - 1e-9
-    if far and long_enough and row.may_open and not incident.is_open:
+    is_pending = far and not incident.is_open and not _has_lasted(s)
+    if far and not is_pending and row.may_open and not incident.is_open:
         _open(s, m, cells[leader])
     if far and incident.is_open:
         again = (incident.quiet >= GAP // 2 or m.excursion.jumped) and row.depth > s.thresholds.depth
@@ -165,13 +196,12 @@ def go_away(s: Record, own: Array, cells: Array, row: Record) -> None:
             incidents.describe(incident, s.scoring.tail, leader, row.score, cells[leader])
             if incident.kind == SPIKE:
                 incident.size = excursions.displacement(m) * m.unit * cells[leader].sd
-            for j in range(len(own)):
-                own[j].share = own[j].contribution
+            _set_shares(own, leader)
         incident.quiet, incident.recovered = -1, 0
     elif incident.is_open and incident.kind != REGIME:
         incident.recovered = 1
 
-    if episode.lasted >= _accept_after(s, m, returning):
+    if episode.lasted >= _accept_after(s, m, returning) and not is_pending:
         size = m.excursion.level * m.unit * cells[leader].sd
         back, episode.lasted, episode.is_charged = _settle(s, own, returning, True), 0.0, 0
         if incident.is_open and incident.quiet < GAP:
@@ -180,6 +210,15 @@ def go_away(s: Record, own: Array, cells: Array, row: Record) -> None:
             incidents.publish(s.incidents, incident, s.pace.position, s.pace.rows - 1)
             incident.lasting = not back
             incidents.close(incident, back)
+
+
+@inline
+def awaits_culprit(s: Record, own: Array) -> bool:
+    """Whether a metric that was away is missing from this row, so that the others cannot yet end its excursion."""
+    awaits = False
+    for j in range(len(own)):
+        awaits |= not own[j].present and excursions.is_far(own[j])
+    return awaits and s.episode.quiet < close_after(s)
 
 
 @routine
@@ -208,6 +247,18 @@ def stay_home(s: Record, own: Array) -> None:
             metrics.release(m)
 
 
+@inline
+def close_when_quiet(s: Record, own: Array) -> None:
+    """Closes an incident that has long been quiet. Its change of variance is undone if the old noise is back."""
+    incident = s.incidents.current
+    if incident.is_open and not incident.status and incident.quiet >= close_after(s):
+        if incident.kind == VARIANCE and not s.episode.away:
+            left, change = own[incident.metric].errors.raw[SPREAD], math.log(max(incident.size, 1e-300))
+            if left * change < change * change / 3:
+                incident.recovered, incident.lasting = 1, 0
+        incidents.close(incident, incident.recovered != 0)
+
+
 @routine
 def report_changes(s: Record, own: Array, cells: Array, row: Record) -> None:
     """Puts a confirmed change to the open incident, and reports a switch of the filter's regime."""
@@ -222,7 +273,9 @@ def report_changes(s: Record, own: Array, cells: Array, row: Record) -> None:
         is_cause = is_cause and found.count - found.confirmed < s.settings.close_after
         if s.filtered and (is_new or is_cause):
             row.changepoint = found.onset
-        if is_cause or (is_new and (s.episode.away or found.kind == VARIANCE)):
+        # The usual noise looks new after a spell at another level, above all if the values were stuck there.
+        is_return = incident.kind == LEVEL and incident.recovered and abs(own[j].errors.z[SPREAD]) < excursions.ORDINARY
+        if is_cause or (is_new and (s.episode.away or (found.kind == VARIANCE and not is_return))):
             unit = 1.0 if found.kind == VARIANCE else own[j].unit * cells[j].sd
             incidents.explain(incident, found.kind, found.onset, found.size * unit)
             found.kind = NONE
@@ -261,4 +314,7 @@ def watch_for_absence(s: Record, row: Record, position: float, has_value: bool, 
             incidents.close(absence, True)
             incidents.publish(log, absence, position, s.pace.rows - 1)
     if has_value:
-        log.last_value_at = position
+        # A late value does not set the clock back, but a long run of them shows that the latest time was wrong.
+        absence.quiet = absence.quiet + 1 if position < log.last_value_at else 0
+        if not 0 < absence.quiet * step_of(s.pace) <= limit:
+            log.last_value_at, absence.quiet = position, 0

@@ -19,6 +19,7 @@ def to_rates(streams: Array, all_metrics: Array, rows: Array, cells: Array) -> N
             m.counter_rows += m.counter_rows > 0
             span = position - m.counter_at if position - m.counter_at == position - m.counter_at else m.counter_rows - 1
             cells[i, j].y = np.nan
+            rows[i].has_reading += reading == reading
             if reading == reading and (span > 0 or not m.counter_rows):
                 if m.counter_rows and reading >= m.counter:
                     cells[i, j].y = min((reading - m.counter) / span, 1e308)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from streamssm._jit.as_written import inline, kernel, long_kernel, routine
+from streamssm._jit.as_written import kernel, long_kernel, routine
 from streamssm.core.types import Array
 from streamssm.monitoring import alarms, excursions, incidents, metrics, pace, rules, scoring, thresholds
 from streamssm.monitoring.detectors import changes, errors, pooling
@@ -24,6 +24,7 @@ _GIVEN = (
     "position",  # NaN for the next
     "offset",
     "dated",
+    "has_reading",  # of a counter, which may give no rate
     "switch",  # the onset of a filter's switch of regime, or NaN
 )
 _FOUND = "score", "changepoint", "leader"
@@ -118,17 +119,23 @@ def _learn(s: Record, own: Array, row: Record, cells: Array) -> None:
                 row.changepoint = m.changes.onset
 
 
-@inline
-def _set_gate(s: Record, metric: Record) -> None:
-    """Tells the filter's driver which errors to withhold at the next row."""
-    s.is_following = s.episode.away or metric.absorbed != 0
-    if metric.seen > 64 and metric.unit:
-        sd = metric.unit * max(math.sqrt(metric.errors.variance[0]), metric.errors.floor)
-        centre = metric.origin + metric.unit * metric.baseline.local
-        s.gate[0], s.gate[1] = (
-            centre - sd * min(s.thresholds.tails[1].limit, WIDEST_GATE),
-            centre + sd * min(s.thresholds.tails[0].limit, WIDEST_GATE),
-        )
+@routine
+def _set_gate(s: Record, own: Array) -> None:
+    """Tells the filter's driver which errors to withhold at the next row. A vector's gate holds each metric's own."""
+    above, below = s.thresholds.tails[0].limit, s.thresholds.tails[1].limit
+    if len(own) > 1:
+        above = below = scoring.limit_for_one(above, len(own))
+    s.is_following, low, high = s.episode.away, np.inf, -np.inf
+    for j in range(len(own)):
+        m = own[j]
+        s.is_following |= m.absorbed != 0
+        if m.seen > 64 and m.unit:
+            sd = m.unit * max(math.sqrt(m.errors.variance[STEP]), m.errors.floor)
+            centre = m.origin + m.unit * m.baseline.local
+            low = min(low, centre - sd * min(below, WIDEST_GATE))
+            high = max(high, centre + sd * min(above, WIDEST_GATE))
+    if low < np.inf:
+        s.gate[0], s.gate[1] = low, high
 
 
 @long_kernel
@@ -149,7 +156,7 @@ def run(streams: Array, all_metrics: Array, covariances: Array | None, rows: Arr
             pace.advance(s.pace, position, row.offset)
             has_value, present = _forecast(s, own, cells[i], paused)
         may_open = row.mode != SILENT and not paused and rules.is_warm(s.rules, s.pace, position)
-        alarms.watch_for_absence(s, row, position, has_value, may_open)
+        alarms.watch_for_absence(s, row, position, has_value or row.has_reading != 0, may_open)
         if present:
             _judge(s, own, covariances, row)
             if row.is_away or s.episode.away or s.incidents.current.is_open or row.switch == row.switch:
@@ -158,7 +165,7 @@ def run(streams: Array, all_metrics: Array, covariances: Array | None, rows: Arr
             alarms.stay_home(s, own)
             _learn(s, own, row, cells[i])
         if s.filtered:
-            _set_gate(s, own[0])
+            _set_gate(s, own)
         due = s.incidents.event_count | s.pace.in_doubt
         for j in range(len(own)):
             due |= own[j].due
@@ -172,18 +179,19 @@ def finish(streams: Array, all_metrics: Array, rows: Array, cells: Array, i: int
     """Follows the excursion and keeps the incident of row i, which `run` has scored and left unfinished."""
     row = rows[i]
     s, own = streams[int(row.stream)], all_metrics[int(row.stream)]
+    is_held = False
     if row.is_away:
         alarms.go_away(s, own, cells[i], row)
     else:
-        if s.episode.away:
+        is_held = s.episode.away != 0 and alarms.awaits_culprit(s, own)
+        if s.episode.away and not is_held:
             alarms.come_back(s, own)
         alarms.stay_home(s, own)
     _learn(s, own, row, cells[i])
     alarms.report_changes(s, own, cells[i], row)
     incident = s.incidents.current
-    incident.quiet += 1
-    if incident.is_open and not incident.status and incident.quiet >= alarms.close_after(s):
-        incidents.close(incident, incident.recovered != 0)
+    incident.quiet += not is_held
+    alarms.close_when_quiet(s, own)
     incidents.publish(s.incidents, incident, s.pace.position, s.pace.rows - 1)
     if s.filtered:
-        _set_gate(s, own[0])
+        _set_gate(s, own)

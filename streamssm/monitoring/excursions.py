@@ -69,6 +69,12 @@ def begin(metric: Record, pace: Record) -> None:
         trip.burst.start, trip.burst.low, trip.burst.high = pace.position + pace.offset, 0.0, 0.0
 
 
+@inline
+def is_far(metric: Record) -> bool:
+    """Whether the excursion's level is more than noise."""
+    return abs(metric.excursion.level) > 1.5 * ORDINARY * _sd(metric)
+
+
 @routine
 def is_displaced(metric: Record) -> bool:
     """Whether the value is still away. If it has come back, the moving means are told so."""
@@ -76,7 +82,7 @@ def is_displaced(metric: Record) -> bool:
     returned = abs(trip.level) > CLEAR * sd and abs(now) < BACK * abs(trip.level)
     if returned or (trip.count > 8 and abs(trip.level) < min(BACK * trip.peak, sd) and trip.peak > ORDINARY * sd):
         errors.forget_means(metric.errors, returned and trip.count >= 8 and trip.level**2 > 4 * trip.misfit)
-    return abs(now) > ORDINARY * sd and now * trip.level > 0 and abs(trip.level) > 1.5 * ORDINARY * sd
+    return abs(now) > ORDINARY * sd and now * trip.level > 0 and is_far(metric)
 
 
 @routine

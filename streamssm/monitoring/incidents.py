@@ -17,7 +17,7 @@ INCIDENT = np.dtype(
         ("kind", "i8"),
         ("lasting", "i8"),
         ("recovered", "i8"),
-        ("quiet", "i8"),  # ordinary steps in a row
+        ("quiet", "i8"),  # ordinary steps in a row; for an absence, late values in a row
         ("onset", "f8"),
         ("size", "f8"),
         ("position", "f8"),  # of the row that brought its last event

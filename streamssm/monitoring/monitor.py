@@ -210,7 +210,10 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
             self._shortcut = shortcut or Shortcut.of(self._streams)
             return report
         finally:
-            self._lock.release()
+            try:  # noqa: SIM105
+                self._lock.release()
+            except RuntimeError:  # Ctrl-C came while another thread held it
+                pass
 
     def _read_values(self, y: Json, streams: Streams) -> tuple[Array, Names]:
         return read_values(
@@ -284,7 +287,7 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
                 timeline, positions, offsets = read_positions(streams.timeline, time, len(y))
                 break
             except DataError as failure:
-                if failure.index is None:
+                if failure.index is None or (error and failure.index == error.index):  # the rows could not be cut
                     raise
                 error, time = failure, first_rows(time, failure.index)
                 if isinstance(ys, Mapping):

@@ -142,6 +142,12 @@ def attribute(scoring: Record, own: Array, covariances: Array) -> int:
     return leader
 
 
+@inline
+def limit_for_one(pooled: float, width: int) -> float:
+    """The size at which one metric takes a pooled statistic to its limit, with every other at its usual size."""
+    return math.sqrt(max(width * (pooled**2 - 1), 0.0) + 1)
+
+
 @routine
 def set_band(limits: Record, metric: Record, cell: Record, width: int, settings: Record) -> None:
     """Sets the cell's forecast, and the range outside which its value alone would be strange."""
@@ -149,9 +155,8 @@ def set_band(limits: Record, metric: Record, cell: Record, width: int, settings:
     cell.expected = metrics.outside(m, cell, expected)
     for side in range(2):
         step, outlier = tails[2 * STEP + side].limit, tails[2 * OUTLIER + side].limit
-        if width > 1:  # with every other metric at its usual size
-            step = math.sqrt(max(width * (tails[2 * STEP].limit ** 2 - 1), 0.0) + 1)
-            outlier = math.sqrt(max(width * (tails[2 * OUTLIER].limit ** 2 - 1), 0.0) + 1)
+        if width > 1:
+            step, outlier = limit_for_one(tails[2 * STEP].limit, width), limit_for_one(tails[2 * OUTLIER].limit, width)
         sign = 1 - 2 * side
         first, second = errors.value_at(m.errors, m.baseline, sign * step, sign * outlier, settings)
         if width == 1 and outlier > records.LEAST_OUTLIER:

@@ -12,7 +12,7 @@ from streamssm.core.errors import DataError
 from streamssm.core.rows import Step, plain
 from streamssm.core.timeline import Timeline
 from streamssm.core.types import Array, Time, Tree
-from streamssm.monitoring import counters, engine, incidents, options, upkeep
+from streamssm.monitoring import counters, engine, excursions, incidents, options, upkeep
 from streamssm.monitoring.clock import NUMBERS, is_same_kind, position_of_step, read_position, timeline_for
 from streamssm.monitoring.detectors import joint
 from streamssm.monitoring.engine import ROW, STREAM
@@ -220,15 +220,27 @@ class Streams:
         if not np.isnan(seen.y).all():
             self.fix_width(len(seen.y), names if seen.is_forecast else None)
             if not trial and not paused:
-                row["switch"] = forecaster.switch(position, self.every(slot))
+                row["switch"] = forecaster.switch(position, self.every(slot), self._least_span(slot))
         if table.cells.shape[1:] != (self.width,):
             table.cells = Table(0, np.full((len(table.rows), self.width), np.nan), 0.0, 0.0, 0).cells
         if len(seen.y) == self.width:
-            cells = table.cells[i]
-            cells["y"], cells["mean"], cells["sd"], cells["revision"] = seen.y, seen.mean, seen.sd, revision
+            cells, sd = table.cells[i], self._steady_sd(slot, forecaster.sd, seen.sd)
+            cells["y"], cells["mean"], cells["sd"], cells["revision"] = seen.y, seen.mean, sd, revision
+            if not trial:
+                forecaster.sd = sd
         self.run(table, i, i + 1)
         if not trial and row["changepoint"] == row["changepoint"]:
-            self.follow_change(slot, float(seen.sd[0]))
+            self.follow_change(slot, float(table.cells["sd"][i, 0]))
+
+    def _steady_sd(self, slot: int, before: Array | None, now: Array) -> Array:
+        """The sds that divide a filter's errors. While the filter is far along an excursion, they stay as `before`.
+
+        Its revisions are added up in those units, so a changing sd would change the size of the excursion.
+        """
+        if before is None or before.shape != now.shape or not self.records["is_following"][slot]:
+            return now
+        is_far = self.metrics["most_absorbed"][slot] * self.metrics["unit"][slot] > excursions.ORDINARY
+        return np.where(is_far & (before > 0), before, now)
 
     def follow_change(self, slot: int, sd: float) -> None:
         """After a change point, helps the stream's filter over a lasting change. `sd` is that of its last forecast."""
@@ -266,6 +278,12 @@ class Streams:
         return (
             max(size / (float(self.records["pace"]["step"][slot]) or 1.0), LEAST_EVERY) if is_duration else float(size)
         )
+
+    def _least_span(self, slot: int) -> float:
+        """The distance between the first and the last position of something that lasts `min_duration`, less jitter."""
+        size, is_duration = self.records["rules"]["min_duration"][slot].tolist()
+        step = float(self.records["pace"]["step"][slot]) or 1.0
+        return (math.ceil((size / step if is_duration else size) - 1e-9) - 1.5) * step
 
     def checked_options(self, template: Array, given: Tree) -> Array:
         """A copy of the record with these options, which must suit the streams' times."""

@@ -154,7 +154,7 @@ def review_seasons(s: Record, own: Array, j: int) -> None:
     pace, b, e = s["pace"], own[j]["baseline"], own[j]["errors"]
     step = pace["step"] or 1.0
     declared = None if s["rules"]["finds_seasons"] else [p / step for p in _declared(s) if p != MONTH]
-    left = discovery.review(b, pace, declared)
+    left = discovery.review(b, pace, declared, int(s["episode"]["length"]) if s["episode"]["away"] else 0)
     if left is None:
         return
     variance, period = e["variance"], discovery.in_use(b)["period"].max(initial=0)

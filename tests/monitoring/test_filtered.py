@@ -131,3 +131,26 @@ def test_a_refitted_filter_takes_over_an_open_incident():
     assert alarms(refitted.run(y[605:750])) == [95] and monitor.steps == 605
     with pytest.raises(ssm.ModelError, match="time"):
         monitor.with_filter(refitted.filter)
+
+
+def test_the_size_of_a_shift_does_not_grow_with_the_filters_doubt():
+    y = NOISE + 15 * (STEP >= 700)
+    closed = ssm.Monitor(ssm.KalmanFilter(level(0.01)), 100_000).run(y).events[-1]
+    assert closed.size == pytest.approx(15, abs=0.6)
+
+
+def test_an_outage_of_counts_has_its_size_and_recovers_across_a_checkpoint():
+    y = np.random.default_rng(0).poisson(300, 1_000) * ((STEP < 500) | (STEP >= 530))
+    monitor = ssm.Monitor(ssm.LaplaceFilter(level(obs=ssm.Poisson())), 100_000)
+    monitor.run(y[:520])
+    restored = ssm.Monitor.from_bytes(monitor.to_bytes())
+    closed = monitor.run(y[520:]).events[-1]
+    assert closed.recovered and closed.size == pytest.approx(-300, abs=15)
+    assert restored.run(y[520:]).events[-1] == closed
+
+
+def test_a_switch_of_regime_must_last_the_least_duration():
+    regimes = [ssm.Model(ssm.AR(1, coef=[0.0], var=0.5, mean=mean), ssm.Gaussian(var=0.5)) for mean in (0.0, 2.5)]
+    f = ssm.SwitchingFilter(ssm.Switching(regimes, [[0.995, 0.005], [0.005, 0.995]]))
+    y = NOISE + 2.5 * (((STEP >= 300) & (STEP < 315)) | (STEP >= 700))
+    assert alarms(ssm.Monitor(f, min_duration=40).run(y)) == [pytest.approx(740, abs=4)]

@@ -4,6 +4,7 @@ import copy
 import datetime
 import json
 import pickle
+import threading
 
 import numpy as np
 import pandas as pd
@@ -163,3 +164,18 @@ def test_a_checkpoint_with_an_index_out_of_range_is_refused(name, value):
 
 def test_a_key_takes_less_than_64_kb():
     assert len(ssm.Monitor().to_bytes()) < 64_000
+
+
+def test_an_interrupt_while_update_waits_for_another_thread_is_not_masked(monkeypatch):
+    class Interrupted:
+        """A lock that another thread holds until Ctrl-C comes."""
+
+        release = threading.RLock().release
+
+        def acquire(self):
+            raise KeyboardInterrupt
+
+    monitor = ssm.Monitor()
+    monkeypatch.setattr(monitor, "_lock", Interrupted())
+    with pytest.raises(KeyboardInterrupt):
+        monitor.update(1.0)

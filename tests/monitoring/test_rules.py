@@ -183,3 +183,70 @@ def test_a_vectors_move_the_other_way_hides_no_later_one(seed):
         ]
 
     assert opened(-40) == opened(0) == [350]
+
+
+def test_a_late_row_opens_no_absence():
+    rows = np.insert(np.arange(1_500), 1_000, [900, 901])
+    assert ssm.Monitor(None, 100_000, absent_after="10min").run(stream()[rows], time=TIME[rows]).events == []
+
+
+def test_a_row_from_the_future_does_not_hide_later_absences():
+    time = TIME.where(np.arange(1_500) != 1_000, TIME[-1] + pd.Timedelta("365D"))
+    monitor = ssm.Monitor(absent_after="10min")
+    monitor.run(stream(), time=time, silent=True)
+    (event,) = monitor.tick(TIME[-1] + pd.Timedelta("11min")).events
+    assert (event.kind, event.onset) == ("absent", TIME[-1])
+
+
+def test_a_counter_that_is_reset_is_not_absent(new):
+    readings = stream().cumsum()
+    readings[1_000:] -= readings[1_000]
+    assert new(counter=True, absent_after=1).run(readings).events == []
+
+
+def test_a_least_duration_goes_by_the_clock():
+    y = stream((1_000, 40, 20))
+    y[1_001::2] = np.nan
+    assert ssm.Monitor(None, 100_000, min_duration="11min").run(y, time=TIME).events[0].time == TIME[1_010]
+
+    # Each row comes twice, so that the first burst has enough rows but is too short, and the second has very many.
+    y = np.repeat(stream((700, 100, 20), (1_200, 200, -20)), 2) + noise(3_000)
+    reports = ssm.Monitor(None, 100_000, min_duration="150min").run(y, time=TIME.repeat(2))
+    assert [event.time for event in reports.events if event.status == "opened"] == [TIME[1_349]]
+
+
+def test_a_long_least_duration_does_not_close_its_incident_at_once(new):
+    events = new(min_duration=120).run(stream((1_000, 150, 20))).events
+    assert (events[0].step, events[-1].status, events[-1].recovered) == (1_119, "closed", True)
+
+
+def test_a_change_of_seasons_does_not_swallow_an_incident(new):
+    monitor, y = new(seasons=[]), stream((1_000, 500, 20))
+    monitor.run(y[:1_010])
+    monitor.configure(seasons=50)
+    closed = monitor.run(y[1_010:]).events[-1]
+    assert (closed.id, closed.step, closed.recovered) == (1, 1_079, False)
+    assert closed.size == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outage_recovers_whatever_its_noise_was(seed):
+    rng = np.random.default_rng(seed)
+    stuck, loud = rng.poisson(100, 1_500), rng.normal(size=1_500)
+    stuck[1_200:1_350] = 0
+    loud[1_200:1_225] *= 20
+    first, second = (ssm.Monitor(None, 100_000).run(y).events[-1] for y in (stuck, loud))
+    assert (first.kind, first.onset, first.recovered, first.lasting) == ("level", 1_200, True, False)
+    assert (second.status, second.recovered, second.lasting) == ("closed", True, False)
+
+
+def test_a_bad_value_among_rows_that_cannot_be_sliced_is_refused(new):
+    class Rows:
+        def __len__(self):
+            return 3
+
+        def __getitem__(self, i):
+            return [1.0, 2.0, np.inf][int(i)]
+
+    with pytest.raises(ssm.DataError, match="not finite"):
+        new().run(Rows())

@@ -96,3 +96,32 @@ def test_a_lasting_change_of_one_metric_is_one_incident():
     reports = ssm.Monitor(false_alarm_every=50_000).run(y)
     assert reports.alarm.sum() == 1 and reports.changepoints == [1_000]
     assert (reports.events[-1].kind, reports.events[-1].recovered) == ("level", False)
+
+
+def test_ordinary_values_of_many_series_all_reach_the_filter():
+    eye, y = np.eye(12), noise((600, 12))
+    watched, alone = (ssm.KalmanFilter(ssm.LinearGaussian(eye, eye, 1e-3 * eye, eye)) for _ in range(2))
+    ssm.Monitor(watched).run(y)
+    alone.run(y)
+    assert watched.loglik == pytest.approx(alone.loglik, rel=1e-12)
+
+
+def test_a_metric_that_comes_seldom_can_last_the_least_duration():
+    y = noise((1_500, 3)) + np.outer(np.arange(1_500) >= 1_200, [20, 0, 0])
+    y[np.arange(1_500) % 5 > 0, 0] = np.nan
+    monitor = ssm.Monitor(None, 100_000, min_duration=3)
+    assert monitor.run(y).events[0].step == 1_210 and monitor.incident.size == pytest.approx(20, abs=3)
+
+
+def test_an_incident_tells_of_the_metric_that_passed_the_rules():
+    y = noise((1_300, 3)) + np.outer(np.arange(1_300) >= 1_200, [15, -50, 0])
+    opened = ssm.Monitor(None, 100_000, direction="up").run(y).events[0]
+    assert opened.size == pytest.approx(15, abs=4) and next(iter(opened.contributions)) == 0
+    assert sum(opened.contributions.values()) == pytest.approx(1)
+
+
+def test_the_noise_of_another_metric_does_not_deny_a_recovery():
+    y = noise((1_300, 10))
+    y[1_200:1_220, 0] += 40
+    y[1_220, 1] = 3.6
+    assert ssm.Monitor(None, 100_000).run(y).events[-1].recovered

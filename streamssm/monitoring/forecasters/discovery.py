@@ -24,10 +24,11 @@ def in_use(baseline: Record) -> Record:
     return baseline["seasons"][: baseline["season_count"]]
 
 
-def review(baseline: Record, pace: Record, declared: list[float] | None) -> float | None:
+def review(baseline: Record, pace: Record, declared: list[float] | None, away_for: int = 0) -> float | None:
     """Brings the seasons up to date. If they change, returns the variance that they leave in the history.
 
-    `declared` are the periods to use, in steps, or None to look for them.
+    `declared` are the periods to use, in steps, or None to look for them. The last `away_for` values are those of an
+    excursion, which must not become the level.
     """
     past = baseline["history"]
     filled, due = past["filled"].tolist(), past["next_search"].tolist()
@@ -46,7 +47,7 @@ def review(baseline: Record, pace: Record, declared: list[float] | None) -> floa
                 changed = ring if _search(baseline, pace, ring) else changed
     if declared is not None:
         changed = _follow_declared(baseline, pace, declared)
-    return None if changed is None else _level_with_seasons(baseline, pace, changed)
+    return None if changed is None else _level_with_seasons(baseline, pace, changed, away_for)
 
 
 def _follow_declared(baseline: Record, pace: Record, declared: list[float]) -> int | None:
@@ -241,7 +242,7 @@ def _smoothed(shape: Array) -> Array:
     return smooth
 
 
-def _level_with_seasons(baseline: Record, pace: Record, ring: int) -> float:
+def _level_with_seasons(baseline: Record, pace: Record, ring: int, away_for: int) -> float:
     """Fits the levels to what the seasons leave of a ring, and returns the variance about the long-run level."""
     x, phases = _residuals(baseline, pace, ring)
     present = ~np.isnan(x)
@@ -259,6 +260,7 @@ def _level_with_seasons(baseline: Record, pace: Record, ring: int) -> float:
     x, phases = _residuals(baseline, pace, 0)
     x -= baseline["growth"] * (phases - pace["phase"] + pace["elapsed"] - baseline["learnt_at"])
     x = x[~np.isnan(x)]
+    x = x[: len(x) - away_for] if len(x) > away_for else x
     if len(x):
         longest = int(in_use(baseline)["period"].max(initial=1))
         baseline["local"], baseline["cycle_level"] = np.median(x[-32:]), np.median(x[-longest:])

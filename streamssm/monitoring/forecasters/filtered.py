@@ -40,6 +40,7 @@ class FilterForecaster:
         self.regime = -1
         self.evidence = 0.0  # the log odds against `regime`, summed since the position `challenged_at`
         self.challenged_at = 0.0
+        self.sd: Array | None = None  # by which the monitor divided the last errors
 
     def outlook(self, values: Array, step: Step) -> Outlook:
         try:
@@ -86,26 +87,29 @@ class FilterForecaster:
             return np.zeros(len(z))
         return np.nan_to_num(after - seen.mean, posinf=0.0, neginf=0.0)
 
-    def switch(self, position: float, every: float) -> float:
-        """Where a switch of regime began, if the odds for it have now outgrown the false-alarm budget; else NaN."""
+    def switch(self, position: float, every: float, least_span: float) -> float:
+        """Where a switch of regime began, if the odds for it have now outgrown the false-alarm budget; else NaN.
+
+        It must have begun at least `least_span` before this position.
+        """
         if not self.has_regimes:
             return math.nan
         probs = np.maximum(self.filter.regime_probs, 1e-300)  # type: ignore[attr-defined]
         likeliest = int(probs.argmax())
         if self.regime == -1 and hasattr(type(self.filter), "diversity"):
-            return self._first_switch(probs, position, every)
+            return self._first_switch(probs, position, every, least_span)
         if self.regime in (likeliest, -1) or self.regime >= len(probs):
             self.regime, self.evidence = likeliest, 0.0
             return math.nan
         if not self.evidence:
             self.challenged_at = position
         self.evidence += math.log(probs[likeliest]) - math.log(probs[self.regime])
-        if self.evidence < math.log(every):
+        if self.evidence < math.log(every) or position - self.challenged_at < least_span:
             return math.nan
         self.regime, self.evidence = likeliest, 0.0
         return self.challenged_at
 
-    def _first_switch(self, probs: Array, position: float, every: float) -> float:
+    def _first_switch(self, probs: Array, position: float, every: float, least_span: float) -> float:
         """A learner that has seen one regime may not know which it is, and its odds then wander without any switch.
 
         The labels settle when a second regime appears, so a late settling is reported as a switch.
@@ -116,7 +120,8 @@ class FilterForecaster:
         if not self.evidence:
             self.challenged_at = position
         self.evidence += math.log(probs.max()) - math.log(max(1 - probs.max(), 1e-300))
-        if self.filter.steps > OPENING and self.evidence < math.log(every):
+        is_proven = self.evidence >= math.log(every) and position - self.challenged_at >= least_span
+        if self.filter.steps > OPENING and not is_proven:
             return math.nan
         self.regime, self.evidence = int(probs.argmax()), 0.0
         return self.challenged_at if self.filter.steps > OPENING else math.nan
@@ -143,7 +148,8 @@ class FilterForecaster:
             return -math.inf
 
     def export(self) -> Tree:
-        return {name: getattr(self, name) for name in ("filter", "strange_run", "regime", "evidence", "challenged_at")}
+        names = "filter", "strange_run", "regime", "evidence", "challenged_at", "sd"
+        return {name: getattr(self, name) for name in names}
 
     @classmethod
     def restore(cls, saved: Tree) -> Self:
@@ -152,6 +158,7 @@ class FilterForecaster:
         self = cls(saved["filter"])
         self.strange_run, self.regime = int(saved["strange_run"]), int(saved["regime"])
         self.evidence, self.challenged_at = float(saved["evidence"]), float(saved["challenged_at"])
+        self.sd = None if saved.get("sd") is None else np.array(saved["sd"], float)
         return self
 
 
