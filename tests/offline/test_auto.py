@@ -272,3 +272,87 @@ def test_the_summary_says_where_the_times_cost_accuracy(time, words):
 def test_a_list_among_the_times_is_named():
     with pytest.raises(ssm.DataError, match="index 1: time must hold one time for each row"):
         auto([1.0, 2.0, 3.0], time=[1, [2, 3], 4])
+
+
+def test_a_log_model_does_not_blow_up_far_ahead():
+    y = 100 * np.exp(0.2 * np.convolve(noise(440), 0.95 ** np.arange(41), "valid") + wave(400, 7, 0.2))
+    fit = auto(y, period=7)
+    forecast = fit.forecast(365)
+    assert fit.transform == "log" and forecast.mean.max() < y.max() and forecast.quantile(0.975).max() < 10 * y.max()
+    assert forecast.sample(200, seed=0)[:, -1].max() < 30 * y.max()
+
+
+def test_a_square_root_does_not_blow_up_either():
+    assert auto([98.5, 1e-7, 1e-7, 101.9, 106.9]).forecast(24).mean.max() < 500
+
+
+def test_the_filter_forecasts_across_a_long_gap_as_the_fit_does():
+    fit = auto(100 * np.exp(0.1 * noise(30).cumsum()), period=1)
+    ahead, passed = fit.forecast(400), fit.filter().run(np.full(400, np.nan), interval=0.95)
+    assert ahead.mean.max() < 2000
+    np.testing.assert_allclose(passed.forecast, ahead.mean)
+
+
+def seasonal_sales(n, seed):
+    """The values, and the truth for the following year."""
+    truth = 100 * np.exp(wave(n + 12, 12, 0.15))
+    return truth[:n] * np.exp(0.03 * noise(n, seed)), truth[n:]
+
+
+@pytest.mark.parametrize("n", [24, 36, 72])
+@pytest.mark.parametrize("factor", [0, 10, 1000])
+def test_an_outlier_and_a_season_do_not_hide_each_other(n, factor):
+    for row in range(11, 17):
+        y, truth = seasonal_sales(n, row)
+        y[row] *= factor
+        fit = auto(y, period=12)
+        assert fit.periods == [12] and row in fit.outliers
+        assert abs(fit.forecast(12).mean / truth - 1).mean() < 0.06
+
+
+@pytest.mark.parametrize("n", [24, 36])
+def test_a_shift_and_a_season_do_not_hide_each_other(n):
+    for row in range(13, 19):  # after exactly one of two cycles, a shift is the same as a slope with another season
+        y, truth = seasonal_sales(n, row)
+        y[row:] *= 3
+        fit = auto(y, period=12)
+        assert fit.periods == [12] and fit.shifts.tolist() == [row]
+        assert abs(fit.forecast(12).mean / (3 * truth) - 1).mean() < 0.1
+
+
+@pytest.mark.parametrize("peaks", [(3, 2), (3, 2, 4)])
+def test_a_peak_of_every_year_is_no_outlier(peaks):
+    y = seasonal_sales(12 * len(peaks), 0)[0]
+    y[5::12] *= peaks
+    fit = auto(y, period=12)
+    assert fit.periods == [12] and fit.forecast(12).mean[5] > 200
+
+
+@pytest.mark.parametrize(
+    ("y", "outliers"),
+    [
+        ([101, 128500, 114, 101, 95], [1]),
+        ([98, 99, 95, 98, 98, 99, 97, 94, 96, 100, 92300], [10]),
+        ([0, 2, 0, 0, 1, 0, 3, 0, 0, 1] * 4 + [1000, 0], [40]),
+        ([0, 2, 0, 0, 1, 0, 3, 0, 0, 1] * 4 + [60, 0], []),
+        ([0, 0, 1, 0, 0, 0, 200, 0], []),
+        ([10, 10, 10, 10, 12], []),
+    ],
+)
+def test_a_gross_outlier_is_left_out_of_a_short_or_sparse_series(y, outliers):
+    assert auto(y).outliers.tolist() == outliers
+
+
+@pytest.mark.parametrize("back", [1, 2])
+def test_the_end_of_a_stock_out_is_no_outlier(back):
+    y = 100 + noise(200)
+    y[-6 - back : -back] = 0
+    fit = auto(y, period=1)
+    assert fit.shifts.tolist() == [194 - back, 200 - back] and not len(fit.outliers)
+    assert abs(fit.forecast(6).mean - 100).max() < 5
+
+
+def test_a_shop_sells_nothing_on_the_days_when_it_is_always_closed():
+    is_open = np.arange(140) % 7 < 5
+    mean = auto(np.random.default_rng(0).poisson(50, 140) * is_open, period=7).forecast(7).mean
+    assert mean[5:].max() < 1 and mean[:5].mean() == pytest.approx(50, abs=4)

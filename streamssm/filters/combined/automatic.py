@@ -1,12 +1,23 @@
 """The filter that `offline.auto` leaves."""
 
-from streamssm.core.types import FrequencyLike, Late, Tree
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamssm.core.types import Array, FrequencyLike, Late, Tree
 from streamssm.filters.combined.average import AverageFilter
+from streamssm.filters.combined.forecasts import TransformedForecast
+from streamssm.filters.forecasts.base import Forecast
 from streamssm.models.base import BaseModel
+
+_WIDE, _TOO_WIDE = 1.0, 2.0  # relative variances, between which a transformed model loses its weight
 
 
 class AutoFilter(AverageFilter, tag="AutoFilter"):
     """An `AverageFilter` for which `offline.refit` runs `offline.auto` again, and so may choose other models.
+
+    The mean of a log model grows exponentially with its variance, and that of a square root in proportion to it. So at
+    the steps where such a forecast is too wide, as it is far ahead, its weight goes to the untransformed models.
 
     Parameters
     ----------
@@ -37,3 +48,16 @@ class AutoFilter(AverageFilter, tag="AutoFilter"):
         late: Late = None,
     ) -> None:
         super().__init__(model, history=history, freq=freq, snap=snap, late=late)
+
+    def _mixed(self, parts: Sequence[Forecast], weights: Array, lower: float, whole: bool) -> Forecast:
+        bent = {j: part for j, part in enumerate(parts) if isinstance(part, TransformedForecast) and part.is_skewed}
+        widths = {j: part.relative_var() for j, part in bent.items()}
+        if len(bent) < len(parts) and any(width.max() > _WIDE for width in widths.values()):
+            kept = weights * np.ones(len(parts[0].rows))
+            for j, width in widths.items():
+                kept[j] *= np.interp(width, [_WIDE, _TOO_WIDE], [1.0, 0.0])
+            plain = [j for j in range(len(parts)) if j not in bent]
+            shares = np.maximum(kept[plain], 1e-300)
+            kept[plain] += (weights - kept).sum(axis=0) * (shares / shares.sum(axis=0))
+            weights = kept
+        return super()._mixed(parts, weights, lower, whole)

@@ -239,7 +239,7 @@ class AverageFilter(Filter[Mix], tag="AverageFilter"):
         if out.level:
             if len(forecasts) > len(outputs) or (lower, whole) != (mix.lower, mix.whole):
                 return False
-            out.keep_forecast(start, MixedForecast(forecasts, weights[:-1].T, lower, whole))
+            out.keep_forecast(start, self._mixed(forecasts, weights[:-1].T, lower, whole))
         out.mean[start:stop] = np.hstack([own.mean for own in outputs])
         out.var[start:stop] = np.hstack([own.var for own in outputs])
         out.details["weights"][start:stop], self._state = weights[1:], mix
@@ -261,7 +261,10 @@ class AverageFilter(Filter[Mix], tag="AverageFilter"):
 
     def _forecast(self, state: Mix, rows: Rows) -> Forecast:
         parts = [member.forecast(own, rows) for member, own in zip(self._members, state.members, strict=True)]
-        return MixedForecast(parts, np.array(self._weights(state))[:, None], state.lower, state.whole)
+        return self._mixed(parts, np.array(self._weights(state))[:, None], state.lower, state.whole)
+
+    def _mixed(self, parts: Sequence[Forecast], weights: Array, lower: float, whole: bool) -> Forecast:
+        return MixedForecast(parts, weights, lower, whole)
 
     def _export(self, state: Mix) -> Tree:
         members = [member.export(own) for member, own in zip(self._members, state.members, strict=True)]

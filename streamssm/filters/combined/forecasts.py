@@ -42,6 +42,14 @@ class TransformedForecast(Forecast):
         mean = np.where(diffuse, transform.inverse(centre), mean)
         super().__init__(mean, np.where(diffuse | np.isnan(var), np.inf, var), inner.rows)
 
+    @property
+    def is_skewed(self) -> bool:
+        return self.transform.power != 1
+
+    def relative_var(self) -> Array:
+        """Roughly var(y) / y², where y is the larger of the median and the transform's scale. On the log, var(z)."""
+        return self.inner.var / np.maximum(self.transform.power * self.inner.mean + 1, 1.0) ** 2
+
     def _quantile(self, q: float) -> Array:
         return self.transform.inverse(quantile_of(self.inner, q))
 

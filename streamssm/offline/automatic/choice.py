@@ -13,8 +13,16 @@ from streamssm.models.combined import Transformed
 from streamssm.models.components.holidays import Holidays
 from streamssm.models.components.regression import Regression
 from streamssm.models.systems.combined import BoxCox
+from streamssm.offline.automatic.breaks import (
+    THRESHOLD,
+    Breaks,
+    find_breaks,
+    gross_outlier,
+    step_effects,
+    without_breaks,
+)
 from streamssm.offline.automatic.candidates import Built, builders, exact, guessed, level
-from streamssm.offline.automatic.decomposition import THRESHOLD, Decomposition, Effect, find_breaks, step_effects
+from streamssm.offline.automatic.decomposition import Decomposition, Effect
 from streamssm.offline.automatic.demand import demand_candidates
 from streamssm.offline.automatic.estimation import LONG
 from streamssm.offline.automatic.periods import calendar_periods, find_periods
@@ -57,16 +65,14 @@ class _Chooser:
             + ". None is negative, so no forecast is" * (self.lower is not None)
             + ". They are small counts, so quantiles are whole numbers" * self.counts
             + f". The series is intermittent: {np.sum(seen == 0)} of its values are 0" * self.sparse
-            + "."
+            + ".",
+            "Periods": "None.",
         }
 
     def choose(self, given: list[float] | None, holidays: Holidays | None) -> Choice:
-        z = self._on_scale(self.bent or self.plain)
-        periods = self._periods(z, given)
-        self.period, self.effects = seasonal_effects(z, self.rows.index, periods, self.on_grid)
+        periods, breaks = self._seasons_and_breaks(given, holidays)
         self._remark_on_times(has_season=bool(periods))
-        self._add_effects(holidays)
-        outliers, shifts = (np.zeros(0, int), []) if self.sparse else self._breaks(z)
+        self._set_apart(breaks)
         found = self._weighed(self._candidates())
         total = sum(own.weight for own in found)
         candidates = [own._replace(weight=own.weight / total) for own in found if own.weight]
@@ -74,20 +80,45 @@ class _Chooser:
             self.reasons["Transform"] = f"None, as models on the {self.bent.name} forecast worse."
             self.bent = None
         transform = self.bent.name if self.bent else "none"
-        return Choice(candidates, periods, transform, outliers, shifts, self.lower, self.counts, self.reasons)
+        outliers = np.array(breaks.outliers, int)
+        return Choice(candidates, periods, transform, outliers, breaks.shifts, self.lower, self.counts, self.reasons)
 
     def _on_scale(self, transform: BoxCox | None) -> Array:
         return self.y if transform is None else transform.forward(self.y)
 
-    def _periods(self, z: Array, given: list[float] | None) -> list[float]:
+    def _seasons_and_breaks(self, given: list[float] | None, holidays: Holidays | None) -> tuple[list[float], Breaks]:
+        """One outlier or shift can hide a season from its test, so the periods are sought again without them."""
+        z, index = self._on_scale(self.bent or self.plain), self.rows.index
         expected = calendar_periods(self.rows.timeline) if given is None else given
+        periods, known = self._periods(z, expected), self._known_effects(holidays)
+        self._set_seasons(z, periods, known)
+        if any(breaks := self._breaks(z, known)):
+            clean = without_breaks(breaks, z, index, self.period, self.effects)
+            if len(shown := self._periods(clean, expected)) > len(periods):
+                self._set_seasons(clean, shown, known)
+                periods, breaks = shown, self._breaks(z, known)
+        self._explain_periods(periods, given, expected)
+        return periods, breaks
+
+    def _periods(self, z: Array, expected: list[float] | None) -> list[float]:
         seen = ~np.isnan(z)
-        periods = find_periods(z[seen], self.rows.index[seen], expected)
+        return find_periods(z[seen], self.rows.index[seen], expected)
+
+    def _set_seasons(self, z: Array, periods: list[float], known: list[Effect]) -> None:
+        self.period, seasons = seasonal_effects(z, self.rows.index, periods, self.on_grid)
+        self.effects = seasons + known
+
+    def _breaks(self, z: Array, known: list[Effect]) -> Breaks:
+        found = Breaks([], []) if self.sparse else find_breaks(z, self.rows.index, self.period, self.effects)
+        if any(found) or known:  # a holiday or an input may explain a value of any size
+            return found
+        return Breaks(gross_outlier(self.y), [])
+
+    def _explain_periods(self, periods: list[float], given: list[float] | None, expected: list[float] | None) -> None:
         source = "given" if given is not None else "found in the data" if expected is None else "from the calendar"
         text = f"{_listed(periods)} ({source}, and confirmed by a test)." if periods else "None."
         left = _listed([period for period in expected or () if period not in periods])
         self.reasons["Periods"] = text + f" Not shown by the data, or not over two cycles: {left}." * bool(left)
-        return periods
 
     def _remark_on_times(self, has_season: bool) -> None:
         """Says so where the times, as they were given, make for a worse forecast."""
@@ -106,22 +137,22 @@ class _Chooser:
                     "give local times without their zone."
                 )
 
-    def _add_effects(self, holidays: Holidays | None) -> None:
+    def _known_effects(self, holidays: Holidays | None) -> list[Effect]:
+        effects = []
         if holidays is not None:
-            self.effects.append(Effect(holidays, holidays.measure({}, self.rows).design[0].T))
+            effects.append(Effect(holidays, holidays.measure({}, self.rows).design[0].T))
             self.reasons["Holidays"] = f"{len(holidays.state_names)} effects, each shrunk as far as it is uncertain."
         if inputs := self.rows.inputs:
-            self.effects.append(Effect(Regression(list(inputs)), np.array(list(inputs.values())).T))
+            effects.append(Effect(Regression(list(inputs)), np.array(list(inputs.values())).T))
             self.reasons["Inputs"] = f"There is a regression on {', '.join(inputs)}."
+        return effects
 
-    def _breaks(self, z: Array) -> tuple[Array, list[float]]:
-        index, how = self.rows.index, f"by over {THRESHOLD:g} standard deviations"
-        outliers, shifts = find_breaks(z, index, self.period, self.effects)
+    def _set_apart(self, breaks: Breaks) -> None:
+        (outliers, shifts), index, how = breaks, self.rows.index, f"by over {THRESHOLD:g} standard deviations"
         self.y[outliers] = np.nan
         self.effects += step_effects(index, shifts)
         self.reasons["Outliers"] = self._at(index[outliers].tolist(), f"the value stands out {how}, and is left out")
         self.reasons["Level shifts"] = self._at(shifts, f"the level moves {how}, which is an effect of its own")
-        return outliers, shifts
 
     def _at(self, positions: list[float], what: str) -> str:
         times = [time_text(self.rows.timeline.label(at)) for at in positions[:8]]
@@ -185,10 +216,19 @@ class _Chooser:
         log_jacobian = float(transform.log_jacobian(self.y).sum()) if transform else 0.0
         return log_jacobian - len(parts.rest) / 2 * math.log(max(parts.step_var, 1e-300))
 
+    def _zeros_are_seasonal(self) -> bool:
+        """Whether few zeros are left without the points of the season that are always 0, such as a shop's weekends."""
+        seen = ~np.isnan(self.y)
+        y, phase = self.y[seen], (self.rows.index[seen] % self.period).astype(int)
+        is_open = np.bincount(phase, y)[phase] > 0
+        return bool(is_open.any() and np.mean(y[is_open] == 0) < _SPARSE)
+
     def _weighed(self, found: list[Candidate]) -> list[Candidate]:
         """The weights need not add up to 1."""
         self.reasons["Weights"] = "Equal within each scale, since in a short series estimated weights seldom do better."
-        if self.sparse and self.counts:
+        if self.sparse and self.counts and self.period > 1 and self._zeros_are_seasonal():
+            self.reasons["Weights"] = "The level has all, as its season explains the zeros."
+        elif self.sparse and self.counts:
             has_more = self.period > 1 or bool(self.effects)
             role = (
                 "has most, as it alone has the seasons and effects" if has_more else "takes values that are no counts"

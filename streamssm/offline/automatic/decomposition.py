@@ -1,4 +1,4 @@
-"""A rough split of a series into seasons, effects, outliers, level shifts and the rest.
+"""A rough split of a series into seasons, effects and the rest.
 
 It guides the estimation of variances and sets the width of priors. The filters estimate every effect again, exactly.
 """
@@ -10,14 +10,10 @@ import numpy as np
 
 from streamssm.core.types import Array
 from streamssm.models.components.base import Component
-from streamssm.models.components.intervention import Intervention
 from streamssm.models.components.seasonal import Seasonal
 from streamssm.offline.automatic.periods import waves
 
-THRESHOLD = 5.0  # standard deviations, for an outlier or a level shift
-_AT_THE_END = 1.5  # times as many for the last values, which may be the start of a shift
-_NEIGHBOURS, _ROUNDS, _MOST_SHIFTS, _FEWEST = 3, 6, 5, 12
-_LASTING, _MOST_MISSING = 28, 0.1
+_MOST_MISSING = 0.1
 _LONG_GAP = 28  # times the usual one
 
 
@@ -78,61 +74,3 @@ def _ridge(design: Array, y: Array) -> Array:
     normal = design.T @ design
     normal[np.diag_indices_from(normal)] += 1e-10 * normal.diagonal() + ~design.any(axis=0)
     return np.linalg.solve(normal, design.T @ y)
-
-
-def step_effects(index: Array, shifts: Sequence[float]) -> list[Effect]:
-    return [Effect(Intervention(at, name=f"shift{j}"), (index >= at)[:, None] * 1.0) for j, at in enumerate(shifts)]
-
-
-def find_breaks(z: Array, index: Array, period: int, effects: Sequence[Effect]) -> tuple[Array, list[float]]:
-    """The rows of outliers, and the positions of level shifts.
-
-    As in Chen and Liu (1993), the largest are taken out and the rest is estimated again, until none stands out. An
-    outlier lies far from the values on both sides of it. At a shift, the values after it lie far from those before.
-    """
-    z, outliers, shifts = z.copy(), list[int](), list[float]()
-    most = max(3, len(z) // 50)
-    for _ in range(_ROUNDS):
-        parts = Decomposition(z, index, period, [*effects, *step_effects(index, shifts)])
-        if parts.n_free < _FEWEST:
-            break
-        spikes, jumps = _break_scores(parts)
-        spikes, jumps = spikes * (len(outliers) < most), jumps * (len(shifts) < _MOST_SHIFTS)
-        jumps[np.isin(parts.index, shifts)] = 0.0
-        for t in np.flatnonzero(jumps >= THRESHOLD).tolist():
-            jumps[t] *= _lasts(parts.rest, t)
-        if (highest := max(spikes.max(), jumps.max())) < THRESHOLD:
-            break
-        if spikes.max() < highest:
-            shifts.append(float(parts.index[jumps.argmax()]))
-        worst = np.argsort(-spikes)[: most - len(outliers)]
-        outliers += parts.seen[worst[spikes[worst] >= max(THRESHOLD, 0.6 * highest)]].tolist()
-        z[outliers] = np.nan
-    return np.array(sorted(outliers), int), sorted(shifts)
-
-
-def _lasts(x: Array, t: int) -> bool:
-    """Whether the move into x[t] holds for as long as can be seen, up to `_LASTING` values, and is no burst."""
-    before, after = np.median(x[max(t - _LASTING, 0) : t]), np.median(x[t : t + _LASTING])
-    return bool((after - before) / (x[t] - x[t - 1]) > 0.6)
-
-
-def _break_scores(parts: Decomposition) -> tuple[Array, Array]:
-    """How far each value stands out as a spike and as the first after a shift, in standard deviations."""
-    k, n = _NEIGHBOURS, len(parts.rest)
-    moves = np.diff(parts.rest)
-    x = parts.rest - np.median(moves / np.maximum(np.diff(parts.index), 1)) * parts.index
-    padded = np.concatenate([x[k:0:-1], x, x[-2 : -k - 2 : -1]])
-    medians = np.sort(np.lib.stride_tricks.sliding_window_view(padded, k), axis=1)[:, k // 2]
-    before, after = x - medians[:n], x - medians[k + 1 :]
-    spikes = np.where(before * after > 0, np.minimum(abs(before), abs(after)), 0.0)
-    spikes[-2:] /= _AT_THE_END
-    jumps = np.minimum(abs(medians[k:-1] - medians[:n]), abs(np.diff(x, prepend=x[0])))
-    # Across a long gap, a small error in the slope that x is rid of would itself make a jump.
-    jumps[1:] = np.where(parts.long_gaps, np.minimum(jumps[1:], abs(moves)), jumps[1:])
-    jumps[:k] = jumps[n - k + 1 :] = 0.0
-    # The largest errors count as the next largest, so that a break does not hide itself.
-    errors = np.sort(abs(before))
-    sd = np.sqrt(np.sum(np.minimum(errors, errors[-max(4, n // 25)]) ** 2) / parts.n_free) * 1.1
-    sd = max(sd, 1e-6 * errors[-1], 1e-9 * abs(x).max(), 1e-300)
-    return spikes / sd, jumps / sd
