@@ -55,7 +55,7 @@ class Database:
 
             def connect(name: str, kind: type[sqlite3.Connection], wait: float) -> sqlite3.Connection:
                 connection = sqlite3.connect(
-                    Path(folder, name), wait, isolation_level=None, check_same_thread=False, factory=kind
+                    Path(folder, name), timeout=wait, isolation_level=None, check_same_thread=False, factory=kind
                 )
                 return stack.enter_context(closing(connection))
 
