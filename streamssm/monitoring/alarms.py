@@ -89,7 +89,7 @@ def _set_shares(own: Array, culprit: int) -> None:
         own[j].share = own[j].contribution if own[j].contribution <= own[culprit].contribution else 0.0
         total += own[j].share
     for j in range(len(own)):
-        own[j].share = own[j].share / total if total else float(j == culprit)
+        own[j].share = own[j].share / total if total else 1.0 * (j == culprit)
 
 
 @routine
