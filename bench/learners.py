@@ -1,6 +1,7 @@
 """The learning filters: speed and memory as rows, and with `python -m bench.learners`, accuracy against time."""
 
 import gc
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -108,6 +109,7 @@ def memory_rows():
         tracemalloc.start()
         f = stream(kind, LEVEL, ys[:steps], n_particles=1_000)
         gc.collect()
+        sys._clear_type_cache()  # up to 4,096 attribute names, which Numba's dispatcher makes anew at each call
         tracemalloc.reset_peak()
         for y in ys[steps:]:
             f.update(y)

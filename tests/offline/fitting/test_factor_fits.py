@@ -28,12 +28,19 @@ CASES = {
     "quarterly": (Model(Aggregate(Factors(2, 7), GROWTH, [5, 6])), MIXED),
     "own terms with gaps": (Model(Factors(2, 7) + AR(1, dim=7), Gaussian(0.0)), GAPS),
     "own terms, quarterly": (Model(Aggregate(Factors(2, 7) + AR(1, dim=7), GROWTH, [5, 6]), Gaussian(0.0)), MIXED),
+    "own terms for the quarterly alone": (
+        Model(
+            Aggregate(Factors(2, 7) + AR(1, 0.0, Free(mask=np.arange(7) >= 5), dim=7), GROWTH, [5, 6]),
+            Gaussian(Free(mask=np.arange(7) < 5)),
+        ),
+        MIXED,
+    ),
     "own terms and noise": (Model(Factors(2, 7) + AR(1, dim=7), Gaussian(0.2)), Y),
     "blocks": (Model(Factors(2, 7, loadings=[[ANY, ANY]] * 4 + [[ANY, 0]] * 3)), Y),
     "separate factors": (Model(Factors(2, 7, coef=[[ANY, 0], [0, ANY]], mean=3.0)), Y),
     "fixed loadings": (Model(Factors(2, 7, loadings=[[1, 0], [0, 1]] + [[ANY, ANY]] * 5, var=None)), Y),
 }
-QUICK = "plain", "own terms with gaps", "own terms, quarterly", "blocks"
+QUICK = "plain", "own terms with gaps", "own terms, quarterly", "own terms for the quarterly alone", "blocks"
 
 
 @pytest.mark.parametrize("case", [c if c in QUICK else pytest.param(c, marks=pytest.mark.slow) for c in CASES])
@@ -119,6 +126,11 @@ def test_a_variance_may_end_on_zero():
 def test_a_series_that_allows_no_estimate_is_named(column, message):
     with pytest.raises(ssm.DataError, match=message):
         fit(Model(Factors(2, 7)), pd.DataFrame(Y, columns=list("abcdefg")).assign(g=column))
+
+
+def test_a_term_without_variance_takes_no_state():
+    objective = estimator_of(fit(*CASES["own terms for the quarterly alone"])).objective()
+    assert objective.factors._likelihood.size == (2 + 2) * len(GROWTH)
 
 
 def test_factors_need_a_scale():

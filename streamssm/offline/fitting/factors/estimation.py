@@ -52,7 +52,10 @@ class FactorFit:
         self._guess = self._from_components(VARIANTS[0])
         self._first = units.values(self._guess)
         y, noiseless = (structure.y - units.centre) / units.scale, ~self._free.noise & (self._guess.noise == 0)
-        columns = Columns(y, structure.weights, structure.own_weights, noiseless)
+        own_weights = structure.own_weights
+        if own_weights is not None:  # a term whose variance is fixed at 0 needs no state
+            own_weights = own_weights * (self._free.own_var | (self._guess.own_var != 0))[:, None]
+        columns = Columns(y, structure.weights, own_weights, noiseless)
         self._likelihood = FactorLikelihood(columns, factors.dim, factors.order)
         self._anchors = anchors_of(*factors.loading_pattern()) if can_rotate(factors) else None
 
