@@ -56,7 +56,7 @@ def _forecast(s: Record, own: Array, cells: Array, paused: bool) -> tuple[bool, 
         has_value |= y == y
         started, last = m.seen >= metrics.FIRST_VALUES, m.last_y if m.seen else np.nan
         cell.y = np.nan if paused else y
-        metrics.observe(m, cell, s.pace, s.settings)
+        metrics.observe(m, cell, s.pace, len(own), s.settings)
         cell.y = y
         present |= m.present != 0
         if not started:

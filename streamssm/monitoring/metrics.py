@@ -21,6 +21,9 @@ YOUNG = 512  # values
 ROUNDING = 1e-13  # relative to the values
 NEGLIGIBLE = 1e-4  # an error that is this part of the usual move says nothing
 QUANTA = 0.2  # in counts, the sd of the errors is at least this part of one count
+# In a vector it is a larger part. Pooled tails make no allowance for counts, so the rare ones of one metric would make
+# them heavy, and hide the moves of all the others.
+POOLED_QUANTA = 0.6
 # The slow work that a metric can be due, which `upkeep` does between its rows.
 START, CONFIRM, SEARCH, NOTE_BURST, CLOSE_WINDOW = 1, 2, 4, 8, 16
 
@@ -90,7 +93,7 @@ def _note_move(metric: Record, y: float) -> None:
 
 
 @routine
-def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> None:
+def observe(metric: Record, cell: Record, pace: Record, width: int, settings: Record) -> None:
     """Forecasts the metric at the present row, and measures its errors if it has a value."""
     m, b, e = metric, metric.baseline, metric.errors
     value = clip((cell.y - cell.mean) / cell.sd, 1e300) if cell.y - cell.mean == cell.y - cell.mean else np.nan
@@ -110,7 +113,8 @@ def observe(metric: Record, cell: Record, pace: Record, settings: Record) -> Non
         m.novelty = 3 * math.log(m.seen / 4) if was_constant and m.unit else 0.0
     m.quantum = min(m.least_move / (m.unit * cell.sd), 1e100) if m.ties and m.unit else 0.0
     magnitude = abs(b.expected[STEP]) + (abs(m.origin) / m.unit if m.unit else 0.0) + 1
-    e.floor = max(ROUNDING * magnitude, NEGLIGIBLE * m.usual_move, QUANTA * m.quantum)
+    quanta = QUANTA if width == 1 else POOLED_QUANTA
+    e.floor = max(ROUNDING * magnitude, NEGLIGIBLE * m.usual_move, quanta * m.quantum)
     errors.set_scales(e, smoothers.widening(b.smoothers, b.ahead), settings)
 
     error, window, now = x - b.expected[STEP], b.jobs.window, pace.position + pace.offset

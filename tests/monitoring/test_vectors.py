@@ -125,3 +125,12 @@ def test_the_noise_of_another_metric_does_not_deny_a_recovery():
     y[1_200:1_220, 0] += 40
     y[1_220, 1] = 3.6
     assert ssm.Monitor(None, 100_000).run(y).events[-1].recovered
+
+
+@pytest.mark.parametrize(("rate", "n"), [(0.02, 1_200), (0.1, 8_000)])
+def test_a_rare_count_hides_no_move_of_another_metric(rate, n):
+    for seed in range(100, 108):
+        rng = np.random.default_rng(seed)
+        y = np.column_stack([rng.poisson(rate, n + 10), rng.normal(size=(n + 10, 2))])
+        y[n:, 1] += 20
+        assert ssm.Monitor(false_alarm_every=100_000).run(y).alarm[n:].any()
