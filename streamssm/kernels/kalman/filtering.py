@@ -255,6 +255,25 @@ def write_moments(base: Pointer, mean: Array, var: Array, t: int) -> None:
         mean[t, i], var[t, i] = k.mean[i], total
 
 
+@inline
+def _run_steady(base: Pointer, tables: Tables, y: Array, t: int, loglik: float) -> tuple[int, float]:
+    """`step` for one state and one series once the gain has settled, with the mean in a register and not in memory.
+
+    Takes the regular, observed rows from t on, but never the last row. Returns the next row and the new `loglik`.
+    """
+    k = view(base)
+    mean, weight = k.mean[0], k.weights[0] if k.starts[1] else 0.0
+    while t < y.shape[0] - 1 and entry(tables.moves, t, 1)[0] == tables.regular:
+        predicted = k.intercept[0] + weight * mean
+        innovation = (y[t, 0] - k.offset[0]) - (0.0 + k.design[0] * predicted)  # rounded as `dot` rounds
+        logp = k.constant[0] - 0.5 * k.precision[0] * innovation * innovation
+        if not math.isfinite(logp):
+            break
+        mean, loglik, t = predicted + k.gain[0] * innovation, loglik + logp, t + 1
+    k.mean[0] = mean
+    return t, loglik
+
+
 @long_kernel
 def run(
     buffer: Array,
@@ -275,7 +294,11 @@ def run(
     base, tables, before = address(buffer), Tables(*matrices), STILL
     k = view(base)
     k.flags[FORECASTING], k.flags[STEADY] = forecast_mean.shape[0] > 0, 0
-    for t in range(y.shape[0]):
+    is_plain = k.m == k.p == 1 and not (logp.shape[0] or mean.shape[0] or forecast_mean.shape[0])
+    t = 0
+    while t < y.shape[0]:
+        if is_plain and k.flags[STEADY]:
+            t, loglik = _run_steady(base, tables, y, t, loglik)
         move, before = set_row(base, tables, y, t, t == 0, before)
         value = exact_step(base, move != STILL, move == tables.regular)
         if math.isnan(value):
@@ -287,6 +310,7 @@ def run(
             write_moments(base, mean, var, t)
         for i in range(k.p if k.flags[FORECASTING] else 0):
             forecast_mean[t, i], forecast_var[t, i] = k.forecast_mean[i], k.forecast_var[i]
+        t += 1
     return y.shape[0], loglik
 
 

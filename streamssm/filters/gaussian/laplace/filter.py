@@ -122,14 +122,15 @@ class LaplaceFilter(Filter[Workspace], tag="LaplaceFilter"):
             if arguments is None:
                 self._shortcut = partial(kalman.compiled_update(), buffer)
             else:
-                self._shortcut = partial(self._update_scalar, buffer, arguments[0])
+                update = partial(_compiled_update(self._density), buffer, self._density, arguments[0])
+                self._shortcut = partial(self._update_scalar, update)
         return logp
 
-    def _update_scalar(self, buffer: Array, arguments: Array, y: float) -> float:
+    def _update_scalar(self, update: Callable[[float], float], y: float) -> float:
         with self._lock:  # another thread may have withdrawn the shortcut meanwhile
             if self._shortcut is None or (y == y and not self._system.admits(float(y))):
                 return np.nan
-            return _compiled_update(self._density)(buffer, self._density, arguments, float(y))
+            return update(float(y))
 
     def _take_rows(self, y: Array, rows: Rows, out: RunOutput) -> Iterator[int]:
         if self._density is None:
