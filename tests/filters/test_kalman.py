@@ -213,7 +213,7 @@ def test_other_models_are_sent_to_a_filter_that_runs_them():
 
 @pytest.mark.parametrize("transition", [1.0, -0.7, 0.0])
 def test_the_likelihood_of_a_settled_scalar_is_the_filters(transition):
-    model = ssm.LinearGaussian(transition, 1.3, 0.5, 2.0, intercept=0.4, offset=-3.0)
+    model = ssm.LinearGaussian(transition, 1.3, 0.5, 2.0, intercept=0.4, obs_intercept=-3.0)
     y, time = model.simulate(2_000, seed=1).y, np.arange(2_000) + 3 * (np.arange(2_000) > 700)
     y[[300, 1_200, 1_201, 1_999]] = np.nan
     f = ssm.KalmanFilter(model)

@@ -6,7 +6,9 @@ Each folder beside this file holds those of one format version. They stand for u
 import contextlib
 import io
 import json
+import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from scipy import stats
 
 import streamssm as ssm
 from streamssm.cli import main
+from tests.support.service import Running, rows
 
 Y = (10 + 3 * np.sin(np.arange(24.0) ** 2)).round()
 DATES = np.datetime64("2024-01-01") + np.arange(len(Y))
@@ -26,6 +29,8 @@ COMMANDS = {
     "filter-keys.state": ["filter", "--model", FORMULA, "--key", "host", "--method", "discount"],
     "watch.state": ["watch", "--column", "y"],
 }
+NIGHTLY = ["forecast", "--key", "host", "--horizon", "2"]
+ORDERS = {"name": "orders", "expire_after": "36500d"}  # so that the saved series outlives the project
 
 
 def objects():
@@ -100,9 +105,9 @@ def held(item):
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
-def command(arguments, rows, folder):
+def command(arguments, n_rows, folder):
     """The output of a command on the table's first rows."""
-    (data := Path(folder) / "data.csv").write_text("".join(TABLE.splitlines(True)[: rows + 1]))
+    (data := Path(folder) / "data.csv").write_text("".join(TABLE.splitlines(True)[: n_rows + 1]))
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), write_through=True)) as output:
         assert main([arguments[0], str(data), *map(str, arguments[1:])]) == 0
     data.unlink()
@@ -131,6 +136,14 @@ def write_several_series(folder):
     survey().save(folder / "survey.json")
 
 
+def write_service(folder):
+    with tempfile.TemporaryDirectory() as home:
+        service = Running(Path(home), watch=[ORDERS], state="state")
+        service.push("orders", rows({"shop": "7"}, Y[:SAVED]))
+        service.stop()
+        shutil.copy(Path(home, "state", "state.sqlite"), folder / "service.sqlite")
+
+
 def write(folder):
     folder.mkdir()
     expected = {}
@@ -149,7 +162,9 @@ def write(folder):
     ssm.Model(state + ssm.AR(1, ssm.Free([0.5], bounds=(0, 1)), 1), ssm.Gaussian(ssm.Input("h"))).save(
         folder / "model.json"
     )
+    command([*NIGHTLY, "--state", folder / "forecast.state"], SAVED, folder)
     write_several_series(folder)
+    write_service(folder)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
     for lock in folder.glob("*.lock"):
         lock.unlink()

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import streamssm as ssm
 from streamssm.core.checkpoints import CHECKPOINT_FORMAT, Saveable
-from tests.formats.samples import COMMANDS, DATES, SAVED, Y, command, feed, held, nowcaster, survey
+from tests.formats.samples import COMMANDS, DATES, NIGHTLY, ORDERS, SAVED, Y, command, feed, held, nowcaster, survey
+from tests.support.service import Running, rows
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(HERE.glob("v[0-9]*"))
@@ -67,3 +68,24 @@ def test_files_of_several_series(folder):
     models, y = (ssm.load_model(folder / "survey.json"), survey()), Y.reshape(-1, 3)
     assert_allclose(*(ssm.offline.loglik(model, y, inputs={"se1": 1.0, "se2": 2.0}).value for model in models))
     assert (models[0].series, models[0].free) == (("first", "second", "claims"), ["trend.loadings"])
+
+
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+def test_the_state_of_nightly_forecasts(folder, tmp_path):
+    state = shutil.copy(folder / "forecast.state", tmp_path)
+    before, after = (command([*NIGHTLY, "--state", state], n, tmp_path).splitlines() for n in (2, len(Y)))
+    assert before[1].startswith(f"a,{DATES[SAVED]},")  # the file's two rows are old, so it goes on from the state's
+    assert after[1].startswith(f"a,{DATES[-1] + 1},") and 7 < float(after[1].split(",")[2]) < 13
+
+
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+def test_the_state_of_the_service(folder, tmp_path):
+    (tmp_path / "state").mkdir()
+    shutil.copy(folder / "service.sqlite", tmp_path / "state" / "state.sqlite")
+    service = Running(tmp_path, watch=[ORDERS], state="state")
+    try:
+        service.push("orders", rows({"shop": "7"}, Y[SAVED:], SAVED))
+        series = service.series()
+    finally:
+        service.stop()
+    assert series["value"] == Y.tolist() and min(series["score"][SAVED:]) > 0  # a new monitor would score 0
