@@ -3,6 +3,7 @@
 import math
 import resource
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -70,6 +71,7 @@ def test_a_kalman_filter_stays_exact(length):
 def test_a_monitor_keeps_its_rate_of_false_alarms(length):
     every, day, rng = 5_000, 288, np.random.default_rng(0)
     monitor, counts, memory, sizes = ssm.Monitor(false_alarm_every=every), [], [], []
+    clock = [time.process_time()]
     for _ in range(PARTS):
         counts.append(0)
         for _ in range(length // PARTS // BATCH):
@@ -80,8 +82,10 @@ def test_a_monitor_keeps_its_rate_of_false_alarms(length):
         assert monitor.periods[:2] == pytest.approx([day, 7 * day], rel=1e-3)
         memory.append(resident_megabytes())
         sizes.append(len(monitor.to_bytes()))
+        clock.append(time.process_time())
     promised = length / PARTS / every
     print(f"\n{monitor.steps:,} updates: {min(memory):.1f} to {max(memory):.1f} MB; alarms {counts} for {promised:g}")
+    print(f"seconds for each tenth: {np.diff(clock).round(1)}")
     assert max(memory) - memory[0] < 5 and max(sizes) < 64_000
     assert 0.8 < np.mean(counts) / promised < 1.1
     assert counts == pytest.approx([np.mean(counts)] * PARTS, abs=4 * math.sqrt(promised))

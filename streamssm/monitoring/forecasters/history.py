@@ -52,7 +52,8 @@ def series(history: Record, ring: int) -> tuple[Array, Array]:
     """A ring's means, oldest first, and the phase at the middle of each."""
     stop, width = int(history["cell"][ring]), int(WIDTHS[ring])
     cells = np.arange(stop - min(int(history["filled"][ring]), CELLS), stop)
-    return history["means"][ring].take(cells, mode="wrap").astype(float), cells * width + (width - 1) / 2
+    means = history["means"][ring][cells % CELLS]  # take(mode="wrap") subtracts, in a time that grows with the stream
+    return means.astype(float), cells * width + (width - 1) / 2
 
 
 def clear(history: Record) -> None:
