@@ -43,6 +43,8 @@ for y in flow:
 ssm.offline.refit(f).forecast(10).interval(0.95)
 """,
 }
+# These have no baseline, since the first release lacks them.
+NEW = {"streamssm forecast, no model": ["-m", "streamssm", "forecast", NILE]}
 RUNS = {f"streamssm {name}": ["-m", "streamssm", *arguments] for name, arguments in COMMANDS.items()}
 RUNS |= {name: ["-c", PREAMBLE + code] for name, code in CALLS.items()}
 
@@ -56,10 +58,10 @@ def cpu_seconds(arguments, cache, checkout=ROOT):
 
 def rows():
     baseline = os.environ.get("STREAMSSM_BASELINE")
-    for name, arguments in RUNS.items():
+    for name, arguments in (RUNS | NEW).items():
         with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
             workload, first = f"{name}, first run", cpu_seconds(arguments, ours)
-            if baseline:
+            if baseline and name not in NEW:
                 yield Row(workload, first, "the baseline", cpu_seconds(arguments, theirs, baseline), "s", 2)
             else:
                 yield Row(workload, first, "its second", cpu_seconds(arguments, ours), "s")
