@@ -4,8 +4,8 @@
 `python -m bench.auto M3 [every]` prints our scores alone, for M3, M1, Tourism, hourly, carparts or daily.
 
 The method was chosen on the odd-numbered series of M3, M1 and the car parts, and on every sixth hourly series from the
-second. The even-numbered ones are reported apart, and no other series took part. The point forecast is the mean. MASE
-and MSIS are scaled by the seasonal naive errors within the series, and the intervals are of 95%.
+second. The even-numbered ones are reported apart, and no other series took part in that choice. The point forecast is
+the mean. MASE and MSIS are scaled by the seasonal naive errors within the series, and the intervals are of 95%.
 """
 
 import json
