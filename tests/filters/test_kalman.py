@@ -213,10 +213,11 @@ def test_other_models_are_sent_to_a_filter_that_runs_them():
 
 @pytest.mark.parametrize("transition", [1.0, -0.7, 0.0])
 def test_the_likelihood_of_a_settled_scalar_is_the_filters(transition):
-    model = ssm.LinearGaussian(transition, 1.3, 0.5, 2.0, intercept=0.4, obs_intercept=-3.0)
-    y, time = model.simulate(2_000, seed=1).y, np.arange(2_000) + 3 * (np.arange(2_000) > 700)
+    model = ssm.LinearGaussian(transition, 1.3, 0.5, 2.0, intercept=0.4, obs_intercept=ssm.Input("d"))
+    inputs = {"d": np.cos(np.arange(2_000))}
+    y, time = model.simulate(2_000, inputs, seed=1).y, np.arange(2_000) + 3 * (np.arange(2_000) > 700)
     y[[300, 1_200, 1_201, 1_999]] = np.nan
     f = ssm.KalmanFilter(model)
-    for value, at in zip(y, time, strict=True):
-        f.update(value, time=at)
-    assert ssm.offline.loglik(model, y, time=time).value == pytest.approx(f.loglik, rel=1e-14)
+    for value, d, at in zip(y, inputs["d"], time, strict=True):
+        f.update(value, {"d": d}, at)
+    assert ssm.offline.loglik(model, y, inputs=inputs, time=time).value == pytest.approx(f.loglik, rel=1e-14)

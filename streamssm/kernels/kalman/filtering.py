@@ -265,7 +265,8 @@ def _run_steady(base: Pointer, tables: Tables, y: Array, t: int, loglik: float) 
     mean, weight = k.mean[0], k.weights[0] if k.starts[1] else 0.0
     while t < y.shape[0] - 1 and entry(tables.moves, t, 1)[0] == tables.regular:
         predicted = k.intercept[0] + weight * mean
-        innovation = (y[t, 0] - k.offset[0]) - (0.0 + k.design[0] * predicted)  # rounded as `dot` rounds
+        value = y[t, 0] - entry(tables.offset, t, 1)[0]
+        innovation = value - (0.0 + k.design[0] * predicted)  # rounded as `dot` rounds
         logp = k.constant[0] - 0.5 * k.precision[0] * innovation * innovation
         if not math.isfinite(logp):
             break
