@@ -57,8 +57,10 @@ class Shortcut:
         events, onset = streams.finish(self.table, 0), row[_CHANGEPOINT]
         alarm = bool(events) and any(event.status == "opened" for event in events)
         changepoint = streams.place(0, onset) if onset == onset else None
-        if changepoint is not None and self.forecaster is not None:
-            streams.follow_change(0, cell[_SD])
+        if self.forecaster is not None:
+            self.forecaster.sd = np.array([cell[_SD]]) if self.is_following[0] else None
+            if changepoint is not None:
+                streams.follow_change(0, cell[_SD])
         return _new_report(
             Report, (row[_SCORE], alarm, changepoint, events, cell[_EXPECTED], cell[_LOWER], cell[_UPPER])
         )

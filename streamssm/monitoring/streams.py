@@ -223,12 +223,13 @@ class Streams:
                 row["switch"] = forecaster.switch(position, self.every(slot), self._least_span(slot))
         if table.cells.shape[1:] != (self.width,):
             table.cells = Table(0, np.full((len(table.rows), self.width), np.nan), 0.0, 0.0, 0).cells
+        sd = forecaster.sd
         if len(seen.y) == self.width:
             cells, sd = table.cells[i], self._steady_sd(slot, forecaster.sd, seen.sd)
             cells["y"], cells["mean"], cells["sd"], cells["revision"] = seen.y, seen.mean, sd, revision
-            if not trial:
-                forecaster.sd = sd
         self.run(table, i, i + 1)
+        if not trial:
+            forecaster.sd = sd if self.records["is_following"][slot] else None
         if not trial and row["changepoint"] == row["changepoint"]:
             self.follow_change(slot, float(table.cells["sd"][i, 0]))
 

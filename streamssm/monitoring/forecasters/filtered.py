@@ -40,7 +40,7 @@ class FilterForecaster:
         self.regime = -1
         self.evidence = 0.0  # the log odds against `regime`, summed since the position `challenged_at`
         self.challenged_at = 0.0
-        self.sd: Array | None = None  # by which the monitor divided the last errors
+        self.sd: Array | None = None  # by which the monitor divided the last errors, while it follows an excursion
 
     def outlook(self, values: Array, step: Step) -> Outlook:
         try:
