@@ -142,7 +142,7 @@ def test_nothing_compiles_afterwards(compiled, part, tmp_path):
 
 @pytest.mark.slow
 def test_two_runs_share_the_work_and_survive_an_interruption(start, tmp_path):
-    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "start_new_session": True}
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, "start_new_session": True}
     first, second = (start("compile", "segment", "--jobs", 1, **options) for _ in range(2))
     while not list(tmp_path.rglob("*.nbc")):
         assert first.poll() is None
