@@ -20,9 +20,9 @@ def numbers(value: object, what: str) -> Array:
         array.flags.writeable = False
         return array
     try:
-        if np.asarray(value).dtype.kind not in "biuf":
+        if (given := np.asarray(value)).dtype.kind not in "biuf":
             raise TypeError
-        array = np.array(value, dtype=np.float64)
+        array = given.astype(np.float64)  # np.array would not copy an object of pandas 2.2
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be a number or an array of numbers, not {show(value)}") from None
     if not np.isfinite(array).all():

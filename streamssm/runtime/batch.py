@@ -69,7 +69,7 @@ class Batch:
         y, time, inputs = in_order_of_keys(keys or [], index, y, time, inputs)
         metrics = tuple(y) if isinstance(y, Mapping) else series_names(column_names(y))
         y = np.column_stack(list(y.values())) if isinstance(y, Mapping) else y
-        values, times = np.array(y, float, ndmin=1), None if time is None else read_times(time)
+        values, times = np.array(np.asarray(y, float), ndmin=1), None if time is None else read_times(time)
         stamps = None if times is None else times.values.astype("M8[us]" if times.dated else float)
         names = None if keys is None else np.fromiter(keys, object)
         columns = {name: np.array(column, float, ndmin=1) for name, column in (inputs or {}).items()}
