@@ -197,3 +197,11 @@ def test_some_of_many_series_are_drawn():
     assert ssm.plots.components(smoothed, ax=Figure()).get_figwidth() / 8 >= 3
     with pytest.raises(ValueError, match="no series 'z'; there are a, b"):
         ssm.plots.signal(smoothed, series="z")
+
+
+def test_a_series_without_noise_has_a_flat_irregular_beside_a_noisy_one():
+    model = ssm.Model(ssm.Level([1.0, 1.0]) + ssm.AR(1, 0.5, 1.0, dim=2), ssm.Gaussian([0.0, 1.0]))
+    figure = Figure()
+    ssm.plots.components(ssm.offline.smooth(model, 1e3 + model.simulate(50, seed=1).y), ax=figure)
+    exact, noisy = (max(np.ptp(line.get_ydata()) for line in axes.lines) for axes in figure.axes[-2:])
+    assert exact == 0 < noisy

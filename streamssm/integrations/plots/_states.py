@@ -236,7 +236,9 @@ def components(
     time, y = marks.time_of(result.series), marks.by_entry(result.y)
     fitted = marks.by_entry(result.signal)
     rest = y - fitted if _is_additive(result.model) else None
-    rest = rest if rest is not None and (abs(rest) > 1e-7 * np.ptp(fitted, axis=1, keepdims=True)).any() else None
+    if rest is not None:  # a series without noise leaves only rounding
+        is_noisy = (abs(rest) > 1e-7 * np.ptp(fitted, axis=1, keepdims=True)).any(axis=1, keepdims=True)
+        rest = rest * is_noisy if np.any(is_noisy) else None
     entries = chosen_entries(series, names, len(y), result.series.rows)
     width, rows = len(entries), 1 + len(which) + (rest is not None)
     all_axes = panels(ax, rows, width, height=1.6)
