@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamssm.cli import methods, output
+from streamssm.cli import inputs, methods, output
 from streamssm.cli.console import note
 from streamssm.cli.errors import CommandError
 from streamssm.cli.streaming import Terminal, sample_of, streaming
-from streamssm.core.labels import series_names
 from streamssm.core.types import Array
 from streamssm.filters.banks.bank import Bank
 from streamssm.filters.base import Filter
@@ -50,8 +49,7 @@ def run(args: argparse.Namespace) -> None:
             state = stream.state(source, make, model)
             state.interval = args.interval
             note(f"{methods.describe_method(method, reason, sample_of(state.item))}; reading {source.table.describe()}")
-            series = series_names(source.table.value_names) if source.table.has_header else None
-            names = output.headers(bind(model).shown_states(series), args.use_names)
+            names = output.headers(bind(model).shown_states(inputs.series_in(source.table)), args.use_names)
             sink = _Rows(state, source, names, args.sd, stream.saved is not None)
             stream.run(state, source, sink, methods.kept_flags(args, method) | models.kept())
 

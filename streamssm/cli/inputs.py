@@ -45,6 +45,11 @@ def series_of(model: BaseModel | None) -> tuple[str, ...]:
     return (None if model is None else series_names(model.series)) or ()
 
 
+def series_in(table: Table) -> tuple[str, ...] | None:
+    """The names that the table's header gives to several series, if it has any."""
+    return series_names(table.value_names) if table.has_header else None
+
+
 def check_columns(table: Table, dim: int | None, series: tuple[str, ...], has_model: bool = True) -> None:
     """The table's values must be as many as the model observes and, under a header, have the names of its series."""
     if dim not in (None, len(table.value_names)):

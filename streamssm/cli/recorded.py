@@ -13,7 +13,6 @@ from streamssm.cli.errors import CommandError
 from streamssm.cli.wording import in_flags
 from streamssm.core.errors import DataError
 from streamssm.core.frequency import Frequency
-from streamssm.core.labels import series_names
 from streamssm.core.series import Series
 from streamssm.core.times import Times, read_times
 from streamssm.core.types import Array
@@ -177,8 +176,7 @@ class Recorded:
 
 def _named(model: BaseModel, table: Table) -> BaseModel:
     """The model, with the names of the table's columns for its series."""
-    names = series_names(table.value_names) if table.has_header else None
-    return bind(model).for_columns(names).model
+    return bind(model).for_columns(inputs.series_in(table)).model
 
 
 def all_rows(table: Table) -> Chunk:

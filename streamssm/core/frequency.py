@@ -166,6 +166,11 @@ class StepAdvice(NamedTuple):
     freq: str
     snap: bool
 
+    @property
+    def keywords(self) -> str:
+        """The advice as a Python caller would write it."""
+        return f"freq={self.freq}" + " with snap=True" * self.snap
+
 
 def step_advice(gaps: Array) -> StepAdvice | None:
     """For times that are numbers with these gaps. None if they are about one apart, or too few to tell."""

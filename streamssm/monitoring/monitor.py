@@ -277,10 +277,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
     def _run_alone(self, ys: Json, inputs: Inputs, time: Json, mode: int) -> tuple[Reports, DataError | None]:
         refuse_inputs(inputs)
         streams, error = self._streams, None
-        if time is None and is_date_index(index_of_rows(ys)):
-            time = index_of_rows(ys)
-        elif time is None:
-            warn_of_unread_dates(index_of_rows(ys))
+        if time is None:
+            time = _dates_in(index_of_rows(ys))
         while True:
             try:
                 y, names = self._read_values(ys, streams)
@@ -307,9 +305,8 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         if has_names(ys):
             index = index_of_rows(ys)
             ys, names = self._read_values(ys, streams)
-            time = index if time is None and is_date_index(index) else time
             if time is None:
-                warn_of_unread_dates(index)
+                time = _dates_in(index)
         series, error = self._forecaster.handle.read_until_bad(ys, inputs, time)
         table, done = Table(0, np.full((len(series), streams.width), np.nan), math.nan, math.nan, mode), len(series)
         i, quiet = 0, QuietRows(streams, table, series) if QuietRows.suits(streams, series) else None
@@ -401,3 +398,11 @@ class Monitor(Portable, tag="Monitor", migrations=[monitor_from_version_1]):
         if len(self._streams.records) != 1:
             raise ValueError("the state is not that of one monitor")
         self._streams.verify()
+
+
+def _dates_in(index: Json) -> Json:
+    """The index, if it is one of dates. Any other only labels the rows."""
+    if is_date_index(index):
+        return index
+    warn_of_unread_dates(index)
+    return None

@@ -230,8 +230,8 @@ class Streams:
         self.run(table, i, i + 1)
         if not trial:
             forecaster.sd = sd if self.records["is_following"][slot] else None
-        if not trial and row["changepoint"] == row["changepoint"]:
-            self.follow_change(slot, float(table.cells["sd"][i, 0]))
+            if row["changepoint"] == row["changepoint"]:
+                self.follow_change(slot, float(table.cells["sd"][i, 0]))
 
     def _steady_sd(self, slot: int, before: Array | None, now: Array) -> Array:
         """The sds that divide a filter's errors. While the filter is far along an excursion, they stay as `before`.

@@ -53,11 +53,6 @@ def lane(values: Batch, i: int) -> Batch:
     return values_of(values, i, i + 1)
 
 
-def lanes(values: Batch, which: Array) -> Batch:
-    """The values of the particles with these numbers."""
-    return {name: value if value.shape[-1] == 1 else value.take(which, axis=-1) for name, value in values.items()}
-
-
 def tiled(values: Batch, copies: int) -> Batch:
     """All the particles' values, several times over."""
     return {name: value if value.shape[-1] == 1 else np.tile(value, copies) for name, value in values.items()}

@@ -8,10 +8,10 @@ from streamssm.core.errors import DataError, ModelError
 from streamssm.core.rows import Rows, Step
 from streamssm.core.types import Array, Batch
 from streamssm.filters.forecasts.weighted import Mixture, WeightedForecast
-from streamssm.filters.learning.batched import fading, lanes
+from streamssm.filters.learning.batched import fading
 from streamssm.filters.learning.inner import InnerFilter
 from streamssm.filters.learning.population import Population
-from streamssm.filters.smc.algebra import plain
+from streamssm.filters.smc.algebra import picked, plain
 from streamssm.filters.smc.dynamics import Dynamics
 from streamssm.models.components.base import stacked_inputs
 from streamssm.models.glarma.recursion import CARRIED, Z, advance_each
@@ -106,11 +106,11 @@ class GlarmaDynamics(Dynamics):
             if not own.any():
                 raise DataError(f"the forecast overflows {h + 1} steps ahead")
             kept = np.flatnonzero(own)
-            steps.append(Mixture(signal[:, kept], own[kept] / own.sum(), lanes(p, kept)))
+            steps.append(Mixture(signal[:, kept], own[kept] / own.sum(), picked(p, kept)))
 
         def paths(n: int, rng: np.random.Generator) -> Array:
             chosen = rng.choice(len(weights), n, p=weights / weights.sum())
-            dynamics = self.with_values(lanes(self.values, chosen))
+            dynamics = self.with_values(picked(self.values, chosen))
             _, y, alive = dynamics.ahead(state.take(chosen, axis=1), rows, int(rng.integers(2**62)))
             if not (whole := (alive[-1] > 0) & np.isfinite(y[-1])).any():
                 raise ModelError("the GLARMA recursion is unstable at these values: every path overflows")

@@ -124,8 +124,8 @@ class _Chooser:
         """Says so where the times, as they were given, make for a worse forecast."""
         timeline, index = self.rows.timeline, self.rows.index
         if not timeline.dated and timeline.freq is None and (advice := step_advice(np.diff(index))):
-            remedy = f"freq={advice.freq}" + " with snap=True" * advice.snap
-            self.reasons["Times"] = f"They count steps, and lie {advice.freq} apart; {remedy} would make that one step."
+            remedy = f"{advice.keywords} would make that one step"
+            self.reasons["Times"] = f"They count steps, and lie {advice.freq} apart; {remedy}."
         elif not self.on_grid:
             remedy = "A shorter step as freq= may hold them all, or snap=True rounds them."
             self.reasons["Times"] = f"Some lie between steps, so no trend is fitted. {remedy}"

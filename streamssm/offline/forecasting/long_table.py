@@ -129,8 +129,8 @@ def _step(streams: Sequence[Stream], times: Times | None) -> Frequency | None:
         if are_digits_of_dates(times.values):
             _warn(f"times such as {times.values[0]:.0f} count steps; if they are dates, convert the column to dates", 5)
         elif advice := step_advice(gaps):
-            remedy = f"freq={advice.freq}" + " with snap=True" * advice.snap
-            _warn(f"times count steps, so rows are {advice.freq} steps apart; say what one step is, as {remedy}", 5)
+            remedy = f"say what one step is, as {advice.keywords}"
+            _warn(f"times count steps, so rows are {advice.freq} steps apart; {remedy}", 5)
         return None
     if times.periods:
         return read_frequency(times.freq)

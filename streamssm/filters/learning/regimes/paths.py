@@ -10,12 +10,12 @@ import numpy as np
 from streamssm.core.errors import ModelError
 from streamssm.core.rows import Rows
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.batched import BatchedKalman, Moments, lane, lanes
+from streamssm.filters.learning.batched import BatchedKalman, Moments, lane
 from streamssm.filters.learning.diffuse_gains import DiffuseGains
 from streamssm.filters.learning.population import Population
 from streamssm.filters.learning.regimes.inner import Move, RegimeFilter, draw_index
 from streamssm.filters.learning.sizing import enough_particles
-from streamssm.filters.smc.algebra import plain, values_of
+from streamssm.filters.smc.algebra import picked, plain, values_of
 from streamssm.kernels.batched.parameter_sets import Systems
 from streamssm.kernels.kalman.tables import STILL
 from streamssm.models.systems.switching import SwitchingSystem
@@ -80,7 +80,7 @@ def sampled_anew(inner: RegimeFilter, y: Array, rows: Rows, key: int, summary: S
     is_new = np.ones(inner.n, bool)
     if varying:
         is_new[1:] = np.diff(np.vstack(varying)).any(axis=0)
-    values, rng = lanes(inner.values, np.flatnonzero(is_new)), np.random.default_rng(key)
+    values, rng = picked(inner.values, np.flatnonzero(is_new)), np.random.default_rng(key)
 
     def estimates(size: int, count: int) -> Array:
         pilot = inner.of(lane(values, 0), count, size)

@@ -7,8 +7,8 @@ import numpy as np
 from streamssm.core.errors import DataError
 from streamssm.core.series import Series
 from streamssm.core.types import Array, Batch
-from streamssm.filters.learning.batched import lanes
 from streamssm.filters.learning.unknowns import Unknowns
+from streamssm.filters.smc.algebra import picked
 from streamssm.kernels.kalman.mixtures import KIM
 from streamssm.models.families.compiled import compiled_density
 from streamssm.models.ordering import relabelled
@@ -70,7 +70,7 @@ class RegimeChain(Chain[SwitchingSystem]):
             logliks = target(values, n)
             possible = logliks > -np.inf  # a Parametric may build nothing from the others
             if possible.any():
-                in_order = self.system.in_order(lanes(values, np.flatnonzero(possible)))
+                in_order = self.system.in_order(picked(values, np.flatnonzero(possible)))
                 logliks[possible] = np.where(in_order, logliks[possible], -np.inf)
             return logliks
 
